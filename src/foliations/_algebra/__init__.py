@@ -1,0 +1,1 @@
+"""Functions on the torus, polynomials and truncated series."""

@@ -1,0 +1,80 @@
+"""Fourier collocation: functions on the torus held as values at uniform nodes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from .._threads import launch, plain
+from .._types import Array
+from ..kernels import dirichlet_weights
+
+
+def interpolation_weights(phase: Array, nodes: int) -> Array:
+    """Dirichlet weights of an odd number of nodes, shape (phases, nodes)."""
+    out = np.empty((len(phase), nodes))
+    launch(dirichlet_weights, plain(phase), out)
+    return out
+
+
+@dataclass(frozen=True)
+class Grid:
+    """An odd number of nodes for each phase. Values have the nodes, flattened, on their last axis."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @cached_property
+    def _indices(self) -> Array:
+        return np.indices(self.shape).reshape(len(self.shape), self.size).T
+
+    @cached_property
+    def nodes(self) -> Array:
+        """Phases of the nodes, shape (size, phases)."""
+        return 2 * np.pi * self._indices / np.array(self.shape)
+
+    @cached_property
+    def waves(self) -> Array:
+        """The wave of each entry of `transform`, shape (size, phases)."""
+        shape = np.array(self.shape, np.int64)
+        return (self._indices + shape // 2) % shape - shape // 2
+
+    def transform(self, values: Array) -> Array:
+        """Coefficients of exp(i k . phase)."""
+        return np.fft.fftn(self._unfold(values), axes=self._axes, norm="forward").reshape(values.shape)
+
+    def synthesise(self, coefficients: Array) -> Array:
+        """The inverse of `transform`."""
+        unfolded = self._unfold(coefficients)
+        return np.fft.ifftn(unfolded, axes=self._axes, norm="forward").reshape(coefficients.shape)
+
+    def shift(self, values: Array, rotation: Array) -> Array:
+        """The shift operator: values of f(phase + rotation) at the nodes."""
+        out = self._unfold(values)
+        for axis, nodes, angle in zip(self._axes, self.shape, rotation, strict=True):
+            weights = interpolation_weights(2 * np.pi * np.arange(nodes) / nodes + angle, nodes)
+            out = np.moveaxis(np.tensordot(out, weights, (axis, 1)), -1, axis)
+        return out.reshape(values.shape)
+
+    def interpolate(self, values: Array, phase: Array) -> Array:
+        """Values at phases (points, phases), on a new first axis in place of the last."""
+        out = np.empty((len(phase), *values.shape[:-1]))
+        step = max(2**20 // self.size, 1)
+        for first in range(0, len(phase), step):
+            part = phase[first : first + step]
+            weights = np.ones((len(part), 1))
+            for angles, nodes in zip(part.T, self.shape, strict=True):
+                weights = (weights[:, :, None] * interpolation_weights(angles, nodes)[:, None]).reshape(len(part), -1)
+            out[first : first + step] = np.tensordot(weights, values, (1, -1))
+        return out
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.shape), 0))
+
+    def _unfold(self, values: Array) -> Array:
+        return values.reshape(values.shape[:-1] + self.shape)

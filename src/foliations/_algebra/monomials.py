@@ -1,0 +1,95 @@
+"""Sets of monomials, ordered so that each is an earlier one times a variable."""
+
+import heapq
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+
+Factors = tuple[int, ...]  # a monomial as its sorted variable numbers: (0, 0, 2) is x0^2 x2
+
+
+@dataclass(frozen=True, eq=False)
+class Monomials:
+    """Sorted by degree. The constant comes first, then every variable in order."""
+
+    variables: int
+    factors: tuple[Factors, ...]
+
+    @classmethod
+    def of(cls, variables: int, factors: Iterable[Factors]) -> "Monomials":
+        """The smallest valid set that holds the given monomials."""
+        closed = {f[:end] for f in factors for end in range(len(f) + 1)}
+        closed |= {(), *((i,) for i in range(variables))}
+        return cls(variables, tuple(sorted(closed, key=lambda f: (len(f), f))))
+
+    @classmethod
+    def dense(cls, variables: int, order: int) -> "Monomials":
+        return cls.weighted(np.ones(variables), order)
+
+    @classmethod
+    def weighted(cls, weights: Sequence[float] | Array, order: float, most: float = np.inf) -> "Monomials":
+        """Monomials of weighted degree up to `order`; if there are more than `most`, the lightest."""
+        costs = [float(w) for w in weights]
+        found: list[tuple[float, Factors]] = []
+        queue: list[tuple[float, Factors]] = [(0.0, ())]
+        while queue and len(found) < most:
+            found.append(heapq.heappop(queue))
+            degree, factors = found[-1]
+            for i in range(factors[-1] if factors else 0, len(costs)):
+                if degree + costs[i] <= order + 1e-9:
+                    heapq.heappush(queue, (degree + costs[i], (*factors, i)))
+        # A tie is kept whole or not at all, so the set does not depend on how a mode's plane is turned.
+        cut = queue[0][0] - 1e-9 if queue else np.inf
+        return cls.of(len(costs), (factors for degree, factors in found if degree < cut))
+
+    @classmethod
+    def from_powers(cls, powers: Array) -> "Monomials":
+        variables = np.arange(powers.shape[1])
+        return cls.of(len(variables), (tuple(np.repeat(variables, row).tolist()) for row in powers))
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    def __or__(self, other: "Monomials") -> "Monomials":
+        return Monomials.of(self.variables, self.factors + other.factors)
+
+    @cached_property
+    def index(self) -> dict[Factors, int]:
+        return {factors: j for j, factors in enumerate(self.factors)}
+
+    @cached_property
+    def tree(self) -> Array:
+        """(parent, variable) of each monomial, as the kernels take it."""
+        return np.array([(0, 0)] + [(self.index[f[:-1]], f[-1]) for f in self.factors[1:]], np.int64)
+
+    @cached_property
+    def powers(self) -> Array:
+        powers = np.zeros((len(self), self.variables), np.int64)
+        for j, (parent, variable) in enumerate(self.tree[1:], 1):
+            powers[j] = powers[parent]
+            powers[j, variable] += 1
+        return powers
+
+    @cached_property
+    def degree(self) -> Array:
+        return np.array([len(factors) for factors in self.factors])
+
+    @property
+    def order(self) -> int:
+        return len(self.factors[-1])
+
+    def positions(self, other: "Monomials", offset: int = 0) -> Array:
+        """Where each monomial stands in a set that holds it, with variable numbers moved by `offset`."""
+        return np.array([other.index[tuple(i + offset for i in f)] for f in self.factors])
+
+
+def side_by_side(*sets: Monomials) -> tuple[Monomials, list[Array]]:
+    """One set over the variables of all, and where each set's monomials stand in it."""
+    offsets = np.cumsum([0] + [s.variables for s in sets]).tolist()
+    pairs = list(zip(sets, offsets, strict=False))
+    joint = Monomials.of(offsets[-1], (tuple(i + o for i in f) for s, o in pairs for f in s.factors))
+    return joint, [s.positions(joint, o) for s, o in pairs]

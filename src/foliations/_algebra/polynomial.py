@@ -1,0 +1,122 @@
+"""Polynomials in the state whose coefficients are functions on the torus."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+from typing import Protocol
+
+import numpy as np
+
+from .. import kernels
+from .._threads import lanes, launch, plain
+from .._types import Array
+from .basis import Basis
+from .monomials import Monomials
+
+
+class Encoder(Protocol):
+    """What a model needs of an encoder, whether dense or compressed."""
+
+    @property
+    def basis(self) -> Basis: ...
+
+    @property
+    def outputs(self) -> int: ...
+
+    @property
+    def variables(self) -> int: ...
+
+    def __call__(self, x: Array, values: Array) -> Array: ...
+
+    def jacobian(self, x: Array, values: Array) -> Array: ...
+
+    def at(self, parameters: Array) -> "Encoder": ...
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """Methods take points (samples, variables) and the basis's values there (samples, basis.size)."""
+
+    monomials: Monomials
+    basis: Basis
+    coefficients: Array  # (outputs, basis.size, monomials)
+
+    def __post_init__(self) -> None:
+        # The kernels check no bounds.
+        if self.coefficients.shape[1:] != (self.basis.size, len(self.monomials)):
+            raise ValueError("a polynomial's coefficients do not match its basis and monomials")
+
+    @classmethod
+    def affine(cls, basis: Basis, offset: Array, matrix: Array) -> "Polynomial":
+        """From coefficients of shape (basis.size, outputs) and (basis.size, outputs, variables)."""
+        coefficients = np.concatenate([offset[..., None], matrix], -1).transpose(1, 0, 2)
+        return cls(Monomials.dense(matrix.shape[2], 1), basis, plain(coefficients))
+
+    @classmethod
+    def stack(cls, parts: Sequence["Polynomial"], basis: Basis) -> "Polynomial":
+        """One polynomial with the outputs of all."""
+        monomials = reduce(or_, (part.monomials for part in parts))
+        return cls(monomials, basis, np.concatenate([p.widen(monomials, basis).coefficients for p in parts]))
+
+    @property
+    def outputs(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def variables(self) -> int:
+        return self.monomials.variables
+
+    @property
+    def offset(self) -> Array:
+        """Coefficients of the value at zero, shape (basis.size, outputs)."""
+        return self.coefficients[:, :, 0].T
+
+    @property
+    def matrix(self) -> Array:
+        """Coefficients of the derivative at zero, shape (basis.size, outputs, variables)."""
+        return self.coefficients[:, :, 1 : 1 + self.monomials.variables].transpose(1, 0, 2)
+
+    def __call__(self, x: Array, values: Array) -> Array:
+        out = np.empty((len(x), self.outputs))
+        launch(kernels.evaluate, plain(x), plain(values), self.monomials.tree, plain(self.coefficients), out)
+        return out
+
+    def jacobian(self, x: Array, values: Array) -> Array:
+        out = np.empty((len(x), self.outputs, self.monomials.variables))
+        launch(kernels.jacobian, plain(x), plain(values), self.monomials.tree, plain(self.coefficients), out)
+        return out
+
+    def widen(self, monomials: Monomials, basis: Basis) -> "Polynomial":
+        """The same function over larger sets."""
+        coefficients = np.zeros((self.outputs, basis.size, len(monomials)))
+        rows, columns = self.basis.positions(basis), self.monomials.positions(monomials)
+        coefficients[:, rows[:, None], columns] = self.coefficients
+        return Polynomial(monomials, basis, coefficients)
+
+    def at(self, parameters: Array) -> "Polynomial":
+        """With the scaled parameters fixed."""
+        basis, restriction = self.basis.restriction(parameters)
+        return Polynomial(self.monomials, basis, restriction @ self.coefficients)
+
+
+def adjoint(monomials: Monomials, x: Array, values: Array, pull: Array) -> Array:
+    """The derivative of sum(pull * polynomial(x)) by the coefficients."""
+    shape = (pull.shape[1], values.shape[1], len(monomials))
+    out = np.zeros((lanes(len(x), 1024, 8 * int(np.prod(shape))), *shape))
+    launch(kernels.adjoint, plain(x), plain(values), monomials.tree, plain(pull), out)
+    return out.sum(0)
+
+
+def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: Array) -> Array:
+    """The weighted Gram matrix of the features named by rows (basis function, monomial) of `columns`."""
+    size = len(columns)
+    out = np.zeros((lanes(len(x), max(2048, 8 * size), 8 * size**2), size, size))
+    launch(kernels.gram, plain(x), plain(values), monomials.tree, plain(columns, np.int64), plain(weight), out)
+    return symmetric_sum(out)
+
+
+def symmetric_sum(parts: Array) -> Array:
+    """The symmetric matrix whose lower triangle is the sum of the parts'."""
+    total = parts.sum(0)
+    return np.where(np.tri(len(total), dtype=bool), total, total.T)

@@ -1,0 +1,70 @@
+"""Truncated power series with complex coefficients at each node of a grid."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+from ..kernels._series import series_product
+from .monomials import Monomials
+
+
+class SeriesSpace:
+    """Series in `variables` up to `order`. A series is a C-contiguous complex array (monomials, nodes)."""
+
+    def __init__(self, variables: int, order: int) -> None:
+        self.monomials = Monomials.dense(variables, order)
+        self.order = order
+        self._edges = np.searchsorted(self.monomials.degree, np.arange(order + 2))
+
+    def part(self, degree: int) -> slice:
+        """The rows of one degree."""
+        return slice(self._edges[degree], self._edges[degree + 1])
+
+    @cached_property
+    def _triples(self) -> list[Array]:
+        """For each degree, rows (i, j, k) with monomial i times monomial j equal to monomial k."""
+        monomials, below = self.monomials, self._edges[self.order]
+        raised = np.array(
+            [
+                [monomials.index[tuple(sorted((*factors, i)))] for i in range(monomials.variables)]
+                for factors in monomials.factors[:below]
+            ]
+        )
+        products = [np.arange(len(monomials))]
+        for degree, (parent, variable) in zip(monomials.degree[1:], monomials.tree[1:], strict=True):
+            products.append(raised[products[parent][: self._edges[self.order - degree + 1]], variable])
+        left = np.repeat(np.arange(len(monomials)), [len(p) for p in products])
+        right = np.concatenate([np.arange(len(p)) for p in products])
+        rows = np.stack([left, right, np.concatenate(products)], 1).astype(np.int64)
+        degree = monomials.degree[rows[:, 2]]
+        return [rows[degree == d] for d in range(self.order + 1)]
+
+    def add_product(self, a: Array, b: Array, degree: int, out: Array) -> None:
+        """Add the terms of one degree of a * b to `out`."""
+        series_product(a, b, self._triples[degree], out)
+
+    def values(self, points: Array) -> Array:
+        """Every monomial at complex points (..., variables), on a new last axis."""
+        out = np.ones((*points.shape[:-1], len(self.monomials)), complex)
+        for degree in range(1, self.order + 1):
+            parent, variable = self.monomials.tree[self.part(degree)].T
+            out[..., self.part(degree)] = out[..., parent] * points[..., variable]
+        return out
+
+
+class Powers:
+    """Monomials of series without constant terms, built degree by degree as those series are found."""
+
+    def __init__(self, space: SeriesSpace, monomials: Monomials, nodes: int) -> None:
+        self._space, self._monomials = space, monomials
+        self.table = np.zeros((len(monomials), len(space.monomials), nodes), complex)
+
+    def extend(self, series: Array, degree: int) -> Array:
+        """Terms of `degree` of each nonlinear monomial, from the lower degrees of `series`. Call in order."""
+        count, space = self._monomials.variables, self._space
+        self.table[1 : 1 + count, space.part(degree - 1)] = series[:, space.part(degree - 1)]
+        for j in range(1 + count, np.searchsorted(self._monomials.degree, degree, "right")):
+            parent, variable = self._monomials.tree[j]
+            space.add_product(self.table[parent], self.table[1 + variable], degree, self.table[j])
+        return self.table[:, space.part(degree)]

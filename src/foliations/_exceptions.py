@@ -1,0 +1,33 @@
+"""The package's exception and warning types."""
+
+import os
+import sys
+import warnings
+
+
+class DataError(ValueError):
+    """The data or an argument cannot be used. The message names the cause and the remedy."""
+
+
+class EmbeddingNeeded(DataError):
+    """The channels are not a full state, so delay coordinates are needed."""
+
+
+class ModelFileError(ValueError):
+    """A model file is damaged, of another kind, or from a newer release."""
+
+
+class TooLargeError(DataError, MemoryError):
+    """The requested model would not fit in memory."""
+
+
+class FoliationWarning(UserWarning):
+    """A result needs care: it is out of range, unconverged, resonant or poorly determined."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    package, frame, level = os.path.dirname(__file__), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FoliationWarning, stacklevel=level)

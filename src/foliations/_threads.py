@@ -1,0 +1,108 @@
+"""Running parallel kernels as a guest: one level of parallelism, and the caller's settings restored."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ._checks import whole
+from ._progress import announce_compilation
+from ._types import Array
+from .kernels._compile import unthreaded
+
+_requested: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+class _Process:
+    """What the Python threads of one process share."""
+
+    def __init__(self) -> None:
+        self.pool = threading.Lock()  # Numba's workqueue layer aborts if entered twice
+        self.guard = threading.Lock()
+        self.guests = 0
+        self.blas_limit: Any = None
+        self.pool_usable = True
+
+
+_process = _Process()
+
+
+def _after_fork() -> None:
+    global _process
+    parent, _process = _process, _Process()
+    if parent.guests:
+        parent.blas_limit.restore_original_limits()
+    with suppress(ValueError):  # raised if the parent never started the pool
+        numba.threading_layer()
+        _process.pool_usable = False  # GNU OpenMP aborts a forked child that uses it
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def limited(threads: int | None = None) -> Iterator[None]:
+    """Hold BLAS to one thread and kernels to `threads`. The last caller to leave restores BLAS."""
+    token = _requested.set(_requested.get() if threads is None else whole("threads", threads, 1))
+    process = _process
+    with process.guard:
+        if not process.guests:
+            process.blas_limit = _blas().limit(limits=1)
+        process.guests += 1
+    try:
+        yield
+    finally:
+        with process.guard:
+            process.guests -= 1
+            if not process.guests:
+                process.blas_limit.restore_original_limits()
+        _requested.reset(token)
+
+
+def thread_count() -> int:
+    """The threads that this call may use."""
+    if not _process.pool_usable:
+        return 1
+    return min(_requested.get() or numba.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+def launch(driver: Any, *arguments: Any) -> None:
+    """Run a parallel kernel, on the calling thread alone if the pool is busy or unsafe."""
+    process = _process
+    with limited(), announce_compilation(driver):
+        if not (process.pool_usable and process.pool.acquire(blocking=False)):
+            unthreaded(driver)(*arguments)
+            return
+        try:
+            before = numba.get_num_threads()
+            numba.set_num_threads(thread_count())
+            try:
+                driver(*arguments)
+            finally:
+                numba.set_num_threads(before)
+        finally:
+            process.pool.release()
+
+
+def plain(array: Any, dtype: Any = float) -> Array:
+    """The array in the one layout that the kernels are compiled for."""
+    return np.require(array, dtype, ["C", "W", "A", "E"])
+
+
+def lanes(samples: int, per_lane: int, lane_bytes: int) -> int:
+    """How many partial sums to keep: a power of two that depends on the problem, never on the threads."""
+    most = min(samples // per_lane, 2**27 // max(lane_bytes, 1), 64)
+    return max(2, 1 << max(most, 1).bit_length() - 1)

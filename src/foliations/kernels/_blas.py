@@ -1,0 +1,73 @@
+"""SciPy's BLAS, callable from cached kernels.
+
+Numba offers no symmetric product and no accumulating one, and a ctypes pointer cannot be cached. A named
+symbol can. Matrices are row-major with unit inner stride. The Python bodies run when the JIT is off.
+"""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic, overload
+
+from .._types import Array
+
+for _name in ("dgemm", "dsyrk"):
+    binding.add_symbol(f"foliations_{_name}", get_cython_function_address("scipy.linalg.cython_blas", _name))
+
+
+@intrinsic(prefer_literal=True)
+def _fortran(typing_context: Any, name: Any, arguments: Any) -> Any:
+    """Call a routine with every argument by reference. A flag is an int whose low byte is its letter."""
+    if not isinstance(name, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = []
+        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
+            if isinstance(kind, types.Array):
+                pointer = context.make_array(kind)(context, builder, value).data
+            else:
+                if isinstance(kind, types.Integer):
+                    value = context.cast(builder, value, kind, types.int32)
+                pointer = cgutils.alloca_once_value(builder, value)
+            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        routine = cgutils.get_or_insert_function(builder.module, prototype, f"foliations_{name.literal_value}")
+        builder.call(routine, pointers)
+        return context.get_dummy_value()
+
+    return types.void(name, arguments), generate
+
+
+def gemm(a: Array, flip_a: bool, b: Array, flip_b: bool, keep: float, out: Array) -> None:
+    """out = keep * out + a @ b, with either factor transposed. `keep` is 0 or 1."""
+    product = (a.T if flip_a else a) @ (b.T if flip_b else b)
+    out[:] = out + product if keep else product
+
+
+def syrk(a: Array, out: Array) -> None:
+    """out += a @ a.T. Only the lower triangle is valid afterwards."""
+    out += a @ a.T
+
+
+@overload(gemm)
+def _gemm(a, flip_a, b, flip_b, keep, out):  # type: ignore[no-untyped-def]
+    def call(a, flip_a, b, flip_b, keep, out):  # type: ignore[no-untyped-def]
+        rows, columns = out.shape
+        inner = a.shape[0] if flip_a else a.shape[1]
+        flags = (84 if flip_b else 78, 84 if flip_a else 78)  # "T" or "N"
+        factors = (b, b.shape[1], a, a.shape[1])
+        _fortran("dgemm", flags + (columns, rows, inner, 1.0) + factors + (keep, out, columns))
+
+    return call
+
+
+@overload(syrk)
+def _syrk(a, out):  # type: ignore[no-untyped-def]
+    def call(a, out):  # type: ignore[no-untyped-def]
+        size, inner = a.shape
+        _fortran("dsyrk", (85, 84, size, inner, 1.0, a, inner, 1.0, out, size))  # "U", "T"
+
+    return call

@@ -1,0 +1,231 @@
+"""Kernels that follow a map along runs: single points, orbits, and the Gauss-Newton products of the losses.
+
+Samples edges[w] to edges[w + 1] - 1 are consecutive states of window w. slope[s] is the derivative of the
+conjugate map at sample s.
+"""
+
+import numpy as np
+from numba import prange
+
+from .._types import Array
+from ._compile import parallel, serial
+
+_START_ITERATIONS = 12
+
+
+@serial
+def evaluate_point(x: Array, basis: Array, tree: Array, coefficients: Array, work: Array, out: Array) -> None:
+    """`evaluate` for one point. Allocates nothing; `work` receives the monomials."""
+    outputs, functions, size = coefficients.shape
+    work[0] = 1.0
+    for j in range(1, size):
+        work[j] = work[tree[j, 0]] * x[tree[j, 1]]
+    for o in range(outputs):
+        total = 0.0
+        for h in range(functions):
+            term = 0.0
+            for j in range(size):
+                term += coefficients[o, h, j] * work[j]
+            total += term * basis[h]
+        out[o] = total
+
+
+@serial
+def jacobian_point(x: Array, basis: Array, tree: Array, coefficients: Array, work: Array, out: Array) -> None:
+    """`jacobian` for one point, after `evaluate_point` on the same `work` of twice the monomials."""
+    outputs, functions, size = coefficients.shape
+    pull = work[size:]
+    for o in range(outputs):
+        for j in range(size):
+            pull[j] = 0.0
+        for h in range(functions):
+            for j in range(size):
+                pull[j] += coefficients[o, h, j] * basis[h]
+        for i in range(len(x)):
+            out[o, i] = 0.0
+        for j in range(size - 1, 0, -1):
+            out[o, tree[j, 1]] += pull[j] * work[tree[j, 0]]
+            pull[tree[j, 0]] += pull[j] * x[tree[j, 1]]
+
+
+@serial
+def solve_point(matrix: Array, vector: Array) -> None:
+    """Solve a small system in place by elimination with pivoting. Allocates nothing."""
+    size = len(vector)
+    for k in range(size):
+        pivot = k
+        for i in range(k + 1, size):
+            if abs(matrix[i, k]) > abs(matrix[pivot, k]):
+                pivot = i
+        for j in range(k, size):
+            matrix[k, j], matrix[pivot, j] = matrix[pivot, j], matrix[k, j]
+        vector[k], vector[pivot] = vector[pivot], vector[k]
+        for i in range(k + 1, size):
+            factor = matrix[i, k] / matrix[k, k]
+            for j in range(k + 1, size):
+                matrix[i, j] -= factor * matrix[k, j]
+            vector[i] -= factor * vector[k]
+    for k in range(size - 1, -1, -1):
+        for j in range(k + 1, size):
+            vector[k] -= matrix[k, j] * vector[j]
+        vector[k] /= matrix[k, k]
+
+
+@parallel
+def iterate(basis: Array, tree: Array, coefficients: Array, z: Array) -> None:
+    """Fill each orbit z[run] from its first row. `basis` has a row for each run and time."""
+    runs, length, _ = z.shape
+    for run in prange(runs):
+        work = np.empty(len(tree))
+        for k in range(length - 1):
+            evaluate_point(z[run, k], basis[run * length + k], tree, coefficients, work, z[run, k + 1])
+
+
+@serial
+def _step_window(slope: Array, weight: Array, first: int, stop: int, du: Array, dr: Array) -> None:
+    size = du.shape[1]
+    for s in range(first, stop - 1):
+        for i in range(size):
+            total = dr[s, i] - du[s + 1, i]
+            for j in range(size):
+                total += slope[s, i, j] * du[s, j]
+            dr[s, i] = weight[s] * total
+    for i in range(size):
+        dr[stop - 1, i] = 0.0
+    for s in range(first, stop):
+        for j in range(size):
+            total = -dr[s - 1, j] if s > first else 0.0
+            for i in range(size):
+                total += slope[s, i, j] * dr[s, i]
+            du[s, j] = total
+
+
+@parallel
+def step_product(slope: Array, weight: Array, edges: Array, du: Array, dr: Array) -> None:
+    """The middle of J^T W J for the one-step loss, in place.
+
+    Takes changes of the encoder's and the map's values, and leaves half the loss's derivatives by them.
+    """
+    for w in prange(len(edges) - 1):
+        _step_window(slope, weight, edges[w], edges[w + 1], du, dr)
+
+
+@serial
+def _eliminate_start(
+    spread: Array, metric: Array, weight: Array, first: int, stop: int, miss: Array, shift: Array
+) -> None:
+    """shift = the change of the window's start that best explains `miss`."""
+    size = len(shift)
+    normal = np.zeros((size, size))
+    for a in range(size):
+        shift[a], normal[a, a] = 0.0, 1e-300
+    for s in range(first, stop):
+        for a in range(size):
+            for j in range(size):
+                left = 0.0
+                for i in range(size):
+                    left += spread[s, i, a] * metric[s, i, j]
+                left *= weight[s]
+                shift[a] += left * miss[s, j]
+                for b in range(size):
+                    normal[a, b] += left * spread[s, j, b]
+    solve_point(normal, shift)
+
+
+@serial
+def _orbit_window(
+    u: Array, basis: Array, tree: Array, coefficients: Array, metric: Array, scale: float, bound: float,
+    first: int, stop: int, z: Array, slope: Array, spread: Array,
+) -> None:  # fmt: skip
+    size, length = u.shape[1], stop - first
+    work, shift, after = np.empty(2 * len(tree)), np.empty(size), np.empty(size)
+    miss, weight = np.empty((length, size)), np.empty(length)
+    for i in range(size):
+        z[first, i] = u[first, i]
+        for j in range(size):
+            spread[first, i, j] = 1.0 if i == j else 0.0
+    for iteration in range(_START_ITERATIONS):
+        total = 0.0
+        for s in range(first, stop):
+            evaluate_point(z[s], basis[s], tree, coefficients, work, after)
+            jacobian_point(z[s], basis[s], tree, coefficients, work, slope[s])
+            square = 0.0
+            for i in range(size):
+                miss[s - first, i] = u[s, i] - z[s, i]
+                if not abs(after[i]) < bound:  # an escaping orbit must cost much, but not overflow
+                    after[i] = bound if after[i] > 0 else -bound
+                    for j in range(size):
+                        slope[s, i, j] = 0.0
+                for j in range(size):
+                    square += (u[s, i] - z[s, i]) * metric[s, i, j] * (u[s, j] - z[s, j])
+            weight[s - first] = 1 / np.sqrt(1 + square / scale**2)
+            total += weight[s - first] * square
+            for i in range(size if s + 1 < stop else 0):
+                z[s + 1, i] = after[i]
+                for j in range(size):
+                    product = 0.0
+                    for k in range(size):
+                        product += slope[s, i, k] * spread[s, k, j]
+                    spread[s + 1, i, j] = product
+        _eliminate_start(spread[first:stop], metric[first:stop], weight, np.int64(0), length, miss, shift)
+        gain = 0.0
+        for i in range(size):
+            for j in range(size):
+                gain += shift[i] * metric[first, i, j] * shift[j]
+        if not gain * length > 1e-6 * total or iteration == _START_ITERATIONS - 1:
+            break
+        for i in range(size):
+            z[first, i] += min(max(shift[i], -bound / 8), bound / 8)
+
+
+@parallel
+def fit_orbits(
+    u: Array, basis: Array, tree: Array, coefficients: Array, metric: Array, scale: float, bound: float,
+    edges: Array, z: Array, slope: Array, spread: Array,
+) -> None:  # fmt: skip
+    """In each window, the orbit z of the map that is closest to u under a robust loss of the given scale.
+
+    Also fills the map's `slope` along it, and `spread`, the derivative of z by the window's start.
+    """
+    for w in prange(len(edges) - 1):
+        _orbit_window(u, basis, tree, coefficients, metric, scale, bound, edges[w], edges[w + 1], z, slope, spread)
+
+
+@serial
+def _orbit_product_window(
+    slope: Array, spread: Array, metric: Array, weight: Array, first: int, stop: int, du: Array, dr: Array
+) -> None:
+    size = du.shape[1]
+    now, after = np.zeros(size), np.zeros(size)
+    for s in range(first, stop):
+        for i in range(size):
+            du[s, i] -= now[i]
+            after[i] = dr[s, i]
+            for j in range(size):
+                after[i] += slope[s, i, j] * now[j]
+        now, after = after, now
+    shift, miss = np.empty(size), np.empty(size)
+    _eliminate_start(spread, metric, weight, first, stop, du, shift)
+    for i in range(size):
+        now[i] = 0.0
+    for s in range(stop - 1, first - 1, -1):
+        for i in range(size):
+            miss[i] = du[s, i]
+            for j in range(size):
+                miss[i] -= spread[s, i, j] * shift[j]
+        for i in range(size):
+            du[s, i], dr[s, i], after[i] = 0.0, now[i], 0.0
+            for j in range(size):
+                du[s, i] += weight[s] * metric[s, i, j] * miss[j]
+                after[i] += slope[s, j, i] * now[j]
+            after[i] -= du[s, i]
+        now, after = after, now
+
+
+@parallel
+def orbit_product(
+    slope: Array, spread: Array, metric: Array, weight: Array, edges: Array, du: Array, dr: Array
+) -> None:
+    """`step_product` for the trajectory loss, with each window's start eliminated. Linear in its length."""
+    for w in prange(len(edges) - 1):
+        _orbit_product_window(slope, spread, metric, weight, edges[w], edges[w + 1], du, dr)

@@ -1,0 +1,213 @@
+"""Kernels for polynomials whose coefficients are functions on the torus.
+
+Monomial 0 is the constant, and monomial j is monomial tree[j, 0] times variable tree[j, 1]. Coefficients
+have shape (outputs, basis functions, monomials). Samples are taken a tile at a time, sample index innermost,
+so that no array of samples by unknowns exists. Sums run over fixed lanes, whatever the thread count.
+"""
+
+import numpy as np
+from numba import prange
+
+from .._types import Array
+from ._blas import gemm, syrk
+from ._compile import parallel, serial
+
+TILE = 64
+_WIDE_TILE = 256  # a symmetric product needs a longer inner dimension to reach full speed
+_BLOCK = 8 * TILE
+
+
+@serial
+def _transpose(rows: Array, first: int, count: int, out: Array) -> None:
+    for i in range(out.shape[0]):
+        for s in range(count):
+            out[i, s] = rows[first + s, i]
+        for s in range(count, out.shape[1]):
+            out[i, s] = 0.0
+
+
+@serial
+def _monomials(tree: Array, variables: Array, out: Array) -> None:
+    for s in range(out.shape[1]):
+        out[0, s] = 1.0
+    for j in range(1, len(tree)):
+        row, parent, factor = out[j], out[tree[j, 0]], variables[tree[j, 1]]
+        for s in range(len(row)):
+            row[s] = parent[s] * factor[s]
+
+
+@serial
+def _evaluate_block(x: Array, basis: Array, tree: Array, coefficients: Array, first: int, out: Array) -> None:
+    outputs, functions, size = coefficients.shape
+    flat = coefficients.reshape(outputs * functions, size)
+    variables, weights = np.empty((x.shape[1], TILE)), np.empty((functions, TILE))
+    features, partial = np.empty((size, TILE)), np.empty((outputs * functions, TILE))
+    for start in range(first, min(first + _BLOCK, len(x)), TILE):
+        count = min(TILE, len(x) - start)
+        _transpose(x, start, count, variables)
+        _transpose(basis, start, count, weights)
+        _monomials(tree, variables, features)
+        gemm(flat, False, features, False, 0.0, partial)
+        for o in range(outputs):
+            total = partial[o * functions]
+            for s in range(TILE):
+                total[s] *= weights[0, s]
+            for h in range(1, functions):
+                term, weight = partial[o * functions + h], weights[h]
+                for s in range(TILE):
+                    total[s] += term[s] * weight[s]
+            for s in range(count):
+                out[start + s, o] = total[s]
+
+
+@parallel
+def evaluate(x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
+    """out[s, o] = sum over h, j of coefficients[o, h, j] * basis[s, h] * monomial_j(x[s])."""
+    for block in prange((len(x) + _BLOCK - 1) // _BLOCK):
+        _evaluate_block(x, basis, tree, coefficients, block * _BLOCK, out)
+
+
+@serial
+def _jacobian_block(x: Array, basis: Array, tree: Array, coefficients: Array, first: int, out: Array) -> None:
+    outputs, functions, size = coefficients.shape
+    variables, slopes = np.empty((x.shape[1], TILE)), np.empty((x.shape[1], TILE))
+    weights, features, pull = np.empty((functions, TILE)), np.empty((size, TILE)), np.empty((size, TILE))
+    for start in range(first, min(first + _BLOCK, len(x)), TILE):
+        count = min(TILE, len(x) - start)
+        _transpose(x, start, count, variables)
+        _transpose(basis, start, count, weights)
+        _monomials(tree, variables, features)
+        for o in range(outputs):
+            # Reverse mode down the tree: the cost does not grow with the number of variables.
+            gemm(coefficients[o], True, weights, False, 0.0, pull)
+            _transpose(x, start, 0, slopes)
+            for j in range(size - 1, 0, -1):
+                own, above, slope = pull[j], pull[tree[j, 0]], slopes[tree[j, 1]]
+                parent, factor = features[tree[j, 0]], variables[tree[j, 1]]
+                for s in range(TILE):
+                    slope[s] += own[s] * parent[s]
+                for s in range(TILE):
+                    above[s] += own[s] * factor[s]
+            for s in range(count):
+                for i in range(x.shape[1]):
+                    out[start + s, o, i] = slopes[i, s]
+
+
+@parallel
+def jacobian(x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
+    """out[s, o, i] = the derivative of `evaluate`'s out[s, o] by x[s, i]."""
+    for block in prange((len(x) + _BLOCK - 1) // _BLOCK):
+        _jacobian_block(x, basis, tree, coefficients, block * _BLOCK, out)
+
+
+@serial
+def _adjoint_lane(x: Array, basis: Array, tree: Array, pull: Array, lane: int, out: Array) -> None:
+    lanes, outputs, functions, size = out.shape
+    flat = out[lane].reshape(outputs * functions, size)
+    variables, weights = np.empty((x.shape[1], TILE)), np.empty((functions, TILE))
+    features, pulls = np.empty((size, TILE)), np.empty((outputs, TILE))
+    spread = np.empty((outputs * functions, TILE))
+    stop = len(x) * (lane + 1) // lanes
+    for start in range(len(x) * lane // lanes, stop, TILE):
+        count = min(TILE, stop - start)
+        _transpose(x, start, count, variables)
+        _transpose(basis, start, count, weights)
+        _transpose(pull, start, count, pulls)
+        _monomials(tree, variables, features)
+        for o in range(outputs):
+            for h in range(functions):
+                row, left, right = spread[o * functions + h], pulls[o], weights[h]
+                for s in range(TILE):
+                    row[s] = left[s] * right[s]
+        gemm(spread, False, features, True, 1.0, flat)
+
+
+@parallel
+def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> None:
+    """The transpose of `evaluate`: out[lane, o, h, j] += sum of pull[s, o] basis[s, h] monomial_j(x[s])."""
+    for lane in prange(len(out)):
+        _adjoint_lane(x, basis, tree, pull, np.int64(lane), out)
+
+
+@serial
+def _gram_lane(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, lane: int, out: Array) -> None:
+    variables, weights = np.empty((x.shape[1], _WIDE_TILE)), np.empty((basis.shape[1], _WIDE_TILE))
+    features, rows = np.empty((len(tree), _WIDE_TILE)), np.empty((len(columns), _WIDE_TILE))
+    stop = len(x) * (lane + 1) // len(out)
+    for start in range(len(x) * lane // len(out), stop, _WIDE_TILE):
+        count = min(_WIDE_TILE, stop - start)
+        _transpose(x, start, count, variables)
+        _transpose(basis, start, count, weights)
+        for s in range(count):
+            root = np.sqrt(weight[start + s])
+            for h in range(len(weights)):
+                weights[h, s] *= root
+        _monomials(tree, variables, features)
+        for c in range(len(columns)):
+            row, left, right = rows[c], weights[columns[c, 0]], features[columns[c, 1]]
+            for s in range(_WIDE_TILE):
+                row[s] = left[s] * right[s]
+        syrk(rows, out[lane])
+
+
+@parallel
+def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out: Array) -> None:
+    """Normal equations: the lower triangle of out[lane] += sum of weight[s] f f^T.
+
+    Feature c is basis[s, columns[c, 0]] times monomial columns[c, 1] of x[s].
+    """
+    for lane in prange(len(out)):
+        _gram_lane(x, basis, tree, columns, weight, np.int64(lane), out)
+
+
+@serial
+def _filtered_lane(
+    x: Array, tree: Array, columns: Array, weight: Array, edges: Array, turn: complex, lane: int, out: Array
+) -> None:
+    size = len(columns)
+    variables, features = np.empty((x.shape[1], TILE)), np.empty((len(tree), TILE))
+    rows, start_term = np.empty((2 * size, TILE)), np.empty((2 * size, 1))
+    state, overlap = np.empty(size, np.complex128), np.empty(size, np.complex128)
+    free, root = np.empty(TILE, np.complex128), np.empty(TILE)
+    for window in range(lane, len(edges) - 1, len(out)):
+        for c in range(size):
+            state[c] = overlap[c] = 0.0
+        power, norm = 1.0 + 0.0j, 1e-300
+        for start in range(edges[window], edges[window + 1], TILE):
+            count = min(TILE, edges[window + 1] - start)
+            _transpose(x, start, count, variables)
+            _monomials(tree, variables, features)
+            for s in range(count):
+                root[s] = np.sqrt(weight[start + s])
+                free[s] = root[s] * power.conjugate()
+                norm += free[s].real ** 2 + free[s].imag ** 2
+                power *= turn
+            for c in range(size):
+                feature, now, total = features[columns[c, 1]], state[c], overlap[c]
+                for s in range(count):
+                    value = root[s] * (now if columns[c, 0] else feature[s] + 0.0j)
+                    now = turn * now - feature[s]
+                    total += free[s] * value
+                    rows[c, s], rows[size + c, s] = value.real, value.imag
+                for s in range(count, TILE):
+                    rows[c, s] = rows[size + c, s] = 0.0
+                state[c], overlap[c] = now, total
+            syrk(rows, out[lane, 0])
+        for c in range(size):
+            start_term[c, 0] = overlap[c].real / np.sqrt(norm)
+            start_term[size + c, 0] = overlap[c].imag / np.sqrt(norm)
+        syrk(start_term, out[lane, 1])
+
+
+@parallel
+def filtered_gram(
+    x: Array, tree: Array, columns: Array, weight: Array, edges: Array, turn: complex, out: Array
+) -> None:
+    """Normal equations of the trajectory loss for one multiplier `turn`, over (real, imaginary) parts.
+
+    Feature c is monomial columns[c, 1], or if columns[c, 0] is set, the response g[k + 1] = turn g[k] -
+    monomial[k] from zero in each window. out[lane, 0] gains the Gram matrix, and out[lane, 1] the part of
+    it that each window's free start explains.
+    """
+    for lane in prange(len(out)):
+        _filtered_lane(x, tree, columns, weight, edges, turn, np.int64(lane), out)
