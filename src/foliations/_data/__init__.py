@@ -1,0 +1,1 @@
+"""Trajectories, embedding, readers and the pass over the data."""

@@ -1,0 +1,76 @@
+"""Samples in memory, as stretches of consecutive states."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._types import Array
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """The concatenation of arange(start, start + length)."""
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
+def edges_of(lengths: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Stretch w is rows edges[w] to edges[w + 1] - 1, taken from run runs[w]."""
+
+    states: Array
+    where: Array  # phases, then scaled parameters
+    edges: Array
+    runs: Array
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.edges)
+
+    @property
+    def pairs(self) -> int:
+        return len(self.states) - len(self.runs)
+
+    def followed(self, steps: int = 1) -> Array:
+        """The rows that have `steps` more after them in their stretch."""
+        return ranges(self.edges[:-1], np.maximum(self.lengths - steps, 0))
+
+    def stretches(self, starts: Array, lengths: Array) -> Self:
+        """A batch of the given stretches, each of which lies inside one of this batch's."""
+        rows, owners = ranges(starts, lengths), np.searchsorted(self.edges, starts, "right") - 1
+        return replace(
+            self, states=self.states[rows], where=self.where[rows], edges=edges_of(lengths), runs=self.runs[owners]
+        )
+
+    def select(self, chosen: Array) -> Self:
+        """Only the chosen stretches."""
+        return self.stretches(self.edges[:-1][chosen], self.lengths[chosen])
+
+    def keep(self, rows: Array) -> Self:
+        """Only the rows marked True, split wherever one is left out."""
+        joined = np.zeros(len(rows) + 1, bool)
+        joined[1:-1] = rows[1:] & rows[:-1]
+        joined[self.edges] = False
+        starts, lasts = np.flatnonzero(~joined[:-1] & joined[1:]), np.flatnonzero(joined[:-1] & ~joined[1:])
+        return self.stretches(starts, lasts - starts + 1)
+
+    def cut(self, steps: int) -> Self:
+        """In near-equal stretches of at most `steps` pairs. Neighbours share a state, so no pair is lost."""
+        pairs = self.lengths - 1
+        counts = -(-pairs // steps)
+        if (counts <= 1).all():
+            return self
+        part, total, count = ranges(0 * counts, counts), np.repeat(pairs, counts), np.repeat(counts, counts)
+        first, last = part * total // count, (part + 1) * total // count
+        return self.stretches(np.repeat(self.edges[:-1], counts) + first, last - first + 1)
+
+
+def spread(count: int, most: int) -> Array:
+    """At most `most` of range(count), sorted and even, but in step with no period of the data."""
+    if count <= most:
+        return np.arange(count)
+    edges = np.arange(most + 1) * count // most
+    return edges[:-1] + (np.arange(most) * 0.6180339887498949 % 1 * np.diff(edges)).astype(np.int64)

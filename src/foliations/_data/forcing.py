@@ -1,0 +1,74 @@
+"""The forcing frequencies and constant parameters of a data set, and whether the samples cover them."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import reduce
+from itertools import combinations
+from math import gcd, lcm
+from typing import Any
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._checks import real
+from .._exceptions import DataError
+from .._types import Array
+from .batch import spread
+
+
+def frequencies(value: Any) -> Array:
+    """`forcing_frequency` as an array with one entry for each phase."""
+    rates = np.zeros(0) if value is None else np.atleast_1d(real("forcing_frequency", value)).copy()
+    if rates.ndim > 1 or len(rates) > 3 or (rates <= 0).any():
+        raise DataError(
+            "forcing_frequency must be a positive number or a tuple of up to three, in radians per unit time, "
+            f"but is {value!r:.60}. Leave it out for an unforced system."
+        )
+    for a, b in combinations(rates, 2):
+        ratio = Fraction(a / b).limit_denominator(12)
+        if ratio and ratio.numerator <= 24 and abs(ratio * b / a - 1) < 1e-6:
+            raise DataError(_related(rates, a, b, ratio))
+    return rates
+
+
+def _related(rates: Array, a: float, b: float, ratio: Fraction) -> str:
+    ratios = [Fraction(rate / b).limit_denominator(48) for rate in rates]
+    related = [r for r, rate in zip(ratios, rates, strict=True) if abs(r * b / rate - 1) < 1e-6]
+    base = b * reduce(gcd, (r.numerator for r in related)) / reduce(lcm, (r.denominator for r in related))
+    return (
+        f"forcing_frequency holds {a:.10g} and {b:.10g}, which are rationally related ({ratio.numerator}:"
+        f"{ratio.denominator}) and so share one phase. Use the single frequency {base:.10g} in their place."
+    )
+
+
+def check_coverage(where: Array, phases: int) -> None:
+    """Refuse phases on which even the first harmonics cannot be told apart."""
+    if phases and resolvable_harmonics(where, phases, 2) < 2:
+        raise DataError(
+            "The samples' phases cover too little of the circle: the sampling is locked to the forcing, or the "
+            "runs are too short. Vary `phase` between runs or change `dt`. If there is exactly one sample a "
+            "forcing period, leave out `forcing_frequency`."
+        )
+
+
+def resolvable_harmonics(where: Array, phases: int, most: int) -> int:
+    """The most harmonics, up to `most`, that these phases determine."""
+    basis = Basis.build(phases, most)
+    values = basis(where[spread(len(where), 8000), :phases])
+    gram = values.T @ values / len(values)
+    for harmonics in range(most, 0, -1):
+        size = int((basis.level <= harmonics).sum())
+        if np.linalg.eigvalsh(gram[:size, :size])[0] > 0.02:
+            return harmonics
+    return 0
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The sampled range of each constant parameter."""
+
+    low: Array
+    high: Array
+
+    def scale(self, values: Array) -> Array:
+        return (2 * values - self.low - self.high) / (self.high - self.low)

@@ -1,0 +1,1 @@
+"""The torus, its invariant bundles and the spectrum."""

@@ -1,0 +1,215 @@
+"""The linear stage, from samples to a chart and a spectrum."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._algebra.polynomial import Polynomial
+from .._data.batch import Batch, spread
+from .._data.forcing import check_coverage, resolvable_harmonics
+from .._data.trajectories import Trajectories
+from .._exceptions import DataError
+from .._types import Array
+from .bundles import Bundle, follow, invariant_bundles, real_frame
+from .chart import Chart
+from .regression import norms
+from .spectrum import Mode, Spectrum, exponent_of, ranking
+from .subspace import Subspace, find_subspace, fit_graph
+from .torus import LocalMap, fit_local_map
+
+_START_HARMONICS = (0, 7, 5, 3)  # by the number of phases
+_MOST_PARAMETER_DEGREE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """Frame coordinates follow the order of the modes, and the data have about unit size in them."""
+
+    chart: Chart
+    spectrum: Spectrum  # with parameters, in the middle of their range
+    trends: Array  # the modes' exponents as Chebyshev series in the parameters, (polynomials, modes)
+    slots: tuple[tuple[int, ...], ...]  # the frame coordinates of each mode that has any
+    metric: Array  # |metric @ frame coordinates| is the distance from the torus over the data's radius
+    noise: Array  # the shape of the noise's covariance in frame coordinates
+    floor: float
+
+    def multiplier(self, mode: int) -> complex:
+        value = complex(np.exp(self.spectrum.modes[mode].exponent * (self.spectrum.dt or 0.0)))
+        return value if len(self.slots[mode]) == 2 else complex(value.real)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The coordinates and the functions of the phase that the linear stage starts from."""
+
+    subspace: Subspace
+    basis: Basis
+
+
+def find_state(data: Trajectories, batch: Batch, harmonics: int | tuple[int, ...] | None, notes: list[str]) -> State:
+    basis = _starting_basis(data, batch, harmonics)
+    coarse = Basis(basis.waves[np.abs(basis.waves).sum(1) <= 3], basis.degrees)
+    return State(find_subspace(batch, coarse, data.channels, data._span, notes), basis)
+
+
+def analyse(data: Trajectories, batch: Batch, state: State, choose_harmonics: bool) -> LinearModel:
+    """Steps 1a and 1b of the paper's summary, on a sample of the data."""
+    space, rotation = state.subspace, data._rates * data.dt
+    active = replace(batch, states=space(batch.states))
+    local = fit_local_map(active, state.basis, rotation, choose_harmonics)
+    basis = local.basis
+    centre, at_nodes = _bundles(local, rotation)
+    plain_basis = basis.restriction(basis.parameter_nodes[0])[0]
+    grid_values = plain_basis(plain_basis.nodes)
+
+    def chart_of(order: list[int]) -> tuple[Chart, Array]:
+        right = np.concatenate([real_frame([node[j] for j in order], grid_values) for node in at_nodes])
+        left = basis.project(np.linalg.inv(right)) / local.radius
+        frame = Polynomial.affine(basis, np.zeros(left.shape[:2]), left)
+        return Chart(space.mean, space.projection, space.lift, local.torus, frame, None), right.mean(0)
+
+    modes, noise = _examine(local, chart_of(list(range(len(centre))))[0], centre, active, data)
+    order = ranking(modes)
+    chart, metric = chart_of(order)
+    if len(metric) < len(space.mean):
+        chart = _with_graph(chart, batch)
+    passive = [
+        Mode(exponent_of(value, data.dt), 2 if value.imag else 1, "noise, or a harmonic of the modes above")
+        for value in space.passive
+        if value.imag >= 0
+    ]
+    listed = [modes[j] for j in order] + [passive[j] for j in ranking(passive)]
+    if listed[0].artefact:
+        raise DataError(
+            "data show no mode: successive states do not predict each other. Check that time is the axis before "
+            "the channels, that dt resolves the motion, and that the signal stands above the noise."
+        )
+    trends = np.zeros((len(basis.degrees), len(listed)), complex)
+    trends[0] = [mode.exponent for mode in listed]
+    change = [
+        [exponent_of(node[j].value, data.dt) - exponent_of(centre[j].value, data.dt) for j in order]
+        for node in at_nodes
+    ]
+    trends[:, : len(order)] += Basis(np.zeros((0, 0), np.int64), basis.degrees).project(np.array(change))
+    edges = np.cumsum([0] + [modes[j].dimension for j in order])
+    slots = tuple(tuple(range(a, b)) for a, b in zip(edges[:-1], edges[1:], strict=True))
+    to_frame = np.linalg.inv(metric)
+    return LinearModel(
+        chart, Spectrum(tuple(listed), data.dt), trends, slots, metric, to_frame @ noise @ to_frame.T, local.floor
+    )
+
+
+def _degrees(data: Trajectories) -> tuple[int, ...]:
+    """The degree in each parameter that its sampled values determine."""
+    values = data._parameter_span.scale(np.unique(data._parameter[spread(len(data), 10**5)], axis=0))
+    degrees = [min(len(np.unique(column)) - 1, _MOST_PARAMETER_DEGREE) for column in values.T]
+    while degrees:
+        table = Basis.build(0, 0, tuple(degrees))(values)
+        if len(table) >= table.shape[1] and np.linalg.cond(table) < 100:
+            break
+        if max(degrees) == 1:
+            raise DataError("parameter: the two parameters vary together, so their effects cannot be told apart.")
+        degrees = [min(d, max(degrees) - 1) for d in degrees]
+    return tuple(degrees)
+
+
+def _starting_basis(data: Trajectories, batch: Batch, harmonics: int | tuple[int, ...] | None) -> Basis:
+    phases, degrees = len(data._rates), _degrees(data)
+    if isinstance(harmonics, tuple) and len(harmonics) != phases:
+        raise DataError(f"harmonics has {len(harmonics)} limits for {phases} forcing frequencies. Give one for each.")
+    states = min(batch.states.shape[1], 12)
+
+    def needed(count: int | tuple[int, ...]) -> int:
+        return 3 * (states + 1) * Basis.build(phases, count, degrees).size
+
+    least = needed(1 if harmonics is None else harmonics)
+    if batch.pairs < max(least, 20):
+        raise DataError(
+            f"data have too few samples: {batch.pairs} pairs, where the linear model alone needs {max(least, 20)}. "
+            f"Record more{', or lower harmonics' if phases and harmonics else ''}."
+        )
+    check_coverage(batch.where, phases)
+    if harmonics is None:
+        harmonics = resolvable_harmonics(batch.where, phases, _START_HARMONICS[phases])
+        while harmonics > 1 and 8 * needed(harmonics) > batch.pairs:
+            harmonics -= 1
+    elif phases and isinstance(harmonics, int):
+        most = resolvable_harmonics(batch.where, phases, harmonics)
+        if most < harmonics:
+            raise DataError(
+                f"harmonics={harmonics} is more than the phases determine: they cover too little of the circle, as "
+                f"when sampling is locked to the forcing. Use harmonics={most}, or vary the phase between runs."
+            )
+    return Basis.build(phases, harmonics, degrees)
+
+
+def _bundles(local: LocalMap, rotation: Array) -> tuple[list[Bundle], list[list[Bundle]]]:
+    """The bundles in the middle of the parameter range, and the same ones at each parameter node."""
+
+    def at(parameters: Array) -> list[Bundle]:
+        fixed = local.polynomial.at(parameters)
+        return invariant_bundles(np.tensordot(fixed.basis(fixed.basis.nodes), fixed.matrix, 1), fixed.basis, rotation)
+
+    nodes = local.basis.parameter_nodes
+    centre = at(0 * nodes[0])
+    if not nodes.size:
+        return centre, [centre]
+    known = {tuple(0 * nodes[0]): centre}
+    for node in sorted(nodes, key=lambda p: float(p @ p)):
+        nearest = min(known, key=lambda p: float(np.linalg.norm(node - p)))
+        known[tuple(node)] = follow(known[nearest], at(node))
+    return centre, [known[tuple(node)] for node in nodes]
+
+
+def _examine(
+    local: LocalMap, chart: Chart, bundles: list[Bundle], active: Batch, data: Trajectories
+) -> tuple[list[Mode], Array]:
+    """Each bundle as a mode, marked if it is an artefact, and the covariance of the one-step misses."""
+    horizon = min(data._span + 1, max(int(np.median(active.lengths)) // 2, 1))
+    values = local.basis(active.where)
+    x = active.states - values @ local.torus
+    rows = active.followed()
+    miss = np.zeros_like(x)  # of the step into each row
+    miss[rows + 1] = x[rows + 1] - local.radius * local.polynomial(x[rows] / local.radius, values[rows])
+    xi, error = chart.frame(x, values), chart.frame(miss, values)
+    distance = norms(x) / local.radius
+    sizes = norms(miss[rows + 1]) / local.radius
+    noisy = local.floor > 0.5 * np.median(sizes[distance[rows] >= np.median(distance[rows])])
+    early, later, modes, first = active.followed(horizon), active.followed(horizon + 1), [], 0
+    for bundle in bundles:
+        mix = np.array([1, 1j])[: bundle.dimension]
+        z, e = xi[:, first : first + bundle.dimension] @ mix, error[:, first : first + bundle.dimension] @ mix
+        first += bundle.dimension
+        a, b, value = z[early], z[early + horizon], bundle.value
+        coherence = abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
+        if noisy and coherence > 0.7 and len(later):
+            # Noise in the regressor looks like damping. An earlier sample, whose noise is independent, undoes it.
+            instrument = z[later] / (distance[later] ** 2 + (20 * local.floor) ** 2)
+            change = np.vdot(instrument, e[later + horizon + 1]) / np.vdot(instrument, z[later + horizon])
+            value += complex(change if bundle.dimension == 2 else change.real)
+        artefact = ""
+        if coherence < 0.3 and np.median(np.abs(e[rows + 1])) > 0.5 * np.median(np.abs(z)):
+            artefact = "noise"
+        elif data._span and bundle.dimension == 1 and np.mean(np.abs(z) ** 2) < 0.02 * np.mean(distance**2):
+            artefact = "drift"
+        modes.append(Mode(exponent_of(value, data.dt), bundle.dimension, artefact))
+    # Sensors are independent, and each delayed copy is as noisy as its newest one.
+    spread_by_channel = np.median(np.abs(miss[rows + 1] @ chart.lift.T), 0).reshape(-1, data._signals).max(0)
+    per_channel = chart.projection * np.tile(spread_by_channel, len(data._offsets))
+    covariance = per_channel @ per_channel.T
+    unit = np.trace(covariance) / len(covariance) + 1e-300
+    return modes, covariance / unit + 1e-3 * np.eye(len(covariance))
+
+
+def _with_graph(chart: Chart, batch: Batch) -> Chart:
+    rows = spread(len(batch.states), 2**15)
+    x, where = batch.states[rows], batch.where[rows]
+    centred = x - chart.mean
+    rest = centred - centred @ chart.projection.T @ chart.lift.T
+    size = centred.std(0) + 1e-300
+    if (np.abs(rest) <= 1e-6 * size).all():
+        return chart
+    order = 7 if len(chart.projection) <= 2 else 3
+    graph = fit_graph(chart(x, where), rest / size, chart.basis, chart.basis(where), order, 3)
+    return replace(chart, graph=replace(graph, coefficients=graph.coefficients * size[:, None, None]))

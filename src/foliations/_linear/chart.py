@@ -1,0 +1,49 @@
+"""The change between the user's coordinates and the frame of the bundles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._algebra.polynomial import Polynomial
+from .._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """Frame coordinates are frame(phase) @ (projection @ (x - mean) - torus(phase)).
+
+    `graph` gives back, as a function of them, whatever the projection dropped.
+    """
+
+    mean: Array
+    projection: Array  # (active, channels)
+    lift: Array  # (channels, active)
+    torus: Array  # coefficients (basis.size, active)
+    frame: Polynomial  # linear
+    graph: Polynomial | None
+
+    @property
+    def basis(self) -> Basis:
+        return self.frame.basis
+
+    def __call__(self, x: Array, where: Array) -> Array:
+        values = self.basis(where)
+        return self.frame((x - self.mean) @ self.projection.T - values @ self.torus, values)
+
+    def inverse(self, xi: Array, where: Array) -> Array:
+        x = np.empty((len(xi), len(self.mean)))
+        step = max(2**20 // xi.shape[1] ** 2, 1)
+        for rows in (slice(first, first + step) for first in range(0, len(xi), step)):
+            values = self.basis(where[rows])
+            active = np.linalg.solve(np.tensordot(values, self.frame.matrix, 1), xi[rows, :, None])[..., 0]
+            x[rows] = self.mean + (active + values @ self.torus) @ self.lift.T
+            if self.graph is not None:
+                x[rows] += self.graph(xi[rows], values)
+        return x
+
+    def at(self, parameters: Array) -> "Chart":
+        """With the scaled parameters fixed."""
+        torus = self.basis.restriction(parameters)[1] @ self.torus
+        graph = None if self.graph is None else self.graph.at(parameters)
+        return Chart(self.mean, self.projection, self.lift, torus, self.frame.at(parameters), graph)

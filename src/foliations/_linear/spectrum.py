@@ -1,0 +1,147 @@
+"""The table of modes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from itertools import combinations_with_replacement
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._exceptions import DataError
+from .._types import Array
+
+_TIE = 0.02
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A real exponent, or a complex pair by its member of positive frequency."""
+
+    exponent: complex
+    dimension: int
+    artefact: str = ""  # why it is not a mode of the system, if it is not
+
+    @property
+    def frequency(self) -> float:
+        return self.exponent.imag
+
+    @property
+    def damping_ratio(self) -> float:
+        """Decay rate over frequency; NaN without a frequency."""
+        return -self.exponent.real / self.exponent.imag if self.exponent.imag else np.nan
+
+
+def exponent_of(value: complex, dt: float | None) -> complex:
+    """Per unit time, from a bundle's multiplier. Without `dt` the value is an exponent already."""
+    return value if dt is None else complex(np.log(complex(value.real, abs(value.imag)) or 1e-300) / dt)
+
+
+def ranking(modes: Sequence[Mode]) -> list[int]:
+    """Slowest decay first, artefacts last. Decay rates within 2% tie, and the lower frequency leads."""
+    left = sorted(range(len(modes)), key=lambda j: (bool(modes[j].artefact), -modes[j].exponent.real))
+    order: list[int] = []
+    while left:
+        lead = modes[left[0]]
+        tied = [
+            j
+            for j in left
+            if bool(modes[j].artefact) == bool(lead.artefact)
+            and lead.exponent.real - modes[j].exponent.real
+            <= _TIE * abs(lead.exponent.real) + 1e-9 * abs(lead.exponent)
+        ]
+        order += sorted(tied, key=lambda j: modes[j].frequency)
+        left = [j for j in left if j not in tied]
+    return order
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The linear dynamics about the torus. Prints as a table of modes."""
+
+    modes: tuple[Mode, ...]
+    dt: float | None
+
+    @property
+    def exponents(self) -> Array:
+        """Every exponent per unit time, in the order of the modes. A pair gives both members."""
+        return np.array([e for m in self.modes for e in (m.exponent, m.exponent.conjugate())[: m.dimension]])
+
+    @property
+    def multipliers(self) -> Array:
+        """The exponents as factors per step."""
+        if self.dt is None:
+            raise DataError("A model of a flow has no step, so no multipliers. Pass dt when you build it.")
+        return np.exp(self.exponents * self.dt)
+
+    @property
+    def quotients(self) -> Array:
+        """Each mode's spectral quotient: its decay rate over the slowest."""
+        rates = np.array([mode.exponent.real for mode in self.modes])
+        slowest = max((m.exponent.real for m in self.modes if not m.artefact), default=0.0)
+        return rates / slowest if slowest else np.full(len(rates), np.nan)
+
+    def quotient(self, modes: int | Sequence[int]) -> float:
+        """The spectral quotient of a set of modes: its fastest decay rate over the slowest of all."""
+        return float(self.quotients[list(select_modes(self, modes))].max())
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        rows: list[tuple[str, ...]] = [("mode", "decay rate", "frequency", "damping ratio", "quotient", "note")]
+        for j, (mode, quotient) in enumerate(zip(self.modes, self.quotients, strict=True)):
+            ratio = f"{mode.damping_ratio:.5g}" if mode.dimension == 2 else "-"
+            note = f"artefact: {mode.artefact}" if mode.artefact else "unstable" if mode.exponent.real > 0 else ""
+            rows.append((str(j), f"{-mode.exponent.real:.6g}", f"{mode.frequency:.7g}", ratio, f"{quotient:.4g}", note))
+        return rows
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{r[0]:>4}{''.join(f'{c:>15}' for c in r[1:5])}  {r[5]}".rstrip() for r in self._rows())
+
+    def _repr_html_(self) -> str:
+        head, *body = self._rows()
+        rows = ["".join(f"<th>{c}</th>" for c in head)] + ["".join(f"<td>{escape(c)}</td>" for c in r) for r in body]
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+
+
+def select_modes(spectrum: Spectrum, modes: Any, name: str = "modes") -> tuple[int, ...]:
+    """The argument as sorted mode numbers."""
+    chosen = list(modes) if isinstance(modes, Sequence | np.ndarray) and np.ndim(modes) == 1 else [modes]
+    count = len(spectrum.modes)
+    known = all(isinstance(j, Integral) and not isinstance(j, bool) and 0 <= int(j) < count for j in chosen)
+    if not chosen or not known or len(set(chosen)) < len(chosen):
+        raise DataError(
+            f"{name}={modes!r} is not a choice among the {count} modes. Use distinct numbers from 0 to "
+            f"{count - 1}:\n{spectrum}"
+        )
+    return tuple(sorted(map(int, chosen)))
+
+
+def spectral_warnings(spectrum: Spectrum, chosen: tuple[int, ...], rates: Array) -> list[str]:
+    """Name unstable modes, and low-order resonances between the chosen modes and the others."""
+    real = [(j, mode) for j, mode in enumerate(spectrum.modes) if not mode.artefact]
+    notes = [
+        f"Mode {j} is unstable: it grows at rate {mode.exponent.real:.4g}, so runs leave the steady state."
+        for j, mode in real
+        if mode.exponent.real > 0
+    ]
+    members = [(j, e) for j, m in real[:8] for e in (m.exponent, m.exponent.conjugate())[: m.dimension]]
+    forcing = np.r_[0.0, rates, -rates, 2 * rates, -2 * rates]
+    found: dict[tuple[int, ...], str] = {}
+    for order in (2, 3):
+        for factors in combinations_with_replacement(members, order):
+            sources = sorted({j for j, _ in factors})
+            inside = set(sources) <= set(chosen)
+            for j, mode in real:
+                if (j in chosen) == inside:  # inside the model, or of no concern to it
+                    continue
+                gap = sum(e for _, e in factors) + 1j * forcing - mode.exponent
+                if spectrum.dt is not None:  # sampled angles count modulo 2 pi
+                    gap = np.log(np.exp(gap * spectrum.dt) + 1e-300) / spectrum.dt
+                if np.abs(gap).min() < 0.1 * abs(mode.exponent.real):
+                    both = tuple(sorted({j, *sources, *chosen}))
+                    found.setdefault(
+                        both,
+                        f"Mode {j} is in resonance with mode {' and '.join(map(str, sources))} at order {order}, so "
+                        f"the {'manifold' if inside else 'foliation'} is poorly defined. Use modes={both}.",
+                    )
+    return notes + list(found.values())

@@ -1,0 +1,106 @@
+"""The invariant torus and the linear dynamics about it, by reweighted and trimmed regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._algebra.monomials import Monomials
+from .._algebra.polynomial import Polynomial
+from .._data.batch import Batch, spread
+from .._exceptions import DataError
+from .._types import Array
+from .regression import Regression, least_squares, lightest_columns, norms, robust_weight
+
+EPSILON = 2.0**-8  # of the data's radius
+_TRIM = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class LocalMap:
+    """The one-step map about the torus: (y - torus) / radius = polynomial((x - torus) / radius)."""
+
+    torus: Array  # coefficients (basis.size, n)
+    polynomial: Polynomial
+    radius: float
+    floor: float  # the miss close to the torus, over the radius: a bound on the noise
+
+    @property
+    def basis(self) -> Basis:
+        return self.polynomial.basis
+
+
+def torus_correction(basis: Basis, rotation: Array, matrix: Array, defect: Array) -> Array:
+    """Coefficients of d with d(phase + rotation) = matrix d + defect. `matrix` is given at `basis.nodes`."""
+    operator = np.kron(basis.shift(rotation), np.eye(defect.shape[1])) - basis.multiplication(matrix)
+    try:
+        return np.linalg.solve(operator, defect.ravel()).reshape(defect.shape)
+    except np.linalg.LinAlgError:
+        raise DataError(
+            "data have no isolated steady state: a mode neither decays nor grows, and is at rest or in resonance "
+            "with the forcing. Remove drifting channels, such as time or a rigid-body position."
+        ) from None
+
+
+def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics: bool) -> LocalMap:
+    """Nonlinear terms are fitted too, because otherwise they leak into the linear ones."""
+    count, rows = batch.states.shape[1], batch.followed()
+    rows = rows[spread(len(rows), 2**15)]
+    x, y, now = batch.states[rows], batch.states[rows + 1], basis(batch.where[rows])
+    later = basis(batch.where[rows + 1])
+    torus = least_squares(now, x)
+    sizes = np.median(np.abs(x - now @ torus), 0) + 1e-300
+    costs = 1 + np.clip(np.log(sizes.max() / sizes) / 4, 0, 1)
+    budget = min(250 if basis.size == 1 and count < 12 else 1000, len(rows) // 12)
+    monomials = Monomials.weighted(costs, 5, budget)
+    columns = lightest_columns(monomials, basis, costs, budget)
+    level, degree = basis.level[columns[:, 0]], monomials.degree[columns[:, 1]]
+    floor, miss = 0.0, np.zeros(len(rows))
+    for attempt, nonlinear in enumerate((False, False, True, True)):
+        start, end = x - now @ torus, y - later @ torus
+        distance = norms(start)
+        radius = float(np.quantile(distance, 0.99))
+        start, end, distance = start / radius, end / radius, distance / radius
+        weight = np.ones(len(rows))
+        if attempt:
+            # Relative error, except for samples lost in the noise.
+            weight = distance**2 / (max(EPSILON, 20 * floor) ** 2 + distance**2) ** 2
+            weight *= robust_weight(miss, 2 * float(np.median(miss)) + 1e-15) ** 2
+            weight *= distance <= max(np.quantile(distance, _TRIM), 0.6)
+        use = columns if nonlinear else columns[(degree == 0) | (degree == 1) & (level <= 1)]
+        fit = Regression.build(monomials, basis, use, start, now, end, weight)
+        chosen = _worthwhile(fit, len(rows), choose_harmonics) if attempt == 3 else None
+        polynomial = fit.solve(chosen)[0]
+        miss = norms(end - polynomial(start, now))
+        floor = float(np.median(miss[distance <= np.quantile(distance, 0.1)]))
+        miss /= np.hypot(distance, 20 * floor + EPSILON)
+        matrix = np.tensordot(basis(basis.nodes), polynomial.matrix, 1)
+        torus = torus + radius * torus_correction(basis, rotation, matrix, polynomial.offset)
+    if not np.median(norms(x - now @ torus)) < 20 * np.median(norms(x - x.mean(0))) + 20 * radius:
+        raise DataError("data do not surround a steady state. Record runs that approach or leave one.")
+    assert chosen is not None
+    keep = basis.level <= (level[chosen].max() if choose_harmonics else np.inf)
+    small = Basis(basis.waves[np.abs(basis.waves).sum(1) <= basis.level[keep].max()], basis.degrees)
+    return LocalMap(torus[keep], Polynomial(monomials, small, polynomial.coefficients[:, keep]), radius, floor)
+
+
+def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> Array:
+    """The columns left after dropping top degrees, then top harmonics, while they explain little."""
+    level, degree = fit.basis.level[fit.columns[:, 0]], fit.monomials.degree[fit.columns[:, 1]]
+
+    def price(chosen: Array) -> float:
+        # Misses along a run are alike, so each column is charged more than independent noise would ask.
+        return float(np.log(fit.solve(chosen)[1]) + 4 * chosen.sum() / samples)
+
+    chosen = np.ones(len(level), bool)
+    best = price(chosen)
+    for kind, least in ((degree, 1), (level, 1 if choose_harmonics else level.max())):
+        misses = 0
+        for top in range(kind.max() - 1, least - 1, -1):
+            trial = chosen & (kind <= top)
+            cost = price(trial)
+            if cost < best:
+                chosen, best = trial, cost
+            elif (misses := misses + 1) == 2:  # symmetry can make every other term vanish
+                break
+    return chosen
