@@ -1,0 +1,1 @@
+"""Invariant manifold, normal form, backbone and errors."""

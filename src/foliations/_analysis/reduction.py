@@ -1,0 +1,119 @@
+"""The functions that make up a reduced model, on flat arrays of points."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._algebra.grid import Grid
+from .._algebra.polynomial import Encoder, Polynomial
+from .._linear.bundles import Bundle, invariant_bundles
+from .._linear.chart import Chart
+from .._linear.regression import norms
+from .._threads import launch, plain
+from .._types import Array
+from ..kernels._orbits import iterate
+from .manifold import solve_manifold
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """The manifold is given either by `decoder`, or as the zero set of `complement`."""
+
+    dt: float | None  # without it, `conjugate_map` is a vector field
+    rates: Array
+    chart: Chart
+    encoder: Encoder  # of frame coordinates
+    conjugate_map: Polynomial
+    complement: Polynomial | None  # of frame coordinates
+    decoder: Polynomial | None  # to frame coordinates
+    dimensions: tuple[int, ...]  # of each mode among the reduced coordinates
+    support: Array  # (modes, 2): the least and the greatest size of each mode's coordinates that can be trusted
+
+    @property
+    def rotation(self) -> Array:
+        """The change of the phases in one step; for a flow, in unit time."""
+        return self.rates * (self.dt or 1.0)
+
+    @cached_property
+    def slots(self) -> list[slice]:
+        edges = np.cumsum((0, *self.dimensions))
+        return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+
+    @cached_property
+    def grid(self) -> Grid:
+        return self.conjugate_map.basis.grid(1.5 if len(self.rates) < 2 else 1.2)
+
+    def encode(self, x: Array, where: Array) -> Array:
+        return self.encoder(self.chart(x, where), self.encoder.basis(where))
+
+    def advance(self, z: Array, where: Array) -> Array:
+        return self.conjugate_map(z, self.conjugate_map.basis(where))
+
+    def orbit(self, start: Array, where: Array) -> Array:
+        """Orbits (points, times, dimension) of the conjugate map through phases (points, times, phases)."""
+        count, length = where.shape[:2]
+        values, z = (
+            self.conjugate_map.basis(where.reshape(count * length, where.shape[2])),
+            np.empty((count, length, start.shape[1])),
+        )
+        z[:, 0] = start
+        launch(iterate, values, self.conjugate_map.monomials.tree, plain(self.conjugate_map.coefficients), z)
+        return z
+
+    def lift(self, z: Array, where: Array, start: Array | None = None) -> Array:
+        """Frame coordinates of the manifold, NaN where it cannot be followed. `start` is a close guess."""
+        if self.decoder is not None:
+            return self.decoder(z, self.decoder.basis(where))
+        parts = [self.encoder] if self.complement is None else [self.encoder, self.complement]
+        return solve_manifold(parts, z, where, float(self.support[:, 1].max()), start)
+
+    def decode(self, z: Array, where: Array) -> Array:
+        return self.chart.inverse(self.lift(z, where), where)
+
+    def torus(self, where: Array) -> Array:
+        return self.grid.interpolate(self._on_torus[0], where)
+
+    def relative_error(self, x: Array, y: Array, where: Array) -> tuple[Array, Array]:
+        """(amplitude, error) of each pair. The miss is a length in the user's units, so U's scale drops out."""
+        amplitude = norms(x - self.torus(where))
+        length = self._miss(self.chart(x, where), self.chart(y, where + self.rotation), where)
+        return amplitude, length / np.maximum(amplitude, 1e-300)
+
+    def frame_error(self, x: Array, y: Array, where: Array) -> Array:
+        """The same error, of pairs in frame coordinates."""
+        return self._miss(x, y, where) / np.maximum(norms(self.chart.inverse(x, where) - self.torus(where)), 1e-300)
+
+    def _miss(self, x: Array, y: Array, where: Array) -> Array:
+        later, basis = where + self.rotation, self.encoder.basis
+        miss = self.advance(self.encoder(x, basis(where)), where) - self.encoder(y, basis(later))
+        return norms(np.einsum("sij,sj->si", self.grid.interpolate(self._on_torus[1], later), miss))
+
+    @cached_property
+    def _on_torus(self) -> tuple[Array, Array]:
+        """On the grid: the torus, and the matrix that turns a change of z into a length there."""
+        where = self.grid.nodes
+        xi = self.lift(np.zeros((len(where), self.encoder.outputs)), where)
+        frame = np.tensordot(self.chart.basis(where), self.chart.frame.matrix, 1)
+        slope = self.encoder.jacobian(xi, self.encoder.basis(where)) @ frame @ self.chart.projection
+        turn, sizes, _ = np.linalg.svd(np.nan_to_num(slope), full_matrices=False)
+        whitening = (turn / sizes[:, None]) @ turn.transpose(0, 2, 1)
+        return self.chart.inverse(xi, where).T, whitening.transpose(1, 2, 0)
+
+    @cached_property
+    def bundles(self) -> list[Bundle]:
+        """The bundles of the conjugate map, in the order of the modes."""
+        from scipy.optimize import linear_sum_assignment
+
+        basis = self.conjugate_map.basis
+        matrix = np.tensordot(basis(basis.nodes), self.conjugate_map.matrix, 1)
+        found = invariant_bundles(matrix, basis, self.rotation, flow=self.dt is None)
+        if len(found) == 1:
+            return found
+        shares = [[np.linalg.norm(b.vector[:, slot]) / b.dimension**0.5 for b in found] for slot in self.slots]
+        return [found[j] for j in linear_sum_assignment(-np.array(shares))[1]]
+
+    def at(self, parameters: Array) -> "Reduction":
+        """With the scaled parameters fixed."""
+        names = ("chart", "encoder", "conjugate_map", "complement", "decoder")
+        return replace(self, **{n: part.at(parameters) for n in names if (part := getattr(self, n)) is not None})

@@ -1,0 +1,129 @@
+"""From fitted foliations to a model's record."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ._algebra.monomials import Monomials
+from ._algebra.polynomial import Encoder, Polynomial
+from ._analysis.reduction import Reduction
+from ._data.batch import Batch, spread
+from ._data.trajectories import Trajectories
+from ._fitting.foliation import Foliation
+from ._fitting.gauss_newton import Fit
+from ._fitting.main_foliation import Choice, leaves_undetermined
+from ._fitting.problem import Problem
+from ._linear.regression import norms
+from ._linear.spectrum import spectral_warnings
+from ._model.record import Record
+from ._model.summary import Summary
+from ._types import Array
+
+
+def reduction_of(data: Trajectories, problem: Problem, main: Foliation, others: list[Foliation]) -> Reduction:
+    encoder, conjugate = main.polynomials
+    complement = Polynomial.stack([other.polynomials[0] for other in others], main.layout.basis) if others else None
+    dimensions = tuple(map(len, main.layout.own_slots))
+    support = _support(problem.batch, encoder, main.layout.own_slots)
+    return Reduction(
+        data.dt, data._rates, problem.linear.chart, encoder, conjugate, complement, None, dimensions, support
+    )
+
+
+def assemble(data: Trajectories, problem: Problem, choice: Choice, others: list[Fit], notes: list[str]) -> Record:
+    """`notes` are the warnings so far."""
+    fit, linear, layout = choice.fit, problem.linear, choice.fit.foliation.layout
+    rest = [other.foliation for other in others]
+    reduction = reduction_of(data, problem, fit.foliation, rest)
+    held_out = None
+    if choice.judged is not None and choice.held_out is not None:
+        encoder, conjugate = choice.judged.foliation.polynomials
+        held_out = _mean_error(replace(reduction, encoder=encoder, conjugate_map=conjugate), choice.held_out)
+    dense = len(layout.encoder) == len(
+        Monomials.weighted(np.ones(problem.dimension), layout.encoder.order, len(layout.encoder) + 1)
+    )
+    summary = Summary(
+        source="data",
+        encoder="linear" if layout.encoder.order == 1 else "dense" if dense else "weighted",
+        encoder_order=layout.encoder.order,
+        map_order=layout.conjugate.order,
+        harmonics=layout.basis.harmonics,
+        converged=all(f.converged for f in (fit, *others)),
+        complement_order=max((f.layout.encoder.order for f in rest), default=None),
+        complement_map_order=max((f.layout.conjugate.order for f in rest), default=None),
+        unknowns=fit.foliation.unknowns.size,
+        pairs=data.pairs,
+        loss="trajectory" if fit.loss.window else "step",
+        window=fit.loss.window or None,
+        noise=_noise(problem, fit) if fit.loss.window else None,
+        penalty=fit.strength,
+        steps=fit.steps,
+        training_error=_mean_error(reduction, problem.batch),
+        held_out_error=held_out,
+    )
+    record = Record(reduction, problem.modes, linear.spectrum, data.channels, summary, tuple(data._offsets.tolist()))
+    if data._parameter.size:
+        record = replace(record, span=data._parameter_span, trends=linear.trends)
+        record = replace(record, spectrum=record.at(np.zeros(data._parameter.shape[1])).spectrum)
+    else:
+        record = record.with_fitted_exponents()
+    notes = notes + spectral_warnings(record.spectrum, problem.modes, data._rates) + _fit_warnings(problem, summary)
+    return replace(record, summary=replace(summary, warnings=tuple(notes)))
+
+
+def _support(batch: Batch, encoder: Encoder, slots: tuple[tuple[int, ...], ...]) -> Array:
+    """For each mode, the sizes of its coordinates between which there are enough samples."""
+    z = encoder(batch.states, encoder.basis(batch.where))
+    edge = min(max(1e-3, 10 / len(z)), 0.05)
+    support = np.array([np.quantile(norms(z[:, slot]), (edge, 1 - edge)) for slot in slots])
+    support[support[:, 0] < 0.3 * support[:, 1], 0] = 0.0  # close enough to the linear limit
+    return support
+
+
+def _mean_error(reduction: Reduction, batch: Batch) -> float:
+    """The mean of `Model.errors` over a batch in frame coordinates."""
+    rows, phases = batch.followed(), len(reduction.rates)
+    rows = rows[spread(len(rows), 2**15)]
+    if batch.where.shape[1] > phases:  # a few parameter values stand for the rest
+        values = np.unique(batch.where[rows, phases:], axis=0)
+        groups = [
+            (reduction.at(v), rows[(batch.where[rows, phases:] == v).all(1)]) for v in values[spread(len(values), 25)]
+        ]
+    else:
+        groups = [(reduction, rows)]
+    errors = [
+        part.frame_error(batch.states[use], batch.states[use + 1], batch.where[use, :phases]) for part, use in groups
+    ]
+    return float(np.concatenate(errors).mean())
+
+
+def _noise(problem: Problem, fit: Fit) -> float:
+    """The RMS noise of a channel that would explain the trajectory misses."""
+    from scipy.special import gammaincinv
+
+    at, chart = problem.at(fit, problem.batch), problem.linear.chart
+    level = np.median(at.error**2) / (2 * gammaincinv(at.miss.shape[1] / 2, 0.5))
+    to_user = chart.lift @ np.linalg.inv(chart.frame.matrix[0])
+    return float(np.sqrt(level * np.trace(to_user @ fit.loss.noise @ to_user.T) / problem.dimension))
+
+
+def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
+    notes, linear = [], problem.linear
+    if not problem.others and len(linear.spectrum.modes) > len(linear.slots):
+        notes.append(
+            "The data lie on the invariant manifold, so they say nothing about motion off it. The encoder is a "
+            "linear projection: the backbone holds, and so do predictions from states like those recorded."
+        )
+    elif problem.others and leaves_undetermined(problem.runs, problem.options):
+        notes.append(
+            "One or two runs cannot show how the modes act on each other, so the encoder is linear and the "
+            "backbone includes the other modes' effect in these runs. Record more runs, started differently."
+        )
+    if not summary.converged:
+        reason = "was stopped before it converged" if problem.monitor.stopped else "did not converge"
+        notes.append(f"The fit {reason}, so the model may be poor. Check model.errors(data), or try a lower order.")
+    if summary.loss == "step" and (summary.held_out_error or summary.training_error or 0.0) > 0.1:
+        notes.append(
+            "The model misses each step by more than a tenth of the amplitude. Check the data, dt and the forcing."
+        )
+    return notes

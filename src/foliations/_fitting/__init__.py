@@ -1,0 +1,1 @@
+"""Encoders, losses, Gauss-Newton and the choice of size."""

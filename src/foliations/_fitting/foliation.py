@@ -1,0 +1,104 @@
+"""One foliation: an encoder, its conjugate map, and which of their coefficients are unknown."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import gammaln
+
+from .._algebra.basis import Basis
+from .._algebra.monomials import Monomials
+from .._algebra.polynomial import Polynomial
+from .._types import Array
+
+Slots = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The unknowns are an array (outputs, basis functions, columns): the encoder's columns, then the map's.
+
+    The encoder is its own coordinates, plus a constant, plus monomials with a factor from the others.
+    """
+
+    slots: Slots  # the frame coordinates of every mode
+    modes: tuple[int, ...]  # those that this foliation keeps
+    multipliers: tuple[complex, ...]
+    basis: Basis
+    encoder: Monomials
+    conjugate: Monomials
+
+    @cached_property
+    def own(self) -> Array:
+        return np.concatenate([self.slots[j] for j in self.modes])
+
+    @cached_property
+    def own_slots(self) -> Slots:
+        """The outputs of each kept mode."""
+        edges = np.cumsum([0] + [len(self.slots[j]) for j in self.modes])
+        return tuple(tuple(range(a, b)) for a, b in zip(edges[:-1], edges[1:], strict=True))
+
+    @cached_property
+    def foreign_degree(self) -> Array:
+        """Each encoder monomial's degree in the coordinates of other modes."""
+        return self.encoder.degree - self.encoder.powers[:, self.own].sum(1)
+
+    @cached_property
+    def free(self) -> Array:
+        """The encoder's monomials with unknown coefficients."""
+        return np.flatnonzero((self.foreign_degree > 0) | (self.encoder.degree == 0))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.own), self.basis.size, len(self.free) + len(self.conjugate) - 1
+
+    @cached_property
+    def natural_size(self) -> Array:
+        """Relative variances of the columns under which a penalty ignores how each mode's plane is turned."""
+
+        def binomials(powers: Array, slots: Slots) -> Array:
+            return np.exp(sum(gammaln(powers[:, s].sum(1) + 1) for s in slots) - gammaln(powers + 1).sum(1))
+
+        return self.join(binomials(self.encoder.powers, self.slots), binomials(self.conjugate.powers, self.own_slots))
+
+    def join(self, of_encoder: Array, of_map: Array) -> Array:
+        """The unknowns' part of two arrays whose last axes run over all monomials."""
+        return np.concatenate([of_encoder[..., self.free], of_map[..., 1:]], -1)
+
+    def split(self, unknowns: Array) -> tuple[Polynomial, Polynomial]:
+        """Polynomials that hold the unknowns, and zero elsewhere."""
+        encoder, conjugate = (np.zeros((*self.shape[:2], len(m))) for m in (self.encoder, self.conjugate))
+        encoder[..., self.free], conjugate[..., 1:] = np.split(unknowns, [len(self.free)], -1)
+        return Polynomial(self.encoder, self.basis, encoder), Polynomial(self.conjugate, self.basis, conjugate)
+
+
+@dataclass(frozen=True, eq=False)
+class Foliation:
+    """The unknowns are departures from the linear model, so zero is the starting guess."""
+
+    layout: Layout
+    unknowns: Array
+
+    @cached_property
+    def polynomials(self) -> tuple[Polynomial, Polynomial]:
+        """The encoder and the conjugate map."""
+        layout = self.layout
+        encoder, conjugate = layout.split(self.unknowns)
+        count = len(layout.own)
+        encoder.coefficients[np.arange(count), 0, 1 + layout.own] = 1.0
+        blocks = [
+            np.array([[value.real, -value.imag], [value.imag, value.real]])[: len(slot), : len(slot)]
+            for value, slot in zip(layout.multipliers, layout.own_slots, strict=True)
+        ]
+        conjugate.coefficients[:, 0, 1 : 1 + count] += block_diag(*blocks)
+        return encoder, conjugate
+
+    def moved(self, step: Array) -> "Foliation":
+        return replace(self, unknowns=self.unknowns + step)
+
+    def grown(self, layout: Layout) -> "Foliation":
+        """The same foliation with room for more terms: the warm start of a larger fit."""
+        encoder, conjugate = self.layout.split(self.unknowns)
+        wide = encoder.widen(layout.encoder, layout.basis), conjugate.widen(layout.conjugate, layout.basis)
+        return Foliation(layout, layout.join(wide[0].coefficients, wide[1].coefficients))

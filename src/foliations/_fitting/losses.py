@@ -1,0 +1,202 @@
+"""The one-step and the trajectory loss, with their gradients and Gauss-Newton products."""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._algebra.polynomial import Polynomial, adjoint
+from .._data.batch import Batch
+from .._linear.regression import norms, robust_weight
+from .._linear.torus import EPSILON
+from .._threads import launch, plain
+from .._types import Array
+from ..kernels._orbits import fit_orbits, orbit_product, step_product
+from .foliation import Foliation
+
+_ESCAPE = 8.0  # orbits are held within this many times the data's size
+
+
+@dataclass(frozen=True, eq=False)
+class Fade:
+    """Weights that fall away from the manifold, which is where `distance` vanishes."""
+
+    distance: Polynomial
+    width: float
+
+    def relative_distance(self, batch: Batch, amplitude: Array) -> Array:
+        return norms(self.distance(batch.states, self.distance.basis(batch.where))) / np.hypot(amplitude, EPSILON)
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """Everything but the samples that defines a loss. It is small, so it can travel to the data."""
+
+    metric: Array
+    noise: Array
+    centre: Polynomial  # the torus in frame coordinates, as a constant polynomial
+    epsilon: float = EPSILON
+    window: int = 0  # steps in a window of the trajectory loss; 0 for the one-step loss
+    scale: float = np.inf  # errors beyond it count linearly
+    fade: Fade | None = None
+
+
+class Samples:
+    """A batch in frame coordinates, with what a loss needs of it computed once."""
+
+    def __init__(self, batch: Batch, loss: Loss, basis: Basis) -> None:
+        self.batch = batch = batch.cut(loss.window) if loss.window else batch
+        self.values = basis(batch.where)
+        centre = self.values[:, loss.centre.basis.positions(basis)] @ loss.centre.offset
+        self.amplitude = norms((batch.states - centre) @ loss.metric.T)
+        self.rows = np.arange(len(batch.states)) if loss.window else batch.followed()
+        self.importance = np.zeros(len(batch.states))
+        self.importance[self.rows] = 1.0
+        if loss.fade is not None:
+            self.importance /= (1 + (loss.fade.relative_distance(batch, self.amplitude) / loss.fade.width) ** 2) ** 2
+
+
+class Residual(ABC):
+    """A loss at one foliation, and its linearisation there.
+
+    `value` is the loss. `gradient` and `product` are those of half of it.
+    """
+
+    error: Array  # the size of each sample's miss, in the loss's own measure
+    _emphasis: Array  # error^2 over |miss|^2, or nearly
+    points: Array  # where the encoder is linearised
+    z: Array  # where the map is
+    miss: Array
+
+    def __init__(self, foliation: Foliation, samples: Samples, loss: Loss) -> None:
+        self.foliation, self.samples, self.loss = foliation, samples, loss
+        self.encoder, self.conjugate = foliation.polynomials
+        self.points = samples.batch.states
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
+            self._measure(self.encoder(self.points, samples.values))
+        self._weigh()
+
+    def under(self, loss: Loss) -> "Residual":
+        """The same misses under another robust scale."""
+        other = copy(self)
+        other.loss = loss
+        other._weigh()
+        return other
+
+    def _weigh(self) -> None:
+        with np.errstate(all="ignore"):
+            damping = robust_weight(self.error, self.loss.scale)
+            self.robustness = self.samples.importance * damping
+            self.weight = self.robustness * self._emphasis
+            self.costs = 2 * self.robustness * self.error**2 / (1 + damping)
+        self.value = float(np.nan_to_num(self.costs.sum(), nan=np.inf, posinf=np.inf))
+
+    @abstractmethod
+    def _measure(self, u: Array) -> None: ...
+
+    @abstractmethod
+    def _middle(self, du: Array, dr: Array) -> None:
+        """In place, from changes of the encoder's and the map's values to derivatives by them."""
+
+    @abstractmethod
+    def _as_changes(self, miss: Array) -> tuple[Array, Array]:
+        """Changes of the encoder's and the map's values that would cause this miss."""
+
+    def gradient(self, signs: Array | float = 1.0) -> Array:
+        """With `signs`, the gradient as it would be if each sample's miss were multiplied by them."""
+        return self._pull(*self._as_changes(self.miss * np.reshape(signs, (-1, 1))))
+
+    def product(self, direction: Array) -> Array:
+        encoder, conjugate = self.foliation.layout.split(direction)
+        return self._pull(encoder(self.points, self.samples.values), conjugate(self.z, self.samples.values))
+
+    def _pull(self, du: Array, dr: Array) -> Array:
+        self._middle(du, dr)
+        layout, values = self.foliation.layout, self.samples.values
+        return layout.join(
+            adjoint(layout.encoder, self.points, values, du), adjoint(layout.conjugate, self.z, values, dr)
+        )
+
+
+class StepResidual(Residual):
+    """R(U(x)) - U(y), with the paper's weights."""
+
+    def _measure(self, u: Array) -> None:
+        samples = self.samples
+        self.z = u
+        self.miss = self.conjugate(u, samples.values)
+        self.miss[:-1] -= u[1:]
+        self.miss[samples.batch.edges[1:] - 1] = 0.0
+        self._emphasis = 1 + 1 / (self.loss.epsilon**2 + samples.amplitude**2)
+        self.error = norms(self.miss) * np.sqrt(self._emphasis)
+
+    @cached_property
+    def slope(self) -> Array:
+        return self.conjugate.jacobian(self.z, self.samples.values)
+
+    def _middle(self, du: Array, dr: Array) -> None:
+        launch(step_product, self.slope, self.weight, self.samples.batch.edges, du, dr)
+
+    def _as_changes(self, miss: Array) -> tuple[Array, Array]:
+        return np.zeros_like(miss), miss
+
+
+class OrbitResidual(Residual):
+    """U(x_k) - R^k(z_0), with z_0 the best for each window.
+
+    The miss is whitened by the noise that the encoder lets through, and the encoder is linearised at the
+    nearest point of the right leaf. Otherwise it would gain by bending so as to shrink the noise.
+    """
+
+    def _measure(self, u: Array) -> None:
+        samples, count = self.samples, u.shape[1]
+        slope = self.encoder.jacobian(self.points, samples.values)
+        reach = (slope.reshape(-1, slope.shape[2]) @ self.loss.noise).reshape(slope.shape)
+        self._metric = _inverse(np.einsum("sin,sjn->sij", reach, slope))
+        self.z, self._slope, self._spread = np.empty_like(u), *np.empty((2, len(u), count, count))
+        bound = _ESCAPE * max(float(np.abs(self.points[:, self.foliation.layout.own]).max()), 1.0)
+        launch(
+            fit_orbits, u, samples.values, self.conjugate.monomials.tree, plain(self.conjugate.coefficients),
+            self._metric, float(self.loss.scale), bound, samples.batch.edges, self.z, self._slope, self._spread,
+        )  # fmt: skip
+        self.miss = u - self.z
+        pull = np.einsum("sij,sj->si", self._metric, self.miss)
+        self.error = np.sqrt(np.abs(np.einsum("si,si->s", pull, self.miss)))
+        self.points = self.points - np.einsum("sin,si->sn", reach, pull)
+        self._emphasis = np.einsum("sii->s", self._metric) / count
+
+    def _middle(self, du: Array, dr: Array) -> None:
+        edges = self.samples.batch.edges
+        launch(orbit_product, self._slope, self._spread, self._metric, self.robustness, edges, du, dr)
+
+    def _as_changes(self, miss: Array) -> tuple[Array, Array]:
+        return miss, np.zeros_like(miss)
+
+
+def _inverse(matrices: Array) -> Array:
+    if matrices.shape[1] != 2:
+        return plain(np.linalg.inv(np.nan_to_num(matrices) + 1e-12 * np.eye(matrices.shape[1])))
+    a, b, _, d = matrices.reshape(-1, 4).T  # the usual case, ten times faster by hand
+    return (np.stack([d, -b, -b, a], 1) / (a * d - b * b)[:, None]).reshape(-1, 2, 2)
+
+
+def residual(foliation: Foliation, samples: Samples, loss: Loss) -> Residual:
+    return (OrbitResidual if loss.window else StepResidual)(foliation, samples, loss)
+
+
+def looks_noisy(at: Residual, embedded: bool) -> bool:
+    """Whether one-step misses are sensor noise: alike at all amplitudes, and undone by the next step."""
+    assert isinstance(at, StepResidual)
+    rows, triples = at.samples.rows, at.samples.batch.followed(2)
+    size, amplitude = norms(at.miss), at.samples.amplitude[rows]
+    low, high = (
+        size[rows][part] for part in (amplitude <= np.quantile(amplitude, 0.1), amplitude >= np.median(amplitude))
+    )
+    if len(triples) < len(rows) / 2 or np.median(low) < 0.5 * np.median(high) or np.median(high) < 1e-10:
+        return False
+    carried = np.einsum("sij,sj->si", at.slope[triples + 1], at.miss[triples])
+    cosine = (carried * at.miss[triples + 1]).sum(1) / (norms(carried) * size[triples + 1] + 1e-300)
+    return embedded or bool(cosine.mean() < -0.15)  # delays share their noise, which hides the second sign

@@ -1,0 +1,140 @@
+"""Fitting (U, R): grow from a small model, choose the loss, and stop when growth no longer pays."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._algebra.monomials import Monomials
+from .._data.batch import Batch
+from .._exceptions import DataError
+from .._linear.subspace import FEW_RUNS
+from .._types import Array
+from .foliation import Layout
+from .gauss_newton import Fit
+from .losses import looks_noisy
+from .options import Options
+from .problem import Problem
+from .sizes import affordable_order, encoder_monomials, ladder, monomial_budget, richer_basis
+
+_TOP_ORDER = 9
+_GOOD_ENOUGH = 5e-6  # mean relative error at which a model stops growing
+_WORTHWHILE = 0.85  # held-out error after growth over that before
+_FINAL_STEPS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The fit on the whole sample, and the one that was judged on data it had not seen."""
+
+    fit: Fit
+    judged: Fit | None
+    held_out: Batch | None
+
+
+def leaves_undetermined(runs: int, options: Options) -> bool:
+    """One or two runs trace curves, and cannot show how the leaves bend between them."""
+    return runs <= 2 and options.encoder_order is None
+
+
+def fit_main(problem: Problem) -> Choice:
+    options, automatic = problem.options, None in problem.options.orders
+    training, held = problem.split() if automatic else (problem.batch, None)
+    runs_are_long = np.median(problem.batch.lengths) > 4
+    if options.loss == "trajectory" and not runs_are_long:
+        raise DataError("loss='trajectory' needs runs of five samples or more. Use loss='step' for pairs.")
+    # With few runs the encoder is too plain to be exact, and what it misses acts like sensor noise.
+    few = problem.runs <= FEW_RUNS and (problem.embedded or len(problem.linear.chart.mean) > problem.dimension)
+    along_runs = (
+        options.loss == "trajectory"
+        or options.loss == "auto"
+        and runs_are_long
+        and (few or leaves_undetermined(problem.runs, problem.options))
+    )
+    fit = _grow(problem, training, held, bool(along_runs))
+    if held is None:
+        return Choice(problem.improve(fit, training, _FINAL_STEPS) if not fit.converged else fit, None, None)
+    judged = _regularise(problem, fit, training, held)
+    return Choice(problem.improve(judged, problem.batch, _FINAL_STEPS), judged, held)
+
+
+def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: bool) -> Fit:
+    given = problem.options.orders
+    orders = ladder(max(order or _TOP_ORDER for order in given))
+    fit, best = problem.linear_fit(problem.modes), None
+    for order in orders:
+        layout = _layout(problem, fit, training, order)
+        required = order == orders[0] or order <= max(given[0] or 0, given[1] or 0)
+        if not required and np.prod(layout.shape) < 1.25 * np.prod(fit.foliation.layout.shape):
+            break
+        if along_runs and order == orders[0]:
+            for window in problem.windows():  # a short window forgives a poor start
+                fit = problem.improve(replace(fit, loss=replace(fit.loss, window=window)), training, 4, 30, layout)
+            trial = fit
+        elif order == orders[-1] and held is None:
+            trial = problem.improve(fit, training, _FINAL_STEPS, 1, layout)
+        else:
+            trial = problem.improve(fit, training, 4 if along_runs else 2 if held is None else 3, 3, layout)
+        if (
+            not along_runs
+            and problem.options.loss == "auto"
+            and looks_noisy(problem.at(trial, training), problem.embedded)
+        ):
+            return _grow(problem, training, held, True)
+        verdict = None if held is None else _score(problem, trial, held)
+        if verdict is None or best is None or required or _pays(best, verdict, along_runs):
+            fit, best = trial, verdict
+        else:
+            return trial if verdict.sum() < best.sum() else fit
+        reached = order >= max(given[0] or 0, given[1] or 0)
+        if (
+            reached
+            and best is not None
+            and held is not None
+            and not along_runs
+            and best.sum() < _GOOD_ENOUGH * held.pairs
+        ):
+            break
+    return fit
+
+
+def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
+    of_encoder, of_map = problem.options.orders
+    basis, old = richer_basis(problem, fit), fit.foliation.layout
+    budget = monomial_budget(basis, training.pairs)
+    if leaves_undetermined(problem.runs, problem.options) or not problem.others:
+        encoder = Monomials.dense(problem.dimension, 1)
+    elif of_encoder is None and problem.options.dense:
+        encoder = (
+            Monomials.dense(problem.dimension, affordable_order(problem.dimension, order, 2 * budget)) | old.encoder
+        )
+    else:
+        encoder = encoder_monomials(problem, fit, training, min(order, of_encoder or order), budget)
+    map_order = min(order, of_map) if of_map else affordable_order(len(old.own), order, budget // 2)
+    return problem.layout(problem.modes, basis, encoder, max(map_order, old.conjugate.order))
+
+
+def _score(problem: Problem, fit: Fit, held: Batch) -> Array:
+    """The held-out error of each stretch."""
+    at = problem.at(fit, held)
+    return np.add.reduceat(np.nan_to_num(at.error, nan=1e30), at.samples.batch.edges[:-1])
+
+
+def _pays(before: Array, after: Array, noisy: bool) -> bool:
+    """Under noise no model removes much of the error, so there any gain beyond chance counts."""
+    gain = before - after
+    significant = gain.mean() > 2 * gain.std() / np.sqrt(len(gain))
+    return bool(after.sum() < _WORTHWHILE * before.sum() or noisy and significant)
+
+
+def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit:
+    """Strengthen the penalties while the held-out error falls. They presume independent misses, so can be weak."""
+    best = _score(problem, fit, held).sum()
+    for _ in range(3):
+        if best / held.pairs < 2 * _score(problem, fit, training).sum() / training.pairs:
+            break
+        trial = problem.improve(replace(fit, strength=10 * fit.strength), training, 2, 3)
+        error = _score(problem, trial, held).sum()
+        if error > 0.97 * best:
+            break
+        fit, best = trial, error
+    return fit

@@ -1,0 +1,71 @@
+"""Penalties learned from the data: one prior variance for each group of like coefficients."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._types import Array
+from .blocks import Preconditioner
+from .foliation import Layout
+
+Key = tuple[int, ...]  # (in the map?, degree, degree in other modes, harmonic, degree in the parameters)
+_WIDEST = 1e4
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The variances maximise the evidence (MacKay's fixed point), so they fall as the data show that they should.
+
+    The data have unit size, so a term that has not been seen yet starts with a variance below one.
+    """
+
+    variances: dict[Key, float] = field(default_factory=dict)
+
+
+class Groups:
+    """A prior spread over the unknowns of one layout."""
+
+    def __init__(self, layout: Layout, prior: Prior) -> None:
+        self._layout, basis, count = layout, layout.basis, len(layout.conjugate)
+        in_map = layout.join(np.zeros(len(layout.encoder), int), np.ones(count, int))
+        degree = layout.join(layout.encoder.degree, layout.conjugate.degree)
+        foreign = layout.join(layout.foreign_degree, np.zeros(count, int))
+        parts = np.broadcast_arrays(in_map, degree, foreign, basis.level[:, None], basis.parameter_degree[:, None])
+        keys, member = np.unique(np.stack(parts, -1).reshape(-1, 5), axis=0, return_inverse=True)
+        self._keys: list[Key] = [tuple(key) for key in keys.tolist()]
+        self._member = member.reshape(layout.shape[1:])
+        self._learned = (keys[:, 1] > 1) | (keys[:, 3] > 0)  # the mean linear part is left to the data alone
+        known = dict(prior.variances)
+        for key in self._keys:
+            known.setdefault(key, _guess(key, known))
+        self._variance = np.where(self._learned, [known[key] for key in self._keys], _WIDEST)
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(dict(zip(self._keys, self._variance.tolist(), strict=True)))
+
+    def penalty(self, noise: float) -> Array:
+        """The weight of each coefficient's square, beside a loss whose terms have variance `noise`."""
+        return noise / (self._variance[self._member] * self._layout.natural_size)
+
+    def determined(self, solver: Preconditioner, penalty: Array) -> Array:
+        """How many of each group's coefficients the data fix, as opposed to the penalty."""
+        return np.maximum(self._sum(len(self._layout.own) - penalty * solver.variance()), 1e-9)
+
+    def learn(self, unknowns: Array, determined: Array) -> None:
+        squares = self._sum((unknowns**2).sum(0) / self._layout.natural_size)
+        update = np.clip(squares / determined, self._variance / 100, _WIDEST)
+        # A group the data cannot see is not shrunk further, so that it can come back.
+        update = np.where(determined < 1e-2, np.maximum(update, self._variance), update)
+        self._variance = np.where(self._learned, update, self._variance)
+
+    def _sum(self, values: Array) -> Array:
+        return np.bincount(self._member.ravel(), values.ravel())
+
+
+def _guess(key: Key, known: dict[Key, float]) -> float:
+    """A new group resembles those just below it in degree or in harmonic."""
+    in_map, degree, foreign, level, parameter = key
+    below = [(in_map, degree - 2, f, level, parameter) for f in range(foreign - 2, foreign + 1) if degree > 3]
+    below += [(in_map, degree, foreign, level - k, parameter) for k in (1, 2) if level > k]
+    return min(max((known[k] for k in below if k in known), default=0.25**level), 1.0)

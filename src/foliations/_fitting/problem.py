@@ -1,0 +1,107 @@
+"""The in-memory sample in frame coordinates, and the stages of fitting that run on it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._algebra.monomials import Monomials
+from .._algebra.polynomial import Polynomial
+from .._data.batch import Batch, spread
+from .._linear.analysis import LinearModel
+from .._linear.regression import norms
+from .._linear.torus import EPSILON
+from .._types import Array
+from .foliation import Foliation, Layout
+from .gauss_newton import Fit, minimise
+from .losses import Loss, Residual, Samples, residual
+from .monitor import Monitor
+from .options import Options
+from .prior import Prior
+
+_LONGEST_WINDOW = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    batch: Batch
+    linear: LinearModel
+    modes: tuple[int, ...]
+    rotation: Array
+    embedded: bool
+    options: Options
+    monitor: Monitor
+
+    @property
+    def dimension(self) -> int:
+        return self.batch.states.shape[1]
+
+    @property
+    def others(self) -> list[int]:
+        return [j for j in range(len(self.linear.slots)) if j not in self.modes]
+
+    @property
+    def runs(self) -> int:
+        return len(np.unique(self.batch.runs))
+
+    def layout(self, modes: tuple[int, ...], basis: Basis, encoder: Monomials, map_order: int) -> Layout:
+        slots = self.linear.slots
+        conjugate = Monomials.dense(sum(len(slots[j]) for j in modes), map_order)
+        return Layout(slots, modes, tuple(map(self.linear.multiplier, modes)), basis, encoder, conjugate)
+
+    def linear_fit(self, modes: tuple[int, ...]) -> Fit:
+        """The linear model as a starting point."""
+        layout = self.layout(modes, self.linear.chart.basis, Monomials.dense(self.dimension, 1), 1)
+        centre = Polynomial(Monomials.dense(0, 0), layout.basis, np.zeros((self.dimension, layout.basis.size, 1)))
+        loss = Loss(self.linear.metric, self.linear.noise, centre, max(EPSILON, 20 * self.linear.floor))
+        return Fit(Foliation(layout, np.zeros(layout.shape)), loss, Prior())
+
+    def costs(self, least: float) -> Array:
+        """Each coordinate's weight in the weighted degree: a smaller one is worth fewer powers."""
+        slots = self.linear.slots
+        sizes = [np.median(norms(self.batch.states[:, slot])) + 1e-12 for slot in slots]
+        chosen = min(max(sizes[j] for j in self.modes), 0.5)
+        costs = np.clip(np.log(np.array(sizes) / 2) / np.log(chosen / 2), least, 2.0)
+        costs[list(self.modes)] = 1.0
+        return np.repeat(costs, [len(slot) for slot in slots])
+
+    def windows(self) -> list[int]:
+        """Window lengths for the trajectory loss, from about a period up to the time the modes take to decay."""
+        logs = np.log([self.linear.multiplier(j) + 1e-300 for j in self.modes])
+        first = max(2 * np.pi / np.abs(logs).max(), 8)
+        last = min(max(1 / np.abs(logs.real).min(), first), self.batch.lengths.max() - 1, _LONGEST_WINDOW)
+        return [int(np.ceil(last / 4**k)) for k in range(max(int(np.log(last / first) / np.log(4) + 0.5), 0), -1, -1)]
+
+    def split(self) -> tuple[Batch, Batch]:
+        """(training, held out): whole runs if there are enough, else stretches spread along the runs."""
+        if self.runs >= 10:
+            runs = np.unique(self.batch.runs)
+            held = np.isin(self.batch.runs, runs[spread(len(runs), len(runs) // 5)])
+            return self.batch.select(~held), self.batch.select(held)
+        pieces = self.batch.cut(max(self.batch.pairs // 50, 4))
+        held = np.arange(len(pieces.runs)) % 5 == 2
+        held[0] = False
+        held[1:] &= pieces.runs[1:] == pieces.runs[:-1]  # a run's start is its largest motion, and cannot be spared
+        return pieces.select(~held), pieces.select(held)
+
+    def at(self, fit: Fit, batch: Batch) -> Residual:
+        return residual(fit.foliation, Samples(batch, fit.loss, fit.foliation.layout.basis), fit.loss)
+
+    def improve(self, fit: Fit, batch: Batch, most: int, slack: float = 1.0, layout: Layout | None = None) -> Fit:
+        """One stage: grow to `layout`, take up to `most` steps, and move the weights to the torus found."""
+        if self.monitor.stopped:
+            return replace(fit, converged=False)
+        layout = layout or fit.foliation.layout
+        start = replace(fit, foliation=fit.foliation.grown(layout))
+        name = "foliation" if layout.modes == self.modes else f"complement (mode {layout.modes[0]})"
+        fit = self.monitor.stage(
+            f"{name}, order {max(layout.encoder.order, layout.conjugate.order)}",
+            lambda notify: minimise(
+                start, Samples(batch, start.loss, layout.basis), self.rotation, most, slack, notify
+            ),
+        )
+        # To first order the torus is where each encoder's constant is cancelled by its own coordinates.
+        centre = fit.loss.centre.widen(fit.loss.centre.monomials, layout.basis)
+        centre.coefficients[layout.own, :, 0] = -fit.foliation.unknowns[:, :, 0]
+        self.monitor.current[layout.modes] = fit
+        return replace(fit, loss=replace(fit.loss, centre=centre))

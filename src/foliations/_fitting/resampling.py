@@ -1,0 +1,31 @@
+"""Other fits that the same data could have given: a wild bootstrap on the linearised loss."""
+
+import numpy as np
+
+from .._data.batch import ranges
+from .foliation import Foliation
+from .gauss_newton import Fit, Newton
+from .losses import Samples
+from .problem import Problem
+
+REPLICAS = 24
+
+
+def replicas(problem: Problem, fit: Fit, share: float, span: int, seed: int) -> list[Foliation]:
+    """Each flips the signs of the misses in blocks, and draws from the prior what the data leave open.
+
+    `share` is the sample's part of the data, and `span` the length of the delay window.
+    """
+    samples = Samples(problem.batch, fit.loss, fit.foliation.layout.basis)
+    newton, rng = Newton.about(fit, samples, problem.rotation, share), np.random.default_rng(seed)
+    batch = samples.batch
+    # A block outlasts the correlation of the misses, but is short beside a window, whose start absorbs their sum.
+    length = max(4 * span, 1, int(np.median(batch.lengths)) // 16) if fit.loss.window else max(batch.pairs // 50, 1)
+    counts = -(-batch.lengths // length)
+    block = np.repeat(np.cumsum(counts) - counts, batch.lengths) + ranges(0 * counts, batch.lengths) // length
+    unknowns, drawn = fit.foliation.unknowns, []
+    for _ in range(REPLICAS):
+        push = newton.at.gradient(rng.choice([-1.0, 1.0], counts.sum())[block])
+        push += np.sqrt(newton.variance * newton.penalty) * rng.standard_normal(unknowns.shape)
+        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, newton.at.value)[0]))
+    return drawn

@@ -1,0 +1,1 @@
+"""The immutable result and its file format."""

@@ -1,0 +1,80 @@
+"""Checking and shaping the arguments of a model's methods."""
+
+from math import prod
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._checks import real
+from .._data.forcing import Span
+from .._data.trajectories import Trajectories, require_trajectories
+from .._exceptions import DataError, warn
+from .._types import Array
+from .record import Record
+
+
+def flatten(name: str, value: Any, size: int, phase: Any, phases: int) -> tuple[Array, Array, tuple[int, ...]]:
+    """(points (count, size), phases (count, phases), the leading shape that they broadcast to)."""
+    points = real(name, value)
+    if points.shape[-1:] != (size,):
+        raise DataError(f"{name} must have {size} coordinates on its last axis, but has shape {points.shape}.")
+    if (phase is None) != (phases == 0):
+        raise DataError(
+            "phase is needed, because the model is forced. Pass the forcing phase in radians."
+            if phases
+            else "phase must be None, because the model is unforced."
+        )
+    where = np.zeros(0) if phase is None else real("phase", phase)
+    if phases == 1:
+        where = where[..., None]
+    if where.shape[-1:] != (phases,):
+        raise DataError(f"phase needs a last axis of {phases}, one for each frequency, but has shape {where.shape}.")
+    try:
+        shape = np.broadcast_shapes(points.shape[:-1], where.shape[:-1])
+    except ValueError:
+        raise DataError(
+            f"{name} has leading shape {points.shape[:-1]} and phase {where.shape[:-1]}, which do not broadcast."
+        ) from None
+    flat = [np.broadcast_to(a, (*shape, a.shape[-1])).reshape(prod(shape), a.shape[-1]) for a in (points, where)]
+    return flat[0], flat[1], shape
+
+
+def channel_number(channel: Any, names: tuple[str, ...]) -> int:
+    if isinstance(channel, str) and channel in names:
+        return names.index(channel)
+    if isinstance(channel, Integral) and -len(names) <= int(channel) < len(names):
+        return int(channel) % len(names)
+    raise DataError(f"channel={channel!r} is unknown. Use a number below {len(names)}, or a name such as {names[0]!r}.")
+
+
+def parameter_values(span: Span | None, value: Any) -> Array:
+    """The value scaled to the sampled range, with a warning if it lies outside."""
+    if span is None:
+        raise DataError("This model has no parameter. To get one, pass `parameter` to Trajectories.")
+    values = np.atleast_1d(real("value", value))
+    if values.shape != span.low.shape:
+        raise DataError(f"value must hold {len(span.low)} number(s), one for each parameter, but is {value!r:.60}.")
+    scaled = span.scale(values)
+    if (np.abs(scaled) > 1 + 1e-9).any():
+        warn(f"Parameter {values} is outside the sampled range, {span.low} to {span.high}. The model is extrapolated.")
+    return scaled
+
+
+def require_compatible(record: Record, data: Trajectories) -> None:
+    """Refuse data that the model does not describe."""
+    require_trajectories(data)
+    reduction = record.reduction
+    pairs: dict[str, tuple[Any, Any]] = {
+        "delays": (data._offsets.tolist(), list(record.delays)),
+        "number of channels": (len(data.channels), len(record.channels)),
+        "dt": (data.dt, reduction.dt or data.dt),
+        "forcing_frequency": (data._rates.tolist(), reduction.rates.tolist()),
+    }
+    if len(data.channels) == len(record.channels) and 1 in (len(data._offsets), len(record.delays)):
+        del pairs["delays"]  # one side was embedded by hand
+    if record.span is not None:
+        pairs["number of parameters"] = (data._parameter.shape[1], len(record.span.low))
+    for name, (given, own) in pairs.items():
+        if np.shape(given) != np.shape(own) or not np.allclose(given, own, rtol=2e-4, atol=0):
+            raise DataError(f"data differ from the model in {name}: {given} against {own}. Prepare them alike.")

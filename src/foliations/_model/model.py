@@ -1,0 +1,260 @@
+"""The public model."""
+
+import os
+from dataclasses import replace
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from .._analysis.backbone import Backbone, Rings
+from .._analysis.errors import Errors
+from .._analysis.normal_form import NormalForm, normal_form
+from .._analysis.reduction import Reduction
+from .._checks import real, whole
+from .._data.trajectories import Trajectories, public_frequency
+from .._exceptions import DataError, warn
+from .._linear.regression import norms
+from .._linear.spectrum import Spectrum
+from .._threads import limited
+from .._types import Array
+from . import file
+from .arguments import channel_number, flatten, parameter_values, require_compatible
+from .record import Record
+from .summary import Summary
+
+_FAR = 1.5  # times the supported size, beyond which a state draws a warning
+
+
+class Model:
+    """An immutable reduced order model. Get one from `identify`, from equations, or from `load`.
+
+    The state is the last axis of an array, and leading axes broadcast against `phase`. `phase` is in radians,
+    None if unforced, and has a last axis if there are several forcing frequencies.
+    """
+
+    __slots__ = ("_record", "_rings")
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._rings: dict[int, Rings] = {}
+
+    @property
+    def spectrum(self) -> Spectrum:
+        """All the modes about the torus."""
+        return self._fixed().spectrum
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """The numbers of the modes that the model keeps."""
+        return self._record.modes
+
+    @property
+    def summary(self) -> Summary:
+        """What was fitted, its errors, whether it converged, and every warning."""
+        return self._record.summary
+
+    @property
+    def dt(self) -> float | None:
+        return self._record.reduction.dt
+
+    @property
+    def forcing_frequency(self) -> float | tuple[float, ...] | None:
+        return public_frequency(self._record.reduction.rates)
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self._record.channels
+
+    @property
+    def normal_form(self) -> NormalForm:
+        """The model's simplest equations, in polar coordinates."""
+        with limited():
+            form, caution = normal_form(self._fixed().reduction, self.modes)
+        if caution:
+            warn(caution)
+        return form
+
+    def torus(self, phase: Any = None) -> Array:
+        """The steady state, shape (..., n)."""
+        reduction = self._fixed().reduction
+        _, where, shape = flatten("x", np.zeros(0), 0, phase, len(reduction.rates))
+        with limited():
+            return reduction.torus(where).reshape(*shape, len(self.channels))
+
+    def encode(self, x: Any, phase: Any = None) -> Array:
+        """The reduced coordinates z of states x."""
+        reduction = self._fixed().reduction
+        points, where, shape = flatten("x", x, len(self.channels), phase, len(reduction.rates))
+        with limited():
+            z = reduction.encode(points, where)
+        _check_range(reduction, "x", z)
+        return z.reshape(*shape, z.shape[1])
+
+    def advance(self, z: Any, phase: Any = None) -> Array:
+        """z one step later. `phase` is that of z."""
+        reduction = self._stepping()
+        points, where, shape = flatten("z", z, reduction.encoder.outputs, phase, len(reduction.rates))
+        _check_range(reduction, "z", points)
+        return reduction.advance(points, where).reshape(*shape, points.shape[1])
+
+    def decode(self, z: Any, phase: Any = None) -> Array:
+        """The point of the invariant manifold with reduced coordinates z."""
+        reduction = self._fixed().reduction
+        points, where, shape = flatten("z", z, reduction.encoder.outputs, phase, len(reduction.rates))
+        _check_range(reduction, "z", points)
+        return _decode(reduction, points, where).reshape(*shape, len(self.channels))
+
+    def predict(self, x0: Any, steps: int, phase: Any = None) -> Array:
+        """The motion on the manifold that x0 converges to, shape (..., steps + 1, n).
+
+        The first row is x0's own counterpart on the manifold. `phase` is that of x0.
+        """
+        reduction, steps = self._stepping(), whole("steps", steps, 0)
+        points, start, shape = flatten("x0", x0, len(self.channels), phase, len(reduction.rates))
+        where = start[:, None] + np.arange(steps + 1)[:, None] * reduction.rotation
+        with limited():
+            z = reduction.orbit(reduction.encode(points, start), where)
+        z, where = z.reshape(-1, z.shape[2]), where.reshape(len(z) * (steps + 1), start.shape[1])
+        _check_range(reduction, "The prediction", z)
+        return _decode(reduction, z, where).reshape(*shape, steps + 1, len(self.channels))
+
+    def backbone(
+        self,
+        amplitudes: Any = None,
+        *,
+        channel: int | str | None = None,
+        mode: int | None = None,
+        confidence: float | None = None,
+    ) -> Backbone:
+        """Frequency and damping ratio against amplitude.
+
+        Parameters
+        ----------
+        amplitudes
+            RMS distances from the torus in the user's units; 0 is the linear limit. By default, the range
+            that the model supports.
+        channel
+            Measure amplitude and phase in this one coordinate, given by number or name.
+        mode
+            Which of `modes`; by default the first.
+        confidence
+            Such as 0.95, for pointwise bands. Needs a model from `identify(data, uncertainty=True)`.
+        """
+        record = self._fixed()
+        if mode is not None and mode not in self.modes:
+            raise DataError(f"mode={mode!r} is not in this model, which keeps modes {self.modes}.")
+        bundle = 0 if mode is None else self.modes.index(mode)
+        wanted = None if amplitudes is None else real("amplitudes", amplitudes).copy()
+        if wanted is not None and (wanted < 0).any():
+            raise DataError(f"amplitudes must not be negative, but include {wanted.min():g}.")
+        column = None if channel is None else channel_number(channel, self.channels)
+        with limited():
+            if bundle not in self._rings:
+                self._rings[bundle] = Rings(record.reduction, bundle, self.modes)
+            curve, caution = self._rings[bundle].curve(wanted, column)
+            if confidence is not None:
+                curve = _with_bands(record, curve, bundle, column, confidence)
+        for message in filter(None, (self._rings[bundle].warning, caution)):
+            warn(message)
+        return curve
+
+    def errors(self, data: Trajectories) -> Errors:
+        """The relative invariance error |R(U(x)) - U(y)| / |x - torus| of each pair, with its amplitude."""
+        record = self._record
+        require_compatible(record, data)
+        parts, phases = [], len(record.reduction.rates)
+        with limited():
+            for chunk in data._chunks():
+                batch = chunk.load()
+                rows = batch.followed()
+                values = np.repeat(data._parameter[batch.runs], batch.lengths - 1, 0)
+                groups, member = np.unique(values, axis=0, return_inverse=True) if record.span else ([None], 0 * rows)
+                part = np.empty((2, len(rows)))
+                for k, value in enumerate(groups):
+                    reduction = (self if value is None else self.at(value))._stepping()
+                    use = rows[member.ravel() == k]
+                    x, y, where = batch.states[use], batch.states[use + 1], batch.where[use, :phases]
+                    part[:, member.ravel() == k] = reduction.relative_error(x, y, where)
+                parts.append(part)
+        return Errors(*np.concatenate(parts, 1))
+
+    def at(self, value: Any) -> "Model":
+        """The ordinary model at one value of the parameters, for data that were given a `parameter`."""
+        with limited():
+            return Model(self._record.at(parameter_values(self._record.span, value)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to an .npz file. An existing file is replaced whole, or not at all."""
+        file.write(path, {"model": self._record})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_arrays, (file.pack({"model": self._record}),)
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{self.summary}\n\n{self._record.spectrum}"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{k}</th><td style='text-align: left'>{escape(v)}</td></tr>" for k, v in self.summary.rows()
+        )
+        return f"<p><b>{escape(self._title())}</b></p><table>{rows}</table>{self._record.spectrum._repr_html_()}"
+
+    def _title(self) -> str:
+        record, span = self._record, self._record.span
+        title = f"Model of mode{'s' * (len(self.modes) > 1)} {', '.join(map(str, self.modes))}"
+        title += f" in {len(self.channels)} channels, from {record.summary.source}"
+        if span is not None:
+            ranges = " and ".join(f"{a:g} to {b:g}" for a, b in zip(span.low, span.high, strict=True))
+            title += f", for parameter {ranges} (modes shown mid-range)"
+        return title
+
+    def _fixed(self) -> Record:
+        if self._record.span is not None:
+            raise DataError("This model depends on a parameter. Take model.at(value) first.")
+        return self._record
+
+    def _stepping(self) -> Reduction:
+        if self.dt is None:
+            raise DataError("This is a model of a flow, which has no step. Pass dt when you build it.")
+        return self._fixed().reduction
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model written by `Model.save`, or a fit's checkpoint."""
+    return Model(file.read(path))
+
+
+def _from_arrays(arrays: dict[str, Array]) -> Model:
+    return Model(file.unpack(arrays, "model"))
+
+
+def _check_range(reduction: Reduction, name: str, z: Array) -> None:
+    with np.errstate(all="ignore"):
+        size = np.max([norms(z[:, s]) / r for s, r in zip(reduction.slots, reduction.support[:, 1], strict=True)], 0)
+    if far := int(np.count_nonzero(~(size <= _FAR))):
+        warn(f"{name} lies far outside the model's supported range at {far} of {len(z)} points, and is extrapolated.")
+
+
+def _decode(reduction: Reduction, z: Array, where: Array) -> Array:
+    with limited(), np.errstate(all="ignore"):
+        x = reduction.decode(z, where)
+    if lost := int(np.count_nonzero(~np.isfinite(x).all(1))):
+        warn(f"The manifold could not be followed to {lost} of {len(x)} points, which are NaN. Use smaller amplitudes.")
+    return x
+
+
+def _with_bands(record: Record, curve: Backbone, bundle: int, channel: int | None, confidence: float) -> Backbone:
+    from scipy.special import stdtrit
+
+    if not 0 < real("confidence", confidence).item() < 1:
+        raise DataError(f"confidence must lie between 0 and 1, such as 0.95, but is {confidence!r}.")
+    if not record.replicas:
+        raise DataError("confidence needs a model that knows its uncertainty. Use identify(data, uncertainty=True).")
+    others = [Rings(replica, bundle, record.modes).curve(curve.amplitude, channel)[0] for replica in record.replicas]
+    factor, bands = stdtrit(len(others), (1 + confidence) / 2), []
+    for name in ("frequency", "damping_ratio"):
+        centre = getattr(curve, name)
+        half = factor * np.sqrt(np.mean([(getattr(other, name) - centre) ** 2 for other in others], 0))
+        bands.append(np.stack([centre - half, centre + half]))
+    return replace(curve, frequency_band=bands[0], damping_band=bands[1])

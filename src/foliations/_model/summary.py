@@ -1,0 +1,49 @@
+"""What was fitted, and how well."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Errors are means of the relative invariance error. None stands for what does not apply."""
+
+    source: str  # "data" or "equations"
+    encoder: str  # "dense", "weighted", "compressed" or "linear"
+    encoder_order: int
+    map_order: int
+    harmonics: int
+    converged: bool
+    warnings: tuple[str, ...] = ()
+    complement_order: int | None = None
+    complement_map_order: int | None = None
+    unknowns: int | None = None  # of the encoder and the conjugate map
+    pairs: int | None = None
+    loss: str | None = None  # "step" or "trajectory"
+    window: int | None = None  # steps, for the trajectory loss
+    noise: float | None = None  # RMS per channel in the user's units, for the trajectory loss
+    penalty: float | None = None  # the factor on the learned penalties
+    steps: int | None = None
+    training_error: float | None = None
+    held_out_error: float | None = None
+
+    def rows(self) -> list[tuple[str, str]]:
+        """(label, text) for display."""
+        unknowns = "" if self.unknowns is None else f", {self.unknowns:,} unknowns"
+        rows = [("encoder", f"{self.encoder}, order {self.encoder_order}{unknowns}")]
+        rows.append(("conjugate map", f"order {self.map_order}"))
+        if self.complement_order is not None:
+            rows.append(("complement", f"order {self.complement_order}, map of order {self.complement_map_order}"))
+        if self.harmonics:
+            rows.append(("harmonics", str(self.harmonics)))
+        if self.loss is not None:
+            window = f", windows of {self.window} steps, noise {self.noise:.2g}" if self.window else ""
+            rows.append(("loss", f"{self.loss} on {self.pairs:,} pairs{window}, penalties x{self.penalty:g}"))
+        errors = {"training": self.training_error, "held out": self.held_out_error}
+        if known := [f"{value:.2e} {name}" for name, value in errors.items() if value is not None]:
+            rows.append(("mean error", ", ".join(known)))
+        steps = "" if self.steps is None else f", after {self.steps} steps"
+        rows.append(("converged", ("yes" if self.converged else "NO") + steps))
+        return rows + [("warning", text) for text in self.warnings]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{label:<15}{text}" for label, text in self.rows())

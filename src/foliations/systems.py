@@ -1,0 +1,141 @@
+"""Example systems, and a simulator that turns any system into trajectories."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._checks import positive, real, whole
+from ._data.forcing import frequencies
+from ._data.trajectories import Trajectories
+from ._exceptions import DataError
+from ._types import Array
+
+__all__ = ["System", "chain", "shaw_pierre", "simulate", "traffic"]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """dx/dt = field(x, phase), where x[i] is coordinate i and may be an array.
+
+    With several forcing frequencies, phase[j] is the phase of the j-th. `guess` is a state near the steady one.
+    """
+
+    field: Callable[[Any, Any], Any]
+    guess: Array
+    forcing_frequency: float | tuple[float, ...] | None = None
+
+
+def shaw_pierre(amplitude: float = 0.0, forcing_frequency: float | tuple[float, float] = 1.2) -> System:
+    """The paper's two masses, the first on a cubic spring: positions, then velocities.
+
+    The paper forces it with amplitude 0.25. Given two frequencies, each mass is driven by one.
+    """
+    damping, cubic, separate = 2.0**-5, 0.2, np.ndim(forcing_frequency) > 0
+
+    def field(x: Any, phase: Any) -> Any:
+        link = x[1] - x[0] + damping * (x[3] - x[2])
+        first = link - x[0] - damping * x[2] - cubic * x[0] ** 3
+        second = -link - x[1] - damping * x[3]
+        if amplitude:
+            first = first + amplitude * np.cos(phase[0] if separate else phase + 0.1)
+            second = second + amplitude * np.cos(phase[1] if separate else phase)
+        return np.array([x[2], x[3], first, second])
+
+    return System(field, np.zeros(4), forcing_frequency if amplitude else None)
+
+
+def traffic(amplitude: float = 0.0, forcing_frequency: float = 0.4374, *, cars: int = 5) -> System:
+    """The paper's cars on a ring road: every velocity, then every headway but the first.
+
+    The last car's top speed varies by `amplitude`, which the paper sets to 0.2.
+    """
+    cars = whole("cars", cars, 2)
+
+    def field(x: Any, phase: Any) -> Any:
+        headways = [2.0 * cars - sum(x[cars:]), *x[cars:]]
+        wanted = [1 - 1 / (1 + (headway - 1) ** 2) for headway in headways]
+        if amplitude:
+            wanted[-1] = wanted[-1] * (1 + amplitude * np.cos(phase))
+        return np.array([0.75 * (wanted[k] - x[k]) for k in range(cars)] + [x[k - 1] - x[k] for k in range(1, cars)])
+
+    return System(field, np.repeat([0.5, 2.0], [cars, cars - 1]), forcing_frequency if amplitude else None)
+
+
+def chain(
+    masses: int = 20,
+    amplitude: float = 0.0,
+    forcing_frequency: float = 0.22,
+    *,
+    cubic: float = 1.0,
+    damping: float = 0.2,
+) -> System:
+    """Unit masses between two walls, joined by hardening springs and dampers: positions, then velocities.
+
+    The first mass is forced.
+    """
+    masses = whole("masses", masses, 1)
+
+    def field(x: Any, phase: Any) -> Any:
+        position, velocity = [0.0, *x[:masses], 0.0], [0.0, *x[masses:], 0.0]
+        stretch = [position[k + 1] - position[k] for k in range(masses + 1)]
+        tension = [s + cubic * s * s * s + damping * (velocity[k + 1] - velocity[k]) for k, s in enumerate(stretch)]
+        force = [tension[k + 1] - tension[k] for k in range(masses)]
+        if amplitude:
+            force[0] = force[0] + amplitude * np.cos(phase)
+        return np.array([*x[masses:], *force])
+
+    return System(field, np.zeros(2 * masses), forcing_frequency if amplitude else None)
+
+
+def simulate(
+    system: System,
+    *,
+    runs: int = 600,
+    steps: int = 50,
+    dt: float = 0.8,
+    radius: float = 1.0,
+    starts: Sequence[Sequence[float]] | Array | None = None,
+    noise: float = 0.0,
+    settle: float = 400.0,
+    seed: int = 0,
+) -> Trajectories:
+    """Runs of `steps` steps from random phases. The defaults are the paper's.
+
+    The runs start uniformly in a ball of `radius` about the steady state, or at the offsets `starts` (runs, n)
+    from it. A forced system's steady state is found by running from `guess` for the time `settle`; an unforced
+    one's is `guess`. `noise` is the standard deviation of sensor noise added afterwards.
+    """
+    rng, rates, dt = np.random.default_rng(seed), frequencies(system.forcing_frequency), positive("dt", dt)
+    guess = real("system.guess", system.guess)
+    if starts is None:
+        runs = whole("runs", runs, 1)
+        offsets = rng.standard_normal((runs, len(guess)))
+        lengths = positive("radius", radius) * rng.random(runs) ** (1 / len(guess))
+        offsets *= (lengths / np.linalg.norm(offsets, axis=1))[:, None]
+    elif (offsets := real("starts", starts)).shape[1:] != guess.shape:
+        raise DataError(f"starts must have shape (runs, {len(guess)}), but has {offsets.shape}.")
+    phase = rng.uniform(0, 2 * np.pi, (len(offsets), len(rates)))
+    steady = np.broadcast_to(guess, offsets.shape)
+    if len(rates) and settle:
+        steady = _integrate(system, steady, phase - settle * rates, rates, np.array([0, settle]), 1e-5)[:, -1]
+    states = _integrate(system, steady + offsets, phase, rates, dt * np.arange(whole("steps", steps, 1) + 1), 1e-11)
+    states += noise * rng.standard_normal(states.shape)
+    return Trajectories(states, dt, forcing_frequency=system.forcing_frequency, phase=phase if len(rates) else None)
+
+
+def _integrate(system: System, start: Array, phase: Array, rates: Array, times: Array, tolerance: float) -> Array:
+    """States (runs, times, n). All runs are one system of equations, so the field is called on arrays."""
+    from scipy.integrate import solve_ivp
+
+    def slope(time: float, flat: Array) -> Array:
+        now = (phase + time * rates).T
+        angle = now if len(rates) > 1 else now[0] if len(rates) else 0.0
+        return np.asarray(system.field(flat.reshape(start.T.shape), angle)).ravel()
+
+    size = max(float(np.abs(start).max()), 1e-3)
+    solution = solve_ivp(slope, (0, times[-1]), start.T.ravel(), "DOP853", times, rtol=tolerance, atol=tolerance * size)
+    if not solution.success:
+        raise DataError(f"The simulation failed ({solution.message}) A run may escape: lower radius.")
+    return np.ascontiguousarray(solution.y.reshape(*start.T.shape, len(times)).transpose(1, 2, 0))
