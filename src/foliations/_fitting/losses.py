@@ -113,6 +113,12 @@ class Residual(ABC):
         encoder, conjugate = self.foliation.layout.split(direction)
         return self._pull(encoder(self.points, self.samples.values), conjugate(self.z, self.samples.values))
 
+    def pulls(self, changes: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
+        """`gradient`, or `product` with these changes, by the encoder's and the map's values. Overwrites `changes`."""
+        du, dr = changes or self._as_changes(self.miss.copy())
+        self._middle(du, dr)
+        return du, dr
+
     def _pull(self, du: Array, dr: Array) -> Array:
         self._middle(du, dr)
         layout, values = self.foliation.layout, self.samples.values
