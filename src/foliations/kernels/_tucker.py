@@ -1,0 +1,234 @@
+"""Kernels for sums of hierarchical Tucker tensors, contracted a tile of samples at a time.
+
+A tile's table has a row of ones, the basis's values, x[foreign], x, each node's values, and last the outputs,
+to which every root adds. Node k has nodes[k] = (first row, size) of its left child, of its right child and of
+itself, then where its core (own, left, right) starts in `cores`. Children come first. A leaf's right child is
+row 0. Sums run over fixed lanes, whatever the thread count.
+"""
+
+import numpy as np
+from numba import prange
+
+from .._types import Array
+from ._blas import gemm, syrk
+from ._compile import parallel, serial
+
+_TILE = 64
+_BLOCK = 8 * _TILE
+
+
+@serial
+def _table(nodes: Array) -> Array:
+    return np.empty((nodes[-1, 4] + nodes[-1, 5], _TILE))
+
+
+@serial
+def _scratch(nodes: Array) -> Array:
+    size = 1
+    for k in range(len(nodes)):
+        size = max(size, nodes[k, 1] * nodes[k, 3])
+    return np.empty((size, _TILE))
+
+
+@serial
+def _clear(table: Array) -> None:
+    flat = table.reshape(table.size)
+    for i in range(len(flat)):
+        flat[i] = 0.0
+
+
+@serial
+def _core(node: Array, cores: Array) -> Array:
+    size = node[1] * node[3]
+    return cores[node[6] : node[6] + node[5] * size].reshape(node[5], size)
+
+
+@serial
+def _products(node: Array, left: Array, right: Array, out: Array) -> Array:
+    """The products of a node's left rows in one table with its right rows in another."""
+    a, m, b, n = node[0], node[1], node[2], node[3]
+    if b == 0:
+        return left[a : a + m]
+    for i in range(m):
+        for j in range(n):
+            for s in range(_TILE):
+                out[i * n + j, s] = left[a + i, s] * right[b + j, s]
+    return out[: m * n]
+
+
+@serial
+def _forward(
+    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, start: int, count: int, table: Array,
+    scratch: Array,
+) -> None:  # fmt: skip
+    _clear(table)
+    others = 1 + basis.shape[1]
+    for s in range(count):
+        table[0, s] = 1.0
+        for h in range(basis.shape[1]):
+            table[1 + h, s] = basis[start + s, h]
+        for i in range(len(foreign)):
+            table[others + i, s] = x[start + s, foreign[i]]
+        for i in range(x.shape[1]):
+            table[others + len(foreign) + i, s] = x[start + s, i]
+    for k in range(len(nodes)):
+        node = nodes[k]
+        products = _products(node, table, table, scratch)
+        gemm(_core(node, cores), False, products, False, 1.0, table[node[4] : node[4] + node[5]])
+
+
+@serial
+def _backward(nodes: Array, cores: Array, table: Array, to_legs: bool, pulls: Array, scratch: Array) -> None:
+    """From derivatives by the outputs, in a table that is otherwise zero, to those by every node."""
+    for k in range(len(nodes) - 1, -1, -1):
+        node = nodes[k]
+        a, m, b, n = node[0], node[1], node[2], node[3]
+        own = pulls[node[4] : node[4] + node[5]]
+        if b:
+            gemm(_core(node, cores), True, own, False, 0.0, scratch[: m * n])
+            for i in range(m):
+                for j in range(n):
+                    for s in range(_TILE):
+                        pulls[a + i, s] += scratch[i * n + j, s] * table[b + j, s]
+                    for s in range(_TILE):
+                        pulls[b + j, s] += scratch[i * n + j, s] * table[a + i, s]
+        elif to_legs:
+            gemm(_core(node, cores), True, own, False, 1.0, pulls[a : a + m])
+
+
+@serial
+def _contract_block(
+    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, change: Array, first: int, out: Array
+) -> None:
+    table, tangent, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+    result = tangent if len(change) else table
+    for start in range(first, min(first + _BLOCK, len(x)), _TILE):
+        count = min(_TILE, len(x) - start)
+        _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
+        if len(change):
+            _clear(tangent)
+            for k in range(len(nodes)):
+                node = nodes[k]
+                a, m, b, n = node[0], node[1], node[2], node[3]
+                own = tangent[node[4] : node[4] + node[5]]
+                gemm(_core(node, change), False, _products(node, table, table, scratch), False, 1.0, own)
+                if b:
+                    for i in range(m):
+                        for j in range(n):
+                            for s in range(_TILE):
+                                scratch[i * n + j, s] = (
+                                    tangent[a + i, s] * table[b + j, s] + table[a + i, s] * tangent[b + j, s]
+                                )
+                    gemm(_core(node, cores), False, scratch[: m * n], False, 1.0, own)
+        for s in range(count):
+            for o in range(out.shape[1]):
+                out[start + s, o] = result[nodes[-1, 4] + o, s]
+
+
+@parallel
+def contract(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, change: Array, out: Array) -> None:
+    """out[s] = the tensors' value, or if `change` is not empty, its derivative along that change of the cores."""
+    for block in prange((len(x) + _BLOCK - 1) // _BLOCK):
+        _contract_block(x, basis, foreign, nodes, cores, change, block * _BLOCK, out)
+
+
+@serial
+def _jacobian_block(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, first: int, out: Array) -> None:
+    table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+    others = 1 + basis.shape[1]
+    for start in range(first, min(first + _BLOCK, len(x)), _TILE):
+        count = min(_TILE, len(x) - start)
+        _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
+        for o in range(out.shape[1]):
+            _clear(pulls)
+            for s in range(count):
+                pulls[nodes[-1, 4] + o, s] = 1.0
+            _backward(nodes, cores, table, np.bool_(True), pulls, scratch)
+            for s in range(count):
+                for i in range(x.shape[1]):
+                    out[start + s, o, i] = pulls[others + len(foreign) + i, s]
+                for i in range(len(foreign)):
+                    out[start + s, o, foreign[i]] += pulls[others + i, s]
+
+
+@parallel
+def jacobian(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, out: Array) -> None:
+    """out[s, o, i] = the derivative of `contract`'s out[s, o] by x[s, i]."""
+    for block in prange((len(x) + _BLOCK - 1) // _BLOCK):
+        _jacobian_block(x, basis, foreign, nodes, cores, block * _BLOCK, out)
+
+
+@serial
+def _adjoint_lane(
+    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, pull: Array, lane: int, out: Array
+) -> None:
+    table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+    stop = len(x) * (lane + 1) // len(out)
+    for start in range(len(x) * lane // len(out), stop, _TILE):
+        count = min(_TILE, stop - start)
+        _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
+        _clear(pulls)
+        for s in range(count):
+            for o in range(pull.shape[1]):
+                pulls[nodes[-1, 4] + o, s] = pull[start + s, o]
+        _backward(nodes, cores, table, np.bool_(False), pulls, scratch)
+        for k in range(len(nodes)):
+            node = nodes[k]
+            products = _products(node, table, table, scratch)
+            gemm(pulls[node[4] : node[4] + node[5]], False, products, True, 1.0, _core(node, out[lane]))
+
+
+@parallel
+def adjoint(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, pull: Array, out: Array) -> None:
+    """out[lane] += the derivative by the cores of the sum of pull[s, o] times `contract`'s out[s, o]."""
+    for lane in prange(len(out)):
+        _adjoint_lane(x, basis, foreign, nodes, cores, pull, np.int64(lane), out)
+
+
+@serial
+def _gram_lane(
+    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, mix: Array, chosen: Array, lane: int, out: Array
+) -> None:
+    table, now, after, scratch = _table(nodes), _table(nodes), _table(nodes), _scratch(nodes)
+    largest = 1
+    for k in chosen:
+        largest = max(largest, nodes[k, 1] * nodes[k, 3] * nodes[k, 5])
+    rows, outputs = np.zeros((largest, _TILE)), nodes[-1, 5]
+    stop = len(x) * (lane + 1) // len(out)
+    for start in range(len(x) * lane // len(out), stop, _TILE - 1):  # tiles overlap, so that no pair is split
+        count, loaded = min(_TILE - 1, stop - start), min(_TILE, len(x) - start)
+        _forward(x, basis, foreign, nodes, cores, start, loaded, table, scratch)
+        for o in range(outputs):
+            _clear(now)
+            _clear(after)
+            for s in range(count):
+                for p in range(outputs):
+                    now[nodes[-1, 4] + p, s] = mix[start + s, o, p]
+                after[nodes[-1, 4] + o, s + 1] = mix[start + s, o, outputs]
+            _backward(nodes, cores, table, np.bool_(False), now, scratch)
+            _backward(nodes, cores, table, np.bool_(False), after, scratch)
+            place = 0
+            for k in chosen:
+                products, own = _products(nodes[k], table, table, scratch), nodes[k, 4]
+                width = len(products)
+                size = nodes[k, 5] * width
+                for i in range(nodes[k, 5]):
+                    for j in range(width):
+                        for s in range(_TILE - 1):
+                            rows[i * width + j, s] = (
+                                now[own + i, s] * products[j, s] + after[own + i, s + 1] * products[j, s + 1]
+                            )
+                syrk(rows[:size], out[lane][place : place + size * size].reshape(size, size))
+                place += size * size
+
+
+@parallel
+def gram(
+    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, mix: Array, chosen: Array, out: Array
+) -> None:
+    """The normal matrices of the chosen cores: their lower triangles are added to out[lane], end to end.
+
+    With u from `contract`, equation (s, o) is mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o].
+    """
+    for lane in prange(len(out)):
+        _gram_lane(x, basis, foreign, nodes, cores, mix, chosen, np.int64(lane), out)
