@@ -6,6 +6,7 @@ import numpy as np
 
 from ._algebra.monomials import Monomials
 from ._algebra.polynomial import Encoder, Polynomial
+from ._algebra.tucker import Compressed
 from ._analysis.reduction import Reduction
 from ._data.batch import Batch, spread
 from ._data.trajectories import Trajectories
@@ -61,6 +62,9 @@ def assemble(data: Trajectories, problem: Problem, choice: Choice, others: list[
         training_error=_mean_error(reduction, problem.batch),
         held_out_error=held_out,
     )
+    if isinstance(reduction.encoder, Compressed):
+        unknowns = fit.foliation.unknowns.size + sum(reduction.encoder.tensors.freedom)
+        summary = replace(summary, encoder="compressed", encoder_order=reduction.encoder.order, unknowns=unknowns)
     record = Record(reduction, problem.modes, linear.spectrum, data.channels, summary, tuple(data._offsets.tolist()))
     if data._parameter.size:
         record = replace(record, span=data._parameter_span, trends=linear.trends)

@@ -16,6 +16,7 @@ from ._data.trajectories import Trajectories, require_trajectories
 from ._exceptions import DataError, warn
 from ._fitting.all_data import polish
 from ._fitting.complement import fit_complement
+from ._fitting.compressed import compress, compression_allowed
 from ._fitting.main_foliation import fit_main, leaves_undetermined
 from ._fitting.monitor import Monitor, Step
 from ._fitting.options import Options
@@ -97,11 +98,14 @@ def identify(
     try:
         with limited(threads):
             data, sample, notes = _sample(data)
+            compressible = compression_allowed(options, uncertainty, client is not None, data.pairs, _SAMPLE_PAIRS)
             problem = _linear_stage(data, sample, modes, options, Monitor(display, callback), notes)
             if checkpoint is not None:
                 keep_checkpoints(checkpoint, data, problem, notes)
             choice = fit_main(problem)
             others = fit_complement(problem, choice.fit)
+            if compressible:
+                choice = compress(problem, choice)
             if client is not None or data.pairs > _SAMPLE_PAIRS:
                 with passes(data._chunks(), client, threads) as over_all:
                     fit, *others = polish(problem, [choice.fit, *others], over_all)
