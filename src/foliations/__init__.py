@@ -1,7 +1,8 @@
 """Reduced order models of forced nonlinear systems from data, by invariant foliations (arXiv:2403.14514)."""
 
-from . import kernels, systems
+from . import kernels, plot, systems
 from ._data.trajectories import Trajectories
+from ._equations.build import from_map, from_vector_field
 from ._exceptions import DataError, EmbeddingNeeded, FoliationWarning, ModelFileError, TooLargeError
 from ._identify import identify, spectrum
 from ._model.model import Model, load
@@ -16,9 +17,12 @@ __all__ = [
     "TooLargeError",
     "Trajectories",
     "__version__",
+    "from_map",
+    "from_vector_field",
     "identify",
     "kernels",
     "load",
+    "plot",
     "spectrum",
     "systems",
 ]
