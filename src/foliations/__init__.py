@@ -1,6 +1,7 @@
 """Reduced order models of forced nonlinear systems from data, by invariant foliations (arXiv:2403.14514)."""
 
 from . import kernels, plot, systems
+from ._data.readers.read import read
 from ._data.trajectories import Trajectories
 from ._equations.build import from_map, from_vector_field
 from ._exceptions import DataError, EmbeddingNeeded, FoliationWarning, ModelFileError, TooLargeError
@@ -23,6 +24,7 @@ __all__ = [
     "kernels",
     "load",
     "plot",
+    "read",
     "spectrum",
     "systems",
 ]

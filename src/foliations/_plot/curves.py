@@ -7,6 +7,7 @@ import numpy as np
 from .._analysis.backbone import Backbone
 from .._analysis.errors import Errors
 from .._checks import whole
+from .._data.readers.read import start_time
 from .._data.trajectories import Trajectories
 from .._exceptions import DataError
 from .._model.arguments import channel_number, require_compatible
@@ -92,7 +93,7 @@ def prediction(
     first = int(complete[0])
     states = states[first : None if steps is None else first + whole("steps", steps, 1) + 1]
     predicted = model.predict(states[0], len(states) - 1, None if phase is None else phase[first])
-    time, ax = (first + np.arange(len(states))) * data.dt, axes(ax)
+    time, ax = start_time(data, run) + (first + np.arange(len(states))) * data.dt, axes(ax)
     if not any(np.array_equal(drawn.get_ydata(), states[:, column], equal_nan=True) for drawn in ax.lines):
         ax.plot(time, states[:, column], color="0.7", linewidth=2, label="data")
     line(ax, time, predicted[:, column], {"label": label, "linewidth": 0.9}, style)

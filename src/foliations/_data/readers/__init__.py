@@ -1,0 +1,1 @@
+"""From laboratory files to trajectories: bytes, tables, columns, runs, and one clock."""
