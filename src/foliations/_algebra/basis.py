@@ -112,7 +112,8 @@ class Basis:
     def multiplication(self, matrix: Array) -> Array:
         """The operator on flattened coefficients (size, n) that multiplies by a matrix given at `nodes`."""
         values = self(self.nodes)
-        blocks = np.tensordot(values[:, :, None] * values[:, None], matrix, (0, 0)) / len(values)
+        # One function at a time: all their products at once would fill the memory with three phases.
+        blocks = np.array([np.tensordot(values, v[:, None, None] * matrix, (0, 0)) for v in values.T]) / len(values)
         return blocks.transpose(0, 2, 1, 3).reshape(self.size * matrix.shape[1], -1)
 
     def positions(self, other: "Basis") -> Array:

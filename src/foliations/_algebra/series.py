@@ -22,15 +22,20 @@ class SeriesSpace:
         return slice(self._edges[degree], self._edges[degree + 1])
 
     @cached_property
-    def _triples(self) -> list[Array]:
-        """For each degree, rows (i, j, k) with monomial i times monomial j equal to monomial k."""
-        monomials, below = self.monomials, self._edges[self.order]
-        raised = np.array(
+    def raised(self) -> Array:
+        """Entry (m, i) is monomial m times variable i, for the monomials below the top degree."""
+        monomials = self.monomials
+        return np.array(
             [
                 [monomials.index[tuple(sorted((*factors, i)))] for i in range(monomials.variables)]
-                for factors in monomials.factors[:below]
+                for factors in monomials.factors[: self._edges[self.order]]
             ]
         )
+
+    @cached_property
+    def triples(self) -> list[Array]:
+        """For each degree, rows (i, j, k) with monomial i times monomial j equal to monomial k."""
+        monomials, raised = self.monomials, self.raised
         products = [np.arange(len(monomials))]
         for degree, (parent, variable) in zip(monomials.degree[1:], monomials.tree[1:], strict=True):
             products.append(raised[products[parent][: self._edges[self.order - degree + 1]], variable])
@@ -42,7 +47,13 @@ class SeriesSpace:
 
     def add_product(self, a: Array, b: Array, degree: int, out: Array) -> None:
         """Add the terms of one degree of a * b to `out`."""
-        series_product(a, b, self._triples[degree], out)
+        series_product(a, b, self.triples[degree], out)
+
+    def derivative(self, series: Array, variable: int) -> Array:
+        """The derivative of series (..., monomials, nodes) by one variable."""
+        out, source = np.zeros(series.shape, complex), self.raised[:, variable]
+        out[..., : len(source), :] = series[..., source, :] * self.monomials.powers[source, variable, None]
+        return out
 
     def values(self, points: Array) -> Array:
         """Every monomial at complex points (..., variables), on a new last axis."""

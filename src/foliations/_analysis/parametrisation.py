@@ -5,6 +5,7 @@ It serves both a fitted conjugate map and a user's equations.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._linear.bundles import Bundle
 from .._linear.spectrum import exponent_of
 from .._types import Array
 
+EXACT = 1e-9  # of the exponents involved: a smaller gap is only rounding
 _DETUNING = 0.08  # of the slowest frequency involved: closer than this is an internal resonance
 
 
@@ -69,6 +71,17 @@ def resonant_terms(coordinates: Coordinates, rows: Array, powers: Array, dt: flo
     return ~surplus.any(-1) | between_modes & (detuning < _DETUNING * slowest)
 
 
+def divisors_of(sums: Array, targets: Array, grid: Grid, rates: Array, dt: float | None) -> tuple[Array, Array]:
+    """The gaps (targets, monomials, waves) between exponents, and what the invariance equation divides by.
+
+    An exact resonance gets a tiny divisor, so its term is huge if present and negligible if not.
+    """
+    gaps = wrapped(sums[:, None] + 1j * grid.waves @ rates - targets[:, None, None], dt)
+    floor = EXACT * np.maximum(np.abs(targets), 1e-4 * (np.abs(targets).max() or 1.0))[:, None, None]
+    safe = np.where(np.abs(gaps) > floor, gaps, floor)
+    return gaps, safe if dt is None else np.exp(targets * dt)[:, None, None] * np.expm1(safe * dt)
+
+
 def parametrise(
     nonlinear: Callable[[Array, int], Array],
     space: SeriesSpace,
@@ -87,40 +100,40 @@ def parametrise(
     exponents, powers, frame = coordinates.exponents, space.monomials.powers, coordinates.frame
     rotation = rates * (dt or 0.0)
     kept = resonant_terms(coordinates, rows, powers, dt)[rows]
-    gaps = (powers @ exponents[rows])[None, :, None] + 1j * grid.waves @ rates - exponents[:, None, None]
-    divisors = gaps if dt is None else np.exp(exponents * dt)[:, None, None] * np.expm1(gaps * dt)
+    gaps, divisors = divisors_of(powers @ exponents[rows], exponents, grid, rates, dt)
     ahead = np.linalg.inv(grid.shift(frame.transpose(1, 2, 0), rotation).transpose(2, 0, 1))
     embedding = np.zeros((len(exponents), len(powers), grid.size), complex)
     modal, shifted = np.zeros_like(embedding), np.zeros_like(embedding)
     embedding[:, space.part(1)] = frame[:, :, rows].transpose(1, 2, 0)
     dynamics = np.zeros((len(rows), len(powers)), complex)
     dynamics[:, space.part(1)] = np.diag(exponents[rows] if dt is None else np.exp(exponents[rows] * dt))
-    composed = Powers(space, space.monomials, 1)
+    composed = None if dt is None else Powers(space, space.monomials, 1)
     for degree in range(2, space.order + 1):
         part = space.part(degree)
-        if dt is None:
-            transport = lie_derivative(space, dynamics)[:, part]
+        if composed is None:
+            transport = lie_operator(space, dynamics).tocsc()[:, part].toarray()
         else:
             transport = composed.extend(dynamics[..., None], degree)[..., 0]
         known = nonlinear(embedding, degree) - np.einsum("nmg,mk->nkg", shifted, transport, optimize=True)
         terms = grid.transform(np.einsum("gin,nkg->ikg", ahead, known))
         dynamics[:, part] = np.where(kept[:, part], terms[rows, :, 0], 0.0)
         terms[rows, :, 0] -= dynamics[:, part]
-        floor = 1e-14 * np.abs(divisors).max()
-        modal[:, part] = terms / np.where(np.abs(divisors[:, part]) > floor, divisors[:, part], floor)
+        modal[:, part] = terms / divisors[:, part]
         embedding[:, part] = np.einsum("gni,ikg->nkg", frame, grid.synthesise(modal[:, part]))
         shifted[:, part] = grid.shift(embedding[:, part], rotation)
-    return Parametrisation(space, rows, embedding, dynamics, modal, wrapped(gaps, dt))
+    return Parametrisation(space, rows, embedding, dynamics, modal, gaps)
+
+
+def lie_operator(space: SeriesSpace, field: Array) -> Any:
+    """Row m is the rate of change of monomial m along a vector field (variables, monomials). A sparse matrix."""
+    from scipy.sparse import coo_array
+
+    triples, size = np.concatenate(space.triples), len(space.monomials)
+    rest, term, product = triples[field[:, triples[:, 1]].any(0) & (triples[:, 0] < len(space.raised))].T
+    values = (space.monomials.powers[rest] + 1) * field[:, term].T
+    return coo_array((values.ravel(), (space.raised[rest].ravel(), np.repeat(product, len(field)))), (size, size))
 
 
 def lie_derivative(space: SeriesSpace, field: Array) -> Array:
-    """Row m is the rate of change of monomial m along a vector field (variables, monomials), as a series."""
-    monomials = space.monomials
-    out = np.zeros((len(monomials), len(monomials)), complex)
-    for i, k in np.argwhere(field):
-        term = monomials.factors[k]
-        for m in np.flatnonzero((monomials.powers[:, i] > 0) & (monomials.degree + len(term) <= space.order + 1)):
-            factors = list(monomials.factors[m])
-            factors.remove(i)
-            out[m, monomials.index[tuple(sorted((*factors, *term)))]] += monomials.powers[m, i] * field[i, k]
-    return out
+    """`lie_operator` as a dense matrix."""
+    return lie_operator(space, field).toarray()

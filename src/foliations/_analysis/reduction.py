@@ -29,6 +29,12 @@ class Reduction:
     decoder: Polynomial | None  # to frame coordinates
     dimensions: tuple[int, ...]  # of each mode among the reduced coordinates
     support: Array  # (modes, 2): the least and the greatest size of each mode's coordinates that can be trusted
+    generator: Polynomial | None = None  # the vector field whose flow over dt is the conjugate map, if known
+
+    @cached_property
+    def flow(self) -> "Reduction":
+        """The same model in continuous time if that is known, where no frequency is aliased. Otherwise itself."""
+        return self if self.generator is None else replace(self, dt=None, conjugate_map=self.generator, generator=None)
 
     @property
     def rotation(self) -> Array:
@@ -105,6 +111,8 @@ class Reduction:
         """The bundles of the conjugate map, in the order of the modes."""
         from scipy.optimize import linear_sum_assignment
 
+        if self.dt is not None and self.generator is not None:
+            return [Bundle(complex(np.exp(b.value * self.dt)), b.vector) for b in self.flow.bundles]
         basis = self.conjugate_map.basis
         matrix = np.tensordot(basis(basis.nodes), self.conjugate_map.matrix, 1)
         found = invariant_bundles(matrix, basis, self.rotation, flow=self.dt is None)

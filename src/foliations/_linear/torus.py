@@ -30,9 +30,13 @@ class LocalMap:
         return self.polynomial.basis
 
 
-def torus_correction(basis: Basis, rotation: Array, matrix: Array, defect: Array) -> Array:
-    """Coefficients of d with d(phase + rotation) = matrix d + defect. `matrix` is given at `basis.nodes`."""
-    operator = np.kron(basis.shift(rotation), np.eye(defect.shape[1])) - basis.multiplication(matrix)
+def torus_correction(basis: Basis, rotation: Array, matrix: Array, defect: Array, *, flow: bool = False) -> Array:
+    """Coefficients of d with d(phase + rotation) = matrix d + defect. `matrix` is given at `basis.nodes`.
+
+    For a flow, `rotation` is the forcing frequencies and the left side is the rate of change of d.
+    """
+    transport = basis.diagonal(1j * basis.signed_waves @ rotation) if flow else basis.shift(rotation)
+    operator = np.kron(transport, np.eye(defect.shape[1])) - basis.multiplication(matrix)
     try:
         return np.linalg.solve(operator, defect.ravel()).reshape(defect.shape)
     except np.linalg.LinAlgError:

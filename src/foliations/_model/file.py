@@ -16,10 +16,13 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._algebra.tucker import Compressed, Tucker
+from .._analysis.errors import Errors
 from .._analysis.reduction import Reduction
 from .._data.forcing import Span
 from .._exceptions import ModelFileError
 from .._files import replacing
+from .._fitting.compressed_descent import CompressedFoliation
 from .._fitting.foliation import Foliation, Layout
 from .._fitting.gauss_newton import Fit
 from .._fitting.losses import Fade, Loss
@@ -31,8 +34,8 @@ from .record import Record
 from .summary import Summary
 
 VERSION = 1
-_MODEL = (Basis, Chart, Mode, Polynomial, Record, Reduction, Span, Spectrum, Summary)
-_CHECKPOINT = (Fade, Fit, Foliation, Layout, Loss, Prior)
+_MODEL = (Basis, Chart, Compressed, Errors, Mode, Polynomial, Record, Reduction, Span, Spectrum, Summary, Tucker)
+_CHECKPOINT = (CompressedFoliation, Fade, Fit, Foliation, Layout, Loss, Prior)
 _CLASSES: dict[str, Any] = {cls.__name__: cls for cls in _MODEL + _CHECKPOINT}
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, IndexError, TypeError, AttributeError,
@@ -131,6 +134,7 @@ def _checked(record: Record) -> Record:
             (chart.graph, active, channels),
             (reduction.encoder, active, reduced),
             (reduction.conjugate_map, reduced, reduced),
+            (reduction.generator, reduced, reduced),
             (reduction.complement, active, active - reduced),
             (reduction.decoder, reduced, active),
         ]

@@ -70,7 +70,7 @@ class Model:
     def normal_form(self) -> NormalForm:
         """The model's simplest equations, in polar coordinates."""
         with limited():
-            form, caution = normal_form(self._fixed().reduction, self.modes)
+            form, caution = normal_form(self._fixed().reduction.flow, self.modes)
         if caution:
             warn(caution)
         return form
@@ -87,7 +87,7 @@ class Model:
         reduction = self._fixed().reduction
         points, where, shape = flatten("x", x, len(self.channels), phase, len(reduction.rates))
         with limited():
-            z = reduction.encode(points, where)
+            z = _encode(self._record, "x", points, where)
         _check_range(reduction, "x", z)
         return z.reshape(*shape, z.shape[1])
 
@@ -114,7 +114,7 @@ class Model:
         points, start, shape = flatten("x0", x0, len(self.channels), phase, len(reduction.rates))
         where = start[:, None] + np.arange(steps + 1)[:, None] * reduction.rotation
         with limited():
-            z = reduction.orbit(reduction.encode(points, start), where)
+            z = reduction.orbit(_encode(self._record, "x0", points, start), where)
         z, where = z.reshape(-1, z.shape[2]), where.reshape(len(z) * (steps + 1), start.shape[1])
         _check_range(reduction, "The prediction", z)
         return _decode(reduction, z, where).reshape(*shape, steps + 1, len(self.channels))
@@ -159,9 +159,16 @@ class Model:
             warn(message)
         return curve
 
-    def errors(self, data: Trajectories) -> Errors:
-        """The relative invariance error |R(U(x)) - U(y)| / |x - torus| of each pair, with its amplitude."""
+    def errors(self, data: Trajectories | None = None) -> Errors:
+        """The relative invariance error |R(U(x)) - U(y)| / |x - torus| of each pair, with its amplitude.
+
+        Without data, a model from equations gives its manifold's largest relative error at each amplitude.
+        """
         record = self._record
+        if data is None:
+            if record.series_errors is None:
+                raise DataError("data is needed, because a model from data keeps none. Pass the Trajectories.")
+            return Errors(record.series_errors.amplitude.copy(), record.series_errors.error.copy())
         require_compatible(record, data)
         parts, phases = [], len(record.reduction.rates)
         with limited():
@@ -234,6 +241,17 @@ def _check_range(reduction: Reduction, name: str, z: Array) -> None:
         size = np.max([norms(z[:, s]) / r for s, r in zip(reduction.slots, reduction.support[:, 1], strict=True)], 0)
     if far := int(np.count_nonzero(~(size <= _FAR))):
         warn(f"{name} lies far outside the model's supported range at {far} of {len(z)} points, and is extrapolated.")
+
+
+def _encode(record: Record, name: str, x: Array, where: Array) -> Array:
+    reduction, reach = record.reduction, record.summary.trusted_distance
+    z = reduction.encode(x, where)
+    if reach is not None:  # a series holds only near the manifold, however small z comes out
+        with np.errstate(all="ignore"):
+            distance = norms(reduction.chart(x, where) - reduction.lift(z, where))
+        if far := int(np.count_nonzero(~(distance <= _FAR * reach))):
+            warn(f"{name} lies too far off the manifold for the encoder's series at {far} of {len(z)} points.")
+    return z
 
 
 def _decode(reduction: Reduction, z: Array, where: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._algebra.basis import Basis
+from .._analysis.errors import Errors
 from .._analysis.reduction import Reduction
 from .._data.forcing import Span
 from .._linear.spectrum import Mode, Spectrum, exponent_of
@@ -23,6 +24,7 @@ class Record:
     span: Span | None = None  # of the parameters, while they are free
     trends: Array | None = None  # the exponents as Chebyshev series in them
     replicas: tuple[Reduction, ...] = ()
+    series_errors: Errors | None = None  # against the equations, for a model made from them
 
     def at(self, parameters: Array) -> "Record":
         """With the scaled parameters fixed."""

@@ -25,6 +25,8 @@ class Summary:
     steps: int | None = None
     training_error: float | None = None
     held_out_error: float | None = None
+    trusted_amplitude: float | None = None  # from equations: on the manifold
+    trusted_distance: float | None = None  # from equations: off it, the size of the frame coordinates
 
     def rows(self) -> list[tuple[str, str]]:
         """(label, text) for display."""
@@ -41,6 +43,9 @@ class Summary:
         errors = {"training": self.training_error, "held out": self.held_out_error}
         if known := [f"{value:.2e} {name}" for name, value in errors.items() if value is not None]:
             rows.append(("mean error", ", ".join(known)))
+        if self.trusted_amplitude is not None:
+            reach = f"amplitude {self.trusted_amplitude:.3g} on the manifold, {self.trusted_distance:.3g} off it"
+            rows.append(("trusted up to", reach))
         steps = "" if self.steps is None else f", after {self.steps} steps"
         rows.append(("converged", ("yes" if self.converged else "NO") + steps))
         return rows + [("warning", text) for text in self.warnings]
