@@ -1,0 +1,159 @@
+"""One function for each command."""
+
+from argparse import Namespace
+from dataclasses import replace
+from importlib.util import find_spec
+
+import numpy as np
+
+from .. import _identify, systems
+from .._checks import whole
+from .._data.readers.read import start_time
+from .._data.trajectories import Trajectories
+from .._exceptions import DataError
+from .._model.arguments import channel_number, require_compatible
+from .._model.model import Model, load
+from .._report import write_report
+from .._types import Array
+from .._view import View, describe
+from .console import Console, in_options, write_csv
+from .inputs import cluster, in_a_state, recordings, recordings_for
+from .paths import expanded, require_outputs
+
+
+def demo(options: Namespace, console: Console) -> None:
+    _prepare(options, console, [])
+    data = systems.simulate(systems.shaw_pierre(0.25), runs=200)
+    console.say(f"simulated the forced Shaw-Pierre oscillator: {describe(data)}")
+    model = _identify.identify(data, order=5, harmonics=5, progress=False if options.quiet else None)
+    _deliver(model, data, View(), ["the simulated Shaw-Pierre oscillator"], options, console)
+
+
+def spectrum(options: Namespace, console: Console) -> None:
+    options.files = expanded(options.files)
+    data = recordings(options, console)
+    print(in_a_state(data, options, console, lambda state: _identify.spectrum(state, harmonics=options.harmonics))[1])
+
+
+def fit(options: Namespace, console: Console) -> None:
+    options.files = expanded(options.files)
+    _prepare(options, console, options.files, options.checkpoint)
+    data = recordings(options, console)
+    # Mistakes in what is shown afterwards must not cost a fit.
+    _channel(options.channel, data.channels, False)
+    if options.at is not None and np.size(options.at) != data._parameter.shape[1]:
+        count = data._parameter.shape[1]
+        raise DataError(f"--at has {np.size(options.at)} value(s) for {count} parameter(s). See --parameter.")
+    confidence = options.confidence or (0.95 if options.uncertainty else None)
+    with cluster(options.scheduler) as client:
+
+        def identify(state: Trajectories) -> Model:
+            return _identify.identify(
+                state,
+                **{name: getattr(options, name) for name in ("modes", "order", "harmonics", "encoder", "loss")},
+                uncertainty=confidence is not None,
+                threads=options.threads,
+                client=client,
+                checkpoint=options.checkpoint,
+                progress=False if options.quiet else None,
+            )
+
+        data, model = in_a_state(data, options, console, identify)
+    channel = _channel(options.channel, model.channels, len(model._record.delays) > 1)
+    view = View(channel, confidence, None if options.at is None else np.ravel(options.at))
+    _deliver(model, data, view, options.files, options, console)
+    if options.output is None:
+        console.say("the model was not saved; pass -o model.npz to keep it")
+
+
+def backbone(options: Namespace, console: Console) -> None:
+    model = _at(load(options.model), options.at, "--at")
+    view = View(_channel(options.channel, model.channels, len(model._record.delays) > 1), options.confidence)
+    curve = model.backbone(options.amplitudes, channel=view.channel, mode=options.mode, confidence=view.confidence)
+    for message in model.summary.warnings:
+        console.warn(message)
+    console.say(f"amplitude is {view.amplitude(model)}; frequency is in radians per unit time")
+    columns = {"amplitude": curve.amplitude, "frequency": curve.frequency, "damping_ratio": curve.damping_ratio}
+    for name, band in (("frequency", curve.frequency_band), ("damping_ratio", curve.damping_band)):
+        if band is not None:
+            columns |= {f"{name}_low": band[0], f"{name}_high": band[1]}
+    write_csv(list(columns), zip(*columns.values(), strict=True))
+
+
+def predict(options: Namespace, console: Console) -> None:
+    options.files, model = expanded(options.files), load(options.model)
+    steps = None if options.steps is None else whole("--steps", options.steps, 0)
+    if options.parameter is None or options.at is not None or model._record.span is None:
+        if options.parameter is not None:
+            raise DataError("--parameter is for a model with a parameter, in place of --at. Leave it out.")
+        model = _at(model, options.at, "--parameter, or --at for all runs")
+    data = recordings_for(model, options, console)
+    require_compatible(model._record, data)
+    # All runs come first, so that an error leaves no partial table.
+    tables = [_predicted(model, data, run, steps, console) for run in range(len(data))]
+    names = model.channels[: data._signals]
+    header = ["run", "time", *(f"{name} {kind}" for kind in ("predicted", "measured") for name in names)]
+    write_csv(header, (row for table in tables for row in table.tolist()))
+
+
+def _predicted(model: Model, data: Trajectories, run: int, steps: int | None, console: Console) -> Array:
+    """Rows (run, time, predicted signals, measured signals)."""
+    states, phase = data.run(run)
+    complete = np.flatnonzero(np.isfinite(states).all(1))
+    if not len(complete):
+        console.warn(f"Run {run} is too short to give one whole state, and was left out.")
+        return np.zeros((0, 0))
+    first = int(complete[0])
+    recorded = data._chunk(np.array([[run, first, data._lengths[run] - first]])).slabs[0].read()
+    count = len(recorded) if steps is None else steps + 1
+    measured = np.full((count, data._signals), np.nan)
+    measured[: len(recorded)] = recorded[:count]
+    fixed = model if model._record.span is None else model.at(data._parameter[run])
+    predicted = fixed.predict(states[first], count - 1, None if phase is None else phase[first])
+    time = start_time(data, run) + data.dt * (first + np.arange(count))
+    return np.column_stack([np.full(count, run), time, predicted[:, : data._signals], measured])
+
+
+def _prepare(options: Namespace, console: Console, inputs: list[str], checkpoint: str | None = None) -> None:
+    require_outputs(inputs, output=options.output, report=options.report, checkpoint=checkpoint)
+    if options.report is not None and find_spec("matplotlib") is None:
+        console.warn("The report will have no pictures, which need the `plot` extra. Run pip install matplotlib.")
+
+
+def _deliver(
+    model: Model, data: Trajectories, view: View, sources: list[str], options: Namespace, console: Console
+) -> None:
+    """The model is saved first, because it is what took the time."""
+    if options.output is not None:
+        model.save(options.output)
+        console.say(f"saved the model to {options.output}")
+    fixed = view.fixed(model)
+    curves = view.backbones(fixed)
+    summary = replace(model.summary, warnings=tuple(map(in_options, model.summary.warnings)))
+    shown = Model(replace(model._record, summary=summary))
+    if options.report is not None:
+        write_report(options.report, shown, data, view, curves, sources, console.warnings)
+        console.say(f"wrote the report to {options.report}")
+    print(shown)
+    for mode, curve in curves.items():
+        print(f"\nBackbone of {view.title(model, mode)}. Amplitude is {view.amplitude(model)}.")
+        print("\n".join("".join(f"{cell:>22}" for cell in row) for row in view.rows(curve)))
+
+
+def _channel(name: str | None, channels: tuple[str, ...], embedded: bool) -> int | None:
+    """The delayed copies would only scale an amplitude by a factor that depends on their number."""
+    if name is None:
+        return 0 if embedded else None
+    if name in channels or name != "all":
+        return channel_number(int(name) if name not in channels and name.isdecimal() else name, channels)
+    return None
+
+
+def _at(model: Model, value: list[float] | None, remedy: str) -> Model:
+    span = model._record.span
+    if span is None and value is not None:
+        raise DataError("--at was given, but this model has no parameter. Leave it out, or fit with --parameter.")
+    if span is not None and (value is None or np.size(value) != span.low.size):
+        ranges = " and ".join(f"{low:g} to {high:g}" for low, high in zip(span.low, span.high, strict=True))
+        raise DataError(f"This model has {span.low.size} parameter(s), sampled from {ranges}. Pass {remedy}.")
+    return model if value is None else model.at(np.ravel(value))

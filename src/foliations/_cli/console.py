@@ -1,0 +1,86 @@
+"""What the command says: results on standard output, everything else on standard error."""
+
+import csv
+import io
+import re
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from .._exceptions import FoliationWarning
+
+# The library's messages name its Python arguments. Here they are options.
+_PHRASES = {
+    r"`gaps='split'`|gaps='split'": "--gaps split",
+    r"`time=False`": "--time none",
+    r"`resample=True`": "--resample",
+    r"`(dt|time|run|channels|window|variable|decimal|encoding|parameter|phase|resample)`": r"--\1",
+    r"`?\bforcing_frequency\b`?": "--forcing-frequency",
+    r"\bmodes=\((\d+(?:, \d+)*),?\)": lambda match: "--modes " + match[1].replace(" ", ""),
+    r"\b(modes?|order|harmonics|delays|lag|channel|encoder|loss)=": r"--\1 ",
+    r"identify\(data, uncertainty=True\)": "foliations fit --uncertainty",
+    r"Call data\.embed\(\) with more delays": "Raise --delays",
+    r"pass data\.embed\(\)": "pass --delays",
+    r"Check model\.errors\(data\)": "Check the errors with --report",
+    r"See normal_form": "See the normal form with --report",
+    r"(?s):\nmode .*": ". The command 'foliations spectrum' lists the modes.",
+}
+
+
+class Console:
+    def __init__(self) -> None:
+        self.quiet = False
+        self.warnings: list[str] = []
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            _line(text)
+
+    def warn(self, message: Any, *_: Any, **__: Any) -> None:
+        if (text := in_options(str(message))) not in self.warnings:
+            self.warnings.append(text)
+            _line(f"warning: {text}")
+
+    def fail(self, message: str, status: int) -> int:
+        _line(f"error: {in_options(message)}")
+        return status
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Show each warning once as a plain line, and keep it for the report."""
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # a name may lie outside the console's code page
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FoliationWarning)
+            warnings.showwarning = self.warn
+            yield
+
+
+def in_options(message: str) -> str:
+    for phrase, option in _PHRASES.items():
+        message = re.sub(phrase, option, message)  # type: ignore[call-overload]
+    return message
+
+
+def write_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
+    """A table of numbers on standard output."""
+    # Quotes keep a name in one cell where a spreadsheet splits at semicolons.
+    quoting: Any = csv.QUOTE_ALL if any(";" in name for name in header) else csv.QUOTE_MINIMAL
+    csv.writer(sys.stdout, lineterminator="\n", quoting=quoting).writerow(map(_inert, header))
+    csv.writer(sys.stdout, lineterminator="\n").writerows([f"{value:.15g}" for value in row] for row in rows)
+
+
+def _inert(name: str) -> str:
+    """A name that no spreadsheet takes for a formula."""
+    return re.sub(r"(^|;)(?=\s*[-=+@])", r"\1'", _printable(name))
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _line(text: str) -> None:
+    clear = "\r\033[K" if sys.stderr.isatty() else ""  # a line of progress may be showing
+    print(f"{clear}foliations: {_printable(text)}", file=sys.stderr, flush=True)

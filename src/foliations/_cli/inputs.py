@@ -1,0 +1,99 @@
+"""From options to data, a state, and a cluster."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from .._data.readers.read import read
+from .._data.readers.table import StepUnknown, UnknownColumn, folded
+from .._data.trajectories import Trajectories
+from .._exceptions import DataError, EmbeddingNeeded
+from .._model.model import Model
+from .._view import describe
+from .console import Console
+
+T = TypeVar("T")
+
+_READING = (
+    "dt", "phase", "parameter", "channels", "time", "run", "window", "gaps", "resample", "variable", "decimal",
+    "encoding",
+)  # fmt: skip
+
+
+def recordings(options: Namespace, console: Console) -> Trajectories:
+    data = read(*options.files, forcing_frequency=options.forcing_frequency, **_reading(options))
+    console.say(f"read {describe(data)}")
+    return data
+
+
+def recordings_for(model: Model, options: Namespace, console: Console) -> Trajectories:
+    """The files, prepared as the model's own data were."""
+    delays, given = model._record.delays, _reading(options)
+    names = model.channels[: len(model.channels) // len(delays)]
+    chosen: dict[str, Any] = given | {
+        "channels": given["channels"] or names,
+        "forcing_frequency": model.forcing_frequency,
+    }
+    if options.resample:
+        chosen["dt"] = options.dt or model.dt
+    while True:
+        try:
+            data = read(*options.files, **chosen)
+            break
+        except StepUnknown:
+            if chosen["dt"] or not model.dt:
+                raise
+            chosen["dt"] = model.dt
+            console.say(f"the files give no time, so the model's step of {model.dt:.8g} is assumed")
+        except UnknownColumn:
+            if chosen["channels"] is not names:
+                raise
+            chosen["channels"] = None
+    if len(data.channels) != len(names):
+        raise DataError(
+            f"The model needs the channels {', '.join(names)}, but the files have {', '.join(data.channels)}. "
+            "Choose them with --channels."
+        )
+    if not options.channels and list(map(folded, data.channels)) != list(map(folded, names)):
+        console.warn(f"The files' {', '.join(data.channels)} are taken, in order, for the model's {', '.join(names)}.")
+    return data.embed(len(delays), lag=delays[1]) if len(delays) > 1 else data
+
+
+def in_a_state(
+    data: Trajectories, options: Namespace, console: Console, work: Callable[[Trajectories], T]
+) -> tuple[Trajectories, T]:
+    """Do the work, in delay coordinates if they are asked for or needed."""
+    if options.delays is None and options.lag is None:
+        try:
+            return data, work(data)
+        except EmbeddingNeeded:
+            console.say("the channels are not a full state, so delayed copies are added")
+    data = data.embed(options.delays, lag=options.lag)
+    if data._span:
+        console.say(f"embedded with --delays {len(data._offsets)} --lag {data._offsets[1]}")
+    return data, work(data)
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    """A client of the scheduler at this address, if there is one."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise DataError("--scheduler needs the `dask` extra. Run pip install 'dask[distributed]'.") from None
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise DataError(f"--scheduler {address} cannot be reached ({error}). Check that it is running.") from None
+    with client:
+        if not client.nthreads():
+            raise DataError(f"--scheduler {address} has no workers, so the fit would wait for ever. Start one.")
+        yield client
+
+
+def _reading(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in _READING}

@@ -1,0 +1,152 @@
+"""The commands' options and help."""
+
+import re
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from typing import Any, NoReturn
+
+from .._version import __version__
+from . import values
+
+_EXAMPLES = """examples:
+  foliations demo
+  foliations spectrum decay*.csv
+  foliations fit decay*.csv -o model.npz --report report.html
+  foliations backbone model.npz > backbone.csv
+  foliations predict model.npz decay9.csv > prediction.csv
+
+Frequencies are in radians per unit of the files' time. Columns, channels and
+modes are numbered from 0. Each command has its own --help."""
+
+
+class UsageError(Exception):
+    """The command line itself is wrong."""
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # an abbreviation would break when an option is added
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1:5 and -1,2 are values
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See '{self.prog} --help'.")
+
+
+def build_parser() -> ArgumentParser:
+    parser = _Parser(
+        prog="foliations",
+        description="Reduced order models of nonlinear vibrations from recordings.",
+        epilog=_EXAMPLES,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"foliations {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str) -> ArgumentParser:
+        made = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        made.add_argument("-q", "--quiet", action="store_true", help="show only results, warnings and errors")
+        made.add_argument("--threads", type=int, metavar="N", help="the most threads to use")
+        return made
+
+    _outputs(command("demo", "identify the simulated, forced Shaw-Pierre oscillator"))
+
+    spectrum = command("spectrum", "list the modes in recordings")
+    _reading(spectrum, forcing=True)
+    _state(spectrum.add_argument_group("the state"))
+
+    fit = command("fit", "identify a model from recordings")
+    _outputs(fit)
+    _reading(fit, forcing=True)
+    _fitting(fit)
+    _curve(fit)
+
+    backbone = command("backbone", "write frequency and damping against amplitude as CSV")
+    backbone.add_argument("model", metavar="MODEL", help="a file written by fit")
+    group = _curve(backbone)
+    group.add_argument(
+        "--amplitudes",
+        type=values.amplitudes,
+        metavar="LIST",
+        help="RMS amplitudes, as 0,0.1,0.2 or START:STOP:COUNT (default: the range that the data support)",
+    )
+    group.add_argument("--mode", type=int, metavar="N", help="which of the model's modes (default: the first)")
+
+    predict = command("predict", "write each run's prediction from its first state as CSV")
+    predict.add_argument("model", metavar="MODEL", help="a file written by fit")
+    predict.add_argument("--steps", type=int, metavar="N", help="how far to predict (default: as far as recorded)")
+    predict.add_argument("--at", type=values.numbers, metavar="VALUE", help="the parameter, if all runs share it")
+    _reading(predict, forcing=False)
+    return parser
+
+
+def _outputs(parser: ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", metavar="MODEL", help="save the model to this .npz file")
+    parser.add_argument("--report", metavar="HTML", help="write a self-contained report")
+
+
+def _reading(parser: ArgumentParser, forcing: bool) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV or other text, .lvm, .npy, .npz or .mat")
+    add = parser.add_argument_group("reading", "A COLUMN is a name, or a number counted from 0.").add_argument
+    add("--channels", type=values.names, metavar="COLUMNS", help="the signals, as x,v or 1,2 (default: all)")
+    add("--time", type=values.time_column, metavar="COLUMN", help="the times, or 'none' to ignore them")
+    add("--dt", type=values.number, metavar="STEP", help="the time between samples, if no column gives it")
+    add("--run", metavar="COLUMN", help="what tells the runs in one file apart")
+    add("--window", type=values.window, metavar="START:STOP", help="keep these times; either end may be left out")
+    add("--gaps", choices=("error", "split"), default="error", help="refuse missing samples, or cut runs at them")
+    add("--resample", action="store_true", help="interpolate uneven or unequal sampling to one step")
+    add("--variable", type=values.names, metavar="NAMES", help="the arrays to take from a .mat or .npz file")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', if the file does not show which")
+    add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
+    add = parser.add_argument_group("forcing and parameters").add_argument
+    if forcing:
+        add(
+            "--forcing-frequency",
+            type=values.numbers,
+            metavar="OMEGA",
+            help="in radians per unit time (2 pi times hertz); up to three, as 1.2,0.7",
+        )
+    add(
+        "--phase",
+        type=values.numbers,
+        metavar="RADIANS",
+        help="the forcing phase at time 0 (default 0): one, or one a run as 0,1.5; for two frequencies 0:1,1.5:2",
+    )
+    add(
+        "--parameter",
+        type=values.parameters,
+        metavar="VALUES",
+        help="each run's constant parameter, as 1,2,3 (for two, 1:5,2:6,3:5), or the names of its columns",
+    )
+
+
+def _state(group: Any) -> None:
+    add = group.add_argument
+    add("--delays", type=int, metavar="N", help="delayed copies of each channel (default: chosen if needed)")
+    add("--lag", type=int, metavar="N", help="samples between the copies")
+    add("--harmonics", type=values.counts, metavar="N", help="of the forcing; or one limit a frequency, as 5,3")
+
+
+def _fitting(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("fitting", "Sizes that are left out are chosen from the data.")
+    add = group.add_argument
+    add("--modes", type=values.counts, default=0, metavar="N", help="the modes to keep, as 0 (the slowest) or 0,1")
+    add("--order", type=int, metavar="N", help="the polynomials' degree")
+    _state(group)
+    add("--encoder", choices=("auto", "dense", "weighted", "compressed"), default="auto", help="its kind")
+    add("--loss", choices=("auto", "step", "trajectory"), default="auto", help="trajectory suits sensor noise")
+    add("--uncertainty", action="store_true", help="resample the fit, so that the backbone can have bands")
+    add("--checkpoint", metavar="FILE", help="keep the fit so far here; the same command resumes from it")
+    add("--scheduler", metavar="ADDRESS", help="pass over the data on this Dask cluster, as tcp://host:8786")
+
+
+def _curve(parser: ArgumentParser) -> Any:
+    group = parser.add_argument_group("the backbone")
+    add = group.add_argument
+    add(
+        "--channel",
+        metavar="NAME",
+        help="measure amplitude in one of the model's channels, by name or number, or in 'all' "
+        "(default: channel 0 of an embedded model, else all)",
+    )
+    add("--confidence", type=values.confidence, metavar="LEVEL", help="give bands at this level, such as 0.95")
+    add("--at", type=values.numbers, metavar="VALUE", help="the parameter's value, for a model that has one")
+    return group

@@ -1,0 +1,72 @@
+"""The values of options. Commas separate the items of a list, and colons the parts of one item."""
+
+import csv
+from argparse import ArgumentTypeError
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+
+def number(text: str) -> float:
+    try:
+        if isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a number, such as 0.25")
+
+
+def numbers(text: str) -> list[Any]:
+    items = [[number(part) for part in item.split(":")] for item in text.split(",")]
+    if len(set(map(len, items))) > 1:
+        raise ArgumentTypeError(f"the items of {text!r} differ in length")
+    return items if len(items[0]) > 1 else [item[0] for item in items]
+
+
+def counts(text: str) -> int | tuple[int, ...]:
+    try:
+        values = tuple(map(int, text.split(",")))
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a whole number or a list of them, such as 0,1") from None
+    return values if len(values) > 1 else values[0]
+
+
+def names(text: str) -> list[str]:
+    """A name that holds a comma goes in double quotes."""
+    found = [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+    if not found or not all(found):
+        raise ArgumentTypeError(f"{text!r} is not a list of names or numbers, such as x,v")
+    return found
+
+
+def parameters(text: str) -> list[Any]:
+    try:
+        return numbers(text)
+    except ArgumentTypeError:
+        return names(text)
+
+
+def time_column(text: str) -> str | bool:
+    return False if text.lower() == "none" else text
+
+
+def window(text: str) -> tuple[float | None, ...]:
+    if text.count(":") != 1:
+        raise ArgumentTypeError(f"{text!r} is not START:STOP, such as 2:30 or 2:")
+    return tuple(number(end) if end else None for end in text.split(":"))
+
+
+def amplitudes(text: str) -> list[float]:
+    if ":" not in text:
+        return numbers(text)
+    parts = text.split(":")
+    if len(parts) != 3 or not parts[2].isdecimal() or not int(parts[2]):
+        raise ArgumentTypeError(f"{text!r} is not START:STOP:COUNT, such as 0:1:21")
+    return list(np.linspace(number(parts[0]), number(parts[1]), int(parts[2])))
+
+
+def confidence(text: str) -> float:
+    if not 0 < (value := number(text)) < 1:
+        raise ArgumentTypeError(f"{text!r} does not lie between 0 and 1, as 0.95 does")
+    return value
