@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._exceptions import DataError
-from .._linear.regression import norms
 from .._types import Array
-from .normal_form import coordinates_of, forcing_resonance, simplify
+from .conjugacy import ANGLES, Conjugacy
+from .normal_form import coordinates_of, forcing_resonance
 from .parametrisation import resonant_terms
 from .reduction import Reduction
 
-_ORDER = 15
-_ANGLES = 24
 _RINGS = 20  # within the trusted range
 _MOST_RINGS = 3 * _RINGS
 
@@ -43,23 +41,21 @@ class Rings:
     """One mode's manifold as rings of constant normal-form radius, followed outward as far as is asked."""
 
     def __init__(self, reduction: Reduction, bundle: int, modes: tuple[int, ...]) -> None:
-        self._reduction, self._support = reduction, reduction.support[bundle]
+        self._sampling, reduction = None if reduction.generator is None else reduction.dt, reduction.flow
+        self._reduction = reduction
         _require_backbone(reduction, bundle, modes)
-        self._found = simplify(reduction, [bundle], max(_ORDER, reduction.conjugate_map.monomials.order))
-        self._where = np.tile(reduction.grid.nodes, (_ANGLES, 1))
-        self._turns = np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES)
+        self._polar = Conjugacy(reduction, bundle)
+        self._support = np.minimum(reduction.support[bundle], self._polar.reach)
         self._spacing = self._support[1] / _RINGS
-        degree = self._found.space.monomials.degree
-        # The series need not converge at the edge of the data, so it is cut where it is best there.
-        orders = range(3, self._found.space.order + 1, 2)
-        self._use = degree <= min(orders, key=lambda order: self._defect(self._support[1], degree <= order))
-        self.warning = forcing_resonance(reduction, self._found, modes)
+        self.warning = forcing_resonance(reduction, self._polar.series, modes)
 
     def curve(self, amplitudes: Array | None, channel: int | None) -> tuple[Backbone, str]:
         """The backbone, and any warning about it."""
         radii, kappa, alpha = self._follow(0.0 if amplitudes is None else amplitudes.max(initial=0.0), channel)
         fine = np.linspace(0, radii[-1], 40 * len(radii))
-        steps = np.zeros_like(fine) if self._reduction.dt is None else np.abs(self._factor(fine)) * fine
+        steps = np.zeros_like(fine) if self._reduction.dt is None else np.abs(self._polar.factor(fine)) * fine
+        if self._sampling is not None:
+            steps = np.exp(self._mean_rate(fine, self._sampling).real * self._sampling) * fine
         usable = fine[: np.argmax(np.r_[steps > radii[-1], True])]
         low, high = (float(r * kappa(r)) for r in np.minimum(self._support, usable[-1]))
         if amplitudes is None:
@@ -67,17 +63,34 @@ class Rings:
         r = np.interp(amplitudes, usable * kappa(usable), usable, right=np.nan)
         r = np.where(amplitudes <= high, np.fmin(r, usable[-1]), r)
         r = r - (r * kappa(r) - amplitudes) / (kappa(r) + r * kappa(r, 1))
-        factor, dt = self._factor(r), self._reduction.dt
-        if dt is None:
+        factor, dt = self._polar.factor(r), self._reduction.dt
+        if self._sampling is not None:
+            rate, dt = self._mean_rate(r, self._sampling), self._sampling
+            after = r * np.exp(rate.real * dt)
+            frequency = rate.imag + (alpha(r) - alpha(after)) / dt
+            decay = -rate.real - np.log(kappa(after) / kappa(r)) / dt
+        elif dt is None:
             frequency = factor.imag - alpha(r, 1) * r * factor.real
             decay = -factor.real * (1 + r * kappa(r, 1) / kappa(r))
         else:
-            linear, after = self._factor(np.zeros(1))[0], r * np.abs(factor)
+            linear, after = self._polar.factor(np.zeros(1))[0], r * np.abs(factor)
             with np.errstate(invalid="ignore"):
                 frequency = (np.angle(linear) + np.angle(factor / linear) + alpha(r) - alpha(after)) / dt
             decay = -np.log(np.abs(factor) * kappa(after) / kappa(r)) / dt
         curve = Backbone(amplitudes, frequency, decay / np.abs(frequency), (low, high))
         return curve, self._caution(curve, float(np.nan_to_num(r).max(initial=0.0)))
+
+    def _mean_rate(self, r: Array, dt: float) -> Array:
+        """A flow's complex rate averaged over one step, by Runge-Kutta. Unlike a multiplier, it is never aliased."""
+        factor, total = self._polar.factor, np.zeros(np.shape(r), complex)
+        count = 8 + int(min(30 * dt * np.abs(factor(np.linspace(0, self._support[1], 9)).real).max(), 1000))
+        with np.errstate(all="ignore"):
+            for _ in range(count):
+                rates = [np.zeros_like(total)]
+                for part in (0.0, 0.5, 0.5, 1.0):
+                    rates.append(factor(r * np.exp((total + part * rates[-1]).real * dt / count)))
+                total = total + (rates[1] + 2 * rates[2] + 2 * rates[3] + rates[4]) / 6
+        return total / count
 
     def _caution(self, curve: Backbone, radius: float) -> str:
         (low, high), amplitude = curve.supported, curve.amplitude
@@ -87,56 +100,29 @@ class Rings:
                 f"Amplitudes from {amplitude.min():.4g} to {amplitude.max():.4g} reach outside the supported range, "
                 f"{low:.4g} to {high:.4g}. The backbone is extrapolated there.{lost}"
             )
-        linear = self._factor(np.zeros(1))[0]
-        turn = abs(linear) if self._reduction.dt is None else abs(np.log(linear))
-        if radius and (defect := self._defect(radius, self._use) / turn) > 0.02:
+        if radius and (defect := self._polar.defect(radius)) > 0.02:
             return f"The normal form misses the model by {defect:.0%} at the largest amplitude. Trust smaller ones."
         return ""
-
-    def _factor(self, r: Array) -> Array:
-        """dynamics(r) / r for a real radius."""
-        degree, terms = self._found.space.monomials.degree, self._found.dynamics[0] * self._use
-        return np.asarray(r)[..., None] ** (degree[terms != 0] - 1) @ terms[terms != 0]
-
-    def _ring(self, c: Array, use: Array, embedding: Array) -> Array:
-        """Reduced coordinates (angles * nodes, dimension) at the complex coordinates c."""
-        monomials = self._found.space.values(np.stack([c, c.conj()], -1)) * use
-        return (monomials @ embedding).real.reshape(len(embedding), -1).T
-
-    def _defect(self, radius: float, use: Array) -> float:
-        """How far the cut series is from conjugating the model on one ring, over the radius."""
-        reduction, found, c = self._reduction, self._found, radius * self._turns
-        image = reduction.advance(self._ring(c, use, found.embedding), self._where)
-        moved = (found.space.values(np.stack([c, c.conj()], -1)) * use) @ found.dynamics[0]
-        with np.errstate(all="ignore"):
-            if reduction.dt is None:
-                step = 1e-5 / abs(found.dynamics[0, 1])
-                ends = [
-                    self._ring(c + h * moved, use, reduction.grid.shift(found.embedding, h * reduction.rates))
-                    for h in (step, -step)
-                ]
-                expected = (ends[0] - ends[1]) / (2 * step)
-            else:
-                expected = self._ring(moved, use, reduction.grid.shift(found.embedding, reduction.rotation))
-            return float(np.nan_to_num(norms(image - expected).mean() / radius, nan=np.inf))
 
     def _follow(self, wanted: float, channel: int | None) -> tuple[Array, Any, Any]:
         """The rings' radii, and splines in the radius of amplitude over radius and of the phase correction."""
         from scipy.interpolate import make_interp_spline
 
         reduction, columns = self._reduction, slice(None) if channel is None else slice(channel, channel + 1)
-        torus = reduction.torus(self._where)[:, columns]
+        torus = reduction.torus(self._polar.where)[:, columns]
         rings: list[Array] = []
         lifted: list[Array] = []
         sizes, spare = [0.0], 4
         while spare and len(rings) < _MOST_RINGS:
-            z = self._ring((len(rings) + 0.5) * self._spacing * self._turns, self._use, self._found.embedding)
-            lifted.append(reduction.lift(z, self._where, 2 * lifted[-1] - lifted[-2] if len(lifted) > 1 else None))
-            ring = reduction.chart.inverse(lifted[-1], self._where)[:, columns] - torus
+            z = self._polar.ring((len(rings) + 0.5) * self._spacing)
+            lifted.append(
+                reduction.lift(z, self._polar.where, 2 * lifted[-1] - lifted[-2] if len(lifted) > 1 else None)
+            )
+            ring = reduction.chart.inverse(lifted[-1], self._polar.where)[:, columns] - torus
             size = float(np.sqrt((ring**2).sum(1).mean()))
             if not size > sizes[-1]:  # the manifold is lost, or folds back
                 break
-            rings.append(ring.reshape(_ANGLES, -1))
+            rings.append(ring.reshape(ANGLES, -1))
             sizes.append(size)
             spare -= len(rings) >= _RINGS and size >= wanted
         if len(rings) < 4 or sizes[-1] < 1e-10 * np.abs(torus).max():
@@ -147,8 +133,8 @@ class Rings:
         radii = (np.arange(len(rings)) + 0.5) * self._spacing
         # A negative radius is half a turn on, which makes everything smooth through the centre.
         both, shape = np.r_[-radii[::-1], radii], np.array(rings)
-        surface = make_interp_spline(both, np.concatenate([np.roll(shape[::-1], _ANGLES // 2, 1), shape]), 5)
-        around = np.fft.irfft(1j * np.arange(_ANGLES // 2 + 1)[:, None] * np.fft.rfft(shape, axis=1), axis=1)
+        surface = make_interp_spline(both, np.concatenate([np.roll(shape[::-1], ANGLES // 2, 1), shape]), 5)
+        around = np.fft.irfft(1j * np.arange(ANGLES // 2 + 1)[:, None] * np.fft.rfft(shape, axis=1), axis=1)
         twist = -(surface(radii, 1) * around).sum((1, 2)) / (around**2).sum((1, 2))
         ratio = sizes[1:] / radii
         kappa = make_interp_spline(both, np.r_[ratio[::-1], ratio], 5)

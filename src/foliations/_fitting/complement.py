@@ -7,13 +7,15 @@ import numpy as np
 
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._data.batch import spread
+from .._types import Array
 from .gauss_newton import Fit
 from .losses import Fade, Samples
 from .main_foliation import leaves_undetermined
 from .problem import Problem
 from .sizes import ladder, monomial_budget
 
-_MOST_DENSE = 500
+_CHEAP = 500  # monomials
 _SLACK = 10.0  # the manifold enters the backbone only through the amplitude
 
 
@@ -23,50 +25,58 @@ def stacked_encoder(fits: list[Fit]) -> Polynomial:
 
 
 def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
-    """Dense and global if an order was given and that is cheap. Otherwise local: right near the manifold only."""
+    """Curved leaves where they are cheap and stay sound. Otherwise V is x_other - graph(x_kept), and S linear.
+
+    V is dense and global only if an order was given; else its weights fade away from the manifold.
+    """
     if not problem.others:
         return []
     options, layout = problem.options, main.foliation.layout
     given = options.complement_order or options.order
     top = given or min(max(layout.encoder.order, layout.conjugate.order), 7)
-    plain = leaves_undetermined(problem.runs, problem.options) and options.complement_order is None
-    dense = (
-        given
-        and not plain
-        and options.encoder in ("auto", "dense")
-        and comb(problem.dimension + top, top) <= _MOST_DENSE
-    )
-    budget = monomial_budget(layout.basis, problem.batch.pairs) / max(len(problem.others) ** 0.5, 2)
+    costs = np.full(problem.dimension, np.inf)
+    costs[layout.own] = 1.0
+    determined = options.complement_order or not leaves_undetermined(problem.runs, options)
+    if determined and given and options.encoder in ("auto", "dense") and comb(problem.dimension + top, top) <= _CHEAP:
+        fits = _fit(problem, main, ladder(top), np.ones(problem.dimension), _CHEAP, top, fading=False)
+    elif determined and problem.dimension - len(layout.own) <= 4:
+        budget = monomial_budget(layout.basis, problem.batch.pairs) / len(problem.others)
+        fits = _fit(problem, main, ladder(top), np.minimum(costs, 2.0), budget, 3)
+    else:
+        fits = []
+    if fits and _transverse(problem, fits):
+        return fits
+    budget = monomial_budget(layout.basis, problem.batch.pairs)
+    return _fit(problem, main, sorted({min(top, 3), top}), costs, budget, 1)
+
+
+def _fit(
+    problem: Problem, main: Fit, orders: list[int], costs: Array, budget: float, map_order: int, fading: bool = True
+) -> list[Fit]:
+    basis, given = main.foliation.layout.basis, problem.options.complement_map_order
     fits = [replace(problem.linear_fit((j,)), loss=replace(main.loss, scale=np.inf)) for j in problem.others]
-    for order in ladder(top):
-        fade = None if dense or plain else _fade(problem, fits)
+    slack = _SLACK**2 if main.loss.window else _SLACK
+    for order in orders:
+        last = order == orders[-1]
+        fade = _fade(problem, fits) if fading else None
+        encoder = Monomials.weighted(costs, order, budget)
         for k, mode in enumerate(problem.others):
-            if dense:
-                encoder = Monomials.dense(problem.dimension, order)
-            else:
-                encoder = _local_monomials(problem, mode, order, 0 if plain else budget)
-            map_order = min(options.complement_map_order or (order if dense else 3), order)
-            if order == top and options.complement_map_order:
-                map_order = options.complement_map_order
-            grown = problem.layout((mode,), layout.basis, encoder | fits[k].foliation.layout.encoder, map_order)
+            of_map = given if given and last else min(given or map_order, order)
             start = replace(fits[k], loss=replace(fits[k].loss, fade=fade))
-            slack = _SLACK**2 if main.loss.window else _SLACK
-            fits[k] = problem.improve(start, problem.batch, 15 if order == top else 2, slack, grown)
+            layout = problem.layout((mode,), basis, encoder | start.foliation.layout.encoder, of_map)
+            fits[k] = problem.improve(start, problem.batch, 15 if last else 2, slack, layout)
     return fits
 
 
-def _local_monomials(problem: Problem, mode: int, order: int, budget: float) -> Monomials:
-    """The manifold's own shape to full order, then the lightest terms that lead away from it."""
-    slots = problem.linear.slots
-    costs = np.full(problem.dimension, np.inf)
-    costs[[i for j in problem.modes for i in slots[j]]] = 1.0
-    shape = Monomials.weighted(costs, order, 250)
-    costs = np.where(costs == 1, 1.0, 2.5)
-    costs[list(slots[mode])] = 2.0
-    return shape | Monomials.weighted(costs, order + 0.5 if order > 1 else 1, budget)
+def _transverse(problem: Problem, fits: list[Fit]) -> bool:
+    """Whether V still measures distance from the manifold. It can lower its loss by flattening instead."""
+    encoder, rows = stacked_encoder(fits), spread(len(problem.batch.states), 4000)
+    others = np.concatenate([fit.foliation.layout.own for fit in fits])
+    slope = encoder.jacobian(problem.batch.states[rows], encoder.basis(problem.batch.where[rows]))[:, :, others]
+    return bool(np.quantile(np.linalg.svd(slope, compute_uv=False)[:, -1], 0.005) > 0.4)
 
 
 def _fade(problem: Problem, fits: list[Fit]) -> Fade:
     fade = Fade(stacked_encoder(fits), 1.0)
     samples = Samples(problem.batch, replace(fits[0].loss, fade=None), fits[0].loss.centre.basis)
-    return replace(fade, width=max(float(np.median(fade.relative_distance(samples.batch, samples.amplitude))), 0.1))
+    return replace(fade, width=max(float(np.median(fade.relative_distance(samples.batch, samples.amplitude))), 0.05))

@@ -28,6 +28,7 @@ class Layout:
     basis: Basis
     encoder: Monomials
     conjugate: Monomials
+    anchors: tuple[int, ...] = ()  # if any: the factor must come from these modes
 
     @cached_property
     def own(self) -> Array:
@@ -47,7 +48,8 @@ class Layout:
     @cached_property
     def free(self) -> Array:
         """The encoder's monomials with unknown coefficients."""
-        return np.flatnonzero((self.foreign_degree > 0) | (self.encoder.degree == 0))
+        anchored = self.encoder.powers[:, [i for j in self.anchors for i in self.slots[j]]].any(1)
+        return np.flatnonzero((anchored if self.anchors else self.foreign_degree > 0) | (self.encoder.degree == 0))
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -49,7 +49,7 @@ class Newton:
     def penalised(self, value: float, unknowns: Array) -> float:
         return value + float((self.penalty * unknowns**2).sum())
 
-    def solve(self, gradient: Array, value: float) -> tuple[Array, float]:
+    def solve(self, gradient: Array, value: float, slack: float = 1.0) -> tuple[Array, float]:
         """The step against a gradient, and the fall of the loss from `value` that it predicts."""
         step, rest = np.zeros_like(gradient), -gradient
         direction = self.solver(rest)
@@ -64,7 +64,7 @@ class Newton:
             gains.append(length * size)
             # Stop when the last few iterations gained little, beside the whole step and beside what is left.
             left = max(value - sum(gains), 0.0)
-            little = max(0.1 * self.tolerance * left, min(0.003 * sum(gains), 0.01 * left))
+            little = slack**0.5 * max(0.1 * self.tolerance * left, min(0.004 * sum(gains), 0.015 * left))
             if len(gains) > 1 and np.mean(gains[-3:]) < little:
                 break
             improved = self.solver(rest)
@@ -76,7 +76,7 @@ class Newton:
         """Take one damped step. Returns the share of the loss that it removed, and whether that was the last."""
         at, unknowns = self.at, self.at.foliation.unknowns
         before = self.penalised(at.value, unknowns)
-        step, predicted = self.solve(at.gradient() + self.penalty * unknowns, before)
+        step, predicted = self.solve(at.gradient() + self.penalty * unknowns, before, slack)
 
         def attempt(length: float) -> tuple[float, Residual]:
             trial = residual(at.foliation.moved(length * step), at.samples, at.loss)
@@ -119,7 +119,8 @@ def minimise(
         gain, converged = newton.advance(slack)
         at = newton.at
         if learning:
-            groups.learn(at.foliation.unknowns, groups.determined(newton.solver, newton.penalty))
+            if fit.strength == 1:  # learning from stronger penalties would feed on its own shrinkage
+                groups.learn(at.foliation.unknowns, groups.determined(newton.solver, newton.penalty))
             learning = gain > 0.3 or count < 3
         if notify(float(at.error[samples.rows].mean())) or gain == 0:
             break

@@ -99,7 +99,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
 
 def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
     of_encoder, of_map = problem.options.orders
-    basis, old = richer_basis(problem, fit), fit.foliation.layout
+    basis, old = richer_basis(problem, fit, order), fit.foliation.layout
     budget = monomial_budget(basis, training.pairs)
     if leaves_undetermined(problem.runs, problem.options) or not problem.others:
         encoder = Monomials.dense(problem.dimension, 1)
@@ -127,14 +127,20 @@ def _pays(before: Array, after: Array, noisy: bool) -> bool:
 
 
 def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit:
-    """Strengthen the penalties while the held-out error falls. They presume independent misses, so can be weak."""
-    best = _score(problem, fit, held).sum()
-    for _ in range(3):
-        if best / held.pairs < 2 * _score(problem, fit, training).sum() / training.pairs:
+    """Strengthen the penalties while held-out errors fall. They presume independent misses, so can be too weak."""
+
+    def typical(candidate: Fit, batch: Batch) -> float:
+        # Between the mean, which a few far samples rule, and the median, which ignores them.
+        at = problem.at(candidate, batch)
+        return float(np.sqrt(at.error[at.samples.rows]).mean() ** 2)
+
+    best = typical(fit, held)
+    for _ in range(2):
+        if best < 1.5 * typical(fit, training):
             break
-        trial = problem.improve(replace(fit, strength=10 * fit.strength), training, 2, 3)
-        error = _score(problem, trial, held).sum()
-        if error > 0.97 * best:
+        trial = problem.improve(replace(fit, strength=10 * fit.strength), training, 1, 3)
+        error = typical(trial, held)
+        if error > 0.95 * best:
             break
         fit, best = trial, error
     return fit

@@ -47,7 +47,9 @@ class Problem:
     def layout(self, modes: tuple[int, ...], basis: Basis, encoder: Monomials, map_order: int) -> Layout:
         slots = self.linear.slots
         conjugate = Monomials.dense(sum(len(slots[j]) for j in modes), map_order)
-        return Layout(slots, modes, tuple(map(self.linear.multiplier, modes)), basis, encoder, conjugate)
+        # As in the paper, V is the identity on the other modes. Else two of its parts could come to coincide.
+        anchors = () if modes == self.modes else self.modes
+        return Layout(slots, modes, tuple(map(self.linear.multiplier, modes)), basis, encoder, conjugate, anchors)
 
     def linear_fit(self, modes: tuple[int, ...]) -> Fit:
         """The linear model as a starting point."""

@@ -89,7 +89,7 @@ def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budg
     return chosen
 
 
-def richer_basis(problem: Problem, fit: Fit) -> Basis:
+def richer_basis(problem: Problem, fit: Fit, order: int) -> Basis:
     """The fit's basis, with more harmonics if the trend of the last ones says that they would pay."""
     basis, shares = fit.foliation.layout.basis, fit.harmonic_shares
     if problem.options.harmonics is not None or len(shares) < 2:
@@ -100,5 +100,7 @@ def richer_basis(problem: Problem, fit: Fit) -> Basis:
     most = min(basis.harmonics + 2, _MOST_HARMONICS[basis.phases])
     harmonics = max(resolvable_harmonics(problem.batch.where, basis.phases, most), basis.harmonics)
     richer = Basis(Basis.build(basis.phases, harmonics).waves, basis.degrees)
-    fits = len(fit.foliation.layout.encoder) * 2 <= monomial_budget(richer, problem.batch.pairs)
+    # Harmonics must not crowd out monomials.
+    budget = monomial_budget(richer, problem.batch.pairs)
+    fits = problem.options.dense or len(Monomials.weighted(problem.costs(1.0), order, _CANDIDATES)) <= budget
     return richer if fits else basis
