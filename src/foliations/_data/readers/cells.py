@@ -11,9 +11,10 @@ from ..._exceptions import DataError
 from ..._types import Array
 
 _GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+"
+_SPACED = _GROUPED % "[ ']"
 _NUMBER = re.compile(
     r"[-+]?(?:(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?"
-    rf"|{_GROUPED % ','}(?:\.\d*)?|{_GROUPED % '[.]'}(?:,\d*)?)",
+    rf"|{_GROUPED % ','}(?:\.\d*)?|{_GROUPED % '[.]'}(?:,\d*)?|{_SPACED}(?:[.,]\d+)?)",
     re.IGNORECASE,
 )
 _THOUSANDS = {mark: re.compile(rf"[-+]?{_GROUPED % f'[{mark}]'}(?:[{other}]\d*)?") for mark, other in (".,", ",.")}
@@ -86,7 +87,7 @@ def numbers(column: Sequence[str], mark: str) -> tuple[Array, int | None]:
             continue
         if not is_number(cell) or (other in cell and not _THOUSANDS[other].fullmatch(cell)):
             return values, row
-        values[row] = float(cell.replace(other, "").replace(",", ".").lower().replace("d", "e"))
+        values[row] = float(re.sub(f"[ '{other}]", "", cell).replace(",", ".").lower().replace("d", "e"))
     return values, None
 
 

@@ -49,9 +49,12 @@ def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channel
     label = next(iter(named), None) if run is None else find_column(table, "run", run)
     head = slice(None) if label is None else _first_run(table, label)
     free = [k for k in range(table.width) if k not in (label, *held)]
-    ramps = [k for k in free if k not in table.faults and _is_ramp(table.values[head, k])]
+    unsure = [] if table.signals_only else [k for k in free if k not in table.faults]
+    ramps = [k for k in unsure if _is_ramp(table.values[head, k])]
     if time is None:
         clock = _clock(table, [k for k in free if k not in chosen or names_time(table.name(k))], head, ramps)
+        if clock is not None and table.name(clock) and not names_time(table.name(clock)):
+            notes.append(f"{table.source}: {table.title(clock)} rises evenly and was taken as `time`.")
     else:
         clock = None if time is False else find_column(table, "time", time)
     if clock is not None and (unit := time_unit(table, clock)) in ("ms", "us", "μs", "ns", "min", "h"):
@@ -99,14 +102,14 @@ def _counts(values: Array) -> bool:
 
 
 def _clock(table: Table, free: list[int], head: Any, ramps: list[int]) -> int | None:
-    if table.time is not None:
+    if table.time is not None or table.signals_only:
         return table.time
     filled = [k for k in free if k in table.faults or not np.isnan(table.values[:1000, k]).all()]
     named = [k for k in filled if names_time(table.name(k))]
     rising = [k for k in named if k not in table.faults and rises(table.values[head, k])]
     # A column T that does not rise is a temperature or a torque, unless it comes first.
     if sure := rising or [k for k in named if stem(table.name(k)) != "t" or k == filled[0]]:
-        return sure[0]
+        return min(sure, key=lambda k: stem(table.name(k)) == "t")
     counters = [k for k in ramps if _counts(table.values[head, k]) and _COUNTER.fullmatch(stem(table.name(k)))]
     others = [k for k in filled if k not in counters and k not in table.faults]
     return next((k for k in others if k in ramps or (k == others[0] and _mostly_rises(table.values[head, k]))), None)
@@ -128,15 +131,22 @@ def _is_signal(table: Table, column: int, clock: int | None, ramp: bool, notes: 
             notes.append(f"{table.source}: {table.title(column)} holds no numbers and was left out.")
         return False
     if not (ramp or column == table.time or (names_time(table.name(column)) and name != "t")):
+        head = values[: 2**16]
+        if not table.signals_only and 20 * len(np.unique(head)) <= len(head) and (np.diff(head) == 0).mean() > 0.9:
+            notes.append(
+                f"{table.source}: {table.title(column)} hardly changes, but was taken as a channel. If it is none, "
+                "name it as the `run` or the `parameter`, or choose `channels`."
+            )
         return True
-    if clock is None or _COUNTER.fullmatch(name) or np.array_equal(values, table.values[:, clock]):
+    counter = _COUNTER.fullmatch(name) and _counts(values[:3])
+    if counter or (names_time(name) if clock is None else np.array_equal(values, table.values[:, clock])):
         return False
-    if name == stem(table.name(clock)) and time_unit(table, column) == time_unit(table, clock):
+    if clock is not None and name == stem(table.name(clock)) and time_unit(table, column) == time_unit(table, clock):
         raise DataError(
             f"{table.source}: {table.title(clock)} and {table.title(column)} hold different times. Choose `time` and "
             "the `channels` that belong to it."
         )
-    notes.append(f"{table.source}: {table.title(column)} looks like a second clock and was left out.")
+    notes.append(f"{table.source}: {table.title(column)} rises like a clock and was left out.")
     return False
 
 

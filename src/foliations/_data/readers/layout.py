@@ -125,7 +125,15 @@ def _header(
     def fits(row: list[str]) -> bool:
         if len(row) <= numeric[-1] or any(stem(name) not in ("", "comment") for name in row[width:]):
             return False
+        if any(is_number(row[k]) and not row[k].isdecimal() for k in numeric):  # a channel may be named 1, not 1.5
+            return False
         return not is_value(row[numeric[0]]) and (all(row[k] for k in numeric if k) or timed(row)) and any(row)
+
+    def damaged(row: list[str]) -> bool:
+        """A sample with a fault, as opposed to a setting such as `Gain, 2, 2`."""
+        if len(row) == width and re.search(r"[\d#]", row[numeric[0]]):
+            return True
+        return is_number(next(filter(None, row)))
 
     plain = [(index, row) for index, row, comment in above if not comment]
     fitting = [(index, row) for index, row in plain if fits(row)]
@@ -146,12 +154,12 @@ def _header(
                 f"{source}, line {index + 1} names {len(filled)} columns, but the rows below have {width}. Name each "
                 "column. Decimal commas need semicolons or tabs between the columns."
             )
-        elif any(map(is_number, filled)) and re.match(r"[-+.,]?\d", filled[0]) and (names or len(filled) > 1):
+        elif any(map(is_number, filled)) and (names or len(filled) > 1) and damaged(row):
             raise DataError(
                 f"{source}, line {index + 1} is neither a header nor a row of {len(numeric)} numbers: "
                 f"{' '.join(row)!r:.60}. Correct it, or put # before it."
             )
-        elif names and any(map(is_number, filled)):
+        elif (names or len(row) == width) and any(map(is_number, filled)):
             notes.append(f"{source}, line {index + 1} was skipped as part of the header: {' '.join(row)!r:.60}.")
     return _padded(names, width), _padded(units, width)
 

@@ -18,6 +18,7 @@ def is_lvm(lines: list[str]) -> bool:
 
 def read_lvm(source: str, lines: list[str], dt: float | None, notes: list[str]) -> list[Table]:
     """One table for each stretch of segments that follow on from each other."""
+    lines = _without_special_blocks(lines)
     separator = "\t" if any("\t" in line for line in lines[:6]) else ","
     heads = [line.split(separator, 1)[0].strip(' "').lower() for line in lines]
     starts = [k for k, head in enumerate(heads) if head == "x_value"]
@@ -27,10 +28,11 @@ def read_lvm(source: str, lines: list[str], dt: float | None, notes: list[str]) 
     stretches: list[list[Table]] = []
     done = 0
     for start in starts:
+        _require_header(source, lines, range(done, start), separator)
         fields |= {heads[k]: split(lines[k], separator)[1:] for k in range(done, start) if heads[k]}
         later = (k for k in range(start + 1, len(lines)) if heads[k][:1] == "*" or _is_field(heads[k]))
         done = next(later, len(lines))
-        if not any(line.strip(separator + " ") for line in lines[start + 1 : done]):
+        if not any(line.strip(separator + " #") for line in lines[start + 1 : done]):
             continue
         names = tuple(name for name in split(lines[start], separator) if name and name.lower() != "comment")
         timed = fields.get("x_columns", ["one"])[0].lower() != "no"
@@ -44,12 +46,28 @@ def read_lvm(source: str, lines: list[str], dt: float | None, notes: list[str]) 
             stretches[-1].append(table)
         else:
             stretches.append([table])
-    following = (k for k in range(done, len(lines)) if is_number(heads[k]))
-    if (stray := next(following, None)) is not None:
-        raise DataError(f"{source}, line {done + 1} interrupts the rows, which go on in line {stray + 1}. Correct it.")
+    _require_header(source, lines, range(done, len(lines)), separator)
     if not stretches:
         raise DataError(f"{source} has headers but no rows of numbers. Is it cut short?")
     return [_joined(parts) for parts in stretches]
+
+
+def _without_special_blocks(lines: list[str]) -> list[str]:
+    """Their lines become comments, so that line numbers hold."""
+    kept, inside = [], False
+    for line in lines:
+        inside = inside or line.startswith("***Start_Special")
+        kept.append("#" if inside else line)
+        inside = inside and not line.startswith("***End_Special")
+    return kept if not inside else lines
+
+
+def _require_header(source: str, lines: list[str], between: range, separator: str) -> None:
+    for k in between:
+        if (cells := list(filter(None, split(lines[k], separator)))) and all(map(is_number, cells)):
+            raise DataError(
+                f"{source}, line {k + 1} holds numbers, but no X_Value line leads to it. Correct the header."
+            )
 
 
 def _is_field(head: str) -> bool:

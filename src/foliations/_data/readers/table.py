@@ -34,6 +34,7 @@ class Table:
     words: dict[int, list[str]] = field(default_factory=dict)  # the cells of the columns that hold text
     faults: dict[int, str] = field(default_factory=dict)  # why a column cannot be used as numbers
     time: int | None = None  # the column that the format itself marks as time
+    signals_only: bool = False  # whether the format says that every other column is a signal
     step: float | None = None  # the time between samples, if the file states it
     start: float = 0.0
     pauses: tuple[int, ...] = ()  # rows that follow a blank line or a repeated header, where a run may begin

@@ -69,7 +69,12 @@ def array_tables(source: str, array: Array, notes: list[str]) -> list[Table]:
             f"{source} has shape {array.shape} and was read as (runs, time, channels). If time is another axis, "
             "reorder the array."
         )
-    return [Table(f"{source}, run {k}", run) for k, run in enumerate(array)]
+    # In one short run a signal can rise as evenly as a clock, but not at the same pace in all.
+    steps = np.diff(np.asarray(array[:64, :1000, 0], float), axis=1)
+    timed = array.shape[2] > 1 and rises(array[0, :, 0]) and np.ptp(steps) < 0.5 * steps.min()
+    return [
+        Table(f"{source}, run {k}", run, time=0 if timed else None, signals_only=True) for k, run in enumerate(array)
+    ]
 
 
 def _cell_tables(source: str, cells: Array, notes: list[str]) -> list[Table]:
@@ -98,7 +103,9 @@ def _joined(source: str, time: Any, signals: dict[str, Any]) -> Table:
         columns.append(signal.reshape(length, -1) if len(signal) == length else signal.T)
         count = columns[-1].shape[1]
         names += [name if count == 1 or not name else f"{name}{k}" for k in range(count)]
-    return Table(source, np.hstack(columns), tuple(names), time=None if time is None else 0)
+    return Table(
+        source, np.hstack(columns), tuple(names), time=None if time is None else 0, signals_only=time is not None
+    )
 
 
 def _is_real(value: Any) -> bool:
