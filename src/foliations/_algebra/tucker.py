@@ -77,7 +77,7 @@ class Tucker:
 
     @cached_property
     def freedom(self) -> list[int]:
-        """Each core's unknowns. Below a root only the span of a core's rows matters, so they are fewer than its size."""
+        """Each core's unknowns. Below a root only the span of a core's rows counts."""
         return [c.size - (0 if node.root else len(c) ** 2) for node, c in zip(self.nodes, self.cores, strict=True)]
 
     def __call__(self, x: Array, values: Array, change: Sequence[Array] = ()) -> Array:

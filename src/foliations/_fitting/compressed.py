@@ -8,7 +8,7 @@ import numpy as np
 from .._algebra.monomials import Monomials
 from .._data.batch import Batch
 from .._exceptions import DataError
-from .compressed_descent import CompressedFoliation, descend
+from .compressed_descent import GOOD_ENOUGH, CompressedFoliation, descend
 from .compressed_start import decompose
 from .gauss_newton import Fit
 from .losses import Samples
@@ -73,6 +73,10 @@ def _trial(problem: Problem, polynomial: Fit, training: Batch, held: Batch) -> F
     if problem.options.orders[0] is not None or polynomial.loss.window or not crowded:
         return None
     rival, start = _error(problem, polynomial, held), _start(problem, polynomial, 3)
+    assert isinstance(start.foliation, CompressedFoliation)
+    # Being no larger than the polynomial keeps the trial cheap beside that fit.
+    if start.foliation.size > polynomial.foliation.unknowns.size or rival < 10 * GOOD_ENOUGH * held.pairs:
+        return None
     if not _error(problem, start, held) < _PROMISING * rival:
         return None
     standing = dict(problem.monitor.current)

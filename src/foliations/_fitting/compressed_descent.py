@@ -17,6 +17,7 @@ from .losses import Residual, Samples, StepResidual, residual
 from .prior import Groups
 
 _EXACT = 1e-12  # a relative error that is all rounding
+GOOD_ENOUGH = 1e-6  # RMS relative error that ends the descent, which would otherwise crawl on towards zero
 _SHARE = 0.9  # of the gain that all cores promise, which those moved in one step must hold
 _ITERATIONS = 15
 _TOLERANCE = 0.01  # the share of the loss below which a step counts as quiet
@@ -28,6 +29,11 @@ class CompressedFoliation(Foliation):
     """`layout` and `unknowns` are those of the encoder's polynomial part and of the map."""
 
     tensors: Tucker
+
+    @property
+    def size(self) -> int:
+        """The count of all unknowns."""
+        return self.unknowns.size + sum(self.tensors.freedom)
 
     @cached_property
     def polynomials(self) -> tuple[Compressed, Polynomial]:  # type: ignore[override]
@@ -110,7 +116,8 @@ class _Step:
         """The residual after a step."""
         dense, parts = self._split(step)
         cores = tuple(core + change for core, change in zip(self.tensors.cores, self._changes(parts), strict=True))
-        foliation = replace(self.foliation.moved(dense), tensors=replace(self.tensors, cores=cores).orthonormal())
+        tensors = replace(self.tensors, cores=cores).orthonormal()
+        foliation = replace(self.foliation, unknowns=self.foliation.unknowns + dense, tensors=tensors)
         return residual(foliation, self.at.samples, self.at.loss)
 
     def _alone(self, vector: Array) -> Array:
@@ -203,7 +210,9 @@ def descend(fit: Fit, samples: Samples, rotation: Array, most: int, notify: Call
             gain, trial = max((gain, trial), (before - step.value(further), further), key=lambda pair: pair[0])
         if gain > 0:
             at = trial
-        quiet = quiet + 1 if max(gain, predicted) < tolerance * before + equations * _EXACT**2 else 0
+        quiet = quiet + 1 if max(gain, predicted) < tolerance * before else 0
+        if (at.error[samples.rows] ** 2).mean() < GOOD_ENOUGH**2:
+            quiet = _QUIET_STEPS
         if notify(float(at.error[samples.rows].mean())):
             break
     return replace(fit, foliation=at.foliation, loss=loss, converged=quiet == _QUIET_STEPS, steps=fit.steps + count)

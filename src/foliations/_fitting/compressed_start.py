@@ -52,7 +52,9 @@ def _truncate(nodes: tuple[Node, ...], index: Array, entries: Array, legs: list[
 
     `legs` holds the factors by which the leaves are divided afterwards.
     """
-    rng, cores, frames = np.random.default_rng(0), [], []
+    rng = np.random.default_rng(0)
+    cores: list[Array] = []
+    frames: list[Array] = []  # each node's basis vectors, at every entry's index
     for node in nodes:
         if node.children:
             left, right = (frames[k] for k in node.children)

@@ -1,0 +1,248 @@
+"""The compressed encoder: its kernels against dense tensors, and its fit against a system with a known answer."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import foliations as fl
+from foliations._algebra.basis import Basis
+from foliations._algebra.monomials import Monomials
+from foliations._algebra.polynomial import Polynomial
+from foliations._algebra.tucker import Compressed, Tucker, forest
+from foliations._exceptions import TooLargeError
+from foliations._fitting.compressed import compression_allowed
+from foliations._fitting.compressed_start import decompose
+from foliations._fitting.options import Options
+from foliations._threads import limited
+
+FOREIGN = np.array([0, 3, 4])
+DT, DECAY, FREQUENCY, HARDENING = 0.8, 0.02, 0.7, 0.05
+
+
+def random_tensors(rng, functions=3, variables=5, degrees=(2, 3, 5), outputs=2):
+    cores = []
+    for node in forest(degrees):
+        leg = (functions, len(FOREIGN), variables)[min(node.legs[0], 2)]
+        below = [len(cores[k]) for k in node.children] or [leg, 1]
+        rank = outputs if node.root else min(rng.integers(2, 5), below[0] * below[1])
+        cores.append(0.5 * rng.standard_normal((rank, *below)))
+    return Tucker(variables, FOREIGN, rng.uniform(0.5, 1, functions), degrees, tuple(cores))
+
+
+def dense_tensors(tensors):
+    """Each degree's full tensor, as (outputs, all legs flattened)."""
+    frames = []
+    for node, core in zip(tensors.nodes, tensors.cores, strict=True):
+        below = np.kron(*(frames[k] for k in node.children)) if node.children else np.eye(core.shape[1])
+        frames.append(core.reshape(len(core), -1) @ below)
+    return [frame for node, frame in zip(tensors.nodes, frames, strict=True) if node.root]
+
+
+def naive(tensors, x, values):
+    total = 0.0
+    for degree, tensor in zip(tensors.degrees, dense_tensors(tensors), strict=True):
+        product = values * tensors.emphasis
+        for leg in [x[:, tensors.foreign]] + [x] * (degree - 1):
+            product = (product[:, :, None] * leg[:, None]).reshape(len(x), -1)
+        total = total + product @ tensor.T
+    return total
+
+
+def by_core(tensors, k, x, values):
+    """The derivative (samples, outputs, entries) by one core, in which the tensor is affine."""
+
+    def with_core(core):
+        return naive(replace(tensors, cores=(*tensors.cores[:k], core, *tensors.cores[k + 1 :])), x, values)
+
+    core = tensors.cores[k]
+    return np.stack([with_core(unit.reshape(core.shape)) - with_core(0 * core) for unit in np.eye(core.size)], -1)
+
+
+def points(rng, count):
+    return rng.standard_normal((count, 5)), rng.standard_normal((count, 3))
+
+
+@pytest.mark.parametrize("count", [1, 64, 600])
+def test_values_and_jacobian_match_the_dense_tensors(count):
+    rng = np.random.default_rng(count)
+    tensors, (x, values) = random_tensors(rng), points(rng, count)
+    np.testing.assert_allclose(tensors(x, values), naive(tensors, x, values), atol=1e-10)
+    slopes = np.stack([naive(tensors, x + 1e-30j * unit, values).imag * 1e30 for unit in np.eye(5)], -1)
+    np.testing.assert_allclose(tensors.jacobian(x, values), slopes, atol=1e-10)
+
+
+def test_derivatives_and_normal_matrices_of_every_core():
+    rng = np.random.default_rng(0)
+    tensors, (x, values) = random_tensors(rng, degrees=(2, 3)), points(rng, 300)
+    pull, mix = rng.standard_normal((300, 2)), rng.standard_normal((300, 2, 3))
+    change = [rng.standard_normal(core.shape) for core in tensors.cores]
+    gradients, grams = tensors.adjoint(x, values, pull), tensors.grams(x, values, mix, range(len(change)))
+    tangent = 0.0
+    for k, direction in enumerate(change):
+        slope = by_core(tensors, k, x, values)
+        tangent = tangent + slope @ direction.ravel()
+        np.testing.assert_allclose(gradients[k].ravel(), np.einsum("so,soc->c", pull, slope), atol=1e-9)
+        rows = mix[..., :2] @ slope
+        rows[:-1] += mix[:-1, :, 2:] * slope[1:]
+        np.testing.assert_allclose(grams[k], np.einsum("soc,sod->cd", rows, rows), atol=1e-8)
+    np.testing.assert_allclose(tensors(x, values, change), tangent, atol=1e-10)
+
+
+def test_results_do_not_depend_on_the_threads():
+    rng = np.random.default_rng(1)
+    tensors, (x, values) = random_tensors(rng), points(rng, 20_000)
+    mix, results = rng.standard_normal((len(x), 2, 3)), []
+    for threads in (1, 2):
+        with limited(threads):
+            u = tensors(x, values)
+            results.append([u, *tensors.adjoint(x, values, u), *tensors.grams(x, values, mix, [0, 4, 9])])
+    for one, two in zip(*results, strict=True):
+        np.testing.assert_array_equal(one, two)
+
+
+def assert_orthonormal(tensors):
+    for node, core in zip(tensors.nodes, tensors.cores, strict=True):
+        if not node.root:
+            np.testing.assert_allclose(np.einsum("kij,lij->kl", core, core), np.eye(len(core)), atol=1e-12)
+
+
+def test_orthonormal_cores_keep_the_tensors_and_measure_their_changes():
+    rng = np.random.default_rng(2)
+    raw = random_tensors(rng, degrees=(4,))
+    tensors = raw.orthonormal()
+    assert_orthonormal(tensors)
+    np.testing.assert_allclose(dense_tensors(tensors), dense_tensors(raw), atol=1e-12)
+    for k, gramian in enumerate(tensors.gramians()):
+        change = rng.standard_normal(tensors.cores[k].shape)
+        (moved,) = dense_tensors(replace(tensors, cores=(*tensors.cores[:k], change, *tensors.cores[k + 1 :])))
+        assert np.einsum("kij,kl,lij", change, gramian, change) == pytest.approx((moved**2).sum())
+
+
+def test_the_count_of_unknowns_is_the_dimension_of_the_set_of_tensors():
+    tensors = random_tensors(np.random.default_rng(3), degrees=(3,))
+    columns = [
+        dense_tensors(replace(tensors, cores=(*tensors.cores[:k], unit.reshape(core.shape), *tensors.cores[k + 1 :])))
+        for k, core in enumerate(tensors.cores)
+        for unit in np.eye(core.size)
+    ]
+    assert sum(tensors.freedom) == np.linalg.matrix_rank(np.reshape(columns, (len(columns), -1)))
+
+
+def test_decomposition_at_full_rank_is_exact():
+    rng, basis, monomials = np.random.default_rng(4), Basis.build(1, 1), Monomials.dense(5, 4)
+    wanted = (monomials.degree > 1) & monomials.powers[:, FOREIGN].any(1)
+    polynomial = Polynomial(monomials, basis, rng.standard_normal((2, 3, len(monomials))))
+    tensors = decompose(polynomial, FOREIGN, (2, 3, 4), np.array([1, 0.5, 0.5]), rng.uniform(0.2, 1, 5), 30)
+    x, values = points(rng, 20)
+    expected = replace(polynomial, coefficients=polynomial.coefficients * wanted)(x, values)
+    np.testing.assert_allclose(naive(tensors, x, values), expected, atol=1e-8)
+
+
+def test_fixing_a_parameter_and_expanding_keep_the_function():
+    rng, basis = np.random.default_rng(5), Basis.build(1, 1, (2,))
+    linear = Polynomial(Monomials.dense(5, 1), basis, rng.standard_normal((2, basis.size, 6)))
+    encoder, x = Compressed(linear, random_tensors(rng, basis.size)), rng.standard_normal((30, 5))
+    where = np.column_stack([rng.uniform(0, 6, 30), np.full(30, 0.3)])
+    expected = linear(x, basis(where)) + naive(encoder.tensors, x, basis(where))
+    fixed = encoder.at(np.array([0.3]))
+    np.testing.assert_allclose(fixed(x, fixed.basis(where[:, :1])), expected, atol=1e-10)
+    np.testing.assert_allclose(encoder.expanded()(x, basis(where)), expected, atol=1e-10)
+    with pytest.raises(TooLargeError, match="monomials"):
+        Compressed(linear, random_tensors(rng, basis.size, degrees=(20,))).expanded()
+
+
+def test_cores_that_do_not_fit_their_tree_are_refused():
+    tensors = random_tensors(np.random.default_rng(6))
+    for damage in ({"cores": tensors.cores[1:]}, {"cores": tensors.cores[::-1]}, {"foreign": FOREIGN + 1}):
+        with pytest.raises(ValueError, match="do not match"):
+            replace(tensors, **damage)
+
+
+def bent(modes, runs, seed, forcing=0.0, noise=0.0):
+    """Uncoupled oscillators, the slowest hardening, seen through a cubic shear along one direction.
+
+    The shear is the identity on the slowest mode's plane, so the backbone there is that of the oscillator.
+    """
+    rng, times, count = np.random.default_rng(seed), DT * np.arange(31)[:, None], np.arange(modes)
+    start = 0.2 * (rng.standard_normal((runs, 1, modes)) + 1j * rng.standard_normal((runs, 1, modes)))
+    z = start * np.exp((-DECAY * (1 + 0.3 * count) + 1j * (FREQUENCY + 0.29 * count)) * times)
+    z[..., :1] *= np.exp(1j * HARDENING * abs(start[..., :1]) ** 2 * -np.expm1(-2 * DECAY * times) / (2 * DECAY))
+    y = np.stack([z.real, z.imag], -1).reshape(runs, len(times), -1)
+    across = np.r_[0, 0, np.cos(np.arange(2 * modes - 2))] / np.sqrt(modes - 1)
+    phase = rng.uniform(0, 2 * np.pi, runs)
+    angle = phase[:, None] + 0.45 * times.T
+    y[..., 0] += 0.5 * (1 + forcing * np.cos(angle)) * (y @ across) ** 3 + forcing * np.sin(angle)
+    y += noise * rng.standard_normal(y.shape)
+    return fl.Trajectories(y, DT, **({"forcing_frequency": 0.45, "phase": phase} if forcing else {}))
+
+
+def assert_backbone(model, tolerance):
+    amplitude = np.array([0.1, 0.3])
+    np.testing.assert_allclose(model.backbone(amplitude).frequency, FREQUENCY + HARDENING * amplitude**2, tolerance)
+
+
+@pytest.fixture(scope="module")
+def forced():
+    return fl.identify(bent(3, 150, 0, 0.3), order=3, harmonics=1, encoder="compressed")
+
+
+def test_a_forced_fit_finds_the_backbone(forced):
+    assert (forced.summary.encoder, forced.summary.encoder_order, forced.summary.converged) == ("compressed", 3, True)
+    assert forced.errors(bent(3, 20, 1, 0.3)).mean < 1e-4
+    assert_backbone(forced, 2e-4)
+    assert_orthonormal(forced._record.reduction.encoder.tensors)
+
+
+def test_decode_save_load_and_pickle(forced, tmp_path):
+    z, phase = np.array([[0.1, -0.2], [0.3, 0.1]]), np.array([0.4, 2.0])
+    x = forced.decode(z, phase)
+    np.testing.assert_allclose(forced.encode(x, phase), z, atol=1e-8)
+    forced.save(tmp_path / "model.npz")
+    for copy in (fl.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(forced))):
+        assert copy.summary == forced.summary
+        np.testing.assert_array_equal(copy.encode(x + 0.1, phase), forced.encode(x + 0.1, phase))
+
+
+def test_the_trajectory_loss_sees_through_noise():
+    model = fl.identify(bent(3, 150, 2, noise=0.003), order=3, encoder="compressed", loss="trajectory")
+    assert (model.summary.encoder, model.summary.loss) == ("compressed", "trajectory")
+    assert_backbone(model, 1e-3)
+
+
+def test_it_is_chosen_where_it_wins():
+    data, unseen = bent(7, 70, 3), bent(7, 20, 4)
+    chosen, polynomial = fl.identify(data), fl.identify(data, encoder="weighted")
+    assert chosen.summary.encoder == "compressed" != polynomial.summary.encoder
+    assert chosen.errors(unseen).mean < 0.2 * polynomial.errors(unseen).mean
+    assert fl.identify(bent(2, 80, 3)).summary.encoder != "compressed"
+
+
+def test_a_stopped_fit_resumes_from_its_checkpoint(tmp_path):
+    data, options = bent(3, 60, 5), {"encoder": "compressed", "checkpoint": tmp_path / "fit.npz"}
+    with pytest.warns(fl.FoliationWarning, match="stopped"):
+        stopped = fl.identify(data, callback=lambda step: "compressed" in step.stage, **options)
+    assert (stopped.summary.encoder, stopped.summary.converged) == ("compressed", False)
+    steps = []
+    resumed = fl.identify(data, callback=steps.append, **options)
+    assert steps and all("compressed" in step.stage for step in steps)
+    assert resumed.summary == fl.identify(data, encoder="compressed").summary
+    assert fl.identify(data, callback=lambda step: pytest.fail("a stage ran again"), **options).summary.converged
+
+
+@pytest.mark.parametrize("options", [{"uncertainty": True}, {"client": object()}])
+def test_unsupported_options_are_refused(options):
+    with pytest.raises(fl.DataError, match=f"encoder='compressed'.*{next(iter(options))}"):
+        fl.identify(bent(2, 20, 6), encoder="compressed", **options)
+
+
+def test_auto_does_not_compress_where_that_would_be_refused():
+    assert compression_allowed(Options(), False, False, 10, 10)
+    for call in ((True, False, 10, 10), (False, True, 10, 10), (False, False, 11, 10)):
+        assert not compression_allowed(Options(), *call)
+
+
+def test_data_beyond_the_sample_are_refused():
+    with pytest.raises(fl.DataError, match="encoder='compressed'.*fewer runs"):
+        fl.identify(bent(2, 4400, 7), encoder="compressed")
