@@ -222,6 +222,15 @@ def test_resonance_with_the_forcing_is_named():
         fl.from_vector_field(field, [0, 0], forcing_frequency=3.0, order=3)
 
 
+def test_near_resonance_is_named():
+    def field(x, phase):
+        return [x[1], -x[0] - 0.005 * x[1] - x[0] ** 3 + 0.3 * np.cos(phase)]
+
+    with pytest.warns(fl.FoliationWarning, match="near resonance.*harmonic -?1 of the forcing at order 2"):
+        model = fl.from_vector_field(field, [0, 0], forcing_frequency=3.01, order=7)
+    assert model.summary.trusted_amplitude < 0.1
+
+
 def test_unstable_mode_is_named():
     with pytest.warns(fl.FoliationWarning, match="unstable"):
         model = fl.from_vector_field(lambda x, phase: [x[1], 0.1 * (1 - x[0] ** 2) * x[1] - x[0]], [0, 0], dt=0.5)

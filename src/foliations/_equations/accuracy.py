@@ -47,7 +47,9 @@ class Judge:
         scales = 2.0 ** np.r_[np.arange(-6, -2, 1 / 4), np.arange(-2, 1.25, 1 / 16)]
         amplitude, error, worst = self._on_manifold(scales[:, None, None] * _directions(48 * len(slots), size) * spans)
         edge, met = _edge(worst, tolerance)
-        shown = np.isfinite(amplitude) & np.isfinite(error)
+        # Further out the series diverges, and its amplitude means nothing.
+        shown = np.logical_and.accumulate((error < 0.1 * self.pace) | (scales <= scales[edge]))
+        shown &= np.isfinite(amplitude) & np.isfinite(error)
         return radii * scales[edge], Errors(amplitude[shown], error[shown]), float(amplitude[edge]), met
 
     def encoder_reach(self, start: float, tolerance: float) -> float:
