@@ -212,7 +212,7 @@ def test_the_trajectory_loss_sees_through_noise():
 
 
 def test_it_is_chosen_where_it_wins():
-    data, unseen = bent(7, 70, 3), bent(7, 20, 4)
+    data, unseen = bent(6, 50, 3), bent(6, 20, 4)
     chosen, polynomial = fl.identify(data), fl.identify(data, encoder="weighted")
     assert chosen.summary.encoder == "compressed" != polynomial.summary.encoder
     assert chosen.errors(unseen).mean < 0.2 * polynomial.errors(unseen).mean

@@ -70,7 +70,7 @@ def _trial(problem: Problem, polynomial: Fit, training: Batch, held: Batch) -> F
     """
     encoder = polynomial.foliation.layout.encoder
     crowded = encoder.order > 1 and len(encoder) < comb(problem.dimension + 3, 3)
-    if problem.options.orders[0] is not None or polynomial.loss.window or not crowded:
+    if problem.options.orders[0] is not None or not crowded:
         return None
     rival, start = _error(problem, polynomial, held), _start(problem, polynomial, 3)
     assert isinstance(start.foliation, CompressedFoliation)
