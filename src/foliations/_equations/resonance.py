@@ -46,8 +46,8 @@ class Divisions:
         return self._lowest(steady, 10 * EXACT, natural_radius(self.space, self.terms), 1e-3)
 
     def near(self, steady: Steady, radius: float) -> Resonance | None:
-        """The lowest near resonance whose term is a tenth of the linear one within `radius`."""
-        return self._lowest(steady, _NEAR, radius, 0.1)
+        """The lowest near resonance whose term is a tenth of the linear one within `radius`, or leads the series."""
+        return self._lowest(steady, _NEAR, max(radius, natural_radius(self.space, self.terms) / 2), 0.1)
 
     def _lowest(self, steady: Steady, gap: float, radius: float, size: float) -> Resonance | None:
         monomials, coordinates = self.space.monomials, steady.coordinates
