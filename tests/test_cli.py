@@ -11,6 +11,7 @@ import pytest
 
 import foliations as fl
 from foliations._cli import main
+from foliations._threads import limited
 
 SMALL = ["--order", "3", "--loss", "step"]
 
@@ -38,6 +39,13 @@ def save_runs(path, data, **constants):
 def table(text):
     header, *rows = csv.reader(io.StringIO(text))
     return dict(zip(header, np.array(rows, float).T, strict=True))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_thread():
+    """These fits are too small to gain from threads, which wait for each other on a busy machine."""
+    with limited(1):
+        yield
 
 
 @pytest.fixture

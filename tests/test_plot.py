@@ -24,7 +24,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def model(data):
-    return fl.identify(data, order=3, harmonics=3, loss="step")
+    return fl.identify(data, order=3, harmonics=3, loss="step", threads=1)
 
 
 @pytest.fixture

@@ -156,6 +156,12 @@ def test_options_settle_what_is_ambiguous(read):
     assert read(with_row(9, "0.297,0.5x,1"), channels="FORCE").channels == ("force",)
 
 
+@pytest.mark.parametrize("cell", ["0.25x", "#DIV/0!", "NA", '""'])
+def test_a_faulty_first_sample_of_one_column_is_not_a_header(read, cell):
+    with pytest.raises(fl.DataError, match="line 2"):
+        read(f"x\n{cell}\n0.5\n0.25\n0.75\n0.1\n", dt=1)
+
+
 def test_a_blank_line_without_time_is_announced(read):
     with pytest.warns(fl.FoliationWarning, match="line 5 follows a blank"):
         assert read("x\n0.5\n0.25\n\n0.75\n0.1\n", dt=1).pairs == 3

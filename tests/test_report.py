@@ -32,6 +32,7 @@ def test_report(tmp_path, capsys):
     rows = np.c_[0.5 * np.arange(401), data.run(0)[0][:, 0]]
     np.savetxt(path, rows, delimiter=",", header=f"time (ms),{NAME}", comments="", encoding="utf-8")
     arguments = ["fit", path, "-o", tmp_path / "m.npz", "--report", report, "--order", 3, "--confidence", 0.9]
+    arguments += ["--threads", 1]
     assert main(list(map(str, arguments))) == 0
     page, model = Page(report), fl.load(tmp_path / "m.npz")
 
@@ -52,7 +53,21 @@ def test_a_mode_without_a_backbone_still_gets_a_report(tmp_path):
     data = fl.systems.simulate(system, runs=30, steps=20, dt=0.5)
     np.save(tmp_path / "a.npy", [data.run(k)[0] for k in range(30)])
     assert (
-        main(["fit", str(tmp_path / "a.npy"), "--dt", "0.5", "--order", "3", "--report", str(tmp_path / "r.html")]) == 0
+        main(
+            [
+                "fit",
+                str(tmp_path / "a.npy"),
+                "--dt",
+                "0.5",
+                "--order",
+                "3",
+                "--threads",
+                "1",
+                "--report",
+                str(tmp_path / "r.html"),
+            ]
+        )
+        == 0
     )
     page = Page(tmp_path / "r.html")
     assert "has no backbone" in page.text and "dr0/dt = -0." in page.text and len(page.links) == 6

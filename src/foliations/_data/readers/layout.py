@@ -14,6 +14,7 @@ from .table import names_time, stem
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)+')
 _REMARK = re.compile(r"(?<=\d)\s+[#%]\s.*")
 _UNSPLIT = re.compile(r"[-+\d.,;|eE\s]+")
+_SPOILT = re.compile(r"\d[.,]\d\d|^#")  # below a header, this is a damaged sample and no second header
 _UNIT = re.compile(
     r"|[(\[].*[)\]]|-|1|%|units?|sec(ond)?s?|min|volts?|deg|°c?|([munμµkc]?(s|m|v|a|n|g|pa|hz|rad|nm)|in)(/\S+)?", re.I
 )
@@ -93,7 +94,7 @@ def _holds_data(row: list[str], numeric: tuple[int, ...], headed: bool) -> bool:
         return False
     cells = [row[k] for k in numeric]
     if all(is_missing(cell) for cell in cells):  # a gap in the first sample, unless it is a row of units
-        return any(cell.lower() == "nan" for cell in cells)
+        return any(cell.lower() in ("nan", "na", "n/a", "#n/a", "null") for cell in cells)
     padded_title = not headed and len(cells) > 2 and not any(cells[1:])
     return not padded_title and all(is_value(cell) or is_missing(cell) for cell in cells)
 
@@ -137,6 +138,8 @@ def _header(
 
     plain = [(index, row) for index, row, comment in above if not comment]
     fitting = [(index, row) for index, row in plain if fits(row)]
+    spoilt = [k for k, row in fitting[1:] if all(_SPOILT.search(row[column]) for column in numeric)]
+    fitting = [(index, row) for index, row in fitting if index not in spoilt]
     if not any(timed(row) for _, row in fitting):  # NumPy writes its header as a comment
         last = above[-1][0] if above and not fitting else None
         fitting += [(k, row) for k, row, comment in above if comment and fits(row) and (timed(row) or k == last)]
@@ -154,9 +157,9 @@ def _header(
                 f"{source}, line {index + 1} names {len(filled)} columns, but the rows below have {width}. Name each "
                 "column. Decimal commas need semicolons or tabs between the columns."
             )
-        elif any(map(is_number, filled)) and (names or len(filled) > 1) and damaged(row):
+        elif index in spoilt or (any(map(is_number, filled)) and (names or len(filled) > 1) and damaged(row)):
             raise DataError(
-                f"{source}, line {index + 1} is neither a header nor a row of {len(numeric)} numbers: "
+                f"{source}, line {index + 1} is neither a header nor a whole row of numbers: "
                 f"{' '.join(row)!r:.60}. Correct it, or put # before it."
             )
         elif (names or len(row) == width) and any(map(is_number, filled)):

@@ -17,6 +17,7 @@ _ONE_NUMBER = re.compile(r"^\s*-0,|,0\d|[eE]")  # what two whole numbers would n
 
 
 def read_text(source: str, lines: list[str], decimal: str | None, notes: list[str]) -> Table:
+    lines = ["NaN" if line == '""' else line for line in lines]  # a blank cell in a single column
     sample = body_sample(lines)
     if not sample:
         raise DataError(f"{source} holds no numbers. It needs one row for each sample.")
