@@ -21,6 +21,13 @@ FOREIGN = np.array([0, 3, 4])
 DT, DECAY, FREQUENCY, HARDENING = 0.8, 0.02, 0.7, 0.05
 
 
+@pytest.fixture(scope="module", autouse=True)
+def one_thread():
+    """These problems are small, so on a busy machine threads only wait for each other."""
+    with limited(1):
+        yield
+
+
 def random_tensors(rng, functions=3, variables=5, degrees=(2, 3, 5), outputs=2):
     cores = []
     for node in forest(degrees):
