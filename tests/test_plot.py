@@ -83,6 +83,12 @@ def test_error_and_density(model, data, ax):
     assert np.trapezoid(count, amplitude) == pytest.approx(data.pairs)
 
 
+def test_a_model_from_equations_has_its_own_error_curve(ax):
+    exact = fl.from_vector_field(field, np.zeros(2), dt=0.8, forcing_frequency=1.7, order=3, harmonics=3)
+    errors = exact.errors()
+    np.testing.assert_allclose(plot.error(exact, ax=ax).lines[0].get_xydata().T, [errors.error, errors.amplitude])
+
+
 def test_predictions_share_the_recording(model, data, ax):
     plot.prediction(model, data, run=2, ax=ax, label="a")
     plot.prediction(model, data, run=2, ax=ax, label="b")

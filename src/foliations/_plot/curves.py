@@ -44,6 +44,7 @@ def error(
     known = np.isfinite(found.amplitude) & np.isfinite(found.error)
     amplitude, value = found.amplitude[known], np.maximum(found.error[known], 1e-17)  # the axis is logarithmic
     member = np.digitize(amplitude, np.histogram_bin_edges(amplitude, _BINS)[1:-1])
+    member = np.argsort(np.argsort(amplitude)) if len(amplitude) <= 4 * _BINS else member  # a curve already
     groups = [member == k for k in np.unique(member)]
     middle = [amplitude[group].mean() for group in groups]
     drawn = line(ax, [value[group].mean() for group in groups], middle, {"label": label}, style)
@@ -111,10 +112,7 @@ def _errors(errors: Any, data: Trajectories | None) -> Errors:
         return errors
     if not isinstance(errors, Model):
         raise DataError(f"errors must be a Model or the result of its errors(), but is {type(errors).__name__}.")
-    if data is None and errors.summary.source == "data":
-        raise DataError("data is needed, because a model from data keeps none. Pass the Trajectories as well.")
-    given: tuple[Any, ...] = () if data is None else (data,)
-    return errors.errors(*given)
+    return errors.errors(data)
 
 
 def _against(

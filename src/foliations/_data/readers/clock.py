@@ -76,7 +76,7 @@ def _clock(run: Run, dt: float | None) -> _Clock:
             return _Clock(origin, float(step), fault=fault)
     # Stamps that lie on a line are exact, however few digits they have.
     rounding = min(resolution, 4 * float(np.abs(some - origin - shift - step * rows).max()))
-    return _Clock(origin + (shift if abs(shift) > 1e-9 * step else 0.0), float(step), 2 * rounding / len(time))
+    return _Clock(origin + (shift if abs(shift) > 1e-4 * step else 0.0), float(step), 2 * rounding / len(time))
 
 
 def _resolution(time: Array) -> float:

@@ -37,14 +37,27 @@ def read_body(
     while not lines[end - 1].strip():
         end -= 1
     body, first = lines[layout.first : end], offset + layout.first + 1
-    if decimal != "," and len(layout.numeric) == layout.width:
-        with suppress(ValueError):  # a tidy file goes through NumPy's compiled parser
-            values = np.loadtxt(body, delimiter=layout.separator.strip(" ") or None, comments=None, ndmin=2)
-            if values.shape == (len(body), layout.width):
-                return Table(source, values, layout.names, layout.units, first + np.arange(len(body)))
+    if (values := _tidy(body, layout, decimal)) is not None:
+        return Table(source, values, layout.names, layout.units, first + np.arange(len(body)))
     rows, places, pauses = _rows(source, body, first, layout, notes)
     table = _table(source, list(zip(*rows, strict=True)), np.array(places), layout.numeric, layout.names, decimal)
     return replace(table, units=layout.units, pauses=tuple(pauses))
+
+
+def _tidy(body: list[str], layout: Layout, decimal: str | None) -> Array | None:
+    """The values by NumPy's compiled parser, if every line is a whole row of numbers."""
+    if len(layout.numeric) < layout.width or decimal == layout.separator:
+        return None
+    with suppress(ValueError):
+        head = list(zip(*(split(line, layout.separator) for line in body[:100]), strict=True))
+        if (decimal or decimal_mark("", head, np.arange(100))) == ",":
+            if layout.separator == "," or any("." in line for line in body):
+                return None
+            body = [line.replace(",", ".") for line in body]
+        values = np.loadtxt(body, delimiter=layout.separator.strip(" ") or None, comments=None, ndmin=2)
+        if values.shape == (len(body), layout.width):
+            return values
+    return None
 
 
 def _rows(
