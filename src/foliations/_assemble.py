@@ -1,6 +1,7 @@
 """From fitted foliations to a model's record."""
 
 from dataclasses import replace
+from math import comb
 
 import numpy as np
 
@@ -40,9 +41,7 @@ def assemble(data: Trajectories, problem: Problem, choice: Choice, others: list[
     if choice.judged is not None and choice.held_out is not None:
         encoder, conjugate = choice.judged.foliation.polynomials
         held_out = _mean_error(replace(reduction, encoder=encoder, conjugate_map=conjugate), choice.held_out)
-    dense = len(layout.encoder) == len(
-        Monomials.weighted(np.ones(problem.dimension), layout.encoder.order, len(layout.encoder) + 1)
-    )
+    dense = len(layout.encoder) == comb(problem.dimension + layout.encoder.order, problem.dimension)
     summary = Summary(
         source="data",
         encoder="linear" if layout.encoder.order == 1 else "dense" if dense else "weighted",
@@ -126,8 +125,14 @@ def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
     if not summary.converged:
         reason = "was stopped before it converged" if problem.monitor.stopped else "did not converge"
         notes.append(f"The fit {reason}, so the model may be poor. Check model.errors(data), or try a lower order.")
-    if summary.loss == "step" and (summary.held_out_error or summary.training_error or 0.0) > 0.1:
+    if not np.isfinite(summary.training_error or 0.0):
+        notes.append("The fitted foliations do not meet in a steady state, so the model is unusable. Check the data.")
+    # A miss that rivals a step's own decay leaves room for the damping, and the frequency, to be off as much.
+    decay = min(abs(np.log(abs(linear.multiplier(j)) + 1e-300)) for j in problem.modes)
+    error = summary.held_out_error or summary.training_error or 0.0
+    if summary.loss == "step" and error > max(0.3 * decay, 1e-4):
         notes.append(
-            "The model misses each step by more than a tenth of the amplitude. Check the data, dt and the forcing."
+            f"The model misses each step by {error:.1e} of the amplitude, while the mode decays by {decay:.1e}, so its "
+            "exponent is uncertain. Runs that come closer to the steady state, or a higher order, would help."
         )
     return notes

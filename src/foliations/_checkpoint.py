@@ -15,10 +15,12 @@ from ._model.record import Record
 from ._version import __version__
 
 
-def keep_checkpoints(path: str | os.PathLike[str], data: Trajectories, problem: Problem, notes: list[str]) -> None:
-    """Resume from `path` if it exists, and write it after every stage."""
+def keep_checkpoints(
+    path: str | os.PathLike[str], data: Trajectories, problem: Problem, notes: list[str], extra: object
+) -> None:
+    """Resume from `path` if it exists, and write it after every stage. `extra` is what else shapes the stages."""
     monitor, states = problem.monitor, problem.batch.states
-    call = repr((__version__, data.pairs, states.shape, problem.modes, problem.options, data.dt))
+    call = repr((__version__, data.pairs, states.shape, problem.modes, problem.options, data.dt, extra))
     # Moments rather than a hash, so that another machine's rounding does not forbid resuming.
     moments = np.concatenate([(part**2).mean(0) for part in np.array_split(states, 4)])
     if os.path.exists(path):

@@ -40,7 +40,7 @@ def spectrum(
     with limited(threads):
         data, batch, notes = _sample(data)
         state = find_state(data, batch, options.harmonics, notes)
-        found = analyse(data, batch, state, options.harmonics is None).spectrum
+        found = analyse(data, batch, state, options.harmonics is None, notes).spectrum
     for note in notes:
         warn(note)
     return found
@@ -101,7 +101,7 @@ def identify(
             compressible = compression_allowed(options, uncertainty, client is not None, data.pairs, _SAMPLE_PAIRS)
             problem = _linear_stage(data, sample, modes, options, Monitor(display, callback), notes)
             if checkpoint is not None:
-                keep_checkpoints(checkpoint, data, problem, notes)
+                keep_checkpoints(checkpoint, data, problem, notes, compressible)
             choice = fit_main(problem)
             others = fit_complement(problem, choice.fit)
             if compressible:
@@ -145,7 +145,7 @@ def _linear_stage(
         require_room(
             dimension, of_encoder, smallest.size, 1, sample.pairs, "encoder_order" if options.encoder_order else "order"
         )
-    linear = analyse(data, sample, state, options.harmonics is None)
+    linear = analyse(data, sample, state, options.harmonics is None, notes)
     chosen = _chosen(linear, modes, notes)
     own, size = sum(len(linear.slots[j]) for j in chosen), linear.chart.basis.size
     for name, variables, order in (

@@ -17,6 +17,7 @@ from ._progress import announce_compilation
 from ._types import Array
 from .kernels._compile import unthreaded
 
+_WORTH_WAKING = 40_000  # numbers in a call; on a busy machine, waking a thread can take milliseconds
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -88,7 +89,8 @@ def launch(driver: Any, *arguments: Any) -> None:
             return
         try:
             before = numba.get_num_threads()
-            numba.set_num_threads(thread_count())
+            small = sum(getattr(argument, "size", 0) for argument in arguments) < _WORTH_WAKING
+            numba.set_num_threads(1 if small else thread_count())
             try:
                 driver(*arguments)
             finally:

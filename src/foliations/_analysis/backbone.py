@@ -94,7 +94,7 @@ class Rings:
 
     def _caution(self, curve: Backbone, radius: float) -> str:
         (low, high), amplitude = curve.supported, curve.amplitude
-        if ((amplitude > high * (1 + 1e-9)) | (amplitude < low * (1 - 1e-9))).any():
+        if ((amplitude > high * (1 + 1e-4)) | (amplitude < low * (1 - 1e-4))).any():
             lost = " NaN marks where the manifold cannot be followed." if np.isnan(curve.frequency).any() else ""
             return (
                 f"Amplitudes from {amplitude.min():.4g} to {amplitude.max():.4g} reach outside the supported range, "

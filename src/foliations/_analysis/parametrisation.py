@@ -64,10 +64,12 @@ def resonant_terms(coordinates: Coordinates, rows: Array, powers: Array, dt: flo
     charges = (owner[:, None] == np.unique(owner)) * sign[:, None]
     surplus = (powers @ charges[rows])[None] - charges[:, None]
     turning = exponents.imag * np.abs(sign)
-    detuning = np.abs(wrapped(1j * ((powers @ turning[rows])[None] - turning[:, None]), dt))
+    mismatch = (powers @ turning[rows])[None] - turning[:, None]
+    detuning = np.abs(wrapped(1j * mismatch, dt))
     slowest = np.abs(turning[rows][sign[rows] != 0]).min(initial=np.inf)
     # Within one mode a match is an accident of the sampling, which a flow's terms do not feel.
     between_modes = np.count_nonzero(surplus, axis=-1) > 1
+    between_modes &= (powers.sum(1) <= 3) | (np.abs(mismatch) < _DETUNING * slowest)  # so are high aliases
     return ~surplus.any(-1) | between_modes & (detuning < _DETUNING * slowest)
 
 

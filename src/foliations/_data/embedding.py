@@ -19,7 +19,7 @@ def choose_embedding(batch: Batch, phases: int, lag: int | None) -> tuple[int, i
     peaks = _peaks(batch, phases, typical)
     # One period tells a mode from its harmonics, and half a beat tells two modes apart.
     window = max(1 / peaks[0], 0.5 / np.diff(peaks).min(initial=np.inf), 4 * len(peaks) + 3)
-    window = min(window * (1.0 if len(peaks) == 1 else 1.5), typical / 3)
+    window = min(window * (1.0 if len(peaks) == 1 else 1.5), typical / 3, 12 / peaks[0])
     if lag is None:
         coarsest = max(int(1 / (3 * peaks[-1])), 1)
         lag = min(max(round(window / 12), 1), coarsest)
@@ -44,6 +44,7 @@ def _peaks(batch: Batch, phases: int, length: int) -> Array:
         run = free[first:stop] - free[first:stop].mean(0)
         power += (np.abs(np.fft.rfft(run * taper[:, None], size, axis=0)) ** 2).sum(1)
     level = np.log10(uniform_filter1d(power, 2 * (size // length) + 1) + 1e-12 * power.max() + 1e-300)
-    found = find_peaks(level, height=max(level.max() - 4, np.median(level) + 0.5), prominence=0.7)[0]
+    chance = np.log10(1 + 20 / np.sqrt(min(len(batch.runs), 512)))  # how far noise can stand above its median
+    found = find_peaks(level, height=max(level.max() - 4, np.median(level) + chance), prominence=0.7)[0]
     found = found[found > 2 * size / length]  # slower than two cycles a run is drift
     return found / size if len(found) else np.array([max(np.argmax(level) / size, 8 / length)])

@@ -8,6 +8,7 @@ from .._types import Array
 from .batch import Batch, spread
 
 _REACH = 4  # neighbours on each side: enough to interpolate four frequencies
+_VIEW = 4 * _REACH  # samples on each side that must be explained
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,7 @@ class SpikeFilter:
     taps: Array  # (2 * reach + 1, signals), with 1 in the middle
     mean: Array
     threshold: Array
+    edge_threshold: Array  # for the ends of a run, where little of the shape shows and a transient can mimic it
 
     @classmethod
     def learn(cls, batch: Batch) -> "SpikeFilter | None":
@@ -26,6 +28,7 @@ class SpikeFilter:
             return None
         mean = batch.states.mean(0)
         around = batch.states[rows[spread(len(rows), 4000), None] + np.arange(2 * _REACH + 1)] - mean
+        starts = batch.states[batch.edges[:-1][batch.lengths > 2 * _REACH, None] + np.arange(2 * _REACH + 1)] - mean
         taps, threshold = np.ones(around.shape[1:]), np.empty(len(mean))
         for c in range(len(mean)):
             middle = around[:, _REACH, c]
@@ -37,27 +40,63 @@ class SpikeFilter:
                 usual = miss <= np.quantile(miss, 0.9)
             taps[_REACH + 1 :, c] = taps[_REACH - 1 :: -1, c] = -weights
             threshold[c] = max(10 * np.median(miss), 0.02 * middle[usual].std(), 1e-300)
-        return cls(taps, mean, threshold)
+        at_start = np.abs((starts * taps).sum(1))
+        usual_start = 20 * np.quantile(at_start, 0.9, axis=0) if len(starts) >= 20 else 0.5 * batch.states.std(0)
+        return cls(taps, mean, threshold, np.maximum(5 * threshold, usual_start))
 
     def repair(self, batch: Batch) -> tuple[Array, int]:
         """The signals with each spike replaced from its neighbours, and how many there were."""
-        width, values = 2 * _REACH, batch.states
-        if len(values) <= width:
-            return values, 0
-        inside = np.zeros(len(values) + 2 * width, bool)  # padded by the width, as `miss` is
-        inside[batch.followed(width) + width + _REACH] = True
-        miss = np.zeros((len(inside), values.shape[1]))
-        for c in range(values.shape[1]):
-            miss[_REACH:-_REACH, c] = np.convolve(values[:, c] - self.mean[c], self.taps[:, c])
-        miss *= inside[:, None]
-        rows, signals = np.nonzero(np.abs(miss[width:-width]) > self.threshold)
-        near = rows[:, None] + np.arange(2 * width + 1)
-        seen = miss[near, signals[:, None]]
-        shape = np.pad(self.taps, ((_REACH, _REACH), (0, 0)))[:, signals].T * inside[near]
-        height = (seen * shape).sum(1) / (shape**2).sum(1)
-        # Sharp features of the motion also pass, but only a spike leaves the filter's own shape amid silence.
-        spike = ((seen - height[:, None] * shape) ** 2).sum(1) < 0.02 * (seen**2).sum(1)
-        spike &= inside[near[:, 2:-2]].all(1)
-        repaired = values.copy()
-        repaired[rows[spike], signals[spike]] -= height[spike]
-        return repaired, int(spike.sum())
+        values, count = batch.states, 0
+        pad, rows = _VIEW + _REACH, batch.followed(2 * _REACH) + _REACH
+        run = np.pad(np.repeat(np.arange(len(batch.runs)), batch.lengths), pad, constant_values=-1)
+        inside = np.zeros(len(run), bool)
+        inside[rows + pad] = True
+        for c in range(values.shape[1] if len(rows) else 0):
+            miss = np.pad(np.convolve(values[:, c] - self.mean[c], self.taps[:, c]), _VIEW) * inside
+            size = np.abs(miss)
+            peaks = np.flatnonzero(size > self.threshold[c])
+            near = peaks[:, None] + np.arange(-_VIEW, _VIEW + 1)
+            visible = inside[near] & (run[near] == run[peaks, None])
+            highest = (size[near] * visible).argmax(1) == _VIEW
+            doubtful = ~(inside[peaks - _REACH] & inside[peaks + _REACH]) & (size[peaks] < self.edge_threshold[c])
+            use = highest & ~doubtful & (visible.sum(1) >= 12)
+            near, visible = near[use], visible[use]
+            which, places, heights = _explain(miss[near] * visible, visible, self.taps[:, c])
+            if len(which):
+                values = values.copy() if values is batch.states else values
+                values[near[which, places] - pad, c] -= heights
+                count += len(which)
+        return values, count
+
+
+def _explain(seen: Array, visible: Array, taps: Array) -> tuple[Array, Array, Array]:
+    """(row, place, height) of the one or two spikes that account for each row of filter output, where any do.
+
+    Sharp features of the motion also pass the filter, but only spikes leave its own shape amid silence.
+    """
+    size, found = seen.shape[1], []
+    shapes = sum(tap * np.eye(size, k=k - _REACH) for k, tap in enumerate(taps))
+    for first in range(0, len(seen), 1024):
+        part, mask = seen[first : first + 1024], visible[first : first + 1024]
+        pull, gram, total = part @ shapes, (mask[:, None] * shapes) @ shapes, (part**2).sum(1)
+        own, rows = np.einsum("sii->si", gram) + 1e-300, np.arange(len(part))
+        best = (pull**2 / own).argmax(1)
+        height = pull[rows, best] / own[rows, best]
+        single = height * pull[rows, best] > 0.98 * total
+        # heights[s, i, j] is that at place i, if there is also a spike at place j.
+        product = own[:, :, None] * own[:, None]
+        determinant = np.where(product - gram**2 > 1e-6 * product + 1e-200, product - gram**2, np.inf)
+        heights = (pull[:, :, None] * own[:, None] - gram * pull[:, None]) / determinant
+        gain = heights * pull[:, :, None]
+        gain = (gain + gain.transpose(0, 2, 1)).reshape(len(part), -1)
+        i, j = np.divmod(gain.argmax(1), size)
+        left = total - gain.max(1)
+        double = (left < 0.002 * total) & (left < 0.1 * (total - height * pull[rows, best])) & (mask.sum(1) > 20)
+        for use, place, value in (
+            (single & ~double, best, height),
+            (double, i, heights[rows, i, j]),
+            (double, j, heights[rows, j, i]),
+        ):
+            found.append(np.stack([first + rows[use], place[use], value[use]]))
+    which, places, values = np.concatenate([np.zeros((3, 0)), *found], 1)
+    return which.astype(int), places.astype(int), values

@@ -203,6 +203,15 @@ def looks_noisy(at: Residual, embedded: bool) -> bool:
     )
     if len(triples) < len(rows) / 2 or np.median(low) < 0.5 * np.median(high) or np.median(high) < 1e-10:
         return False
-    carried = np.einsum("sij,sj->si", at.slope[triples + 1], at.miss[triples])
-    cosine = (carried * at.miss[triples + 1]).sum(1) / (norms(carried) * size[triples + 1] + 1e-300)
-    return embedded or bool(cosine.mean() < -0.15)  # delays share their noise, which hides the second sign
+    if embedded:  # delays share their noise, which hides the second sign
+        return True
+
+    def agreement(steps: int) -> float:
+        first = at.samples.batch.followed(steps + 1)
+        carried = at.miss[first]
+        for k in range(1, steps + 1):
+            carried = np.einsum("sij,sj->si", at.slope[first + k], carried)
+        cosine = (carried * at.miss[first + steps]).sum(1) / (norms(carried) * size[first + steps] + 1e-300)
+        return float(cosine.sum() / max(len(cosine), 1))
+
+    return agreement(1) < -0.15 and abs(agreement(2)) < 0.15

@@ -60,40 +60,37 @@ def fit_main(problem: Problem) -> Choice:
 def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: bool) -> Fit:
     given = problem.options.orders
     orders = ladder(max(order or _TOP_ORDER for order in given))
-    fit, best = problem.linear_fit(problem.modes), None
+    required = max(orders[0], *(order or 0 for order in given))
+    fit, best = problem.linear_fit(problem.modes), np.zeros(0)
     for order in orders:
         layout = _layout(problem, fit, training, order)
-        required = order == orders[0] or order <= max(given[0] or 0, given[1] or 0)
-        if not required and np.prod(layout.shape) < 1.25 * np.prod(fit.foliation.layout.shape):
+        if order > required and np.prod(layout.shape) < 1.25 * np.prod(fit.foliation.layout.shape):
             break
+        trial = fit
         if along_runs and order == orders[0]:
-            for window in problem.windows():  # a short window forgives a poor start
-                fit = problem.improve(replace(fit, loss=replace(fit.loss, window=window)), training, 4, 30, layout)
-            trial = fit
-        elif order == orders[-1] and held is None:
-            trial = problem.improve(fit, training, _FINAL_STEPS, 1, layout)
+            while (window := problem.next_window(trial)) is not None:  # a short window forgives a poor start
+                trial = problem.improve(
+                    replace(trial, loss=replace(trial.loss, window=window)), training, 4, 30, layout
+                )
+                if problem.monitor.stopped:
+                    break
+        elif held is None:
+            trial = problem.improve(fit, training, *((_FINAL_STEPS, 1) if order == required else (2, 10)), layout)
         else:
-            trial = problem.improve(fit, training, 4 if along_runs else 2 if held is None else 3, 3, layout)
-        if (
-            not along_runs
-            and problem.options.loss == "auto"
-            and looks_noisy(problem.at(trial, training), problem.embedded)
-        ):
+            trial = problem.improve(fit, training, 3, 100 if along_runs else 5, layout)
+        undecided = not along_runs and problem.options.loss == "auto"
+        if undecided and looks_noisy(problem.at(trial, training), problem.embedded):
             return _grow(problem, training, held, True)
-        verdict = None if held is None else _score(problem, trial, held)
-        if verdict is None or best is None or required or _pays(best, verdict, along_runs):
-            fit, best = trial, verdict
-        else:
-            return trial if verdict.sum() < best.sum() else fit
-        reached = order >= max(given[0] or 0, given[1] or 0)
-        if (
-            reached
-            and best is not None
-            and held is not None
-            and not along_runs
-            and best.sum() < _GOOD_ENOUGH * held.pairs
-        ):
-            break
+        if held is not None:
+            verdict = _score(problem, trial, held)
+            if order > required and not _pays(best, verdict, along_runs):
+                # Under noise the penalties keep spare terms harmless, and a model with one too few is biased.
+                worse = _pays(verdict, best, True) if along_runs else verdict.sum() > best.sum()
+                return fit if worse else trial
+            if order >= required and not along_runs and verdict.sum() < _GOOD_ENOUGH * held.pairs:
+                return trial
+            best = verdict
+        fit = trial
     return fit
 
 

@@ -67,12 +67,16 @@ class Problem:
         costs[list(self.modes)] = 1.0
         return np.repeat(costs, [len(slot) for slot in slots])
 
-    def windows(self) -> list[int]:
-        """Window lengths for the trajectory loss, from about a period up to the time the modes take to decay."""
-        logs = np.log([self.linear.multiplier(j) + 1e-300 for j in self.modes])
-        first = max(2 * np.pi / np.abs(logs).max(), 8)
-        last = min(max(1 / np.abs(logs.real).min(), first), self.batch.lengths.max() - 1, _LONGEST_WINDOW)
-        return [int(np.ceil(last / 4**k)) for k in range(max(int(np.log(last / first) / np.log(4) + 0.5), 0), -1, -1)]
+    def next_window(self, fit: Fit) -> int | None:
+        """Windows of the trajectory loss grow from about a period to the time that the modes take to decay."""
+        logs = np.log(np.linalg.eigvals(fit.foliation.polynomials[1].matrix[0]).astype(complex) + 1e-300)
+        first = max(2 * np.pi / (np.abs(logs).max() + 1e-12), 8)
+        decay = 1 / (np.abs(logs.real).min() + 1e-12)
+        last = min(max(decay, first), self.batch.lengths.max() - 1, _LONGEST_WINDOW)
+        if last < 1.5 * fit.loss.window:
+            return None
+        window = 4 * fit.loss.window or first
+        return int(np.ceil(last if last < 1.5 * window else window))
 
     def split(self) -> tuple[Batch, Batch]:
         """(training, held out): whole runs if there are enough, else stretches spread along the runs."""

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from itertools import combinations_with_replacement
 from math import comb
 
 import numpy as np
@@ -72,10 +73,16 @@ def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budg
     candidates = Monomials.weighted(problem.costs(1.0), order, _CANDIDATES) | current
     if len(candidates) <= budget:
         return candidates
+    # The other modes' energies shift this one's frequency. Left out, that shift would bias its exponent.
+    layout = fit.foliation.layout
+    pairs = [pair for j in problem.others for pair in combinations_with_replacement(layout.slots[j], 2)]
+    shifts = [tuple(sorted((int(i), *pair))) for pair in pairs for i in layout.own] if order >= 3 else []
+    current = Monomials.of(problem.dimension, [*current.factors, *shifts[: budget // 3]])
+    candidates |= current
     room = (budget - len(current)) // (2 if order < 5 else 1)  # leave some for the next order
     if room <= 0:
         return current
-    layout = replace(fit.foliation.layout, encoder=candidates)
+    layout = replace(layout, encoder=candidates)
     at = problem.at(replace(fit, foliation=fit.foliation.grown(layout)), batch)
     # A gradient counts by how far it stands above those that misses of random sign would give.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(at.miss)))

@@ -50,14 +50,14 @@ class State:
 def find_state(data: Trajectories, batch: Batch, harmonics: int | tuple[int, ...] | None, notes: list[str]) -> State:
     basis = _starting_basis(data, batch, harmonics)
     coarse = Basis(basis.waves[np.abs(basis.waves).sum(1) <= 3], basis.degrees)
-    return State(find_subspace(batch, coarse, data.channels, data._span, notes), basis)
+    return State(find_subspace(batch, coarse, data.channels, data._span, data._signals, notes), basis)
 
 
-def analyse(data: Trajectories, batch: Batch, state: State, choose_harmonics: bool) -> LinearModel:
+def analyse(data: Trajectories, batch: Batch, state: State, choose_harmonics: bool, notes: list[str]) -> LinearModel:
     """Steps 1a and 1b of the paper's summary, on a sample of the data."""
     space, rotation = state.subspace, data._rates * data.dt
     active = replace(batch, states=space(batch.states))
-    local = fit_local_map(active, state.basis, rotation, choose_harmonics)
+    local = fit_local_map(active, state.basis, rotation, choose_harmonics, notes)
     basis = local.basis
     centre, at_nodes = _bundles(local, rotation)
     plain_basis = basis.restriction(basis.parameter_nodes[0])[0]

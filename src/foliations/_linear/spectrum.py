@@ -137,7 +137,8 @@ def spectral_warnings(spectrum: Spectrum, chosen: tuple[int, ...], rates: Array)
                 gap = sum(e for _, e in factors) + 1j * forcing - mode.exponent
                 if spectrum.dt is not None:  # sampled angles count modulo 2 pi
                     gap = np.log(np.exp(gap * spectrum.dt) + 1e-300) / spectrum.dt
-                if np.abs(gap).min() < 0.1 * abs(mode.exponent.real):
+                driven = inside and abs(gap[0]) < 0.02 * abs(mode.exponent)
+                if driven or np.abs(gap).min() < 0.1 * abs(mode.exponent.real):
                     both = tuple(sorted({j, *sources, *chosen}))
                     found.setdefault(
                         both,

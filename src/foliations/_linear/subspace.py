@@ -1,6 +1,7 @@
 """From channels to a state: remove units, and find the directions in which the data really move."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import qr
@@ -30,7 +31,9 @@ class Subspace:
         return (x - self.mean) @ self.projection.T
 
 
-def find_subspace(batch: Batch, basis: Basis, names: tuple[str, ...], span: int, notes: list[str]) -> Subspace:
+def find_subspace(
+    batch: Batch, basis: Basis, names: tuple[str, ...], span: int, signals: int, notes: list[str]
+) -> Subspace:
     """`span` is the length of the delay window, 0 without one. Warnings are added to `notes`."""
     mean, values = batch.states.mean(0), basis(batch.where)
     free = batch.states - mean
@@ -46,11 +49,13 @@ def find_subspace(batch: Batch, basis: Basis, names: tuple[str, ...], span: int,
     free = free @ directions
     horizon = min(span + 1, max(int(np.median(batch.lengths)) // 2, 1))
     turn = _by_predictability(replace(batch, states=free), horizon)
-    ranked = replace(batch, states=free @ turn)
     # Measured decays always carry a little of something else; many clean runs are taken at their word.
     tolerance = 0.02 if span or len(np.unique(batch.runs)) <= FEW_RUNS else 0.002
-    active = _active_dimension(ranked, basis, values, horizon, tolerance)
-    _require_state(replace(batch, states=ranked.states[:, :active]), span, len(names))
+    independent = batch.pairs / (len(names) // signals)  # delayed copies share their noise
+    test = _GraphTest(replace(batch, states=free), basis, values, horizon, tolerance, independent)
+    active, turn = _reduce(test, turn)
+    ranked = replace(batch, states=free @ turn)
+    _require_state(replace(batch, states=ranked.states[:, :active]), values, span, len(names))
     axes = np.zeros((len(names), active))
     axes[moving] = directions @ turn[:, :active]
     size[~moving] = 1.0
@@ -87,25 +92,61 @@ def _by_predictability(batch: Batch, horizon: int) -> Array:
     return turn * np.where(((batch.states @ turn) ** 3).sum(0) < 0, -1, 1)
 
 
-def _active_dimension(batch: Batch, basis: Basis, values: Array, horizon: int, tolerance: float) -> int:
-    """The fewest leading coordinates that are a state, with the rest either noise or functions of them."""
-    rows = batch.followed(horizon)
-    rows = rows[spread(len(rows), _ROWS // 2)]
-    both = np.r_[rows, rows + horizon]
-    states, values = batch.states[both], values[both]
-    total, count = (states**2).sum() / 2, states.shape[1]
-    for active in range(1, count):
-        if active > 8 and active % 2 and count > 16:
-            continue
-        x, rest = states[:, :active] / states[:, :active].std(0), states[:, active : active + 24]
+@dataclass(frozen=True, eq=False)
+class _GraphTest:
+    """Whether some leading directions are a state, with the rest either noise or functions of them."""
+
+    batch: Batch
+    basis: Basis
+    values: Array
+    horizon: int
+    tolerance: float
+    independent: float  # how many samples are free of each other's noise
+
+    @cached_property
+    def rows(self) -> Array:
+        rows = self.batch.followed(self.horizon)
+        rows = rows[spread(len(rows), _ROWS // 2)]
+        return np.r_[rows, rows + self.horizon]
+
+    def passes(self, turn: Array, active: int) -> bool:
+        states, values = self.batch.states[self.rows], self.values[self.rows]
+        x, rest = states @ turn[:, :active], states @ turn[:, active : active + 24]
         if active <= 8:
-            rest = rest - fit_graph(x, rest, basis, values, 7 if active <= 2 else 3, 1)(x, values)
+            x = x / x.std(0)
+            rest = rest - fit_graph(x, rest, self.basis, values, 7 if active <= 2 else 3, 1)(x, values)
         now, later = np.split(rest, 2)
-        chance = 3 * now.shape[1] / len(now)
+        chance = min(3 * now.shape[1] / min(len(now), self.independent), 0.5)
         coherent = (1 - unexplained(now, later) - chance) * (later**2).sum()
-        if coherent < tolerance**2 * total and not _needs_memory(replace(batch, states=batch.states[:, :active])):
-            return active
-    return count
+        if coherent > self.tolerance**2 * (states**2).sum() / 2:
+            return False
+        return not _needs_memory(replace(self.batch, states=self.batch.states @ turn[:, :active]), self.values)
+
+
+def _reduce(test: _GraphTest, turn: Array) -> tuple[int, Array]:
+    """The fewest directions that are a state, and orthonormal directions that start with them."""
+    count = len(turn)
+    for active in range(1, count):
+        if (active <= 8 or count <= 16 or active % 2 == 0) and test.passes(turn, active):
+            return active, turn
+        if active == 2:
+            # With each channel scaled to unit size, harmonics can outweigh the oscillation that they follow.
+            for plane in _oscillation_planes(test.batch, turn[:, :24]):
+                other = turn @ np.linalg.qr(plane, "complete")[0]
+                if test.passes(other, 2):
+                    return 2, other
+    return count, turn
+
+
+def _oscillation_planes(batch: Batch, turn: Array) -> list[Array]:
+    """Coordinates, in terms of `turn`, of the two slowest-turning persistent oscillations of a linear fit."""
+    rows = batch.followed()
+    rows = rows[spread(len(rows), _ROWS)]
+    values, vectors = np.linalg.eig(least_squares(batch.states[rows] @ turn, batch.states[rows + 1] @ turn))
+    angles = np.angle(values)
+    lasting = np.flatnonzero((angles > 0) & (np.abs(values) > np.exp(-0.1 * angles)))
+    planes = [np.stack([v.real, v.imag], 1) for v in vectors.T[lasting[np.argsort(angles[lasting])][:2]]]
+    return [np.pad(plane, ((0, batch.states.shape[1] - len(plane)), (0, 0))) for plane in planes]
 
 
 def fit_graph(x: Array, y: Array, basis: Basis, values: Array, order: int, rounds: int) -> Polynomial:
@@ -120,7 +161,7 @@ def fit_graph(x: Array, y: Array, basis: Basis, values: Array, order: int, round
     return graph
 
 
-def _needs_memory(batch: Batch) -> bool:
+def _needs_memory(batch: Batch, values: Array) -> bool:
     """Whether the past says much about the future that the present does not, so this is not a state."""
     x, stride = batch.states, 1
     longest = max((int(np.median(batch.lengths)) - 1) // 4, 1)
@@ -130,20 +171,27 @@ def _needs_memory(batch: Batch) -> bool:
         if ((x[rows + stride] - x[rows]) ** 2).sum() > 0.5 * (x[rows] ** 2).sum():
             break
         stride *= 2
-    rows = batch.followed(2 * stride)
-    if len(rows) < 20 * x.shape[1]:
-        rows = batch.followed(stride)
-        return unexplained(x[rows], x[rows + stride]) > 0.3
+    rows = batch.followed(2 * stride) + stride
+    remembered = len(rows) >= 20 * x.shape[1]
+    rows = rows if remembered else batch.followed(stride)
     rows = rows[spread(len(rows), _ROWS)]
-    past, now, future = x[rows], x[rows + stride], x[rows + 2 * stride]
+    now, future = x[rows], x[rows + stride]
     alone = unexplained(now, future)
-    if x.shape[1] == 1 and alone > 0.3:
-        return True
-    return alone > 0.04 and unexplained(np.hstack([past, now]), future) < 0.25 * alone
+    if remembered and (x.shape[1] > 1 or alone < 0.3):
+        if alone < 0.04 or unexplained(np.hstack([x[rows - stride], now]), future) > 0.25 * alone:
+            return False
+    elif alone < 0.3:
+        return False
+    # The past also stands in for nonlinear terms and for varying coefficients, so those get their chance.
+    room, now = min(len(rows) // 20, 300), now / now.std(0)
+    powers = Monomials.weighted(np.ones(x.shape[1]), 3, room).powers
+    terms = [np.prod(now[:, row > 0] ** row[row > 0], 1, keepdims=True) for row in powers]
+    terms += [now * column[:, None] for column in values[rows, 1 : 1 + room // x.shape[1]].T]
+    return unexplained(np.hstack(terms), future) > 0.4 * alone
 
 
-def _require_state(batch: Batch, span: int, channels: int) -> None:
-    if not _needs_memory(batch):
+def _require_state(batch: Batch, values: Array, span: int, channels: int) -> None:
+    if not _needs_memory(batch, values):
         return
     remedy = "Call data.embed() with more delays" if span else "Embedding is needed: pass data.embed()"
     hint = " If time is the last axis, transpose the runs." if channels > batch.lengths.max() else ""

@@ -14,6 +14,7 @@ from .regression import Regression, least_squares, lightest_columns, norms, robu
 
 EPSILON = 2.0**-8  # of the data's radius
 _TRIM = 0.9
+_MOST_ATTEMPTS = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ def torus_correction(basis: Basis, rotation: Array, matrix: Array, defect: Array
         ) from None
 
 
-def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics: bool) -> LocalMap:
+def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics: bool, notes: list[str]) -> LocalMap:
     """Nonlinear terms are fitted too, because otherwise they leak into the linear ones."""
     count, rows = batch.states.shape[1], batch.followed()
     rows = rows[spread(len(rows), 2**15)]
@@ -60,7 +61,9 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     columns = lightest_columns(monomials, basis, costs, budget)
     level, degree = basis.level[columns[:, 0]], monomials.degree[columns[:, 1]]
     floor, miss = 0.0, np.zeros(len(rows))
-    for attempt, nonlinear in enumerate((False, False, True, True)):
+    moved, chosen = np.inf, None
+    for attempt in range(_MOST_ATTEMPTS):
+        nonlinear, last = attempt >= 2, attempt >= 3 and moved < 0.05 or attempt == _MOST_ATTEMPTS - 1
         start, end = x - now @ torus, y - later @ torus
         distance = norms(start)
         radius = float(np.quantile(distance, 0.99))
@@ -73,15 +76,30 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
             weight *= distance <= max(np.quantile(distance, _TRIM), 0.6)
         use = columns if nonlinear else columns[(degree == 0) | (degree == 1) & (level <= 1)]
         fit = Regression.build(monomials, basis, use, start, now, end, weight)
-        chosen = _worthwhile(fit, len(rows), choose_harmonics) if attempt == 3 else None
+        chosen = _worthwhile(fit, len(rows), choose_harmonics) if last else None
         polynomial = fit.solve(chosen)[0]
         miss = norms(end - polynomial(start, now))
         floor = float(np.median(miss[distance <= np.quantile(distance, 0.1)]))
         miss /= np.hypot(distance, 20 * floor + EPSILON)
         matrix = np.tensordot(basis(basis.nodes), polynomial.matrix, 1)
-        torus = torus + radius * torus_correction(basis, rotation, matrix, polynomial.offset)
+        correction = torus_correction(basis, rotation, matrix, polynomial.offset)
+        torus, moved = torus + radius * correction, float(np.linalg.norm(correction))
+        if last:
+            break
+        if attempt == 1:
+            # A linear fit finds the middle of a limit cycle, which may be far from the steady state inside it.
+            start = x - now @ torus
+            speed = norms(y - later @ torus - start)
+            slowest = start[speed <= np.quantile(speed, 0.02)].mean(0)
+            if np.linalg.norm(slowest) > 0.2 * radius:
+                torus[0] += slowest
+                miss[:] = 0.0
     if not np.median(norms(x - now @ torus)) < 20 * np.median(norms(x - x.mean(0))) + 20 * radius:
         raise DataError("data do not surround a steady state. Record runs that approach or leave one.")
+    if moved > 0.1:
+        notes.append(
+            "The search for the steady state did not settle, so the modes may be wrong. Record runs closer to it."
+        )
     assert chosen is not None
     keep = basis.level <= (level[chosen].max() if choose_harmonics else np.inf)
     small = Basis(basis.waves[np.abs(basis.waves).sum(1) <= basis.level[keep].max()], basis.degrees)

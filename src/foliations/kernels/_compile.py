@@ -24,9 +24,14 @@ def serial(function: Callable[..., Any]) -> Any:
     return _jit(function)
 
 
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a part of a kernel. Python cannot call it, which makes it quicker to compile."""
+    return _jit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
 def exact(function: Callable[..., Any]) -> Any:
-    """Compile a serial kernel whose order of operations matters."""
-    return _jit(function, fastmath=False)
+    """Compile a part of a kernel whose order of operations matters."""
+    return _jit(function, fastmath=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def parallel(function: Callable[..., Any]) -> Any:

@@ -10,14 +10,14 @@ from numba import prange
 
 from .._types import Array
 from ._blas import gemm, syrk
-from ._compile import parallel, serial
+from ._compile import inner, parallel
 
 TILE = 64
 _WIDE_TILE = 256  # a symmetric product needs a longer inner dimension to reach full speed
 _BLOCK = 8 * TILE
 
 
-@serial
+@inner
 def _transpose(rows: Array, first: int, count: int, out: Array) -> None:
     for i in range(out.shape[0]):
         for s in range(count):
@@ -26,17 +26,18 @@ def _transpose(rows: Array, first: int, count: int, out: Array) -> None:
             out[i, s] = 0.0
 
 
-@serial
+@inner
 def _monomials(tree: Array, variables: Array, out: Array) -> None:
-    for s in range(out.shape[1]):
+    width = out.shape[1]
+    for s in range(width):
         out[0, s] = 1.0
     for j in range(1, len(tree)):
-        row, parent, factor = out[j], out[tree[j, 0]], variables[tree[j, 1]]
-        for s in range(len(row)):
-            row[s] = parent[s] * factor[s]
+        parent, factor = np.uint64(tree[j, 0]), np.uint64(tree[j, 1])  # unsigned indices need no wrap-around test
+        for s in range(width):
+            out[j, s] = out[parent, s] * variables[factor, s]
 
 
-@serial
+@inner
 def _evaluate_block(x: Array, basis: Array, tree: Array, coefficients: Array, first: int, out: Array) -> None:
     outputs, functions, size = coefficients.shape
     flat = coefficients.reshape(outputs * functions, size)
@@ -67,7 +68,7 @@ def evaluate(x: Array, basis: Array, tree: Array, coefficients: Array, out: Arra
         _evaluate_block(x, basis, tree, coefficients, block * _BLOCK, out)
 
 
-@serial
+@inner
 def _jacobian_block(x: Array, basis: Array, tree: Array, coefficients: Array, first: int, out: Array) -> None:
     outputs, functions, size = coefficients.shape
     variables, slopes = np.empty((x.shape[1], TILE)), np.empty((x.shape[1], TILE))
@@ -80,7 +81,7 @@ def _jacobian_block(x: Array, basis: Array, tree: Array, coefficients: Array, fi
         for o in range(outputs):
             # Reverse mode down the tree: the cost does not grow with the number of variables.
             gemm(coefficients[o], True, weights, False, 0.0, pull)
-            _transpose(x, start, 0, slopes)
+            _transpose(x, start, np.int64(0), slopes)
             for j in range(size - 1, 0, -1):
                 own, above, slope = pull[j], pull[tree[j, 0]], slopes[tree[j, 1]]
                 parent, factor = features[tree[j, 0]], variables[tree[j, 1]]
@@ -100,26 +101,34 @@ def jacobian(x: Array, basis: Array, tree: Array, coefficients: Array, out: Arra
         _jacobian_block(x, basis, tree, coefficients, block * _BLOCK, out)
 
 
-@serial
+@inner
 def _adjoint_lane(x: Array, basis: Array, tree: Array, pull: Array, lane: int, out: Array) -> None:
     lanes, outputs, functions, size = out.shape
-    flat = out[lane].reshape(outputs * functions, size)
-    variables, weights = np.empty((x.shape[1], TILE)), np.empty((functions, TILE))
-    features, pulls = np.empty((size, TILE)), np.empty((outputs, TILE))
-    spread = np.empty((outputs * functions, TILE))
+    width = outputs * functions
+    wide = width >= 8  # BLAS is fastest with the longer of (width, samples) innermost
+    variables, features = np.empty((x.shape[1], TILE)), np.empty((size, TILE))
+    spread = np.empty((TILE, width) if wide else (width, TILE))
+    total = np.zeros((size, width))
     stop = len(x) * (lane + 1) // lanes
     for start in range(len(x) * lane // lanes, stop, TILE):
         count = min(TILE, stop - start)
         _transpose(x, start, count, variables)
-        _transpose(basis, start, count, weights)
-        _transpose(pull, start, count, pulls)
         _monomials(tree, variables, features)
-        for o in range(outputs):
-            for h in range(functions):
-                row, left, right = spread[o * functions + h], pulls[o], weights[h]
-                for s in range(TILE):
-                    row[s] = left[s] * right[s]
-        gemm(spread, False, features, True, 1.0, flat)
+        for s in range(TILE):
+            row = start + min(s, count - 1)
+            for o in range(outputs):
+                factor = pull[row, o] if s < count else 0.0
+                if wide:
+                    for h in range(functions):
+                        spread[s, np.uint64(o * functions + h)] = factor * basis[row, h]
+                else:
+                    for h in range(functions):
+                        spread[o * functions + h, s] = factor * basis[row, h]
+        gemm(features, False, spread, not wide, 1.0, total)
+    for o in range(outputs):
+        for h in range(functions):
+            for j in range(size):
+                out[lane, o, h, j] += total[j, o * functions + h]
 
 
 @parallel
@@ -129,7 +138,7 @@ def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> Non
         _adjoint_lane(x, basis, tree, pull, np.int64(lane), out)
 
 
-@serial
+@inner
 def _gram_lane(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, lane: int, out: Array) -> None:
     variables, weights = np.empty((x.shape[1], _WIDE_TILE)), np.empty((basis.shape[1], _WIDE_TILE))
     features, rows = np.empty((len(tree), _WIDE_TILE)), np.empty((len(columns), _WIDE_TILE))
@@ -160,7 +169,7 @@ def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out
         _gram_lane(x, basis, tree, columns, weight, np.int64(lane), out)
 
 
-@serial
+@inner
 def _filtered_lane(
     x: Array, tree: Array, columns: Array, weight: Array, edges: Array, turn: complex, lane: int, out: Array
 ) -> None:
