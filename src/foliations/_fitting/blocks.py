@@ -11,6 +11,8 @@ from scipy.linalg import blas, lapack
 
 from .._algebra.monomials import side_by_side
 from .._algebra.polynomial import gram, symmetric_sum
+from .._data.batch import spread
+from .._linear.regression import norms
 from .._threads import lanes, launch, plain
 from .._types import Array
 from ..kernels._polynomial import filtered_gram
@@ -29,11 +31,19 @@ def normal_blocks(at: Residual, rotation: Array) -> list[list[Array]]:
 
 def _step_blocks(at: Residual, turns: Array) -> list[list[Array]]:
     layout, rows = at.foliation.layout, at.samples.rows
+    weight = at.weight[rows]
+    if len(rows) > 20 * layout.shape[2]:
+        # High degrees are decided by the few far samples. A part of the near ones stands for the rest.
+        size = norms(at.points[rows])
+        far = size > np.quantile(size, 0.8)
+        use = far.copy()
+        use[spread(len(rows), len(rows) // 4)] = True
+        rows, weight = rows[use], (weight * np.where(far, 1.0, 4.0))[use]
     joint, (start, latent, end) = side_by_side(layout.encoder, layout.conjugate, layout.encoder)
     monomials = np.r_[layout.join(start, latent), end[layout.free]]
     points = np.hstack([at.points[rows], at.z[rows], at.points[rows + 1]])
     columns = np.stack([0 * monomials, monomials], 1)
-    full = gram(joint, points, np.ones((len(rows), 1)), columns, at.weight[rows])
+    full = gram(joint, points, np.ones((len(rows), 1)), columns, weight)
     size, free = layout.shape[2], len(layout.free)
     blocks = []
     for multiplier in layout.multipliers:

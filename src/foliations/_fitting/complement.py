@@ -27,7 +27,7 @@ def stacked_encoder(fits: list[Fit]) -> Polynomial:
 def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
     """Curved leaves where they are cheap and stay sound. Otherwise V is x_other - graph(x_kept), and S linear.
 
-    V is dense and global only if an order was given; else its weights fade away from the manifold.
+    V is dense and global only if an order was given and that is cheap; else its weights fade away from the manifold.
     """
     if not problem.others:
         return []
@@ -37,8 +37,10 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
     costs = np.full(problem.dimension, np.inf)
     costs[layout.own] = 1.0
     determined = options.complement_order or not leaves_undetermined(problem.runs, options)
-    if determined and given and options.encoder in ("auto", "dense") and comb(problem.dimension + top, top) <= _CHEAP:
-        fits = _fit(problem, main, ladder(top), np.ones(problem.dimension), _CHEAP, top, fading=False)
+    size = comb(problem.dimension + top, top)
+    cheap = size <= _CHEAP and (options.complement_order or size * layout.basis.size <= 6 * _CHEAP)
+    if determined and given and options.encoder in ("auto", "dense") and cheap:
+        fits = _fit(problem, main, ladder(top), np.ones(problem.dimension), np.inf, top, fading=False)
     elif determined and problem.dimension - len(layout.own) <= 4:
         budget = monomial_budget(layout.basis, problem.batch.pairs) / len(problem.others)
         fits = _fit(problem, main, ladder(top), np.minimum(costs, 2.0), budget, 3)
@@ -54,7 +56,9 @@ def _fit(
     problem: Problem, main: Fit, orders: list[int], costs: Array, budget: float, map_order: int, fading: bool = True
 ) -> list[Fit]:
     basis, given = main.foliation.layout.basis, problem.options.complement_map_order
-    fits = [replace(problem.linear_fit((j,)), loss=replace(main.loss, scale=np.inf)) for j in problem.others]
+    fits = [
+        replace(problem.linear_fit((j,)), loss=replace(main.loss, scale=np.inf, doubt=None)) for j in problem.others
+    ]
     slack = _SLACK**2 if main.loss.window else _SLACK
     for order in orders:
         last = order == orders[-1]

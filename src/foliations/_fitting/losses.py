@@ -42,6 +42,7 @@ class Loss:
     window: int = 0  # steps in a window of the trajectory loss; 0 for the one-step loss
     scale: float = np.inf  # errors beyond it count linearly
     fade: Fade | None = None
+    doubt: tuple[float, float] | None = None  # (c, p): misses on unseen runs are about c |x_other|^p
 
 
 class Samples:
@@ -75,9 +76,17 @@ class Residual(ABC):
         self.foliation, self.samples, self.loss = foliation, samples, loss
         self.encoder, self.conjugate = foliation.polynomials
         self.points = samples.batch.states
+        # Far samples are few, so a fit can match them exactly. Their weight follows the miss to be expected.
+        self._expected: Array | float = 0.0
+        if loss.doubt is not None:
+            self._expected = loss.doubt[0] * self.aside() ** loss.doubt[1] / np.hypot(samples.amplitude, loss.epsilon)
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             self._measure(self.encoder(self.points, samples.values))
         self._weigh()
+
+    def aside(self) -> Array:
+        """Each sample's size in the coordinates of the other modes."""
+        return norms(np.delete(self.samples.batch.states, self.foliation.layout.own, 1))
 
     def under(self, loss: Loss) -> "Residual":
         """The same misses under another robust scale."""
@@ -88,10 +97,12 @@ class Residual(ABC):
 
     def _weigh(self) -> None:
         with np.errstate(all="ignore"):
-            damping = robust_weight(self.error, self.loss.scale)
+            damping = robust_weight(np.hypot(self.error, self._expected), self.loss.scale)
             self.robustness = self.samples.importance * damping
             self.weight = self.robustness * self._emphasis
-            self.costs = 2 * self.robustness * self.error**2 / (1 + damping)
+            self.costs = (
+                2 * self.robustness * self.error**2 / (1 + damping / robust_weight(self._expected, self.loss.scale))
+            )
         self.value = float(np.nan_to_num(self.costs.sum(), nan=np.inf, posinf=np.inf))
 
     @abstractmethod

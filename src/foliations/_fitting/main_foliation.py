@@ -17,8 +17,8 @@ from .problem import Problem
 from .sizes import affordable_order, encoder_monomials, ladder, monomial_budget, richer_basis
 
 _TOP_ORDER = 9
-_GOOD_ENOUGH = 5e-6  # mean relative error at which a model stops growing
-_WORTHWHILE = 0.85  # held-out error after growth over that before
+_GOOD_ENOUGH = 5e-6  # typical relative error at which a model stops growing
+_WORTHWHILE = 0.92  # held-out score after growth over that before
 _FINAL_STEPS = 25
 
 
@@ -83,11 +83,14 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
             return _grow(problem, training, held, True)
         if held is not None:
             verdict = _score(problem, trial, held)
+            if problem.others and not along_runs:
+                trial = replace(trial, loss=replace(trial.loss, doubt=_doubt(problem, trial, held)))
             if order > required and not _pays(best, verdict, along_runs):
                 # Under noise the penalties keep spare terms harmless, and a model with one too few is biased.
                 worse = _pays(verdict, best, True) if along_runs else verdict.sum() > best.sum()
                 return fit if worse else trial
-            if order >= required and not along_runs and verdict.sum() < _GOOD_ENOUGH * held.pairs:
+            enough = _GOOD_ENOUGH if order >= 7 else _GOOD_ENOUGH / 20  # low orders are too cheap to stop at
+            if order >= required and not along_runs and (verdict.sum() / held.pairs) ** 2 < enough:
                 return trial
             best = verdict
         fit = trial
@@ -111,9 +114,21 @@ def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
 
 
 def _score(problem: Problem, fit: Fit, held: Batch) -> Array:
-    """The held-out error of each stretch."""
+    """Each stretch's sum of root errors: between a mean, which a few far samples rule, and a median."""
     at = problem.at(fit, held)
-    return np.add.reduceat(np.nan_to_num(at.error, nan=1e30), at.samples.batch.edges[:-1])
+    return np.add.reduceat(np.nan_to_num(np.sqrt(at.error), nan=1e30), at.samples.batch.edges[:-1])
+
+
+def _doubt(problem: Problem, fit: Fit, held: Batch) -> tuple[float, float] | None:
+    """The power law that held-out misses follow far from the kept modes' plane, if they grow there."""
+    at = problem.at(fit, held)
+    rows = at.samples.rows
+    aside, miss = at.aside()[rows], (at.error * at.samples.amplitude)[rows]
+    far = (aside > np.quantile(aside, 0.8)) & (miss > 0) & np.isfinite(miss)
+    if far.sum() < 50:
+        return None
+    power, level = np.polyfit(np.log(aside[far]), np.log(miss[far]), 1)
+    return (float(np.exp(level)), float(power)) if 1 < power < 10 else None
 
 
 def _pays(before: Array, after: Array, noisy: bool) -> bool:
@@ -126,18 +141,18 @@ def _pays(before: Array, after: Array, noisy: bool) -> bool:
 def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit:
     """Strengthen the penalties while held-out errors fall. They presume independent misses, so can be too weak."""
 
-    def typical(candidate: Fit, batch: Batch) -> float:
-        # Between the mean, which a few far samples rule, and the median, which ignores them.
+    def badness(candidate: Fit, batch: Batch) -> float:
         at = problem.at(candidate, batch)
-        return float(np.sqrt(at.error[at.samples.rows]).mean() ** 2)
+        error = at.error[at.samples.rows]
+        return float(np.sqrt(error.mean()) * np.sqrt(error).mean())
 
-    best = typical(fit, held)
-    for _ in range(2):
-        if best < 1.5 * typical(fit, training):
+    best = badness(fit, held)
+    for _ in range(3):
+        if best < 1.2 * badness(fit, training):
             break
         trial = problem.improve(replace(fit, strength=10 * fit.strength), training, 1, 3)
-        error = typical(trial, held)
-        if error > 0.95 * best:
+        error = badness(trial, held)
+        if error > 1.03 * best:  # a tie goes to the stronger penalty, which extrapolates more safely
             break
-        fit, best = trial, error
+        fit, best = trial, min(best, error)
     return fit

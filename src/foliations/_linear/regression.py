@@ -68,7 +68,7 @@ def unexplained(x: Array, y: Array) -> float:
     return float(((y - x @ least_squares(x, y)) ** 2).sum() / ((y**2).sum() + 1e-300))
 
 
-def robust_weight(miss: Array, scale: float) -> Array:
+def robust_weight(miss: Array | float, scale: float) -> Array:
     """The weight under which least squares grows only linearly with errors beyond `scale`."""
     return 1 / np.sqrt(1 + (miss / scale) ** 2)
 

@@ -75,7 +75,8 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
             weight *= robust_weight(miss, 2 * float(np.median(miss)) + 1e-15) ** 2
             weight *= distance <= max(np.quantile(distance, _TRIM), 0.6)
         use = columns if nonlinear else columns[(degree == 0) | (degree == 1) & (level <= 1)]
-        fit = Regression.build(monomials, basis, use, start, now, end, weight)
+        part = slice(None) if last else spread(len(rows), max(2**13, 12 * len(use)))
+        fit = Regression.build(monomials, basis, use, start[part], now[part], end[part], weight[part])
         chosen = _worthwhile(fit, len(rows), choose_harmonics) if last else None
         polynomial = fit.solve(chosen)[0]
         miss = norms(end - polynomial(start, now))

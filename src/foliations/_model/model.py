@@ -20,6 +20,7 @@ from .._threads import limited
 from .._types import Array
 from . import file
 from .arguments import channel_number, flatten, parameter_values, require_compatible
+from .compiled import Compiled, flatten_model
 from .record import Record
 from .summary import Summary
 
@@ -190,6 +191,10 @@ class Model:
         """The ordinary model at one value of the parameters, for data that were given a `parameter`."""
         with limited():
             return Model(self._record.at(parameter_values(self._record.span, value)))
+
+    def compiled(self) -> Compiled:
+        """The model as tables for `foliations.kernels.encode`, `advance` and `decode`, and their C pointers."""
+        return flatten_model(self._stepping())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to an .npz file. An existing file is replaced whole, or not at all."""

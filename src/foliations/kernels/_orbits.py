@@ -41,7 +41,7 @@ def jacobian_point(x: Array, basis: Array, tree: Array, coefficients: Array, wor
         for h in range(functions):
             for j in range(size):
                 pull[j] += coefficients[o, h, j] * basis[h]
-        for i in range(len(x)):
+        for i in range(out.shape[1]):
             out[o, i] = 0.0
         for j in range(size - 1, 0, -1):
             out[o, tree[j, 1]] += pull[j] * work[tree[j, 0]]

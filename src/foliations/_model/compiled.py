@@ -1,0 +1,61 @@
+"""A model flattened into two tables, for `kernels.encode`, `advance` and `decode`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._algebra.monomials import Monomials
+from .._algebra.polynomial import Polynomial
+from .._algebra.tucker import Compressed
+from .._analysis.reduction import Reduction
+from .._checks import one_of
+from .._types import Array
+from ..kernels._c_api import c_function
+from ..kernels._model import HEADER
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """The tables of one model. Their layout is private, and valid only for this release."""
+
+    ints: Array
+    reals: Array
+    work_size: int
+
+    def work(self) -> Array:
+        """New scratch space. Each thread needs its own."""
+        return np.empty(self.work_size)
+
+    @staticmethod
+    def address(name: str) -> int:
+        """The C function "encode", "advance" or "decode", valid for the life of the process:
+
+        int f(const int64_t *ints, const double *reals, const double *in, const double *phase, double *work,
+              double *out)
+        """
+        return int(c_function(one_of("name", name, "encode", "advance", "decode")).address)
+
+
+def flatten_model(reduction: Reduction) -> Compiled:
+    chart, encoder = reduction.chart, reduction.encoder
+    encoder = encoder.expanded() if isinstance(encoder, Compressed) else encoder
+    assert isinstance(encoder, Polynomial)
+    torus = Polynomial(Monomials.dense(0, 0), chart.basis, chart.torus.T[..., None])
+    parts = [torus, chart.frame, chart.graph, encoder, reduction.conjugate_map, reduction.complement, reduction.decoder]
+    # One basis for all, so that it is evaluated once a call.
+    waves = sorted({tuple(k) for part in parts if part is not None for k in part.basis.waves.tolist()})
+    basis = Basis(np.array(waves, np.int64).reshape(len(waves), len(reduction.rates)), chart.basis.degrees)
+    nothing = Polynomial(Monomials.dense(0, 0), basis, np.zeros((0, basis.size, 1)))
+    wide = [nothing if part is None else part.widen(part.monomials, basis) for part in parts]
+    active, channels = chart.projection.shape
+    largest = max(len(part.monomials) for part in wide)
+    header = [channels, active, encoder.outputs, basis.phases, len(waves), largest]
+    ints = [basis.waves.ravel()]
+    reals = [np.linalg.norm(reduction.support[:, 1])[None], chart.mean, chart.projection.ravel(), chart.lift.ravel()]
+    for part in wide:
+        header += [part.outputs, len(part.monomials), HEADER + sum(map(len, ints)), sum(map(len, reals))]
+        ints.append(part.monomials.tree.ravel())
+        reals.append(part.coefficients.ravel())
+    work_size = basis.size + 2 * largest + active * (active + 2)
+    return Compiled(np.concatenate([header, *ints], dtype=np.int64), np.concatenate(reals), work_size)
