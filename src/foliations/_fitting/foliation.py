@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import gammaln
 
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
@@ -60,7 +59,8 @@ class Layout:
         """Relative variances of the columns under which a penalty ignores how each mode's plane is turned."""
 
         def binomials(powers: Array, slots: Slots) -> Array:
-            return np.exp(sum(gammaln(powers[:, s].sum(1) + 1) for s in slots) - gammaln(powers + 1).sum(1))
+            logs = np.log(np.maximum(np.arange(powers.sum(1).max() + 1), 1)).cumsum()  # of the factorials
+            return np.exp(sum(logs[powers[:, s].sum(1)] for s in slots) - logs[powers].sum(1))
 
         return self.join(binomials(self.encoder.powers, self.slots), binomials(self.conjugate.powers, self.own_slots))
 

@@ -10,6 +10,16 @@ from ._compile import exact, parallel, serial
 
 _BLOCK = 512
 _TWO_PI = 2 * math.pi
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
+
+
+@exact
+def _small_sine(x: float) -> float:
+    """sin(x) to rounding for |x| <= pi / 2. Unlike a call to libm, it vectorises."""
+    total = 0.0
+    for coefficient in _SINE:
+        total = total * (x * x) + coefficient
+    return x * total
 
 
 @exact
@@ -22,22 +32,25 @@ def _dirichlet_block(phase: Array, first: int, stop: int, out: Array) -> None:
         away = j % nodes
         sign = 1.0 - 2.0 * (away % 2)
         sines[j], cosines[j] = sign * math.sin(away * spacing / 2), sign * math.cos(away * spacing / 2)
-    for s in range(first, stop):
-        angle = phase[s]
-        if abs(angle) > 2 * _TWO_PI:  # libm reduces by the true 2 pi; a remainder would use the rounded one
-            angle = math.atan2(math.sin(angle), math.cos(angle))
+    count = stop - first
+    angles, nearest, tops, sine = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    for s in range(count):
+        angles[s] = phase[first + s]
+        if abs(angles[s]) > 2 * _TWO_PI:  # libm reduces by the true 2 pi; a remainder would use the rounded one
+            angles[s] = math.atan2(math.sin(angles[s]), math.cos(angles[s]))
+    for s in range(count):
         # Measuring from the nearest node leaves no cancellation in any denominator.
-        nearest = np.rint(angle / spacing)
-        half = (angle - nearest * spacing) / 2
-        node = int(nearest) % nodes
-        sine = math.sin(half)
-        cosine = math.sqrt(1 - sine * sine)
-        top = math.sin(nodes * half) / nodes
-        row, sin_away, cos_away = out[s], sines[nodes - node :], cosines[nodes - node :]
-        for j in range(nodes):
-            row[j] = top / (sine * cos_away[j] - cosine * sin_away[j])
-        if abs(half) < 1e-100:
-            row[node] = 1.0
+        nearest[s] = np.rint(angles[s] / spacing)
+        half = (angles[s] - nearest[s] * spacing) / 2
+        sine[s], tops[s] = _small_sine(half), _small_sine(nodes * half) / nodes
+        nearest[s] -= nodes * np.floor((nearest[s] + 0.5) / nodes)
+    for s in range(count):
+        node, top, across, along = int(nearest[s]), tops[s], sine[s], math.sqrt(1 - sine[s] * sine[s])
+        row, offset = np.uint64(first + s), np.uint64(nodes - node)
+        for j in range(np.uint64(nodes)):
+            out[row, j] = top / (across * cosines[offset + j] - along * sines[offset + j])
+        if abs(across) < 1e-100:
+            out[row, node] = 1.0
 
 
 @parallel

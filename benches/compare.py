@@ -1,0 +1,145 @@
+"""The side-by-side table: every ratio is taken in this one run, on results that are checked equal."""
+
+import argparse
+import cProfile
+import importlib.util
+import os
+import pstats
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+
+import baselines
+import numba
+import numpy as np
+from suite import workloads
+from suite.workloads import Size
+
+import foliations as fl
+from foliations._fitting.main_foliation import fit_main
+from foliations._threads import limited
+
+_FIRST_USE = """
+import time, foliations as fl
+from numba.core import event
+system = fl.systems.shaw_pierre(0.25)
+with event.install_timer("numba:compile", print):
+    for noise in (0, 0.01):
+        fl.identify(fl.systems.simulate(system, runs=60, noise=noise, settle=50), order=3).backbone()
+"""
+
+
+def best(work: Callable[[], object], seconds: float) -> float:
+    """The shortest of the runs that fit in `seconds`, after one that is not counted."""
+    work()
+    time.sleep(min(seconds, 0.2))  # idle threads of another library spin for a while
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < seconds:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def kernels(size: Size, rate: float, seconds: float) -> None:
+    w, threads = workloads.Kernels(size), numba.get_num_threads()
+    rivals = [baselines.numpy_kernels] + [baselines.jax_kernels] * bool(importlib.util.find_spec("jax"))
+    print(
+        f"\n| Kernel | ms | NumPy / ours | JAX / ours | Of matmul rate | {threads} threads / 1 |\n" + "|---" * 6 + "|"
+    )
+    for name in ("dirichlet", "evaluate", "adjoint", "gram"):
+        ours = getattr(w, name)
+        with limited(1):
+            alone = best(ours, seconds)
+        with limited():
+            together, expected = best(ours, seconds), ours()
+        ratios = ["not installed"] * 2
+        for k, rival in enumerate(rivals):
+            variants = [rival(w, tile)[name] for tile in (baselines.TILES if seconds else baselines.TILES[:1])]
+            for variant in variants:
+                np.testing.assert_allclose(variant(), expected, rtol=0, atol=1e-9 * np.abs(expected).max())
+            ratios[k] = f"{min(best(variant, seconds) for variant in variants) / together:.1f}"
+        share = "" if (count := w.operations(name)) is None else f"{count / together / rate:.0%}"
+        print(
+            f"| {name} | {together * 1e3:.2f} | {' | '.join(ratios)} | {share} | {alone / together:.2f} |", flush=True
+        )
+
+
+def against_dense(size: Size) -> None:
+    with limited():
+        problem = workloads.problem(size)
+        ours, fit = best(lambda: fit_main(problem), 0), fit_main(problem).fit
+        target = 1.05 * problem.at(fit, problem.batch).value
+    start = time.perf_counter()
+    dense = baselines.dense_gauss_newton(problem, fit, target)
+    theirs, reached = time.perf_counter() - start, problem.at(dense, problem.batch).value
+    assert reached <= target * (1 + 1e-6), "the baseline did not reach the same loss"
+    print(
+        f"(U, R) with {fit.foliation.unknowns.size:,} unknowns: {ours:.2f} s; dense Gauss-Newton to within 5% of the "
+        f"same loss: {theirs:.2f} s; ratio {theirs / ours:.1f}"
+    )
+
+
+def whole_fit(size: Size, rate: float) -> None:
+    model = workloads.fit(size)
+    seconds = best(lambda: workloads.fit(size), 0)
+    with cProfile.Profile() as profile:
+        workloads.fit(size, threads=1)
+    stats = pstats.Stats(profile).get_stats_profile()
+    serial = 1 - stats.func_profiles["launch"].cumtime / stats.total_tt
+    bounds = ", ".join(f"{1 / (serial + (1 - serial) / cores):.1f} on {cores} cores" for cores in (2, 16, 64))
+    print(f"Whole fit: {seconds:.1f} s, {seconds * rate / 1e12:.2f} matmul units")
+    print(f"Serial share on one thread: {serial:.0%}, which bounds the speed-up at {bounds}")
+    tables, calls = model.compiled(), 20_000
+
+    @numba.njit
+    def loop(ints, reals, x, work):
+        z, phase = np.empty(2), np.empty(1)
+        for k in range(calls):
+            phase[0] = 0.001 * k
+            fl.kernels.encode(ints, reals, x, phase, work, z)
+            fl.kernels.advance(ints, reals, z, phase, work, z)
+
+    each = best(lambda: loop(tables.ints, tables.reals, model.torus(0.0) + 0.1, tables.work()), 0) / calls
+    print(f"One compiled encode and advance: {each * 1e6:.1f} microseconds")
+
+
+def fresh_processes() -> None:
+    def python(code: str, **environment: str) -> str:
+        command = [sys.executable, "-W", "ignore", "-c", code]
+        return subprocess.run(command, env=os.environ | environment, check=True, capture_output=True, text=True).stdout
+
+    with tempfile.TemporaryDirectory() as folder:
+        first, later = (float(python(_FIRST_USE, NUMBA_CACHE_DIR=folder) or 0) for _ in range(2))
+    print(f"Compilation for a clean and a noisy fit: {first:.0f} s in the first process, {later:.0f} s in the next")
+    codes = "import foliations", "import numba, scipy.linalg, threadpoolctl"
+    ours, needed = (best(lambda code=code: python(code), 4) for code in codes)
+    print(f"Import: {ours:.2f} s, of which its dependencies take {needed:.2f} s")
+    fit = f"sys.path.insert(0, {os.path.dirname(__file__)!r}); from suite.workloads import *; fit(Size())"
+    status = python(f"import sys; {fit}; print(open('/proc/self/status').read())") if sys.platform == "linux" else ""
+    for line in status.splitlines():
+        if line.startswith("VmHWM"):
+            print(f"Peak memory of the whole fit's process: {int(line.split()[1]) * 1024 / 1e9:.2f} GB")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="tiny sizes, only to see that it runs")
+    small = parser.parse_args().small
+    size, side = (workloads.TINY, 300) if small else (Size(), 3000)
+    a, b = np.random.default_rng(0).random((2, side, side))
+    rate = 2 * side**3 / best(lambda: a @ b, 0 if small else 3)
+    print(f"Matrix multiply: {rate / 1e9:.0f} GFLOP/s. {size}")
+    kernels(size, rate, 0 if small else 1)
+    print()
+    for case in [size] if small else [Size(harmonics=0), Size(order=5, harmonics=4)]:
+        against_dense(case)
+    whole_fit(size, rate)
+    if not small:
+        fresh_processes()
+
+
+if __name__ == "__main__":
+    main()

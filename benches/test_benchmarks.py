@@ -1,0 +1,62 @@
+"""pytest-benchmark cases for the kernels. With --benchmark-disable, every benchmark runs once at a tiny size."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from suite import cases, workloads
+
+from foliations._threads import limited
+
+
+@pytest.fixture
+def size(benchmark):
+    return workloads.TINY if benchmark.disabled else workloads.Size()
+
+
+@pytest.mark.parametrize("kernel", workloads.KERNELS)
+def test_kernel(benchmark, size, kernel):
+    run = getattr(workloads.Kernels(size), kernel)
+    with limited():
+        first = run()
+        np.testing.assert_array_equal(benchmark(run), first)
+
+
+@pytest.mark.parametrize("window", [0, 50], ids=["step", "trajectory"])
+def test_gauss_newton_product(benchmark, size, window):
+    with limited():
+        at = workloads.linearised(size, window)
+        direction = at.gradient()
+        assert np.vdot(direction, benchmark(at.product, direction)) > 0
+
+
+@pytest.mark.parametrize(
+    ("case", "name"), [(case, name) for case in (cases.Kernel, cases.Stage, cases.WholeFit) for name in case.params[0]]
+)
+def test_asv_case_runs(monkeypatch, case, name):
+    monkeypatch.setitem(workloads.SIZES, "paper", workloads.TINY)
+    instance = case()
+    instance.setup(name, "paper", 2)
+    try:
+        assert instance.run() is not None
+    finally:
+        instance.teardown()
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("compare.py", "dense Gauss-Newton"),
+        ("large.py", "private memory"),
+        ("encoders.py --case traffic", "compressed"),
+    ],
+)
+def test_script_runs(command, expected):
+    script, *options = command.split()
+    done = subprocess.run(
+        [sys.executable, Path(__file__).with_name(script), "--small", *options], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert expected in done.stdout
