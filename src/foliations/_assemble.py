@@ -5,7 +5,6 @@ from math import comb
 
 import numpy as np
 
-from ._algebra.monomials import Monomials
 from ._algebra.polynomial import Encoder, Polynomial
 from ._algebra.tucker import Compressed
 from ._analysis.reduction import Reduction

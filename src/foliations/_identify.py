@@ -11,7 +11,7 @@ from ._algebra.basis import Basis
 from ._assemble import assemble, reduction_of
 from ._checkpoint import keep_checkpoints
 from ._data.batch import Batch
-from ._data.passes import passes
+from ._data.passes import passes, require_client
 from ._data.trajectories import Trajectories, require_trajectories
 from ._exceptions import DataError, warn
 from ._fitting.all_data import polish
@@ -94,6 +94,7 @@ def identify(
         Show progress on standard error. By default, only for long fits on a terminal.
     """
     options = Options(order, harmonics, encoder_order, map_order, complement_order, complement_map_order, encoder, loss)
+    require_client(client)
     display = Progress(progress)
     try:
         with limited(threads):

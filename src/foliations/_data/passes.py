@@ -39,6 +39,11 @@ def _run(chunks: _Parcel, work: Work, argument: _Parcel, threads: int | None) ->
         return _total(work(chunk.load(), argument.content) for chunk in chunks.content)
 
 
+def require_client(client: Any) -> None:
+    if client is not None and not (hasattr(client, "submit") and hasattr(client, "gather")):
+        raise DataError(f"client must be a dask.distributed.Client, but is {client!r:.60}. Pass Client(address).")
+
+
 @contextmanager
 def passes(chunks: list[Chunk], client: Any, threads: int | None) -> Iterator[Pass]:
     """A function that sums `work(batch, argument)` over the chunks, on a Dask cluster if a client is given."""
@@ -47,8 +52,6 @@ def passes(chunks: list[Chunk], client: Any, threads: int | None) -> Iterator[Pa
     if client is None:
         yield lambda work, argument: _total(_run(group, work, _Parcel(argument), threads) for group in groups)
         return
-    if not (hasattr(client, "submit") and hasattr(client, "gather")):
-        raise DataError(f"client must be a dask.distributed.Client, but is {client!r:.60}.")
     # Submitted rather than scattered, so that the scheduler can rebuild what a dead worker held.
     held = [client.submit(_Parcel.hold, group, pure=False) for group in groups]
 

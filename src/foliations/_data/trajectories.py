@@ -17,6 +17,7 @@ from .spikes import SpikeFilter
 from .storage import Pairs, Slab, as_array, in_memory
 
 _CHUNK_VALUES = 2**19  # numbers in one chunk
+_SPIKE_VALUES = 2**21  # numbers searched for spikes before the rest are trusted
 
 
 class Trajectories:
@@ -203,7 +204,7 @@ class Trajectories:
 
     def _repaired(self) -> tuple["Trajectories", int]:
         """These data with spikes repaired as they are read, and how many a sample of them holds."""
-        batch = self._sample_chunk(2**22 // max(self._signals, 16), 2**12).recorded()
+        batch = self._sample_chunk(_SPIKE_VALUES // max(self._signals, 16), 2**12).recorded()
         spikes = SpikeFilter.learn(batch)
         count = 0 if spikes is None else spikes.repair(batch)[1]
         repaired = copy(self)

@@ -34,8 +34,8 @@ def _step_blocks(at: Residual, turns: Array) -> list[list[Array]]:
     weight = at.weight[rows]
     if len(rows) > 20 * layout.shape[2]:
         # High degrees are decided by the few far samples. A part of the near ones stands for the rest.
-        size = norms(at.points[rows])
-        far = size > np.quantile(size, 0.8)
+        distance = norms(at.points[rows])
+        far = distance > np.quantile(distance, 0.8)
         use = far.copy()
         use[spread(len(rows), len(rows) // 4)] = True
         rows, weight = rows[use], (weight * np.where(far, 1.0, 4.0))[use]

@@ -56,7 +56,8 @@ def ladder(top: int) -> list[int]:
 
 
 def monomial_budget(basis: Basis, pairs: int) -> int:
-    return int(min(MOST_MONOMIALS, MOST_COLUMNS / basis.size, pairs / (3 * basis.size)))
+    columns = MOST_COLUMNS * len(basis.degrees) ** 0.5  # a range of parameters is several models' work
+    return int(min(MOST_MONOMIALS, columns / basis.size, pairs / (3 * basis.size)))
 
 
 def affordable_order(variables: int, order: int, budget: int) -> int:
@@ -109,5 +110,5 @@ def richer_basis(problem: Problem, fit: Fit, order: int) -> Basis:
     richer = Basis(Basis.build(basis.phases, harmonics).waves, basis.degrees)
     # Harmonics must not crowd out monomials.
     budget = monomial_budget(richer, problem.batch.pairs)
-    fits = problem.options.dense or len(Monomials.weighted(problem.costs(1.0), order, _CANDIDATES)) <= budget
+    fits = problem.options.dense or len(Monomials.weighted(problem.costs(1.0), max(order, 6), _CANDIDATES)) <= budget
     return richer if fits else basis

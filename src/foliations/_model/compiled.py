@@ -52,7 +52,12 @@ def flatten_model(reduction: Reduction) -> Compiled:
     largest = max(len(part.monomials) for part in wide)
     header = [channels, active, encoder.outputs, basis.phases, len(waves), largest]
     ints = [basis.waves.ravel()]
-    reals = [np.linalg.norm(reduction.support[:, 1])[None], chart.mean, chart.projection.ravel(), chart.lift.ravel()]
+    reals = [
+        np.linalg.norm(reduction.support[:, 1], keepdims=True),
+        chart.mean,
+        chart.projection.ravel(),
+        chart.lift.ravel(),
+    ]
     for part in wide:
         header += [part.outputs, len(part.monomials), HEADER + sum(map(len, ints)), sum(map(len, reals))]
         ints.append(part.monomials.tree.ravel())

@@ -1,0 +1,34 @@
+import warnings
+
+import pytest
+from hypothesis import settings
+
+import foliations as fl
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def free_data():
+    return fl.systems.simulate(fl.systems.shaw_pierre(), runs=150)
+
+
+@pytest.fixture(scope="session")
+def forced_data():
+    return fl.systems.simulate(fl.systems.shaw_pierre(0.25), runs=250)
+
+
+def _fit_without_warnings(data, **options):
+    with warnings.catch_warnings(action="error", category=fl.FoliationWarning):
+        return fl.identify(data, **options)
+
+
+@pytest.fixture(scope="session")
+def free_model(free_data):
+    return _fit_without_warnings(free_data)
+
+
+@pytest.fixture(scope="session")
+def forced_model(forced_data):
+    return _fit_without_warnings(forced_data, order=5, harmonics=4)

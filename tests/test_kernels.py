@@ -1,0 +1,184 @@
+"""Each kernel against a naive twin."""
+
+from fractions import Fraction
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import foliations as fl
+from foliations._algebra.basis import Basis
+from foliations._algebra.grid import Grid, interpolation_weights
+from foliations._algebra.monomials import Monomials
+from foliations._algebra.polynomial import Polynomial, adjoint, gram, symmetric_sum
+from foliations._threads import launch, limited
+from foliations.kernels import _orbits, _polynomial
+
+
+def naive_weights(phase, nodes):
+    away = np.asarray(phase)[:, None] - 2 * np.pi * np.arange(nodes) / nodes
+    return sum(np.cos(k * away) for k in range(-(nodes // 2), nodes // 2 + 1)) / nodes
+
+
+def naive_monomials(monomials, x):
+    return np.prod(x[:, None] ** monomials.powers, -1)
+
+
+@st.composite
+def problems(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
+    variables, samples = draw(st.integers(1, 5)), draw(st.sampled_from([0, 1, 63, 64, 65, 700, 2500]))
+    monomials = Monomials.weighted(rng.uniform(1, 2, variables), draw(st.integers(1, 5)))
+    basis = Basis.build(1, draw(st.integers(0, 4)))
+    polynomial = Polynomial(monomials, basis, rng.normal(size=(draw(st.integers(1, 3)), basis.size, len(monomials))))
+    return polynomial, rng.uniform(-1, 1, (samples, variables)), rng.normal(size=(samples, basis.size)), rng
+
+
+@given(st.lists(st.floats(-40, 40), min_size=1), st.integers(0, 20))
+def test_dirichlet_weights(phase, harmonics):
+    nodes = 2 * harmonics + 1
+    np.testing.assert_allclose(interpolation_weights(np.array(phase), nodes), naive_weights(phase, nodes), atol=2e-13)
+
+
+@pytest.mark.parametrize("offset", [0.0, 5e-324, 1e-200, 1e-16, -1e-12, 1e-8])
+def test_dirichlet_weights_on_and_next_to_nodes(offset):
+    phase = 2 * np.pi * np.arange(-15, 31) / 15 + offset
+    np.testing.assert_allclose(interpolation_weights(phase, 15), naive_weights(phase, 15), atol=2e-14)
+
+
+@pytest.mark.parametrize("phase", [1e6 + 0.3, -1e10, 1e15])
+def test_dirichlet_weights_at_large_phases(phase):
+    two_pi = Fraction("6.283185307179586476925286766559005768394338798750")
+    expected = naive_weights([float(Fraction(phase) % two_pi)], 15)
+    np.testing.assert_allclose(interpolation_weights(np.array([phase]), 15), expected, atol=1e-14)
+
+
+def test_shift_and_interpolation_are_exact_for_resolved_waves():
+    grid, rotation = Grid((7, 5)), np.array([0.7, -2.1])
+
+    def wave(phase):
+        return np.cos(3 * phase[:, 0] - 2 * phase[:, 1] + 0.4)
+
+    np.testing.assert_allclose(grid.shift(wave(grid.nodes), rotation), wave(grid.nodes + rotation), atol=1e-13)
+    points = np.random.default_rng(0).uniform(-9, 9, (20, 2))
+    np.testing.assert_allclose(grid.interpolate(wave(grid.nodes), points), wave(points), atol=1e-13)
+
+
+@given(st.integers(0, 3), st.integers(0, 3), st.lists(st.integers(1, 3), max_size=2))
+def test_basis_values(phases, harmonics, degrees):
+    basis = Basis.build(phases, harmonics, tuple(degrees))
+    where = (
+        np.random.default_rng(0).uniform(-1, 1, (9, phases + len(degrees))) * np.r_[[9] * phases, [1] * len(degrees)]
+    )
+    angles = where[:, :phases] @ basis.waves.T
+    waves = np.c_[np.ones(9), np.sqrt(2) * np.stack([np.cos(angles), np.sin(angles)], -1).reshape(9, -1)]
+    chebyshev = np.cos(np.arccos(where[:, None, phases:]) * basis.degrees) * np.where(basis.degrees, np.sqrt(2), 1)
+    np.testing.assert_allclose(
+        basis(where), (chebyshev.prod(-1)[..., None] * waves[:, None]).reshape(9, -1), atol=1e-12
+    )
+    np.testing.assert_allclose(basis.project(basis(basis.nodes)), np.eye(basis.size), atol=1e-12)
+
+
+@given(problems())
+def test_evaluate_and_its_derivatives(problem):
+    p, x, values, rng = problem
+
+    def naive(x):
+        return np.einsum("ohm,sh,sm->so", p.coefficients, values, naive_monomials(p.monomials, x), optimize=True)
+
+    np.testing.assert_allclose(p(x, values), naive(x), atol=1e-11)
+    slopes = np.stack([naive(x + 1e-30j * e).imag * 1e30 for e in np.eye(x.shape[1])], -1)
+    np.testing.assert_allclose(p.jacobian(x, values), slopes, atol=1e-10)
+    pull = rng.normal(size=(len(x), p.outputs))
+    expected = np.einsum("so,sh,sm->ohm", pull, values, naive_monomials(p.monomials, x), optimize=True)
+    np.testing.assert_allclose(adjoint(p.monomials, x, values, pull), expected, atol=1e-10)
+
+
+@given(problems())
+def test_gram(problem):
+    p, x, values, rng = problem
+    columns, weight = rng.integers(0, (p.basis.size, len(p.monomials)), (11, 2)), rng.random(len(x))
+    features = values[:, columns[:, 0]] * naive_monomials(p.monomials, x)[:, columns[:, 1]]
+    np.testing.assert_allclose(
+        gram(p.monomials, x, values, columns, weight), (features.T * weight) @ features, atol=1e-9
+    )
+
+
+def test_filtered_gram():
+    rng, monomials, turn = np.random.default_rng(0), Monomials.dense(2, 2), 0.95 * np.exp(0.4j)
+    edges, x, weight = np.array([0, 5, 150]), rng.normal(size=(150, 2)), rng.random(150)
+    columns = np.array([[0, 0], [0, 4], [1, 1], [1, 5]])
+    out = np.zeros((2, 2, 8, 8))
+    launch(_polynomial.filtered_gram, x, monomials.tree, columns, weight, edges, turn, out)
+    expected = np.zeros((8, 8))
+    for a, b in zip(edges[:-1], edges[1:], strict=True):
+        plain, k, root = (
+            naive_monomials(monomials, x[a:b])[:, columns[:, 1]],
+            np.arange(b - a),
+            np.sqrt(weight[a:b, None]),
+        )
+        features = root * np.where(columns[:, 0], -np.tril(turn ** (k[:, None] - k - 1), -1) @ plain, plain)
+        free = root * turn ** k[:, None]
+        along = free.conj().T @ features / np.linalg.norm(free)
+        for sign, rows in ((1, features), (-1, along)):
+            expected += sign * np.c_[rows.real, rows.imag].T @ np.c_[rows.real, rows.imag]
+    np.testing.assert_allclose(symmetric_sum(out[:, 0] - out[:, 1]), expected, atol=1e-9)
+
+
+@given(st.integers(1, 3), st.lists(st.integers(2, 6), min_size=1, max_size=3))
+def test_gauss_newton_products(size, lengths):
+    rng, edges = np.random.default_rng(size), np.cumsum([0, *lengths])
+    count = edges[-1]
+    slope, weight, change = (
+        rng.normal(size=(count, size, size)),
+        rng.random(count) + 0.1,
+        rng.normal(size=(2, count, size)),
+    )
+    metric = slope @ slope.transpose(0, 2, 1) + np.eye(size)
+    of_u, of_r = np.eye(2 * count * size).reshape(2, count, size, -1)  # rows that pick each change
+    spread, step, orbit = np.empty_like(slope), 0.0, 0.0
+    for a, b in zip(edges[:-1], edges[1:], strict=True):
+        step += sum(weight[s] * (j := slope[s] @ of_u[s] + of_r[s] - of_u[s + 1]).T @ j for s in range(a, b - 1))
+        moved, free, rows = 0 * of_u[0], np.eye(size), []
+        for s in range(a, b):
+            spread[s] = free
+            rows.append(np.linalg.cholesky(weight[s] * metric[s]).T @ np.c_[free, of_u[s] - moved])
+            moved, free = slope[s] @ moved + of_r[s], slope[s] @ free
+        start, rest = np.split(np.vstack(rows), [size], 1)
+        rest = rest - start @ np.linalg.pinv(start) @ rest
+        orbit += rest.T @ rest
+    for kernel, arguments, normal in (
+        (_orbits.step_product, (slope, weight), step),
+        (_orbits.orbit_product, (slope, spread, metric, weight), orbit),
+    ):
+        result = change.copy()
+        launch(kernel, *arguments, edges, result[0], result[1])
+        np.testing.assert_allclose(result.ravel(), normal @ change.ravel(), atol=1e-7 * np.abs(normal).max())
+
+
+@pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")
+def test_sums_do_not_depend_on_the_thread_count():
+    rng, monomials = np.random.default_rng(0), Monomials.dense(3, 4)
+    x, values, columns = rng.normal(size=(20_000, 3)), rng.normal(size=(20_000, 5)), rng.integers(0, 5, (9, 2))
+    results = []
+    for threads in (1, 2):
+        with limited(threads):
+            results.append((adjoint(monomials, x, values, x), gram(monomials, x, values, columns, x[:, 0] ** 2)))
+    for one, two in zip(*results, strict=True):
+        np.testing.assert_array_equal(one, two)
+
+
+def test_kernels_can_be_called_from_compiled_code():
+    @numba.njit
+    def square_at_first_node(x, phase):
+        weights, out = np.empty((len(x), 3)), np.empty((len(x), 1))
+        coefficients = np.zeros((1, 3, 3))
+        coefficients[0, 0, 2] = 1.0
+        fl.kernels.dirichlet_weights(phase, weights)
+        fl.kernels.evaluate(x, weights, np.array([[0, 0], [0, 0], [1, 0]]), coefficients, out)
+        return out
+
+    x, phase = np.array([[2.0], [3.0]]), np.array([0.0, 1.0])
+    np.testing.assert_allclose(square_at_first_node(x, phase), x**2 * naive_weights(phase, 3)[:, :1])
