@@ -18,7 +18,7 @@ CASES = {
 def coverage(case: str, trials: int, confidence: float = 0.95) -> Array:
     """The share of trials that cover the truth, for (frequency, damping) at three amplitudes."""
     system, experiment = CASES[case]
-    amplitudes, hits = [0.1, 0.3, 0.5], []
+    amplitudes, hits = [0.1, 0.25, 0.4], []
     exact = fl.from_vector_field(system.field, system.guess, dt=experiment["dt"]).backbone(amplitudes, channel=0)
     for seed in range(trials):
         data = fl.systems.simulate(system, noise=0.01, seed=seed, **experiment)

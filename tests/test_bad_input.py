@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from truth import states
+from truth import states, system
 
 import foliations as fl
 
@@ -26,6 +26,7 @@ def spoiled(value):
         (RUNS[None], {}, r"shape \(1, 3, 40, 2\)"),
         (RUNS + 1j, {}, "real numbers"),
         ("file.csv", {}, "real numbers"),
+        (RUNS[0].tolist(), {}, "runs or samples"),
         ([], {}, "too few samples"),
         (RUNS, {"dt": 0}, "dt must be one positive"),
         (RUNS, {"dt": np.nan}, "dt is NaN"),
@@ -78,6 +79,12 @@ def test_unusable_data(free_data):
         fl.identify(fl.Trajectories(x, 0.8, forcing_frequency=2 * np.pi / 6.4), harmonics=5)
     with pytest.raises(fl.DataError, match="longest run has 51"):
         free_data.embed(20, lag=3)
+
+
+def test_parametric_resonance_is_named():
+    mathieu = system(lambda x, phase: [x[1], -0.08 * x[1] - (1 + 0.05 * np.cos(phase)) * x[0]], 2, 2.0)
+    with pytest.raises(fl.DataError, match="parametric resonance.*halve"):
+        fl.identify(fl.systems.simulate(mathieu, runs=100, steps=20, settle=0))
 
 
 def test_model_arguments(free_model, forced_model, free_data):

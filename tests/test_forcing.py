@@ -58,6 +58,12 @@ def test_forcing_amplitude_as_a_parameter():
         model.backbone()
 
 
+def test_too_few_parameter_values_are_reported():
+    data = sweep(lambda k: system(lambda x, _: [x[1], -k * x[0] - 0.04 * x[1]], 2), [1.0, 2.0, 3.0], runs=10)
+    with pytest.warns(fl.FoliationWarning, match="Sample more values"):
+        fl.identify(data, order=1)
+
+
 def test_two_parameters_and_modes_whose_decay_rates_cross():
     def make(p):
         return system(lambda x, _: [x[2], x[3], p[1] - p[0] * x[0] - 0.1 * p[0] * x[2], -5 * x[1] - 0.12 * x[3]], 4)

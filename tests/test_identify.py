@@ -164,7 +164,7 @@ def test_near_resonance_with_the_forcing_is_named():
         return [x[1], -x[0] - 0.01 * x[1] - 0.1 * x[0] ** 2 * np.cos(phase)]
 
     model = fl.identify(
-        simulate(system(field, 2, 1.01), runs=100, radius=0.6, steps=20, settle=0), order=3, harmonics=3
+        simulate(system(field, 2, 1.01), runs=200, radius=0.3, steps=20, settle=0), order=5, harmonics=5
     )
     with pytest.warns(fl.FoliationWarning, match="no autonomous normal form"):
         assert model.normal_form.modes == (0,)

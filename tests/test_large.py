@@ -124,7 +124,7 @@ def test_stop_and_resume(free_data, tmp_path, request, large):
         stopped = fl.identify(free_data, checkpoint=path, callback=lambda step: step.number == last)
     assert not stopped.summary.converged and not fl.load(path).summary.converged
     same_model(fl.identify(free_data, checkpoint=path, callback=rest.append), expected, 1e-12)
-    assert 0 < len(rest) < len(everything) and fl.load(path).summary.converged
+    assert 0 < len(rest) < len(everything) and fl.load(path).summary.converged == expected.summary.converged
     before = path.read_bytes()
     with pytest.raises(fl.DataError, match="not from a fit of these data"):
         fl.identify(fl.Trajectories(states(free_data)[::-1], 0.8), checkpoint=path)

@@ -57,7 +57,7 @@ def test_one_sensor_with_an_offset_when_oversampled_or_long_tailed(dt, steps, no
 
 def test_spikes_are_repaired():
     x = noisy(duffing_decay(0.2, 1500), 0.005)
-    x[[0, 40, 41, 300, 700, 1500]] += [6, -3, 2, 0.5, 10, 4]
+    x[[0, 40, 41, 300, 700, 1500]] += [6, -3, 2, 0.5, 9.9e37, 4]
     with pytest.warns(fl.FoliationWarning, match="spikes were replaced"):
         assert_duffing(fl.identify(fl.Trajectories(x, 0.2).embed()))
 
@@ -78,6 +78,23 @@ def test_two_modes_in_one_signal():
     with pytest.warns(fl.FoliationWarning, match="One or two runs"):
         model = fl.identify(fl.Trajectories(noisy(x, 0.002), 0.05).embed(), modes=1)
     np.testing.assert_allclose(model.spectrum.exponents[[0, 2]], [-0.02 + 1j, -0.05 + 2.6j], atol=2e-3)
+
+
+def test_a_short_lived_mode_is_not_taken_for_noise():
+    time = 0.2 * np.arange(1000)
+    x = np.exp(-0.02 * time) * np.cos(time) + np.exp(-0.1 * time) * np.cos(2.7 * time)
+    found = fl.spectrum(fl.Trajectories(noisy(x, 0.005), 0.2).embed())
+    np.testing.assert_allclose(found.exponents[[0, 2]], [-0.02 + 1j, -0.1 + 2.7j], atol=5e-3)
+
+
+def test_a_tail_of_noise_does_not_damp_the_faster_mode():
+    found = fl.spectrum(simulate(fl.systems.shaw_pierre(), runs=8, steps=2000, dt=0.2, noise=0.005, radius=0.5))
+    np.testing.assert_allclose(found.exponents[::2].real, truth.FREE_EXPONENTS.real, rtol=0.05)
+
+
+def test_too_low_an_order_is_reported():
+    with pytest.warns(fl.FoliationWarning, match="misses the large motions"):
+        fl.identify(fl.Trajectories(noisy(duffing_decay(0.2, 1500), 0.005), 0.2).embed(), order=2)
 
 
 @pytest.mark.parametrize("channels", [[0], [0, 1], [0, 2]])

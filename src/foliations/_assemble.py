@@ -10,10 +10,13 @@ from ._algebra.tucker import Compressed
 from ._analysis.reduction import Reduction
 from ._data.batch import Batch, spread
 from ._data.trajectories import Trajectories
+from ._exceptions import DataError
 from ._fitting.foliation import Foliation
 from ._fitting.gauss_newton import Fit
 from ._fitting.main_foliation import Choice, leaves_undetermined
 from ._fitting.problem import Problem
+from ._fitting.resampling import replicas
+from ._linear.analysis import resampled_chart
 from ._linear.regression import norms
 from ._linear.spectrum import spectral_warnings
 from ._model.record import Record
@@ -66,11 +69,26 @@ def assemble(data: Trajectories, problem: Problem, choice: Choice, others: list[
     record = Record(reduction, problem.modes, linear.spectrum, data.channels, summary, tuple(data._offsets.tolist()))
     if data._parameter.size:
         record = replace(record, span=data._parameter_span, trends=linear.trends)
-        record = replace(record, spectrum=record.at(np.zeros(data._parameter.shape[1])).spectrum)
-    else:
-        record = record.with_fitted_exponents()
+    try:
+        fixed = record.at(np.zeros(data._parameter.shape[1])) if record.span else record.with_fitted_exponents()
+        record = replace(record, spectrum=fixed.spectrum)
+    except DataError as error:  # the model still predicts
+        notes = [*notes, str(error)]
+    if fit.loss.window:
+        notes = notes + _misfit_warnings(problem, fit)
     notes = notes + spectral_warnings(record.spectrum, problem.modes, data._rates) + _fit_warnings(problem, summary)
     return replace(record, summary=replace(summary, warnings=tuple(notes)))
+
+
+def with_replicas(record: Record, data: Trajectories, sample: Batch, problem: Problem, fits: list[Fit]) -> Record:
+    """The record with other models that the same data could have given. `sample` is in the user's coordinates."""
+    share, rng = sample.pairs / data.pairs if data.pairs > 1.5 * sample.pairs else 1.0, np.random.default_rng(0)
+    drawn = [replicas(problem, fit, share, data._span, rng) for fit in fits]
+    copies = (reduction_of(data, problem, main, rest) for main, *rest in zip(*drawn, strict=True))
+    support = record.reduction.support
+    return replace(
+        record, replicas=tuple(replace(c, chart=resampled_chart(c.chart, sample, rng), support=support) for c in copies)
+    )
 
 
 def _support(batch: Batch, encoder: Encoder, slots: tuple[tuple[int, ...], ...]) -> Array:
@@ -109,12 +127,26 @@ def _noise(problem: Problem, fit: Fit) -> float:
     return float(np.sqrt(level * np.trace(to_user @ fit.loss.noise @ to_user.T) / problem.dimension))
 
 
+def _misfit_warnings(problem: Problem, fit: Fit) -> list[str]:
+    """Noise is alike at all amplitudes, so misses that grow with the motion are the model's."""
+    at = problem.at(fit, problem.batch)
+    size, miss = norms(at.z), norms(at.miss)
+    large, small = size > 0.5 * np.quantile(size, 0.995), size < np.quantile(size, 0.2)
+    share = np.sqrt((miss[large] ** 2).sum() / ((size[large] ** 2).sum() + 1e-300))
+    if not (share > 0.5 or share > 0.04 and small.any() and miss[large].mean() > 3 * miss[small].mean()):
+        return []
+    return [
+        f"The model misses the large motions by {share:.0%}, which noise does not explain, so its backbone is "
+        "doubtful. The order may be too low, or the data may hold a mode close in frequency: try a longer embedding."
+    ]
+
+
 def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
     notes, linear = [], problem.linear
     if not problem.others and len(linear.spectrum.modes) > len(linear.slots):
         notes.append(
             "The data lie on the invariant manifold, so they say nothing about motion off it. The encoder is a "
-            "linear projection: the backbone holds, and so do predictions from states like those recorded."
+            "linear projection, good only for states like those recorded."
         )
     elif problem.others and leaves_undetermined(problem.runs, problem.options):
         notes.append(
@@ -132,6 +164,6 @@ def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
     if summary.loss == "step" and error > max(0.3 * decay, 1e-4):
         notes.append(
             f"The model misses each step by {error:.1e} of the amplitude, while the mode decays by {decay:.1e}, so its "
-            "exponent is uncertain. Runs that come closer to the steady state, or a higher order, would help."
+            "exponent is uncertain. Runs that come closer to the steady state, or a higher order, would help; under noise, so would loss='trajectory'."
         )
     return notes

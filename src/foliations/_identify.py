@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._algebra.basis import Basis
-from ._assemble import assemble, reduction_of
+from ._assemble import assemble, with_replicas
 from ._checkpoint import keep_checkpoints
 from ._data.batch import Batch
 from ._data.passes import passes, require_client
@@ -21,7 +21,6 @@ from ._fitting.main_foliation import fit_main, leaves_undetermined
 from ._fitting.monitor import Monitor, Step
 from ._fitting.options import Options
 from ._fitting.problem import Problem
-from ._fitting.resampling import replicas
 from ._fitting.sizes import require_room
 from ._linear.analysis import LinearModel, analyse, find_state
 from ._linear.spectrum import Spectrum, select_modes
@@ -113,10 +112,7 @@ def identify(
                 choice = replace(choice, fit=fit)
             record = assemble(data, problem, choice, others, notes)
             if uncertainty and not problem.monitor.stopped:
-                share = sample.pairs / data.pairs if data.pairs > _SAMPLE_PAIRS else 1.0
-                drawn = [replicas(problem, f, share, data._span, k) for k, f in enumerate((choice.fit, *others))]
-                copies = (reduction_of(data, problem, main, rest) for main, *rest in zip(*drawn, strict=True))
-                record = replace(record, replicas=tuple(replace(c, support=record.reduction.support) for c in copies))
+                record = with_replicas(record, data, sample, problem, [choice.fit, *others])
             problem.monitor.save(record)
     finally:
         display.close()

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._algebra.grid import Grid
 from .._algebra.polynomial import Encoder, Polynomial
+from .._exceptions import DataError
 from .._linear.bundles import Bundle, invariant_bundles
 from .._linear.chart import Chart
 from .._linear.regression import norms
@@ -84,11 +85,11 @@ class Reduction:
         """(amplitude, error) of each pair. The miss is a length in the user's units, so U's scale drops out."""
         amplitude = norms(x - self.torus(where))
         length = self._miss(self.chart(x, where), self.chart(y, where + self.rotation), where)
-        return amplitude, length / np.maximum(amplitude, 1e-300)
+        return amplitude, _relative(length, amplitude)
 
     def frame_error(self, x: Array, y: Array, where: Array) -> Array:
         """The same error, of pairs in frame coordinates."""
-        return self._miss(x, y, where) / np.maximum(norms(self.chart.inverse(x, where) - self.torus(where)), 1e-300)
+        return _relative(self._miss(x, y, where), norms(self.chart.inverse(x, where) - self.torus(where)))
 
     def _miss(self, x: Array, y: Array, where: Array) -> Array:
         later, basis = where + self.rotation, self.encoder.basis
@@ -116,6 +117,11 @@ class Reduction:
         basis = self.conjugate_map.basis
         matrix = np.tensordot(basis(basis.nodes), self.conjugate_map.matrix, 1)
         found = invariant_bundles(matrix, basis, self.rotation, flow=self.dt is None)
+        if sorted(b.dimension for b in found) != sorted(self.dimensions):
+            raise DataError(
+                "In the fitted map a mode's frequency is locked, to zero or to the forcing, so it has no normal form "
+                "and its exponent is only that of the linear fit. Try a higher order, or keep more modes."
+            )
         if len(found) == 1:
             return found
         shares = [[np.linalg.norm(b.vector[:, slot]) / b.dimension**0.5 for b in found] for slot in self.slots]
@@ -125,3 +131,8 @@ class Reduction:
         """With the scaled parameters fixed."""
         names = ("chart", "encoder", "conjugate_map", "complement", "decoder")
         return replace(self, **{n: part.at(parameters) for n in names if (part := getattr(self, n)) is not None})
+
+
+def _relative(miss: Array, amplitude: Array) -> Array:
+    """With a floor on the amplitude, because a sample may sit on the torus itself."""
+    return miss / np.maximum(amplitude, 1e-4 * np.nanmax(amplitude, initial=0.0) + 1e-300)

@@ -17,9 +17,10 @@ def choose_embedding(batch: Batch, phases: int, lag: int | None) -> tuple[int, i
     if typical < 12:
         raise DataError(f"Runs of {typical} samples are too short to choose an embedding. Pass delays and lag.")
     peaks = _peaks(batch, phases, typical)
-    # One period tells a mode from its harmonics, and half a beat tells two modes apart.
+    # Half a beat tells two modes apart. A lone mode gets less than a period, which stays a good view of it
+    # even if its frequency changes by half.
     window = max(1 / peaks[0], 0.5 / np.diff(peaks).min(initial=np.inf), 4 * len(peaks) + 3)
-    window = min(window * (1.0 if len(peaks) == 1 else 1.5), typical / 3, 12 / peaks[0])
+    window = min(window * (0.6 if len(peaks) == 1 else 1.5), typical / 3, 12 / peaks[0])
     if lag is None:
         coarsest = max(int(1 / (3 * peaks[-1])), 1)
         lag = min(max(round(window / 12), 1), coarsest)

@@ -1,6 +1,6 @@
 """Finding and repairing isolated spikes in recorded signals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class SpikeFilter:
 
     taps: Array  # (2 * reach + 1, signals), with 1 in the middle
     mean: Array
+    bound: Array  # distance from the mean at which an overload is cut off, so that it cannot swamp the sums
     threshold: Array
     edge_threshold: Array  # for the ends of a run, where little of the shape shows and a transient can mimic it
 
@@ -26,7 +27,9 @@ class SpikeFilter:
         rows = batch.followed(2 * _REACH)
         if len(rows) < 100:
             return None
-        mean = batch.states.mean(0)
+        mean = np.median(batch.states, 0)
+        bound = 100 * np.partition(np.abs(batch.states - mean), -20, axis=0)[-20]
+        batch = replace(batch, states=np.clip(batch.states, mean - bound, mean + bound))
         around = batch.states[rows[spread(len(rows), 4000), None] + np.arange(2 * _REACH + 1)] - mean
         starts = batch.states[batch.edges[:-1][batch.lengths > 2 * _REACH, None] + np.arange(2 * _REACH + 1)] - mean
         taps, threshold = np.ones(around.shape[1:]), np.empty(len(mean))
@@ -41,8 +44,8 @@ class SpikeFilter:
             taps[_REACH + 1 :, c] = taps[_REACH - 1 :: -1, c] = -weights
             threshold[c] = max(10 * np.median(miss), 0.02 * middle[usual].std(), 1e-300)
         at_start = np.abs((starts * taps).sum(1))
-        usual_start = 20 * np.quantile(at_start, 0.9, axis=0) if len(starts) >= 20 else 0.5 * batch.states.std(0)
-        return cls(taps, mean, threshold, np.maximum(5 * threshold, usual_start))
+        usual_start = 20 * np.quantile(at_start, 0.9, axis=0) if len(starts) >= 20 else bound / 300
+        return cls(taps, mean, bound, threshold, np.maximum(5 * threshold, usual_start))
 
     def repair(self, batch: Batch) -> tuple[Array, int]:
         """The signals with each spike replaced from its neighbours, and how many there were."""
@@ -52,7 +55,8 @@ class SpikeFilter:
         inside = np.zeros(len(run), bool)
         inside[rows + pad] = True
         for c in range(values.shape[1] if len(rows) else 0):
-            miss = np.pad(np.convolve(values[:, c] - self.mean[c], self.taps[:, c]), _VIEW) * inside
+            signal = np.clip(values[:, c] - self.mean[c], -self.bound[c], self.bound[c])
+            miss = np.pad(np.convolve(signal, self.taps[:, c]), _VIEW) * inside
             size = np.abs(miss)
             peaks = np.flatnonzero(size > self.threshold[c])
             near = peaks[:, None] + np.arange(-_VIEW, _VIEW + 1)
@@ -64,7 +68,8 @@ class SpikeFilter:
             which, places, heights = _explain(miss[near] * visible, visible, self.taps[:, c])
             if len(which):
                 values = values.copy() if values is batch.states else values
-                values[near[which, places] - pad, c] -= heights
+                spikes = near[which, places] - pad
+                values[spikes, c] = self.mean[c] + signal[spikes] - heights
                 count += len(which)
         return values, count
 

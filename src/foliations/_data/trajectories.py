@@ -223,7 +223,7 @@ def public_frequency(rates: Array) -> float | tuple[float, ...] | None:
 
 
 def _names(channels: Sequence[str]) -> tuple[str, ...]:
-    return (channels,) if isinstance(channels, str) else tuple(map(str, channels))
+    return (str(channels),) if np.ndim(channels) == 0 else tuple(map(str, channels))
 
 
 def _arrange(states: Any) -> tuple[Any, list[Any], Array, int]:
@@ -253,6 +253,11 @@ def _arrange(states: Any) -> tuple[Any, list[Any], Array, int]:
         raise DataError(
             f"states has too few samples: no run has two, with {widths[0]} channels. Time is the first axis of a "
             "run: transpose the runs if it is the last."
+        )
+    if isinstance(states, list) and isinstance(states[0], list) and len(runs) > 20 > lengths.max() and widths[0] == 1:
+        raise DataError(
+            f"states is a list of {len(runs)} short lists, which could be runs or samples. Pass np.array(states) for "
+            "one run of shape (time, n), or a list of arrays for several runs."
         )
     if widths[0] > lengths.sum():
         raise DataError(

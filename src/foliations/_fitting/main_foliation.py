@@ -114,9 +114,11 @@ def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
 
 
 def _score(problem: Problem, fit: Fit, held: Batch) -> Array:
-    """Each stretch's sum of root errors: between a mean, which a few far samples rule, and a median."""
+    """Each stretch's sum of errors. One-step errors span decades, so their roots keep a few from ruling it."""
     at = problem.at(fit, held)
-    return np.add.reduceat(np.nan_to_num(np.sqrt(at.error), nan=1e30), at.samples.batch.edges[:-1])
+    return np.add.reduceat(
+        np.nan_to_num(at.error if fit.loss.window else np.sqrt(at.error), nan=1e30), at.samples.batch.edges[:-1]
+    )
 
 
 def _doubt(problem: Problem, fit: Fit, held: Batch) -> tuple[float, float] | None:

@@ -11,13 +11,13 @@ from .problem import Problem
 REPLICAS = 24
 
 
-def replicas(problem: Problem, fit: Fit, share: float, span: int, seed: int) -> list[Foliation]:
+def replicas(problem: Problem, fit: Fit, share: float, span: int, rng: np.random.Generator) -> list[Foliation]:
     """Each flips the signs of the misses in blocks, and draws from the prior what the data leave open.
 
     `share` is the sample's part of the data, and `span` the length of the delay window.
     """
     samples = Samples(problem.batch, fit.loss, fit.foliation.layout.basis)
-    newton, rng = Newton.about(fit, samples, problem.rotation, share), np.random.default_rng(seed)
+    newton = Newton.about(fit, samples, problem.rotation, share)
     batch = samples.batch
     # A block outlasts the correlation of the misses, but is short beside a window, whose start absorbs their sum.
     length = max(4 * span, 1, int(np.median(batch.lengths)) // 16) if fit.loss.window else max(batch.pairs // 50, 1)
@@ -27,5 +27,5 @@ def replicas(problem: Problem, fit: Fit, share: float, span: int, seed: int) -> 
     for _ in range(REPLICAS):
         push = newton.at.gradient(rng.choice([-1.0, 1.0], counts.sum())[block])
         push += np.sqrt(newton.variance * newton.penalty) * rng.standard_normal(unknowns.shape)
-        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, newton.at.value)[0]))
+        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, newton.at.value, slack=0.003)[0]))
     return drawn

@@ -103,7 +103,7 @@ def richer_basis(problem: Problem, fit: Fit, order: int) -> Basis:
     if problem.options.harmonics is not None or len(shares) < 2:
         return basis
     top, below = sum(shares[-2:]), sum(shares[-4:-2])
-    if top * min(top / below if below > 0 else 1.0, 1.0) < 0.1:
+    if top * min(top / below if below > 0 else 1.0, 1.0) < 0.5:
         return basis
     most = min(basis.harmonics + 2, _MOST_HARMONICS[basis.phases])
     harmonics = max(resolvable_harmonics(problem.batch.where, basis.phases, most), basis.harmonics)

@@ -1,6 +1,7 @@
 """The linear stage, from samples to a chart and a spectrum."""
 
 from dataclasses import dataclass, replace
+from math import factorial
 
 import numpy as np
 
@@ -92,12 +93,25 @@ def analyse(data: Trajectories, batch: Batch, state: State, choose_harmonics: bo
         for node in at_nodes
     ]
     trends[:, : len(order)] += Basis(np.zeros((0, 0), np.int64), basis.degrees).project(np.array(change))
+    notes += _interpolation_warnings(listed[0], np.array(change)[:, 0], basis, data.dt)
     edges = np.cumsum([0] + [modes[j].dimension for j in order])
     slots = tuple(tuple(range(a, b)) for a, b in zip(edges[:-1], edges[1:], strict=True))
     to_frame = np.linalg.inv(metric)
     return LinearModel(
         chart, Spectrum(tuple(listed), data.dt), trends, slots, metric, to_frame @ noise @ to_frame.T, local.floor
     )
+
+
+def _interpolation_warnings(mode: Mode, change: Array, basis: Basis, dt: float) -> list[str]:
+    """A polynomial through a few multipliers cuts inside their circle, which looks like damping."""
+    degree = int(basis.degrees.max(0).min(initial=_MOST_PARAMETER_DEGREE))
+    miss = 2 * (np.abs(change).max() * dt / 2) ** (degree + 1) / factorial(degree + 1) / dt
+    if miss <= 0.01 * abs(mode.exponent.real):
+        return []
+    return [
+        "The frequency changes too much between the sampled parameter values: between them, the decay rate may be "
+        "too high. Sample more values, or a narrower range."
+    ]
 
 
 def _degrees(data: Trajectories) -> tuple[int, ...]:
@@ -176,6 +190,7 @@ def _examine(
     distance = norms(x) / local.radius
     sizes = norms(miss[rows + 1]) / local.radius
     noisy = local.floor > 0.5 * np.median(sizes[distance[rows] >= np.median(distance[rows])])
+    nonlinear = local.polynomial.coefficients[..., 1 + x.shape[1] :].any()
     early, later, modes, first = active.followed(horizon), active.followed(horizon + 1), [], 0
     for bundle in bundles:
         mix = np.array([1, 1j])[: bundle.dimension]
@@ -183,9 +198,9 @@ def _examine(
         first += bundle.dimension
         a, b, value = z[early], z[early + horizon], bundle.value
         coherence = abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
-        if noisy and coherence > 0.7 and len(later):
+        if noisy and coherence > 0.4 and len(later):
             # Noise in the regressor looks like damping. An earlier sample, whose noise is independent, undoes it.
-            instrument = z[later] / (distance[later] ** 2 + (20 * local.floor) ** 2)
+            instrument = z[later] / (distance[later] ** 2 + (20 * local.floor) ** 2 if nonlinear else 1.0)
             change = np.vdot(instrument, e[later + horizon + 1]) / np.vdot(instrument, z[later + horizon])
             value += complex(change if bundle.dimension == 2 else change.real)
         artefact = ""
@@ -200,6 +215,15 @@ def _examine(
     covariance = per_channel @ per_channel.T
     unit = np.trace(covariance) / len(covariance) + 1e-300
     return modes, covariance / unit + 1e-3 * np.eye(len(covariance))
+
+
+def resampled_chart(chart: Chart, batch: Batch, rng: np.random.Generator) -> Chart:
+    """The chart with the graph that the same data would give if the signs of its misses were drawn afresh."""
+    if chart.graph is None:
+        return chart
+    fitted = chart.inverse(chart(batch.states, batch.where), batch.where)
+    signs = rng.choice([-1.0, 1.0], (len(fitted), 1))
+    return _with_graph(chart, replace(batch, states=fitted + signs * (batch.states - fitted)))
 
 
 def _with_graph(chart: Chart, batch: Batch) -> Chart:

@@ -41,7 +41,7 @@ def invariant_bundles(matrix: Array, basis: Basis, rotation: Array, *, flow: boo
     energy = (np.abs(np.tensordot(basis.to_complex, vectors.reshape(basis.size, count, -1), 1)) ** 2).sum(1)
     centre = np.abs(basis.signed_waves.T @ energy).max(0, initial=0.0)
     bundles: list[Bundle] = []
-    missing = count
+    missing, furthest = count, 0.0
     for j in np.argsort(centre + 1e-2 * basis.level @ energy):
         value = complex(values[j])
         if value.imag < 0 or (2 if value.imag else 1) > missing:
@@ -50,11 +50,11 @@ def invariant_bundles(matrix: Array, basis: Basis, rotation: Array, *, flow: boo
         if basis.size > 1:
             value, vector = _refine(operator, value, vector, 1e-5 * gap)
         bundles.append(Bundle(value, _normalised(vector.reshape(basis.size, count), bool(value.imag))))
-        missing -= bundles[-1].dimension
+        missing, furthest = missing - bundles[-1].dimension, max(furthest, centre[j] * (abs(value) > 0.2 or flow))
         if not missing:
             break
     sizes = np.linalg.svd(real_frame(bundles, basis(basis.nodes)), compute_uv=False)
-    if missing or (sizes[:, -1] < 1e-7 * sizes[:, 0]).any():
+    if missing or furthest > 0.47 or (sizes[:, -1] < 1e-7 * sizes[:, 0]).any():
         raise DataError(
             "The linear dynamics do not split into separate modes: two modes coincide, or one is locked to half "
             "a harmonic of the forcing (parametric resonance). If forced, try more harmonics, or halve "

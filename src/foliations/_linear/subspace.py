@@ -117,8 +117,11 @@ class _GraphTest:
             rest = rest - fit_graph(x, rest, self.basis, values, 7 if active <= 2 else 3, 1)(x, values)
         now, later = np.split(rest, 2)
         chance = min(3 * now.shape[1] / min(len(now), self.independent), 0.5)
-        coherent = (1 - unexplained(now, later) - chance) * (later**2).sum()
-        if coherent > self.tolerance**2 * (states**2).sum() / 2:
+        # Noise is steady, so what stands above the usual level is a short-lived mode, however hard to predict.
+        energy = (now**2).sum(1)
+        steady = min(3 * np.median(energy), energy.mean()) * len(energy)
+        coherent = (1 - unexplained(now, later)) * (later**2).sum() - chance * steady
+        if max(coherent, energy.sum() - steady) > self.tolerance**2 * (states**2).sum() / 2:
             return False
         return not _needs_memory(replace(self.batch, states=self.batch.states @ turn[:, :active]), self.values)
 

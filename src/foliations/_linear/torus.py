@@ -97,7 +97,17 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
                 miss[:] = 0.0
     if not np.median(norms(x - now @ torus)) < 20 * np.median(norms(x - x.mean(0))) + 20 * radius:
         raise DataError("data do not surround a steady state. Record runs that approach or leave one.")
-    if moved > 0.1:
+    runs = len(np.unique(batch.runs))
+    if count > 2 and runs < 4 * count and (runs <= 2 or floor > 1e-4):
+        # In a few measured runs the fast modes live only at large amplitude. Trimming would lose them there,
+        # and nonlinear terms would take their place.
+        start, end = (x - now @ torus) / radius, (y - later @ torus) / radius
+        chosen = (degree <= 1) & (level <= (2 if choose_harmonics else np.inf)) | (degree == 0) & chosen
+        fit = Regression.build(monomials, basis, columns[chosen], start, now, end, np.ones(len(rows)))
+        polynomial = fit.solve()[0]
+        matrix = np.tensordot(basis(basis.nodes), polynomial.matrix, 1)
+        torus = torus + radius * torus_correction(basis, rotation, matrix, polynomial.offset)
+    elif moved > 0.1:
         notes.append(
             "The search for the steady state did not settle, so the modes may be wrong. Record runs closer to it."
         )

@@ -11,7 +11,7 @@ from .._analysis.backbone import Backbone, Rings
 from .._analysis.errors import Errors
 from .._analysis.normal_form import NormalForm, normal_form
 from .._analysis.reduction import Reduction
-from .._checks import real, whole
+from .._checks import positive, real, whole
 from .._data.trajectories import Trajectories, public_frequency
 from .._exceptions import DataError, warn
 from .._linear.regression import norms
@@ -143,7 +143,7 @@ class Model:
             Such as 0.95, for pointwise bands. Needs a model from `identify(data, uncertainty=True)`.
         """
         record = self._fixed()
-        if mode is not None and mode not in self.modes:
+        if mode is not None and (np.ndim(mode) or mode not in self.modes):
             raise DataError(f"mode={mode!r} is not in this model, which keeps modes {self.modes}.")
         bundle = 0 if mode is None else self.modes.index(mode)
         wanted = None if amplitudes is None else real("amplitudes", amplitudes).copy()
@@ -270,7 +270,7 @@ def _decode(reduction: Reduction, z: Array, where: Array) -> Array:
 def _with_bands(record: Record, curve: Backbone, bundle: int, channel: int | None, confidence: float) -> Backbone:
     from scipy.special import stdtrit
 
-    if not 0 < real("confidence", confidence).item() < 1:
+    if not positive("confidence", confidence) < 1:
         raise DataError(f"confidence must lie between 0 and 1, such as 0.95, but is {confidence!r}.")
     if not record.replicas:
         raise DataError("confidence needs a model that knows its uncertainty. Use identify(data, uncertainty=True).")
