@@ -228,4 +228,4 @@ def test_help(command, name):
 def test_as_a_module_without_importing_matplotlib():
     done = subprocess.run([sys.executable, "-X", "importtime", "-m", "foliations"], capture_output=True, text=True)
     assert done.returncode == 2 and "usage: foliations" in done.stderr
-    assert "foliations.plot" in done.stderr and "matplotlib" not in done.stderr
+    assert "foliations._cli" in done.stderr and "matplotlib" not in done.stderr

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -238,7 +239,7 @@ def test_a_stopped_fit_resumes_from_its_checkpoint(tmp_path):
     assert fl.identify(data, callback=lambda step: pytest.fail("a stage ran again"), **options).summary.converged
 
 
-@pytest.mark.parametrize("options", [{"uncertainty": True}, {"client": object()}])
+@pytest.mark.parametrize("options", [{"uncertainty": True}, {"client": SimpleNamespace(submit=None, gather=None)}])
 def test_unsupported_options_are_refused(options):
     with pytest.raises(fl.DataError, match=f"encoder='compressed'.*{next(iter(options))}"):
         fl.identify(bent(2, 20, 6), encoder="compressed", **options)

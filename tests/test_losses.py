@@ -59,3 +59,14 @@ def test_blocks_resemble_the_normal_matrix(problem, window):
     assert np.vdot(direction, at.product(direction)) == pytest.approx(
         np.vdot(direction, solver.curvature(direction)), rel=0.5
     )
+
+
+def test_a_wild_sample_cannot_rule_a_capped_loss(problem):
+    states = problem.batch.states.copy()
+    states[0] = 1e3
+    tame, wild = (
+        residual_at(p, 1e-3, cap=1.0, scale=1e-3)
+        for p in (problem, replace(problem, batch=replace(problem.batch, states=states)))
+    )
+    assert wild.value == pytest.approx(tame.value, rel=0.05)
+    assert np.linalg.norm(wild.gradient() - tame.gradient()) < 0.05 * np.linalg.norm(tame.gradient())

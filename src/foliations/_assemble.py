@@ -133,7 +133,8 @@ def _misfit_warnings(problem: Problem, fit: Fit) -> list[str]:
     size, miss = norms(at.z), norms(at.miss)
     large, small = size > 0.5 * np.quantile(size, 0.995), size < np.quantile(size, 0.2)
     share = np.sqrt((miss[large] ** 2).sum() / ((size[large] ** 2).sum() + 1e-300))
-    if not (share > 0.5 or share > 0.04 and small.any() and miss[large].mean() > 3 * miss[small].mean()):
+    gross = share > 0.5 or share > 0.15 and miss[large].mean() > 5 * problem.linear.floor
+    if not (gross or share > 0.04 and small.any() and miss[large].mean() > 3 * miss[small].mean()):
         return []
     return [
         f"The model misses the large motions by {share:.0%}, which noise does not explain, so its backbone is "

@@ -16,11 +16,11 @@ def choose_embedding(batch: Batch, phases: int, lag: int | None) -> tuple[int, i
     typical = int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)]) if len(lengths) else 0
     if typical < 12:
         raise DataError(f"Runs of {typical} samples are too short to choose an embedding. Pass delays and lag.")
-    peaks = _peaks(batch, phases, typical)
+    peaks, strong = _peaks(batch, phases, typical)
     # Half a beat tells two modes apart. A lone mode gets less than a period, which stays a good view of it
     # even if its frequency changes by half.
     window = max(1 / peaks[0], 0.5 / np.diff(peaks).min(initial=np.inf), 4 * len(peaks) + 3)
-    window = min(window * (0.6 if len(peaks) == 1 else 1.5), typical / 3, 12 / peaks[0])
+    window = min(window * (0.6 if strong == 1 else 1.5), typical / 3, 12 / peaks[0])
     if lag is None:
         coarsest = max(int(1 / (3 * peaks[-1])), 1)
         lag = min(max(round(window / 12), 1), coarsest)
@@ -28,8 +28,8 @@ def choose_embedding(batch: Batch, phases: int, lag: int | None) -> tuple[int, i
     return int(np.clip(round(window / lag), 2, most)), lag
 
 
-def _peaks(batch: Batch, phases: int, length: int) -> Array:
-    """Frequencies, in cycles a sample, of the free motion's clear spectral peaks."""
+def _peaks(batch: Batch, phases: int, length: int) -> tuple[Array, int]:
+    """Frequencies, in cycles a sample, of the free motion's clear spectral peaks, and how many are strong."""
     from scipy.ndimage import uniform_filter1d
     from scipy.signal import find_peaks  # slow to import, and seldom needed
 
@@ -48,4 +48,6 @@ def _peaks(batch: Batch, phases: int, length: int) -> Array:
     chance = np.log10(1 + 20 / np.sqrt(min(len(batch.runs), 512)))  # how far noise can stand above its median
     found = find_peaks(level, height=max(level.max() - 4, np.median(level) + chance), prominence=0.7)[0]
     found = found[found > 2 * size / length]  # slower than two cycles a run is drift
-    return found / size if len(found) else np.array([max(np.argmax(level) / size, 8 / length)])
+    if not len(found):
+        return np.array([max(np.argmax(level) / size, 8 / length)]), 1
+    return found / size, max(int((level[found] > level.max() - 2.5).sum()), 1)  # harmonics are weak

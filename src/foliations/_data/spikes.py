@@ -44,8 +44,8 @@ class SpikeFilter:
             taps[_REACH + 1 :, c] = taps[_REACH - 1 :: -1, c] = -weights
             threshold[c] = max(10 * np.median(miss), 0.02 * middle[usual].std(), 1e-300)
         at_start = np.abs((starts * taps).sum(1))
-        usual_start = 20 * np.quantile(at_start, 0.9, axis=0) if len(starts) >= 20 else bound / 300
-        return cls(taps, mean, bound, threshold, np.maximum(5 * threshold, usual_start))
+        usual_start = 20 * np.quantile(at_start, 0.9, axis=0) if len(starts) >= 20 else np.abs(taps[0]) * bound / 300
+        return cls(taps, mean, bound, threshold, np.maximum(threshold * (5 if len(starts) >= 20 else 1), usual_start))
 
     def repair(self, batch: Batch) -> tuple[Array, int]:
         """The signals with each spike replaced from its neighbours, and how many there were."""

@@ -15,6 +15,7 @@ from .losses import Loss, Samples, residual
 from .problem import Problem
 
 _MOST_PASSES = 10
+_WILD = 1.0  # a miss as large as the motion: the sample lies where the polynomials mean nothing
 
 
 def _sums(batch: Batch, argument: tuple[Chart, list[tuple[Foliation, Loss]]]) -> Array:
@@ -32,13 +33,17 @@ def _sums(batch: Batch, argument: tuple[Chart, list[tuple[Foliation, Loss]]]) ->
 
 
 class _Descent:
-    """One foliation's progress between passes. Plain steps would crawl where the sample misjudges the
-    curvature, so each is corrected by what the earlier passes showed (limited-memory BFGS)."""
+    """One foliation's progress between passes.
+
+    The sample misjudges the curvature where it is thin. So steps keep the sample's stronger penalties as
+    damping, and are corrected by what the earlier passes showed (limited-memory BFGS).
+    """
 
     def __init__(self, problem: Problem, fit: Fit, slack: float) -> None:
-        self.problem, self.fit, self.slack = problem, replace(fit, converged=False), slack
-        self.trial = fit.foliation
-        self.value = np.inf
+        self.problem, self.slack = problem, slack
+        self.fit = replace(fit, converged=False, loss=replace(fit.loss, cap=_WILD))
+        self.trial, self.gradient = fit.foliation, np.zeros_like(fit.foliation.unknowns)
+        self.value, self.share, self.length = np.inf, 1.0, 1.0
         self.newton: Newton | None = None
         self.history: list[tuple[Array, Array]] = []
 
@@ -47,21 +52,24 @@ class _Descent:
         if self.newton is None:
             samples = Samples(self.problem.batch, self.fit.loss, self.trial.layout.basis)
             self.share = float(samples.importance.sum() / sums[0])
-            self.newton = Newton.about(self.fit, samples, self.problem.rotation, self.share)
+            self.newton = Newton.about(self.fit, samples, self.problem.rotation)
         newton, unknowns = self.newton, self.trial.unknowns
-        value = newton.penalised(self.share * sums[1], unknowns)
+        value = self.share * newton.penalised(sums[1], unknowns)
+        gradient = self.share * (sums[2:].reshape(unknowns.shape) + newton.penalty * unknowns)
         moved = unknowns - self.fit.foliation.unknowns
+        # A gain far below the scatter that the unknowns have anyway is not worth a pass.
+        little = self.slack * max(newton.tolerance, 0.02 * unknowns.size * self.share / newton.equations)
         if not value < self.value:
-            self.trial = self.fit.foliation.moved(0.3 * moved)
+            self.length /= 2
+            self.trial = self.fit.foliation.moved(0.4 * moved)
+            self.fit = replace(self.fit, converged=bool(-np.vdot(moved, self.gradient) < little * self.value))
             return
-        gradient = self.share * sums[2:].reshape(unknowns.shape) + newton.penalty * unknowns
         if moved.any() and np.vdot(moved, gradient - self.gradient) > 0:
             self.history.append((moved, gradient - self.gradient))
-        self.value, self.gradient = value, gradient
-        step = self._step(newton)
-        # A gain far below the scatter that the unknowns have anyway is not worth a pass.
-        little = max(newton.tolerance, 0.02 * unknowns.size * self.share / newton.equations)
-        converged = bool(moved.any() and -np.vdot(step, gradient) < self.slack * little * value)
+        gain, self.value, self.gradient = 1 - value / self.value, value, gradient
+        step = self.length * self._step(newton)
+        promise = -np.vdot(step, gradient) / value
+        converged = bool(moved.any() and (promise < little or gain < little and promise < 3 * little))
         self.fit = replace(self.fit, foliation=self.trial, converged=converged, steps=self.fit.steps + 1)
         self.trial = self.trial.moved(step)
 
@@ -74,8 +82,6 @@ class _Descent:
         for (moved, change), weight in zip(self.history, reversed(weights), strict=True):
             step = step - (weight + np.vdot(change, step) / np.vdot(moved, change)) * moved
         return step
-
-    gradient: Array
 
 
 def polish(problem: Problem, fits: list[Fit], over_all: Pass) -> list[Fit]:

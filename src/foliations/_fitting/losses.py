@@ -42,6 +42,7 @@ class Loss:
     window: int = 0  # steps in a window of the trajectory loss; 0 for the one-step loss
     scale: float = np.inf  # errors beyond it count linearly
     fade: Fade | None = None
+    cap: float = np.inf  # errors beyond it count as equal to it
     doubt: tuple[float, float] | None = None  # (c, p): misses on unseen runs are about c |x_other|^p
 
 
@@ -82,6 +83,8 @@ class Residual(ABC):
             self._expected = loss.doubt[0] * self.aside() ** loss.doubt[1] / np.hypot(samples.amplitude, loss.epsilon)
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             self._measure(self.encoder(self.points, samples.values))
+            wild = ~(self.error < loss.cap) & (loss.cap < np.inf)
+        self.error[wild], self.miss[wild] = loss.cap, 0.0
         self._weigh()
 
     def aside(self) -> Array:
