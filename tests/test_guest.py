@@ -17,6 +17,8 @@ import foliations as fl
 PRELUDE = """
 import numba, numpy as np, threadpoolctl, foliations as fl
 data = fl.systems.simulate(fl.systems.shaw_pierre(), runs=300)
+def blas_threads():
+    return sorted(p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas")
 def fit(_=None, **options):
     return fl.identify(data, order=3, **options).spectrum.exponents[0]
 """
@@ -36,7 +38,7 @@ def test_thread_settings_are_honoured_and_restored(tmp_path):
     code = """
     import time
     def settings():
-        return numba.get_num_threads(), [p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"]
+        return numba.get_num_threads(), blas_threads()
     numba.set_num_threads(2)
     threadpoolctl.threadpool_limits(2, "blas")
     before, inside = settings(), []
@@ -62,11 +64,11 @@ def test_threads_and_children(tmp_path, layer):
     import multiprocessing
     from concurrent.futures import ThreadPoolExecutor
     if __name__ == "__main__":
-        before = threadpoolctl.threadpool_info()[:2]
+        before = blas_threads()
         expected = fit()
         with ThreadPoolExecutor(3) as pool:
             results = list(pool.map(fit, range(3)))
-        assert [p["num_threads"] for p in threadpoolctl.threadpool_info() if p["filepath"] in {b["filepath"] for b in before}] == [b["num_threads"] for b in before]
+        assert blas_threads() == before
         for method in ("fork", "spawn"):
             with multiprocessing.get_context(method).Pool(1) as pool:
                 results.append(pool.apply_async(fit).get(120))

@@ -134,7 +134,8 @@ def test_stop_and_resume(free_data, tmp_path, request, large):
 def test_checkpoint_opens_after_a_kill(free_data, tmp_path):
     path = tmp_path / "fit.npz"
     np.save(tmp_path / "x.npy", states(free_data))
-    code = "import foliations as fl, numpy as np\nwhile True: fl.identify(fl.Trajectories(np.load('x.npy'), 0.8), checkpoint='fit.npz')"
+    code = "import foliations as fl, numpy as np\nwhile True: "
+    code += "fl.identify(fl.Trajectories(np.load('x.npy'), 0.8), checkpoint='fit.npz')"
     with subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path) as process:
         try:
             while not path.exists() and process.poll() is None:

@@ -165,6 +165,7 @@ def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
     if summary.loss == "step" and error > max(0.3 * decay, 1e-4):
         notes.append(
             f"The model misses each step by {error:.1e} of the amplitude, while the mode decays by {decay:.1e}, so its "
-            "exponent is uncertain. Runs that come closer to the steady state, or a higher order, would help; under noise, so would loss='trajectory'."
+            "exponent is uncertain. Runs that come closer to the steady state, or a higher order, would help; "
+            "under noise, so would loss='trajectory'."
         )
     return notes

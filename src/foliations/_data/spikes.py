@@ -66,11 +66,19 @@ class SpikeFilter:
             use = highest & ~doubtful & (visible.sum(1) >= 12)
             near, visible = near[use], visible[use]
             which, places, heights = _explain(miss[near] * visible, visible, self.taps[:, c])
-            if len(which):
+            spikes = near[which, places] - pad
+            mended = signal[spikes] - heights
+            # The filter barely sees a run's very first and last sample, so there a spike must simply tower.
+            long = batch.lengths > _VIEW
+            for ends, inward in ((batch.edges[:-1][long], 1), (batch.edges[1:][long] - 1, -1)):
+                beside = signal[ends[:, None] + inward * np.arange(1, _VIEW)]
+                towering = np.abs(signal[ends]) > 3 * np.abs(beside).max(1)
+                towering &= (size[ends + inward * _REACH + pad] > self.edge_threshold[c]) & ~np.isin(ends, spikes)
+                spikes, mended = np.r_[spikes, ends[towering]], np.r_[mended, beside[towering, :2] @ (2, -1)]
+            if len(spikes):
                 values = values.copy() if values is batch.states else values
-                spikes = near[which, places] - pad
-                values[spikes, c] = self.mean[c] + signal[spikes] - heights
-                count += len(which)
+                values[spikes, c] = self.mean[c] + mended
+                count += len(spikes)
         return values, count
 
 

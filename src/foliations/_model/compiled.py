@@ -53,7 +53,7 @@ def flatten_model(reduction: Reduction) -> Compiled:
     header = [channels, active, encoder.outputs, basis.phases, len(waves), largest]
     ints = [basis.waves.ravel()]
     reals = [
-        np.linalg.norm(reduction.support[:, 1], keepdims=True),
+        np.atleast_1d(np.linalg.norm(reduction.support[:, 1])),
         chart.mean,
         chart.projection.ravel(),
         chart.lift.ravel(),
