@@ -25,9 +25,11 @@ _FIRST_USE = """
 import time, foliations as fl
 from numba.core import event
 system = fl.systems.shaw_pierre(0.25)
-with event.install_timer("numba:compile", print):
-    for noise in (0, 0.01):
+for noise in (0, 0.01):
+    spent = []
+    with event.install_timer("numba:compile", spent.append):
         fl.identify(fl.systems.simulate(system, runs=60, noise=noise, settle=50), order=3).backbone()
+    print(sum(spent))
 """
 
 
@@ -112,8 +114,10 @@ def fresh_processes() -> None:
         return subprocess.run(command, env=os.environ | environment, check=True, capture_output=True, text=True).stdout
 
     with tempfile.TemporaryDirectory() as folder:
-        first, later = (float(python(_FIRST_USE, NUMBA_CACHE_DIR=folder) or 0) for _ in range(2))
-    print(f"Compilation for a clean and a noisy fit: {first:.0f} s in the first process, {later:.0f} s in the next")
+        first, later = (np.array(python(_FIRST_USE, NUMBA_CACHE_DIR=folder).split(), float) for _ in range(2))
+    print(
+        f"Compilation: {first[0]:.0f} s for a first fit, {first[1]:.0f} s more for a noisy one, {later.sum():.0f} s later"
+    )
     codes = "import foliations", "import numba, scipy.linalg, threadpoolctl"
     ours, needed = (best(lambda code=code: python(code), 4) for code in codes)
     print(f"Import: {ours:.2f} s, of which its dependencies take {needed:.2f} s")
@@ -132,13 +136,12 @@ def main() -> None:
     a, b = np.random.default_rng(0).random((2, side, side))
     rate = 2 * side**3 / best(lambda: a @ b, 0 if small else 3)
     print(f"Matrix multiply: {rate / 1e9:.0f} GFLOP/s. {size}")
-    kernels(size, rate, 0 if small else 1)
-    print()
     for case in [size] if small else [Size(harmonics=0), Size(order=5, harmonics=4)]:
         against_dense(case)
     whole_fit(size, rate)
     if not small:
         fresh_processes()
+    kernels(size, rate, 0 if small else 1)  # last, because JAX leaves threads behind
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def inner(function: Callable[..., Any]) -> Any:
 
 
 def exact(function: Callable[..., Any]) -> Any:
-    """Compile a part of a kernel whose order of operations matters."""
+    """Compile a part of a kernel whose order of operations matters, or whose loops are too short to vectorise."""
     return _jit(function, fastmath=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 

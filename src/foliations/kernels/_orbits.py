@@ -8,7 +8,7 @@ import numpy as np
 from numba import prange
 
 from .._types import Array
-from ._compile import inner, parallel, serial
+from ._compile import exact, parallel, serial
 
 _START_ITERATIONS = 12
 
@@ -81,7 +81,7 @@ def iterate(basis: Array, tree: Array, coefficients: Array, z: Array) -> None:
             evaluate_point(z[run, k], basis[run * length + k], tree, coefficients, work, z[run, k + 1])
 
 
-@inner
+@exact
 def _step_window(slope: Array, weight: Array, first: int, stop: int, du: Array, dr: Array) -> None:
     size = du.shape[1]
     for s in range(first, stop - 1):
@@ -110,7 +110,7 @@ def step_product(slope: Array, weight: Array, edges: Array, du: Array, dr: Array
         _step_window(slope, weight, edges[w], edges[w + 1], du, dr)
 
 
-@inner
+@exact
 def _eliminate_start(
     spread: Array, metric: Array, weight: Array, first: int, stop: int, miss: Array, shift: Array
 ) -> None:
@@ -132,7 +132,7 @@ def _eliminate_start(
     solve_point(normal, shift)
 
 
-@inner
+@exact
 def _orbit_window(
     u: Array, basis: Array, tree: Array, coefficients: Array, metric: Array, scale: float, bound: float,
     first: int, stop: int, z: Array, slope: Array, spread: Array,
@@ -191,7 +191,7 @@ def fit_orbits(
         _orbit_window(u, basis, tree, coefficients, metric, scale, bound, edges[w], edges[w + 1], z, slope, spread)
 
 
-@inner
+@exact
 def _orbit_product_window(
     slope: Array, spread: Array, metric: Array, weight: Array, first: int, stop: int, du: Array, dr: Array
 ) -> None:
