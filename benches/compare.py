@@ -115,9 +115,7 @@ def fresh_processes() -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         first, later = (np.array(python(_FIRST_USE, NUMBA_CACHE_DIR=folder).split(), float) for _ in range(2))
-    print(
-        f"Compilation: {first[0]:.0f} s for a first fit, {first[1]:.0f} s more for a noisy one, {later.sum():.0f} s later"
-    )
+    print(f"Compilation: {first[0]:.0f} s at first, {first[1]:.0f} s more for a noisy one, {later.sum():.0f} s later")
     codes = "import foliations", "import numba, scipy.linalg, threadpoolctl"
     ours, needed = (best(lambda code=code: python(code), 4) for code in codes)
     print(f"Import: {ours:.2f} s, of which its dependencies take {needed:.2f} s")

@@ -50,6 +50,7 @@ def test_asv_case_runs(monkeypatch, case, name):
     [
         ("compare.py", "dense Gauss-Newton"),
         ("large.py", "private memory"),
+        ("accuracy.py", "by direct simulation"),
         ("encoders.py --case traffic", "compressed"),
     ],
 )

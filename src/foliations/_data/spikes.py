@@ -8,6 +8,7 @@ from .._types import Array
 from .batch import Batch, spread
 
 _REACH = 4  # neighbours on each side: enough to interpolate four frequencies
+_MANY_RUNS = 20
 _VIEW = 4 * _REACH  # samples on each side that must be explained
 
 
@@ -44,8 +45,12 @@ class SpikeFilter:
             taps[_REACH + 1 :, c] = taps[_REACH - 1 :: -1, c] = -weights
             threshold[c] = max(10 * np.median(miss), 0.02 * middle[usual].std(), 1e-300)
         at_start = np.abs((starts * taps).sum(1))
-        usual_start = 20 * np.quantile(at_start, 0.9, axis=0) if len(starts) >= 20 else np.abs(taps[0]) * bound / 300
-        return cls(taps, mean, bound, threshold, np.maximum(threshold * (5 if len(starts) >= 20 else 1), usual_start))
+        usual_start = (
+            20 * np.quantile(at_start, 0.9, axis=0) if len(starts) >= _MANY_RUNS else np.abs(taps[0]) * bound / 300
+        )
+        return cls(
+            taps, mean, bound, threshold, np.maximum(threshold * (5 if len(starts) >= _MANY_RUNS else 1), usual_start)
+        )
 
     def repair(self, batch: Batch) -> tuple[Array, int]:
         """The signals with each spike replaced from its neighbours, and how many there were."""
@@ -73,7 +78,9 @@ class SpikeFilter:
             for ends, inward in ((batch.edges[:-1][long], 1), (batch.edges[1:][long] - 1, -1)):
                 beside = signal[ends[:, None] + inward * np.arange(1, _VIEW)]
                 towering = np.abs(signal[ends]) > 3 * np.abs(beside).max(1)
-                towering &= (size[ends + inward * _REACH + pad] > self.edge_threshold[c]) & ~np.isin(ends, spikes)
+                towering &= ~np.isin(ends, spikes)
+                if len(ends) >= _MANY_RUNS:  # they show how sharply a true transient can start
+                    towering &= size[ends + inward * _REACH + pad] > self.edge_threshold[c]
                 spikes, mended = np.r_[spikes, ends[towering]], np.r_[mended, beside[towering, :2] @ (2, -1)]
             if len(spikes):
                 values = values.copy() if values is batch.states else values
