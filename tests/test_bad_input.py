@@ -112,6 +112,13 @@ def test_far_states_draw_a_warning(free_model):
     assert ["far outside" in str(w.message) for w in caught] == [True, False]
 
 
+def test_errors_name_pairs_far_outside_the_range(free_model, free_data):
+    x = states(free_data)
+    x[0] *= 100
+    with pytest.warns(fl.FoliationWarning, match="50 of 7500 pairs lie far outside"):
+        assert free_model.errors(fl.Trajectories(x, 0.8)).median < 1e-5
+
+
 def test_shapes_broadcast(forced_model):
     assert forced_model.predict(np.zeros((3, 1, 4)), 6, np.zeros(5)).shape == (3, 5, 7, 4)
     assert forced_model.predict(np.zeros((0, 4)), 6, 0.0).shape == (0, 7, 4)

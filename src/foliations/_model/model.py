@@ -185,7 +185,12 @@ class Model:
                     x, y, where = batch.states[use], batch.states[use + 1], batch.where[use, :phases]
                     part[:, member.ravel() == k] = reduction.relative_error(x, y, where)
                 parts.append(part)
-        return Errors(*np.concatenate(parts, 1))
+        amplitude, error = np.concatenate(parts, 1)
+        if wild := int(np.count_nonzero(~(error < 10) & (amplitude > np.median(amplitude)))):
+            warn(
+                f"{wild} of {len(error)} pairs lie far outside the model's range, and rule the mean and largest error."
+            )
+        return Errors(amplitude, error)
 
     def at(self, value: Any) -> "Model":
         """The ordinary model at one value of the parameters, for data that were given a `parameter`."""
