@@ -13,6 +13,7 @@ from ._data.trajectories import Trajectories
 from ._exceptions import DataError
 from ._fitting.foliation import Foliation
 from ._fitting.gauss_newton import Fit
+from ._fitting.losses import Residual
 from ._fitting.main_foliation import Choice, leaves_undetermined
 from ._fitting.problem import Problem
 from ._fitting.resampling import replicas
@@ -44,6 +45,7 @@ def assemble(data: Trajectories, problem: Problem, choice: Choice, others: list[
         encoder, conjugate = choice.judged.foliation.polynomials
         held_out = _mean_error(replace(reduction, encoder=encoder, conjugate_map=conjugate), choice.held_out)
     dense = len(layout.encoder) == comb(problem.dimension + layout.encoder.order, problem.dimension)
+    orbits = problem.at(fit, problem.batch) if fit.loss.window else None
     summary = Summary(
         source="data",
         encoder="linear" if layout.encoder.order == 1 else "dense" if dense else "weighted",
@@ -57,7 +59,7 @@ def assemble(data: Trajectories, problem: Problem, choice: Choice, others: list[
         pairs=data.pairs,
         loss="trajectory" if fit.loss.window else "step",
         window=fit.loss.window or None,
-        noise=_noise(problem, fit) if fit.loss.window else None,
+        noise=None if orbits is None else _noise(problem, orbits),
         penalty=fit.strength,
         steps=fit.steps,
         training_error=_mean_error(reduction, problem.batch),
@@ -74,8 +76,8 @@ def assemble(data: Trajectories, problem: Problem, choice: Choice, others: list[
         record = replace(record, spectrum=fixed.spectrum)
     except DataError as error:  # the model still predicts
         notes = [*notes, str(error)]
-    if fit.loss.window:
-        notes = notes + _misfit_warnings(problem, fit)
+    if orbits is not None:
+        notes = notes + _misfit_warnings(problem, orbits)
     notes = notes + spectral_warnings(record.spectrum, problem.modes, data._rates) + _fit_warnings(problem, summary)
     return replace(record, summary=replace(summary, warnings=tuple(notes)))
 
@@ -117,19 +119,18 @@ def _mean_error(reduction: Reduction, batch: Batch) -> float:
     return float(np.concatenate(errors).mean())
 
 
-def _noise(problem: Problem, fit: Fit) -> float:
+def _noise(problem: Problem, at: Residual) -> float:
     """The RMS noise of a channel that would explain the trajectory misses."""
     from scipy.special import gammaincinv
 
-    at, chart = problem.at(fit, problem.batch), problem.linear.chart
+    chart = problem.linear.chart
     level = np.median(at.error**2) / (2 * gammaincinv(at.miss.shape[1] / 2, 0.5))
     to_user = chart.lift @ np.linalg.inv(chart.frame.matrix[0])
-    return float(np.sqrt(level * np.trace(to_user @ fit.loss.noise @ to_user.T) / problem.dimension))
+    return float(np.sqrt(level * np.trace(to_user @ at.loss.noise @ to_user.T) / problem.dimension))
 
 
-def _misfit_warnings(problem: Problem, fit: Fit) -> list[str]:
+def _misfit_warnings(problem: Problem, at: Residual) -> list[str]:
     """Noise is alike at all amplitudes, so misses that grow with the motion are the model's."""
-    at = problem.at(fit, problem.batch)
     size, miss = norms(at.z), norms(at.miss)
     large, small = size > 0.5 * np.quantile(size, 0.995), size < np.quantile(size, 0.2)
     share = np.sqrt((miss[large] ** 2).sum() / ((size[large] ** 2).sum() + 1e-300))
