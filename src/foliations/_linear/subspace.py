@@ -12,10 +12,13 @@ from .._algebra.polynomial import Polynomial
 from .._data.batch import Batch, spread
 from .._exceptions import DataError, EmbeddingNeeded
 from .._types import Array
+from .harmonics import without_harmonics
 from .regression import Regression, least_squares, lightest_columns, norms, robust_weight, unexplained
 
 FEW_RUNS = 4
 _ROWS = 8000
+_LOOSE = 0.02  # motion neglected in measured decays, which always carry a little of something else
+_STRICT = 0.002  # and in many clean runs, which are taken at their word
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +52,10 @@ def find_subspace(
     free = free @ directions
     horizon = min(span + 1, max(int(np.median(batch.lengths)) // 2, 1))
     turn = _by_predictability(replace(batch, states=free), horizon)
-    # Measured decays always carry a little of something else; many clean runs are taken at their word.
-    tolerance = 0.02 if span or len(np.unique(batch.runs)) <= FEW_RUNS else 0.002
+    tolerance = _LOOSE if span or len(np.unique(batch.runs)) <= FEW_RUNS else _STRICT
     independent = batch.pairs / (len(names) // signals)  # delayed copies share their noise
     test = _GraphTest(replace(batch, states=free), basis, values, horizon, tolerance, independent)
-    active, turn = _reduce(test, turn)
+    active, turn = _drop_harmonics(test, *_reduce(test, turn), _LOOSE if span else _STRICT)
     ranked = replace(batch, states=free @ turn)
     _require_state(replace(batch, states=ranked.states[:, :active]), values, span, len(names))
     axes = np.zeros((len(names), active))
@@ -139,6 +141,19 @@ def _reduce(test: _GraphTest, turn: Array) -> tuple[int, Array]:
                 if test.passes(other, 2):
                     return 2, other
     return count, turn
+
+
+def _drop_harmonics(test: _GraphTest, active: int, turn: Array, tolerance: float) -> tuple[int, Array]:
+    """As `_reduce`, which takes harmonics into the state until its low-degree graph gives the rest."""
+    if active <= 2:
+        return active, turn
+    state = without_harmonics(test.batch, test.basis, test.horizon, tolerance)
+    fewer, other = state.shape[1], np.linalg.qr(state, "complete")[0]
+    if fewer > active or fewer == len(turn):
+        return active, turn
+    if _needs_memory(replace(test.batch, states=test.batch.states @ other[:, :fewer]), test.values):
+        return active, turn
+    return fewer, other
 
 
 def _oscillation_planes(batch: Batch, turn: Array) -> list[Array]:
