@@ -14,7 +14,7 @@ from .._exceptions import DataError
 from .._types import Array
 from .bundles import Bundle, follow, invariant_bundles, real_frame
 from .chart import Chart
-from .regression import norms
+from .examination import examine
 from .spectrum import Mode, Spectrum, exponent_of, ranking
 from .subspace import Subspace, find_subspace, fit_graph
 from .torus import LocalMap, fit_local_map
@@ -70,8 +70,8 @@ def analyse(data: Trajectories, batch: Batch, state: State, choose_harmonics: bo
         frame = Polynomial.affine(basis, np.zeros(left.shape[:2]), left)
         return Chart(space.mean, space.projection, space.lift, local.torus, frame, None), right.mean(0)
 
-    modes, noise = _examine(local, chart_of(list(range(len(centre))))[0], centre, active, data)
-    order = ranking(modes)
+    modes, errors, noise = examine(local, chart_of(list(range(len(centre))))[0], centre, active, data)
+    order = ranking(modes, errors)
     chart, metric = chart_of(order)
     if len(metric) < len(space.mean):
         chart = _with_graph(chart, batch)
@@ -174,47 +174,6 @@ def _bundles(local: LocalMap, rotation: Array) -> tuple[list[Bundle], list[list[
         nearest = min(known, key=lambda p: float(np.linalg.norm(node - p)))
         known[tuple(node)] = follow(known[nearest], at(node))
     return centre, [known[tuple(node)] for node in nodes]
-
-
-def _examine(
-    local: LocalMap, chart: Chart, bundles: list[Bundle], active: Batch, data: Trajectories
-) -> tuple[list[Mode], Array]:
-    """Each bundle as a mode, marked if it is an artefact, and the covariance of the one-step misses."""
-    horizon = min(data._span + 1, max(int(np.median(active.lengths)) // 2, 1))
-    values = local.basis(active.where)
-    x = active.states - values @ local.torus
-    rows = active.followed()
-    miss = np.zeros_like(x)  # of the step into each row
-    miss[rows + 1] = x[rows + 1] - local.radius * local.polynomial(x[rows] / local.radius, values[rows])
-    xi, error = chart.frame(x, values), chart.frame(miss, values)
-    distance = norms(x) / local.radius
-    sizes = norms(miss[rows + 1]) / local.radius
-    noisy = local.floor > 0.5 * np.median(sizes[distance[rows] >= np.median(distance[rows])])
-    nonlinear = local.polynomial.coefficients[..., 1 + x.shape[1] :].any()
-    early, later, modes, first = active.followed(horizon), active.followed(horizon + 1), [], 0
-    for bundle in bundles:
-        mix = np.array([1, 1j])[: bundle.dimension]
-        z, e = xi[:, first : first + bundle.dimension] @ mix, error[:, first : first + bundle.dimension] @ mix
-        first += bundle.dimension
-        a, b, value = z[early], z[early + horizon], bundle.value
-        coherence = abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
-        if noisy and coherence > 0.4 and len(later):
-            # Noise in the regressor looks like damping. An earlier sample, whose noise is independent, undoes it.
-            instrument = z[later] / (distance[later] ** 2 + (20 * local.floor) ** 2 if nonlinear else 1.0)
-            change = np.vdot(instrument, e[later + horizon + 1]) / np.vdot(instrument, z[later + horizon])
-            value += complex(change if bundle.dimension == 2 else change.real)
-        artefact = ""
-        if coherence < 0.3 and np.median(np.abs(e[rows + 1])) > 0.5 * np.median(np.abs(z)):
-            artefact = "noise"
-        elif data._span and bundle.dimension == 1 and np.mean(np.abs(z) ** 2) < 0.02 * np.mean(distance**2):
-            artefact = "drift"
-        modes.append(Mode(exponent_of(value, data.dt), bundle.dimension, artefact))
-    # Sensors are independent, and each delayed copy is as noisy as its newest one.
-    spread_by_channel = np.median(np.abs(miss[rows + 1] @ chart.lift.T), 0).reshape(-1, data._signals).max(0)
-    per_channel = chart.projection * np.tile(spread_by_channel, len(data._offsets))
-    covariance = per_channel @ per_channel.T
-    unit = np.trace(covariance) / len(covariance) + 1e-300
-    return modes, covariance / unit + 1e-3 * np.eye(len(covariance))
 
 
 def resampled_chart(chart: Chart, batch: Batch, rng: np.random.Generator) -> Chart:

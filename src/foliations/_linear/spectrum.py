@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from itertools import combinations_with_replacement
+from math import hypot
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +13,9 @@ import numpy as np
 from .._exceptions import DataError
 from .._types import Array
 
-_TIE = 0.02
+_TIE = 0.02  # decay rates this close tie however precise they look: scatter does not show bias
+_TIE_ERRORS = 3.0  # standard errors; chance parts equal rates by more in under one case in a hundred
+_MOST_ERROR = 0.2  # of the faster rate: a short-lived mode must not come first just by being badly measured
 
 
 @dataclass(frozen=True)
@@ -38,21 +41,29 @@ def exponent_of(value: complex, dt: float | None) -> complex:
     return value if dt is None else complex(np.log(complex(value.real, abs(value.imag)) or 1e-300) / dt)
 
 
-def ranking(modes: Sequence[Mode]) -> list[int]:
-    """Slowest decay first, artefacts last. Decay rates within 2% tie, and the lower frequency leads."""
+def ranking(modes: Sequence[Mode], uncertainty: Sequence[float] | Array | None = None) -> list[int]:
+    """Slowest decay first, artefacts last. Where decay rates tie, the lower frequency leads.
+
+    Rates tie within 2%, or within three combined standard errors if `uncertainty` gives each mode's.
+    """
+    errors = np.zeros(len(modes)) if uncertainty is None else np.nan_to_num(np.asarray(uncertainty, float))
+
+    def outlasts(j: int, k: int) -> bool:
+        slow, fast = modes[j].exponent, modes[k].exponent
+        floor = _TIE * abs(slow.real) + 1e-9 * abs(slow)
+        error = hypot(errors[j], min(errors[k], _MOST_ERROR * abs(fast.real)))
+        return bool(slow.real - fast.real > max(floor, _TIE_ERRORS * error))
+
     left = sorted(range(len(modes)), key=lambda j: (bool(modes[j].artefact), -modes[j].exponent.real))
     order: list[int] = []
     while left:
-        lead = modes[left[0]]
-        tied = [
-            j
-            for j in left
-            if bool(modes[j].artefact) == bool(lead.artefact)
-            and lead.exponent.real - modes[j].exponent.real
-            <= _TIE * abs(lead.exponent.real) + 1e-9 * abs(lead.exponent)
-        ]
-        order += sorted(tied, key=lambda j: modes[j].frequency)
+        lead = left[0]
+        tied = [j for j in left if bool(modes[j].artefact) == bool(modes[lead].artefact) and not outlasts(lead, j)]
         left = [j for j in left if j not in tied]
+        while tied:  # an uncertain lead can tie with two modes that clearly differ from each other
+            slowest = [k for k in tied if not any(outlasts(j, k) for j in tied)]
+            order.append(min(slowest, key=lambda j: modes[j].frequency))
+            tied.remove(order[-1])
     return order
 
 

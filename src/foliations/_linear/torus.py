@@ -1,6 +1,7 @@
 """The invariant torus and the linear dynamics about it, by reweighted and trimmed regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -18,6 +19,18 @@ _MOST_ATTEMPTS = 9
 
 
 @dataclass(frozen=True, eq=False)
+class Pairs:
+    """What a local map was fitted to: the steps from some rows of a batch, and the terms."""
+
+    rows: Array
+    start: Array
+    values: Array
+    end: Array
+    weight: Array
+    columns: Array
+
+
+@dataclass(frozen=True, eq=False)
 class LocalMap:
     """The one-step map about the torus: (y - torus) / radius = polynomial((x - torus) / radius)."""
 
@@ -25,10 +38,23 @@ class LocalMap:
     polynomial: Polynomial
     radius: float
     floor: float  # the miss close to the torus, over the radius: a bound on the noise
+    pairs: Pairs
 
     @property
     def basis(self) -> Basis:
         return self.polynomial.basis
+
+    def without_each(self, blocks: Array) -> list[Polynomial]:
+        """The polynomial refitted with each block left out in turn. `blocks` numbers the batch's rows from 0."""
+        pairs, monomials = self.pairs, self.polynomial.monomials
+        arrays = pairs.start, pairs.values, pairs.end, pairs.weight
+        parts = [
+            Regression.build(monomials, self.basis, pairs.columns, *(a[blocks[pairs.rows] == b] for a in arrays))
+            for b in range(blocks.max() + 1)
+        ]
+        # Summed afresh: taking a dominant block from the total would leave only rounding.
+        rests = (reduce(np.add, (other.normal for other in parts if other is not part)) for part in parts)
+        return [replace(parts[0], normal=rest).solve()[0] for rest in rests]
 
 
 def torus_correction(basis: Basis, rotation: Array, matrix: Array, defect: Array, *, flow: bool = False) -> Array:
@@ -103,7 +129,8 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         # and nonlinear terms would take their place.
         start, end = (x - now @ torus) / radius, (y - later @ torus) / radius
         chosen = (degree <= 1) & (level <= (2 if choose_harmonics else np.inf)) | (degree == 0) & chosen
-        fit = Regression.build(monomials, basis, columns[chosen], start, now, end, np.ones(len(rows)))
+        weight = np.ones(len(rows))
+        fit = Regression.build(monomials, basis, columns[chosen], start, now, end, weight)
         polynomial = fit.solve()[0]
         matrix = np.tensordot(basis(basis.nodes), polynomial.matrix, 1)
         torus = torus + radius * torus_correction(basis, rotation, matrix, polynomial.offset)
@@ -114,7 +141,9 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     assert chosen is not None
     keep = basis.level <= (level[chosen].max() if choose_harmonics else np.inf)
     small = Basis(basis.waves[np.abs(basis.waves).sum(1) <= basis.level[keep].max()], basis.degrees)
-    return LocalMap(torus[keep], Polynomial(monomials, small, polynomial.coefficients[:, keep]), radius, floor)
+    kept = np.column_stack([np.cumsum(keep)[columns[chosen, 0]] - 1, columns[chosen, 1]])
+    pairs = Pairs(rows, start, now[:, keep], end, weight, kept)
+    return LocalMap(torus[keep], Polynomial(monomials, small, polynomial.coefficients[:, keep]), radius, floor, pairs)
 
 
 def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> Array:

@@ -1,0 +1,133 @@
+"""Hold the local map's bundles against the data: which are modes, how fast they decay, and how surely."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.polynomial import Polynomial
+from .._data.batch import Batch
+from .._data.trajectories import Trajectories
+from .._types import Array
+from .bundles import Bundle
+from .chart import Chart
+from .regression import norms, unexplained
+from .spectrum import Mode, exponent_of, ranking
+from .torus import LocalMap
+
+_BLOCKS = 16  # give a standard error to about a fifth; each costs a solve
+_SYSTEMATIC = 0.15  # share of the misses that earlier ones predict, above which they are not sensor noise
+_WHOLE_RUNS = 4  # with fewer runs their scatter says too little, so runs are cut
+
+
+@dataclass(frozen=True, eq=False)
+class _Instrument:
+    """Noise in the regressor looks like damping. An earlier sample, whose noise is independent, undoes it."""
+
+    rows: Array  # where the steps start
+    earlier: Array  # the mode's coordinate a horizon before, conjugated and weighted
+    coordinate: Array
+
+    def change(self, miss: Array, used: Array | slice = slice(None)) -> complex:
+        """The correction to the multiplier, from the miss of the step into each row."""
+        earlier = self.earlier[used]
+        return complex(earlier @ miss[self.rows[used] + 1] / (earlier @ self.coordinate[used] + 1e-300))
+
+
+def examine(
+    local: LocalMap, chart: Chart, bundles: list[Bundle], active: Batch, data: Trajectories
+) -> tuple[list[Mode], Array | None, Array]:
+    """Each bundle as a mode, marked if it is an artefact; the decay rates' standard errors, if they could change
+    the numbering; and the covariance of the one-step misses.
+    """
+    horizon = min(data._span + 1, max(int(np.median(active.lengths)) // 2, 1))
+    values = local.basis(active.where)
+    x = active.states - values @ local.torus
+    rows = active.followed()
+
+    def miss_of(polynomial: Polynomial) -> Array:
+        miss = np.zeros_like(x)  # of the step into each row
+        miss[rows + 1] = x[rows + 1] - local.radius * polynomial(x[rows] / local.radius, values[rows])
+        return miss
+
+    miss, mixes = miss_of(local.polynomial), _mixes(bundles)
+    coordinates, misses = mixes @ chart.frame(x, values).T, mixes @ chart.frame(miss, values).T
+    distance = norms(x) / local.radius
+    sizes = norms(miss[rows + 1]) / local.radius
+    noisy = local.floor > 0.5 * np.median(sizes[distance[rows] >= np.median(distance[rows])])
+    nonlinear = local.polynomial.coefficients[..., 1 + x.shape[1] :].any()
+    early, later = active.followed(horizon), active.followed(horizon + 1)
+    modes, instruments = [], {}
+    for j, (bundle, z, e) in enumerate(zip(bundles, coordinates, misses, strict=True)):
+        a, b, value = z[early], z[early + horizon], bundle.value
+        coherence = abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
+        if noisy and coherence > 0.4 and len(later):
+            earlier = z[later].conj() / (distance[later] ** 2 + (20 * local.floor) ** 2 if nonlinear else 1.0)
+            instruments[j] = _Instrument(later + horizon, earlier, z[later + horizon])
+            value += instruments[j].change(e)
+        artefact = ""
+        if coherence < 0.3 and np.median(np.abs(e[rows + 1])) > 0.5 * np.median(np.abs(z)):
+            artefact = "noise"
+        elif data._span and bundle.dimension == 1 and np.mean(np.abs(z) ** 2) < 0.02 * np.mean(distance**2):
+            artefact = "drift"
+        modes.append(Mode(exponent_of(value, data.dt), bundle.dimension, artefact))
+    noise = _noise_shape(miss[rows + 1], chart, data)
+    # The error in a rate if every step's miss pushed it the same way.
+    bounds = np.median(np.abs(misses[:, rows + 1]) / (np.abs(coordinates[:, rows]) + 1e-300), 1) / data.dt
+    if not _ties_matter(modes, bounds):
+        return modes, None, noise
+
+    def rates_of(polynomial: Polynomial, used: Array) -> Array:
+        multipliers = _multipliers(bundles, local, polynomial, chart)
+        if instruments:
+            errors = mixes @ chart.frame(miss_of(polynomial), values).T
+            for j, instrument in instruments.items():
+                multipliers[j] += instrument.change(errors[j], used[instrument.rows])
+        return np.array([exponent_of(value, data.dt).real for value in multipliers])
+
+    blocks = _blocks(active)
+    rates = [rates_of(polynomial, blocks != block) for block, polynomial in enumerate(local.without_each(blocks))]
+    variance = (len(rates) - 1) * np.var(rates, 0)  # the jackknife
+    apart = active.followed(horizon + 2) + 1
+    foreseen = 1 - unexplained(miss[apart], miss[apart + horizon + 1]) if len(apart) else 0.0
+    if nonlinear and foreseen > _SYSTEMATIC + x.shape[1] / len(rows):
+        variance += bounds**2  # terms that the map lacks bias every run alike, which no scatter shows
+    return modes, np.sqrt(variance), noise
+
+
+def _mixes(bundles: list[Bundle]) -> Array:
+    """Rows that turn frame coordinates into each mode's complex one."""
+    owners = np.repeat(np.arange(len(bundles)), [bundle.dimension for bundle in bundles])
+    parts = np.concatenate([[1, 1j][: bundle.dimension] for bundle in bundles])
+    return (owners == np.arange(len(bundles))[:, None]) * parts
+
+
+def _noise_shape(miss: Array, chart: Chart, data: Trajectories) -> Array:
+    """Sensors are independent, and each delayed copy is as noisy as its newest one."""
+    spread_by_channel = np.median(np.abs(miss @ chart.lift.T), 0).reshape(-1, data._signals).max(0)
+    per_channel = chart.projection * np.tile(spread_by_channel, len(data._offsets))
+    covariance = per_channel @ per_channel.T
+    unit = np.trace(covariance) / len(covariance) + 1e-300
+    return covariance / unit + 1e-3 * np.eye(len(covariance))
+
+
+def _ties_matter(modes: list[Mode], bounds: Array) -> bool:
+    """Whether errors as large as `bounds` would change the numbering."""
+    plain, tied = ranking(modes), ranking(modes, bounds)
+    return [j for j in plain if not modes[j].artefact] != [j for j in tied if not modes[j].artefact]
+
+
+def _blocks(batch: Batch) -> Array:
+    """Each row's block. Misses along a run are alike, so runs stay whole if there are enough."""
+    runs, which = np.unique(batch.runs, return_inverse=True)
+    if len(runs) >= _WHOLE_RUNS:
+        return np.repeat(which % _BLOCKS, batch.lengths)
+    return np.arange(len(batch.states)) * _BLOCKS // len(batch.states)
+
+
+def _multipliers(bundles: list[Bundle], local: LocalMap, other: Polynomial, chart: Chart) -> Array:
+    """The bundles' multipliers under a slightly different map, to first order and averaged over the phase."""
+    values, mixes = local.basis(local.basis.nodes), _mixes(bundles)
+    frame = np.tensordot(values, chart.frame.matrix, 1)
+    change = frame @ np.tensordot(values, other.matrix - local.polynomial.matrix, 1) @ np.linalg.inv(frame)
+    shifts = ((mixes @ change.mean(0)) * mixes.conj()).sum(1)
+    return np.array([b.value + shift / b.dimension for b, shift in zip(bundles, shifts, strict=True)])
