@@ -1,0 +1,1 @@
+"""From raw signals to clean runs. Signals are (channels, time) here, and frequencies radians a sample."""

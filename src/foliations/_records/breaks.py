@@ -1,0 +1,66 @@
+"""Abrupt events, such as a hit, a release, a stop or the joint of two runs: where prediction suddenly fails."""
+
+import numpy as np
+
+from .._data.batch import spread
+from .._types import Array
+
+_ORDER = 12  # of the linear predictor: six modes
+_SAMPLES_A_PERIOD = 5  # of the fastest mode: an event then shows within a sample, and noise is averaged
+_MEMORY = 3  # slowest periods, over which the usual miss is judged; friction's own jolts come twice in each
+_SURPRISE = 3.0  # over the largest miss in that time; noise alone reaches 2
+_BEYOND_NOISE = 10.0  # over the median miss: seven standard deviations
+_ONSET = 3  # samples over which an event may build up
+_NEGLIGIBLE = 3e-3  # of the largest motion
+
+
+def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: float) -> list[tuple[int, int]]:
+    """The samples (first, stop) of each event, in order."""
+    step = max(int(2 * np.pi / fastest / _SAMPLES_A_PERIOD), 1)
+    count = signals.shape[1] // step
+    memory = max(int(_MEMORY * 2 * np.pi / slowest / step), 2 * _ORDER)
+    if count < 2 * (memory + _ORDER):
+        return []
+    coarse = signals[:, : count * step].reshape(len(signals), count, step).mean(2)
+    known = np.ones(signals.shape, bool) if known is None else known
+    whole = np.all(known[:, : count * step].reshape(len(signals), count, step), axis=2)
+    starts, ends = np.zeros((2, count), bool)
+    for signal, measured in zip(coarse, whole, strict=True):
+        starts |= _surprises(signal, measured, memory)
+        ends |= _surprises(signal[::-1], measured[::-1], memory)[::-1]
+    # Looking back, prediction fails on the samples just before an event's end, and looking ahead just after its start.
+    events = []
+    marked = np.flatnonzero(starts | ends)
+    for group in np.split(marked, np.flatnonzero(np.diff(marked) > _ORDER) + 1) if len(marked) else []:
+        first = group[starts[group]].min(initial=count)
+        last = group[ends[group]].max(initial=-1)
+        first, last = (last, last) if first == count else (first, first + _ONSET) if last < 0 else (first, last)
+        events.append((int(min(first, last + 1)) * step - step + 1, int(max(last + 1, first)) * step + step - 1))
+    return events
+
+
+def _surprises(signal: Array, known: Array, memory: int) -> Array:
+    """Where a sample is far harder to predict from its past than any shortly before it."""
+    from scipy.ndimage import maximum_filter1d
+
+    signal = signal - np.median(signal)
+    rows = np.lib.stride_tricks.sliding_window_view(signal, _ORDER + 1)
+    whole = np.convolve(~known, np.ones(_ORDER + 1), "valid") == 0
+    use = np.flatnonzero(whole)
+    if len(use) < 4 * _ORDER:
+        return np.zeros(len(signal), bool)
+    sample = rows[use[spread(len(use), 4000)]]
+    past, weight = np.c_[sample[:, :-1], np.ones(len(sample))], np.ones(len(sample))
+    for _ in range(5):  # reweighted, so that the events do not shape the predictor
+        normal = (past.T * weight) @ past
+        ridge = 1e-9 * np.diag(np.diag(normal) + 1e-300)
+        taps = np.linalg.solve(normal + ridge, (past.T * weight) @ sample[:, -1])
+        miss = np.abs(sample[:, -1] - past @ taps)
+        weight = 1 / (miss + np.quantile(miss, 0.7) + 1e-9 * np.abs(sample).max() + 1e-150)
+    miss = np.abs(np.convolve(signal, np.r_[1.0, -taps[-2::-1]], "valid") - taps[-1])
+    usual = maximum_filter1d(np.where(whole, miss, np.inf), memory, origin=(memory - 1) // 2)
+    usual = np.r_[np.full(_ONSET, np.inf), usual[:-_ONSET]]
+    usual[: memory // 2] = np.inf
+    least = max(_NEGLIGIBLE * np.abs(signal).max(), _BEYOND_NOISE * np.median(miss[whole]))
+    found = whole & (miss > _SURPRISE * usual) & (miss > least)
+    return np.r_[np.zeros(_ORDER, bool), found]

@@ -1,0 +1,115 @@
+"""The free decays between abrupt events, from the envelope of the motion."""
+
+import numpy as np
+
+from .._types import Array
+from .spectra import FEWEST_CYCLES
+
+_BLOCKS = 4  # of the envelope, in a period
+_LOUD = 2.5  # over the envelope's floor
+_EXCITED = 3.0  # a rise by this factor out of a lasting calm is an excitation, not a beat
+_LEAST_FALL = 0.9  # a stretch that ends above this share of its start is steady
+_LEVEL = 0.025  # in the envelope's logarithm, between the levels whose passing is timed
+_KNEE = 2.2  # how much longer a fall of 10% takes before a knee than any after it; a free decay only slows down
+
+
+class Envelope:
+    """The power of a run's oscillation, summed over the channels, in blocks of a fraction of a period."""
+
+    def __init__(self, signals: Array, slowest: float) -> None:
+        from scipy.ndimage import uniform_filter1d
+
+        period = max(round(2 * np.pi / slowest), 2)
+        self.block = max(period // _BLOCKS, 1)
+        self.period = period / self.block
+        slow = uniform_filter1d(uniform_filter1d(signals, period, mode="reflect"), period, mode="reflect")
+        count = signals.shape[1] // self.block
+        self.power = ((signals - slow) ** 2).sum(0)[: count * self.block].reshape(count, self.block).mean(1)
+
+    def size(self, first: int, stop: int, periods: float) -> Array:
+        """The RMS over about that many periods, from these blocks alone."""
+        from scipy.ndimage import uniform_filter1d
+
+        width = max(round(periods * self.period), 1)
+        return np.sqrt(np.abs(uniform_filter1d(uniform_filter1d(self.power[first:stop], width), width)))
+
+
+def find_decays(envelope: Envelope, first: int, stop: int, floor: float) -> list[tuple[int, int]]:
+    """The free decays within samples first to stop, each with its tail. `floor` is the RMS of the noise."""
+    offset, end = -(-first // envelope.block), min(stop // envelope.block, len(envelope.power))
+    if end - offset < FEWEST_CYCLES * envelope.period:
+        return []
+    size = envelope.size(offset, end, 1)
+    floor = max(floor, 1e-4 * size.max())
+    found = []
+    for a, b in _bursts(size, floor, envelope.period):
+        free = _free_part(envelope, offset + a, offset + b, floor)
+        if free is not None:
+            found.append(
+                (
+                    first if free[0] == offset else free[0] * envelope.block,
+                    stop if free[1] == end else free[1] * envelope.block,
+                )
+            )
+    return found
+
+
+def _bursts(size: Array, floor: float, period: float) -> list[tuple[int, int]]:
+    """From each excitation's peak to the calm before the next."""
+    from scipy.signal import find_peaks
+
+    level = np.log(np.r_[floor, np.maximum(size, floor), floor])
+    peaks = find_peaks(level, np.log(_LOUD * floor), prominence=np.log(_LOUD))[0] - 1
+    found: list[list[int]] = []
+    for peak in peaks:
+        since = found[-1][0] if found else 0
+        calm = np.flatnonzero(size[since:peak] < size[peak] / _EXCITED) + since
+        if not len(calm):
+            if not found:
+                found.append([0 if size[:peak].min(initial=np.inf) > 0.5 * size[peak] else int(peak), len(size)])
+            continue
+        # A beat passes through its null as fast as it rises from it.
+        top = calm[-1] + int((size[calm[-1] : peak + 1] >= 0.8 * size[peak]).argmax())
+        before = size[max(calm[-1] - 3 * (top - calm[-1]), since) : calm[-1] + 1]
+        if not found or before.max() < size[peak] / 2 or size[peak] > size[since : calm[-1] + 1].max():
+            if found:
+                found[-1][1] = int(max(calm[-1] - (top - calm[-1]) - period, since))
+            rest = size[top : peak + 1]
+            found.append([top + int((rest >= 0.97 * size[peak]).argmax()), len(size)])
+    return [(a, b) for a, b in found]
+
+
+def _free_part(envelope: Envelope, first: int, stop: int, floor: float) -> tuple[int, int] | None:
+    """Without the steady part before a shaker is switched off, and without what follows a hand's grip."""
+    if stop - first < FEWEST_CYCLES * envelope.period:
+        return None
+    size = envelope.size(first, stop, 1)
+    life = np.count_nonzero(size > 0.3 * size.max()) / envelope.period
+    periods = float(np.clip(life / 30, 1, 8))  # more smoothing evens out beats
+    size = envelope.size(first, stop, periods)
+    blur = int(periods * envelope.period)
+    upper = np.maximum.accumulate(size[::-1])[::-1]
+    if upper[0] < _LOUD * floor or upper[-max(len(upper) // 20, 1)] > _LEAST_FALL * upper[0]:
+        return None
+    levels = upper[0] * np.exp(-np.arange(0, np.log(upper[0] / max(upper[-1], 1.5 * floor)), _LEVEL))
+    passed = np.r_[0, np.searchsorted(-upper, -levels[1:])]
+    falls = passed[4:] - passed[:-4]  # the time that each fall of 10% takes
+    knees = [
+        k
+        for k in range(len(falls) - 12)
+        if falls[k] > _KNEE * falls[k + 4 : k + 28].max() + blur and levels[k + 4] > 2 * _LOUD * floor
+    ]
+    edges = [0]
+    for group in np.split(knees, np.flatnonzero(np.diff(knees) > 4) + 1) if knees else []:
+        edges += [int(passed[group[-1]]), int(passed[group[-1] + 3])]  # the knee lies between these
+    parts = list(zip(edges[::2], [*edges[1::2], len(size)], strict=True))
+
+    def merit(part: tuple[int, int]) -> float:
+        """Periods of steady fall. A plateau does not fall, and a grip is soon over."""
+        inside = (passed >= part[0]) & (passed < part[1])
+        steps = np.diff(passed[inside])
+        return float(np.median(steps + 0.5) * len(steps)) if len(steps) >= 12 or len(parts) == 1 and len(steps) else 0.0
+
+    a, b = max(parts, key=merit)
+    b -= blur * (b < len(size))
+    return (first + a, first + b) if b - a >= FEWEST_CYCLES * envelope.period else None

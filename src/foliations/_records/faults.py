@@ -1,0 +1,58 @@
+"""Samples that a logger did not really measure: clipped ones and dropouts."""
+
+import numpy as np
+
+from .._types import Array
+
+_EPISODES = 3  # a rail is met again and again, unlike a true extreme or a state of rest
+_PILE_UP = 4  # a sine's top level holds up to 2.4 times the samples of the level below it
+_SHORTEST_DROPOUT = 3  # equal samples; fewer are chance, or spikes
+_BESIDE = 8  # samples on each side of a dropout, which show how fast the signal moves there
+
+
+def resolution(signal: Array) -> float:
+    """The smallest step between successive samples, which is the quantum if there is one."""
+    steps = np.abs(np.diff(signal))
+    return float(steps[steps > 0].min()) if (steps > 0).any() else 0.0
+
+
+def clipped(signal: Array) -> Array:
+    """Which samples are piled up at the signal's largest or smallest value."""
+    found = np.zeros(len(signal), bool)
+    known = signal[np.isfinite(signal)]
+    if not len(known) or known.min() == known.max():
+        return found
+    depth = max(0.005 * np.ptp(known), 1.5 * resolution(signal))
+    for rail in (known.min(), known.max()):
+        on = signal == rail
+        if np.count_nonzero(on[1:] & ~on[:-1]) >= _EPISODES and on.mean() < 0.4:
+            below = np.count_nonzero(np.abs(known - rail) <= depth) - on.sum()
+            found |= on & (on.sum() > _PILE_UP * below)
+    return found
+
+
+def dropouts(signal: Array) -> Array:
+    """Which samples repeat one value, such as zero or the last one measured, while the motion goes on."""
+    steps = np.abs(np.diff(signal))
+    same, found = steps == 0, np.zeros(len(signal), bool)
+    first, last = np.flatnonzero(np.diff(np.r_[False, same, False])).reshape(-1, 2).T
+    use = (last - first + 1 >= _SHORTEST_DROPOUT) & (first > _BESIDE) & (last < len(steps) - _BESIDE - 1)
+    first, last = first[use], last[use]
+    reach = np.arange(1, _BESIDE + 1)
+    beside = np.nan_to_num(steps[np.hstack([first[:, None] - 1 - reach, last[:, None] + reach])])
+    moving = np.count_nonzero(beside.reshape(-1, 2, _BESIDE), 2)
+    jump = np.fmax(steps[first - 1], steps[last])
+    # Coarse quantisation repeats values too, but as often as chance says, and leaves them by one step.
+    unlikely = np.mean(same) ** (last - first) * len(signal) < 1e-2
+    abrupt = jump * moving.sum(1) > 4 * beside.sum(1)
+    lost = (unlikely | abrupt) & (jump > 2.5 * resolution(signal)) & (2 * moving.min(1) >= _BESIDE)
+    for a, b in zip(first[lost], last[lost], strict=True):
+        found[a : b + 1] = True
+    return found
+
+
+def bridged(signal: Array, lost: Array) -> Array:
+    """The signal with straight lines across the lost samples."""
+    if not lost.any() or lost.all():
+        return np.nan_to_num(signal)
+    return np.interp(np.arange(len(signal)), np.flatnonzero(~lost), signal[~lost])

@@ -1,0 +1,134 @@
+"""The user's runs as a raw record: surveying them, and cutting the free motion out of them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._data.batch import ranges, spread
+from .._data.trajectories import Trajectories, public_frequency
+from .._types import Array
+from .survey import Survey, survey
+
+_SHORTEST = 100  # samples of a run in which tones and events can be told from the motion
+_MOST_VALUES = 2**24  # that are surveyed, which bounds the memory
+_LISTED = 6  # stretches in a note
+_MISMATCH = 0.1  # radians between runs' measured and presumed phases, beyond which the measured ones are taken
+
+
+@dataclass(frozen=True, eq=False)
+class Raw:
+    """A survey of some of the user's runs."""
+
+    data: Trajectories
+    runs: Array  # the user's number of each surveyed run
+    survey: Survey
+    whole: bool  # whether every sample of every run that is long enough was surveyed
+
+    @property
+    def given(self) -> int:
+        """How many of the tones the user has named."""
+        return len(self.data._rates)
+
+    @property
+    def plain(self) -> bool:
+        """Whether the runs are free motion from their start, with nothing to take out."""
+        found = self.survey
+        late = len(found.free) > len(found.runs) or np.median(found.free[:, 1]) > 0
+        faulty = found.clipped or found.dropped and not self.data._split_gaps
+        return not (found.broken or late or faulty or len(found.tones) > self.given or self.phases_found)
+
+    @property
+    def phases_found(self) -> bool:
+        """Whether the forcing's frequency was given without its phases, and these differ between the runs."""
+        return not np.array_equal(self.phases[:, : self.given], self.data._phase[self.runs])
+
+    @property
+    def phases(self) -> Array:
+        """Of each tone at each run's first sample."""
+        phases = np.array([tone.phases for tone in self.survey.tones]).T.reshape(len(self.runs), len(self.survey.tones))
+        for k, presumed in enumerate(self.data._phase[self.runs].T):
+            measured = presumed[0] + phases[:, k]
+            agree = np.abs(np.angle(np.exp(1j * (measured - presumed)))).max() < _MISMATCH
+            phases[:, k] = presumed if self.data._phase_given or agree or not self.survey.tones[k].settled else measured
+        return phases
+
+    def multiple(self, tone: int, forcing: tuple[int, ...]) -> Array | None:
+        """The whole numbers that make a tone's frequency out of those of the `forcing` tones, if there are any."""
+        rates = np.array([self.survey.tones[k].rate for k in forcing])
+        most = (0, 9, 4, 2)[len(forcing)]
+        waves = (
+            np.indices((2 * most + 1,) * len(forcing)).reshape(len(forcing), (2 * most + 1) ** len(forcing)).T - most
+        )
+        gaps = np.abs(np.angle(np.exp(1j * (waves @ rates - self.survey.tones[tone].rate))))
+        close = np.flatnonzero(gaps * max(run.shape[1] for run in self.survey.runs) < np.pi / 2)
+        return waves[close[np.abs(waves[close]).sum(1).argmin()]] if len(close) else None
+
+    def notes(self, used: Array, forcing: tuple[int, ...]) -> list[str]:
+        """What was done, given the rows of free motion that were `used` and the tones of the `forcing`."""
+        found, dt, count = self.survey, self.data.dt, len(used)
+        places = [
+            f"{first * dt:.5g} to {stop * dt:.5g}" + (f" of run {self.runs[run]}" if len(self.data) > 1 else "")
+            for run, first, stop in used[:_LISTED].tolist()
+        ]
+        more = f" and {count - _LISTED} more" if count > _LISTED else ""
+        notes = [f"Free motion was found from {', '.join(places)}{more}, in time since the first sample."]
+        if not self.whole:
+            notes.append(
+                f"Only {sum(run.shape[1] for run in found.runs):,} samples were searched. A window chooses others."
+            )
+        for number, kind in ((found.clipped, "clipped"), (found.dropped, "lost in dropouts or gaps")):
+            notes += [f"{number} samples were {kind}, and were left out of the fit."] * bool(number)
+        if self.phases_found:
+            notes.append("The forcing's phase in each run was found from the steady response.")
+        for k, tone in list(enumerate(found.tones))[self.given :]:
+            where = f"{tone.rate / dt:.8g} radians per unit time ({tone.rate / dt / (2 * np.pi):.6g} cycles)"
+            if k in forcing:
+                notes.append(f"Steady forcing was found at {where}. Its phase is 0 at the record's first sample.")
+            elif self.multiple(k, forcing) is None:
+                notes.append(f"A steady tone at {where} shows no effect on the structure, and was removed as hum.")
+        return notes
+
+    def cut(self, rows: Array, forcing: tuple[int, ...], shift: Array | float = 0.0) -> Trajectories:
+        """These rows (run, first, stop) as runs. Tones of the `forcing` stay in, and `shift` is added to its phases."""
+        found, signals = self.survey, {}
+        kept = [tone for k, tone in enumerate(found.tones) if self.multiple(k, forcing) is not None]
+        for run in np.unique(rows[:, 0]).tolist():
+            signal, known = found.runs[run], found.known[run]
+            signal = signal + sum(tone.signal(run, signal.shape[1]) for tone in kept)
+            signals[run] = (signal if known is None else np.where(known, signal, np.nan)).T
+        rates = np.array([found.tones[k].rate for k in forcing])
+        return Trajectories(
+            [signals[run][first:stop] for run, first, stop in rows.tolist()],
+            self.data.dt,
+            forcing_frequency=public_frequency(np.r_[self.data._rates, rates[self.given :] / self.data.dt]),
+            phase=self.phases[rows[:, 0]][:, forcing] + rows[:, 1:2] * rates + shift if forcing else None,
+            channels=self.data.channels,
+            gaps="split",
+        )
+
+
+def read_raw(data: Trajectories, most_runs: int | None = None) -> Raw | None:
+    """None for data that are no raw record: embedded by the user, with parameters, or in short runs."""
+    long = np.flatnonzero(data._lengths >= _SHORTEST)
+    if data._span or data._parameter.size or 2 * data._lengths[long].sum() < data._lengths.sum():
+        return None
+    room = _MOST_VALUES // data._signals
+    runs = long[spread(len(long), min(most_runs or len(long), max(room // int(data._lengths.max()), 1)))]
+    lengths = np.minimum(data._lengths[runs], max(room, _SHORTEST))
+    pairs = [_read(data, run, length) for run, length in zip(runs.tolist(), lengths.tolist(), strict=True)]
+    found = survey([pair[0] for pair in pairs], [pair[1] for pair in pairs], data._rates * data.dt)
+    return Raw(data, runs, found, bool(lengths.sum() == data._lengths[long].sum()))
+
+
+def _read(data: Trajectories, run: int, length: int) -> tuple[Array, Array]:
+    """One run (channels, time) as recorded, and with its spikes repaired. Gaps are NaN."""
+    chunk = data._chunk(np.array([[run, 0, length]]))
+    recorded = np.array(chunk.slabs[0].read().reshape(-1, data._signals).T, float, order="C")
+    batch = replace(chunk, spikes=None).recorded()  # refuses what is not a number
+    if data._spikes is None:
+        return recorded, recorded
+    whole = np.isfinite(recorded).all(0)
+    starts, stops = np.flatnonzero(np.diff(np.r_[False, whole, False])).reshape(-1, 2).T
+    repaired, long = recorded.copy(), stops - starts > 1
+    repaired[:, ranges(starts[long], (stops - starts)[long])] = data._spikes.repair(batch)[0].T
+    return recorded, repaired

@@ -1,0 +1,152 @@
+"""Power spectra of raw signals, and the peaks in them. Power is scaled so that white noise gives its variance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+
+_CLEAR = 10.0  # a peak's height over the valleys beside it, in a spectrum averaged over the whole record
+_STRONG = 0.03  # of a channel's largest peak: weaker ones hardly shape its envelope
+_SIGNIFICANT = 500.0  # over the noise: chance reaches 20, and a weaker mode would give no amplitude law
+_PROMINENT = 4.0  # over the valleys: the ripples on a gliding frequency's peak reach 2
+_SKIRT = 0.03  # of a peak's height: where its band ends
+FEWEST_CYCLES = 3.0  # in a window: fewer cannot be told from drift
+
+
+def block_power(signals: Array, length: int) -> Array:
+    """Periodograms (channels, blocks, frequencies) of Hann windows that overlap by half."""
+    from scipy.fft import rfft
+
+    blocks = np.lib.stride_tricks.sliding_window_view(signals, length, 1)[:, :: max(length // 2, 1)]
+    window = np.hanning(length + 2)[1:-1]
+    return np.abs(rfft((blocks - blocks.mean(2, keepdims=True)) * window)) ** 2 / (window @ window)
+
+
+def octave_medians(power: Array) -> tuple[Array, Array]:
+    """(bins, the median of the power round each), over bands too wide for a peak to move it."""
+    count = power.shape[-1]
+    edges = np.unique(np.r_[1, np.geomspace(9, count, max(int(2 * np.log2(count / 8)), 2)).astype(int)].clip(1, count))
+    bands = list(zip(edges[:-2], edges[2:], strict=True)) or [(0, count)]
+    return np.mean(bands, 1), np.stack([np.median(power[..., a:b], -1) for a, b in bands], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Each channel's noise power against frequency."""
+
+    rates: Array
+    power: Array  # (channels, rates)
+
+    @classmethod
+    def of(cls, runs: Sequence[Array], least: Array) -> "Noise":
+        """From the quietest parts of the runs. `least` bounds each channel's, for signals that stop dead."""
+        longest = max(run.shape[1] for run in runs)
+        length = max(longest // 6, min(longest, 64))
+        floors = [octave_medians(block_power(run, length)) for run in runs[:64] if run.shape[1] >= length]
+        floors = floors or [octave_medians(block_power(max(runs, key=lambda run: run.shape[1]), length))]
+        quiet = np.quantile(np.concatenate([level for _, level in floors], 1), 0.3, axis=1) / np.log(2)
+        return cls(floors[0][0] * 2 * np.pi / length, np.maximum(quiet, least[:, None]) + 1e-300)
+
+    def __call__(self, rates: Array | float) -> Array:
+        at = np.log(np.maximum(rates, 1e-300))
+        return np.exp([np.interp(at, np.log(self.rates), np.log(row)) for row in self.power])
+
+
+def ringing(runs: Sequence[Array]) -> tuple[Array, float, float]:
+    """(which channels oscillate, the slowest and the fastest strong oscillation), from constant-Q spectra."""
+    from scipy.signal import find_peaks
+
+    longest, found = max(run.shape[1] for run in runs), []
+    lengths = [256 * 6**k for k in range(8) if 256 * 6**k < longest]
+    for length in [*lengths, longest]:
+        # Zeros on both sides let the windows see a decay that starts with the record.
+        padded = [np.pad(run - np.median(run, 1)[:, None], ((0, 0), (length // 2, length))) for run in runs[:16]]
+        power = sum(block_power(run, length).sum(1) for run in padded)
+        most = length if length == [*lengths, longest][0] else 36
+        for channel, row in enumerate(np.asarray(power)[:, : 4 * most]):
+            peaks = find_peaks(np.log(row + 1e-300), prominence=np.log(_CLEAR))[0]
+            peaks = peaks[(peaks > FEWEST_CYCLES) & (peaks <= most)]
+            # With few windows, noise alone has deep valleys.
+            found += [(channel, 2 * np.pi * k / length, row[k]) for k in peaks if row[k] > _CLEAR * _level(row, k)]
+    channels, rates, energies = np.reshape(found, (-1, 3)).T
+    best = np.zeros(len(runs[0]))
+    np.maximum.at(best, channels.astype(int), energies)
+    strong = rates[energies >= _STRONG * best[channels.astype(int)]]
+    return best > 0, strong.min(initial=np.pi), strong.max(initial=0.0)
+
+
+def _level(power: Array, peak: int) -> float:
+    return float(np.median(power[peak // 3 : 3 * peak]))
+
+
+@dataclass(frozen=True)
+class Band:
+    """The frequencies of one decaying oscillation."""
+
+    low: float
+    high: float
+    peak: float
+    strength: float  # the peak's power over the noise, summed over the channels
+
+    @property
+    def middle(self) -> float:
+        return (self.low + self.high) / 2
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+
+def bands(decays: Sequence[Array], noise: Noise) -> list[Band]:
+    """The clear peaks of signals that are largest at their start, strongest first.
+
+    Each is taken from the window length in which it stands highest, which is the one that matches its life.
+    """
+    found: list[Band] = []
+    length = max(decay.shape[1] for decay in decays)
+    while length >= 24:
+        found += _bands_within(decays, length, noise)
+        length //= 4
+    distinct: list[Band] = []
+    for band in sorted(found, key=lambda band: -band.strength):
+        if not any(other.low <= band.peak <= other.high or band.low <= other.peak <= band.high for other in distinct):
+            distinct.append(band)
+    return distinct
+
+
+def _bands_within(decays: Sequence[Array], length: int, noise: Noise) -> list[Band]:
+    from scipy.fft import next_fast_len, rfft
+    from scipy.signal import find_peaks
+
+    size = next_fast_len(2 * length, real=True)
+    rates = 2 * np.pi * np.arange(size // 2 + 1) / size
+    power = np.zeros((len(decays[0]), len(rates)))
+    for decay in decays:
+        part = decay[:, :length]
+        time = (np.arange(part.shape[1]) + 0.5) / part.shape[1]
+        window = np.cos(np.pi / 2 * time) ** 2 * np.minimum(30 * time, 1)
+        trend = np.stack([window, window * time, window * time**2])
+        part = part * window
+        part -= np.linalg.solve(trend @ trend.T, trend @ part.T).T @ trend
+        power += np.abs(rfft(part, size)) ** 2 / (window @ window)
+    floor, count = noise(rates), len(decays) * len(power)
+    clear = (power / floor).sum(0) > count + _SIGNIFICANT * np.sqrt(count)
+    if not clear.any():
+        return []
+    # Channels are weighed alike at all frequencies, or the noise's colour would bend the peaks.
+    weights = np.exp(-np.log(noise.power).mean(1))
+    level, floor = weights @ power, len(decays) * weights @ floor
+    peaks = find_peaks(np.log(level + 1e-300), prominence=np.log(_PROMINENT))[0]
+    peaks = peaks[clear[peaks] & (rates[peaks] * length > 2 * np.pi * FEWEST_CYCLES)]
+    found = []
+    for peak, limits in zip(peaks, zip(np.r_[0, peaks], np.r_[peaks[1:], len(level) - 1], strict=False), strict=False):
+        ends = []
+        for step, limit in zip((-1, 1), limits, strict=True):
+            side = np.arange(peak, limit + step, step)
+            below = np.flatnonzero(level[side] < np.maximum(_SKIRT * level[peak], 3 * floor[side]))
+            flank = np.argmax(np.r_[level[side] < level[peak] / _PROMINENT, True])  # beyond may lie another's skirt
+            ends.append(peak + step * max(min(below[0] if len(below) else level[side].argmin(), 4 * flank), 1))
+        found.append(Band(rates[ends[0]], rates[ends[1]], rates[peak], float(level[peak])))
+    return found

@@ -1,0 +1,99 @@
+"""What a raw record holds: its faults, its steady tones and its stretches of free motion."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from .breaks import find_breaks
+from .decays import Envelope, find_decays
+from .faults import bridged, clipped, dropouts, resolution
+from .spectra import Noise, ringing
+from .tones import Tone, find_tones
+
+_MOST_VIEWS = 6  # channels, or their principal components, in which events are sought
+_RANGE = 1e-5  # of a channel's largest motion: anything smaller counts as noise
+_JUDGED = 12  # periods; in fewer, beats hide the decay
+_FAINT = 30.0  # a channel whose motion is less than this many times its noise counts less in the envelope
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """`stretches` has a row (run, first sample, stop) for each free decay."""
+
+    runs: list[Array]  # (channels, time), without the tones, and with lost samples bridged
+    known: list[Array | None]  # which samples were measured, if not all
+    clipped: int
+    dropped: int
+    tones: list[Tone]
+    stretches: Array
+    pieces: Array  # like `stretches`: all that lies between abrupt events, decaying or not
+    noise: Noise
+    period: float  # of the slowest strong oscillation, in samples; 0 if nothing oscillates
+    noiseless: bool  # as a simulation is
+
+    @property
+    def broken(self) -> bool:
+        """Whether an abrupt event interrupts a run."""
+        return len(self.pieces) > len(self.runs)
+
+    @property
+    def free(self) -> Array:
+        """The rows of `stretches`, or of `pieces` if those are too short for their envelopes to be judged."""
+        brief = np.median(self.pieces[:, 2] - self.pieces[:, 1]) < _JUDGED * self.period
+        return self.pieces if brief or not len(self.stretches) else self.stretches
+
+    def decays(self) -> tuple[list[Array], list[Array | None]]:
+        """The signals of each stretch, and which of their samples were measured."""
+        masks = [None if (mask := self.known[run]) is None else mask[:, a:b] for run, a, b in self.stretches]
+        return [self.runs[run][:, a:b] for run, a, b in self.stretches], masks
+
+
+def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array) -> Survey:
+    """Runs are (channels, time), as `recorded` and with their spikes `repaired`. `forcing` is known to be on."""
+    runs, known, counts = [], [], np.zeros(2, int)
+    for raw, mended in zip(recorded, repaired, strict=True):
+        railed = np.array([clipped(signal) for signal in raw])
+        lost = (np.array([dropouts(signal) for signal in raw]) | np.isnan(mended)) & ~railed
+        runs.append(np.array([bridged(*pair) for pair in zip(mended, lost, strict=True)]))
+        known.append(~(railed | lost) if railed.any() or lost.any() else None)
+        counts += railed.sum(), lost.sum()
+    quantum = np.array([resolution(signal) for signal in max(recorded, key=lambda run: run.shape[1])])
+    reach = np.max([np.ptp(run, axis=1) for run in runs], 0)
+    tones, runs = find_tones(runs, known, forcing, quantum / 2)
+    noise = Noise.of(runs, np.maximum(quantum**2 / 12, (_RANGE * reach) ** 2))
+    stretches, pieces, period = _free_motion(runs, known, noise, tones)
+    noiseless = bool((noise.power.min(1) <= 2 * (_RANGE * reach) ** 2 + 1e-299).all())
+    return Survey(runs, known, int(counts[0]), int(counts[1]), tones, stretches, pieces, noise, period, noiseless)
+
+
+def _free_motion(
+    runs: list[Array], known: list[Array | None], noise: Noise, tones: list[Tone]
+) -> tuple[Array, Array, float]:
+    oscillates, slowest, fastest = ringing(runs)
+    if not oscillates.any():
+        return np.zeros((0, 3), int), np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)]), 0.0
+    # Noise above the slowest oscillation is what the envelope sees.
+    variance = noise(np.linspace(slowest, np.pi, 200)).mean(1)[oscillates]
+    size = np.max([run[oscillates].std(1) for run in runs], 0)
+    mix = np.diag(1 / np.maximum(size, _FAINT * np.sqrt(variance)))
+    if len(mix) > _MOST_VIEWS:
+        covariance = sum(np.cov(mix @ run[oscillates]) for run in runs)
+        mix = np.linalg.eigh(covariance)[1][:, -_MOST_VIEWS:].T @ mix
+    floor = float(np.sqrt((mix**2 @ variance).sum()))
+    stretches, pieces = [], []
+    for k, (run, mask) in enumerate(zip(runs, known, strict=True)):
+        views = mix @ run[oscillates]
+        seen = None if mask is None else (mix != 0) @ ~mask[oscillates] == 0
+        events = find_breaks(views, seen, slowest, fastest)
+        envelope = Envelope(views, slowest)
+        # Before a strong tone begins, taking it away has put one in.
+        begin = max(
+            (int(t.onsets[k]) for t in tones if np.linalg.norm(mix @ t.amplitudes[k, oscillates]) > floor), default=0
+        )
+        for first, stop in np.maximum(np.r_[0, np.ravel(events), run.shape[1]].astype(int), begin).reshape(-1, 2):
+            if stop > first:
+                pieces.append((k, first, stop))
+                stretches += [(k, a, b) for a, b in find_decays(envelope, first, stop, floor)]
+    return np.reshape(stretches, (-1, 3)).astype(int), np.reshape(pieces, (-1, 3)).astype(int), 2 * np.pi / slowest
