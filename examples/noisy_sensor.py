@@ -13,7 +13,7 @@ import numpy as np
 import foliations as fl
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--small", action="store_true", help="fewer runs and a lower order, for a quick check")
+parser.add_argument("--small", action="store_true", help="fewer runs, for a quick check")
 parser.add_argument("--output", type=Path, default=Path(), metavar="DIR", help="where the picture goes")
 options = parser.parse_args()
 options.output.mkdir(parents=True, exist_ok=True)
@@ -22,11 +22,9 @@ options.output.mkdir(parents=True, exist_ok=True)
 system, runs, dt = fl.systems.shaw_pierre(), 3 if options.small else 8, 0.4
 release = np.random.default_rng(0).uniform(0.8, 1.0, (runs, 1)) * [1, 1.07, 0, 0]
 simulated = fl.systems.simulate(system, starts=release, steps=600, dt=dt, noise=0.01)
-sensor = fl.Trajectories([simulated.run(k)[0][:, 0] for k in range(runs)], dt, channels=["position"])
+data = fl.Trajectories([simulated.run(k)[0][:, 0] for k in range(runs)], dt, channels=["position"])
 
-# One signal is not a state, so delayed copies of it stand in for the rest.
-data = sensor.embed()
-model = fl.identify(data, order=3 if options.small else None, uncertainty=True)
+model = fl.identify(data, uncertainty=True)
 curve = model.backbone(channel="position", confidence=0.95)
 exact = fl.from_vector_field(system.field, system.guess, dt=dt, order=11).backbone(curve.amplitude, channel=0)
 print(model)

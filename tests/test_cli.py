@@ -86,13 +86,51 @@ def test_demo_needs_no_extras(command, monkeypatch, tmp_path):
 @pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
 def test_fit_embeds_and_agrees_with_the_library(sensor, command):
     files, model = sensor
-    expected = fl.identify(fl.read(*files).embed(), order=3, loss="step").backbone(channel=0)
+    expected = fl.identify(fl.read(*files), order=3, loss="step").backbone()
     out, err = command("backbone", model)
     for name, column in table(out).items():
         np.testing.assert_allclose(column, getattr(expected, name), rtol=1e-9)
     assert "RMS of channel 0" in err
     assert all(line.startswith("foliations: ") for line in err.splitlines())
-    assert table(command("backbone", model, "--channel", "all").out)["amplitude"][-1] > 2 * expected.amplitude[-1]
+    assert table(command("backbone", model, "--channel", "all").out)["amplitude"] == pytest.approx(expected.amplitude)
+
+
+def test_delays_that_the_user_chose_are_channels(sensor, command, tmp_path):
+    command("fit", *sensor[0], "--delays", 4, "--lag", 2, "-o", tmp_path / "m.npz", *SMALL)
+    assert fl.load(tmp_path / "m.npz").channels == ("=x", "=x[+2]", "=x[+4]", "=x[+6]")
+    found = table(command("predict", tmp_path / "m.npz", sensor[0][0]).out)
+    np.testing.assert_allclose(found["'=x predicted"], found["'=x measured"], atol=0.03)
+
+
+def test_hammer_demo(command):
+    out, err = command("demo", "hammer")
+    linear = [out.split(f"Backbone of mode {j}")[1].splitlines()[2].split() for j in range(3)]
+    expected = [[0, 2 * np.pi * hertz, ratio] for hertz, ratio in ((32, 0.004), (87, 0.005), (143, 0.006))]
+    np.testing.assert_allclose(np.array(linear, float)[:, :2], np.array(expected)[:, :2], rtol=1e-3)
+    np.testing.assert_allclose(np.array(linear, float), expected, rtol=0.03)
+    assert "warning" not in out + err and "'force' shows no mode" in out and "removed as hum" in out
+
+
+def test_a_raw_record_from_file_to_prediction(command, tmp_path):
+    data, model = fl.systems.hammer_test(), tmp_path / "m.npz"
+    force, tip, _ = data.run(0)[0].T
+    path = save(tmp_path / "hits.csv", time=2 + data.dt * np.arange(len(tip)), force=force, tip=tip)
+    command("fit", path, "--near", "0.09kHz,200", "-o", model)
+    assert fl.load(model).modes == (0, 1)
+    err = command("fit", path, "--modes", "all", "-o", model, "--report", tmp_path / "r.html").err
+    assert "warning" not in err and "Free motion was found from 0.5 to" in (tmp_path / "r.html").read_text("utf-8")
+    found = table(command("predict", model, path).out)
+    assert found["time"][0] == pytest.approx(2.5, abs=0.01) and found["time"][-1] > 11.8
+    assert np.std(found["tip predicted"] - found["tip measured"]) < 0.15 * np.std(found["tip measured"])
+    assert "The nearest is at 898" in command("fit", path, "--near", "900Hz", status=1).err
+    assert "from 0 to" in command("fit", path, "--window", "8:").out
+
+
+def test_a_record_without_a_mode_fails(command, tmp_path):
+    time = 0.001 * np.arange(5000)
+    hum = np.sin(100 * np.pi * time) + 0.1 * np.random.default_rng(0).standard_normal(5000)
+    out, err = command("fit", save(tmp_path / "hum.csv", time=time, x=hum), "-o", tmp_path / "m.npz", status=1)
+    assert not out and "show no mode" in err and not (tmp_path / "m.npz").exists()
 
 
 def test_backbone_bands_and_warnings(sensor, command):
@@ -186,6 +224,8 @@ def test_checkpoint_and_cluster_give_the_same_model(full, command, tmp_path):
         ("fit a.csv --channel y", 1, "--channel 'y' is unknown"),
         ("fit a.csv --time none", 1, "Pass --dt"),
         ("fit a.csv --modes 0,7", 1, "--modes 0,7 is not a choice"),
+        ("fit a.csv --near fast", 2, "such as 80Hz"),
+        ("fit a.csv --near 1 --modes 0", 1, "--near and --modes both"),
         ("fit a.csv --at 1", 1, "See --parameter"),
         ("fit a.csv --threads 0", 1, "at least 1"),
         ("fit a.csv --forcing-frequency 1,2", 1, "--forcing-frequency holds 1 and 2"),

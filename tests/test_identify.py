@@ -90,8 +90,8 @@ def test_traffic_with_no_options():
 
 def test_many_channels_of_few_states(free_data):
     mixed = states(free_data) @ np.random.default_rng(0).normal(size=(4, 200)) + 5
-    with pytest.warns(fl.FoliationWarning, match="linear combinations"):
-        model = fl.identify(fl.Trajectories(mixed, 0.8), order=5)
+    model = fl.identify(fl.Trajectories(mixed, 0.8), order=5)
+    truth.assert_noted(model, "linear combinations")
     np.testing.assert_allclose(model.spectrum.exponents[::2], truth.FREE_EXPONENTS, atol=1e-4)
     np.testing.assert_allclose(model.torus(), 5, atol=1e-4)
 
@@ -100,8 +100,8 @@ def test_many_channels_of_few_states(free_data):
 def test_useless_channel_is_set_aside(free_data, kind, message):
     x = states(free_data)
     extra = np.full_like(x[..., :1], 7.0) if kind == "constant" else x[..., :1]
-    with pytest.warns(fl.FoliationWarning, match=message):
-        model = fl.identify(fl.Trajectories(np.concatenate([x, extra], -1), 0.8), order=5)
+    model = fl.identify(fl.Trajectories(np.concatenate([x, extra], -1), 0.8), order=5)
+    truth.assert_noted(model, message)
     np.testing.assert_allclose(model.spectrum.exponents[::2], truth.FREE_EXPONENTS, atol=1e-4)
     point = model.decode([0.3, 0.1])
     assert point[4] == pytest.approx(7.0 if kind == "constant" else point[0])
@@ -153,8 +153,8 @@ def test_real_mode():
 def test_backbone_of_a_strongly_nonlinear_decay():
     # The normal form's power series diverges well inside this range.
     data = fl.Trajectories(truth.duffing_decay(0.1, 4000, cubic=1.0, start=1.2), 0.1).embed()
-    with pytest.warns(fl.FoliationWarning, match="lie on the invariant manifold"):
-        model = fl.identify(data)
+    model = fl.identify(data)
+    truth.assert_noted(model, "lie on the invariant manifold")
     amplitudes, frequency = truth.duffing_backbone(np.array([0.2, 0.6, 1.0]), cubic=1.0)
     np.testing.assert_allclose(model.backbone(amplitudes, channel=0).frequency, frequency, rtol=5e-4)
 

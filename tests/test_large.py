@@ -14,7 +14,7 @@ import truth
 from truth import assert_backbone, states
 
 import foliations as fl
-from foliations import _identify
+from foliations import _identify, _plan
 from foliations._data import trajectories
 
 OPTIONS = {"order": 3}
@@ -23,7 +23,7 @@ OPTIONS = {"order": 3}
 @pytest.fixture
 def small_memory(monkeypatch):
     """Makes the test data count as large."""
-    monkeypatch.setattr(_identify, "_SAMPLE_PAIRS", 4000)
+    monkeypatch.setattr(_plan, "SAMPLE_PAIRS", 4000)
     monkeypatch.setattr(trajectories, "_CHUNK_VALUES", 2**13)
 
 
@@ -68,7 +68,7 @@ def test_a_gap_on_disk_is_found(free_data, tmp_path):
 def test_the_last_steps_see_all_the_data(monkeypatch):
     data = fl.systems.simulate(fl.systems.shaw_pierre(), noise=0.01)
     whole = fl.identify(data, **OPTIONS)
-    monkeypatch.setattr(_identify, "_SAMPLE_PAIRS", 6000)
+    monkeypatch.setattr(_plan, "SAMPLE_PAIRS", 6000)
     sampled = fl.identify(data, **OPTIONS)
     monkeypatch.setattr(_identify, "polish", lambda problem, fits, over_all: fits)
     misses = [

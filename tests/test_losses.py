@@ -10,13 +10,15 @@ from foliations._algebra.monomials import Monomials
 from foliations._fitting.blocks import Preconditioner, normal_blocks
 from foliations._fitting.monitor import Monitor
 from foliations._fitting.options import Options
+from foliations._linear.selection import Selection
+from foliations._plan import Plan
 from foliations._progress import Progress
 
 
 @pytest.fixture(scope="module")
 def problem(forced_data):
-    data, sample, notes = _identify._sample(forced_data)
-    return _identify._linear_stage(data, sample, 0, Options(3, 3), Monitor(Progress(False), None), notes)
+    request = _identify._Request(Selection(), Options(3, 3), Monitor(Progress(False), None))
+    return _identify._linear_stage(Plan(forced_data, 3, lambda _: False).runs(), request)[0]
 
 
 def residual_at(problem, step=0.0, **loss):

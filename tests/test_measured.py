@@ -9,8 +9,6 @@ from truth import assert_backbone, duffing_decay, phases, states, system
 import foliations as fl
 from foliations.systems import simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore:The data lie on the invariant manifold")
-
 
 def noisy(x, level, seed=0):
     return x + level * np.random.default_rng(seed).standard_normal(x.shape)
@@ -48,8 +46,8 @@ def test_trajectory_loss_on_clean_data(free_data):
     ("dt", "steps", "noise"), [(0.2, 1500, 0.0), (0.005, 50_000, 0.01), (0.2, 15_000, 0.01), (0.1, 3000, 0.05)]
 )
 def test_one_sensor_with_an_offset_when_oversampled_or_long_tailed(dt, steps, noise):
-    with pytest.warns(fl.FoliationWarning, match="lie on the invariant manifold"):
-        model = fl.identify(fl.Trajectories(noisy(duffing_decay(dt, steps), noise) + 3, dt).embed())
+    model = fl.identify(fl.Trajectories(noisy(duffing_decay(dt, steps), noise) + 3, dt).embed())
+    truth.assert_noted(model, "lie on the invariant manifold")
     assert_duffing(model, 2e-3, 0.04 + noise)
     assert model.torus()[0] == pytest.approx(3, abs=0.01)
     assert [bool(mode.artefact) for mode in model.spectrum.modes[:2]] == [False, True]
@@ -58,8 +56,10 @@ def test_one_sensor_with_an_offset_when_oversampled_or_long_tailed(dt, steps, no
 def test_spikes_are_repaired():
     x = noisy(duffing_decay(0.2, 1500), 0.005)
     x[[0, 40, 41, 300, 700, 1500]] += [6, -3, 2, 0.5, 9.9e37, 4]
-    with pytest.warns(fl.FoliationWarning, match="spikes were replaced"):
-        assert_duffing(fl.identify(fl.Trajectories(x, 0.2).embed()))
+    for data in (fl.Trajectories(x, 0.2), fl.Trajectories(x, 0.2).embed()):
+        model = fl.identify(data)
+        assert_duffing(model)
+        truth.assert_noted(model, "spikes were replaced")
 
 
 def test_fast_transients_are_not_spikes():
@@ -75,8 +75,8 @@ def test_gaps_and_unequal_runs():
 def test_two_modes_in_one_signal():
     time = 0.05 * np.arange(4000)
     x = np.exp(-0.02 * time) * np.cos(time) + 0.5 * np.exp(-0.05 * time) * np.sin(2.6 * time)
-    with pytest.warns(fl.FoliationWarning, match="One or two runs"):
-        model = fl.identify(fl.Trajectories(noisy(x, 0.002), 0.05).embed(), modes=1)
+    model = fl.identify(fl.Trajectories(noisy(x, 0.002), 0.05).embed(), modes=1)
+    truth.assert_noted(model, "One or two runs")
     np.testing.assert_allclose(model.spectrum.exponents[[0, 2]], [-0.02 + 1j, -0.05 + 2.6j], atol=2e-3)
 
 
@@ -94,13 +94,27 @@ def test_a_tail_of_noise_does_not_damp_the_faster_mode():
 
 def test_too_low_an_order_is_reported():
     with pytest.warns(fl.FoliationWarning, match="misses the large motions"):
-        fl.identify(fl.Trajectories(noisy(duffing_decay(0.2, 1500), 0.005), 0.2).embed(), order=2)
+        model = fl.identify(fl.Trajectories(noisy(duffing_decay(0.2, 1500), 0.005), 0.2).embed(), order=2)
+    with pytest.warns(fl.FoliationWarning, match="misses the large motions"):
+        model.backbone(channel=0)
 
 
-@pytest.mark.parametrize("channels", [[0], [0, 1], [0, 2]])
-def test_a_partial_state_asks_for_embedding(free_data, channels):
-    with pytest.raises(fl.EmbeddingNeeded, match=r"data\.embed\(\)"):
-        fl.identify(fl.Trajectories(states(free_data)[..., channels], 0.8))
+@pytest.mark.parametrize("channels", [[0], [0, 1]])
+def test_short_runs_of_a_partial_state_are_embedded_unseen(free_data, free_model, channels):
+    x = states(free_data)[..., channels]
+    model = fl.identify(fl.Trajectories(x, 0.8))
+    truth.assert_noted(model, "not a full state")
+    assert len(model.channels) == len(channels) and model.summary.conjugate_map == "polynomial"
+    found, expected = (m.backbone([0.1, 0.3], channel=0) for m in (model, free_model))
+    np.testing.assert_allclose(found.frequency, expected.frequency, atol=2e-3 if len(channels) == 1 else 5e-5)
+    np.testing.assert_allclose(found.damping_ratio, expected.damping_ratio, rtol=0.01)
+    np.testing.assert_allclose(model.predict(x[:20], 50)[:, -5:], x[:20, -5:], atol=0.08)  # the faster mode is left
+    assert model.errors(fl.Trajectories(x, 0.8)).median < 1e-3
+
+
+def test_too_short_an_embedding_asks_for_more(free_data):
+    with pytest.raises(fl.EmbeddingNeeded, match="more delays"):
+        fl.identify(fl.Trajectories(states(free_data)[..., :1], 0.8).embed(2, lag=2))
 
 
 def test_backbone_knows_its_range(free_model, recwarn):

@@ -37,7 +37,7 @@ def test_report(tmp_path, capsys):
     page, model = Page(report), fl.load(tmp_path / "m.npz")
 
     assert "script" not in page.tags and "位置 &amp;" in page.text and path.name in page.text
-    assert len(page.links) == 7 and all(link.startswith("data:image/svg+xml;base64,") for link in page.links)
+    assert len(page.links) == 6 and all(link.startswith("data:image/svg+xml;base64,") for link in page.links)
     pictures = [ElementTree.fromstring(base64.b64decode(link.split(",")[1])) for link in page.links]
     assert NAME in "".join(pictures[-1].itertext())
 

@@ -1,5 +1,7 @@
 """Systems and figures whose answers are known without the library."""
 
+import re
+
 import numpy as np
 from scipy.special import ellipk
 
@@ -18,6 +20,12 @@ def assert_backbone(model, expected, frequency, damping, **options):
     curve = model.backbone(AMPLITUDES, **options)
     np.testing.assert_allclose(curve.frequency, expected[0], rtol=0, atol=frequency)
     np.testing.assert_allclose(curve.damping_ratio, expected[1], rtol=damping)
+
+
+def assert_noted(model, pattern):
+    """A routine fact is a note, and no warning."""
+    assert any(re.search(pattern, note) for note in model.summary.notes), model.summary.notes
+    assert not model.summary.warnings
 
 
 def states(data):

@@ -16,6 +16,8 @@ from foliations._fitting.losses import Residual
 from foliations._fitting.monitor import Monitor
 from foliations._fitting.options import Options
 from foliations._fitting.problem import Problem
+from foliations._linear.selection import Selection
+from foliations._plan import Plan
 from foliations._progress import Progress
 from foliations._types import Array
 
@@ -95,9 +97,8 @@ def fit(size: Size, noise: float = 0.0, threads: int | None = None) -> fl.Model:
 
 def problem(size: Size) -> Problem:
     """The result of the linear stage."""
-    data, sample, notes = _identify._sample(trajectories(size))
-    options = Options(size.order, size.harmonics)
-    return _identify._linear_stage(data, sample, 0, options, Monitor(Progress(False), None), notes)
+    request = _identify._Request(Selection(), Options(size.order, size.harmonics), Monitor(Progress(False), None))
+    return _identify._linear_stage(Plan(trajectories(size), size.harmonics, lambda _: False).runs(), request)[0]
 
 
 def linearised(size: Size, window: int = 0) -> Residual:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ._algebra.polynomial import Encoder, Polynomial
 from ._algebra.tucker import Compressed
+from ._analysis.checks import Doubt
 from ._analysis.reduction import Reduction
 from ._data.batch import Batch, spread
 from ._data.trajectories import Trajectories
@@ -22,7 +23,10 @@ from ._linear.regression import norms
 from ._linear.spectrum import spectral_warnings
 from ._model.record import Record
 from ._model.summary import Summary
+from ._plan import Runs
 from ._types import Array
+
+_LARGE = 0.5  # of the largest motion
 
 
 def reduction_of(data: Trajectories, problem: Problem, main: Foliation, others: list[Foliation]) -> Reduction:
@@ -35,9 +39,9 @@ def reduction_of(data: Trajectories, problem: Problem, main: Foliation, others: 
     )
 
 
-def assemble(data: Trajectories, problem: Problem, choice: Choice, others: list[Fit], notes: list[str]) -> Record:
-    """`notes` are the warnings so far."""
-    fit, linear, layout = choice.fit, problem.linear, choice.fit.foliation.layout
+def assemble(runs: Runs, problem: Problem, choice: Choice, others: list[Fit], doubts: list[str]) -> Record:
+    """`doubts` are the linear stage's."""
+    data, fit, linear, layout = runs.data, choice.fit, problem.linear, choice.fit.foliation.layout
     rest = [other.foliation for other in others]
     reduction = reduction_of(data, problem, fit.foliation, rest)
     held_out = None
@@ -64,22 +68,35 @@ def assemble(data: Trajectories, problem: Problem, choice: Choice, others: list[
         steps=fit.steps,
         training_error=_mean_error(reduction, problem.batch),
         held_out_error=held_out,
+        notes=(*runs.notes, *_fit_notes(problem)),
+        history=data._span + 1 if runs.windowed else 1,
     )
     if isinstance(reduction.encoder, Compressed):
         unknowns = fit.foliation.unknowns.size + sum(reduction.encoder.tensors.freedom)
         summary = replace(summary, encoder="compressed", encoder_order=reduction.encoder.order, unknowns=unknowns)
-    record = Record(reduction, problem.modes, linear.spectrum, data.channels, summary, tuple(data._offsets.tolist()))
+    channels = data.channels[: data._signals] if runs.windowed else data.channels
+    record = Record(
+        reduction, problem.modes, linear.spectrum, channels, summary, tuple(data._offsets.tolist()),
+        windowed=runs.windowed, extent=np.ptp(runs.sample.states, axis=0) / np.sqrt(8),
+    )  # fmt: skip
+    failures = []
     if data._parameter.size:
         record = replace(record, span=data._parameter_span, trends=linear.trends)
     try:
         fixed = record.at(np.zeros(data._parameter.shape[1])) if record.span else record.with_fitted_exponents()
         record = replace(record, spectrum=fixed.spectrum)
     except DataError as error:  # the model still predicts
-        notes = [*notes, str(error)]
-    if orbits is not None:
-        notes = notes + _misfit_warnings(problem, orbits)
-    notes = notes + spectral_warnings(record.spectrum, problem.modes, data._rates) + _fit_warnings(problem, summary)
-    return replace(record, summary=replace(summary, warnings=tuple(notes)))
+        failures.append(str(error))
+    unsound = [*doubts, *_fit_warnings(problem, summary)]
+    misfits = [] if orbits is None else _misfit_warnings(problem, orbits)
+    warnings = (*unsound, *failures, *misfits, *spectral_warnings(record.spectrum, problem.modes, data._rates))
+    cautions = [
+        Doubt(j, low, np.inf, text)
+        for j, (_, high) in zip(problem.modes, reduction.support, strict=True)
+        for low, texts in ((0.0, unsound), (_LARGE * float(high), misfits))
+        for text in texts
+    ]
+    return replace(record, summary=replace(summary, warnings=warnings), doubts=tuple(cautions))
 
 
 def with_replicas(record: Record, data: Trajectories, sample: Batch, problem: Problem, fits: list[Fit]) -> Record:
@@ -132,7 +149,7 @@ def _noise(problem: Problem, at: Residual) -> float:
 def _misfit_warnings(problem: Problem, at: Residual) -> list[str]:
     """Noise is alike at all amplitudes, so misses that grow with the motion are the model's."""
     size, miss = norms(at.z), norms(at.miss)
-    large, small = size > 0.5 * np.quantile(size, 0.995), size < np.quantile(size, 0.2)
+    large, small = size > _LARGE * np.quantile(size, 0.995), size < np.quantile(size, 0.2)
     share = np.sqrt((miss[large] ** 2).sum() / ((size[large] ** 2).sum() + 1e-300))
     gross = share > 0.5 or share > 0.15 and miss[large].mean() > 5 * problem.linear.floor
     if not (gross or share > 0.04 and small.any() and miss[large].mean() > 3 * miss[small].mean()):
@@ -143,7 +160,7 @@ def _misfit_warnings(problem: Problem, at: Residual) -> list[str]:
     ]
 
 
-def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
+def _fit_notes(problem: Problem) -> list[str]:
     notes, linear = [], problem.linear
     if not problem.others and len(linear.spectrum.modes) > len(linear.slots):
         notes.append(
@@ -155,6 +172,16 @@ def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
             "One or two runs cannot show how the modes act on each other, so the encoder is linear and the "
             "backbone includes the other modes' effect in these runs. Record more runs, started differently."
         )
+    return notes
+
+
+def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
+    linear = problem.linear
+    notes = [
+        f"Mode {j} looks like an artefact ({reason}), not a mode of the system."
+        for j in problem.modes
+        if (reason := linear.spectrum.modes[j].artefact)
+    ]
     if not summary.converged:
         reason = "was stopped before it converged" if problem.monitor.stopped else "did not converge"
         notes.append(f"The fit {reason}, so the model may be poor. Check model.errors(data), or try a lower order.")

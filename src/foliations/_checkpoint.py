@@ -1,26 +1,50 @@
 """Checkpoints: a model file that also holds the journal of its fit."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ._assemble import assemble
-from ._data.trajectories import Trajectories
 from ._exceptions import DataError
 from ._fitting.main_foliation import Choice
+from ._fitting.monitor import Monitor
 from ._fitting.problem import Problem
 from ._model import file
 from ._model.record import Record
+from ._plan import Runs
+from ._records.raw import Raw
+from ._types import Array
 from ._version import __version__
 
 
 def keep_checkpoints(
-    path: str | os.PathLike[str], data: Trajectories, problem: Problem, notes: list[str], extra: object
+    path: str | os.PathLike[str], runs: Runs, problem: Problem, doubts: list[str], extra: object
 ) -> None:
     """Resume from `path` if it exists, and write it after every stage. `extra` is what else shapes the stages."""
-    monitor, states = problem.monitor, problem.batch.states
-    call = repr((__version__, data.pairs, states.shape, problem.modes, problem.options, data.dt, extra))
+    monitor, states, data = problem.monitor, problem.batch.states, runs.data
+
+    def so_far() -> Record:
+        main, *others = (monitor.current.get(m) or problem.linear_fit(m) for m in (problem.modes, *zip(problem.others)))
+        return assemble(runs, problem, Choice(replace(main, converged=False), None, None), others, doubts)
+
+    _keep(path, (data.pairs, states.shape, problem.modes, problem.options, data.dt, extra), states, monitor, so_far)
+
+
+def keep_result(path: str | os.PathLike[str], raw: Raw, modes: tuple[int, ...], monitor: Monitor) -> None:
+    """Amplitude laws take too little time to be worth resuming, so their checkpoint is only the finished model."""
+    _keep(path, (raw.data.pairs, modes, raw.data.dt), raw.survey.runs[0].T, monitor, None)
+
+
+def _keep(
+    path: str | os.PathLike[str],
+    what: tuple[object, ...],
+    states: Array,
+    monitor: Monitor,
+    so_far: Callable[[], Record] | None,
+) -> None:
+    call = repr((__version__, *what))
     # Moments rather than a hash, so that another machine's rounding does not forbid resuming.
     moments = np.concatenate([(part**2).mean(0) for part in np.array_split(states, 4)])
     if os.path.exists(path):
@@ -33,11 +57,8 @@ def keep_checkpoints(
         monitor.journal = list(saved[2])
 
     def write(record: Record | None) -> None:
-        if record is None:
-            main, *others = (
-                monitor.current.get(m) or problem.linear_fit(m) for m in (problem.modes, *zip(problem.others))
-            )
-            record = assemble(data, problem, Choice(replace(main, converged=False), None, None), others, notes)
-        file.write(path, {"model": record, "checkpoint": (call, moments, monitor.journal)})
+        if record is not None or so_far is not None:
+            model = so_far() if record is None and so_far is not None else record
+            file.write(path, {"model": model, "checkpoint": (call, moments, monitor.journal)})
 
     monitor.writer = write

@@ -12,7 +12,7 @@ from ._data.trajectories import Trajectories
 from ._exceptions import DataError
 from ._types import Array
 
-__all__ = ["System", "chain", "shaw_pierre", "simulate", "traffic"]
+__all__ = ["System", "chain", "hammer_test", "shaw_pierre", "simulate", "traffic"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +123,37 @@ def simulate(
     states = _integrate(system, steady + offsets, phase, rates, dt * np.arange(whole("steps", steps, 1) + 1), 1e-11)
     states += noise * rng.standard_normal(states.shape)
     return Trajectories(states, dt, forcing_frequency=system.forcing_frequency, phase=phase if len(rates) else None)
+
+
+def hammer_test(seed: int = 0) -> Trajectories:
+    """Two hits on a bolted structure as a logger saves them, with a quiet start, offsets, noise and mains hum.
+
+    The channels are the force and two accelerations. The modes lie at 32, 87 and 143 Hz, with 0.4%, 0.5% and 0.6% of
+    critical damping. The joint softens the first mode, and damps it in proportion to its amplitude.
+    """
+    from scipy.integrate import solve_ivp
+
+    rng, dt, hits = np.random.default_rng(seed), 1 / 1024, {0.5: 1.0, 5.5: 0.7}
+    omega, zeta = 2 * np.pi * np.array([32.0, 87.0, 143.0]), np.array([0.004, 0.005, 0.006])
+    joint, hammer = np.array([1.0, 0.1, -0.1]), np.array([1.0, 0.5, 0.25])
+    sensors = np.array([[1.0, 0.6, -0.5], [0.6, -0.8, 0.4]])
+
+    def slope(_: float, state: Array) -> Array:
+        position, velocity = state[:3], state[3:]
+        strain, rate = joint @ position * omega[0], joint @ velocity
+        force = omega[0] * (0.02 * rate * abs(rate) - 0.03 * strain * abs(strain))
+        return np.r_[velocity, -2 * zeta * omega * velocity - omega**2 * position - joint * force]
+
+    time, state = dt * np.arange(10_240), np.zeros(6)
+    signals = np.zeros((len(time), 3))
+    for (start, strength), stop in zip(hits.items(), [*list(hits)[1:], time[-1] + dt], strict=True):
+        rows = np.flatnonzero((time >= start) & (time < stop))
+        state[3:] += strength * hammer
+        path = solve_ivp(slope, (start, stop), state, "DOP853", np.r_[time[rows], stop], rtol=1e-6, atol=1e-9).y.T
+        signals[rows, 1:], state = np.array([slope(0.0, x)[3:] for x in path[:-1]]) @ sensors.T, path[-1]
+        signals[rows[0] - 3 : rows[0], 0] = strength * np.array([250.0, 500.0, 250.0])
+    signals += [0.0, 4.0, -7.0] + np.outer(np.sin(2 * np.pi * 50 * time), [0.0, 2.0, 1.5])
+    return Trajectories(signals + 0.3 * rng.standard_normal(signals.shape), dt, channels=("force", "tip", "middle"))
 
 
 def _integrate(system: System, start: Array, phase: Array, rates: Array, times: Array, tolerance: float) -> Array:

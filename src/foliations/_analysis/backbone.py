@@ -37,10 +37,24 @@ class Backbone:
         return "\n".join(lines + [f"{a:>12.5g}{f:>14.7g}{d:>16.6g}" for a, f, d in rows])
 
 
+def outside_support(curve: Backbone) -> str:
+    """A warning, if the curve reaches outside its supported range."""
+    (low, high), amplitude = curve.supported, curve.amplitude
+    if not ((amplitude > high * (1 + 1e-4)) | (amplitude < low * (1 - 1e-4))).any():
+        return ""
+    lost = " NaN marks where the manifold cannot be followed." if np.isnan(curve.frequency).any() else ""
+    return (
+        f"Amplitudes from {amplitude.min():.4g} to {amplitude.max():.4g} reach outside the supported range, "
+        f"{low:.4g} to {high:.4g}. The backbone is extrapolated there.{lost}"
+    )
+
+
 class Rings:
     """One mode's manifold as rings of constant normal-form radius, followed outward as far as is asked."""
 
-    def __init__(self, reduction: Reduction, bundle: int, modes: tuple[int, ...]) -> None:
+    def __init__(self, reduction: Reduction, bundle: int, modes: tuple[int, ...], extent: Array | None) -> None:
+        """`extent` bounds the amplitude of each coordinate, by its data."""
+        self._extent = extent
         self._sampling, reduction = None if reduction.generator is None else reduction.dt, reduction.flow
         self._reduction = reduction
         _require_backbone(reduction, bundle, modes)
@@ -49,15 +63,17 @@ class Rings:
         self._spacing = self._support[1] / _RINGS
         self.warning = forcing_resonance(reduction, self._polar.series, modes)
 
-    def curve(self, amplitudes: Array | None, channel: int | None) -> tuple[Backbone, str]:
-        """The backbone, and any warning about it."""
-        radii, kappa, alpha = self._follow(0.0 if amplitudes is None else amplitudes.max(initial=0.0), channel)
+    def curve(self, amplitudes: Array | None, columns: slice) -> tuple[Backbone, Array, str]:
+        """The backbone, its radii, and any warning about it."""
+        radii, kappa, alpha = self._follow(0.0 if amplitudes is None else amplitudes.max(initial=0.0), columns)
         fine = np.linspace(0, radii[-1], 40 * len(radii))
         steps = np.zeros_like(fine) if self._reduction.dt is None else np.abs(self._polar.factor(fine)) * fine
         if self._sampling is not None:
             steps = np.exp(self._mean_rate(fine, self._sampling).real * self._sampling) * fine
         usable = fine[: np.argmax(np.r_[steps > radii[-1], True])]
         low, high = (float(r * kappa(r)) for r in np.minimum(self._support, usable[-1]))
+        if self._extent is not None:
+            low, high = np.minimum((low, high), np.linalg.norm(self._extent[columns])).tolist()
         if amplitudes is None:
             amplitudes = np.linspace(low, high, 41)
         r = np.interp(amplitudes, usable * kappa(usable), usable, right=np.nan)
@@ -78,7 +94,7 @@ class Rings:
                 frequency = (np.angle(linear) + np.angle(factor / linear) + alpha(r) - alpha(after)) / dt
             decay = -np.log(np.abs(factor) * kappa(after) / kappa(r)) / dt
         curve = Backbone(amplitudes, frequency, decay / np.abs(frequency), (low, high))
-        return curve, self._caution(curve, float(np.nan_to_num(r).max(initial=0.0)))
+        return curve, r, self._caution(curve, float(np.nan_to_num(r).max(initial=0.0)))
 
     def _mean_rate(self, r: Array, dt: float) -> Array:
         """A flow's complex rate averaged over one step, by Runge-Kutta. Unlike a multiplier, it is never aliased."""
@@ -93,22 +109,17 @@ class Rings:
         return total / count
 
     def _caution(self, curve: Backbone, radius: float) -> str:
-        (low, high), amplitude = curve.supported, curve.amplitude
-        if ((amplitude > high * (1 + 1e-4)) | (amplitude < low * (1 - 1e-4))).any():
-            lost = " NaN marks where the manifold cannot be followed." if np.isnan(curve.frequency).any() else ""
-            return (
-                f"Amplitudes from {amplitude.min():.4g} to {amplitude.max():.4g} reach outside the supported range, "
-                f"{low:.4g} to {high:.4g}. The backbone is extrapolated there.{lost}"
-            )
+        if outside := outside_support(curve):
+            return outside
         if radius and (defect := self._polar.defect(radius)) > 0.02:
             return f"The normal form misses the model by {defect:.0%} at the largest amplitude. Trust smaller ones."
         return ""
 
-    def _follow(self, wanted: float, channel: int | None) -> tuple[Array, Any, Any]:
+    def _follow(self, wanted: float, columns: slice) -> tuple[Array, Any, Any]:
         """The rings' radii, and splines in the radius of amplitude over radius and of the phase correction."""
         from scipy.interpolate import make_interp_spline
 
-        reduction, columns = self._reduction, slice(None) if channel is None else slice(channel, channel + 1)
+        reduction = self._reduction
         torus = reduction.torus(self._polar.where)[:, columns]
         rings: list[Array] = []
         lifted: list[Array] = []
@@ -128,7 +139,7 @@ class Rings:
         if len(rings) < 4 or sizes[-1] < 1e-10 * np.abs(torus).max():
             raise DataError(
                 "The mode's manifold cannot be followed away from the steady state, so it has no backbone. "
-                + ("Try a lower order." if channel is None else f"Does channel {channel} move in this mode?")
+                + (f"Does channel {columns.start} move in this mode?" if torus.shape[1] == 1 else "Try a lower order.")
             )
         radii = (np.arange(len(rings)) + 0.5) * self._spacing
         # A negative radius is half a turn on, which makes everything smooth through the centre.

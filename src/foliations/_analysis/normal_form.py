@@ -144,7 +144,7 @@ def _generator(found: Parametrisation, exponents: Array, dt: float | None) -> Ar
 def _unit_amplitude(reduction: Reduction, bundle: int) -> float:
     """The amplitude, in the user's units, of a small motion of unit radius."""
     where, step = reduction.grid.nodes, 1e-4 * reduction.support[bundle, 1]
-    vector, total = reduction.conjugate_map.basis(where) @ reduction.bundles[bundle].vector, 0.0
+    vector, total = reduction.direction(bundle, where), 0.0
     for part in (vector.real, vector.imag):
         total += ((reduction.decode(step * part, where) - reduction.decode(-step * part, where)) ** 2).sum(1).mean()
     return float(np.sqrt(total / reduction.bundles[bundle].dimension) / (2 * step))

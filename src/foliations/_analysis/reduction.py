@@ -81,6 +81,10 @@ class Reduction:
     def torus(self, where: Array) -> Array:
         return self.grid.interpolate(self._on_torus[0], where)
 
+    def direction(self, mode: int, where: Array) -> Array:
+        """A small motion of one mode, as a complex vector of reduced coordinates at each phase."""
+        return self.conjugate_map.basis(where) @ self.bundles[mode].vector
+
     def relative_error(self, x: Array, y: Array, where: Array) -> tuple[Array, Array]:
         """(amplitude, error) of each pair. The miss is a length in the user's units, so U's scale drops out."""
         amplitude = norms(x - self.torus(where))

@@ -7,22 +7,29 @@ from importlib.util import find_spec
 import numpy as np
 
 from .. import _identify, systems
+from .._analysis.polar import PolarReduction
 from .._checks import whole
-from .._data.readers.read import start_time
 from .._data.trajectories import Trajectories
 from .._exceptions import DataError
-from .._model.arguments import channel_number, require_compatible
+from .._model.arguments import channel_number
 from .._model.model import Model, load
+from .._model.recorded import Recorded, as_fitted
 from .._report import write_report
 from .._types import Array
 from .._view import View, describe
 from .console import Console, in_options, write_csv
-from .inputs import cluster, in_a_state, recordings, recordings_for
+from .inputs import cluster, embedded, recordings, recordings_for
 from .paths import expanded, require_outputs
 
 
 def demo(options: Namespace, console: Console) -> None:
     _prepare(options, console, [])
+    if options.system == "hammer":
+        data = systems.hammer_test()
+        console.say(f"simulated two hammer hits on a bolted structure, as a logger saves them: {describe(data)}")
+        model = _identify.identify(data, modes="all", progress=False if options.quiet else None)
+        _deliver(model, data, View(_view_channel(None, model)), ["a simulated hammer test"], options, console)
+        return
     data = systems.simulate(systems.shaw_pierre(0.25), runs=200)
     console.say(f"simulated the forced Shaw-Pierre oscillator: {describe(data)}")
     model = _identify.identify(data, order=5, harmonics=5, progress=False if options.quiet else None)
@@ -31,8 +38,7 @@ def demo(options: Namespace, console: Console) -> None:
 
 def spectrum(options: Namespace, console: Console) -> None:
     options.files = expanded(options.files)
-    data = recordings(options, console)
-    print(in_a_state(data, options, console, lambda state: _identify.spectrum(state, harmonics=options.harmonics))[1])
+    print(_identify.spectrum(embedded(recordings(options, console), options, console), harmonics=options.harmonics))
 
 
 def fit(options: Namespace, console: Console) -> None:
@@ -40,26 +46,23 @@ def fit(options: Namespace, console: Console) -> None:
     _prepare(options, console, options.files, options.checkpoint)
     data = recordings(options, console)
     # Mistakes in what is shown afterwards must not cost a fit.
-    _channel(options.channel, data.channels, False)
+    _channel(options.channel, data.channels)
     if options.at is not None and np.size(options.at) != data._parameter.shape[1]:
         count = data._parameter.shape[1]
         raise DataError(f"--at has {np.size(options.at)} value(s) for {count} parameter(s). See --parameter.")
     confidence = options.confidence or (0.95 if options.uncertainty else None)
+    data = embedded(data, options, console)
     with cluster(options.scheduler) as client:
-
-        def identify(state: Trajectories) -> Model:
-            return _identify.identify(
-                state,
-                **{name: getattr(options, name) for name in ("modes", "order", "harmonics", "encoder", "loss")},
-                uncertainty=confidence is not None,
-                threads=options.threads,
-                client=client,
-                checkpoint=options.checkpoint,
-                progress=False if options.quiet else None,
-            )
-
-        data, model = in_a_state(data, options, console, identify)
-    channel = _channel(options.channel, model.channels, len(model._record.delays) > 1)
+        model = _identify.identify(
+            data,
+            **{name: getattr(options, name) for name in ("modes", "near", "order", "harmonics", "encoder", "loss")},
+            uncertainty=confidence is not None,
+            threads=options.threads,
+            client=client,
+            checkpoint=options.checkpoint,
+            progress=False if options.quiet else None,
+        )
+    channel = _view_channel(options.channel, model)
     view = View(channel, confidence, None if options.at is None else np.ravel(options.at))
     _deliver(model, data, view, options.files, options, console)
     if options.output is None:
@@ -68,7 +71,7 @@ def fit(options: Namespace, console: Console) -> None:
 
 def backbone(options: Namespace, console: Console) -> None:
     model = _at(load(options.model), options.at, "--at")
-    view = View(_channel(options.channel, model.channels, len(model._record.delays) > 1), options.confidence)
+    view = View(_view_channel(options.channel, model), options.confidence)
     curve = model.backbone(options.amplitudes, channel=view.channel, mode=options.mode, confidence=view.confidence)
     for message in model.summary.warnings:
         console.warn(message)
@@ -88,30 +91,29 @@ def predict(options: Namespace, console: Console) -> None:
             raise DataError("--parameter is for a model with a parameter, in place of --at. Leave it out.")
         model = _at(model, options.at, "--parameter, or --at for all runs")
     data = recordings_for(model, options, console)
-    require_compatible(model._record, data)
+    recorded = as_fitted(model._record, data)
     # All runs come first, so that an error leaves no partial table.
-    tables = [_predicted(model, data, run, steps, console) for run in range(len(data))]
+    tables = [_predicted(model, recorded, k, steps, console) for k in range(len(recorded.runs))]
     names = model.channels[: data._signals]
     header = ["run", "time", *(f"{name} {kind}" for kind in ("predicted", "measured") for name in names)]
     write_csv(header, (row for table in tables for row in table.tolist()))
 
 
-def _predicted(model: Model, data: Trajectories, run: int, steps: int | None, console: Console) -> Array:
-    """Rows (run, time, predicted signals, measured signals)."""
-    states, phase = data.run(run)
-    complete = np.flatnonzero(np.isfinite(states).all(1))
-    if not len(complete):
-        console.warn(f"Run {run} is too short to give one whole state, and was left out.")
+def _predicted(model: Model, recorded: Recorded, index: int, steps: int | None, console: Console) -> Array:
+    """Rows (run, time, predicted signals, measured signals) of one stretch."""
+    data, start = recorded.data, recorded.start(model._record, index)
+    if start is None:
+        console.warn(f"Run {recorded.runs[index]} is too short to give one whole state, and was left out.")
         return np.zeros((0, 0))
-    first = int(complete[0])
-    recorded = data._chunk(np.array([[run, first, data._lengths[run] - first]])).slabs[0].read()
-    count = len(recorded) if steps is None else steps + 1
+    first, state, phase = start
+    signals = data._chunk(np.array([[index, first, data._lengths[index] - first]])).slabs[0].read()
+    count = len(signals) if steps is None else steps + 1
     measured = np.full((count, data._signals), np.nan)
-    measured[: len(recorded)] = recorded[:count]
-    fixed = model if model._record.span is None else model.at(data._parameter[run])
-    predicted = fixed.predict(states[first], count - 1, None if phase is None else phase[first])
-    time = start_time(data, run) + data.dt * (first + np.arange(count))
-    return np.column_stack([np.full(count, run), time, predicted[:, : data._signals], measured])
+    measured[: len(signals)] = signals[:count].reshape(-1, data._signals)
+    fixed = model if model._record.span is None else model.at(data._parameter[index])
+    predicted = fixed.predict(state, count - 1, phase)
+    time = recorded.times[index] + data.dt * (first + np.arange(count))
+    return np.column_stack([np.full(count, recorded.runs[index]), time, predicted[:, : data._signals], measured])
 
 
 def _prepare(options: Namespace, console: Console, inputs: list[str], checkpoint: str | None = None) -> None:
@@ -140,13 +142,21 @@ def _deliver(
         print("\n".join("".join(f"{cell:>22}" for cell in row) for row in view.rows(curve)))
 
 
-def _channel(name: str | None, channels: tuple[str, ...], embedded: bool) -> int | None:
-    """The delayed copies would only scale an amplitude by a factor that depends on their number."""
-    if name is None:
-        return 0 if embedded else None
-    if name in channels or name != "all":
-        return channel_number(int(name) if name not in channels and name.isdecimal() else name, channels)
-    return None
+def _channel(name: str | None, channels: tuple[str, ...]) -> int | None:
+    if name is None or name == "all" and name not in channels:
+        return None
+    return channel_number(int(name) if name not in channels and name.isdecimal() else name, channels)
+
+
+def _view_channel(name: str | None, model: Model) -> int | None:
+    """Sensors that are no state need not share a unit, so by default amplitude is that of one of them."""
+    record = model._record
+    if name is not None or len(record.delays) == 1:
+        return _channel(name, model.channels)
+    if not isinstance(record.reduction, PolarReduction):
+        return 0
+    shown = [record.reduction.shapes[:, record.reduction.waves[:, 0] == j].any((0, 1)) for j in range(len(model.modes))]
+    return int(np.sum(shown, 0).argmax())
 
 
 def _at(model: Model, value: list[float] | None, remedy: str) -> Model:

@@ -1,19 +1,17 @@
 """From options to data, a state, and a cluster."""
 
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from .._data.readers.read import read
 from .._data.readers.table import StepUnknown, UnknownColumn, folded
 from .._data.trajectories import Trajectories
-from .._exceptions import DataError, EmbeddingNeeded
+from .._exceptions import DataError
 from .._model.model import Model
 from .._view import describe
 from .console import Console
-
-T = TypeVar("T")
 
 _READING = (
     "dt", "phase", "parameter", "channels", "time", "run", "window", "gaps", "resample", "variable", "decimal",
@@ -29,7 +27,7 @@ def recordings(options: Namespace, console: Console) -> Trajectories:
 
 def recordings_for(model: Model, options: Namespace, console: Console) -> Trajectories:
     """The files, prepared as the model's own data were."""
-    delays, given = model._record.delays, _reading(options)
+    delays, given = (0,) if model._record.windowed else model._record.delays, _reading(options)
     names = model.channels[: len(model.channels) // len(delays)]
     chosen: dict[str, Any] = given | {
         "channels": given["channels"] or names,
@@ -60,19 +58,14 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Trajec
     return data.embed(len(delays), lag=delays[1]) if len(delays) > 1 else data
 
 
-def in_a_state(
-    data: Trajectories, options: Namespace, console: Console, work: Callable[[Trajectories], T]
-) -> tuple[Trajectories, T]:
-    """Do the work, in delay coordinates if they are asked for or needed."""
+def embedded(data: Trajectories, options: Namespace, console: Console) -> Trajectories:
+    """In delay coordinates, if they are asked for."""
     if options.delays is None and options.lag is None:
-        try:
-            return data, work(data)
-        except EmbeddingNeeded:
-            console.say("the channels are not a full state, so delayed copies are added")
+        return data
     data = data.embed(options.delays, lag=options.lag)
     if data._span:
         console.say(f"embedded with --delays {len(data._offsets)} --lag {data._offsets[1]}")
-    return data, work(data)
+    return data
 
 
 @contextmanager

@@ -8,7 +8,8 @@ from .._version import __version__
 from . import values
 
 _EXAMPLES = """examples:
-  foliations demo
+  foliations demo hammer
+  foliations fit hammer.csv --modes all
   foliations spectrum decay*.csv
   foliations fit decay*.csv -o model.npz --report report.html
   foliations backbone model.npz > backbone.csv
@@ -47,7 +48,15 @@ def build_parser() -> ArgumentParser:
         made.add_argument("--threads", type=int, metavar="N", help="the most threads to use")
         return made
 
-    _outputs(command("demo", "identify the simulated, forced Shaw-Pierre oscillator"))
+    demo = command("demo", "identify a simulated system")
+    demo.add_argument(
+        "system",
+        nargs="?",
+        choices=("shaw-pierre", "hammer"),
+        default="shaw-pierre",
+        help="the forced Shaw-Pierre oscillator (default), or the raw record of a hammer test",
+    )
+    _outputs(demo)
 
     spectrum = command("spectrum", "list the modes in recordings")
     _reading(spectrum, forcing=True)
@@ -120,7 +129,7 @@ def _reading(parser: ArgumentParser, forcing: bool) -> None:
 
 def _state(group: Any) -> None:
     add = group.add_argument
-    add("--delays", type=int, metavar="N", help="delayed copies of each channel (default: chosen if needed)")
+    add("--delays", type=int, metavar="N", help="delayed copies of each channel (default: as needed, unseen)")
     add("--lag", type=int, metavar="N", help="samples between the copies")
     add("--harmonics", type=values.counts, metavar="N", help="of the forcing; or one limit a frequency, as 5,3")
 
@@ -128,7 +137,13 @@ def _state(group: Any) -> None:
 def _fitting(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("fitting", "Sizes that are left out are chosen from the data.")
     add = group.add_argument
-    add("--modes", type=values.counts, default=0, metavar="N", help="the modes to keep, as 0 (the slowest) or 0,1")
+    add("--modes", type=values.modes, metavar="N", help="the modes to keep: 0, 0,1 or all (default: the slowest)")
+    add(
+        "--near",
+        type=values.frequencies,
+        metavar="FREQUENCY",
+        help="keep the modes nearest these, as 80Hz,1.2kHz if time is in seconds; a bare number is in radians",
+    )
     add("--order", type=int, metavar="N", help="the polynomials' degree")
     _state(group)
     add("--encoder", choices=("auto", "dense", "weighted", "compressed"), default="auto", help="its kind")
@@ -145,7 +160,7 @@ def _curve(parser: ArgumentParser) -> Any:
         "--channel",
         metavar="NAME",
         help="measure amplitude in one of the model's channels, by name or number, or in 'all' "
-        "(default: channel 0 of an embedded model, else all)",
+        "(default: all if they are a state, else the first that shows the modes)",
     )
     add("--confidence", type=values.confidence, metavar="LEVEL", help="give bands at this level, such as 0.95")
     add("--at", type=values.numbers, metavar="VALUE", help="the parameter's value, for a model that has one")

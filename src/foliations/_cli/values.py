@@ -1,6 +1,7 @@
 """The values of options. Commas separate the items of a list, and colons the parts of one item."""
 
 import csv
+import re
 from argparse import ArgumentTypeError
 from math import isfinite
 from typing import Any
@@ -30,6 +31,19 @@ def counts(text: str) -> int | tuple[int, ...]:
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is not a whole number or a list of them, such as 0,1") from None
     return values if len(values) > 1 else values[0]
+
+
+def modes(text: str) -> int | tuple[int, ...] | str:
+    return "all" if text.lower() == "all" else counts(text)
+
+
+def frequencies(text: str) -> list[float]:
+    """In radians per unit time, unless hertz are named."""
+    found = [re.fullmatch(r"(.*?)\s*(k?hz|rad/s)?", item.strip().lower()) for item in text.split(",")]
+    try:
+        return [number(match[1]) * {"hz": 2 * np.pi, "khz": 2e3 * np.pi}.get(match[2], 1.0) for match in found if match]
+    except ArgumentTypeError:
+        raise ArgumentTypeError(f"{text!r} is not a frequency or a list of them, such as 80Hz,1.2kHz") from None
 
 
 def names(text: str) -> list[str]:

@@ -58,6 +58,7 @@ class Trajectories:
         self._split_gaps = one_of("gaps", gaps, "error", "split") == "split"
         self._stack, self._list, self._lengths, self._signals = _arrange(states)
         self._phase = _start_phases(phase, len(self._lengths), len(self._rates))
+        self._phase_given = phase is not None
         self._parameter = _parameters(parameter, len(self._lengths))
         self._names = tuple(f"x{i}" for i in range(self._signals)) if channels is None else _names(channels)
         if len(self._names) != self._signals:
@@ -160,6 +161,12 @@ class Trajectories:
     @property
     def _parameter_span(self) -> Span:
         return Span(self._parameter.min(0), self._parameter.max(0))
+
+    def _forced_at(self, rates: Array) -> "Trajectories":
+        """These runs under a forcing whose phases are not known."""
+        forced = copy(self)
+        forced._rates, forced._phase, forced._phase_given = rates, np.zeros((len(self), len(rates))), False
+        return forced
 
     def _pieces(self, steps: int) -> Array:
         """Rows (run, first sample, samples) that hold every pair once, at most `steps` in each."""

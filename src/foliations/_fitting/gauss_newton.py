@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -28,23 +29,34 @@ class Fit:
     harmonic_shares: tuple[float, ...] = ()  # the loss that each harmonic's terms remove, over what is left
 
 
-class Newton:
-    """The penalised normal equations about one residual."""
+class Linearised(Protocol):
+    """A loss at some unknowns. `gradient` and `product` are those of half of `value`."""
 
-    def __init__(self, fit: Fit, at: Residual, groups: Groups, blocks: list[list[Array]], share: float = 1.0) -> None:
-        """`share` is the part of all the data that `at` has seen."""
-        layout = fit.foliation.layout
-        self.at, self.equations = at, float(at.samples.importance.sum()) * len(layout.own)
-        self.variance = float(at.robustness @ at.error**2) / self.equations + _EXACT**2
-        self.penalty = groups.penalty(share * fit.strength * self.variance)
-        self.solver = Preconditioner(layout, blocks, self.penalty)
-        # Noise leaves a loss that no step removes, so there a gain is compared with one sample's part of it.
-        self.tolerance = max(share / self.equations, 3e-6) if fit.loss.window else 1e-2
+    value: float
 
-    @classmethod
-    def about(cls, fit: Fit, samples: Samples, rotation: Array, share: float = 1.0) -> "Newton":
-        at = residual(fit.foliation, samples, fit.loss)
-        return cls(fit, at, Groups(fit.foliation.layout, fit.prior), normal_blocks(at, rotation), share)
+    @property
+    def unknowns(self) -> Array: ...
+
+    def gradient(self) -> Array: ...
+
+    def product(self, direction: Array) -> Array: ...
+
+    def moved(self, step: Array) -> Self: ...
+
+
+At = TypeVar("At", bound=Linearised)
+
+
+@dataclass(eq=False)
+class Descent(Generic[At]):
+    """Damped steps on a loss with a diagonal penalty."""
+
+    at: At
+    penalty: Array
+    solver: Callable[[Array], Array]  # nearly inverts the penalised normal matrix
+    tolerance: float  # the share of the loss that a step must promise
+    rounding: float = 0.0  # a loss that is as good as none
+    inexact: float = 0.0  # the share of the loss that errors in the gradient may promise in vain
 
     def penalised(self, value: float, unknowns: Array) -> float:
         return value + float((self.penalty * unknowns**2).sum())
@@ -74,13 +86,13 @@ class Newton:
 
     def advance(self, slack: float) -> tuple[float, bool]:
         """Take one damped step. Returns the share of the loss that it removed, and whether that was the last."""
-        at, unknowns = self.at, self.at.foliation.unknowns
+        at, unknowns = self.at, self.at.unknowns
         before = self.penalised(at.value, unknowns)
         step, predicted = self.solve(at.gradient() + self.penalty * unknowns, before, slack)
 
-        def attempt(length: float) -> tuple[float, Residual]:
-            trial = residual(at.foliation.moved(length * step), at.samples, at.loss)
-            return before - self.penalised(trial.value, trial.foliation.unknowns), trial
+        def attempt(length: float) -> tuple[float, At]:
+            trial = at.moved(length * step)
+            return before - self.penalised(trial.value, trial.unknowns), trial
 
         for length in (1.0, 0.5, 0.2, 0.05, 0.01):
             gain, trial = attempt(length)
@@ -90,10 +102,33 @@ class Newton:
             gain, trial = max((gain, trial), attempt(min(1 / max(2 - gain / predicted, 0.4), 2)), key=lambda t: t[0])
         if gain > 0:
             self.at = trial
-        small = slack * self.tolerance * before + self.equations * _EXACT**2
-        # The trajectory loss's gradient is exact only to second order in the noise, which bounds what is reachable.
-        stalled = gain < small and predicted < (1e-3 * before if at.loss.window else 0.0)
+        small = slack * self.tolerance * before + self.rounding
+        stalled = gain < small and predicted < self.inexact * before
         return max(gain, 0.0) / (before + 1e-300), predicted < small or stalled
+
+
+class Newton(Descent[Residual]):
+    """The descent of a polynomial foliation, about one residual."""
+
+    solver: Preconditioner
+
+    def __init__(self, fit: Fit, at: Residual, groups: Groups, blocks: list[list[Array]], share: float = 1.0) -> None:
+        """`share` is the part of all the data that `at` has seen."""
+        layout = fit.foliation.layout
+        self.equations = float(at.samples.importance.sum()) * len(layout.own)
+        self.variance = float(at.robustness @ at.error**2) / self.equations + _EXACT**2
+        penalty = groups.penalty(share * fit.strength * self.variance)
+        # Noise leaves a loss that no step removes, so there a gain is compared with one sample's part of it.
+        tolerance = max(share / self.equations, 3e-6) if fit.loss.window else 1e-2
+        # The trajectory loss's gradient is exact only to second order in the noise, which bounds what is reachable.
+        inexact = 1e-3 if fit.loss.window else 0.0
+        solver = Preconditioner(layout, blocks, penalty)
+        super().__init__(at, penalty, solver, tolerance, self.equations * _EXACT**2, inexact)
+
+    @classmethod
+    def about(cls, fit: Fit, samples: Samples, rotation: Array, share: float = 1.0) -> "Newton":
+        at = residual(fit.foliation, samples, fit.loss)
+        return cls(fit, at, Groups(fit.foliation.layout, fit.prior), normal_blocks(at, rotation), share)
 
 
 def minimise(

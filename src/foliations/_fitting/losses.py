@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -86,6 +87,13 @@ class Residual(ABC):
             wild = ~(self.error < loss.cap) & (loss.cap < np.inf)
         self.error[wild], self.miss[wild] = loss.cap, 0.0
         self._weigh()
+
+    @property
+    def unknowns(self) -> Array:
+        return self.foliation.unknowns
+
+    def moved(self, step: Array) -> Self:
+        return type(self)(self.foliation.moved(step), self.samples, self.loss)
 
     def aside(self) -> Array:
         """Each sample's size in the coordinates of the other modes."""

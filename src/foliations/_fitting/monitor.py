@@ -34,7 +34,7 @@ class Monitor:
         if self._stages <= len(self.journal):
             return self.journal[self._stages - 1]  # type: ignore[no-any-return]
         self.save()
-        result = work(lambda error: self._notify(name, error))
+        result = work(lambda error: self.notify(name, error))
         if not self.stopped:
             self.journal.append(result)
         return result
@@ -44,7 +44,8 @@ class Monitor:
         if self.writer is not None:
             self.writer(result)
 
-    def _notify(self, stage: str, error: float) -> bool:
+    def notify(self, stage: str, error: float) -> bool:
+        """Report one step. Returns whether the fit is to stop."""
         self._steps += 1
         self._progress.show(f"foliations: {stage}, step {self._steps}, error {error:.2e}")
         if self._callback is not None and self._callback(Step(self._steps, stage, error)):

@@ -35,6 +35,12 @@ class Options:
         return self.encoder_order or self.order, self.map_order or self.order
 
     @property
+    def polynomial(self) -> bool:
+        """Whether the user has asked for something that only polynomials have."""
+        sizes = (*self.orders, self.complement_order, self.complement_map_order)
+        return any(sizes) or self.encoder != "auto" or self.loss == "step"
+
+    @property
     def dense(self) -> bool:
         """Whether the encoder must hold every monomial of its order."""
         return self.encoder == "dense" or self.encoder == "auto" and self.orders[0] is not None

@@ -40,6 +40,20 @@ def flatten(name: str, value: Any, size: int, phase: Any, phases: int) -> tuple[
     return flat[0], flat[1], shape
 
 
+def flatten_states(record: Record, name: str, value: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
+    """`flatten` for states. A windowed model takes the first samples of (..., time, channels)."""
+    history, count = record.summary.history, len(record.channels)
+    if history > 1:
+        samples = np.asanyarray(value) if np.ndim(value) != 1 or count > 1 else np.asanyarray(value)[:, None]
+        if samples.ndim < 2 or samples.shape[-1] != count or samples.shape[-2] < history:
+            raise DataError(
+                f"{name} has shape {np.shape(value)}, but one sample of these channels is not a state. Pass at least "
+                f"{history} successive samples, of shape (..., {history}, {count}), as in signals[k : k + {history}]."
+            )
+        value = samples[..., list(record.delays), :].reshape(*samples.shape[:-2], record.inputs)
+    return flatten(name, value, record.inputs, phase, len(record.reduction.rates))
+
+
 def channel_number(channel: Any, names: tuple[str, ...]) -> int:
     if isinstance(channel, str) and channel in names:
         return names.index(channel)
@@ -71,7 +85,9 @@ def require_compatible(record: Record, data: Trajectories) -> None:
         "dt": (data.dt, reduction.dt or data.dt),
         "forcing_frequency": (data._rates.tolist(), reduction.rates.tolist()),
     }
-    if len(data.channels) == len(record.channels) and 1 in (len(data._offsets), len(record.delays)):
+    if record.windowed:
+        pairs["delays"] = (data._offsets.tolist(), [0])  # the model makes its own
+    elif len(data.channels) == len(record.channels) and 1 in (len(data._offsets), len(record.delays)):
         del pairs["delays"]  # one side was embedded by hand
     if record.span is not None:
         pairs["number of parameters"] = (data._parameter.shape[1], len(record.span.low))

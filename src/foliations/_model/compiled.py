@@ -1,18 +1,21 @@
 """A model flattened into two tables, for `kernels.encode`, `advance` and `decode`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._algebra.radial import pairs
 from .._algebra.tucker import Compressed
+from .._analysis.polar import PolarReduction
 from .._analysis.reduction import Reduction
 from .._checks import one_of
 from .._types import Array
 from ..kernels._c_api import c_function
 from ..kernels._model import HEADER
+from .record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,36 @@ class Compiled:
         return int(c_function(one_of("name", name, "encode", "advance", "decode")).address)
 
 
-def flatten_model(reduction: Reduction) -> Compiled:
+def flatten_model(record: Record) -> Compiled:
+    """The kernels take every sample of a window, so the parts that act on delays are spread over it."""
+    count, delays = len(record.channels), record.delays if record.windowed else (0,)
+    places = (np.array(delays)[:, None] * count + np.arange(count)).ravel()
+
+    def spread(array: Array) -> Array:
+        wide = np.zeros((*array.shape[:-1], record.summary.history * count), array.dtype)
+        wide[..., places] = array
+        return wide
+
+    if isinstance(record.reduction, PolarReduction):
+        return _flatten_laws(record.reduction, spread(record.reduction.filters))
+    chart = record.reduction.chart
+    graph = chart.graph and replace(chart.graph, coefficients=chart.graph.coefficients[:count])
+    wide = replace(
+        chart, mean=spread(chart.mean), projection=spread(chart.projection), lift=chart.lift[:count], graph=graph
+    )
+    return _flatten_polynomials(replace(record.reduction, chart=wide))
+
+
+def _flatten_laws(reduction: PolarReduction, filters: Array) -> Compiled:
+    basis, (modes, inputs) = reduction.basis, filters.shape
+    header = [inputs, 0, 2 * modes, basis.phases, len(basis.waves), len(reduction.waves), reduction.steady.shape[1]]
+    ints = np.concatenate([header, basis.waves.ravel(), reduction.waves.ravel()], dtype=np.int64)
+    parts = (filters, reduction.offsets, reduction.corrections, reduction.laws.T, reduction.shapes)
+    reals = [[np.linalg.norm(reduction.support[:, 1]), reduction.dt], reduction.steady.ravel()]
+    return Compiled(ints, np.concatenate([*reals, *(pairs(part).ravel() for part in parts)]), basis.size)
+
+
+def _flatten_polynomials(reduction: Reduction) -> Compiled:
     chart, encoder = reduction.chart, reduction.encoder
     encoder = encoder.expanded() if isinstance(encoder, Compressed) else encoder
     assert isinstance(encoder, Polynomial)
@@ -50,7 +82,7 @@ def flatten_model(reduction: Reduction) -> Compiled:
     wide = [nothing if part is None else part.widen(part.monomials, basis) for part in parts]
     active, channels = chart.projection.shape
     largest = max(len(part.monomials) for part in wide)
-    header = [channels, active, encoder.outputs, basis.phases, len(waves), largest]
+    header = [channels, active, encoder.outputs, basis.phases, len(waves), largest, len(chart.lift)]
     ints = [basis.waves.ravel()]
     reals = [
         np.atleast_1d(np.linalg.norm(reduction.support[:, 1])),

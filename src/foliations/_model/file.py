@@ -16,8 +16,11 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._algebra.radial import RADII
 from .._algebra.tucker import Compressed, Tucker
+from .._analysis.checks import Doubt
 from .._analysis.errors import Errors
+from .._analysis.polar import PolarReduction
 from .._analysis.reduction import Reduction
 from .._data.forcing import Span
 from .._exceptions import ModelFileError
@@ -33,8 +36,11 @@ from .._types import Array
 from .record import Record
 from .summary import Summary
 
-VERSION = 1
-_MODEL = (Basis, Chart, Compressed, Errors, Mode, Polynomial, Record, Reduction, Span, Spectrum, Summary, Tucker)
+VERSION = 2
+_MODEL = (
+    Basis, Chart, Compressed, Doubt, Errors, Mode, PolarReduction, Polynomial, Record, Reduction, Span, Spectrum,
+    Summary, Tucker,
+)  # fmt: skip
 _CHECKPOINT = (CompressedFoliation, Fade, Fit, Foliation, Layout, Loss, Prior)
 _CLASSES: dict[str, Any] = {cls.__name__: cls for cls in _MODEL + _CHECKPOINT}
 _DAMAGE = (
@@ -127,7 +133,10 @@ def read(path: str | os.PathLike[str], section: str = "model") -> Any:
 def _checked(record: Record) -> Record:
     """The kernels check no bounds, so the parts' sizes must agree."""
     for reduction in (record.reduction, *record.replicas):
-        chart, reduced, channels = reduction.chart, sum(reduction.dimensions), len(record.channels)
+        if isinstance(reduction, PolarReduction):
+            _check_laws(reduction, record)
+            continue
+        chart, reduced, channels = reduction.chart, sum(reduction.dimensions), record.inputs
         active = len(chart.projection)
         expected = [
             (chart.frame, active, active),
@@ -161,3 +170,21 @@ def _checked(record: Record) -> Record:
         if not sound or shapes != wanted:
             raise ValueError("its parts do not fit together")
     return record
+
+
+def _check_laws(reduction: PolarReduction, record: Record) -> None:
+    modes, terms, size, channels = len(record.modes), len(reduction.waves), reduction.basis.size, len(record.channels)
+    expected = [
+        (reduction.steady, (size, channels)),
+        (reduction.filters, (modes, record.inputs)),
+        (reduction.offsets, (size, modes)),
+        (reduction.corrections, (len(RADII), modes)),
+        (reduction.laws, (len(RADII), modes)),
+        (reduction.waves, (terms, 2 + reduction.basis.phases)),
+        (reduction.shapes, (len(RADII), terms, channels)),
+        (reduction.support, (modes, 2)),
+        (reduction.rates, (reduction.basis.phases,)),
+    ]
+    owners = set(reduction.waves[:, 0].tolist())
+    if any(array.shape != shape for array, shape in expected) or owners != set(range(modes)):
+        raise ValueError("its parts do not fit together")

@@ -1,7 +1,7 @@
 """The public model."""
 
 import os
-from dataclasses import replace
+from collections.abc import Iterator
 from html import escape
 from typing import Any
 
@@ -10,8 +10,9 @@ import numpy as np
 from .._analysis.backbone import Backbone, Rings
 from .._analysis.errors import Errors
 from .._analysis.normal_form import NormalForm, normal_form
+from .._analysis.polar import PolarReduction, PolarRings, polar_normal_form
 from .._analysis.reduction import Reduction
-from .._checks import positive, real, whole
+from .._checks import real, whole
 from .._data.trajectories import Trajectories, public_frequency
 from .._exceptions import DataError, warn
 from .._linear.regression import norms
@@ -19,9 +20,11 @@ from .._linear.spectrum import Spectrum
 from .._threads import limited
 from .._types import Array
 from . import file
-from .arguments import channel_number, flatten, parameter_values, require_compatible
+from .arguments import channel_number, flatten, flatten_states, parameter_values
 from .compiled import Compiled, flatten_model
 from .record import Record
+from .recorded import as_fitted, windows
+from .rings import doubts_about, rings_of, with_bands
 from .summary import Summary
 
 _FAR = 1.5  # times the supported size, beyond which a state draws a warning
@@ -31,14 +34,15 @@ class Model:
     """An immutable reduced order model. Get one from `identify`, from equations, or from `load`.
 
     The state is the last axis of an array, and leading axes broadcast against `phase`. `phase` is in radians,
-    None if unforced, and has a last axis if there are several forcing frequencies.
+    None if unforced, and has a last axis if there are several forcing frequencies. If the channels alone are
+    no state, a state is `summary.history` successive samples of them, on the last two axes.
     """
 
     __slots__ = ("_record", "_rings")
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        self._rings: dict[int, Rings] = {}
+        self._rings: dict[int, Rings | PolarRings] = {}
 
     @property
     def spectrum(self) -> Spectrum:
@@ -70,8 +74,12 @@ class Model:
     @property
     def normal_form(self) -> NormalForm:
         """The model's simplest equations, in polar coordinates."""
+        reduction = self._fixed().reduction
         with limited():
-            form, caution = normal_form(self._fixed().reduction.flow, self.modes)
+            if isinstance(reduction, PolarReduction):
+                form, caution = polar_normal_form(reduction, self.modes)
+            else:
+                form, caution = normal_form(reduction.flow, self.modes)
         if caution:
             warn(caution)
         return form
@@ -81,12 +89,12 @@ class Model:
         reduction = self._fixed().reduction
         _, where, shape = flatten("x", np.zeros(0), 0, phase, len(reduction.rates))
         with limited():
-            return reduction.torus(where).reshape(*shape, len(self.channels))
+            return reduction.torus(where)[:, : len(self.channels)].reshape(*shape, len(self.channels))
 
     def encode(self, x: Any, phase: Any = None) -> Array:
         """The reduced coordinates z of states x."""
         reduction = self._fixed().reduction
-        points, where, shape = flatten("x", x, len(self.channels), phase, len(reduction.rates))
+        points, where, shape = flatten_states(self._record, "x", x, phase)
         with limited():
             z = _encode(self._record, "x", points, where)
         _check_range(reduction, "x", z)
@@ -95,16 +103,16 @@ class Model:
     def advance(self, z: Any, phase: Any = None) -> Array:
         """z one step later. `phase` is that of z."""
         reduction = self._stepping()
-        points, where, shape = flatten("z", z, reduction.encoder.outputs, phase, len(reduction.rates))
+        points, where, shape = flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
         _check_range(reduction, "z", points)
         return reduction.advance(points, where).reshape(*shape, points.shape[1])
 
     def decode(self, z: Any, phase: Any = None) -> Array:
         """The point of the invariant manifold with reduced coordinates z."""
         reduction = self._fixed().reduction
-        points, where, shape = flatten("z", z, reduction.encoder.outputs, phase, len(reduction.rates))
+        points, where, shape = flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
         _check_range(reduction, "z", points)
-        return _decode(reduction, points, where).reshape(*shape, len(self.channels))
+        return _decode(self._record, points, where).reshape(*shape, len(self.channels))
 
     def predict(self, x0: Any, steps: int, phase: Any = None) -> Array:
         """The motion on the manifold that x0 converges to, shape (..., steps + 1, n).
@@ -112,13 +120,13 @@ class Model:
         The first row is x0's own counterpart on the manifold. `phase` is that of x0.
         """
         reduction, steps = self._stepping(), whole("steps", steps, 0)
-        points, start, shape = flatten("x0", x0, len(self.channels), phase, len(reduction.rates))
+        points, start, shape = flatten_states(self._record, "x0", x0, phase)
         where = start[:, None] + np.arange(steps + 1)[:, None] * reduction.rotation
         with limited():
             z = reduction.orbit(_encode(self._record, "x0", points, start), where)
         z, where = z.reshape(-1, z.shape[2]), where.reshape(len(z) * (steps + 1), start.shape[1])
         _check_range(reduction, "The prediction", z)
-        return _decode(reduction, z, where).reshape(*shape, steps + 1, len(self.channels))
+        return _decode(self._record, z, where).reshape(*shape, steps + 1, len(self.channels))
 
     def backbone(
         self,
@@ -128,7 +136,7 @@ class Model:
         mode: int | None = None,
         confidence: float | None = None,
     ) -> Backbone:
-        """Frequency and damping ratio against amplitude.
+        """Frequency and damping ratio against amplitude. Warns if the curve is doubtful at these amplitudes.
 
         Parameters
         ----------
@@ -150,13 +158,15 @@ class Model:
         if wanted is not None and (wanted < 0).any():
             raise DataError(f"amplitudes must not be negative, but include {wanted.min():g}.")
         column = None if channel is None else channel_number(channel, self.channels)
+        columns = slice(0, len(self.channels)) if column is None else slice(column, column + 1)
         with limited():
             if bundle not in self._rings:
-                self._rings[bundle] = Rings(record.reduction, bundle, self.modes)
-            curve, caution = self._rings[bundle].curve(wanted, column)
+                self._rings[bundle] = rings_of(record, bundle)
+            curve, radii, caution = self._rings[bundle].curve(wanted, columns)
             if confidence is not None:
-                curve = _with_bands(record, curve, bundle, column, confidence)
-        for message in filter(None, (self._rings[bundle].warning, caution)):
+                curve = with_bands(record, curve, bundle, columns, confidence)
+        doubts = doubts_about(record, self.modes[bundle], curve, radii)
+        for message in filter(None, (self._rings[bundle].warning, caution, *doubts)):
             warn(message)
         return curve
 
@@ -164,33 +174,40 @@ class Model:
         """The relative invariance error |R(U(x)) - U(y)| / |x - torus| of each pair, with its amplitude.
 
         Without data, a model from equations gives its manifold's largest relative error at each amplitude.
+        A model of a raw record takes only the free motion in `data`.
         """
         record = self._record
         if data is None:
             if record.series_errors is None:
                 raise DataError("data is needed, because a model from data keeps none. Pass the Trajectories.")
             return Errors(record.series_errors.amplitude.copy(), record.series_errors.error.copy())
-        require_compatible(record, data)
-        parts, phases = [], len(record.reduction.rates)
         with limited():
-            for chunk in data._chunks():
-                batch = chunk.load()
-                rows = batch.followed()
-                values = np.repeat(data._parameter[batch.runs], batch.lengths - 1, 0)
-                groups, member = np.unique(values, axis=0, return_inverse=True) if record.span else ([None], 0 * rows)
-                part = np.empty((2, len(rows)))
-                for k, value in enumerate(groups):
-                    reduction = (self if value is None else self.at(value))._stepping()
-                    use = rows[member.ravel() == k]
-                    x, y, where = batch.states[use], batch.states[use + 1], batch.where[use, :phases]
-                    part[:, member.ravel() == k] = reduction.relative_error(x, y, where)
-                parts.append(part)
-        amplitude, error = np.concatenate(parts, 1)
+            amplitude, error = np.concatenate(list(self._errors(as_fitted(record, data).data)), 1)
         if wild := int(np.count_nonzero(~(error < 10) & (amplitude > np.median(amplitude)))):
             warn(
                 f"{wild} of {len(error)} pairs lie far outside the model's range, and rule the mean and largest error."
             )
         return Errors(amplitude, error)
+
+    def _errors(self, data: Trajectories) -> Iterator[Array]:
+        """Rows (amplitude, error), a part of the data at a time."""
+        record, phases = self._record, len(self._record.reduction.rates)
+        if isinstance(record.reduction, PolarReduction):
+            yield from (np.array(record.reduction.relative_error(*part)) for part in windows(record, data))
+            return
+        for chunk in (data.embed(len(record.delays), lag=record.delays[1]) if record.windowed else data)._chunks():
+            batch = chunk.load()
+            rows = batch.followed()
+            values = np.repeat(data._parameter[batch.runs], batch.lengths - 1, 0)
+            groups, member = np.unique(values, axis=0, return_inverse=True) if record.span else ([None], 0 * rows)
+            part = np.empty((2, len(rows)))
+            for k, value in enumerate(groups):
+                reduction = (self if value is None else self.at(value))._stepping()
+                use = rows[member.ravel() == k]
+                x, y, where = batch.states[use], batch.states[use + 1], batch.where[use, :phases]
+                part[:, member.ravel() == k] = reduction.relative_error(x, y, where)
+            part[0] /= np.sqrt(len(record.delays)) if record.windowed else 1.0  # in the user's channels
+            yield part
 
     def at(self, value: Any) -> "Model":
         """The ordinary model at one value of the parameters, for data that were given a `parameter`."""
@@ -199,7 +216,8 @@ class Model:
 
     def compiled(self) -> Compiled:
         """The model as tables for `foliations.kernels.encode`, `advance` and `decode`, and their C pointers."""
-        return flatten_model(self._stepping())
+        self._stepping()
+        return flatten_model(self._record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to an .npz file. An existing file is replaced whole, or not at all."""
@@ -220,7 +238,7 @@ class Model:
     def _title(self) -> str:
         record, span = self._record, self._record.span
         title = f"Model of mode{'s' * (len(self.modes) > 1)} {', '.join(map(str, self.modes))}"
-        title += f" in {len(self.channels)} channels, from {record.summary.source}"
+        title += f" in {len(self.channels)} channel{'s' * (len(self.channels) > 1)}, from {record.summary.source}"
         if span is not None:
             ranges = " and ".join(f"{a:g} to {b:g}" for a, b in zip(span.low, span.high, strict=True))
             title += f", for parameter {ranges} (modes shown mid-range)"
@@ -231,7 +249,7 @@ class Model:
             raise DataError("This model depends on a parameter. Take model.at(value) first.")
         return self._record
 
-    def _stepping(self) -> Reduction:
+    def _stepping(self) -> Reduction | PolarReduction:
         if self.dt is None:
             raise DataError("This is a model of a flow, which has no step. Pass dt when you build it.")
         return self._fixed().reduction
@@ -246,7 +264,7 @@ def _from_arrays(arrays: dict[str, Array]) -> Model:
     return Model(file.unpack(arrays, "model"))
 
 
-def _check_range(reduction: Reduction, name: str, z: Array) -> None:
+def _check_range(reduction: Reduction | PolarReduction, name: str, z: Array) -> None:
     with np.errstate(all="ignore"):
         size = np.max([norms(z[:, s]) / r for s, r in zip(reduction.slots, reduction.support[:, 1], strict=True)], 0)
     if far := int(np.count_nonzero(~(size <= _FAR))):
@@ -258,31 +276,15 @@ def _encode(record: Record, name: str, x: Array, where: Array) -> Array:
     z = reduction.encode(x, where)
     if reach is not None:  # a series holds only near the manifold, however small z comes out
         with np.errstate(all="ignore"):
-            distance = norms(reduction.chart(x, where) - reduction.lift(z, where))
+            distance = norms(record.polynomials.chart(x, where) - record.polynomials.lift(z, where))
         if far := int(np.count_nonzero(~(distance <= _FAR * reach))):
             warn(f"{name} lies too far off the manifold for the encoder's series at {far} of {len(z)} points.")
     return z
 
 
-def _decode(reduction: Reduction, z: Array, where: Array) -> Array:
+def _decode(record: Record, z: Array, where: Array) -> Array:
     with limited(), np.errstate(all="ignore"):
-        x = reduction.decode(z, where)
+        x = record.reduction.decode(z, where)[:, : len(record.channels)]
     if lost := int(np.count_nonzero(~np.isfinite(x).all(1))):
         warn(f"The manifold could not be followed to {lost} of {len(x)} points, which are NaN. Use smaller amplitudes.")
     return x
-
-
-def _with_bands(record: Record, curve: Backbone, bundle: int, channel: int | None, confidence: float) -> Backbone:
-    from scipy.special import stdtrit
-
-    if not positive("confidence", confidence) < 1:
-        raise DataError(f"confidence must lie between 0 and 1, such as 0.95, but is {confidence!r}.")
-    if not record.replicas:
-        raise DataError("confidence needs a model that knows its uncertainty. Use identify(data, uncertainty=True).")
-    others = [Rings(replica, bundle, record.modes).curve(curve.amplitude, channel)[0] for replica in record.replicas]
-    factor, bands = stdtrit(len(others), (1 + confidence) / 2), []
-    for name in ("frequency", "damping_ratio"):
-        centre = getattr(curve, name)
-        half = factor * np.sqrt(np.mean([(getattr(other, name) - centre) ** 2 for other in others], 0))
-        bands.append(np.stack([centre - half, centre + half]))
-    return replace(curve, frequency_band=bands[0], damping_band=bands[1])

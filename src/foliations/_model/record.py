@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._algebra.basis import Basis
+from .._analysis.checks import Doubt
 from .._analysis.errors import Errors
+from .._analysis.polar import PolarReduction
 from .._analysis.reduction import Reduction
 from .._data.forcing import Span
 from .._linear.spectrum import Mode, Spectrum, exponent_of
@@ -15,7 +17,7 @@ from .summary import Summary
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    reduction: Reduction
+    reduction: Reduction | PolarReduction
     modes: tuple[int, ...]
     spectrum: Spectrum
     channels: tuple[str, ...]
@@ -23,28 +25,42 @@ class Record:
     delays: tuple[int, ...] = (0,)  # in samples, of each copy of the signals
     span: Span | None = None  # of the parameters, while they are free
     trends: Array | None = None  # the exponents as Chebyshev series in them
-    replicas: tuple[Reduction, ...] = ()
+    replicas: tuple[Reduction | PolarReduction, ...] = ()
     series_errors: Errors | None = None  # against the equations, for a model made from them
+    windowed: bool = False  # whether `channels` are the user's, of which a state is a window with these delays
+    extent: Array | None = None  # for each coordinate, the RMS of a sine that spans its data
+    doubts: tuple[Doubt, ...] = ()
+    stretches: Array | None = None  # rows (run, first sample, stop) of the free motion, if a raw record was cut
+
+    @property
+    def inputs(self) -> int:
+        """The length of a state, as the encoder takes it."""
+        return len(self.channels) * (len(self.delays) if self.windowed else 1)
+
+    @property
+    def polynomials(self) -> Reduction:
+        assert isinstance(self.reduction, Reduction)
+        return self.reduction
 
     def at(self, parameters: Array) -> "Record":
         """With the scaled parameters fixed."""
         assert self.trends is not None
-        factors = Basis(np.zeros((0, 0), np.int64), self.reduction.chart.basis.degrees)(parameters[None])[0]
+        factors = Basis(np.zeros((0, 0), np.int64), self.polynomials.chart.basis.degrees)(parameters[None])[0]
         modes = [
             replace(m, exponent=complex(e)) for m, e in zip(self.spectrum.modes, factors @ self.trends, strict=True)
         ]
         return replace(
             self,
-            reduction=self.reduction.at(parameters),
+            reduction=self.polynomials.at(parameters),
             spectrum=Spectrum(tuple(modes), self.spectrum.dt),
             span=None,
             trends=None,
-            replicas=tuple(replica.at(parameters) for replica in self.replicas),
+            replicas=tuple(replica.at(parameters) for replica in self.replicas if isinstance(replica, Reduction)),
         ).with_fitted_exponents()
 
     def with_fitted_exponents(self) -> "Record":
         """The model's own modes take their exponents from the conjugate map, which knows them best."""
         modes = list(self.spectrum.modes)
-        for j, bundle in zip(self.modes, self.reduction.bundles, strict=False):
+        for j, bundle in zip(self.modes, self.polynomials.bundles, strict=False):
             modes[j] = Mode(exponent_of(bundle.value, self.spectrum.dt), bundle.dimension, modes[j].artefact)
         return replace(self, spectrum=Spectrum(tuple(modes), self.spectrum.dt))

@@ -27,12 +27,19 @@ class Summary:
     held_out_error: float | None = None
     trusted_amplitude: float | None = None  # from equations: on the manifold
     trusted_distance: float | None = None  # from equations: off it, the size of the frame coordinates
+    notes: tuple[str, ...] = ()  # what was done, none of it a reason for doubt
+    conjugate_map: str = "polynomial"  # or "amplitude law"
+    history: int = 1  # successive samples of the channels that make up one state
 
     def rows(self) -> list[tuple[str, str]]:
         """(label, text) for display."""
         unknowns = "" if self.unknowns is None else f", {self.unknowns:,} unknowns"
         rows = [("encoder", f"{self.encoder}, order {self.encoder_order}{unknowns}")]
-        rows.append(("conjugate map", f"order {self.map_order}"))
+        if self.history > 1:
+            rows.append(("state", f"{self.history} successive samples"))
+        rows.append(
+            ("conjugate map", f"order {self.map_order}" if self.conjugate_map == "polynomial" else self.conjugate_map)
+        )
         if self.complement_order is not None:
             rows.append(("complement", f"order {self.complement_order}, map of order {self.complement_map_order}"))
         if self.harmonics:
@@ -48,7 +55,7 @@ class Summary:
             rows.append(("trusted up to", reach))
         steps = "" if self.steps is None else f", after {self.steps} steps"
         rows.append(("converged", ("yes" if self.converged else "NO") + steps))
-        return rows + [("warning", text) for text in self.warnings]
+        return rows + [("note", text) for text in self.notes] + [("warning", text) for text in self.warnings]
 
     def __repr__(self) -> str:
         return "\n".join(f"{label:<15}{text}" for label, text in self.rows())

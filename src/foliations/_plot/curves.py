@@ -7,15 +7,16 @@ import numpy as np
 from .._analysis.backbone import Backbone
 from .._analysis.errors import Errors
 from .._checks import whole
-from .._data.readers.read import start_time
 from .._data.trajectories import Trajectories
 from .._exceptions import DataError
-from .._model.arguments import channel_number, require_compatible
+from .._model.arguments import channel_number
 from .._model.model import Model
+from .._model.recorded import as_fitted
 from .._types import Array
 from .canvas import axes, finish, line, literal, require_model
 
 _BINS = 30
+_BREAK = np.full((3, 1), np.nan)  # between two stretches of one line
 
 
 def backbone(curve: Backbone | Model, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
@@ -80,24 +81,27 @@ def prediction(
 ) -> Any:
     """One channel of a run, and its prediction from the run's first complete state.
 
+    A raw record is predicted from the start of each free stretch.
     The recording is drawn once, however many models share the axes.
     """
-    require_compatible(require_model(model)._record, data)
+    recorded = as_fitted(require_model(model)._record, data)
     if whole("run", run, 0) >= len(data):
         raise DataError(f"run={run} is not among the {len(data)} runs. They are numbered from 0.")
-    column, (states, phase) = channel_number(channel, data.channels), data.run(run)
-    complete = np.flatnonzero(np.isfinite(states).all(1))
-    if not len(complete):
+    column, most = channel_number(channel, data.channels), None if steps is None else whole("steps", steps, 1) + 1
+    fixed = model.at(data._parameter[run]) if model._record.span is not None and data._parameter.size else model
+    pieces = []
+    for index in np.flatnonzero(recorded.runs == run).tolist():
+        if (start := recorded.start(model._record, index)) is not None:
+            first, state, phase = start
+            measured = recorded.data.run(index)[0][first:][:most, column]
+            time = recorded.times[index] + (first + np.arange(len(measured))) * data.dt
+            pieces += [np.array([time, measured, fixed.predict(state, len(time) - 1, phase)[:, column]]), _BREAK]
+    if not pieces:
         raise DataError(f"run={run} has no complete state to start from. Choose another run.")
-    if model._record.span is not None and data._parameter.size:
-        model = model.at(data._parameter[run])
-    first = int(complete[0])
-    states = states[first : None if steps is None else first + whole("steps", steps, 1) + 1]
-    predicted = model.predict(states[0], len(states) - 1, None if phase is None else phase[first])
-    time, ax = start_time(data, run) + (first + np.arange(len(states))) * data.dt, axes(ax)
-    if not any(np.array_equal(drawn.get_ydata(), states[:, column], equal_nan=True) for drawn in ax.lines):
-        ax.plot(time, states[:, column], color="0.7", linewidth=2, label="data")
-    line(ax, time, predicted[:, column], {"label": label, "linewidth": 0.9}, style)
+    (time, measured, predicted), ax = np.hstack(pieces[:-1]), axes(ax)
+    if not any(np.array_equal(drawn.get_ydata(), measured, equal_nan=True) for drawn in ax.lines):
+        ax.plot(time, measured, color="0.7", linewidth=2, label="data")
+    line(ax, time, predicted, {"label": label, "linewidth": 0.9}, style)
     return finish(ax, "time", literal(data.channels[column]))
 
 

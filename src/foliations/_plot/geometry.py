@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.polar import PolarReduction
 from .._analysis.reduction import Reduction
 from .._checks import real
 from .._exceptions import DataError
@@ -73,6 +74,7 @@ def torus(
     time = np.linspace(0, 1, 200) if phases < 2 else np.linspace(0, 40, 4000)
     with limited(), np.errstate(all="ignore"):
         sheet = reduction.decode(flat, np.tile(at, (len(flat), 1))).reshape(*z.shape[:2], -1)
+        sheet = sheet[..., : len(model.channels)]
         steady = reduction.torus(at + 2 * np.pi * time[:, None] * reduction.rates / reduction.rates.min(initial=np.inf))
     room = min(len(model.channels), 3) if ax is None else 3 if axes(ax).name == "3d" else 2
     shown = _revealing(sheet, room) if channels is None else [channel_number(c, model.channels) for c in channels]
@@ -114,9 +116,9 @@ def bundle(
     turn, step = np.linspace(0, 2 * np.pi, 129), 1e-4 * reduction.support[slot, 1]
     where = turn[:, None] * (np.arange(len(reduction.rates)) == 0)
     with limited():
-        vector = step * reduction.conjugate_map.basis(where) @ reduction.bundles[slot].vector
+        vector = step * reduction.direction(slot, where)
         parts = [reduction.decode(z, where) - reduction.decode(-z, where) for z in (vector.real, vector.imag)]
-    shape = np.hypot(*parts)
+    shape = np.hypot(*parts)[:, : len(model.channels)]
     shape /= np.sqrt((shape[:-1] ** 2).sum(1).mean())
     largest = sorted(np.argsort(-shape.mean(0))[:_MOST_CHANNELS].tolist())
     shown, ax = largest if channels is None else [channel_number(c, model.channels) for c in channels], axes(ax)
@@ -128,7 +130,7 @@ def bundle(
     return finish(ax, "forcing phase", "size of the mode shape")
 
 
-def _mode(model: Model, mode: int | None) -> tuple[Reduction, int]:
+def _mode(model: Model, mode: int | None) -> tuple[Reduction | PolarReduction, int]:
     """The model's functions, and the place of `mode` among its modes."""
     reduction = require_model(model)._fixed().reduction
     if mode is not None and mode not in model.modes:

@@ -1,8 +1,9 @@
 """A fitted model at one point, without allocation, for other people's compiled code.
 
-A model is two tables. `ints` holds (channels, active, reduced, phases, waves, largest polynomial), then for
-each polynomial (outputs, monomials, start of its tree, start of its coefficients), then the waves and the
+A model is two tables. `ints` holds (inputs, active, reduced, phases, waves, largest polynomial, channels), then
+for each polynomial (outputs, monomials, start of its tree, start of its coefficients), then the waves and the
 trees. `reals` holds the reach, the mean, the projection and the lift, then the coefficients.
+With no active coordinates, the tables are those of `_polar_model`.
 """
 
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from .._types import Array
 from ._compile import inner, serial
 from ._orbits import evaluate_point, jacobian_point, solve_point
+from ._polar_model import advance_laws, decode_laws, encode_laws
 from ._torus import basis_point
 
 OK, EXTRAPOLATED, FAILED = 0, 1, 2
 TORUS, FRAME, GRAPH, ENCODER, MAP, COMPLEMENT, DECODER = range(7)
-HEADER = 6 + 4 * 7
+HEADER = 7 + 4 * 7
 
 
 @inner
@@ -28,7 +30,7 @@ def _basis(ints: Array, phase: Array, work: Array) -> tuple[Array, Array, Array]
 
 @inner
 def _part(ints: Array, reals: Array, which: int) -> tuple[Array, Array]:
-    outputs, size, tree, start = ints[6 + 4 * which], ints[7 + 4 * which], ints[8 + 4 * which], ints[9 + 4 * which]
+    outputs, size, tree, start = ints[7 + 4 * which], ints[8 + 4 * which], ints[9 + 4 * which], ints[10 + 4 * which]
     functions = 2 * ints[4] + 1
     coefficients = reals[start : start + outputs * functions * size].reshape(outputs, functions, size)
     return ints[tree : tree + 2 * size].reshape(size, 2), coefficients
@@ -58,6 +60,9 @@ def _status(ints: Array, reals: Array, z: Array) -> int:
 def encode(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: Array) -> int:
     """out = the reduced coordinates of x. Returns 0, or 1 if far outside the supported range, or 2 on failure."""
     channels, active = ints[0], ints[1]
+    if not active:
+        encode_laws(ints, reals, x, phase, work, out)
+        return _status(ints, reals, out)
     values, room, rest = _basis(ints, phase, work)
     offset, xi = rest[:active], rest[active : 2 * active]
     _apply(ints, reals, np.int64(TORUS), x, values, room, offset)
@@ -74,8 +79,11 @@ def encode(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: 
 @serial
 def advance(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
     """out = z one step later; they may be the same array. Returns what `encode` does."""
-    values, room, _ = _basis(ints, phase, work)
-    _apply(ints, reals, np.int64(MAP), z, values, room, out)
+    if ints[1]:
+        values, room, _ = _basis(ints, phase, work)
+        _apply(ints, reals, np.int64(MAP), z, values, room, out)
+    else:
+        advance_laws(ints, reals, z, out)
     return _status(ints, reals, out)
 
 
@@ -111,12 +119,15 @@ def _follow(ints: Array, reals: Array, z: Array, stages: int, values: Array, roo
 @serial
 def decode(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
     """out = the point of the manifold at z, or NaN on failure. Returns what `encode` does."""
-    channels, active = ints[0], ints[1]
+    inputs, active, channels = ints[0], ints[1], ints[6]
+    if not active:
+        decode_laws(ints, reals, z, phase, work, out)
+        return _status(ints, reals, z)
     values, room, rest = _basis(ints, phase, work)
     xi, state = rest[:active], rest[active : 2 * active]
     slope = rest[2 * active : (2 + active) * active].reshape(active, active)
     status = _status(ints, reals, z)
-    if ints[6 + 4 * DECODER]:
+    if ints[7 + 4 * DECODER]:
         _apply(ints, reals, np.int64(DECODER), z, values, room, xi)
     elif status != FAILED:
         stages = 1 + int(min(3 * _size(z, ints[2]) / reals[0], 12.0))
@@ -138,5 +149,5 @@ def decode(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: 
     for j in range(channels):
         out[j] += reals[1 + j]
         for i in range(active):
-            out[j] += reals[1 + (1 + active) * channels + j * active + i] * (xi[i] + state[i])
+            out[j] += reals[1 + (1 + active) * inputs + j * active + i] * (xi[i] + state[i])
     return status

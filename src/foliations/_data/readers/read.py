@@ -117,7 +117,7 @@ def read(
         channels=[first.table.name(column) or f"x{k}" for k, column in enumerate(first.roles.channels)],
         gaps=gaps,
     )
-    data._starts = starts
+    data._starts, data._phase_given = starts, phase is not None
     distinct = list(dict.fromkeys(notes))
     for note in distinct[:_MOST_NOTES]:
         warn(note)

@@ -1,0 +1,279 @@
+"""From the modes of a raw record to a model's record."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ._algebra.basis import Basis
+from ._algebra.radial import RADII, pairs, spline_at, spline_through
+from ._analysis.checks import Counts, Doubt, contradicted, count_cycles, doubts_where, tolerance, wavering
+from ._analysis.polar import PolarReduction, harmonic_size
+from ._fitting.filters import delays_for, linear_filter, radial_correction, window_of
+from ._fitting.harmonics import HEADROOM, harmonics_of, visible
+from ._fitting.oscillation import Oscillation
+from ._fitting.resampling import REPLICAS
+from ._fitting.separation import MOST_MODES, Separation
+from ._linear.spectrum import Mode, Spectrum, ranking
+from ._model.record import Record
+from ._model.summary import Summary
+from ._records.raw import Raw
+from ._types import Array
+
+_FAINT = 0.01  # of the strongest mode's energy: a weaker mode is not the default, nor a cause for doubt
+_NEAR_ZERO = 0.3  # of the largest radius: data that end above it say nothing of the linear limit
+_STATE = 30.0  # the condition of the mode shapes, up to which one sample of the channels gives the modes
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedMode:
+    """A mode with the range of radii that its data support, and the doubts about it there."""
+
+    index: int  # in the separation
+    fitted: Oscillation
+
+    @cached_property
+    def radii(self) -> Array:
+        return np.geomspace(*self.fitted.reach, 96)
+
+    @cached_property
+    def counts(self) -> Counts:
+        return count_cycles(self.fitted)
+
+    def error(self, radius: Array) -> Array:
+        """Standard errors (radii, 2) of the law's real and imaginary part."""
+        return np.linalg.norm(pairs(spline_at(self.fitted.fit.scatter, radius)), axis=1) / self.fitted.hop
+
+    @cached_property
+    def _faults(self) -> dict[str, Array]:
+        law = spline_at(self.fitted.law, self.radii)
+        differ = contradicted(self.counts, spline_at(self.fitted.law, self.counts.radius), self.radii)
+        return {
+            "counted cycles differ from it there, as when modes exchange energy or the runs are not alike": differ,
+            "it swings up and down there, as when two close modes beat or the motion is not free": wavering(law),
+            "too few cycles stand above the noise there": np.any(2 * self.error(self.radii) > tolerance(law), axis=1),
+            "the motion does not decay there, so it may not be free": law.real >= 0,
+        }  # fmt: skip
+
+    @cached_property
+    def sound(self) -> Array:
+        """At which of `radii` there is no reason for doubt."""
+        return ~np.any(list(self._faults.values()), 0)
+
+    @cached_property
+    def _kept(self) -> slice:
+        """The radii without the doubtful ones at either end, unless that leaves few."""
+        good = np.flatnonzero(self.sound)
+        wide = len(good) and self.radii[good[-1]] - self.radii[good[0]] > np.ptp(self.radii) / 2
+        return slice(good[0], good[-1] + 1) if wide else slice(None)
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        """It starts at 0 if the law has levelled off where the data end."""
+        low, high = self.radii[self._kept][[0, -1]]
+        law = spline_at(self.fitted.law, np.array([0.0, low, 2 * low]))
+        unsure = np.abs(pairs(np.diff(law))).max(0) + self.error(np.zeros(1))[0]
+        return 0.0 if low < _NEAR_ZERO * high and (unsure < tolerance(law)[1]).all() else float(low), float(high)
+
+    @cached_property
+    def slowest(self) -> tuple[complex, float]:
+        """The slowest decay seen, with the frequency at the least amplitude, and that rate's standard error."""
+        radii = self.radii[self.sound] if self.sound.mean() > 0.2 else self.fitted.reach[1] * np.array([0.5])
+        law = spline_at(self.fitted.law, radii)
+        place = int(np.where(law.real < 0, law.real, -np.inf).argmax())
+        return complex(law.real[place], law.imag[0]), float(self.error(radii[place, None])[0, 0])
+
+    @property
+    def exponent(self) -> complex:
+        """A sample. Without a linear limit, the slowest decay stands for it."""
+        return self.slowest[0] if self.support[0] else complex(spline_at(self.fitted.law, 0.0))
+
+    @property
+    def nonlinear(self) -> bool:
+        law = spline_at(self.fitted.law, self.radii[self._kept])
+        return bool((np.ptp(pairs(law), axis=0) > 2 * tolerance(law).mean(0)).any())
+
+    def doubts(self, number: int) -> list[Doubt]:
+        inside = np.zeros(len(self.radii), bool)
+        inside[self._kept] = True
+        return [d for why, at in self._faults.items() for d in doubts_where(number, self.radii, at & inside, why)]
+
+    def law(self, change: Array | float = 0.0) -> Array:
+        """The law a sample, held where the data end, so that it cannot make motion grow out there."""
+        radii, (low, high) = np.minimum(RADII, HEADROOM * self.fitted.reach[1]), self.fitted.reach
+        law = spline_at(self.fitted.law + change, radii)
+        for outside, edge in ((radii < low, low), (radii > high, high)):
+            law.real[outside] = np.minimum(law.real[outside], spline_at(self.fitted.law + change, edge).real / 2)
+        return spline_through(law)
+
+
+@dataclass(frozen=True, eq=False)
+class Ringdown:
+    """The modes of a raw record, in the order of their numbers. `forcing` numbers the tones that act on them."""
+
+    raw: Raw
+    separation: Separation
+    forcing: tuple[int, ...]
+
+    @cached_property
+    def modes(self) -> list[CheckedMode]:
+        found = [CheckedMode(j, self.separation.modes[j]) for j in self.separation.genuine]
+        # Friction damps small motion fast, so the order must not hang on how far down the data reach.
+        order = ranking([Mode(mode.slowest[0], 2) for mode in found], [mode.slowest[1] for mode in found])
+        return [found[j] for j in order]
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        dt = self.raw.data.dt
+        return Spectrum(tuple(Mode(mode.exponent / dt, 2) for mode in self.modes), dt)
+
+    @cached_property
+    def noise(self) -> Array:
+        """Each channel's variance."""
+        return self.raw.survey.noise(np.linspace(0.05, np.pi, 64)).mean(1)
+
+    @cached_property
+    def strong(self) -> list[int]:
+        """The modes that a glance at the signals shows."""
+        loudness = np.array([(mode.fitted.energy / self.noise).sum() for mode in self.modes])
+        return np.flatnonzero(loudness >= _FAINT * loudness.max()).tolist()
+
+    def tells_apart(self, numbers: Sequence[int]) -> bool:
+        """Whether one sample of the channels gives the coordinates of all these modes."""
+        shapes = np.array([self.modes[j].fitted.shape * visible(self.modes[j].fitted) for j in numbers]).T
+        real = np.hstack([shapes.real, shapes.imag]) / (np.linalg.norm(shapes, axis=1)[:, None] + 1e-300)
+        real /= np.tile(np.sqrt((real**2).sum(0).reshape(2, -1).sum(0)), 2) + 1e-300
+        return len(real) >= real.shape[1] and np.linalg.cond(real) < _STATE
+
+    @property
+    def notes(self) -> list[str]:
+        names, found = self.raw.data.channels, self.separation
+        seen = np.any([visible(mode.fitted) for mode in self.modes], 0)
+        notes = [
+            f"Channel {names[c]!r} shows no mode, as a force, a trigger or noise would not, and was set aside."
+            for c in np.flatnonzero(~seen)[:5]
+        ]
+        if count := len(found.overtones) + len(found.modes) - len(found.genuine):
+            notes.append(
+                f"{count} further peak{'s are' if count > 1 else ' is'} a harmonic or a combination of the modes."
+            )
+        if found.exhausted and len(found.modes) >= MOST_MODES:
+            notes.append(
+                f"The search ended at the {MOST_MODES} strongest modes. Filter the signals to see weaker ones."
+            )
+        return notes
+
+    def unit(self, number: int, channel: int) -> Callable[[Array], tuple[Array, Array]]:
+        """From radii to one channel's RMS over the radius, and to how that and its phase change with log r."""
+        terms = harmonics_of(self.separation, self.modes[number].index, self.forcing)
+        shapes = np.stack(list(terms.values()), 1)[..., channel : channel + 1]
+        return partial(harmonic_size, np.array(list(terms)), shapes)
+
+    def doubts(self, number: int) -> list[Doubt]:
+        mode = self.modes[number]
+        found = mode.doubts(number)
+        for other in self.strong if mode.nonlinear else []:
+            rival = self.modes[other]
+            if rival.nonlinear and rival.fitted.rate < mode.fitted.rate:
+                # One element bends all modes, and the slower mode strains it more. One hit cannot tell them apart.
+                reason = (
+                    f"it was recorded only while mode {other} rang too, whose own nonlinearity may be what bends it"
+                )
+                return [*found, Doubt(number, 0.0, np.inf, reason)]
+        return found
+
+
+def assemble_laws(ringdown: Ringdown, chosen: tuple[int, ...], state: bool, uncertainty: bool) -> Record:
+    """`state` says that one sample of the channels may be enough to encode."""
+    raw, dt, modes = ringdown.raw, ringdown.raw.data.dt, [ringdown.modes[j] for j in chosen]
+    harmonics = [harmonics_of(ringdown.separation, mode.index, ringdown.forcing) for mode in modes]
+    basis, steady, hum = _steady_state(ringdown)
+    rates = np.array([raw.survey.tones[k].rate for k in ringdown.forcing])
+    everyone = [mode.fitted for mode in ringdown.modes]
+    if state and ringdown.tells_apart(present := sorted({*ringdown.strong, *chosen})):
+        everyone, delays = [everyone[j] for j in present], np.zeros(1, np.int64)
+    else:
+        delays = delays_for(max(window_of(m.fitted, [o for o in everyone if o is not m.fitted]) for m in modes))
+    filters = [
+        linear_filter(m.fitted, [o for o in everyone if o is not m.fitted], hum, delays, ringdown.noise) for m in modes
+    ]
+    corrections = [
+        radial_correction(weights, delays, mode.law(), terms[(1, *(0,) * len(rates))], mode.fitted.reach)
+        for weights, mode, terms in zip(filters, modes, harmonics, strict=True)
+    ]
+    where = basis.nodes[:, None] + delays[:, None] * rates
+    along = basis(where.reshape(len(where) * len(delays), len(rates))) @ steady
+    flat = np.reshape(filters, (len(modes), -1))
+    reduction = PolarReduction(
+        dt,
+        np.r_[raw.data._rates, rates[raw.given :] / dt],
+        basis,
+        steady,
+        flat,
+        basis.project(along.reshape(len(where), -1) @ flat.T),
+        np.stack(corrections, 1),
+        np.stack([mode.law() for mode in modes], 1) / dt,
+        np.array([(j, *wave) for j, terms in enumerate(harmonics) for wave in terms], np.int64),
+        np.stack([shape for terms in harmonics for shape in terms.values()], 1),
+        np.array([mode.support for mode in modes]),
+    )
+    doubts = tuple(doubt for j in chosen for doubt in ringdown.doubts(j))
+    summary = _summary(ringdown, modes, basis, int(delays[-1]) + 1)
+    replicas = _replicas(reduction, modes) if uncertainty else ()
+    return Record(
+        reduction, chosen, ringdown.spectrum, raw.data.channels, summary, tuple(delays.tolist()),
+        replicas=replicas, windowed=True, doubts=doubts,
+    )  # fmt: skip
+
+
+def _steady_state(ringdown: Ringdown) -> tuple[Basis, Array, list[tuple[float, Array]]]:
+    """(basis, coefficients, the rate and amplitudes of each tone that is no part of it)."""
+    raw, forcing = ringdown.raw, ringdown.forcing
+    waves = [raw.multiple(k, forcing) for k in range(len(raw.survey.tones))]
+    basis = Basis.build(len(forcing), int(max((np.abs(w).sum() for w in waves if w is not None), default=0)))
+    rest = ringdown.separation.rest
+    used = sorted({k for mode in ringdown.modes for k in mode.fitted.frames.runs.tolist()})
+    tails = np.hstack([signals[:, -max(signals.shape[1] // 4, 1) :] for signals in (rest.measured()[k] for k in used)])
+    values, hum = np.tile(np.median(tails, 1), (len(basis.nodes), 1)), []
+    for tone, wave in zip(raw.survey.tones, waves, strict=True):
+        if wave is None:
+            hum.append((tone.rate, tone.amplitudes[0]))
+        else:
+            amplitudes = np.exp(-1j * raw.phases[:, forcing] @ wave) @ tone.amplitudes / len(raw.runs)
+            values += np.outer(np.exp(1j * basis.nodes @ wave), amplitudes).real
+    return basis, basis.project(values), hum
+
+
+def _summary(ringdown: Ringdown, modes: list[CheckedMode], basis: Basis, history: int) -> Summary:
+    fits = [mode.fitted for mode in modes]
+    misses = np.concatenate([np.abs(m.frames.states * np.exp(-m.orbit) - 1)[m.frames.where > 0] for m in fits])
+    seen = np.any([visible(mode) for mode in fits], 0)
+    stretches = ringdown.raw.survey.stretches
+    return Summary(
+        source="data",
+        encoder="linear",
+        encoder_order=1,
+        map_order=max(mode.fit.order for mode in fits),
+        harmonics=basis.harmonics,
+        converged=all(mode.fit.converged for mode in fits),
+        unknowns=sum(mode.fit.unknowns for mode in fits),
+        pairs=int((stretches[:, 2] - stretches[:, 1] - 1).sum()),
+        loss="trajectory",
+        window=int(max(min(mode.fit.window, mode.frames.lengths.max()) * mode.hop for mode in fits)),
+        noise=float(np.sqrt(ringdown.noise[seen].mean())),
+        penalty=1.0,
+        steps=sum(mode.fit.steps for mode in fits),
+        training_error=float(misses.mean()),
+        conjugate_map="amplitude law",
+        history=history,
+    )
+
+
+def _replicas(reduction: PolarReduction, modes: list[CheckedMode]) -> tuple[PolarReduction, ...]:
+    rng, drawn = np.random.default_rng(0), []
+    for _ in range(REPLICAS):
+        scatters = [mode.fitted.fit.scatter / mode.fitted.hop for mode in modes]
+        laws = [mode.law(s @ rng.standard_normal(s.shape[1])) for mode, s in zip(modes, scatters, strict=True)]
+        drawn.append(replace(reduction, laws=np.stack(laws, 1) / reduction.dt))
+    return tuple(drawn)

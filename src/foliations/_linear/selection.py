@@ -1,0 +1,60 @@
+"""Which modes the user wants kept."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import real
+from .._exceptions import DataError
+from .spectrum import Spectrum, select_modes
+
+_FAR = 0.25  # a mode further than this from the frequency asked for, as a share of it, is not what was meant
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The arguments `modes` and `near`."""
+
+    modes: Any = None
+    near: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, modes: Any, near: Any) -> "Selection":
+        if isinstance(modes, str) and modes != "all":
+            raise DataError(f"modes={modes!r} is unknown. Pass 'all', or the modes' numbers.")
+        if near is None:
+            return cls(modes)
+        if modes is not None:
+            raise DataError("near and modes both choose the modes to keep. Pass only one of them.")
+        frequencies = np.atleast_1d(real("near", near))
+        if frequencies.ndim > 1 or not frequencies.size or (frequencies <= 0).any():
+            raise DataError(f"near must be positive frequencies in radians per unit time, but is {near!r:.60}.")
+        return cls(None, tuple(frequencies.tolist()))
+
+    def among(self, spectrum: Spectrum, fittable: int, default: int) -> tuple[int, ...]:
+        """Sorted mode numbers. Only the first `fittable` modes move on their own."""
+        true = [j for j, mode in enumerate(spectrum.modes[:fittable]) if not mode.artefact]
+        if self.near:
+            return tuple(sorted({self._nearest(spectrum, true, frequency) for frequency in self.near}))
+        if isinstance(self.modes, str):
+            return tuple(true)
+        chosen = select_modes(spectrum, default if self.modes is None else self.modes)
+        for j in chosen:
+            if j >= fittable:
+                raise DataError(
+                    f"modes: mode {j} does not move on its own in these data, so it cannot be fitted. Record runs that "
+                    f"excite it, or choose another:\n{spectrum}"
+                )
+        return chosen
+
+    @staticmethod
+    def _nearest(spectrum: Spectrum, true: list[int], frequency: float) -> int:
+        nearest = min(true, key=lambda j: abs(spectrum.modes[j].frequency - frequency))
+        if abs(spectrum.modes[nearest].frequency / frequency - 1) > _FAR:
+            found = spectrum.modes[nearest].frequency
+            raise DataError(
+                f"near: no mode lies near {frequency:.6g} radians per unit time ({frequency / (2 * np.pi):.6g} Hz). "
+                f"The nearest is at {found:.6g} ({found / (2 * np.pi):.6g} Hz). Choose among these:\n{spectrum}"
+            )
+        return nearest

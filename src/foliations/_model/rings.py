@@ -1,0 +1,52 @@
+"""A model's backbones: the curve, the doubts about it, and its bands."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._analysis.backbone import Backbone, Rings
+from .._analysis.polar import PolarReduction, PolarRings
+from .._checks import positive
+from .._exceptions import DataError
+from .._types import Array
+from .record import Record
+
+
+def rings_of(record: Record, slot: int) -> Rings | PolarRings:
+    """For the mode at this place among the record's own."""
+    if isinstance(record.reduction, PolarReduction):
+        return PolarRings(record.reduction, slot)
+    return Rings(record.reduction, slot, record.modes, record.extent)
+
+
+def doubts_about(record: Record, mode: int, curve: Backbone, radii: Array) -> list[str]:
+    """A warning for each reason to doubt the curve at any of its amplitudes."""
+    found: dict[str, Array] = {}
+    for doubt in record.doubts:
+        if doubt.mode == mode:
+            found[doubt.reason] = found.get(doubt.reason, False) | (doubt.low <= radii) & (radii <= doubt.high)
+    messages = []
+    for reason, inside in found.items():
+        if reason in record.summary.warnings and inside.any():  # a whole sentence about the fit
+            messages.append(reason)
+        elif inside.any():
+            low, high = curve.amplitude[inside].min(), curve.amplitude[inside].max()
+            place = f"amplitude {low:.4g}" if low == high else f"amplitudes {low:.4g} to {high:.4g}"
+            messages.append(f"The backbone of mode {mode} is doubtful at {place}: {reason}.")
+    return messages
+
+
+def with_bands(record: Record, curve: Backbone, slot: int, columns: slice, confidence: float) -> Backbone:
+    from scipy.special import stdtrit
+
+    if not positive("confidence", confidence) < 1:
+        raise DataError(f"confidence must lie between 0 and 1, such as 0.95, but is {confidence!r}.")
+    if not record.replicas:
+        raise DataError("confidence needs a model that knows its uncertainty. Use identify(data, uncertainty=True).")
+    others = [rings_of(replace(record, reduction=r), slot).curve(curve.amplitude, columns)[0] for r in record.replicas]
+    factor, bands = stdtrit(len(others), (1 + confidence) / 2), []
+    for name in ("frequency", "damping_ratio"):
+        centre = getattr(curve, name)
+        half = factor * np.sqrt(np.mean([(getattr(other, name) - centre) ** 2 for other in others], 0))
+        bands.append(np.stack([centre - half, centre + half]))
+    return replace(curve, frequency_band=bands[0], damping_band=bands[1])

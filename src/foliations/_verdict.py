@@ -1,0 +1,97 @@
+"""Judging a fitted model against the record, and writing down what was found."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ._algebra.radial import pairs, spline_at
+from ._analysis.checks import Doubt, contradicted, doubts_where, tolerance
+from ._assemble_laws import CheckedMode, Ringdown
+from ._exceptions import DataError
+from ._fitting.harmonics import visible
+from ._model.record import Record
+from ._model.rings import rings_of
+from ._plan import Plan
+from ._types import Array
+
+_EXACT = 0.005  # of the decay in one step: a model that misses by less cannot have its backbone wrong
+_ALONE = 0.03  # the other modes' power over one's own, below which its cycles are those of the mode alone
+_BETTER = 3.0  # an amplitude law replaces polynomials that are off by this fraction of the tolerance
+_WIDESPREAD = 0.06  # of the range of amplitudes, in logarithms; less is a blemish at one end
+_REACH = 0.5  # of the amplitudes counted: polynomials that support less have failed
+_SAME = 0.03  # two frequencies this close, as a share, are one mode
+
+
+def is_exact(record: Record) -> bool:
+    summary, dt = record.summary, record.reduction.dt or 0.0
+    decay = min(abs(record.spectrum.modes[j].exponent.real) for j in record.modes) * dt
+    return summary.loss == "step" and (summary.held_out_error or summary.training_error or 0.0) < _EXACT * decay
+
+
+def disagreements(record: Record, ringdown: Ringdown) -> tuple[tuple[Doubt, ...], bool]:
+    """Where counted cycles contradict a polynomial model's backbones, and whether amplitude laws do better."""
+    dt, listed = ringdown.raw.data.dt, [mode.frequency for mode in record.spectrum.modes if not mode.artefact]
+
+    def gap(number: int, frequency: float) -> float:
+        return float(np.abs(ringdown.modes[number].fitted.rates.imag / dt - frequency).min() / (frequency + 1e-300))
+
+    doubts: list[Doubt] = []
+    outdone = any(min(gap(j, frequency) for frequency in listed) > _SAME for j in ringdown.strong)
+    for slot, number in enumerate(record.modes):
+        distance, twin = min((gap(j, record.spectrum.modes[number].frequency), j) for j in range(len(ringdown.modes)))
+        if distance < _SAME:
+            with suppress(DataError):  # a resonant mode has no backbone to check
+                found, worse = _compare(record, slot, ringdown, twin)
+                doubts, outdone = doubts + found, outdone or worse and twin in ringdown.strong
+    return tuple(doubts), outdone
+
+
+def _compare(record: Record, slot: int, ringdown: Ringdown, twin: int) -> tuple[list[Doubt], bool]:
+    """One backbone against the counts of the same mode, and against its law, in the channel that shows it best."""
+    mode, rings = ringdown.modes[twin], rings_of(record, slot)
+    channel = int((np.abs(mode.fitted.shape) ** 2 / ringdown.noise * visible(mode.fitted)).argmax())
+    radii = np.r_[mode.radii, mode.counts.radius]
+    ratio, change = ringdown.unit(twin, channel)(radii)
+    curve, own_radii, _ = rings.curve(radii * ratio, slice(channel, channel + 1))
+    rate = curve.frequency * (1j - curve.damping_ratio) * ringdown.raw.data.dt
+    rate -= change * rate.real / (1 + change.real)  # counts follow the first harmonic, not the channel's RMS
+    along, counted = np.split(rate, [len(mode.radii)])
+    use = _alone(ringdown, mode) | (record.summary.encoder == "linear")
+    supported = (curve.amplitude <= curve.supported[1])[: len(along)] & np.isfinite(along)
+    wrong = contradicted(mode.counts, counted, mode.radii, use)[supported]
+    reason = "counted cycles differ from it there"
+    doubts = doubts_where(record.modes[slot], own_radii[: len(along)][supported], wrong, reason) if wrong.any() else []
+    law, judged = spline_at(mode.fitted.law, mode.radii), mode.sound & mode.counts.cover(mode.radii)[use].any(0)
+    off = (_BETTER * (np.abs(pairs(along - law)) - 2 * mode.error(mode.radii)) > tolerance(law)).any(1)
+    short = curve.supported[1] < _REACH * curve.amplitude[: len(along)][mode.sound].max(initial=0.0)
+    return doubts, bool(short or (off & judged & supported).sum() > _WIDESPREAD * len(mode.radii))
+
+
+def _alone(ringdown: Ringdown, mode: CheckedMode) -> Array:
+    """For each count, whether the other modes had died down. Counts keep their effect, and encoders take it out."""
+
+    def power(other: CheckedMode) -> Array:
+        places = zip(mode.counts.stretch.tolist(), mode.counts.time, strict=True)
+        level = np.array([other.fitted.logs(k, np.array(t)).real for k, t in places])
+        return np.exp(2 * level) * (np.abs(other.fitted.shape) ** 2 / ringdown.noise).sum()
+
+    return sum(power(other) for other in ringdown.modes) < (1 + _ALONE) * power(mode)  # type: ignore[no-any-return]
+
+
+def with_findings(record: Record, plan: Plan | None, doubts: Sequence[Doubt] = ()) -> Record:
+    """The record with the notes of the `plan`, and a warning for each reason among the `doubts`."""
+    summary = record.summary
+    warnings = summary.warnings
+    for reason in dict.fromkeys(doubt.reason for doubt in doubts):
+        modes = ", ".join(dict.fromkeys(str(doubt.mode) for doubt in doubts if doubt.reason == reason))
+        warnings += (f"The backbone of mode {modes} is doubtful at some amplitudes: {reason}.",)
+    if plan is not None:
+        laws = summary.conjugate_map != "polynomial"
+        notes = [*plan.notes(laws), *(plan.ringdown.notes if laws and plan.ringdown else ()), *summary.notes]
+        summary = replace(summary, notes=tuple(notes))
+        if plan.is_raw(laws) and plan.raw is not None:
+            used = plan.used(laws)
+            record = replace(record, stretches=np.c_[plan.raw.runs[used[:, 0]], used[:, 1:]])
+    return replace(record, summary=replace(summary, warnings=warnings))
