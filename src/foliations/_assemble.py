@@ -26,8 +26,6 @@ from ._model.summary import Summary
 from ._plan import Runs
 from ._types import Array
 
-_LARGE = 0.5  # of the largest motion
-
 
 def reduction_of(data: Trajectories, problem: Problem, main: Foliation, others: list[Foliation]) -> Reduction:
     encoder, conjugate = main.polynomials
@@ -90,12 +88,7 @@ def assemble(runs: Runs, problem: Problem, choice: Choice, others: list[Fit], do
     unsound = [*doubts, *_fit_warnings(problem, summary)]
     misfits = [] if orbits is None else _misfit_warnings(problem, orbits)
     warnings = (*unsound, *failures, *misfits, *spectral_warnings(record.spectrum, problem.modes, data._rates))
-    cautions = [
-        Doubt(j, low, np.inf, text)
-        for j, (_, high) in zip(problem.modes, reduction.support, strict=True)
-        for low, texts in ((0.0, unsound), (_LARGE * float(high), misfits))
-        for text in texts
-    ]
+    cautions = [Doubt(j, 0.0, np.inf, text) for j in problem.modes for text in (*unsound, *misfits)]
     return replace(record, summary=replace(summary, warnings=warnings), doubts=tuple(cautions))
 
 
@@ -149,7 +142,7 @@ def _noise(problem: Problem, at: Residual) -> float:
 def _misfit_warnings(problem: Problem, at: Residual) -> list[str]:
     """Noise is alike at all amplitudes, so misses that grow with the motion are the model's."""
     size, miss = norms(at.z), norms(at.miss)
-    large, small = size > _LARGE * np.quantile(size, 0.995), size < np.quantile(size, 0.2)
+    large, small = size > 0.5 * np.quantile(size, 0.995), size < np.quantile(size, 0.2)
     share = np.sqrt((miss[large] ** 2).sum() / ((size[large] ** 2).sum() + 1e-300))
     gross = share > 0.5 or share > 0.15 and miss[large].mean() > 5 * problem.linear.floor
     if not (gross or share > 0.04 and small.any() and miss[large].mean() > 3 * miss[small].mean()):

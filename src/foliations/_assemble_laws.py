@@ -8,7 +8,7 @@ import numpy as np
 
 from ._algebra.basis import Basis
 from ._algebra.radial import RADII, pairs, spline_at, spline_through
-from ._analysis.checks import Counts, Doubt, contradicted, count_cycles, doubts_where, tolerance, wavering
+from ._analysis.checks import Counts, Doubt, contradicted, count_cycles, doubts_where, hooked, tolerance, wavering
 from ._analysis.polar import PolarReduction, harmonic_size
 from ._fitting.filters import delays_for, linear_filter, radial_correction, window_of
 from ._fitting.harmonics import HEADROOM, harmonics_of, visible
@@ -23,6 +23,8 @@ from ._types import Array
 
 _FAINT = 0.01  # of the strongest mode's energy: a weaker mode is not the default, nor a cause for doubt
 _NEAR_ZERO = 0.3  # of the largest radius: data that end above it say nothing of the linear limit
+_WIDE = 4.0  # a range of radii that is of use, even if the larger ones are doubtful
+_SPOILT = 0.6  # of the radii: if the law fails at so many, it agrees at the others only by chance
 _STATE = 30.0  # the condition of the mode shapes, up to which one sample of the channels gives the modes
 
 
@@ -49,9 +51,15 @@ class CheckedMode:
     def _faults(self) -> dict[str, Array]:
         law = spline_at(self.fitted.law, self.radii)
         differ = contradicted(self.counts, spline_at(self.fitted.law, self.counts.radius), self.radii)
+        swings = wavering(law)
+        if np.mean(differ | swings) > _SPOILT:
+            differ, swings = differ | (not swings.any()), swings | swings.any()
         return {
             "counted cycles differ from it there, as when modes exchange energy or the runs are not alike": differ,
-            "it swings up and down there, as when two close modes beat or the motion is not free": wavering(law),
+            "it swings up and down there, as when two close modes beat or the motion is not free": swings,
+            "it bends sharply at the top, as when the excitation has not quite ended": hooked(
+                self.radii, law.real, self.error(self.radii)[:, 0]
+            ),
             "too few cycles stand above the noise there": np.any(2 * self.error(self.radii) > tolerance(law), axis=1),
             "the motion does not decay there, so it may not be free": law.real >= 0,
         }  # fmt: skip
@@ -65,7 +73,8 @@ class CheckedMode:
     def _kept(self) -> slice:
         """The radii without the doubtful ones at either end, unless that leaves few."""
         good = np.flatnonzero(self.sound)
-        wide = len(good) and self.radii[good[-1]] - self.radii[good[0]] > np.ptp(self.radii) / 2
+        low, high = self.radii[good[[0, -1]]] if len(good) else (1.0, 1.0)
+        wide = high - low > np.ptp(self.radii) / 2 or high > _WIDE * low and high > _NEAR_ZERO * self.radii[-1]
         return slice(good[0], good[-1] + 1) if wide else slice(None)
 
     @cached_property
@@ -131,7 +140,7 @@ class Ringdown:
     @cached_property
     def noise(self) -> Array:
         """Each channel's variance."""
-        return self.raw.survey.noise(np.linspace(0.05, np.pi, 64)).mean(1)
+        return self.separation.rest.noise(np.linspace(0.05, np.pi, 64)).mean(1)
 
     @cached_property
     def strong(self) -> list[int]:
@@ -154,10 +163,12 @@ class Ringdown:
             f"Channel {names[c]!r} shows no mode, as a force, a trigger or noise would not, and was set aside."
             for c in np.flatnonzero(~seen)[:5]
         ]
-        if count := len(found.overtones) + len(found.modes) - len(found.genuine):
+        if count := len(found.overtones):
             notes.append(
                 f"{count} further peak{'s are' if count > 1 else ' is'} a harmonic or a combination of the modes."
             )
+        if places := ", ".join(f"{rate / self.raw.data.dt:.5g}" for rate in sorted(found.unclear[:5])):
+            notes.append(f"Peaks near {places} radians per unit time are no clean decays, and were left out.")
         if found.exhausted and len(found.modes) >= MOST_MODES:
             notes.append(
                 f"The search ended at the {MOST_MODES} strongest modes. Filter the signals to see weaker ones."
@@ -235,7 +246,7 @@ def _steady_state(ringdown: Ringdown) -> tuple[Basis, Array, list[tuple[float, A
     rest = ringdown.separation.rest
     used = sorted({k for mode in ringdown.modes for k in mode.fitted.frames.runs.tolist()})
     tails = np.hstack([signals[:, -max(signals.shape[1] // 4, 1) :] for signals in (rest.measured()[k] for k in used)])
-    values, hum = np.tile(np.median(tails, 1), (len(basis.nodes), 1)), []
+    values, hum = np.tile(np.median(tails, 1) + raw.survey.centre, (len(basis.nodes), 1)), []
     for tone, wave in zip(raw.survey.tones, waves, strict=True):
         if wave is None:
             hum.append((tone.rate, tone.amplitudes[0]))

@@ -79,7 +79,9 @@ class Plan:
     def _self_sustained(self) -> bool:
         """Whether the strongest tone is the system's own limit cycle."""
         raw, found = self.raw, self._separation
-        return raw is not None and (_grows_into_a_cycle(raw) or found is not None and _settles_on_a_cycle(raw, found))
+        return raw is not None and (
+            _grows_into_a_cycle(raw) or found is not None and bool(found.genuine) and _settles_on_a_cycle(raw, found)
+        )
 
     @cached_property
     def ringdown(self) -> Ringdown | None:
@@ -102,7 +104,7 @@ class Plan:
             return self.data
         if self.ringdown is None:
             return raw.cut(raw.survey.free, tuple(range(max(raw.given, min(len(raw.survey.tones), 1)))))
-        unfree = self.ringdown.separation.modes[0].unfree if raw.survey.free is raw.survey.stretches else ()
+        unfree = self.ringdown.separation.strongest.unfree if raw.survey.free is raw.survey.stretches else ()
         return raw.cut(np.delete(raw.survey.free, unfree, 0), self.ringdown.forcing)
 
     @cached_property
@@ -170,8 +172,8 @@ class Plan:
 
 def _size(raw: Raw, separation: Separation, tone: int) -> float:
     """A tone's amplitude over the largest free motion, in the channel that shows that motion best."""
-    shape = np.abs(separation.modes[0].shape)
-    channel = int((shape**2 / raw.survey.noise(separation.modes[0].rate)).argmax())
+    shape = np.abs(separation.strongest.shape)
+    channel = int((shape**2 / raw.survey.noise(separation.strongest.rate)).argmax())
     return float(np.abs(raw.survey.tones[tone].amplitudes[:, channel]).mean() / shape[channel])
 
 

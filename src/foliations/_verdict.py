@@ -58,14 +58,15 @@ def _compare(record: Record, slot: int, ringdown: Ringdown, twin: int) -> tuple[
     rate = curve.frequency * (1j - curve.damping_ratio) * ringdown.raw.data.dt
     rate -= change * rate.real / (1 + change.real)  # counts follow the first harmonic, not the channel's RMS
     along, counted = np.split(rate, [len(mode.radii)])
-    use = _alone(ringdown, mode) | (record.summary.encoder == "linear")
+    use = _alone(ringdown, mode) | (record.summary.encoder == "linear" and len(record.modes) == 1)
     supported = (curve.amplitude <= curve.supported[1])[: len(along)] & np.isfinite(along)
-    wrong = contradicted(mode.counts, counted, mode.radii, use)[supported]
+    # Counts that disagree among themselves judge nothing.
+    wrong = (contradicted(mode.counts, counted, mode.radii, use) & mode.sound)[supported]
     reason = "counted cycles differ from it there"
     doubts = doubts_where(record.modes[slot], own_radii[: len(along)][supported], wrong, reason) if wrong.any() else []
     law, judged = spline_at(mode.fitted.law, mode.radii), mode.sound & mode.counts.cover(mode.radii)[use].any(0)
     off = (_BETTER * (np.abs(pairs(along - law)) - 2 * mode.error(mode.radii)) > tolerance(law)).any(1)
-    short = curve.supported[1] < _REACH * curve.amplitude[: len(along)][mode.sound].max(initial=0.0)
+    short = curve.supported[1] < _REACH * curve.amplitude[: len(along)][judged].max(initial=0.0)
     return doubts, bool(short or (off & judged & supported).sum() > _WIDESPREAD * len(mode.radii))
 
 

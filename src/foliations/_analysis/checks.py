@@ -11,6 +11,7 @@ from .._types import Array
 
 TOLERANCE = np.array([0.1, 2e-3])  # of the decay rate and of the frequency: a backbone within these is right
 _GROUP = 5  # the fewest frames in one count, which is two independent ones
+_PLAIN = 0.35  # of the largest radius, below which the end of an excitation no longer shows
 _SHARP = 0.3  # of the tolerance: a count takes frames until its standard error is this small
 
 
@@ -92,6 +93,22 @@ def wavering(rate: Array) -> Array:
             first, last = (np.concatenate([facts[side] for _, facts in turns]) for side in ("left_ips", "right_ips"))
             found[int(first.min()) : int(last.max()) + 2] = True
     return found
+
+
+def hooked(radii: Array, decay: Array, error: Array) -> Array:
+    """The top of a decay rate that is plain below and then bends as no usual law does, as if still driven."""
+    allowed, low = TOLERANCE[0] * np.abs(decay), radii < _PLAIN * radii[-1]
+    if radii[0] > _PLAIN * radii[-1] / 3:
+        return np.zeros(len(radii), bool)
+
+    def miss(powers: list[int], rows: Array) -> Array:
+        shapes, weight = radii[:, None] ** np.array(powers, float), rows / (allowed + 3 * error)
+        return np.abs(decay - shapes @ np.linalg.lstsq(shapes * weight[:, None], decay * weight)[0]) - 2 * error
+
+    beyond = miss([0], low)
+    if (beyond > allowed / 2)[low].any() or (miss([0, 1, 2], radii > 0) < allowed / 2).all():
+        return np.zeros(len(radii), bool)
+    return np.maximum.accumulate((beyond > allowed / 2) & ~low)
 
 
 def doubts_where(mode: int, radii: Array, marked: Array, reason: str) -> list[Doubt]:

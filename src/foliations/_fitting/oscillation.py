@@ -99,6 +99,11 @@ class Oscillation:
         return (float(radius.min()), float(radius.max())) if len(radius) else (1.0, 1.0)
 
     @property
+    def followed(self) -> float:
+        """The share of the frames that the orbit comes close to."""
+        return float(np.mean(np.abs(self.frames.states - np.exp(self.orbit)) < np.abs(self.frames.states) / 2))
+
+    @property
     def absent(self) -> Array:
         """Which stretches' frames hold something else, such as a slow lift, and hardly any orbit."""
         orbit, frames = (self.frames.where * np.abs(z) ** 2 for z in (np.exp(self.orbit), self.frames.states))
@@ -120,9 +125,9 @@ class Oscillation:
 
     @property
     def missed(self) -> Array:
-        """The share that each stretch's orbit leaves, beyond noise."""
+        """The share that each stretch's orbit leaves, beyond noise. A faint one cannot leave much that matters."""
         miss, size = self._energies
-        return np.maximum(miss - 2 * self.frames.lengths, 0.0) / (miss + size + 1e-300)
+        return np.maximum(miss - 2 * self.frames.lengths, 0.0) / (miss + size + size.max() / 10 + 1e-300)
 
     @cached_property
     def energy(self) -> Array:
@@ -172,9 +177,10 @@ class Oscillation:
         track = self._tracks[stretch]
         return track(np.minimum(time, track.x[-1])) + 1j * self.rate * time
 
-    def wave(self, stretch: int) -> Array:
-        """z throughout its life."""
-        return np.exp(self.logs(stretch, np.arange(self.life(stretch))))
+    def signal(self, stretch: int) -> Array:
+        """The first harmonic in each channel, throughout the mode's life."""
+        z = np.exp(self.logs(stretch, np.arange(self.life(stretch))))
+        return np.c_[self.shape.real, -self.shape.imag] @ z.view(float).reshape(-1, 2).T
 
     def suited_hop(self, decays: Decays) -> int:
         """Short beside the decay, but long enough for the frames to stand above their noise."""
@@ -204,6 +210,7 @@ def fit_oscillation(
         precision = (np.abs(shape) ** 2 / variance) @ share
         combined.append(((shape.conj() / variance) @ (frames * share) / (precision + 1e-300), precision))
     top = max(np.abs(u[w > _MEASURED * w.max(initial=0)]).max(initial=0.0) for u, w in combined)
+    combined = [(u, np.minimum(w, _ambient(u, w) ** -2)) for u, w in combined]
     spans = {k: span for k, (u, w) in enumerate(combined) if (span := _audible(u, w, _DEEPEST * top)) is not None}
 
     def fitted(stretches: list[int], unfree: tuple[int, ...]) -> Oscillation | None:
@@ -247,6 +254,15 @@ def _channel_frames(
     return (rest + earlier.shape[:, None] * np.exp(logs.real)) * np.exp(1j * logs.imag), share
 
 
+def _ambient(u: Array, precision: Array) -> float:
+    """The level at which the surroundings keep a mode going, if its decay ends in one. That is its noise."""
+    size = np.abs(u[precision > 0])
+    if len(size) < 4 * FEWEST_FRAMES:
+        return 1e-150
+    third, last = (np.median(part) for part in np.array_split(size, 4)[2:])
+    return float(last) + 1e-150 if third < 1.25 * last and 3 * _AUDIBLE * last < size.max() else 1e-150
+
+
 def _audible(u: Array, precision: Array, least: float) -> slice | None:
     """The frames from a stretch's start until the mode sinks into the noise, or stops."""
     good = np.flatnonzero(precision > _MEASURED * precision.max(initial=0.0))
@@ -254,9 +270,6 @@ def _audible(u: Array, precision: Array, least: float) -> slice | None:
         return None
     size = np.interp(np.arange(len(u)), good, np.abs(u[good]))[good[0] :]
     floor = max(_AUDIBLE / np.sqrt(np.median(precision[good])), least)
-    third, last = (np.median(part) for part in np.array_split(size, 4)[2:])
-    if third < 1.25 * last < 0.1 * size.max():  # the surroundings keep the mode going, above the sensors' noise
-        floor = max(floor, _AUDIBLE * last)
     smooth = np.sqrt(np.convolve(np.pad(size**2, 2, "edge"), np.ones(5) / 5, "valid"))
     over = smooth < floor
     over[LEAD:-LEAD] |= size[:-OVERLAP] > _COLLAPSE * np.maximum.accumulate(size[::-1])[::-1][OVERLAP:]

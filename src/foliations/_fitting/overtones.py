@@ -15,6 +15,8 @@ from .oscillation import Decays, Oscillation, frame_times
 _HIGHEST = (11, 7, 4)  # orders tried with one, two and three parents; friction's harmonics fall off slowly
 _FAINT = 0.01  # of a parent's energy: a kink in the force can give this much at any order
 _LOUDEST = 0.5  # of its weakest parent's energy at order 2, and less beyond: only a plain harmonic can be louder
+_RIVAL = 0.15  # of its parent's energy: so loud a harmonic is likelier a mode, unless it is locked exactly
+_DISTINCT = 0.01  # a second power must differ from the first by this share, or the two mimic any decay
 _ADRIFT = 0.1  # of an orbit's energy; a free mode leaves more unless it is within a third of its width of the sum
 _WORTHWHILE = 30.0  # fall in chi squared, for each channel, that another term of the amplitude must bring
 
@@ -122,11 +124,13 @@ def find_combination(
         left = orbit - shapes[:, first] * np.vdot(shapes[:, first], orbit)
         if faint:  # its size may then follow a mixture of forces
             shapes = shapes - np.outer(shapes[:, first], shapes[:, first].conj() @ shapes)
-            second = np.abs(left.conj() @ shapes) ** 2 / ((np.abs(shapes) ** 2).sum(0) + 1e-9)
+            second = np.abs(left.conj() @ shapes) ** 2 / ((np.abs(shapes) ** 2).sum(0) + _DISTINCT)
         missed = (np.vdot(left, left).real - (second.max() if faint else 0.0)) / np.vdot(orbit, orbit).real
         # There are many combinations of high order, so one of them fits by chance unless more is asked of it.
         allowed = _ADRIFT * min((3 / (np.abs(row).sum() + len(members) - 1)) ** (1 if faint else 2), 1) * (1 + faint)
         allowed /= 1 + 3 * (len(members) > 2 and any(among[i] < tones for i in members))
+        if len(members) == 1 and not faint:  # a clear harmonic is locked more closely than a mode is by chance
+            allowed /= 20 if loudness[lead] * _RIVAL < 1 else 3
         if allowed / (missed + 1e-3) > max(best, 1.0):
             best = allowed / (missed + 1e-3)
             found = Combination(tuple(among[i] for i in members), tuple(row[members].tolist()), among[lead], powers)

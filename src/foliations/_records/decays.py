@@ -8,7 +8,7 @@ from .spectra import FEWEST_CYCLES
 _BLOCKS = 4  # of the envelope, in a period
 _LOUD = 2.5  # over the envelope's floor
 _EXCITED = 3.0  # a rise by this factor out of a lasting calm is an excitation, not a beat
-_LEAST_FALL = 0.9  # a stretch that ends above this share of its start is steady
+_LEAST_FALL = 0.96  # a stretch that ends above this share of its start is steady
 _LEVEL = 0.025  # in the envelope's logarithm, between the levels whose passing is timed
 _KNEE = 2.2  # how much longer a fall of 10% takes before a knee than any after it; a free decay only slows down
 
@@ -32,6 +32,12 @@ class Envelope:
 
         width = max(round(periods * self.period), 1)
         return np.sqrt(np.abs(uniform_filter1d(uniform_filter1d(self.power[first:stop], width), width)))
+
+    def levels_off(self, first: int, stop: int) -> bool:
+        """Whether these samples end at a high, steady level, as after a shaker is switched on."""
+        size = self.size(first // self.block, stop // self.block, 2)
+        late = np.array_split(size[-max(len(size) // 3, 2) :], 2)
+        return bool(late[1].mean() > max(_LEAST_FALL * late[0].mean(), size.max() / 4))
 
 
 def find_decays(envelope: Envelope, first: int, stop: int, floor: float) -> list[tuple[int, int]]:

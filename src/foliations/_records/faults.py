@@ -6,6 +6,7 @@ from .._types import Array
 
 _EPISODES = 3  # a rail is met again and again, unlike a true extreme or a state of rest
 _PILE_UP = 4  # a sine's top level holds up to 2.4 times the samples of the level below it
+_BLURS = (0.0, 0.01, 0.03)  # of the range: an amplifier that saturates leaves noise on its rail
 _SHORTEST_DROPOUT = 3  # equal samples; fewer are chance, or spikes
 _BESIDE = 8  # samples on each side of a dropout, which show how fast the signal moves there
 
@@ -17,17 +18,24 @@ def resolution(signal: Array) -> float:
 
 
 def clipped(signal: Array) -> Array:
-    """Which samples are piled up at the signal's largest or smallest value."""
+    """Which samples are piled up at the signal's largest or smallest value, exactly or within a little noise."""
     found = np.zeros(len(signal), bool)
     known = signal[np.isfinite(signal)]
     if not len(known) or known.min() == known.max():
         return found
-    depth = max(0.005 * np.ptp(known), 1.5 * resolution(signal))
+    span, quantum = np.ptp(known), resolution(signal)
     for rail in (known.min(), known.max()):
-        on = signal == rail
-        if np.count_nonzero(on[1:] & ~on[:-1]) >= _EPISODES and on.mean() < 0.4:
-            below = np.count_nonzero(np.abs(known - rail) <= depth) - on.sum()
-            found |= on & (on.sum() > _PILE_UP * below)
+        distance = np.abs(signal - rail)
+        for blur in _BLURS:
+            on, depth = distance <= blur * span, max(blur * span, 0.005 * span, 1.5 * quantum)
+            below = np.count_nonzero(distance <= blur * span + depth) - on.sum()
+            if on.sum() > _PILE_UP * (below + (blur > 0) * (1 + below / 2)) and on.mean() < 0.4:
+                visits = on[on | (distance > 0.2 * span)]
+                # A trigger also rests at its extremes, but passes through nothing on its way there.
+                passing = np.count_nonzero(~on & (distance < 0.3 * span))
+                if min(np.count_nonzero(visits[1:] & ~visits[:-1]), passing) >= _EPISODES:
+                    found |= on
+                    break
     return found
 
 

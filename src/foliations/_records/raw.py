@@ -94,7 +94,7 @@ class Raw:
         kept = [tone for k, tone in enumerate(found.tones) if self.multiple(k, forcing) is not None]
         for run in np.unique(rows[:, 0]).tolist():
             signal, known = found.runs[run], found.known[run]
-            signal = signal + sum(tone.signal(run, signal.shape[1]) for tone in kept)
+            signal = signal + found.centre[:, None] + sum(tone.signal(run, signal.shape[1]) for tone in kept)
             signals[run] = (signal if known is None else np.where(known, signal, np.nan)).T
         rates = np.array([found.tones[k].rate for k in forcing])
         return Trajectories(

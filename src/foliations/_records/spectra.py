@@ -8,10 +8,12 @@ import numpy as np
 from .._types import Array
 
 _CLEAR = 10.0  # a peak's height over the valleys beside it, in a spectrum averaged over the whole record
+_MOST_CYCLES = 80  # in a window; a faster peak shows in a shorter one, which resolves a gliding frequency too
 _STRONG = 0.03  # of a channel's largest peak: weaker ones hardly shape its envelope
 _SIGNIFICANT = 500.0  # over the noise: chance reaches 20, and a weaker mode would give no amplitude law
 _PROMINENT = 4.0  # over the valleys: the ripples on a gliding frequency's peak reach 2
 _SKIRT = 0.03  # of a peak's height: where its band ends
+_MOST_RUNS = 64  # whose noise is measured
 FEWEST_CYCLES = 3.0  # in a window: fewer cannot be told from drift
 
 
@@ -38,16 +40,26 @@ class Noise:
 
     rates: Array
     power: Array  # (channels, rates)
+    least: Array  # a bound for each channel, because a signal that stops dead shows no noise
 
     @classmethod
     def of(cls, runs: Sequence[Array], least: Array) -> "Noise":
-        """From the quietest parts of the runs. `least` bounds each channel's, for signals that stop dead."""
+        """From the quietest parts of the runs, or from between the peaks of whole runs if that is lower."""
         longest = max(run.shape[1] for run in runs)
-        length = max(longest // 6, min(longest, 64))
-        floors = [octave_medians(block_power(run, length)) for run in runs[:64] if run.shape[1] >= length]
-        floors = floors or [octave_medians(block_power(max(runs, key=lambda run: run.shape[1]), length))]
-        quiet = np.quantile(np.concatenate([level for _, level in floors], 1), 0.3, axis=1) / np.log(2)
-        return cls(floors[0][0] * 2 * np.pi / length, np.maximum(quiet, least[:, None]) + 1e-300)
+        rates = np.geomspace(min(30 / longest, 1.0), np.pi, 48)
+        runs, levels = sorted(runs, key=lambda run: -run.shape[1])[:_MOST_RUNS], []
+        for length in {max(longest // 6, min(longest, 64)), longest}:
+            floors = [octave_medians(block_power(run, length)) for run in runs if run.shape[1] >= length]
+            quiet = np.quantile(np.concatenate([level for _, level in floors], 1), 0.3, axis=1) / np.log(2)
+            levels.append(
+                cls(floors[0][0] * 2 * np.pi / length, quiet + 1e-300, least)(rates) * (1 + (length == longest))
+            )
+        return cls(rates, np.maximum(np.min(levels, 0), least[:, None]) + 1e-300, least)
+
+    def lowered(self, rest: Sequence[Array]) -> "Noise":
+        """With the modes out of the way, where they had passed for noise."""
+        again = Noise.of(rest, self.least)(self.rates)
+        return Noise(self.rates, np.where(again < self.power / 3, again, self.power), self.least)
 
     def __call__(self, rates: Array | float) -> Array:
         at = np.log(np.maximum(rates, 1e-300))
@@ -64,7 +76,7 @@ def ringing(runs: Sequence[Array]) -> tuple[Array, float, float]:
         # Zeros on both sides let the windows see a decay that starts with the record.
         padded = [np.pad(run - np.median(run, 1)[:, None], ((0, 0), (length // 2, length))) for run in runs[:16]]
         power = sum(block_power(run, length).sum(1) for run in padded)
-        most = length if length == [*lengths, longest][0] else 36
+        most = length if length == [*lengths, longest][0] else _MOST_CYCLES
         for channel, row in enumerate(np.asarray(power)[:, : 4 * most]):
             peaks = find_peaks(np.log(row + 1e-300), prominence=np.log(_CLEAR))[0]
             peaks = peaks[(peaks > FEWEST_CYCLES) & (peaks <= most)]
@@ -78,7 +90,7 @@ def ringing(runs: Sequence[Array]) -> tuple[Array, float, float]:
 
 
 def _level(power: Array, peak: int) -> float:
-    return float(np.median(power[peak // 3 : 3 * peak]))
+    return float(np.quantile(power[peak // 3 : 3 * peak], 0.3))
 
 
 @dataclass(frozen=True)

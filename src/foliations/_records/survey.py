@@ -10,11 +10,12 @@ from .breaks import find_breaks
 from .decays import Envelope, find_decays
 from .faults import bridged, clipped, dropouts, resolution
 from .spectra import Noise, ringing
-from .tones import Tone, find_tones
+from .tones import Tone, find_tones, in_step
 
 _MOST_VIEWS = 6  # channels, or their principal components, in which events are sought
 _RANGE = 1e-5  # of a channel's largest motion: anything smaller counts as noise
 _JUDGED = 12  # periods; in fewer, beats hide the decay
+_CONSTANT = 1e-13  # of its own value: a channel that varies less does so by rounding
 _FAINT = 30.0  # a channel whose motion is less than this many times its noise counts less in the envelope
 
 
@@ -23,6 +24,7 @@ class Survey:
     """`stretches` has a row (run, first sample, stop) for each free decay."""
 
     runs: list[Array]  # (channels, time), without the tones, and with lost samples bridged
+    centre: Array  # of each channel, which was taken from it
     known: list[Array | None]  # which samples were measured, if not all
     clipped: int
     dropped: int
@@ -61,11 +63,20 @@ def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array)
         counts += railed.sum(), lost.sum()
     quantum = np.array([resolution(signal) for signal in max(recorded, key=lambda run: run.shape[1])])
     reach = np.max([np.ptp(run, axis=1) for run in runs], 0)
-    tones, runs = find_tones(runs, known, forcing, quantum / 2)
-    noise = Noise.of(runs, np.maximum(quantum**2 / 12, (_RANGE * reach) ** 2))
-    stretches, pieces, period = _free_motion(runs, known, noise, tones)
+    centre = np.median(runs[0], 1)  # taken out first, or rounding would make a constant channel move
+    runs = [(run - centre[:, None]) * (reach > _CONSTANT * np.abs(centre))[:, None] for run in runs]
+    least, hits = np.maximum(quantum**2 / 12, (_RANGE * reach) ** 2), np.zeros(0, int)
+    for _ in range(2):
+        tones, rest = find_tones(runs, known, forcing, quantum / 2, hits)
+        noise = Noise.of(rest, least)
+        stretches, pieces, period = _free_motion(rest, known, noise, tones)
+        hits = pieces[(pieces[:, 0] == np.argmax([run.shape[1] for run in runs])) & (pieces[:, 1] > 0), 1]
+        if not any(in_step(tone.rate, hits) for tone in tones[len(forcing) :]):
+            break
     noiseless = bool((noise.power.min(1) <= 2 * (_RANGE * reach) ** 2 + 1e-299).all())
-    return Survey(runs, known, int(counts[0]), int(counts[1]), tones, stretches, pieces, noise, period, noiseless)
+    return Survey(
+        rest, centre, known, int(counts[0]), int(counts[1]), tones, stretches, pieces, noise, period, noiseless
+    )
 
 
 def _free_motion(
@@ -82,7 +93,7 @@ def _free_motion(
         covariance = sum(np.cov(mix @ run[oscillates]) for run in runs)
         mix = np.linalg.eigh(covariance)[1][:, -_MOST_VIEWS:].T @ mix
     floor = float(np.sqrt((mix**2 @ variance).sum()))
-    stretches, pieces = [], []
+    stretches, driven, pieces = [], [], []
     for k, (run, mask) in enumerate(zip(runs, known, strict=True)):
         views = mix @ run[oscillates]
         seen = None if mask is None else (mix != 0) @ ~mask[oscillates] == 0
@@ -95,5 +106,10 @@ def _free_motion(
         for first, stop in np.maximum(np.r_[0, np.ravel(events), run.shape[1]].astype(int), begin).reshape(-1, 2):
             if stop > first:
                 pieces.append((k, first, stop))
-                stretches += [(k, a, b) for a, b in find_decays(envelope, first, stop, floor)]
+                for a, b in find_decays(envelope, first, stop, floor):
+                    stretches.append((k, a, b))
+                    driven.append(envelope.levels_off(a, b))
+    # Light damping levels off too, but then in every stretch.
+    if any(driven) and not all(driven):
+        stretches = [row for row, steady in zip(stretches, driven, strict=True) if not steady]
     return np.reshape(stretches, (-1, 3)).astype(int), np.reshape(pieces, (-1, 3)).astype(int), 2 * np.pi / slowest

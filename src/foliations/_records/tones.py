@@ -44,11 +44,11 @@ class Tone:
 class _Course:
     """One run's frames at a tone's frequency. Calm frames count most, so transients hardly disturb the result."""
 
-    def __init__(self, signals: Array, known: Array | None, rate: float, scale: Array) -> None:
+    def __init__(self, signals: Array, known: Array | None, rate: float, scale: Array, hop: int = 0) -> None:
         from scipy.ndimage import uniform_filter1d
 
         samples = signals.shape[1]
-        hop = max(min(max(int(8 * np.pi / rate), samples // _MOST_FRAMES), samples // (_FEWEST_FRAMES + 4)), 1)
+        hop = hop or max(min(max(int(8 * np.pi / rate), samples // _MOST_FRAMES), samples // (_FEWEST_FRAMES + 4)), 1)
         self.time = middles(frame_count(samples, hop), hop)
         frames, share = demodulate(signals, known, np.exp(1j * rate * np.arange(samples)), hop)
         self.frames = frames / scale[:, None]
@@ -74,7 +74,8 @@ class _Course:
         slope = weight * time @ size / (weight @ time**2)
         miss = size - np.average(size, weights=weight) - slope * time
         error = np.sqrt(REDUNDANCY * (weight**2 * time**2) @ miss**2) / (weight @ time**2)
-        fading = abs(slope) > max(_FADING * self.size, 4 * error)
+        struck = np.abs(self.series[0]) < 0.9 * self.size and slope < 0  # what a hit began is a mode, however slow
+        fading = abs(slope) > max(_FADING * self.size / (5 if struck else 1), 4 * error)
         # Noise makes the size waver as fast as the frames allow. Repeated decays make it waver slowly.
         jitter = np.median(np.abs(np.diff(size, 2)))
         wavering = np.median(np.abs(size - self.size)) > np.clip(3 * jitter, _WAVERING * self.size, self.size / 4)
@@ -101,11 +102,12 @@ class _Course:
 
 
 def find_tones(
-    runs: Sequence[Array], known: Sequence[Array | None], given: Array, least: Array
+    runs: Sequence[Array], known: Sequence[Array | None], given: Array, least: Array, hits: Array
 ) -> tuple[list[Tone], list[Array]]:
     """The tones, those at the `given` frequencies first and then by size, and the runs without them.
 
     A line must exceed `least` in some channel, because rounding a decay makes faint lines of its harmonics.
+    `hits` holds the samples of the longest run's events, if they are known.
     """
     runs = list(runs)
     tones: list[Tone] = []
@@ -120,6 +122,10 @@ def find_tones(
             if not course.steady() or (course.size * np.abs(course.shape) * scale < least).all():
                 continue
             rate = _refined(runs, known, rate, scale)
+            if in_step(rate, hits):
+                hop = max(int(np.median(np.diff(hits))) // (4 * OVERLAP), int(np.pi / rate), 1)
+                if not _Course(runs[longest], known[longest], rate, scale, hop).steady():
+                    continue
         courses = [_Course(run, mask, rate, scale) for run, mask in zip(runs, known, strict=True)]
         amplitudes, drifts, onsets = zip(*(course.fitted(scale) for course in courses), strict=True)
         settled = all(course.steady() for course in courses)
@@ -127,6 +133,11 @@ def find_tones(
         runs = [run - tones[-1].signal(j, run.shape[1]) for j, run in enumerate(runs)]
     found = sorted(tones[len(given) :], key=lambda tone: -np.linalg.norm(tone.amplitudes / scale))
     return tones[: len(given)] + found, runs
+
+
+def in_step(rate: float, hits: Array) -> bool:
+    """Regular hits give a comb of lines. Each meets them all in one phase, but is not steady between them."""
+    return len(hits) > 3 and abs(np.exp(1j * rate * hits).mean()) > 0.8
 
 
 def _lines(run: Array) -> list[float]:
