@@ -33,7 +33,8 @@ def test_gauss_newton_product(benchmark, size, window):
 
 
 @pytest.mark.parametrize(
-    ("case", "name"), [(case, name) for case in (cases.Kernel, cases.Stage, cases.WholeFit) for name in case.params[0]]
+    ("case", "name"),
+    [(case, name) for case in (cases.Kernel, cases.Stage, cases.WholeFit, cases.RawRecord) for name in case.params[0]],
 )
 def test_asv_case_runs(monkeypatch, case, name):
     monkeypatch.setitem(workloads.SIZES, "paper", workloads.TINY)

@@ -10,6 +10,8 @@ import truth
 from bench_rig import CASES
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
+from scipy.special import ellipj, ellipk
 
 import foliations as fl
 from foliations._records.faults import clipped, dropouts
@@ -131,6 +133,79 @@ def test_modes_too_close_to_separate_draw_a_warning_also_after_loading(tmp_path)
         fl.load(tmp_path / "m.npz").backbone()
 
 
+def struck(time, hits, rates):
+    """Linear modes with these exponents, each given the same blow at every hit."""
+    return sum(np.exp(rate * np.maximum(time - hit, 0)).imag for hit in hits for rate in rates)
+
+
+def shaken(time, force, rate):
+    return lfilter([rate.imag * time[1]], [1, -np.exp(rate * time[1])], force + 0j).imag
+
+
+def assert_linear(signals, dt, rates):
+    """Every mode is found, and each backbone is flat over the range that it claims, with no warning."""
+    signals = signals + 0.003 * np.random.default_rng(0).standard_normal(signals.shape) * (np.ptp(signals, axis=0) > 0)
+    with warnings.catch_warnings(action="error"):
+        model = fl.identify(fl.Trajectories(signals, dt), modes="all")
+        curves = [model.backbone(channel=0, mode=j) for j in model.modes]
+    assert model.forcing_frequency is None and len(curves) == len(rates)
+    for curve, rate in zip(curves, rates, strict=True):
+        np.testing.assert_allclose(curve.frequency, rate.imag, rtol=2e-3)
+        np.testing.assert_allclose(curve.frequency * curve.damping_ratio, -rate.real, rtol=0.1)
+    return model
+
+
+RATES = [-0.9 + 145j, -1.9 + 383j, -3.5 + 880j]
+
+
+def test_regular_hits_are_no_forcing():
+    rates = [-1.4 + 2j * np.pi * 23.05, RATES[1]]
+    assert_linear(struck(0.001 * np.arange(16_000), np.arange(1, 16), rates), 0.001, rates)
+
+
+@pytest.mark.parametrize("constant", [0.0, 0.1, 3.3, 9.81])
+def test_a_constant_channel_is_set_aside(constant):
+    signal = struck(0.001 * np.arange(6000), [0.5], RATES)
+    model = assert_linear(np.c_[signal, np.full(6000, constant)], 0.001, RATES)
+    assert model.torus()[1] == pytest.approx(constant)
+
+
+@pytest.mark.parametrize("rail", [0.2, 0.4])
+def test_clipping_on_one_side(rail):
+    signal = struck(0.001 * np.arange(11_000), [0.5, 5.7], RATES)
+    assert_linear(np.minimum(signal, rail), 0.001, RATES)  # the noise comes after the rail, as in an amplifier
+
+
+def test_modes_five_per_cent_apart():
+    rates = [-0.5 + 126j, -0.66 + 132j]
+    assert_linear(struck(0.002 * np.arange(6000), [1.0], rates), 0.002, rates)
+
+
+def test_a_short_record_and_a_slight_fall():
+    assert_linear(struck(0.001 * np.arange(600), [0.05], RATES), 0.001, RATES)
+    assert_linear(struck(0.002 * np.arange(5000), [0.5], [-0.011 + 107j]), 0.002, [-0.011 + 107j])
+
+
+def test_a_detuned_shaker_switched_on_and_off():
+    time = 0.001 * np.arange(30_000)
+    assert_linear(shaken(time, 0.02 * np.sin(141.5 * time) * ((time - 1) % 10 < 5), RATES[0]), 0.001, RATES[:1])
+
+
+def test_the_driven_top_of_a_fading_shaker_is_not_supported():
+    time = 0.001 * np.arange(16_000)
+    assert_linear(shaken(time, 0.012 * np.sin(145 * time) * np.clip((9 - time) / 2, 0, 1), RATES[0]), 0.001, RATES[:1])
+
+
+def test_a_pendulum_from_near_the_top():
+    pendulum = truth.system(lambda x, _: [x[1], -np.sin(x[0]) - 0.004 * x[1] - 0.01 * x[1] * abs(x[1])], 2)
+    angle = fl.systems.simulate(pendulum, starts=[[2.95, 0]], dt=0.15, steps=6000, noise=2e-3).run(0)[0][:, 0]
+    model, peaks = quietly(fl.Trajectories(np.r_[np.linspace(0, 2.95, 200), angle], 0.15)), np.array([0.5, 1, 1.5])
+    modulus = np.sin(peaks / 2) ** 2
+    phase = np.linspace(0, 4, 400, endpoint=False)[:, None] * ellipk(modulus)
+    rms = (2 * np.arcsin(np.sqrt(modulus) * ellipj(phase, modulus)[0])).std(0)
+    np.testing.assert_allclose(model.backbone(rms).frequency, np.pi / 2 / ellipk(modulus), rtol=1e-3)
+
+
 def test_choosing_modes():
     time = 0.1 * np.arange(12_000)
     rates = [-0.004 + 1j, -0.008 + 2.37j, -0.016 + 4.1j]
@@ -204,6 +279,16 @@ def test_runs_that_all_start_at_phase_zero_need_no_phase():
 def test_short_runs_joined_end_to_end(free_data):
     model = fl.identify(fl.Trajectories(truth.states(free_data).reshape(-1, 4), 0.8))
     truth.assert_backbone(model, truth.FREE, 1e-4, 3e-3)
+
+
+@pytest.mark.filterwarnings("error::foliations.FoliationWarning")
+@pytest.mark.parametrize(("force", "runs", "noise"), [(0, 1, 1e-3), (0, 3, 0), (0.25, 3, 0), (0.25, 3, 1e-3)])
+def test_long_clean_runs_of_a_state_are_taken_whole(force, runs, noise):
+    data = fl.systems.simulate(fl.systems.shaw_pierre(force), runs=runs, steps=1000, dt=0.3, noise=noise)
+    model = fl.identify(data)
+    assert model.summary.conjugate_map == "polynomial" and model.summary.pairs == data.pairs
+    expected = truth.FORCED if force else truth.FREE
+    np.testing.assert_allclose(model.backbone(truth.AMPLITUDES[:2]).frequency, expected[0][:2], atol=2e-4)
 
 
 @pytest.mark.parametrize("start", [0.02, 4.0])

@@ -88,5 +88,15 @@ class WholeFit(_Case):
         self.run = lambda: workloads.fit(size, noise)
 
 
+class RawRecord(_Case):
+    params = (["hammer"], ["paper"], THREADS)
+    param_names = ("record", "size", "threads")
+    repeat, number, rounds, warmup_time = 3, 1, 1, 0
+
+    def prepare(self, name: str, size: workloads.Size) -> None:
+        data = fl.systems.hammer_test()
+        self.run = lambda: fl.identify(data, modes="all")
+
+
 def timeraw_import() -> str:
     return "import foliations"

@@ -139,15 +139,16 @@ def _best(plan: Plan, request: _Request) -> Record:
     state = plan.is_state
     if request.options.polynomial or state or plan.ringdown is None:
         try:
-            record = with_findings(_polynomials(plan.runs(), request), plan)
+            record, exact = _polynomials(plan.runs(), request, plan.surveyed)
+            record = with_findings(record, plan)
         except DataError:
             if request.options.polynomial or plan.ringdown is None:
                 raise
         else:
-            if request.monitor.stopped or plan.plain and is_exact(record) or plan.ringdown is None:
+            if request.monitor.stopped or exact or plan.ringdown is None:
                 return record
             doubts, outdone = disagreements(record, plan.ringdown)
-            if request.options.polynomial or not outdone:
+            if request.options.polynomial or not outdone and plan.ringdown.tells_apart(plan.ringdown.strong):
                 return with_findings(replace(record, doubts=record.doubts + doubts), None, doubts)
     assert plan.ringdown is not None
     record = _laws(plan.ringdown, request, state)
@@ -166,7 +167,7 @@ def _laws(ringdown: Ringdown, request: _Request, state: bool) -> Record:
     return record
 
 
-def _polynomials(runs: Runs, request: _Request) -> Record:
+def _polynomials(runs: Runs, request: _Request, judged: bool) -> tuple[Record, bool]:
     """The paper's summary of steps."""
     data, client = runs.data, request.client
     compressible = compression_allowed(
@@ -186,7 +187,7 @@ def _polynomials(runs: Runs, request: _Request) -> Record:
     record = assemble(runs, problem, choice, others, doubts)
     if request.uncertainty and not problem.monitor.stopped:
         record = with_replicas(record, data, runs.sample, problem, [choice.fit, *others])
-    return record
+    return record, judged and is_exact(problem, choice.fit)
 
 
 def _linear_stage(runs: Runs, request: _Request) -> tuple[Problem, list[str]]:

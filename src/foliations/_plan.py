@@ -13,7 +13,6 @@ from ._exceptions import DataError, EmbeddingNeeded
 from ._fitting.oscillation import Decays
 from ._fitting.separation import Separation, SteadyTone, separate
 from ._linear.analysis import State, find_state
-from ._linear.subspace import FEW_RUNS
 from ._records.raw import Raw, read_raw
 from ._types import Array
 
@@ -62,6 +61,10 @@ class Plan:
     def plain(self) -> bool:
         """Whether the runs can be taken as they are."""
         return self._probe is None or self._probe.plain
+
+    @property
+    def surveyed(self) -> bool:
+        return self._probe is not None
 
     @cached_property
     def _separation(self) -> Separation | None:
@@ -118,8 +121,7 @@ class Plan:
     @property
     def is_state(self) -> bool:
         """Many modes in few sensors can predict themselves well enough to pass for a state. Their shapes tell."""
-        clean = self.plain and (self._probe is None or self._probe.survey.noiseless) and len(self.data) > FEW_RUNS
-        if not clean and self.ringdown is not None and not self.ringdown.tells_apart(self.ringdown.strong):
+        if not self.plain and self.ringdown is not None and not self.ringdown.tells_apart(self.ringdown.strong):
             return False
         return isinstance(self.as_state, Runs)
 

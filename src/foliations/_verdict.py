@@ -10,13 +10,16 @@ from ._algebra.radial import pairs, spline_at
 from ._analysis.checks import Doubt, contradicted, doubts_where, tolerance
 from ._assemble_laws import CheckedMode, Ringdown
 from ._exceptions import DataError
+from ._fitting.gauss_newton import Fit
 from ._fitting.harmonics import visible
+from ._fitting.losses import systematic_miss
+from ._fitting.problem import Problem
 from ._model.record import Record
 from ._model.rings import rings_of
 from ._plan import Plan
 from ._types import Array
 
-_EXACT = 0.005  # of the decay in one step: a model that misses by less cannot have its backbone wrong
+_EXACT = 0.003  # of the motion over a decay time: the decay rate is then within about 1%
 _ALONE = 0.03  # the other modes' power over one's own, below which its cycles are those of the mode alone
 _BETTER = 3.0  # an amplitude law replaces polynomials that are off by this fraction of the tolerance
 _WIDESPREAD = 0.06  # of the range of amplitudes, in logarithms; less is a blemish at one end
@@ -24,10 +27,14 @@ _REACH = 0.5  # of the amplitudes counted: polynomials that support less have fa
 _SAME = 0.03  # two frequencies this close, as a share, are one mode
 
 
-def is_exact(record: Record) -> bool:
-    summary, dt = record.summary, record.reduction.dt or 0.0
-    decay = min(abs(record.spectrum.modes[j].exponent.real) for j in record.modes) * dt
-    return summary.loss == "step" and (summary.held_out_error or summary.training_error or 0.0) < _EXACT * decay
+def is_exact(problem: Problem, fit: Fit) -> bool:
+    """Whether the polynomials follow the runs so closely that no count of cycles could contradict them."""
+    decay = min(abs(np.log(abs(problem.linear.multiplier(j)) + 1e-300)) for j in problem.modes)
+    # One-step misses bound those of whole orbits, which cost more to follow.
+    window = int(np.clip(1 / (decay + 1e-300), 4, problem.batch.lengths.max()))
+    losses = [fit.loss] if fit.loss.window else [fit.loss, replace(fit.loss, window=window, scale=np.inf)]
+    residuals = (problem.at(replace(fit, loss=loss), problem.batch) for loss in losses)
+    return any(systematic_miss(at, decay + 1e-300) < _EXACT for at in residuals)
 
 
 def disagreements(record: Record, ringdown: Ringdown) -> tuple[tuple[Doubt, ...], bool]:
@@ -43,8 +50,8 @@ def disagreements(record: Record, ringdown: Ringdown) -> tuple[tuple[Doubt, ...]
         distance, twin = min((gap(j, record.spectrum.modes[number].frequency), j) for j in range(len(ringdown.modes)))
         if distance < _SAME:
             with suppress(DataError):  # a resonant mode has no backbone to check
-                found, worse = _compare(record, slot, ringdown, twin)
-                doubts, outdone = doubts + found, outdone or worse and twin in ringdown.strong
+                more, worse = _compare(record, slot, ringdown, twin)
+                doubts, outdone = doubts + more, outdone or worse and twin in ringdown.strong
     return tuple(doubts), outdone
 
 
@@ -58,16 +65,18 @@ def _compare(record: Record, slot: int, ringdown: Ringdown, twin: int) -> tuple[
     rate = curve.frequency * (1j - curve.damping_ratio) * ringdown.raw.data.dt
     rate -= change * rate.real / (1 + change.real)  # counts follow the first harmonic, not the channel's RMS
     along, counted = np.split(rate, [len(mode.radii)])
-    use = _alone(ringdown, mode) | (record.summary.encoder == "linear" and len(record.modes) == 1)
+    regular = not mode.doubts(twin)
+    use = regular & _alone(ringdown, mode) | (record.summary.encoder == "linear" and len(record.modes) == 1)
     supported = (curve.amplitude <= curve.supported[1])[: len(along)] & np.isfinite(along)
-    # Counts that disagree among themselves judge nothing.
-    wrong = (contradicted(mode.counts, counted, mode.radii, use) & mode.sound)[supported]
-    reason = "counted cycles differ from it there"
-    doubts = doubts_where(record.modes[slot], own_radii[: len(along)][supported], wrong, reason) if wrong.any() else []
     law, judged = spline_at(mode.fitted.law, mode.radii), mode.sound & mode.counts.cover(mode.radii)[use].any(0)
     off = (_BETTER * (np.abs(pairs(along - law)) - 2 * mode.error(mode.radii)) > tolerance(law)).any(1)
+    # A few counts can stray, so the law through all of them must differ too.
+    wrong = (contradicted(mode.counts, counted, mode.radii, use) & off & judged)[supported]
+    reason = "counted cycles differ from it there"
+    doubts = doubts_where(record.modes[slot], own_radii[: len(along)][supported], wrong, reason) if wrong.any() else []
     short = curve.supported[1] < _REACH * curve.amplitude[: len(along)][judged].max(initial=0.0)
-    return doubts, bool(short or (off & judged & supported).sum() > _WIDESPREAD * len(mode.radii))
+    better = regular and (off & judged & supported).sum() > _WIDESPREAD * len(mode.radii)
+    return doubts, bool(short or better)
 
 
 def _alone(ringdown: Ringdown, mode: CheckedMode) -> Array:

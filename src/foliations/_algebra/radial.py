@@ -42,3 +42,7 @@ def spline_at(spline: Array, radius: Array | float, derivative: bool = False) ->
 def pairs(values: Array) -> Array:
     """Complex numbers as the kernels take them, with (real, imaginary) on a last axis."""
     return np.stack([values.real, values.imag], -1)
+
+
+def from_pairs(values: Array) -> Array:
+    return np.ascontiguousarray(values, float).view(complex)[..., 0]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._algebra.basis import Basis
-from .._algebra.radial import RADII, pairs, spline_at
+from .._algebra.radial import RADII, from_pairs, pairs, spline_at
 from .._exceptions import DataError
 from .._types import Array
 from ..kernels._polar import iterate_law
@@ -15,6 +15,7 @@ from .checks import tolerance
 from .normal_form import NormalForm, Term
 
 _POWERS = np.arange(5)  # of the radius in the normal form's dr/dt, from dry friction's constant on
+_NEGLIGIBLE = 1e-3  # of a backbone's tolerance: a smaller term of a normal form is rounding
 _FAITHFUL = 0.5  # of a backbone's tolerance: a normal form that misses by more says so
 
 
@@ -67,17 +68,17 @@ class PolarReduction:
         """Orbits (points, times, dimension) through phases (points, times, phases)."""
         z = np.empty((*where.shape[:2], start.shape[1]))
         for slot, law in zip(self.slots, self.laws.T, strict=True):
-            first, logs = start[:, slot] @ [1, 1j], np.zeros((*where.shape[:2], 2))
+            first, logs = from_pairs(start[:, slot]), np.zeros((*where.shape[:2], 2))
             logs[:, 0] = pairs(np.log(np.where(first == 0, 1.0, first)))
             iterate_law(pairs(law), self.dt, logs)
             with np.errstate(over="ignore", invalid="ignore"):
-                z[..., slot] = pairs(np.exp(logs @ [1, 1j]) * (first != 0)[:, None])
+                z[..., slot] = pairs(np.exp(from_pairs(logs)) * (first != 0)[:, None])
         return z
 
     def decode(self, z: Array, where: Array) -> Array:
         x = self.torus(where)
         for term, (mode, turns, *wave) in enumerate(self.waves.tolist()):
-            own = z[:, self.slots[mode]] @ [1, 1j]
+            own = from_pairs(z[:, self.slots[mode]])
             carrier = np.abs(own) * np.exp(1j * (turns * np.angle(own) + where @ np.array(wave, float)))
             x += (carrier[:, None] * spline_at(self.shapes[:, term], np.abs(own))).real
         return x
@@ -153,6 +154,8 @@ def polar_normal_form(reduction: PolarReduction, modes: tuple[int, ...]) -> tupl
             if (miss := (np.abs(pairs(shapes @ coefficients - law)) / tolerance(law)).max()) < _FAITHFUL / 5:
                 break
         loose += [str(modes[j])] * bool(miss > _FAITHFUL)
+        shown = (np.abs(pairs(shapes * coefficients)) > _NEGLIGIBLE * tolerance(law)[:, None]).any(0)
+        coefficients = from_pairs(pairs(coefficients) * shown)
         for power, value in zip(powers.tolist(), coefficients * unit ** (1.0 - powers), strict=True):
             terms.append(
                 Term(modes[j], complex(value), tuple(power * (k == j) for k in range(len(modes))), (0,) * len(modes))

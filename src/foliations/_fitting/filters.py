@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._algebra.radial import RADII, pairs, spline_at, spline_through
+from .._algebra.radial import RADII, from_pairs, pairs, spline_at, spline_through
 from .._types import Array
 from ..kernels._polar import iterate_law
+from .harmonics import HEADROOM
 from .oscillation import Oscillation
 
 _PERIODS = 2.0  # in a window, which tells a mode from its mirror image, its harmonics and an offset
@@ -62,11 +63,11 @@ def linear_filter(
 def radial_correction(weights: Array, delays: Array, law: Array, shape: Array, reach: tuple[float, float]) -> Array:
     """log(z / u) as a spline in |u|, from the law's orbits passed through the filter. `law` is in samples."""
     count = int(np.flatnonzero(weights.any(1)).max(initial=0)) + 1
-    radii = np.geomspace(*reach, 80)
+    radii = np.geomspace(reach[0], HEADROOM * reach[1], 80)
     logs = np.zeros((len(radii), count, 2))
     logs[:, 0, 0] = np.log(radii)
     iterate_law(pairs(law), float(delays[1]) if count > 1 else 1.0, logs)
-    z = np.exp(logs @ [1, 1j])
+    z = np.exp(from_pairs(logs))
     u = (z * (spline_at(shape, np.abs(z)) * weights[:count]).sum(2)).sum(1) / 2
     ratio = np.log(radii / np.abs(u)) - 1j * np.unwrap(np.angle(u))
     return spline_through(np.interp(np.log(RADII), np.maximum.accumulate(np.log(np.abs(u))), ratio))

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from .._algebra.radial import RADII, pairs, spline_at, spline_through
+from .._algebra.radial import RADII, from_pairs, pairs, spline_at, spline_through
 from .._data.batch import Batch
 from .._linear.regression import robust_weight
 from .._records.frames import REDUNDANCY
@@ -90,7 +90,7 @@ class LawResidual:
             overlap, norm = (np.add.reduceat((direction.conj() * m).real, edges) for m in (matrix, direction))
             return matrix - direction * np.repeat(overlap / (norm + 1e-300), lengths, 0)
 
-        growing = without(size * (self._spread @ [1, 1j])[:, None], 1j * size)
+        growing = without(size * from_pairs(self._spread)[:, None], 1j * size)
         return without(without(columns, 1j * size), growing)
 
     @cached_property

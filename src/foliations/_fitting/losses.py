@@ -18,6 +18,8 @@ from .._types import Array
 from ..kernels._orbits import fit_orbits, orbit_product, step_product
 from .foliation import Foliation
 
+_OCTAVES = 8  # below the largest motion, in which misses are judged
+_CHANCE = 3.0  # standard errors
 _ESCAPE = 8.0  # orbits are held within this many times the data's size
 
 
@@ -213,6 +215,26 @@ def _inverse(matrices: Array) -> Array:
 
 def residual(foliation: Foliation, samples: Samples, loss: Loss) -> Residual:
     return (OrbitResidual if loss.window else StepResidual)(foliation, samples, loss)
+
+
+def systematic_miss(at: Residual, decay: float) -> float:
+    """The largest share of the motion, in any octave of amplitude, that is missed over one decay time beyond noise.
+
+    `decay` is the slowest rate a step.
+    """
+    rows = at.samples.batch.followed()
+    size = norms(at.z[rows])
+    octave = np.minimum(np.log2(size.max() / (size + 1e-300)), _OCTAVES).astype(int)
+    shares = []
+    for part in (rows[octave == k] for k in range(_OCTAVES) if (octave == k).any()):
+        miss, motion = at.miss[part], np.mean(at.z[part] ** 2, 0).sum()
+        if at.loss.window:  # what one miss says about the next is no white noise
+            chance = _CHANCE * np.mean(miss**2, 0).sum() / np.sqrt(len(part))
+            power = np.linalg.norm(miss.T @ at.miss[part + 1], "nuc") / len(part) - chance
+        else:
+            power = np.mean(miss**2, 0).sum() / (12 * decay**2)  # as if the steps' misses added up
+        shares.append(power / motion)
+    return float(np.sqrt(np.max([0.0, *shares])))
 
 
 def looks_noisy(at: Residual, embedded: bool) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.radial import RADII, pairs, spline_at
+from .._algebra.radial import RADII, from_pairs, pairs, spline_at
 from .._data.batch import Batch, edges_of, ranges
 from .._records.frames import LEAD, OVERLAP, demodulate, frame_variance, middles
 from .._records.spectra import Noise
@@ -152,7 +152,7 @@ class Oscillation:
             logs = np.zeros((1, steps + 1, 2))
             logs[0, 0] = start.real, start.imag
             iterate_law(pairs(self.fit.at.law), time, logs)
-            return logs[0, 1:] @ [1, 1j]
+            return from_pairs(logs[0, 1:])
 
         tracks = {}
         for k, stretch in enumerate(self.frames.runs.tolist()):

@@ -68,6 +68,7 @@ class Overtone:
     rate: float
     top: float  # the largest log r that was measured
     family: tuple[Parent, ...]  # as it was for this fit
+    explained: float  # its share of the energy in its frames
 
     def signal(self, stretch: int) -> Array:
         logs, lead = self.of.logs(self.family, stretch, np.arange(self.of.life(self.family, stretch)))
@@ -137,6 +138,14 @@ def find_combination(
     return found
 
 
+def sidebands(tone: int, mode: int) -> list[Combination]:
+    """The combinations of a tone and a mode that a quadratic or cubic force makes."""
+    mixed = [
+        Combination((tone, mode), n, mode, np.arange(3)) for n in ((2, -1), (-1, 2), (1, 1), (1, -1), (2, 1), (1, 2))
+    ]
+    return [Combination((tone,), (1,), mode, np.arange(1, 5)), *mixed]
+
+
 def _powers(order: int, faint: bool) -> Array:
     """A smooth force gives a harmonic at least its order in the radius. Drag and friction give less."""
     return np.arange(1 if not order else -order if faint else -min(order - 1, 1), 5)
@@ -154,8 +163,11 @@ def fit_overtone(decays: Decays, family: Sequence[Parent], of: Combination, hop:
     frames, root, level, radius = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
     white, shapes = (frames * root).T / np.sqrt(variance), np.exp(level + of.powers[:, None] * radius)
     chosen = sparse_terms((shapes * root).T, white)
-    coefficients = np.linalg.lstsq((shapes[chosen] * root).T, white)[0] * np.sqrt(variance)
-    return Overtone(of, of.powers[chosen], coefficients, hop, rate, float(radius.max(initial=-np.inf)), tuple(family))
+    terms = (shapes[chosen] * root).T
+    coefficients = np.linalg.lstsq(terms, white)[0]
+    explained = float(np.linalg.norm(terms @ coefficients) / (np.linalg.norm(white) + 1e-300)) ** 2
+    top = float(radius.max(initial=-np.inf))
+    return Overtone(of, of.powers[chosen], coefficients * np.sqrt(variance), hop, rate, top, tuple(family), explained)
 
 
 def sparse_terms(shapes: Array, values: Array, most: int = 2) -> list[int]:

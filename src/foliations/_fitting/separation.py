@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from .._records.frames import OVERLAP
 from .._records.spectra import Band, bands
 from .._types import Array
 from .oscillation import Decays, Oscillation, fit_oscillation
-from .overtones import Combination, Overtone, Parent, find_combination, fit_overtone
+from .overtones import Combination, Overtone, Parent, find_combination, fit_overtone, sidebands
 from .remainder import Remainder
 
 MOST_MODES = 24
@@ -28,6 +29,7 @@ _WIDTHS = 1.8  # a first filter's length over the inverse of its band's width, w
 _GLIDE = 3.0  # the most by which a frequency changes; a pendulum from 170 degrees gains 2.4
 _DAMPED = 0.15  # the damping ratio beyond which a frame of two periods holds the whole decay
 _HELD = 1.5  # the signals must hold two thirds of an orbit; a filter can ring at what lies outside its band
+_LOCKED = 0.3  # the share of its frames that a sideband explains, with its neighbours still in them
 _LEAST_FALL = 0.96  # a mode's last radius over its first
 
 
@@ -96,6 +98,7 @@ def _separate(decays: Decays, tones: Sequence[SteadyTone], notify: Callable[[flo
             search.refit([j for j in search.live if j >= count or count < _ONE_BY_ONE // 2], simple=False)
             search.demote()
             rest.measure_noise()
+    search.add_sidebands()
     search.settle(simple=False)
     if search.demote():
         search.settle(simple=False)
@@ -156,6 +159,22 @@ class _Search:
         else:
             self._passed.append(band)
             self.refused.append(band)
+
+    def add_sidebands(self) -> None:
+        """A tone's sidebands on a short-lived mode lie within that mode's skirts, and make no peaks of their own."""
+        decays = self.rest.decays
+        for j, (k, tone) in product(self.live[:1], enumerate(self._tones[:2])):
+            mode, noise = self.fits[j], decays.noise(tone.rate)
+            if (tone.energy / noise).sum() < _TOGETHER * (mode.energy / noise).sum():
+                continue
+            for of in sidebands(k, len(self._tones) + j):
+                rate = abs(np.angle(np.exp(1j * np.dot(of.orders, (tone.rate, mode.middle)[: len(of.orders)]))))
+                known = any(t.of.parents == of.parents and abs(t.rate - rate) * mode.hop < 0.3 for t in self.overtones)
+                if not (known or self._is_taken(rate)) and rate * decays.longest > 8 * np.pi:
+                    overtone = fit_overtone(decays, self._family, of, decays.hop_within(2 * mode.hop, rate), rate)
+                    if overtone.explained > _LOCKED:
+                        self.overtones.append(overtone)
+                        self.rest.take(overtone)
 
     def demote(self) -> bool:
         """Once refitted, a mode may turn out to follow the others, or to be nothing. Returns whether any did."""

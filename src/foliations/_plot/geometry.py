@@ -61,6 +61,8 @@ def torus(
     those that show the manifold best.
     """
     reduction, slot = _mode(model, mode)
+    if len(model.channels) < 2:
+        raise DataError("model has one channel, and a manifold is drawn in two or three. Use plot.backbone instead.")
     phases, (size, dimension) = len(reduction.rates), (reduction.support[slot, 1], reduction.dimensions[slot])
     at = np.zeros(phases) if phase is None else np.atleast_1d(real("phase", phase))
     if at.shape != (phases,):

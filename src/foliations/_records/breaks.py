@@ -9,6 +9,7 @@ _ORDER = 12  # of the linear predictor: six modes
 _SAMPLES_A_PERIOD = 5  # of the fastest mode: an event then shows within a sample, and noise is averaged
 _MEMORY = 3  # slowest periods, over which the usual miss is judged; friction's own jolts come twice in each
 _SURPRISE = 3.0  # over the largest miss in that time; noise alone reaches 2
+_SHOCK = 10.0  # the same if only looking back shows it: that way a decay grows, and its nonlinearity grows faster
 _BEYOND_NOISE = 10.0  # over the median miss: seven standard deviations
 _ONSET = 3  # samples over which an event may build up
 _NEGLIGIBLE = 3e-3  # of the largest motion
@@ -24,14 +25,15 @@ def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: fl
     coarse = signals[:, : count * step].reshape(len(signals), count, step).mean(2)
     known = np.ones(signals.shape, bool) if known is None else known
     whole = np.all(known[:, : count * step].reshape(len(signals), count, step), axis=2)
-    starts, ends = np.zeros((2, count), bool)
-    for signal, measured in zip(coarse, whole, strict=True):
-        starts |= _surprises(signal, measured, memory)
-        ends |= _surprises(signal[::-1], measured[::-1], memory)[::-1]
+    ahead = np.max([_surprises(*pair, memory) for pair in zip(coarse, whole, strict=True)], 0)
+    back = np.max([_surprises(*pair, memory)[::-1] for pair in zip(coarse[:, ::-1], whole[:, ::-1], strict=True)], 0)
+    starts, ends = ahead > _SURPRISE, back > _SURPRISE
     # Looking back, prediction fails on the samples just before an event's end, and looking ahead just after its start.
     events = []
     marked = np.flatnonzero(starts | ends)
     for group in np.split(marked, np.flatnonzero(np.diff(marked) > _ORDER) + 1) if len(marked) else []:
+        if not starts[group].any() and back[group].max() < _SHOCK:
+            continue
         first = group[starts[group]].min(initial=count)
         last = group[ends[group]].max(initial=-1)
         first, last = (last, last) if first == count else (first, first + _ONSET) if last < 0 else (first, last)
@@ -40,7 +42,7 @@ def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: fl
 
 
 def _surprises(signal: Array, known: Array, memory: int) -> Array:
-    """Where a sample is far harder to predict from its past than any shortly before it."""
+    """How much harder each sample is to predict from its past than any shortly before it. 0 if its miss is slight."""
     from scipy.ndimage import maximum_filter1d
 
     signal = signal - np.median(signal)
@@ -48,7 +50,7 @@ def _surprises(signal: Array, known: Array, memory: int) -> Array:
     whole = np.convolve(~known, np.ones(_ORDER + 1), "valid") == 0
     use = np.flatnonzero(whole)
     if len(use) < 4 * _ORDER:
-        return np.zeros(len(signal), bool)
+        return np.zeros(len(signal))
     sample = rows[use[spread(len(use), 4000)]]
     past, weight = np.c_[sample[:, :-1], np.ones(len(sample))], np.ones(len(sample))
     for _ in range(5):  # reweighted, so that the events do not shape the predictor
@@ -62,5 +64,4 @@ def _surprises(signal: Array, known: Array, memory: int) -> Array:
     usual = np.r_[np.full(_ONSET, np.inf), usual[:-_ONSET]]
     usual[: memory // 2] = np.inf
     least = max(_NEGLIGIBLE * np.abs(signal).max(), _BEYOND_NOISE * np.median(miss[whole]))
-    found = whole & (miss > _SURPRISE * usual) & (miss > least)
-    return np.r_[np.zeros(_ORDER, bool), found]
+    return np.r_[np.zeros(_ORDER), np.where(whole & (miss > least), miss / (usual + 1e-3 * least + 1e-300), 0.0)]

@@ -35,7 +35,8 @@ class Raw:
         found = self.survey
         late = len(found.free) > len(found.runs) or np.median(found.free[:, 1]) > 0
         faulty = found.clipped or found.dropped and not self.data._split_gaps
-        return not (found.broken or late or faulty or len(found.tones) > self.given or self.phases_found)
+        foreign = any(self.multiple(k, tuple(range(self.given))) is None for k in range(self.given, len(found.tones)))
+        return not (found.broken or late or faulty or foreign or self.phases_found)
 
     @property
     def phases_found(self) -> bool:
@@ -85,7 +86,10 @@ class Raw:
             if k in forcing:
                 notes.append(f"Steady forcing was found at {where}. Its phase is 0 at the record's first sample.")
             elif self.multiple(k, forcing) is None:
-                notes.append(f"A steady tone at {where} shows no effect on the structure, and was removed as hum.")
+                notes.append(
+                    f"A steady tone at {where} does not mix with the modes, and was removed as hum. If it is a "
+                    "forcing, pass it as forcing_frequency."
+                )
         return notes
 
     def cut(self, rows: Array, forcing: tuple[int, ...], shift: Array | float = 0.0) -> Trajectories:

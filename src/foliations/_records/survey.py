@@ -70,7 +70,7 @@ def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array)
         tones, rest = find_tones(runs, known, forcing, quantum / 2, hits)
         noise = Noise.of(rest, least)
         stretches, pieces, period = _free_motion(rest, known, noise, tones)
-        hits = pieces[(pieces[:, 0] == np.argmax([run.shape[1] for run in runs])) & (pieces[:, 1] > 0), 1]
+        hits = pieces[pieces[:, 0] == np.argmax([run.shape[1] for run in runs]), 2][:-1]  # an event's start is sharp
         if not any(in_step(tone.rate, hits) for tone in tones[len(forcing) :]):
             break
     noiseless = bool((noise.power.min(1) <= 2 * (_RANGE * reach) ** 2 + 1e-299).all())

@@ -84,6 +84,12 @@ class _Course:
         lasting = np.median(size[-max(len(size) // 5, 2) :]) > 0.5 * self.size
         return bool(coherent and lasting and not fading and not wavering)
 
+    def falls_between(self, hits: Array) -> bool:
+        """Whether the size is clearly less just before each hit than just after the last."""
+        way = np.interp(self.time, hits, np.arange(len(hits))) % 1
+        early, late = (np.abs(self.series[np.abs(way - middle) < 0.15]) for middle in (0.3, 0.7))
+        return bool(len(early) and len(late) and np.median(late) < (1 - _FADING) * np.median(early))
+
     def fitted(self, scale: Array) -> tuple[Array, tuple[Array, Array] | None, int]:
         """(amplitudes, drift, onset)."""
         from scipy.ndimage import gaussian_filter1d, median_filter
@@ -124,7 +130,7 @@ def find_tones(
             rate = _refined(runs, known, rate, scale)
             if in_step(rate, hits):
                 hop = max(int(np.median(np.diff(hits))) // (4 * OVERLAP), int(np.pi / rate), 1)
-                if not _Course(runs[longest], known[longest], rate, scale, hop).steady():
+                if _Course(runs[longest], known[longest], rate, scale, hop).falls_between(hits):
                     continue
         courses = [_Course(run, mask, rate, scale) for run, mask in zip(runs, known, strict=True)]
         amplitudes, drifts, onsets = zip(*(course.fitted(scale) for course in courses), strict=True)
