@@ -29,6 +29,9 @@ _SAME = 0.03  # two frequencies this close, as a share, are one mode
 
 def is_exact(problem: Problem, fit: Fit) -> bool:
     """Whether the polynomials follow the runs so closely that no count of cycles could contradict them."""
+    kept = [problem.linear.spectrum.modes[j] for j in problem.modes]
+    if any(mode.dimension == 1 or mode.artefact for mode in kept):  # noise or drift is easy to follow
+        return False
     decay = min(abs(np.log(abs(problem.linear.multiplier(j)) + 1e-300)) for j in problem.modes)
     # One-step misses bound those of whole orbits, which cost more to follow.
     window = int(np.clip(1 / (decay + 1e-300), 4, problem.batch.lengths.max()))
