@@ -186,4 +186,4 @@ def _dense_step(
         normal += flat.T @ flat
         gradient += (weight * miss[part]).ravel() @ flat
     normal[np.diag_indices(size)] *= 1 + 1e-12
-    return -cho_solve(cho_factor(normal, check_finite=False), gradient).reshape(layout.shape), value
+    return -cho_solve(cho_factor(normal, check_finite=False), gradient), value

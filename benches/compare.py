@@ -73,10 +73,10 @@ def against_dense(size: Size) -> None:
     with limited():
         problem = workloads.problem(size)
         ours, fit = best(lambda: fit_main(problem), 0), fit_main(problem).fit
-        target = 1.05 * problem.at(fit, problem.batch).value
+        target = 1.05 * problem.residual(fit, problem.batch).value
     start = time.perf_counter()
     dense = baselines.dense_gauss_newton(problem, fit, target)
-    theirs, reached = time.perf_counter() - start, problem.at(dense, problem.batch).value
+    theirs, reached = time.perf_counter() - start, problem.residual(dense, problem.batch).value
     assert reached <= target * (1 + 1e-6), "the baseline did not reach the same loss"
     print(
         f"(U, R) with {fit.foliation.unknowns.size:,} unknowns: {ours:.2f} s; dense Gauss-Newton to within 5% of the "

@@ -168,7 +168,7 @@ def test_predict_embeds_alike_and_keeps_names_from_being_formulas(sensor, comman
 def test_forcing_and_phases(command, tmp_path, frequencies):
     data = fl.systems.simulate(duffing(1.0, frequencies), runs=30, steps=40, dt=0.5, radius=0.4, settle=0)
     path, model = save_runs(tmp_path / "runs.csv", data), tmp_path / "m.npz"
-    phases = ",".join(":".join(map(str, (phase - 2 * np.pi).tolist())) for phase in data._phase)
+    phases = ",".join(":".join(map(str, (phase - 2 * np.pi).tolist())) for phase in data._data.phase)
     rates = ",".join(map(str, np.atleast_1d(frequencies)))
     command("fit", path, "-o", model, "--forcing-frequency", rates, "--phase", phases, "--harmonics", 2, *SMALL)
     found = table(command("predict", model, path, "--phase", phases, "--window", "2.2:").out)

@@ -2,23 +2,22 @@
 
 import pickle
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import foliations as fl
 from foliations._algebra.basis import Basis
+from foliations._algebra.encoder import Sum
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial
-from foliations._algebra.tucker import Compressed, Tucker, forest
+from foliations._algebra.tucker import Tucker, forest
 from foliations._exceptions import TooLargeError
-from foliations._fitting.compressed import compression_allowed
 from foliations._fitting.compressed_start import decompose
-from foliations._fitting.options import Options
+from foliations._records import prepared
 from foliations._threads import limited
 
-FOREIGN = np.array([0, 3, 4])
+FOREIGN, BASIS = np.array([0, 3, 4]), Basis.build(1, 1)
 DT, DECAY, FREQUENCY, HARDENING = 0.8, 0.02, 0.7, 0.05
 
 
@@ -29,14 +28,14 @@ def one_thread():
         yield
 
 
-def random_tensors(rng, functions=3, variables=5, degrees=(2, 3, 5), outputs=2):
-    cores = []
+def random_tensors(rng, basis=BASIS, variables=5, degrees=(2, 3, 5), outputs=2):
+    cores, functions = [], basis.size
     for node in forest(degrees):
         leg = (functions, len(FOREIGN), variables)[min(node.legs[0], 2)]
         below = [len(cores[k]) for k in node.children] or [leg, 1]
         rank = outputs if node.root else min(rng.integers(2, 5), below[0] * below[1])
         cores.append(0.5 * rng.standard_normal((rank, *below)))
-    return Tucker(variables, FOREIGN, rng.uniform(0.5, 1, functions), degrees, tuple(cores))
+    return Tucker(variables, FOREIGN, basis, rng.uniform(0.5, 1, functions), degrees, tuple(cores))
 
 
 def dense_tensors(tensors):
@@ -86,7 +85,8 @@ def test_derivatives_and_normal_matrices_of_every_core():
     tensors, (x, values) = random_tensors(rng, degrees=(2, 3)), points(rng, 300)
     pull, mix = rng.standard_normal((300, 2)), rng.standard_normal((300, 2, 3))
     change = [rng.standard_normal(core.shape) for core in tensors.cores]
-    gradients, grams = tensors.adjoint(x, values, pull), tensors.grams(x, values, mix, range(len(change)))
+    gradients = np.split(tensors.across(x, values, pull), np.cumsum([core.size for core in tensors.cores]))
+    grams, step = tensors.blocks(x, values, mix), np.concatenate([part.ravel() for part in change])
     tangent = 0.0
     for k, direction in enumerate(change):
         slope = by_core(tensors, k, x, values)
@@ -95,7 +95,7 @@ def test_derivatives_and_normal_matrices_of_every_core():
         rows = mix[..., :2] @ slope
         rows[:-1] += mix[:-1, :, 2:] * slope[1:]
         np.testing.assert_allclose(grams[k], np.einsum("soc,sod->cd", rows, rows), atol=1e-8)
-    np.testing.assert_allclose(tensors(x, values, change), tangent, atol=1e-10)
+    np.testing.assert_allclose(tensors.along(x, values, step), tangent, atol=1e-10)
 
 
 def test_results_do_not_depend_on_the_threads():
@@ -105,7 +105,7 @@ def test_results_do_not_depend_on_the_threads():
     for threads in (1, 2):
         with limited(threads):
             u = tensors(x, values)
-            results.append([u, *tensors.adjoint(x, values, u), *tensors.grams(x, values, mix, [0, 4, 9])])
+            results.append([u, tensors.across(x, values, u), *tensors.blocks(x, values, mix)])
     for one, two in zip(*results, strict=True):
         np.testing.assert_array_equal(one, two)
 
@@ -116,26 +116,12 @@ def assert_orthonormal(tensors):
             np.testing.assert_allclose(np.einsum("kij,lij->kl", core, core), np.eye(len(core)), atol=1e-12)
 
 
-def test_orthonormal_cores_keep_the_tensors_and_measure_their_changes():
+def test_orthonormal_cores_keep_the_tensors():
     rng = np.random.default_rng(2)
     raw = random_tensors(rng, degrees=(4,))
     tensors = raw.orthonormal()
     assert_orthonormal(tensors)
     np.testing.assert_allclose(dense_tensors(tensors), dense_tensors(raw), atol=1e-12)
-    for k, gramian in enumerate(tensors.gramians()):
-        change = rng.standard_normal(tensors.cores[k].shape)
-        (moved,) = dense_tensors(replace(tensors, cores=(*tensors.cores[:k], change, *tensors.cores[k + 1 :])))
-        assert np.einsum("kij,kl,lij", change, gramian, change) == pytest.approx((moved**2).sum())
-
-
-def test_the_count_of_unknowns_is_the_dimension_of_the_set_of_tensors():
-    tensors = random_tensors(np.random.default_rng(3), degrees=(3,))
-    columns = [
-        dense_tensors(replace(tensors, cores=(*tensors.cores[:k], unit.reshape(core.shape), *tensors.cores[k + 1 :])))
-        for k, core in enumerate(tensors.cores)
-        for unit in np.eye(core.size)
-    ]
-    assert sum(tensors.freedom) == np.linalg.matrix_rank(np.reshape(columns, (len(columns), -1)))
 
 
 def test_decomposition_at_full_rank_is_exact():
@@ -151,14 +137,14 @@ def test_decomposition_at_full_rank_is_exact():
 def test_fixing_a_parameter_and_expanding_keep_the_function():
     rng, basis = np.random.default_rng(5), Basis.build(1, 1, (2,))
     linear = Polynomial(Monomials.dense(5, 1), basis, rng.standard_normal((2, basis.size, 6)))
-    encoder, x = Compressed(linear, random_tensors(rng, basis.size)), rng.standard_normal((30, 5))
+    encoder, x = Sum(linear, random_tensors(rng, basis)), rng.standard_normal((30, 5))
     where = np.column_stack([rng.uniform(0, 6, 30), np.full(30, 0.3)])
-    expected = linear(x, basis(where)) + naive(encoder.tensors, x, basis(where))
+    expected = linear(x, basis(where)) + naive(encoder.terms, x, basis(where))
     fixed = encoder.at(np.array([0.3]))
     np.testing.assert_allclose(fixed(x, fixed.basis(where[:, :1])), expected, atol=1e-10)
     np.testing.assert_allclose(encoder.expanded()(x, basis(where)), expected, atol=1e-10)
     with pytest.raises(TooLargeError, match="monomials"):
-        Compressed(linear, random_tensors(rng, basis.size, degrees=(20,))).expanded()
+        Sum(linear, random_tensors(rng, basis, degrees=(20,))).expanded()
 
 
 def test_cores_that_do_not_fit_their_tree_are_refused():
@@ -200,7 +186,6 @@ def test_a_forced_fit_finds_the_backbone(forced):
     assert (forced.summary.encoder, forced.summary.encoder_order, forced.summary.converged) == ("compressed", 3, True)
     assert forced.errors(bent(3, 20, 1, 0.3)).mean < 1e-4
     assert_backbone(forced, 2e-4)
-    assert_orthonormal(forced._record.reduction.encoder.tensors)
 
 
 def test_decode_save_load_and_pickle(forced, tmp_path):
@@ -239,18 +224,20 @@ def test_a_stopped_fit_resumes_from_its_checkpoint(tmp_path):
     assert fl.identify(data, callback=lambda step: pytest.fail("a stage ran again"), **options).summary.converged
 
 
-@pytest.mark.parametrize("options", [{"uncertainty": True}, {"client": SimpleNamespace(submit=None, gather=None)}])
-def test_unsupported_options_are_refused(options):
-    with pytest.raises(fl.DataError, match=f"encoder='compressed'.*{next(iter(options))}"):
-        fl.identify(bent(2, 20, 6), encoder="compressed", **options)
+def test_bands_hold_the_truth():
+    model = fl.identify(bent(3, 150, 2, noise=0.003), order=3, encoder="compressed", uncertainty=True)
+    amplitude = np.array([0.1, 0.3])
+    low, high = model.backbone(amplitude, confidence=0.99).frequency_band - FREQUENCY - HARDENING * amplitude**2
+    assert model.summary.encoder == "compressed" and (low < 0).all() and (high > 0).all() and (high - low < 3e-3).all()
 
 
-def test_auto_does_not_compress_where_that_would_be_refused():
-    assert compression_allowed(Options(), False, False, 10, 10)
-    for call in ((True, False, 10, 10), (False, True, 10, 10), (False, False, 11, 10)):
-        assert not compression_allowed(Options(), *call)
-
-
-def test_data_beyond_the_sample_are_refused():
-    with pytest.raises(fl.DataError, match="encoder='compressed'.*fewer runs"):
-        fl.identify(bent(2, 4400, 7), encoder="compressed")
+def test_data_beyond_the_sample_and_a_client(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 4000)
+    data, stages, options = bent(3, 300, 7), [], {"order": 3, "encoder": "compressed"}
+    alone = fl.identify(data, callback=lambda step: stages.append(step.stage), **options)
+    assert alone.summary.encoder == "compressed" and "all data" in stages
+    assert_backbone(alone, 2e-4)
+    with distributed.Client(processes=False, dashboard_address=None) as client:
+        shared = fl.identify(data, client=client, **options)
+    np.testing.assert_array_equal(shared.encode(data.run(0)[0]), alone.encode(data.run(0)[0]))

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import truth
+from saved_answers import SAVED, answers
 
 import foliations as fl
-
-SAVED = Path(__file__).with_name("saved")
+from foliations._model.schema import KINDS
 
 
 def test_round_trips_are_exact(forced_model, tmp_path):
@@ -36,6 +36,33 @@ def test_files_of_format_one_open_whole(name):
         truth.assert_backbone(model.at(0.25) if name == "parameter" else model, expected, 1e-3, 0.02)
 
 
+@pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
+@pytest.mark.parametrize("path", sorted(SAVED.glob("format*.npz")), ids=lambda path: path.stem)
+def test_saved_files_answer_as_their_release_did(path, tmp_path):
+    fl.load(path).save(tmp_path / "again.npz")
+    with np.load(SAVED / f"answers{path.stem[6]}.npz") as archive:
+        expected = {key.split(".")[1]: archive[key] for key in archive if key.startswith(f"{path.stem}.")}
+    for found in (answers(fl.load(path)), answers(fl.load(tmp_path / "again.npz"))):
+        assert found.keys() == expected.keys() and found.pop("text").tolist() == expected["text"].tolist()
+        for key, value in found.items():
+            np.testing.assert_allclose(value, expected[key], 1e-6, 1e-8 * np.abs(value).max(), err_msg=key)
+
+
+def test_an_old_checkpoint_is_not_resumed_or_overwritten(free_data, tmp_path):
+    before = (SAVED / "format1_checkpoint.npz").read_bytes()
+    (tmp_path / "fit.npz").write_bytes(before)
+    with pytest.raises(fl.DataError, match="this release"):
+        fl.identify(free_data, order=3, checkpoint=tmp_path / "fit.npz")
+    assert (tmp_path / "fit.npz").read_bytes() == before
+
+
+def test_the_manual_names_every_kind_and_key_of_the_format():
+    page = (Path(__file__).parents[1] / "docs" / "model-file.md").read_text("utf-8")
+    for name, kind in KINDS.items():
+        (row,) = [line for line in page.split("## Kinds")[1].splitlines() if line.startswith(f"| `{name}` |")]
+        assert [key for key in kind.attributes if f"`{key}`" not in row] == []
+
+
 def test_damage_is_never_silent(free_model, tmp_path):
     path = tmp_path / "model.npz"
     free_model.save(path)
@@ -55,9 +82,14 @@ def test_foreign_newer_and_inconsistent_files(free_model, tmp_path):
     free_model.save(path)
     arrays = dict(np.load(path, allow_pickle=False))
     largest = max((name for name in arrays if arrays[name].ndim == 3), key=lambda name: arrays[name].size)
+
+    def text(old, new):
+        return np.frombuffer(arrays["model"].tobytes().replace(old.encode(), new.encode()), np.uint8)
+
     for content, message in [
         ({"x": np.zeros(3)}, "not a foliations model"),
         (arrays | {"format_version": 99}, "version 99, from a newer release"),
+        (arrays | {"model": text('"windowed"', '"hologram"')}, "'hologram', from a newer release"),
         (arrays | {largest: arrays[largest][:1]}, "do not fit together"),
         (arrays | {largest: np.array([None])}, "damaged"),
     ]:

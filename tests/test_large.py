@@ -14,8 +14,9 @@ import truth
 from truth import assert_backbone, states
 
 import foliations as fl
-from foliations import _identify, _plan
-from foliations._data import trajectories
+from foliations._data import dataset
+from foliations._identify import steps
+from foliations._records import prepared
 
 OPTIONS = {"order": 3}
 
@@ -23,8 +24,8 @@ OPTIONS = {"order": 3}
 @pytest.fixture
 def small_memory(monkeypatch):
     """Makes the test data count as large."""
-    monkeypatch.setattr(_plan, "SAMPLE_PAIRS", 4000)
-    monkeypatch.setattr(trajectories, "_CHUNK_VALUES", 2**13)
+    monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 4000)
+    monkeypatch.setattr(dataset, "_CHUNK_VALUES", 2**13)
 
 
 def on_disk(kind, x, folder):
@@ -51,7 +52,7 @@ def test_arrays_on_disk(free_data, kind, tmp_path):
     x = states(free_data).astype(np.float32)
     data = fl.Trajectories(on_disk(kind, x, tmp_path), 0.8)
     same_model(fl.identify(data, **OPTIONS), fl.identify(fl.Trajectories(x.astype(float), 0.8), **OPTIONS))
-    chunk = data._chunks()[1]
+    chunk = data._data.chunks()[1]
     sent = pickle.dumps(chunk)
     assert len(sent) < chunk.load().states.nbytes / 8  # an address travels, not the samples
     np.testing.assert_array_equal(pickle.loads(sent).load().states, chunk.load().states)
@@ -68,9 +69,9 @@ def test_a_gap_on_disk_is_found(free_data, tmp_path):
 def test_the_last_steps_see_all_the_data(monkeypatch):
     data = fl.systems.simulate(fl.systems.shaw_pierre(), noise=0.01)
     whole = fl.identify(data, **OPTIONS)
-    monkeypatch.setattr(_plan, "SAMPLE_PAIRS", 6000)
+    monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 6000)
     sampled = fl.identify(data, **OPTIONS)
-    monkeypatch.setattr(_identify, "polish", lambda problem, fits, over_all: fits)
+    monkeypatch.setattr(steps, "polish", lambda problem, fits, over_all: fits)
     misses = [
         np.abs(m.backbone(truth.AMPLITUDES).frequency - whole.backbone(truth.AMPLITUDES).frequency).max()
         for m in (sampled, fl.identify(data, **OPTIONS))
@@ -80,7 +81,7 @@ def test_the_last_steps_see_all_the_data(monkeypatch):
 
 @pytest.mark.usefixtures("small_memory")
 def test_working_memory_does_not_grow(free_data, tmp_path, monkeypatch):
-    monkeypatch.setattr(trajectories, "_SPIKE_VALUES", 2**16)
+    monkeypatch.setattr(dataset, "_SPIKE_VALUES", 2**16)
     peaks = []
     for copies in (2, 2, 20):  # the first loads the kernels
         (folder := tmp_path / str(len(peaks))).mkdir()

@@ -5,27 +5,32 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from foliations import _identify
 from foliations._algebra.monomials import Monomials
+from foliations._data.trajectories import dataset_of
 from foliations._fitting.blocks import Preconditioner, normal_blocks
 from foliations._fitting.monitor import Monitor
 from foliations._fitting.options import Options
+from foliations._fitting.pose import pose
+from foliations._identify.route import Route
 from foliations._linear.selection import Selection
-from foliations._plan import Plan
 from foliations._progress import Progress
 
 
 @pytest.fixture(scope="module")
 def problem(forced_data):
-    request = _identify._Request(Selection(), Options(3, 3), Monitor(Progress(False), None))
-    return _identify._linear_stage(Plan(forced_data, 3, lambda _: False).runs(), request)[0]
+    route = Route(dataset_of(forced_data), 3, lambda _: False)
+    return pose(*route.prepared(), Selection(), Options(3, 3), Monitor(Progress(False), None))
 
 
 def residual_at(problem, step=0.0, **loss):
     fit = problem.linear_fit((0,))
     layout = problem.layout((0,), fit.foliation.layout.basis, Monomials.dense(4, 3), 3)
-    moved = replace(fit, foliation=fit.foliation.grown(layout).moved(step), loss=replace(fit.loss, **loss))
-    return problem.at(moved, problem.batch)
+    moved = replace(
+        fit,
+        foliation=fit.foliation.grown(layout).moved(step + np.zeros(np.prod(layout.shape))),
+        loss=replace(fit.loss, **loss),
+    )
+    return problem.residual(moved, problem.batch)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +44,7 @@ def residual_at(problem, step=0.0, **loss):
 )
 def test_gradient(problem, loss, tolerance):
     at = residual_at(problem, **loss)
-    direction = at.gradient() * np.random.default_rng(0).random(at.foliation.unknowns.shape)
+    direction = at.gradient() * np.random.default_rng(0).random(at.unknowns.shape)
     direction *= 1e-6 / np.abs(direction).max()
     ahead, behind = (residual_at(problem, sign * direction, **loss).value for sign in (1, -1))
     assert np.vdot(at.gradient(), direction) == pytest.approx((ahead - behind) / 4, rel=tolerance)
@@ -47,7 +52,7 @@ def test_gradient(problem, loss, tolerance):
 
 def test_product_is_the_square_of_the_jacobian(problem):
     at = residual_at(problem)
-    a, b = np.random.default_rng(0).normal(size=(2, *at.foliation.unknowns.shape))
+    a, b = np.random.default_rng(0).normal(size=(2, *at.unknowns.shape))
     of_a, of_b = ((residual_at(problem, 1e-6 * d).miss - residual_at(problem, -1e-6 * d).miss) / 2e-6 for d in (a, b))
     assert np.vdot(a, at.product(b)) == pytest.approx((at.weight[:, None] * of_a * of_b).sum(), rel=1e-6)
 
@@ -58,7 +63,7 @@ def test_blocks_resemble_the_normal_matrix(problem, window):
     layout = at.foliation.layout
     solver = Preconditioner(layout, normal_blocks(at, problem.rotation), np.full(layout.shape[1:], 1e-9))
     direction = solver(np.random.default_rng(0).normal(size=layout.shape))
-    assert np.vdot(direction, at.product(direction)) == pytest.approx(
+    assert np.vdot(direction, at.product(direction.ravel())) == pytest.approx(
         np.vdot(direction, solver.curvature(direction)), rel=0.5
     )
 

@@ -63,7 +63,7 @@ def test_spikes_are_repaired():
 
 
 def test_fast_transients_are_not_spikes():
-    assert simulate(fl.systems.traffic(), radius=1.2)._repaired()[1] == 0
+    assert simulate(fl.systems.traffic(), radius=1.2)._data.repaired()[1] == 0
 
 
 def test_gaps_and_unequal_runs():

@@ -19,7 +19,7 @@ def field(x, phase):
 def data():
     made = fl.systems.simulate(fl.systems.System(field, np.zeros(2), 1.7), runs=30, steps=30, radius=0.5, settle=0)
     states = [made.run(k)[0] for k in range(len(made))]
-    return fl.Trajectories(states, 0.8, forcing_frequency=1.7, phase=made._phase, channels=[r"$\oops{$", "_v"])
+    return fl.Trajectories(states, 0.8, forcing_frequency=1.7, phase=made._data.phase, channels=[r"$\oops{$", "_v"])
 
 
 @pytest.fixture(scope="module")

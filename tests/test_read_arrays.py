@@ -119,7 +119,7 @@ def test_a_large_npy_stays_on_disk(tmp_path, channels):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < array.nbytes / 4
-    message = pickle.dumps(data._chunks()[0])
+    message = pickle.dumps(data._data.chunks()[0])
     assert len(message) < 5000
     states = pickle.loads(message).load().states
     np.testing.assert_array_equal(states, array[20 : 20 + len(states), channels or slice(1, None)])

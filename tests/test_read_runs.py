@@ -72,7 +72,7 @@ def test_missing_rows_split_a_run_and_keep_each_part_s_phase_and_parameter(save)
     paths = [save(f"{k}.csv", time=t, x=np.cos(rates * t[:, None] + phases[k]).sum(1), load=k + 4.0) for k in (0, 1)]
     for options in ({"parameter": "load"}, {"parameter": [4, 5], "channels": "x"}):
         data = fl.read(*paths, forcing_frequency=tuple(rates), phase=phases, gaps="split", **options)
-        assert data._parameter.ravel().tolist() == [4, 4, 5, 5]
+        assert data._data.parameter.ravel().tolist() == [4, 4, 5, 5]
         for states, phase in map(data.run, range(4)):
             np.testing.assert_allclose(states[:, 0], np.cos(phase).sum(1), atol=1e-12)
     with pytest.raises(fl.DataError, match="line 3: the parameter in column 1"):

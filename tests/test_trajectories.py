@@ -12,7 +12,7 @@ import foliations as fl
 def test_pieces_hold_every_embedded_pair_once(lengths, delays, lag, steps):
     runs = [1000.0 * k + np.arange(length) for k, length in enumerate([*lengths, 20])]
     data = fl.Trajectories(runs, 0.5, forcing_frequency=2.0, phase=1000.0 * np.arange(len(runs))).embed(delays, lag=lag)
-    batch = data._chunk(data._pieces(steps)).load().cut(3)
+    batch = data._data.chunk(data._data.pieces(steps)).load().cut(3)
     rows = batch.followed()
     expected = np.concatenate([run[: max(len(run) - (delays - 1) * lag - 1, 0)] for run in runs])
     np.testing.assert_array_equal(batch.states[rows], expected[:, None] + lag * np.arange(delays))
@@ -23,7 +23,7 @@ def test_pieces_hold_every_embedded_pair_once(lengths, delays, lag, steps):
 @given(st.lists(st.booleans(), min_size=2, max_size=40))
 def test_gaps_drop_only_the_pairs_that_touch_them(present):
     x = np.where(present, np.arange(len(present)), np.nan)
-    batch = fl.Trajectories(x, 1.0, gaps="split")._sample(100, 100)
+    batch = fl.Trajectories(x, 1.0, gaps="split")._data.sample(100, 100)
     np.testing.assert_array_equal(batch.states[batch.followed(), 0], x[:-1][np.isfinite(np.diff(x))])
 
 

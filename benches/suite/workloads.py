@@ -7,17 +7,18 @@ from functools import cache
 import numpy as np
 
 import foliations as fl
-from foliations import _identify
 from foliations._algebra.basis import Basis
 from foliations._algebra.grid import interpolation_weights
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram
+from foliations._data.trajectories import dataset_of
 from foliations._fitting.losses import Residual
 from foliations._fitting.monitor import Monitor
 from foliations._fitting.options import Options
+from foliations._fitting.pose import pose
 from foliations._fitting.problem import Problem
+from foliations._identify.route import Route
 from foliations._linear.selection import Selection
-from foliations._plan import Plan
 from foliations._progress import Progress
 from foliations._types import Array
 
@@ -97,8 +98,8 @@ def fit(size: Size, noise: float = 0.0, threads: int | None = None) -> fl.Model:
 
 def problem(size: Size) -> Problem:
     """The result of the linear stage."""
-    request = _identify._Request(Selection(), Options(size.order, size.harmonics), Monitor(Progress(False), None))
-    return _identify._linear_stage(Plan(trajectories(size), size.harmonics, lambda _: False).runs(), request)[0]
+    route = Route(dataset_of(trajectories(size)), size.harmonics, lambda _: False)
+    return pose(*route.prepared(), Selection(), Options(size.order, size.harmonics), Monitor(Progress(False), None))
 
 
 def linearised(size: Size, window: int = 0) -> Residual:
@@ -109,4 +110,4 @@ def linearised(size: Size, window: int = 0) -> Residual:
         (0,), start.foliation.layout.basis, Monomials.dense(size.dimension, size.order), size.order
     )
     grown = replace(start, foliation=start.foliation.grown(layout), loss=replace(start.loss, window=window))
-    return prepared.at(grown, prepared.batch)
+    return prepared.residual(grown, prepared.batch)

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 from . import kernels, systems
 from ._data.trajectories import Trajectories
 from ._exceptions import DataError, EmbeddingNeeded, FoliationWarning, ModelFileError, TooLargeError
-from ._identify import identify, spectrum
+from ._identify.steps import identify, spectrum
 from ._model.model import Model, load
 from ._version import __version__
 
 if TYPE_CHECKING:
     from . import plot
-    from ._data.readers.read import read
     from ._equations.build import from_map, from_vector_field
+    from ._readers.read import read
 
 # Loaded on first use, which keeps the import short for codes that only fit or predict.
-_LATER = {"read": "._data.readers.read", "from_map": "._equations.build", "from_vector_field": "._equations.build"}
+_LATER = {"read": "._readers.read", "from_map": "._equations.build", "from_vector_field": "._equations.build"}
 
 __all__ = [
     "DataError",

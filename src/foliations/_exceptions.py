@@ -1,7 +1,7 @@
 """The package's exception and warning types."""
 
+import inspect
 import os
-import sys
 import warnings
 
 
@@ -27,7 +27,7 @@ class FoliationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
-    package, frame, level = os.path.dirname(__file__), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FoliationWarning, stacklevel=level)

@@ -5,7 +5,6 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 from numba.core import event
@@ -29,9 +28,7 @@ class _FirstCompilation(event.Listener):
         pass
 
 
-@cache
-def _listener() -> _FirstCompilation:
-    return _FirstCompilation()
+_LISTENER = _FirstCompilation()
 
 
 @contextmanager
@@ -40,7 +37,7 @@ def announce_compilation(kernel: Any) -> Iterator[None]:
     if getattr(kernel, "overloads", True):
         yield
     else:
-        with event.install_listener("numba:compile", _listener()):
+        with event.install_listener("numba:compile", _LISTENER):
             yield
 
 

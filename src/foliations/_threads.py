@@ -99,7 +99,7 @@ def launch(driver: Any, *arguments: Any) -> None:
             process.pool.release()
 
 
-def plain(array: Any, dtype: Any = float) -> Array:
+def contiguous(array: Any, dtype: Any = float) -> Array:
     """The array in the one layout that the kernels are compiled for."""
     return np.require(array, dtype, ["C", "W", "A", "E"])
 

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from .._threads import launch, plain
+from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels import basis_values
 from .grid import Grid
@@ -77,7 +77,9 @@ class Basis:
         if self.size == 1:
             return np.ones((len(where), 1))
         out = np.empty((len(where), self.size))
-        launch(basis_values, plain(where), plain(self.waves, np.int64), plain(self.degrees, np.int64), out)
+        launch(
+            basis_values, contiguous(where), contiguous(self.waves, np.int64), contiguous(self.degrees, np.int64), out
+        )
         return out
 
     def diagonal(self, factors: Array) -> Array:
@@ -118,8 +120,8 @@ class Basis:
 
     def positions(self, other: "Basis") -> Array:
         """Where each of this basis's functions stands in a basis that contains it."""
-        index = {key: i for i, key in enumerate(other._keys())}
-        return np.array([index[key] for key in self._keys()])
+        index = {key: i for i, key in enumerate(other.labels)}
+        return np.array([index[key] for key in self.labels])
 
     def restriction(self, parameters: Array) -> tuple["Basis", Array]:
         """The basis of the phases alone, and the matrix that takes coefficients to it at these parameters."""
@@ -127,6 +129,7 @@ class Basis:
         basis = Basis(self.waves, np.zeros((1, 0), np.int64))
         return basis, np.kron(factors, np.eye(basis.size))
 
-    def _keys(self) -> list[tuple[int, ...]]:
+    @cached_property
+    def labels(self) -> list[tuple[int, ...]]:
         degrees = np.repeat(self.degrees, 2 * len(self.waves) + 1, axis=0)
         return [tuple(row) for row in np.hstack([self.signed_waves, degrees]).tolist()]

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from .._threads import launch, plain
+from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels import dirichlet_weights
 
@@ -14,7 +14,7 @@ from ..kernels import dirichlet_weights
 def interpolation_weights(phase: Array, nodes: int) -> Array:
     """Dirichlet weights of an odd number of nodes, shape (phases, nodes)."""
     out = np.empty((len(phase), nodes))
-    launch(dirichlet_weights, plain(phase), out)
+    launch(dirichlet_weights, contiguous(phase), out)
     return out
 
 

@@ -4,34 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
-from typing import Protocol
 
 import numpy as np
 
 from .. import kernels
-from .._threads import lanes, launch, plain
+from .._threads import contiguous, lanes, launch
 from .._types import Array
 from .basis import Basis
 from .monomials import Monomials
-
-
-class Encoder(Protocol):
-    """What a model needs of an encoder, whether dense or compressed."""
-
-    @property
-    def basis(self) -> Basis: ...
-
-    @property
-    def outputs(self) -> int: ...
-
-    @property
-    def variables(self) -> int: ...
-
-    def __call__(self, x: Array, values: Array) -> Array: ...
-
-    def jacobian(self, x: Array, values: Array) -> Array: ...
-
-    def at(self, parameters: Array) -> "Encoder": ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +31,7 @@ class Polynomial:
     def affine(cls, basis: Basis, offset: Array, matrix: Array) -> "Polynomial":
         """From coefficients of shape (basis.size, outputs) and (basis.size, outputs, variables)."""
         coefficients = np.concatenate([offset[..., None], matrix], -1).transpose(1, 0, 2)
-        return cls(Monomials.dense(matrix.shape[2], 1), basis, plain(coefficients))
+        return cls(Monomials.dense(matrix.shape[2], 1), basis, contiguous(coefficients))
 
     @classmethod
     def stack(cls, parts: Sequence["Polynomial"], basis: Basis) -> "Polynomial":
@@ -68,6 +48,10 @@ class Polynomial:
         return self.monomials.variables
 
     @property
+    def order(self) -> int:
+        return self.monomials.order
+
+    @property
     def offset(self) -> Array:
         """Coefficients of the value at zero, shape (basis.size, outputs)."""
         return self.coefficients[:, :, 0].T
@@ -79,13 +63,24 @@ class Polynomial:
 
     def __call__(self, x: Array, values: Array) -> Array:
         out = np.empty((len(x), self.outputs))
-        launch(kernels.evaluate, plain(x), plain(values), self.monomials.tree, plain(self.coefficients), out)
+        launch(
+            kernels.evaluate, contiguous(x), contiguous(values), self.monomials.tree, contiguous(self.coefficients), out
+        )
         return out
 
     def jacobian(self, x: Array, values: Array) -> Array:
         out = np.empty((len(x), self.outputs, self.monomials.variables))
-        launch(kernels.jacobian, plain(x), plain(values), self.monomials.tree, plain(self.coefficients), out)
+        launch(
+            kernels.jacobian, contiguous(x), contiguous(values), self.monomials.tree, contiguous(self.coefficients), out
+        )
         return out
+
+    def __add__(self, other: "Polynomial") -> "Polynomial":
+        both = Polynomial.stack([self, other], self.basis)
+        return Polynomial(both.monomials, self.basis, np.add(*np.split(both.coefficients, 2)))
+
+    def expanded(self) -> "Polynomial":
+        return self
 
     def widen(self, monomials: Monomials, basis: Basis) -> "Polynomial":
         """The same function over larger sets."""
@@ -104,7 +99,7 @@ def adjoint(monomials: Monomials, x: Array, values: Array, pull: Array) -> Array
     """The derivative of sum(pull * polynomial(x)) by the coefficients."""
     shape = (pull.shape[1], values.shape[1], len(monomials))
     out = np.zeros((lanes(len(x), 1024, 8 * int(np.prod(shape))), *shape))
-    launch(kernels.adjoint, plain(x), plain(values), monomials.tree, plain(pull), out)
+    launch(kernels.adjoint, contiguous(x), contiguous(values), monomials.tree, contiguous(pull), out)
     return out.sum(0)
 
 
@@ -112,7 +107,15 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
     """The weighted Gram matrix of the features named by rows (basis function, monomial) of `columns`."""
     size = len(columns)
     out = np.zeros((lanes(len(x), max(2048, 8 * size), 8 * size**2), size, size))
-    launch(kernels.gram, plain(x), plain(values), monomials.tree, plain(columns, np.int64), plain(weight), out)
+    launch(
+        kernels.gram,
+        contiguous(x),
+        contiguous(values),
+        monomials.tree,
+        contiguous(columns, np.int64),
+        contiguous(weight),
+        out,
+    )
     return symmetric_sum(out)
 
 

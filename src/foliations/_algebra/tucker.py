@@ -1,15 +1,15 @@
-"""The compressed encoder: a low-order polynomial plus one hierarchical Tucker tensor for each higher degree."""
+"""The terms of the compressed encoder: one hierarchical Tucker tensor for each degree."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from math import comb
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from .._exceptions import TooLargeError
-from .._threads import lanes, launch, plain
+from .._threads import contiguous, lanes, launch
 from .._types import Array
 from ..kernels import _tucker
 from .basis import Basis
@@ -48,17 +48,20 @@ def forest(degrees: tuple[int, ...]) -> tuple[Node, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Tucker:
-    """A sum of tensors. Methods take points (samples, variables) and the basis's values there."""
+    """A sum of tensors, as `encoder.Terms`."""
 
+    name: ClassVar[str] = "compressed"
     variables: int
     foreign: Array  # the coordinates of the other modes
+    basis: Basis
     emphasis: Array  # a factor on each basis function, which sets what a tensor's norm makes of it
     degrees: tuple[int, ...]
     cores: tuple[Array, ...]  # for each node (rank, left rank, right rank); for a leaf (rank, leg's size, 1)
 
     def __post_init__(self) -> None:
         # The kernels check no bounds.
-        sound = bool(self.degrees) and min(self.degrees) > 0 and self.foreign.ndim == self.emphasis.ndim == 1
+        sound = bool(self.degrees) and min(self.degrees) > 0 and self.foreign.ndim == 1
+        sound = sound and self.emphasis.shape == (self.basis.size,)
         sound = sound and len(self.cores) == sum(2 * degree + 1 for degree in self.degrees)
         sound = sound and self.foreign.dtype.kind == "i" and set(self.foreign.tolist()) <= set(range(self.variables))
         for node, core in zip(self.nodes if sound else (), self.cores, strict=False):
@@ -75,15 +78,24 @@ class Tucker:
     def outputs(self) -> int:
         return len(self.cores[-1])
 
-    @cached_property
-    def freedom(self) -> list[int]:
-        """Each core's unknowns. Below a root only the span of a core's rows counts."""
-        return [c.size - (0 if node.root else len(c) ** 2) for node, c in zip(self.nodes, self.cores, strict=True)]
+    @property
+    def order(self) -> int:
+        return max(self.degrees)
 
-    def __call__(self, x: Array, values: Array, change: Sequence[Array] = ()) -> Array:
-        """With `change`, the derivative along that change of the cores."""
+    @cached_property
+    def unknowns(self) -> Array:
+        return contiguous(np.concatenate([core.ravel() for core in self.cores]))
+
+    def moved(self, step: Array) -> "Tucker":
+        parts = np.split(self.unknowns + step, self._table[1:, 6])
+        return replace(self, cores=tuple(p.reshape(core.shape) for p, core in zip(parts, self.cores, strict=True)))
+
+    def __call__(self, x: Array, values: Array) -> Array:
+        return self.along(x, values, np.zeros(0))  # without a step, the kernel gives the values
+
+    def along(self, x: Array, values: Array, step: Array) -> Array:
         out = np.empty((len(x), self.outputs))
-        launch(_tucker.contract, *self._arguments(x, values), _flat(change), out)
+        launch(_tucker.contract, *self._arguments(x, values), contiguous(step), out)
         return out
 
     def jacobian(self, x: Array, values: Array) -> Array:
@@ -91,19 +103,16 @@ class Tucker:
         launch(_tucker.jacobian, *self._arguments(x, values), out)
         return out
 
-    def adjoint(self, x: Array, values: Array, pull: Array) -> list[Array]:
-        """The derivative of sum(pull * self(x, values)) by each core."""
-        size = sum(core.size for core in self.cores)
-        out = np.zeros((lanes(len(x), 1024, 8 * size), size))
-        launch(_tucker.adjoint, *self._arguments(x, values), plain(pull), out)
-        parts = np.split(out.sum(0), self._table[1:, 6])
-        return [part.reshape(core.shape) for part, core in zip(parts, self.cores, strict=True)]
+    def across(self, x: Array, values: Array, pull: Array) -> Array:
+        out = np.zeros((lanes(len(x), 1024, self.unknowns.nbytes), self.unknowns.size))
+        launch(_tucker.adjoint, *self._arguments(x, values), contiguous(pull), out)
+        return out.sum(0)
 
-    def grams(self, x: Array, values: Array, mix: Array, chosen: Sequence[int]) -> list[Array]:
-        """The chosen cores' normal matrices for the equations mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o]."""
-        sizes = np.array([self.cores[k].size for k in chosen])
+    def blocks(self, x: Array, values: Array, mix: Array) -> list[Array]:
+        """One for each core."""
+        sizes = np.array([core.size for core in self.cores])
         out = np.zeros((lanes(len(x), 4096, 8 * int(sizes @ sizes)), sizes @ sizes))
-        launch(_tucker.gram, *self._arguments(x, values), plain(mix), plain(chosen, np.int64), out)
+        launch(_tucker.gram, *self._arguments(x, values), contiguous(mix), out)
         parts = np.split(out, np.cumsum(sizes**2)[:-1], 1)
         return [symmetric_sum(part.reshape(-1, size, size)) for part, size in zip(parts, sizes, strict=True)]
 
@@ -116,24 +125,27 @@ class Tucker:
                 left, sizes, right = np.linalg.svd(cores[child].reshape(len(cores[child]), -1), full_matrices=False)
                 cores[child] = (left @ right).reshape(cores[child].shape)
                 cores[k] = np.moveaxis(np.tensordot(cores[k], (left * sizes) @ left.T, (axis, 0)), -1, axis)
-        return replace(self, cores=tuple(map(plain, cores)))
+        return replace(self, cores=tuple(map(contiguous, cores)))
 
-    def gramians(self) -> list[Array]:
-        """For orthonormal cores: changing core k by D changes the tensor by the squared norm tr(D^T G_k D)."""
-        found = [np.eye(len(core)) for core in self.cores]
-        for k, node in reversed(list(enumerate(self.nodes))):
-            weighted = np.tensordot(found[k], self.cores[k], 1)
-            for child, axes in zip(node.children, ((0, 2), (0, 1)), strict=False):
-                found[child] = np.tensordot(weighted, self.cores[k], (axes, axes))
-        return found
-
-    def restricted(self, restriction: Array) -> "Tucker":
-        """Over another basis, to which `restriction` takes coefficients."""
+    def at(self, parameters: Array) -> "Tucker":
+        basis, restriction = self.basis.restriction(parameters)
         pairs = zip(self.nodes, self.cores, strict=True)
         cores = tuple((restriction * self.emphasis) @ c if node.legs == range(1) else c for node, c in pairs)
-        return replace(self, emphasis=np.ones(len(restriction)), cores=cores)
+        return replace(self, basis=basis, emphasis=np.ones(basis.size), cores=cores)
 
-    def terms(self) -> Iterator[tuple[Factors, Array]]:
+    def expanded(self) -> Polynomial:
+        if (count := comb(self.variables + self.order, self.order)) > _MOST_EXPANDED:
+            raise TooLargeError(
+                f"This compressed encoder expands to {count:,} monomials, and at most {_MOST_EXPANDED:,} are built. "
+                "Fit with encoder='weighted' if you need a polynomial."
+            )
+        monomials = Monomials.dense(self.variables, self.order)
+        coefficients = np.zeros((self.outputs, self.basis.size, count))
+        for factors, term in self._terms():
+            coefficients[:, :, monomials.index[factors]] += term
+        return Polynomial(monomials, self.basis, coefficients)
+
+    def _terms(self) -> Iterator[tuple[Factors, Array]]:
         """Each monomial with its coefficients (outputs, basis functions)."""
         found: list[dict[Factors, Array]] = []  # a node that does not hold leg 0 has one column
         for node, core in zip(self.nodes, self.cores, strict=True):
@@ -171,61 +183,10 @@ class Tucker:
         return np.array(table, np.int64)
 
     def _arguments(self, x: Array, values: Array) -> tuple[Array, ...]:
-        return plain(x), plain(values * self.emphasis), plain(self.foreign, np.int64), self._table, _flat(self.cores)
-
-
-@dataclass(frozen=True, eq=False)
-class Compressed:
-    """An encoder whose higher degrees are compressed."""
-
-    polynomial: Polynomial
-    tensors: Tucker
-
-    def __post_init__(self) -> None:
-        shape = self.tensors.variables, self.tensors.outputs, len(self.tensors.emphasis)
-        if shape != (self.variables, self.outputs, self.basis.size):
-            raise ValueError("a compressed encoder's tensors do not match its polynomial")
-
-    @property
-    def basis(self) -> Basis:
-        return self.polynomial.basis
-
-    @property
-    def outputs(self) -> int:
-        return self.polynomial.outputs
-
-    @property
-    def variables(self) -> int:
-        return self.polynomial.variables
-
-    @property
-    def order(self) -> int:
-        return max(self.polynomial.monomials.order, *self.tensors.degrees)
-
-    def __call__(self, x: Array, values: Array) -> Array:
-        return self.polynomial(x, values) + self.tensors(x, values)
-
-    def jacobian(self, x: Array, values: Array) -> Array:
-        return self.polynomial.jacobian(x, values) + self.tensors.jacobian(x, values)
-
-    def at(self, parameters: Array) -> "Compressed":
-        """With the scaled parameters fixed."""
-        return Compressed(
-            self.polynomial.at(parameters), self.tensors.restricted(self.basis.restriction(parameters)[1])
+        return (
+            contiguous(x),
+            contiguous(values * self.emphasis),
+            contiguous(self.foreign, np.int64),
+            self._table,
+            self.unknowns,
         )
-
-    def expanded(self) -> Polynomial:
-        """The same function as a dense polynomial, if that is small."""
-        if (count := comb(self.variables + self.order, self.order)) > _MOST_EXPANDED:
-            raise TooLargeError(
-                f"This compressed encoder expands to {count:,} monomials, and at most {_MOST_EXPANDED:,} are built. "
-                "Fit with encoder='weighted' if you need a polynomial."
-            )
-        dense = self.polynomial.widen(Monomials.dense(self.variables, self.order), self.basis)
-        for factors, coefficients in self.tensors.terms():
-            dense.coefficients[:, :, dense.monomials.index[factors]] += coefficients
-        return dense
-
-
-def _flat(cores: Sequence[Array]) -> Array:
-    return plain(np.concatenate([np.zeros(0), *(core.ravel() for core in cores)]))

@@ -2,19 +2,31 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._algebra.encoder import Encoder
 from .._algebra.grid import Grid
-from .._algebra.polynomial import Encoder, Polynomial
+from .._algebra.polynomial import Polynomial
 from .._exceptions import DataError
 from .._linear.bundles import Bundle, invariant_bundles
 from .._linear.chart import Chart
 from .._linear.regression import norms
-from .._threads import launch, plain
+from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._orbits import iterate
 from .manifold import solve_manifold
+
+
+class Part(NamedTuple):
+    """One foliation of a `Reduction`."""
+
+    encoder: Encoder
+    conjugate_map: Polynomial
+    generator: Polynomial | None
+    dimensions: tuple[int, ...]
+    support: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +43,15 @@ class Reduction:
     dimensions: tuple[int, ...]  # of each mode among the reduced coordinates
     support: Array  # (modes, 2): the least and the greatest size of each mode's coordinates that can be trusted
     generator: Polynomial | None = None  # the vector field whose flow over dt is the conjugate map, if known
+
+    @classmethod
+    def of(cls, parts: tuple[Part, ...], **shared: Any) -> "Reduction":
+        (part,) = parts
+        return cls(**shared, **part._asdict())
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return (Part(self.encoder, self.conjugate_map, self.generator, self.dimensions, self.support),)
 
     @cached_property
     def flow(self) -> "Reduction":
@@ -60,12 +81,10 @@ class Reduction:
     def orbit(self, start: Array, where: Array) -> Array:
         """Orbits (points, times, dimension) of the conjugate map through phases (points, times, phases)."""
         count, length = where.shape[:2]
-        values, z = (
-            self.conjugate_map.basis(where.reshape(count * length, where.shape[2])),
-            np.empty((count, length, start.shape[1])),
-        )
+        values = self.conjugate_map.basis(where.reshape(count * length, where.shape[2]))
+        z = np.empty((count, length, start.shape[1]))
         z[:, 0] = start
-        launch(iterate, values, self.conjugate_map.monomials.tree, plain(self.conjugate_map.coefficients), z)
+        launch(iterate, values, self.conjugate_map.monomials.tree, contiguous(self.conjugate_map.coefficients), z)
         return z
 
     def lift(self, z: Array, where: Array, start: Array | None = None) -> Array:

@@ -3,20 +3,24 @@
 from argparse import Namespace
 from dataclasses import replace
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
-from .. import _identify, systems
+from .. import systems
 from .._analysis.polar import PolarReduction
 from .._checks import whole
-from .._data.trajectories import Trajectories
+from .._data.dataset import Dataset
+from .._data.trajectories import dataset_of, trajectories_of
 from .._exceptions import DataError
+from .._identify.steps import identify
+from .._identify.steps import spectrum as spectrum_of
 from .._model.arguments import channel_number
-from .._model.model import Model, load
+from .._model.model import Model, load, record_of
 from .._model.recorded import Recorded, as_fitted
-from .._report import write_report
+from .._report.page import write_report
+from .._report.view import View, describe
 from .._types import Array
-from .._view import View, describe
 from .console import Console, in_options, write_csv
 from .inputs import cluster, embedded, recordings, recordings_for
 from .paths import expanded, require_outputs
@@ -25,20 +29,20 @@ from .paths import expanded, require_outputs
 def demo(options: Namespace, console: Console) -> None:
     _prepare(options, console, [])
     if options.system == "hammer":
-        data = systems.hammer_test()
-        console.say(f"simulated two hammer hits on a bolted structure, as a logger saves them: {describe(data)}")
-        model = _identify.identify(data, modes="all", progress=False if options.quiet else None)
-        _deliver(model, data, View(_view_channel(None, model)), ["a simulated hammer test"], options, console)
-        return
-    data = systems.simulate(systems.shaw_pierre(0.25), runs=200)
-    console.say(f"simulated the forced Shaw-Pierre oscillator: {describe(data)}")
-    model = _identify.identify(data, order=5, harmonics=5, progress=False if options.quiet else None)
-    _deliver(model, data, View(), ["the simulated Shaw-Pierre oscillator"], options, console)
+        data, what = systems.hammer_test(), "two hammer hits on a bolted structure, as a logger saves them"
+        choices: dict[str, Any] = {"modes": "all"}
+    else:
+        data, what = systems.simulate(systems.shaw_pierre(0.25), runs=200), "the forced Shaw-Pierre oscillator"
+        choices = {"order": 5, "harmonics": 5}
+    console.say(f"simulated {what}: {describe(dataset_of(data))}")
+    model = identify(data, progress=False if options.quiet else None, **choices)
+    _deliver(model, dataset_of(data), View(_view_channel(None, model)), [f"a simulation of {what}"], options, console)
 
 
 def spectrum(options: Namespace, console: Console) -> None:
     options.files = expanded(options.files)
-    print(_identify.spectrum(embedded(recordings(options, console), options, console), harmonics=options.harmonics))
+    data = embedded(recordings(options, console), options, console)
+    print(spectrum_of(trajectories_of(data), harmonics=options.harmonics))
 
 
 def fit(options: Namespace, console: Console) -> None:
@@ -47,14 +51,14 @@ def fit(options: Namespace, console: Console) -> None:
     data = recordings(options, console)
     # Mistakes in what is shown afterwards must not cost a fit.
     _channel(options.channel, data.channels)
-    if options.at is not None and np.size(options.at) != data._parameter.shape[1]:
-        count = data._parameter.shape[1]
+    if options.at is not None and np.size(options.at) != data.parameter.shape[1]:
+        count = data.parameter.shape[1]
         raise DataError(f"--at has {np.size(options.at)} value(s) for {count} parameter(s). See --parameter.")
     confidence = options.confidence or (0.95 if options.uncertainty else None)
     data = embedded(data, options, console)
     with cluster(options.scheduler) as client:
-        model = _identify.identify(
-            data,
+        model = identify(
+            trajectories_of(data),
             **{name: getattr(options, name) for name in ("modes", "near", "order", "harmonics", "encoder", "loss")},
             uncertainty=confidence is not None,
             threads=options.threads,
@@ -86,34 +90,34 @@ def backbone(options: Namespace, console: Console) -> None:
 def predict(options: Namespace, console: Console) -> None:
     options.files, model = expanded(options.files), load(options.model)
     steps = None if options.steps is None else whole("--steps", options.steps, 0)
-    if options.parameter is None or options.at is not None or model._record.span is None:
+    if options.parameter is None or options.at is not None or record_of(model).span is None:
         if options.parameter is not None:
             raise DataError("--parameter is for a model with a parameter, in place of --at. Leave it out.")
         model = _at(model, options.at, "--parameter, or --at for all runs")
     data = recordings_for(model, options, console)
-    recorded = as_fitted(model._record, data)
+    recorded = as_fitted(record_of(model), data)
     # All runs come first, so that an error leaves no partial table.
     tables = [_predicted(model, recorded, k, steps, console) for k in range(len(recorded.runs))]
-    names = model.channels[: data._signals]
+    names = model.channels[: data.signals]
     header = ["run", "time", *(f"{name} {kind}" for kind in ("predicted", "measured") for name in names)]
     write_csv(header, (row for table in tables for row in table.tolist()))
 
 
 def _predicted(model: Model, recorded: Recorded, index: int, steps: int | None, console: Console) -> Array:
     """Rows (run, time, predicted signals, measured signals) of one stretch."""
-    data, start = recorded.data, recorded.start(model._record, index)
+    data, start = recorded.data, recorded.start(record_of(model), index)
     if start is None:
         console.warn(f"Run {recorded.runs[index]} is too short to give one whole state, and was left out.")
         return np.zeros((0, 0))
     first, state, phase = start
-    signals = data._chunk(np.array([[index, first, data._lengths[index] - first]])).slabs[0].read()
+    signals = data.recorded(index, first)
     count = len(signals) if steps is None else steps + 1
-    measured = np.full((count, data._signals), np.nan)
-    measured[: len(signals)] = signals[:count].reshape(-1, data._signals)
-    fixed = model if model._record.span is None else model.at(data._parameter[index])
+    measured = np.full((count, data.signals), np.nan)
+    measured[: len(signals)] = signals[:count]
+    fixed = model if record_of(model).span is None else model.at(data.parameter[index])
     predicted = fixed.predict(state, count - 1, phase)
-    time = recorded.times[index] + data.dt * (first + np.arange(count))
-    return np.column_stack([np.full(count, recorded.runs[index]), time, predicted[:, : data._signals], measured])
+    time = data.starts[index] + data.dt * (first + np.arange(count))
+    return np.column_stack([np.full(count, recorded.runs[index]), time, predicted[:, : data.signals], measured])
 
 
 def _prepare(options: Namespace, console: Console, inputs: list[str], checkpoint: str | None = None) -> None:
@@ -122,9 +126,7 @@ def _prepare(options: Namespace, console: Console, inputs: list[str], checkpoint
         console.warn("The report will have no pictures, which need the `plot` extra. Run pip install matplotlib.")
 
 
-def _deliver(
-    model: Model, data: Trajectories, view: View, sources: list[str], options: Namespace, console: Console
-) -> None:
+def _deliver(model: Model, data: Dataset, view: View, sources: list[str], options: Namespace, console: Console) -> None:
     """The model is saved first, because it is what took the time."""
     if options.output is not None:
         model.save(options.output)
@@ -132,7 +134,7 @@ def _deliver(
     fixed = view.fixed(model)
     curves = view.backbones(fixed)
     summary = replace(model.summary, warnings=tuple(map(in_options, model.summary.warnings)))
-    shown = Model(replace(model._record, summary=summary))
+    shown = Model(replace(record_of(model), summary=summary))
     if options.report is not None:
         write_report(options.report, shown, data, view, curves, sources, console.warnings)
         console.say(f"wrote the report to {options.report}")
@@ -150,7 +152,7 @@ def _channel(name: str | None, channels: tuple[str, ...]) -> int | None:
 
 def _view_channel(name: str | None, model: Model) -> int | None:
     """Sensors that are no state need not share a unit, so by default amplitude is that of one of them."""
-    record = model._record
+    record = record_of(model)
     if name is not None or len(record.delays) == 1:
         return _channel(name, model.channels)
     if not isinstance(record.reduction, PolarReduction):
@@ -160,10 +162,9 @@ def _view_channel(name: str | None, model: Model) -> int | None:
 
 
 def _at(model: Model, value: list[float] | None, remedy: str) -> Model:
-    span = model._record.span
+    span = record_of(model).span
     if span is None and value is not None:
         raise DataError("--at was given, but this model has no parameter. Leave it out, or fit with --parameter.")
     if span is not None and (value is None or np.size(value) != span.low.size):
-        ranges = " and ".join(f"{low:g} to {high:g}" for low, high in zip(span.low, span.high, strict=True))
-        raise DataError(f"This model has {span.low.size} parameter(s), sampled from {ranges}. Pass {remedy}.")
+        raise DataError(f"This model has {span.low.size} parameter(s), sampled from {span}. Pass {remedy}.")
     return model if value is None else model.at(np.ravel(value))

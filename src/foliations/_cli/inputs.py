@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .._data.readers.read import read
-from .._data.readers.table import StepUnknown, UnknownColumn, folded
-from .._data.trajectories import Trajectories
+from .._data.dataset import Dataset
+from .._data.trajectories import dataset_of, trajectories_of
 from .._exceptions import DataError
-from .._model.model import Model
-from .._view import describe
+from .._model.model import Model, record_of
+from .._readers.read import read
+from .._readers.table import StepUnknown, UnknownColumn, folded
+from .._report.view import describe
 from .console import Console
 
 _READING = (
@@ -19,15 +20,15 @@ _READING = (
 )  # fmt: skip
 
 
-def recordings(options: Namespace, console: Console) -> Trajectories:
-    data = read(*options.files, forcing_frequency=options.forcing_frequency, **_reading(options))
+def recordings(options: Namespace, console: Console) -> Dataset:
+    data = dataset_of(read(*options.files, forcing_frequency=options.forcing_frequency, **_reading(options)))
     console.say(f"read {describe(data)}")
     return data
 
 
-def recordings_for(model: Model, options: Namespace, console: Console) -> Trajectories:
+def recordings_for(model: Model, options: Namespace, console: Console) -> Dataset:
     """The files, prepared as the model's own data were."""
-    delays, given = (0,) if model._record.windowed else model._record.delays, _reading(options)
+    delays, given = (0,) if record_of(model).windowed else record_of(model).delays, _reading(options)
     names = model.channels[: len(model.channels) // len(delays)]
     chosen: dict[str, Any] = given | {
         "channels": given["channels"] or names,
@@ -37,7 +38,7 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Trajec
         chosen["dt"] = options.dt or model.dt
     while True:
         try:
-            data = read(*options.files, **chosen)
+            data = dataset_of(read(*options.files, **chosen))
             break
         except StepUnknown:
             if chosen["dt"] or not model.dt:
@@ -58,13 +59,13 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Trajec
     return data.embed(len(delays), lag=delays[1]) if len(delays) > 1 else data
 
 
-def embedded(data: Trajectories, options: Namespace, console: Console) -> Trajectories:
+def embedded(data: Dataset, options: Namespace, console: Console) -> Dataset:
     """In delay coordinates, if they are asked for."""
     if options.delays is None and options.lag is None:
         return data
-    data = data.embed(options.delays, lag=options.lag)
-    if data._span:
-        console.say(f"embedded with --delays {len(data._offsets)} --lag {data._offsets[1]}")
+    data = dataset_of(trajectories_of(data).embed(options.delays, lag=options.lag))
+    if data.span:
+        console.say(f"embedded with --delays {len(data.offsets)} --lag {data.offsets[1]}")
     return data
 
 

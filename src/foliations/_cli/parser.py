@@ -4,6 +4,7 @@ import re
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from typing import Any, NoReturn
 
+from .._fitting.options import ENCODERS
 from .._version import __version__
 from . import values
 
@@ -146,7 +147,7 @@ def _fitting(parser: ArgumentParser) -> None:
     )
     add("--order", type=int, metavar="N", help="the polynomials' degree")
     _state(group)
-    add("--encoder", choices=("auto", "dense", "weighted", "compressed"), default="auto", help="its kind")
+    add("--encoder", choices=ENCODERS, default="auto", help="its kind")
     add("--loss", choices=("auto", "step", "trajectory"), default="auto", help="trajectory suits sensor noise")
     add("--uncertainty", action="store_true", help="resample the fit, so that the backbone can have bands")
     add("--checkpoint", metavar="FILE", help="keep the fit so far here; the same command resumes from it")

@@ -70,5 +70,8 @@ class Span:
     low: Array
     high: Array
 
+    def __str__(self) -> str:
+        return " and ".join(f"{low:g} to {high:g}" for low, high in zip(self.low, self.high, strict=True))
+
     def scale(self, values: Array) -> Array:
         return (2 * values - self.low - self.high) / (self.high - self.low)

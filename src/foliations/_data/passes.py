@@ -1,8 +1,11 @@
 """The pass over the data: a sum over chunks, whether they are in memory, on disk or on a cluster."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial, reduce
 from typing import Any
+
+import numpy as np
 
 from .._exceptions import DataError
 from .._threads import limited
@@ -13,15 +16,7 @@ from .chunk import Chunk
 Work = Callable[[Batch, Any], Array]
 Pass = Callable[[Work, Any], Array]
 _MOST_TASKS = 64
-
-
-def _total(terms: Iterable[Array]) -> Array:
-    """A running sum, in the order given, so that memory is bounded and the result is repeatable."""
-    iterator = iter(terms)
-    total = next(iterator)
-    for term in iterator:
-        total = total + term
-    return total
+_total = partial(reduce, np.add)  # a running sum in the order given, so memory is bounded and the result repeatable
 
 
 class _Parcel:

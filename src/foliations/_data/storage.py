@@ -3,6 +3,7 @@
 import mmap
 import os
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,9 +53,7 @@ class Slab:
     def read(self) -> Array:
         if isinstance(self.array, Pairs):
             return np.stack([self._half(self.array.x).read(), self._half(self.array.y).read()], 1)
-        if isinstance(self.array, _Address):
-            return self.array.read(self.index)
-        return np.asarray(self.array[self.index])
+        return self.array(self.index) if isinstance(self.array, partial) else np.asarray(self.array[self.index])
 
     def _half(self, array: Any) -> "Slab":
         return array if isinstance(array, Slab) else Slab(array, self.index[:1])
@@ -68,9 +67,9 @@ class Slab:
             if root is None or root.mode == "c" or not root.filename:
                 return Slab, (np.asarray(view), ())
             offset = root.offset + view.ctypes.data - root.ctypes.data
-            return Slab, (_Mapped(os.fspath(root.filename), offset, view.shape, view.strides, view.dtype), ())
+            return Slab, (partial(_read_mapped, root.filename, (view.shape, view.dtype, offset, view.strides)), ())
         if type(array).__module__.startswith("h5py"):
-            return Slab, (_Dataset(os.path.abspath(array.file.filename), array.name), self.index)
+            return Slab, (partial(_read_hdf5, os.path.abspath(array.file.filename), array.name), self.index)
         return Slab, (array, self.index)
 
 
@@ -82,32 +81,13 @@ def _mapped_root(array: Any) -> Any:
     return None
 
 
-@dataclass(frozen=True)
-class _Address:
-    path: str
-
-    def read(self, index: tuple[slice, ...]) -> Array:
-        raise NotImplementedError
+def _read_mapped(path: str, layout: tuple[Any, ...], index: tuple[slice, ...]) -> Array:
+    shape, dtype, offset, strides = layout
+    return np.array(np.ndarray(shape, dtype, np.memmap(path, np.uint8, "r"), offset, strides)[index])
 
 
-@dataclass(frozen=True)
-class _Mapped(_Address):
-    offset: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    dtype: Any
+def _read_hdf5(path: str, name: str, index: tuple[slice, ...]) -> Array:
+    import h5py
 
-    def read(self, index: tuple[slice, ...]) -> Array:
-        whole = np.memmap(self.path, np.uint8, "r")
-        return np.array(np.ndarray(self.shape, self.dtype, whole, self.offset, self.strides)[index])
-
-
-@dataclass(frozen=True)
-class _Dataset(_Address):
-    name: str
-
-    def read(self, index: tuple[slice, ...]) -> Array:
-        import h5py
-
-        with h5py.File(self.path, "r") as file:
-            return np.asarray(file[self.name][index])
+    with h5py.File(path, "r") as file:
+        return np.asarray(file[name][index])

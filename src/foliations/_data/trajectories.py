@@ -1,7 +1,6 @@
 """The public container of runs."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,9 @@ import numpy as np
 from .._checks import one_of, positive, real, whole
 from .._exceptions import DataError
 from .._types import Array
-from .batch import Batch, ranges, spread
-from .chunk import Chunk
-from .embedding import choose_embedding
-from .forcing import Span, frequencies
-from .spikes import SpikeFilter
-from .storage import Pairs, Slab, as_array, in_memory
-
-_CHUNK_VALUES = 2**19  # numbers in one chunk
-_SPIKE_VALUES = 2**21  # numbers searched for spikes before the rest are trusted
+from .dataset import Dataset
+from .forcing import frequencies
+from .storage import Pairs, as_array, in_memory
 
 
 class Trajectories:
@@ -53,21 +46,18 @@ class Trajectories:
         channels: Sequence[str] | None = None,
         gaps: str = "error",
     ) -> None:
-        self._dt = positive("dt", dt)
-        self._rates = frequencies(forcing_frequency)
-        self._split_gaps = one_of("gaps", gaps, "error", "split") == "split"
-        self._stack, self._list, self._lengths, self._signals = _arrange(states)
-        self._phase = _start_phases(phase, len(self._lengths), len(self._rates))
-        self._phase_given = phase is not None
-        self._parameter = _parameters(parameter, len(self._lengths))
-        self._names = tuple(f"x{i}" for i in range(self._signals)) if channels is None else _names(channels)
-        if len(self._names) != self._signals:
-            raise DataError(f"channels has {len(self._names)} names for {self._signals} channels. Name each.")
-        self._offsets = np.zeros(1, np.int64)
-        self._spikes: SpikeFilter | None = None
-        arrays = [self._stack.x, self._stack.y] if isinstance(self._stack, Pairs) else self._list or [self._stack]
-        if all(map(in_memory, arrays)):  # arrays on disk are checked as they are read
-            for chunk in self._chunks():
+        dt, rates = positive("dt", dt), frequencies(forcing_frequency)
+        split = one_of("gaps", gaps, "error", "split") == "split"
+        arrays, lengths, signals = _arrange(states)
+        phases, values = start_phases(phase, len(lengths), len(rates)), _parameters(parameter, len(lengths))
+        names = tuple(f"x{i}" for i in range(signals)) if channels is None else _names(channels)
+        if len(names) != signals:
+            raise DataError(f"channels has {len(names)} names for {signals} channels. Name each.")
+        starts = np.broadcast_to(0.0, len(lengths))
+        self._data = Dataset(dt, arrays, lengths, names, rates, phases, phase is not None, values, starts, split)
+        parts = [arrays.x, arrays.y] if isinstance(arrays, Pairs) else arrays if isinstance(arrays, list) else [arrays]
+        if all(map(in_memory, parts)):  # arrays on disk are checked as they are read
+            for chunk in self._data.chunks():
                 chunk.recorded()
 
     @classmethod
@@ -82,14 +72,14 @@ class Trajectories:
         pairs = cls(Pairs(x, y), dt, **options)
         if not (in_memory(x) and in_memory(y)):
             return pairs
-        where = np.hstack([pairs._phase, pairs._parameter])
-        jump = where[1:] - where[:-1] - pairs._rotation
-        jump[:, : len(pairs._rates)] = np.abs(np.exp(1j * jump[:, : len(pairs._rates)]) - 1)
+        data = dataset_of(pairs)
+        jump = np.diff(np.hstack([data.phase, data.parameter]), axis=0) - data.rotation
+        jump[:, : len(data.rates)] = np.abs(np.exp(1j * jump[:, : len(data.rates)]) - 1)
         joined = (x[1:] == y[:-1]).reshape(len(x) - 1, -1).all(1) & (np.abs(jump) < 1e-9).all(1)
         if joined.mean() < 0.5:
             return pairs
         edges = np.flatnonzero(np.r_[True, ~joined, True])
-        for name, values in (("phase", pairs._phase), ("parameter", pairs._parameter)):
+        for name, values in (("phase", data.phase), ("parameter", data.parameter)):
             options[name] = values[edges[:-1]] if values.size else None
         runs = [np.concatenate([x[a:b], y[b - 1 : b]]) for a, b in zip(edges[:-1], edges[1:], strict=True)]
         return cls(runs, dt, **options)
@@ -99,130 +89,51 @@ class Trajectories:
 
         What is left out is chosen from the signals' spectrum.
         """
-        if self._span:
-            raise DataError("These data are embedded already. Call embed on the original Trajectories.")
         delays = None if delays is None else whole("delays", delays, 1)
-        lag = None if lag is None else whole("lag", lag, 1)
-        if delays is None:
-            delays, lag = choose_embedding(self._repaired()[0]._sample(2**18, 2**16), len(self._rates), lag)
-        embedded = copy(self)
-        embedded._offsets = np.arange(delays) * (lag or 1)
-        if embedded.pairs == 0:
-            raise DataError(
-                f"delays={delays} with lag={lag or 1} spans {embedded._span + 1} samples, but the longest run has "
-                f"{self._lengths.max()}. Lower delays or lag."
-            )
-        return embedded
+        return trajectories_of(self._data.embed(delays, None if lag is None else whole("lag", lag, 1)))
 
     @property
     def dt(self) -> float:
-        return self._dt
+        return self._data.dt
 
     @property
     def forcing_frequency(self) -> float | tuple[float, ...] | None:
-        return public_frequency(self._rates)
+        return public_frequency(self._data.rates)
 
     @property
     def channels(self) -> tuple[str, ...]:
         """Names of the state's coordinates."""
-        return tuple(f"{name}[+{k}]" if k else name for k in self._offsets for name in self._names)
+        return self._data.channels
 
     @property
     def pairs(self) -> int:
         """How many states have a successor, gaps included."""
-        return int(np.maximum(self._lengths - self._span - 1, 0).sum())
+        return self._data.pairs
 
     def __len__(self) -> int:
-        return len(self._lengths)
+        return len(self._data)
 
     def run(self, index: int) -> tuple[Array, Array | None]:
         """One run's states (time, n), with NaN at gaps, and their phases (None if unforced)."""
-        index = range(len(self))[index]
-        signals = self._chunk(np.array([[index, 0, self._lengths[index]]])).slabs[0].read()
-        steps = np.arange(max(self._lengths[index] - self._span, 0))
-        states = signals.reshape(-1, self._signals)[steps[:, None] + self._offsets].astype(float)
-        phase = self._phase[index] + steps[:, None] * self._rates * self._dt
-        shaped = None if not len(self._rates) else phase[:, 0] if len(self._rates) == 1 else phase
-        return states.reshape(len(steps), len(self.channels)), shaped
+        return self._data.run(range(len(self))[index])
 
     def __repr__(self) -> str:
-        forcing = f", forcing_frequency={self.forcing_frequency}" if len(self._rates) else ""
+        forcing = f", forcing_frequency={self.forcing_frequency}" if self.forcing_frequency else ""
         size = f"{len(self)} runs, {self.pairs} pairs, {len(self.channels)} channels"
-        return f"Trajectories({size}, dt={self._dt:g}{forcing})"
-
-    @property
-    def _span(self) -> int:
-        return int(self._offsets[-1])
-
-    @property
-    def _rotation(self) -> Array:
-        return np.r_[self._rates * self._dt, np.zeros(self._parameter.shape[1])]
-
-    @property
-    def _parameter_span(self) -> Span:
-        return Span(self._parameter.min(0), self._parameter.max(0))
-
-    def _forced_at(self, rates: Array) -> "Trajectories":
-        """These runs under a forcing whose phases are not known."""
-        forced = copy(self)
-        forced._rates, forced._phase, forced._phase_given = rates, np.zeros((len(self), len(rates))), False
-        return forced
-
-    def _pieces(self, steps: int) -> Array:
-        """Rows (run, first sample, samples) that hold every pair once, at most `steps` in each."""
-        pairs = np.maximum(self._lengths - self._span - 1, 0)
-        counts = -(-pairs // steps)
-        first = ranges(0 * counts, counts) * steps
-        samples = np.minimum(np.repeat(pairs, counts) - first, steps) + self._span + 1
-        return np.stack([np.repeat(np.arange(len(self)), counts), first, samples], 1)
-
-    def _chunk(self, pieces: Array, span: Span | None = None) -> Chunk:
-        if self._list:
-            slabs = [Slab(self._list[run], (slice(a, a + count),)) for run, a, count in pieces.tolist()]
-        else:  # neighbouring runs are read in one slice
-            edges = np.flatnonzero(np.r_[True, (np.diff(pieces, axis=0) != (1, 0, 0)).any(1), True])
-            groups = zip(pieces[edges[:-1]].tolist(), np.diff(edges).tolist(), strict=True)
-            slabs = [Slab(self._stack, (slice(r, r + k), slice(a, a + count))) for (r, a, count), k in groups]
-        runs = pieces[:, 0]
-        where = np.hstack([self._phase[runs], (span or self._parameter_span).scale(self._parameter[runs])])
-        return Chunk(
-            tuple(slabs), pieces, where, self._rotation, self._signals, self._offsets, self._split_gaps, self._spikes
-        )
-
-    def _chunks(self) -> list[Chunk]:
-        """Every pair once, in chunks of bounded size."""
-        steps, span = max(_CHUNK_VALUES // max(len(self.channels), 8), 1024), self._parameter_span
-        pieces = self._pieces(steps)
-        groups = np.split(pieces, np.flatnonzero(np.diff((np.cumsum(pieces[:, 2]) - 1) // steps)) + 1)
-        return [self._chunk(group, span) for group in groups]
-
-    def _sample_chunk(self, pairs: int, steps: int) -> Chunk:
-        """All the data if they have at most `pairs`; else about that many, in pieces of up to `steps`."""
-        if self.pairs <= pairs:
-            return self._chunk(self._pieces(pairs))
-        pieces = self._pieces(steps)
-        most = max(len(pieces) * pairs // self.pairs, 1)
-        group = -(-most // 1024)  # few reads, however short the runs
-        rows = (spread(len(pieces) // group, most // group)[:, None] * group + np.arange(group)).ravel()
-        return self._chunk(pieces[rows])
-
-    def _sample(self, pairs: int, steps: int) -> Batch:
-        return self._sample_chunk(pairs, steps).load()
-
-    def _repaired(self) -> tuple["Trajectories", int]:
-        """These data with spikes repaired as they are read, and how many a sample of them holds."""
-        batch = self._sample_chunk(_SPIKE_VALUES // max(self._signals, 16), 2**12).recorded()
-        spikes = SpikeFilter.learn(batch)
-        count = 0 if spikes is None else spikes.repair(batch)[1]
-        repaired = copy(self)
-        repaired._spikes = spikes if count else None
-        return repaired, count
+        return f"Trajectories({size}, dt={self.dt:g}{forcing})"
 
 
-def require_trajectories(data: Any) -> Trajectories:
+def dataset_of(data: Any) -> Dataset:
+    """The one way from the user's object to the value that the stages see."""
     if not isinstance(data, Trajectories):
         raise DataError(f"data must be Trajectories, but is {type(data).__name__}. Use Trajectories(states, dt).")
-    return data
+    return data._data  # noqa: SLF001
+
+
+def trajectories_of(data: Dataset) -> Trajectories:
+    wrapped = object.__new__(Trajectories)
+    wrapped._data = data  # noqa: SLF001
+    return wrapped
 
 
 def public_frequency(rates: Array) -> float | tuple[float, ...] | None:
@@ -233,8 +144,8 @@ def _names(channels: Sequence[str]) -> tuple[str, ...]:
     return (str(channels),) if np.ndim(channels) == 0 else tuple(map(str, channels))
 
 
-def _arrange(states: Any) -> tuple[Any, list[Any], Array, int]:
-    """(a stack of runs or None, a list of runs or [], their lengths, the number of channels)."""
+def _arrange(states: Any) -> tuple[Any, Array, int]:
+    """(a stack or a list of runs, their lengths, the number of channels)."""
     if isinstance(states, np.ndarray) and states.dtype == object:
         states = list(states.ravel())
     if isinstance(states, list | tuple) and states and not np.isscalar(states[0]):
@@ -271,10 +182,10 @@ def _arrange(states: Any) -> tuple[Any, list[Any], Array, int]:
             f"states has {widths[0]} channels but only {lengths.sum()} samples, so it looks transposed. "
             "The state is the last axis: pass the transpose."
         )
-    return stack, runs, lengths.astype(np.int64), widths[0]
+    return runs or stack, lengths.astype(np.int64), widths[0]
 
 
-def _start_phases(phase: Any, runs: int, phases: int) -> Array:
+def start_phases(phase: Any, runs: int, phases: int) -> Array:
     if phase is not None and not phases:
         raise DataError("phase was given without forcing_frequency. Give both, or neither if unforced.")
     values = np.zeros(()) if phase is None else real("phase", phase).copy()

@@ -124,7 +124,7 @@ def _model(
             raise DataError(
                 f"modes={modes!r} has no {lacking}: mode {resonance.mode} is in {resonance}. {resonance.remedy(chosen)}"
             )
-        encoder, encoder_order = _encoder(steady, chosen, found, encoder_order, notes)
+        encoder, encoder_order, limits = _encoder(steady, chosen, found, encoder_order)
         judge = _judge(steady, chosen, found, encoder, dt)
         radii, curve, amplitude, met = judge.trusted(natural_radius(found.space, found.modal), tolerance)
         if met > max(0.1, tolerance):
@@ -135,7 +135,7 @@ def _model(
         if amplitude < 1e-12 * np.abs(equations.guess).max():  # Newton's method stopped just short of a singularity
             raise equations.singular()
         reach = judge.encoder_reach(float(radii.max()), max(met, 10 * tolerance))
-    notes += spectral_warnings(steady.spectrum, chosen, equations.rates)
+    notes += limits + spectral_warnings(steady.spectrum, chosen, equations.rates)
     if (resonance := divisions.near(steady, float(radii.max()))) and not any("resonance" in note for note in notes):
         notes.append(f"Mode {resonance.mode} is near {resonance}, which limits the trusted range.")
     if miss > tolerance:
@@ -161,13 +161,14 @@ def _model(
 
 
 def _encoder(
-    steady: Steady, chosen: tuple[int, ...], found: Parametrisation, order: int | None, notes: list[str]
-) -> tuple[Polynomial, int]:
+    steady: Steady, chosen: tuple[int, ...], found: Parametrisation, order: int | None
+) -> tuple[Polynomial, int, list[str]]:
     """The encoder and its order, which stops short of any resonance that forbids the foliation."""
     if order is not None and order > found.space.order:
         raise DataError(f"encoder_order={order} exceeds order={found.space.order}. Raise order too.")
     order, pure_order = encoder_orders(steady, found, order)
     monomials, series, divisions = foliate(steady, found, order, pure_order)
+    notes = []
     if resonance := divisions.exact(steady):
         order = resonance.order - 1
         notes.append(
@@ -177,7 +178,7 @@ def _encoder(
         )
         monomials, series, _ = foliate(steady, found, order, pure_order)
     sign = steady.coordinates.sign
-    return real_polynomial(monomials, steady.basis, series, sign, sign[found.rows]), order
+    return real_polynomial(monomials, steady.basis, series, sign, sign[found.rows]), order, notes
 
 
 def _judge(

@@ -9,7 +9,7 @@ from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._analysis.parametrisation import Parametrisation, lie_operator
-from .._threads import plain
+from .._threads import contiguous
 from .._types import Array
 
 
@@ -36,7 +36,7 @@ def real_polynomial(monomials: Monomials, basis: Basis, series: Array, inputs: A
     terms = flat.reshape(terms.shape).transpose(1, 2, 0)
     coefficients = np.zeros((len(terms), basis.size, len(powers)))
     coefficients[:, : terms.shape[1]] = np.where(outputs[:, None, None] < 0, -terms.imag, terms.real)
-    return Polynomial(monomials, basis, plain(coefficients))
+    return Polynomial(monomials, basis, contiguous(coefficients))
 
 
 @cache

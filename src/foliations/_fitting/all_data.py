@@ -11,7 +11,7 @@ from .._linear.chart import Chart
 from .._types import Array
 from .foliation import Foliation
 from .gauss_newton import Fit, Newton
-from .losses import Loss, Samples, residual
+from .losses import Loss, Samples, residual_of
 from .problem import Problem
 
 _MOST_PASSES = 10
@@ -25,10 +25,10 @@ def _sums(batch: Batch, argument: tuple[Chart, list[tuple[Foliation, Loss]]]) ->
     parts = []
     for foliation, loss in pairs:
         if not batch.pairs:
-            parts.append(np.zeros(2 + foliation.unknowns.size))
+            parts.append(np.zeros(2 + foliation.vector.size))
             continue
-        at = residual(foliation, Samples(batch, loss, foliation.layout.basis), loss)
-        parts.append(np.r_[at.samples.importance.sum(), at.value, at.gradient().ravel()])
+        residual = residual_of(foliation, Samples(batch, loss, foliation.layout.basis), loss)
+        parts.append(np.r_[residual.samples.importance.sum(), residual.value, residual.gradient().ravel()])
     return np.concatenate(parts)
 
 
@@ -42,7 +42,7 @@ class _Descent:
     def __init__(self, problem: Problem, fit: Fit, slack: float) -> None:
         self.problem, self.slack = problem, slack
         self.fit = replace(fit, converged=False, loss=replace(fit.loss, cap=_WILD))
-        self.trial, self.gradient = fit.foliation, np.zeros_like(fit.foliation.unknowns)
+        self.trial, self.gradient = fit.foliation, np.zeros_like(fit.foliation.vector)
         self.value, self.share, self.length = np.inf, 1.0, 1.0
         self.newton: Newton | None = None
         self.history: list[tuple[Array, Array]] = []
@@ -53,10 +53,10 @@ class _Descent:
             samples = Samples(self.problem.batch, self.fit.loss, self.trial.layout.basis)
             self.share = float(samples.importance.sum() / sums[0])
             self.newton = Newton.about(self.fit, samples, self.problem.rotation)
-        newton, unknowns = self.newton, self.trial.unknowns
+        newton, unknowns = self.newton, self.trial.vector
         value = self.share * newton.penalised(sums[1], unknowns)
         gradient = self.share * (sums[2:].reshape(unknowns.shape) + newton.penalty * unknowns)
-        moved = unknowns - self.fit.foliation.unknowns
+        moved = unknowns - self.fit.foliation.vector
         # A gain far below the scatter that the unknowns have anyway is not worth a pass.
         little = self.slack * max(newton.tolerance, 0.02 * unknowns.size * self.share / newton.equations)
         if not value < self.value:
@@ -99,7 +99,7 @@ def polish(problem: Problem, fits: list[Fit], over_all: Pass) -> list[Fit]:
             return sums
 
         sums = monitor.stage("all data", one_pass)
-        edges = np.cumsum([2 + descent.trial.unknowns.size for descent in active])
+        edges = np.cumsum([2 + descent.trial.vector.size for descent in active])
         for descent, part in zip(active, np.split(sums, edges[:-1]), strict=True):
             descent.take(part)
             monitor.current[descent.trial.layout.modes] = descent.fit

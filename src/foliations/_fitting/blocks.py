@@ -13,35 +13,35 @@ from .._algebra.monomials import side_by_side
 from .._algebra.polynomial import gram, symmetric_sum
 from .._data.batch import spread
 from .._linear.regression import norms
-from .._threads import lanes, launch, plain
+from .._threads import contiguous, lanes, launch
 from .._types import Array
 from ..kernels._polynomial import filtered_gram
 from .foliation import Layout
-from .losses import Residual
+from .losses import Residual, StepResidual
 
 
-def normal_blocks(at: Residual, rotation: Array) -> list[list[Array]]:
+def normal_blocks(residual: Residual, rotation: Array) -> list[list[Array]]:
     """For each kept mode and complex basis function, the normal matrix over the columns."""
-    layout = at.foliation.layout
+    layout = residual.foliation.layout
     turns = np.exp(1j * layout.basis.signed_waves @ rotation)
     distinct = 2 * len(layout.basis.waves) + 1  # the rest differ only in their parameter polynomial
-    build = _orbit_blocks if at.loss.window else _step_blocks
-    return [blocks * len(layout.basis.degrees) for blocks in build(at, turns[:distinct])]
+    build = _orbit_blocks if residual.loss.window else _step_blocks
+    return [blocks * len(layout.basis.degrees) for blocks in build(residual, turns[:distinct])]
 
 
-def _step_blocks(at: Residual, turns: Array) -> list[list[Array]]:
-    layout, rows = at.foliation.layout, at.samples.rows
-    weight = at.weight[rows]
+def _step_blocks(residual: Residual, turns: Array) -> list[list[Array]]:
+    layout, rows = residual.foliation.layout, residual.samples.rows
+    weight = residual.weight[rows]
     if len(rows) > 20 * layout.shape[2]:
         # High degrees are decided by the few far samples. A part of the near ones stands for the rest.
-        distance = norms(at.points[rows])
+        distance = norms(residual.points[rows])
         far = distance > np.quantile(distance, 0.8)
         use = far.copy()
         use[spread(len(rows), len(rows) // 4)] = True
         rows, weight = rows[use], (weight * np.where(far, 1.0, 4.0))[use]
     joint, (start, latent, end) = side_by_side(layout.encoder, layout.conjugate, layout.encoder)
     monomials = np.r_[layout.join(start, latent), end[layout.free]]
-    points = np.hstack([at.points[rows], at.z[rows], at.points[rows + 1]])
+    points = np.hstack([residual.points[rows], residual.z[rows], residual.points[rows + 1]])
     columns = np.stack([0 * monomials, monomials], 1)
     full = gram(joint, points, np.ones((len(rows), 1)), columns, weight)
     size, free = layout.shape[2], len(layout.free)
@@ -59,18 +59,18 @@ def _step_blocks(at: Residual, turns: Array) -> list[list[Array]]:
     return blocks
 
 
-def _orbit_blocks(at: Residual, turns: Array) -> list[list[Array]]:
-    layout, edges = at.foliation.layout, at.samples.batch.edges
+def _orbit_blocks(residual: Residual, turns: Array) -> list[list[Array]]:
+    layout, edges = residual.foliation.layout, residual.samples.batch.edges
     joint, (start, latent) = side_by_side(layout.encoder, layout.conjugate)
     size, free = layout.shape[2], len(layout.free)
-    columns = plain(np.stack([np.arange(size) >= free, layout.join(start, latent)], 1), np.int64)
-    points = np.hstack([at.points, at.z])
+    columns = contiguous(np.stack([np.arange(size) >= free, layout.join(start, latent)], 1), np.int64)
+    points = np.hstack([residual.points, residual.z])
 
     def block(multiplier: complex, turn: complex) -> Array:
         # An unstable mode saturates, so its sensitivity does not grow for ever.
         ratio = complex(multiplier / max(abs(multiplier), 1.0) / turn)
         out = np.zeros((lanes(len(points), 8192, 64 * size**2), 2, 2 * size, 2 * size))
-        launch(filtered_gram, points, joint.tree, columns, at.weight, edges, ratio, out)
+        launch(filtered_gram, points, joint.tree, columns, residual.weight, edges, ratio, out)
         real = symmetric_sum(out[:, 0]) - (1 - 1e-9) * symmetric_sum(out[:, 1])
         matrix = real[:size, :size] + real[size:, size:] + 1j * (real[:size, size:] - real[size:, :size])
         factor = np.r_[np.ones(free), np.full(size - free, 1 / turn)]
@@ -79,11 +79,22 @@ def _orbit_blocks(at: Residual, turns: Array) -> list[list[Array]]:
     return [[block(multiplier, turn) for turn in turns] for multiplier in layout.multipliers]
 
 
+def term_blocks(residual: Residual) -> list[Array]:
+    """Those of the encoder's added terms. For the trajectory loss they leave out the windows' free starts."""
+    if (terms := residual.foliation.terms) is None:
+        return []
+    mix = np.zeros((len(residual.miss), terms.outputs, terms.outputs + 1))
+    mix[..., :-1], mix[..., -1] = (
+        (residual.slope, -1.0) if isinstance(residual, StepResidual) else (np.eye(terms.outputs), 0.0)
+    )
+    return terms.blocks(residual.points, residual.samples.values, mix * np.sqrt(residual.weight)[:, None, None])
+
+
 class Preconditioner:
     """The blocks plus a diagonal penalty (basis functions, columns), factorised."""
 
     def __init__(self, layout: Layout, blocks: list[list[Array]], penalty: Array) -> None:
-        self._layout, self._blocks = layout, blocks
+        self._layout, self._blocks, self.penalty = layout, blocks, penalty
         self._roots = [[_inverse_root(b, p) for b, p in zip(row, penalty, strict=True)] for row in blocks]
 
     def __call__(self, gradient: Array) -> Array:

@@ -11,11 +11,14 @@ from .._data.batch import spread
 from .._types import Array
 from .gauss_newton import Fit
 from .losses import Fade, Samples
-from .main_foliation import leaves_undetermined
 from .problem import Problem
 from .sizes import ladder, monomial_budget
 
-_CHEAP = 500  # monomials
+_CHEAP, _CHEAP_COLUMNS = 500, 3000  # monomials, and those times basis functions, that cost little beside (U, R)
+_TOP_ORDER = 7  # the manifold needs no more, whatever the encoder has
+_CURVED = 4  # other dimensions, up to which V gets curved leaves
+_STEEP = 0.4  # V's least slope across the manifold, where it starts with 1
+_NARROWEST = 0.05  # of the amplitude: weights that fade faster would leave too few samples
 _SLACK = 10.0  # the manifold enters the backbone only through the amplitude
 
 
@@ -33,15 +36,15 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
         return []
     options, layout = problem.options, main.foliation.layout
     given = options.complement_order or options.order
-    top = given or min(max(layout.encoder.order, layout.conjugate.order), 7)
+    top = given or min(max(layout.encoder.order, layout.conjugate.order), _TOP_ORDER)
     costs = np.full(problem.dimension, np.inf)
     costs[layout.own] = 1.0
-    determined = options.complement_order or not leaves_undetermined(problem.runs, options)
+    determined = options.complement_order or not problem.linear_encoder
     size = comb(problem.dimension + top, top)
-    cheap = size <= _CHEAP and (options.complement_order or size * layout.basis.size <= 6 * _CHEAP)
+    cheap = size <= _CHEAP and (options.complement_order or size * layout.basis.size <= _CHEAP_COLUMNS)
     if determined and given and options.encoder in ("auto", "dense") and cheap:
         fits = _fit(problem, main, ladder(top), np.ones(problem.dimension), np.inf, top, fading=False)
-    elif determined and problem.dimension - len(layout.own) <= 4:
+    elif determined and problem.dimension - len(layout.own) <= _CURVED:
         budget = monomial_budget(layout.basis, problem.batch.pairs) / len(problem.others)
         fits = _fit(problem, main, ladder(top), np.minimum(costs, 2.0), budget, 3)
     else:
@@ -77,10 +80,12 @@ def _transverse(problem: Problem, fits: list[Fit]) -> bool:
     encoder, rows = stacked_encoder(fits), spread(len(problem.batch.states), 4000)
     others = np.concatenate([fit.foliation.layout.own for fit in fits])
     slope = encoder.jacobian(problem.batch.states[rows], encoder.basis(problem.batch.where[rows]))[:, :, others]
-    return bool(np.quantile(np.linalg.svd(slope, compute_uv=False)[:, -1], 0.005) > 0.4)
+    return bool(np.quantile(np.linalg.svd(slope, compute_uv=False)[:, -1], 0.005) > _STEEP)
 
 
 def _fade(problem: Problem, fits: list[Fit]) -> Fade:
     fade = Fade(stacked_encoder(fits), 1.0)
     samples = Samples(problem.batch, replace(fits[0].loss, fade=None), fits[0].loss.centre.basis)
-    return replace(fade, width=max(float(np.median(fade.relative_distance(samples.batch, samples.amplitude))), 0.05))
+    return replace(
+        fade, width=max(float(np.median(fade.relative_distance(samples.batch, samples.amplitude))), _NARROWEST)
+    )

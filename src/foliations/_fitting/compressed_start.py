@@ -1,15 +1,34 @@
 """The start of a compressed fit: a hierarchical singular value decomposition of a fitted polynomial."""
 
+from dataclasses import replace
 from itertools import permutations
+from math import comb
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._algebra.tucker import Node, Tucker, forest
 from .._types import Array
+from .foliation import Foliation
 
+_RANK = 6  # a core's normal equations cost its sixth power
+_FEW_QUADRATICS = 100  # up to this many monomials, the quadratic terms stay in the polynomial
 _SYMMETRIC = 3  # up to this degree a term is spread over every order of its factors; beyond, those are too many
+
+
+def compressed(foliation: Foliation, states: Array, order: int) -> Foliation:
+    """The foliation with its encoder's higher degrees compressed."""
+    wide, count = foliation.layout, states.shape[1]
+    low = 2 if order > 2 and comb(count + 2, 2) <= _FEW_QUADRATICS else 1
+    layout = replace(wide, encoder=Monomials.of(count, (f for f in wide.encoder.factors if len(f) <= low)))
+    encoder, conjugate = wide.split(foliation.unknowns)
+    unknowns = layout.join(encoder.coefficients[..., layout.encoder.positions(wide.encoder)], conjugate.coefficients)
+    foreign, degrees = np.setdiff1d(np.arange(count), wide.own), tuple(range(low + 1, order + 1))
+    sizes = (states**4).mean(0) ** 0.25  # high degrees act where a coordinate is large
+    tensors = decompose(encoder, foreign, degrees, 0.5**wide.basis.level, sizes + 1e-6 * sizes.max(), _RANK)
+    return Foliation(layout, unknowns, tensors)
 
 
 def decompose(
@@ -24,7 +43,7 @@ def decompose(
         index, entries = _entries(polynomial, foreign, degree, sizes)
         legs = [emphasis, sizes[foreign], *[sizes] * (degree - 1)]
         cores += _truncate(forest((degree,)), index, entries, legs, rank)
-    return Tucker(polynomial.variables, foreign, emphasis, degrees, tuple(cores)).orthonormal()
+    return Tucker(polynomial.variables, foreign, polynomial.basis, emphasis, degrees, tuple(cores)).orthonormal()
 
 
 def _entries(polynomial: Polynomial, foreign: Array, degree: int, sizes: Array) -> tuple[Array, Array]:

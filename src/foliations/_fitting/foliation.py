@@ -1,12 +1,13 @@
 """One foliation: an encoder, its conjugate map, and which of their coefficients are unknown."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._algebra.basis import Basis
+from .._algebra.encoder import Encoder, Sum, Terms
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._types import Array
@@ -81,10 +82,23 @@ class Foliation:
 
     layout: Layout
     unknowns: Array
+    terms: Terms | None = None  # added to the encoder
+
+    @cached_property
+    def vector(self) -> Array:
+        """All that the fitter moves: the unknowns, then those of the terms."""
+        return self.unknowns.ravel() if self.terms is None else np.r_[self.unknowns.ravel(), self.terms.unknowns]
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        return vector[: self.unknowns.size].reshape(self.unknowns.shape), vector[self.unknowns.size :]
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        return self.polynomials[0] if self.terms is None else Sum(self.polynomials[0], self.terms)
 
     @cached_property
     def polynomials(self) -> tuple[Polynomial, Polynomial]:
-        """The encoder and the conjugate map."""
+        """The encoder without its terms, and the conjugate map."""
         layout = self.layout
         encoder, conjugate = layout.split(self.unknowns)
         count = len(layout.own)
@@ -97,10 +111,11 @@ class Foliation:
         return encoder, conjugate
 
     def moved(self, step: Array) -> "Foliation":
-        return replace(self, unknowns=self.unknowns + step)
+        dense, rest = self.split(step)
+        return Foliation(self.layout, self.unknowns + dense, self.terms and self.terms.moved(rest))
 
     def grown(self, layout: Layout) -> "Foliation":
         """The same foliation with room for more terms: the warm start of a larger fit."""
         encoder, conjugate = self.layout.split(self.unknowns)
         wide = encoder.widen(layout.encoder, layout.basis), conjugate.widen(layout.conjugate, layout.basis)
-        return Foliation(layout, layout.join(wide[0].coefficients, wide[1].coefficients))
+        return Foliation(layout, layout.join(wide[0].coefficients, wide[1].coefficients), self.terms)

@@ -5,15 +5,20 @@ from dataclasses import dataclass, replace
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from .._types import Array
-from .blocks import Preconditioner, normal_blocks
+from .blocks import Preconditioner, normal_blocks, term_blocks
 from .foliation import Foliation
-from .losses import Loss, Residual, Samples, residual
+from .losses import Loss, Residual, Samples, residual_of
 from .prior import Groups, Prior
 
 _EXACT = 1e-12  # a relative error that is all rounding
-_MOST_ITERATIONS = 60
+_FAST = 0.3  # the share of the loss that a step removes, above which the misses are still changing their kind
+_MOST_ITERATIONS = 60  # of conjugate gradients; a longer solve outruns the linearisation
+_FIRST_DAMPING = 0.1  # of the loss: the price of a unit step in added terms, which need not be linear in their unknowns
+_SLIGHT_DAMPING = 1e-3  # below this it holds no step back, so a small gain means the end
+_GOOD_ENOUGH = 1e-6  # relative error at which added terms stop, or they would crawl on towards zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +27,7 @@ class Fit:
 
     foliation: Foliation
     loss: Loss
-    prior: Prior
+    prior: Prior = ()
     strength: float = 1.0  # multiplies the penalties
     converged: bool = False
     steps: int = 0
@@ -51,12 +56,14 @@ At = TypeVar("At", bound=Linearised)
 class Descent(Generic[At]):
     """Damped steps on a loss with a diagonal penalty."""
 
-    at: At
+    residual: At
     penalty: Array
     solver: Callable[[Array], Array]  # nearly inverts the penalised normal matrix
     tolerance: float  # the share of the loss that a step must promise
     rounding: float = 0.0  # a loss that is as good as none
     inexact: float = 0.0  # the share of the loss that errors in the gradient may promise in vain
+    damping: Array | float = 0.0  # shortens steps, but is no part of the loss
+    length: float = 1.0  # the share of the last step that was taken
 
     def penalised(self, value: float, unknowns: Array) -> float:
         return value + float((self.penalty * unknowns**2).sum())
@@ -68,7 +75,7 @@ class Descent(Generic[At]):
         size = float(np.vdot(rest, direction))
         gains: list[float] = []
         while len(gains) < _MOST_ITERATIONS and size > 0:
-            image = self.at.product(direction) + self.penalty * direction
+            image = self.residual.product(direction) + (self.penalty + self.damping) * direction
             length = size / (float(np.vdot(direction, image)) + 1e-300)
             if not length > 0:
                 break
@@ -86,12 +93,12 @@ class Descent(Generic[At]):
 
     def advance(self, slack: float) -> tuple[float, bool]:
         """Take one damped step. Returns the share of the loss that it removed, and whether that was the last."""
-        at, unknowns = self.at, self.at.unknowns
-        before = self.penalised(at.value, unknowns)
-        step, predicted = self.solve(at.gradient() + self.penalty * unknowns, before, slack)
+        residual, unknowns = self.residual, self.residual.unknowns
+        before = self.penalised(residual.value, unknowns)
+        step, predicted = self.solve(residual.gradient() + self.penalty * unknowns, before, slack)
 
         def attempt(length: float) -> tuple[float, At]:
-            trial = at.moved(length * step)
+            trial = residual.moved(length * step)
             return before - self.penalised(trial.value, trial.unknowns), trial
 
         for length in (1.0, 0.5, 0.2, 0.05, 0.01):
@@ -101,7 +108,8 @@ class Descent(Generic[At]):
         if length == 1 and 1.2 * predicted < gain < 0.5 * before:  # reweighting takes steps that are too short
             gain, trial = max((gain, trial), attempt(min(1 / max(2 - gain / predicted, 0.4), 2)), key=lambda t: t[0])
         if gain > 0:
-            self.at = trial
+            self.residual = trial
+        self.length = length
         small = slack * self.tolerance * before + self.rounding
         stalled = gain < small and predicted < self.inexact * before
         return max(gain, 0.0) / (before + 1e-300), predicted < small or stalled
@@ -110,25 +118,39 @@ class Descent(Generic[At]):
 class Newton(Descent[Residual]):
     """The descent of a polynomial foliation, about one residual."""
 
-    solver: Preconditioner
-
-    def __init__(self, fit: Fit, at: Residual, groups: Groups, blocks: list[list[Array]], share: float = 1.0) -> None:
-        """`share` is the part of all the data that `at` has seen."""
-        layout = fit.foliation.layout
-        self.equations = float(at.samples.importance.sum()) * len(layout.own)
-        self.variance = float(at.robustness @ at.error**2) / self.equations + _EXACT**2
-        penalty = groups.penalty(share * fit.strength * self.variance)
+    def __init__(
+        self, fit: Fit, residual: Residual, groups: Groups, blocks: list[list[Array]], share: float = 1.0,
+        damping: float = _FIRST_DAMPING,
+    ) -> None:  # fmt: skip
+        """`share` is the part of all the data that `residual` has seen."""
+        layout, extra = fit.foliation.layout, residual.unknowns.size - fit.foliation.unknowns.size
+        self.equations = float(residual.samples.importance.sum()) * len(layout.own)
+        self.variance = float(residual.robustness @ residual.error**2) / self.equations + _EXACT**2
+        noise = share * fit.strength * self.variance
+        self.dense = Preconditioner(layout, blocks, groups.penalty(noise))
+        # The data have unit size, so the terms' prior has unit variance.
+        penalty = np.r_[np.broadcast_to(self.dense.penalty, layout.shape).ravel(), np.full(extra, noise)]
+        brake = damping * residual.value
+        self._factors = [
+            cho_factor(b + (noise + brake + 1e-12 * b.trace()) * np.eye(len(b))) for b in term_blocks(residual)
+        ]
         # Noise leaves a loss that no step removes, so there a gain is compared with one sample's part of it.
-        tolerance = max(share / self.equations, 3e-6) if fit.loss.window else 1e-2
+        tolerance = max(share * max(0.02 * extra, 1) / self.equations, 3e-6) if fit.loss.window else 1e-2
         # The trajectory loss's gradient is exact only to second order in the noise, which bounds what is reachable.
         inexact = 1e-3 if fit.loss.window else 0.0
-        solver = Preconditioner(layout, blocks, penalty)
-        super().__init__(at, penalty, solver, tolerance, self.equations * _EXACT**2, inexact)
+        rounding = self.equations * (1e-2 * _GOOD_ENOUGH**2 if extra else _EXACT**2)
+        brakes = np.r_[np.zeros(len(penalty) - extra), np.full(extra, brake)]
+        super().__init__(residual, penalty, self._precondition, tolerance, rounding, inexact, brakes)
+
+    def _precondition(self, gradient: Array) -> Array:
+        dense, rest = self.residual.foliation.split(gradient)
+        parts = np.split(rest, np.cumsum([len(factor) for factor, _ in self._factors], dtype=int))
+        return np.concatenate([self.dense(dense).ravel(), *map(cho_solve, self._factors, parts)])
 
     @classmethod
     def about(cls, fit: Fit, samples: Samples, rotation: Array, share: float = 1.0) -> "Newton":
-        at = residual(fit.foliation, samples, fit.loss)
-        return cls(fit, at, Groups(fit.foliation.layout, fit.prior), normal_blocks(at, rotation), share)
+        residual = residual_of(fit.foliation, samples, fit.loss)
+        return cls(fit, residual, Groups(fit.foliation.layout, fit.prior), normal_blocks(residual, rotation), share)
 
 
 def minimise(
@@ -139,26 +161,30 @@ def minimise(
     The robust scale and the penalties are learned while the loss still falls fast, and then held.
     """
     layout, loss = fit.foliation.layout, fit.loss
-    groups, at = Groups(layout, fit.prior), residual(fit.foliation, samples, loss)
+    groups, residual = Groups(layout, fit.prior), residual_of(fit.foliation, samples, loss)
     blocks: list[list[Array]] = []
     built_at, converged, learning, count = np.inf, False, True, 0
+    damping = 0.0 if fit.foliation.terms is None else _FIRST_DAMPING
     while count < most and not converged:
         count += 1
         if learning:
-            typical = float(np.median(at.error[samples.rows]))
+            typical = float(np.median(residual.error[samples.rows]))
             loss = replace(loss, scale=(3 if loss.window else 1) * typical + _EXACT)
-            at = at.under(loss)
-            if not blocks or at.value < built_at / 1e3:
-                blocks, built_at = normal_blocks(at, rotation), at.value
-            newton = Newton(fit, at, groups, blocks)
+            residual = residual.under(loss)
+            if not blocks or residual.value < built_at / 1e3:
+                blocks, built_at = normal_blocks(residual, rotation), residual.value
+        if learning or damping:
+            newton = Newton(fit, residual, groups, blocks, damping=damping)
         gain, converged = newton.advance(slack)
-        at = newton.at
+        residual, converged = newton.residual, converged and (damping < _SLIGHT_DAMPING or newton.length < 1)
+        damping *= 0.2 if newton.length == 1 else 4.0
         if learning:
             if fit.strength == 1:  # learning from stronger penalties would feed on its own shrinkage
-                groups.learn(at.foliation.unknowns, groups.determined(newton.solver, newton.penalty))
-            learning = gain > 0.3 or count < 3
-        if notify(float(at.error[samples.rows].mean())) or gain == 0:
+                groups.learn(residual.foliation.unknowns, groups.determined(newton.dense))
+            learning = gain > _FAST or count < 3
+        if notify(float(residual.error[samples.rows].mean())) or gain == 0:
             break
-    removed = (at.foliation.unknowns * newton.solver.curvature(at.foliation.unknowns)).sum((0, 2))
+    removed = (residual.foliation.unknowns * newton.dense.curvature(residual.foliation.unknowns)).sum((0, 2))
     shares = np.bincount(layout.basis.level, removed) / (newton.variance * newton.equations)
-    return Fit(at.foliation, loss, groups.prior, fit.strength, converged, fit.steps + count, tuple(shares.tolist()))
+    steps = fit.steps + count
+    return Fit(residual.foliation, loss, groups.prior, fit.strength, converged, steps, tuple(shares.tolist()))

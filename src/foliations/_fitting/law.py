@@ -111,7 +111,7 @@ def law_of(terms: Array, unknowns: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class LawFit:
-    at: LawResidual  # its weights are the inverse variances of independent real equations
+    residual: LawResidual  # its weights are the inverse variances of independent real equations
     variances: Array  # of the prior
     window: int
     steps: int
@@ -133,11 +133,11 @@ class LawFit:
     @cached_property
     def scatter(self) -> Array:
         """Laws (knots, unknowns) whose sum with independent standard normal factors is the law's uncertainty."""
-        count = self.at.terms.shape[1]
-        change = np.ptp(pairs(spline_at(self.at.law, np.exp(self.at.logs.real))), axis=0)
+        count = self.residual.terms.shape[1]
+        change = np.ptp(pairs(spline_at(self.residual.law, np.exp(self.residual.logs.real))), axis=0)
         spare = np.repeat((_SPARE * change) ** 2, count) * np.tile(_GROUP < _POWERS - 1, 2)
-        root = np.linalg.inv(np.linalg.cholesky(_penalised(self.at.normal, np.maximum(self.variances, spare)))).T
-        return np.stack([law_of(self.at.terms, column) for column in root.T], 1)
+        root = np.linalg.inv(np.linalg.cholesky(_penalised(self.residual.normal, np.maximum(self.variances, spare)))).T
+        return np.stack([law_of(self.residual.terms, column) for column in root.T], 1)
 
 
 def fit_law(frames: Batch, least: float, guess: Array | None, simple: bool) -> LawFit | None:
@@ -169,12 +169,12 @@ def _grow(frames: Batch, terms: Array, unknowns: Array, least: float, allowed: A
             return fit
         if window >= frames.lengths.max():
             return trial
-        fit, unknowns, window = trial, trial.at.unknowns, 4 * window
+        fit, unknowns, window = trial, trial.residual.unknowns, 4 * window
 
 
 def _misfit(fit: LawFit, windows: Batch) -> float:
     """The mean square miss over the noise's variance."""
-    return float(windows.where @ np.abs(fit.at.miss) ** 2 / _freedom(windows))
+    return float(windows.where @ np.abs(fit.residual.miss) ** 2 / _freedom(windows))
 
 
 def _freedom(windows: Batch) -> float:
@@ -196,28 +196,30 @@ def _one_step_guess(frames: Batch, count: int) -> Array:
     return pairs(guess).T.ravel()
 
 
-def _minimise(at: LawResidual, window: int, allowed: Array) -> LawFit | None:
+def _minimise(residual: LawResidual, window: int, allowed: Array) -> LawFit | None:
     """Gauss-Newton steps on the `allowed` terms. At first, the weights and the prior follow the misses."""
     from scipy.ndimage import uniform_filter1d
 
-    windows, converged, steps = at.windows, False, 0
+    windows, converged, steps = residual.windows, False, 0
     inflation = len(windows.states) / _freedom(windows)
     while steps < _MOST_STEPS and not converged:
         steps += 1
-        if not at.value + at.normal.trace() < _WILD:
+        if not residual.value + residual.normal.trace() < _WILD:
             return None
         if steps <= _LEARNING:
             # Where every law misses by more than the noise, as at large amplitudes, those misses are the noise.
-            excess = inflation * np.abs(uniform_filter1d(windows.where * np.abs(at.irreducible(allowed)) ** 2, 11))
-            at = at.under(2 / REDUNDANCY * windows.where / np.maximum(excess, max(np.median(excess), 1.0)))
-            variances = _evidence(at.normal, at.normal @ at.unknowns - at.gradient(), allowed)
+            excess = inflation * np.abs(
+                uniform_filter1d(windows.where * np.abs(residual.irreducible(allowed)) ** 2, 11)
+            )
+            residual = residual.under(2 / REDUNDANCY * windows.where / np.maximum(excess, max(np.median(excess), 1.0)))
+            variances = _evidence(residual.normal, residual.normal @ residual.unknowns - residual.gradient(), allowed)
         solver = partial(
-            cho_solve, cho_factor(_penalised(at.normal, variances), check_finite=False), check_finite=False
+            cho_solve, cho_factor(_penalised(residual.normal, variances), check_finite=False), check_finite=False
         )
-        descent = Descent(at, 1 / variances, solver, 0.0, rounding=1.0, inexact=0.05)  # a gain of 1 is chance
+        descent = Descent(residual, 1 / variances, solver, 0.0, rounding=1.0, inexact=0.05)  # a gain of 1 is chance
         gain, converged = descent.advance(1.0)
-        at, converged = descent.at, converged or steps > 1 and gain < 0.01
-    return LawFit(at, variances, window, steps, converged) if at.normal.trace() < _WILD else None
+        residual, converged = descent.residual, converged or steps > 1 and gain < 0.01
+    return LawFit(residual, variances, window, steps, converged) if residual.normal.trace() < _WILD else None
 
 
 def _penalised(normal: Array, variances: Array) -> Array:

@@ -13,7 +13,7 @@ from .._algebra.polynomial import Polynomial, adjoint
 from .._data.batch import Batch
 from .._linear.regression import norms, robust_weight
 from .._linear.torus import EPSILON
-from .._threads import launch, plain
+from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._orbits import fit_orbits, orbit_product, step_product
 from .foliation import Foliation
@@ -78,37 +78,39 @@ class Residual(ABC):
 
     def __init__(self, foliation: Foliation, samples: Samples, loss: Loss) -> None:
         self.foliation, self.samples, self.loss = foliation, samples, loss
-        self.encoder, self.conjugate = foliation.polynomials
+        self.encoder, self.conjugate = foliation.encoder, foliation.polynomials[1]
         self.points = samples.batch.states
         # Far samples are few, so a fit can match them exactly. Their weight follows the miss to be expected.
         self._expected: Array | float = 0.0
         if loss.doubt is not None:
-            self._expected = loss.doubt[0] * self.aside() ** loss.doubt[1] / np.hypot(samples.amplitude, loss.epsilon)
+            self._expected = (
+                loss.doubt[0] * self.other_size() ** loss.doubt[1] / np.hypot(samples.amplitude, loss.epsilon)
+            )
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             self._measure(self.encoder(self.points, samples.values))
             wild = ~(self.error < loss.cap) & (loss.cap < np.inf)
         self.error[wild], self.miss[wild] = loss.cap, 0.0
-        self._weigh()
+        self.weigh(loss)
 
     @property
     def unknowns(self) -> Array:
-        return self.foliation.unknowns
+        return self.foliation.vector
 
     def moved(self, step: Array) -> Self:
         return type(self)(self.foliation.moved(step), self.samples, self.loss)
 
-    def aside(self) -> Array:
+    def other_size(self) -> Array:
         """Each sample's size in the coordinates of the other modes."""
         return norms(np.delete(self.samples.batch.states, self.foliation.layout.own, 1))
 
     def under(self, loss: Loss) -> "Residual":
         """The same misses under another robust scale."""
         other = copy(self)
-        other.loss = loss
-        other._weigh()
+        other.weigh(loss)
         return other
 
-    def _weigh(self) -> None:
+    def weigh(self, loss: Loss) -> None:
+        self.loss = loss
         with np.errstate(all="ignore"):
             damping = robust_weight(np.hypot(self.error, self._expected), self.loss.scale)
             self.robustness = self.samples.importance * damping
@@ -134,21 +136,18 @@ class Residual(ABC):
         return self._pull(*self._as_changes(self.miss * np.reshape(signs, (-1, 1))))
 
     def product(self, direction: Array) -> Array:
-        encoder, conjugate = self.foliation.layout.split(direction)
-        return self._pull(encoder(self.points, self.samples.values), conjugate(self.z, self.samples.values))
-
-    def pulls(self, changes: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
-        """`gradient`, or `product` with these changes, by the encoder's and the map's values. Overwrites `changes`."""
-        du, dr = changes or self._as_changes(self.miss.copy())
-        self._middle(du, dr)
-        return du, dr
+        (dense, rest), values, terms = self.foliation.split(direction), self.samples.values, self.foliation.terms
+        encoder, conjugate = self.foliation.layout.split(dense)
+        du = encoder(self.points, values) + (0.0 if terms is None else terms.along(self.points, values, rest))
+        return self._pull(du, conjugate(self.z, values))
 
     def _pull(self, du: Array, dr: Array) -> Array:
         self._middle(du, dr)
-        layout, values = self.foliation.layout, self.samples.values
-        return layout.join(
+        layout, values, terms = self.foliation.layout, self.samples.values, self.foliation.terms
+        dense = layout.join(
             adjoint(layout.encoder, self.points, values, du), adjoint(layout.conjugate, self.z, values, dr)
         )
+        return dense.ravel() if terms is None else np.r_[dense.ravel(), terms.across(self.points, values, du)]
 
 
 class StepResidual(Residual):
@@ -189,7 +188,7 @@ class OrbitResidual(Residual):
         self.z, self._slope, self._spread = np.empty_like(u), *np.empty((2, len(u), count, count))
         bound = _ESCAPE * max(float(np.abs(self.points[:, self.foliation.layout.own]).max()), 1.0)
         launch(
-            fit_orbits, u, samples.values, self.conjugate.monomials.tree, plain(self.conjugate.coefficients),
+            fit_orbits, u, samples.values, self.conjugate.monomials.tree, contiguous(self.conjugate.coefficients),
             self._metric, float(self.loss.scale), bound, samples.batch.edges, self.z, self._slope, self._spread,
         )  # fmt: skip
         self.miss = u - self.z
@@ -208,40 +207,40 @@ class OrbitResidual(Residual):
 
 def _inverse(matrices: Array) -> Array:
     if matrices.shape[1] != 2:
-        return plain(np.linalg.inv(np.nan_to_num(matrices) + 1e-12 * np.eye(matrices.shape[1])))
+        return contiguous(np.linalg.inv(np.nan_to_num(matrices) + 1e-12 * np.eye(matrices.shape[1])))
     a, b, _, d = matrices.reshape(-1, 4).T  # the usual case, ten times faster by hand
     return (np.stack([d, -b, -b, a], 1) / (a * d - b * b)[:, None]).reshape(-1, 2, 2)
 
 
-def residual(foliation: Foliation, samples: Samples, loss: Loss) -> Residual:
+def residual_of(foliation: Foliation, samples: Samples, loss: Loss) -> Residual:
     return (OrbitResidual if loss.window else StepResidual)(foliation, samples, loss)
 
 
-def systematic_miss(at: Residual, decay: float) -> float:
+def systematic_miss(residual: Residual, decay: float) -> float:
     """The largest share of the motion, in any octave of amplitude, that is missed over one decay time beyond noise.
 
     `decay` is the slowest rate a step.
     """
-    rows = at.samples.batch.followed()
-    size = norms(at.z[rows])
+    rows = residual.samples.batch.followed()
+    size = norms(residual.z[rows])
     octave = np.minimum(np.log2(size.max() / (size + 1e-300)), _OCTAVES).astype(int)
     shares = []
     for part in (rows[octave == k] for k in range(_OCTAVES) if (octave == k).any()):
-        miss, motion = at.miss[part], np.mean(at.z[part] ** 2, 0).sum()
-        if at.loss.window:  # what one miss says about the next is no white noise
+        miss, motion = residual.miss[part], np.mean(residual.z[part] ** 2, 0).sum()
+        if residual.loss.window:  # what one miss says about the next is no white noise
             chance = _CHANCE * np.mean(miss**2, 0).sum() / np.sqrt(len(part))
-            power = np.linalg.norm(miss.T @ at.miss[part + 1], "nuc") / len(part) - chance
+            power = np.linalg.norm(miss.T @ residual.miss[part + 1], "nuc") / len(part) - chance
         else:
             power = np.mean(miss**2, 0).sum() / (12 * decay**2)  # as if the steps' misses added up
         shares.append(power / motion)
     return float(np.sqrt(np.max([0.0, *shares])))
 
 
-def looks_noisy(at: Residual, embedded: bool) -> bool:
+def looks_noisy(residual: Residual, embedded: bool) -> bool:
     """Whether one-step misses are sensor noise: alike at all amplitudes, and undone by the next step."""
-    assert isinstance(at, StepResidual)
-    rows, triples = at.samples.rows, at.samples.batch.followed(2)
-    size, amplitude = norms(at.miss), at.samples.amplitude[rows]
+    assert isinstance(residual, StepResidual)
+    rows, triples = residual.samples.rows, residual.samples.batch.followed(2)
+    size, amplitude = norms(residual.miss), residual.samples.amplitude[rows]
     low, high = (
         size[rows][part] for part in (amplitude <= np.quantile(amplitude, 0.1), amplitude >= np.median(amplitude))
     )
@@ -251,11 +250,11 @@ def looks_noisy(at: Residual, embedded: bool) -> bool:
         return True
 
     def agreement(steps: int) -> float:
-        first = at.samples.batch.followed(steps + 1)
-        carried = at.miss[first]
+        first = residual.samples.batch.followed(steps + 1)
+        carried = residual.miss[first]
         for k in range(1, steps + 1):
-            carried = np.einsum("sij,sj->si", at.slope[first + k], carried)
-        cosine = (carried * at.miss[first + steps]).sum(1) / (norms(carried) * size[first + steps] + 1e-300)
+            carried = np.einsum("sij,sj->si", residual.slope[first + k], carried)
+        cosine = (carried * residual.miss[first + steps]).sum(1) / (norms(carried) * size[first + steps] + 1e-300)
         return float(cosine.sum() / max(len(cosine), 1))
 
     return agreement(1) < -0.15 and abs(agreement(2)) < 0.15

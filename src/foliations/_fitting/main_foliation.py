@@ -7,19 +7,22 @@ import numpy as np
 from .._algebra.monomials import Monomials
 from .._data.batch import Batch
 from .._exceptions import DataError
-from .._linear.subspace import FEW_RUNS
 from .._types import Array
 from .foliation import Layout
 from .gauss_newton import Fit
 from .losses import looks_noisy
-from .options import Options
 from .problem import Problem
 from .sizes import affordable_order, encoder_monomials, ladder, monomial_budget, richer_basis
 
-_TOP_ORDER = 9
+_TOP_ORDER = 9  # beyond it, polynomials gain little within the data and swing outside
 _GOOD_ENOUGH = 5e-6  # typical relative error at which a model stops growing
+_COSTLY_ORDER = 7  # lower ones are too cheap to stop at, unless they are twenty times better
+_GROWTH = 1.25  # in the unknowns; an order that brings less is not worth a fit
 _WORTHWHILE = 0.92  # held-out score after growth over that before
-_FINAL_STEPS = 25
+_FINAL_STEPS = 25  # a sound fit needs under ten
+_FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the samples beyond it that show a trend
+_OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak
+_TIE = 1.03  # held-out errors this close go to the stronger penalty, which extrapolates more safely
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,26 +34,13 @@ class Choice:
     held_out: Batch | None
 
 
-def leaves_undetermined(runs: int, options: Options) -> bool:
-    """One or two runs trace curves, and cannot show how the leaves bend between them."""
-    return runs <= 2 and options.encoder_order is None
-
-
 def fit_main(problem: Problem) -> Choice:
     options, automatic = problem.options, None in problem.options.orders
     training, held = problem.split() if automatic else (problem.batch, None)
-    runs_are_long = np.median(problem.batch.lengths) > 4
-    if options.loss == "trajectory" and not runs_are_long:
+    if options.loss == "trajectory" and not problem.plan.long_runs:
         raise DataError("loss='trajectory' needs runs of five samples or more. Use loss='step' for pairs.")
-    # With few runs the encoder is too plain to be exact, and what it misses acts like sensor noise.
-    few = problem.runs <= FEW_RUNS and (problem.embedded or len(problem.linear.chart.mean) > problem.dimension)
-    along_runs = (
-        options.loss == "trajectory"
-        or options.loss == "auto"
-        and runs_are_long
-        and (few or leaves_undetermined(problem.runs, problem.options))
-    )
-    fit = _grow(problem, training, held, bool(along_runs))
+    planned = options.loss == "auto" and problem.plan.follows_orbits(problem.linear.on_manifold, problem.linear_encoder)
+    fit = _grow(problem, training, held, planned or options.loss == "trajectory")
     if held is None:
         return Choice(problem.improve(fit, training, _FINAL_STEPS) if not fit.converged else fit, None, None)
     judged = _regularise(problem, fit, training, held)
@@ -64,7 +54,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
     fit, best = problem.linear_fit(problem.modes), np.zeros(0)
     for order in orders:
         layout = _layout(problem, fit, training, order)
-        if order > required and np.prod(layout.shape) < 1.25 * np.prod(fit.foliation.layout.shape):
+        if order > required and np.prod(layout.shape) < _GROWTH * np.prod(fit.foliation.layout.shape):
             break
         trial = fit
         if along_runs and order == orders[0]:
@@ -79,7 +69,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
         else:
             trial = problem.improve(fit, training, 3, 100 if along_runs else 5, layout)
         undecided = not along_runs and problem.options.loss == "auto"
-        if undecided and looks_noisy(problem.at(trial, training), problem.embedded):
+        if undecided and looks_noisy(problem.residual(trial, training), problem.plan.embedded):
             return _grow(problem, training, held, True)
         if held is not None:
             verdict = _score(problem, trial, held)
@@ -89,7 +79,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
                 # Under noise the penalties keep spare terms harmless, and a model with one too few is biased.
                 worse = _pays(verdict, best, True) if along_runs else verdict.sum() > best.sum()
                 return fit if worse else trial
-            enough = _GOOD_ENOUGH if order >= 7 else _GOOD_ENOUGH / 20  # low orders are too cheap to stop at
+            enough = _GOOD_ENOUGH if order >= _COSTLY_ORDER else _GOOD_ENOUGH / 20
             if order >= required and not along_runs and (verdict.sum() / held.pairs) ** 2 < enough:
                 return trial
             best = verdict
@@ -101,7 +91,7 @@ def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
     of_encoder, of_map = problem.options.orders
     basis, old = richer_basis(problem, fit, order), fit.foliation.layout
     budget = monomial_budget(basis, training.pairs)
-    if leaves_undetermined(problem.runs, problem.options) or not problem.others:
+    if problem.linear_encoder or not problem.others:
         encoder = Monomials.dense(problem.dimension, 1)
     elif of_encoder is None and problem.options.dense:
         encoder = (
@@ -115,21 +105,22 @@ def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
 
 def _score(problem: Problem, fit: Fit, held: Batch) -> Array:
     """Each stretch's sum of errors. One-step errors span decades, so their roots keep a few from ruling it."""
-    at = problem.at(fit, held)
+    residual = problem.residual(fit, held)
     return np.add.reduceat(
-        np.nan_to_num(at.error if fit.loss.window else np.sqrt(at.error), nan=1e30), at.samples.batch.edges[:-1]
+        np.nan_to_num(residual.error if fit.loss.window else np.sqrt(residual.error), nan=1e30),
+        residual.samples.batch.edges[:-1],
     )
 
 
 def _doubt(problem: Problem, fit: Fit, held: Batch) -> tuple[float, float] | None:
     """The power law that held-out misses follow far from the kept modes' plane, if they grow there."""
-    at = problem.at(fit, held)
-    rows = at.samples.rows
-    aside, miss = at.aside()[rows], (at.error * at.samples.amplitude)[rows]
-    far = (aside > np.quantile(aside, 0.8)) & (miss > 0) & np.isfinite(miss)
-    if far.sum() < 50:
+    residual = problem.residual(fit, held)
+    rows = residual.samples.rows
+    other, miss = residual.other_size()[rows], (residual.error * residual.samples.amplitude)[rows]
+    far = (other > np.quantile(other, _FAR)) & (miss > 0) & np.isfinite(miss)
+    if far.sum() < _FEWEST_FAR:
         return None
-    power, level = np.polyfit(np.log(aside[far]), np.log(miss[far]), 1)
+    power, level = np.polyfit(np.log(other[far]), np.log(miss[far]), 1)
     return (float(np.exp(level)), float(power)) if 1 < power < 10 else None
 
 
@@ -144,17 +135,17 @@ def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit
     """Strengthen the penalties while held-out errors fall. They presume independent misses, so can be too weak."""
 
     def badness(candidate: Fit, batch: Batch) -> float:
-        at = problem.at(candidate, batch)
-        error = at.error[at.samples.rows]
+        residual = problem.residual(candidate, batch)
+        error = residual.error[residual.samples.rows]
         return float(np.sqrt(error.mean()) * np.sqrt(error).mean())
 
     best = badness(fit, held)
     for _ in range(3):
-        if best < 1.2 * badness(fit, training):
+        if best < _OVERFIT * badness(fit, training):
             break
         trial = problem.improve(replace(fit, strength=10 * fit.strength), training, 1, 3)
         error = badness(trial, held)
-        if error > 1.03 * best:  # a tie goes to the stronger penalty, which extrapolates more safely
+        if error > _TIE * best:
             break
         fit, best = trial, min(best, error)
     return fit

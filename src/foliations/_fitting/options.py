@@ -3,6 +3,11 @@
 from dataclasses import dataclass
 
 from .._checks import one_of, whole
+from .compressed_start import compressed
+
+# Each kind of added terms, by its name, with the function that starts it from a fitted polynomial.
+STARTS = {"compressed": compressed}
+ENCODERS = ("auto", "dense", "weighted", *STARTS)
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Options:
             object.__setattr__(self, "harmonics", tuple(whole("harmonics", h, 0) for h in self.harmonics))
         elif self.harmonics is not None:
             object.__setattr__(self, "harmonics", whole("harmonics", self.harmonics, 0))
-        one_of("encoder", self.encoder, "auto", "dense", "weighted", "compressed")
+        one_of("encoder", self.encoder, *ENCODERS)
         one_of("loss", self.loss, "auto", "step", "trajectory")
 
     @property

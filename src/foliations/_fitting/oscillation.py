@@ -77,15 +77,15 @@ class Oscillation:
     @cached_property
     def law(self) -> Array:
         """d(log z)/dt, as a spline."""
-        return self.fit.at.law / self.hop + 1j * self.rate
+        return self.fit.residual.law / self.hop + 1j * self.rate
 
     @cached_property
     def orbit(self) -> Array:
         """log z less i rate t, at each frame. Where two windows meet, the later one counts."""
-        windows = self.fit.at.windows
+        windows = self.fit.residual.windows
         shared = np.zeros(len(windows.states), bool)
         shared[windows.edges[1:-1][windows.runs[1:] == windows.runs[:-1]] - 1] = True
-        logs = self.fit.at.logs.copy()
+        logs = self.fit.residual.logs.copy()
         for row in np.flatnonzero(shared):
             stop = windows.edges[np.searchsorted(windows.edges, row + 1, "right")]
             logs[row + 1 : stop] += 2j * np.pi * np.round((logs[row] - logs[row + 1]).imag / (2 * np.pi))
@@ -151,7 +151,7 @@ class Oscillation:
         def onward(start: complex, steps: int, time: float) -> Array:
             logs = np.zeros((1, steps + 1, 2))
             logs[0, 0] = start.real, start.imag
-            iterate_law(pairs(self.fit.at.law), time, logs)
+            iterate_law(pairs(self.fit.residual.law), time, logs)
             return from_pairs(logs[0, 1:])
 
         tracks = {}

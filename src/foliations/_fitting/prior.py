@@ -1,7 +1,5 @@
 """Penalties learned from the data: one prior variance for each group of like coefficients."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from .._types import Array
@@ -10,20 +8,15 @@ from .foliation import Layout
 
 Key = tuple[int, ...]  # (in the map?, degree, degree in other modes, harmonic, degree in the parameters)
 _WIDEST = 1e4
-
-
-@dataclass(frozen=True)
-class Prior:
-    """The variances maximise the evidence (MacKay's fixed point), so they fall as the data show that they should.
-
-    The data have unit size, so a term that has not been seen yet starts with a variance below one.
-    """
-
-    variances: dict[Key, float] = field(default_factory=dict)
+Prior = tuple[tuple[Key, float], ...]
 
 
 class Groups:
-    """A prior spread over the unknowns of one layout."""
+    """A prior spread over the unknowns of one layout.
+
+    The variances maximise the evidence (MacKay's fixed point), so they fall as the data show that they should.
+    The data have unit size, so a term that has not been seen yet starts with a variance below one.
+    """
 
     def __init__(self, layout: Layout, prior: Prior) -> None:
         self._layout, basis, count = layout, layout.basis, len(layout.conjugate)
@@ -35,22 +28,22 @@ class Groups:
         self._keys: list[Key] = [tuple(key) for key in keys.tolist()]
         self._member = member.reshape(layout.shape[1:])
         self._learned = (keys[:, 1] > 1) | (keys[:, 3] > 0)  # the mean linear part is left to the data alone
-        known = dict(prior.variances)
+        known = dict(prior)
         for key in self._keys:
             known.setdefault(key, _guess(key, known))
         self._variance = np.where(self._learned, [known[key] for key in self._keys], _WIDEST)
 
     @property
     def prior(self) -> Prior:
-        return Prior(dict(zip(self._keys, self._variance.tolist(), strict=True)))
+        return tuple(zip(self._keys, self._variance.tolist(), strict=True))
 
     def penalty(self, noise: float) -> Array:
         """The weight of each coefficient's square, beside a loss whose terms have variance `noise`."""
         return noise / (self._variance[self._member] * self._layout.natural_size)
 
-    def determined(self, solver: Preconditioner, penalty: Array) -> Array:
+    def determined(self, solver: Preconditioner) -> Array:
         """How many of each group's coefficients the data fix, as opposed to the penalty."""
-        return np.maximum(self._sum(len(self._layout.own) - penalty * solver.variance()), 1e-9)
+        return np.maximum(self._sum(len(self._layout.own) - solver.penalty * solver.variance()), 1e-9)
 
     def learn(self, unknowns: Array, determined: Array) -> None:
         squares = self._sum((unknowns**2).sum(0) / self._layout.natural_size)

@@ -10,14 +10,14 @@ from .._algebra.polynomial import Polynomial
 from .._data.batch import Batch, spread
 from .._linear.analysis import LinearModel
 from .._linear.regression import norms
-from .._linear.torus import EPSILON
+from .._linear.torus import CLEAR, EPSILON
+from .._records.prepared import Plan
 from .._types import Array
 from .foliation import Foliation, Layout
 from .gauss_newton import Fit, minimise
-from .losses import Loss, Residual, Samples, residual
+from .losses import Loss, Residual, Samples, residual_of
 from .monitor import Monitor
 from .options import Options
-from .prior import Prior
 
 _LONGEST_WINDOW = 2**14
 
@@ -28,7 +28,7 @@ class Problem:
     linear: LinearModel
     modes: tuple[int, ...]
     rotation: Array
-    embedded: bool
+    plan: Plan
     options: Options
     monitor: Monitor
 
@@ -41,8 +41,14 @@ class Problem:
         return [j for j in range(len(self.linear.slots)) if j not in self.modes]
 
     @property
-    def runs(self) -> int:
-        return len(np.unique(self.batch.runs))
+    def linear_encoder(self) -> bool:
+        """Whether the data leave the leaves' shape open, and the user does not insist on one."""
+        return not self.plan.shows_leaves and self.options.encoder_order is None
+
+    @property
+    def decay(self) -> float:
+        """The kept modes' slowest rate, a step."""
+        return min(abs(np.log(abs(self.linear.multiplier(j)) + 1e-300)) for j in self.modes) + 1e-300
 
     def layout(self, modes: tuple[int, ...], basis: Basis, encoder: Monomials, map_order: int) -> Layout:
         slots = self.linear.slots
@@ -55,8 +61,8 @@ class Problem:
         """The linear model as a starting point."""
         layout = self.layout(modes, self.linear.chart.basis, Monomials.dense(self.dimension, 1), 1)
         centre = Polynomial(Monomials.dense(0, 0), layout.basis, np.zeros((self.dimension, layout.basis.size, 1)))
-        loss = Loss(self.linear.metric, self.linear.noise, centre, max(EPSILON, 20 * self.linear.floor))
-        return Fit(Foliation(layout, np.zeros(layout.shape)), loss, Prior())
+        loss = Loss(self.linear.metric, self.linear.noise, centre, max(EPSILON, CLEAR * self.linear.floor))
+        return Fit(Foliation(layout, np.zeros(layout.shape)), loss)
 
     def costs(self, least: float) -> Array:
         """Each coordinate's weight in the weighted degree: a smaller one is worth fewer powers."""
@@ -80,7 +86,7 @@ class Problem:
 
     def split(self) -> tuple[Batch, Batch]:
         """(training, held out): whole runs if there are enough, else stretches spread along the runs."""
-        if self.runs >= 10:
+        if self.plan.spares_runs:
             runs = np.unique(self.batch.runs)
             held = np.isin(self.batch.runs, runs[spread(len(runs), len(runs) // 5)])
             return self.batch.select(~held), self.batch.select(held)
@@ -90,8 +96,8 @@ class Problem:
         held[1:] &= pieces.runs[1:] == pieces.runs[:-1]  # a run's start is its largest motion, and cannot be spared
         return pieces.select(~held), pieces.select(held)
 
-    def at(self, fit: Fit, batch: Batch) -> Residual:
-        return residual(fit.foliation, Samples(batch, fit.loss, fit.foliation.layout.basis), fit.loss)
+    def residual(self, fit: Fit, batch: Batch) -> Residual:
+        return residual_of(fit.foliation, Samples(batch, fit.loss, fit.foliation.layout.basis), fit.loss)
 
     def improve(self, fit: Fit, batch: Batch, most: int, slack: float = 1.0, layout: Layout | None = None) -> Fit:
         """One stage: grow to `layout`, take up to `most` steps, and move the weights to the torus found."""
@@ -100,8 +106,9 @@ class Problem:
         layout = layout or fit.foliation.layout
         start = replace(fit, foliation=fit.foliation.grown(layout))
         name = "foliation" if layout.modes == self.modes else f"complement (mode {layout.modes[0]})"
+        terms, order = fit.foliation.terms, max(layout.encoder.order, layout.conjugate.order)
         fit = self.monitor.stage(
-            f"{name}, order {max(layout.encoder.order, layout.conjugate.order)}",
+            f"{name}, order {order}" if terms is None else f"{name}, {terms.name}",
             lambda notify: minimise(
                 start, Samples(batch, start.loss, layout.basis), self.rotation, most, slack, notify
             ),

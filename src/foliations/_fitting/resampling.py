@@ -23,9 +23,9 @@ def replicas(problem: Problem, fit: Fit, share: float, span: int, rng: np.random
     length = max(4 * span, 1, int(np.median(batch.lengths)) // 16) if fit.loss.window else max(batch.pairs // 50, 1)
     counts = -(-batch.lengths // length)
     block = np.repeat(np.cumsum(counts) - counts, batch.lengths) + ranges(0 * counts, batch.lengths) // length
-    unknowns, drawn = fit.foliation.unknowns, []
+    size, drawn = fit.foliation.unknowns.size, []  # added terms' prior is too wide for their linearisation
     for _ in range(REPLICAS):
-        push = newton.at.gradient(rng.choice([-1.0, 1.0], counts.sum())[block])
-        push += np.sqrt(newton.variance * newton.penalty) * rng.standard_normal(unknowns.shape)
-        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, newton.at.value, slack=0.003)[0]))
+        push = newton.residual.gradient(rng.choice([-1.0, 1.0], counts.sum())[block])
+        push[:size] += np.sqrt(newton.variance * newton.penalty[:size]) * rng.standard_normal(size)
+        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, newton.residual.value, slack=0.003)[0]))
     return drawn

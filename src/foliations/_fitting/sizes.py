@@ -21,8 +21,10 @@ _MOST_HARMONICS = (0, 15, 7, 4)  # by the number of phases
 _CANDIDATES = 4000
 
 
-def require_room(variables: int, order: int, basis_size: int, modes: int, pairs: int, name: str) -> None:
+def require_room(variables: int, order: int | None, basis_size: int, modes: int, pairs: int, name: str) -> None:
     """Refuse a dense polynomial that memory or the data cannot carry, before any of it is built."""
+    if order is None:
+        return
     size = comb(variables + order, order)
     needed = size**2 * (32 * basis_size * modes + 200)
     lower = f"Lower {name}{' or harmonics' if basis_size > 1 else ''}"
@@ -84,11 +86,11 @@ def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budg
     if room <= 0:
         return current
     layout = replace(layout, encoder=candidates)
-    at = problem.at(replace(fit, foliation=fit.foliation.grown(layout)), batch)
+    residual = problem.residual(replace(fit, foliation=fit.foliation.grown(layout)), batch)
     # A gradient counts by how far it stands above those that misses of random sign would give.
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(at.miss)))
-    chance = sum((at.gradient(row) ** 2).sum((0, 1)) for row in signs) + 1e-300
-    pull = (at.gradient() ** 2).sum(0)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(residual.miss)))
+    chance = sum((residual.gradient(row).reshape(layout.shape) ** 2).sum((0, 1)) for row in signs) + 1e-300
+    pull = (residual.gradient().reshape(layout.shape) ** 2).sum(0)
     score = ((pull.max(0) + pull.mean(0)) / chance)[: len(layout.free)]
     ranked = (candidates.factors[j] for j in layout.free[np.argsort(-score)])
     wanted = [factors for factors in ranked if factors not in current.index]

@@ -8,9 +8,10 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.polynomial import Polynomial
 from .._data.batch import Batch, spread
+from .._data.dataset import Dataset
 from .._data.forcing import check_coverage, resolvable_harmonics
-from .._data.trajectories import Trajectories
 from .._exceptions import DataError
+from .._records.prepared import Prepared
 from .._types import Array
 from .bundles import Bundle, follow, invariant_bundles, real_frame
 from .chart import Chart
@@ -20,7 +21,12 @@ from .subspace import Subspace, find_subspace, fit_graph
 from .torus import LocalMap, fit_local_map
 
 _START_HARMONICS = (0, 7, 5, 3)  # by the number of phases
-_MOST_PARAMETER_DEGREE = 4
+_MOST_PARAMETER_DEGREE = 4  # higher ones swing between the sampled values
+_DISTINCT = 100  # the condition up to which the sampled values tell their polynomials apart
+_FALSE_DAMPING = 0.01  # of the decay rate, that interpolation in a parameter may add
+_FEWEST_PAIRS = 20  # below this, no test of the state means anything
+_AMPLE = 8  # times the pairs that a basis needs, for it to be chosen unasked
+_ROUNDING = 1e-6  # of a channel: what the state leaves of it is not worth a graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +40,13 @@ class LinearModel:
     metric: Array  # |metric @ frame coordinates| is the distance from the torus over the data's radius
     noise: Array  # the shape of the noise's covariance in frame coordinates
     floor: float
+    notes: tuple[str, ...]
+    doubts: tuple[str, ...]
+
+    @property
+    def on_manifold(self) -> bool:
+        """Whether some channels only follow the state."""
+        return len(self.chart.mean) > len(self.metric)
 
     def multiplier(self, mode: int) -> complex:
         value = complex(np.exp(self.spectrum.modes[mode].exponent * (self.spectrum.dt or 0.0)))
@@ -46,23 +59,25 @@ class State:
 
     subspace: Subspace
     basis: Basis
+    choose_harmonics: bool
 
 
-def find_state(data: Trajectories, batch: Batch, harmonics: int | tuple[int, ...] | None, notes: list[str]) -> State:
-    basis = _starting_basis(data, batch, harmonics)
+def find_state(prepared: Prepared, harmonics: int | tuple[int, ...] | None) -> State:
+    basis = _starting_basis(prepared.data, prepared.sample, harmonics)
     coarse = Basis(basis.waves[np.abs(basis.waves).sum(1) <= 3], basis.degrees)
-    return State(find_subspace(batch, coarse, data.channels, data._span, data._signals, notes), basis)
+    return State(find_subspace(prepared, coarse), basis, harmonics is None)
 
 
-def analyse(data: Trajectories, batch: Batch, state: State, choose_harmonics: bool, notes: list[str]) -> LinearModel:
+def analyse(prepared: Prepared, state: State) -> LinearModel:
     """Steps 1a and 1b of the paper's summary, on a sample of the data."""
-    space, rotation = state.subspace, data._rates * data.dt
+    data, batch = prepared.data, prepared.sample
+    space, rotation = state.subspace, data.rates * data.dt
     active = replace(batch, states=space(batch.states))
-    local = fit_local_map(active, state.basis, rotation, choose_harmonics, notes)
+    local = fit_local_map(active, state.basis, rotation, state.choose_harmonics, prepared.plan)
     basis = local.basis
     centre, at_nodes = _bundles(local, rotation)
-    plain_basis = basis.restriction(basis.parameter_nodes[0])[0]
-    grid_values = plain_basis(plain_basis.nodes)
+    phase_basis = basis.restriction(basis.parameter_nodes[0])[0]
+    grid_values = phase_basis(phase_basis.nodes)
 
     def chart_of(order: list[int]) -> tuple[Chart, Array]:
         right = np.concatenate([real_frame([node[j] for j in order], grid_values) for node in at_nodes])
@@ -70,7 +85,7 @@ def analyse(data: Trajectories, batch: Batch, state: State, choose_harmonics: bo
         frame = Polynomial.affine(basis, np.zeros(left.shape[:2]), left)
         return Chart(space.mean, space.projection, space.lift, local.torus, frame, None), right.mean(0)
 
-    modes, errors, noise = examine(local, chart_of(list(range(len(centre))))[0], centre, active, data)
+    modes, errors, noise = examine(local, chart_of(list(range(len(centre))))[0], centre, active, prepared)
     order = ranking(modes, errors)
     chart, metric = chart_of(order)
     if len(metric) < len(space.mean):
@@ -93,20 +108,20 @@ def analyse(data: Trajectories, batch: Batch, state: State, choose_harmonics: bo
         for node in at_nodes
     ]
     trends[:, : len(order)] += Basis(np.zeros((0, 0), np.int64), basis.degrees).project(np.array(change))
-    notes += _interpolation_warnings(listed[0], np.array(change)[:, 0], basis, data.dt)
+    doubts = ["The search for the steady state did not settle, so the modes may be wrong. Record runs closer to it."]
+    doubts = doubts * (not local.settled) + _interpolation_warnings(listed[0], np.array(change)[:, 0], basis, data.dt)
     edges = np.cumsum([0] + [modes[j].dimension for j in order])
     slots = tuple(tuple(range(a, b)) for a, b in zip(edges[:-1], edges[1:], strict=True))
     to_frame = np.linalg.inv(metric)
-    return LinearModel(
-        chart, Spectrum(tuple(listed), data.dt), trends, slots, metric, to_frame @ noise @ to_frame.T, local.floor
-    )
+    spectrum, noise = Spectrum(tuple(listed), data.dt), to_frame @ noise @ to_frame.T
+    return LinearModel(chart, spectrum, trends, slots, metric, noise, local.floor, space.notes, tuple(doubts))
 
 
 def _interpolation_warnings(mode: Mode, change: Array, basis: Basis, dt: float) -> list[str]:
     """A polynomial through a few multipliers cuts inside their circle, which looks like damping."""
     degree = int(basis.degrees.max(0).min(initial=_MOST_PARAMETER_DEGREE))
     miss = 2 * (np.abs(change).max() * dt / 2) ** (degree + 1) / factorial(degree + 1) / dt
-    if miss <= 0.01 * abs(mode.exponent.real):
+    if miss <= _FALSE_DAMPING * abs(mode.exponent.real):
         return []
     return [
         "The frequency changes too much between the sampled parameter values: between them, the decay rate may be "
@@ -114,13 +129,13 @@ def _interpolation_warnings(mode: Mode, change: Array, basis: Basis, dt: float) 
     ]
 
 
-def _degrees(data: Trajectories) -> tuple[int, ...]:
+def _degrees(data: Dataset) -> tuple[int, ...]:
     """The degree in each parameter that its sampled values determine."""
-    values = data._parameter_span.scale(np.unique(data._parameter[spread(len(data), 10**5)], axis=0))
+    values = data.parameter_span.scale(np.unique(data.parameter[spread(len(data), 10**5)], axis=0))
     degrees = [min(len(np.unique(column)) - 1, _MOST_PARAMETER_DEGREE) for column in values.T]
     while degrees:
         table = Basis.build(0, 0, tuple(degrees))(values)
-        if len(table) >= table.shape[1] and np.linalg.cond(table) < 100:
+        if len(table) >= table.shape[1] and np.linalg.cond(table) < _DISTINCT:
             break
         if max(degrees) == 1:
             raise DataError("parameter: the two parameters vary together, so their effects cannot be told apart.")
@@ -128,8 +143,8 @@ def _degrees(data: Trajectories) -> tuple[int, ...]:
     return tuple(degrees)
 
 
-def _starting_basis(data: Trajectories, batch: Batch, harmonics: int | tuple[int, ...] | None) -> Basis:
-    phases, degrees = len(data._rates), _degrees(data)
+def _starting_basis(data: Dataset, batch: Batch, harmonics: int | tuple[int, ...] | None) -> Basis:
+    phases, degrees = len(data.rates), _degrees(data)
     if isinstance(harmonics, tuple) and len(harmonics) != phases:
         raise DataError(f"harmonics has {len(harmonics)} limits for {phases} forcing frequencies. Give one for each.")
     states = min(batch.states.shape[1], 12)
@@ -137,16 +152,15 @@ def _starting_basis(data: Trajectories, batch: Batch, harmonics: int | tuple[int
     def needed(count: int | tuple[int, ...]) -> int:
         return 3 * (states + 1) * Basis.build(phases, count, degrees).size
 
-    least = needed(1 if harmonics is None else harmonics)
-    if batch.pairs < max(least, 20):
+    if batch.pairs < (least := max(needed(1 if harmonics is None else harmonics), _FEWEST_PAIRS)):
         raise DataError(
-            f"data have too few samples: {batch.pairs} pairs, where the linear model alone needs {max(least, 20)}. "
+            f"data have too few samples: {batch.pairs} pairs, where the linear model alone needs {least}. "
             f"Record more{', or lower harmonics' if phases and harmonics else ''}."
         )
     check_coverage(batch.where, phases)
     if harmonics is None:
         harmonics = resolvable_harmonics(batch.where, phases, _START_HARMONICS[phases])
-        while harmonics > 1 and 8 * needed(harmonics) > batch.pairs:
+        while harmonics > 1 and _AMPLE * needed(harmonics) > batch.pairs:
             harmonics -= 1
     elif phases and isinstance(harmonics, int):
         most = resolvable_harmonics(batch.where, phases, harmonics)
@@ -191,7 +205,7 @@ def _with_graph(chart: Chart, batch: Batch) -> Chart:
     centred = x - chart.mean
     rest = centred - centred @ chart.projection.T @ chart.lift.T
     size = centred.std(0) + 1e-300
-    if (np.abs(rest) <= 1e-6 * size).all():
+    if (np.abs(rest) <= _ROUNDING * size).all():
         return chart
     order = 7 if len(chart.projection) <= 2 else 3
     graph = fit_graph(chart(x, where), rest / size, chart.basis, chart.basis(where), order, 3)

@@ -6,17 +6,20 @@ import numpy as np
 
 from .._algebra.polynomial import Polynomial
 from .._data.batch import Batch
-from .._data.trajectories import Trajectories
+from .._data.dataset import Dataset
+from .._records.prepared import Prepared
 from .._types import Array
 from .bundles import Bundle
 from .chart import Chart
 from .regression import norms, unexplained
 from .spectrum import Mode, exponent_of, ranking
-from .torus import LocalMap
+from .torus import CLEAR, LocalMap
 
 _BLOCKS = 16  # give a standard error to about a fifth; each costs a solve
 _SYSTEMATIC = 0.15  # share of the misses that earlier ones predict, above which they are not sensor noise
-_WHOLE_RUNS = 4  # with fewer runs their scatter says too little, so runs are cut
+_NOISY = 0.5  # of the miss far from the torus, or of a mode's own size: a larger miss near it is noise
+_NOISE, _COHERENT = 0.3, 0.4  # correlation over a horizon below which a bundle is noise, and above which it is sound
+_DRIFT = 0.02  # of the motion's energy: a weaker real mode among delays is a wandering offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +37,12 @@ class _Instrument:
 
 
 def examine(
-    local: LocalMap, chart: Chart, bundles: list[Bundle], active: Batch, data: Trajectories
+    local: LocalMap, chart: Chart, bundles: list[Bundle], active: Batch, prepared: Prepared
 ) -> tuple[list[Mode], Array | None, Array]:
     """Each bundle as a mode, marked if it is an artefact; the decay rates' standard errors, if they could change
     the numbering; and the covariance of the one-step misses.
     """
-    horizon = min(data._span + 1, max(int(np.median(active.lengths)) // 2, 1))
+    data, horizon = prepared.data, prepared.plan.horizon
     values = local.basis(active.where)
     x = active.states - values @ local.torus
     rows = active.followed()
@@ -53,21 +56,21 @@ def examine(
     coordinates, misses = mixes @ chart.frame(x, values).T, mixes @ chart.frame(miss, values).T
     distance = norms(x) / local.radius
     sizes = norms(miss[rows + 1]) / local.radius
-    noisy = local.floor > 0.5 * np.median(sizes[distance[rows] >= np.median(distance[rows])])
+    noisy = local.floor > _NOISY * np.median(sizes[distance[rows] >= np.median(distance[rows])])
     nonlinear = local.polynomial.coefficients[..., 1 + x.shape[1] :].any()
     early, later = active.followed(horizon), active.followed(horizon + 1)
     modes, instruments = [], {}
     for j, (bundle, z, e) in enumerate(zip(bundles, coordinates, misses, strict=True)):
         a, b, value = z[early], z[early + horizon], bundle.value
         coherence = abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
-        if noisy and coherence > 0.4 and len(later):
-            earlier = z[later].conj() / (distance[later] ** 2 + (20 * local.floor) ** 2 if nonlinear else 1.0)
+        if noisy and coherence > _COHERENT and len(later):
+            earlier = z[later].conj() / (distance[later] ** 2 + (CLEAR * local.floor) ** 2 if nonlinear else 1.0)
             instruments[j] = _Instrument(later + horizon, earlier, z[later + horizon])
             value += instruments[j].change(e)
         artefact = ""
-        if coherence < 0.3 and np.median(np.abs(e[rows + 1])) > 0.5 * np.median(np.abs(z)):
+        if coherence < _NOISE and np.median(np.abs(e[rows + 1])) > _NOISY * np.median(np.abs(z)):
             artefact = "noise"
-        elif data._span and bundle.dimension == 1 and np.mean(np.abs(z) ** 2) < 0.02 * np.mean(distance**2):
+        elif data.span and bundle.dimension == 1 and np.mean(np.abs(z) ** 2) < _DRIFT * np.mean(distance**2):
             artefact = "drift"
         modes.append(Mode(exponent_of(value, data.dt), bundle.dimension, artefact))
     noise = _noise_shape(miss[rows + 1], chart, data)
@@ -84,7 +87,7 @@ def examine(
                 multipliers[j] += instrument.change(errors[j], used[instrument.rows])
         return np.array([exponent_of(value, data.dt).real for value in multipliers])
 
-    blocks = _blocks(active)
+    blocks = _blocks(active, prepared.plan.runs_scatter)
     rates = [rates_of(polynomial, blocks != block) for block, polynomial in enumerate(local.without_each(blocks))]
     variance = (len(rates) - 1) * np.var(rates, 0)  # the jackknife
     apart = active.followed(horizon + 2) + 1
@@ -101,10 +104,10 @@ def _mixes(bundles: list[Bundle]) -> Array:
     return (owners == np.arange(len(bundles))[:, None]) * parts
 
 
-def _noise_shape(miss: Array, chart: Chart, data: Trajectories) -> Array:
+def _noise_shape(miss: Array, chart: Chart, data: Dataset) -> Array:
     """Sensors are independent, and each delayed copy is as noisy as its newest one."""
-    spread_by_channel = np.median(np.abs(miss @ chart.lift.T), 0).reshape(-1, data._signals).max(0)
-    per_channel = chart.projection * np.tile(spread_by_channel, len(data._offsets))
+    spread_by_channel = np.median(np.abs(miss @ chart.lift.T), 0).reshape(-1, data.signals).max(0)
+    per_channel = chart.projection * np.tile(spread_by_channel, len(data.offsets))
     covariance = per_channel @ per_channel.T
     unit = np.trace(covariance) / len(covariance) + 1e-300
     return covariance / unit + 1e-3 * np.eye(len(covariance))
@@ -112,15 +115,14 @@ def _noise_shape(miss: Array, chart: Chart, data: Trajectories) -> Array:
 
 def _ties_matter(modes: list[Mode], bounds: Array) -> bool:
     """Whether errors as large as `bounds` would change the numbering."""
-    plain, tied = ranking(modes), ranking(modes, bounds)
-    return [j for j in plain if not modes[j].artefact] != [j for j in tied if not modes[j].artefact]
+    untied, tied = ranking(modes), ranking(modes, bounds)
+    return [j for j in untied if not modes[j].artefact] != [j for j in tied if not modes[j].artefact]
 
 
-def _blocks(batch: Batch) -> Array:
+def _blocks(batch: Batch, whole_runs: bool) -> Array:
     """Each row's block. Misses along a run are alike, so runs stay whole if there are enough."""
-    runs, which = np.unique(batch.runs, return_inverse=True)
-    if len(runs) >= _WHOLE_RUNS:
-        return np.repeat(which % _BLOCKS, batch.lengths)
+    if whole_runs:
+        return np.repeat(np.unique(batch.runs, return_inverse=True)[1] % _BLOCKS, batch.lengths)
     return np.arange(len(batch.states)) * _BLOCKS // len(batch.states)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import qr
@@ -11,14 +12,24 @@ from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._data.batch import Batch, spread
 from .._exceptions import DataError, EmbeddingNeeded
+from .._records.prepared import Prepared
 from .._types import Array
 from .harmonics import without_harmonics
 from .regression import Regression, least_squares, lightest_columns, norms, robust_weight, unexplained
 
-FEW_RUNS = 4
-_ROWS = 8000
-_LOOSE = 0.02  # motion neglected in measured decays, which always carry a little of something else
-_STRICT = 0.002  # and in many clean runs, which are taken at their word
+_ROWS = 8000  # that a test looks at; more would not change its verdict
+_CONSTANT = 1e-13  # of its own value: a channel that varies less does so by rounding
+_DEPENDENT = 2e-7  # of the largest singular value, which is single precision
+_LISTED = 12  # channels, up to which those outside the state are listed among the modes
+_CURVED = 8  # dimensions, up to which a graph over the state is cheap
+_ONE_BY_ONE = 16  # directions; of more, only even counts are tried as the state
+_LOOKED_AT = 24  # directions beyond the state; the later ones are weaker still
+_CHANCE = 3  # margin over what noise alone gives
+_LASTING = 0.1  # the damping ratio up to which an oscillation can carry harmonics
+_PREDICTED = 0.04  # of the future's energy: a present that leaves less is a state
+_UNPREDICTED = 0.3  # of the same: without the past to compare, a present that leaves more is none
+_REMEMBERED = 0.25  # of what the present leaves: if the past brings it below this, it matters
+_NONLINEAR = 0.4  # the same for nonlinear terms, which then account for the past's gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,60 +40,57 @@ class Subspace:
     projection: Array  # (active, channels)
     lift: Array  # (channels, active)
     passive: Array  # multipliers that a linear fit would give the other directions
+    notes: tuple[str, ...]
 
     def __call__(self, x: Array) -> Array:
         return (x - self.mean) @ self.projection.T
 
 
-def find_subspace(
-    batch: Batch, basis: Basis, names: tuple[str, ...], span: int, signals: int, notes: list[str]
-) -> Subspace:
-    """`span` is the length of the delay window, 0 without one. Warnings are added to `notes`."""
+def find_subspace(prepared: Prepared, basis: Basis) -> Subspace:
+    batch, plan, names = prepared.sample, prepared.plan, prepared.data.channels
     mean, values = batch.states.mean(0), basis(batch.where)
     free = batch.states - mean
     free -= values @ least_squares(values, free)
     size = free.std(0)
-    moving = size > 1e-13 * np.abs(batch.states).max(0)
+    moving = size > _CONSTANT * np.abs(batch.states).max(0)
     if not moving.any():
         raise DataError("states never leave the steady state: every channel is constant. Record a transient.")
-    if not moving.all():
-        notes.append(f"Set aside as constant: {_listed(names, np.flatnonzero(~moving))}.")
     free = free[:, moving] / size[moving]
-    directions = _independent(free, tuple(np.array(names, object)[moving]), [] if span else notes)
+    directions, dependent = _independent(free)
+    unused: dict[str, Any] = {
+        "constant": np.flatnonzero(~moving),
+        "duplicates or linear combinations of the others": [] if plan.embedded else np.flatnonzero(moving)[dependent],
+    }
+    notes = tuple(f"Set aside as {why}: {_listed(names, which)}." for why, which in unused.items() if len(which))
     free = free @ directions
-    horizon = min(span + 1, max(int(np.median(batch.lengths)) // 2, 1))
-    turn = _by_predictability(replace(batch, states=free), horizon)
-    tolerance = _LOOSE if span or len(np.unique(batch.runs)) <= FEW_RUNS else _STRICT
-    independent = batch.pairs / (len(names) // signals)  # delayed copies share their noise
-    test = _GraphTest(replace(batch, states=free), basis, values, horizon, tolerance, independent)
-    active, turn = _drop_harmonics(test, *_reduce(test, turn), _LOOSE if span else _STRICT)
+    turn = _by_predictability(replace(batch, states=free), plan.horizon)
+    independent = batch.pairs / len(prepared.data.offsets)  # delayed copies share their noise
+    test = _GraphTest(replace(batch, states=free), basis, values, plan.horizon, plan.neglected_motion, independent)
+    active, turn = _drop_harmonics(test, *_reduce(test, turn), plan.neglected_beside_harmonics)
     ranked = replace(batch, states=free @ turn)
-    _require_state(replace(batch, states=ranked.states[:, :active]), values, span, len(names))
+    _require_state(replace(batch, states=ranked.states[:, :active]), values, plan.embedded, len(names))
     axes = np.zeros((len(names), active))
     axes[moving] = directions @ turn[:, :active]
     size[~moving] = 1.0
     rows, rest = batch.followed(), ranked.states[:, active:]
     passive = np.zeros(0, complex)
-    if rest.size and (span or len(names) <= 12):
+    if rest.size and (plan.embedded or len(names) <= _LISTED):
         passive = np.linalg.eigvals(least_squares(rest[rows], rest[rows + 1])).astype(complex)
-    return Subspace(mean, axes.T / size, axes * size[:, None], passive)
+    return Subspace(mean, axes.T / size, axes * size[:, None], passive, notes)
 
 
-def _listed(names: tuple[str, ...], indices: Array) -> str:
+def _listed(names: tuple[str, ...], indices: Any) -> str:
     more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
     return "channel " + ", ".join(repr(names[i]) for i in indices[:5]) + more
 
 
-def _independent(free: Array, names: tuple[str, ...], notes: list[str]) -> Array:
-    """Orthonormal directions that span the data to within single precision."""
-    triangle = np.linalg.qr(free[spread(len(free), max(_ROWS, 20 * len(names)))], "r")
+def _independent(free: Array) -> tuple[Array, Array]:
+    """Orthonormal directions that span the data, and the columns that add none."""
+    triangle = np.linalg.qr(free[spread(len(free), max(_ROWS, 20 * free.shape[1]))], "r")
     _, sizes, directions = np.linalg.svd(triangle)
-    rank = int((sizes > 2e-7 * sizes[0]).sum())
-    if rank < len(names):
-        favoured = triangle * np.linspace(1.001, 1, len(names))  # of two twins, the first is kept
-        extra = np.sort(qr(favoured, mode="r", pivoting=True)[1][rank:])
-        notes.append(f"Set aside as duplicates or linear combinations of the others: {_listed(names, extra)}.")
-    return directions[:rank].T
+    rank = int((sizes > _DEPENDENT * sizes[0]).sum())
+    favoured = triangle * np.linspace(1.001, 1, free.shape[1])  # of two twins, the first is kept
+    return directions[:rank].T, np.sort(qr(favoured, mode="r", pivoting=True)[1][rank:])
 
 
 def _by_predictability(batch: Batch, horizon: int) -> Array:
@@ -113,15 +121,15 @@ class _GraphTest:
 
     def passes(self, turn: Array, active: int) -> bool:
         states, values = self.batch.states[self.rows], self.values[self.rows]
-        x, rest = states @ turn[:, :active], states @ turn[:, active : active + 24]
-        if active <= 8:
+        x, rest = states @ turn[:, :active], states @ turn[:, active : active + _LOOKED_AT]
+        if active <= _CURVED:
             x = x / x.std(0)
             rest = rest - fit_graph(x, rest, self.basis, values, 7 if active <= 2 else 3, 1)(x, values)
         now, later = np.split(rest, 2)
-        chance = min(3 * now.shape[1] / min(len(now), self.independent), 0.5)
+        chance = min(_CHANCE * now.shape[1] / min(len(now), self.independent), 0.5)
         # Noise is steady, so what stands above the usual level is a short-lived mode, however hard to predict.
         energy = (now**2).sum(1)
-        steady = min(3 * np.median(energy), energy.mean()) * len(energy)
+        steady = min(_CHANCE * np.median(energy), energy.mean()) * len(energy)
         coherent = (1 - unexplained(now, later)) * (later**2).sum() - chance * steady
         if max(coherent, energy.sum() - steady) > self.tolerance**2 * (states**2).sum() / 2:
             return False
@@ -132,11 +140,11 @@ def _reduce(test: _GraphTest, turn: Array) -> tuple[int, Array]:
     """The fewest directions that are a state, and orthonormal directions that start with them."""
     count = len(turn)
     for active in range(1, count):
-        if (active <= 8 or count <= 16 or active % 2 == 0) and test.passes(turn, active):
+        if (active <= _CURVED or count <= _ONE_BY_ONE or active % 2 == 0) and test.passes(turn, active):
             return active, turn
         if active == 2:
             # With each channel scaled to unit size, harmonics can outweigh the oscillation that they follow.
-            for plane in _oscillation_planes(test.batch, turn[:, :24]):
+            for plane in _oscillation_planes(test.batch, turn[:, :_LOOKED_AT]):
                 other = turn @ np.linalg.qr(plane, "complete")[0]
                 if test.passes(other, 2):
                     return 2, other
@@ -162,7 +170,7 @@ def _oscillation_planes(batch: Batch, turn: Array) -> list[Array]:
     rows = rows[spread(len(rows), _ROWS)]
     values, vectors = np.linalg.eig(least_squares(batch.states[rows] @ turn, batch.states[rows + 1] @ turn))
     angles = np.angle(values)
-    lasting = np.flatnonzero((angles > 0) & (np.abs(values) > np.exp(-0.1 * angles)))
+    lasting = np.flatnonzero((angles > 0) & (np.abs(values) > np.exp(-_LASTING * angles)))
     planes = [np.stack([v.real, v.imag], 1) for v in vectors.T[lasting[np.argsort(angles[lasting])][:2]]]
     return [np.pad(plane, ((0, batch.states.shape[1] - len(plane)), (0, 0))) for plane in planes]
 
@@ -195,23 +203,23 @@ def _needs_memory(batch: Batch, values: Array) -> bool:
     rows = rows[spread(len(rows), _ROWS)]
     now, future = x[rows], x[rows + stride]
     alone = unexplained(now, future)
-    if remembered and (x.shape[1] > 1 or alone < 0.3):
-        if alone < 0.04 or unexplained(np.hstack([x[rows - stride], now]), future) > 0.25 * alone:
+    if remembered and (x.shape[1] > 1 or alone < _UNPREDICTED):
+        if alone < _PREDICTED or unexplained(np.hstack([x[rows - stride], now]), future) > _REMEMBERED * alone:
             return False
-    elif alone < 0.3:
+    elif alone < _UNPREDICTED:
         return False
     # The past also stands in for nonlinear terms and for varying coefficients, so those get their chance.
     room, now = min(len(rows) // 20, 300), now / now.std(0)
     powers = Monomials.weighted(np.ones(x.shape[1]), 3, room).powers
     terms = [np.prod(now[:, row > 0] ** row[row > 0], 1, keepdims=True) for row in powers]
     terms += [now * column[:, None] for column in values[rows, 1 : 1 + room // x.shape[1]].T]
-    return unexplained(np.hstack(terms), future) > 0.4 * alone
+    return unexplained(np.hstack(terms), future) > _NONLINEAR * alone
 
 
-def _require_state(batch: Batch, values: Array, span: int, channels: int) -> None:
+def _require_state(batch: Batch, values: Array, embedded: bool, channels: int) -> None:
     if not _needs_memory(batch, values):
         return
-    remedy = "Call data.embed() with more delays" if span else "Embedding is needed: pass data.embed()"
+    remedy = "Call data.embed() with more delays" if embedded else "Embedding is needed: pass data.embed()"
     hint = " If time is the last axis, transpose the runs." if channels > batch.lengths.max() else ""
     raise EmbeddingNeeded(
         f"data: the {channels} channel{'s are' if channels > 1 else ' is'} not a full state, as with one sensor or "

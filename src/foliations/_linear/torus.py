@@ -10,12 +10,18 @@ from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._data.batch import Batch, spread
 from .._exceptions import DataError
+from .._records.prepared import Plan
 from .._types import Array
 from .regression import Regression, least_squares, lightest_columns, norms, robust_weight
 
 EPSILON = 2.0**-8  # of the data's radius
-_TRIM = 0.9
-_MOST_ATTEMPTS = 9
+CLEAR = 20  # times the floor: a smaller motion is lost in the noise, and counts by its absolute error
+_TRIM, _NEAR = 0.9, 0.6  # samples beyond both this quantile and this share of the radius are too nonlinear
+_MOST_ATTEMPTS = 9  # two linear ones, then nonlinear ones until the torus rests
+_AT_REST, _ADRIFT = 0.05, 0.1  # of the radius: the torus's last move that ends the search, and that draws a warning
+_OFF_CENTRE = 0.2  # of the radius: slow samples that gather further out mark the true steady state
+_ASTRAY = 20  # times the data's size: a steady state that far off is none
+_ROWS_A_TERM = 12  # with fewer, a regression fits the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,7 @@ class LocalMap:
     radius: float
     floor: float  # the miss close to the torus, over the radius: a bound on the noise
     pairs: Pairs
+    settled: bool
 
     @property
     def basis(self) -> Basis:
@@ -73,7 +80,7 @@ def torus_correction(basis: Basis, rotation: Array, matrix: Array, defect: Array
         ) from None
 
 
-def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics: bool, notes: list[str]) -> LocalMap:
+def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics: bool, plan: Plan) -> LocalMap:
     """Nonlinear terms are fitted too, because otherwise they leak into the linear ones."""
     count, rows = batch.states.shape[1], batch.followed()
     rows = rows[spread(len(rows), 2**15)]
@@ -82,14 +89,14 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     torus = least_squares(now, x)
     sizes = np.median(np.abs(x - now @ torus), 0) + 1e-300
     costs = 1 + np.clip(np.log(sizes.max() / sizes) / 4, 0, 1)
-    budget = min(250 if basis.size == 1 and count < 12 else 1000, len(rows) // 12)
+    budget = min(250 if basis.size == 1 and count < 12 else 1000, len(rows) // _ROWS_A_TERM)
     monomials = Monomials.weighted(costs, 5, budget)
     columns = lightest_columns(monomials, basis, costs, budget)
     level, degree = basis.level[columns[:, 0]], monomials.degree[columns[:, 1]]
     floor, miss = 0.0, np.zeros(len(rows))
     moved, chosen = np.inf, None
     for attempt in range(_MOST_ATTEMPTS):
-        nonlinear, last = attempt >= 2, attempt >= 3 and moved < 0.05 or attempt == _MOST_ATTEMPTS - 1
+        nonlinear, last = attempt >= 2, attempt >= 3 and moved < _AT_REST or attempt == _MOST_ATTEMPTS - 1
         start, end = x - now @ torus, y - later @ torus
         distance = norms(start)
         radius = float(np.quantile(distance, 0.99))
@@ -97,17 +104,17 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         weight = np.ones(len(rows))
         if attempt:
             # Relative error, except for samples lost in the noise.
-            weight = distance**2 / (max(EPSILON, 20 * floor) ** 2 + distance**2) ** 2
+            weight = distance**2 / (max(EPSILON, CLEAR * floor) ** 2 + distance**2) ** 2
             weight *= robust_weight(miss, 2 * float(np.median(miss)) + 1e-15) ** 2
-            weight *= distance <= max(np.quantile(distance, _TRIM), 0.6)
+            weight *= distance <= max(np.quantile(distance, _TRIM), _NEAR)
         use = columns if nonlinear else columns[(degree == 0) | (degree == 1) & (level <= 1)]
-        part = slice(None) if last else spread(len(rows), max(2**13, 12 * len(use)))
+        part = slice(None) if last else spread(len(rows), max(2**13, _ROWS_A_TERM * len(use)))
         fit = Regression.build(monomials, basis, use, start[part], now[part], end[part], weight[part])
         chosen = _worthwhile(fit, len(rows), choose_harmonics) if last else None
         polynomial = fit.solve(chosen)[0]
         miss = norms(end - polynomial(start, now))
         floor = float(np.median(miss[distance <= np.quantile(distance, 0.1)]))
-        miss /= np.hypot(distance, 20 * floor + EPSILON)
+        miss /= np.hypot(distance, CLEAR * floor + EPSILON)
         matrix = np.tensordot(basis(basis.nodes), polynomial.matrix, 1)
         correction = torus_correction(basis, rotation, matrix, polynomial.offset)
         torus, moved = torus + radius * correction, float(np.linalg.norm(correction))
@@ -118,15 +125,12 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
             start = x - now @ torus
             speed = norms(y - later @ torus - start)
             slowest = start[speed <= np.quantile(speed, 0.02)].mean(0)
-            if np.linalg.norm(slowest) > 0.2 * radius:
+            if np.linalg.norm(slowest) > _OFF_CENTRE * radius:
                 torus[0] += slowest
                 miss[:] = 0.0
-    if not np.median(norms(x - now @ torus)) < 20 * np.median(norms(x - x.mean(0))) + 20 * radius:
+    if not np.median(norms(x - now @ torus)) < _ASTRAY * (np.median(norms(x - x.mean(0))) + radius):
         raise DataError("data do not surround a steady state. Record runs that approach or leave one.")
-    runs = len(np.unique(batch.runs))
-    if count > 2 and runs < 4 * count and (runs <= 2 or floor > 1e-4):
-        # In a few measured runs the fast modes live only at large amplitude. Trimming would lose them there,
-        # and nonlinear terms would take their place.
+    if linear := plan.linear_about_torus(count, floor):
         start, end = (x - now @ torus) / radius, (y - later @ torus) / radius
         chosen = (degree <= 1) & (level <= (2 if choose_harmonics else np.inf)) | (degree == 0) & chosen
         weight = np.ones(len(rows))
@@ -134,16 +138,13 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         polynomial = fit.solve()[0]
         matrix = np.tensordot(basis(basis.nodes), polynomial.matrix, 1)
         torus = torus + radius * torus_correction(basis, rotation, matrix, polynomial.offset)
-    elif moved > 0.1:
-        notes.append(
-            "The search for the steady state did not settle, so the modes may be wrong. Record runs closer to it."
-        )
     assert chosen is not None
     keep = basis.level <= (level[chosen].max() if choose_harmonics else np.inf)
     small = Basis(basis.waves[np.abs(basis.waves).sum(1) <= basis.level[keep].max()], basis.degrees)
     kept = np.column_stack([np.cumsum(keep)[columns[chosen, 0]] - 1, columns[chosen, 1]])
     pairs = Pairs(rows, start, now[:, keep], end, weight, kept)
-    return LocalMap(torus[keep], Polynomial(monomials, small, polynomial.coefficients[:, keep]), radius, floor, pairs)
+    polynomial = Polynomial(monomials, small, polynomial.coefficients[:, keep])
+    return LocalMap(torus[keep], polynomial, radius, floor, pairs, linear or not moved > _ADRIFT)
 
 
 def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> Array:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import real
+from .._data.dataset import Dataset
 from .._data.forcing import Span
-from .._data.trajectories import Trajectories, require_trajectories
 from .._exceptions import DataError, warn
 from .._types import Array
 from .record import Record
@@ -50,8 +50,8 @@ def flatten_states(record: Record, name: str, value: Any, phase: Any) -> tuple[A
                 f"{name} has shape {np.shape(value)}, but one sample of these channels is not a state. Pass at least "
                 f"{history} successive samples, of shape (..., {history}, {count}), as in signals[k : k + {history}]."
             )
-        value = samples[..., list(record.delays), :].reshape(*samples.shape[:-2], record.inputs)
-    return flatten(name, value, record.inputs, phase, len(record.reduction.rates))
+        value = samples[..., list(record.delays), :].reshape(*samples.shape[:-2], record.state_size)
+    return flatten(name, value, record.state_size, phase, len(record.reduction.rates))
 
 
 def channel_number(channel: Any, names: tuple[str, ...]) -> int:
@@ -75,22 +75,21 @@ def parameter_values(span: Span | None, value: Any) -> Array:
     return scaled
 
 
-def require_compatible(record: Record, data: Trajectories) -> None:
+def require_compatible(record: Record, data: Dataset) -> None:
     """Refuse data that the model does not describe."""
-    require_trajectories(data)
     reduction = record.reduction
     pairs: dict[str, tuple[Any, Any]] = {
-        "delays": (data._offsets.tolist(), list(record.delays)),
+        "delays": (data.offsets.tolist(), list(record.delays)),
         "number of channels": (len(data.channels), len(record.channels)),
         "dt": (data.dt, reduction.dt or data.dt),
-        "forcing_frequency": (data._rates.tolist(), reduction.rates.tolist()),
+        "forcing_frequency": (data.rates.tolist(), reduction.rates.tolist()),
     }
     if record.windowed:
-        pairs["delays"] = (data._offsets.tolist(), [0])  # the model makes its own
-    elif len(data.channels) == len(record.channels) and 1 in (len(data._offsets), len(record.delays)):
+        pairs["delays"] = (data.offsets.tolist(), [0])  # the model makes its own
+    elif len(data.channels) == len(record.channels) and 1 in (len(data.offsets), len(record.delays)):
         del pairs["delays"]  # one side was embedded by hand
     if record.span is not None:
-        pairs["number of parameters"] = (data._parameter.shape[1], len(record.span.low))
+        pairs["number of parameters"] = (data.parameter.shape[1], len(record.span.low))
     for name, (given, own) in pairs.items():
         if np.shape(given) != np.shape(own) or not np.allclose(given, own, rtol=2e-4, atol=0):
             raise DataError(f"data differ from the model in {name}: {given} against {own}. Prepare them alike.")

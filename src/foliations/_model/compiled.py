@@ -8,12 +8,12 @@ from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._algebra.radial import pairs
-from .._algebra.tucker import Compressed
 from .._analysis.polar import PolarReduction
 from .._analysis.reduction import Reduction
 from .._checks import one_of
 from .._types import Array
 from ..kernels._c_api import c_function
+from ..kernels._manifold import SEARCH
 from ..kernels._model import HEADER
 from .record import Record
 
@@ -70,9 +70,7 @@ def _flatten_laws(reduction: PolarReduction, filters: Array) -> Compiled:
 
 
 def _flatten_polynomials(reduction: Reduction) -> Compiled:
-    chart, encoder = reduction.chart, reduction.encoder
-    encoder = encoder.expanded() if isinstance(encoder, Compressed) else encoder
-    assert isinstance(encoder, Polynomial)
+    chart, encoder = reduction.chart, reduction.encoder.expanded()
     torus = Polynomial(Monomials.dense(0, 0), chart.basis, chart.torus.T[..., None])
     parts = [torus, chart.frame, chart.graph, encoder, reduction.conjugate_map, reduction.complement, reduction.decoder]
     # One basis for all, so that it is evaluated once a call.
@@ -84,15 +82,10 @@ def _flatten_polynomials(reduction: Reduction) -> Compiled:
     largest = max(len(part.monomials) for part in wide)
     header = [channels, active, encoder.outputs, basis.phases, len(waves), largest, len(chart.lift)]
     ints = [basis.waves.ravel()]
-    reals = [
-        np.atleast_1d(np.linalg.norm(reduction.support[:, 1])),
-        chart.mean,
-        chart.projection.ravel(),
-        chart.lift.ravel(),
-    ]
+    reals = [np.ravel(a) for a in (np.linalg.norm(reduction.support[:, 1]), chart.mean, chart.projection, chart.lift)]
     for part in wide:
         header += [part.outputs, len(part.monomials), HEADER + sum(map(len, ints)), sum(map(len, reals))]
         ints.append(part.monomials.tree.ravel())
         reals.append(part.coefficients.ravel())
-    work_size = basis.size + 2 * largest + active * (active + 2)
+    work_size = basis.size + 2 * largest + active * (active + 2) + SEARCH
     return Compiled(np.concatenate([header, *ints], dtype=np.int64), np.concatenate(reals), work_size)

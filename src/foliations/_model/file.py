@@ -1,110 +1,43 @@
-"""The model file: an .npz of plain arrays, and a JSON tree that says how they fit together.
-
-The tree names classes and their fields, so renaming either changes the format and needs a migration.
-"""
+"""The model file: writing it, and opening one of any version without trusting it."""
 
 import json
 import os
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from .._algebra.basis import Basis
-from .._algebra.monomials import Monomials
-from .._algebra.polynomial import Polynomial
 from .._algebra.radial import RADII
-from .._algebra.tucker import Compressed, Tucker
-from .._analysis.checks import Doubt
-from .._analysis.errors import Errors
 from .._analysis.polar import PolarReduction
 from .._analysis.reduction import Reduction
-from .._data.forcing import Span
 from .._exceptions import ModelFileError
-from .._files import replacing
-from .._fitting.compressed_descent import CompressedFoliation
-from .._fitting.foliation import Foliation, Layout
-from .._fitting.gauss_newton import Fit
-from .._fitting.losses import Fade, Loss
-from .._fitting.prior import Prior
-from .._linear.chart import Chart
-from .._linear.spectrum import Mode, Spectrum
 from .._types import Array
+from .atomic import replacing
+from .format1 import migrated
 from .record import Record
-from .summary import Summary
+from .schema import KINDS, VERSION, Kind, Unknown, pack, unpack
 
-VERSION = 2
-_MODEL = (
-    Basis, Chart, Compressed, Doubt, Errors, Mode, PolarReduction, Polynomial, Record, Reduction, Span, Spectrum,
-    Summary, Tucker,
-)  # fmt: skip
-_CHECKPOINT = (CompressedFoliation, Fade, Fit, Foliation, Layout, Loss, Prior)
-_CLASSES: dict[str, Any] = {cls.__name__: cls for cls in _MODEL + _CHECKPOINT}
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, IndexError, TypeError, AttributeError,
     NotImplementedError, RuntimeError, SyntaxError,
 )  # fmt: skip
 
 
-def pack(sections: Mapping[str, Any]) -> dict[str, Array]:
-    """The arrays of a file with these sections."""
-    arrays: dict[str, Array] = {}
-    names: dict[int, str] = {}
-
-    def encode(value: Any) -> Any:
-        if isinstance(value, np.generic):
-            value = value.item()
-        if isinstance(value, np.ndarray):
-            arrays[names.setdefault(id(value), f"a{len(names)}")] = value
-            return {"array": names[id(value)]}
-        if isinstance(value, Monomials):
-            return {"monomials": encode(value.powers)}
-        if isinstance(value, complex):
-            return {"complex": [value.real, value.imag]}
-        if isinstance(value, dict):
-            return {"dict": encode(list(value.items()))}
-        if isinstance(value, tuple | list):
-            return [encode(item) for item in value]
-        if type(value) in _CLASSES.values():
-            return {type(value).__name__: {f.name: encode(getattr(value, f.name)) for f in fields(value)}}
-        return value
-
-    trees = {name: np.frombuffer(json.dumps(encode(value)).encode(), np.uint8) for name, value in sections.items()}
-    return {"format_version": np.array(VERSION), **trees, **arrays}
-
-
-def unpack(arrays: Mapping[str, Array], section: str) -> Any:
-    def decode(tree: Any) -> Any:
-        if isinstance(tree, list):
-            return tuple(map(decode, tree))
-        if not isinstance(tree, dict):
-            return tree
-        ((kind, content),) = tree.items()
-        if kind == "array":
-            array = arrays[content]
-            if array.dtype.kind not in "fic" or not np.isfinite(array).all():
-                raise ValueError(f"array {content} does not hold finite numbers")
-            return array
-        if kind == "monomials":
-            return Monomials.from_powers(decode(content))
-        if kind == "complex":
-            return complex(*content)
-        if kind == "dict":
-            return dict(decode(content))
-        return _CLASSES[kind](**{name: decode(value) for name, value in content.items()})
-
-    return decode(json.loads(arrays[section].tobytes()))
-
-
-def write(path: str | os.PathLike[str], sections: Mapping[str, Any]) -> None:
+def write(path: str | os.PathLike[str], sections: Mapping[str, Any], kinds: Mapping[str, Kind] = KINDS) -> None:
     with replacing(path) as file:
-        np.savez_compressed(file, **pack(sections))  # type: ignore[arg-type]
+        np.savez_compressed(file, **pack(sections, kinds))  # type: ignore[arg-type]
 
 
-def read(path: str | os.PathLike[str], section: str = "model") -> Any:
+def record_in(arrays: Mapping[str, Array]) -> Record:
+    if (version := int(arrays["format_version"])) > VERSION:
+        raise Unknown(f"format version {version}")
+    tree = json.loads(arrays["model"].tobytes())
+    return _checked(unpack(migrated(tree) if version == 1 else tree, arrays))
+
+
+def read(path: str | os.PathLike[str], section: str = "model", kinds: Mapping[str, Kind] = KINDS) -> Any:
     """One section of a file, or None if a sound model file lacks it."""
     name = os.fspath(path)
     with open(path, "rb") as file:
@@ -116,75 +49,54 @@ def read(path: str | os.PathLike[str], section: str = "model") -> Any:
                 arrays = dict(archive)
             if "format_version" not in arrays:
                 raise ValueError("it has no format version")
-            version = int(arrays["format_version"])
-            if version <= VERSION:
-                record = _checked(unpack(arrays, "model"))
-                return record if section == "model" else unpack(arrays, section) if section in arrays else None
+            record = record_in(arrays)
+            if section == "model":
+                return record
+            present = section in arrays and arrays["format_version"] == VERSION
+            return unpack(json.loads(arrays[section].tobytes()), arrays, kinds) if present else None
+        except Unknown as error:
+            raise ModelFileError(f"{name} has {error}, from a newer release. Upgrade foliations.") from None
         except (*_DAMAGE, OSError) as error:
             raise ModelFileError(
                 f"{name} is damaged or is not a foliations model ({error}). Restore it from a copy, or fit again."
             ) from error
-    raise ModelFileError(
-        f"{name} has format version {version}, from a newer release; this one reads up to {VERSION}. "
-        "Upgrade foliations."
-    )
 
 
 def _checked(record: Record) -> Record:
     """The kernels check no bounds, so the parts' sizes must agree."""
-    for reduction in (record.reduction, *record.replicas):
-        if isinstance(reduction, PolarReduction):
-            _check_laws(reduction, record)
-            continue
-        chart, reduced, channels = reduction.chart, sum(reduction.dimensions), record.inputs
-        active = len(chart.projection)
-        expected = [
-            (chart.frame, active, active),
-            (chart.graph, active, channels),
-            (reduction.encoder, active, reduced),
-            (reduction.conjugate_map, reduced, reduced),
-            (reduction.generator, reduced, reduced),
-            (reduction.complement, active, active - reduced),
-            (reduction.decoder, reduced, active),
-        ]
-        point = (len(reduction.rates), 0 if record.span is None else len(record.span.low))
-        sound = all(
-            (part.variables, part.outputs, part.basis.phases, part.basis.degrees.shape[1]) == (inputs, outputs, *point)
-            for part, inputs, outputs in expected
-            if part is not None
-        )
-        shapes = (
-            chart.mean.shape,
-            chart.projection.shape,
-            chart.lift.shape,
-            chart.torus.shape,
-            reduction.support.shape,
-        )
-        wanted = (
-            (channels,),
-            (active, channels),
-            (channels, active),
-            (chart.basis.size, active),
-            (len(record.modes), 2),
-        )
-        if not sound or shapes != wanted:
+    for part in (record.reduction, *record.replicas):
+        sizes = _law_sizes(part, record) if isinstance(part, PolarReduction) else _polynomial_sizes(part, record)
+        if any(found != wanted for found, wanted in [*sizes, (part.support.shape, (len(record.modes), 2))]):
             raise ValueError("its parts do not fit together")
     return record
 
 
-def _check_laws(reduction: PolarReduction, record: Record) -> None:
-    modes, terms, size, channels = len(record.modes), len(reduction.waves), reduction.basis.size, len(record.channels)
-    expected = [
-        (reduction.steady, (size, channels)),
-        (reduction.filters, (modes, record.inputs)),
-        (reduction.offsets, (size, modes)),
-        (reduction.corrections, (len(RADII), modes)),
-        (reduction.laws, (len(RADII), modes)),
-        (reduction.waves, (terms, 2 + reduction.basis.phases)),
-        (reduction.shapes, (len(RADII), terms, channels)),
-        (reduction.support, (modes, 2)),
-        (reduction.rates, (reduction.basis.phases,)),
+def _polynomial_sizes(reduction: Reduction, record: Record) -> list[tuple[Any, Any]]:
+    chart, reduced, state = reduction.chart, sum(reduction.dimensions), record.state_size
+    active, point = len(chart.projection), (len(reduction.rates), 0 if record.span is None else len(record.span.low))
+    functions = [
+        (chart.frame, active, active),
+        (chart.graph, active, state),
+        (reduction.encoder, active, reduced),
+        (reduction.conjugate_map, reduced, reduced),
+        (reduction.generator, reduced, reduced),
+        (reduction.complement, active, active - reduced),
+        (reduction.decoder, reduced, active),
     ]
-    owners = set(reduction.waves[:, 0].tolist())
-    if any(array.shape != shape for array, shape in expected) or owners != set(range(modes)):
-        raise ValueError("its parts do not fit together")
+    return [
+        *(((f.variables, f.outputs), (inputs, outputs)) for f, inputs, outputs in functions if f),
+        *(((f.basis.phases, f.basis.degrees.shape[1]), point) for f, _, _ in functions if f),
+        ((chart.mean.shape, chart.torus.shape), ((state,), (chart.basis.size, active))),
+        ((chart.projection.shape, chart.lift.shape), ((active, state), (state, active))),
+    ]
+
+
+def _law_sizes(laws: PolarReduction, record: Record) -> list[tuple[Any, Any]]:
+    modes, terms, size, channels = len(record.modes), len(laws.waves), laws.basis.size, len(record.channels)
+    return [
+        ((laws.steady.shape, laws.rates.shape), ((size, channels), (laws.basis.phases,))),
+        ((laws.filters.shape, laws.offsets.shape), ((modes, record.state_size), (size, modes))),
+        ((laws.corrections.shape, laws.laws.shape), ((len(RADII), modes),) * 2),
+        ((laws.waves.shape, laws.shapes.shape), ((terms, 2 + laws.basis.phases), (len(RADII), terms, channels))),
+        (set(laws.waves[:, 0].tolist()), set(range(modes))),
+    ]

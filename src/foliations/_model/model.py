@@ -13,7 +13,8 @@ from .._analysis.normal_form import NormalForm, normal_form
 from .._analysis.polar import PolarReduction, PolarRings, polar_normal_form
 from .._analysis.reduction import Reduction
 from .._checks import real, whole
-from .._data.trajectories import Trajectories, public_frequency
+from .._data.dataset import Dataset
+from .._data.trajectories import Trajectories, dataset_of, public_frequency
 from .._exceptions import DataError, warn
 from .._linear.regression import norms
 from .._linear.spectrum import Spectrum
@@ -25,6 +26,7 @@ from .compiled import Compiled, flatten_model
 from .record import Record
 from .recorded import as_fitted, windows
 from .rings import doubts_about, rings_of, with_bands
+from .schema import pack
 from .summary import Summary
 
 _FAR = 1.5  # times the supported size, beyond which a state draws a warning
@@ -47,7 +49,7 @@ class Model:
     @property
     def spectrum(self) -> Spectrum:
         """All the modes about the torus."""
-        return self._fixed().spectrum
+        return fixed_record(self).spectrum
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -74,7 +76,7 @@ class Model:
     @property
     def normal_form(self) -> NormalForm:
         """The model's simplest equations, in polar coordinates."""
-        reduction = self._fixed().reduction
+        reduction = fixed_record(self).reduction
         with limited():
             if isinstance(reduction, PolarReduction):
                 form, caution = polar_normal_form(reduction, self.modes)
@@ -86,14 +88,14 @@ class Model:
 
     def torus(self, phase: Any = None) -> Array:
         """The steady state, shape (..., n)."""
-        reduction = self._fixed().reduction
+        reduction = fixed_record(self).reduction
         _, where, shape = flatten("x", np.zeros(0), 0, phase, len(reduction.rates))
         with limited():
             return reduction.torus(where)[:, : len(self.channels)].reshape(*shape, len(self.channels))
 
     def encode(self, x: Any, phase: Any = None) -> Array:
         """The reduced coordinates z of states x."""
-        reduction = self._fixed().reduction
+        reduction = fixed_record(self).reduction
         points, where, shape = flatten_states(self._record, "x", x, phase)
         with limited():
             z = _encode(self._record, "x", points, where)
@@ -109,7 +111,7 @@ class Model:
 
     def decode(self, z: Any, phase: Any = None) -> Array:
         """The point of the invariant manifold with reduced coordinates z."""
-        reduction = self._fixed().reduction
+        reduction = fixed_record(self).reduction
         points, where, shape = flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
         _check_range(reduction, "z", points)
         return _decode(self._record, points, where).reshape(*shape, len(self.channels))
@@ -150,7 +152,7 @@ class Model:
         confidence
             Such as 0.95, for pointwise bands. Needs a model from `identify(data, uncertainty=True)`.
         """
-        record = self._fixed()
+        record = fixed_record(self)
         if mode is not None and (np.ndim(mode) or mode not in self.modes):
             raise DataError(f"mode={mode!r} is not in this model, which keeps modes {self.modes}.")
         bundle = 0 if mode is None else self.modes.index(mode)
@@ -182,27 +184,27 @@ class Model:
                 raise DataError("data is needed, because a model from data keeps none. Pass the Trajectories.")
             return Errors(record.series_errors.amplitude.copy(), record.series_errors.error.copy())
         with limited():
-            amplitude, error = np.concatenate(list(self._errors(as_fitted(record, data).data)), 1)
+            amplitude, error = np.concatenate(list(self._errors(as_fitted(record, dataset_of(data)).data)), 1)
         if wild := int(np.count_nonzero(~(error < 10) & (amplitude > np.median(amplitude)))):
             warn(
                 f"{wild} of {len(error)} pairs lie far outside the model's range, and rule the mean and largest error."
             )
         return Errors(amplitude, error)
 
-    def _errors(self, data: Trajectories) -> Iterator[Array]:
+    def _errors(self, data: Dataset) -> Iterator[Array]:
         """Rows (amplitude, error), a part of the data at a time."""
         record, phases = self._record, len(self._record.reduction.rates)
         if isinstance(record.reduction, PolarReduction):
             yield from (np.array(record.reduction.relative_error(*part)) for part in windows(record, data))
             return
-        for chunk in (data.embed(len(record.delays), lag=record.delays[1]) if record.windowed else data)._chunks():
+        for chunk in (data.embed(len(record.delays), record.delays[1]) if record.windowed else data).chunks():
             batch = chunk.load()
             rows = batch.followed()
-            values = np.repeat(data._parameter[batch.runs], batch.lengths - 1, 0)
+            values = np.repeat(data.parameter[batch.runs], batch.lengths - 1, 0)
             groups, member = np.unique(values, axis=0, return_inverse=True) if record.span else ([None], 0 * rows)
             part = np.empty((2, len(rows)))
             for k, value in enumerate(groups):
-                reduction = (self if value is None else self.at(value))._stepping()
+                reduction = self._stepping() if value is None else record_of(self.at(value)).reduction
                 use = rows[member.ravel() == k]
                 x, y, where = batch.states[use], batch.states[use + 1], batch.where[use, :phases]
                 part[:, member.ravel() == k] = reduction.relative_error(x, y, where)
@@ -224,35 +226,34 @@ class Model:
         file.write(path, {"model": self._record})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_arrays, (file.pack({"model": self._record}),)
+        return _from_arrays, (pack({"model": self._record}),)
 
     def __repr__(self) -> str:
-        return f"{self._title()}\n{self.summary}\n\n{self._record.spectrum}"
+        return f"{self._record.title}\n{self.summary}\n\n{self._record.spectrum}"
 
     def _repr_html_(self) -> str:
         rows = "".join(
             f"<tr><th>{k}</th><td style='text-align: left'>{escape(v)}</td></tr>" for k, v in self.summary.rows()
         )
-        return f"<p><b>{escape(self._title())}</b></p><table>{rows}</table>{self._record.spectrum._repr_html_()}"
-
-    def _title(self) -> str:
-        record, span = self._record, self._record.span
-        title = f"Model of mode{'s' * (len(self.modes) > 1)} {', '.join(map(str, self.modes))}"
-        title += f" in {len(self.channels)} channel{'s' * (len(self.channels) > 1)}, from {record.summary.source}"
-        if span is not None:
-            ranges = " and ".join(f"{a:g} to {b:g}" for a, b in zip(span.low, span.high, strict=True))
-            title += f", for parameter {ranges} (modes shown mid-range)"
-        return title
-
-    def _fixed(self) -> Record:
-        if self._record.span is not None:
-            raise DataError("This model depends on a parameter. Take model.at(value) first.")
-        return self._record
+        return f"<p><b>{escape(self._record.title)}</b></p><table>{rows}</table>{self._record.spectrum._repr_html_()}"
 
     def _stepping(self) -> Reduction | PolarReduction:
         if self.dt is None:
             raise DataError("This is a model of a flow, which has no step. Pass dt when you build it.")
-        return self._fixed().reduction
+        return fixed_record(self).reduction
+
+
+def record_of(model: Any) -> Record:
+    """The one way from the user's model to what it holds."""
+    if not isinstance(model, Model):
+        raise DataError(f"model must be a Model, but is {type(model).__name__}. Get one from identify or load.")
+    return model._record  # noqa: SLF001
+
+
+def fixed_record(model: Model) -> Record:
+    if (record := record_of(model)).span is not None:
+        raise DataError("This model depends on a parameter. Take model.at(value) first.")
+    return record
 
 
 def load(path: str | os.PathLike[str]) -> Model:
@@ -261,7 +262,7 @@ def load(path: str | os.PathLike[str]) -> Model:
 
 
 def _from_arrays(arrays: dict[str, Array]) -> Model:
-    return Model(file.unpack(arrays, "model"))
+    return Model(file.record_in(arrays))
 
 
 def _check_range(reduction: Reduction | PolarReduction, name: str, z: Array) -> None:

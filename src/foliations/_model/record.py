@@ -31,9 +31,11 @@ class Record:
     extent: Array | None = None  # for each coordinate, the RMS of a sine that spans its data
     doubts: tuple[Doubt, ...] = ()
     stretches: Array | None = None  # rows (run, first sample, stop) of the free motion, if a raw record was cut
+    units: tuple[str, ...] = ()  # of the channels, if any is known
+    time_unit: str = ""
 
     @property
-    def inputs(self) -> int:
+    def state_size(self) -> int:
         """The length of a state, as the encoder takes it."""
         return len(self.channels) * (len(self.delays) if self.windowed else 1)
 
@@ -41,6 +43,12 @@ class Record:
     def polynomials(self) -> Reduction:
         assert isinstance(self.reduction, Reduction)
         return self.reduction
+
+    @property
+    def title(self) -> str:
+        title = f"Model of mode{'s' * (len(self.modes) > 1)} {', '.join(map(str, self.modes))}"
+        title += f" in {len(self.channels)} channel{'s' * (len(self.channels) > 1)}, from {self.summary.source}"
+        return title if self.span is None else f"{title}, for parameter {self.span} (modes shown mid-range)"
 
     def at(self, parameters: Array) -> "Record":
         """With the scaled parameters fixed."""

@@ -1,13 +1,12 @@
 """Recordings as a model sees them: their free motion, and the states in it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._data.batch import spread
-from .._data.readers.read import start_time
-from .._data.trajectories import Trajectories, require_trajectories
+from .._data.dataset import Dataset
 from .._exceptions import DataError
 from .._records.raw import Raw, read_raw
 from .._types import Array
@@ -20,11 +19,10 @@ _AT_ONCE = 2**21
 
 @dataclass(frozen=True, eq=False)
 class Recorded:
-    """Runs that the model describes. Each starts at a time of one of the user's runs."""
+    """Runs that the model describes. `runs` says which of the user's each was cut from."""
 
-    data: Trajectories
+    data: Dataset
     runs: Array
-    times: Array
 
     def start(self, record: Record, index: int) -> tuple[int, Array, Array | None] | None:
         """(sample, state, phase) of a run's first whole state, if it has one."""
@@ -35,22 +33,20 @@ class Recorded:
         return None
 
 
-def as_fitted(record: Record, data: Trajectories) -> Recorded:
+def as_fitted(record: Record, data: Dataset) -> Recorded:
     """A raw record is cut and cleaned as the model's own was, and given the phases of the model's forcing."""
     reduction, raw = record.reduction, None
-    unnamed = len(reduction.rates) > 0 and not len(require_trajectories(data)._rates)
-    if record.stretches is not None and len(require_trajectories(data).channels) == len(record.channels):
-        named = data._forced_at(reduction.rates) if unnamed else data
+    if record.stretches is not None and len(data.channels) == len(record.channels):
+        unknown = np.zeros((len(data), len(reduction.rates)))
+        named = data if len(data.rates) else replace(data, rates=reduction.rates, phase=unknown, phase_given=False)
         require_compatible(record, named)
-        raw = read_raw(named._repaired()[0])
+        raw = read_raw(named.repaired()[0])
     if raw is None:
         require_compatible(record, data)
-        return Recorded(data, np.arange(len(data)), np.array([start_time(data, k) for k in range(len(data))]))
+        return Recorded(data, np.arange(len(data)))
     rows = raw.survey.free
-    shift = _phase_shift(record, raw)[rows[:, 0]] if len(reduction.rates) and not data._phase_given else 0.0
-    runs = raw.runs[rows[:, 0]]
-    times = np.array([start_time(data, k) for k in runs.tolist()]) + rows[:, 1] * data.dt
-    return Recorded(raw.cut(rows, tuple(range(raw.given)), shift), runs, times)
+    shift = _phase_shift(record, raw)[rows[:, 0]] if len(reduction.rates) and not data.phase_given else 0.0
+    return Recorded(raw.cut(rows, tuple(range(raw.given)), shift), raw.runs[rows[:, 0]])
 
 
 def _phase_shift(record: Record, raw: Raw) -> Array:
@@ -69,16 +65,16 @@ def _whole(signals: Array, length: int) -> Array:
     return np.flatnonzero(gaps[length:] == gaps[: max(len(gaps) - length, 0)])
 
 
-def windows(record: Record, data: Trajectories) -> Iterator[tuple[Array, Array, Array]]:
+def windows(record: Record, data: Dataset) -> Iterator[tuple[Array, Array, Array]]:
     """(states, their successors, their phases) of a windowed model, thinned evenly if they are very many."""
     delays, history = np.array(record.delays), record.summary.history
-    share = min(_MOST_VALUES / (max(data.pairs, 1) * record.inputs), 1.0)
+    share = min(_MOST_VALUES / (max(data.pairs, 1) * record.state_size), 1.0)
     found = False
     for run in range(len(data)):
         signals, phase = data.run(run)
         rows = _whole(signals, history + 1)
         rows = rows[spread(len(rows), int(np.ceil(share * len(rows))))]
-        for part in np.array_split(rows, len(rows) * record.inputs // _AT_ONCE + 1) if len(rows) else []:
+        for part in np.array_split(rows, len(rows) * record.state_size // _AT_ONCE + 1) if len(rows) else []:
             x, y = (signals[part[:, None] + delays + k].reshape(len(part), -1) for k in (0, 1))
             found = True
             yield x, y, np.zeros((len(part), 0)) if phase is None else phase[part].reshape(len(part), -1)

@@ -51,12 +51,8 @@ def find_decays(envelope: Envelope, first: int, stop: int, floor: float) -> list
     for a, b in _bursts(size, floor, envelope.period):
         free = _free_part(envelope, offset + a, offset + b, floor)
         if free is not None:
-            found.append(
-                (
-                    first if free[0] == offset else free[0] * envelope.block,
-                    stop if free[1] == end else free[1] * envelope.block,
-                )
-            )
+            begin = first if free[0] == offset else free[0] * envelope.block
+            found.append((begin, stop if free[1] == end else free[1] * envelope.block))
     return found
 
 

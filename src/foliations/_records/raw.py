@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._data.batch import ranges, spread
-from .._data.trajectories import Trajectories, public_frequency
+from .._data.dataset import Dataset
 from .._types import Array
 from .survey import Survey, survey
 
@@ -19,7 +19,7 @@ _MISMATCH = 0.1  # radians between runs' measured and presumed phases, beyond wh
 class Raw:
     """A survey of some of the user's runs."""
 
-    data: Trajectories
+    data: Dataset
     runs: Array  # the user's number of each surveyed run
     survey: Survey
     whole: bool  # whether every sample of every run that is long enough was surveyed
@@ -27,30 +27,30 @@ class Raw:
     @property
     def given(self) -> int:
         """How many of the tones the user has named."""
-        return len(self.data._rates)
+        return len(self.data.rates)
 
     @property
-    def plain(self) -> bool:
+    def untouched(self) -> bool:
         """Whether the runs are free motion from their start, with nothing to take out."""
         found = self.survey
         late = len(found.free) > len(found.runs) or np.median(found.free[:, 1]) > 0
-        faulty = found.clipped or found.dropped and not self.data._split_gaps
+        faulty = found.clipped or found.dropped and not self.data.split_gaps
         foreign = any(self.multiple(k, tuple(range(self.given))) is None for k in range(self.given, len(found.tones)))
         return not (found.broken or late or faulty or foreign or self.phases_found)
 
     @property
     def phases_found(self) -> bool:
         """Whether the forcing's frequency was given without its phases, and these differ between the runs."""
-        return not np.array_equal(self.phases[:, : self.given], self.data._phase[self.runs])
+        return not np.array_equal(self.phases[:, : self.given], self.data.phase[self.runs])
 
     @property
     def phases(self) -> Array:
         """Of each tone at each run's first sample."""
         phases = np.array([tone.phases for tone in self.survey.tones]).T.reshape(len(self.runs), len(self.survey.tones))
-        for k, presumed in enumerate(self.data._phase[self.runs].T):
+        for k, presumed in enumerate(self.data.phase[self.runs].T):
             measured = presumed[0] + phases[:, k]
             agree = np.abs(np.angle(np.exp(1j * (measured - presumed)))).max() < _MISMATCH
-            phases[:, k] = presumed if self.data._phase_given or agree or not self.survey.tones[k].settled else measured
+            phases[:, k] = presumed if self.data.phase_given or agree or not self.survey.tones[k].settled else measured
         return phases
 
     def multiple(self, tone: int, forcing: tuple[int, ...]) -> Array | None:
@@ -92,7 +92,7 @@ class Raw:
                 )
         return notes
 
-    def cut(self, rows: Array, forcing: tuple[int, ...], shift: Array | float = 0.0) -> Trajectories:
+    def cut(self, rows: Array, forcing: tuple[int, ...], shift: Array | float = 0.0) -> Dataset:
         """These rows (run, first, stop) as runs. Tones of the `forcing` stay in, and `shift` is added to its phases."""
         found, signals = self.survey, {}
         kept = [tone for k, tone in enumerate(found.tones) if self.multiple(k, forcing) is not None]
@@ -101,38 +101,42 @@ class Raw:
             signal = signal + found.centre[:, None] + sum(tone.signal(run, signal.shape[1]) for tone in kept)
             signals[run] = (signal if known is None else np.where(known, signal, np.nan)).T
         rates = np.array([found.tones[k].rate for k in forcing])
-        return Trajectories(
-            [signals[run][first:stop] for run, first, stop in rows.tolist()],
-            self.data.dt,
-            forcing_frequency=public_frequency(np.r_[self.data._rates, rates[self.given :] / self.data.dt]),
-            phase=self.phases[rows[:, 0]][:, forcing] + rows[:, 1:2] * rates + shift if forcing else None,
-            channels=self.data.channels,
-            gaps="split",
+        return replace(
+            self.data,
+            arrays=[signals[run][first:stop] for run, first, stop in rows.tolist()],
+            lengths=rows[:, 2] - rows[:, 1],
+            rates=np.r_[self.data.rates, rates[self.given :] / self.data.dt],
+            phase=self.phases[rows[:, 0]][:, forcing] + rows[:, 1:2] * rates + shift,
+            phase_given=True,
+            parameter=np.zeros((len(rows), 0)),
+            starts=self.data.starts[self.runs[rows[:, 0]]] + rows[:, 1] * self.data.dt,
+            split_gaps=True,
+            spikes=None,
         )
 
 
-def read_raw(data: Trajectories, most_runs: int | None = None) -> Raw | None:
+def read_raw(data: Dataset, most_runs: int | None = None) -> Raw | None:
     """None for data that are no raw record: embedded by the user, with parameters, or in short runs."""
-    long = np.flatnonzero(data._lengths >= _SHORTEST)
-    if data._span or data._parameter.size or 2 * data._lengths[long].sum() < data._lengths.sum():
+    long = np.flatnonzero(data.lengths >= _SHORTEST)
+    if data.span or data.parameter.size or 2 * data.lengths[long].sum() < data.lengths.sum():
         return None
-    room = _MOST_VALUES // data._signals
-    runs = long[spread(len(long), min(most_runs or len(long), max(room // int(data._lengths.max()), 1)))]
-    lengths = np.minimum(data._lengths[runs], max(room, _SHORTEST))
+    room = _MOST_VALUES // data.signals
+    runs = long[spread(len(long), min(most_runs or len(long), max(room // int(data.lengths.max()), 1)))]
+    lengths = np.minimum(data.lengths[runs], max(room, _SHORTEST))
     pairs = [_read(data, run, length) for run, length in zip(runs.tolist(), lengths.tolist(), strict=True)]
-    found = survey([pair[0] for pair in pairs], [pair[1] for pair in pairs], data._rates * data.dt)
-    return Raw(data, runs, found, bool(lengths.sum() == data._lengths[long].sum()))
+    found = survey([pair[0] for pair in pairs], [pair[1] for pair in pairs], data.rates * data.dt)
+    return Raw(data, runs, found, bool(lengths.sum() == data.lengths[long].sum()))
 
 
-def _read(data: Trajectories, run: int, length: int) -> tuple[Array, Array]:
+def _read(data: Dataset, run: int, length: int) -> tuple[Array, Array]:
     """One run (channels, time) as recorded, and with its spikes repaired. Gaps are NaN."""
-    chunk = data._chunk(np.array([[run, 0, length]]))
-    recorded = np.array(chunk.slabs[0].read().reshape(-1, data._signals).T, float, order="C")
+    chunk = data.chunk(np.array([[run, 0, length]]))
+    recorded = np.array(chunk.slabs[0].read().reshape(-1, data.signals).T, float, order="C")
     batch = replace(chunk, spikes=None).recorded()  # refuses what is not a number
-    if data._spikes is None:
+    if data.spikes is None:
         return recorded, recorded
     whole = np.isfinite(recorded).all(0)
     starts, stops = np.flatnonzero(np.diff(np.r_[False, whole, False])).reshape(-1, 2).T
     repaired, long = recorded.copy(), stops - starts > 1
-    repaired[:, ranges(starts[long], (stops - starts)[long])] = data._spikes.repair(batch)[0].T
+    repaired[:, ranges(starts[long], (stops - starts)[long])] = data.spikes.repair(batch)[0].T
     return recorded, repaired

@@ -11,12 +11,15 @@ import numba
 _FLAGS = {"reassoc", "contract", "nsz"}
 
 
-def _jit(function: Callable[..., Any], **options: Any) -> Any:
-    options = {"nogil": True, "fastmath": _FLAGS, "error_model": "numpy", **options}
+def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     try:
-        return numba.njit(cache=True, **options)(function)
+        return compiler(cache=True, **options)(function)
     except RuntimeError:  # no cache folder is writable
-        return numba.njit(**options)(function)
+        return compiler(**options)(function)
+
+
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    return cached(numba.njit, function, **{"nogil": True, "fastmath": _FLAGS, "error_model": "numpy", **options})
 
 
 def serial(function: Callable[..., Any]) -> Any:
@@ -43,7 +46,11 @@ def parallel(function: Callable[..., Any]) -> Any:
 @cache
 def unthreaded(driver: Any) -> Any:
     """The same driver without the thread pool, for processes and threads that must not touch it."""
-    source = getattr(driver, "py_func", driver)
-    twin = FunctionType(source.__code__, source.__globals__, source.__name__)
-    twin.__qualname__ = source.__qualname__ + "_unthreaded"  # Numba's cache is keyed by name
-    return _jit(twin)
+    return _jit(renamed(getattr(driver, "py_func", driver), "unthreaded"))
+
+
+def renamed(function: Any, suffix: str, **names: Any) -> Any:
+    """A copy that sees these global names, under a name of its own, by which Numba's cache is keyed."""
+    twin = FunctionType(function.__code__, function.__globals__ | names, function.__name__)
+    twin.__qualname__ = f"{function.__qualname__}_{suffix}"
+    return twin

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._types import Array
 from ._compile import inner, serial
+from ._manifold import FOUND, GOING, SEARCH, search_step, size
 from ._orbits import evaluate_point, jacobian_point, solve_point
 from ._polar_model import advance_laws, decode_laws, encode_laws
 from ._torus import basis_point
@@ -22,18 +23,18 @@ HEADER = 7 + 4 * 7
 @inner
 def _basis(ints: Array, phase: Array, work: Array) -> tuple[Array, Array, Array]:
     """Split `work` into the basis's values, room for monomials, and the rest."""
-    phases, waves, size = ints[3], ints[4], 2 * ints[4] + 1
-    values = work[:size]
+    phases, waves, count = ints[3], ints[4], 2 * ints[4] + 1
+    values = work[:count]
     basis_point(phase, ints[HEADER : HEADER + waves * phases].reshape(waves, phases), ints[:0].reshape(1, 0), values)
-    return values, work[size : size + 2 * ints[5]], work[size + 2 * ints[5] :]
+    return values, work[count : count + 2 * ints[5]], work[count + 2 * ints[5] :]
 
 
 @inner
 def _part(ints: Array, reals: Array, which: int) -> tuple[Array, Array]:
-    outputs, size, tree, start = ints[7 + 4 * which], ints[8 + 4 * which], ints[9 + 4 * which], ints[10 + 4 * which]
+    outputs, count, tree, start = ints[7 + 4 * which], ints[8 + 4 * which], ints[9 + 4 * which], ints[10 + 4 * which]
     functions = 2 * ints[4] + 1
-    coefficients = reals[start : start + outputs * functions * size].reshape(outputs, functions, size)
-    return ints[tree : tree + 2 * size].reshape(size, 2), coefficients
+    coefficients = reals[start : start + outputs * functions * count].reshape(outputs, functions, count)
+    return ints[tree : tree + 2 * count].reshape(count, 2), coefficients
 
 
 @inner
@@ -43,17 +44,9 @@ def _apply(ints: Array, reals: Array, which: int, x: Array, values: Array, room:
 
 
 @inner
-def _size(z: Array, count: int) -> float:
-    total = 0.0
-    for i in range(count):
-        total += z[i] * z[i]
-    return np.sqrt(total)
-
-
-@inner
 def _status(ints: Array, reals: Array, z: Array) -> int:
-    size = _size(z, ints[2])
-    return OK if size <= 1.5 * reals[0] else EXTRAPOLATED if size < np.inf else FAILED
+    distance = size(z, ints[2])
+    return OK if distance <= 1.5 * reals[0] else EXTRAPOLATED if distance < np.inf else FAILED
 
 
 @serial
@@ -88,32 +81,23 @@ def advance(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out:
 
 
 @inner
-def _follow(ints: Array, reals: Array, z: Array, stages: int, values: Array, room: Array, rest: Array) -> bool:
-    """Newton's method with continuation from the torus, into the first `active` entries of `rest`."""
+def _lift(ints: Array, reals: Array, z: Array, values: Array, room: Array, rest: Array) -> bool:
+    """The manifold's frame coordinates, into the first `active` entries of `rest`."""
     active, reduced = ints[1], ints[2]
-    xi, step, slope = rest[:active], rest[active : 2 * active], rest[2 * active : (2 + active) * active]
+    xi, value, slope = rest[:active], rest[active : 2 * active], rest[2 * active : (2 + active) * active]
+    search, status = rest[(2 + active) * active : (2 + active) * active + SEARCH], GOING
     for i in range(active):
-        xi[i] = 0.0
-    for stage in range(1, stages + 1):
-        last = np.inf
-        for iteration in range(11):
-            for which, first, stop in ((ENCODER, 0, reduced), (COMPLEMENT, reduced, active)):
-                tree, coefficients = _part(ints, reals, which)
-                rows = slope[first * active : stop * active].reshape(stop - first, active)
-                evaluate_point(xi, values, tree, coefficients, room, step[first:stop])
-                jacobian_point(xi, values, tree, coefficients, room, rows)
-            for i in range(reduced):
-                step[i] -= z[i] * stage / stages
-            solve_point(slope.reshape(active, active), step)
-            for i in range(active):
-                xi[i] -= step[i]
-            size = _size(step, active)
-            if size <= (1e-9 if stage == stages else 1e-2) * (_size(xi, active) + 1e-3):
-                break
-            if not size < last or iteration == 10:
-                return False
-            last = size
-    return True
+        xi[i] = np.nan
+    for i in range(SEARCH):
+        search[i] = 0.0
+    while status == GOING:
+        for which, first, stop in ((ENCODER, 0, reduced), (COMPLEMENT, reduced, active)):
+            tree, coefficients = _part(ints, reals, which)
+            rows = slope[first * active : stop * active].reshape(stop - first, active)
+            evaluate_point(xi, values, tree, coefficients, room, value[first:stop])
+            jacobian_point(xi, values, tree, coefficients, room, rows)
+        status = search_step(z[:reduced], reals[0], value, slope.reshape(active, active), xi, search)
+    return status == FOUND
 
 
 @serial
@@ -129,13 +113,8 @@ def decode(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: 
     status = _status(ints, reals, z)
     if ints[7 + 4 * DECODER]:
         _apply(ints, reals, np.int64(DECODER), z, values, room, xi)
-    elif status != FAILED:
-        stages = 1 + int(min(3 * _size(z, ints[2]) / reals[0], 12.0))
-        if not (
-            _follow(ints, reals, z, stages, values, room, rest)
-            or _follow(ints, reals, z, 6 * stages, values, room, rest)
-        ):
-            status = FAILED
+    elif not _lift(ints, reals, z, values, room, rest):
+        status = FAILED
     for j in range(channels):
         out[j] = np.nan if status == FAILED else 0.0
     if status == FAILED:

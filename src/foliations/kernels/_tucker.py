@@ -187,11 +187,11 @@ def adjoint(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, 
 
 @serial
 def _gram_lane(
-    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, mix: Array, chosen: Array, lane: int, out: Array
+    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, mix: Array, lane: int, out: Array
 ) -> None:
     table, now, after, scratch = _table(nodes), _table(nodes), _table(nodes), _scratch(nodes)
     largest = 1
-    for k in chosen:
+    for k in range(len(nodes)):
         largest = max(largest, nodes[k, 1] * nodes[k, 3] * nodes[k, 5])
     rows, outputs = np.zeros((largest, _TILE)), nodes[-1, 5]
     stop = len(x) * (lane + 1) // len(out)
@@ -208,7 +208,7 @@ def _gram_lane(
             _backward(nodes, cores, table, np.bool_(False), now, scratch)
             _backward(nodes, cores, table, np.bool_(False), after, scratch)
             place = 0
-            for k in chosen:
+            for k in range(len(nodes)):
                 products, own = _products(nodes[k], table, table, scratch), nodes[k, 4]
                 width = len(products)
                 size = nodes[k, 5] * width
@@ -223,12 +223,10 @@ def _gram_lane(
 
 
 @parallel
-def gram(
-    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, mix: Array, chosen: Array, out: Array
-) -> None:
-    """The normal matrices of the chosen cores: their lower triangles are added to out[lane], end to end.
+def gram(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, mix: Array, out: Array) -> None:
+    """The normal matrices of the cores: their lower triangles are added to out[lane], end to end.
 
     With u from `contract`, equation (s, o) is mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o].
     """
     for lane in prange(len(out)):
-        _gram_lane(x, basis, foreign, nodes, cores, mix, chosen, np.int64(lane), out)
+        _gram_lane(x, basis, foreign, nodes, cores, mix, np.int64(lane), out)

@@ -1,0 +1,90 @@
+"""What an encoder is: one protocol for every kind, and the sum that adds other terms to a polynomial."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Protocol, Self
+
+from .._types import Array
+from .basis import Basis
+
+if TYPE_CHECKING:
+    from .polynomial import Polynomial
+
+
+class Encoder(Protocol):
+    """A function of frame coordinates `x` (samples, variables), given the basis's `values` (samples, basis.size)."""
+
+    @property
+    def basis(self) -> Basis: ...
+
+    @property
+    def variables(self) -> int: ...
+
+    @property
+    def outputs(self) -> int: ...
+
+    @property
+    def order(self) -> int: ...
+
+    def __call__(self, x: Array, values: Array) -> Array:
+        """(samples, outputs)."""
+
+    def jacobian(self, x: Array, values: Array) -> Array:
+        """(samples, outputs, variables)."""
+
+    def at(self, parameters: Array) -> Self:
+        """With the scaled parameters fixed, over the basis of `basis.restriction(parameters)`."""
+
+    def expanded(self) -> "Polynomial":
+        """The same function as a polynomial, for compiled models. Raises `DataError` if there is none."""
+
+
+class Terms(Encoder, Protocol):
+    """An encoder that the fitter can move. It must vanish where the other modes' coordinates do."""
+
+    name: ClassVar[str]  # as in identify(encoder=...)
+
+    @property
+    def unknowns(self) -> Array:
+        """A vector, whose entries the fitter expects to stay below about 1."""
+
+    def moved(self, step: Array) -> Self:
+        """With `step` added to the unknowns."""
+
+    def along(self, x: Array, values: Array, step: Array) -> Array:
+        """The derivative of the values along a step, (samples, outputs)."""
+
+    def across(self, x: Array, values: Array, pull: Array) -> Array:
+        """Its transpose: the derivative of sum(pull * values) by the unknowns."""
+
+    def blocks(self, x: Array, values: Array, mix: Array) -> list[Array]:
+        """Successive diagonal blocks of JᵀJ, for the equations mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o].
+
+        They only precondition, so a rough answer costs time and no accuracy.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    polynomial: "Polynomial"
+    terms: Terms
+
+    def __post_init__(self) -> None:
+        if len({(part.variables, part.outputs, part.basis.size) for part in (self.polynomial, self.terms)}) > 1:
+            raise ValueError("an encoder's terms do not match its polynomial")
+
+    basis = property(lambda self: self.polynomial.basis)
+    variables = property(lambda self: self.polynomial.variables)
+    outputs = property(lambda self: self.polynomial.outputs)
+    order = property(lambda self: max(self.polynomial.order, self.terms.order))
+
+    def __call__(self, x: Array, values: Array) -> Array:
+        return self.polynomial(x, values) + self.terms(x, values)
+
+    def jacobian(self, x: Array, values: Array) -> Array:
+        return self.polynomial.jacobian(x, values) + self.terms.jacobian(x, values)
+
+    def at(self, parameters: Array) -> "Sum":
+        return Sum(self.polynomial.at(parameters), self.terms.at(parameters))
+
+    def expanded(self) -> "Polynomial":
+        return self.polynomial + self.terms.expanded()

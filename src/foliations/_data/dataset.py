@@ -1,0 +1,136 @@
+"""Runs as the stages see them: one immutable value, which reads its samples in chunks."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._exceptions import DataError
+from .._types import Array
+from .batch import Batch, ranges, spread
+from .chunk import Chunk
+from .embedding import choose_embedding
+from .forcing import Span
+from .spikes import SpikeFilter
+from .storage import Slab
+
+_CHUNK_VALUES = 2**19  # numbers in one chunk
+_SPIKE_VALUES = 2**21  # numbers searched for spikes before the rest are trusted
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    dt: float
+    arrays: Any  # a list of runs, or one stack (runs, time, signals)
+    lengths: Array
+    names: tuple[str, ...]  # of the signals
+    rates: Array  # of the forcing
+    phase: Array  # (runs, rates), at each run's first sample
+    phase_given: bool
+    parameter: Array  # (runs, parameters)
+    starts: Array  # the file's time at each run's first sample
+    split_gaps: bool
+    offsets: Array = field(default_factory=lambda: np.zeros(1, np.int64))  # of the delayed copies
+    spikes: SpikeFilter | None = None
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def signals(self) -> int:
+        return len(self.names)
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """Names of the state's coordinates."""
+        return tuple(f"{name}[+{k}]" if k else name for k in self.offsets for name in self.names)
+
+    @property
+    def span(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def pairs(self) -> int:
+        return int(np.maximum(self.lengths - self.span - 1, 0).sum())
+
+    @property
+    def rotation(self) -> Array:
+        """The change in one step of the phases, then of the parameters."""
+        return np.r_[self.rates * self.dt, np.zeros(self.parameter.shape[1])]
+
+    @property
+    def parameter_span(self) -> Span:
+        return Span(self.parameter.min(0), self.parameter.max(0))
+
+    def embed(self, delays: int | None = None, lag: int | None = None) -> "Dataset":
+        if self.span:
+            raise DataError("These data are embedded already. Call embed on the original Trajectories.")
+        if delays is None:
+            delays, lag = choose_embedding(self.repaired()[0].sample(2**18, 2**16), len(self.rates), lag)
+        embedded = replace(self, offsets=np.arange(delays) * (lag or 1))
+        if embedded.pairs == 0:
+            raise DataError(
+                f"delays={delays} with lag={lag or 1} spans {embedded.span + 1} samples, but the longest run has "
+                f"{self.lengths.max()}. Lower delays or lag."
+            )
+        return embedded
+
+    def recorded(self, run: int, first: int = 0) -> Array:
+        """One run's signals (time, signals) as stored, from that sample on."""
+        piece = np.array([[run, first, self.lengths[run] - first]])
+        return self.chunk(piece).slabs[0].read().reshape(-1, self.signals)
+
+    def run(self, index: int) -> tuple[Array, Array | None]:
+        steps = np.arange(max(self.lengths[index] - self.span, 0))
+        states = self.recorded(index)[steps[:, None] + self.offsets].astype(float)
+        phase = self.phase[index] + steps[:, None] * self.rates * self.dt
+        shaped = None if not len(self.rates) else phase[:, 0] if len(self.rates) == 1 else phase
+        return states.reshape(len(steps), len(self.channels)), shaped
+
+    def pieces(self, steps: int) -> Array:
+        """Rows (run, first sample, samples) that hold every pair once, at most `steps` in each."""
+        pairs = np.maximum(self.lengths - self.span - 1, 0)
+        counts = -(-pairs // steps)
+        first = ranges(0 * counts, counts) * steps
+        samples = np.minimum(np.repeat(pairs, counts) - first, steps) + self.span + 1
+        return np.stack([np.repeat(np.arange(len(self)), counts), first, samples], 1)
+
+    def chunk(self, pieces: Array, span: Span | None = None) -> Chunk:
+        if isinstance(self.arrays, list):
+            slabs = [Slab(self.arrays[run], (slice(a, a + count),)) for run, a, count in pieces.tolist()]
+        else:  # neighbouring runs are read in one slice
+            edges = np.flatnonzero(np.r_[True, (np.diff(pieces, axis=0) != (1, 0, 0)).any(1), True])
+            groups = zip(pieces[edges[:-1]].tolist(), np.diff(edges).tolist(), strict=True)
+            slabs = [Slab(self.arrays, (slice(r, r + k), slice(a, a + count))) for (r, a, count), k in groups]
+        runs = pieces[:, 0]
+        where = np.hstack([self.phase[runs], (span or self.parameter_span).scale(self.parameter[runs])])
+        return Chunk(
+            tuple(slabs), pieces, where, self.rotation, self.signals, self.offsets, self.split_gaps, self.spikes
+        )
+
+    def chunks(self) -> list[Chunk]:
+        """Every pair once, in chunks of bounded size."""
+        steps, span = max(_CHUNK_VALUES // max(len(self.channels), 8), 1024), self.parameter_span
+        pieces = self.pieces(steps)
+        groups = np.split(pieces, np.flatnonzero(np.diff((np.cumsum(pieces[:, 2]) - 1) // steps)) + 1)
+        return [self.chunk(group, span) for group in groups]
+
+    def sample_chunk(self, pairs: int, steps: int) -> Chunk:
+        """All the data if they have at most `pairs`; else about that many, in pieces of up to `steps`."""
+        if self.pairs <= pairs:
+            return self.chunk(self.pieces(pairs))
+        pieces = self.pieces(steps)
+        most = max(len(pieces) * pairs // self.pairs, 1)
+        group = -(-most // 1024)  # few reads, however short the runs
+        rows = (spread(len(pieces) // group, most // group)[:, None] * group + np.arange(group)).ravel()
+        return self.chunk(pieces[rows])
+
+    def sample(self, pairs: int, steps: int) -> Batch:
+        return self.sample_chunk(pairs, steps).load()
+
+    def repaired(self) -> tuple["Dataset", int]:
+        """These data with spikes repaired as they are read, and how many a sample of them holds."""
+        batch = self.sample_chunk(_SPIKE_VALUES // max(self.signals, 16), 2**12).recorded()
+        spikes = SpikeFilter.learn(batch)
+        count = 0 if spikes is None else spikes.repair(batch)[1]
+        return replace(self, spikes=spikes if count else None), count

@@ -1,0 +1,1 @@
+"""The route from data to a model."""

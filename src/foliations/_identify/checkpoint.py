@@ -1,0 +1,72 @@
+"""Checkpoints: a model file that also holds the journal of its fit."""
+
+import os
+from collections.abc import Callable
+from dataclasses import fields, replace
+
+import numpy as np
+
+from .._exceptions import DataError
+from .._fitting.foliation import Foliation, Layout
+from .._fitting.gauss_newton import Fit
+from .._fitting.losses import Fade, Loss
+from .._fitting.main_foliation import Choice
+from .._fitting.monitor import Monitor
+from .._fitting.problem import Problem
+from .._model import file
+from .._model.record import Record
+from .._model.schema import KINDS, Kind
+from .._records.prepared import Prepared
+from .._records.raw import Raw
+from .._types import Array
+from .._version import __version__
+from .assemble import assemble
+
+# A journal is read only by the release that wrote it, so its kinds may follow the code.
+_KINDS = KINDS | {
+    f"journal {cls.__name__}": Kind(cls, " ".join(field.name for field in fields(cls)))
+    for cls in (Fade, Fit, Foliation, Layout, Loss)
+}
+
+
+def keep_checkpoints(path: str | os.PathLike[str], prepared: Prepared, problem: Problem) -> None:
+    """Resume from `path` if it exists, and write it after every stage."""
+    monitor, states, data = problem.monitor, problem.batch.states, prepared.data
+
+    def so_far() -> Record:
+        main, *others = (monitor.current.get(m) or problem.linear_fit(m) for m in (problem.modes, *zip(problem.others)))
+        return assemble(prepared, problem, Choice(replace(main, converged=False), None, None), others)
+
+    _keep(path, (data.pairs, states.shape, problem.modes, problem.options, data.dt), states, monitor, so_far)
+
+
+def keep_result(path: str | os.PathLike[str], raw: Raw, modes: tuple[int, ...], monitor: Monitor) -> None:
+    """Amplitude laws take too little time to be worth resuming, so their checkpoint is only the finished model."""
+    _keep(path, (raw.data.pairs, modes, raw.data.dt), raw.survey.runs[0].T, monitor, None)
+
+
+def _keep(
+    path: str | os.PathLike[str],
+    what: tuple[object, ...],
+    states: Array,
+    monitor: Monitor,
+    so_far: Callable[[], Record] | None,
+) -> None:
+    call = repr((__version__, *what))
+    # Moments rather than a hash, so that another machine's rounding does not forbid resuming.
+    moments = np.concatenate([(part**2).mean(0) for part in np.array_split(states, 4)])
+    if os.path.exists(path):
+        saved = file.read(path, "checkpoint", _KINDS)
+        if saved is None or saved[0] != call or not np.allclose(saved[1], moments, rtol=1e-6, atol=0):
+            raise DataError(
+                f"checkpoint: {os.fspath(path)} is not from a fit of these data with these options and this release. "
+                "It was left as it is. Delete it, or name another file."
+            )
+        monitor.journal = list(saved[2])
+
+    def write(record: Record | None) -> None:
+        if record is not None or so_far is not None:
+            model = so_far() if record is None and so_far is not None else record
+            file.write(path, {"model": model, "checkpoint": (call, moments, monitor.journal)}, _KINDS)
+
+    monitor.writer = write

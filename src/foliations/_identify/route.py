@@ -1,0 +1,182 @@
+"""Which way the data go, found once: as a raw record or clean runs, a state or sensors, free or forced."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._exceptions import DataError, EmbeddingNeeded
+from .._fitting.oscillation import Decays
+from .._fitting.separation import Separation, SteadyTone, separate
+from .._linear.analysis import State, find_state
+from .._records.prepared import Prepared, prepare
+from .._records.raw import Raw, read_raw
+from .._types import Array
+from .ringdown import Ringdown
+
+_PROBE = 8  # runs that are surveyed to see whether clean data can be left alone
+_STRONG_TONE = 0.5  # of the largest free motion: no sensor's pick-up is that large, unless it is the mains
+_MIXING_TONE = 0.05  # of the same: a weaker one shifts no backbone, so its "sidebands" are chance
+_SIDEBAND = 3  # the highest order of a sideband that counts as evidence; higher ones match by chance
+_MAINS = 2 * np.pi * np.array([50.0, 60.0])
+
+
+class Route:
+    """Each finding is made when it is first needed, so that clean runs pay for none of the others."""
+
+    def __init__(self, data: Dataset, harmonics: int | tuple[int, ...] | None, notify: Callable[[float], bool]) -> None:
+        self.data, self._spikes = data.repaired()
+        self._harmonics, self._notify = harmonics, notify
+
+    @cached_property
+    def _probe(self) -> Raw | None:
+        return read_raw(self.data, _PROBE)
+
+    @cached_property
+    def raw(self) -> Raw | None:
+        return self._probe if self._probe is None or len(self.data) <= _PROBE else read_raw(self.data)
+
+    @property
+    def untouched(self) -> bool:
+        """Whether the runs can be taken as they are."""
+        return self._probe is None or self._probe.untouched
+
+    @property
+    def surveyed(self) -> bool:
+        return self._probe is not None
+
+    @cached_property
+    def _separation(self) -> Separation | None:
+        if self.raw is None or not len(self.raw.survey.stretches) or _grows_into_a_cycle(self.raw):
+            return None
+        found, phases = self.raw.survey, self.raw.phases
+        run, first, stop = found.stretches.T
+        tones = [
+            SteadyTone(t.rate, phases[run, k] + t.rate * first, (np.abs(t.amplitudes[run].T) ** 2) @ (stop - first) / 2)
+            for k, t in enumerate(found.tones)
+        ]
+        return separate(Decays(*found.decays(), found.noise), tones, self._notify)
+
+    @cached_property
+    def _self_sustained(self) -> bool:
+        """Whether the strongest tone is the system's own limit cycle."""
+        raw, found = self.raw, self._separation
+        return raw is not None and (
+            _grows_into_a_cycle(raw) or found is not None and bool(found.genuine) and _settles_on_a_cycle(raw, found)
+        )
+
+    @cached_property
+    def ringdown(self) -> Ringdown | None:
+        """The modes that ring down in the record, if any do."""
+        raw, found = self.raw, self._separation
+        if raw is None or found is None or not found.genuine or self._self_sustained:
+            return None
+        return Ringdown(raw, found, _acting(raw, found))
+
+    @property
+    def _is_cut(self) -> bool:
+        """Without a decay or an event, nothing says that a tone or a late start is not the system's own."""
+        raw = None if self.untouched or self._self_sustained else self.raw
+        return raw is not None and (self.ringdown is not None or raw.survey.broken or raw.phases_found)
+
+    @cached_property
+    def free_motion(self) -> Dataset:
+        raw = self.raw if self._is_cut else None
+        if raw is None:
+            return self.data
+        if self.ringdown is None:
+            return raw.cut(raw.survey.free, tuple(range(max(raw.given, min(len(raw.survey.tones), 1)))))
+        unfree = self.ringdown.separation.strongest.unfree if raw.survey.free is raw.survey.stretches else ()
+        return raw.cut(np.delete(raw.survey.free, unfree, 0), self.ringdown.forcing)
+
+    @cached_property
+    def as_state(self) -> tuple[Prepared, State] | DataError:
+        """The free motion in the user's own channels, or why those are no state."""
+        try:
+            return self._runs(self.free_motion, False)
+        except DataError as error:
+            return error
+
+    @property
+    def tells_modes_apart(self) -> bool:
+        """Many modes in few sensors can predict themselves well enough to pass for a state. Their shapes tell."""
+        return self.ringdown is None or self.ringdown.tells_apart(self.ringdown.strong)
+
+    @property
+    def is_state(self) -> bool:
+        return (self.untouched or self.tells_modes_apart) and not isinstance(self.as_state, DataError)
+
+    def prepared(self) -> tuple[Prepared, State]:
+        """The free motion as a state, with delays if it needs them."""
+        if self.is_state and not isinstance(self.as_state, DataError):
+            return self.as_state
+        if isinstance(self.as_state, DataError) and (self.data.span or not isinstance(self.as_state, EmbeddingNeeded)):
+            raise self.as_state
+        found = None if self.raw is None else self.raw.survey
+        if found is not None and found.tones and not found.period:
+            raise DataError(
+                f"data show no mode, only a steady tone at {found.tones[0].rate / self.data.dt:.6g} radians per unit "
+                "time. Record a decay. If the tone is the system's own undamped motion, pass data.embed()."
+            )
+        return self._runs(self.free_motion.embed(), True)
+
+    def _runs(self, data: Dataset, windowed: bool) -> tuple[Prepared, State]:
+        prepared = prepare(data, windowed)
+        return prepared, find_state(prepared, self._harmonics)
+
+    def notes(self, laws: bool) -> list[str]:
+        """What was done to the record, for a model of amplitude `laws` or of polynomials."""
+        notes = [f"{self._spikes} isolated spikes were replaced by values from their neighbours."] * bool(self._spikes)
+        if self.is_raw(laws):
+            assert self.raw is not None
+            forcing = () if self.ringdown is None else self.ringdown.forcing
+            notes += self.raw.notes(self.used(laws), forcing)
+        return notes
+
+    def is_raw(self, laws: bool) -> bool:
+        """Whether the model saw only a part of the record, or a cleaned one."""
+        return laws or self._is_cut
+
+    def used(self, laws: bool) -> Array:
+        """Rows (surveyed run, first sample, stop) of the free motion that was fitted."""
+        assert self.raw is not None
+        found = self.raw.survey
+        if self.ringdown is None or not laws and found.free is not found.stretches:
+            return found.free
+        fitted = {k for mode in self.ringdown.modes for k in mode.fitted.frames.runs.tolist()}
+        return found.stretches[sorted(fitted)]
+
+
+def _size(raw: Raw, separation: Separation, tone: int) -> float:
+    """A tone's amplitude over the largest free motion, in the channel that shows that motion best."""
+    shape = np.abs(separation.strongest.shape)
+    channel = int((shape**2 / raw.survey.noise(separation.strongest.rate)).argmax())
+    return float(np.abs(raw.survey.tones[tone].amplitudes[:, channel]).mean() / shape[channel])
+
+
+def _grows_into_a_cycle(raw: Raw) -> bool:
+    """A tone that sets in gradually, with no hit after it, is the system's own."""
+    return not raw.survey.broken and any(tone.onsets.any() for tone in raw.survey.tones[raw.given :][:1])
+
+
+def _settles_on_a_cycle(raw: Raw, separation: Separation) -> bool:
+    """A transient at a strong tone's own frequency is the approach to a limit cycle."""
+    return len(raw.survey.stretches) <= len(raw.runs) and any(
+        _size(raw, separation, k) > _STRONG_TONE and (np.abs(mode.rates.imag - tone.rate) < -mode.rates.real).any()
+        for k, tone in list(enumerate(raw.survey.tones))[raw.given :]
+        for mode in separation.modes
+    )
+
+
+def _acting(raw: Raw, separation: Separation) -> tuple[int, ...]:
+    """The tones that act on the structure: those that mix with its modes, and those too strong to be hum."""
+    sidebands = [tone.of for tone in separation.overtones if len(tone.powers) and len(tone.of.parents) <= 2]
+    mixing = {j for of in sidebands if np.abs(of.orders).sum() <= _SIDEBAND for j in of.parents}
+    acting = tuple(range(raw.given))
+    for k, tone in list(enumerate(raw.survey.tones))[raw.given :]:
+        mains = np.abs(tone.rate / raw.data.dt / _MAINS - 1).min() < 0.01
+        needed = _MIXING_TONE if k in mixing else np.inf if mains else _STRONG_TONE
+        if _size(raw, separation, k) > needed and not raw.given and len(acting) < 2 and raw.multiple(k, acting) is None:
+            acting += (k,)
+    return acting

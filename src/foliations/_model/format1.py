@@ -1,0 +1,37 @@
+"""The migration from format 1, whose tree named the classes and fields of its release. The arrays are unchanged."""
+
+from typing import Any
+
+_KINDS = {
+    "Basis": "basis", "Chart": "chart", "Compressed": "sum", "Errors": "errors", "Mode": "mode",
+    "Polynomial": "polynomial", "Record": "model", "Reduction": "foliations", "Span": "range", "Spectrum": "spectrum",
+    "Summary": "summary", "Tucker": "tucker tensors",
+}  # fmt: skip
+_KEYS = {
+    "Basis": {"degrees": "parameter_degrees"},
+    "Compressed": {"tensors": "terms"},
+    "Record": {"span": "parameter_range", "trends": "exponent_trends"},
+    "Reduction": {"dt": "step", "rates": "forcing_frequencies", "generator": "vector_field"},
+    "Spectrum": {"dt": "step"},
+    "Tucker": {"foreign": "other_variables", "emphasis": "basis_weights"},
+}
+_OF_THE_FOLIATION = ("encoder", "conjugate_map", "vector_field", "dimensions", "support")
+
+
+def migrated(tree: Any) -> Any:
+    """A model's tree in format 2."""
+    if isinstance(tree, list):
+        return [migrated(item) for item in tree]
+    if not isinstance(tree, dict) or "array" in tree:
+        return tree
+    ((name, content),) = tree.items()
+    if name == "monomials":
+        return {"kind": "monomials", "powers": content}
+    if name == "complex":
+        return {"kind": "complex", "real": content[0], "imaginary": content[1]}
+    new = {_KEYS.get(name, {}).get(key, key): migrated(value) for key, value in content.items()}
+    if name == "Reduction":
+        new["foliations"] = [{"kind": "foliation"} | {key: new.pop(key) for key in _OF_THE_FOLIATION}]
+    if name == "Compressed":
+        new["terms"]["basis"] = new["polynomial"]["basis"]
+    return {"kind": _KINDS[name]} | new

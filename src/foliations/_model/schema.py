@@ -1,0 +1,117 @@
+"""Format 2: a JSON tree of mathematical objects, and the arrays that it names. docs/model-file.md describes it."""
+
+import json
+from collections.abc import Callable, Mapping
+from math import isfinite
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._algebra.encoder import Sum
+from .._algebra.monomials import Monomials
+from .._algebra.polynomial import Polynomial
+from .._algebra.tucker import Tucker
+from .._analysis.checks import Doubt
+from .._analysis.errors import Errors
+from .._analysis.polar import PolarReduction
+from .._analysis.reduction import Part, Reduction
+from .._data.forcing import Span
+from .._linear.chart import Chart
+from .._linear.spectrum import Mode, Spectrum
+from .._types import Array
+from .record import Record
+from .summary import Summary
+
+VERSION = 2
+
+
+class Kind(NamedTuple):
+    """`keys` are the file's. Where the code's name differs it follows, as in key=attribute."""
+
+    type: type
+    keys: str
+    build: Callable[..., Any] | None = None  # if not the type itself
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {entry.split("=")[0]: entry.split("=")[-1] for entry in self.keys.split()}
+
+
+class Unknown(Exception):
+    """A kind or a key from a later release."""
+
+
+# The names and keys below are the format. After a rename in the code, keep the key: old=new.
+KINDS = {
+    "model": Kind(
+        Record,
+        "reduction modes spectrum channels units time_unit summary delays windowed parameter_range=span "
+        "exponent_trends=trends replicas series_errors extent doubts stretches",
+    ),
+    "foliations": Kind(
+        Reduction, "step=dt forcing_frequencies=rates chart foliations=parts complement decoder", Reduction.of
+    ),
+    "foliation": Kind(Part, "encoder conjugate_map vector_field=generator dimensions support"),
+    "amplitude laws": Kind(
+        PolarReduction,
+        "step=dt forcing_frequencies=rates basis steady_state=steady filters offsets corrections laws waves shapes "
+        "support",
+    ),
+    "chart": Kind(Chart, "mean projection lift torus frame graph"),
+    "basis": Kind(Basis, "waves parameter_degrees=degrees"),
+    "monomials": Kind(Monomials, "powers", Monomials.from_powers),
+    "polynomial": Kind(Polynomial, "monomials basis coefficients"),
+    "sum": Kind(Sum, "polynomial terms"),
+    "tucker tensors": Kind(Tucker, "variables other_variables=foreign basis basis_weights=emphasis degrees cores"),
+    "spectrum": Kind(Spectrum, "modes step=dt"),
+    "mode": Kind(Mode, "exponent dimension artefact"),
+    "range": Kind(Span, "low high"),
+    "errors": Kind(Errors, "amplitude error"),
+    "doubt": Kind(Doubt, "mode low high reason"),
+    "summary": Kind(
+        Summary,
+        "source encoder encoder_order conjugate_map map_order harmonics history converged warnings notes "
+        "complement_order complement_map_order unknowns pairs loss window noise penalty steps training_error "
+        "held_out_error trusted_amplitude trusted_distance",
+    ),
+    "complex": Kind(complex, "real imaginary=imag"),
+}
+
+
+def pack(sections: Mapping[str, Any], kinds: Mapping[str, Kind] = KINDS) -> dict[str, Array]:
+    """The arrays of a file with these sections."""
+    arrays: dict[int, Array] = {}
+    names = {kind.type: name for name, kind in kinds.items()}
+
+    def tree(value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, np.ndarray):
+            arrays.setdefault(id(value), value)
+            return {"array": f"a{list(arrays).index(id(value))}"}
+        if name := names.get(type(value)):
+            return {"kind": name} | {key: tree(getattr(value, own)) for key, own in kinds[name].attributes.items()}
+        if isinstance(value, float) and not isfinite(value):  # JSON has no such numbers
+            return {"number": str(value)}
+        return [tree(item) for item in value] if isinstance(value, tuple | list) else value
+
+    trees = {name: np.frombuffer(json.dumps(tree(value)).encode(), np.uint8) for name, value in sections.items()}
+    return {"format_version": np.array(VERSION), **trees, **{f"a{k}": a for k, a in enumerate(arrays.values())}}
+
+
+def unpack(tree: Any, arrays: Mapping[str, Array], kinds: Mapping[str, Kind] = KINDS) -> Any:
+    if isinstance(tree, list):
+        return tuple(unpack(item, arrays, kinds) for item in tree)
+    if not isinstance(tree, dict):
+        return tree
+    if "number" in tree:
+        return float(tree["number"])
+    if "array" in tree:
+        array = arrays[tree["array"]]
+        if array.dtype.kind not in "fic" or not np.isfinite(array).all():
+            raise ValueError(f"array {tree['array']} does not hold finite numbers")
+        return array
+    kind, keys = kinds.get(tree["kind"]), sorted(set(tree) - {"kind"})
+    if kind is None or (new := [key for key in keys if key not in kind.attributes]):
+        raise Unknown(repr(tree["kind"] if kind is None else new[0]))
+    return (kind.build or kind.type)(**{kind.attributes[key]: unpack(tree[key], arrays, kinds) for key in keys})

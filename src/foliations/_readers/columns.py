@@ -1,0 +1,174 @@
+"""What each column of a table is: time, run, parameter or channel."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._data.storage import Slab
+from .._exceptions import DataError
+from .._types import Array
+from .table import Table, UnknownColumn, folded, names_time, rises, stem, time_unit
+
+_RUN = re.compile(r"(run|trial|trajectory)( ?(id|no|nr|number|index))?")
+_COUNTER = re.compile(r"|i|k|n|no|nr|id|idx|index|row|count|samples?( (no|number|index))?|scan|frame|step|unnamed 0")
+
+
+@dataclass(frozen=True)
+class Roles:
+    time: int | None
+    run: int | None
+    parameters: tuple[int, ...]
+    channels: tuple[int, ...]
+    notes: tuple[str, ...]
+
+
+def find_column(table: Table, option: str, key: Any) -> int:
+    """By name, exactly or else loosely, or by number."""
+    if isinstance(key, str):
+        for form in (str, folded, stem):
+            found = [k for k, name in enumerate(table.names) if form(name) and form(name) == form(key)]
+            if len(found) > 1:
+                raise DataError(f"`{option}`: {table.source} has {key!r} in columns {found}. Choose by number.")
+            if found:
+                return found[0]
+    number = int(key) if isinstance(key, Integral) or (isinstance(key, str) and key.isdecimal()) else table.width
+    if isinstance(key, bool) or not -table.width <= number < table.width:
+        names = f", named {', '.join(f'{name!r:.40}' for name in table.names[:12])}" if any(table.names) else ""
+        raise UnknownColumn(f"`{option}`: {table.source} has no column {key!r}. It has 0 to {table.width - 1}{names}.")
+    return number % table.width
+
+
+def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channels: Any) -> Roles:
+    """Columns that the caller did not name are recognised by their names and their first values."""
+    notes = []
+    held = tuple(find_column(table, "parameter", key) for key in parameters)
+    chosen = () if channels is None else tuple(find_column(table, "channels", key) for key in channels)
+    named = [k for k, name in enumerate(table.names) if _RUN.fullmatch(stem(name)) and k not in chosen]
+    label = next(iter(named), None) if run is None else find_column(table, "run", run)
+    head = slice(None) if label is None else _first_run(table, label)
+    free = [k for k in range(table.width) if k not in (label, *held)]
+    unsure = [] if table.signals_only else [k for k in free if k not in table.faults]
+    ramps = [k for k in unsure if _is_ramp(table.values[head, k])]
+    if time is None:
+        clock = _clock(table, [k for k in free if k not in chosen or names_time(table.name(k))], head, ramps)
+        if clock is not None and table.name(clock) and not names_time(table.name(clock)):
+            notes.append(f"{table.source}: {table.title(clock)} rises evenly and was taken as `time`.")
+    else:
+        clock = None if time is False else find_column(table, "time", time)
+    if clock is not None and (unit := time_unit(table, clock)) in ("ms", "us", "μs", "ns", "min", "h"):
+        notes.append(f"Time is in {unit} and is not converted, so every frequency is in radians per {unit}.")
+    if channels is None:
+        verdicts = {k: _is_signal(table, k, clock, k in ramps) for k in free if k != clock}
+        chosen = tuple(k for k, (signal, _) in verdicts.items() if signal)
+        notes += [f"{table.source}: {table.title(k)} {remark}." for k, (_, remark) in verdicts.items() if remark]
+    if not chosen:
+        faults = [fault for k, fault in table.faults.items() if k in free]
+        raise DataError(faults[0] if faults else f"{table.source} has no column but time. Add one, or pass `channels`.")
+    if clock in chosen or len(set(chosen)) < len(chosen):
+        twice = clock if clock in chosen else next(k for k in chosen if chosen.count(k) > 1)
+        raise DataError(
+            f"`channels`: {table.title(twice)} of {table.source} is {'the time' if twice == clock else 'given twice'}. "
+            "Columns are numbered from 0."
+        )
+    for k in (*chosen, *held):
+        table.numbers(k)
+    return Roles(clock, label, held, chosen, tuple(notes))
+
+
+def run_labels(table: Table, column: int) -> Array:
+    words = table.words.get(column)
+    labels = table.numbers(column) if words is None else np.array([folded(word) for word in words])
+    if (blank := np.isnan(labels) if words is None else labels == "").any():
+        raise DataError(f"{table.place(int(blank.argmax()))}: {table.title(column)} names no run. Fill in every row.")
+    return labels
+
+
+def _first_run(table: Table, column: int) -> Array:
+    labels = run_labels(table, column)[: 2**16]
+    return np.flatnonzero(labels == labels[0])
+
+
+def _is_ramp(values: Array) -> bool:
+    """Equal steps but for rounding, as no signal of a vibration has."""
+    head = np.asarray(values[:1000], float)
+    if not rises(head):
+        return False
+    line = np.linspace(head[0], head[-1], len(head))
+    return bool(np.abs(head - line).max() < min(0.5 * (line[1] - line[0]), 0.01 * (line[-1] - line[0])))
+
+
+def _counts(values: Array) -> bool:
+    return bool((np.diff(np.asarray(values[:1000], float)) == 1).all())
+
+
+def _clock(table: Table, free: list[int], head: Any, ramps: list[int]) -> int | None:
+    if table.time is not None or table.signals_only:
+        return table.time
+    filled = [k for k in free if k in table.faults or not np.isnan(table.values[:1000, k]).all()]
+    named = [k for k in filled if names_time(table.name(k))]
+    rising = [k for k in named if k not in table.faults and rises(table.values[head, k])]
+    # A column T that does not rise is a temperature or a torque, unless it comes first.
+    if sure := rising or [k for k in named if stem(table.name(k)) != "t" or k == filled[0]]:
+        return min(sure, key=lambda k: stem(table.name(k)) == "t")
+    counters = [k for k in ramps if _counts(table.values[head, k]) and _COUNTER.fullmatch(stem(table.name(k)))]
+    others = [k for k in filled if k not in counters and k not in table.faults]
+    return next((k for k in others if k in ramps or (k == others[0] and _mostly_rises(table.values[head, k]))), None)
+
+
+def _mostly_rises(values: Array) -> bool:
+    """A clock with faults, which are reported later. A slow signal also rises for a while, but not evenly."""
+    steps = np.diff(np.asarray(values[: 2**20], float))
+    typical = np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).sum() > 1 else 0.0
+    return bool(typical > 0 and np.mean(np.abs(steps - typical) < 0.5 * typical) > 0.85)
+
+
+def _is_signal(table: Table, column: int, clock: int | None, ramp: bool) -> tuple[bool, str]:
+    """The verdict, and what the user should hear about it."""
+    name, values = stem(table.name(column)), table.values[:, column]
+    if column in table.words or (
+        column not in table.faults and np.isnan(values[:1000]).all() and np.isnan(values).all()
+    ):
+        expected = name in ("comment", "x value") or not name and column not in table.words
+        return False, "" if expected else "holds no numbers and was left out"
+    if not (ramp or column == table.time or (names_time(table.name(column)) and name != "t")):
+        head = values[: 2**16]
+        if not table.signals_only and 20 * len(np.unique(head)) <= len(head) and (np.diff(head) == 0).mean() > 0.9:
+            return True, (
+                "hardly changes, but was taken as a channel. If it is none, name it as the `run` or the `parameter`, "
+                "or choose `channels`"
+            )
+        return True, ""
+    counter = _COUNTER.fullmatch(name) and _counts(values[:3])
+    if counter or (names_time(name) if clock is None else np.array_equal(values, table.values[:, clock])):
+        return False, ""
+    if clock is not None and name == stem(table.name(clock)) and time_unit(table, column) == time_unit(table, clock):
+        raise DataError(
+            f"{table.source}: {table.title(clock)} and {table.title(column)} hold different times. Choose `time` and "
+            "the `channels` that belong to it."
+        )
+    return False, "rises like a clock and was left out"
+
+
+def select(values: Array, columns: tuple[int, ...]) -> Any:
+    """Some columns of a matrix, without reading one that is on disk."""
+    stride = columns[1] - columns[0] if len(columns) > 1 else 1
+    if (np.diff(columns) == stride).all():
+        return values[:, columns[0] :: stride][:, : len(columns)]
+    return _Columns(values, columns) if isinstance(values, np.memmap) else values[:, columns]
+
+
+class _Columns:
+    """Columns of a mapped file that no slice describes. They are read piece by piece."""
+
+    chunks = None  # marks an array that stays on disk
+
+    def __init__(self, values: Array, columns: tuple[int, ...]) -> None:
+        self._whole, self._columns = Slab(values, (slice(None),)), list(columns)  # a slab pickles as an address
+        self.shape, self.dtype = (len(values), len(columns)), values.dtype
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        return Slab(self._whole.array, index).read()[:, self._columns]

@@ -1,0 +1,180 @@
+"""The public reader."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import one_of, positive, real
+from .._data.forcing import frequencies
+from .._data.trajectories import Trajectories, dataset_of, start_phases, trajectories_of
+from .._exceptions import DataError, warn
+from .._types import Array
+from .clock import on_one_clock
+from .columns import Roles, assign
+from .formats import tables_of
+from .runs import Run, cut, runs_of, unbroken
+from .table import StepUnknown, Table, folded
+
+_MOST_NOTES = 10
+
+
+def read(
+    *paths: str | os.PathLike[str],
+    dt: float | None = None,
+    forcing_frequency: float | Sequence[float] | None = None,
+    phase: Any = None,
+    parameter: Any = None,
+    channels: int | str | Sequence[int | str] | None = None,
+    time: int | str | bool | None = None,
+    run: int | str | None = None,
+    window: tuple[float | None, float | None] | None = None,
+    gaps: str = "error",
+    resample: bool = False,
+    variable: str | Sequence[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Trajectories:
+    """Read runs from CSV, TSV or whitespace text, LabVIEW .lvm, NumPy .npy and .npz, or MATLAB .mat files.
+
+    A column is given by its name, or by its number in the file counted from 0.
+
+    Parameters
+    ----------
+    dt
+        The time between samples, for files without a time column. With `resample`, the step to interpolate to.
+    forcing_frequency
+        Radians per unit of the files' time: one number, or a tuple of up to three.
+    phase
+        The forcing phase at time 0, for all runs or for each. A run's first phase follows from its first time.
+    parameter
+        Each run's value of a constant parameter, as for `Trajectories`, or the names of one or two columns.
+    channels
+        The columns that hold the signals. By default, every column of numbers that has no other role.
+    time, run
+        The column of times, and the one that tells runs apart. By default they are recognised. `time=False`
+        ignores the times in favour of `dt`.
+    window
+        (start, stop): keep only these times of each run. None leaves an end open.
+    gaps
+        "error" refuses missing values and rows; "split" cuts a run in two there.
+    resample
+        Interpolate uneven or unequal sampling to one step.
+    variable
+        The array or arrays to take from a .mat or .npz file that holds several.
+    decimal, encoding
+        The decimal mark, "." or ",", and the code page of a text file that does not show them.
+    """
+    dt, rates = None if dt is None else positive("dt", dt), frequencies(forcing_frequency)
+    split, limits = one_of("gaps", gaps, "error", "split") == "split", _limits(window)
+    decimal = None if decimal is None else one_of("decimal", decimal, ".", ",")
+    in_columns = parameter is not None and all(isinstance(key, str) for key in _listed(parameter) or [0])
+    notes: list[str] = []
+    runs: list[Run] = []
+    for path in _paths(paths):
+        for table in tables_of(path, _listed(variable), dt, decimal, encoding):
+            roles = assign(table, time, run, (_listed(parameter) or []) if in_columns else [], _listed(channels))
+            if roles.time is None and not (dt or table.step):
+                raise StepUnknown(
+                    f"{table.source} has no column that is clearly time. Pass `dt`, or name the column with `time`."
+                )
+            if runs and channels is None:
+                roles = _matched(runs[0], table, roles)
+            found, remarks = runs_of(table, roles)
+            runs += found
+            notes += [*table.notes, *roles.notes, *remarks]
+    owners, pieces = [], []
+    for index, whole in enumerate(runs):
+        kept = whole if window is None else cut(whole, limits, dt or whole.table.step)
+        parts = unbroken(kept, split, resample) if len(kept.rows) > 1 else []
+        if not parts:
+            notes.append(f"The run from {whole.place(0)} has fewer than two samples to use and was left out.")
+        owners += [index] * len(parts)
+        pieces += parts
+    if not pieces:
+        raise DataError(_nothing_left(runs[0], window, dt))
+    signals, starts, step, remarks = on_one_clock(pieces, dt, resample, rates.max(initial=0.0))
+    phases = start_phases(phase, len(runs), len(rates))[owners] + starts[:, None] * rates
+    if parameter is not None:
+        parameter = np.array([_held(p) for p in pieces]) if in_columns else _per_run(parameter, len(runs))[owners]
+    first = runs[0]
+    data = Trajectories(
+        signals,
+        step,
+        forcing_frequency=forcing_frequency,
+        phase=phases if len(rates) else None,
+        parameter=parameter,
+        channels=[first.table.name(column) or f"x{k}" for k, column in enumerate(first.roles.channels)],
+        gaps=gaps,
+    )
+    distinct = list(dict.fromkeys(notes + remarks))
+    for note in distinct[:_MOST_NOTES]:
+        warn(note)
+    if len(distinct) > _MOST_NOTES:
+        warn(f"{len(distinct) - _MOST_NOTES} more warnings about these files are not shown.")
+    return trajectories_of(replace(dataset_of(data), starts=starts, phase_given=phase is not None))
+
+
+def _listed(value: Any) -> list[Any] | None:
+    return None if value is None else list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def _paths(paths: tuple[Any, ...]) -> list[str]:
+    if len(paths) == 1 and np.iterable(paths[0]) and not isinstance(paths[0], str | bytes | np.ndarray):
+        paths = tuple(paths[0])
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise DataError("paths must be one or more file names. For arrays in memory, use Trajectories(states, dt).")
+    return [os.fspath(path) for path in paths]
+
+
+def _limits(window: Any) -> tuple[float, float]:
+    ends = _listed(window) or [None, None]
+    if len(ends) == 2:
+        low, high = (
+            far if e is None else real("window", e).item() for e, far in zip(ends, (-np.inf, np.inf), strict=True)
+        )
+        if low < high:
+            return low, high
+    raise DataError(f"`window` must be a start and a later stop, but is {window!r:.60}.")
+
+
+def _matched(first: Run, table: Table, roles: Roles) -> Roles:
+    """The roles with the channels in the order of the first file's."""
+    wanted, own = ([folded(t.name(k)) for k in r.channels] for t, r in ((first.table, first.roles), (table, roles)))
+    if len(own) == len(wanted) and (own == wanted or not any(own) or not any(wanted)):
+        return roles
+    if sorted(own) == sorted(wanted) and len(set(own)) == len(own):
+        return replace(roles, channels=tuple(roles.channels[own.index(name)] for name in wanted))
+    ours, theirs = (", ".join(map(t.title, r.channels[:8])) for t, r in ((table, roles), (first.table, first.roles)))
+    raise DataError(
+        f"{table.source} has the channels {ours}, but {first.table.source} has {theirs}. Choose those that they share "
+        "with `channels`, by name or by number."
+    )
+
+
+def _held(run: Run) -> Array:
+    """The values of the parameter columns, which must not change within a run."""
+    values = np.asarray(run.values[:, run.roles.parameters], float)
+    for row, column in np.argwhere(values != values[0])[:1]:
+        raise DataError(
+            f"{run.place(row)}: the parameter in {run.table.title(run.roles.parameters[column])} is missing or changes "
+            "within a run. Make it constant, or pass each run's value as `parameter`."
+        )
+    return values[0]
+
+
+def _per_run(parameter: Any, runs: int) -> Array:
+    values = np.atleast_1d(real("parameter", parameter))
+    if len(values) != runs:
+        raise DataError(f"`parameter` has {len(values)} value(s), but the files hold {runs} run(s). Give one for each.")
+    return values
+
+
+def _nothing_left(run: Run, window: Any, dt: float | None) -> str:
+    if window is None:
+        return f"{run.table.source} has no two samples in a row. It needs one row for each sample."
+    step, time = dt or run.table.step or 0.0, run.time
+    low, high = (run.table.start, run.table.start + step * (len(run.rows) - 1)) if time is None else time[[0, -1]]
+    return f"`window` leaves no samples: the first run of {run.table.source} lasts from {low:.8g} to {high:.8g}."

@@ -1,0 +1,144 @@
+"""Cutting a table into runs: by label, at restarts and gaps, and to a window of time."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import ceil, floor
+
+import numpy as np
+
+from .._exceptions import DataError
+from .._types import Array
+from .columns import Roles, run_labels
+from .table import Table
+
+BLOCK = 2**18  # rows looked at together, so that a column on disk is never held whole
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    table: Table
+    roles: Roles
+    rows: range | Array
+    skipped: int = 0  # samples cut from the start
+
+    @property
+    def values(self) -> Array:
+        rows = self.rows
+        if isinstance(rows, range):
+            return self.table.values[rows.start :: rows.step][: len(rows)]
+        return self.table.values[rows]
+
+    @property
+    def time(self) -> Array | None:
+        return None if self.roles.time is None else self.values[:, self.roles.time]
+
+    def place(self, row: int | np.integer) -> str:
+        return self.table.place(int(self.rows[row]))
+
+    def part(self, start: int, stop: int) -> "Run":
+        return replace(self, rows=self.rows[start:stop], skipped=self.skipped + start)
+
+
+def steps_of(time: Array) -> Iterator[tuple[int, Array]]:
+    """Blocks of differences, each with the row that its first one leads to."""
+    for first in range(0, len(time) - 1, BLOCK):
+        yield first + 1, np.diff(np.asarray(time[first : first + BLOCK + 1], float))
+
+
+def typical_step(time: Array) -> float:
+    return float(np.median(next(steps_of(time))[1]))
+
+
+def runs_of(table: Table, roles: Roles) -> tuple[list[Run], list[str]]:
+    """The runs, and notes."""
+    runs = [Run(table, roles, rows) for rows in _labelled(table, roles.run)]
+    if roles.time is not None:
+        table.numbers(roles.time)
+        return [part for run in runs for part in _forward(run)], []
+    starts = {int(run.rows[0]) for run in runs}
+    return runs, [
+        f"{table.place(row)} follows a blank or skipped line. Without a time column it is taken as the next sample. "
+        "If a sample is missing there, write NaN; if a run begins, use a run column or another file."
+        for row in table.pauses
+        if row not in starts
+    ][:1]
+
+
+def _labelled(table: Table, column: int | None) -> list[range | Array]:
+    """The rows of each run, in the order of first appearance."""
+    if column is None:
+        return [range(len(table.values))]
+    labels = run_labels(table, column)
+    edges = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1], True])
+    distinct, first = np.unique(labels[edges[:-1]], return_index=True)
+    if 2 * len(distinct) > len(labels):
+        raise DataError(f"`run`: {table.title(column)} of {table.source} changes in most rows. Choose another column.")
+    if len(distinct) == len(edges) - 1:
+        return [range(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+    return [np.flatnonzero(labels == label) for label in distinct[np.argsort(first)]]
+
+
+def _forward(run: Run) -> list[Run]:
+    """Parts in which time rises. It may begin again only where the file shows a pause."""
+    time = np.asanyarray(run.time)
+    if len(time) > 2 and all((steps < 0).all() for _, steps in steps_of(time)):  # the newest row is first
+        return [replace(run, rows=run.rows[::-1])]
+    edges, pauses = [0], set(run.table.pauses)
+    for first, steps in steps_of(time):
+        for row in first + np.flatnonzero(~((steps > 0) & (steps < np.inf))):
+            before, now = time[row - 1], time[row]
+            if not np.isfinite([before, now]).all():
+                place = run.place(row - 1 if not np.isfinite(before) else row)
+                raise DataError(f"{place}: the time is missing. Fill it in, or remove the row.")
+            if now == before:
+                raise DataError(
+                    f"{run.place(row)}: the time {now:.10g} is repeated. Remove the row. If the stamps are too coarse "
+                    "for the sampling, pass `dt` with `time=False`."
+                )
+            if run.rows[row] not in pauses:
+                raise DataError(
+                    f"{run.place(row)}: time goes back from {before:.10g} to {now:.10g}. If a new run begins, name "
+                    "the column that tells the runs apart with `run`, or put a blank line before each."
+                )
+            edges.append(int(row))
+    return [run.part(a, b) for a, b in zip(edges, [*edges[1:], len(time)], strict=True)]
+
+
+def cut(run: Run, window: tuple[float, float], dt: float | None) -> Run:
+    """The samples within the window, both ends included. `dt` is for a run without a time column."""
+    time, count = run.time, len(run.rows)
+    if time is not None:
+        slack = 1e-6 * typical_step(time) if count > 1 else 0.0
+        return run.part(bisect_left(time, window[0] - slack), bisect_right(time, window[1] + slack))
+    assert dt is not None
+    low, high = np.clip((np.array(window) - run.table.start) / dt, -1, count)
+    return run.part(max(ceil(low - 1e-6), 0), floor(high + 1e-6) + 1)
+
+
+def unbroken(run: Run, split: bool, resample: bool) -> list[Run]:
+    """The run without gaps: in pieces if `split`, else whole or not at all."""
+    time, edges = run.time, {0, len(run.rows)}
+    if time is not None:
+        typical = typical_step(time)
+        for first, steps in steps_of(time):
+            for row in first + np.flatnonzero(steps > (4.5 if resample else 1.75) * typical):
+                if not split:
+                    raise DataError(
+                        f"{run.place(row)}: time jumps from {time[row - 1]:.10g} to {time[row]:.10g}, where the usual "
+                        f"step is {typical:.6g}. Pass `gaps='split'` to cut the run there"
+                        + ("." if steps[row - first] > 4.5 * typical else ", or `resample=True` to interpolate.")
+                    )
+                edges.add(int(row))
+    values = run.values
+    if resample or not isinstance(values, np.memmap):  # a file on disk is checked as the fit reads it
+        signals = values[:, run.roles.channels]
+        for row, column in np.argwhere(np.isinf(signals) if split else ~np.isfinite(signals))[:1]:
+            fault = "has no value. Fill it in, or pass `gaps='split'` to cut the run there"
+            fault = fault if np.isnan(signals[row, column]) else "is infinite. Correct it, or write NaN for a gap"
+            raise DataError(f"{run.place(row)}: {run.table.title(run.roles.channels[column])} {fault}.")
+        if resample:  # a spline cannot pass through NaN
+            missing = np.flatnonzero(np.isnan(signals).any(1))
+            edges |= {*missing.tolist(), *(missing + 1).tolist()}
+    ordered = sorted(edges)
+    return [run.part(a, b) for a, b in zip(ordered[:-1], ordered[1:], strict=True) if b - a > 1]

@@ -1,0 +1,98 @@
+"""Columns of samples, whichever kind of file they came from."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._exceptions import DataError
+from .._types import Array
+
+_TIME = re.compile(
+    r"(t|(elapsed |relative |rel )?times?|time ?stamps?|date ?time|elapsed|sec(ond)?s?|x value|x axis"
+    r"|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間|시간)( (in )?(?P<unit>s|secs?|seconds|ms|us|μs|ns|min|h))?"
+)
+_BRACKETS = re.compile(r"\s*[(\[](.*?)[)\]]")
+
+
+class UnknownColumn(DataError):
+    """A column was asked for that the file does not have."""
+
+
+class StepUnknown(DataError):
+    """Neither the file nor the caller gives the time between samples."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    source: str  # for messages
+    values: Array  # (rows, columns), with NaN for a blank; it may be a view of a file on disk
+    names: tuple[str, ...] = ()  # "" for a column without a name
+    units: tuple[str, ...] = ()
+    lines: Array | None = None  # of each row, in a text file
+    words: dict[int, list[str]] = field(default_factory=dict)  # the cells of the columns that hold text
+    faults: dict[int, str] = field(default_factory=dict)  # why a column cannot be used as numbers
+    time: int | None = None  # the column that the format itself marks as time
+    signals_only: bool = False  # whether the format says that every other column is a signal
+    step: float | None = None  # the time between samples, if the file states it
+    start: float = 0.0
+    pauses: tuple[int, ...] = ()  # rows that follow a blank line or a repeated header, where a run may begin
+    notes: tuple[str, ...] = ()  # what the user should know about how it was read
+
+    def noting(self, *notes: str) -> "Table":
+        return replace(self, notes=(*self.notes, *notes))
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names else ""
+
+    def title(self, column: int) -> str:
+        return f"column {column}" + (f" ({self.name(column)!r:.40})" if self.name(column) else "")
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, " + (f"sample {row}" if self.lines is None else f"line {self.lines[row]}")
+
+    def numbers(self, column: int) -> Array:
+        if column in self.faults:
+            raise DataError(self.faults[column])
+        return self.values[:, column]
+
+
+def folded(name: str) -> str:
+    """A name for comparison: letter case, spacing and the way an accent is stored do not count."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def stem(name: str) -> str:
+    """A folded name without its unit in brackets or its punctuation."""
+    return " ".join(re.sub(r"[\W_]", " ", _BRACKETS.sub("", folded(name))).split())
+
+
+def names_time(name: str) -> bool:
+    # Capital T with a unit of temperature is the usual false friend.
+    return bool(_TIME.fullmatch(stem(name))) and not re.search(r"[(\[]\s*(°|deg|k\b|c\b|n\W?m?\b)", folded(name))
+
+
+def time_unit(table: Table, column: int) -> str:
+    name = table.name(column)
+    bracket, suffix = _BRACKETS.search(name), _TIME.fullmatch(stem(name))
+    unit = bracket[1] if bracket else (suffix and suffix["unit"]) or (table.units[column] if table.units else "")
+    return stem(unit.strip("()[]"))
+
+
+def rises(values: Array) -> bool:
+    """Whether the values begin as a clock's do: ever upward, in roughly equal steps."""
+    steps = np.diff(np.asarray(values[:1000], float))
+    return len(steps) > 1 and bool((steps > 0).all() and np.quantile(np.abs(steps / np.median(steps) - 1), 0.8) < 0.5)
+
+
+def lies_sideways(values: Array) -> bool:
+    """Whether time runs along the rows of a matrix."""
+    rows, columns = values.shape
+    if columns <= rows or (rows >= 8 and rises(values[:, 0])):
+        return False
+    return rises(values[0]) or columns > (4 if rows <= 16 else 20) * rows

@@ -1,0 +1,162 @@
+"""CSV, TSV and whitespace-separated text."""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .._exceptions import DataError
+from .._types import Array
+from .cells import decimal_mark, is_missing, is_number, is_stamp, is_value, numbers, seconds
+from .layout import COMMENT, Layout, body_sample, find_layout, find_separator, split
+from .table import Table, folded, lies_sideways, names_time
+
+_PAIR = re.compile(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*")
+_ONE_NUMBER = re.compile(r"^\s*-0,|,0\d|[eE]")  # what two whole numbers would not look like
+
+
+def read_text(source: str, lines: list[str], decimal: str | None) -> Table:
+    lines = ["NaN" if line == '""' else line for line in lines]  # a blank cell in a single column
+    sample = body_sample(lines)
+    if not sample:
+        raise DataError(f"{source} holds no numbers. It needs one row for each sample.")
+    separator = find_separator(sample, decimal)
+    if separator == "," and decimal is None and all(map(_PAIR.fullmatch, sample[len(sample) // 2 :])):
+        separator = _one_column_or_two(source, lines, sample)
+    if sideways := _sideways(source, lines, separator, decimal):
+        return sideways
+    return read_body(source, lines, find_layout(source, lines, separator), decimal)
+
+
+def read_body(source: str, lines: list[str], layout: Layout, decimal: str | None, offset: int = 0) -> Table:
+    """The rows from `layout.first` on. `offset` is the number of lines in the file before `lines`."""
+    end = len(lines)
+    while not lines[end - 1].strip():
+        end -= 1
+    body, first = lines[layout.first : end], offset + layout.first + 1
+    if (values := _tidy(body, layout, decimal)) is not None:
+        return Table(source, values, layout.names, layout.units, first + np.arange(len(body)), notes=layout.notes)
+    rows, places, pauses, notes = _rows(source, body, first, layout)
+    table = _table(source, list(zip(*rows, strict=True)), np.array(places), layout.numeric, layout.names, decimal)
+    return replace(table, units=layout.units, pauses=tuple(pauses), notes=(*layout.notes, *notes))
+
+
+def _tidy(body: list[str], layout: Layout, decimal: str | None) -> Array | None:
+    """The values by NumPy's compiled parser, if every line is a whole row of numbers."""
+    if len(layout.numeric) < layout.width or decimal == layout.separator:
+        return None
+    with suppress(ValueError):
+        head = list(zip(*(split(line, layout.separator) for line in body[:100]), strict=True))
+        if (decimal or decimal_mark("", head, np.arange(100))) == ",":
+            if layout.separator == "," or any("." in line for line in body):
+                return None
+            body = [line.replace(",", ".") for line in body]
+        values = np.loadtxt(body, delimiter=layout.separator.strip(" ") or None, comments=None, ndmin=2)
+        if values.shape == (len(body), layout.width):
+            return values
+    return None
+
+
+def _rows(
+    source: str, body: list[str], first: int, layout: Layout
+) -> tuple[list[list[str]], list[int], list[int], list[str]]:
+    """The rows of numbers, their lines, those that follow a pause, and notes."""
+    notes = []
+    rows: list[list[str]] = []
+    places: list[int] = []
+    pauses: dict[int, None] = {}
+    width, needed = layout.width, layout.numeric[-1] + 1
+    headers = [[folded(cell) for cell in row if cell] for row in (layout.names, layout.units)]
+    for place, line in enumerate(body, first):
+        if comment := COMMENT.match(line):
+            if all(map(is_number, split(line[comment.end() :], layout.separator) or [""])):
+                pauses[len(rows)] = None  # a sample that was commented out
+            continue
+        row = split(line, layout.separator)
+        if not any(map(is_value, row)):
+            words = [folded(cell) for cell in row if cell]
+            if not words or words in headers:
+                pauses[len(rows)] = None
+                continue
+            if not all(map(is_missing, words)) and (len(words) < len(layout.numeric) or " " in line.strip()):
+                notes.append(f"{source}, line {place} holds no numbers and was skipped: {line.strip()!r:.60}.")
+                pauses[len(rows)] = None
+                continue
+        if len(row) != width:
+            if len(row) < needed or any(map(is_number, row[width:])):
+                raise DataError(
+                    f"{source}, line {place} has {len(row)} cells where other rows have {width}: "
+                    f"{line.strip()!r:.60}. Correct it, or put # before it."
+                )
+            row = (row + [""] * width)[:width]
+        rows.append(row)
+        places.append(place)
+    return rows, places, [row for row in pauses if 0 < row < len(rows)], notes
+
+
+def _table(
+    source: str,
+    columns: list[tuple[str, ...]],
+    lines: Array,
+    numeric: tuple[int, ...],
+    names: tuple[str, ...],
+    decimal: str | None,
+) -> Table:
+    """A faulty column is noted and not refused, because it may not be wanted."""
+    table = Table(source, np.full((len(lines), len(columns)), np.nan), names, lines=lines)
+    mark = decimal or decimal_mark(source, [columns[k] for k in numeric], lines)
+    for k, column in enumerate(columns):
+        stamps = is_stamp(column[0])
+        table.values[:, k], bad = seconds(column) if stamps else numbers(column, mark)
+        if bad is not None:
+            if k not in numeric:
+                table.words[k] = list(column)
+            kind = "a time in seconds, hh:mm:ss or ISO 8601" if stamps or names_time(table.name(k)) else "a number"
+            table.faults[k] = (
+                f"{table.place(bad)}: {column[bad]!r:.40} in {table.title(k)} is not {kind}. Correct it, or "
+                + ("pass `dt` with `time=False`." if kind != "a number" else "choose other `channels`.")
+            )
+    return table
+
+
+def _sideways(source: str, lines: list[str], separator: str, decimal: str | None) -> Table | None:
+    """The table, if each row is a signal and each column a sample."""
+    if max(line.count(separator) for line in lines[-50:]) < sum(map(bool, lines)) - 50:
+        return None
+    rows = {place: split(line, separator) for place, line in enumerate(lines, 1) if not COMMENT.match(line)}
+    longest = max(map(len, rows.values()))
+    words = (sum(not (is_value(cell) or is_missing(cell)) for cell in row) for row in rows.values())
+    if max(words) > max(longest / 2, 2):
+        return None  # a header names the columns
+    rows = {place: row for place, row in rows.items() if sum(map(is_value, row)) > 2}
+    if not rows or longest <= len(rows):
+        return None
+    labels = min(next(k for k, cell in enumerate(row) if is_value(cell)) for row in rows.values())
+    length = max(k for row in rows.values() for k, cell in enumerate(row) if cell) + 1
+    names = tuple(row[0] for row in rows.values()) if labels else ()
+    columns = [tuple((row + [""] * length)[labels:length]) for row in rows.values()]
+    mark = decimal or decimal_mark(source, list(zip(*columns, strict=True)), np.array(list(rows)))
+    parsed = [seconds(column) if is_stamp(column[0]) else numbers(column, mark) for column in columns]
+    values = np.array([value for value, _ in parsed])
+    if not (any(map(names_time, names)) or lies_sideways(values)):
+        return None
+    faults = {
+        k: f"{source}, line {place}, cell {labels + bad + 1}: {columns[k][bad]!r:.40} is not a number. Correct it."
+        for k, (place, (_, bad)) in enumerate(zip(rows, parsed, strict=True))
+        if bad is not None
+    }
+    return Table(source, values.T, names, faults=faults)
+
+
+def _one_column_or_two(source: str, lines: list[str], sample: list[str]) -> str:
+    """The separator of a file whose rows look like 1,5."""
+    first = next(k for k, line in enumerate(lines) if _PAIR.fullmatch(line))
+    if any(_ONE_NUMBER.search(line) for line in sample if _PAIR.fullmatch(line)):
+        return ";"
+    if first and len(list(filter(None, split(lines[first - 1], ",")))) == 2:
+        return ","
+    raise DataError(
+        f"{source}, line {first + 1}: {lines[first].strip()!r} may be one number with a decimal comma, or two whole "
+        "numbers. Pass `decimal` as ',' for one or '.' for two."
+    )

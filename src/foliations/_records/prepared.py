@@ -1,0 +1,79 @@
+"""The one value that the later stages see, and the plan that says what kind of data it holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.batch import Batch
+from .._data.dataset import Dataset
+
+SAMPLE_PAIRS = 2**17  # data up to this size are fitted in memory; larger ones start from a sample
+_SAMPLE_STEPS = 2**12  # in one piece of a sample, so that a long run gives several
+_CURVES = 2  # so few runs trace curves, and cannot show how the leaves bend between them
+_FEW_RUNS = 4  # up to here the data are measured decays, which always carry a little of something else
+_SPARE_RUNS = 10  # from here on whole runs can be held out
+_RUNS_A_DIMENSION = 4  # with fewer, the fast modes live only at large amplitude
+_SHORT = 4  # samples; runs no longer than this hold no orbit to follow
+_LOOSE, _STRICT = 0.02, 0.002  # motion that may be neglected in measured decays, and in many clean runs
+_MEASURED = 1e-4  # of the data's radius: a one-step miss near the torus that no simulation has
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Every decision that hangs on the kind of data. Arguments are what an earlier stage has found."""
+
+    runs: int  # in the sample
+    embedded: bool
+    horizon: int  # steps after which a state shares no sample, and so no noise, with the present one
+    long_runs: bool
+    large: bool  # whether there are data beyond the sample
+
+    @property
+    def shows_leaves(self) -> bool:
+        return self.runs > _CURVES
+
+    @property
+    def runs_scatter(self) -> bool:
+        """Whether the scatter between whole runs says enough about an estimate's error."""
+        return self.runs >= _FEW_RUNS
+
+    @property
+    def spares_runs(self) -> bool:
+        return self.runs >= _SPARE_RUNS
+
+    @property
+    def neglected_motion(self) -> float:
+        """The share that may lie outside the state."""
+        return _LOOSE if self.embedded or self.runs <= _FEW_RUNS else _STRICT
+
+    @property
+    def neglected_beside_harmonics(self) -> float:
+        return _LOOSE if self.embedded else _STRICT
+
+    def linear_about_torus(self, dimension: int, floor: float) -> bool:
+        """In a few measured runs, trimming would lose the fast modes, and nonlinear terms would take their place."""
+        scarce = dimension > 2 and self.runs < _RUNS_A_DIMENSION * dimension
+        return scarce and (not self.shows_leaves or floor > _MEASURED)
+
+    def follows_orbits(self, on_manifold: bool, linear_encoder: bool) -> bool:
+        """With few runs the encoder is too simple to be exact, and what it misses acts like sensor noise."""
+        return self.long_runs and (linear_encoder or self.runs <= _FEW_RUNS and (self.embedded or on_manifold))
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """Free motion, cleaned, and with delays if it needs them."""
+
+    data: Dataset
+    sample: Batch  # the part that is held in memory
+    plan: Plan
+    windowed: bool  # whether the delays are the library's own, which the user does not see
+
+
+def prepare(data: Dataset, windowed: bool = False) -> Prepared:
+    large = data.pairs > SAMPLE_PAIRS
+    sample = data.sample(SAMPLE_PAIRS // 2 if large else SAMPLE_PAIRS, _SAMPLE_STEPS)
+    length = float(np.median(sample.lengths)) if sample.pairs else 0.0
+    horizon = min(data.span + 1, max(int(length) // 2, 1))
+    plan = Plan(len(np.unique(sample.runs)), bool(data.span), horizon, length > _SHORT, large)
+    return Prepared(data, sample, plan, windowed)

@@ -1,0 +1,68 @@
+"""How a result is put into words, alike in the terminal and in the report."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._analysis.backbone import Backbone
+from .._data.dataset import Dataset
+from .._exceptions import DataError, warn
+from .._model.model import Model, record_of
+from .._types import Array
+
+_ROWS = 11
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    channel: int | None = None  # in which amplitude is measured; None for the whole state
+    confidence: float | None = None
+    at: Array | None = None  # the parameters; None for the middle of their range
+
+    def fixed(self, model: Model) -> Model:
+        return model if record_of(model).span is None else model.at(self._parameters(model))
+
+    def backbones(self, model: Model) -> dict[int, Backbone]:
+        """Of each mode that has one. Why another has none is a warning, because the model is still of use."""
+        curves = {}
+        for mode in model.modes:
+            try:
+                curves[mode] = model.backbone(channel=self.channel, mode=mode, confidence=self.confidence)
+            except DataError as error:
+                warn(str(error))
+        return curves
+
+    def title(self, model: Model, mode: int) -> str:
+        if record_of(model).span is None:
+            return f"mode {mode}"
+        return f"mode {mode} at parameter {', '.join(f'{value:g}' for value in self._parameters(model))}"
+
+    def amplitude(self, model: Model) -> str:
+        if self.channel is None:
+            return "the RMS distance from the steady state, over all channels"
+        return f"the RMS of channel {self.channel} ({model.channels[self.channel]!r}) about the steady state"
+
+    def rows(self, curve: Backbone) -> list[tuple[str, ...]]:
+        """A short table, with its header."""
+        rows: list[tuple[str, ...]] = [("amplitude", "frequency", "damping ratio")]
+        for k in np.unique(np.linspace(0, len(curve.amplitude) - 1, _ROWS).round().astype(int)):
+            frequency, damping = (
+                "" if band is None else f" ± {(band[1, k] - band[0, k]) / 2:.2g}"
+                for band in (curve.frequency_band, curve.damping_band)
+            )
+            cells = f"{curve.frequency[k]:.7g}{frequency}", f"{curve.damping_ratio[k]:.5g}{damping}"
+            rows.append((f"{curve.amplitude[k]:.5g}", *cells))
+        return rows
+
+    def _parameters(self, model: Model) -> Array:
+        span = record_of(model).span
+        assert span is not None
+        return (span.low + span.high) / 2 if self.at is None else self.at
+
+
+def describe(data: Dataset) -> str:
+    """What was read, so that a column taken for the wrong thing is seen at once."""
+    names = ", ".join(map(repr, data.names[:8])) + (f" and {data.signals - 8} more" if data.signals > 8 else "")
+    forcing = f"forced at {', '.join(f'{rate:.8g}' for rate in data.rates)}" if len(data.rates) else "unforced"
+    runs = f"{len(data):,} run{'s' * (len(data) > 1)}"
+    return f"{runs}, {data.lengths.sum():,} samples of {names}, step {data.dt:.8g}, {forcing}"

@@ -1,0 +1,43 @@
+"""What every picture shares. matplotlib is imported only when one is drawn."""
+
+from importlib import import_module
+from typing import Any
+
+from .._exceptions import DataError
+
+
+def matplotlib(part: str) -> Any:
+    """One of matplotlib's modules."""
+    try:
+        return import_module(f"matplotlib.{part}")
+    except ImportError as error:
+        raise ImportError(
+            "Pictures need matplotlib, the package's `plot` extra. Install it with: pip install matplotlib"
+        ) from error
+
+
+def axes(ax: Any, projection: str | None = None) -> Any:
+    if ax is None:
+        return matplotlib("pyplot").figure(layout="constrained").add_subplot(projection=projection)
+    if not hasattr(ax, "plot"):
+        raise DataError(f"ax must be one matplotlib Axes, but is {type(ax).__name__}. Pick one, such as axes[0].")
+    return ax
+
+
+def literal(name: str) -> str:
+    """A name that matplotlib shows as it is, never as mathtext."""
+    return "".join(c if c.isprintable() else " " for c in name).replace("$", r"\$")
+
+
+def line(ax: Any, x: Any, y: Any, defaults: dict[str, Any], style: dict[str, Any], *z: Any) -> Any:
+    """Draw a line. The caller's style wins over the defaults, under any of matplotlib's aliases."""
+    own = matplotlib("cbook").normalize_kwargs(style, matplotlib("lines").Line2D)
+    return ax.plot(x, y, *z, **(defaults | own))[0]
+
+
+def finish(ax: Any, x: str, y: str) -> Any:
+    ax.set_xlabel(x)
+    ax.set_ylabel(y)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax

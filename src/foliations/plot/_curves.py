@@ -1,0 +1,138 @@
+"""Curves against amplitude, and against time."""
+
+from typing import Any
+
+import numpy as np
+
+from .._analysis.backbone import Backbone
+from .._analysis.errors import Errors
+from .._checks import whole
+from .._data.trajectories import Trajectories, dataset_of
+from .._exceptions import DataError
+from .._model.arguments import channel_number
+from .._model.model import Model, record_of
+from .._model.recorded import as_fitted
+from .._types import Array
+from ._canvas import axes, finish, line, literal
+
+_BINS = 30
+_BREAK = np.full((3, 1), np.nan)  # between two stretches of one line
+
+
+def backbone(curve: Backbone | Model, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
+    """Amplitude against frequency, with its band if it has one. Extrapolated parts are faint.
+
+    `curve` is the result of `Model.backbone`, or a model, which stands for its default backbone.
+    """
+    curve = _backbone(curve)
+    return _against(axes(ax), curve, curve.frequency, curve.frequency_band, "frequency (rad/time)", label, style)
+
+
+def damping(curve: Backbone | Model, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
+    """Amplitude against damping ratio. Takes the arguments of `backbone`."""
+    curve = _backbone(curve)
+    return _against(axes(ax), curve, curve.damping_ratio, curve.damping_band, "damping ratio", label, style)
+
+
+def error(
+    errors: Errors | Model, data: Trajectories | None = None, *, ax: Any = None, label: str | None = None, **style: Any
+) -> Any:
+    """Amplitude against the mean relative error, shaded between its 5th and 95th percentiles.
+
+    `errors` is the result of `Model.errors`, or a model with its `data`. A model from equations needs no data.
+    """
+    found, ax = _errors(errors, data), axes(ax)
+    known = np.isfinite(found.amplitude) & np.isfinite(found.error)
+    amplitude, value = found.amplitude[known], np.maximum(found.error[known], 1e-17)  # the axis is logarithmic
+    member = np.digitize(amplitude, np.histogram_bin_edges(amplitude, _BINS)[1:-1])
+    member = np.argsort(np.argsort(amplitude)) if len(amplitude) <= 4 * _BINS else member  # a curve already
+    groups = [member == k for k in np.unique(member)]
+    middle = [amplitude[group].mean() for group in groups]
+    drawn = line(ax, [value[group].mean() for group in groups], middle, {"label": label}, style)
+    low, high = np.reshape([np.quantile(value[group], (0.05, 0.95)) for group in groups], (-1, 2)).T
+    ax.fill_betweenx(middle, low, high, color=drawn.get_color(), alpha=0.15, linewidth=0)
+    ax.set_xscale("log")
+    return finish(ax, "relative error", "amplitude")
+
+
+def density(
+    errors: Errors | Model, data: Trajectories | None = None, *, ax: Any = None, label: str | None = None, **style: Any
+) -> Any:
+    """Amplitude against the number of samples per unit of it. Takes the arguments of `error`."""
+    amplitude, ax = _errors(errors, data).amplitude, axes(ax)
+    counts, edges = np.histogram(amplitude[np.isfinite(amplitude)], _BINS)
+    x, y = np.r_[0, np.repeat(counts / np.diff(edges), 2), 0], np.repeat(edges, 2)
+    drawn = line(ax, x, y, {"label": label}, style)
+    ax.fill_betweenx(y, 0, x, color=drawn.get_color(), alpha=0.15, linewidth=0)
+    ax.locator_params(axis="x", nbins=5)
+    return finish(ax, "samples per unit amplitude", "amplitude")
+
+
+def prediction(
+    model: Model,
+    data: Trajectories,
+    *,
+    run: int = 0,
+    channel: int | str = 0,
+    steps: int | None = None,
+    ax: Any = None,
+    label: str | None = "model",
+    **style: Any,
+) -> Any:
+    """One channel of a run, and its prediction from the run's first complete state.
+
+    A raw record is predicted from the start of each free stretch.
+    The recording is drawn once, however many models share the axes.
+    """
+    recorded = as_fitted(record_of(model), dataset := dataset_of(data))
+    if whole("run", run, 0) >= len(data):
+        raise DataError(f"run={run} is not among the {len(data)} runs. They are numbered from 0.")
+    column, most = channel_number(channel, data.channels), None if steps is None else whole("steps", steps, 1) + 1
+    fixed = model.at(dataset.parameter[run]) if record_of(model).span is not None and dataset.parameter.size else model
+    pieces = []
+    for index in np.flatnonzero(recorded.runs == run).tolist():
+        if (start := recorded.start(record_of(model), index)) is not None:
+            first, state, phase = start
+            measured = recorded.data.run(index)[0][first:][:most, column]
+            time = recorded.data.starts[index] + (first + np.arange(len(measured))) * data.dt
+            pieces += [np.array([time, measured, fixed.predict(state, len(time) - 1, phase)[:, column]]), _BREAK]
+    if not pieces:
+        raise DataError(f"run={run} has no complete state to start from. Choose another run.")
+    (time, measured, predicted), ax = np.hstack(pieces[:-1]), axes(ax)
+    if not any(np.array_equal(drawn.get_ydata(), measured, equal_nan=True) for drawn in ax.lines):
+        ax.plot(time, measured, color="0.7", linewidth=2, label="data")
+    line(ax, time, predicted, {"label": label, "linewidth": 0.9}, style)
+    return finish(ax, "time", literal(data.channels[column]))
+
+
+def _backbone(curve: Any) -> Backbone:
+    if not isinstance(curve, Backbone | Model):
+        raise DataError(f"curve must be a Model or the result of its backbone(), but is {type(curve).__name__}.")
+    return curve.backbone() if isinstance(curve, Model) else curve
+
+
+def _errors(errors: Any, data: Trajectories | None) -> Errors:
+    if isinstance(errors, Errors):
+        return errors
+    if not isinstance(errors, Model):
+        raise DataError(f"errors must be a Model or the result of its errors(), but is {type(errors).__name__}.")
+    return errors.errors(data)
+
+
+def _against(
+    ax: Any, curve: Backbone, values: Array, band: Array | None, name: str, label: str | None, style: dict[str, Any]
+) -> Any:
+    order = np.argsort(curve.amplitude, axis=None)
+    amplitude, values = curve.amplitude.ravel()[order], values.ravel()[order]
+    inside = (amplitude >= curve.supported[0] * (1 - 1e-9)) & (amplitude <= curve.supported[1] * (1 + 1e-9))
+    lone = {"marker": "o"} if inside.sum() == 1 else {}
+    drawn = line(ax, np.where(inside, values, np.nan), amplitude, {"label": label} | lone, style)
+    if not inside.all():
+        joined = np.convolve(~inside, np.ones(3))[1:-1] > 0
+        ax.plot(np.where(joined, values, np.nan), amplitude, color=drawn.get_color(), ls=drawn.get_ls(), alpha=0.3)
+    if band is not None:
+        ax.fill_betweenx(amplitude, *band.reshape(2, -1)[:, order], color=drawn.get_color(), alpha=0.2, linewidth=0)
+    if ax.get_xscale() == "linear":
+        ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(axis="x", nbins=5)
+    return finish(ax, name, "amplitude")
