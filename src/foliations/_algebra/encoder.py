@@ -32,7 +32,7 @@ class Encoder(Protocol):
         """(samples, outputs, variables)."""
 
     def at(self, parameters: Array) -> Self:
-        """With the scaled parameters fixed, over the basis of `basis.restriction(parameters)`."""
+        """With the scaled parameters fixed. `basis.restriction` gives (the new basis, the matrix to it)."""
 
     def expanded(self) -> "Polynomial":
         """The same function as a polynomial, for compiled models. Raises `DataError` if there is none."""
@@ -54,12 +54,13 @@ class Terms(Encoder, Protocol):
         """The derivative of the values along a step, (samples, outputs)."""
 
     def across(self, x: Array, values: Array, pull: Array) -> Array:
-        """Its transpose: the derivative of sum(pull * values) by the unknowns."""
+        """Its transpose: the derivative of sum(pull * self(x, values)) by the unknowns."""
 
     def blocks(self, x: Array, values: Array, mix: Array) -> list[Array]:
-        """Successive diagonal blocks of JᵀJ, for the equations mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o].
+        """Square blocks along the diagonal of JᵀJ, whose sizes sum to the count of unknowns.
 
-        They only precondition, so a rough answer costs time and no accuracy.
+        With u the values, equation (s, o) is mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o]. The blocks only
+        precondition, so for terms that are linear in features F, [F.T @ F] * outputs will do.
         """
 
 

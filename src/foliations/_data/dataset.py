@@ -104,9 +104,8 @@ class Dataset:
             slabs = [Slab(self.arrays, (slice(r, r + k), slice(a, a + count))) for (r, a, count), k in groups]
         runs = pieces[:, 0]
         where = np.hstack([self.phase[runs], (span or self.parameter_span).scale(self.parameter[runs])])
-        return Chunk(
-            tuple(slabs), pieces, where, self.rotation, self.signals, self.offsets, self.split_gaps, self.spikes
-        )
+        layout = self.rotation, self.signals, self.offsets
+        return Chunk(tuple(slabs), pieces, where, *layout, self.split_gaps, self.spikes)
 
     def chunks(self) -> list[Chunk]:
         """Every pair once, in chunks of bounded size."""

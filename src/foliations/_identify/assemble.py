@@ -16,6 +16,7 @@ from .._fitting.foliation import Foliation
 from .._fitting.gauss_newton import Fit
 from .._fitting.losses import Residual
 from .._fitting.main_foliation import Choice
+from .._fitting.options import STARTS
 from .._fitting.problem import Problem
 from .._fitting.resampling import replicas
 from .._linear.analysis import resampled_chart
@@ -162,6 +163,8 @@ def _fit_notes(prepared: Prepared, problem: Problem) -> list[str]:
         notes.append(
             f"The channels are not a full state, so {len(delays)} copies, {delays[1]} samples apart, stand for it."
         )
+    if problem.options.encoder in STARTS and (not problem.others or problem.options.orders[0] == 1):
+        notes.append(f"The encoder is linear here, so it has no {problem.options.encoder} terms.")
     if not problem.others and len(linear.spectrum.modes) > len(linear.slots):
         notes.append(
             "The data lie on the invariant manifold, so they say nothing about motion off it. The encoder is a "
