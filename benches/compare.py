@@ -21,16 +21,7 @@ import foliations as fl
 from foliations._fitting.main_foliation import fit_main
 from foliations._threads import limited
 
-_FIRST_USE = """
-import time, foliations as fl
-from numba.core import event
-system = fl.systems.shaw_pierre(0.25)
-for noise in (0, 0.01):
-    spent = []
-    with event.install_timer("numba:compile", spent.append):
-        fl.identify(fl.systems.simulate(system, runs=60, noise=noise, settle=50), order=3).backbone()
-    print(sum(spent))
-"""
+_DEMO = "from foliations._cli import main; main(['demo', '-q', {!r}])"
 
 
 def best(work: Callable[[], object], seconds: float) -> float:
@@ -67,6 +58,24 @@ def kernels(size: Size, rate: float, seconds: float) -> None:
         print(
             f"| {name} | {together * 1e3:.2f} | {' | '.join(ratios)} | {share} | {alone / together:.2f} |", flush=True
         )
+
+
+def product(size: Size, seconds: float) -> None:
+    """Against JAX's evaluation and adjoint of the encoder alone, which are only a part of a product."""
+    with limited():
+        residual = workloads.linearised(size)
+        direction = np.random.default_rng(0).standard_normal(residual.unknowns.size)
+        exact = residual.product(direction)
+        miss = np.linalg.norm(residual.rough_product(direction) - exact) / np.linalg.norm(exact)
+        assert miss < 2e-3, "the product is not the exact one to three digits"
+        ours = best(lambda: residual.rough_product(direction), seconds)
+    line = f"One Gauss-Newton product: {ours * 1e3:.2f} ms, with relative error {miss:.0e}"
+    if importlib.util.find_spec("jax"):
+        w = workloads.Kernels(size)
+        variants = [baselines.jax_kernels(w, tile) for tile in (baselines.TILES if seconds else baselines.TILES[:1])]
+        theirs = sum(min(best(variant[name], seconds) for variant in variants) for name in ("evaluate", "adjoint"))
+        line += f"; JAX / ours {theirs / ours:.1f}"
+    print(line)
 
 
 def against_dense(size: Size) -> None:
@@ -113,9 +122,14 @@ def fresh_processes() -> None:
         command = [sys.executable, "-W", "ignore", "-c", code]
         return subprocess.run(command, env=os.environ | environment, check=True, capture_output=True, text=True).stdout
 
+    def demo(system: str, folder: str) -> float:
+        start = time.perf_counter()
+        python(_DEMO.format(system), NUMBA_CACHE_DIR=folder)
+        return time.perf_counter() - start
+
     with tempfile.TemporaryDirectory() as folder:
-        first, later = (np.array(python(_FIRST_USE, NUMBA_CACHE_DIR=folder).split(), float) for _ in range(2))
-    print(f"Compilation: {first[0]:.0f} s at first, {first[1]:.0f} s more for a noisy one, {later.sum():.0f} s later")
+        first, raw, later = (demo(system, folder) for system in ("shaw-pierre", "hammer", "shaw-pierre"))
+    print(f"The demo: {first:.1f} s with an empty cache, {later:.1f} s later; the hammer demo between them {raw:.1f} s")
     codes = "import foliations", "import numba, scipy.linalg, threadpoolctl"
     ours, needed = (best(lambda code=code: python(code), 4) for code in codes)
     print(f"Import: {ours:.2f} s, of which its dependencies take {needed:.2f} s")
@@ -139,7 +153,8 @@ def main() -> None:
     whole_fit(size, rate)
     if not small:
         fresh_processes()
-    kernels(size, rate, 0 if small else 1)  # last, because JAX leaves threads behind
+    product(size, 0 if small else 1)  # these come last, because JAX leaves threads behind
+    kernels(size, rate, 0 if small else 1)
 
 
 if __name__ == "__main__":

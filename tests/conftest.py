@@ -1,3 +1,4 @@
+import os
 import warnings
 
 import pytest
@@ -5,6 +6,7 @@ from hypothesis import settings
 
 import foliations as fl
 
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # two test processes share the cores, so no thread may spin
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

@@ -111,7 +111,7 @@ def test_filtered_gram():
     edges, x, weight = np.array([0, 5, 150]), rng.normal(size=(150, 2)), rng.random(150)
     columns = np.array([[0, 0], [0, 4], [1, 1], [1, 5]])
     out = np.zeros((2, 2, 8, 8))
-    launch(_polynomial.filtered_gram, x, monomials.tree, columns, weight, edges, turn, out)
+    launch(_polynomial.filtered_gram, len(out), x, monomials.tree, columns, weight, edges, turn, out)
     expected = np.zeros((8, 8))
     for a, b in zip(edges[:-1], edges[1:], strict=True):
         plain, k, root = (
@@ -154,7 +154,7 @@ def test_gauss_newton_products(size, lengths):
         (_orbits.orbit_product, (slope, spread, metric, weight), orbit),
     ):
         result = change.copy()
-        launch(kernel, *arguments, edges, result[0], result[1])
+        launch(kernel, len(edges) - 1, *arguments, edges, result[0], result[1])
         np.testing.assert_allclose(result.ravel(), normal @ change.ravel(), atol=1e-7 * np.abs(normal).max())
 
 

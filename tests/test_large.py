@@ -14,9 +14,11 @@ import truth
 from truth import assert_backbone, states
 
 import foliations as fl
-from foliations._data import dataset
+from foliations._data import dataset, passes
+from foliations._fitting.focus import focused
 from foliations._identify import steps
 from foliations._records import prepared
+from foliations.systems import simulate
 
 OPTIONS = {"order": 3}
 
@@ -66,12 +68,49 @@ def test_a_gap_on_disk_is_found(free_data, tmp_path):
         fl.identify(fl.Trajectories(on_disk("npy", x, tmp_path), 0.8), **OPTIONS)
 
 
+def test_a_sample_drawn_by_need_stands_for_all_and_buys_a_better_model(monkeypatch):
+    data, unseen = (simulate(fl.systems.traffic(), runs=n, steps=30, radius=0.8, seed=n) for n in (1500, 300))
+    monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 6000)
+    drawn = []
+    monkeypatch.setattr(steps, "focused", lambda *a: drawn.append(focused(*a)) or drawn[-1])
+    chosen = fl.identify(data)
+    monkeypatch.setattr(steps, "focused", lambda problem, *_: problem)
+    assert drawn[0].batch.represented == pytest.approx(data.pairs, rel=0.05) and drawn[0].batch.pairs < 6000
+    assert chosen.errors(unseen).mean < 0.8 * fl.identify(data).errors(unseen).mean
+
+
+def in_another_folder(chunks, folder):
+    """What a worker that runs elsewhere reads, or its error."""
+    code = "import pickle, sys; from foliations._data.passes import _run, _Parcel\n"
+    code += "print(_run(pickle.load(sys.stdin.buffer), lambda batch, _: batch.states.sum(), _Parcel(None), 1))"
+    sent = chunks if isinstance(chunks, bytes) else pickle.dumps(passes._with_proof(chunks))
+    done = subprocess.run([sys.executable, "-c", code], input=sent, cwd=folder, capture_output=True)
+    return done.stderr.decode() or float(done.stdout)
+
+
+def test_workers_see_the_clients_data_or_say_so(tmp_path, monkeypatch):
+    zarr, h5py = pytest.importorskip("zarr"), pytest.importorskip("h5py")
+    x = np.random.default_rng(0).random((300, 2))
+    monkeypatch.chdir(tmp_path)
+    (other := tmp_path / "other").mkdir()
+    relative = zarr.open("x.zarr", mode="w", shape=x.shape, dtype=x.dtype)
+    relative[:] = x
+    chunks = fl.Trajectories(relative, 1.0)._data.chunks()
+    assert in_another_folder(chunks, other) == pytest.approx(x.sum())
+    sent = pickle.dumps(passes._with_proof(chunks))
+    relative[:] = 0
+    assert "a worker reads other numbers" in in_another_folder(sent, other)
+    with h5py.File("x.h5", "w") as file:
+        file["x"] = x
+        assert in_another_folder(fl.Trajectories(file["x"], 1.0)._data.chunks(), other) == pytest.approx(x.sum())
+
+
 def test_the_last_steps_see_all_the_data(monkeypatch):
     data = fl.systems.simulate(fl.systems.shaw_pierre(), noise=0.01)
     whole = fl.identify(data, **OPTIONS)
     monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 6000)
     sampled = fl.identify(data, **OPTIONS)
-    monkeypatch.setattr(steps, "polish", lambda problem, fits, over_all: fits)
+    monkeypatch.setattr(steps, "polish", lambda problem, main, others, focus, over_all: [main, *others])
     misses = [
         np.abs(m.backbone(truth.AMPLITUDES).frequency - whole.backbone(truth.AMPLITUDES).frequency).max()
         for m in (sampled, fl.identify(data, **OPTIONS))

@@ -69,12 +69,12 @@ def test_gradient_and_normal_matrix_match_finite_differences():
     direction = 1e-6 * rng.standard_normal(exact.size)
     at = LawResidual(exact.ravel(), terms, windows, np.log([1.0, 0.4]))
     assert at.value < 1e-9 and at.moved(direction).value == pytest.approx(
-        direction @ at.product(direction), rel=0.02, abs=1e-9
+        direction @ at.rough_product(direction), rel=0.02, abs=1e-9
     )
-    assert at.moved(100 * direction).value == pytest.approx(1e4 * direction @ at.product(direction), rel=0.02)
+    assert at.moved(100 * direction).value == pytest.approx(1e4 * direction @ at.rough_product(direction), rel=0.02)
     off = at.moved(1e-3 * rng.standard_normal(exact.size))
     slope = (off.moved(direction).value - off.moved(-direction).value) / 4
-    assert slope == pytest.approx(off.gradient() @ direction, rel=0.01)
+    assert slope == pytest.approx(off.rough_gradient() @ direction, rel=0.01)
 
 
 def test_backbone_of_each_channel(model):

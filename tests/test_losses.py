@@ -4,13 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._data.trajectories import dataset_of
 from foliations._fitting.blocks import Preconditioner, normal_blocks
+from foliations._fitting.foliation import Layout
 from foliations._fitting.monitor import Monitor
 from foliations._fitting.options import Options
 from foliations._fitting.pose import pose
+from foliations._fitting.tiles import RoughJacobian, Tiles
 from foliations._identify.route import Route
 from foliations._linear.selection import Selection
 from foliations._progress import Progress
@@ -77,3 +82,47 @@ def test_a_wild_sample_cannot_rule_a_capped_loss(problem):
     )
     assert wild.value == pytest.approx(tame.value, rel=0.05)
     assert np.linalg.norm(wild.gradient() - tame.gradient()) < 0.05 * np.linalg.norm(tame.gradient())
+
+
+@pytest.mark.parametrize("window", [0, 25])
+def test_rough_products_are_close_and_symmetric(problem, window):
+    at = residual_at(problem, 1e-3, window=window)
+    a, b = np.random.default_rng(0).normal(size=(2, at.unknowns.size))
+    assert at.samples.phases.tiles is not None
+    for rough, exact in ((at.rough_product(1e-30 * a), 1e-30 * at.product(a)), (at.rough_gradient(), at.gradient())):
+        assert 0 < np.linalg.norm(rough - exact) < 2e-3 * np.linalg.norm(exact)
+    assert a @ at.rough_product(b) == pytest.approx(b @ at.rough_product(a), abs=1e-6 * a @ at.product(a))
+
+
+@given(
+    st.integers(1, 700),
+    st.sampled_from([((0, 1),), ((2,),), ((0, 1), (2,)), ((0, 1), (2,), (3, 4))]),
+    st.integers(0, 1),
+)
+def test_the_sorted_kernels_match_their_naive_twin(count, kept, harmonics):
+    rng, slots = np.random.default_rng(count), ((0, 1), (2,), (3, 4), (5,))
+    basis, modes = Basis.build(1, harmonics), tuple(map(slots.index, kept))
+    encoder, outputs = Monomials.weighted(rng.uniform(1, 2, 6), 4), sum(map(len, kept))
+    layout = Layout(slots, modes, (0.5,) * len(modes), basis, encoder, Monomials.dense(outputs, 3))
+    x, z, where = rng.uniform(-1, 1, (count, 6)), rng.uniform(-1, 1, (count, outputs)), rng.uniform(0, 0.5, (count, 1))
+    step, pull, values = rng.normal(size=layout.shape), rng.normal(size=(2, count, outputs)), basis(where)
+    jacobian = RoughJacobian(Tiles.of(where, basis, values), layout, x, z)
+    naive = [
+        np.einsum("ohm,sh,sm->so", part.coefficients, values, np.prod(at[:, None] ** part.monomials.powers, 2))
+        for part, at in zip(layout.split(step), (x, z), strict=True)
+    ]
+    found = jacobian(step)
+    np.testing.assert_allclose(found, naive, atol=(1e-2 if harmonics else 1e-5) * np.abs(naive).max())
+    assert jacobian.transposed(pull) @ step.ravel() == pytest.approx(
+        (pull * found).sum(), abs=1e-5 * np.abs(found).sum()
+    )
+
+
+def test_the_preconditioner_inverts_its_blocks(problem):
+    at = residual_at(problem)
+    layout, rng = at.foliation.layout, np.random.default_rng(0)
+    blocks, penalty = normal_blocks(at, problem.rotation), np.tile(rng.uniform(1, 2, layout.shape[2]), (7, 1))
+    solver, direction = Preconditioner(layout, blocks, penalty), rng.normal(size=layout.shape)
+    np.testing.assert_allclose(solver(solver.curvature(direction) + penalty * direction), direction, atol=1e-3)
+    inverses = np.linalg.inv(np.tensordot(blocks.mix[0], blocks.parts, 1) + np.diag(penalty[0]))
+    np.testing.assert_allclose(solver.variance, 2 * np.einsum("hii->hi", inverses).real, rtol=1e-6)

@@ -3,8 +3,7 @@
 import shutil
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 from numba.core import event
@@ -31,14 +30,9 @@ class _FirstCompilation(event.Listener):
 _LISTENER = _FirstCompilation()
 
 
-@contextmanager
-def announce_compilation(kernel: Any) -> Iterator[None]:
-    """Say so if calling the kernel compiles it, as opposed to loading it from the cache."""
-    if getattr(kernel, "overloads", True):
-        yield
-    else:
-        with event.install_listener("numba:compile", _LISTENER):
-            yield
+def announce_compilation() -> AbstractContextManager[Any]:
+    """Say so if a kernel is compiled, as opposed to loaded from the cache."""
+    return event.install_listener("numba:compile", _LISTENER)  # type: ignore[no-any-return]
 
 
 class Progress:

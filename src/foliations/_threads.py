@@ -15,7 +15,8 @@ from threadpoolctl import ThreadpoolController
 from ._checks import whole
 from ._progress import announce_compilation
 from ._types import Array
-from .kernels._compile import unthreaded
+from .kernels._lanes import entry, spread, table_of
+from .kernels._polynomial import BLOCK
 
 _WORTH_WAKING = 40_000  # numbers in a call; on a busy machine, waking a thread can take milliseconds
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
@@ -80,23 +81,33 @@ def thread_count() -> int:
     return min(_requested.get() or numba.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
-def launch(driver: Any, *arguments: Any) -> None:
-    """Run a parallel kernel, on the calling thread alone if the pool is busy or unsafe."""
-    process = _process
-    with limited(), announce_compilation(driver):
-        if not (process.pool_usable and process.pool.acquire(blocking=False)):
-            unthreaded(driver)(*arguments)
-            return
-        try:
+def launch(kernel: Any, count: int, *arguments: Any) -> None:
+    """Run `count` lanes of a kernel, on the calling thread alone if the pool is busy or unsafe."""
+    if not hasattr(kernel, "py_func"):  # the JIT is off
+        for lane in range(count):
+            kernel(lane, arguments)
+        return
+    arrays, process, done = list(map(np.asarray, arguments)), _process, np.zeros(count, np.int64)
+    table = table_of(arrays)
+    with limited(), announce_compilation():
+        function, address = entry(kernel, tuple((a.dtype, a.ndim) for a in arrays)), table.ctypes.data
+        if count > 1 and process.pool_usable and process.pool.acquire(blocking=False):
             before = numba.get_num_threads()
-            small = sum(getattr(argument, "size", 0) for argument in arguments) < _WORTH_WAKING
-            numba.set_num_threads(1 if small else thread_count())
             try:
-                driver(*arguments)
+                numba.set_num_threads(1 if sum(a.size for a in arrays) < _WORTH_WAKING else thread_count())
+                spread(function.address, address, done)
             finally:
                 numba.set_num_threads(before)
-        finally:
-            process.pool.release()
+                process.pool.release()
+        else:
+            done[:] = [function.ctypes(lane, address) for lane in range(count)]
+    if not done.all():
+        raise MemoryError("a kernel could not get its working memory")
+
+
+def blocks(samples: int) -> int:
+    """The lanes of a kernel that treats each sample alone."""
+    return -(-samples // BLOCK)
 
 
 def contiguous(array: Any, dtype: Any = float) -> Array:

@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 
-from .._threads import contiguous, launch
+from .._threads import blocks, contiguous, launch
 from .._types import Array
-from ..kernels import basis_values
+from ..kernels._torus import basis_lane
 from .grid import Grid
 
 
@@ -78,7 +78,12 @@ class Basis:
             return np.ones((len(where), 1))
         out = np.empty((len(where), self.size))
         launch(
-            basis_values, contiguous(where), contiguous(self.waves, np.int64), contiguous(self.degrees, np.int64), out
+            basis_lane,
+            blocks(len(where)),
+            contiguous(where),
+            contiguous(self.waves, np.int64),
+            contiguous(self.degrees, np.int64),
+            out,
         )
         return out
 

@@ -6,15 +6,15 @@ from math import prod
 
 import numpy as np
 
-from .._threads import contiguous, launch
+from .._threads import blocks, contiguous, launch
 from .._types import Array
-from ..kernels import dirichlet_weights
+from ..kernels._torus import dirichlet_lane
 
 
 def interpolation_weights(phase: Array, nodes: int) -> Array:
     """Dirichlet weights of an odd number of nodes, shape (phases, nodes)."""
     out = np.empty((len(phase), nodes))
-    launch(dirichlet_weights, contiguous(phase), out)
+    launch(dirichlet_lane, blocks(len(phase)), contiguous(phase), out)
     return out
 
 

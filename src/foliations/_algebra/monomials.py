@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Monomials:
         return cls(variables, tuple(sorted(closed, key=lambda f: (len(f), f))))
 
     @classmethod
+    @lru_cache(32)
     def dense(cls, variables: int, order: int) -> "Monomials":
         return cls.weighted(np.ones(variables), order)
 
@@ -55,7 +56,8 @@ class Monomials:
         return len(self.factors)
 
     def __or__(self, other: "Monomials") -> "Monomials":
-        return Monomials.of(self.variables, self.factors + other.factors)
+        known = all(factors in self.index for factors in other.factors)
+        return self if known else Monomials.of(self.variables, self.factors + other.factors)
 
     @cached_property
     def index(self) -> dict[Factors, int]:
@@ -69,9 +71,10 @@ class Monomials:
     @cached_property
     def powers(self) -> Array:
         powers = np.zeros((len(self), self.variables), np.int64)
-        for j, (parent, variable) in enumerate(self.tree[1:], 1):
-            powers[j] = powers[parent]
-            powers[j, variable] += 1
+        for degree in range(1, self.order + 1):
+            rows = np.flatnonzero(self.degree == degree)
+            powers[rows] = powers[self.tree[rows, 0]]
+            powers[rows, self.tree[rows, 1]] += 1
         return powers
 
     @cached_property
@@ -84,9 +87,11 @@ class Monomials:
 
     def positions(self, other: "Monomials", offset: int = 0) -> Array:
         """Where each monomial stands in a set that holds it, with variable numbers moved by `offset`."""
-        return np.array([other.index[tuple(i + offset for i in f)] for f in self.factors])
+        moved = (tuple([i + offset for i in f]) for f in self.factors) if offset else self.factors
+        return np.array([other.index[f] for f in moved])
 
 
+@lru_cache(8)
 def side_by_side(*sets: Monomials) -> tuple[Monomials, list[Array]]:
     """One set over the variables of all, and where each set's monomials stand in it."""
     offsets = np.cumsum([0] + [s.variables for s in sets]).tolist()

@@ -7,9 +7,9 @@ from operator import or_
 
 import numpy as np
 
-from .. import kernels
-from .._threads import contiguous, lanes, launch
+from .._threads import blocks, contiguous, lanes, launch
 from .._types import Array
+from ..kernels import _polynomial
 from .basis import Basis
 from .monomials import Monomials
 
@@ -64,14 +64,26 @@ class Polynomial:
     def __call__(self, x: Array, values: Array) -> Array:
         out = np.empty((len(x), self.outputs))
         launch(
-            kernels.evaluate, contiguous(x), contiguous(values), self.monomials.tree, contiguous(self.coefficients), out
+            _polynomial.evaluate_lane,
+            blocks(len(x)),
+            contiguous(x),
+            contiguous(values),
+            self.monomials.tree,
+            contiguous(self.coefficients),
+            out,
         )
         return out
 
     def jacobian(self, x: Array, values: Array) -> Array:
         out = np.empty((len(x), self.outputs, self.monomials.variables))
         launch(
-            kernels.jacobian, contiguous(x), contiguous(values), self.monomials.tree, contiguous(self.coefficients), out
+            _polynomial.jacobian_lane,
+            blocks(len(x)),
+            contiguous(x),
+            contiguous(values),
+            self.monomials.tree,
+            contiguous(self.coefficients),
+            out,
         )
         return out
 
@@ -99,7 +111,7 @@ def adjoint(monomials: Monomials, x: Array, values: Array, pull: Array) -> Array
     """The derivative of sum(pull * polynomial(x)) by the coefficients."""
     shape = (pull.shape[1], values.shape[1], len(monomials))
     out = np.zeros((lanes(len(x), 1024, 8 * int(np.prod(shape))), *shape))
-    launch(kernels.adjoint, contiguous(x), contiguous(values), monomials.tree, contiguous(pull), out)
+    launch(_polynomial.adjoint_lane, len(out), contiguous(x), contiguous(values), monomials.tree, contiguous(pull), out)
     return out.sum(0)
 
 
@@ -108,7 +120,8 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
     size = len(columns)
     out = np.zeros((lanes(len(x), max(2048, 8 * size), 8 * size**2), size, size))
     launch(
-        kernels.gram,
+        _polynomial.gram_lane,
+        len(out),
         contiguous(x),
         contiguous(values),
         monomials.tree,
@@ -122,4 +135,8 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
 def symmetric_sum(parts: Array) -> Array:
     """The symmetric matrix whose lower triangle is the sum of the parts'."""
     total = parts.sum(0)
-    return np.where(np.tri(len(total), dtype=bool), total, total.T)
+    for first in range(0, len(total), 128):  # in strips, which stay in the cache
+        strip, square = slice(first, first + 128), total[first : first + 128, first : first + 128]
+        square[:] = np.where(np.tri(len(square), dtype=bool), square, square.T)
+        total[:first, strip] = total[strip, :first].T
+    return total

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from .._exceptions import TooLargeError
-from .._threads import contiguous, lanes, launch
+from .._threads import blocks, contiguous, lanes, launch
 from .._types import Array
 from ..kernels import _tucker
 from .basis import Basis
@@ -95,24 +95,24 @@ class Tucker:
 
     def along(self, x: Array, values: Array, step: Array) -> Array:
         out = np.empty((len(x), self.outputs))
-        launch(_tucker.contract, *self._arguments(x, values), contiguous(step), out)
+        launch(_tucker.contract, blocks(len(x)), *self._arguments(x, values), contiguous(step), out)
         return out
 
     def jacobian(self, x: Array, values: Array) -> Array:
         out = np.empty((len(x), self.outputs, self.variables))
-        launch(_tucker.jacobian, *self._arguments(x, values), out)
+        launch(_tucker.jacobian, blocks(len(x)), *self._arguments(x, values), out)
         return out
 
     def across(self, x: Array, values: Array, pull: Array) -> Array:
         out = np.zeros((lanes(len(x), 1024, self.unknowns.nbytes), self.unknowns.size))
-        launch(_tucker.adjoint, *self._arguments(x, values), contiguous(pull), out)
+        launch(_tucker.adjoint, len(out), *self._arguments(x, values), contiguous(pull), out)
         return out.sum(0)
 
     def blocks(self, x: Array, values: Array, mix: Array) -> list[Array]:
         """One for each core."""
         sizes = np.array([core.size for core in self.cores])
         out = np.zeros((lanes(len(x), 4096, 8 * int(sizes @ sizes)), sizes @ sizes))
-        launch(_tucker.gram, *self._arguments(x, values), contiguous(mix), out)
+        launch(_tucker.gram, len(out), *self._arguments(x, values), contiguous(mix), out)
         parts = np.split(out, np.cumsum(sizes**2)[:-1], 1)
         return [symmetric_sum(part.reshape(-1, size, size)) for part, size in zip(parts, sizes, strict=True)]
 

@@ -84,7 +84,9 @@ class Reduction:
         values = self.conjugate_map.basis(where.reshape(count * length, where.shape[2]))
         z = np.empty((count, length, start.shape[1]))
         z[:, 0] = start
-        launch(iterate, values, self.conjugate_map.monomials.tree, contiguous(self.conjugate_map.coefficients), z)
+        launch(
+            iterate, count, values, self.conjugate_map.monomials.tree, contiguous(self.conjugate_map.coefficients), z
+        )
         return z
 
     def lift(self, z: Array, where: Array, start: Array | None = None) -> Array:

@@ -1,6 +1,6 @@
 """Samples in memory, as stretches of consecutive states."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -25,6 +25,7 @@ class Batch:
     where: Array  # phases, then scaled parameters
     edges: Array
     runs: Array
+    counts: Array | None = None  # how many like it each stretch stands for, if the draw was uneven
 
     @property
     def lengths(self) -> Array:
@@ -34,6 +35,16 @@ class Batch:
     def pairs(self) -> int:
         return len(self.states) - len(self.runs)
 
+    @property
+    def weights(self) -> Array:
+        """Each row's count."""
+        return np.ones(len(self.states)) if self.counts is None else np.repeat(self.counts, self.lengths)
+
+    @property
+    def represented(self) -> int:
+        """The pairs that these stand for."""
+        return self.pairs if self.counts is None else round(self.counts @ (self.lengths - 1))
+
     def followed(self, steps: int = 1) -> Array:
         """The rows that have `steps` more after them in their stretch."""
         return ranges(self.edges[:-1], np.maximum(self.lengths - steps, 0))
@@ -41,9 +52,8 @@ class Batch:
     def stretches(self, starts: Array, lengths: Array) -> Self:
         """A batch of the given stretches, each of which lies inside one of this batch's."""
         rows, owners = ranges(starts, lengths), np.searchsorted(self.edges, starts, "right") - 1
-        return replace(
-            self, states=self.states[rows], where=self.where[rows], edges=edges_of(lengths), runs=self.runs[owners]
-        )
+        counts = None if self.counts is None else self.counts[owners]
+        return type(self)(self.states[rows], self.where[rows], edges_of(lengths), self.runs[owners], counts)
 
     def select(self, chosen: Array) -> Self:
         """Only the chosen stretches."""
@@ -68,9 +78,35 @@ class Batch:
         return self.stretches(np.repeat(self.edges[:-1], counts) + first, last - first + 1)
 
 
+def joined(parts: list[Batch]) -> Batch:
+    """Of batches that all have counts."""
+    states, where, lengths, runs, counts = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("states", "where", "lengths", "runs", "counts")
+    )
+    return Batch(states, where, edges_of(lengths), runs, counts)
+
+
+def evenly_random(count: int) -> Array:
+    """Numbers in [0, 1) that are even, but in step with no period of the data: multiples of the golden ratio."""
+    return np.arange(count) * 0.6180339887498949 % 1
+
+
 def spread(count: int, most: int) -> Array:
     """At most `most` of range(count), sorted and even, but in step with no period of the data."""
     if count <= most:
         return np.arange(count)
     edges = np.arange(most + 1) * count // most
-    return edges[:-1] + (np.arange(most) * 0.6180339887498949 % 1 * np.diff(edges)).astype(np.int64)
+    return edges[:-1] + (evenly_random(most) * np.diff(edges)).astype(np.int64)
+
+
+def by_need(need: Array, most: int) -> tuple[Array, Array]:
+    """About `most` indices, each taken with a chance in proportion to its need, and those chances."""
+    if len(need) <= most:
+        return np.arange(len(need)), np.ones(len(need))
+    chance = need * most / need.sum()
+    for _ in range(8):  # what the certain ones cannot use goes to the others
+        certain = chance >= 1
+        chance = np.where(certain, 1.0, chance * (most - certain.sum()) / (chance[~certain].sum() + 1e-300))
+    chosen = np.flatnonzero(evenly_random(len(need)) < chance)
+    return chosen, np.minimum(chance[chosen], 1.0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._exceptions import DataError
+from .._exceptions import DataError, TooLargeError
 from .._types import Array
 from .batch import Batch, ranges, spread
 from .chunk import Chunk
@@ -15,6 +15,7 @@ from .spikes import SpikeFilter
 from .storage import Slab
 
 _CHUNK_VALUES = 2**19  # numbers in one chunk
+_MOST_DELAYS = 4096  # finding the state among more would take hours and many GB
 _SPIKE_VALUES = 2**21  # numbers searched for spikes before the rest are trusted
 
 
@@ -67,6 +68,11 @@ class Dataset:
             raise DataError("These data are embedded already. Call embed on the original Trajectories.")
         if delays is None:
             delays, lag = choose_embedding(self.repaired()[0].sample(2**18, 2**16), len(self.rates), lag)
+        if delays > _MOST_DELAYS:
+            raise TooLargeError(
+                f"delays={delays} is more than the {_MOST_DELAYS} that can be fitted. For a long window raise lag, "
+                "or pass the data to identify as they are."
+            )
         embedded = replace(self, offsets=np.arange(delays) * (lag or 1))
         if embedded.pairs == 0:
             raise DataError(
@@ -75,9 +81,9 @@ class Dataset:
             )
         return embedded
 
-    def recorded(self, run: int, first: int = 0) -> Array:
+    def recorded(self, run: int, first: int = 0, most: int | None = None) -> Array:
         """One run's signals (time, signals) as stored, from that sample on."""
-        piece = np.array([[run, first, self.lengths[run] - first]])
+        piece = np.array([[run, first, min(self.lengths[run] - first, most or self.lengths[run])]])
         return self.chunk(piece).slabs[0].read().reshape(-1, self.signals)
 
     def run(self, index: int) -> tuple[Array, Array | None]:
@@ -109,7 +115,7 @@ class Dataset:
 
     def chunks(self) -> list[Chunk]:
         """Every pair once, in chunks of bounded size."""
-        steps, span = max(_CHUNK_VALUES // max(len(self.channels), 8), 1024), self.parameter_span
+        steps, span = max(_CHUNK_VALUES // max(len(self.channels), 8), 4 * self.span, 64), self.parameter_span
         pieces = self.pieces(steps)
         groups = np.split(pieces, np.flatnonzero(np.diff((np.cumsum(pieces[:, 2]) - 1) // steps)) + 1)
         return [self.chunk(group, span) for group in groups]

@@ -1,8 +1,9 @@
 """The pass over the data: a sum over chunks, whether they are in memory, on disk or on a cluster."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -12,26 +13,47 @@ from .._threads import limited
 from .._types import Array
 from .batch import Batch
 from .chunk import Chunk
+from .storage import Slab
 
-Work = Callable[[Batch, Any], Array]
-Pass = Callable[[Work, Any], Array]
+Work = Callable[[Batch, Any], Any]  # gives an array, or a list
+Pass = Callable[[Work, Any], Any]
 _MOST_TASKS = 64
-_total = partial(reduce, np.add)  # a running sum in the order given, so memory is bounded and the result repeatable
+_total = partial(reduce, add)  # a running sum in the order given, so memory is bounded and the result repeatable
 
 
 class _Parcel:
     """Opaque, so that Dask does not look inside."""
 
-    def __init__(self, content: Any) -> None:
-        self.content = content
+    def __init__(self, content: Any, proof: tuple[Sequence[Slab], Sequence[Array]] = ((), ())) -> None:
+        self.content, self.proof = content, proof
 
     def hold(self) -> "_Parcel":
         return self
 
 
-def _run(chunks: _Parcel, work: Work, argument: _Parcel, threads: int | None) -> Array:
+def _run(chunks: _Parcel, work: Work, argument: _Parcel, threads: int | None) -> Any:
     with limited(threads):
+        _require_same(*chunks.proof)
         return _total(work(chunk.load(), argument.content) for chunk in chunks.content)
+
+
+def _require_same(slabs: Sequence[Slab], values: Sequence[Array]) -> None:
+    """A missing Zarr chunk reads as zeros, and a stale copy of any file as other numbers."""
+    try:
+        same = all(np.array_equal(slab.read(), own, equal_nan=True) for slab, own in zip(slabs, values, strict=True))
+        cause = "" if same else "other numbers than the client"
+    except (OSError, KeyError, ValueError) as error:
+        cause = f"nothing ({error})"
+    if cause:
+        raise DataError(
+            f"client: where the data are stored, a worker reads {cause}. Put them on a file system that all workers "
+            "see under one path, or load them into memory."
+        )
+
+
+def _with_proof(chunks: list[Chunk]) -> _Parcel:
+    slabs = [end for chunk in chunks for end in (chunk.slabs[0].ends()[0], chunk.slabs[-1].ends()[1])]
+    return _Parcel(chunks, (slabs, [slab.read() for slab in slabs]))
 
 
 def require_client(client: Any) -> None:
@@ -42,15 +64,15 @@ def require_client(client: Any) -> None:
 @contextmanager
 def passes(chunks: list[Chunk], client: Any, threads: int | None) -> Iterator[Pass]:
     """A function that sums `work(batch, argument)` over the chunks, on a Dask cluster if a client is given."""
-    size = -(-len(chunks) // _MOST_TASKS)
-    groups = [_Parcel(chunks[first : first + size]) for first in range(0, len(chunks), size)]
+    size = max(-(-len(chunks) // _MOST_TASKS), 1)
+    groups = [chunks[first : first + size] for first in range(0, len(chunks), size)]
     if client is None:
-        yield lambda work, argument: _total(_run(group, work, _Parcel(argument), threads) for group in groups)
+        yield lambda work, argument: _total(_run(_Parcel(group), work, _Parcel(argument), threads) for group in groups)
         return
     # Submitted rather than scattered, so that the scheduler can rebuild what a dead worker held.
-    held = [client.submit(_Parcel.hold, group, pure=False) for group in groups]
+    held = [client.submit(_Parcel.hold, _with_proof(group), pure=False) for group in groups]
 
-    def on_cluster(work: Work, argument: Any) -> Array:
+    def on_cluster(work: Work, argument: Any) -> Any:
         shared = client.submit(_Parcel.hold, _Parcel(argument), pure=False)
         return _total(client.gather([client.submit(_run, group, work, shared, threads, pure=False) for group in held]))
 

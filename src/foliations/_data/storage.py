@@ -55,6 +55,11 @@ class Slab:
             return np.stack([self._half(self.array.x).read(), self._half(self.array.y).read()], 1)
         return self.array(self.index) if isinstance(self.array, partial) else np.asarray(self.array[self.index])
 
+    def ends(self) -> list["Slab"]:
+        """Its first and its last entry along the first axis."""
+        rows, *rest = self.index
+        return [Slab(self.array, (slice(k, k + 1), *rest)) for k in (rows.start, rows.stop - 1)]
+
     def _half(self, array: Any) -> "Slab":
         return array if isinstance(array, Slab) else Slab(array, self.index[:1])
 
@@ -69,7 +74,11 @@ class Slab:
             offset = root.offset + view.ctypes.data - root.ctypes.data
             return Slab, (partial(_read_mapped, root.filename, (view.shape, view.dtype, offset, view.strides)), ())
         if type(array).__module__.startswith("h5py"):
+            array.file.flush()
             return Slab, (partial(_read_hdf5, os.path.abspath(array.file.filename), array.name), self.index)
+        if type(array).__module__.startswith("zarr") and type(array.store).__name__ in ("LocalStore", "ZipStore"):
+            path = getattr(array.store, "root", None) or array.store.path
+            return Slab, (partial(_read_zarr, os.path.abspath(path), array.path), self.index)
         return Slab, (array, self.index)
 
 
@@ -89,5 +98,16 @@ def _read_mapped(path: str, layout: tuple[Any, ...], index: tuple[slice, ...]) -
 def _read_hdf5(path: str, name: str, index: tuple[slice, ...]) -> Array:
     import h5py
 
-    with h5py.File(path, "r") as file:
+    try:
+        file = h5py.File(path, "r")
+    except BlockingIOError:  # the client has it open for writing, and has flushed it
+        file = h5py.File(path, "r", locking=False)
+    with file:
         return np.asarray(file[name][index])
+
+
+def _read_zarr(path: str, name: str, index: tuple[slice, ...]) -> Array:
+    import zarr
+
+    store = path if os.path.isdir(path) else zarr.storage.ZipStore(path, mode="r")
+    return np.asarray(zarr.open_array(store, path=name, mode="r")[index])

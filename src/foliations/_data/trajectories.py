@@ -12,6 +12,8 @@ from .dataset import Dataset
 from .forcing import frequencies
 from .storage import Pairs, as_array, in_memory
 
+_FEWEST_FRAMES = 100  # samples; with fewer, and more channels than that, an array lies on its side
+
 
 class Trajectories:
     """Uniformly sampled runs of one system. The arrays are referred to, never copied whole or changed.
@@ -87,7 +89,7 @@ class Trajectories:
     def embed(self, delays: int | None = None, *, lag: int | None = None) -> "Trajectories":
         """Delay coordinates (s[k], s[k + lag], ...): `delays` copies of every channel, the present first.
 
-        What is left out is chosen from the signals' spectrum.
+        What is left out is chosen from the signals' spectrum. There can be up to 4096 delays.
         """
         delays = None if delays is None else whole("delays", delays, 1)
         return trajectories_of(self._data.embed(delays, None if lag is None else whole("lag", lag, 1)))
@@ -177,7 +179,7 @@ def _arrange(states: Any) -> tuple[Any, Array, int]:
             f"states is a list of {len(runs)} short lists, which could be runs or samples. Pass np.array(states) for "
             "one run of shape (time, n), or a list of arrays for several runs."
         )
-    if widths[0] > lengths.sum():
+    if widths[0] > lengths.sum() and lengths.sum() < _FEWEST_FRAMES:
         raise DataError(
             f"states has {widths[0]} channels but only {lengths.sum()} samples, so it looks transposed. "
             "The state is the last axis: pass the transpose."

@@ -4,62 +4,68 @@ In the bundles' frame a mode is one complex number that the map nearly just mult
 phases, the normal matrix then falls apart into one small complex block for each mode and harmonic.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from .._algebra.monomials import side_by_side
 from .._algebra.polynomial import gram, symmetric_sum
-from .._data.batch import spread
+from .._data.batch import by_need
 from .._linear.regression import norms
 from .._threads import contiguous, lanes, launch
 from .._types import Array
+from ..kernels._blocks import factorise, solve
 from ..kernels._polynomial import filtered_gram
 from .foliation import Layout
 from .losses import Residual, StepResidual
 
+_NEAR = 4.0  # the ratio of two penalties that precondition alike
+_ROWS, _ROWS_A_COLUMN = 1500, 4  # samples that the blocks are built from; more cost more than the iterations they save
 
-def normal_blocks(residual: Residual, rotation: Array) -> list[list[Array]]:
-    """For each kept mode and complex basis function, the normal matrix over the columns."""
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """For each kept mode and complex basis function, the normal matrix over the columns: a sum of `parts`."""
+
+    parts: Array  # (parts, columns, columns), Hermitian
+    mix: Array  # (modes, basis functions, parts)
+
+
+def normal_blocks(residual: Residual, rotation: Array) -> Blocks:
     layout = residual.foliation.layout
     turns = np.exp(1j * layout.basis.signed_waves @ rotation)
     distinct = 2 * len(layout.basis.waves) + 1  # the rest differ only in their parameter polynomial
-    build = _orbit_blocks if residual.loss.window else _step_blocks
-    return [blocks * len(layout.basis.degrees) for blocks in build(residual, turns[:distinct])]
+    parts, mix = (_orbit_blocks if residual.loss.window else _step_blocks)(residual, turns[:distinct])
+    mix = np.kron(np.eye(len(layout.modes)), np.tile(mix, (len(layout.basis.degrees), 1)))
+    return Blocks(np.array(parts), mix.reshape(len(layout.modes), len(turns), len(parts)))
 
 
-def _step_blocks(residual: Residual, turns: Array) -> list[list[Array]]:
+def _step_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
+    """The parts of every mode, and how those of one mode make its blocks."""
     layout, rows = residual.foliation.layout, residual.samples.rows
-    weight = residual.weight[rows]
-    if len(rows) > 20 * layout.shape[2]:
-        # High degrees are decided by the few far samples. A part of the near ones stands for the rest.
-        distance = norms(residual.points[rows])
-        far = distance > np.quantile(distance, 0.8)
-        use = far.copy()
-        use[spread(len(rows), len(rows) // 4)] = True
-        rows, weight = rows[use], (weight * np.where(far, 1.0, 4.0))[use]
+    # High degrees are decided by the few far samples. A part of the near ones stands for the rest.
+    distance = norms(residual.points[rows])
+    need = 1 + (distance / np.quantile(distance, 0.8)) ** 8
+    use, share = by_need(need, _ROWS + _ROWS_A_COLUMN * layout.shape[2])
+    rows, weight = rows[use], residual.weight[rows[use]] / share
     joint, (start, latent, end) = side_by_side(layout.encoder, layout.conjugate, layout.encoder)
     monomials = np.r_[layout.join(start, latent), end[layout.free]]
     points = np.hstack([residual.points[rows], residual.z[rows], residual.points[rows + 1]])
     columns = np.stack([0 * monomials, monomials], 1)
     full = gram(joint, points, np.ones((len(rows), 1)), columns, weight)
     size, free = layout.shape[2], len(layout.free)
-    blocks = []
+    parts = []
     for multiplier in layout.multipliers:
         factor = np.r_[np.full(free, multiplier), np.ones(size - free)]
-        shared = factor.conj()[:, None] * full[:size, :size] * factor
+        shared, cross = np.outer(factor.conj(), factor) * full[:size, :size], np.zeros((size, size), complex)
         shared[:free, :free] += full[size:, size:]
-        cross = factor.conj()[:, None] * full[:size, size:]
-        blocks.append([shared.copy() for _ in turns])
-        for block, turn in zip(blocks[-1], turns, strict=True):
-            term = turn * cross
-            block[:, :free] -= term
-            block[:free] -= term.conj().T
-    return blocks
+        cross[:, :free] = -factor.conj()[:, None] * full[:size, size:]
+        back = cross.conj().T
+        parts += [shared, cross + back, 1j * (cross - back)] if len(turns) > 1 else [shared + cross + back]
+    return parts, np.c_[np.ones(len(turns)), turns.real, turns.imag][:, : 3 if len(turns) > 1 else 1]
 
 
-def _orbit_blocks(residual: Residual, turns: Array) -> list[list[Array]]:
+def _orbit_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
     layout, edges = residual.foliation.layout, residual.samples.batch.edges
     joint, (start, latent) = side_by_side(layout.encoder, layout.conjugate)
     size, free = layout.shape[2], len(layout.free)
@@ -70,13 +76,13 @@ def _orbit_blocks(residual: Residual, turns: Array) -> list[list[Array]]:
         # An unstable mode saturates, so its sensitivity does not grow for ever.
         ratio = complex(multiplier / max(abs(multiplier), 1.0) / turn)
         out = np.zeros((lanes(len(points), 8192, 64 * size**2), 2, 2 * size, 2 * size))
-        launch(filtered_gram, points, joint.tree, columns, residual.weight, edges, ratio, out)
+        launch(filtered_gram, len(out), points, joint.tree, columns, residual.weight, edges, ratio, out)
         real = symmetric_sum(out[:, 0]) - (1 - 1e-9) * symmetric_sum(out[:, 1])
         matrix = real[:size, :size] + real[size:, size:] + 1j * (real[:size, size:] - real[size:, :size])
         factor = np.r_[np.ones(free), np.full(size - free, 1 / turn)]
         return factor.conj()[:, None] * matrix * factor
 
-    return [[block(multiplier, turn) for turn in turns] for multiplier in layout.multipliers]
+    return [block(multiplier, turn) for multiplier in layout.multipliers for turn in turns], np.eye(len(turns))
 
 
 def term_blocks(residual: Residual) -> list[Array]:
@@ -91,48 +97,45 @@ def term_blocks(residual: Residual) -> list[Array]:
 
 
 class Preconditioner:
-    """The blocks plus a diagonal penalty (basis functions, columns), factorised."""
+    """The blocks plus a diagonal penalty (basis functions, columns), as inverse Cholesky factors.
 
-    def __init__(self, layout: Layout, blocks: list[list[Array]], penalty: Array) -> None:
+    Unlike explicit inverses, those stay definite when they are rounded.
+    """
+
+    def __init__(self, layout: Layout, blocks: Blocks, penalty: Array) -> None:
         self._layout, self._blocks, self.penalty = layout, blocks, penalty
-        self._roots = [[_inverse_root(b, p) for b, p in zip(row, penalty, strict=True)] for row in blocks]
+        (modes, functions, parts), size = blocks.mix.shape, penalty.shape[1]
+        self._roots = np.empty((modes * functions, 2, size, size), np.float32)
+        mix, variance = blocks.mix.reshape(-1, parts), np.empty((modes * functions, size))
+        launch(factorise, len(mix), blocks.parts.view(float), mix, np.tile(penalty, (modes, 1)), self._roots, variance)
+        # The diagonal of the inverse, summed over the outputs.
+        self.variance = np.tensordot(list(map(len, layout.own_slots)), variance.reshape(modes, functions, size), 1)
+
+    def suits(self, blocks: Blocks, penalty: Array) -> bool:
+        """Whether a few more iterations would cost less than factorising anew."""
+        return blocks is self._blocks and np.abs(np.log(penalty / self.penalty)).max() < np.log(_NEAR)
 
     def __call__(self, gradient: Array) -> Array:
-        def solve(mode: int, h: int, vector: Array) -> Array:
-            root = self._roots[mode][h]
-            return blas.ztrmv(root, blas.ztrmv(root, vector, lower=1), lower=1, trans=2)
-
-        return self._blockwise(solve, gradient)
+        vectors = self._complex(gradient).reshape(len(self._roots), -1)
+        out = np.zeros((len(vectors), 2, vectors.shape[1]))
+        launch(solve, len(out), self._roots, np.stack([vectors.real, vectors.imag], 1), out)
+        return self._real(out[:, 0] + 1j * out[:, 1])
 
     def curvature(self, direction: Array) -> Array:
         """The blocks' own product with a direction, without the penalty."""
-        return self._blockwise(lambda mode, h, vector: self._blocks[mode][h] @ vector, direction)
+        vectors = self._complex(direction).reshape(len(self._roots), -1)
+        out = np.zeros_like(vectors)
+        for part, factors in zip(self._blocks.parts, self._blocks.mix.reshape(len(out), -1).T, strict=True):
+            out[factors != 0] += (factors[:, None] * vectors)[factors != 0] @ part.T
+        return self._real(out)
 
-    def variance(self) -> Array:
-        """The diagonal of the inverse, summed over the outputs."""
-        total = np.zeros(self._layout.shape[1:])
-        for slot, roots in zip(self._layout.own_slots, self._roots, strict=True):
-            for h, root in enumerate(roots):
-                parts = root.T.view(float)
-                total[h] += len(slot) * np.einsum("ij,ij->i", parts, parts)
-        return total
+    def _complex(self, real: Array) -> Array:
+        modes = [
+            real[slot[0]] + 1j * real[slot[1]] if len(slot) == 2 else real[slot[0]] for slot in self._layout.own_slots
+        ]
+        return self._layout.basis.to_complex @ np.array(modes)
 
-    def _blockwise(self, apply: Callable[[int, int, Array], Array], real: Array) -> Array:
-        to_complex, out = self._layout.basis.to_complex, np.empty_like(real)
-        for mode, slot in enumerate(self._layout.own_slots):
-            vectors = to_complex @ (real[slot[0]] + 1j * real[slot[1]] if len(slot) == 2 else real[slot[0]])
-            result = to_complex.conj().T @ np.array([apply(mode, h, v) for h, v in enumerate(vectors)])
-            out[list(slot)] = (result.real, result.imag)[: len(slot)]
-        return out
-
-
-def _inverse_root(block: Array, penalty: Array) -> Array:
-    """The inverse of the lower Cholesky factor. Unlike an explicit inverse, it cannot lose definiteness."""
-    diagonal = np.abs(block.diagonal().real) + penalty
-    for jitter in 1e-13 * 100.0 ** np.arange(9):
-        matrix = np.array(block, order="F")
-        np.fill_diagonal(matrix, diagonal * (1 + jitter) + 1e-300)
-        factor, failed = lapack.zpotrf(matrix, lower=1, overwrite_a=1)
-        if not failed:
-            break
-    return lapack.ztrtri(factor, lower=1, overwrite_c=1)[0]
+    def _real(self, vectors: Array) -> Array:
+        slots = self._layout.own_slots
+        modes = self._layout.basis.to_complex.conj().T @ vectors.reshape(len(slots), *self._layout.shape[1:])
+        return np.array([part for z, slot in zip(modes, slots, strict=True) for part in (z.real, z.imag)[: len(slot)]])

@@ -45,13 +45,13 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
     if determined and given and options.encoder in ("auto", "dense") and cheap:
         fits = _fit(problem, main, ladder(top), np.ones(problem.dimension), np.inf, top, fading=False)
     elif determined and problem.dimension - len(layout.own) <= _CURVED:
-        budget = monomial_budget(layout.basis, problem.batch.pairs) / len(problem.others)
+        budget = monomial_budget(layout.basis, problem.batch) / len(problem.others)
         fits = _fit(problem, main, ladder(top), np.minimum(costs, 2.0), budget, 3)
     else:
         fits = []
     if fits and _transverse(problem, fits):
         return fits
-    budget = monomial_budget(layout.basis, problem.batch.pairs)
+    budget = monomial_budget(layout.basis, problem.batch)
     return _fit(problem, main, sorted({min(top, 3), top}), costs, budget, 1)
 
 
@@ -71,7 +71,7 @@ def _fit(
             of_map = given if given and last else min(given or map_order, order)
             start = replace(fits[k], loss=replace(fits[k].loss, fade=fade))
             layout = problem.layout((mode,), basis, encoder | start.foliation.layout.encoder, of_map)
-            fits[k] = problem.improve(start, problem.batch, 15 if last else 2, slack, layout)
+            fits[k] = problem.improve(start, problem.batch, 15 if last else problem.warm_steps(main), slack, layout)
     return fits
 
 

@@ -65,6 +65,17 @@ class Layout:
 
         return self.join(binomials(self.encoder.powers, self.slots), binomials(self.conjugate.powers, self.own_slots))
 
+    @cached_property
+    def program(self) -> Array:
+        """Both sets of monomials, depth first, as `kernels._sorted` takes them."""
+        count, spare = self.encoder.variables, self.shape[2]  # that column is zero
+        ones, columns = count + len(self.own), dict(zip(self.free.tolist(), range(spare), strict=False))
+        rows = [(ones, ones, 0)]
+        rows += [(ones + len(f) - 1, f[-1], columns.get(j, spare)) for f, j in sorted(self.encoder.index.items())[1:]]
+        for f, j in sorted(self.conjugate.index.items())[1:]:
+            rows.append((ones + len(f) - 1, count + f[-1], len(self.free) + j - 1))
+        return np.array(rows, np.uint32)
+
     def join(self, of_encoder: Array, of_map: Array) -> Array:
         """The unknowns' part of two arrays whose last axes run over all monomials."""
         return np.concatenate([of_encoder[..., self.free], of_map[..., 1:]], -1)

@@ -1,20 +1,21 @@
 """Damped Gauss-Newton on one foliation, with matrix-free conjugate gradients inside."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .._types import Array
-from .blocks import Preconditioner, normal_blocks, term_blocks
+from .blocks import Blocks, Preconditioner, normal_blocks, term_blocks
 from .foliation import Foliation
-from .losses import Loss, Residual, Samples, residual_of
+from .losses import EXACT, Loss, Residual, Samples, residual_of
 from .prior import Groups, Prior
 
-_EXACT = 1e-12  # a relative error that is all rounding
 _FAST = 0.3  # the share of the loss that a step removes, above which the misses are still changing their kind
+_SURE = 0.5  # margin on the next step's expected gain
+_STALE = 1e3  # a fall of the loss after which the weights are no longer those of the blocks
 _MOST_ITERATIONS = 60  # of conjugate gradients; a longer solve outruns the linearisation
 _FIRST_DAMPING = 0.1  # of the loss: the price of a unit step in added terms, which need not be linear in their unknowns
 _SLIGHT_DAMPING = 1e-3  # below this it holds no step back, so a small gain means the end
@@ -35,16 +36,16 @@ class Fit:
 
 
 class Linearised(Protocol):
-    """A loss at some unknowns. `gradient` and `product` are those of half of `value`."""
+    """A loss at some unknowns. The gradient and the product are those of half of `value`, to a few digits."""
 
     value: float
 
     @property
     def unknowns(self) -> Array: ...
 
-    def gradient(self) -> Array: ...
+    def rough_gradient(self) -> Array: ...
 
-    def product(self, direction: Array) -> Array: ...
+    def rough_product(self, direction: Array) -> Array: ...
 
     def moved(self, step: Array) -> Self: ...
 
@@ -75,7 +76,7 @@ class Descent(Generic[At]):
         size = float(np.vdot(rest, direction))
         gains: list[float] = []
         while len(gains) < _MOST_ITERATIONS and size > 0:
-            image = self.residual.product(direction) + (self.penalty + self.damping) * direction
+            image = self.residual.rough_product(direction) + (self.penalty + self.damping) * direction
             length = size / (float(np.vdot(direction, image)) + 1e-300)
             if not length > 0:
                 break
@@ -95,7 +96,7 @@ class Descent(Generic[At]):
         """Take one damped step. Returns the share of the loss that it removed, and whether that was the last."""
         residual, unknowns = self.residual, self.residual.unknowns
         before = self.penalised(residual.value, unknowns)
-        step, predicted = self.solve(residual.gradient() + self.penalty * unknowns, before, slack)
+        step, predicted = self.solve(residual.rough_gradient() + self.penalty * unknowns, before, slack)
 
         def attempt(length: float) -> tuple[float, At]:
             trial = residual.moved(length * step)
@@ -119,17 +120,19 @@ class Newton(Descent[Residual]):
     """The descent of a polynomial foliation, about one residual."""
 
     def __init__(
-        self, fit: Fit, residual: Residual, groups: Groups, blocks: list[list[Array]], share: float = 1.0,
-        damping: float = _FIRST_DAMPING,
+        self, fit: Fit, residual: Residual, groups: Groups, blocks: Blocks, share: float = 1.0,
+        damping: float = _FIRST_DAMPING, earlier: Preconditioner | None = None,
     ) -> None:  # fmt: skip
         """`share` is the part of all the data that `residual` has seen."""
         layout, extra = fit.foliation.layout, residual.unknowns.size - fit.foliation.unknowns.size
         self.equations = float(residual.samples.importance.sum()) * len(layout.own)
-        self.variance = float(residual.robustness @ residual.error**2) / self.equations + _EXACT**2
+        self.variance = float(residual.robustness @ residual.error**2) / self.equations + EXACT**2
         noise = share * fit.strength * self.variance
-        self.dense = Preconditioner(layout, blocks, groups.penalty(noise))
+        wanted = groups.penalty(noise)
+        usable = earlier if earlier and earlier.suits(blocks, wanted) else None
+        self.dense: Preconditioner = usable or Preconditioner(layout, blocks, wanted)
         # The data have unit size, so the terms' prior has unit variance.
-        penalty = np.r_[np.broadcast_to(self.dense.penalty, layout.shape).ravel(), np.full(extra, noise)]
+        penalty = np.r_[np.broadcast_to(wanted, layout.shape).ravel(), np.full(extra, noise)]
         brake = damping * residual.value
         self._factors = [
             cho_factor(b + (noise + brake + 1e-12 * b.trace()) * np.eye(len(b))) for b in term_blocks(residual)
@@ -138,7 +141,7 @@ class Newton(Descent[Residual]):
         tolerance = max(share * max(0.02 * extra, 1) / self.equations, 3e-6) if fit.loss.window else 1e-2
         # The trajectory loss's gradient is exact only to second order in the noise, which bounds what is reachable.
         inexact = 1e-3 if fit.loss.window else 0.0
-        rounding = self.equations * (1e-2 * _GOOD_ENOUGH**2 if extra else _EXACT**2)
+        rounding = self.equations * (1e-2 * _GOOD_ENOUGH**2 if extra else EXACT**2)
         brakes = np.r_[np.zeros(len(penalty) - extra), np.full(extra, brake)]
         super().__init__(residual, penalty, self._precondition, tolerance, rounding, inexact, brakes)
 
@@ -154,28 +157,39 @@ class Newton(Descent[Residual]):
 
 
 def minimise(
-    fit: Fit, samples: Samples, rotation: Array, most: int, slack: float, notify: Callable[[float], bool]
+    fit: Fit,
+    samples: Samples,
+    rotation: Array,
+    most: int,
+    slack: float,
+    notify: Callable[[float], bool],
+    first: Callable[[Residual], Blocks],
 ) -> Fit:
     """Up to `most` steps, until one gains less than `slack` times the tolerance or `notify` says stop.
 
     The robust scale and the penalties are learned while the loss still falls fast, and then held.
+    `first` gives the blocks to start with.
     """
-    layout, loss = fit.foliation.layout, fit.loss
-    groups, residual = Groups(layout, fit.prior), residual_of(fit.foliation, samples, loss)
-    blocks: list[list[Array]] = []
+    layout = fit.foliation.layout
+    groups, residual = Groups(layout, fit.prior), residual_of(fit.foliation, samples, fit.loss)
+    blocks: Blocks | None = None
+    dense: Preconditioner | None = None
     built_at, converged, learning, count = np.inf, False, True, 0
+    gain = 0.0
     damping = 0.0 if fit.foliation.terms is None else _FIRST_DAMPING
     while count < most and not converged:
         count += 1
         if learning:
-            typical = float(np.median(residual.error[samples.rows]))
-            loss = replace(loss, scale=(3 if loss.window else 1) * typical + _EXACT)
-            residual = residual.under(loss)
-            if not blocks or residual.value < built_at / 1e3:
-                blocks, built_at = normal_blocks(residual, rotation), residual.value
+            residual = residual.rescaled()
+            if blocks is None or residual.value < built_at / _STALE:
+                blocks, built_at = normal_blocks(residual, rotation) if blocks else first(residual), residual.value
         if learning or damping:
-            newton = Newton(fit, residual, groups, blocks, damping=damping)
-        gain, converged = newton.advance(slack)
+            assert blocks is not None
+            newton = Newton(fit, residual, groups, blocks, damping=damping, earlier=dense)
+            dense = newton.dense
+        (gain, converged), before = newton.advance(slack), gain
+        # Gains fall about geometrically, which spares the step that would only confirm the end.
+        converged |= not fit.loss.window and gain**2 < _SURE * slack * newton.tolerance * before
         residual, converged = newton.residual, converged and (damping < _SLIGHT_DAMPING or newton.length < 1)
         damping *= 0.2 if newton.length == 1 else 4.0
         if learning:
@@ -187,4 +201,4 @@ def minimise(
     removed = (residual.foliation.unknowns * newton.dense.curvature(residual.foliation.unknowns)).sum((0, 2))
     shares = np.bincount(layout.basis.level, removed) / (newton.variance * newton.equations)
     steps = fit.steps + count
-    return Fit(residual.foliation, loss, groups.prior, fit.strength, converged, steps, tuple(shares.tolist()))
+    return Fit(residual.foliation, residual.loss, groups.prior, fit.strength, converged, steps, tuple(shares.tolist()))

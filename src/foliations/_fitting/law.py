@@ -75,7 +75,7 @@ class LawResidual:
     def irreducible(self, allowed: Array) -> Array:
         """The misses that no change of these terms would remove, to first order."""
         normal = self.normal[allowed][:, allowed]
-        step = np.linalg.solve(normal + np.diag(1e-5 * np.diag(normal) + 1e-300), -self.gradient()[allowed])
+        step = np.linalg.solve(normal + np.diag(1e-5 * np.diag(normal) + 1e-300), -self.rough_gradient()[allowed])
         change = self._jacobian[:, allowed] @ step / np.maximum(np.sqrt(self.weight), 1e-150)
         return self.miss - change * np.exp(1j * self.logs.imag)
 
@@ -97,10 +97,10 @@ class LawResidual:
     def normal(self) -> Array:
         return (self._jacobian.conj().T @ self._jacobian).real
 
-    def gradient(self) -> Array:
+    def rough_gradient(self) -> Array:
         return -(self._jacobian.conj().T @ (np.sqrt(self.weight) * self.miss * np.exp(-1j * self.logs.imag))).real
 
-    def product(self, direction: Array) -> Array:
+    def rough_product(self, direction: Array) -> Array:
         return self.normal @ direction
 
 
@@ -212,7 +212,9 @@ def _minimise(residual: LawResidual, window: int, allowed: Array) -> LawFit | No
                 uniform_filter1d(windows.where * np.abs(residual.irreducible(allowed)) ** 2, 11)
             )
             residual = residual.under(2 / REDUNDANCY * windows.where / np.maximum(excess, max(np.median(excess), 1.0)))
-            variances = _evidence(residual.normal, residual.normal @ residual.unknowns - residual.gradient(), allowed)
+            variances = _evidence(
+                residual.normal, residual.normal @ residual.unknowns - residual.rough_gradient(), allowed
+            )
         solver = partial(
             cho_solve, cho_factor(_penalised(residual.normal, variances), check_finite=False), check_finite=False
         )

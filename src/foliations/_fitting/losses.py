@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -17,7 +17,9 @@ from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._orbits import fit_orbits, orbit_product, step_product
 from .foliation import Foliation
+from .tiles import RoughJacobian, Tiles
 
+EXACT = 1e-12  # a relative error that is all rounding
 _OCTAVES = 8  # below the largest motion, in which misses are judged
 _CHANCE = 3.0  # standard errors
 _ESCAPE = 8.0  # orbits are held within this many times the data's size
@@ -49,17 +51,30 @@ class Loss:
     doubt: tuple[float, float] | None = None  # (c, p): misses on unseen runs are about c |x_other|^p
 
 
+class Phases:
+    """The basis at each sample."""
+
+    def __init__(self, where: Array, basis: Basis) -> None:
+        self._where, self._basis, self.values = where, basis, basis(where)
+
+    @cached_property
+    def tiles(self) -> Tiles | None:
+        return Tiles.of(self._where, self._basis, self.values)
+
+
 class Samples:
     """A batch in frame coordinates, with what a loss needs of it computed once."""
 
-    def __init__(self, batch: Batch, loss: Loss, basis: Basis) -> None:
+    def __init__(self, batch: Batch, loss: Loss, basis: Basis, phases: Phases | None = None) -> None:
+        """`phases` may come from other samples of the same batch, window and basis."""
         self.batch = batch = batch.cut(loss.window) if loss.window else batch
-        self.values = basis(batch.where)
+        self.phases = phases or Phases(batch.where, basis)
+        self.values = self.phases.values
         centre = self.values[:, loss.centre.basis.positions(basis)] @ loss.centre.offset
         self.amplitude = norms((batch.states - centre) @ loss.metric.T)
         self.rows = np.arange(len(batch.states)) if loss.window else batch.followed()
         self.importance = np.zeros(len(batch.states))
-        self.importance[self.rows] = 1.0
+        self.importance[self.rows] = batch.weights[self.rows]
         if loss.fade is not None:
             self.importance /= (1 + (loss.fade.relative_distance(batch, self.amplitude) / loss.fade.width) ** 2) ** 2
 
@@ -103,10 +118,14 @@ class Residual(ABC):
         """Each sample's size in the coordinates of the other modes."""
         return norms(np.delete(self.samples.batch.states, self.foliation.layout.own, 1))
 
-    def under(self, loss: Loss) -> "Residual":
-        """The same misses under another robust scale."""
-        other = copy(self)
-        other.weigh(loss)
+    def rescaled(self) -> "Residual":
+        """The same misses under the robust scale that they show."""
+        other, batch, error = copy(self), self.samples.batch, self.error[self.samples.rows]
+        counts = None if batch.counts is None else batch.weights[self.samples.rows]
+        typical = float(
+            np.median(error) if counts is None else np.quantile(error, 0.5, weights=counts, method="inverted_cdf")
+        )
+        other.weigh(replace(self.loss, scale=(3 if self.loss.window else 1) * typical + EXACT))
         return other
 
     def weigh(self, loss: Loss) -> None:
@@ -141,6 +160,30 @@ class Residual(ABC):
         du = encoder(self.points, values) + (0.0 if terms is None else terms.along(self.points, values, rest))
         return self._pull(du, conjugate(self.z, values))
 
+    @cached_property
+    def _rough(self) -> RoughJacobian | None:
+        tiles = self.samples.phases.tiles if self.foliation.terms is None else None
+        return None if tiles is None else RoughJacobian(tiles, self.foliation.layout, self.points, self.z)
+
+    def rough_gradient(self, signs: Array | float = 1.0) -> Array:
+        """`gradient` with the same three digits of each sample's part, which moves the optimum by no more."""
+        if self._rough is None:
+            return self.gradient(signs)
+        size = np.abs(self.miss).max() + 1e-300
+        return size * self._rough_pull(np.array(self._as_changes(self.miss * np.reshape(signs, (-1, 1)) / size)))
+
+    def rough_product(self, direction: Array) -> Array:
+        """`product` to about three digits, several times faster."""
+        if self._rough is None:
+            return self.product(direction)
+        size = np.abs(direction).max() + 1e-300  # single precision has a narrow range
+        return size * self._rough_pull(self._rough(direction.reshape(self.foliation.layout.shape) / size))
+
+    def _rough_pull(self, changes: Array) -> Array:
+        assert self._rough is not None
+        self._middle(*changes)
+        return self._rough.transposed(changes)
+
     def _pull(self, du: Array, dr: Array) -> Array:
         self._middle(du, dr)
         layout, values, terms = self.foliation.layout, self.samples.values, self.foliation.terms
@@ -167,7 +210,7 @@ class StepResidual(Residual):
         return self.conjugate.jacobian(self.z, self.samples.values)
 
     def _middle(self, du: Array, dr: Array) -> None:
-        launch(step_product, self.slope, self.weight, self.samples.batch.edges, du, dr)
+        launch(step_product, len(self.samples.batch.runs), self.slope, self.weight, self.samples.batch.edges, du, dr)
 
     def _as_changes(self, miss: Array) -> tuple[Array, Array]:
         return np.zeros_like(miss), miss
@@ -188,8 +231,9 @@ class OrbitResidual(Residual):
         self.z, self._slope, self._spread = np.empty_like(u), *np.empty((2, len(u), count, count))
         bound = _ESCAPE * max(float(np.abs(self.points[:, self.foliation.layout.own]).max()), 1.0)
         launch(
-            fit_orbits, u, samples.values, self.conjugate.monomials.tree, contiguous(self.conjugate.coefficients),
-            self._metric, float(self.loss.scale), bound, samples.batch.edges, self.z, self._slope, self._spread,
+            fit_orbits, len(samples.batch.runs), u, samples.values, self.conjugate.monomials.tree,
+            contiguous(self.conjugate.coefficients), self._metric, float(self.loss.scale), bound, samples.batch.edges,
+            self.z, self._slope, self._spread,
         )  # fmt: skip
         self.miss = u - self.z
         pull = np.einsum("sij,sj->si", self._metric, self.miss)
@@ -199,7 +243,7 @@ class OrbitResidual(Residual):
 
     def _middle(self, du: Array, dr: Array) -> None:
         edges = self.samples.batch.edges
-        launch(orbit_product, self._slope, self._spread, self._metric, self.robustness, edges, du, dr)
+        launch(orbit_product, len(edges) - 1, self._slope, self._spread, self._metric, self.robustness, edges, du, dr)
 
     def _as_changes(self, miss: Array) -> tuple[Array, Array]:
         return miss, np.zeros_like(miss)

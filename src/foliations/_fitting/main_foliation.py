@@ -19,6 +19,7 @@ _GOOD_ENOUGH = 5e-6  # typical relative error at which a model stops growing
 _COSTLY_ORDER = 7  # lower ones are too cheap to stop at, unless they are twenty times better
 _GROWTH = 1.25  # in the unknowns; an order that brings less is not worth a fit
 _WORTHWHILE = 0.92  # held-out score after growth over that before
+_PILOT_ORDER = 5  # enough to bring sensor noise to light
 _FINAL_STEPS = 25  # a sound fit needs under ten
 _FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the samples beyond it that show a trend
 _OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak
@@ -39,12 +40,27 @@ def fit_main(problem: Problem) -> Choice:
     training, held = problem.split() if automatic else (problem.batch, None)
     if options.loss == "trajectory" and not problem.plan.long_runs:
         raise DataError("loss='trajectory' needs runs of five samples or more. Use loss='step' for pairs.")
-    planned = options.loss == "auto" and problem.plan.follows_orbits(problem.linear.on_manifold, problem.linear_encoder)
-    fit = _grow(problem, training, held, planned or options.loss == "trajectory")
+    fit = _grow(problem, training, held, _follows_orbits(problem))
     if held is None:
         return Choice(problem.improve(fit, training, _FINAL_STEPS) if not fit.converged else fit, None, None)
     judged = _regularise(problem, fit, training, held)
     return Choice(problem.improve(judged, problem.batch, _FINAL_STEPS), judged, held)
+
+
+def pilot(problem: Problem) -> Fit | None:
+    """A rough fit under the one-step loss, unless the data ask for the other."""
+    if _follows_orbits(problem):
+        return None
+    fit = problem.linear_fit(problem.modes)
+    for order in ladder(_PILOT_ORDER):
+        fit = problem.improve(fit, problem.batch, 2, 10, _layout(problem, fit, problem.batch, order))
+    noisy = problem.options.loss == "auto" and looks_noisy(problem.residual(fit, problem.batch), problem.plan.embedded)
+    return None if noisy or problem.monitor.stopped else fit
+
+
+def _follows_orbits(problem: Problem) -> bool:
+    planned = problem.plan.follows_orbits(problem.linear.on_manifold, problem.linear_encoder)
+    return problem.options.loss == "trajectory" or problem.options.loss == "auto" and planned
 
 
 def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: bool) -> Fit:
@@ -65,7 +81,9 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
                 if problem.monitor.stopped:
                     break
         elif held is None:
-            trial = problem.improve(fit, training, *((_FINAL_STEPS, 1) if order == required else (2, 10)), layout)
+            trial = problem.improve(
+                fit, training, *((_FINAL_STEPS, 1) if order == required else (problem.warm_steps(fit), 10)), layout
+            )
         else:
             trial = problem.improve(fit, training, 3, 100 if along_runs else 5, layout)
         undecided = not along_runs and problem.options.loss == "auto"
@@ -80,7 +98,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
                 worse = _pays(verdict, best, True) if along_runs else verdict.sum() > best.sum()
                 return fit if worse else trial
             enough = _GOOD_ENOUGH if order >= _COSTLY_ORDER else _GOOD_ENOUGH / 20
-            if order >= required and not along_runs and (verdict.sum() / held.pairs) ** 2 < enough:
+            if order >= required and not along_runs and (verdict.sum() / held.represented) ** 2 < enough:
                 return trial
             best = verdict
         fit = trial
@@ -90,7 +108,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
 def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
     of_encoder, of_map = problem.options.orders
     basis, old = richer_basis(problem, fit, order), fit.foliation.layout
-    budget = monomial_budget(basis, training.pairs)
+    budget = monomial_budget(basis, training)
     if problem.linear_encoder or not problem.others:
         encoder = Monomials.dense(problem.dimension, 1)
     elif of_encoder is None and problem.options.dense:
@@ -106,10 +124,11 @@ def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
 def _score(problem: Problem, fit: Fit, held: Batch) -> Array:
     """Each stretch's sum of errors. One-step errors span decades, so their roots keep a few from ruling it."""
     residual = problem.residual(fit, held)
-    return np.add.reduceat(
+    errors, batch = (
         np.nan_to_num(residual.error if fit.loss.window else np.sqrt(residual.error), nan=1e30),
-        residual.samples.batch.edges[:-1],
+        residual.samples.batch,
     )
+    return np.add.reduceat(errors * batch.weights, batch.edges[:-1])
 
 
 def _doubt(problem: Problem, fit: Fit, held: Batch) -> tuple[float, float] | None:
@@ -136,8 +155,8 @@ def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit
 
     def badness(candidate: Fit, batch: Batch) -> float:
         residual = problem.residual(candidate, batch)
-        error = residual.error[residual.samples.rows]
-        return float(np.sqrt(error.mean()) * np.sqrt(error).mean())
+        error, weights = (values[residual.samples.rows] for values in (residual.error, residual.samples.batch.weights))
+        return float(np.sqrt(np.average(error, weights=weights)) * np.average(np.sqrt(error), weights=weights))
 
     best = badness(fit, held)
     for _ in range(3):

@@ -43,7 +43,7 @@ class Groups:
 
     def determined(self, solver: Preconditioner) -> Array:
         """How many of each group's coefficients the data fix, as opposed to the penalty."""
-        return np.maximum(self._sum(len(self._layout.own) - solver.penalty * solver.variance()), 1e-9)
+        return np.maximum(self._sum(len(self._layout.own) - solver.penalty * solver.variance), 1e-9)
 
     def learn(self, unknowns: Array, determined: Array) -> None:
         squares = self._sum((unknowns**2).sum(0) / self._layout.natural_size)

@@ -1,6 +1,8 @@
 """The in-memory sample in frame coordinates, and the stages of fitting that run on it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +15,15 @@ from .._linear.regression import norms
 from .._linear.torus import CLEAR, EPSILON
 from .._records.prepared import Plan
 from .._types import Array
+from .blocks import Blocks, normal_blocks
 from .foliation import Foliation, Layout
 from .gauss_newton import Fit, minimise
-from .losses import Loss, Residual, Samples, residual_of
+from .losses import Loss, Phases, Residual, Samples, residual_of
 from .monitor import Monitor
 from .options import Options
 
-_LONGEST_WINDOW = 2**14
+_LONGEST_WINDOW = 2**14  # steps; a window is followed on one thread
+_REMEMBERED = 3  # batches: the training, the held-out and the whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,9 @@ class Problem:
     plan: Plan
     options: Options
     monitor: Monitor
+    # What successive stages on one batch can share. Each entry keeps its batch alive, so that its id stays its own.
+    _phases: dict[tuple[int, ...], tuple[Batch, Phases]] = field(default_factory=dict, init=False)
+    _blocks: dict[tuple[Any, ...], tuple[Batch, Callable[[], Blocks]]] = field(default_factory=dict, init=False)
 
     @property
     def dimension(self) -> int:
@@ -73,6 +80,11 @@ class Problem:
         costs[list(self.modes)] = 1.0
         return np.repeat(costs, [len(slot) for slot in slots])
 
+    @staticmethod
+    def warm_steps(fit: Fit) -> int:
+        """For an order that only starts the next. Orbits and the priors of many harmonics take a second step."""
+        return 2 if fit.loss.window or fit.foliation.layout.basis.size > 1 else 1
+
     def next_window(self, fit: Fit) -> int | None:
         """Windows of the trajectory loss grow from about a period to the time that the modes take to decay."""
         logs = np.log(np.linalg.eigvals(fit.foliation.polynomials[1].matrix[0]).astype(complex) + 1e-300)
@@ -97,7 +109,32 @@ class Problem:
         return pieces.select(~held), pieces.select(held)
 
     def residual(self, fit: Fit, batch: Batch) -> Residual:
-        return residual_of(fit.foliation, Samples(batch, fit.loss, fit.foliation.layout.basis), fit.loss)
+        return residual_of(fit.foliation, self.samples(fit, batch), fit.loss)
+
+    def samples(self, fit: Fit, batch: Batch) -> Samples:
+        basis = fit.foliation.layout.basis
+        key = id(batch), basis.size, fit.loss.window
+        samples = Samples(batch, fit.loss, basis, self._phases.pop(key, (batch, None))[1])
+        self._phases[key] = batch, samples.phases
+        if len(self._phases) > _REMEMBERED:
+            del self._phases[next(iter(self._phases))]
+        return samples
+
+    def _first_blocks(self, start: Fit, batch: Batch) -> Callable[[Residual], Blocks]:
+        """A stage that only changes the penalties takes the blocks of the stage before, even after resuming."""
+        layout, built = start.foliation.layout, list[Blocks]()
+        key = id(batch), layout.modes, layout.shape, start.loss.window
+
+        def build(residual: Residual | None = None) -> Blocks:
+            if not built:
+                built.append(normal_blocks(residual or self.residual(start, batch).rescaled(), self.rotation))
+            return built[0]
+
+        if key in self._blocks:
+            return lambda _: self._blocks[key][1]()
+        self._blocks.clear()
+        self._blocks[key] = batch, build
+        return build
 
     def improve(self, fit: Fit, batch: Batch, most: int, slack: float = 1.0, layout: Layout | None = None) -> Fit:
         """One stage: grow to `layout`, take up to `most` steps, and move the weights to the torus found."""
@@ -106,12 +143,11 @@ class Problem:
         layout = layout or fit.foliation.layout
         start = replace(fit, foliation=fit.foliation.grown(layout))
         name = "foliation" if layout.modes == self.modes else f"complement (mode {layout.modes[0]})"
+        first = self._first_blocks(start, batch)
         terms, order = fit.foliation.terms, max(layout.encoder.order, layout.conjugate.order)
         fit = self.monitor.stage(
             f"{name}, order {order}" if terms is None else f"{name}, {terms.name}",
-            lambda notify: minimise(
-                start, Samples(batch, start.loss, layout.basis), self.rotation, most, slack, notify
-            ),
+            lambda notify: minimise(start, self.samples(start, batch), self.rotation, most, slack, notify, first),
         )
         # To first order the torus is where each encoder's constant is cancelled by its own coordinates.
         centre = fit.loss.centre.widen(fit.loss.centre.monomials, layout.basis)

@@ -18,7 +18,8 @@ from .problem import Problem
 MOST_MONOMIALS = 800  # in an encoder of automatic size; the normal equations cost their square
 MOST_COLUMNS = 8000  # monomials times basis functions
 _MOST_HARMONICS = (0, 15, 7, 4)  # by the number of phases
-_CANDIDATES = 4000
+_CANDIDATES = 4000  # monomials whose gradients are compared, or four times the budget if that is more
+_USUAL_PAIRS, _MOST_GROWTH = 30_000, 3.0  # for which the budgets are meant, and their rise at which memory nears 1 GB
 
 
 def require_room(variables: int, order: int | None, basis_size: int, modes: int, pairs: int, name: str) -> None:
@@ -57,9 +58,11 @@ def ladder(top: int) -> list[int]:
     return [*range(3, top, 2), top]
 
 
-def monomial_budget(basis: Basis, pairs: int) -> int:
+def monomial_budget(basis: Basis, batch: Batch) -> int:
+    """More data buy a larger model, if the sample was drawn to hold their information."""
+    growth = 1.0 if batch.counts is None else np.clip((batch.represented / _USUAL_PAIRS) ** (1 / 3), 1, _MOST_GROWTH)
     columns = MOST_COLUMNS * len(basis.degrees) ** 0.5  # a range of parameters is several models' work
-    return int(min(MOST_MONOMIALS, columns / basis.size, pairs / (3 * basis.size)))
+    return int(min(growth * MOST_MONOMIALS, growth * columns / basis.size, batch.pairs / (3 * basis.size)))
 
 
 def affordable_order(variables: int, order: int, budget: int) -> int:
@@ -73,7 +76,7 @@ def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budg
     few = problem.options.encoder != "weighted" and problem.dimension <= 6
     if problem.options.dense or few and affordable_order(problem.dimension, order, budget) == order:
         return Monomials.dense(problem.dimension, order)
-    candidates = Monomials.weighted(problem.costs(1.0), order, _CANDIDATES) | current
+    candidates = Monomials.weighted(problem.costs(1.0), order, max(_CANDIDATES, 4 * budget)) | current
     if len(candidates) <= budget:
         return candidates
     # The other modes' energies shift this one's frequency. Left out, that shift would bias its exponent.
@@ -89,8 +92,8 @@ def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budg
     residual = problem.residual(replace(fit, foliation=fit.foliation.grown(layout)), batch)
     # A gradient counts by how far it stands above those that misses of random sign would give.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(residual.miss)))
-    chance = sum((residual.gradient(row).reshape(layout.shape) ** 2).sum((0, 1)) for row in signs) + 1e-300
-    pull = (residual.gradient().reshape(layout.shape) ** 2).sum(0)
+    chance = sum((residual.rough_gradient(row).reshape(layout.shape) ** 2).sum((0, 1)) for row in signs) + 1e-300
+    pull = (residual.rough_gradient().reshape(layout.shape) ** 2).sum(0)
     score = ((pull.max(0) + pull.mean(0)) / chance)[: len(layout.free)]
     ranked = (candidates.factors[j] for j in layout.free[np.argsort(-score)])
     wanted = [factors for factors in ranked if factors not in current.index]
@@ -111,6 +114,6 @@ def richer_basis(problem: Problem, fit: Fit, order: int) -> Basis:
     harmonics = max(resolvable_harmonics(problem.batch.where, basis.phases, most), basis.harmonics)
     richer = Basis(Basis.build(basis.phases, harmonics).waves, basis.degrees)
     # Harmonics must not crowd out monomials.
-    budget = monomial_budget(richer, problem.batch.pairs)
+    budget = monomial_budget(richer, problem.batch)
     fits = problem.options.dense or len(Monomials.weighted(problem.costs(1.0), max(order, 6), _CANDIDATES)) <= budget
     return richer if fits else basis

@@ -130,7 +130,7 @@ def _mean_error(reduction: Reduction, batch: Batch) -> float:
     errors = [
         part.frame_error(batch.states[use], batch.states[use + 1], batch.where[use, :phases]) for part, use in groups
     ]
-    return float(np.concatenate(errors).mean())
+    return float(np.average(np.concatenate(errors), weights=batch.weights[np.concatenate([use for _, use in groups])]))
 
 
 def _noise(problem: Problem, residual: Residual) -> float:

@@ -16,11 +16,13 @@ from .._fitting.problem import Problem
 from .._model import file
 from .._model.record import Record
 from .._model.schema import KINDS, Kind
+from .._records.components import Components
 from .._records.prepared import Prepared
 from .._records.raw import Raw
 from .._types import Array
 from .._version import __version__
 from .assemble import assemble
+from .widen import widened
 
 # A journal is read only by the release that wrote it, so its kinds may follow the code.
 _KINDS = KINDS | {
@@ -29,13 +31,17 @@ _KINDS = KINDS | {
 }
 
 
-def keep_checkpoints(path: str | os.PathLike[str], prepared: Prepared, problem: Problem) -> None:
+def keep_checkpoints(
+    path: str | os.PathLike[str], prepared: Prepared, problem: Problem, components: Components | None
+) -> None:
     """Resume from `path` if it exists, and write it after every stage."""
     monitor, states, data = problem.monitor, problem.batch.states, prepared.data
 
     def so_far() -> Record:
         main, *others = (monitor.current.get(m) or problem.linear_fit(m) for m in (problem.modes, *zip(problem.others)))
-        return assemble(prepared, problem, Choice(replace(main, converged=False), None, None), others)
+        return widened(
+            assemble(prepared, problem, Choice(replace(main, converged=False), None, None), others), components
+        )
 
     _keep(path, (data.pairs, states.shape, problem.modes, problem.options, data.dt), states, monitor, so_far)
 

@@ -10,6 +10,7 @@ from .._exceptions import DataError, EmbeddingNeeded
 from .._fitting.oscillation import Decays
 from .._fitting.separation import Separation, SteadyTone, separate
 from .._linear.analysis import State, find_state
+from .._records.components import leading_components
 from .._records.prepared import Prepared, prepare
 from .._records.raw import Raw, read_raw
 from .._types import Array
@@ -26,7 +27,8 @@ class Route:
     """Each finding is made when it is first needed, so that clean runs pay for none of the others."""
 
     def __init__(self, data: Dataset, harmonics: int | tuple[int, ...] | None, notify: Callable[[float], bool]) -> None:
-        self.data, self._spikes = data.repaired()
+        self.components = leading_components(data)
+        self.data, self._spikes = (self.components.data if self.components else data).repaired()
         self._harmonics, self._notify = harmonics, notify
 
     @cached_property

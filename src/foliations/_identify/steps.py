@@ -11,6 +11,7 @@ from .._exceptions import DataError, warn
 from .._fitting.added_terms import with_terms
 from .._fitting.all_data import polish
 from .._fitting.complement import fit_complement
+from .._fitting.focus import focused
 from .._fitting.gauss_newton import Fit
 from .._fitting.main_foliation import fit_main
 from .._fitting.monitor import Monitor, Step
@@ -23,6 +24,7 @@ from .._linear.spectrum import Spectrum
 from .._model.model import Model
 from .._model.record import Record
 from .._progress import Progress
+from .._records.components import Components
 from .._records.prepared import Prepared
 from .._threads import limited
 from .assemble import assemble, with_replicas
@@ -31,6 +33,7 @@ from .checkpoint import keep_checkpoints, keep_result
 from .ringdown import Ringdown
 from .route import Route
 from .verdict import disagreements, is_exact, with_doubts, with_notes
+from .widen import widened
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ def identify(
             route = Route(
                 dataset_of(data), options.harmonics, lambda error: request.monitor.notify("amplitude laws", error)
             )
-            record = _best(route, request)
+            record = widened(_best(route, request), route.components)
             request.monitor.save(record)
     finally:
         display.close()
@@ -138,7 +141,7 @@ def _best(route: Route, request: Request) -> Record:
     asked = request.options.polynomial
     if asked or route.is_state or route.ringdown is None:
         try:
-            record, problem, fit = _polynomials(*route.prepared(), request)
+            record, problem, fit = _polynomials(*route.prepared(), route.components, request)
         except DataError:
             if asked or route.ringdown is None:
                 raise
@@ -153,20 +156,24 @@ def _best(route: Route, request: Request) -> Record:
     return with_notes(_laws(route.ringdown, request, route.is_state and route.tells_modes_apart), route)
 
 
-def _polynomials(prepared: Prepared, state: State, request: Request) -> tuple[Record, Problem, Fit]:
+def _polynomials(
+    prepared: Prepared, state: State, components: Components | None, request: Request
+) -> tuple[Record, Problem, Fit]:
     """The paper's summary of steps."""
     # 1. The torus and its bundles, whose frame the sample is moved to.
     problem = pose(prepared, state, request.selection, request.options, request.monitor)
     if request.checkpoint is not None:
-        keep_checkpoints(request.checkpoint, prepared, problem)
+        keep_checkpoints(request.checkpoint, prepared, problem, components)
     # 2. The foliation of the kept modes, (U, R). 3. That of the others, (V, S), whose zero set is the manifold.
-    choice = fit_main(problem)
-    others = fit_complement(problem, choice.fit)
-    choice = with_terms(problem, choice)
-    if request.client is not None or prepared.plan.large:
-        with passes(prepared.data.chunks(), request.client, request.threads) as over_all:
-            fit, *others = polish(problem, [choice.fit, *others], over_all)
-        choice = replace(choice, fit=fit)
+    shared = prepared.plan.large or request.client is not None
+    with passes(prepared.data.chunks() if shared else [], request.client, request.threads) as over_all:
+        focus = focused(problem, over_all, prepared.data.pairs) if prepared.plan.large else problem
+        choice = fit_main(focus)
+        others = fit_complement(problem, choice.fit)
+        choice = with_terms(focus, choice)
+        if shared:
+            fit, *others = polish(problem, choice.fit, others, focus, over_all)
+            choice = replace(choice, fit=fit)
     # 4. The model, which finds its manifold, normal form and backbones when they are asked for.
     record = assemble(prepared, problem, choice, others)
     if request.uncertainty and not problem.monitor.stopped:

@@ -88,8 +88,9 @@ def examine(
         return np.array([exponent_of(value, data.dt).real for value in multipliers])
 
     blocks = _blocks(active, prepared.plan.runs_scatter)
-    rates = [rates_of(polynomial, blocks != block) for block, polynomial in enumerate(local.without_each(blocks))]
-    variance = (len(rates) - 1) * np.var(rates, 0)  # the jackknife
+    fits, share = local.without_each(blocks)
+    rates = [rates_of(polynomial, blocks != block) for block, polynomial in enumerate(fits)]
+    variance = (1.0 if instruments else share) * (len(rates) - 1) * np.var(rates, 0)  # the jackknife
     apart = active.followed(horizon + 2) + 1
     foreseen = 1 - unexplained(miss[apart], miss[apart + horizon + 1]) if len(apart) else 0.0
     if nonlinear and foreseen > _SYSTEMATIC + x.shape[1] / len(rows):

@@ -1,14 +1,18 @@
 """Weighted polynomial regression through the normal-equations kernel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials, side_by_side
-from .._algebra.polynomial import Polynomial, gram
+from .._algebra.polynomial import Polynomial, adjoint, gram
 from .._types import Array
+
+_REFINEMENTS = 3  # each takes the error to about a quarter
 
 
 def lightest_columns(monomials: Monomials, basis: Basis, weights: Array, most: int) -> Array:
@@ -41,19 +45,41 @@ class Regression:
 
     def solve(self, chosen: Array | None = None) -> tuple[Polynomial, float]:
         """The best fit with the chosen columns, and its weighted sum of squares."""
-        count = len(self.columns)
-        use = np.arange(count) if chosen is None else np.flatnonzero(chosen)
-        matrix, right = self.normal[np.ix_(use, use)], self.normal[use, count:]
-        scale = np.sqrt(np.diag(matrix)) + 1e-150
-        matrix /= np.outer(scale, scale)
+        use, count = np.arange(len(self.columns)) if chosen is None else np.flatnonzero(chosen), len(self.columns)
+        right, total = self.normal[use, count:], np.trace(self.normal[count:, count:])
+        solution = self._solver(use)(right)
+        return self._polynomial(use, solution), float(max(total - (solution * right).sum(), 1e-13 * total, 1e-300))
+
+    def on_all(self, chosen: Array, x: Array, values: Array, y: Array, weight: Array) -> Polynomial:
+        """The best fit to rows of which these equations saw a part, by conjugate gradients that they precondition."""
+        use = np.flatnonzero(chosen)
+        solve = self._solver(use)
+
+        def pull(miss: Array) -> Array:
+            return adjoint(self.monomials, x, values, weight[:, None] * miss)[:, *self.columns[use].T].T
+
+        solution = solve(self.normal[use, len(self.columns) :])
+        miss, direction, size = y - self._polynomial(use, solution)(x, values), np.zeros_like(solution), np.ones(1)
+        for _ in range(_REFINEMENTS):
+            improved = solve(gradient := pull(miss))
+            size, before = (gradient * improved).sum(0), size
+            direction = improved + size / (before + 1e-300) * direction
+            change = self._polynomial(use, direction)(x, values)
+            length = weight @ (change * miss) / (weight @ change**2 + 1e-300)
+            solution, miss = solution + length * direction, miss - length * change
+        return self._polynomial(use, solution)
+
+    def _solver(self, use: Array) -> Callable[[Array], Array]:
+        matrix = self.normal[use][:, use]
         # Where features coincide, the linear ones take the credit.
-        matrix[np.diag_indices(len(use))] += np.where(self.monomials.degree[self.columns[use, 1]] > 1, 1e-9, 1e-12)
-        solution = cho_solve(cho_factor(matrix, check_finite=False), right / scale[:, None]) / scale[:, None]
-        coefficients = np.zeros((right.shape[1], self.basis.size, len(self.monomials)))
+        ridge = np.where(self.monomials.degree[self.columns[use, 1]] > 1, 1e-9, 1e-12)
+        np.fill_diagonal(matrix, matrix.diagonal() * (1 + ridge) + 1e-200)
+        return partial(cho_solve, cho_factor(matrix.T, overwrite_a=True, check_finite=False), check_finite=False)
+
+    def _polynomial(self, use: Array, solution: Array) -> Polynomial:
+        coefficients = np.zeros((solution.shape[1], self.basis.size, len(self.monomials)))
         coefficients[:, *self.columns[use].T] = solution.T
-        total = np.trace(self.normal[count:, count:])
-        miss = max(total - (solution * right).sum(), 1e-13 * total, 1e-300)
-        return Polynomial(self.monomials, self.basis, coefficients), float(miss)
+        return Polynomial(self.monomials, self.basis, coefficients)
 
 
 def least_squares(x: Array, y: Array) -> Array:

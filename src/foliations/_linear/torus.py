@@ -1,7 +1,8 @@
 """The invariant torus and the linear dynamics about it, by reweighted and trimmed regression."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _MOST_ATTEMPTS = 9  # two linear ones, then nonlinear ones until the torus rests
 _AT_REST, _ADRIFT = 0.05, 0.1  # of the radius: the torus's last move that ends the search, and that draws a warning
 _OFF_CENTRE = 0.2  # of the radius: slow samples that gather further out mark the true steady state
 _ASTRAY = 20  # times the data's size: a steady state that far off is none
+_ROUGH_TERMS = 400  # are enough to find the torus
 _ROWS_A_TERM = 12  # with fewer, a regression fits the noise
 
 
@@ -51,17 +53,23 @@ class LocalMap:
     def basis(self) -> Basis:
         return self.polynomial.basis
 
-    def without_each(self, blocks: Array) -> list[Polynomial]:
-        """The polynomial refitted with each block left out in turn. `blocks` numbers the batch's rows from 0."""
+    def without_each(self, blocks: Array) -> tuple[list[Polynomial], float]:
+        """The polynomial refitted with each block left out in turn, and the share of the rows that those used.
+
+        `blocks` numbers the batch's rows from 0.
+        """
         pairs, monomials = self.pairs, self.polynomial.monomials
-        arrays = pairs.start, pairs.values, pairs.end, pairs.weight
+        use = spread(len(pairs.rows), max(2**13, _ROWS_A_TERM * len(pairs.columns)))
+        arrays, owner = [a[use] for a in (pairs.start, pairs.values, pairs.end, pairs.weight)], blocks[pairs.rows[use]]
         parts = [
-            Regression.build(monomials, self.basis, pairs.columns, *(a[blocks[pairs.rows] == b] for a in arrays))
+            Regression.build(monomials, self.basis, pairs.columns, *(a[owner == b] for a in arrays))
             for b in range(blocks.max() + 1)
         ]
         # Summed afresh: taking a dominant block from the total would leave only rounding.
-        rests = (reduce(np.add, (other.normal for other in parts if other is not part)) for part in parts)
-        return [replace(parts[0], normal=rest).solve()[0] for rest in rests]
+        before: Any = accumulate((part.normal for part in parts[:-1]), initial=0.0)
+        after: Any = list(accumulate((part.normal for part in parts[:0:-1]), initial=0.0))[::-1]
+        fits = [replace(parts[0], normal=a + b).solve()[0] for a, b in zip(before, after, strict=True)]
+        return fits, len(use) / len(pairs.rows)
 
 
 def torus_correction(basis: Basis, rotation: Array, matrix: Array, defect: Array, *, flow: bool = False) -> Array:
@@ -93,6 +101,7 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     monomials = Monomials.weighted(costs, 5, budget)
     columns = lightest_columns(monomials, basis, costs, budget)
     level, degree = basis.level[columns[:, 0]], monomials.degree[columns[:, 1]]
+    rough = lightest_columns(monomials, basis, costs, min(budget, _ROUGH_TERMS))
     floor, miss = 0.0, np.zeros(len(rows))
     moved, chosen = np.inf, None
     for attempt in range(_MOST_ATTEMPTS):
@@ -107,11 +116,14 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
             weight = distance**2 / (max(EPSILON, CLEAR * floor) ** 2 + distance**2) ** 2
             weight *= robust_weight(miss, 2 * float(np.median(miss)) + 1e-15) ** 2
             weight *= distance <= max(np.quantile(distance, _TRIM), _NEAR)
-        use = columns if nonlinear else columns[(degree == 0) | (degree == 1) & (level <= 1)]
-        part = slice(None) if last else spread(len(rows), max(2**13, _ROWS_A_TERM * len(use)))
+        use = columns if last else rough if nonlinear else columns[(degree == 0) | (degree == 1) & (level <= 1)]
+        part = spread(len(rows), max(2**13, _ROWS_A_TERM * len(use)))
         fit = Regression.build(monomials, basis, use, start[part], now[part], end[part], weight[part])
-        chosen = _worthwhile(fit, len(rows), choose_harmonics) if last else None
-        polynomial = fit.solve(chosen)[0]
+        chosen = _worthwhile(fit, len(part), choose_harmonics) if last else None
+        final = chosen is not None and len(part) < len(rows)
+        polynomial = (
+            fit.solve(chosen)[0] if chosen is None or not final else fit.on_all(chosen, start, now, end, weight)
+        )
         miss = norms(end - polynomial(start, now))
         floor = float(np.median(miss[distance <= np.quantile(distance, 0.1)]))
         miss /= np.hypot(distance, CLEAR * floor + EPSILON)

@@ -1,4 +1,4 @@
-"""SciPy's BLAS, callable from cached kernels.
+"""SciPy's BLAS and LAPACK, callable from cached kernels.
 
 Numba offers no symmetric product and no accumulating one, and a ctypes pointer cannot be cached. A named
 symbol can. Matrices are row-major with unit inner stride. The Python bodies run when the JIT is off.
@@ -10,11 +10,12 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic, overload
+from scipy.linalg import lapack
 
 from .._types import Array
 
-for _name in ("dgemm", "dsyrk"):
-    binding.add_symbol(f"foliations_{_name}", get_cython_function_address("scipy.linalg.cython_blas", _name))
+for _name, _library in {"dgemm": "blas", "dsyrk": "blas", "zpotrf": "lapack", "ztrtri": "lapack"}.items():
+    binding.add_symbol(f"foliations_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name))
 
 
 @intrinsic(prefer_literal=True)
@@ -50,6 +51,27 @@ def gemm(a: Array, flip_a: bool, b: Array, flip_b: bool, keep: float, out: Array
 def syrk(a: Array, out: Array) -> None:
     """out += a @ a.T. Only the lower triangle is valid afterwards."""
     out += a @ a.T
+
+
+def invert_root(matrix: Array, status: Array) -> bool:
+    """In place, from a Hermitian matrix's lower triangle to the inverse of its Cholesky factor, if it has one.
+
+    Each row holds real and imaginary parts in turn. `status` is room for one int32.
+    """
+    factor, status[0] = lapack.zpotrf(matrix.view(complex), lower=1)
+    matrix.view(complex)[:] = lapack.ztrtri(factor, lower=1)[0]
+    return bool(status[0] == 0)
+
+
+@overload(invert_root)
+def _invert_root(matrix, status):  # type: ignore[no-untyped-def]
+    def call(matrix, status):  # type: ignore[no-untyped-def]
+        _fortran("zpotrf", (85, len(matrix), matrix, len(matrix), status))  # "U"
+        if status[0] == 0:
+            _fortran("ztrtri", (85, 78, len(matrix), matrix, len(matrix), status))
+        return status[0] == 0
+
+    return call
 
 
 @overload(gemm)

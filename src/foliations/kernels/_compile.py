@@ -1,14 +1,15 @@
 """How kernels are compiled: lazily, cached where a folder is writable, with named fast-math flags."""
 
 from collections.abc import Callable
-from functools import cache
 from types import FunctionType
 from typing import Any
 
 import numba
+from numba import extending
 
 # Reordering and fused multiply-add only, so NaN and infinity keep their meaning.
-_FLAGS = {"reassoc", "contract", "nsz"}
+OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+intrinsic: Any = extending.intrinsic  # its own annotation counts the typing context among the arguments
 
 
 def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
@@ -19,7 +20,7 @@ def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
-    return cached(numba.njit, function, **{"nogil": True, "fastmath": _FLAGS, "error_model": "numpy", **options})
+    return cached(numba.njit, function, **OPTIONS | options)
 
 
 def serial(function: Callable[..., Any]) -> Any:
@@ -43,10 +44,14 @@ def parallel(function: Callable[..., Any]) -> Any:
     return _jit(function, parallel={"prange": True, **dict.fromkeys(others, False)})
 
 
-@cache
-def unthreaded(driver: Any) -> Any:
-    """The same driver without the thread pool, for processes and threads that must not touch it."""
-    return _jit(renamed(getattr(driver, "py_func", driver), "unthreaded"))
+def lane_of(function: Callable[..., Any]) -> Any:
+    """Compile `function(lane, arguments)`, one lane of a parallel kernel, into whatever calls it."""
+    return _jit(function, inline="always")
+
+
+def exact_lane_of(function: Callable[..., Any]) -> Any:
+    """The same for a lane that `exact` would suit."""
+    return _jit(function, inline="always", fastmath=False)
 
 
 def renamed(function: Any, suffix: str, **names: Any) -> Any:

@@ -4,11 +4,12 @@ Samples edges[w] to edges[w + 1] - 1 are consecutive states of window w. slope[s
 conjugate map at sample s.
 """
 
+from typing import Any
+
 import numpy as np
-from numba import prange
 
 from .._types import Array
-from ._compile import exact, parallel, serial
+from ._compile import exact, exact_lane_of, lane_of, serial
 
 _START_ITERATIONS = 12
 
@@ -71,19 +72,37 @@ def solve_point(matrix: Array, vector: Array) -> None:
         vector[k] /= matrix[k, k]
 
 
-@parallel
-def iterate(basis: Array, tree: Array, coefficients: Array, z: Array) -> None:
-    """Fill each orbit z[run] from its first row. `basis` has a row for each run and time."""
-    runs, length, _ = z.shape
-    for run in prange(runs):
-        work = np.empty(len(tree))
-        for k in range(length - 1):
-            evaluate_point(z[run, k], basis[run * length + k], tree, coefficients, work, z[run, k + 1])
+@lane_of
+def iterate(run: int, arguments: Any) -> None:
+    """Fill the orbit z[run] from its first row. `basis` has a row for each run and time."""
+    basis, tree, coefficients, z = arguments
+    work, length = np.empty(len(tree)), z.shape[1]
+    for k in range(length - 1):
+        evaluate_point(z[run, k], basis[run * length + k], tree, coefficients, work, z[run, k + 1])
 
 
-@exact
-def _step_window(slope: Array, weight: Array, first: int, stop: int, du: Array, dr: Array) -> None:
+@exact_lane_of
+def step_product(window: int, arguments: Any) -> None:
+    """The middle of J^T W J for the one-step loss, in place.
+
+    Takes changes of the encoder's and the map's values, and leaves half the loss's derivatives by them.
+    """
+    slope, weight, edges, du, dr = arguments
+    first, stop = edges[window], edges[window + 1]
     size = du.shape[1]
+    if size == 2:  # the usual case, four times faster without its short loops
+        a = b = 0.0
+        for k in range(first, stop):
+            r, c, d = np.uint64(k), 0.0, 0.0
+            if k + 1 < stop:
+                c = weight[r] * (dr[r, 0] - du[k + 1, 0] + slope[r, 0, 0] * du[r, 0] + slope[r, 0, 1] * du[r, 1])
+                d = weight[r] * (dr[r, 1] - du[k + 1, 1] + slope[r, 1, 0] * du[r, 0] + slope[r, 1, 1] * du[r, 1])
+            du[r, 0], du[r, 1] = (
+                slope[r, 0, 0] * c + slope[r, 1, 0] * d - a,
+                slope[r, 0, 1] * c + slope[r, 1, 1] * d - b,
+            )
+            dr[r, 0], dr[r, 1], a, b = c, d, c, d
+        return
     for s in range(first, stop - 1):
         for i in range(size):
             total = dr[s, i] - du[s + 1, i]
@@ -98,16 +117,6 @@ def _step_window(slope: Array, weight: Array, first: int, stop: int, du: Array, 
             for i in range(size):
                 total += slope[s, i, j] * dr[s, i]
             du[s, j] = total
-
-
-@parallel
-def step_product(slope: Array, weight: Array, edges: Array, du: Array, dr: Array) -> None:
-    """The middle of J^T W J for the one-step loss, in place.
-
-    Takes changes of the encoder's and the map's values, and leaves half the loss's derivatives by them.
-    """
-    for w in prange(len(edges) - 1):
-        _step_window(slope, weight, edges[w], edges[w + 1], du, dr)
 
 
 @exact
@@ -132,11 +141,14 @@ def _eliminate_start(
     solve_point(normal, shift)
 
 
-@exact
-def _orbit_window(
-    u: Array, basis: Array, tree: Array, coefficients: Array, metric: Array, scale: float, bound: float,
-    first: int, stop: int, z: Array, slope: Array, spread: Array,
-) -> None:  # fmt: skip
+@exact_lane_of
+def fit_orbits(window: int, arguments: Any) -> None:
+    """In one window, the orbit z of the map that is closest to u under a robust loss of the given scale.
+
+    Also fills the map's `slope` along it, and `spread`, the derivative of z by the window's start.
+    """
+    u, basis, tree, coefficients, metric, scale, bound, edges, z, slope, spread = arguments
+    first, stop = edges[window], edges[window + 1]
     size, length = u.shape[1], stop - first
     work, shift, after = np.empty(2 * len(tree)), np.empty(size), np.empty(size)
     miss, weight = np.empty((length, size)), np.empty(length)
@@ -178,23 +190,11 @@ def _orbit_window(
             z[first, i] += min(max(shift[i], -bound / 8), bound / 8)
 
 
-@parallel
-def fit_orbits(
-    u: Array, basis: Array, tree: Array, coefficients: Array, metric: Array, scale: float, bound: float,
-    edges: Array, z: Array, slope: Array, spread: Array,
-) -> None:  # fmt: skip
-    """In each window, the orbit z of the map that is closest to u under a robust loss of the given scale.
-
-    Also fills the map's `slope` along it, and `spread`, the derivative of z by the window's start.
-    """
-    for w in prange(len(edges) - 1):
-        _orbit_window(u, basis, tree, coefficients, metric, scale, bound, edges[w], edges[w + 1], z, slope, spread)
-
-
-@exact
-def _orbit_product_window(
-    slope: Array, spread: Array, metric: Array, weight: Array, first: int, stop: int, du: Array, dr: Array
-) -> None:
+@exact_lane_of
+def orbit_product(window: int, arguments: Any) -> None:
+    """`step_product` for the trajectory loss, with each window's start eliminated. Linear in its length."""
+    slope, spread, metric, weight, edges, du, dr = arguments
+    first, stop = edges[window], edges[window + 1]
     size = du.shape[1]
     now, after = np.zeros(size), np.zeros(size)
     for s in range(first, stop):
@@ -220,12 +220,3 @@ def _orbit_product_window(
                 after[i] += slope[s, j, i] * now[j]
             after[i] -= du[s, i]
         now, after = after, now
-
-
-@parallel
-def orbit_product(
-    slope: Array, spread: Array, metric: Array, weight: Array, edges: Array, du: Array, dr: Array
-) -> None:
-    """`step_product` for the trajectory loss, with each window's start eliminated. Linear in its length."""
-    for w in prange(len(edges) - 1):
-        _orbit_product_window(slope, spread, metric, weight, edges[w], edges[w + 1], du, dr)

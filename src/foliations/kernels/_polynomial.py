@@ -5,16 +5,18 @@ have shape (outputs, basis functions, monomials). Samples are taken a tile at a 
 so that no array of samples by unknowns exists. Sums run over fixed lanes, whatever the thread count.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import prange
 
 from .._types import Array
 from ._blas import gemm, syrk
-from ._compile import inner, parallel
+from ._compile import inner, lane_of, parallel
 
 TILE = 64
 _WIDE_TILE = 256  # a symmetric product needs a longer inner dimension to reach full speed
-_BLOCK = 8 * TILE
+BLOCK = 8 * TILE
 
 
 @inner
@@ -37,43 +39,45 @@ def _monomials(tree: Array, variables: Array, out: Array) -> None:
             out[j, s] = out[parent, s] * variables[factor, s]
 
 
-@inner
-def _evaluate_block(x: Array, basis: Array, tree: Array, coefficients: Array, first: int, out: Array) -> None:
+@lane_of
+def evaluate_lane(block: int, arguments: Any) -> None:
+    x, basis, tree, coefficients, out = arguments
     outputs, functions, size = coefficients.shape
     flat = coefficients.reshape(outputs * functions, size)
     variables, weights = np.empty((x.shape[1], TILE)), np.empty((functions, TILE))
     features, partial = np.empty((size, TILE)), np.empty((outputs * functions, TILE))
-    for start in range(first, min(first + _BLOCK, len(x)), TILE):
+    total = np.empty((1, TILE))
+    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), TILE):
         count = min(TILE, len(x) - start)
         _transpose(x, start, count, variables)
         _transpose(basis, start, count, weights)
         _monomials(tree, variables, features)
         gemm(flat, False, features, False, 0.0, partial)
         for o in range(outputs):
-            total = partial[o * functions]
             for s in range(TILE):
-                total[s] *= weights[0, s]
-            for h in range(1, functions):
-                term, weight = partial[o * functions + h], weights[h]
+                total[0, s] = 0.0
+            for h in range(functions):
+                row = np.uint64(o * functions + h)
                 for s in range(TILE):
-                    total[s] += term[s] * weight[s]
+                    total[0, s] += partial[row, s] * weights[h, s]
             for s in range(count):
-                out[start + s, o] = total[s]
+                out[start + s, o] = total[0, s]
 
 
 @parallel
 def evaluate(x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
     """out[s, o] = sum over h, j of coefficients[o, h, j] * basis[s, h] * monomial_j(x[s])."""
-    for block in prange((len(x) + _BLOCK - 1) // _BLOCK):
-        _evaluate_block(x, basis, tree, coefficients, block * _BLOCK, out)
+    for block in prange((len(x) + BLOCK - 1) // BLOCK):
+        evaluate_lane(np.int64(block), (x, basis, tree, coefficients, out))
 
 
-@inner
-def _jacobian_block(x: Array, basis: Array, tree: Array, coefficients: Array, first: int, out: Array) -> None:
+@lane_of
+def jacobian_lane(block: int, arguments: Any) -> None:
+    x, basis, tree, coefficients, out = arguments
     outputs, functions, size = coefficients.shape
     variables, slopes = np.empty((x.shape[1], TILE)), np.empty((x.shape[1], TILE))
     weights, features, pull = np.empty((functions, TILE)), np.empty((size, TILE)), np.empty((size, TILE))
-    for start in range(first, min(first + _BLOCK, len(x)), TILE):
+    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), TILE):
         count = min(TILE, len(x) - start)
         _transpose(x, start, count, variables)
         _transpose(basis, start, count, weights)
@@ -83,12 +87,11 @@ def _jacobian_block(x: Array, basis: Array, tree: Array, coefficients: Array, fi
             gemm(coefficients[o], True, weights, False, 0.0, pull)
             _transpose(x, start, np.int64(0), slopes)
             for j in range(size - 1, 0, -1):
-                own, above, slope = pull[j], pull[tree[j, 0]], slopes[tree[j, 1]]
-                parent, factor = features[tree[j, 0]], variables[tree[j, 1]]
+                parent, factor = np.uint64(tree[j, 0]), np.uint64(tree[j, 1])
                 for s in range(TILE):
-                    slope[s] += own[s] * parent[s]
+                    slopes[factor, s] += pull[j, s] * features[parent, s]
                 for s in range(TILE):
-                    above[s] += own[s] * factor[s]
+                    pull[parent, s] += pull[j, s] * variables[factor, s]
             for s in range(count):
                 for i in range(x.shape[1]):
                     out[start + s, o, i] = slopes[i, s]
@@ -97,12 +100,13 @@ def _jacobian_block(x: Array, basis: Array, tree: Array, coefficients: Array, fi
 @parallel
 def jacobian(x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
     """out[s, o, i] = the derivative of `evaluate`'s out[s, o] by x[s, i]."""
-    for block in prange((len(x) + _BLOCK - 1) // _BLOCK):
-        _jacobian_block(x, basis, tree, coefficients, block * _BLOCK, out)
+    for block in prange((len(x) + BLOCK - 1) // BLOCK):
+        jacobian_lane(np.int64(block), (x, basis, tree, coefficients, out))
 
 
-@inner
-def _adjoint_lane(x: Array, basis: Array, tree: Array, pull: Array, lane: int, out: Array) -> None:
+@lane_of
+def adjoint_lane(lane: int, arguments: Any) -> None:
+    x, basis, tree, pull, out = arguments
     lanes, outputs, functions, size = out.shape
     width = outputs * functions
     wide = width >= 8  # BLAS is fastest with the longer of (width, samples) innermost
@@ -135,11 +139,12 @@ def _adjoint_lane(x: Array, basis: Array, tree: Array, pull: Array, lane: int, o
 def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> None:
     """The transpose of `evaluate`: out[lane, o, h, j] += sum of pull[s, o] basis[s, h] monomial_j(x[s])."""
     for lane in prange(len(out)):
-        _adjoint_lane(x, basis, tree, pull, np.int64(lane), out)
+        adjoint_lane(np.int64(lane), (x, basis, tree, pull, out))
 
 
-@inner
-def _gram_lane(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, lane: int, out: Array) -> None:
+@lane_of
+def gram_lane(lane: int, arguments: Any) -> None:
+    x, basis, tree, columns, weight, out = arguments
     variables, weights = np.empty((x.shape[1], _WIDE_TILE)), np.empty((basis.shape[1], _WIDE_TILE))
     features, rows = np.empty((len(tree), _WIDE_TILE)), np.empty((len(columns), _WIDE_TILE))
     stop = len(x) * (lane + 1) // len(out)
@@ -153,9 +158,9 @@ def _gram_lane(x: Array, basis: Array, tree: Array, columns: Array, weight: Arra
                 weights[h, s] *= root
         _monomials(tree, variables, features)
         for c in range(len(columns)):
-            row, left, right = rows[c], weights[columns[c, 0]], features[columns[c, 1]]
+            left, right = np.uint64(columns[c, 0]), np.uint64(columns[c, 1])
             for s in range(_WIDE_TILE):
-                row[s] = left[s] * right[s]
+                rows[c, s] = weights[left, s] * features[right, s]
         syrk(rows, out[lane])
 
 
@@ -166,13 +171,18 @@ def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out
     Feature c is basis[s, columns[c, 0]] times monomial columns[c, 1] of x[s].
     """
     for lane in prange(len(out)):
-        _gram_lane(x, basis, tree, columns, weight, np.int64(lane), out)
+        gram_lane(np.int64(lane), (x, basis, tree, columns, weight, out))
 
 
-@inner
-def _filtered_lane(
-    x: Array, tree: Array, columns: Array, weight: Array, edges: Array, turn: complex, lane: int, out: Array
-) -> None:
+@lane_of
+def filtered_gram(lane: int, arguments: Any) -> None:
+    """Normal equations of the trajectory loss for one multiplier `turn`, over (real, imaginary) parts.
+
+    Feature c is monomial columns[c, 1], or if columns[c, 0] is set, the response g[k + 1] = turn g[k] -
+    monomial[k] from zero in each window. out[lane, 0] gains the Gram matrix, and out[lane, 1] the part of
+    it that each window's free start explains.
+    """
+    x, tree, columns, weight, edges, turn, out = arguments
     size = len(columns)
     variables, features = np.empty((x.shape[1], TILE)), np.empty((len(tree), TILE))
     rows, start_term = np.empty((2 * size, TILE)), np.empty((2 * size, 1))
@@ -206,17 +216,3 @@ def _filtered_lane(
             start_term[c, 0] = overlap[c].real / np.sqrt(norm)
             start_term[size + c, 0] = overlap[c].imag / np.sqrt(norm)
         syrk(start_term, out[lane, 1])
-
-
-@parallel
-def filtered_gram(
-    x: Array, tree: Array, columns: Array, weight: Array, edges: Array, turn: complex, out: Array
-) -> None:
-    """Normal equations of the trajectory loss for one multiplier `turn`, over (real, imaginary) parts.
-
-    Feature c is monomial columns[c, 1], or if columns[c, 0] is set, the response g[k + 1] = turn g[k] -
-    monomial[k] from zero in each window. out[lane, 0] gains the Gram matrix, and out[lane, 1] the part of
-    it that each window's free start explains.
-    """
-    for lane in prange(len(out)):
-        _filtered_lane(x, tree, columns, weight, edges, turn, np.int64(lane), out)

@@ -1,14 +1,15 @@
 """Kernels for functions of the forcing phase."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import prange
 
 from .._types import Array
-from ._compile import exact, parallel, serial
+from ._compile import exact, exact_lane_of, lane_of, parallel, serial
+from ._polynomial import BLOCK
 
-_BLOCK = 512
 _TWO_PI = 2 * math.pi
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 
@@ -22,8 +23,10 @@ def _small_sine(x: float) -> float:
     return x * total
 
 
-@exact
-def _dirichlet_block(phase: Array, first: int, stop: int, out: Array) -> None:
+@exact_lane_of
+def dirichlet_lane(block: int, arguments: Any) -> None:
+    phase, out = arguments
+    first, stop = block * BLOCK, min(len(phase), (block + 1) * BLOCK)
     nodes = out.shape[1]
     spacing = _TWO_PI / nodes
     # Twice round the circle, so that the weights of any sample are one contiguous slice.
@@ -56,8 +59,8 @@ def _dirichlet_block(phase: Array, first: int, stop: int, out: Array) -> None:
 @parallel
 def dirichlet_weights(phase: Array, out: Array) -> None:
     """out[s, j] = the weight of node 2 pi j / nodes at phase[s]. The number of nodes must be odd."""
-    for block in prange((len(phase) + _BLOCK - 1) // _BLOCK):
-        _dirichlet_block(phase, block * _BLOCK, min(len(phase), (block + 1) * _BLOCK), out)
+    for block in prange((len(phase) + BLOCK - 1) // BLOCK):
+        dirichlet_lane(np.int64(block), (phase, out))
 
 
 @serial
@@ -90,6 +93,13 @@ def basis_point(where: Array, waves: Array, degrees: Array, out: Array) -> None:
             factor *= now * (math.sqrt(2.0) if degrees[row, axis] else 1.0)
         for h in range(count):
             out[row * count + h] = factor * out[h]
+
+
+@lane_of
+def basis_lane(block: int, arguments: Any) -> None:
+    where, waves, degrees, out = arguments
+    for s in range(block * BLOCK, min((block + 1) * BLOCK, len(where))):
+        basis_point(where[s], waves, degrees, out[s])
 
 
 @parallel

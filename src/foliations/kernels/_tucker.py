@@ -6,23 +6,24 @@ itself, then where its core (own, left, right) starts in `cores`. Children come 
 row 0. Sums run over fixed lanes, whatever the thread count.
 """
 
+from typing import Any
+
 import numpy as np
-from numba import prange
 
 from .._types import Array
 from ._blas import gemm, syrk
-from ._compile import parallel, serial
+from ._compile import inner, lane_of
+from ._polynomial import BLOCK
 
 _TILE = 64
-_BLOCK = 8 * _TILE
 
 
-@serial
+@inner
 def _table(nodes: Array) -> Array:
     return np.empty((nodes[-1, 4] + nodes[-1, 5], _TILE))
 
 
-@serial
+@inner
 def _scratch(nodes: Array) -> Array:
     size = 1
     for k in range(len(nodes)):
@@ -30,20 +31,20 @@ def _scratch(nodes: Array) -> Array:
     return np.empty((size, _TILE))
 
 
-@serial
+@inner
 def _clear(table: Array) -> None:
     flat = table.reshape(table.size)
     for i in range(len(flat)):
         flat[i] = 0.0
 
 
-@serial
+@inner
 def _core(node: Array, cores: Array) -> Array:
     size = node[1] * node[3]
     return cores[node[6] : node[6] + node[5] * size].reshape(node[5], size)
 
 
-@serial
+@inner
 def _products(node: Array, left: Array, right: Array, out: Array) -> Array:
     """The products of a node's left rows in one table with its right rows in another."""
     a, m, b, n = node[0], node[1], node[2], node[3]
@@ -56,7 +57,7 @@ def _products(node: Array, left: Array, right: Array, out: Array) -> Array:
     return out[: m * n]
 
 
-@serial
+@inner
 def _forward(
     x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, start: int, count: int, table: Array,
     scratch: Array,
@@ -77,7 +78,7 @@ def _forward(
         gemm(_core(node, cores), False, products, False, 1.0, table[node[4] : node[4] + node[5]])
 
 
-@serial
+@inner
 def _backward(nodes: Array, cores: Array, table: Array, to_legs: bool, pulls: Array, scratch: Array) -> None:
     """From derivatives by the outputs, in a table that is otherwise zero, to those by every node."""
     for k in range(len(nodes) - 1, -1, -1):
@@ -96,13 +97,13 @@ def _backward(nodes: Array, cores: Array, table: Array, to_legs: bool, pulls: Ar
             gemm(_core(node, cores), True, own, False, 1.0, pulls[a : a + m])
 
 
-@serial
-def _contract_block(
-    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, change: Array, first: int, out: Array
-) -> None:
+@lane_of
+def contract(block: int, arguments: Any) -> None:
+    """out[s] = the tensors' value, or if `change` is not empty, its derivative along that change of the cores."""
+    x, basis, foreign, nodes, cores, change, out = arguments
     table, tangent, scratch = _table(nodes), _table(nodes), _scratch(nodes)
     result = tangent if len(change) else table
-    for start in range(first, min(first + _BLOCK, len(x)), _TILE):
+    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
         count = min(_TILE, len(x) - start)
         _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
         if len(change):
@@ -125,18 +126,13 @@ def _contract_block(
                 out[start + s, o] = result[nodes[-1, 4] + o, s]
 
 
-@parallel
-def contract(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, change: Array, out: Array) -> None:
-    """out[s] = the tensors' value, or if `change` is not empty, its derivative along that change of the cores."""
-    for block in prange((len(x) + _BLOCK - 1) // _BLOCK):
-        _contract_block(x, basis, foreign, nodes, cores, change, block * _BLOCK, out)
-
-
-@serial
-def _jacobian_block(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, first: int, out: Array) -> None:
+@lane_of
+def jacobian(block: int, arguments: Any) -> None:
+    """out[s, o, i] = the derivative of `contract`'s out[s, o] by x[s, i]."""
+    x, basis, foreign, nodes, cores, out = arguments
     table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
     others = 1 + basis.shape[1]
-    for start in range(first, min(first + _BLOCK, len(x)), _TILE):
+    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
         count = min(_TILE, len(x) - start)
         _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
         for o in range(out.shape[1]):
@@ -151,17 +147,10 @@ def _jacobian_block(x: Array, basis: Array, foreign: Array, nodes: Array, cores:
                     out[start + s, o, foreign[i]] += pulls[others + i, s]
 
 
-@parallel
-def jacobian(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, out: Array) -> None:
-    """out[s, o, i] = the derivative of `contract`'s out[s, o] by x[s, i]."""
-    for block in prange((len(x) + _BLOCK - 1) // _BLOCK):
-        _jacobian_block(x, basis, foreign, nodes, cores, block * _BLOCK, out)
-
-
-@serial
-def _adjoint_lane(
-    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, pull: Array, lane: int, out: Array
-) -> None:
+@lane_of
+def adjoint(lane: int, arguments: Any) -> None:
+    """out[lane] += the derivative by the cores of the sum of pull[s, o] times `contract`'s out[s, o]."""
+    x, basis, foreign, nodes, cores, pull, out = arguments
     table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
     stop = len(x) * (lane + 1) // len(out)
     for start in range(len(x) * lane // len(out), stop, _TILE):
@@ -178,17 +167,13 @@ def _adjoint_lane(
             gemm(pulls[node[4] : node[4] + node[5]], False, products, True, 1.0, _core(node, out[lane]))
 
 
-@parallel
-def adjoint(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, pull: Array, out: Array) -> None:
-    """out[lane] += the derivative by the cores of the sum of pull[s, o] times `contract`'s out[s, o]."""
-    for lane in prange(len(out)):
-        _adjoint_lane(x, basis, foreign, nodes, cores, pull, np.int64(lane), out)
+@lane_of
+def gram(lane: int, arguments: Any) -> None:
+    """The normal matrices of the cores: their lower triangles are added to out[lane], end to end.
 
-
-@serial
-def _gram_lane(
-    x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, mix: Array, lane: int, out: Array
-) -> None:
+    With u from `contract`, equation (s, o) is mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o].
+    """
+    x, basis, foreign, nodes, cores, mix, out = arguments
     table, now, after, scratch = _table(nodes), _table(nodes), _table(nodes), _scratch(nodes)
     largest = 1
     for k in range(len(nodes)):
@@ -220,13 +205,3 @@ def _gram_lane(
                             )
                 syrk(rows[:size], out[lane][place : place + size * size].reshape(size, size))
                 place += size * size
-
-
-@parallel
-def gram(x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, mix: Array, out: Array) -> None:
-    """The normal matrices of the cores: their lower triangles are added to out[lane], end to end.
-
-    With u from `contract`, equation (s, o) is mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o].
-    """
-    for lane in prange(len(out)):
-        _gram_lane(x, basis, foreign, nodes, cores, mix, np.int64(lane), out)

@@ -1,0 +1,87 @@
+"""Gauss-Newton products for conjugate gradients, which need only three digits: by phase, and in single precision."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._threads import contiguous, lanes, launch
+from .._types import Array
+from ..kernels._simd import PACK
+from ..kernels._sorted import TILE, change, pull_back
+from .foliation import Layout
+
+_MOST_SHAPES = 4  # with more, the exact kernels are as fast
+_CLOSE = 2e-3  # the error allowed in a basis function, a fraction of the decay in a step of a lightly damped mode
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """Samples in tiles of near phases, across each of which the basis is a few polynomials in the phase."""
+
+    order: Array
+    shapes: Array
+    factors: Array
+
+    @classmethod
+    def of(cls, where: Array, basis: Basis, values: Array) -> "Tiles | None":
+        """None if the phases are too few or too many for that."""
+        if basis.size > 1 and where.shape[1] > 1 or not len(where):
+            return None
+        count, real = len(where), np.arange(len(where) + -len(where) % TILE).reshape(-1, TILE) < len(where)
+        shapes = (real / np.sqrt(real.sum(1, keepdims=True)))[:, None]
+        if basis.size == 1:
+            order = np.where(real, np.arange(real.size).reshape(real.shape), -1)
+            return cls(order, contiguous(real, np.float32), np.ones((len(real), 1, 1), np.float32))
+        angle = where[:, 0] % (2 * np.pi) if basis.phases else where[:, 0]
+        ranks = ((angle - angle.min()) * (65535 / (np.ptp(angle) + 1e-300))).astype(np.uint16)  # sorted in linear time
+        order = np.r_[np.argsort(ranks, kind="stable"), np.full(-count % TILE, -1)].reshape(-1, TILE)
+        place, wanted = angle[order] - angle[order[:, :1]], values.take(order, 0)
+        energy = np.einsum("sh,sh->h", values, values)
+        for _ in range(_MOST_SHAPES - 1):
+            shape = (shapes[:, -1] * place)[:, None]
+            shape -= shape @ shapes.transpose(0, 2, 1) @ shapes
+            size = np.sqrt(np.einsum("tks,tks->tk", shape, shape))[..., None]
+            shapes = np.concatenate([shapes, shape / np.where(size > 1e-9, size, np.inf)], 1)
+            factors = shapes @ wanted
+            if (energy - (factors**2).sum((0, 1)) < _CLOSE**2 * count).all():
+                return cls(order, contiguous(shapes, np.float32).reshape(-1, TILE), contiguous(factors, np.float32))
+        return None
+
+
+class RoughJacobian:
+    """From a step to the change of the encoder at x and of the map at z, shape (2, samples, outputs), and back."""
+
+    def __init__(self, tiles: Tiles, layout: Layout, x: Array, z: Array) -> None:
+        (outputs, functions, columns), (count, rank, _) = layout.shape, tiles.factors.shape
+        points = np.hstack([x, z], dtype=np.float32).take(tiles.order.ravel(), 0).T
+        ones, rows, width = x.shape[1] + outputs, -(-outputs * rank // 4) * 4, (columns // PACK + 1) * PACK
+        sums, many = ones + max(layout.encoder.order, layout.conjugate.order) + 1, min(lanes(len(x), 512, 0), count)
+        self._scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
+        self._scratch[0][:, ones] = 1.0
+        self._fixed = (
+            contiguous(points, np.float32).reshape(-1, TILE),
+            tiles.order,
+            tiles.shapes,
+            tiles.factors,
+            layout.program,
+        )
+        self._sizes, self._shape, self._samples = (len(layout.encoder), sums), layout.shape, len(x)
+        self._step, self._parts = _aligned(outputs * functions, width), _aligned(many, outputs * functions, width)
+
+    def __call__(self, step: Array) -> Array:
+        out = np.empty((2, self._samples, len(step)))
+        self._step[:, : step.shape[2]] = step.reshape(len(self._step), -1)
+        launch(change, len(self._parts), *self._fixed, *self._sizes, self._step, *self._scratch, out)
+        return out
+
+    def transposed(self, pull: Array) -> Array:
+        launch(pull_back, len(self._parts), *self._fixed, *self._sizes, pull, *self._scratch, self._parts)
+        return self._parts.sum(0)[:, : self._shape[2]].astype(float).ravel()
+
+
+def _aligned(*shape: int) -> Array:
+    """Zeros that start on a cache line, because a pack that straddles two loads at half the speed."""
+    room = np.zeros(prod(shape) + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][: prod(shape)].reshape(shape)

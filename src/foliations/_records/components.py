@@ -1,0 +1,49 @@
+"""Wide data, such as a camera's, as a few leading components."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._types import Array
+
+WIDE = 256  # channels; the cost of finding a state grows with their cube
+MOST_COMPONENTS = 48  # are sought: 24 modes, or fewer with their harmonics
+_VALUES = 2**24  # numbers that the components are found from, and that are read at once
+_ABOVE_NOISE = 1.5  # times the weakest singular value; noise's own lie close together
+_ROUNDING = 2e-7  # of the largest singular value, which is single precision
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """The signals are mean + components @ shapes. The shapes' rows are orthonormal."""
+
+    data: Dataset
+    mean: Array
+    shapes: Array
+    names: tuple[str, ...]  # of the user's state
+    extent: Array  # for each signal, the RMS of a sine that spans its data
+    left: float  # the share of the motion's RMS that the components leave
+
+
+def leading_components(data: Dataset) -> Components | None:
+    """None unless the data are wide. Channels count by their size, so they should share a unit."""
+    if data.signals <= WIDE:
+        return None
+    rows = int(max(_VALUES // data.signals, 4 * MOST_COMPONENTS))
+    x = replace(data, offsets=data.offsets[:1]).sample_chunk(rows, rows // 16).recorded().states
+    mean, extent = x.mean(0), np.ptp(x, axis=0) / np.sqrt(8)
+    x -= mean
+    span = np.random.default_rng(0).standard_normal((data.signals, MOST_COMPONENTS))
+    for _ in range(2):
+        span = np.linalg.qr(x.T @ np.linalg.qr(x @ span)[0])[0]
+    _, sizes, turn = np.linalg.svd(x @ span, full_matrices=False)
+    count = max(int((sizes > max(_ABOVE_NOISE * sizes[-1], _ROUNDING * sizes[0])).sum()), 2)
+    shapes = turn[:count] @ span.T
+    runs = [
+        np.vstack([(data.recorded(k, first, rows) - mean) @ shapes.T for first in range(0, int(length) or 1, rows)])
+        for k, length in enumerate(data.lengths)
+    ]
+    left = np.sqrt(max(1 - (sizes[:count] ** 2).sum() / (np.vdot(x, x) + 1e-300), 0.0))
+    few = replace(data, arrays=runs, names=tuple(f"component {k}" for k in range(count)))
+    return Components(few, mean, shapes, data.channels, extent, float(left))

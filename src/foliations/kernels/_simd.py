@@ -1,0 +1,100 @@
+"""Packs of single-precision numbers that stay in registers, which Numba's own loops cannot promise.
+
+LLVM splits a pack into whatever vectors the processor has. The Python bodies run when the JIT is off.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import models, register_model
+
+from ._compile import intrinsic
+
+PACK = 32  # four such sums fill the registers of AVX2, and hide the latency of AVX-512
+_VECTOR, _INDEX = ir.VectorType(ir.FloatType(), PACK), ir.IntType(32)
+_FLAGS = ("contract",)
+
+
+class _Pack(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Pack")
+
+
+register_model(_Pack)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_PACK = _Pack()
+
+
+def _place(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    pointer = cgutils.get_item_pointer(context, builder, signature.args[0], array, values[1:3])
+    return builder.bitcast(pointer, _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(typing_context: Any, table: Any, row: Any, column: Any) -> Any:
+    """table[row, column : column + PACK]"""
+    return _PACK(table, types.intp, types.intp), lambda *call: call[1].load(_place(*call), align=4)
+
+
+@intrinsic
+def store(typing_context: Any, table: Any, row: Any, column: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[3], _place(context, builder, signature, values), align=4)
+        return context.get_dummy_value()
+
+    return types.void(table, types.intp, types.intp, _PACK), generate
+
+
+@intrinsic
+def filled(typing_context: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.insert_element(_VECTOR(ir.Undefined), values[0], _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, PACK)(None))
+
+    return _PACK(types.float32), generate
+
+
+@intrinsic
+def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c"""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fadd(builder.fmul(values[0], values[1], flags=_FLAGS), values[2], flags=_FLAGS)
+
+    return _PACK(_PACK, _PACK, _PACK), generate
+
+
+@intrinsic
+def totals(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The sum of each of four packs. Folding them together takes half the shuffles."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def folded(left: Any, right: Any, run: int, count: int) -> Any:
+            """Of `count` runs of numbers, side by side, the sums of their halves."""
+            places = [k * run + j for k in range(count) for j in range(run // 2)]
+            masks = (ir.VectorType(_INDEX, len(places))([p + shift for p in places]) for shift in (0, run // 2))
+            return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))
+
+        halves = [folded(pack, pack, PACK, 1) for pack in values]
+        pairs = [folded(halves[k], halves[k + 1], PACK // 2, 2) for k in (0, 2)]
+        vector, run = folded(pairs[0], pairs[1], PACK // 4, 4), PACK // 8
+        while run > 1:
+            vector, run = folded(vector, vector, run, 4), run // 2
+        parts = [builder.extract_element(vector, _INDEX(k)) for k in range(4)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(types.float32, 4)(_PACK, _PACK, _PACK, _PACK), generate
+
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    globals().update(
+        load=lambda table, row, column: table[row, column : column + PACK].copy(),
+        store=lambda table, row, column, pack: np.copyto(table[row, column : column + PACK], pack),
+        filled=lambda number: np.full(PACK, number, np.float32),
+        fma=lambda a, b, c: a * b + c,
+        totals=lambda *packs: np.sum(packs, 1),
+    )

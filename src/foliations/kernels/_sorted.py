@@ -1,0 +1,99 @@
+"""An encoder's and a map's change along a step, and its exact transpose, in single precision.
+
+Samples come in tiles of near phases, order[tile], padded with -1. Across a tile, basis function h is nearly the sum
+over k of shapes[tile * rank + k] * factors[tile, k, h], so a few functions stand for all.
+
+Row j of `program` is a monomial, depth first: the rows of a lane's `work` that hold its parent and its variable, then
+its column in the step. It goes into the row after its parent's. The map's monomials start at `split`. `work`
+starts with the tile's `points` (variables * tiles, TILE) and a row of ones, and holds sums from row `sums` on.
+A step has a row for each output and basis function, and is padded with zeros to whole packs.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ._compile import lane_of
+from ._simd import PACK, filled, fma, load, store, totals
+
+TILE = 4 * PACK
+_TINY = 1e-18  # added to each monomial, because many processors are slow on subnormal numbers
+
+
+@lane_of
+def change(lane: int, arguments: Any) -> None:
+    """out[0] and out[1] = the two polynomials at each sample."""
+    points, order, shapes, factors, program, split, sums, step, works, locals_, out = arguments
+    work, local = works[lane], locals_[lane]
+    tiles, rank, functions = factors.shape
+    for tile in range(tiles * lane // len(works), tiles * (lane + 1) // len(works)):
+        for i in range(len(points) // tiles):
+            for s in range(0, TILE, PACK):
+                store(work, i, s, load(points, i * tiles + tile, s))
+        for r in range(out.shape[2] * rank):
+            for c in range(0, step.shape[1], PACK):
+                a = filled(0.0)
+                for h in range(functions):
+                    a = fma(filled(factors[tile, r % rank, h]), load(step, r // rank * functions + h, c), a)
+                store(local, r, c, a)
+        for part in range(2):
+            for r in range(0, len(local), 4):
+                for s in range(0, TILE, PACK):
+                    a = b = d = e = filled(0.0)
+                    for j in range(split * part, len(program) if part else split):
+                        parent, column = program[np.uint64(j), 0], program[np.uint64(j), 2]
+                        f = fma(load(work, parent, s), load(work, program[np.uint64(j), 1], s), filled(_TINY))
+                        store(work, parent + 1, s, f)
+                        a, b = fma(filled(local[r, column]), f, a), fma(filled(local[r + 1, column]), f, b)
+                        d, e = fma(filled(local[r + 2, column]), f, d), fma(filled(local[r + 3, column]), f, e)
+                    store(work, sums + r, s, a)
+                    store(work, sums + r + 1, s, b)
+                    store(work, sums + r + 2, s, d)
+                    store(work, sums + r + 3, s, e)
+            for o in range(out.shape[2]):
+                for s in range(0, TILE, PACK):
+                    a = filled(0.0)
+                    for k in range(rank):
+                        a = fma(load(shapes, tile * rank + k, s), load(work, sums + o * rank + k, s), a)
+                    store(work, sums + o * rank, s, a)
+                for s in range(TILE):
+                    if order[tile, s] >= 0:
+                        out[part, order[tile, s], o] = work[sums + o * rank, s]
+
+
+@lane_of
+def pull_back(lane: int, arguments: Any) -> None:
+    """outs[lane] = the derivative by the step of the sum of `pull` times the result of `change`."""
+    points, order, shapes, factors, program, split, sums, pull, works, locals_, outs = arguments
+    work, local, out = works[lane], locals_[lane], outs[lane]
+    tiles, rank, functions = factors.shape
+    first = tiles * lane // len(works)
+    for tile in range(first, tiles * (lane + 1) // len(works)):
+        for i in range(len(points) // tiles):
+            for s in range(0, TILE, PACK):
+                store(work, i, s, load(points, i * tiles + tile, s))
+        for part in range(2):
+            for o in range(pull.shape[2]):
+                for s in range(TILE):
+                    work[-1, s] = pull[part, order[tile, s], o]  # where that is -1, the shapes are zero
+                for k in range(rank):
+                    for s in range(0, TILE, PACK):
+                        a = fma(load(shapes, tile * rank + k, s), load(work, len(work) - 1, s), filled(0.0))
+                        store(work, sums + o * rank + k, s, a)
+            for r in range(0, len(local), 4):
+                for j in range(split * part, len(program) if part else split):
+                    parent, column = program[np.uint64(j), 0], program[np.uint64(j), 2]
+                    a = b = d = e = filled(0.0)
+                    for s in range(0, TILE, PACK):
+                        f = fma(load(work, parent, s), load(work, program[np.uint64(j), 1], s), filled(_TINY))
+                        store(work, parent + 1, s, f)
+                        a, b = fma(load(work, sums + r, s), f, a), fma(load(work, sums + r + 1, s), f, b)
+                        d, e = fma(load(work, sums + r + 2, s), f, d), fma(load(work, sums + r + 3, s), f, e)
+                    found = totals(a, b, d, e)
+                    local[r, column], local[r + 1, column], local[r + 2, column], local[r + 3, column] = found
+        for row in range(len(out)):
+            for c in range(0, out.shape[1], PACK):
+                a = load(out, row, c) if tile > first else filled(0.0)
+                for k in range(rank):
+                    a = fma(filled(factors[tile, k, row % functions]), load(local, row // functions * rank + k, c), a)
+                store(out, row, c, a)
