@@ -1,10 +1,8 @@
 """The side-by-side table: every ratio is taken in this one run, on results that are checked equal."""
 
 import argparse
-import cProfile
 import importlib.util
 import os
-import pstats
 import subprocess
 import sys
 import tempfile
@@ -96,10 +94,7 @@ def against_dense(size: Size) -> None:
 def whole_fit(size: Size, rate: float) -> None:
     model = workloads.fit(size)
     seconds = best(lambda: workloads.fit(size), 0)
-    with cProfile.Profile() as profile:
-        workloads.fit(size, threads=1)
-    stats = pstats.Stats(profile).get_stats_profile()
-    serial = 1 - stats.func_profiles["launch"].cumtime / stats.total_tt
+    serial = workloads.serial_share(size)
     bounds = ", ".join(f"{1 / (serial + (1 - serial) / cores):.1f} on {cores} cores" for cores in (2, 16, 64))
     print(f"Whole fit: {seconds:.1f} s, {seconds * rate / 1e12:.2f} matmul units")
     print(f"Serial share on one thread: {serial:.0%}, which bounds the speed-up at {bounds}")

@@ -10,6 +10,8 @@ from suite import cases, workloads
 
 from foliations._threads import limited
 
+CASES = cases.Kernel, cases.Stage, cases.WholeFit, cases.RawRecord, cases.Traffic, cases.LargeFit
+
 
 @pytest.fixture
 def size(benchmark):
@@ -29,12 +31,12 @@ def test_gauss_newton_product(benchmark, size, window):
     with limited():
         at = workloads.linearised(size, window)
         direction = at.gradient()
-        assert np.vdot(direction, benchmark(at.product, direction)) > 0
+        assert np.vdot(direction, benchmark(at.rough_product, direction)) > 0
 
 
 @pytest.mark.parametrize(
     ("case", "name"),
-    [(case, name) for case in (cases.Kernel, cases.Stage, cases.WholeFit, cases.RawRecord) for name in case.params[0]],
+    [(case, name) for case in CASES for name in case.params[0]],
 )
 def test_asv_case_runs(monkeypatch, case, name):
     monkeypatch.setitem(workloads.SIZES, "paper", workloads.TINY)

@@ -79,7 +79,7 @@ def test_demo_needs_no_extras(command, monkeypatch, tmp_path):
         monkeypatch.setitem(sys.modules, extra, None)
     out, err = command("demo", "--report", tmp_path / "r.html")
     linear = out.split("Backbone of mode 0")[1].splitlines()[2].split()
-    assert list(map(float, linear)) == pytest.approx([0, 1.02506, 0.015243], abs=2e-5)
+    assert list(map(float, linear)) == pytest.approx([0, 1.02506 / (2 * np.pi), 1.5243], rel=2e-4)
     assert "no pictures" in err and "Normal form" in (tmp_path / "r.html").read_text("utf-8")
 
 
@@ -105,7 +105,7 @@ def test_delays_that_the_user_chose_are_channels(sensor, command, tmp_path):
 def test_hammer_demo(command):
     out, err = command("demo", "hammer")
     linear = [out.split(f"Backbone of mode {j}")[1].splitlines()[2].split() for j in range(3)]
-    expected = [[0, 2 * np.pi * hertz, ratio] for hertz, ratio in ((32, 0.004), (87, 0.005), (143, 0.006))]
+    expected = [[0, 32, 0.4], [0, 87, 0.5], [0, 143, 0.6]]
     np.testing.assert_allclose(np.array(linear, float)[:, :2], np.array(expected)[:, :2], rtol=1e-3)
     np.testing.assert_allclose(np.array(linear, float), expected, rtol=0.03)
     assert "warning" not in out + err and "'force' shows no mode" in out and "removed as hum" in out
@@ -143,7 +143,7 @@ def test_backbone_bands_and_warnings(sensor, command):
 
 def test_spectrum(sensor, command):
     first = command("spectrum", *sensor[0]).out.splitlines()[1].split()
-    assert list(map(float, first[:3])) == pytest.approx([0, 0.05, 0.99875], abs=5e-3)
+    assert list(map(float, first[:5])) == pytest.approx([0, 0.15896, 5.006, 0.05, 0.99875], rel=5e-3)
 
 
 def test_predict_embeds_alike_and_keeps_names_from_being_formulas(sensor, command, tmp_path):

@@ -45,10 +45,11 @@ def test_curves_share_axes_and_have_their_bands(model, ax, draw, name):
     banded = replace(curve, **{f"{name.split('_')[0]}_band": band})
     assert draw(model, ax=ax, label="a") is ax and not ax.collections
     draw(banded, ax=ax, label="b", c="red", ls="--")
-    np.testing.assert_array_equal(ax.lines[0].get_xydata().T, [getattr(curve, name), curve.amplitude])
+    scale = 1 / (2 * np.pi) if name == "frequency" else 100
+    np.testing.assert_allclose(ax.lines[0].get_xydata().T, [scale * getattr(curve, name), curve.amplitude])
     assert legend(ax) == ["a", "b"] and (ax.lines[1].get_color(), ax.lines[1].get_linestyle()) == ("red", "--")
     shaded = ax.collections[0].get_paths()[0].vertices[:, 0]
-    assert (shaded.min(), shaded.max()) == (band.min(), band.max())
+    assert (shaded.min(), shaded.max()) == pytest.approx((scale * band.min(), scale * band.max()))
 
 
 def test_extrapolation_is_faint(model, ax):
@@ -61,7 +62,7 @@ def test_extrapolation_is_faint(model, ax):
 def test_spectrum(model, ax):
     exponent = model.spectrum.exponents[0]
     plot.spectrum(model, ax=ax)
-    assert ax.lines[0].get_xydata().tolist() == [[-exponent.real, exponent.imag]]
+    assert ax.lines[0].get_xydata().tolist() == [[-exponent.real, exponent.imag / (2 * np.pi)]]
 
 
 def test_torus_and_bundle(model, ax):

@@ -48,7 +48,7 @@ class Kernel(_Case):
         else:
             at = workloads.linearised(size, 50 if name == "trajectory_product" else 0)
             direction = at.gradient()
-            self.run = lambda: at.product(direction)
+            self.run = lambda: at.rough_product(direction)
 
 
 class Stage(_Case):
@@ -96,6 +96,37 @@ class RawRecord(_Case):
     def prepare(self, name: str, size: workloads.Size) -> None:
         data = fl.systems.hammer_test()
         self.run = lambda: fl.identify(data, modes="all")
+
+
+class Traffic(_Case):
+    params = (["free", "forced"], ["paper", "samples=300000"], THREADS)
+    param_names = ("data", "size", "threads")
+    repeat, number, rounds, warmup_time, timeout = 1, 1, 1, 0, 900
+
+    def prepare(self, name: str, size: workloads.Size) -> None:
+        system = fl.systems.traffic(0.2 * (name == "forced"))
+        data = fl.systems.simulate(system, runs=size.samples // 50, radius=1.2, settle=100)
+        self.run = lambda: fl.identify(data)
+
+
+class LargeFit(_Case):
+    params = (["clean"], ["paper"], THREADS)
+    param_names = ("data", "size", "threads")
+    repeat, number, rounds, warmup_time, timeout = 1, 1, 1, 0, 900
+
+    def prepare(self, name: str, size: workloads.Size) -> None:
+        large = size if size is TINY else workloads.Size(3_000_000, order=5, harmonics=4)
+        workloads.trajectories(large, 0.0)
+        self.run = lambda: workloads.fit(large)
+
+
+def track_serial_share() -> float:
+    return workloads.serial_share(workloads.Size())
+
+
+def timeraw_first_demo() -> tuple[str, str]:
+    setup = "import os, tempfile; os.environ['NUMBA_CACHE_DIR'] = tempfile.mkdtemp()"
+    return "from foliations._cli import main; main(['demo', '-q'])", setup
 
 
 def timeraw_import() -> str:

@@ -1,5 +1,7 @@
 """Seeded problems for asv, pytest-benchmark and the comparison table."""
 
+import cProfile
+import pstats
 import warnings
 from dataclasses import dataclass, replace
 from functools import cache
@@ -94,6 +96,15 @@ def trajectories(size: Size, noise: float = 0.0) -> fl.Trajectories:
 def fit(size: Size, noise: float = 0.0, threads: int | None = None) -> fl.Model:
     with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
         return fl.identify(trajectories(size, noise), order=size.order, harmonics=size.harmonics, threads=threads)
+
+
+def serial_share(size: Size) -> float:
+    """Of a fit's time on one thread, outside the parallel kernels."""
+    fit(size)
+    with cProfile.Profile() as profile:
+        fit(size, threads=1)
+    stats = pstats.Stats(profile).get_stats_profile()
+    return 1 - stats.func_profiles["spread"].cumtime / stats.total_tt
 
 
 def problem(size: Size) -> Problem:

@@ -1,14 +1,14 @@
 """Example systems, and a simulator that turns any system into trajectories."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ._checks import positive, real, whole
 from ._data.forcing import frequencies
-from ._data.trajectories import Trajectories
+from ._data.trajectories import Trajectories, dataset_of, trajectories_of
 from ._exceptions import DataError
 from ._types import Array
 
@@ -153,7 +153,8 @@ def hammer_test(seed: int = 0) -> Trajectories:
         signals[rows, 1:], state = np.array([slope(0.0, x)[3:] for x in path[:-1]]) @ sensors.T, path[-1]
         signals[rows[0] - 3 : rows[0], 0] = strength * np.array([250.0, 500.0, 250.0])
     signals += [0.0, 4.0, -7.0] + np.outer(np.sin(2 * np.pi * 50 * time), [0.0, 2.0, 1.5])
-    return Trajectories(signals + 0.3 * rng.standard_normal(signals.shape), dt, channels=("force", "tip", "middle"))
+    data = Trajectories(signals + 0.3 * rng.standard_normal(signals.shape), dt, channels=("force", "tip", "middle"))
+    return trajectories_of(replace(dataset_of(data), units=("N", "m/s²", "m/s²"), time_unit="s"))
 
 
 def _integrate(system: System, start: Array, phase: Array, rates: Array, times: Array, tolerance: float) -> Array:

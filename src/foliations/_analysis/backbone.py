@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.units import ASSUMED_SECONDS, seconds_in
 from .._exceptions import DataError
 from .._types import Array
 from .conjugacy import ANGLES, Conjugacy
@@ -30,11 +31,63 @@ class Backbone:
     supported: tuple[float, float]
     frequency_band: Array | None = None
     damping_band: Array | None = None
+    unit: str = ""  # of the amplitude
+    time_unit: str = ""  # without one, time counts as seconds
+
+    @property
+    def hertz(self) -> Array:
+        return self.frequency / (2 * np.pi * seconds_in(self.time_unit))
+
+    @property
+    def decay_rate(self) -> Array:
+        """Of the amplitude's logarithm, per unit time."""
+        return self.damping_ratio * np.abs(self.frequency)
+
+    @property
+    def peak(self) -> Array:
+        """The peak of a sine with the same RMS."""
+        return np.sqrt(2) * self.amplitude
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each amplitude."""
+        try:
+            from pandas import DataFrame
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas, which the `all` extra has. Run pip install pandas.") from error
+        return DataFrame(columns_of(self, True))
 
     def __repr__(self) -> str:
-        rows = zip(self.amplitude.ravel(), self.frequency.ravel(), self.damping_ratio.ravel(), strict=True)
-        lines = [f"{'amplitude':>12}{'frequency':>14}{'damping ratio':>16}"]
-        return "\n".join(lines + [f"{a:>12.5g}{f:>14.7g}{d:>16.6g}" for a, f, d in rows])
+        lines = ["".join(f"{cell:>24}" for cell in row) for row in rows_of(self, self.amplitude.size)]
+        return "\n".join(lines + [ASSUMED_SECONDS] * (not self.time_unit))
+
+
+def columns_of(curve: Backbone, derived: bool) -> dict[str, Array]:
+    columns = {"amplitude": curve.amplitude, "frequency": curve.frequency, "damping_ratio": curve.damping_ratio}
+    for name, band in (("frequency", curve.frequency_band), ("damping_ratio", curve.damping_band)):
+        if band is not None:
+            columns |= {f"{name}_low": band[0], f"{name}_high": band[1]}
+    if derived:
+        columns |= {"peak": curve.peak, "hertz": curve.hertz, "decay_rate": curve.decay_rate}
+    return {name: np.ravel(values) for name, values in columns.items()}
+
+
+def rows_of(curve: Backbone, most: int) -> list[tuple[str, ...]]:
+    """A table in engineers' terms, with its header."""
+    rows: list[tuple[str, ...]] = [
+        (f"RMS amplitude ({curve.unit})".removesuffix(" ()"), "frequency (Hz)", "damping ratio (%)")
+    ]
+    parts = (
+        (curve.frequency, curve.frequency_band, 1 / (2 * np.pi * seconds_in(curve.time_unit)), ".7g"),
+        (curve.damping_ratio, curve.damping_band, 100.0, ".5g"),
+    )
+    for k in np.unique(np.linspace(0, curve.amplitude.size - 1, most).round().astype(int)):
+        cells = [
+            format(scale * np.ravel(value)[k], form)
+            + ("" if band is None else f" ± {scale * np.ptp(band.reshape(2, -1)[:, k]) / 2:.2g}")
+            for value, band, scale, form in parts
+        ]
+        rows.append((f"{np.ravel(curve.amplitude)[k]:.5g}", *cells))
+    return rows
 
 
 def outside_support(curve: Backbone) -> str:
@@ -95,6 +148,11 @@ class Rings:
             decay = -np.log(np.abs(factor) * kappa(after) / kappa(r)) / dt
         curve = Backbone(amplitudes, frequency, decay / np.abs(frequency), (low, high))
         return curve, r, self._caution(curve, float(np.nan_to_num(r).max(initial=0.0)))
+
+    def harmonic(self, radius: float) -> Array:
+        """Each coordinate's first harmonic on one ring, averaged over the forcing's phase."""
+        x = self._reduction.decode(self._polar.ring(radius), self._polar.where)
+        return np.fft.fft(x.reshape(ANGLES, -1, x.shape[1]).mean(1), axis=0)[1] * 2 / ANGLES
 
     def _mean_rate(self, r: Array, dt: float) -> Array:
         """A flow's complex rate averaged over one step, by Runge-Kutta. Unlike a multiplier, it is never aliased."""

@@ -138,6 +138,12 @@ class PolarRings:
         curve = Backbone(amplitudes, frequency, decay / frequency, (float(low), float(high)))
         return curve, r, outside_support(curve)
 
+    def harmonic(self, radius: float) -> Array:
+        """Each channel's first harmonic."""
+        waves = self._reduction.waves
+        first = (waves[:, 0] == self._mode) & (waves[:, 1] == 1) & ~waves[:, 2:].any(1)
+        return radius * spline_at(self._reduction.shapes[:, first].sum(1), radius)
+
 
 def polar_normal_form(reduction: PolarReduction, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
     """Each law as the fewest powers of the radius that follow it over the supported range, and any warning."""

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import systems
+from .._analysis.backbone import columns_of, rows_of
 from .._analysis.polar import PolarReduction
 from .._checks import whole
 from .._data.dataset import Dataset
 from .._data.trajectories import dataset_of, trajectories_of
+from .._data.units import seconds_in
 from .._exceptions import DataError
 from .._identify.steps import identify
 from .._identify.steps import spectrum as spectrum_of
@@ -19,7 +21,7 @@ from .._model.arguments import channel_number
 from .._model.model import Model, load, record_of
 from .._model.recorded import Recorded, as_fitted
 from .._report.page import write_report
-from .._report.view import View, describe
+from .._report.view import ROWS, View, describe
 from .._types import Array
 from .console import Console, in_options, write_csv
 from .inputs import cluster, embedded, recordings, recordings_for
@@ -36,7 +38,14 @@ def demo(options: Namespace, console: Console) -> None:
         choices = {"order": 5, "harmonics": 5}
     console.say(f"simulated {what}: {describe(dataset_of(data))}")
     model = identify(data, progress=False if options.quiet else None, **choices)
-    _deliver(model, dataset_of(data), View(_view_channel(None, model)), [f"a simulation of {what}"], options, console)
+    _deliver(
+        model,
+        dataset_of(data),
+        View(_view_channel(None, model)),
+        [f"a simulation of {what.split(',')[0]}"],
+        options,
+        console,
+    )
 
 
 def spectrum(options: Namespace, console: Console) -> None:
@@ -49,6 +58,8 @@ def fit(options: Namespace, console: Console) -> None:
     options.files = expanded(options.files)
     _prepare(options, console, options.files, options.checkpoint)
     data = recordings(options, console)
+    if options.near is not None:
+        options.near = [value * (seconds_in(data.time_unit) if per_second else 1) for value, per_second in options.near]
     # Mistakes in what is shown afterwards must not cost a fit.
     _channel(options.channel, data.channels)
     if options.at is not None and np.size(options.at) != data.parameter.shape[1]:
@@ -80,10 +91,7 @@ def backbone(options: Namespace, console: Console) -> None:
     for message in model.summary.warnings:
         console.warn(message)
     console.say(f"amplitude is {view.amplitude(model)}; frequency is in radians per unit time")
-    columns = {"amplitude": curve.amplitude, "frequency": curve.frequency, "damping_ratio": curve.damping_ratio}
-    for name, band in (("frequency", curve.frequency_band), ("damping_ratio", curve.damping_band)):
-        if band is not None:
-            columns |= {f"{name}_low": band[0], f"{name}_high": band[1]}
+    columns = columns_of(curve, options.hertz)
     write_csv(list(columns), zip(*columns.values(), strict=True))
 
 
@@ -141,7 +149,7 @@ def _deliver(model: Model, data: Dataset, view: View, sources: list[str], option
     print(shown)
     for mode, curve in curves.items():
         print(f"\nBackbone of {view.title(model, mode)}. Amplitude is {view.amplitude(model)}.")
-        print("\n".join("".join(f"{cell:>22}" for cell in row) for row in view.rows(curve)))
+        print("\n".join("".join(f"{cell:>22}" for cell in row) for row in rows_of(curve, ROWS)))
 
 
 def _channel(name: str | None, channels: tuple[str, ...]) -> int | None:

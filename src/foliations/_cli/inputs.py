@@ -7,10 +7,11 @@ from typing import Any
 
 from .._data.dataset import Dataset
 from .._data.trajectories import dataset_of, trajectories_of
+from .._data.units import factor, folded
 from .._exceptions import DataError
 from .._model.model import Model, record_of
 from .._readers.read import read
-from .._readers.table import StepUnknown, UnknownColumn, folded
+from .._readers.table import StepUnknown, UnknownColumn
 from .._report.view import describe
 from .console import Console
 
@@ -56,6 +57,10 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Datase
         )
     if not options.channels and list(map(folded, data.channels)) != list(map(folded, names)):
         console.warn(f"The files' {', '.join(data.channels)} are taken, in order, for the model's {', '.join(names)}.")
+    own = (*model.units[: len(names)], record_of(model).spectrum.time_unit)
+    for name, unit, wanted in zip((*names, "time"), (*data.units, data.time_unit), own, strict=True):
+        if factor(unit, wanted) != 1:
+            raise DataError(f"The files have {name} in {unit}, but the model has it in {wanted}. Convert them first.")
     return data.embed(len(delays), lag=delays[1]) if len(delays) > 1 else data
 
 

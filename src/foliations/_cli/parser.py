@@ -79,6 +79,7 @@ def build_parser() -> ArgumentParser:
         help="RMS amplitudes, as 0,0.1,0.2 or START:STOP:COUNT (default: the range that the data support)",
     )
     group.add_argument("--mode", type=int, metavar="N", help="which of the model's modes (default: the first)")
+    group.add_argument("--hertz", action="store_true", help="add the columns peak, hertz and decay_rate")
 
     predict = command("predict", "write each run's prediction from its first state as CSV")
     predict.add_argument("model", metavar="MODEL", help="a file written by fit")
@@ -94,7 +95,7 @@ def _outputs(parser: ArgumentParser) -> None:
 
 
 def _reading(parser: ArgumentParser, forcing: bool) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV or other text, .lvm, .npy, .npz or .mat")
+    parser.add_argument("files", nargs="+", metavar="FILE", help="text, xlsx, lvm, tdms, uff, wav, npy, npz, mat or h5")
     add = parser.add_argument_group("reading", "A COLUMN is a name, or a number counted from 0.").add_argument
     add("--channels", type=values.names, metavar="COLUMNS", help="the signals, as x,v or 1,2 (default: all)")
     add("--time", type=values.time_column, metavar="COLUMN", help="the times, or 'none' to ignore them")
@@ -103,7 +104,7 @@ def _reading(parser: ArgumentParser, forcing: bool) -> None:
     add("--window", type=values.window, metavar="START:STOP", help="keep these times; either end may be left out")
     add("--gaps", choices=("error", "split"), default="error", help="refuse missing samples, or cut runs at them")
     add("--resample", action="store_true", help="interpolate uneven or unequal sampling to one step")
-    add("--variable", type=values.names, metavar="NAMES", help="the arrays to take from a .mat or .npz file")
+    add("--variable", type=values.names, metavar="NAMES", help="the arrays, sheets or TDMS groups to take")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', if the file does not show which")
     add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
     add = parser.add_argument_group("forcing and parameters").add_argument
@@ -143,7 +144,7 @@ def _fitting(parser: ArgumentParser) -> None:
         "--near",
         type=values.frequencies,
         metavar="FREQUENCY",
-        help="keep the modes nearest these, as 80Hz,1.2kHz if time is in seconds; a bare number is in radians",
+        help="keep the modes nearest these, as 80Hz,1.2kHz; a bare number is in radians per unit time",
     )
     add("--order", type=int, metavar="N", help="the polynomials' degree")
     _state(group)

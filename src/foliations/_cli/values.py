@@ -37,11 +37,11 @@ def modes(text: str) -> int | tuple[int, ...] | str:
     return "all" if text.lower() == "all" else counts(text)
 
 
-def frequencies(text: str) -> list[float]:
-    """In radians per unit time, unless hertz are named."""
+def frequencies(text: str) -> list[tuple[float, bool]]:
+    """Radians, and whether they are per second, as with a unit, or per unit of the files' time."""
     found = [re.fullmatch(r"(.*?)\s*(k?hz|rad/s)?", item.strip().lower()) for item in text.split(",")]
     try:
-        return [number(match[1]) * {"hz": 2 * np.pi, "khz": 2e3 * np.pi}.get(match[2], 1.0) for match in found if match]
+        return [(number(m[1]) * {"hz": 2 * np.pi, "khz": 2e3 * np.pi}.get(m[2], 1.0), bool(m[2])) for m in found if m]
     except ArgumentTypeError:
         raise ArgumentTypeError(f"{text!r} is not a frequency or a list of them, such as 80Hz,1.2kHz") from None
 

@@ -33,6 +33,8 @@ class Dataset:
     split_gaps: bool
     offsets: Array = field(default_factory=lambda: np.zeros(1, np.int64))  # of the delayed copies
     spikes: SpikeFilter | None = None
+    units: tuple[str, ...] = ()  # of the signals, "" where unknown
+    time_unit: str = ""
 
     def __len__(self) -> int:
         return len(self.lengths)

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -25,6 +26,9 @@ def as_array(name: str, value: Any) -> Any:
             value = np.asarray(value)
         except ValueError:
             raise DataError(f"{name} is ragged. Every sample needs the same number of channels.") from None
+    if value.dtype == object and not any(isinstance(item, str | bytes | complex) for item in value.flat):
+        with suppress(TypeError, ValueError):  # as a data frame's values are, if its columns differ in type
+            value = value.astype(float)
     if value.dtype.kind not in "fiu":
         remedy = "Pass real and imaginary parts as channels" if value.dtype.kind == "c" else "Convert it first"
         raise DataError(f"{name} must hold real numbers, but its type is {value.dtype}. {remedy}.")

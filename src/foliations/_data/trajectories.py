@@ -1,6 +1,7 @@
 """The public container of runs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._exceptions import DataError
 from .._types import Array
 from .dataset import Dataset
 from .forcing import frequencies
+from .labelled import labelled_runs, step_of
 from .storage import Pairs, as_array, in_memory
 
 _FEWEST_FRAMES = 100  # samples; with fewer, and more channels than that, an array lies on its side
@@ -22,9 +24,9 @@ class Trajectories:
     ----------
     states
         Shape (time,), (time, n) or (runs, time, n), or a list of runs, each (time,) or (time, n).
-        Memory-mapped, HDF5 and Zarr arrays stay on disk.
+        Memory-mapped, HDF5 and Zarr arrays stay on disk. pandas and xarray objects bring their names and times.
     dt
-        The time between samples.
+        The time between samples. It is needed unless the states have times, which it then overrides.
     forcing_frequency
         Radians per unit time: one number, or a tuple of up to three. Leave it out if unforced.
     phase
@@ -40,7 +42,7 @@ class Trajectories:
     def __init__(
         self,
         states: Any,
-        dt: float,
+        dt: float | None = None,
         *,
         forcing_frequency: float | Sequence[float] | None = None,
         phase: Any = None,
@@ -48,6 +50,16 @@ class Trajectories:
         channels: Sequence[str] | None = None,
         gaps: str = "error",
     ) -> None:
+        units: tuple[str, ...] = ()
+        time_unit, first_times = "", np.zeros(1)
+        if runs := labelled_runs(states):
+            if dt is None:
+                dt, time_unit = step_of(runs), runs[0].time_unit
+                first_times = np.array([run.time[0] for run in runs if run.time is not None])
+            states, units = [run.values for run in runs], runs[0].units
+            channels = runs[0].names if channels is None else channels
+        if dt is None:
+            raise DataError("dt is needed, because the states have no times. Pass the time between samples.")
         dt, rates = positive("dt", dt), frequencies(forcing_frequency)
         split = one_of("gaps", gaps, "error", "split") == "split"
         arrays, lengths, signals = _arrange(states)
@@ -55,8 +67,9 @@ class Trajectories:
         names = tuple(f"x{i}" for i in range(signals)) if channels is None else _names(channels)
         if len(names) != signals:
             raise DataError(f"channels has {len(names)} names for {signals} channels. Name each.")
-        starts = np.broadcast_to(0.0, len(lengths))
-        self._data = Dataset(dt, arrays, lengths, names, rates, phases, phase is not None, values, starts, split)
+        starts = np.broadcast_to(first_times, len(lengths))
+        data = Dataset(dt, arrays, lengths, names, rates, phases, phase is not None, values, starts, split)
+        self._data = replace(data, units=units, time_unit=time_unit)
         parts = [arrays.x, arrays.y] if isinstance(arrays, Pairs) else arrays if isinstance(arrays, list) else [arrays]
         if all(map(in_memory, parts)):  # arrays on disk are checked as they are read
             for chunk in self._data.chunks():
@@ -148,7 +161,7 @@ def _names(channels: Sequence[str]) -> tuple[str, ...]:
 
 def _arrange(states: Any) -> tuple[Any, Array, int]:
     """(a stack or a list of runs, their lengths, the number of channels)."""
-    if isinstance(states, np.ndarray) and states.dtype == object:
+    if isinstance(states, np.ndarray) and states.dtype == object and states.size and np.ndim(states.flat[0]):
         states = list(states.ravel())
     if isinstance(states, list | tuple) and states and not np.isscalar(states[0]):
         stack, runs = None, [as_array(f"states[{i}]", run) for i, run in enumerate(states)]

@@ -20,6 +20,7 @@ _PROBE = 8  # runs that are surveyed to see whether clean data can be left alone
 _STRONG_TONE = 0.5  # of the largest free motion: no sensor's pick-up is that large, unless it is the mains
 _MIXING_TONE = 0.05  # of the same: a weaker one shifts no backbone, so its "sidebands" are chance
 _SIDEBAND = 3  # the highest order of a sideband that counts as evidence; higher ones match by chance
+_EVEN = 1e-3  # of their mean: steps that differ by less are a clock's, if another channel oscillates meanwhile
 _MAINS = 2 * np.pi * np.array([50.0, 60.0])
 
 
@@ -111,6 +112,7 @@ class Route:
 
     def prepared(self) -> tuple[Prepared, State]:
         """The free motion as a state, with delays if it needs them."""
+        _refuse_a_clock(self.data)
         if self.is_state and not isinstance(self.as_state, DataError):
             return self.as_state
         if isinstance(self.as_state, DataError) and (self.data.span or not isinstance(self.as_state, EmbeddingNeeded)):
@@ -148,6 +150,13 @@ class Route:
             return found.free
         fitted = {k for mode in self.ringdown.modes for k in mode.fitted.frames.runs.tolist()}
         return found.stretches[sorted(fitted)]
+
+
+def _refuse_a_clock(data: Dataset) -> None:
+    steps = np.diff(data.recorded(int(data.lengths.argmax()), 0, 1000).astype(float), axis=0)
+    for channel in np.flatnonzero((np.ptp(steps, axis=0) < _EVEN * steps.mean(0)) & (len(steps) > 20))[:1]:
+        if (np.diff(np.sign(steps), axis=0) != 0).any():
+            raise DataError(f"data: channel {data.names[channel]!r} rises evenly, so it is the time. Leave it out.")
 
 
 def _size(raw: Raw, separation: Separation, tone: int) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .._data.dataset import Dataset
 from .._data.passes import passes, require_client
 from .._data.trajectories import Trajectories, dataset_of
 from .._exceptions import DataError, warn
@@ -56,11 +57,11 @@ def spectrum(
     with limited(threads):
         route = Route(dataset_of(data), Options(harmonics=harmonics).harmonics, lambda _: False)
         if not route.is_state and route.ringdown is not None:
-            return route.ringdown.spectrum
+            return replace(route.ringdown.spectrum, time_unit=route.data.time_unit)
         linear = analyse(*route.prepared())
     for doubt in linear.doubts:
         warn(doubt)
-    return linear.spectrum
+    return replace(linear.spectrum, time_unit=route.data.time_unit)
 
 
 def identify(
@@ -127,13 +128,18 @@ def identify(
             route = Route(
                 dataset_of(data), options.harmonics, lambda error: request.monitor.notify("amplitude laws", error)
             )
-            record = widened(_best(route, request), route.components)
+            record = _with_units(widened(_best(route, request), route.components), dataset_of(data))
             request.monitor.save(record)
     finally:
         display.close()
     for message in record.summary.warnings:
         warn(message)
     return Model(record)
+
+
+def _with_units(record: Record, data: Dataset) -> Record:
+    spectrum = replace(record.spectrum, time_unit=data.time_unit)
+    return replace(record, units=data.units * (len(record.channels) // data.signals), spectrum=spectrum)
 
 
 def _best(route: Route, request: Request) -> Record:

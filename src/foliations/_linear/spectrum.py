@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.units import ASSUMED_SECONDS, seconds_in
 from .._exceptions import DataError
 from .._types import Array
 
@@ -73,6 +74,7 @@ class Spectrum:
 
     modes: tuple[Mode, ...]
     dt: float | None
+    time_unit: str = ""  # without one, time counts as seconds
 
     @property
     def exponents(self) -> Array:
@@ -97,21 +99,35 @@ class Spectrum:
         """The spectral quotient of a set of modes: its fastest decay rate over the slowest of all."""
         return float(self.quotients[list(select_modes(self, modes))].max())
 
+    @property
+    def hertz(self) -> Array:
+        """Each mode's frequency."""
+        return np.array([mode.frequency for mode in self.modes]) / (2 * np.pi * seconds_in(self.time_unit))
+
     def _rows(self) -> list[tuple[str, ...]]:
-        rows: list[tuple[str, ...]] = [("mode", "decay rate", "frequency", "damping ratio", "quotient", "note")]
-        for j, (mode, quotient) in enumerate(zip(self.modes, self.quotients, strict=True)):
-            ratio = f"{mode.damping_ratio:.5g}" if mode.dimension == 2 else "-"
-            note = f"artefact: {mode.artefact}" if mode.artefact else "unstable" if mode.exponent.real > 0 else ""
-            rows.append((str(j), f"{-mode.exponent.real:.6g}", f"{mode.frequency:.7g}", ratio, f"{quotient:.4g}", note))
+        time = self.time_unit or "s"
+        rows: list[tuple[str, ...]] = [
+            ("mode", "Hz", "damping (%)", f"decay (1/{time})", f"rad/{time}", "quotient", "")
+        ]
+        for j, (mode, hertz, quotient) in enumerate(zip(self.modes, self.hertz, self.quotients, strict=True)):
+            ratio = f"{100 * mode.damping_ratio:.5g}" if mode.dimension == 2 else "-"
+            cells = f"{hertz:.7g}", ratio, f"{-mode.exponent.real:.6g}", f"{mode.frequency:.7g}", f"{quotient:.4g}"
+            rows += [(str(j), *cells, "unstable" * (mode.exponent.real > 0))] * (not mode.artefact)
         return rows
 
+    @property
+    def remarks(self) -> list[str]:
+        count = sum(bool(mode.artefact) for mode in self.modes)
+        artefacts = f"{count} artefact{'s' * (count > 1)}, such as noise, drift or harmonics, not listed."
+        return [artefacts] * bool(count) + [ASSUMED_SECONDS] * (not self.time_unit)
+
     def __repr__(self) -> str:
-        return "\n".join(f"{r[0]:>4}{''.join(f'{c:>15}' for c in r[1:5])}  {r[5]}".rstrip() for r in self._rows())
+        rows = (f"{r[0]:>4}{''.join(f'{c:>15}' for c in r[1:-1])}  {r[-1]}".rstrip() for r in self._rows())
+        return "\n".join([*rows, *self.remarks])
 
     def _repr_html_(self) -> str:
-        head, *body = self._rows()
-        rows = ["".join(f"<th>{c}</th>" for c in head)] + ["".join(f"<td>{escape(c)}</td>" for c in r) for r in body]
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        rows = ["".join(f"<t{'hd'[k > 0]}>{escape(c)}</t{'hd'[k > 0]}>" for c in r) for k, r in enumerate(self._rows())]
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + f"</table><p>{' '.join(self.remarks)}</p>"
 
 
 def select_modes(spectrum: Spectrum, modes: Any, name: str = "modes") -> tuple[int, ...]:

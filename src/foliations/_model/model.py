@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from html import escape
 from typing import Any
 
@@ -72,6 +73,11 @@ class Model:
     @property
     def channels(self) -> tuple[str, ...]:
         return self._record.channels
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """Of each channel, or "" where the data gave none."""
+        return self._record.units or ("",) * len(self.channels)
 
     @property
     def normal_form(self) -> NormalForm:
@@ -152,6 +158,25 @@ class Model:
         confidence
             Such as 0.95, for pointwise bands. Needs a model from `identify(data, uncertainty=True)`.
         """
+        return self._curve(amplitudes, channel, mode, confidence)[0]
+
+    def shape(self, amplitude: float, *, channel: int | str | None = None, mode: int | None = None) -> Array:
+        """The mode's first harmonic in each channel: a complex peak value, real and positive where it is largest.
+
+        The arguments are those of `backbone`. At amplitude 0 it is the linear mode's shape, with largest entry 1.
+        """
+        if real("amplitude", amplitude).ndim:
+            raise DataError(f"amplitude must be one number, but is {amplitude!r:.60}. Call shape for each.")
+        _, radii, rings = self._curve([amplitude], channel, mode, None)
+        with limited():
+            found = rings.harmonic(float(radii[0]) or 1e-4 * self._record.reduction.support[:, 1].min())
+        found = found[: len(self.channels)]
+        largest = found[np.abs(found).argmax()]
+        return found / largest * (abs(largest) if amplitude else 1.0)
+
+    def _curve(
+        self, amplitudes: Any, channel: Any, mode: Any, confidence: Any
+    ) -> tuple[Backbone, Array, Rings | PolarRings]:
         record = fixed_record(self)
         if mode is not None and (np.ndim(mode) or mode not in self.modes):
             raise DataError(f"mode={mode!r} is not in this model, which keeps modes {self.modes}.")
@@ -170,7 +195,11 @@ class Model:
         doubts = doubts_about(record, self.modes[bundle], curve, radii)
         for message in filter(None, (self._rings[bundle].warning, caution, *doubts)):
             warn(message)
-        return curve
+        return (
+            replace(curve, unit=record.unit(columns), time_unit=record.spectrum.time_unit),
+            radii,
+            self._rings[bundle],
+        )
 
     def errors(self, data: Trajectories | None = None) -> Errors:
         """The relative invariance error |R(U(x)) - U(y)| / |x - torus| of each pair, with its amplitude.

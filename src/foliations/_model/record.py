@@ -32,7 +32,6 @@ class Record:
     doubts: tuple[Doubt, ...] = ()
     stretches: Array | None = None  # rows (run, first sample, stop) of the free motion, if a raw record was cut
     units: tuple[str, ...] = ()  # of the channels, if any is known
-    time_unit: str = ""
 
     @property
     def state_size(self) -> int:
@@ -50,6 +49,11 @@ class Record:
         title += f" in {len(self.channels)} channel{'s' * (len(self.channels) > 1)}, from {self.summary.source}"
         return title if self.span is None else f"{title}, for parameter {self.span} (modes shown mid-range)"
 
+    def unit(self, columns: slice) -> str:
+        """The one that these channels share, if they do."""
+        units = set(self.units[columns])
+        return units.pop() if len(units) == 1 else ""
+
     def at(self, parameters: Array) -> "Record":
         """With the scaled parameters fixed."""
         assert self.trends is not None
@@ -60,7 +64,7 @@ class Record:
         return replace(
             self,
             reduction=self.polynomials.at(parameters),
-            spectrum=Spectrum(tuple(modes), self.spectrum.dt),
+            spectrum=replace(self.spectrum, modes=tuple(modes)),
             span=None,
             trends=None,
             replicas=tuple(replica.at(parameters) for replica in self.replicas if isinstance(replica, Reduction)),
@@ -71,4 +75,4 @@ class Record:
         modes = list(self.spectrum.modes)
         for j, bundle in zip(self.modes, self.polynomials.bundles, strict=False):
             modes[j] = Mode(exponent_of(bundle.value, self.spectrum.dt), bundle.dimension, modes[j].artefact)
-        return replace(self, spectrum=Spectrum(tuple(modes), self.spectrum.dt))
+        return replace(self, spectrum=replace(self.spectrum, modes=tuple(modes)))

@@ -46,7 +46,7 @@ class Unknown(Exception):
 KINDS = {
     "model": Kind(
         Record,
-        "reduction modes spectrum channels units time_unit summary delays windowed parameter_range=span "
+        "reduction modes spectrum channels units summary delays windowed parameter_range=span "
         "exponent_trends=trends replicas series_errors extent doubts stretches",
     ),
     "foliations": Kind(
@@ -64,7 +64,7 @@ KINDS = {
     "polynomial": Kind(Polynomial, "monomials basis coefficients"),
     "sum": Kind(Sum, "polynomial terms"),
     "tucker tensors": Kind(Tucker, "variables other_variables=foreign basis basis_weights=emphasis degrees cores"),
-    "spectrum": Kind(Spectrum, "modes step=dt"),
+    "spectrum": Kind(Spectrum, "modes step=dt time_unit"),
     "mode": Kind(Mode, "exponent dimension artefact"),
     "range": Kind(Span, "low high"),
     "errors": Kind(Errors, "amplitude error"),

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -11,43 +12,62 @@ from .._exceptions import DataError
 from .._types import Array
 
 _MAPPED_BYTES = 2**22  # a larger .npy file stays on disk
+OBJECT = "a MATLAB table, timeseries or other object"
 _NUMERIC = {b"double", b"single", *(b"%sint%d" % (sign, bits) for sign in (b"", b"u") for bits in (8, 16, 32, 64))}
 
 
 def load_npy(path: str) -> Array:
-    with _parsing(path, "a NumPy array of numbers"):
+    with parsing(path, "a NumPy array of numbers"):
         mapped = os.path.getsize(path) > _MAPPED_BYTES
         return np.load(os.path.abspath(path), mmap_mode="r" if mapped else None, allow_pickle=False)
 
 
 def load_npz(path: str) -> dict[str, Any]:
-    with _parsing(path, "a NumPy archive of numbers"), open(path, "rb") as file, np.load(file) as archive:
+    with parsing(path, "a NumPy archive of numbers"), open(path, "rb") as file, np.load(file) as archive:
         if "format_version" in archive:
             raise DataError(f"{path} is a model, not a recording. Pass the files that hold the measurements.")
         if "[Content_Types].xml" in archive or "mimetype" in archive:
-            raise DataError(f"{path} is a spreadsheet or another office document. Save the sheet as CSV.")
+            raise DataError(f"{path} is a spreadsheet or another office document. Save the sheet as .xlsx or CSV.")
         return {name: archive[name] for name in archive}
 
 
 def load_mat(path: str, header: bytes) -> dict[str, Any]:
     """The variables, with the fields of a structure as `name.field`."""
-    if not header.startswith(b"MATLAB 7.3"):
+    if header[124:128] not in (b"\0\2IM", b"\2\0MI") and not header.startswith(b"MATLAB 7.3"):  # its text may say 7.0
         from scipy.io import loadmat
 
-        with _parsing(path, "a MATLAB file"):
+        with parsing(path, "a MATLAB file"):
             return dict(_flattened(loadmat(path, appendmat=False).items()))
-    try:
-        import h5py
-    except ImportError:
-        raise DataError(
-            f"{path} is a MATLAB v7.3 file, which needs the `hdf5` extra. Run pip install h5py, or save it with -v7."
-        ) from None
-    with _parsing(path, "a MATLAB file"), h5py.File(path, "r") as file:
+    h5py = library(path, "a MATLAB v7.3 file", "h5py", "hdf5")
+    with parsing(path, "a MATLAB file"), h5py.File(path, "r") as file:
         return dict(_members(file, ""))
 
 
+def load_hdf5(path: str) -> dict[str, Any]:
+    """The data sets and the attributes, with those of a group as `group.name`."""
+    h5py, found = library(path, "an HDF5 file", "h5py", "hdf5"), dict[str, Any]()
+
+    def take(name: str, node: Any) -> None:
+        prefix = name.replace("/", ".")
+        found.update({f"{prefix}.{key}".lstrip("."): np.asarray(v) for key, v in node.attrs.items() if np.ndim(v) == 0})
+        if isinstance(node, h5py.Dataset):
+            found[prefix] = np.asarray(node[()])
+
+    with parsing(path, "an HDF5 file"), h5py.File(path, "r") as file:
+        take("", file)
+        file.visititems(take)
+    return found
+
+
+def library(path: str, kind: str, module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise DataError(f"{path} is {kind}, which needs the `{extra}` extra. Run pip install {module}.") from None
+
+
 @contextmanager
-def _parsing(path: str, kind: str) -> Iterator[None]:
+def parsing(path: str, kind: str) -> Iterator[None]:
     try:
         yield
     except (DataError, MemoryError):
@@ -57,11 +77,23 @@ def _parsing(path: str, kind: str) -> Iterator[None]:
 
 
 def _flattened(items: Any) -> Iterator[tuple[str, Any]]:
+    """A struct array becomes a list of runs, each with its variables. An object becomes the word for its kind."""
     for name, value in items:
-        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-            yield from _flattened((f"{name}.{key}", value[key].item()) for key in value.dtype.names)
+        if type(value).__name__ in ("MatlabOpaque", "MatlabObject"):
+            yield name, OBJECT
+        elif isinstance(value, np.ndarray) and (fields := value.dtype.names):
+            members = [dict(_flattened((key, item[key]) for key in fields)) for item in value.ravel()]
+            yield from _structure(name, members)
         elif not name.startswith("__"):
             yield name, value
+
+
+def _structure(name: str, members: list[dict[str, Any]]) -> Iterator[tuple[str, Any]]:
+    if len(members) > 1 and "values" not in members[0]:
+        yield name, members
+        return
+    for k, member in enumerate(members, 1):  # Simulink's signals stand side by side
+        yield from ((f"{name}{k if len(members) > 1 else ''}.{key}", value) for key, value in member.items())
 
 
 def _members(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -71,15 +103,24 @@ def _members(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
         if not hasattr(node, "items"):
             yield prefix + name, _value(node, True)
         elif node.attrs.get("MATLAB_class") == b"struct":
-            yield from _members(node, f"{prefix}{name}.")
+            fields = list(node.items())
+            if all(getattr(f, "dtype", None) == "O" and "MATLAB_class" not in f.attrs for _, f in fields):
+                columns = [[(key, _value(node.file[r], False)) for r in field[()].ravel()] for key, field in fields]
+                yield from _structure(prefix + name, [dict(row) for row in zip(*columns, strict=True)])
+            else:
+                yield from _members(node, f"{prefix}{name}.")
 
 
-def _value(node: Any, outermost: bool) -> Array | None:
+def _value(node: Any, outermost: bool) -> Any:
     """MATLAB stores its axes in reverse, text and empty arrays as integers, and cells as references."""
     kind = node.attrs.get("MATLAB_class")
     kind = kind.encode() if isinstance(kind, str) else kind
     if hasattr(node, "items") or node.attrs.get("MATLAB_empty"):
         return None
+    if node.attrs.get("MATLAB_object_decode"):
+        return OBJECT
+    if node.dtype.names == ("real", "imag"):
+        return (node["real"] + 1j * node["imag"]).T
     if kind == b"cell" and outermost:
         references = node[()].T
         cells = np.empty(references.shape, object)

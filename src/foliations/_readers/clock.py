@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from .._data.labelled import JITTER
 from .._exceptions import DataError
 from .._types import Array
 from .columns import select
 from .runs import BLOCK, Run
 
 _SAME_STEP = 2e-4  # relative
-_JITTER = 1e-3  # of a step; allowed on top of rounding
+_SLIGHT = 1e-3  # of a step: stamps that stray by less on top of their rounding are not worth a word
 _PHASE_SLIP = 0.02  # radians
 
 
@@ -21,6 +22,7 @@ class _Clock:
     step: float
     doubt: float = 0.0  # of the step, from the rounding of the stamps
     fault: str = ""  # why the samples are not uniform
+    jitter: float = 0.0  # of a step, if rounding does not explain it
 
 
 def on_one_clock(
@@ -35,13 +37,18 @@ def on_one_clock(
         common = float(f"{steps.min():.12g}")
     signals, notes = [], []
     for run, clock, offset in zip(runs, clocks, offsets, strict=True):
-        if resample and (clock.fault or abs(clock.step - common) > clock.doubt + 1e-9 * common):
+        if resample and (clock.fault or clock.jitter or abs(clock.step - common) > clock.doubt + 1e-9 * common):
             signals.append(_resampled(run, clock, common))
             continue
         if clock.fault:
             raise DataError(clock.fault)
         if offset > _SAME_STEP * common and not resample:
             raise DataError(_mismatch(runs, steps, run, clock, dt))
+        if clock.jitter:
+            notes.append(
+                f"The time stamps jitter by up to {np.ceil(100 * clock.jitter):.0f}% of a step. The samples were taken "
+                "as evenly spaced. If they really came at those times, pass `resample=True`."
+            )
         signals.append(select(run.values, run.roles.channels))
     slips = fastest * offsets * counts
     if not resample and slips.max() > _PHASE_SLIP:
@@ -61,12 +68,13 @@ def _clock(run: Run, dt: float | None) -> _Clock:
     rows = np.linspace(0, len(time) - 1, min(len(time), 2**16)).astype(np.int64)
     origin, some = float(time[0]), np.asarray(time[rows], float)
     step, shift = np.polyfit(rows, some - origin, 1)
-    resolution = _resolution(some)
+    resolution, stray = _resolution(some), 0.0
     for first in range(0, len(time), BLOCK):
         block = np.asarray(time[first : first + BLOCK + 1], float) - origin
         miss = np.abs(block - shift - step * np.arange(first, first + len(block)))
         uneven = np.abs(np.diff(block) - step)
-        if miss.max() > resolution + _JITTER * step or uneven.max(initial=0) > 0.5 * step:
+        stray = max(stray, float(miss.max()))
+        if stray > resolution + JITTER * step or uneven.max(initial=0) > 0.5 * step:
             row = int(uneven.argmax())
             fault = (
                 f"{run.place(first + row + 1)}: the step is {block[row + 1] - block[row]:.6g} where the mean is "
@@ -76,7 +84,9 @@ def _clock(run: Run, dt: float | None) -> _Clock:
             return _Clock(origin, float(step), fault=fault)
     # Stamps that lie on a line are exact, however few digits they have.
     rounding = min(resolution, 4 * float(np.abs(some - origin - shift - step * rows).max()))
-    return _Clock(origin + (shift if abs(shift) > 1e-4 * step else 0.0), float(step), 2 * rounding / len(time))
+    jitter = float(stray / step) if stray > resolution + _SLIGHT * step else 0.0
+    doubt = 2 * max(rounding, stray * bool(jitter)) / len(time)
+    return _Clock(origin + (shift if abs(shift) > 1e-4 * step else 0.0), float(step), doubt, jitter=jitter)
 
 
 def _resolution(time: Array) -> float:
@@ -108,7 +118,7 @@ def _resampled(run: Run, clock: _Clock, step: float) -> Array:
     from scipy.interpolate import make_interp_spline
 
     count = len(run.rows)
-    time = np.asarray(run.time, float) - clock.start if clock.fault else clock.step * np.arange(count)
+    time = np.asarray(run.time, float) - clock.start if clock.fault or clock.jitter else clock.step * np.arange(count)
     if time[-1] > 100 * count * step:
         raise DataError(
             f"`resample`: the step {step:.6g} is over 100 times finer than that of {run.table.source}, "

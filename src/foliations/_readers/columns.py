@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._data.storage import Slab
+from .._data.units import folded, names_time, stem
 from .._exceptions import DataError
 from .._types import Array
-from .table import Table, UnknownColumn, folded, names_time, rises, stem, time_unit
+from .table import Table, UnknownColumn, rises
 
 _RUN = re.compile(r"(run|trial|trajectory)( ?(id|no|nr|number|index))?")
+_SPARSE, _SHORTER = 0.2, 0.9  # of the rows: a column that fills fewer, or ends before, is no signal beside whole ones
 _COUNTER = re.compile(r"|i|k|n|no|nr|id|idx|index|row|count|samples?( (no|number|index))?|scan|frame|step|unnamed 0")
 
 
@@ -42,7 +44,7 @@ def find_column(table: Table, option: str, key: Any) -> int:
     return number % table.width
 
 
-def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channels: Any) -> Roles:
+def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channels: Any, split: bool) -> Roles:
     """Columns that the caller did not name are recognised by their names and their first values."""
     notes = []
     held = tuple(find_column(table, "parameter", key) for key in parameters)
@@ -59,10 +61,9 @@ def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channel
             notes.append(f"{table.source}: {table.title(clock)} rises evenly and was taken as `time`.")
     else:
         clock = None if time is False else find_column(table, "time", time)
-    if clock is not None and (unit := time_unit(table, clock)) in ("ms", "us", "μs", "ns", "min", "h"):
-        notes.append(f"Time is in {unit} and is not converted, so every frequency is in radians per {unit}.")
     if channels is None:
         verdicts = {k: _is_signal(table, k, clock, k in ramps) for k in free if k != clock}
+        verdicts |= _beside_signals(table, [k for k, (signal, _) in verdicts.items() if signal], split)
         chosen = tuple(k for k, (signal, _) in verdicts.items() if signal)
         notes += [f"{table.source}: {table.title(k)} {remark}." for k, (_, remark) in verdicts.items() if remark]
     if not chosen:
@@ -105,6 +106,11 @@ def _counts(values: Array) -> bool:
     return bool((np.diff(np.asarray(values[:1000], float)) == 1).all())
 
 
+def _is_counter(table: Table, column: int) -> bool:
+    """Beside a stated step, whatever counts in ones is a counter."""
+    return bool(_COUNTER.fullmatch(stem(table.name(column))) or table.step)
+
+
 def _clock(table: Table, free: list[int], head: Any, ramps: list[int]) -> int | None:
     if table.time is not None or table.signals_only:
         return table.time
@@ -114,7 +120,7 @@ def _clock(table: Table, free: list[int], head: Any, ramps: list[int]) -> int | 
     # A column T that does not rise is a temperature or a torque, unless it comes first.
     if sure := rising or [k for k in named if stem(table.name(k)) != "t" or k == filled[0]]:
         return min(sure, key=lambda k: stem(table.name(k)) == "t")
-    counters = [k for k in ramps if _counts(table.values[head, k]) and _COUNTER.fullmatch(stem(table.name(k)))]
+    counters = [k for k in ramps if _counts(table.values[head, k]) and _is_counter(table, k)]
     others = [k for k in filled if k not in counters and k not in table.faults]
     return next((k for k in others if k in ramps or (k == others[0] and _mostly_rises(table.values[head, k]))), None)
 
@@ -142,15 +148,33 @@ def _is_signal(table: Table, column: int, clock: int | None, ramp: bool) -> tupl
                 "or choose `channels`"
             )
         return True, ""
-    counter = _COUNTER.fullmatch(name) and _counts(values[:3])
+    counter = _is_counter(table, column) and _counts(values[:3])
     if counter or (names_time(name) if clock is None else np.array_equal(values, table.values[:, clock])):
         return False, ""
-    if clock is not None and name == stem(table.name(clock)) and time_unit(table, column) == time_unit(table, clock):
+    if clock is not None and name == stem(table.name(clock)) and table.unit(column) == table.unit(clock):
         raise DataError(
             f"{table.source}: {table.title(clock)} and {table.title(column)} hold different times. Choose `time` and "
             "the `channels` that belong to it."
         )
     return False, "rises like a clock and was left out"
+
+
+def _beside_signals(table: Table, columns: list[int], split: bool) -> dict[int, tuple[bool, str]]:
+    """Verdicts on the columns that a signal's own gaps do not explain, if others are whole."""
+    if isinstance(table.values, np.memmap):
+        return {}
+    present = {k: np.flatnonzero(~np.isnan(table.values[:, k])) for k in columns if k not in table.faults}
+    count, found = len(table.values), {}
+    for k, rows in present.items():
+        unbroken = rows[-1] - rows[0] + 1 == len(rows)
+        if len(rows) < _SPARSE * count or unbroken and rows[-1] + 1 < _SHORTER * count:
+            found[k] = (
+                False,
+                f"fills only {len(rows)} of {count} rows, as a setting or a spectrum does, and was left out",
+            )
+        elif unbroken and 0 < rows[0] <= 2 and not split:
+            found[k] = False, "lacks its first row, as a derivative does, and was left out. `gaps='split'` keeps it"
+    return found if any(len(rows) > _SHORTER * count and k not in found for k, rows in present.items()) else {}
 
 
 def select(values: Array, columns: tuple[int, ...]) -> Any:

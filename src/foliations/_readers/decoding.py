@@ -15,7 +15,9 @@ def lines_of(source: str, raw: bytes, encoding: str | None) -> tuple[list[str], 
     text, guessed = _decode(source, raw, encoding)
     text = text.rstrip("\x00\x1a")  # padding from a logger, and the end mark of DOS
     if re.search(r"[\x00-\x08]", text[: 2**16]):
-        raise DataError(f"{source} is not text, .lvm, .npy, .npz or .mat. Export it as CSV, or pass `encoding`.")
+        raise DataError(
+            f"{source} is not text, nor in another format that is read. Export it as CSV, or pass `encoding`."
+        )
     text = text.translate(str.maketrans(_LOOKALIKES)).replace("\r\r\n", "\n")
     lines = io.StringIO(text, newline=None).read().split("\n")
     if '"' in text:

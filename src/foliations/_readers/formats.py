@@ -1,11 +1,14 @@
 """Telling a file's format from its content."""
 
 import os
+import re
+import zipfile
 from collections.abc import Sequence
 
 from .._exceptions import DataError
-from .binary import load_mat, load_npy, load_npz
+from .binary import load_hdf5, load_mat, load_npy, load_npz, parsing
 from .decoding import lines_of
+from .instruments import read_tdms, read_uff, read_wav, read_workbook
 from .lvm import is_lvm, read_lvm
 from .table import Table
 from .text import read_text
@@ -22,7 +25,17 @@ def tables_of(
         if header.startswith(b"\x93NUMPY"):
             return array_tables(path, load_npy(path))
         if header.startswith(b"PK\x03\x04"):
+            if _is_workbook(path):
+                return read_workbook(path, variable, decimal)
             return tables_among(path, load_npz(path), variable)
+        if header[:4] in (b"RIFF", b"RIFX", b"RF64") and header[8:12] == b"WAVE":
+            return read_wav(path)
+        if header.startswith(b"TDSm"):
+            return read_tdms(path, variable) or tables_among(path, {}, None)
+        if header.startswith(b"\x89HDF"):
+            return tables_among(path, load_hdf5(path), variable)
+        if re.match(rb"\s*? {4}-1 *\r?\n +\d{2,4}(b| |\r|\n)", header):
+            return read_uff(path)
         if header[126:128] in (b"IM", b"MI") and 0 in header[124:126] or path.lower().endswith(".mat") and 0 in header:
             return tables_among(path, load_mat(path, header), variable)
         lines, guessed = lines_of(path, header + file.read(), encoding)
@@ -32,3 +45,10 @@ def tables_of(
             f"{path} is not UTF-8 and was read as Windows-1252. If {names[0]!r} is wrong, pass `encoding`."
         )
     return tables
+
+
+def _is_workbook(path: str) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with parsing(path, "an archive"), zipfile.ZipFile(path) as archive:
+        return "xl/workbook.xml" in archive.namelist()

@@ -6,9 +6,12 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
+from .._data.units import names_time, stem
 from .._exceptions import DataError
 from .cells import is_missing, is_number, is_value
-from .table import names_time, stem
+from .settings import step_in_lines, step_under_name
 
 # A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)+')
@@ -16,7 +19,8 @@ _REMARK = re.compile(r"(?<=\d)\s+[#%]\s.*")
 _UNSPLIT = re.compile(r"[-+\d.,;|eE\s]+")
 _SPOILT = re.compile(r"\d[.,]\d\d|^#")  # below a header, this is a damaged sample and no second header
 _UNIT = re.compile(
-    r"|[(\[].*[)\]]|-|1|%|units?|sec(ond)?s?|min|volts?|deg|°c?|([munμµkc]?(s|m|v|a|n|g|pa|hz|rad|nm)|in)(/\S+)?", re.I
+    r"|[(\[].*[)\]]|-|1|%|units?|sec(ond)?s?|sequence|min|volts?|deg|°c?|([munμµkc]?(s|m|v|a|n|g|pa|hz|rad|nm)|in)(/\S+)?",
+    re.I,
 )
 
 
@@ -29,6 +33,7 @@ class Layout:
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    step: float | None = None
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -80,15 +85,18 @@ def find_layout(source: str, lines: list[str], separator: str) -> Layout:
         comment = COMMENT.match(line)
         row = split(line[comment.end() :] if comment else line, separator)
         if not comment and _holds_data(row, numeric, bool(above)):
-            if above or not _counts_columns(row, width):
+            if above or not _counts_columns(row, width, lines[index + 1 : index + 30], separator):
                 break
             notes.append(f"{source}, line {index + 1} numbers the columns, so it was taken as a header.")
         elif any(row):
             above.append((index, _regrouped(row, line, width) if separator == " " else row, bool(comment)))
     else:
         raise DataError(f"{source} has no complete row of numbers. Check that its rows have the same columns.")
+    step = step_in_lines(lines[:index])
+    if len(above) > 1 and (beside := step_under_name(above[-2][1], above[-1][1], numeric[-1] + 1)):
+        step, above = beside, [(k, row[: numeric[-1] + 1], comment) for k, row, comment in above]
     names, units, skipped = _header(source, above, width, numeric)
-    return Layout(separator, index, width, numeric, names, units, (*notes, *skipped))
+    return Layout(separator, index, width, numeric, names, units, (*notes, *skipped), step)
 
 
 def _holds_data(row: list[str], numeric: tuple[int, ...], headed: bool) -> bool:
@@ -101,9 +109,18 @@ def _holds_data(row: list[str], numeric: tuple[int, ...], headed: bool) -> bool:
     return not padded_title and all(is_value(cell) or is_missing(cell) for cell in cells)
 
 
-def _counts_columns(row: list[str], width: int) -> bool:
-    """As in the header that pandas writes for columns without names."""
-    return width > 2 and row in ([str(k) for k in range(width)], ["", *map(str, range(width - 1))])
+def _counts_columns(row: list[str], width: int, below: list[str], separator: str) -> bool:
+    """As in the header that pandas writes for columns without names. `0,1` is one unless the samples go on from it."""
+    if row not in ([str(k) for k in range(width)], ["", *map(str, range(width - 1))]):
+        return False
+    below = [line if separator == "," else line.replace(",", ".") for line in below if line]
+    try:
+        values = np.array([row, *(split(line, separator) for line in below)], float)
+    except ValueError:
+        return width > 2 or not row[0]
+    steps = np.diff(values, axis=0)
+    restarts = len(steps) > 2 and steps[0, 0] <= 0 < steps[1:, 0].min() and np.ptp(steps[1:, 0]) < steps[1, 0] / 2
+    return width > 2 or restarts or len(steps) > 8 and bool((np.abs(steps[0]) > 2 * np.abs(steps[1:]).max(0)).any())
 
 
 def _regrouped(row: list[str], line: str, width: int) -> list[str]:

@@ -11,6 +11,8 @@ from .layout import Layout, split
 from .table import Table
 from .text import read_body
 
+_STREAM = 8  # further records, from which they are a buffer's blocks and not separate tests
+
 
 def is_lvm(lines: list[str]) -> bool:
     return lines[0].lstrip('"').lower().startswith("labview measurement")
@@ -40,8 +42,11 @@ def read_lvm(source: str, lines: list[str], dt: float | None) -> list[Table]:
         mark = "," if fields.get("decimal_separator", ["."])[0] == "," and separator != "," else None
         table = read_body(source, lines[start:done], layout, mark, start)
         table = replace(table, values=table.values[:, :-1], names=names, words={}, time=0 if timed else None)
-        if not timed:
-            table = _with_step(table, fields, dt is None)
+        table = _with_units(table if timed else _with_step(table, fields, dt is None), fields)
+        if len(records := _records(table, fields)) > 1:
+            stretches += [[record] for record in records]
+            continue
+        table = records[0]
         if stretches and _continues(stretches[-1][-1], table):
             stretches[-1].append(table)
         else:
@@ -89,11 +94,34 @@ def _with_step(table: Table, fields: dict[str, list[str]], needed: bool) -> Tabl
     return replace(table, step=float(written), start=float(starts[0]) if starts else 0.0)
 
 
+def _with_units(table: Table, fields: dict[str, list[str]]) -> Table:
+    labels = iter(fields.get("y_unit_label", []))
+    units = tuple("s" if name.lower() == "x_value" else next(labels, "") for name in table.names)
+    return replace(table, units=units, step_unit="s")
+
+
+def _records(table: Table, fields: dict[str, list[str]]) -> list[Table]:
+    """Under one header, LabVIEW adds further records with no mark. Only times can say whether they follow on."""
+    size = int(next((cell for cell in fields.get("samples", []) if cell.isdecimal()), 0))
+    edges = range(size, len(table.values), size) if size > 1 else range(0)
+    if table.time is not None or not edges:
+        return [replace(table, pauses=(*table.pauses, *edges))]
+    found = f"{table.source} holds {len(edges) + 1} records of {size} samples under one header, with no times."
+    if len(edges) >= _STREAM:
+        return [table.noting(f"{found} They were joined, as the blocks of one recording.")]
+    table, lines = table.noting(f"{found} Each was taken as a run."), np.asarray(table.lines)
+    return [
+        replace(table, values=table.values[k : k + size], lines=lines[k : k + size], pauses=()) for k in (0, *edges)
+    ]
+
+
 def _continues(before: Table, after: Table) -> bool:
     if (before.names, before.step, before.time) != (after.names, after.step, after.time):
         return False
-    if before.step is None:  # the time column will tell
-        return before.time is not None
+    if before.step is None:  # a time column that starts again is cut later
+        if before.time is None or len(before.values) < 2:
+            return before.time is not None
+        return not after.values[0, 0] - before.values[-1, 0] > 1.75 * (before.values[-1, 0] - before.values[-2, 0])
     drift = len(before.values) * 5e-7  # LabVIEW writes Delta_X with six decimals
     return abs(after.start - before.start - len(before.values) * before.step) < 0.5 * before.step + drift
 

@@ -10,13 +10,14 @@ import numpy as np
 from .._checks import one_of, positive, real
 from .._data.forcing import frequencies
 from .._data.trajectories import Trajectories, dataset_of, start_phases, trajectories_of
+from .._data.units import factor, seconds_in, without_unit
 from .._exceptions import DataError, warn
 from .._types import Array
 from .clock import on_one_clock
 from .columns import Roles, assign
 from .formats import tables_of
-from .runs import Run, cut, runs_of, unbroken
-from .table import StepUnknown, Table, folded
+from .runs import Run, bridged, cut, runs_of, unbroken
+from .table import StepUnknown, Table
 
 _MOST_NOTES = 10
 
@@ -37,7 +38,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Trajectories:
-    """Read runs from CSV, TSV or whitespace text, LabVIEW .lvm, NumPy .npy and .npz, or MATLAB .mat files.
+    """Read runs from text, .xlsx, .lvm, .tdms, .uff, .wav, .npy, .npz, .mat or HDF5 files, in the first one's units.
 
     A column is given by its name, or by its number in the file counted from 0.
 
@@ -63,7 +64,7 @@ def read(
     resample
         Interpolate uneven or unequal sampling to one step.
     variable
-        The array or arrays to take from a .mat or .npz file that holds several.
+        The arrays to take from a .mat, .npz or HDF5 file, the sheets of a workbook, or the groups of a TDMS file.
     decimal, encoding
         The decimal mark, "." or ",", and the code page of a text file that does not show them.
     """
@@ -75,19 +76,25 @@ def read(
     runs: list[Run] = []
     for path in _paths(paths):
         for table in tables_of(path, _listed(variable), dt, decimal, encoding):
-            roles = assign(table, time, run, (_listed(parameter) or []) if in_columns else [], _listed(channels))
+            roles = assign(table, time, run, (_listed(parameter) or []) if in_columns else [], _listed(channels), split)
             if roles.time is None and not (dt or table.step):
                 raise StepUnknown(
                     f"{table.source} has no column that is clearly time. Pass `dt`, or name the column with `time`."
                 )
             if runs and channels is None:
                 roles = _matched(runs[0], table, roles)
+            if runs:
+                table = _converted(runs[0], table, roles)
             found, remarks = runs_of(table, roles)
             runs += found
             notes += [*table.notes, *roles.notes, *remarks]
+    if runs and seconds_in(unit := runs[0].table.unit(runs[0].roles.time)) != 1:
+        notes.append(f"Time is in {unit}, so `frequency` is in radians per {unit}. Figures in Hz allow for that.")
     owners, pieces = [], []
     for index, whole in enumerate(runs):
         kept = whole if window is None else cut(whole, limits, dt or whole.table.step)
+        if not (split or resample) and (mended := bridged(kept)) is not kept:
+            kept, notes = mended, [*notes, *mended.table.notes]
         parts = unbroken(kept, split, resample) if len(kept.rows) > 1 else []
         if not parts:
             notes.append(f"The run from {whole.place(0)} has fewer than two samples to use and was left out.")
@@ -109,12 +116,16 @@ def read(
         channels=[first.table.name(column) or f"x{k}" for k, column in enumerate(first.roles.channels)],
         gaps=gaps,
     )
+    if split and not dataset_of(data).sample(2**16, 2**12).pairs:
+        raise DataError("`gaps='split'` leaves no two whole samples in a row. Choose `channels` that have fewer gaps.")
     distinct = list(dict.fromkeys(notes + remarks))
     for note in distinct[:_MOST_NOTES]:
         warn(note)
     if len(distinct) > _MOST_NOTES:
         warn(f"{len(distinct) - _MOST_NOTES} more warnings about these files are not shown.")
-    return trajectories_of(replace(dataset_of(data), starts=starts, phase_given=phase is not None))
+    units, time_unit = tuple(map(first.table.unit, first.roles.channels)), first.table.unit(first.roles.time)
+    known = replace(dataset_of(data), units=units, time_unit=time_unit)
+    return trajectories_of(replace(known, starts=starts, phase_given=phase is not None))
 
 
 def _listed(value: Any) -> list[Any] | None:
@@ -142,7 +153,9 @@ def _limits(window: Any) -> tuple[float, float]:
 
 def _matched(first: Run, table: Table, roles: Roles) -> Roles:
     """The roles with the channels in the order of the first file's."""
-    wanted, own = ([folded(t.name(k)) for k in r.channels] for t, r in ((first.table, first.roles), (table, roles)))
+    wanted, own = (
+        [without_unit(t.name(k)) for k in r.channels] for t, r in ((first.table, first.roles), (table, roles))
+    )
     if len(own) == len(wanted) and (own == wanted or not any(own) or not any(wanted)):
         return roles
     if sorted(own) == sorted(wanted) and len(set(own)) == len(own):
@@ -152,6 +165,24 @@ def _matched(first: Run, table: Table, roles: Roles) -> Roles:
         f"{table.source} has the channels {ours}, but {first.table.source} has {theirs}. Choose those that they share "
         "with `channels`, by name or by number."
     )
+
+
+def _converted(first: Run, table: Table, roles: Roles) -> Table:
+    """The table in the first file's units."""
+    factors: dict[int | None, float] = {}
+    own, wanted = ((r.time, *r.channels, *r.parameters) for r in (roles, first.roles))
+    for column, model in zip(own, wanted, strict=False):
+        if (found := factor(table.unit(column), first.table.unit(model))) is None:
+            raise DataError(
+                f"{table.source} has {'the step' if column is None else table.title(column)} in "
+                f"{table.unit(column)!r}, but {first.table.source} has it in {first.table.unit(model)!r}. These do not "
+                "convert. Save both in one unit, or choose other `channels`."
+            )
+        factors[column] = found
+    if all(value == 1 for value in factors.values()):
+        return table
+    values, clock = table.values * [factors.get(k, 1.0) for k in range(table.width)], factors.get(None, 1.0)
+    return replace(table, values=values, step=table.step and table.step * clock, start=table.start * clock)
 
 
 def _held(run: Run) -> Array:

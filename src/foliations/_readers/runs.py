@@ -13,6 +13,7 @@ from .columns import Roles, run_labels
 from .table import Table
 
 BLOCK = 2**18  # rows looked at together, so that a column on disk is never held whole
+_ROWS_A_LOSS = 2000  # a record that loses single rows more often needs the user's decision
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +115,31 @@ def cut(run: Run, window: tuple[float, float], dt: float | None) -> Run:
     assert dt is not None
     low, high = np.clip((np.array(window) - run.table.start) / dt, -1, count)
     return run.part(max(ceil(low - 1e-6), 0), floor(high + 1e-6) + 1)
+
+
+def bridged(run: Run) -> Run:
+    """With the odd single row that a logger has lost in a long record, from a spline through its neighbours."""
+    from scipy.interpolate import make_interp_spline
+
+    time = run.time
+    if time is None or isinstance(time, np.memmap) or len(time) < _ROWS_A_LOSS:
+        return run
+    steps = np.diff(time) / typical_step(time)
+    lost = np.flatnonzero(steps > 1.75) + 1
+    near = np.clip(lost[:, None] + np.arange(-3, 3), 0, len(time) - 1)
+    alone = (np.diff(np.r_[-3, lost, len(time) + 3]) > 5).all() and np.isfinite(
+        run.values[near][..., run.roles.channels]
+    ).all()
+    if not (0 < len(lost) <= len(time) / _ROWS_A_LOSS and steps.max() < 2.25 and alone):
+        return run
+    weights = make_interp_spline([-3, -2, -1, 1, 2, 3], np.eye(6), 5)(0.0)
+    rows = np.insert(np.asarray(run.rows), lost, np.asarray(run.rows)[lost])
+    values = run.table.values[rows].astype(float)
+    columns = np.array([run.roles.time, *run.roles.channels])
+    values[np.ix_(lost + np.arange(len(lost)), columns)] = weights @ run.values[near][..., columns]
+    table = replace(run.table, values=values, lines=None if run.table.lines is None else run.table.lines[rows])
+    note = f"{run.place(lost[0])}: a row is missing before it. {len(lost)} such in all were interpolated."
+    return Run(replace(table, notes=(note,)), run.roles, range(len(rows)), run.skipped)
 
 
 def unbroken(run: Run, split: bool, resample: bool) -> list[Run]:

@@ -1,19 +1,12 @@
 """Columns of samples, whichever kind of file they came from."""
 
-import re
-import unicodedata
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._data.units import unit_in
 from .._exceptions import DataError
 from .._types import Array
-
-_TIME = re.compile(
-    r"(t|(elapsed |relative |rel )?times?|time ?stamps?|date ?time|elapsed|sec(ond)?s?|x value|x axis"
-    r"|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間|시간)( (in )?(?P<unit>s|secs?|seconds|ms|us|μs|ns|min|h))?"
-)
-_BRACKETS = re.compile(r"\s*[(\[](.*?)[)\]]")
 
 
 class UnknownColumn(DataError):
@@ -36,6 +29,7 @@ class Table:
     time: int | None = None  # the column that the format itself marks as time
     signals_only: bool = False  # whether the format says that every other column is a signal
     step: float | None = None  # the time between samples, if the file states it
+    step_unit: str = ""
     start: float = 0.0
     pauses: tuple[int, ...] = ()  # rows that follow a blank line or a repeated header, where a run may begin
     notes: tuple[str, ...] = ()  # what the user should know about how it was read
@@ -50,6 +44,12 @@ class Table:
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""
 
+    def unit(self, column: int | None) -> str:
+        """Of a column, or of the stated step."""
+        if column is None:
+            return self.step_unit
+        return unit_in(self.name(column)) or (self.units[column].strip("()[] -") if self.units else "")
+
     def title(self, column: int) -> str:
         return f"column {column}" + (f" ({self.name(column)!r:.40})" if self.name(column) else "")
 
@@ -60,28 +60,6 @@ class Table:
         if column in self.faults:
             raise DataError(self.faults[column])
         return self.values[:, column]
-
-
-def folded(name: str) -> str:
-    """A name for comparison: letter case, spacing and the way an accent is stored do not count."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def stem(name: str) -> str:
-    """A folded name without its unit in brackets or its punctuation."""
-    return " ".join(re.sub(r"[\W_]", " ", _BRACKETS.sub("", folded(name))).split())
-
-
-def names_time(name: str) -> bool:
-    # Capital T with a unit of temperature is the usual false friend.
-    return bool(_TIME.fullmatch(stem(name))) and not re.search(r"[(\[]\s*(°|deg|k\b|c\b|n\W?m?\b)", folded(name))
-
-
-def time_unit(table: Table, column: int) -> str:
-    name = table.name(column)
-    bracket, suffix = _BRACKETS.search(name), _TIME.fullmatch(stem(name))
-    unit = bracket[1] if bracket else (suffix and suffix["unit"]) or (table.units[column] if table.units else "")
-    return stem(unit.strip("()[]"))
 
 
 def rises(values: Array) -> bool:

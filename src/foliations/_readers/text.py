@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._data.units import folded, names_time
 from .._exceptions import DataError
 from .._types import Array
 from .cells import decimal_mark, is_missing, is_number, is_stamp, is_value, numbers, seconds
 from .layout import COMMENT, Layout, body_sample, find_layout, find_separator, split
-from .table import Table, folded, lies_sideways, names_time
+from .table import Table, lies_sideways
 
 _PAIR = re.compile(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*")
 _ONE_NUMBER = re.compile(r"^\s*-0,|,0\d|[eE]")  # what two whole numbers would not look like
@@ -26,7 +27,8 @@ def read_text(source: str, lines: list[str], decimal: str | None) -> Table:
         separator = _one_column_or_two(source, lines, sample)
     if sideways := _sideways(source, lines, separator, decimal):
         return sideways
-    return read_body(source, lines, find_layout(source, lines, separator), decimal)
+    layout = find_layout(source, lines, separator)
+    return replace(read_body(source, lines, layout, decimal), step=layout.step, step_unit="s" * bool(layout.step))
 
 
 def read_body(source: str, lines: list[str], layout: Layout, decimal: str | None, offset: int = 0) -> Table:

@@ -2,52 +2,112 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from os.path import commonprefix
 from typing import Any
 
 import numpy as np
 
+from .._data.units import folded, names_time
 from .._exceptions import DataError
 from .._types import Array
-from .table import Table, folded, lies_sideways, names_time, rises
+from .binary import OBJECT
+from .settings import stated_step
+from .table import Table, lies_sideways, rises
 
 _LEAST = 20  # numbers; a smaller array beside a larger one is a setting, not a signal
 
 
 def tables_among(source: str, variables: Mapping[str, Any], wanted: Sequence[str] | None) -> list[Table]:
+    """A list among the variables is a struct array, with a run in each entry."""
     usable = {name: value for name, value in variables.items() if _size(value) > 1}
-    listing = ", ".join(f"{name} {value.shape}" for name, value in list(usable.items())[:12])
     if not usable:
         raise DataError(
             f"{source} holds no array of real numbers. Save a matrix, or a cell array with a {{time, signal}} row for "
-            "each run. MATLAB tables and timeseries must be converted first."
+            "each run. MATLAB tables and timeseries must be converted first, and complex numbers split in two."
         )
-    if wanted is None:
-        chosen = [name for name, value in usable.items() if _size(value) >= _LEAST] or list(usable)
-    else:
-        known = {folded(name): name for name in usable}
-        if missing := [name for name in wanted if name not in usable and folded(name) not in known]:
-            raise DataError(f"`variable`: {source} has no array {missing[0]!r} of real numbers. It has {listing}.")
-        chosen = [name if name in usable else known[folded(name)] for name in wanted]
-    clocks = [name for name, value in usable.items() if names_time(name.rsplit(".")[-1]) and _is_vector(value)]
-    signals = [name for name in chosen if name not in clocks]
-    numeric = all(_is_real(usable[name]) for name in signals)
-    clocks = [name for name in clocks if numeric and all(usable[name].size in usable[s].shape for s in signals)]
-    clocks = [name for name in clocks if name in chosen] or clocks
-    if not signals or len(clocks) > 1 or (len(signals) > 1 and not (numeric and (clocks or wanted))):
-        raise DataError(f"{source} holds {listing}. Choose the signals with `variable`.")
+    chosen = _chosen(source, usable, wanted)
+    clock, signals = _clock_and_signals(source, usable, chosen, wanted is not None)
     first = usable[signals[0]]
-    if not numeric:
+    if isinstance(first, list):
+        fields = [name.split(".", 1)[1] for name in wanted or () if name.startswith(f"{signals[0]}.")] or None
+        parts = (tables_among(f"{source}, {signals[0]}({k})", run, fields) for k, run in enumerate(first, 1))
+        tables = [table for part in parts for table in part]
+    elif not _is_real(first):
         tables = _cell_tables(f"{source}, {signals[0]}", first)
-    elif first.ndim == 3 and len(signals) == 1 and clocks:
-        tables = [_joined(f"{source}, run {k}", usable[clocks[0]], {"": run}) for k, run in enumerate(first)]
-    elif clocks or len(signals) > 1:
-        tables = [_joined(source, usable[clocks[0]] if clocks else None, {name: usable[name] for name in signals})]
+    elif first.ndim == 3 and len(signals) == 1 and clock is not None:
+        tables = [_joined(f"{source}, run {k}", clock, {"": run}) for k, run in enumerate(first)]
+    elif clock is not None or len(signals) > 1:
+        tables = [_joined(source, clock, {name: usable[name] for name in signals})]
     else:
         tables = array_tables(source, first)
-    steps = [
-        v for name, v in variables.items() if folded(name) == "dt" and _is_real(v) and v.size == 1 and v.item() > 0
-    ]
-    return [replace(table, step=float(steps[0].item())) for table in tables] if steps else tables
+    scalars = _nearest({name: v for name, v in variables.items() if _is_real(v) and v.size == 1}, signals[0])
+    step = next(filter(None, (stated_step(name.rsplit(".")[-1], float(v.item())) for name, v in scalars.items())), None)
+    notes = (
+        []
+        if wanted
+        else _left_out(source, variables, [n for n in chosen if n not in signals and not _is_clock(n, usable[n])])
+    )
+    return [replace(table, step=table.step or step).noting(*notes) for table in tables]
+
+
+def _listing(usable: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {getattr(value, 'shape', (len(value),))}" for name, value in list(usable.items())[:12])
+
+
+def _chosen(source: str, usable: Mapping[str, Any], wanted: Sequence[str] | None) -> list[str]:
+    """The name of a structure stands for its fields."""
+    if wanted is None:
+        return [name for name, value in usable.items() if _size(value) >= _LEAST] or list(usable)
+    chosen = []
+    for key in wanted:
+        own = folded(key.replace("/", ".").lstrip("."))
+        found = [key] if key in usable else [name for name in usable if f"{folded(name)}.".startswith(f"{own}.")]
+        found = found or [name for name in usable if isinstance(usable[name], list) and key.startswith(f"{name}.")]
+        if not found:
+            raise DataError(f"`variable`: {source} has no array {key!r} of real numbers. It has {_listing(usable)}.")
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+def _is_clock(name: str, value: Any) -> bool:
+    return names_time(name.rsplit(".")[-1]) and _is_vector(value)
+
+
+def _nearest(variables: Mapping[str, Any], signal: str) -> dict[str, Any]:
+    """Those in the signal's own structure first."""
+    return dict(
+        sorted(variables.items(), key=lambda item: -len(commonprefix([item[0].split("."), f"{signal}.".split(".")])))
+    )
+
+
+def _clock_and_signals(source: str, usable: Mapping[str, Any], chosen: list[str], asked: bool) -> tuple[Any, list[str]]:
+    """The times, if there are any, and the arrays that go with them."""
+    clocks = {name: value for name, value in usable.items() if _is_clock(name, value)}
+    signals = [name for name in chosen if name not in clocks]
+    named = {name: clocks[name] for name in chosen if asked and name in clocks} or clocks
+    own = {
+        signal: next((t for t in _nearest(named, signal).values() if t.size in usable[signal].shape), None)
+        for signal in signals
+        if _is_real(usable[signal])
+    }
+    timed = {signal: time for signal, time in own.items() if time is not None}
+    clock = next(iter(timed.values()), None)
+    if clock is not None and all(np.array_equal(clock.ravel(), time.ravel()) for time in timed.values()):
+        return clock, signals if asked else list(timed)
+    if clock is None and (len(signals) == 1 or signals and asked and len(own) == len(signals)):
+        return None, signals
+    raise DataError(f"{source} holds {_listing(usable)}. Choose the signals with `variable`.")
+
+
+def _left_out(source: str, variables: Mapping[str, Any], unmatched: list[str]) -> list[str]:
+    kinds = {
+        "of another length than the time": unmatched,
+        "complex": [
+            n for n, v in variables.items() if isinstance(v, np.ndarray) and v.dtype.kind == "c" and v.size > 1
+        ],
+        OBJECT: [name for name, value in variables.items() if value is OBJECT],
+    }
+    return [f"{source}: left out as {why}: {', '.join(names)}." for why, names in kinds.items() if names]
 
 
 def array_tables(source: str, array: Array) -> list[Table]:
@@ -116,6 +176,8 @@ def _is_vector(value: Any) -> bool:
 
 def _size(value: Any) -> int:
     """How many real numbers an array holds, or the largest one in a cell array."""
+    if isinstance(value, list):
+        return max((_size(field) for run in value for field in run.values()), default=0)
     if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 2:
         return max((cell.size for cell in value.ravel() if _is_real(cell)), default=0)
     return int(value.size) if _is_real(value) else 0

@@ -45,5 +45,5 @@ def leading_components(data: Dataset) -> Components | None:
         for k, length in enumerate(data.lengths)
     ]
     left = np.sqrt(max(1 - (sizes[:count] ** 2).sum() / (np.vdot(x, x) + 1e-300), 0.0))
-    few = replace(data, arrays=runs, names=tuple(f"component {k}" for k in range(count)))
+    few = replace(data, arrays=runs, units=(), names=tuple(f"component {k}" for k in range(count)))
     return Components(few, mean, shapes, data.channels, extent, float(left))

@@ -4,6 +4,7 @@ import io
 import warnings
 from base64 import b64encode
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from html import escape
 from importlib.util import find_spec
@@ -12,14 +13,18 @@ from typing import Any
 import numpy as np
 
 from .. import plot
-from .._analysis.backbone import Backbone
+from .._analysis.backbone import Backbone, rows_of
 from .._data.dataset import Dataset
 from .._data.trajectories import trajectories_of
 from .._exceptions import DataError, warn
 from .._model.atomic import replacing
 from .._model.model import Model, record_of
+from .._model.recorded import as_fitted
+from .._types import Array
 from .._version import __version__
-from .view import View, describe
+from ..plot._canvas import finish, hertz_label, literal, with_unit
+from . import pictures
+from .view import ROWS, View, describe
 
 _MOST_STEPS = 20_000  # of a prediction; more cannot be seen
 _MOST_FILES = 20
@@ -36,11 +41,13 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: 
 th, td { padding: .15rem 1.2rem .15rem 0; text-align: left; vertical-align: top }
 pre { white-space: pre-wrap; background: #f5f5f5; padding: .8rem }
 figure { margin: 1rem 0; break-inside: avoid } img { width: 100% }
-figcaption, footer { font-size: .875rem; color: #555 } footer { margin-top: 2rem }
+figcaption, footer, .small, summary { font-size: .875rem; color: #555 } footer { margin-top: 2rem }
 .pair { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 0 2rem }
+.modes td, .modes th { border-bottom: 1px solid #ddd; white-space: nowrap } .modes td:last-child { white-space: normal }
+.sound { color: #17692f; font-weight: 600 } .doubt { color: #a04a00; font-weight: 600 }
 .warnings { background: #fff5dd; border-left: 4px solid #c80; padding: .6rem 1rem .6rem 2rem }
 </style></head><body>
-<h1>Reduced order model</h1>"""
+<h1>Modes and backbones</h1>"""
 
 
 def write_report(
@@ -53,43 +60,123 @@ def write_report(
     heard: list[str],
 ) -> None:
     """`data` are those that were fitted. `heard` is the caller's list of warnings, which grows as this runs."""
-    fixed = view.fixed(model)
-    body = [_backbone(model, view, mode, curve) for mode, curve in curves.items()]
-    body += [_modes(fixed), _accuracy(model, data, view), _normal_form(fixed)]
+    fixed, free = view.fixed(model), as_fitted(record_of(model), data).data
+    verdicts = _verdicts(fixed, view, curves)
+    if record_of(model).span is not None:
+        free = replace(free, lengths=free.lengths[:0])  # other parameters' cycles would not lie on these backbones
+    body = [_record(fixed, data, free, view), *(_backbone(model, free, view, *item) for item in curves.items())]
+    body += [_shapes(fixed, view, curves), _forecasts(model, data, view)]
+    details = _accuracy(model, data) + _geometry(fixed) + _normal_form(fixed)
     notes = "".join(f"<li>{escape(note)}</li>" for note in dict.fromkeys([*heard, *model.summary.warnings]))
     more = f" and {len(sources) - _MOST_FILES} more" if len(sources) > _MOST_FILES else ""
-    facts = [("source", ", ".join(sources[:_MOST_FILES]) + more), ("data", describe(data))]
+    facts = [("data", describe(data))]
     if data.span:
         facts.append(("embedding", f"{len(data.offsets)} delays, lag {data.offsets[1]}"))
     facts += [row for row in model.summary.rows() if row[0] != "warning"]
     page = [
         _HEAD,
-        f"<p>{escape(record_of(model).title)}. Frequencies are in radians per unit of the data's time.</p>",
-        "<table>" + "".join(f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in facts) + "</table>",
-        "<h2>Warnings</h2>" + (f'<ul class="warnings">{notes}</ul>' if notes else "<p>None.</p>"),
+        f"<p>{escape(record_of(model).title)}: {escape(', '.join(sources[:_MOST_FILES]) + more)}.</p>",
+        verdicts,
+        f'<ul class="warnings">{notes}</ul>' if notes else "",
         *body,
+        "<h2>Details of the fit</h2>",
+        "<table>" + "".join(f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in facts) + "</table>",
+        details,
         f"<footer>foliations {__version__}, after R. Szalai, arXiv:2403.14514</footer></body></html>\n",
     ]
     with replacing(path) as file:
         file.write("\n".join(page).encode("utf-8", "replace"))  # a file's name need not be valid Unicode
 
 
-def _backbone(model: Model, view: View, mode: int, curve: Backbone) -> str:
-    bands = f" Bands are at {100 * view.confidence:g}% confidence." if view.confidence else ""
-    head, *rows = view.rows(curve)
-    table = [_row("th", head), *(_row("td", row) for row in rows)]
-    return (
-        f"<h2>Backbone of {escape(view.title(model, mode))}</h2>"
-        f"<p>Amplitude is {escape(view.amplitude(model))}.{bands}</p>"
-        + _pair(
-            _figure(partial(plot.backbone, curve), "Frequency, over the range that the data support."),
-            _figure(partial(plot.damping, curve), "Damping ratio, positive for decay."),
-        )
-        + f"<table>{''.join(table)}</table>"
+def _verdicts(model: Model, view: View, curves: dict[int, Backbone]) -> str:
+    """Every mode, and whether its backbone can be trusted."""
+    spectrum, unit = model.spectrum, next((curve.unit for curve in curves.values()), "")
+    rows = [_row("th", ("mode", "frequency (Hz)", "damping ratio (%)", with_unit("RMS amplitude", unit), "verdict"))]
+    for j, mode in enumerate(spectrum.modes):
+        ratio = f"{100 * mode.damping_ratio:.3g}" if mode.dimension == 2 else "-"
+        cells, kind, verdict = [f"{spectrum.hertz[j]:.5g}", ratio, "-"], "", "Not in the model"
+        if curve := curves.get(j):
+            ends = (curve.hertz, ".5g"), (100 * curve.damping_ratio, ".3g"), (curve.amplitude, ".3g")
+            cells = [" to ".join(dict.fromkeys(format(values[k], form) for k in (0, -1))) for values, form in ends]
+            with warnings.catch_warnings(record=True, action="always") as heard:
+                model.backbone(channel=view.channel, mode=j)
+            kind, verdict = ("doubt", f"Doubtful. {heard[0].message}") if heard else ("sound", "Sound")
+        elif j in model.modes:
+            kind, verdict = "doubt", "No backbone"
+        if j in model.modes or not mode.artefact:
+            rows.append(
+                _row("td", (str(j), *cells)).replace("</tr>", f'<td class="{kind}">{escape(verdict)}</td></tr>')
+            )
+    text = f"Ranges run from the least to the largest amplitude, which is {view.amplitude(model)}."
+    return f'<table class="modes">{"".join(rows)}</table><p class="small">{escape(" ".join([text, *spectrum.remarks]))}</p>'
+
+
+def _record(model: Model, data: Dataset, free: Dataset, view: View) -> str:
+    run, column = int(data.lengths.argmax()), (view.channel or 0) % data.signals
+    name = with_unit(data.names[column], model.units[column])
+
+    def signal(ax: Any) -> None:
+        pictures.record(model, data, run, column, ax)
+        finish(ax, with_unit("time", data.time_unit), name)
+
+    def power(ax: Any) -> None:
+        pictures.spectrum(model, free if len(free) else data, column, ax)
+        finish(ax, hertz_label(data.time_unit), "power spectral density")
+
+    which = f"Run {run} of {len(data)}" if len(data) > 1 else "The record"
+    return "<h2>Record</h2>" + _pair(
+        _figure(signal, f"{which}, as it was read. The shaded stretches were used."),
+        _figure(power, "The spectrum of those stretches, with the modes by number."),
     )
 
 
-def _modes(model: Model) -> str:
+def _backbone(model: Model, free: Dataset, view: View, mode: int, curve: Backbone) -> str:
+    bands = f" Bands are at {100 * view.confidence:g}% confidence." if view.confidence else ""
+    head, *rows = rows_of(curve, ROWS)
+    table = [_row("th", head), *(_row("td", row) for row in rows)]
+    columns = slice(None) if view.channel is None else slice(view.channel, view.channel + 1)
+    cycles = pictures.counted(view.fixed(model), free, curve, columns) if len(free) else None
+
+    def over_cycles(draw: Callable[..., Any], values: Callable[[Backbone], Array], least: float, ax: Any) -> None:
+        draw(curve, ax=ax, label="model")
+        own, room = values(curve), least * float(np.abs(values(curve)).mean())
+        if cycles is not None and len(cycles.amplitude):
+            ax.plot(values(cycles), cycles.amplitude, ".", color="0.45", markersize=4, label="counted cycles", zorder=0)
+            own = np.r_[own, np.quantile(values(cycles), (0.1, 0.9))]
+            ax.legend(fontsize="small")
+        if np.isfinite(own).all() and curve.frequency_band is None:  # a flat curve must look flat
+            ax.set_xlim(own.min() - max(room, np.ptp(own) / 4), own.max() + max(room, np.ptp(own) / 4))
+
+    return (
+        f"<h2>Backbone of {escape(view.title(model, mode))}</h2>"
+        + _pair(
+            _figure(partial(over_cycles, plot.backbone, lambda c: c.hertz, 1e-3), f"Frequency.{bands}"),
+            _figure(partial(over_cycles, plot.damping, lambda c: 100 * c.damping_ratio, 0.1), "Damping."),
+        )
+        + f"<details><summary>As a table</summary><table>{''.join(table)}</table></details>"
+    )
+
+
+def _shapes(model: Model, view: View, curves: dict[int, Backbone]) -> str:
+    def draw(ax: Any) -> None:
+        shown = pictures.shapes(model, curves, view.channel, ax)
+        ax.set_xticks(range(len(shown)), [literal(model.channels[c]) for c in shown], rotation=30 * (len(shown) > 6))
+
+    caption = "Each channel's motion in phase with the largest, in its own unit, at the middle of the amplitude range."
+    return "<h2>Mode shapes</h2>" + _figure(draw, caption, (10.5, 3)) if curves and len(model.channels) > 1 else ""
+
+
+def _forecasts(model: Model, data: Dataset, view: View) -> str:
+    figures, runs = "", trajectories_of(data)
+    for run in sorted(np.argsort(-data.lengths, kind="stable")[:2].tolist()):
+        if data.lengths[run] > data.span + 1:
+            draw = partial(plot.prediction, model, runs, run=run, channel=view.channel or 0, steps=_MOST_STEPS)
+            caption = f"Run {run}, predicted from its first state. Modes that the model leaves out are not followed."
+            figures += _figure(draw, caption, size=(10.5, 3))
+    return f"<h2>Forecast</h2>{figures}"
+
+
+def _geometry(model: Model) -> str:
     forced, space = model.forcing_frequency is not None, "3d" if len(model.channels) > 2 else None
     figures = [_figure(partial(plot.spectrum, model), "The modes. Those in the model are ringed.")]
     if len(model.channels) > 1:
@@ -99,10 +186,10 @@ def _modes(model: Model) -> str:
     if forced:
         caption = f"How the shape of mode {model.modes[0]} varies with the forcing."
         figures.append(_figure(partial(plot.bundle, model), caption))
-    return f"<h2>Modes</h2>{model.spectrum._repr_html_()}{_pair(*figures)}"
+    return _pair(*figures)
 
 
-def _accuracy(model: Model, data: Dataset, view: View) -> str:
+def _accuracy(model: Model, data: Dataset) -> str:
     errors = model.errors(trajectories_of(data))
     text = (
         f"The relative error of one step has mean {errors.mean:.2g}, median {errors.median:.2g} and maximum "
@@ -113,19 +200,12 @@ def _accuracy(model: Model, data: Dataset, view: View) -> str:
         _figure(partial(plot.error, errors), "The mean error, shaded from its 5th to its 95th percentile."),
         _figure(partial(plot.density, errors), "Where the data lie."),
     )
-    for run in sorted(np.argsort(-data.lengths, kind="stable")[:2].tolist()):
-        if data.lengths[run] > data.span + 1:
-            draw = partial(
-                plot.prediction, model, trajectories_of(data), run=run, channel=view.channel or 0, steps=_MOST_STEPS
-            )
-            caption = f"Run {run}, predicted from its first state. Modes that the model leaves out are not followed."
-            figures += _figure(draw, caption, size=(10.5, 3))
-    return f"<h2>Accuracy</h2><p>{text}</p>{figures}"
+    return f"<p>{text}</p>{figures}"
 
 
 def _normal_form(model: Model) -> str:
     return (
-        "<h2>Normal form</h2><p>Each mode has a radius r and, if it oscillates, an angle beta. For small motions r is "
+        "<h3>Normal form</h3><p>Each mode has a radius r and, if it oscillates, an angle beta. For small motions r is "
         f"the RMS distance from the steady state, over all coordinates.</p>{model.normal_form._repr_html_()}"
     )
 

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from .._analysis.backbone import Backbone
 from .._data.dataset import Dataset
 from .._exceptions import DataError, warn
 from .._model.model import Model, record_of
 from .._types import Array
 
-_ROWS = 11
+ROWS = 11  # of a backbone's table
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,18 +39,6 @@ class View:
         if self.channel is None:
             return "the RMS distance from the steady state, over all channels"
         return f"the RMS of channel {self.channel} ({model.channels[self.channel]!r}) about the steady state"
-
-    def rows(self, curve: Backbone) -> list[tuple[str, ...]]:
-        """A short table, with its header."""
-        rows: list[tuple[str, ...]] = [("amplitude", "frequency", "damping ratio")]
-        for k in np.unique(np.linspace(0, len(curve.amplitude) - 1, _ROWS).round().astype(int)):
-            frequency, damping = (
-                "" if band is None else f" ± {(band[1, k] - band[0, k]) / 2:.2g}"
-                for band in (curve.frequency_band, curve.damping_band)
-            )
-            cells = f"{curve.frequency[k]:.7g}{frequency}", f"{curve.damping_ratio[k]:.5g}{damping}"
-            rows.append((f"{curve.amplitude[k]:.5g}", *cells))
-        return rows
 
     def _parameters(self, model: Model) -> Array:
         span = record_of(model).span

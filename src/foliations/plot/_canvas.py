@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import Any
 
+from .._data.units import unit_in
 from .._exceptions import DataError
 
 
@@ -27,6 +28,14 @@ def axes(ax: Any, projection: str | None = None) -> Any:
 def literal(name: str) -> str:
     """A name that matplotlib shows as it is, never as mathtext."""
     return "".join(c if c.isprintable() else " " for c in name).replace("$", r"\$")
+
+
+def with_unit(name: str, unit: str) -> str:
+    return literal(name if not unit or unit_in(name) else f"{name} ({unit})")
+
+
+def hertz_label(time_unit: str) -> str:
+    return "frequency (Hz)" if time_unit else "frequency (Hz, if time is in s)"
 
 
 def line(ax: Any, x: Any, y: Any, defaults: dict[str, Any], style: dict[str, Any], *z: Any) -> Any:

@@ -8,30 +8,32 @@ from .._analysis.backbone import Backbone
 from .._analysis.errors import Errors
 from .._checks import whole
 from .._data.trajectories import Trajectories, dataset_of
+from .._data.units import seconds_in
 from .._exceptions import DataError
 from .._model.arguments import channel_number
 from .._model.model import Model, record_of
 from .._model.recorded import as_fitted
 from .._types import Array
-from ._canvas import axes, finish, line, literal
+from ._canvas import axes, finish, hertz_label, line, with_unit
 
 _BINS = 30
 _BREAK = np.full((3, 1), np.nan)  # between two stretches of one line
 
 
 def backbone(curve: Backbone | Model, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
-    """Amplitude against frequency, with its band if it has one. Extrapolated parts are faint.
+    """Amplitude against frequency in hertz, with its band if it has one. Extrapolated parts are faint.
 
     `curve` is the result of `Model.backbone`, or a model, which stands for its default backbone.
     """
     curve = _backbone(curve)
-    return _against(axes(ax), curve, curve.frequency, curve.frequency_band, "frequency (rad/time)", label, style)
+    scale, name = 1 / (2 * np.pi * seconds_in(curve.time_unit)), hertz_label(curve.time_unit)
+    return _against(axes(ax), curve, scale, curve.frequency, curve.frequency_band, name, label, style)
 
 
 def damping(curve: Backbone | Model, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
-    """Amplitude against damping ratio. Takes the arguments of `backbone`."""
+    """Amplitude against damping ratio in per cent. Takes the arguments of `backbone`."""
     curve = _backbone(curve)
-    return _against(axes(ax), curve, curve.damping_ratio, curve.damping_band, "damping ratio", label, style)
+    return _against(axes(ax), curve, 100.0, curve.damping_ratio, curve.damping_band, "damping ratio (%)", label, style)
 
 
 def error(
@@ -102,7 +104,7 @@ def prediction(
     if not any(np.array_equal(drawn.get_ydata(), measured, equal_nan=True) for drawn in ax.lines):
         ax.plot(time, measured, color="0.7", linewidth=2, label="data")
     line(ax, time, predicted, {"label": label, "linewidth": 0.9}, style)
-    return finish(ax, "time", literal(data.channels[column]))
+    return finish(ax, with_unit("time", dataset.time_unit), with_unit(data.channels[column], model.units[column]))
 
 
 def _backbone(curve: Any) -> Backbone:
@@ -120,10 +122,17 @@ def _errors(errors: Any, data: Trajectories | None) -> Errors:
 
 
 def _against(
-    ax: Any, curve: Backbone, values: Array, band: Array | None, name: str, label: str | None, style: dict[str, Any]
+    ax: Any,
+    curve: Backbone,
+    scale: float,
+    values: Array,
+    band: Array | None,
+    name: str,
+    label: str | None,
+    style: dict[str, Any],
 ) -> Any:
     order = np.argsort(curve.amplitude, axis=None)
-    amplitude, values = curve.amplitude.ravel()[order], values.ravel()[order]
+    amplitude, values = curve.amplitude.ravel()[order], scale * values.ravel()[order]
     inside = (amplitude >= curve.supported[0] * (1 - 1e-9)) & (amplitude <= curve.supported[1] * (1 + 1e-9))
     lone = {"marker": "o"} if inside.sum() == 1 else {}
     drawn = line(ax, np.where(inside, values, np.nan), amplitude, {"label": label} | lone, style)
@@ -131,8 +140,10 @@ def _against(
         joined = np.convolve(~inside, np.ones(3))[1:-1] > 0
         ax.plot(np.where(joined, values, np.nan), amplitude, color=drawn.get_color(), ls=drawn.get_ls(), alpha=0.3)
     if band is not None:
-        ax.fill_betweenx(amplitude, *band.reshape(2, -1)[:, order], color=drawn.get_color(), alpha=0.2, linewidth=0)
+        ax.fill_betweenx(
+            amplitude, *scale * band.reshape(2, -1)[:, order], color=drawn.get_color(), alpha=0.2, linewidth=0
+        )
     if ax.get_xscale() == "linear":
         ax.ticklabel_format(axis="x", useOffset=False)
         ax.locator_params(axis="x", nbins=5)
-    return finish(ax, name, "amplitude")
+    return finish(ax, name, with_unit("RMS amplitude", curve.unit))

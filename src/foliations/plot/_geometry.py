@@ -14,7 +14,7 @@ from .._model.arguments import channel_number
 from .._model.model import Model, fixed_record, record_of
 from .._threads import limited
 from .._types import Array
-from ._canvas import axes, finish, line, literal
+from ._canvas import axes, finish, hertz_label, line, literal
 
 _NUMBERED = 12  # more numbers would hide the points
 _MOST_CHANNELS = 6
@@ -25,7 +25,7 @@ def spectrum(modes: Spectrum | Model, *, ax: Any = None, label: str | None = Non
     if not isinstance(modes, Spectrum | Model):
         raise DataError(f"modes must be a Model or a spectrum, but is {type(modes).__name__}. Use spectrum(data).")
     kept, found = (list(modes.modes), record_of(modes).spectrum) if isinstance(modes, Model) else ([], modes)
-    points = np.array([(-mode.exponent.real, mode.frequency) for mode in found.modes])
+    points = np.c_[[-mode.exponent.real for mode in found.modes], found.hertz]
     true, ax = np.array([not mode.artefact for mode in found.modes]), axes(ax)
     named = ax.get_legend_handles_labels()[1]
     drawn = line(ax, points[true, 0], points[true, 1], {"label": label, "marker": "o", "linestyle": "none"}, style)
@@ -42,7 +42,7 @@ def spectrum(modes: Spectrum | Model, *, ax: Any = None, label: str | None = Non
     if 0 < 50 * slowest < points[:, 0].max():  # fast artefacts would squeeze the modes against the axis
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(slowest)))
     ax.margins(0.1)
-    return finish(ax, "decay rate (1/time)", "frequency (rad/time)")
+    return finish(ax, literal(f"decay rate (1/{found.time_unit or 's'})"), hertz_label(found.time_unit))
 
 
 def torus(
@@ -151,7 +151,7 @@ def _revealing(sheet: Array, count: int) -> list[int]:
 def _face(ax: Any, points: Array) -> None:
     """Turn the axes so that a nearly flat picture is not seen edge on."""
     points = points[np.isfinite(points).all(1)]
-    boxed = (points - points.mean(0)) / (np.ptp(points, axis=0) + 1e-300)
+    boxed = (points - points.mean(0)) / np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
     normal, up = np.linalg.eigh(boxed.T @ boxed)[1][:, 0], np.radians(25)
     sides = np.radians([-60, 30, 120, -150])
     views = np.stack([np.cos(sides) * np.cos(up), np.sin(sides) * np.cos(up), np.full(4, np.sin(up))], 1)

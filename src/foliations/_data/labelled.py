@@ -1,0 +1,102 @@
+"""pandas and xarray objects, with their names and times. Neither library is imported."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._exceptions import DataError
+from .._types import Array
+from .units import factor, names_time, unit_in
+
+JITTER = 0.1  # of a step: stamps this close to a line are those of an even clock
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    values: Array
+    names: tuple[str, ...] | None
+    units: tuple[str, ...]
+    time: Array | None
+    time_unit: str
+
+
+def is_labelled(value: Any) -> bool:
+    return type(value).__module__.split(".")[0] in ("pandas", "xarray")
+
+
+def labelled_runs(states: Any) -> list[Labelled] | None:
+    """None unless the states are such objects. Later runs get the first one's order of channels."""
+    objects = list(states) if isinstance(states, list | tuple) else [states]
+    if not objects or not all(map(is_labelled, objects)):
+        return None
+    runs = [_labelled(frame, units) for item in objects for frame, units in _frames(item)]
+    for k, run in enumerate(runs):
+        names = runs[0].names
+        if names and run.names and run.names != names and sorted(run.names) == sorted(names):
+            order = [run.names.index(name) for name in names]
+            run = runs[k] = Labelled(
+                run.values[:, order], names, tuple(run.units[j] for j in order), run.time, run.time_unit
+            )
+        if any(factor(own, first) != 1 for own, first in zip(run.units, runs[0].units, strict=False)):
+            raise DataError(f"states: run {k} has the units {run.units}, but run 0 has {runs[0].units}. Convert it.")
+    return runs
+
+
+def _frames(item: Any) -> list[tuple[Any, dict[Any, str]]]:
+    """Each run as a data frame, with the units that its attributes give."""
+    if not hasattr(item, "dims"):
+        return [(item.to_frame() if item.ndim == 1 else item, {})]
+    dims = list(item.dims)
+    time = next((d for d in dims if names_time(str(d))), dims[len(dims) == 3])
+    units = {None: item[time].attrs.get("units", "")}
+    if hasattr(item, "data_vars"):
+        others = [d for d in dims if d != time]
+        if len(others) > 1:
+            raise DataError(f"states has the dimensions {dims}. A Dataset may have time, and one more for the runs.")
+        units |= {name: item[name].attrs.get("units", "") for name in item.data_vars}
+        runs = [item.isel({others[0]: k}) for k in range(item.sizes[others[0]])] if others else [item]
+        return [(run.reset_coords(drop=True).to_dataframe(), units) for run in runs]
+    item = item.transpose(*[d for d in dims if d != time][:-1], time, ...)
+    frames = [run.to_pandas() for run in (item if item.ndim == 3 else [item])]
+    frames = [frame.to_frame(item.name or 0) if frame.ndim == 1 else frame for frame in frames]
+    return [(frame, units | dict.fromkeys(frame.columns, item.attrs.get("units", ""))) for frame in frames]
+
+
+def _labelled(frame: Any, units: dict[Any, str]) -> Labelled:
+    clock = frame.index
+    for name in frame.columns:
+        column = frame[name]
+        if column.ndim == 1 and (names_time(str(name)) or column.dtype.kind in "mM") and column.is_monotonic_increasing:
+            clock, frame = column, frame.drop(columns=name)
+            break
+    if clock.dtype.kind in "mM":
+        elapsed = clock - np.asarray(clock, object)[0] if clock.dtype.kind == "M" else clock
+        time, unit = np.asarray(elapsed) / np.timedelta64(1, "s"), "s"
+    else:  # whole numbers only count the rows, unless they are called time
+        timed = clock.dtype.kind == "f" or clock.dtype.kind in "iu" and names_time(str(clock.name))
+        time, unit = np.asarray(clock, float) if timed else None, units.get(None) or unit_in(str(clock.name))
+    try:
+        values = (
+            frame.to_numpy(float, na_value=np.nan) if "c" not in {t.kind for t in frame.dtypes} else frame.to_numpy()
+        )
+    except (TypeError, ValueError) as error:
+        raise DataError(f"states has a column that holds no numbers ({error}). Drop it first.") from None
+    names = tuple(map(str, frame.columns)) if any(isinstance(name, str) for name in frame.columns) else None
+    return Labelled(values, names, tuple(units.get(n) or unit_in(str(n)) for n in frame.columns), time, unit)
+
+
+def step_of(runs: list[Labelled]) -> float:
+    """The one step that the runs' times share."""
+    steps = []
+    for k, run in enumerate(runs):
+        if run.time is None or len(run.time) < 2:
+            raise DataError(f"dt is needed, because run {k} has no times. Pass it, or give the run a time column.")
+        rows = np.arange(len(run.time))
+        line = np.polyfit(rows, np.nan_to_num(run.time - run.time[0]), 1)
+        if not np.abs(run.time - run.time[0] - np.polyval(line, rows)).max() < JITTER * line[0]:
+            raise DataError(f"states: the times of run {k} are uneven. Resample it, or pass dt to ignore them.")
+        steps.append(line[0] * (factor(run.time_unit, runs[0].time_unit) or 1.0))
+    if np.ptp(steps) > 2e-4 * steps[0]:
+        raise DataError(f"states: the runs' steps range from {min(steps):.8g} to {max(steps):.8g}. Resample them.")
+    return float(f"{np.mean(steps):.12g}")

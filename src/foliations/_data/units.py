@@ -1,0 +1,66 @@
+"""Names of columns and their units, and the factors between units."""
+
+import re
+import unicodedata
+
+ASSUMED_SECONDS = "Time has no unit here, and counts as seconds."
+_TIME = re.compile(
+    r"(t|tout|(elapsed |relative |rel )?times?|time ?(stamps?|domain|vector|axis|base)|date ?time|elapsed|sec(ond)?s?"
+    r"|x value|x axis|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間|시간)( t)?"
+    r"( (in )?(?P<unit>s|secs?|seconds|ms|us|μs|ns|min|h))?"
+)
+_BRACKETS = re.compile(r"\s*[(\[](.*?)[)\]]")
+_PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6}
+_BASES = {"V", "A", "N", "Nm", "Pa", "m", "s", "rad", "strain", "ε", "m/s", "m/s2", "rad/s", "T"}
+_OTHERS = {  # in small letters, with their size in a base unit
+    "sec": (1, "s"), "secs": (1, "s"), "second": (1, "s"), "seconds": (1, "s"), "msec": (1e-3, "s"), "min": (60, "s"),
+    "h": (3600, "s"), "volt": (1, "V"), "volts": (1, "V"), "mv": (1e-3, "V"), "v": (1, "V"), "in": (0.0254, "m"),
+    "g": (9.80665, "m/s2"), "mg": (9.80665e-3, "m/s2"), "deg": (0.017453292519943295, "rad"),
+    "°": (0.017453292519943295, "rad"), "lbf": (4.4482216152605, "N"), "in/s": (0.0254, "m/s"), "strain": (1, "strain"),
+}  # fmt: skip
+
+
+def folded(name: str) -> str:
+    """A name for comparison: letter case, spacing and the way an accent is stored do not count."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def stem(name: str) -> str:
+    """A folded name without its unit in brackets or its punctuation."""
+    return " ".join(re.sub(r"[\W_]", " ", _BRACKETS.sub("", folded(name))).split())
+
+
+def names_time(name: str) -> bool:
+    # Capital T with a unit of temperature is the usual false friend.
+    return bool(_TIME.fullmatch(stem(name))) and not re.search(r"[(\[]\s*(°|deg|k\b|c\b|n\W?m?\b)", folded(name))
+
+
+def unit_in(name: str) -> str:
+    """As in `x (mm)`, `x [mm]`, `x / mm` or `time_ms`. A bracket that holds no known unit may be a remark."""
+    found = [*_BRACKETS.findall(name), *name.split(" / ")[1:]]
+    suffix = _TIME.fullmatch(stem(name))
+    return next((unit.strip() for unit in found if _size(unit)), None) or (suffix and suffix["unit"]) or ""
+
+
+def without_unit(name: str) -> str:
+    unit = re.escape(unit_in(name))
+    return folded(re.sub(rf"[(\[]\s*{unit}\s*[)\]]| / {unit}$", "", name) if unit else name)
+
+
+def _size(unit: str) -> tuple[float, str] | None:
+    text = re.sub(r"[\s^*·]", "", unicodedata.normalize("NFKC", unit))
+    known = [(size, text[len(p) :]) for p, size in _PREFIXES.items() if text.startswith(p) and text[len(p) :] in _BASES]
+    return known[0] if known else _OTHERS.get(text.lower())
+
+
+def factor(unit: str, wanted: str) -> float | None:
+    """What turns numbers in one unit into the other. 1 if either is not given, and None if they do not convert."""
+    own, other = _size(unit), _size(wanted)
+    if own and other:
+        return own[0] / other[0] if own[1] == other[1] else None
+    return 1.0 if not unit or not wanted or folded(unit) == folded(wanted) else None
+
+
+def seconds_in(time_unit: str) -> float:
+    """Without a unit, time counts as seconds."""
+    return factor(time_unit, "s") or 1.0
