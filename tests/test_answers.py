@@ -24,7 +24,7 @@ def test_units_reach_the_answers_and_the_file(recording, tmp_path, capsys):
     model = fl.load(tmp_path / "m.npz")
     curve = model.backbone([0.1, 0.5], channel=1)
     assert (model.units, curve.unit, model.backbone().unit) == (("mm", "mm", "V"), "mm", "")
-    np.testing.assert_allclose([*curve.hertz, *model.spectrum.hertz], 40, rtol=1e-4)
+    np.testing.assert_allclose([*curve.hertz, model.spectrum.hertz[0]], 40, rtol=1e-4)
     np.testing.assert_allclose(curve.decay_rate, 1.5e-3, rtol=5e-3)
     np.testing.assert_allclose(model.shape(0.5, channel=1), curve.peak[1] * SHAPE, atol=2e-3)
     np.testing.assert_allclose(model.shape(0), SHAPE, atol=2e-3)

@@ -69,7 +69,8 @@ def test_a_clock_among_the_channels_is_no_state():
 
 
 @pytest.mark.parametrize(
-    ("first", "second", "size"), [("V", "mV", 1e3), ("m/s^2", "g", 1 / 9.80665), ("mm", "µm", 1e3), ("N", "", 1)]
+    ("first", "second", "size"),
+    [("V", "mV", 1e3), ("m/s^2", "g", 1 / 9.80665), ("mm", "µm", 1e3), ("N", "", 1), ("M", "MM", 1e3)],
 )
 def test_later_files_take_the_units_of_the_first(tmp_path, first, second, size):
     a = written(tmp_path / "a.csv", f"t (s),x ({first})", TIME, X[:, 0])

@@ -12,6 +12,7 @@ _TIME = re.compile(
 _BRACKETS = re.compile(r"\s*[(\[](.*?)[)\]]")
 _PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6}
 _BASES = {"V", "A", "N", "Nm", "Pa", "m", "s", "rad", "strain", "ε", "m/s", "m/s2", "rad/s", "T"}
+_SHOUTED = {"S", "MS", "US", "M", "MM", "UM", "CM", "M/S", "MM/S", "M/S2", "RAD", "MV"}  # in headers all in capitals
 _OTHERS = {  # in small letters, with their size in a base unit
     "sec": (1, "s"), "secs": (1, "s"), "second": (1, "s"), "seconds": (1, "s"), "msec": (1e-3, "s"), "min": (60, "s"),
     "h": (3600, "s"), "volt": (1, "V"), "volts": (1, "V"), "mv": (1e-3, "V"), "v": (1, "V"), "in": (0.0254, "m"),
@@ -37,6 +38,7 @@ def names_time(name: str) -> bool:
 
 def unit_in(name: str) -> str:
     """As in `x (mm)`, `x [mm]`, `x / mm` or `time_ms`. A bracket that holds no known unit may be a remark."""
+    name = "".join(unicodedata.normalize("NFKC", c) if c in "（）［］" else c for c in name)
     found = [*_BRACKETS.findall(name), *name.split(" / ")[1:]]
     suffix = _TIME.fullmatch(stem(name))
     return next((unit.strip() for unit in found if _size(unit)), None) or (suffix and suffix["unit"]) or ""
@@ -49,6 +51,7 @@ def without_unit(name: str) -> str:
 
 def _size(unit: str) -> tuple[float, str] | None:
     text = re.sub(r"[\s^*·]", "", unicodedata.normalize("NFKC", unit))
+    text = text.lower() if text in _SHOUTED else text
     known = [(size, text[len(p) :]) for p, size in _PREFIXES.items() if text.startswith(p) and text[len(p) :] in _BASES]
     return known[0] if known else _OTHERS.get(text.lower())
 

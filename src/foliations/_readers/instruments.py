@@ -14,6 +14,7 @@ from .._data.units import folded
 from .._exceptions import DataError
 from .._types import Array
 from .binary import library, parsing
+from .decoding import lines_of
 from .table import Table
 from .text import read_text
 
@@ -49,7 +50,9 @@ def read_workbook(path: str, sheets: Sequence[str] | None, decimal: str | None) 
         text, width = io.StringIO(), max(map(len, found[name]), default=0)
         rows = ([*map(_cell, row), *[""] * (width - len(row))] for row in found[name])
         csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
-        tables.append(read_text(f"{path}, sheet {name!r}", text.getvalue().split("\n"), decimal))
+        tables.append(
+            read_text(f"{path}, sheet {name!r}", lines_of(path, text.getvalue().encode(), "utf-8")[0], decimal)
+        )
     if len(tables) > 1 and not sheets:
         tables[0] = tables[0].noting(f"{path}: each of the sheets {', '.join(names)} is a run. `variable` picks some.")
     return tables

@@ -108,7 +108,8 @@ def _verdicts(model: Model, view: View, curves: dict[int, Backbone]) -> str:
                 _row("td", (str(j), *cells)).replace("</tr>", f'<td class="{kind}">{escape(verdict)}</td></tr>')
             )
     text = f"Ranges run from the least to the largest amplitude, which is {view.amplitude(model)}."
-    return f'<table class="modes">{"".join(rows)}</table><p class="small">{escape(" ".join([text, *spectrum.remarks]))}</p>'
+    text = escape(" ".join([text, *spectrum.remarks]))
+    return f'<table class="modes">{"".join(rows)}</table><p class="small">{text}</p>'
 
 
 def _record(model: Model, data: Dataset, free: Dataset, view: View) -> str:
