@@ -201,3 +201,35 @@ def test_damaged_files(tmp_path, name):
     (tmp_path / "a").write_bytes(start + b"\1" * 50)
     with pytest.raises(fl.DataError):
         fl.read(tmp_path / "a")
+
+
+def test_long_frames_pictures_and_a_given_step():
+    frame = pd.DataFrame({"Time (ms)": 1e3 * TIME, "tip": X[:, 0], "root": X[:, 1]})
+    long = pd.concat([frame.assign(run=k) for k in "ab"])
+    for runs in (long, long.set_index(["run", "Time (ms)"])):
+        assert_holds(fl.Trajectories(runs), runs=2, dt=4)
+    assert_holds(fl.Trajectories(frame, 4, channels=["root", "tip"]), X[:, ::-1], dt=4)
+    assert [fl.Trajectories(frame, dt)._data.time_unit for dt in (4, DT)] == ["ms", "s"]
+    with pytest.warns(fl.FoliationWarning, match="They were ignored"):
+        fl.Trajectories(frame, 1.0)
+    film = np.tile(X[:, None], (1, 3, 1))
+    assert_holds(fl.Trajectories(xr.DataArray(film, {"time": TIME}, ("time", "y", "x"))), film)
+    assert_holds(fl.Trajectories(xr.DataArray(film, {"time": TIME}, ("time", "run", "x"))), runs=3)
+
+
+def test_units_and_steps_that_are_stated_apart(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["time"], file["y"], file["a"], file["b"] = 1e3 * TIME, X, X[:99, 0], X[:99, 1]
+        file["time"].attrs["units"], file["y"].attrs["units"] = "ms", "mm"
+        file["a"].attrs["fs"], file["b"].attrs["fs"] = 250, 500
+    assert noted("radians per ms", tmp_path / "a.h5", variable="y")._data.units == ("mm", "mm")
+    with pytest.raises(fl.DataError, match="differ in their steps"):
+        fl.read(tmp_path / "a.h5", variable=["a", "b"])
+    assert_holds(fl.read(written(tmp_path / "a.csv", "dt,4\nTime unit,ms\na,b", X)))
+    bare, metres, feet, odd = (
+        written(tmp_path / f"{k}.csv", f"t,x{unit}", TIME, X[:, 0] / size)
+        for k, (unit, size) in enumerate([("", 1), (" (m)", 1), (" (ft)", 0.3048), (" (ell)", 1)])
+    )
+    assert_holds(fl.read(bare, metres, feet), X[:, 0], 3)
+    with pytest.raises(fl.DataError, match="do not convert"):
+        fl.read(metres, odd, channels="x")

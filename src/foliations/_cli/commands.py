@@ -20,6 +20,7 @@ from .._identify.steps import spectrum as spectrum_of
 from .._model.arguments import channel_number
 from .._model.model import Model, load, record_of
 from .._model.recorded import Recorded, as_fitted
+from .._records.components import WIDE
 from .._report.page import write_report
 from .._report.view import ROWS, View, describe
 from .._types import Array
@@ -161,7 +162,7 @@ def _channel(name: str | None, channels: tuple[str, ...]) -> int | None:
 def _view_channel(name: str | None, model: Model) -> int | None:
     """Sensors that are no state need not share a unit, so by default amplitude is that of one of them."""
     record = record_of(model)
-    if name is not None or len(record.delays) == 1:
+    if name is not None or len(record.delays) == 1 or len(record.channels) > WIDE and record.windowed:
         return _channel(name, model.channels)
     if not isinstance(record.reduction, PolarReduction):
         return 0

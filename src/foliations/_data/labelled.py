@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._exceptions import DataError
+from .._exceptions import DataError, warn
 from .._types import Array
-from .units import factor, names_time, unit_in
+from .units import factor, names_run, names_time, seconds_in, unit_in
 
 JITTER = 0.1  # of a step: stamps this close to a line are those of an even clock
 
@@ -46,7 +46,11 @@ def labelled_runs(states: Any) -> list[Labelled] | None:
 def _frames(item: Any) -> list[tuple[Any, dict[Any, str]]]:
     """Each run as a data frame, with the units that its attributes give."""
     if not hasattr(item, "dims"):
-        return [(item.to_frame() if item.ndim == 1 else item, {})]
+        frame = item.to_frame() if item.ndim == 1 else item
+        frame = frame.reset_index() if frame.index.nlevels > 1 else frame
+        label = next((name for name in frame.columns if names_run(str(name))), None)
+        runs = [frame] if label is None else [run.drop(columns=label) for _, run in frame.groupby(label, sort=False)]
+        return [(run, {}) for run in runs]
     dims = list(item.dims)
     time = next((d for d in dims if names_time(str(d))), dims[len(dims) == 3])
     units = {None: item[time].attrs.get("units", "")}
@@ -57,8 +61,11 @@ def _frames(item: Any) -> list[tuple[Any, dict[Any, str]]]:
         units |= {name: item[name].attrs.get("units", "") for name in item.data_vars}
         runs = [item.isel({others[0]: k}) for k in range(item.sizes[others[0]])] if others else [item]
         return [(run.reset_coords(drop=True).to_dataframe(), units) for run in runs]
-    item = item.transpose(*[d for d in dims if d != time][:-1], time, ...)
-    frames = [run.to_pandas() for run in (item if item.ndim == 3 else [item])]
+    across = next((d for d in dims if names_run(str(d))), dims[0] if len(dims) > 2 and dims[0] != time else None)
+    rest = [d for d in dims if d not in (time, across)]
+    item = item.stack(channel=rest, create_index=False) if len(rest) > 1 else item  # as a picture's pixels
+    runs = [item] if across is None else [item.isel({across: k}) for k in range(item.sizes[across])]
+    frames = [run.transpose(time, ...).to_pandas() for run in runs]
     frames = [frame.to_frame(item.name or 0) if frame.ndim == 1 else frame for frame in frames]
     return [(frame, units | dict.fromkeys(frame.columns, item.attrs.get("units", ""))) for frame in frames]
 
@@ -86,6 +93,21 @@ def _labelled(frame: Any, units: dict[Any, str]) -> Labelled:
     return Labelled(values, names, tuple(units.get(n) or unit_in(str(n)) for n in frame.columns), time, unit)
 
 
+def unit_of(dt: float, runs: list[Labelled]) -> str:
+    """That of a step which the user gave, as the runs' own times tell it."""
+    try:
+        step, unit = step_of(runs), runs[0].time_unit
+    except DataError:
+        return ""
+    for own, name in ((step, unit), (step * seconds_in(unit), "s")):
+        if abs(own / dt - 1) < 0.01:
+            return name
+    warn(
+        f"dt is {dt:.6g}, but the times of the states step by {step:.6g}. They were ignored. Leave dt out to use them."
+    )
+    return ""
+
+
 def step_of(runs: list[Labelled]) -> float:
     """The one step that the runs' times share."""
     steps = []
@@ -95,7 +117,10 @@ def step_of(runs: list[Labelled]) -> float:
         rows = np.arange(len(run.time))
         line = np.polyfit(rows, np.nan_to_num(run.time - run.time[0]), 1)
         if not np.abs(run.time - run.time[0] - np.polyval(line, rows)).max() < JITTER * line[0]:
-            raise DataError(f"states: the times of run {k} are uneven. Resample it, or pass dt to ignore them.")
+            raise DataError(
+                f"states: the times of run {k} are uneven. Resample it, or reindex it so that missing rows are NaN "
+                "and pass gaps='split'."
+            )
         steps.append(line[0] * (factor(run.time_unit, runs[0].time_unit) or 1.0))
     if np.ptp(steps) > 2e-4 * steps[0]:
         raise DataError(f"states: the runs' steps range from {min(steps):.8g} to {max(steps):.8g}. Resample them.")

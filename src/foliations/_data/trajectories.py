@@ -11,7 +11,7 @@ from .._exceptions import DataError
 from .._types import Array
 from .dataset import Dataset
 from .forcing import frequencies
-from .labelled import labelled_runs, step_of
+from .labelled import labelled_runs, step_of, unit_of
 from .storage import Pairs, as_array, in_memory
 
 _FEWEST_FRAMES = 100  # samples; with fewer, and more channels than that, an array lies on its side
@@ -34,7 +34,7 @@ class Trajectories:
     parameter
         Each run's value of one constant parameter, or shape (runs, 2) for two.
     channels
-        Names of the n channels.
+        Names of the n channels. If a pandas or xarray object has these names already, they pick its channels.
     gaps
         "error" refuses NaN; "split" cuts a run in two at each gap.
     """
@@ -56,7 +56,12 @@ class Trajectories:
             if dt is None:
                 dt, time_unit = step_of(runs), runs[0].time_unit
                 first_times = np.array([run.time[0] for run in runs if run.time is not None])
-            states, units = [run.values for run in runs], runs[0].units
+            else:
+                time_unit = unit_of(positive("dt", dt), runs)
+            states, units, own = [run.values for run in runs], runs[0].units, runs[0].names
+            if own and channels is not None and set(_names(channels)) <= set(own):
+                picked = [own.index(name) for name in _names(channels)]
+                states, units = [values[:, picked] for values in states], tuple(units[k] for k in picked)
             channels = runs[0].names if channels is None else channels
         if dt is None:
             raise DataError("dt is needed, because the states have no times. Pass the time between samples.")

@@ -7,7 +7,7 @@ ASSUMED_SECONDS = "Time has no unit here, and counts as seconds."
 _TIME = re.compile(
     r"(t|tout|(elapsed |relative |rel )?times?|time ?(stamps?|domain|vector|axis|base)|date ?time|elapsed|sec(ond)?s?"
     r"|x value|x axis|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間|시간)( t)?"
-    r"( (in )?(?P<unit>s|secs?|seconds|ms|us|μs|ns|min|h))?"
+    r"( (in )?(?P<unit>s|secs?|seconds|milliseconds|msec|ms|us|μs|ns|min|h))?"
 )
 _BRACKETS = re.compile(r"\s*[(\[](.*?)[)\]]")
 _PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6}
@@ -18,6 +18,9 @@ _OTHERS = {  # in small letters, with their size in a base unit
     "h": (3600, "s"), "volt": (1, "V"), "volts": (1, "V"), "mv": (1e-3, "V"), "v": (1, "V"), "in": (0.0254, "m"),
     "g": (9.80665, "m/s2"), "mg": (9.80665e-3, "m/s2"), "deg": (0.017453292519943295, "rad"),
     "°": (0.017453292519943295, "rad"), "lbf": (4.4482216152605, "N"), "in/s": (0.0254, "m/s"), "strain": (1, "strain"),
+    "in/s2": (0.0254, "m/s2"), "inch": (0.0254, "m"), "mil": (2.54e-5, "m"), "ft": (0.3048, "m"),
+    "ft/s": (0.3048, "m/s"), "ft/s2": (0.3048, "m/s2"), "milliseconds": (1e-3, "s"), "microseconds": (1e-6, "s"),
+    "minutes": (60, "s"), "deg/s": (0.017453292519943295, "rad/s"), "psi": (6894.757293168, "Pa"), "bar": (1e5, "Pa"),
 }  # fmt: skip
 
 
@@ -36,12 +39,21 @@ def names_time(name: str) -> bool:
     return bool(_TIME.fullmatch(stem(name))) and not re.search(r"[(\[]\s*(°|deg|k\b|c\b|n\W?m?\b)", folded(name))
 
 
+def names_run(name: str) -> bool:
+    return bool(re.fullmatch(r"(run|trial|trajectory)( ?(id|no|nr|number|index))?", stem(name)))
+
+
 def unit_in(name: str) -> str:
     """As in `x (mm)`, `x [mm]`, `x / mm` or `time_ms`. A bracket that holds no known unit may be a remark."""
     name = "".join(unicodedata.normalize("NFKC", c) if c in "（）［］" else c for c in name)
     found = [*_BRACKETS.findall(name), *name.split(" / ")[1:]]
     suffix = _TIME.fullmatch(stem(name))
     return next((unit.strip() for unit in found if _size(unit)), None) or (suffix and suffix["unit"]) or ""
+
+
+def bracketed(name: str) -> str:
+    """What may be a unit that is not known."""
+    return "".join(_BRACKETS.findall(name)[-1:]).strip()
 
 
 def without_unit(name: str) -> str:

@@ -23,6 +23,7 @@ _PILOT_ORDER = 5  # enough to bring sensor noise to light
 _FINAL_STEPS = 25  # a sound fit needs under ten
 _FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the samples beyond it that show a trend
 _OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak
+_UNJUDGED = 30.0  # the penalties' factor without held-out data: clean misses are alike along a run, and count too much
 _TIE = 1.03  # held-out errors this close go to the stronger penalty, which extrapolates more safely
 
 
@@ -42,7 +43,9 @@ def fit_main(problem: Problem) -> Choice:
         raise DataError("loss='trajectory' needs runs of five samples or more. Use loss='step' for pairs.")
     fit = _grow(problem, training, held, _follows_orbits(problem))
     if held is None:
-        return Choice(problem.improve(fit, training, _FINAL_STEPS) if not fit.converged else fit, None, None)
+        if not fit.loss.window:
+            fit = replace(fit, strength=_UNJUDGED, converged=False)
+        return Choice(fit if fit.converged else problem.improve(fit, training, _FINAL_STEPS), None, None)
     judged = _regularise(problem, fit, training, held)
     return Choice(problem.improve(judged, problem.batch, _FINAL_STEPS), judged, held)
 
@@ -81,9 +84,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
                 if problem.monitor.stopped:
                     break
         elif held is None:
-            trial = problem.improve(
-                fit, training, *((_FINAL_STEPS, 1) if order == required else (problem.warm_steps(fit), 10)), layout
-            )
+            trial = problem.improve(fit, training, problem.warm_steps(fit), 10, layout)
         else:
             trial = problem.improve(fit, training, 3, 100 if along_runs else 5, layout)
         undecided = not along_runs and problem.options.loss == "auto"

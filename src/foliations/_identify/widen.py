@@ -16,7 +16,7 @@ def widened(record: Record, components: Components | None) -> Record:
         return record
     (count, signals), copies = components.shapes.shape, len(record.delays)
     note = (
-        f"The {signals:,} channels were reduced to their {count} leading components, which leave "
+        f"The {signals:,} channels were reduced to their {count} leading components, which leave out "
         f"{components.left:.2%} of the signals' RMS. Time was taken as the first axis."
     )
     return replace(

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._data.storage import Slab
-from .._data.units import folded, names_time, stem
+from .._data.units import folded, names_run, names_time, stem
 from .._exceptions import DataError
 from .._types import Array
 from .table import Table, UnknownColumn, rises
 
-_RUN = re.compile(r"(run|trial|trajectory)( ?(id|no|nr|number|index))?")
 _SPARSE, _SHORTER = 0.2, 0.9  # of the rows: a column that fills fewer, or ends before, is no signal beside whole ones
 _COUNTER = re.compile(r"|i|k|n|no|nr|id|idx|index|row|count|samples?( (no|number|index))?|scan|frame|step|unnamed 0")
 
@@ -49,7 +48,7 @@ def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channel
     notes = []
     held = tuple(find_column(table, "parameter", key) for key in parameters)
     chosen = () if channels is None else tuple(find_column(table, "channels", key) for key in channels)
-    named = [k for k, name in enumerate(table.names) if _RUN.fullmatch(stem(name)) and k not in chosen]
+    named = [k for k, name in enumerate(table.names) if names_run(name) and k not in chosen]
     label = next(iter(named), None) if run is None else find_column(table, "run", run)
     head = slice(None) if label is None else _first_run(table, label)
     free = [k for k in range(table.width) if k not in (label, *held)]

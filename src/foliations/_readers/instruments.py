@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.units import folded
+from .._data.units import factor, folded
 from .._exceptions import DataError
 from .._types import Array
 from .binary import library, parsing
@@ -100,9 +100,12 @@ def read_uff(path: str) -> list[Table]:
         unit, step = str(one["ordinate_axis_units_lab"]).strip(), (time[-1] - time[0]) / max(len(time) - 1, 1)
         if np.iscomplexobj(one["data"]) or np.ptp(np.diff(time)) > 0.2 * step:
             raise DataError(f"{path}: the record of point {name} is complex or unevenly sampled. Export it resampled.")
+        unit = "" if unit == "NONE" else unit
+        if any(s[0] == name and factor(unit, s[1]) is None for run in runs[-1:] for s in run):
+            name += f" ({unit})"  # another quantity at the same point, as at a driving point
         if not runs or name in [signal[0] for signal in runs[-1]]:
             runs.append([])
-        runs[-1].append((name, "" if unit == "NONE" else unit, one["data"], step, time[0]))
+        runs[-1].append((name, unit, one["data"], step, time[0]))
     if not runs:
         raise DataError(f"{path} holds no time records, but {len(sets)} other functions. Export the time histories.")
     notes = [f"{path}: {len(sets) - len(timed)} functions are no time records, and were left out."]

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .._checks import one_of, positive, real
 from .._data.forcing import frequencies
 from .._data.trajectories import Trajectories, dataset_of, start_phases, trajectories_of
-from .._data.units import factor, seconds_in, without_unit
+from .._data.units import bracketed, factor, seconds_in, without_unit
 from .._exceptions import DataError, warn
 from .._types import Array
 from .clock import on_one_clock
@@ -74,6 +75,7 @@ def read(
     in_columns = parameter is not None and all(isinstance(key, str) for key in _listed(parameter) or [0])
     notes: list[str] = []
     runs: list[Run] = []
+    units: list[str] = []  # the first that is given for the time, each channel and each parameter
     for path in _paths(paths):
         for table in tables_of(path, _listed(variable), dt, decimal, encoding):
             roles = assign(table, time, run, (_listed(parameter) or []) if in_columns else [], _listed(channels), split)
@@ -83,12 +85,12 @@ def read(
                 )
             if runs and channels is None:
                 roles = _matched(runs[0], table, roles)
-            if runs:
-                table = _converted(runs[0], table, roles)
+            units = [old or new or "" for old, new in zip_longest(units, _units(table, roles))]
+            table = _converted(table, roles, units)
             found, remarks = runs_of(table, roles)
             runs += found
             notes += [*table.notes, *roles.notes, *remarks]
-    if runs and seconds_in(unit := runs[0].table.unit(runs[0].roles.time)) != 1:
+    if runs and seconds_in(unit := units[0]) != 1:
         notes.append(f"Time is in {unit}, so `frequency` is in radians per {unit}. Figures in Hz allow for that.")
     owners, pieces = [], []
     for index, whole in enumerate(runs):
@@ -123,8 +125,7 @@ def read(
         warn(note)
     if len(distinct) > _MOST_NOTES:
         warn(f"{len(distinct) - _MOST_NOTES} more warnings about these files are not shown.")
-    units, time_unit = tuple(map(first.table.unit, first.roles.channels)), first.table.unit(first.roles.time)
-    known = replace(dataset_of(data), units=units, time_unit=time_unit)
+    known = replace(dataset_of(data), units=tuple(units[1 : 1 + len(data.channels)]), time_unit=units[0])
     return trajectories_of(replace(known, starts=starts, phase_given=phase is not None))
 
 
@@ -167,16 +168,19 @@ def _matched(first: Run, table: Table, roles: Roles) -> Roles:
     )
 
 
-def _converted(first: Run, table: Table, roles: Roles) -> Table:
-    """The table in the first file's units."""
+def _units(table: Table, roles: Roles) -> list[str]:
+    return [table.unit(column) for column in (roles.time, *roles.channels, *roles.parameters)]
+
+
+def _converted(table: Table, roles: Roles, units: list[str]) -> Table:
+    """The table in the earlier files' `units`."""
     factors: dict[int | None, float] = {}
-    own, wanted = ((r.time, *r.channels, *r.parameters) for r in (roles, first.roles))
-    for column, model in zip(own, wanted, strict=False):
-        if (found := factor(table.unit(column), first.table.unit(model))) is None:
+    for column, wanted in zip((roles.time, *roles.channels, *roles.parameters), units, strict=False):
+        unit = table.unit(column) or ("" if column is None else bracketed(table.name(column)))
+        if (found := factor(unit, wanted)) is None:
             raise DataError(
-                f"{table.source} has {'the step' if column is None else table.title(column)} in "
-                f"{table.unit(column)!r}, but {first.table.source} has it in {first.table.unit(model)!r}. These do not "
-                "convert. Save both in one unit, or choose other `channels`."
+                f"{table.source} has {'the step' if column is None else table.title(column)} in {unit!r}, but an "
+                f"earlier file has it in {wanted!r}. These do not convert. Save both in one unit."
             )
         factors[column] = found
     if all(value == 1 for value in factors.values()):

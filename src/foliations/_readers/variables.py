@@ -40,14 +40,40 @@ def tables_among(source: str, variables: Mapping[str, Any], wanted: Sequence[str
         tables = [_joined(source, clock, {name: usable[name] for name in signals})]
     else:
         tables = array_tables(source, first)
-    scalars = _nearest({name: v for name, v in variables.items() if _is_real(v) and v.size == 1}, signals[0])
-    step = next(filter(None, (stated_step(name.rsplit(".")[-1], float(v.item())) for name, v in scalars.items())), None)
+    steps = {_step(variables, name) for name in signals}
+    if clock is None and len(steps) > 1:
+        raise DataError(
+            f"{source}: {', '.join(signals)} differ in their steps. Choose some that share one with `variable`."
+        )
+    step = _step(variables, signals[0])
+    if len(tables) == 1 and _is_real(first):
+        tables = [_with_units(tables[0], variables, clock, signals)]
     notes = (
         []
         if wanted
         else _left_out(source, variables, [n for n in chosen if n not in signals and not _is_clock(n, usable[n])])
     )
     return [replace(table, step=table.step or step).noting(*notes) for table in tables]
+
+
+def _step(variables: Mapping[str, Any], signal: str) -> float | None:
+    scalars = _nearest({name: v for name, v in variables.items() if _is_real(v) and v.size == 1}, signal)
+    return next(filter(None, (stated_step(name.rsplit(".")[-1], float(v.item())) for name, v in scalars.items())), None)
+
+
+def _with_units(table: Table, variables: Mapping[str, Any], clock: Any, signals: list[str]) -> Table:
+    """From the arrays' attributes."""
+
+    def unit(name: str) -> str:
+        given = [
+            variables[key] for key in variables if key.lower() in (f"{name}.unit".lower(), f"{name}.units".lower())
+        ]
+        return "".join(str(np.ravel(text).astype(str)[0]) for text in given[:1] if np.size(text) == 1)
+
+    units = [] if clock is None else [unit(next(name for name, value in variables.items() if value is clock))]
+    for name in signals:
+        units += [unit(name)] * (variables[name].size // len(table.values))
+    return replace(table, units=tuple(units)) if len(units) == table.width else table
 
 
 def _listing(usable: Mapping[str, Any]) -> str:

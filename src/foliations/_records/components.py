@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._data.dataset import Dataset
+from .._exceptions import DataError
 from .._types import Array
 
 WIDE = 256  # channels; the cost of finding a state grows with their cube
@@ -32,6 +33,8 @@ def leading_components(data: Dataset) -> Components | None:
         return None
     rows = int(max(_VALUES // data.signals, 4 * MOST_COMPONENTS))
     x = replace(data, offsets=data.offsets[:1]).sample_chunk(rows, rows // 16).recorded().states
+    if len(x) < MOST_COMPONENTS:
+        raise DataError("states has too few samples in which no channel is NaN. Drop the dead channels, or fill them.")
     mean, extent = x.mean(0), np.ptp(x, axis=0) / np.sqrt(8)
     x -= mean
     span = np.random.default_rng(0).standard_normal((data.signals, MOST_COMPONENTS))
