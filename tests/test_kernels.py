@@ -17,6 +17,12 @@ from foliations._threads import launch, limited
 from foliations.kernels import _orbits, _polynomial
 
 
+def dirichlet(phase, nodes):
+    fl.kernels.dirichlet_weights(phase, out := np.empty((len(phase), nodes)))
+    np.testing.assert_allclose(interpolation_weights(phase, nodes), out, atol=1e-12)
+    return out
+
+
 def naive_weights(phase, nodes):
     away = np.asarray(phase)[:, None] - 2 * np.pi * np.arange(nodes) / nodes
     return sum(np.cos(k * away) for k in range(-(nodes // 2), nodes // 2 + 1)) / nodes
@@ -39,20 +45,20 @@ def problems(draw):
 @given(st.lists(st.floats(-40, 40), min_size=1), st.integers(0, 20))
 def test_dirichlet_weights(phase, harmonics):
     nodes = 2 * harmonics + 1
-    np.testing.assert_allclose(interpolation_weights(np.array(phase), nodes), naive_weights(phase, nodes), atol=2e-13)
+    np.testing.assert_allclose(dirichlet(np.array(phase), nodes), naive_weights(phase, nodes), atol=2e-13)
 
 
 @pytest.mark.parametrize("offset", [0.0, 5e-324, 1e-200, 1e-16, -1e-12, 1e-8])
 def test_dirichlet_weights_on_and_next_to_nodes(offset):
     phase = 2 * np.pi * np.arange(-15, 31) / 15 + offset
-    np.testing.assert_allclose(interpolation_weights(phase, 15), naive_weights(phase, 15), atol=2e-14)
+    np.testing.assert_allclose(dirichlet(phase, 15), naive_weights(phase, 15), atol=2e-14)
 
 
 @pytest.mark.parametrize("phase", [1e6 + 0.3, -1e10, 1e15])
 def test_dirichlet_weights_at_large_phases(phase):
     two_pi = Fraction("6.283185307179586476925286766559005768394338798750")
     expected = naive_weights([float(Fraction(phase) % two_pi)], 15)
-    np.testing.assert_allclose(interpolation_weights(np.array([phase]), 15), expected, atol=1e-14)
+    np.testing.assert_allclose(dirichlet(np.array([phase]), 15), expected, atol=1e-14)
 
 
 def test_shift_and_interpolation_are_exact_for_resolved_waves():

@@ -10,7 +10,6 @@ import numpy as np
 
 import foliations as fl
 from foliations._algebra.basis import Basis
-from foliations._algebra.grid import interpolation_weights
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram
 from foliations._data.trajectories import dataset_of
@@ -61,7 +60,8 @@ class Kernels:
         self.columns = np.stack(np.divmod(np.arange(2 * len(monomials)), len(monomials)), 1) % (basis.size, 10**9)
 
     def dirichlet(self) -> Array:
-        return interpolation_weights(self.phase, self.values.shape[1])
+        fl.kernels.dirichlet_weights(self.phase, out := np.empty(self.values.shape))
+        return out
 
     def evaluate(self) -> Array:
         return self.polynomial(self.x, self.values)

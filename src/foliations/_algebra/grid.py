@@ -8,14 +8,15 @@ import numpy as np
 
 from .._threads import blocks, contiguous, launch
 from .._types import Array
-from ..kernels._torus import dirichlet_lane
+from ..kernels._torus import basis_lane
 
 
 def interpolation_weights(phase: Array, nodes: int) -> Array:
-    """Dirichlet weights of an odd number of nodes, shape (phases, nodes)."""
-    out = np.empty((len(phase), nodes))
-    launch(dirichlet_lane, blocks(len(phase)), contiguous(phase), out)
-    return out
+    """Dirichlet weights of an odd number of nodes, shape (phases, nodes), as sums over the basis."""
+    where = np.r_[phase, 2 * np.pi * np.arange(nodes) / nodes][:, None]
+    values, waves = np.empty((len(where), nodes)), np.arange(1, nodes // 2 + 1, dtype=np.int64)[:, None]
+    launch(basis_lane, blocks(len(where)), contiguous(where), waves, np.zeros((1, 0), np.int64), values)
+    return values[:-nodes] @ values[-nodes:].T / nodes
 
 
 @dataclass(frozen=True)

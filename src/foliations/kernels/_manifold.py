@@ -6,7 +6,7 @@ The caller evaluates (U, V), so that any encoder will do. A search is a row (sta
 import numpy as np
 
 from .._types import Array
-from ._compile import inner, serial
+from ._compile import exact, serial
 from ._orbits import solve_point
 
 SEARCH = 4
@@ -16,7 +16,7 @@ _COARSE = 3  # stages for each reach of distance, up to four reaches
 _FINER = 6  # times as many in the last attempt
 
 
-@inner
+@exact
 def size(vector: Array, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -24,7 +24,7 @@ def size(vector: Array, count: int) -> float:
     return np.sqrt(total)
 
 
-@inner
+@exact
 def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, search: Array) -> int:
     """Move xi, given (U, V) there and its derivative, which are overwritten. A search starts as zeros.
 

@@ -49,7 +49,7 @@ def jacobian_point(x: Array, basis: Array, tree: Array, coefficients: Array, wor
             pull[tree[j, 0]] += pull[j] * x[tree[j, 1]]
 
 
-@serial
+@exact
 def solve_point(matrix: Array, vector: Array) -> None:
     """Solve a small system in place by elimination with pivoting. Allocates nothing."""
     size = len(vector)

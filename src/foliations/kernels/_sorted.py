@@ -25,10 +25,10 @@ def change(lane: int, arguments: Any) -> None:
     """out[0] and out[1] = the two polynomials at each sample."""
     points, order, shapes, factors, program, split, sums, step, works, locals_, out = arguments
     work, local = works[lane], locals_[lane]
-    tiles, rank, functions = factors.shape
+    (tiles, rank, functions), width = factors.shape, order.shape[1]  # as a constant it unrolls, and compiles slowly
     for tile in range(tiles * lane // len(works), tiles * (lane + 1) // len(works)):
         for i in range(len(points) // tiles):
-            for s in range(0, TILE, PACK):
+            for s in range(0, width, PACK):
                 store(work, i, s, load(points, i * tiles + tile, s))
         for r in range(out.shape[2] * rank):
             for c in range(0, step.shape[1], PACK):
@@ -38,7 +38,7 @@ def change(lane: int, arguments: Any) -> None:
                 store(local, r, c, a)
         for part in range(2):
             for r in range(0, len(local), 4):
-                for s in range(0, TILE, PACK):
+                for s in range(0, width, PACK):
                     a = b = d = e = filled(0.0)
                     for j in range(split * part, len(program) if part else split):
                         parent, column = program[np.uint64(j), 0], program[np.uint64(j), 2]
@@ -51,12 +51,12 @@ def change(lane: int, arguments: Any) -> None:
                     store(work, sums + r + 2, s, d)
                     store(work, sums + r + 3, s, e)
             for o in range(out.shape[2]):
-                for s in range(0, TILE, PACK):
+                for s in range(0, width, PACK):
                     a = filled(0.0)
                     for k in range(rank):
                         a = fma(load(shapes, tile * rank + k, s), load(work, sums + o * rank + k, s), a)
                     store(work, sums + o * rank, s, a)
-                for s in range(TILE):
+                for s in range(width):
                     if order[tile, s] >= 0:
                         out[part, order[tile, s], o] = work[sums + o * rank, s]
 
@@ -66,25 +66,25 @@ def pull_back(lane: int, arguments: Any) -> None:
     """outs[lane] = the derivative by the step of the sum of `pull` times the result of `change`."""
     points, order, shapes, factors, program, split, sums, pull, works, locals_, outs = arguments
     work, local, out = works[lane], locals_[lane], outs[lane]
-    tiles, rank, functions = factors.shape
+    (tiles, rank, functions), width = factors.shape, order.shape[1]  # as a constant it unrolls, and compiles slowly
     first = tiles * lane // len(works)
     for tile in range(first, tiles * (lane + 1) // len(works)):
         for i in range(len(points) // tiles):
-            for s in range(0, TILE, PACK):
+            for s in range(0, width, PACK):
                 store(work, i, s, load(points, i * tiles + tile, s))
         for part in range(2):
             for o in range(pull.shape[2]):
-                for s in range(TILE):
+                for s in range(width):
                     work[-1, s] = pull[part, order[tile, s], o]  # where that is -1, the shapes are zero
                 for k in range(rank):
-                    for s in range(0, TILE, PACK):
+                    for s in range(0, width, PACK):
                         a = fma(load(shapes, tile * rank + k, s), load(work, len(work) - 1, s), filled(0.0))
                         store(work, sums + o * rank + k, s, a)
             for r in range(0, len(local), 4):
                 for j in range(split * part, len(program) if part else split):
                     parent, column = program[np.uint64(j), 0], program[np.uint64(j), 2]
                     a = b = d = e = filled(0.0)
-                    for s in range(0, TILE, PACK):
+                    for s in range(0, width, PACK):
                         f = fma(load(work, parent, s), load(work, program[np.uint64(j), 1], s), filled(_TINY))
                         store(work, parent + 1, s, f)
                         a, b = fma(load(work, sums + r, s), f, a), fma(load(work, sums + r + 1, s), f, b)
