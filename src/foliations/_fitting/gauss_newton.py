@@ -15,6 +15,7 @@ from .prior import Groups, Prior
 
 _FAST = 0.3  # the share of the loss that a step removes, above which the misses are still changing their kind
 _SURE = 0.5  # margin on the next step's expected gain
+_LOOSEST = 10.0  # slack, beyond which conjugate gradients would stop before they had found a direction
 _STALE = 1e3  # a fall of the loss after which the weights are no longer those of the blocks
 _MOST_ITERATIONS = 60  # of conjugate gradients; a longer solve outruns the linearisation
 _FIRST_DAMPING = 0.1  # of the loss: the price of a unit step in added terms, which need not be linear in their unknowns
@@ -84,7 +85,7 @@ class Descent(Generic[At]):
             gains.append(length * size)
             # Stop when the last few iterations gained little, beside the whole step and beside what is left.
             left = max(value - sum(gains), 0.0)
-            little = slack**0.5 * max(0.1 * self.tolerance * left, min(0.004 * sum(gains), 0.015 * left))
+            little = min(slack, _LOOSEST) * max(0.1 * self.tolerance * left, min(0.004 * sum(gains), 0.015 * left))
             if len(gains) > 1 and np.mean(gains[-3:]) < little:
                 break
             improved = self.solver(rest)

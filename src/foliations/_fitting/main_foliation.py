@@ -84,7 +84,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
                 if problem.monitor.stopped:
                     break
         elif held is None:
-            trial = problem.improve(fit, training, problem.warm_steps(fit), 10, layout)
+            trial = problem.improve(fit, training, problem.warm_steps(fit), 3, layout)
         else:
             trial = problem.improve(fit, training, 3, 100 if along_runs else 5, layout)
         undecided = not along_runs and problem.options.loss == "auto"

@@ -27,5 +27,5 @@ def replicas(problem: Problem, fit: Fit, share: float, span: int, rng: np.random
     for _ in range(REPLICAS):
         push = newton.residual.gradient(rng.choice([-1.0, 1.0], counts.sum())[block])
         push[:size] += np.sqrt(newton.variance * newton.penalty[:size]) * rng.standard_normal(size)
-        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, newton.residual.value, slack=0.003)[0]))
+        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, newton.residual.value, slack=0.05)[0]))
     return drawn
