@@ -104,7 +104,7 @@ def serial_share(size: Size) -> float:
     with cProfile.Profile() as profile:
         fit(size, threads=1)
     stats = pstats.Stats(profile).get_stats_profile()
-    return 1 - stats.func_profiles["spread"].cumtime / stats.total_tt
+    return 1 - stats.func_profiles["launch"].cumtime / stats.total_tt
 
 
 def problem(size: Size) -> Problem:

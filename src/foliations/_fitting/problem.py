@@ -143,6 +143,7 @@ class Problem:
         layout = layout or fit.foliation.layout
         start = replace(fit, foliation=fit.foliation.grown(layout))
         name = "foliation" if layout.modes == self.modes else f"complement (mode {layout.modes[0]})"
+        slack = slack if batch.counts is None else slack**0.5  # large models gain slowly, and must not be cut short
         first = self._first_blocks(start, batch)
         terms, order = fit.foliation.terms, max(layout.encoder.order, layout.conjugate.order)
         fit = self.monitor.stage(
