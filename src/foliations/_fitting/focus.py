@@ -14,7 +14,7 @@ from .main_foliation import pilot
 from .problem import Problem
 
 _STEPS = 3  # in a stretch: misses fall fast along a run, and each stretch costs one more state
-_DRAWN = 1.5, 3.0  # times the even sample's pairs, without and with harmonics, which multiply the unknowns
+_DRAWN = 1.5  # times the even sample's pairs; twice as many gave no better model
 _EVEN = 0.3  # of the sample is drawn evenly, so that the well-fitted motion keeps its say
 
 
@@ -26,7 +26,7 @@ def focused(problem: Problem, over_all: Pass, pairs: int) -> Problem:
     if None not in problem.options.orders or (fit := pilot(problem)) is None:
         return problem
     usual = float(_misses(problem.batch.cut(_STEPS), fit.foliation, fit.loss).mean())
-    share = _DRAWN[fit.foliation.layout.basis.size > 1] * problem.batch.pairs / pairs
+    share = _DRAWN * problem.batch.pairs / pairs
     parts = over_all(_draw, (problem.linear.chart, fit.foliation, fit.loss, usual, share))
     return replace(problem, batch=joined(parts))
 
