@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
+from typing import Any
 
 import numpy as np
 
@@ -62,29 +63,15 @@ class Polynomial:
         return self.coefficients[:, :, 1 : 1 + self.monomials.variables].transpose(1, 0, 2)
 
     def __call__(self, x: Array, values: Array) -> Array:
-        out = np.empty((len(x), self.outputs))
-        launch(
-            _polynomial.evaluate_lane,
-            blocks(len(x)),
-            contiguous(x),
-            contiguous(values),
-            self.monomials.tree,
-            contiguous(self.coefficients),
-            out,
-        )
-        return out
+        return self._at_each(_polynomial.evaluate_lane, x, values, self.outputs)
 
     def jacobian(self, x: Array, values: Array) -> Array:
-        out = np.empty((len(x), self.outputs, self.monomials.variables))
-        launch(
-            _polynomial.jacobian_lane,
-            blocks(len(x)),
-            contiguous(x),
-            contiguous(values),
-            self.monomials.tree,
-            contiguous(self.coefficients),
-            out,
-        )
+        return self._at_each(_polynomial.jacobian_lane, x, values, self.outputs, self.variables)
+
+    def _at_each(self, kernel: Any, x: Array, values: Array, *shape: int) -> Array:
+        """A kernel's result, of this shape at each point."""
+        out, tables = np.empty((len(x), *shape)), (self.monomials.tree, contiguous(self.coefficients))
+        launch(kernel, blocks(len(x)), contiguous(x), contiguous(values), *tables, out)
         return out
 
     def __add__(self, other: "Polynomial") -> "Polynomial":
