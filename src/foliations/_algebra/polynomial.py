@@ -62,6 +62,10 @@ class Polynomial:
         """Coefficients of the derivative at zero, shape (basis.size, outputs, variables)."""
         return self.coefficients[:, :, 1 : 1 + self.monomials.variables].transpose(1, 0, 2)
 
+    @property
+    def matrix_at_nodes(self) -> Array:
+        return np.tensordot(self.basis(self.basis.nodes), self.matrix, 1)
+
     def __call__(self, x: Array, values: Array) -> Array:
         return self._at_each(_polynomial.evaluate_lane, x, values, self.outputs)
 

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 from .._algebra.series import Powers, SeriesSpace
 from .._types import Array
-from .parametrisation import Coordinates, Parametrisation, lie_derivative, parametrise, wrapped
+from .parametrisation import Coordinates, Parametrisation, lie_operator, parametrise, wrapped
 from .reduction import Reduction
 
 
@@ -134,7 +134,7 @@ def _generator(found: Parametrisation, exponents: Array, dt: float | None) -> Ar
     for degree in range(2, space.order + 1):
         part = space.part(degree)
         if found.dynamics[:, part].any():
-            flow = expm(dt * lie_derivative(space, field)[: part.stop, : part.stop])[space.part(1), part]
+            flow = expm(dt * lie_operator(space, field).toarray()[: part.stop, : part.stop])[space.part(1), part]
             field[:, part] = np.where(
                 found.dynamics[:, part] != 0, (found.dynamics[:, part] - flow) / effect[:, part], 0
             )

@@ -134,8 +134,3 @@ def lie_operator(space: SeriesSpace, field: Array) -> Any:
     rest, term, product = triples[field[:, triples[:, 1]].any(0) & (triples[:, 0] < len(space.raised))].T
     values = (space.monomials.powers[rest] + 1) * field[:, term].T
     return coo_array((values.ravel(), (space.raised[rest].ravel(), np.repeat(product, len(field)))), (size, size))
-
-
-def lie_derivative(space: SeriesSpace, field: Array) -> Array:
-    """`lie_operator` as a dense matrix."""
-    return lie_operator(space, field).toarray()

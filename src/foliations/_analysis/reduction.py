@@ -139,9 +139,8 @@ class Reduction:
 
         if self.dt is not None and self.generator is not None:
             return [Bundle(complex(np.exp(b.value * self.dt)), b.vector) for b in self.flow.bundles]
-        basis = self.conjugate_map.basis
-        matrix = np.tensordot(basis(basis.nodes), self.conjugate_map.matrix, 1)
-        found = invariant_bundles(matrix, basis, self.rotation, flow=self.dt is None)
+        step = self.conjugate_map
+        found = invariant_bundles(step.matrix_at_nodes, step.basis, self.rotation, flow=self.dt is None)
         if sorted(b.dimension for b in found) != sorted(self.dimensions):
             raise DataError(
                 "In the fitted map a mode's frequency is locked, to zero or to the forcing, so it has no normal form "

@@ -17,7 +17,7 @@ from .sizes import ladder, monomial_budget
 _CHEAP, _CHEAP_COLUMNS = 500, 3000  # monomials, and those times basis functions, that cost little beside (U, R)
 _TOP_ORDER = 7  # the manifold needs no more, whatever the encoder has
 _CURVED = 4  # other dimensions, up to which V gets curved leaves
-_STEEP = 0.4  # V's least slope across the manifold, where it starts with 1
+_STEEP, _RARE = 0.4, 0.005  # V's least slope across the manifold, where it starts with 1, and the share excused
 _NARROWEST = 0.05  # of the amplitude: weights that fade faster would leave too few samples
 _SLACK = 10.0  # the manifold enters the backbone only through the amplitude
 
@@ -40,18 +40,15 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
     costs = np.full(problem.dimension, np.inf)
     costs[layout.own] = 1.0
     determined = options.complement_order or not problem.linear_encoder
-    size = comb(problem.dimension + top, top)
+    size, budget = comb(problem.dimension + top, top), monomial_budget(layout.basis, problem.batch)
     cheap = size <= _CHEAP and (options.complement_order or size * layout.basis.size <= _CHEAP_COLUMNS)
+    fits = []
     if determined and given and options.encoder in ("auto", "dense") and cheap:
         fits = _fit(problem, main, ladder(top), np.ones(problem.dimension), np.inf, top, fading=False)
     elif determined and problem.dimension - len(layout.own) <= _CURVED:
-        budget = monomial_budget(layout.basis, problem.batch) / len(problem.others)
-        fits = _fit(problem, main, ladder(top), np.minimum(costs, 2.0), budget, 3)
-    else:
-        fits = []
+        fits = _fit(problem, main, ladder(top), np.minimum(costs, 2.0), budget / len(problem.others), 3)
     if fits and _transverse(problem, fits):
         return fits
-    budget = monomial_budget(layout.basis, problem.batch)
     return _fit(problem, main, sorted({min(top, 3), top}), costs, budget, 1)
 
 
@@ -80,7 +77,7 @@ def _transverse(problem: Problem, fits: list[Fit]) -> bool:
     encoder, rows = stacked_encoder(fits), spread(len(problem.batch.states), 4000)
     others = np.concatenate([fit.foliation.layout.own for fit in fits])
     slope = encoder.jacobian(problem.batch.states[rows], encoder.basis(problem.batch.where[rows]))[:, :, others]
-    return bool(np.quantile(np.linalg.svd(slope, compute_uv=False)[:, -1], 0.005) > _STEEP)
+    return bool(np.quantile(np.linalg.svd(slope, compute_uv=False)[:, -1], _RARE) > _STEEP)
 
 
 def _fade(problem: Problem, fits: list[Fit]) -> Fade:

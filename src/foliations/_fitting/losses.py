@@ -1,6 +1,7 @@
 """The one-step and the trajectory loss, with their gradients and Gauss-Newton products."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from .._algebra.basis import Basis
 from .._algebra.polynomial import Polynomial, adjoint
 from .._data.batch import Batch
 from .._linear.regression import norms, robust_weight
-from .._linear.torus import EPSILON
+from .._linear.torus import EPSILON, INNER
 from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._orbits import fit_orbits, orbit_product, step_product
@@ -280,25 +281,18 @@ def systematic_miss(residual: Residual, decay: float) -> float:
     return float(np.sqrt(np.max([0.0, *shares])))
 
 
-def looks_noisy(residual: Residual, embedded: bool) -> bool:
-    """Whether one-step misses are sensor noise: alike at all amplitudes, and undone by the next step."""
+def noise_signs(residual: Residual) -> tuple[float, float, Callable[[int], float]]:
+    """The typical one-step miss near the torus and far from it, and its correlation with the one some steps on."""
     assert isinstance(residual, StepResidual)
-    rows, triples = residual.samples.rows, residual.samples.batch.followed(2)
-    size, amplitude = norms(residual.miss), residual.samples.amplitude[rows]
-    low, high = (
-        size[rows][part] for part in (amplitude <= np.quantile(amplitude, 0.1), amplitude >= np.median(amplitude))
-    )
-    if len(triples) < len(rows) / 2 or np.median(low) < 0.5 * np.median(high) or np.median(high) < 1e-10:
-        return False
-    if embedded:  # delays share their noise, which hides the second sign
-        return True
+    rows, batch, size = residual.samples.rows, residual.samples.batch, norms(residual.miss)
+    amplitude = residual.samples.amplitude[rows]
+    near, far = rows[amplitude <= np.quantile(amplitude, INNER)], rows[amplitude >= np.median(amplitude)]
 
-    def agreement(steps: int) -> float:
-        first = residual.samples.batch.followed(steps + 1)
-        carried = residual.miss[first]
+    def echo(steps: int) -> float:
+        carried = residual.miss[first := batch.followed(steps + 1)]
         for k in range(1, steps + 1):
             carried = np.einsum("sij,sj->si", residual.slope[first + k], carried)
         cosine = (carried * residual.miss[first + steps]).sum(1) / (norms(carried) * size[first + steps] + 1e-300)
         return float(cosine.sum() / max(len(cosine), 1))
 
-    return agreement(1) < -0.15 and abs(agreement(2)) < 0.15
+    return float(np.median(size[near])), float(np.median(size[far])), echo

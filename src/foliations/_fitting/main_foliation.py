@@ -10,13 +10,13 @@ from .._exceptions import DataError
 from .._types import Array
 from .foliation import Layout
 from .gauss_newton import Fit
-from .losses import looks_noisy
+from .losses import noise_signs
 from .problem import Problem
 from .sizes import affordable_order, encoder_monomials, ladder, monomial_budget, richer_basis
 
 _TOP_ORDER = 9  # beyond it, polynomials gain little within the data and swing outside
-_GOOD_ENOUGH = 5e-6  # typical relative error at which a model stops growing
-_COSTLY_ORDER = 7  # lower ones are too cheap to stop at, unless they are twenty times better
+_GOOD_ENOUGH, _EXCELLENT = 5e-6, 2.5e-7  # typical relative errors at which a costly model stops growing, and any
+_COSTLY_ORDER = 7  # lower ones take too little time to be worth sparing
 _GROWTH = 1.25  # in the unknowns; an order that brings less is not worth a fit
 _WORTHWHILE = 0.92  # held-out score after growth over that before
 _PILOT_ORDER = 5  # enough to bring sensor noise to light
@@ -57,8 +57,12 @@ def pilot(problem: Problem) -> Fit | None:
     fit = problem.linear_fit(problem.modes)
     for order in ladder(_PILOT_ORDER):
         fit = problem.improve(fit, problem.batch, 2, 10, _layout(problem, fit, problem.batch, order))
-    noisy = problem.options.loss == "auto" and looks_noisy(problem.residual(fit, problem.batch), problem.plan.embedded)
-    return None if noisy or problem.monitor.stopped else fit
+    return None if _shows_noise(problem, fit, problem.batch) or problem.monitor.stopped else fit
+
+
+def _shows_noise(problem: Problem, fit: Fit, batch: Batch) -> bool:
+    undecided = problem.options.loss == "auto" and problem.plan.long_runs
+    return undecided and problem.plan.sensor_noise(*noise_signs(problem.residual(fit, batch)))
 
 
 def _follows_orbits(problem: Problem) -> bool:
@@ -87,8 +91,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
             trial = problem.improve(fit, training, problem.warm_steps(fit), 3, layout)
         else:
             trial = problem.improve(fit, training, 3, 100 if along_runs else 5, layout)
-        undecided = not along_runs and problem.options.loss == "auto"
-        if undecided and looks_noisy(problem.residual(trial, training), problem.plan.embedded):
+        if not along_runs and _shows_noise(problem, trial, training):
             return _grow(problem, training, held, True)
         if held is not None:
             verdict = _score(problem, trial, held)
@@ -98,7 +101,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
                 # Under noise the penalties keep spare terms harmless, and a model with one too few is biased.
                 worse = _pays(verdict, best, True) if along_runs else verdict.sum() > best.sum()
                 return fit if worse else trial
-            enough = _GOOD_ENOUGH if order >= _COSTLY_ORDER else _GOOD_ENOUGH / 20
+            enough = _GOOD_ENOUGH if order >= _COSTLY_ORDER else _EXCELLENT
             if order >= required and not along_runs and (verdict.sum() / held.represented) ** 2 < enough:
                 return trial
             best = verdict
@@ -141,7 +144,7 @@ def _doubt(problem: Problem, fit: Fit, held: Batch) -> tuple[float, float] | Non
     if far.sum() < _FEWEST_FAR:
         return None
     power, level = np.polyfit(np.log(other[far]), np.log(miss[far]), 1)
-    return (float(np.exp(level)), float(power)) if 1 < power < 10 else None
+    return (float(np.exp(level)), float(power)) if 1 < power <= _TOP_ORDER + 1 else None
 
 
 def _pays(before: Array, after: Array, noisy: bool) -> bool:

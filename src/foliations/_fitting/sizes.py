@@ -1,9 +1,11 @@
 """Which monomials and harmonics a fit gets, and whether the machine and the data can carry them."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations_with_replacement
 from math import comb
+from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +21,9 @@ MOST_MONOMIALS = 800  # in an encoder of automatic size; the normal equations co
 MOST_COLUMNS = 8000  # monomials times basis functions
 _MOST_HARMONICS = (0, 15, 7, 4)  # by the number of phases
 _CANDIDATES = 4000  # monomials whose gradients are compared, or four times the budget if that is more
+_OUR_SHARE = 0.6  # of the memory; the rest is for the data and for other programs
+_DENSE = 6  # dimensions, up to which most monomials matter
+_PAYS = 0.5  # of the loss that is left: the next harmonics must promise as much, since they slow every step
 _USUAL_PAIRS, _MOST_GROWTH = 30_000, 3.0  # for which the budgets are meant, and their rise at which memory nears 1 GB
 
 
@@ -31,7 +36,7 @@ def require_room(variables: int, order: int | None, basis_size: int, modes: int,
     lower = f"Lower {name}{' or harmonics' if basis_size > 1 else ''}"
     described = f"{name}={order} in {variables} dimensions has {size:,} monomials"
     described += f" for each of {basis_size} functions of the phase" if basis_size > 1 else ""
-    if needed > 0.6 * _memory():
+    if needed > _OUR_SHARE * _memory():
         raise TooLargeError(
             f"{described}, and needs about {needed / 1e9:,.1f} GB of the {_memory() / 1e9:.0f} GB here. "
             f"{lower}, leave it out, or pass encoder='weighted'."
@@ -46,11 +51,9 @@ def _memory() -> float:
         total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, ValueError, OSError):
         return 8e9
-    try:
-        with open("/sys/fs/cgroup/memory.max") as file:
-            return min(total, float(file.read()))
-    except (OSError, ValueError):
-        return total
+    with suppress(OSError, ValueError):
+        total = min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
 
 
 def ladder(top: int) -> list[int]:
@@ -73,7 +76,7 @@ def affordable_order(variables: int, order: int, budget: int) -> int:
 def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budget: int) -> Monomials:
     """All monomials of the order if they are few, else by weighted degree, else those the data ask for most."""
     current = fit.foliation.layout.encoder
-    few = problem.options.encoder != "weighted" and problem.dimension <= 6
+    few = problem.options.encoder != "weighted" and problem.dimension <= _DENSE
     if problem.options.dense or few and affordable_order(problem.dimension, order, budget) == order:
         return Monomials.dense(problem.dimension, order)
     candidates = Monomials.weighted(problem.costs(1.0), order, max(_CANDIDATES, 4 * budget)) | current
@@ -108,7 +111,7 @@ def richer_basis(problem: Problem, fit: Fit, order: int) -> Basis:
     if problem.options.harmonics is not None or len(shares) < 2:
         return basis
     top, below = sum(shares[-2:]), sum(shares[-4:-2])
-    if top * min(top / below if below > 0 else 1.0, 1.0) < 0.5:
+    if top * min(top / below if below > 0 else 1.0, 1.0) < _PAYS:
         return basis
     most = min(basis.harmonics + 2, _MOST_HARMONICS[basis.phases])
     harmonics = max(resolvable_harmonics(problem.batch.where, basis.phases, most), basis.harmonics)

@@ -29,6 +29,8 @@ from .._types import Array
 
 _NEAR_ZERO = 0.3  # of the largest size: data that reach below it show the linear limit
 _GROSS, _COARSE, _SLIGHT = 0.5, 0.15, 0.04  # misses of the large motions that warn: always, beyond noise, if they grow
+_TOP, _SMALL = 0.995, 0.2  # quantiles of the size: the largest motion but for outliers, and those near the noise
+_ABOVE, _GROWN = 5.0, 3.0  # times the noise, and times the small motions' miss: more than noise ever gives
 _RIVALLING = 0.3  # of a step's own decay: such a miss leaves room for the damping, and the frequency, to be off as much
 
 
@@ -146,10 +148,10 @@ def _noise(problem: Problem, residual: Residual) -> float:
 def _misfit_warnings(problem: Problem, residual: Residual) -> list[str]:
     """Noise is alike at all amplitudes, so misses that grow with the motion are the model's."""
     size, miss = norms(residual.z), norms(residual.miss)
-    large, small = size > 0.5 * np.quantile(size, 0.995), size < np.quantile(size, 0.2)
+    large, small = size > np.quantile(size, _TOP) / 2, size < np.quantile(size, _SMALL)
     share = np.sqrt((miss[large] ** 2).sum() / ((size[large] ** 2).sum() + 1e-300))
-    gross = share > _GROSS or share > _COARSE and miss[large].mean() > 5 * problem.linear.floor
-    if not (gross or share > _SLIGHT and small.any() and miss[large].mean() > 3 * miss[small].mean()):
+    gross = share > _GROSS or share > _COARSE and miss[large].mean() > _ABOVE * problem.linear.floor
+    if not (gross or share > _SLIGHT and small.any() and miss[large].mean() > _GROWN * miss[small].mean()):
         return []
     return [
         f"The model misses the large motions by {share:.0%}, which noise does not explain, so its backbone is "

@@ -21,6 +21,7 @@ from .subspace import Subspace, find_subspace, fit_graph
 from .torus import LocalMap, fit_local_map
 
 _START_HARMONICS = (0, 7, 5, 3)  # by the number of phases
+_COARSE = 3  # harmonics, which leave too little of the torus to pass for a mode
 _MOST_PARAMETER_DEGREE = 4  # higher ones swing between the sampled values
 _DISTINCT = 100  # the condition up to which the sampled values tell their polynomials apart
 _FALSE_DAMPING = 0.01  # of the decay rate, that interpolation in a parameter may add
@@ -64,7 +65,7 @@ class State:
 
 def find_state(prepared: Prepared, harmonics: int | tuple[int, ...] | None) -> State:
     basis = _starting_basis(prepared.data, prepared.sample, harmonics)
-    coarse = Basis(basis.waves[np.abs(basis.waves).sum(1) <= 3], basis.degrees)
+    coarse = Basis(basis.waves[np.abs(basis.waves).sum(1) <= _COARSE], basis.degrees)
     return State(find_subspace(prepared, coarse), basis, harmonics is None)
 
 
@@ -176,8 +177,7 @@ def _bundles(local: LocalMap, rotation: Array) -> tuple[list[Bundle], list[list[
     """The bundles in the middle of the parameter range, and the same ones at each parameter node."""
 
     def at(parameters: Array) -> list[Bundle]:
-        fixed = local.polynomial.at(parameters)
-        return invariant_bundles(np.tensordot(fixed.basis(fixed.basis.nodes), fixed.matrix, 1), fixed.basis, rotation)
+        return invariant_bundles((fixed := local.polynomial.at(parameters)).matrix_at_nodes, fixed.basis, rotation)
 
     nodes = local.basis.parameter_nodes
     centre = at(0 * nodes[0])

@@ -17,7 +17,7 @@ from .torus import CLEAR, LocalMap
 
 _BLOCKS = 16  # give a standard error to about a fifth; each costs a solve
 _SYSTEMATIC = 0.15  # share of the misses that earlier ones predict, above which they are not sensor noise
-_NOISY = 0.5  # of the miss far from the torus, or of a mode's own size: a larger miss near it is noise
+_LOST = 0.5  # of a bundle's own size: with larger misses, it holds nothing but them
 _NOISE, _COHERENT = 0.3, 0.4  # correlation over a horizon below which a bundle is noise, and above which it is sound
 _DRIFT = 0.02  # of the motion's energy: a weaker real mode among delays is a wandering offset
 
@@ -56,7 +56,7 @@ def examine(
     coordinates, misses = mixes @ chart.frame(x, values).T, mixes @ chart.frame(miss, values).T
     distance = norms(x) / local.radius
     sizes = norms(miss[rows + 1]) / local.radius
-    noisy = local.floor > _NOISY * np.median(sizes[distance[rows] >= np.median(distance[rows])])
+    noisy = prepared.plan.sensor_noise(local.floor, np.median(sizes[distance[rows] >= np.median(distance[rows])]))
     nonlinear = local.polynomial.coefficients[..., 1 + x.shape[1] :].any()
     early, later = active.followed(horizon), active.followed(horizon + 1)
     modes, instruments = [], {}
@@ -68,7 +68,7 @@ def examine(
             instruments[j] = _Instrument(later + horizon, earlier, z[later + horizon])
             value += instruments[j].change(e)
         artefact = ""
-        if coherence < _NOISE and np.median(np.abs(e[rows + 1])) > _NOISY * np.median(np.abs(z)):
+        if coherence < _NOISE and np.median(np.abs(e[rows + 1])) > _LOST * np.median(np.abs(z)):
             artefact = "noise"
         elif data.span and bundle.dimension == 1 and np.mean(np.abs(z) ** 2) < _DRIFT * np.mean(distance**2):
             artefact = "drift"
@@ -129,8 +129,7 @@ def _blocks(batch: Batch, whole_runs: bool) -> Array:
 
 def _multipliers(bundles: list[Bundle], local: LocalMap, other: Polynomial, chart: Chart) -> Array:
     """The bundles' multipliers under a slightly different map, to first order and averaged over the phase."""
-    values, mixes = local.basis(local.basis.nodes), _mixes(bundles)
-    frame = np.tensordot(values, chart.frame.matrix, 1)
-    change = frame @ np.tensordot(values, other.matrix - local.polynomial.matrix, 1) @ np.linalg.inv(frame)
+    frame, mixes = chart.frame.matrix_at_nodes, _mixes(bundles)
+    change = frame @ (other.matrix_at_nodes - local.polynomial.matrix_at_nodes) @ np.linalg.inv(frame)
     shifts = ((mixes @ change.mean(0)) * mixes.conj()).sum(1)
     return np.array([b.value + shift / b.dimension for b, shift in zip(bundles, shifts, strict=True)])

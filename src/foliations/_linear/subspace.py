@@ -17,7 +17,8 @@ from .._types import Array
 from .harmonics import without_harmonics
 from .regression import Regression, least_squares, lightest_columns, norms, robust_weight, unexplained
 
-_ROWS = 8000  # that a test looks at; more would not change its verdict
+_ROWS, _ROWS_A_TERM = 8000, 20  # that a test looks at, since more would not change its verdict, and that it needs
+_MOVED = 0.5  # of the energy: a change over one stride that shows real motion, however fine the sampling
 _CONSTANT = 1e-13  # of its own value: a channel that varies less does so by rounding
 _DEPENDENT = 2e-7  # of the largest singular value, which is single precision
 _LISTED = 12  # channels, up to which those outside the state are listed among the modes
@@ -67,13 +68,12 @@ def find_subspace(prepared: Prepared, basis: Basis) -> Subspace:
     independent = batch.pairs / len(prepared.data.offsets)  # delayed copies share their noise
     test = _GraphTest(replace(batch, states=free), basis, values, plan.horizon, plan.neglected_motion, independent)
     active, turn = _drop_harmonics(test, *_reduce(test, turn), plan.neglected_beside_harmonics)
-    ranked = replace(batch, states=free @ turn)
-    _require_state(replace(batch, states=ranked.states[:, :active]), values, plan.embedded, len(names))
+    state, rest = np.split(free @ turn, [active], 1)
+    _require_state(replace(batch, states=state), values, plan.embedded, len(names))
     axes = np.zeros((len(names), active))
     axes[moving] = directions @ turn[:, :active]
     size[~moving] = 1.0
-    rows, rest = batch.followed(), ranked.states[:, active:]
-    passive = np.zeros(0, complex)
+    rows, passive = batch.followed(), np.zeros(0, complex)
     if rest.size and (plan.embedded or len(names) <= _LISTED):
         passive = np.linalg.eigvals(least_squares(rest[rows], rest[rows + 1])).astype(complex)
     return Subspace(mean, axes.T / size, axes * size[:, None], passive, notes)
@@ -86,7 +86,7 @@ def _listed(names: tuple[str, ...], indices: Any) -> str:
 
 def _independent(free: Array) -> tuple[Array, Array]:
     """Orthonormal directions that span the data, and the columns that add none."""
-    triangle = np.linalg.qr(free[spread(len(free), max(_ROWS, 20 * free.shape[1]))], "r")
+    triangle = np.linalg.qr(free[spread(len(free), max(_ROWS, _ROWS_A_TERM * free.shape[1]))], "r")
     _, sizes, directions = np.linalg.svd(triangle)
     rank = int((sizes > _DEPENDENT * sizes[0]).sum())
     favoured = triangle * np.linspace(1.001, 1, free.shape[1])  # of two twins, the first is kept
@@ -157,11 +157,9 @@ def _drop_harmonics(test: _GraphTest, active: int, turn: Array, tolerance: float
         return active, turn
     state = without_harmonics(test.batch, test.basis, test.horizon, tolerance)
     fewer, other = state.shape[1], np.linalg.qr(state, "complete")[0]
-    if fewer > active or fewer == len(turn):
-        return active, turn
-    if _needs_memory(replace(test.batch, states=test.batch.states @ other[:, :fewer]), test.values):
-        return active, turn
-    return fewer, other
+    smaller = replace(test.batch, states=test.batch.states @ other[:, :fewer])
+    useless = fewer > active or fewer == len(turn) or _needs_memory(smaller, test.values)
+    return (active, turn) if useless else (fewer, other)
 
 
 def _oscillation_planes(batch: Batch, turn: Array) -> list[Array]:
@@ -191,14 +189,14 @@ def _needs_memory(batch: Batch, values: Array) -> bool:
     """Whether the past says much about the future that the present does not, so this is not a state."""
     x, stride = batch.states, 1
     longest = max((int(np.median(batch.lengths)) - 1) // 4, 1)
-    while 2 * stride <= longest:  # far enough for real motion, however fine the sampling
+    while 2 * stride <= longest:
         rows = batch.followed(stride)
         rows = rows[spread(len(rows), _ROWS)]
-        if ((x[rows + stride] - x[rows]) ** 2).sum() > 0.5 * (x[rows] ** 2).sum():
+        if ((x[rows + stride] - x[rows]) ** 2).sum() > _MOVED * (x[rows] ** 2).sum():
             break
         stride *= 2
     rows = batch.followed(2 * stride) + stride
-    remembered = len(rows) >= 20 * x.shape[1]
+    remembered = len(rows) >= _ROWS_A_TERM * x.shape[1]
     rows = rows if remembered else batch.followed(stride)
     rows = rows[spread(len(rows), _ROWS)]
     now, future = x[rows], x[rows + stride]
@@ -209,7 +207,7 @@ def _needs_memory(batch: Batch, values: Array) -> bool:
     elif alone < _UNPREDICTED:
         return False
     # The past also stands in for nonlinear terms and for varying coefficients, so those get their chance.
-    room, now = min(len(rows) // 20, 300), now / now.std(0)
+    room, now = min(len(rows) // _ROWS_A_TERM, 300), now / now.std(0)
     powers = Monomials.weighted(np.ones(x.shape[1]), 3, room).powers
     terms = [np.prod(now[:, row > 0] ** row[row > 0], 1, keepdims=True) for row in powers]
     terms += [now * column[:, None] for column in values[rows, 1 : 1 + room // x.shape[1]].T]

@@ -22,7 +22,9 @@ _MOST_ATTEMPTS = 9  # two linear ones, then nonlinear ones until the torus rests
 _AT_REST, _ADRIFT = 0.05, 0.1  # of the radius: the torus's last move that ends the search, and that draws a warning
 _OFF_CENTRE = 0.2  # of the radius: slow samples that gather further out mark the true steady state
 _ASTRAY = 20  # times the data's size: a steady state that far off is none
-_ROUGH_TERMS = 400  # are enough to find the torus
+INNER, _OUTER, _SLOW = 0.1, 0.99, 0.02  # quantiles, clear of outliers: near the torus, the data's radius, and at rest
+_FEW_TERMS, _ROUGH_TERMS, _MOST_TERMS = 250, 400, 1000  # enough for a small free system, to find any torus, and for all
+_SMALL = 12  # dimensions, below which the quadratic terms alone leave room among the few
 _ROWS_A_TERM = 12  # with fewer, a regression fits the noise
 
 
@@ -97,18 +99,17 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     torus = least_squares(now, x)
     sizes = np.median(np.abs(x - now @ torus), 0) + 1e-300
     costs = 1 + np.clip(np.log(sizes.max() / sizes) / 4, 0, 1)
-    budget = min(250 if basis.size == 1 and count < 12 else 1000, len(rows) // _ROWS_A_TERM)
+    budget = min(_FEW_TERMS if basis.size == 1 and count < _SMALL else _MOST_TERMS, len(rows) // _ROWS_A_TERM)
     monomials = Monomials.weighted(costs, 5, budget)
     columns = lightest_columns(monomials, basis, costs, budget)
     level, degree = basis.level[columns[:, 0]], monomials.degree[columns[:, 1]]
     rough = lightest_columns(monomials, basis, costs, min(budget, _ROUGH_TERMS))
-    floor, miss = 0.0, np.zeros(len(rows))
-    moved, chosen = np.inf, None
+    floor, miss, moved, chosen = 0.0, np.zeros(len(rows)), np.inf, None
     for attempt in range(_MOST_ATTEMPTS):
         nonlinear, last = attempt >= 2, attempt >= 3 and moved < _AT_REST or attempt == _MOST_ATTEMPTS - 1
         start, end = x - now @ torus, y - later @ torus
         distance = norms(start)
-        radius = float(np.quantile(distance, 0.99))
+        radius = float(np.quantile(distance, _OUTER))
         start, end, distance = start / radius, end / radius, distance / radius
         weight = np.ones(len(rows))
         if attempt:
@@ -120,15 +121,12 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         part = spread(len(rows), max(2**13, _ROWS_A_TERM * len(use)))
         fit = Regression.build(monomials, basis, use, start[part], now[part], end[part], weight[part])
         chosen = _worthwhile(fit, len(part), choose_harmonics) if last else None
-        final = chosen is not None and len(part) < len(rows)
-        polynomial = (
-            fit.solve(chosen)[0] if chosen is None or not final else fit.on_all(chosen, start, now, end, weight)
-        )
+        whole = len(part) == len(rows)
+        polynomial = fit.solve(chosen)[0] if chosen is None or whole else fit.on_all(chosen, start, now, end, weight)
         miss = norms(end - polynomial(start, now))
-        floor = float(np.median(miss[distance <= np.quantile(distance, 0.1)]))
+        floor = float(np.median(miss[distance <= np.quantile(distance, INNER)]))
         miss /= np.hypot(distance, CLEAR * floor + EPSILON)
-        matrix = np.tensordot(basis(basis.nodes), polynomial.matrix, 1)
-        correction = torus_correction(basis, rotation, matrix, polynomial.offset)
+        correction = torus_correction(basis, rotation, polynomial.matrix_at_nodes, polynomial.offset)
         torus, moved = torus + radius * correction, float(np.linalg.norm(correction))
         if last:
             break
@@ -136,7 +134,7 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
             # A linear fit finds the middle of a limit cycle, which may be far from the steady state inside it.
             start = x - now @ torus
             speed = norms(y - later @ torus - start)
-            slowest = start[speed <= np.quantile(speed, 0.02)].mean(0)
+            slowest = start[speed <= np.quantile(speed, _SLOW)].mean(0)
             if np.linalg.norm(slowest) > _OFF_CENTRE * radius:
                 torus[0] += slowest
                 miss[:] = 0.0
@@ -146,10 +144,8 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         start, end = (x - now @ torus) / radius, (y - later @ torus) / radius
         chosen = (degree <= 1) & (level <= (2 if choose_harmonics else np.inf)) | (degree == 0) & chosen
         weight = np.ones(len(rows))
-        fit = Regression.build(monomials, basis, columns[chosen], start, now, end, weight)
-        polynomial = fit.solve()[0]
-        matrix = np.tensordot(basis(basis.nodes), polynomial.matrix, 1)
-        torus = torus + radius * torus_correction(basis, rotation, matrix, polynomial.offset)
+        polynomial = Regression.build(monomials, basis, columns[chosen], start, now, end, weight).solve()[0]
+        torus = torus + radius * torus_correction(basis, rotation, polynomial.matrix_at_nodes, polynomial.offset)
     assert chosen is not None
     keep = basis.level <= (level[chosen].max() if choose_harmonics else np.inf)
     small = Basis(basis.waves[np.abs(basis.waves).sum(1) <= basis.level[keep].max()], basis.degrees)

@@ -187,19 +187,14 @@ class Model:
         column = None if channel is None else channel_number(channel, self.channels)
         columns = slice(0, len(self.channels)) if column is None else slice(column, column + 1)
         with limited():
-            if bundle not in self._rings:
-                self._rings[bundle] = rings_of(record, bundle)
-            curve, radii, caution = self._rings[bundle].curve(wanted, columns)
+            rings = self._rings[bundle] = self._rings.get(bundle) or rings_of(record, bundle)
+            curve, radii, caution = rings.curve(wanted, columns)
             if confidence is not None:
                 curve = with_bands(record, curve, bundle, columns, confidence)
         doubts = doubts_about(record, self.modes[bundle], curve, radii)
-        for message in filter(None, (self._rings[bundle].warning, caution, *doubts)):
+        for message in filter(None, (rings.warning, caution, *doubts)):
             warn(message)
-        return (
-            replace(curve, unit=record.unit(columns), time_unit=record.spectrum.time_unit),
-            radii,
-            self._rings[bundle],
-        )
+        return replace(curve, unit=record.unit(columns), time_unit=record.spectrum.time_unit), radii, rings
 
     def errors(self, data: Trajectories | None = None) -> Errors:
         """The relative invariance error |R(U(x)) - U(y)| / |x - torus| of each pair, with its amplitude.

@@ -1,5 +1,6 @@
 """The one value that the later stages see, and the plan that says what kind of data it holds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,9 @@ _SPARE_RUNS = 10  # from here on whole runs can be held out
 _RUNS_A_DIMENSION = 4  # with fewer, the fast modes live only at large amplitude
 _SHORT = 4  # samples; runs no longer than this hold no orbit to follow
 _LOOSE, _STRICT = 0.02, 0.002  # motion that may be neglected in measured decays, and in many clean runs
-_MEASURED = 1e-4  # of the data's radius: a one-step miss near the torus that no simulation has
+_MEASURED, _ROUNDING = 1e-4, 1e-10  # of the data's radius: a one-step miss that no simulation has, and that all have
+_ALIKE = 0.5  # of the miss far from the torus: one as large near it does not come from nonlinear terms
+_ECHO = 0.15  # a correlation of misses that chance does not give; pure sensor noise gives -0.5 at one step
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,11 @@ class Plan:
         """In a few measured runs, trimming would lose the fast modes, and nonlinear terms would take their place."""
         scarce = dimension > 2 and self.runs < _RUNS_A_DIMENSION * dimension
         return scarce and (not self.shows_leaves or floor > _MEASURED)
+
+    def sensor_noise(self, near: float, far: float, echo: Callable[[int], float] | None = None) -> bool:
+        """Noise is alike at all amplitudes, and undone by the next step alone, unless delays share it."""
+        alike = near > _ALIKE * far and far > _ROUNDING
+        return alike and (echo is None or self.embedded or echo(1) < -_ECHO and abs(echo(2)) < _ECHO)
 
     def follows_orbits(self, on_manifold: bool, linear_encoder: bool) -> bool:
         """With few runs the encoder is too simple to be exact, and what it misses acts like sensor noise."""
