@@ -269,3 +269,11 @@ def test_as_a_module_without_importing_matplotlib():
     done = subprocess.run([sys.executable, "-X", "importtime", "-m", "foliations"], capture_output=True, text=True)
     assert done.returncode == 2 and "usage: foliations" in done.stderr
     assert "foliations._cli" in done.stderr and "matplotlib" not in done.stderr
+
+
+@pytest.mark.parametrize(("unit", "size"), [("s", 1), ("ms", 1e3)])
+def test_a_forcing_frequency_in_hertz(tmp_path, capsys, unit, size):
+    x = fl.systems.simulate(duffing(frequencies=1.7), runs=1, dt=0.2, steps=600, seed=1).run(0)[0]
+    path = save(tmp_path / "a.csv", **{f"time ({unit})": size * 0.2 * np.arange(len(x))}, x=x[:, 0], v=x[:, 1])
+    assert main(["spectrum", path, "--forcing-frequency", f"{1.7 / (2 * np.pi)!r}Hz"]) == 0
+    assert f"forced at {1.7 / size:g}" in capsys.readouterr().err

@@ -1,5 +1,6 @@
 """NumPy and MATLAB files."""
 
+import io
 import pickle
 import sys
 import tracemalloc
@@ -25,7 +26,7 @@ def cells(*rows):
     return array
 
 
-def save_v73(path, variables):
+def save_v73(path, variables, version=b"7.3"):
     """The layout of MATLAB's HDF5 files: a text header, reversed axes, and cells as references."""
 
     def put(group, name, value):
@@ -33,6 +34,11 @@ def save_v73(path, variables):
             node, kind = group.create_group(name), "struct"
             for key, item in value.items():
                 put(node, key, item)
+        elif getattr(getattr(value, "dtype", None), "names", None):  # a struct array's fields are bare references
+            node, kind, store = group.create_group(name), "struct", group.file.require_group("#refs#")
+            for key in value.dtype.names:
+                references = [[put(store, str(len(store)), item).ref] for item in value[key]]
+                node.create_dataset(key, data=references, dtype=h5py.ref_dtype)
         elif isinstance(value, str):
             node, kind = group.create_dataset(name, data=np.array([list(value.encode())], np.uint16).T), "char"
         elif np.asarray(value).dtype == object:
@@ -48,7 +54,7 @@ def save_v73(path, variables):
         for name, value in variables.items():
             put(file, name, value)
     with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+        file.write((b"MATLAB %s MAT-file" % version).ljust(124) + b"\x00\x02IM")
 
 
 PLAIN = {
@@ -61,6 +67,8 @@ PLAIN = {
 MATLAB = {
     "rows of time and signal": {"xData": cells((T, X.T), (T[:30], X[:30].T)), "dt": 0.25},
     "one row with extra columns": {"xData": cells((T[:, None], X, "a long note on how this run went", 4.0))},
+    "struct array": {"hits": np.array([(T, X), (T[:30], X[:30])], [("time", object), ("y", object)])},
+    "Simulink": {"scope": {"time": T, "signals": np.array([(x,) for x in X.T], [("values", object)])}},
     "a matrix for each run": {"runs": cells((TABLE, TABLE[:30]))},
     "structure": {"log": {"time": T, "signals": X, "note": "a long note on how this run went"}},
 }
@@ -123,6 +131,40 @@ def test_a_large_npy_stays_on_disk(tmp_path, channels):
     assert len(message) < 5000
     states = pickle.loads(message).load().states
     np.testing.assert_array_equal(states, array[20 : 20 + len(states), channels or slice(1, None)])
+
+
+def test_an_hdf5_file_whose_header_says_7_0(tmp_path):
+    save_v73(tmp_path / "a.mat", {"data": TABLE}, b"7.0")
+    np.testing.assert_array_equal(fl.read(tmp_path / "a.mat").run(0)[0], X)
+
+
+def save_table(path, variables):
+    """MATLAB keeps a table elsewhere in the file. In its place stands an object, with six integers for a handle."""
+    savemat(path, variables)
+
+    def tagged(kind, data):
+        return np.array([kind, len(data)], "<u4").tobytes() + data.ljust(-(-len(data) // 8) * 8, b"\0")
+
+    savemat(handle := io.BytesIO(), {"h": np.array([[0xDD000000, 2, 1, 1, 1, 1]], np.uint32).T})
+    labels = b"".join(tagged(1, word) for word in (b"log", b"MCOS", b"table"))
+    with open(path, "ab") as file:
+        file.write(tagged(14, tagged(6, np.array([17, 0], "<u4").tobytes()) + labels + handle.getvalue()[128:]))
+
+
+def save_table_v73(path, variables):
+    save_v73(path, variables | {"log": np.array([0xDD000000, 2, 1, 1, 1, 1])})
+    with h5py.File(path, "r+") as file:
+        file["log"].attrs.update(MATLAB_class=np.bytes_("table"), MATLAB_object_decode=3)
+
+
+@pytest.mark.parametrize("save", [save_table, save_table_v73])
+def test_a_matlab_table_is_not_read_as_its_handle(tmp_path, save):
+    save(tmp_path / "a.mat", {})
+    with pytest.raises(fl.DataError, match="MATLAB tables"):
+        fl.read(tmp_path / "a.mat", dt=1)
+    save(tmp_path / "a.mat", {"data": TABLE})
+    with pytest.warns(fl.FoliationWarning, match="left out as a MATLAB table"):
+        np.testing.assert_array_equal(fl.read(tmp_path / "a.mat").run(0)[0], X)
 
 
 def test_several_arrays_need_a_choice(tmp_path):

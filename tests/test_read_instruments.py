@@ -121,6 +121,11 @@ def test_columns_that_are_no_signals(tmp_path, filled, note):
             fl.read(path, gaps="split", channels=["a", "b"])
 
 
+def test_a_counter_that_wraps_is_no_signal(tmp_path):
+    path = written(tmp_path / "a.csv", "t,packet,a,b", TIME, (np.arange(250) + 9) % 64, X)
+    assert_holds(noted("'packet'. counts the rows", path), channels=("a", "b"))
+
+
 def test_matlab_structures(tmp_path):
     def saved(**variables):
         savemat(tmp_path / "a.mat", variables)
@@ -193,6 +198,15 @@ def test_universal_files(tmp_path, binary):
     with warnings.catch_warnings(action="ignore"):
         pyuff.UFF(str(tmp_path / "a.uff")).write_sets([*sets, sets[0] | dict(func_type=9)], mode="add")
     assert_holds(noted("1 functions are no time records", tmp_path / "a.uff"), runs=2, channels=("7-Z", "8-Z"))
+
+
+def test_a_driving_point_keeps_both_of_its_quantities(tmp_path):
+    facts = dict(type=58, func_type=1, rsp_node=1, rsp_dir=3, ref_node=1, ref_dir=3, x=TIME, abscissa_spacing=1)
+    facts |= dict(abscissa_spec_data_type=17, ordinate_spec_data_type=0, orddenom_spec_data_type=0)
+    sets = [facts | dict(data=x.copy(), ordinate_axis_units_lab=unit) for x, unit in zip(X.T, "gN", strict=True)]
+    with warnings.catch_warnings(action="ignore"):
+        pyuff.UFF(str(tmp_path / "a.uff")).write_sets(sets, mode="add")
+    assert_holds(fl.read(tmp_path / "a.uff"), channels=("1+Z", "1+Z (N)"))
 
 
 @pytest.mark.parametrize("name", ["wav", "tdms", "h5", "uff"])

@@ -212,6 +212,13 @@ def test_labview_segments_join_if_they_follow_on(read, x_columns, separator, mar
     np.testing.assert_array_equal(data.run(1)[0], SIGNALS[:30])
 
 
+@pytest.mark.parametrize("x_columns", ["One", "No", "Multi"])
+def test_a_labview_segment_that_starts_later_is_a_run(read, x_columns):
+    data = read(lvm([(0, 20, 0.0), (20, 40, 330.0)], x_columns))
+    np.testing.assert_allclose(data._data.starts, [0, 330], atol=1e-6)
+    np.testing.assert_array_equal(data.run(1)[0], SIGNALS[20:])
+
+
 def test_labview_faults(read):
     with pytest.warns(fl.FoliationWarning, match="Delta_X = 0.000195"):
         read(lvm([(0, 40, 0.0)], "No").replace("0.033000", "0.000195"))

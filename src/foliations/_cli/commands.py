@@ -13,7 +13,6 @@ from .._analysis.polar import PolarReduction
 from .._checks import whole
 from .._data.dataset import Dataset
 from .._data.trajectories import dataset_of, trajectories_of
-from .._data.units import seconds_in
 from .._exceptions import DataError
 from .._identify.steps import identify
 from .._identify.steps import spectrum as spectrum_of
@@ -27,6 +26,7 @@ from .._types import Array
 from .console import Console, in_options, write_csv
 from .inputs import cluster, embedded, recordings, recordings_for
 from .paths import expanded, require_outputs
+from .values import per_unit_time
 
 
 def demo(options: Namespace, console: Console) -> None:
@@ -59,8 +59,7 @@ def fit(options: Namespace, console: Console) -> None:
     options.files = expanded(options.files)
     _prepare(options, console, options.files, options.checkpoint)
     data = recordings(options, console)
-    if options.near is not None:
-        options.near = [value * (seconds_in(data.time_unit) if per_second else 1) for value, per_second in options.near]
+    options.near = per_unit_time(options.near, data.time_unit)
     # Mistakes in what is shown afterwards must not cost a fit.
     _channel(options.channel, data.channels)
     if options.at is not None and np.size(options.at) != data.parameter.shape[1]:

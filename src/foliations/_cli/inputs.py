@@ -14,6 +14,7 @@ from .._readers.read import read
 from .._readers.table import StepUnknown, UnknownColumn
 from .._report.view import describe
 from .console import Console
+from .values import per_unit_time
 
 _READING = (
     "dt", "phase", "parameter", "channels", "time", "run", "window", "gaps", "resample", "variable", "decimal",
@@ -22,7 +23,10 @@ _READING = (
 
 
 def recordings(options: Namespace, console: Console) -> Dataset:
-    data = dataset_of(read(*options.files, forcing_frequency=options.forcing_frequency, **_reading(options)))
+    rates = per_unit_time(options.forcing_frequency, "s")
+    data = dataset_of(read(*options.files, forcing_frequency=rates, **_reading(options)))
+    if (own := per_unit_time(options.forcing_frequency, data.time_unit)) != rates:  # only the files know their unit
+        data = dataset_of(read(*options.files, forcing_frequency=own, **_reading(options)))
     console.say(f"read {describe(data)}")
     return data
 

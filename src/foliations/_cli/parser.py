@@ -111,9 +111,9 @@ def _reading(parser: ArgumentParser, forcing: bool) -> None:
     if forcing:
         add(
             "--forcing-frequency",
-            type=values.numbers,
-            metavar="OMEGA",
-            help="in radians per unit time (2 pi times hertz); up to three, as 1.2,0.7",
+            type=values.frequencies,
+            metavar="FREQUENCY",
+            help="up to three, as 12Hz,7Hz; a bare number is in radians per unit time",
         )
     add(
         "--phase",

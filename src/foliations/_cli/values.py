@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._data.units import seconds_in
+
 
 def number(text: str) -> float:
     try:
@@ -44,6 +46,11 @@ def frequencies(text: str) -> list[tuple[float, bool]]:
         return [(number(m[1]) * {"hz": 2 * np.pi, "khz": 2e3 * np.pi}.get(m[2], 1.0), bool(m[2])) for m in found if m]
     except ArgumentTypeError:
         raise ArgumentTypeError(f"{text!r} is not a frequency or a list of them, such as 80Hz,1.2kHz") from None
+
+
+def per_unit_time(given: list[tuple[float, bool]] | None, time_unit: str) -> list[float] | None:
+    """`frequencies` in radians per this unit."""
+    return None if given is None else [value * (seconds_in(time_unit) if named else 1) for value, named in given]
 
 
 def names(text: str) -> list[str]:

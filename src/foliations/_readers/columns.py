@@ -58,8 +58,12 @@ def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channel
         clock = _clock(table, [k for k in free if k not in chosen or names_time(table.name(k))], head, ramps)
         if clock is not None and table.name(clock) and not names_time(table.name(clock)):
             notes.append(f"{table.source}: {table.title(clock)} rises evenly and was taken as `time`.")
+    elif time is False:  # the times are ignored for their faults, and are no signal either
+        clock, stamps = None, _clock(table, free, head, ramps)
+        if stamps is not None and (stamps in table.faults or _never_falls(table.values[head, stamps])):
+            free.remove(stamps)
     else:
-        clock = None if time is False else find_column(table, "time", time)
+        clock = find_column(table, "time", time)
     if channels is None:
         verdicts = {k: _is_signal(table, k, clock, k in ramps) for k in free if k != clock}
         verdicts |= _beside_signals(table, [k for k, (signal, _) in verdicts.items() if signal], split)
@@ -101,8 +105,20 @@ def _is_ramp(values: Array) -> bool:
     return bool(np.abs(head - line).max() < min(0.5 * (line[1] - line[0]), 0.01 * (line[-1] - line[0])))
 
 
+def _never_falls(values: Array) -> bool:
+    """But for the odd restart or stray stamp."""
+    return bool(np.mean(np.diff(np.asarray(values[: 2**20], float)) < 0) < 0.02)
+
+
 def _counts(values: Array) -> bool:
     return bool((np.diff(np.asarray(values[:1000], float)) == 1).all())
+
+
+def _wraps(values: Array) -> bool:
+    """A packet counter, which rises in ones and always falls back by the same step."""
+    steps = np.diff(np.asarray(values, float))
+    falls = steps[steps != 1]
+    return bool(0 < len(falls) < len(steps) / 4 and (falls == -np.ptp(values.astype(float))).all())
 
 
 def _is_counter(table: Table, column: int) -> bool:
@@ -141,6 +157,8 @@ def _is_signal(table: Table, column: int, clock: int | None, ramp: bool) -> tupl
         return False, "" if expected else "holds no numbers and was left out"
     if not (ramp or column == table.time or (names_time(table.name(column)) and name != "t")):
         head = values[: 2**16]
+        if not table.signals_only and _wraps(head):
+            return False, "counts the rows round and round, and was left out"
         if not table.signals_only and 20 * len(np.unique(head)) <= len(head) and (np.diff(head) == 0).mean() > 0.9:
             return True, (
                 "hardly changes, but was taken as a channel. If it is none, name it as the `run` or the `parameter`, "
