@@ -55,6 +55,7 @@ CASES = {
     "lost rows": ([text("t,x", *np.delete([T, X], [50, 51], 1))], {}, [SPLIT, RESAMPLED]),
     "a blank": ([text("t,x", T, changed(X, 50, ""))], {}, [SPLIT]),
     "a spoilt channel": ([text("t,x,y", T, X, changed(X, 50, "1.2.3"))], {}, [X_ALONE]),
+    "brackets": ([text("t,x,y", T, X, [f"({x:.3f})" if x > -0.2 else -x for x in X])], {}, [X_ALONE]),
     "gaps everywhere": ([text("t,x,y", T, X, np.where(np.arange(120) % 2, X, np.nan))], SPLIT, [X_ALONE]),
     "time restarts": ([text("t,x,hit", [*T, *T], [*X, *X], "a" * 120 + "b" * 120)], {"run": None}, [{"run": "hit"}]),
     "another dt": ([text("t,x", T, X)], {"dt": 2 * DT}, [{"dt": None}, RESAMPLED]),

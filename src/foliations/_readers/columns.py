@@ -12,6 +12,7 @@ from .._data.storage import Slab
 from .._data.units import folded, names_run, names_time, stem
 from .._exceptions import DataError
 from .._types import Array
+from .cells import is_number
 from .table import Table, UnknownColumn, rises
 
 _SPARSE, _SHORTER = 0.2, 0.9  # of the rows: a column that fills fewer, or ends before, is no signal beside whole ones
@@ -150,6 +151,8 @@ def _mostly_rises(values: Array) -> bool:
 def _is_signal(table: Table, column: int, clock: int | None, ramp: bool) -> tuple[bool, str]:
     """The verdict, and what the user should hear about it."""
     name, values = stem(table.name(column)), table.values[:, column]
+    if name != "comment" and np.mean([*map(is_number, table.words.get(column, [""])[:1000])]) > _SPARSE:
+        return True, ""  # numbers in a form that is not read, whose fault will be named
     if column in table.words or (
         column not in table.faults and np.isnan(values[:1000]).all() and np.isnan(values).all()
     ):
