@@ -20,6 +20,7 @@ _APART = 10.0  # radians by which two modes drift apart in a frame, from which t
 _SETTLED = 0.8  # the misses after a sweep over those before
 _ONE_BY_ONE = 6  # modes, up to which entangled ones are worth the extra sweeps
 _FOLLOWED = 0.85  # the share of its frames that a first orbit must follow
+_STILL_FOLLOWED = 0.7  # of that share, below which a refit has slipped by whole turns
 _MOST_PARENTS = 8  # the strongest modes, whose combinations are tried
 _TOGETHER = 0.01  # peaks down to this share of the strongest are clear of its skirts, and taken in the same round
 _DEPTH = 1e-7  # of the strongest peak's power: below that lies what the fits themselves leave
@@ -203,11 +204,7 @@ class _Search:
             if self._stopped:
                 return
             old, first = self.fits[j], j == self.live[0]
-            decays = self.rest.whole if first else self.rest.decays
-            trials = (
-                fit_oscillation(decays, old.middle, old.suited_hop(decays), old, s) for s in sorted({simple, True})
-            )
-            if (new := next(filter(_is_decay, trials), None)) is None:
+            if (new := _refitted(self.rest.whole if first else self.rest.decays, old, simple)) is None:
                 self._lapsed |= set() if first else {j}
                 continue
             self.rest.take(old, -1.0)
@@ -268,6 +265,18 @@ class _Search:
         modes = [self.fits[j] for j in self.live]
         misses = [m.frames.where @ np.abs(m.frames.states - np.exp(m.orbit)) ** 2 / len(m.orbit) for m in modes]
         return float(np.exp(np.log(np.maximum([1.0, *misses], 1.0)).sum() / max(len(misses), 1)))
+
+
+def _refitted(decays: Decays, old: Oscillation, simple: bool) -> Oscillation | None:
+    """None if the mode is gone. An orbit that loses its frames would add to the signals, so the old one then stays."""
+    found = None
+    for plain in sorted({simple, True}):
+        new = fit_oscillation(decays, old.middle, old.suited_hop(decays), old, plain)
+        if new is not None and _is_decay(new):
+            if new.followed > _STILL_FOLLOWED * old.followed or old.followed <= _FOLLOWED:
+                return new
+            found = old
+    return found
 
 
 def _is_decay(mode: Oscillation | None) -> bool:
