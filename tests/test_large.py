@@ -110,7 +110,7 @@ def test_the_last_steps_see_all_the_data(monkeypatch):
     whole = fl.identify(data, **OPTIONS)
     monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 6000)
     sampled = fl.identify(data, **OPTIONS)
-    monkeypatch.setattr(steps, "polish", lambda problem, main, others, focus, over_all: [main, *others])
+    monkeypatch.setattr(steps, "polish", lambda problem, fits, focuses, over_all: fits)
     misses = [
         np.abs(m.backbone(truth.AMPLITUDES).frequency - whole.backbone(truth.AMPLITUDES).frequency).max()
         for m in (sampled, fl.identify(data, **OPTIONS))

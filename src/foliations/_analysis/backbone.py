@@ -108,7 +108,9 @@ class Rings:
     def __init__(self, reduction: Reduction, bundle: int, modes: tuple[int, ...], extent: Array | None) -> None:
         """`extent` bounds the amplitude of each coordinate, by its data."""
         self._extent = extent
-        self._sampling, reduction = None if reduction.generator is None else reduction.dt, reduction.flow
+        modes = tuple(modes[j] for places in reduction.places if bundle in places for j in places)
+        reduction, bundle = reduction.alone(bundle)
+        self._sampling, reduction = None if reduction.only.generator is None else reduction.dt, reduction.flow
         self._reduction = reduction
         _require_backbone(reduction, bundle, modes)
         self._polar = Conjugacy(reduction, bundle)

@@ -24,7 +24,7 @@ class Conjugacy:
 
     def __init__(self, reduction: Reduction, bundle: int) -> None:
         self._reduction = reduction
-        self.series = series = simplify(reduction, [bundle], max(_ORDER, reduction.conjugate_map.monomials.order))
+        self.series = series = simplify(reduction, [bundle], max(_ORDER, reduction.only.conjugate_map.order))
         self.where = np.tile(reduction.grid.nodes, (ANGLES, 1))
         self._turns = np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES)
         self._degree, powers = series.space.monomials.degree, series.space.monomials.powers

@@ -1,6 +1,6 @@
 """The normal form of the conjugate map, and its polar equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 
 import numpy as np
@@ -13,12 +13,12 @@ from .reduction import Reduction
 
 
 def coordinates_of(reduction: Reduction) -> Coordinates:
-    return Coordinates.of(reduction.bundles, reduction.conjugate_map.basis(reduction.grid.nodes), reduction.dt)
+    return Coordinates.of(reduction.bundles, reduction.only.conjugate_map.basis(reduction.grid.nodes), reduction.dt)
 
 
 def simplify(reduction: Reduction, bundles: list[int], order: int) -> Parametrisation:
     """The normal form of the conjugate map on the manifold of some of its bundles."""
-    polynomial, grid = reduction.conjugate_map, reduction.grid
+    polynomial, grid = reduction.only.conjugate_map, reduction.grid
     space = SeriesSpace(sum(reduction.bundles[j].dimension for j in bundles), order)
     at_nodes = np.einsum("ohm,gh->gom", polynomial.coefficients, polynomial.basis(grid.nodes))
     powers = Powers(space, polynomial.monomials, grid.size)
@@ -107,7 +107,20 @@ class NormalForm:
 
 def normal_form(reduction: Reduction, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
     """The polar equations of all the model's modes, and any warning about them."""
-    count, order = reduction.encoder.outputs, reduction.conjugate_map.monomials.order
+    terms, cautions = [], []
+    for places in reduction.places:
+        own, caution = _polar_terms(reduction.alone(places[0])[0].flow, tuple(modes[j] for j in places))
+        among = np.eye(len(modes), dtype=int)[:, places]
+        terms += [
+            replace(t, powers=tuple((among @ t.powers).tolist()), angles=tuple((among @ t.angles).tolist()))
+            for t in own
+        ]
+        cautions += [caution] * bool(caution)
+    return NormalForm(modes, tuple(size == 2 for size in reduction.dimensions), tuple(terms)), " ".join(cautions)
+
+
+def _polar_terms(reduction: Reduction, modes: tuple[int, ...]) -> tuple[list[Term], str]:
+    count, order = sum(reduction.dimensions), reduction.only.conjugate_map.order
     found = simplify(reduction, list(range(len(modes))), order if count <= 2 else min(order, 7 if count <= 4 else 3))
     coordinates, powers = coordinates_of(reduction), found.space.monomials.powers
     field = _generator(found, coordinates.exponents, reduction.dt)
@@ -119,8 +132,7 @@ def normal_form(reduction: Reduction, modes: tuple[int, ...]) -> tuple[NormalFor
         angles = (powers[column] * coordinates.sign) @ member - coordinates.sign[row] * member[row]
         value = complex(field[row, column] * unit[j] / np.prod(unit**radii))
         terms.append(Term(modes[j], value, tuple(radii.tolist()), tuple(angles.tolist())))
-    oscillating = tuple(bundle.dimension == 2 for bundle in reduction.bundles)
-    return NormalForm(modes, oscillating, tuple(terms)), forcing_resonance(reduction, found, modes)
+    return terms, forcing_resonance(reduction, found, modes)
 
 
 def _generator(found: Parametrisation, exponents: Array, dt: float | None) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._algebra.encoder import Encoder
 from .._algebra.grid import Grid
+from .._algebra.hull import Hull, affine_part, bounded, table_of
 from .._algebra.polynomial import Polynomial
 from .._exceptions import DataError
 from .._linear.bundles import Bundle, invariant_bundles
@@ -15,48 +16,75 @@ from .._linear.chart import Chart
 from .._linear.regression import norms
 from .._threads import contiguous, launch
 from .._types import Array
-from ..kernels._orbits import iterate
+from ..kernels._hull import iterate
 from .manifold import solve_manifold
 
 
 class Part(NamedTuple):
-    """One foliation of a `Reduction`."""
+    """One foliation: that of a mode, or of several that cannot be told apart."""
 
-    encoder: Encoder
+    encoder: Encoder  # of frame coordinates
     conjugate_map: Polynomial
-    generator: Polynomial | None
-    dimensions: tuple[int, ...]
-    support: Array
+    generator: Polynomial | None  # the vector field whose flow over dt is the conjugate map, if known
+    dimensions: tuple[int, ...]  # of its modes
+    support: Array  # (modes, 2): the least and the greatest size of each mode's coordinates that can be trusted
+    places: tuple[int, ...] = ()  # of its modes among the model's, unless it holds them all
+    encoder_hull: Hull | None = None
+    map_hull: Hull | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
     """The manifold is given either by `decoder`, or as the zero set of `complement`."""
 
-    dt: float | None  # without it, `conjugate_map` is a vector field
+    dt: float | None  # without it, a conjugate map is a vector field
     rates: Array
     chart: Chart
-    encoder: Encoder  # of frame coordinates
-    conjugate_map: Polynomial
+    parts: tuple[Part, ...]
     complement: Polynomial | None  # of frame coordinates
     decoder: Polynomial | None  # to frame coordinates
-    dimensions: tuple[int, ...]  # of each mode among the reduced coordinates
-    support: Array  # (modes, 2): the least and the greatest size of each mode's coordinates that can be trusted
-    generator: Polynomial | None = None  # the vector field whose flow over dt is the conjugate map, if known
+    complement_hull: Hull | None = None
+    at_rest: tuple[Encoder, ...] = ()  # of kept modes that `alone` has left out, which vanish on the manifold too
 
-    @classmethod
-    def of(cls, parts: tuple[Part, ...], **shared: Any) -> "Reduction":
-        (part,) = parts
-        return cls(**shared, **part._asdict())
+    @cached_property
+    def places(self) -> list[tuple[int, ...]]:
+        return [part.places or tuple(range(len(part.dimensions))) for part in self.parts]
+
+    @cached_property
+    def dimensions(self) -> tuple[int, ...]:
+        """Of each mode among the reduced coordinates."""
+        return tuple(self._by_mode([part.dimensions for part in self.parts]))
+
+    @cached_property
+    def support(self) -> Array:
+        return np.array(self._by_mode([part.support for part in self.parts]))
+
+    @cached_property
+    def columns(self) -> list[Array]:
+        """Each foliation's reduced coordinates."""
+        return [np.r_[tuple(self.slots[j] for j in places)] for places in self.places]
 
     @property
-    def parts(self) -> tuple[Part, ...]:
-        return (Part(self.encoder, self.conjugate_map, self.generator, self.dimensions, self.support),)
+    def only(self) -> Part:
+        """Series and normal forms work on one foliation at a time."""
+        (part,) = self.parts
+        return part
+
+    def alone(self, mode: int) -> tuple["Reduction", int]:
+        """The bare polynomials of this mode's foliation with the others at rest, and the mode's place in it."""
+        index = next(k for k, places in enumerate(self.places) if mode in places)
+        part = self.parts[index]._replace(places=(), encoder_hull=None, map_hull=None)
+        others = (*self.at_rest, *(other.encoder for other in self.parts[:index] + self.parts[index + 1 :]))
+        chart = replace(self.chart, graph_hull=None)
+        bare = replace(self, chart=chart, parts=(part,), complement_hull=None, at_rest=others)
+        return bare, self.places[index].index(mode)
 
     @cached_property
     def flow(self) -> "Reduction":
         """The same model in continuous time if that is known, where no frequency is aliased. Otherwise itself."""
-        return self if self.generator is None else replace(self, dt=None, conjugate_map=self.generator, generator=None)
+        if (field := self.parts[0].generator) is None:
+            return self
+        return replace(self, dt=None, parts=(self.only._replace(conjugate_map=field, generator=None),))
 
     @property
     def rotation(self) -> Array:
@@ -70,31 +98,86 @@ class Reduction:
 
     @cached_property
     def grid(self) -> Grid:
-        return self.conjugate_map.basis.grid(1.5 if len(self.rates) < 2 else 1.2)
+        basis = max((part.conjugate_map.basis for part in self.parts), key=lambda b: b.size)
+        return basis.grid(1.5 if len(self.rates) < 2 else 1.2)
+
+    @cached_property
+    def _encoders(self) -> list[Encoder]:
+        return [bounded(part.encoder, part.encoder_hull) for part in self.parts]
+
+    @cached_property
+    def _maps(self) -> list[Encoder]:
+        return [bounded(part.conjugate_map, part.map_hull) for part in self.parts]
+
+    @cached_property
+    def _equations(self) -> list[Encoder]:
+        """What equals (z, 0) on the manifold, with z in the order of the foliations."""
+        others = [] if self.complement is None else [bounded(self.complement, self.complement_hull)]
+        return [*self._encoders, *self.at_rest, *others]
+
+    def _by_mode(self, values: list[Any]) -> list[Any]:
+        found = {
+            j: item
+            for places, own in zip(self.places, values, strict=True)
+            for j, item in zip(places, own, strict=True)
+        }
+        return [found[j] for j in range(len(found))]
+
+    def _joined(self, values: list[Array], axis: int = 1) -> Array:
+        """Each foliation's values, in the order of the modes."""
+        if len(values) == 1:
+            return values[0]
+        return np.concatenate(values, axis).take(np.argsort(np.concatenate(self.columns)), axis)
 
     def encode(self, x: Array, where: Array) -> Array:
-        return self.encoder(self.chart(x, where), self.encoder.basis(where))
+        return self.encode_frame(self.chart(x, where), where)
+
+    def encode_frame(self, xi: Array, where: Array) -> Array:
+        return self._joined([encoder(xi, encoder.basis(where)) for encoder in self._encoders])
+
+    def slope(self, xi: Array, where: Array) -> Array:
+        """The encoder's derivative by the frame coordinates."""
+        return self._joined([encoder.jacobian(xi, encoder.basis(where)) for encoder in self._encoders])
+
+    def level(self, x: Array, where: Array) -> Array:
+        """Above 1, a state lies outside the data of some encoder."""
+        xi = self.chart(x, where)
+        return np.max([0 * xi[:, 0], *(part.encoder_hull.level(xi) for part in self.parts if part.encoder_hull)], 0)
 
     def advance(self, z: Array, where: Array) -> Array:
-        return self.conjugate_map(z, self.conjugate_map.basis(where))
+        return self._joined([f(z[:, own], f.basis(where)) for f, own in zip(self._maps, self.columns, strict=True)])
 
     def orbit(self, start: Array, where: Array) -> Array:
         """Orbits (points, times, dimension) of the conjugate map through phases (points, times, phases)."""
-        count, length = where.shape[:2]
-        values = self.conjugate_map.basis(where.reshape(count * length, where.shape[2]))
-        z = np.empty((count, length, start.shape[1]))
-        z[:, 0] = start
-        launch(
-            iterate, count, values, self.conjugate_map.monomials.tree, contiguous(self.conjugate_map.coefficients), z
-        )
-        return z
+        (count, length), found = where.shape[:2], []
+        for part, own in zip(self.parts, self.columns, strict=True):
+            step, z = part.conjugate_map, np.empty((count, length, len(own)))
+            values, z[:, 0] = step.basis(where.reshape(count * length, where.shape[2])), start[:, own]
+            launch(
+                iterate, count, values, step.monomials.tree, contiguous(step.coefficients), table_of(part.map_hull), z
+            )
+            found.append(z)
+        return self._joined(found, 2)
 
     def lift(self, z: Array, where: Array, start: Array | None = None) -> Array:
         """Frame coordinates of the manifold, NaN where it cannot be followed. `start` is a close guess."""
         if self.decoder is not None:
             return self.decoder(z, self.decoder.basis(where))
-        parts = [self.encoder] if self.complement is None else [self.encoder, self.complement]
-        return solve_manifold(parts, z, where, float(self.support[:, 1].max()), start)
+        reach = float(np.linalg.norm(self.support[:, 1]))
+        return solve_manifold(self._equations, z[:, np.concatenate(self.columns)], where, reach, start)
+
+    @property
+    def falls_back(self) -> bool:
+        """Whether the model gives way to a linear one outside its data."""
+        return self.complement_hull is not None or any(part.encoder_hull for part in self.parts)
+
+    def linear_decode(self, z: Array, where: Array) -> Array:
+        """With the linear parts of the encoders alone."""
+        linear = [affine_part(function) for function in self._equations]
+        value = -np.hstack([f.basis(where) @ f.offset for f in linear])
+        value[:, : z.shape[1]] += z[:, np.concatenate(self.columns)]
+        slope = np.concatenate([np.tensordot(f.basis(where), f.matrix, 1) for f in linear], 1)
+        return self.chart.inverse(np.linalg.solve(slope, value[..., None])[..., 0], where)
 
     def decode(self, z: Array, where: Array) -> Array:
         return self.chart.inverse(self.lift(z, where), where)
@@ -104,7 +187,10 @@ class Reduction:
 
     def direction(self, mode: int, where: Array) -> Array:
         """A small motion of one mode, as a complex vector of reduced coordinates at each phase."""
-        return self.conjugate_map.basis(where) @ self.bundles[mode].vector
+        part, own = next((p, c) for p, c, js in zip(self.parts, self.columns, self.places, strict=True) if mode in js)
+        vector = np.zeros((len(where), sum(self.dimensions)), complex)
+        vector[:, own] = part.conjugate_map.basis(where) @ self.bundles[mode].vector
+        return vector
 
     def relative_error(self, x: Array, y: Array, where: Array) -> tuple[Array, Array]:
         """(amplitude, error) of each pair. The miss is a length in the user's units, so U's scale drops out."""
@@ -117,29 +203,31 @@ class Reduction:
         return _relative(self._miss(x, y, where), norms(self.chart.inverse(x, where) - self.torus(where)))
 
     def _miss(self, x: Array, y: Array, where: Array) -> Array:
-        later, basis = where + self.rotation, self.encoder.basis
-        miss = self.advance(self.encoder(x, basis(where)), where) - self.encoder(y, basis(later))
+        later = where + self.rotation
+        miss = self.advance(self.encode_frame(x, where), where) - self.encode_frame(y, later)
         return norms(np.einsum("sij,sj->si", self.grid.interpolate(self._on_torus[1], later), miss))
 
     @cached_property
     def _on_torus(self) -> tuple[Array, Array]:
         """On the grid: the torus, and the matrix that turns a change of z into a length there."""
         where = self.grid.nodes
-        xi = self.lift(np.zeros((len(where), self.encoder.outputs)), where)
+        xi = self.lift(np.zeros((len(where), sum(self.dimensions))), where)
         frame = np.tensordot(self.chart.basis(where), self.chart.frame.matrix, 1)
-        slope = self.encoder.jacobian(xi, self.encoder.basis(where)) @ frame @ self.chart.projection
+        slope = self.slope(xi, where) @ frame @ self.chart.projection
         turn, sizes, _ = np.linalg.svd(np.nan_to_num(slope), full_matrices=False)
         whitening = (turn / sizes[:, None]) @ turn.transpose(0, 2, 1)
         return self.chart.inverse(xi, where).T, whitening.transpose(1, 2, 0)
 
     @cached_property
     def bundles(self) -> list[Bundle]:
-        """The bundles of the conjugate map, in the order of the modes."""
+        """The bundles of the conjugate maps, in the order of the modes, each in its own foliation's coordinates."""
         from scipy.optimize import linear_sum_assignment
 
-        if self.dt is not None and self.generator is not None:
+        if len(self.parts) > 1:
+            return self._by_mode([self.alone(places[0])[0].bundles for places in self.places])
+        if self.dt is not None and self.only.generator is not None:
             return [Bundle(complex(np.exp(b.value * self.dt)), b.vector) for b in self.flow.bundles]
-        step = self.conjugate_map
+        step = self.only.conjugate_map
         found = invariant_bundles(step.matrix_at_nodes, step.basis, self.rotation, flow=self.dt is None)
         if sorted(b.dimension for b in found) != sorted(self.dimensions):
             raise DataError(
@@ -153,8 +241,12 @@ class Reduction:
 
     def at(self, parameters: Array) -> "Reduction":
         """With the scaled parameters fixed."""
-        names = ("chart", "encoder", "conjugate_map", "complement", "decoder")
-        return replace(self, **{n: part.at(parameters) for n in names if (part := getattr(self, n)) is not None})
+        fixed = {n: f.at(parameters) for n in ("chart", "complement", "decoder") if (f := getattr(self, n)) is not None}
+        parts = tuple(
+            part._replace(encoder=part.encoder.at(parameters), conjugate_map=part.conjugate_map.at(parameters))
+            for part in self.parts
+        )
+        return replace(self, parts=parts, at_rest=tuple(other.at(parameters) for other in self.at_rest), **fixed)
 
 
 def _relative(miss: Array, amplitude: Array) -> Array:

@@ -32,7 +32,7 @@ class Judge:
 
     def trusted(self, start: float, tolerance: float) -> tuple[Array, Errors, float, float]:
         """Each mode's trusted radius, the error curve, the trusted amplitude, and the tolerance that was met."""
-        slots, size = self.reduction.slots, self.reduction.encoder.outputs
+        slots, size = self.reduction.slots, sum(self.reduction.dimensions)
         radii, spans = np.zeros(len(slots)), np.zeros(size)
 
         def radius(slot: slice) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.polynomial import Polynomial
 from .._analysis.parametrisation import Parametrisation
-from .._analysis.reduction import Reduction
+from .._analysis.reduction import Part, Reduction
 from .._checks import positive, real, whole
 from .._data.forcing import frequencies
 from .._exceptions import DataError, warn
@@ -155,7 +155,9 @@ def _model(
     )
     for note in notes:
         warn(note)
-    reduction = replace(judge.reduction, support=np.stack([0 * radii, radii], 1))
+    reduction = replace(
+        judge.reduction, parts=(judge.reduction.only._replace(support=np.stack([0 * radii, radii], 1)),)
+    )
     channels = tuple(f"x{i}" for i in range(len(equations.guess)))
     return Model(Record(reduction, chosen, Spectrum(steady.spectrum.modes, dt), channels, summary, series_errors=curve))
 
@@ -188,22 +190,15 @@ def _judge(
     equations, basis, coordinates = steady.equations, steady.basis, steady.coordinates
     monomials, own = found.space.monomials, coordinates.sign[found.rows]
     modal = np.einsum("gin,nkg->ikg", np.linalg.inv(coordinates.frame), found.embedding)
-    reduction = Reduction(
-        dt=equations.dt,
-        rates=equations.rates,
-        chart=steady.chart,
-        encoder=encoder,
-        conjugate_map=real_polynomial(monomials, basis, found.dynamics, own, own),
-        complement=None,
-        decoder=real_polynomial(monomials, basis, modal, own, coordinates.sign),
-        dimensions=tuple(steady.bundles[j].dimension for j in chosen),
-        support=np.ones((len(chosen), 2)),
-    )
-    substep = None
+    dynamics = real_polynomial(monomials, basis, found.dynamics, own, own)
+    part = Part(encoder, dynamics, None, tuple(steady.bundles[j].dimension for j in chosen), np.ones((len(chosen), 2)))
+    step, substep = equations.dt, None
     if dt is not None and equations.dt is None:
         sampled = real_polynomial(monomials, basis, time_map(found, dt), own, own)
-        reduction = replace(reduction, dt=dt, conjugate_map=sampled, generator=reduction.conjugate_map)
+        step, part = dt, part._replace(conjugate_map=sampled, generator=dynamics)
         substep = real_polynomial(monomials, Basis.build(basis.phases), time_map(found, dt / SUBSTEPS), own, own)
+    decoder = real_polynomial(monomials, basis, modal, own, coordinates.sign)
+    reduction = Reduction(step, equations.rates, steady.chart, (part,), None, decoder)
     speeds = np.abs(coordinates.exponents)
     speed = speeds[found.rows].max() if speeds[found.rows].max() > 1e-9 * speeds.max() else speeds.max() or 1.0
     return Judge(equations, reduction, float(speed), substep)

@@ -89,9 +89,10 @@ class _Descent:
         return step
 
 
-def polish(problem: Problem, main: Fit, others: list[Fit], focus: Problem, over_all: Pass) -> list[Fit]:
-    """Bring each fit to the minimum of its loss over all the data. The main one was fitted to the `focus`."""
-    descents = [_Descent(focus, main, 1.0), *(_Descent(problem, fit, 10.0) for fit in others)]
+def polish(problem: Problem, fits: list[Fit], focuses: list[Problem], over_all: Pass) -> list[Fit]:
+    """Bring each fit to the minimum of its loss over all the data. The first were fitted to the `focuses`."""
+    descents = [_Descent(focus, fit, 1.0) for focus, fit in zip(focuses, fits, strict=False)]
+    descents += [_Descent(problem, fit, 10.0) for fit in fits[len(focuses) :]]
     monitor = problem.monitor
     for _ in range(_MOST_PASSES):
         active = [descent for descent in descents if not descent.fit.converged]

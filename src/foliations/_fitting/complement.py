@@ -38,14 +38,15 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
     given = options.complement_order or options.order
     top = given or min(max(layout.encoder.order, layout.conjugate.order), _TOP_ORDER)
     costs = np.full(problem.dimension, np.inf)
-    costs[layout.own] = 1.0
+    own = [i for j in problem.modes for i in problem.linear.slots[j]]
+    costs[own] = 1.0
     determined = options.complement_order or not problem.linear_encoder
     size, budget = comb(problem.dimension + top, top), monomial_budget(layout.basis, problem.batch)
     cheap = size <= _CHEAP and (options.complement_order or size * layout.basis.size <= _CHEAP_COLUMNS)
     fits = []
     if determined and given and options.encoder in ("auto", "dense") and cheap:
         fits = _fit(problem, main, ladder(top), np.ones(problem.dimension), np.inf, top, fading=False)
-    elif determined and problem.dimension - len(layout.own) <= _CURVED:
+    elif determined and problem.dimension - len(own) <= _CURVED:
         fits = _fit(problem, main, ladder(top), np.minimum(costs, 2.0), budget / len(problem.others), 3)
     if fits and _transverse(problem, fits):
         return fits

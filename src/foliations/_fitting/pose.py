@@ -21,9 +21,11 @@ def pose(prepared: Prepared, state: State, selection: Selection, options: Option
     require_room(dimension, dense, smallest.size, 1, sample.pairs, name)  # before any costly work
     linear = analyse(prepared, state)
     chosen = selection.among(linear.spectrum, len(linear.slots), 0)
-    own, room = sum(len(linear.slots[j]) for j in chosen), (linear.chart.basis.size, len(chosen), sample.pairs)
+    batch = replace(sample, states=linear.chart(sample.states, sample.where))
+    problem = Problem(batch, linear, chosen, prepared.data.rates * prepared.data.dt, prepared.plan, options, monitor)
+    largest = max(problem.groups, key=len)
+    own, room = sum(len(linear.slots[j]) for j in largest), (linear.chart.basis.size, len(largest), sample.pairs)
     require_room(dimension, dense, *room, name)
     require_room(own, of_map, *room, "map_order" if options.map_order else "order")
     require_room(2, options.complement_map_order, *room, "complement_map_order")
-    batch = replace(sample, states=linear.chart(sample.states, sample.where))
-    return Problem(batch, linear, chosen, prepared.data.rates * prepared.data.dt, prepared.plan, options, monitor)
+    return problem

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._types import Array
 from .blocks import Blocks, normal_blocks
 from .foliation import Foliation, Layout
 from .gauss_newton import Fit, minimise
+from .grouping import resonant_groups
 from .losses import Loss, Phases, Residual, Samples, residual_of
 from .monitor import Monitor
 from .options import Options
@@ -46,6 +48,16 @@ class Problem:
     @property
     def others(self) -> list[int]:
         return [j for j in range(len(self.linear.slots)) if j not in self.modes]
+
+    @cached_property
+    def groups(self) -> tuple[tuple[int, ...], ...]:
+        """The kept modes, by the foliation that they share."""
+        return resonant_groups(self.batch, self.linear, self.modes, self.rotation, self.linear_encoder)
+
+    @cached_property
+    def parts(self) -> list["Problem"]:
+        """One problem for each of those foliations."""
+        return [self] if len(self.groups) == 1 else [replace(self, modes=group) for group in self.groups]
 
     @property
     def linear_encoder(self) -> bool:

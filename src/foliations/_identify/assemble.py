@@ -8,7 +8,7 @@ import numpy as np
 from .._algebra.encoder import Encoder
 from .._algebra.polynomial import Polynomial
 from .._analysis.checks import Doubt
-from .._analysis.reduction import Reduction
+from .._analysis.reduction import Part, Reduction
 from .._data.batch import Batch, spread
 from .._data.dataset import Dataset
 from .._exceptions import DataError
@@ -26,7 +26,9 @@ from .._model.record import Record
 from .._model.summary import Summary
 from .._records.prepared import Prepared
 from .._types import Array
+from .hulls import with_hulls
 
+_OUTER = 0.9  # the quantile of the size from which a sample is at the edge of the data
 _NEAR_ZERO = 0.3  # of the largest size: data that reach below it show the linear limit
 _GROSS, _COARSE, _SLIGHT = 0.5, 0.15, 0.04  # misses of the large motions that warn: always, beyond noise, if they grow
 _TOP, _SMALL = 0.995, 0.2  # quantiles of the size: the largest motion but for outliers, and those near the noise
@@ -34,49 +36,27 @@ _ABOVE, _GROWN = 5.0, 3.0  # times the noise, and times the small motions' miss:
 _RIVALLING = 0.3  # of a step's own decay: such a miss leaves room for the damping, and the frequency, to be off as much
 
 
-def reduction_of(data: Dataset, problem: Problem, main: Foliation, others: list[Foliation]) -> Reduction:
-    encoder, conjugate = main.encoder, main.polynomials[1]
-    complement = Polynomial.stack([other.polynomials[0] for other in others], main.layout.basis) if others else None
-    dimensions = tuple(map(len, main.layout.own_slots))
-    support = _support(problem.batch, encoder, main.layout.own_slots)
-    return Reduction(
-        data.dt, data.rates, problem.linear.chart, encoder, conjugate, complement, None, dimensions, support
-    )
-
-
-def assemble(prepared: Prepared, problem: Problem, choice: Choice, others: list[Fit]) -> Record:
-    data, fit, linear, layout = prepared.data, choice.fit, problem.linear, choice.fit.foliation.layout
-    rest, terms = [other.foliation for other in others], fit.foliation.terms
-    reduction = reduction_of(data, problem, fit.foliation, rest)
-    held_out = None
-    if choice.judged is not None and choice.held_out is not None:
-        judged = choice.judged.foliation
-        held_out = _mean_error(
-            replace(reduction, encoder=judged.encoder, conjugate_map=judged.polynomials[1]), choice.held_out
+def reduction_of(data: Dataset, problem: Problem, mains: list[Foliation], others: list[Foliation]) -> Reduction:
+    """The bare polynomials."""
+    parts = tuple(
+        Part(
+            main.encoder, main.polynomials[1], None, tuple(map(len, main.layout.own_slots)),
+            _support(problem.batch, main.encoder, main.layout.own_slots),
+            tuple(map(problem.modes.index, main.layout.modes)),
         )
-    dense = len(layout.encoder) == comb(problem.dimension + layout.encoder.order, problem.dimension)
-    orbits = problem.residual(fit, problem.batch) if fit.loss.window else None
-    summary = Summary(
-        source="data",
-        encoder=terms.name if terms else "linear" if layout.encoder.order == 1 else "dense" if dense else "weighted",
-        encoder_order=reduction.encoder.order,
-        map_order=layout.conjugate.order,
-        harmonics=layout.basis.harmonics,
-        converged=all(f.converged for f in (fit, *others)),
-        complement_order=max((f.layout.encoder.order for f in rest), default=None),
-        complement_map_order=max((f.layout.conjugate.order for f in rest), default=None),
-        unknowns=fit.foliation.vector.size,
-        pairs=data.pairs,
-        loss="trajectory" if fit.loss.window else "step",
-        window=fit.loss.window or None,
-        noise=None if orbits is None else _noise(problem, orbits),
-        penalty=fit.strength,
-        steps=fit.steps,
-        training_error=_mean_error(reduction, problem.batch),
-        held_out_error=held_out,
-        notes=(*linear.notes, *_fit_notes(prepared, problem)),
-        history=data.span + 1 if prepared.windowed else 1,
-    )
+        for main in mains
+    )  # fmt: skip
+    complement = Polynomial.stack([other.polynomials[0] for other in others], mains[0].layout.basis) if others else None
+    return Reduction(data.dt, data.rates, problem.linear.chart, parts, complement, None)
+
+
+def assemble(prepared: Prepared, problem: Problem, choices: list[Choice], others: list[Fit]) -> Record:
+    data, linear, fits = prepared.data, problem.linear, [choice.fit for choice in choices]
+    reduction = reduction_of(data, problem, [fit.foliation for fit in fits], [other.foliation for other in others])
+    orbits = [problem.residual(fit, problem.batch) if fit.loss.window else None for fit in fits]
+    errors, edge = _errors(reduction, problem.batch)
+    reduction = with_hulls(reduction, problem.batch, edge)
+    summary = _summary(prepared, problem, reduction, choices, others, orbits[0], errors)
     channels = data.channels[: data.signals] if prepared.windowed else data.channels
     record = Record(
         reduction, problem.modes, linear.spectrum, channels, summary, tuple(data.offsets.tolist()),
@@ -88,25 +68,79 @@ def assemble(prepared: Prepared, problem: Problem, choice: Choice, others: list[
     try:
         fixed = record.at(np.zeros(data.parameter.shape[1])) if record.span else record.with_fitted_exponents()
         record = replace(record, spectrum=fixed.spectrum)
-    except DataError as error:  # the model still predicts
-        failures.append(str(error))
+    except DataError as failure:  # the model still predicts
+        failures.append(str(failure))
     unsound = [*linear.doubts, *_fit_warnings(problem, summary)]
-    misfits = [] if orbits is None else _misfit_warnings(problem, orbits)
-    warnings = (*unsound, *failures, *misfits, *spectral_warnings(record.spectrum, problem.modes, data.rates))
-    cautions = [Doubt(j, 0.0, np.inf, text) for j in problem.modes for text in (*unsound, *misfits)]
+    cautions = [Doubt(j, 0.0, np.inf, text) for j in problem.modes for text in unsound]
+    for part, choice, residual in zip(problem.parts, choices, orbits, strict=True):
+        error = summary.held_out_error or errors if len(choices) == 1 else _own_error(reduction, problem, choice)
+        misfits = _step_warnings(part, error) if residual is None else _misfit_warnings(part, residual)
+        cautions += [Doubt(j, 0.0, np.inf, text) for j in part.modes for text in misfits]
+    warnings = (*(doubt.reason for doubt in cautions), *failures)
+    warnings = (*dict.fromkeys(warnings), *spectral_warnings(record.spectrum, problem.modes, data.rates))
     return replace(record, summary=replace(summary, warnings=warnings), doubts=tuple(cautions))
 
 
-def with_replicas(record: Record, prepared: Prepared, problem: Problem, fits: list[Fit]) -> Record:
-    """The record with other models that the same data could have given."""
-    data, sample = prepared.data, prepared.sample
-    share, rng = sample.pairs / data.pairs if prepared.plan.large else 1.0, np.random.default_rng(0)
-    drawn = [replicas(problem, fit, share, data.span, rng) for fit in fits]
-    copies = (reduction_of(data, problem, main, rest) for main, *rest in zip(*drawn, strict=True))
-    support = record.reduction.support
-    return replace(
-        record, replicas=tuple(replace(c, chart=resampled_chart(c.chart, sample, rng), support=support) for c in copies)
+def _summary(
+    prepared: Prepared, problem: Problem, reduction: Reduction, choices: list[Choice], others: list[Fit],
+    orbits: Residual | None, error: float,
+) -> Summary:  # fmt: skip
+    """Orders are the largest among the foliations. The kind of encoder and the loss are the first one's."""
+    fits, held_out = [choice.fit for choice in choices], None
+    fit, layout, terms = fits[0], fits[0].foliation.layout, fits[0].foliation.terms
+    if choices[0].held_out is not None:
+        held_out = _errors(_as_judged(reduction, choices), choices[0].held_out)[0]
+    dense = len(layout.encoder) == comb(problem.dimension + layout.encoder.order, problem.dimension)
+    return Summary(
+        source="data",
+        encoder=terms.name if terms else "linear" if layout.encoder.order == 1 else "dense" if dense else "weighted",
+        encoder_order=max(part.encoder.order for part in reduction.parts),
+        map_order=max(part.conjugate_map.order for part in reduction.parts),
+        harmonics=max(part.encoder.basis.harmonics for part in reduction.parts),
+        converged=all(f.converged for f in (*fits, *others)),
+        complement_order=max((f.foliation.layout.encoder.order for f in others), default=None),
+        complement_map_order=max((f.foliation.layout.conjugate.order for f in others), default=None),
+        unknowns=sum(f.foliation.vector.size for f in fits),
+        pairs=prepared.data.pairs,
+        loss="trajectory" if fit.loss.window else "step",
+        window=fit.loss.window or None,
+        noise=None if orbits is None else _noise(problem, orbits),
+        penalty=fit.strength,
+        steps=sum(f.steps for f in fits),
+        training_error=error,
+        held_out_error=held_out,
+        notes=(*problem.linear.notes, *_fit_notes(prepared, problem)),
+        history=prepared.data.span + 1 if prepared.windowed else 1,
     )
+
+
+def _as_judged(reduction: Reduction, choices: list[Choice]) -> Reduction:
+    """With the fits that have not seen the held-out data."""
+    judged = [(choice.judged or choice.fit).foliation for choice in choices]
+    pairs = zip(reduction.parts, judged, strict=True)
+    return replace(
+        reduction, parts=tuple(p._replace(encoder=f.encoder, conjugate_map=f.polynomials[1]) for p, f in pairs)
+    )
+
+
+def _own_error(reduction: Reduction, problem: Problem, choice: Choice) -> float:
+    alone = reduction.alone(problem.modes.index(choice.fit.foliation.layout.modes[0]))[0]
+    return _errors(alone, problem.batch)[0]
+
+
+def with_replicas(record: Record, prepared: Prepared, problem: Problem, mains: list[Fit], others: list[Fit]) -> Record:
+    """The record with other models that the same data could have given."""
+    data, sample, count = prepared.data, prepared.sample, len(mains)
+    share, rng = sample.pairs / data.pairs if prepared.plan.large else 1.0, np.random.default_rng(0)
+    drawn = [replicas(problem, fit, share, data.span, rng) for fit in (*mains, *others)]
+    copies = []
+    for fits in zip(*drawn, strict=True):
+        copy = reduction_of(data, problem, list(fits[:count]), list(fits[count:]))
+        parts = (
+            new._replace(support=own.support) for new, own in zip(copy.parts, record.polynomials.parts, strict=True)
+        )
+        copies.append(replace(copy, chart=resampled_chart(copy.chart, sample, rng), parts=tuple(parts)))
+    return replace(record, replicas=tuple(copies))
 
 
 def _support(batch: Batch, encoder: Encoder, slots: tuple[tuple[int, ...], ...]) -> Array:
@@ -118,8 +152,8 @@ def _support(batch: Batch, encoder: Encoder, slots: tuple[tuple[int, ...], ...])
     return support
 
 
-def _mean_error(reduction: Reduction, batch: Batch) -> float:
-    """The mean of `Model.errors` over a batch in frame coordinates."""
+def _errors(reduction: Reduction, batch: Batch) -> tuple[float, float]:
+    """The mean of `Model.errors` over a batch in frame coordinates, and its largest value among the large motions."""
     rows, phases = batch.followed(), len(reduction.rates)
     rows = rows[spread(len(rows), 2**15)]
     if batch.where.shape[1] > phases:  # a few parameter values stand for the rest
@@ -132,7 +166,9 @@ def _mean_error(reduction: Reduction, batch: Batch) -> float:
     errors = [
         part.frame_error(batch.states[use], batch.states[use + 1], batch.where[use, :phases]) for part, use in groups
     ]
-    return float(np.average(np.concatenate(errors), weights=batch.weights[np.concatenate([use for _, use in groups])]))
+    error, used = np.concatenate(errors), np.concatenate([use for _, use in groups])
+    size = norms(batch.states[used])
+    return float(np.average(error, weights=batch.weights[used])), float(error[size >= np.quantile(size, _OUTER)].max())
 
 
 def _noise(problem: Problem, residual: Residual) -> float:
@@ -165,14 +201,16 @@ def _fit_notes(prepared: Prepared, problem: Problem) -> list[str]:
         notes.append(
             f"The channels are not a full state, so {len(delays)} copies, {delays[1]} samples apart, stand for it."
         )
-    if problem.options.encoder in STARTS and (not problem.others or problem.options.orders[0] == 1):
+    if problem.options.encoder in STARTS and (not problem.parts[0].others or problem.options.orders[0] == 1):
         notes.append(f"The encoder is linear here, so it has no {problem.options.encoder} terms.")
-    if not problem.others and len(linear.spectrum.modes) > len(linear.slots):
+    shared = [group for group in problem.groups if len(group) > 1]
+    notes += [f"Modes {', '.join(map(str, group))} act on each other, and share one foliation." for group in shared]
+    if not problem.parts[0].others and len(linear.spectrum.modes) > len(linear.slots):
         notes.append(
             "The data lie on the invariant manifold, so they say nothing about motion off it. The encoder is a "
             "linear projection, good only for states like those recorded."
         )
-    elif problem.others and problem.linear_encoder:
+    elif problem.parts[0].others and problem.linear_encoder:
         notes.append(
             "One or two runs cannot show how the modes act on each other, so the encoder is linear and the "
             "backbone includes the other modes' effect in these runs. Record more runs, started differently."
@@ -192,12 +230,14 @@ def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
         notes.append(f"The fit {reason}, so the model may be poor. Check model.errors(data), or try a lower order.")
     if not np.isfinite(summary.training_error or 0.0):
         notes.append("The fitted foliations do not meet in a steady state, so the model is unusable. Check the data.")
-    decay = problem.decay
-    error = summary.held_out_error or summary.training_error or 0.0
-    if summary.loss == "step" and error > max(_RIVALLING * decay, 1e-4):
-        notes.append(
-            f"The model misses each step by {error:.1e} of the amplitude, while the mode decays by {decay:.1e}, so its "
-            "exponent is uncertain. Runs that come closer to the steady state, or a higher order, would help; "
-            "under noise, so would loss='trajectory'."
-        )
     return notes
+
+
+def _step_warnings(problem: Problem, error: float) -> list[str]:
+    if not error > max(_RIVALLING * problem.decay, 1e-4):
+        return []
+    return [
+        f"The model misses each step by {error:.1e} of the amplitude, while the mode decays by {problem.decay:.1e}, so "
+        "its exponent is uncertain. Runs that come closer to the steady state, or a higher order, would help; "
+        "under noise, so would loss='trajectory'."
+    ]

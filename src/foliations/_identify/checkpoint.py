@@ -38,10 +38,10 @@ def keep_checkpoints(
     monitor, states, data = problem.monitor, problem.batch.states, prepared.data
 
     def so_far() -> Record:
-        main, *others = (monitor.current.get(m) or problem.linear_fit(m) for m in (problem.modes, *zip(problem.others)))
-        return widened(
-            assemble(prepared, problem, Choice(replace(main, converged=False), None, None), others), components
-        )
+        mains = [monitor.current.get(part.modes) or part.linear_fit(part.modes) for part in problem.parts]
+        others = [monitor.current.get((j,)) or problem.linear_fit((j,)) for j in problem.others]
+        choices = [Choice(replace(main, converged=False), None, None) for main in mains]
+        return widened(assemble(prepared, problem, choices, others), components)
 
     _keep(path, (data.pairs, states.shape, problem.modes, problem.options, data.dt), states, monitor, so_far)
 

@@ -147,13 +147,15 @@ def _best(route: Route, request: Request) -> Record:
     asked = request.options.polynomial
     if asked or route.is_state or route.ringdown is None:
         try:
-            record, problem, fit = _polynomials(*route.prepared(), route.components, request)
+            record, problem, fits = _polynomials(*route.prepared(), route.components, request)
         except DataError:
             if asked or route.ringdown is None:
                 raise
         else:
             record = with_notes(record, route)
-            if request.monitor.stopped or not route.surveyed or is_exact(problem, fit) or route.ringdown is None:
+            if request.monitor.stopped or not route.surveyed:
+                return record
+            if all(map(is_exact, problem.parts, fits)) or route.ringdown is None:
                 return record
             doubts, outdone = disagreements(record, route.ringdown)
             if asked or not outdone and route.tells_modes_apart:
@@ -164,27 +166,27 @@ def _best(route: Route, request: Request) -> Record:
 
 def _polynomials(
     prepared: Prepared, state: State, components: Components | None, request: Request
-) -> tuple[Record, Problem, Fit]:
+) -> tuple[Record, Problem, list[Fit]]:
     """The paper's summary of steps."""
     # 1. The torus and its bundles, whose frame the sample is moved to.
     problem = pose(prepared, state, request.selection, request.options, request.monitor)
     if request.checkpoint is not None:
         keep_checkpoints(request.checkpoint, prepared, problem, components)
-    # 2. The foliation of the kept modes, (U, R). 3. That of the others, (V, S), whose zero set is the manifold.
+    # 2. A foliation (U, R) for each kept mode or resonant group. 3. That of the others, (V, S), for the manifold.
     shared = prepared.plan.large or request.client is not None
     with passes(prepared.data.chunks() if shared else [], request.client, request.threads) as over_all:
-        focus = focused(problem, over_all, prepared.data.pairs) if prepared.plan.large else problem
-        choice = fit_main(focus)
-        others = fit_complement(problem, choice.fit)
-        choice = with_terms(focus, choice)
+        focuses = [focused(p, over_all, prepared.data.pairs) if prepared.plan.large else p for p in problem.parts]
+        choices = [fit_main(focus) for focus in focuses]
+        others = fit_complement(problem, choices[0].fit)
+        choices = [with_terms(focus, choice) for focus, choice in zip(focuses, choices, strict=True)]
         if shared:
-            fit, *others = polish(problem, choice.fit, others, focus, over_all)
-            choice = replace(choice, fit=fit)
+            fits = polish(problem, [*(choice.fit for choice in choices), *others], focuses, over_all)
+            choices, others = [replace(c, fit=f) for c, f in zip(choices, fits, strict=False)], fits[len(choices) :]
     # 4. The model, which finds its manifold, normal form and backbones when they are asked for.
-    record = assemble(prepared, problem, choice, others)
+    record, mains = assemble(prepared, problem, choices, others), [choice.fit for choice in choices]
     if request.uncertainty and not problem.monitor.stopped:
-        record = with_replicas(record, prepared, problem, [choice.fit, *others])
-    return record, problem, choice.fit
+        record = with_replicas(record, prepared, problem, mains, others)
+    return record, problem, mains
 
 
 def _laws(ringdown: Ringdown, request: Request, state: bool) -> Record:

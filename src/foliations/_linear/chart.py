@@ -1,10 +1,11 @@
 """The change between the user's coordinates and the frame of the bundles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._algebra.basis import Basis
+from .._algebra.hull import Hull, bounded
 from .._algebra.polynomial import Polynomial
 from .._types import Array
 
@@ -22,6 +23,7 @@ class Chart:
     torus: Array  # coefficients (basis.size, active)
     frame: Polynomial  # linear
     graph: Polynomial | None
+    graph_hull: Hull | None = None
 
     @property
     def basis(self) -> Basis:
@@ -39,11 +41,11 @@ class Chart:
             active = np.linalg.solve(np.tensordot(values, self.frame.matrix, 1), xi[rows, :, None])[..., 0]
             x[rows] = self.mean + (active + values @ self.torus) @ self.lift.T
             if self.graph is not None:
-                x[rows] += self.graph(xi[rows], values)
+                x[rows] += bounded(self.graph, self.graph_hull)(xi[rows], values)
         return x
 
     def at(self, parameters: Array) -> "Chart":
         """With the scaled parameters fixed."""
         torus = self.basis.restriction(parameters)[1] @ self.torus
         graph = None if self.graph is None else self.graph.at(parameters)
-        return Chart(self.mean, self.projection, self.lift, torus, self.frame.at(parameters), graph)
+        return replace(self, torus=torus, frame=self.frame.at(parameters), graph=graph)

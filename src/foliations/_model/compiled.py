@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._algebra.basis import Basis
+from .._algebra.hull import table_of
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._algebra.radial import pairs
@@ -14,7 +15,7 @@ from .._checks import one_of
 from .._types import Array
 from ..kernels._c_api import c_function
 from ..kernels._manifold import SEARCH
-from ..kernels._model import HEADER
+from ..kernels._model import ENTRY, HEADER
 from .record import Record
 
 
@@ -70,22 +71,33 @@ def _flatten_laws(reduction: PolarReduction, filters: Array) -> Compiled:
 
 
 def _flatten_polynomials(reduction: Reduction) -> Compiled:
-    chart, encoder = reduction.chart, reduction.encoder.expanded()
+    chart, order = reduction.chart, np.concatenate(reduction.columns)
     torus = Polynomial(Monomials.dense(0, 0), chart.basis, chart.torus.T[..., None])
-    parts = [torus, chart.frame, chart.graph, encoder, reduction.conjugate_map, reduction.complement, reduction.decoder]
+    functions = [(torus, None), (chart.frame, None), (chart.graph, chart.graph_hull), (reduction.decoder, None)]
+    functions += [(part.encoder.expanded(), part.encoder_hull) for part in reduction.parts]
+    functions += [(reduction.complement, reduction.complement_hull)]
+    functions += [(part.conjugate_map, part.map_hull) for part in reduction.parts]
     # One basis for all, so that it is evaluated once a call.
-    waves = sorted({tuple(k) for part in parts if part is not None for k in part.basis.waves.tolist()})
+    waves = sorted({tuple(k) for f, _ in functions if f is not None for k in f.basis.waves.tolist()})
     basis = Basis(np.array(waves, np.int64).reshape(len(waves), len(reduction.rates)), chart.basis.degrees)
     nothing = Polynomial(Monomials.dense(0, 0), basis, np.zeros((0, basis.size, 1)))
-    wide = [nothing if part is None else part.widen(part.monomials, basis) for part in parts]
+    wide = [nothing if f is None else f.widen(f.monomials, basis) for f, _ in functions]
     active, channels = chart.projection.shape
-    largest = max(len(part.monomials) for part in wide)
-    header = [channels, active, encoder.outputs, basis.phases, len(waves), largest, len(chart.lift)]
-    ints = [basis.waves.ravel()]
+    room = 2 * (max(len(f.monomials) for f in wide) + active)
+    header = [channels, active, len(order), basis.phases, len(waves), room, len(chart.lift), len(reduction.parts)]
+    ints, first = [basis.waves.ravel(), order], HEADER + ENTRY * len(wide)
     reals = [np.ravel(a) for a in (np.linalg.norm(reduction.support[:, 1]), chart.mean, chart.projection, chart.lift)]
-    for part in wide:
-        header += [part.outputs, len(part.monomials), HEADER + sum(map(len, ints)), sum(map(len, reals))]
-        ints.append(part.monomials.tree.ravel())
-        reals.append(part.coefficients.ravel())
-    work_size = basis.size + 2 * largest + active * (active + 2) + SEARCH
+    for f, (_, hull) in zip(wide, functions, strict=True):
+        bounds = table_of(hull)
+        header += [
+            f.outputs,
+            f.variables,
+            len(f.monomials),
+            first + sum(map(len, ints)),
+            sum(map(len, reals)),
+            len(bounds),
+        ]
+        ints.append(f.monomials.tree.ravel())
+        reals += [f.coefficients.ravel(), bounds]
+    work_size = basis.size + room + active * (active + 3) + SEARCH
     return Compiled(np.concatenate([header, *ints], dtype=np.int64), np.concatenate(reals), work_size)

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra.encoder import Encoder
+from .._algebra.hull import Hull
 from .._algebra.radial import RADII
 from .._analysis.polar import PolarReduction
 from .._analysis.reduction import Reduction
@@ -74,18 +76,21 @@ def _checked(record: Record) -> Record:
 def _polynomial_sizes(reduction: Reduction, record: Record) -> list[tuple[Any, Any]]:
     chart, reduced, state = reduction.chart, sum(reduction.dimensions), record.state_size
     active, point = len(chart.projection), (len(reduction.rates), 0 if record.span is None else len(record.span.low))
-    functions = [
-        (chart.frame, active, active),
-        (chart.graph, active, state),
-        (reduction.encoder, active, reduced),
-        (reduction.conjugate_map, reduced, reduced),
-        (reduction.generator, reduced, reduced),
-        (reduction.complement, active, active - reduced),
-        (reduction.decoder, reduced, active),
+    functions: list[tuple[Encoder | None, Hull | None, int, int]] = [
+        (chart.frame, None, active, active),
+        (chart.graph, chart.graph_hull, active, state),
+        (reduction.complement, reduction.complement_hull, active, active - reduced),
+        (reduction.decoder, None, reduced, active),
     ]
+    for part in reduction.parts:
+        own = sum(part.dimensions)
+        functions += [(part.encoder, part.encoder_hull, active, own), (part.conjugate_map, part.map_hull, own, own)]
+        functions.append((part.generator, None, own, own))
     return [
-        *(((f.variables, f.outputs), (inputs, outputs)) for f, inputs, outputs in functions if f),
-        *(((f.basis.phases, f.basis.degrees.shape[1]), point) for f, _, _ in functions if f),
+        *(((f.variables, f.outputs), (inputs, outputs)) for f, _, inputs, outputs in functions if f),
+        *(((f.basis.phases, f.basis.degrees.shape[1]), point) for f, _, _, _ in functions if f),
+        *((len(hull.gauge), f and inputs) for f, hull, inputs, _ in functions if hull),
+        (sorted(j for places in reduction.places for j in places), list(range(len(record.modes)))),
         ((chart.mean.shape, chart.torus.shape), ((state,), (chart.basis.size, active))),
         ((chart.projection.shape, chart.lift.shape), ((active, state), (state, active))),
     ]

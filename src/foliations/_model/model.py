@@ -21,9 +21,11 @@ from .._linear.regression import norms
 from .._linear.spectrum import Spectrum
 from .._threads import limited
 from .._types import Array
+from ..kernels._hull import FAR
 from . import file
 from .arguments import channel_number, flatten, flatten_states, parameter_values
 from .compiled import Compiled, flatten_model
+from .forecast import follow, is_state, samples_of
 from .record import Record
 from .recorded import as_fitted, windows
 from .rings import doubts_about, rings_of, with_bands
@@ -87,7 +89,7 @@ class Model:
             if isinstance(reduction, PolarReduction):
                 form, caution = polar_normal_form(reduction, self.modes)
             else:
-                form, caution = normal_form(reduction.flow, self.modes)
+                form, caution = normal_form(reduction, self.modes)
         if caution:
             warn(caution)
         return form
@@ -135,6 +137,28 @@ class Model:
         z, where = z.reshape(-1, z.shape[2]), where.reshape(len(z) * (steps + 1), start.shape[1])
         _check_range(reduction, "The prediction", z)
         return _decode(self._record, z, where).reshape(*shape, steps + 1, len(self.channels))
+
+    def forecast(self, history: Any, steps: int, phase: Any = None) -> Array:
+        """The `steps` samples that follow the measured ones, shape (steps, channels).
+
+        The state is estimated from as much of `history` (samples, channels) as one orbit of the model explains, so
+        noise averages out. `phase` is that of its first sample, and is estimated too if it is left out.
+        """
+        reduction, steps, record = self._stepping(), whole("steps", steps, 0), self._record
+        samples, phases = samples_of(record, history), len(reduction.rates)
+        start = None if phase is None else flatten("history", np.zeros(0), 0, phase, phases)[1]
+        if start is not None and len(start) != 1:
+            raise DataError(f"phase has shape {np.shape(phase)}. Give only that of the history's first sample.")
+        with limited():
+            end = follow(record, samples, start)
+            where = end.where + np.arange(steps + 1)[:, None] * reduction.rotation
+            z = reduction.orbit(end.z[None], where[None])[0]
+            if is_state(record):
+                _encode(record, "history", samples[-1:], where[:1])
+        if end.doubt:
+            warn(end.doubt)
+        _check_range(reduction, "The forecast", z)
+        return _decode(record, z[1:], where[1:]) + end.offset
 
     def backbone(
         self,
@@ -299,6 +323,8 @@ def _check_range(reduction: Reduction | PolarReduction, name: str, z: Array) -> 
 def _encode(record: Record, name: str, x: Array, where: Array) -> Array:
     reduction, reach = record.reduction, record.summary.trusted_distance
     z = reduction.encode(x, where)
+    if isinstance(reduction, Reduction) and (far := int(np.count_nonzero(reduction.level(x, where) > FAR))):
+        warn(f"{name} lies far outside the data at {far} of {len(z)} points, where the model turns into a linear one.")
     if reach is not None:  # a series holds only near the manifold, however small z comes out
         with np.errstate(all="ignore"):
             distance = norms(record.polynomials.chart(x, where) - record.polynomials.lift(z, where))
@@ -308,8 +334,13 @@ def _encode(record: Record, name: str, x: Array, where: Array) -> Array:
 
 
 def _decode(record: Record, z: Array, where: Array) -> Array:
+    reduction = record.reduction
     with limited(), np.errstate(all="ignore"):
-        x = record.reduction.decode(z, where)[:, : len(record.channels)]
-    if lost := int(np.count_nonzero(~np.isfinite(x).all(1))):
-        warn(f"The manifold could not be followed to {lost} of {len(x)} points, which are NaN. Use smaller amplitudes.")
-    return x
+        x = reduction.decode(z, where)
+        if (lost := ~np.isfinite(x).all(1)).any():
+            outcome = "which are NaN"
+            if isinstance(reduction, Reduction) and reduction.falls_back:
+                x[lost], outcome = reduction.linear_decode(z[lost], where[lost]), "where its tangent stands in"
+            count = f"{lost.sum()} of {len(x)} points"
+            warn(f"The manifold could not be followed to {count}, {outcome}. Use smaller amplitudes.")
+    return x[:, : len(record.channels)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._algebra.basis import Basis
 from .._algebra.encoder import Sum
+from .._algebra.hull import Hull
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._algebra.tucker import Tucker
@@ -50,15 +51,18 @@ KINDS = {
         "exponent_trends=trends replicas series_errors extent doubts stretches",
     ),
     "foliations": Kind(
-        Reduction, "step=dt forcing_frequencies=rates chart foliations=parts complement decoder", Reduction.of
+        Reduction, "step=dt forcing_frequencies=rates chart foliations=parts complement complement_hull decoder"
     ),
-    "foliation": Kind(Part, "encoder conjugate_map vector_field=generator dimensions support"),
+    "foliation": Kind(
+        Part, "encoder conjugate_map vector_field=generator dimensions support places encoder_hull map_hull"
+    ),
     "amplitude laws": Kind(
         PolarReduction,
         "step=dt forcing_frequencies=rates basis steady_state=steady filters offsets corrections laws waves shapes "
         "support",
     ),
-    "chart": Kind(Chart, "mean projection lift torus frame graph"),
+    "chart": Kind(Chart, "mean projection lift torus frame graph graph_hull"),
+    "hull": Kind(Hull, "gauge largest"),
     "basis": Kind(Basis, "waves parameter_degrees=degrees"),
     "monomials": Kind(Monomials, "powers", Monomials.from_powers),
     "polynomial": Kind(Polynomial, "monomials basis coefficients"),

@@ -1,8 +1,10 @@
 """A fitted model at one point, without allocation, for other people's compiled code.
 
-A model is two tables. `ints` holds (inputs, active, reduced, phases, waves, largest polynomial, channels), then
-for each polynomial (outputs, monomials, start of its tree, start of its coefficients), then the waves and the
-trees. `reals` holds the reach, the mean, the projection and the lift, then the coefficients.
+A model is two tables. `ints` holds (inputs, active, reduced, phases, waves, room for a polynomial, channels,
+foliations), then for each polynomial (outputs, variables, monomials, start of its tree, start of its coefficients,
+length of the hull that follows them), then the waves, the foliations' reduced coordinates, and the trees. `reals`
+holds the reach, the mean, the projection and the lift, then the coefficients. After the named polynomials come the
+encoders, the complement, and the conjugate maps.
 With no active coordinates, the tables are those of `_polar_model`.
 """
 
@@ -10,37 +12,37 @@ import numpy as np
 
 from .._types import Array
 from ._compile import inner, serial
+from ._hull import FAR, bounded_point
 from ._manifold import FOUND, GOING, SEARCH, search_step, size
-from ._orbits import evaluate_point, jacobian_point, solve_point
+from ._orbits import solve_point
 from ._polar_model import advance_laws, decode_laws, encode_laws
 from ._torus import basis_point
 
 OK, EXTRAPOLATED, FAILED = 0, 1, 2
-TORUS, FRAME, GRAPH, ENCODER, MAP, COMPLEMENT, DECODER = range(7)
-HEADER = 7 + 4 * 7
+TORUS, FRAME, GRAPH, DECODER, ENCODERS = range(5)
+HEADER, ENTRY = 8, 6
 
 
 @inner
-def _basis(ints: Array, phase: Array, work: Array) -> tuple[Array, Array, Array]:
-    """Split `work` into the basis's values, room for monomials, and the rest."""
+def _basis(ints: Array, phase: Array, work: Array) -> tuple[Array, Array, Array, Array]:
+    """The order of the reduced coordinates, then `work` as the basis's values, room for a polynomial, and the rest."""
     phases, waves, count = ints[3], ints[4], 2 * ints[4] + 1
-    values = work[:count]
-    basis_point(phase, ints[HEADER : HEADER + waves * phases].reshape(waves, phases), ints[:0].reshape(1, 0), values)
-    return values, work[count : count + 2 * ints[5]], work[count + 2 * ints[5] :]
+    values, first = work[:count], HEADER + ENTRY * (ENCODERS + 2 * ints[7] + 1)
+    basis_point(phase, ints[first : first + waves * phases].reshape(waves, phases), ints[:0].reshape(1, 0), values)
+    return ints[first + waves * phases :], values, work[count : count + ints[5]], work[count + ints[5] :]
 
 
 @inner
-def _part(ints: Array, reals: Array, which: int) -> tuple[Array, Array]:
-    outputs, count, tree, start = ints[7 + 4 * which], ints[8 + 4 * which], ints[9 + 4 * which], ints[10 + 4 * which]
-    functions = 2 * ints[4] + 1
-    coefficients = reals[start : start + outputs * functions * count].reshape(outputs, functions, count)
-    return ints[tree : tree + 2 * count].reshape(count, 2), coefficients
-
-
-@inner
-def _apply(ints: Array, reals: Array, which: int, x: Array, values: Array, room: Array, out: Array) -> None:
-    tree, coefficients = _part(ints, reals, which)
-    evaluate_point(x, values, tree, coefficients, room, out)
+def _apply(
+    ints: Array, reals: Array, which: int, x: Array, values: Array, room: Array, out: Array, slope: Array
+) -> float:
+    """One polynomial, with its derivative unless `slope` is empty. Returns the level of x in its hull."""
+    entry = ints[HEADER + ENTRY * which :]
+    outputs, variables, count, tree, start = entry[0], entry[1], entry[2], entry[3], entry[4]
+    stop, rows = start + outputs * len(values) * count, outputs if len(slope) else 0
+    links, hull = ints[tree : tree + 2 * count].reshape(count, 2), reals[stop : stop + entry[5]]
+    coefficients, wanted = reals[start:stop].reshape(outputs, len(values), count), slope[: rows * variables]
+    return bounded_point(x, values, links, coefficients, hull, room, out, wanted.reshape(rows, variables))
 
 
 @inner
@@ -56,75 +58,94 @@ def encode(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: 
     if not active:
         encode_laws(ints, reals, x, phase, work, out)
         return _status(ints, reals, out)
-    values, room, rest = _basis(ints, phase, work)
-    offset, xi = rest[:active], rest[active : 2 * active]
-    _apply(ints, reals, np.int64(TORUS), x, values, room, offset)
+    order, values, room, rest = _basis(ints, phase, work)
+    offset, xi, none = rest[:active], rest[active : 2 * active], rest[:0]
+    _apply(ints, reals, np.int64(TORUS), x, values, room, offset, none)
     for i in range(active):
         total = -offset[i]
         for j in range(channels):
             total += reals[1 + (1 + i) * channels + j] * (x[j] - reals[1 + j])
         offset[i] = total
-    _apply(ints, reals, np.int64(FRAME), offset, values, room, xi)
-    _apply(ints, reals, np.int64(ENCODER), xi, values, room, out)
-    return _status(ints, reals, out)
+    _apply(ints, reals, np.int64(FRAME), offset, values, room, xi, none)
+    first, level = 0, 0.0
+    for which in range(ENCODERS, ENCODERS + ints[7]):
+        level = max(level, _apply(ints, reals, which, xi, values, room, offset[first:], none))
+        first += ints[HEADER + ENTRY * which]
+    for i in range(ints[2]):
+        out[order[i]] = offset[i]
+    return max(_status(ints, reals, out), EXTRAPOLATED if level > FAR else OK)
 
 
 @serial
 def advance(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
     """out = z one step later; they may be the same array. Returns what `encode` does."""
-    if ints[1]:
-        values, room, _ = _basis(ints, phase, work)
-        _apply(ints, reals, np.int64(MAP), z, values, room, out)
-    else:
+    if not ints[1]:
         advance_laws(ints, reals, z, out)
+        return _status(ints, reals, out)
+    order, values, room, rest = _basis(ints, phase, work)
+    first, reduced = 0, ints[2]
+    for i in range(reduced):
+        rest[i] = z[order[i]]
+    for which in range(ENCODERS + ints[7] + 1, ENCODERS + 2 * ints[7] + 1):
+        _apply(ints, reals, which, rest[first:], values, room, rest[reduced + first :], rest[:0])
+        first += ints[HEADER + ENTRY * which]
+    for i in range(reduced):
+        out[order[i]] = rest[reduced + i]
     return _status(ints, reals, out)
 
 
 @inner
-def _lift(ints: Array, reals: Array, z: Array, values: Array, room: Array, rest: Array) -> bool:
-    """The manifold's frame coordinates, into the first `active` entries of `rest`."""
-    active, reduced = ints[1], ints[2]
-    xi, value, slope = rest[:active], rest[active : 2 * active], rest[2 * active : (2 + active) * active]
-    search, status = rest[(2 + active) * active : (2 + active) * active + SEARCH], GOING
+def _lift(ints: Array, reals: Array, z: Array, values: Array, room: Array, rest: Array) -> int:
+    """The manifold's frame coordinates, into the first `active` entries of `rest`. Returns a status."""
+    active, status, falls_back = ints[1], GOING, False
+    xi, value, slope = rest[:active], rest[active : 2 * active], rest[3 * active : (3 + active) * active]
+    search = rest[(3 + active) * active : (3 + active) * active + SEARCH]
     for i in range(active):
         xi[i] = np.nan
     for i in range(SEARCH):
         search[i] = 0.0
-    while status == GOING:
-        for which, first, stop in ((ENCODER, 0, reduced), (COMPLEMENT, reduced, active)):
-            tree, coefficients = _part(ints, reals, which)
-            rows = slope[first * active : stop * active].reshape(stop - first, active)
-            evaluate_point(xi, values, tree, coefficients, room, value[first:stop])
-            jacobian_point(xi, values, tree, coefficients, room, rows)
-        status = search_step(z[:reduced], reals[0], value, slope.reshape(active, active), xi, search)
-    return status == FOUND
+    while status != FOUND:
+        first = 0
+        for which in range(ENCODERS, ENCODERS + ints[7] + 1):
+            _apply(ints, reals, which, xi, values, room, value[first:], slope[first * active :])
+            first += ints[HEADER + ENTRY * which]
+            falls_back |= ints[HEADER + ENTRY * which + 5] > 0
+        if status != GOING:  # lost, so one step from the origin gives the linear model's point
+            for i in range(active):
+                xi[i] = (z[i] if i < len(z) else 0.0) - value[i]
+            solve_point(slope.reshape(active, active), xi)
+            return EXTRAPOLATED if falls_back else FAILED
+        status = search_step(z, reals[0], value, slope.reshape(active, active), xi, search)
+        for i in range(0 if status in (GOING, FOUND) else active):
+            xi[i] = 0.0
+    return OK
 
 
 @serial
 def decode(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
     """out = the point of the manifold at z, or NaN on failure. Returns what `encode` does."""
-    inputs, active, channels = ints[0], ints[1], ints[6]
+    inputs, active, reduced, channels = ints[0], ints[1], ints[2], ints[6]
+    status = _status(ints, reals, z)
     if not active:
         decode_laws(ints, reals, z, phase, work, out)
-        return _status(ints, reals, z)
-    values, room, rest = _basis(ints, phase, work)
-    xi, state = rest[:active], rest[active : 2 * active]
-    slope = rest[2 * active : (2 + active) * active].reshape(active, active)
-    status = _status(ints, reals, z)
-    if ints[7 + 4 * DECODER]:
-        _apply(ints, reals, np.int64(DECODER), z, values, room, xi)
-    elif not _lift(ints, reals, z, values, room, rest):
-        status = FAILED
+        return status
+    order, values, room, rest = _basis(ints, phase, work)
+    xi, state, ordered = rest[:active], rest[active : 2 * active], rest[2 * active : 2 * active + reduced]
+    slope, none = rest[3 * active : (3 + active) * active], rest[:0]
+    for i in range(reduced):
+        ordered[i] = z[order[i]]
+    if ints[HEADER + ENTRY * DECODER]:
+        _apply(ints, reals, np.int64(DECODER), z, values, room, xi, none)
+    else:
+        status = max(status, _lift(ints, reals, ordered, values, room, rest))
     for j in range(channels):
         out[j] = np.nan if status == FAILED else 0.0
     if status == FAILED:
         return status
-    _apply(ints, reals, np.int64(GRAPH), xi, values, room, out)
-    tree, coefficients = _part(ints, reals, np.int64(FRAME))
-    evaluate_point(xi, values, tree, coefficients, room, state)
-    jacobian_point(xi, values, tree, coefficients, room, slope)
-    solve_point(slope, xi)
-    _apply(ints, reals, np.int64(TORUS), xi, values, room, state)
+    _apply(ints, reals, np.int64(GRAPH), xi, values, room, out, none)
+    _apply(ints, reals, np.int64(FRAME), xi, values, room, state, slope)
+    solve_point(slope.reshape(active, active), xi)
+    _apply(ints, reals, np.int64(TORUS), xi, values, room, state, none)
     for j in range(channels):
         out[j] += reals[1 + j]
         for i in range(active):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ._compile import exact, exact_lane_of, lane_of, serial
+from ._compile import exact, exact_lane_of, serial
 
 _START_ITERATIONS = 12
 
@@ -70,15 +70,6 @@ def solve_point(matrix: Array, vector: Array) -> None:
         for j in range(k + 1, size):
             vector[k] -= matrix[k, j] * vector[j]
         vector[k] /= matrix[k, k]
-
-
-@lane_of
-def iterate(run: int, arguments: Any) -> None:
-    """Fill the orbit z[run] from its first row. `basis` has a row for each run and time."""
-    basis, tree, coefficients, z = arguments
-    work, length = np.empty(len(tree)), z.shape[1]
-    for k in range(length - 1):
-        evaluate_point(z[run, k], basis[run * length + k], tree, coefficients, work, z[run, k + 1])
 
 
 @exact_lane_of

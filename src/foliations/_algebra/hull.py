@@ -1,0 +1,122 @@
+"""The region that a function's data cover, and the function made safe outside it.
+
+Split f into its affine part and the rest, N. At level ρ = |gauge @ x| > 1 the rest becomes g N(s x), where s x stays
+within `EDGE` of the hull. g makes up for s as a quadratic term would, and then fades. Last, no output of the rest may
+pass what the data showed by more than `EDGE`, because in many dimensions a hull has gaps where polynomials run wild.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+from ..kernels._hull import EDGE, FADE
+from .encoder import Encoder
+from .polynomial import Polynomial
+
+_BULK = 0.999  # of the samples; a robust fit does not follow the last few, so they vouch for nothing
+_OUTER, _ROUNDS = 1000, 25  # points and rounds that shape the ellipsoid; more would tighten it by a few per cent
+
+
+@dataclass(frozen=True, eq=False)
+class Hull:
+    gauge: Array  # the data have |gauge @ x| <= 1
+    largest: float  # the greatest size of an output's nonlinear part on them
+
+    def __post_init__(self) -> None:
+        if self.gauge.ndim != 2 or len(self.gauge) != self.gauge.shape[1] or not self.largest > 0:
+            raise ValueError("a hull needs a square gauge and a positive bound")
+
+    @classmethod
+    def of(cls, function: Encoder, gauge: Array, x: Array, values: Array, margin: float) -> "Hull | None":
+        """`margin` times as wide as the data `x`. A linear function needs none."""
+        if function.order < 2:
+            return None
+        rest = function(x, values) - affine_part(function)(x, values)
+        return cls(gauge / margin, float(np.quantile(np.abs(rest).max(1), _BULK)) * margin**3 + 1e-300)
+
+    def level(self, x: Array) -> Array:
+        return np.linalg.norm(x @ self.gauge.T, axis=1)
+
+
+def table_of(hull: Hull | None) -> Array:
+    """As the kernels take it."""
+    return np.zeros(0) if hull is None else np.r_[hull.largest, hull.gauge.ravel()]
+
+
+def enclosing_gauge(x: Array) -> Array:
+    """Of nearly the smallest ellipsoid about 0 that holds the bulk of the points (Titterington's iteration)."""
+
+    def fitted(points: Array, weight: Array) -> tuple[Array, Array]:
+        spread = (points.T * weight) @ points
+        gauge = np.linalg.inv(np.linalg.cholesky(spread + (1e-10 * spread.trace() + 1e-300) * np.eye(len(spread))))
+        return gauge, np.square(points @ gauge.T).sum(1)
+
+    outer = x[np.argsort(-fitted(x, np.ones(len(x)))[1])[int((1 - _BULK) * len(x)) :][:_OUTER]]
+    weight = np.ones(len(outer))
+    for _ in range(_ROUNDS):
+        gauge, squares = fitted(outer, weight / weight.sum())
+        weight = weight * squares / squares.max()
+    return gauge / np.sqrt(np.quantile(np.square(x @ gauge.T).sum(1), _BULK))
+
+
+def affine_part(function: Encoder) -> Polynomial:
+    origin, each = np.zeros((function.basis.size, function.variables)), np.eye(function.basis.size)
+    return Polynomial.affine(function.basis, function(origin, each), function.jacobian(origin, each))
+
+
+def bounded(function: Encoder, hull: Hull | None) -> Encoder:
+    return function if hull is None else Bounded(function, hull)
+
+
+@dataclass(frozen=True, eq=False)
+class Bounded:
+    function: Encoder
+    hull: Hull
+
+    basis = property(lambda self: self.function.basis)
+    variables = property(lambda self: self.function.variables)
+    outputs = property(lambda self: self.function.outputs)
+    order = property(lambda self: self.function.order)
+
+    @cached_property
+    def _affine(self) -> Polynomial:
+        return affine_part(self.function)
+
+    def __call__(self, x: Array, values: Array) -> Array:
+        _, shrink, gain, _, _ = self._profile(x)
+        rest = gain * self._rest(shrink * x, values)
+        excess = self._excess(rest)
+        held = np.sign(rest) * min(self.hull.largest, 1e300) * (1 + EDGE * excess)
+        return self._affine(x, values) + np.where(excess > 0, held, rest)
+
+    def jacobian(self, x: Array, values: Array) -> Array:
+        level, shrink, gain, of_shrink, of_gain = self._profile(x)
+        linear, rest = np.tensordot(values, self._affine.matrix, 1), self._rest(shrink * x, values)
+        slope = self.function.jacobian(shrink * x, values) - linear
+        outward = (of_gain * rest + gain * of_shrink * np.einsum("soi,si->so", slope, x)) / level
+        normal = x @ self.hull.gauge.T @ self.hull.gauge
+        slope = (gain * shrink)[..., None] * slope + outward[..., None] * normal[:, None]
+        return linear + (1 - self._excess(gain * rest) ** 2)[..., None] * slope
+
+    def at(self, parameters: Array) -> "Bounded":
+        return Bounded(self.function.at(parameters), self.hull)
+
+    def expanded(self) -> Polynomial:
+        """Inside the hull."""
+        return self.function.expanded()
+
+    def _rest(self, x: Array, values: Array) -> Array:
+        return self.function(x, values) - self._affine(x, values)
+
+    def _excess(self, rest: Array) -> Array:
+        return np.tanh(np.maximum(np.abs(rest) / self.hull.largest - 1, 0.0) / EDGE)
+
+    def _profile(self, x: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Columns: the level or 1, s, g, and their derivatives by the level."""
+        level = np.maximum(self.hull.level(x), 1.0)[:, None]
+        bend, fade = np.tanh((level - 1) / EDGE), 1 / (1 + ((level - 1) / FADE) ** 4)
+        shrink = (1 + EDGE * bend) / level
+        gain, of_shrink = fade / shrink**2, (1 - bend**2 - shrink) / level
+        return level, shrink, gain, of_shrink, -gain * (2 * of_shrink / shrink + 4 * fade * (level - 1) ** 3 / FADE**4)

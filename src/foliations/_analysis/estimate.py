@@ -1,0 +1,117 @@
+"""The reduced state at the end of a measured history: the orbit that fits as much of it as one orbit can."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._types import Array
+
+_LONGEST = 2**15  # samples; more would average no noise that matters
+_STEPS = 12
+_NUDGE = 1e-6  # of each unknown's size, for its derivative
+_CHANCE = 3.0, 8.0  # variances for each unknown, and in all, that a longer orbit may lose on a shorter window
+_PHASES = 12  # first guesses of each phase, if it is unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """How unknowns (candidates, count) at sample `first` miss the samples up to `stop`."""
+
+    misses: Callable[[Array, int, int], Array]  # (candidates, samples, values)
+    guess: Callable[[int, int, Array], Array]  # the state, from those samples and the phases' offset
+    sizes: Array  # the state's usual size, by coordinate
+    phases: int  # unknown offsets of the phases, which follow the state
+    length: int
+    shortest: int  # samples that determine the state
+    others: Array  # exponents, a sample, of what else may be in the signals
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    unknowns: Array
+    first: int
+    miss: Array  # (samples, values), less what else is in the signals
+    offset: Array  # of each value
+
+
+def estimate(track: Track) -> Estimate:
+    """Windows grow back from the last sample, for as long as their orbits fit the later samples as well."""
+    window = min(track.shortest, track.length)
+    best, weight = _first_fit(track, track.length - window)
+    refused = 0
+    while window < min(track.length, _LONGEST) and refused < 2:  # one refusal may be chance
+        window = track.length if 3 * window > track.length else 2 * window
+        trial = _follow(track, track.length - window, best.unknowns[len(track.sizes) :], weight)
+        count, own = len(best.unknowns), best.miss * weight
+        later = _without(track, trial.miss[None, -len(own) :])[0][0] * weight
+        lost, allowed = (later**2).sum() - (own**2).sum(), (_CHANCE[0] * count + _CHANCE[1]) * _variance(own, count)
+        best, refused = (trial, 0) if lost <= allowed else (best, refused + 1)
+    return best
+
+
+def _variance(miss: Array, count: int) -> float:
+    """That of independent noise which would move a fit as much. Misses that are alike count as fewer."""
+    total = float((miss**2).sum()) + 1e-300
+    echo = float(np.clip((miss[1:] * miss[:-1]).sum() / total, 0.0, 0.8))
+    return total / max(miss.size - count, 1) * (1 + echo) / (1 - echo)
+
+
+def _first_fit(track: Track, first: int) -> tuple[Estimate, Array]:
+    """On the shortest window, with the weight that each value's misses earn it."""
+    still = track.misses(np.zeros((1, len(track.sizes) + track.phases)), first, track.length)[0]
+    size = np.sqrt((still**2).mean(0))
+    size = np.maximum(size, 1e-3 * size.max()) + 1e-300
+    turns = np.indices((_PHASES,) * track.phases).reshape(track.phases, _PHASES**track.phases).T * 2 * np.pi / _PHASES
+    starts = np.array([np.r_[track.guess(first, track.length, turn), turn] for turn in turns])
+    costs = np.nan_to_num(((track.misses(starts, first, track.length) / size) ** 2).sum((1, 2)), nan=np.inf)
+    fits = [_refine(track, starts[k], first, track.length, 1 / size) for k in np.argsort(costs)[:3]]
+    fit = min(fits, key=lambda f: float(np.nan_to_num(((f.miss / size) ** 2).sum(), nan=np.inf)))
+    weight = 1 / np.hypot(np.nan_to_num(np.sqrt((fit.miss**2).mean(0))), 1e-2 * size)
+    return _refine(track, fit.unknowns, first, track.length, weight), weight
+
+
+def _follow(track: Track, first: int, turn: Array, weight: Array) -> Estimate:
+    """A short orbit forgives a poor guess, and starts a longer one."""
+    stop = min(first + track.shortest, track.length)
+    fit = _refine(track, np.r_[track.guess(first, stop, turn), turn], first, stop, weight)
+    while stop < track.length:
+        stop = min(first + 4 * (stop - first), track.length)
+        fit = _refine(track, fit.unknowns, first, stop, weight)
+    return fit
+
+
+def _without(track: Track, misses: Array) -> tuple[Array, Array]:
+    """The misses less an offset and the other modes, and that offset. A short window cannot tell them from its own."""
+    time = np.arange(misses.shape[1])
+    if not len(track.others) or len(time) < max(track.shortest, 8 * len(track.others)):
+        return misses, 0 * misses[:, 0]
+    waves = np.exp(np.outer(time, track.others))
+    shapes = np.c_[waves.real, waves.imag[:, track.others.imag != 0]]
+    fitted = np.linalg.pinv(shapes, 1e-6) @ misses
+    return misses - shapes @ fitted, fitted[:, 0]
+
+
+def _refine(track: Track, unknowns: Array, first: int, stop: int, weight: Array) -> Estimate:
+    """Gauss-Newton steps. The state's usual size holds what the samples leave open."""
+    scale = np.r_[track.sizes, np.ones(track.phases)]
+    held, nudges = np.arange(len(scale)) < len(track.sizes), np.vstack([0 * scale, _NUDGE * np.diag(scale)])
+    fit = Estimate(unknowns, first, *(part[0] for part in _without(track, track.misses(unknowns[None], first, stop))))
+    for _ in range(_STEPS):
+        flat = (_without(track, track.misses(fit.unknowns + nudges, first, stop))[0] * weight).reshape(len(nudges), -1)
+        if not np.isfinite(flat).all():
+            break
+        slope, now = (flat[1:] - flat[0]) / _NUDGE, fit.unknowns / scale * held
+        noise = float(flat[0] @ flat[0]) / flat.shape[1]
+        normal, pull = slope @ slope.T + noise * np.diag(held), slope @ flat[0] + noise * now
+        step = -np.linalg.lstsq(normal, pull, 1e-12)[0]
+        trials = fit.unknowns + np.outer([1.0, 0.4, 0.1], step * scale)
+        misses, offsets = _without(track, track.misses(trials, first, stop))
+        costs = ((misses * weight) ** 2).sum((1, 2)) + noise * ((trials / scale * held) ** 2).sum(1)
+        k = int(np.nan_to_num(costs, nan=np.inf).argmin())
+        gain = flat[0] @ flat[0] + noise * now @ now - costs[k]
+        if gain > 0:
+            fit = replace(fit, unknowns=trials[k], miss=misses[k], offset=offsets[k])
+        if not gain > 0.01 * noise + 1e-24 * flat.shape[1]:
+            break
+    return fit

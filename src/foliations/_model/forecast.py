@@ -1,0 +1,118 @@
+"""Forecasts that follow on from measured samples."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._analysis.estimate import Track, estimate
+from .._analysis.reduction import Reduction
+from .._checks import real
+from .._exceptions import DataError
+from .._types import Array
+from .record import Record
+
+_PERIODS = 2.0  # of the slowest mode, which tell it from an offset and from the others
+_LEFT, _ALIKE = 0.5, 0.5  # the share of the motion and the correlation of misses that noise does not account for
+_SPARE = 12  # values beyond the unknowns, which show the noise
+
+
+@dataclass(frozen=True, eq=False)
+class Onward:
+    """Where a history ends."""
+
+    z: Array  # at its last sample
+    where: Array  # the phases there
+    offset: Array | float  # of the channels, beside the model's steady state
+    doubt: str
+
+
+def samples_of(record: Record, history: Any) -> Array:
+    samples, count = real("history", history), len(record.channels)
+    if samples.ndim == 1:
+        samples = samples[:, None] if count == 1 else samples[None]
+    if samples.ndim != 2 or samples.shape[1] != count or not len(samples):
+        raise DataError(
+            f"history has shape {np.shape(history)}, but must hold one run's samples of the model's channels, with "
+            f"shape (samples, {count}). Time is the first axis."
+        )
+    return samples
+
+
+def is_state(record: Record) -> bool:
+    """Whether each sample can be encoded. A nonlinear encoder then takes out what the other modes do to these."""
+    return isinstance(record.reduction, Reduction) and record.summary.history == 1
+
+
+def shortest_history(record: Record) -> int:
+    """Samples that determine the state well."""
+    reduced = sum(record.reduction.dimensions)
+    if is_state(record):
+        return 1 + -(-_SPARE // reduced)
+    speed = min(abs(record.spectrum.modes[j].exponent) for j in record.modes) * (record.reduction.dt or 1.0)
+    return int(
+        max(
+            min(_PERIODS * 2 * np.pi / (speed + 1e-300), 4 * record.summary.history),
+            record.summary.history,
+            3 * reduced + _SPARE,
+        )
+    )
+
+
+def follow(record: Record, samples: Array, start: Array | None) -> Onward:
+    """`start` holds the phases of the first sample, if they are known."""
+    reduction, encoded = record.reduction, is_state(record)
+    reduced, phases, channels = sum(reduction.dimensions), len(reduction.rates), samples.shape[1]
+    unknown = phases if start is None else 0
+    clock = (0.0 if start is None else start) + np.arange(len(samples))[:, None] * reduction.rotation
+    _require_enough(record, len(samples), unknown)
+    sizes = np.repeat(reduction.support[:, 1], reduction.dimensions)
+
+    def orbits(unknowns: Array, first: int, stop: int) -> tuple[Array, Array]:
+        where = clock[first:stop] + (unknowns[:, None, reduced:] if unknown else np.zeros((len(unknowns), 1, phases)))
+        return reduction.orbit(unknowns[:, :reduced], where), where
+
+    def misses(unknowns: Array, first: int, stop: int) -> Array:
+        z, where = orbits(unknowns, first, stop)
+        flat, part = where.reshape(len(z) * (stop - first), phases), samples[first:stop]
+        if not encoded:
+            return part - reduction.decode(z.reshape(-1, reduced), flat)[:, :channels].reshape(len(z), -1, channels)
+        copies = len(z) if unknown else 1
+        return reduction.encode(np.tile(part, (copies, 1)), flat[: copies * len(part)]).reshape(copies, -1, reduced) - z
+
+    def guess(first: int, stop: int, turn: Array) -> Array:
+        if encoded:
+            return reduction.encode(samples[first, None], clock[first, None] + (turn if unknown else 0.0))[0]
+        trials = np.vstack([0 * sizes, np.diag(sizes / 2)])
+        found = np.nan_to_num(misses(np.c_[trials, np.tile(turn, (len(trials), 1))], first, stop))
+        found = (found / (np.abs(found).max((0, 1)) + 1e-300)).reshape(len(trials), -1)
+        return np.linalg.lstsq((found[0] - found[1:]).T, found[0], 1e-2)[0] * sizes / 2
+
+    rest = [m.exponent for j, m in enumerate(record.spectrum.modes) if j not in record.modes and not m.artefact]
+    others = np.array([] if encoded else [0j, *(complex(min(e.real, 0.0), e.imag) for e in rest)]) * reduction.dt
+    shortest = shortest_history(record)
+    if unknown:  # a phase shows only over a good part of its turn
+        shortest = max(shortest, int(2 * np.pi / np.abs(reduction.rotation).min()))
+    with np.errstate(all="ignore"):
+        found = estimate(Track(misses, guess, sizes, unknown, len(samples), shortest, others))
+        z, where = orbits(found.unknowns[None], found.first, len(samples))
+        motion = misses(np.r_[0 * sizes, found.unknowns[reduced:]][None], found.first, len(samples))[0] - found.offset
+    missed = float(np.linalg.norm(found.miss) / (np.linalg.norm(motion) + 1e-300))
+    alike = (found.miss[1:] * found.miss[:-1]).sum() > _ALIKE * (found.miss**2).sum()
+    doubt = f"No orbit of the model explains history: {missed:.0%} of its motion is left, so the forecast is doubtful."
+    return Onward(z[0, -1], where[0, -1], 0.0 if encoded else found.offset, doubt * bool(missed > _LEFT and alike))
+
+
+def _require_enough(record: Record, length: int, unknown: int) -> None:
+    reduced = sum(record.reduction.dimensions)
+    least = 1 if is_state(record) else max(-(-(reduced + 1) // len(record.channels)), 3)
+    if length < least:
+        raise DataError(
+            f"history has {length} sample(s), which do not determine the state. Pass at least {least}, and better "
+            f"{shortest_history(record)} or more."
+        )
+    if unknown and length < shortest_history(record):
+        raise DataError(
+            f"phase is needed, because {length} sample(s) of history do not show the forcing's. Pass its value in "
+            f"radians at the first sample, or at least {shortest_history(record)} samples."
+        )

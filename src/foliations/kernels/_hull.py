@@ -1,0 +1,80 @@
+"""A polynomial that gives way to its linear part outside the hull of its data, at one point and without allocation.
+
+A hull is the largest nonlinear part, then the rows of the gauge. An empty one leaves the polynomial alone.
+`_algebra.hull` has the formulas.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ._compile import exact, lane_of
+from ._orbits import evaluate_point, jacobian_point
+
+EDGE = 0.1  # a polynomial is read no further than this beyond its hull, and may exceed its data by as much
+FADE = 0.5  # beyond the hull, where half of the nonlinear part is left
+FAR = 1.25  # the level from which a point counts as outside; unseen runs like the data stay below it
+
+
+@exact
+def level_of(hull: Array, x: Array, size: int, out: Array) -> float:
+    """|gauge @ x|, with gauge^T gauge x left in `out`."""
+    total = 0.0
+    for i in range(size):
+        out[i] = 0.0
+    for i in range(size if len(hull) else 0):
+        row = 0.0
+        for j in range(size):
+            row += hull[1 + i * size + j] * x[j]
+        total += row * row
+        for j in range(size):
+            out[j] += row * hull[1 + i * size + j]
+    return np.sqrt(total)
+
+
+@exact
+def bounded_point(
+    x: Array, basis: Array, tree: Array, coefficients: Array, hull: Array, work: Array, out: Array, slope: Array
+) -> float:
+    """Fills `out`, and `slope` if it has rows. Returns x's level. `work` holds twice the monomials and variables."""
+    size, count = slope.shape[1], len(tree)
+    near, normal = work[2 * count : 2 * count + size], work[2 * count + size : 2 * (count + size)]
+    found = level_of(hull, x, size, normal)
+    level = max(found, 1.0)
+    bend, fade = np.tanh((level - 1) / EDGE), 1 / (1 + ((level - 1) / FADE) ** 4)
+    shrink = (1 + EDGE * bend) / level
+    gain, of_shrink = fade / shrink**2, (1 - bend**2 - shrink) / level
+    of_gain = -gain * (2 * of_shrink / shrink + 4 * fade * (level - 1) ** 3 / FADE**4)
+    for j in range(size):
+        near[j] = shrink * x[j]
+    evaluate_point(near, basis, tree, coefficients, work, out)
+    if len(slope):
+        jacobian_point(near, basis, tree, coefficients, work, slope)
+    for o in range(len(coefficients) if len(hull) else 0):
+        constant = linear = along = 0.0
+        for h in range(len(basis)):
+            constant += coefficients[o, h, 0] * basis[h]
+        for j in range(size):
+            near[j] = 0.0
+            for h in range(len(basis)):
+                near[j] += coefficients[o, h, 1 + j] * basis[h]
+            linear += near[j] * x[j]
+        rest = out[o] - constant - shrink * linear
+        excess = np.tanh(max(abs(gain * rest) / hull[0] - 1, 0.0) / EDGE)
+        out[o] = constant + linear + (np.sign(rest) * hull[0] * (1 + EDGE * excess) if excess else gain * rest)
+        for j in range(size if len(slope) else 0):
+            along += (slope[o, j] - near[j]) * x[j]
+        outward = (of_gain * rest + gain * of_shrink * along) / level
+        for j in range(size if len(slope) else 0):
+            slope[o, j] = near[j] + (1 - excess**2) * (gain * shrink * (slope[o, j] - near[j]) + outward * normal[j])
+    return found
+
+
+@lane_of
+def iterate(run: int, arguments: Any) -> None:
+    """Fill the orbit z[run] from its first row. `basis` has a row for each run and time."""
+    basis, tree, coefficients, hull, z = arguments
+    work, none, length = np.empty(2 * (len(tree) + z.shape[2])), np.empty((0, z.shape[2])), z.shape[1]
+    for k in range(length - 1):
+        bounded_point(z[run, k], basis[run * length + k], tree, coefficients, hull, work, z[run, k + 1], none)
