@@ -2,33 +2,64 @@
 
 import argparse
 import warnings
+from functools import cache
 
 import numpy as np
+from scipy.signal import lfilter
 
 import foliations as fl
 from foliations._types import Array
 
+AMPLITUDES = [0.1, 0.25, 0.4]
 _DUFFING = fl.systems.System(lambda x, _: np.array([x[1], -x[0] - 0.02 * x[1] - 0.3 * x[0] ** 3]), np.zeros(2))
+
+
+def one_sensor(seed: int) -> fl.Trajectories:
+    data = fl.systems.simulate(_DUFFING, starts=[[1.0, 0.0]], dt=0.2, steps=1500, noise=0.01, seed=seed)
+    return fl.Trajectories(data.run(0)[0][:, 0], data.dt).embed()
+
+
+def shaw_pierre(seed: int) -> fl.Trajectories:
+    return fl.systems.simulate(fl.systems.shaw_pierre(), runs=100, noise=0.01, seed=seed)
+
+
+def hammer(seed: int) -> fl.Trajectories:
+    """Two hits after a quiet start, with a second mode, an offset, hum and coloured noise."""
+    rng, time = np.random.default_rng(seed), 0.2 * np.arange(2501)
+    starts = np.c_[np.zeros(2), rng.uniform(0.8, 1.1, 2)]
+    hits = fl.systems.simulate(_DUFFING, starts=starts, dt=0.2, steps=len(time) - 1)
+    second = 0.2 * np.exp(-0.03 * time) * np.sin(2.63 * time)
+    signal = np.concatenate([np.zeros(400), *(hits.run(k)[0][:, 0] + second for k in range(2))])
+    noise = lfilter([0.004], [1, -0.8], rng.standard_normal(len(signal))) + 0.003 * rng.standard_normal(len(signal))
+    return fl.Trajectories(signal + noise + 0.1 + 0.01 * np.sin(0.83 * np.arange(len(signal)) + seed), 0.2)
+
+
 CASES = {
-    "one sensor": (_DUFFING, {"starts": [[1.0, 0.0]], "dt": 0.2, "steps": 1500}),
-    "Shaw-Pierre": (fl.systems.shaw_pierre(), {"runs": 100, "dt": 0.8}),
+    "one sensor": (one_sensor, _DUFFING, 0.2),
+    "Shaw-Pierre": (shaw_pierre, fl.systems.shaw_pierre(), 0.8),
+    "hammer": (hammer, _DUFFING, 0.2),
 }
 
 
+@cache
+def _exact(case: str) -> Array:
+    _, system, dt = CASES[case]
+    curve = fl.from_vector_field(system.field, system.guess, dt=dt).backbone(AMPLITUDES, channel=0)
+    return np.array([curve.frequency, curve.damping_ratio])
+
+
+def miss(case: str, seed: int, confidence: float = 0.95) -> Array:
+    """The error over the band's half width, for (frequency, damping) at three amplitudes."""
+    with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
+        model = fl.identify(CASES[case][0](seed), near=1.0, uncertainty=True)
+        curve = model.backbone(AMPLITUDES, channel=0, confidence=confidence)
+    bands = np.array([curve.frequency_band, curve.damping_band])
+    return (bands.mean(1) - _exact(case)) / (np.ptp(bands, axis=1) / 2)
+
+
 def coverage(case: str, trials: int, confidence: float = 0.95) -> Array:
-    """The share of trials that cover the truth, for (frequency, damping) at three amplitudes."""
-    system, experiment = CASES[case]
-    amplitudes, hits = [0.1, 0.25, 0.4], []
-    exact = fl.from_vector_field(system.field, system.guess, dt=experiment["dt"]).backbone(amplitudes, channel=0)
-    for seed in range(trials):
-        data = fl.systems.simulate(system, noise=0.01, seed=seed, **experiment)
-        if len(data) == 1:
-            data = fl.Trajectories(data.run(0)[0][:, 0], data.dt).embed()
-        with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
-            curve = fl.identify(data, uncertainty=True).backbone(amplitudes, channel=0, confidence=confidence)
-        pairs = (curve.frequency_band, exact.frequency), (curve.damping_band, exact.damping_ratio)
-        hits.append([(band[0] <= value) & (value <= band[1]) for band, value in pairs])
-    return np.mean(hits, 0)
+    """The share of trials that cover the truth."""
+    return np.mean([np.abs(miss(case, seed, confidence)) <= 1 for seed in range(trials)], 0)
 
 
 if __name__ == "__main__":

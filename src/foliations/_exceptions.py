@@ -31,3 +31,9 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FoliationWarning, stacklevel=level)
+
+
+def warn_each(messages: list[str]) -> None:
+    """Of those that are not empty."""
+    for message in filter(None, messages):
+        warn(message)

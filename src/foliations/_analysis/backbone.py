@@ -50,15 +50,19 @@ class Backbone:
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each amplitude."""
-        try:
-            from pandas import DataFrame
-        except ImportError as error:
-            raise ImportError("to_frame needs pandas, which the `all` extra has. Run pip install pandas.") from error
-        return DataFrame(columns_of(self, True))
+        return frame_of(columns_of(self, True))
 
     def __repr__(self) -> str:
         lines = ["".join(f"{cell:>24}" for cell in row) for row in rows_of(self, self.amplitude.size)]
         return "\n".join(lines + [ASSUMED_SECONDS] * (not self.time_unit))
+
+
+def frame_of(columns: dict[str, Array]) -> Any:
+    try:
+        from pandas import DataFrame
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas, which the `all` extra has. Run pip install pandas.") from error
+    return DataFrame(columns)
 
 
 def columns_of(curve: Backbone, derived: bool) -> dict[str, Array]:
@@ -155,6 +159,29 @@ class Rings:
         """Each coordinate's first harmonic on one ring, averaged over the forcing's phase."""
         x = self._reduction.decode(self._polar.ring(radius), self._polar.where)
         return np.fft.fft(x.reshape(ANGLES, -1, x.shape[1]).mean(1), axis=0)[1] * 2 / ANGLES
+
+    @property
+    def trusted(self) -> float:
+        return float(self._support[1])
+
+    def points(self, radius: float) -> Array:
+        """Reduced coordinates round one ring."""
+        return self._polar.ring(radius)
+
+    def rate(self, r: Array) -> Array:
+        """d(log c)/dt of the normal form's coordinate c. A step's factor gives it at the step's middle."""
+        factor, dt = self._polar.factor, self._reduction.dt
+        if dt is None:
+            return factor(r)
+        linear, start = factor(np.zeros(1))[0], r / np.sqrt(np.abs(factor(r)))
+        return (np.log(linear) + np.log(factor(r / np.sqrt(np.abs(factor(start)))) / linear)) / dt
+
+    def encode(self, x: Array) -> Array:
+        """Of an unforced model, as is `decode`."""
+        return self._reduction.encode(x, np.zeros((len(x), 0)))
+
+    def decode(self, z: Array) -> Array:
+        return self._reduction.decode(z, np.zeros((len(z), 0)))
 
     def _mean_rate(self, r: Array, dt: float) -> Array:
         """A flow's complex rate averaged over one step, by Runge-Kutta. Unlike a multiplier, it is never aliased."""

@@ -12,6 +12,7 @@ from .._types import Array
 from ..kernels._polar import iterate_law
 from .backbone import Backbone, outside_support
 from .checks import tolerance
+from .conjugacy import ANGLES
 from .normal_form import NormalForm, Term
 
 _POWERS = np.arange(5)  # of the radius in the normal form's dr/dt, from dry friction's constant on
@@ -143,6 +144,26 @@ class PolarRings:
         waves = self._reduction.waves
         first = (waves[:, 0] == self._mode) & (waves[:, 1] == 1) & ~waves[:, 2:].any(1)
         return radius * spline_at(self._reduction.shapes[:, first].sum(1), radius)
+
+    @property
+    def trusted(self) -> float:
+        return float(self._reduction.support[self._mode, 1])
+
+    def points(self, radius: float) -> Array:
+        """The mode's own coordinates round one ring."""
+        return pairs(radius * np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES))
+
+    def rate(self, r: Array) -> Array:
+        return spline_at(self._reduction.laws[:, self._mode], r)
+
+    def encode(self, x: Array) -> Array:
+        """Of an unforced model, as is `decode`."""
+        return self._reduction.encode(x, np.zeros((len(x), 0)))[:, self._reduction.slots[self._mode]]
+
+    def decode(self, z: Array) -> Array:
+        every = np.zeros((len(z), sum(self._reduction.dimensions)))
+        every[:, self._reduction.slots[self._mode]] = z
+        return self._reduction.decode(every, np.zeros((len(z), 0)))
 
 
 def polar_normal_form(reduction: PolarReduction, modes: tuple[int, ...]) -> tuple[NormalForm, str]:

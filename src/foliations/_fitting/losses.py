@@ -151,9 +151,8 @@ class Residual(ABC):
     def _as_changes(self, miss: Array) -> tuple[Array, Array]:
         """Changes of the encoder's and the map's values that would cause this miss."""
 
-    def gradient(self, signs: Array | float = 1.0) -> Array:
-        """With `signs`, the gradient as it would be if each sample's miss were multiplied by them."""
-        return self._pull(*self._as_changes(self.miss * np.reshape(signs, (-1, 1))))
+    def gradient(self) -> Array:
+        return self._pull(*self._as_changes(self.miss.copy()))
 
     def product(self, direction: Array) -> Array:
         (dense, rest), values, terms = self.foliation.split(direction), self.samples.values, self.foliation.terms
@@ -166,21 +165,25 @@ class Residual(ABC):
         tiles = self.samples.phases.tiles if self.foliation.terms is None else None
         return None if tiles is None else RoughJacobian(tiles, self.foliation.layout, self.points, self.z)
 
-    def rough_gradient(self, signs: Array | float = 1.0) -> Array:
+    def rough_gradient(self) -> Array:
         """`gradient` with the same three digits of each sample's part, which moves the optimum by no more."""
+        return self.rough_pull(self.miss)
+
+    def rough_pull(self, miss: Array) -> Array:
+        """The gradient as it would be with these misses."""
         if self._rough is None:
-            return self.gradient(signs)
-        size = np.abs(self.miss).max() + 1e-300
-        return size * self._rough_pull(np.array(self._as_changes(self.miss * np.reshape(signs, (-1, 1)) / size)))
+            return self._pull(*self._as_changes(miss.copy()))
+        size = np.abs(miss).max() + 1e-300
+        return size * self._rough_back(np.array(self._as_changes(miss / size)))
 
     def rough_product(self, direction: Array) -> Array:
         """`product` to about three digits, several times faster."""
         if self._rough is None:
             return self.product(direction)
         size = np.abs(direction).max() + 1e-300  # single precision has a narrow range
-        return size * self._rough_pull(self._rough(direction.reshape(self.foliation.layout.shape) / size))
+        return size * self._rough_back(self._rough(direction.reshape(self.foliation.layout.shape) / size))
 
-    def _rough_pull(self, changes: Array) -> Array:
+    def _rough_back(self, changes: Array) -> Array:
         assert self._rough is not None
         self._middle(*changes)
         return self._rough.transposed(changes)

@@ -24,6 +24,7 @@ _FINAL_STEPS = 25  # a sound fit needs under ten
 _FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the samples beyond it that show a trend
 _OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak
 _UNJUDGED = 30.0  # the penalties' factor without held-out data: clean misses are alike along a run, and count too much
+_DOUBTING = 0.3  # times the penalties, in a fit that looks for what they hide
 _TIE = 1.03  # held-out errors this close go to the stronger penalty, which extrapolates more safely
 
 
@@ -58,6 +59,19 @@ def pilot(problem: Problem) -> Fit | None:
     for order in ladder(_PILOT_ORDER):
         fit = problem.improve(fit, problem.batch, 2, 10, _layout(problem, fit, problem.batch, order))
     return None if _shows_noise(problem, fit, problem.batch) or problem.monitor.stopped else fit
+
+
+def one_size_larger(problem: Problem, fit: Fit) -> Fit:
+    """What the next order would make of the data, with weaker penalties. The difference shows the fit's bias."""
+    old = fit.foliation.layout
+    budget, order = monomial_budget(old.basis, problem.batch), old.encoder.order + 2
+    grows = old.encoder.order > 1 and fit.foliation.terms is None
+    encoder = Monomials.dense(
+        problem.dimension, affordable_order(problem.dimension, order, budget // 2) if grows else 1
+    )
+    of_map = max(affordable_order(len(old.own), old.conjugate.order + 2, budget // 2), old.conjugate.order)
+    layout = problem.layout(problem.modes, old.basis, encoder | old.encoder, of_map)
+    return problem.improve(replace(fit, strength=_DOUBTING * fit.strength), problem.batch, 3, 1, layout)
 
 
 def _shows_noise(problem: Problem, fit: Fit, batch: Batch) -> bool:

@@ -94,8 +94,10 @@ def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budg
     layout = replace(layout, encoder=candidates)
     residual = problem.residual(replace(fit, foliation=fit.foliation.grown(layout)), batch)
     # A gradient counts by how far it stands above those that misses of random sign would give.
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(residual.miss)))
-    chance = sum((residual.rough_gradient(row).reshape(layout.shape) ** 2).sum((0, 1)) for row in signs) + 1e-300
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(residual.miss), 1))
+    chance = (
+        sum((residual.rough_pull(row * residual.miss).reshape(layout.shape) ** 2).sum((0, 1)) for row in signs) + 1e-300
+    )
     pull = (residual.rough_gradient().reshape(layout.shape) ** 2).sum(0)
     score = ((pull.max(0) + pull.mean(0)) / chance)[: len(layout.free)]
     ranked = (candidates.factors[j] for j in layout.free[np.argsort(-score)])

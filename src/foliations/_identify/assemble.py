@@ -15,7 +15,7 @@ from .._exceptions import DataError
 from .._fitting.foliation import Foliation
 from .._fitting.gauss_newton import Fit
 from .._fitting.losses import Residual
-from .._fitting.main_foliation import Choice
+from .._fitting.main_foliation import Choice, one_size_larger
 from .._fitting.options import STARTS
 from .._fitting.problem import Problem
 from .._fitting.resampling import replicas
@@ -132,7 +132,10 @@ def with_replicas(record: Record, prepared: Prepared, problem: Problem, mains: l
     """The record with other models that the same data could have given."""
     data, sample, count = prepared.data, prepared.sample, len(mains)
     share, rng = sample.pairs / data.pairs if prepared.plan.large else 1.0, np.random.default_rng(0)
-    drawn = [replicas(problem, fit, share, data.span, rng) for fit in (*mains, *others)]
+    drawn = [
+        replicas(problem, one_size_larger(p, fit), share, 0.2, rng) for p, fit in zip(problem.parts, mains, strict=True)
+    ]
+    drawn += [replicas(problem, fit, share, 10.0, rng) for fit in others]
     copies = []
     for fits in zip(*drawn, strict=True):
         copy = reduction_of(data, problem, list(fits[:count]), list(fits[count:]))

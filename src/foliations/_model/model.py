@@ -13,10 +13,11 @@ from .._analysis.errors import Errors
 from .._analysis.normal_form import NormalForm, normal_form
 from .._analysis.polar import PolarReduction, PolarRings, polar_normal_form
 from .._analysis.reduction import Reduction
+from .._analysis.response import Response
 from .._checks import real, whole
 from .._data.dataset import Dataset
 from .._data.trajectories import Trajectories, dataset_of, public_frequency
-from .._exceptions import DataError, warn
+from .._exceptions import DataError, warn, warn_each
 from .._linear.regression import norms
 from .._linear.spectrum import Spectrum
 from .._threads import limited
@@ -28,6 +29,7 @@ from .compiled import Compiled, flatten_model
 from .forecast import follow, is_state, samples_of
 from .record import Record
 from .recorded import as_fitted, windows
+from .responses import calibrated, require_unforced, response_of
 from .rings import doubts_about, rings_of, with_bands
 from .schema import pack
 from .summary import Summary
@@ -198,26 +200,60 @@ class Model:
         largest = found[np.abs(found).argmax()]
         return found / largest * (abs(largest) if amplitude else 1.0)
 
-    def _curve(
-        self, amplitudes: Any, channel: Any, mode: Any, confidence: Any
-    ) -> tuple[Backbone, Array, Rings | PolarRings]:
+    def response(self, force: Any, *, channel: int | str | None = None, mode: int | None = None) -> Response:
+        """The steady response to `force` * cos(frequency * t) about one mode's resonance.
+
+        `force` is a vector that is added to the channels' rates, if they are a state, or a number from `calibrate`.
+        `channel` and `mode` are those of `backbone`.
+        """
+        record, slot, columns = self._place(channel, mode)
+        require_unforced(record)
+        with limited(), np.errstate(all="ignore"):
+            curve, messages = response_of(record, self._rings_at(slot), slot, force, columns)
+        warn_each(messages)
+        return curve
+
+    def calibrate(
+        self, frequency: Any, amplitude: Any, *, channel: int | str | None = None, mode: int | None = None
+    ) -> float:
+        """The force for `response` whose curve passes closest to measured steady points. It scales linearly.
+
+        `frequency` is in radians per unit time and `amplitude` is the RMS in `channel`, of one point or several.
+        """
+        record, slot, columns = self._place(channel, mode)
+        require_unforced(record)
+        with limited(), np.errstate(all="ignore"):
+            force, messages = calibrated(record, self._rings_at(slot), slot, frequency, amplitude, columns)
+        warn_each(messages)
+        return force
+
+    def _place(self, channel: Any, mode: Any) -> tuple[Record, int, slice]:
+        """The record, the mode's place among its modes, and the columns in which amplitude is measured."""
         record = fixed_record(self)
         if mode is not None and (np.ndim(mode) or mode not in self.modes):
             raise DataError(f"mode={mode!r} is not in this model, which keeps modes {self.modes}.")
-        bundle = 0 if mode is None else self.modes.index(mode)
+        column = None if channel is None else channel_number(channel, self.channels)
+        columns = slice(0, len(self.channels)) if column is None else slice(column, column + 1)
+        return record, 0 if mode is None else self.modes.index(mode), columns
+
+    def _rings_at(self, slot: int) -> Rings | PolarRings:
+        if slot not in self._rings:
+            self._rings[slot] = rings_of(self._record, slot)
+        return self._rings[slot]
+
+    def _curve(
+        self, amplitudes: Any, channel: Any, mode: Any, confidence: Any
+    ) -> tuple[Backbone, Array, Rings | PolarRings]:
+        record, slot, columns = self._place(channel, mode)
         wanted = None if amplitudes is None else real("amplitudes", amplitudes).copy()
         if wanted is not None and (wanted < 0).any():
             raise DataError(f"amplitudes must not be negative, but include {wanted.min():g}.")
-        column = None if channel is None else channel_number(channel, self.channels)
-        columns = slice(0, len(self.channels)) if column is None else slice(column, column + 1)
         with limited():
-            rings = self._rings[bundle] = self._rings.get(bundle) or rings_of(record, bundle)
+            rings = self._rings_at(slot)
             curve, radii, caution = rings.curve(wanted, columns)
             if confidence is not None:
-                curve = with_bands(record, curve, bundle, columns, confidence)
-        doubts = doubts_about(record, self.modes[bundle], curve, radii)
-        for message in filter(None, (rings.warning, caution, *doubts)):
-            warn(message)
+                curve = with_bands(record, curve, slot, columns, confidence)
+        warn_each([rings.warning, caution, *doubts_about(record, self.modes[slot], curve, radii)])
         return replace(curve, unit=record.unit(columns), time_unit=record.spectrum.time_unit), radii, rings
 
     def errors(self, data: Trajectories | None = None) -> Errors:

@@ -1,0 +1,157 @@
+"""How a harmonic force acts on a mode whose free motion is known: through the encoder, or as a modal force."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from .backbone import Rings
+from .polar import PolarRings
+from .response import Motion
+
+_NODES = 16  # in a period, which carry seven harmonics
+_ROUNDS = 4  # of the other harmonics, each of which gains a factor of about the frequency's relative shift
+_STEP = 1e-4  # of the trusted amplitude, for derivatives of the encoder
+_BEYOND = 1.5  # times the trusted radius, to which a curve is extrapolated
+_STRAY = 0.05  # of the curve's width and height: measured points further off than this count less
+_TURNS = np.fft.fftfreq(_NODES, 1 / _NODES)
+_TIME = 2 * np.pi * np.arange(_NODES) / _NODES
+
+
+class Neighbour(NamedTuple):
+    """Another mode, taken as linear: dv/dt = exponent v + weights . force, and x gains Re(shape v)."""
+
+    exponent: complex
+    shape: Array
+    weights: Array
+
+
+class ThroughEncoder:
+    """dc/dt = rate(|c|) c + Dc(x) force cos(frequency t) for the normal form's c, by harmonic balance.
+
+    x is the manifold's point plus the other modes' response. Functions on the manifold are tables over its rings.
+    """
+
+    def __init__(self, rings: Rings | PolarRings, force: Array, others: list[Neighbour], columns: slice) -> None:
+        from scipy.interpolate import CubicSpline
+
+        self._rate, self._others, self._force, self.trusted = rings.rate, others, force, rings.trusted
+        radii = self.trusted * np.r_[np.geomspace(1e-3, 0.1, 12)[:-1], np.arange(0.1, _BEYOND, 0.04)]
+        z, wider = (np.array([rings.points(r) for r in radii * factor]) for factor in (1, 1 + 1e-6))
+        x = rings.decode(z.reshape(-1, 2)).reshape(*z.shape[:2], -1)
+        count = int(np.argmax(np.r_[~np.isfinite(x).all((1, 2)), True]))
+        radii, z, wider, x = radii[:count], z[:count], wider[:count], x[:count]
+        self.top, angles = float(radii[-1]), z.shape[1]
+        waves, rest = np.fft.fftfreq(angles, 1 / angles), rings.decode(np.zeros((1, 2)))
+        around = np.fft.ifft(1j * waves[:, None] * np.fft.fft(z, axis=1), axis=1).real
+        to_polar = np.linalg.inv(np.stack([(wider - z) * 1e6, around], -1) / radii[:, None, None, None])
+        step = _STEP * float(np.linalg.norm(x[np.searchsorted(radii, self.trusted / 2)] - rest, axis=1).max())
+
+        def drive(at: Array) -> Array:
+            """Of the radius, plus i times that along the ring."""
+            size = step / np.linalg.norm(force)
+            ahead, behind = (rings.encode((at + s * force).reshape(-1, x.shape[2])) for s in (size, -size))
+            return (to_polar @ (ahead - behind).reshape(*z.shape, 1))[..., 0] @ np.array([1, 1j]) / (2 * size)
+
+        shapes = np.array([part for mode in others for part in (mode.shape.real, -mode.shape.imag)]).reshape(
+            -1, len(force)
+        )
+        own, lengths = drive(x), 10 * step / (np.linalg.norm(shapes, axis=1) + 1e-300)
+        slopes = [(drive(x + h * shape) - own) / h for shape, h in zip(shapes, lengths, strict=True)]
+        tables = np.stack([own, *slopes], -1), (x - rest)[..., columns] / radii[:, None, None]
+        self._waves, self._shapes = waves[np.abs(waves) < _NODES / 2], shapes[:, columns]
+        self._drives, self._signals = (
+            CubicSpline(np.log(radii), np.fft.fft(table, axis=1, norm="forward")[:, np.abs(waves) < _NODES / 2])
+            for table in tables
+        )
+
+    def __call__(self, r: Array, lead: Array) -> Motion:
+        linear, force = self._rate(r)[:, None], np.cos(_TIME + lead[:, None])
+        harmonics, frequency = r[:, None] * (_TURNS == 1) + 0j, linear.imag
+        for _ in range(_ROUNDS):
+            c, others = np.fft.ifft(harmonics, norm="forward"), self._responses(frequency, lead)
+            table = self._read(self._drives, c)
+            drive = (table[..., 0] + (table[..., 1:] * others).sum(-1)) * c / np.abs(c)
+            change = np.fft.fft(self._rate(np.abs(c)) * c + drive * force, norm="forward")
+            frequency = change[:, 1:2].imag / r[:, None]
+            harmonics = np.where(
+                _TURNS == 1, harmonics, (change - linear * harmonics) / (1j * _TURNS * frequency - linear)
+            )
+        c = np.fft.ifft(harmonics, norm="forward")
+        x = self._read(self._signals, c).real * np.abs(c)[..., None] + self._responses(frequency, lead) @ self._shapes
+        return Motion(change[:, 1].real, frequency[:, 0], *measure(x, lead))
+
+    def _read(self, spline: Callable[[Array], Array], c: Array) -> Array:
+        level = np.log(np.clip(np.nan_to_num(np.abs(c)), 1e-3 * self.trusted, 1.1 * self.top))
+        return np.einsum("pnkj,pnk->pnj", spline(level), np.exp(1j * np.angle(c)[..., None] * self._waves))
+
+    def _responses(self, frequency: Array, lead: Array) -> Array:
+        """The real and the imaginary part of each other mode, (points, nodes, parts)."""
+        turn, found = np.exp(1j * (_TIME + lead[:, None])), [np.zeros((len(lead), _NODES, 0))]
+        for mode in self._others:
+            v = turn / (1j * frequency - mode.exponent) + turn.conj() / (-1j * frequency - mode.exponent)
+            v = v * (mode.weights @ self._force) / 2
+            found.append(np.stack([v.real, v.imag], -1))
+        return np.concatenate(found, -1)
+
+
+def measure(x: Array, lead: Array) -> tuple[Array, Array]:
+    """The RMS of periods (points, nodes, channels) about the steady state, and the largest channel's phase."""
+    first = np.fft.fft(x, axis=1)[:, 1]
+    largest = int(np.nan_to_num(np.abs(first)).sum(0).argmax())
+    return np.sqrt((x**2).sum(2).mean(1)), np.angle(first[:, largest] * np.exp(-1j * lead))
+
+
+@dataclass(frozen=True, eq=False)
+class Modal:
+    """da/dt = -decay(a) a + force sin(lead), and likewise the phase, for the RMS a over all channels.
+
+    That is all that a decay alone can say, because it does not show how a force enters.
+    """
+
+    amplitude: Array
+    rate: Array  # -decay + i frequency
+    shown: Array  # the RMS in the chosen channels
+    trusted: float
+    force: float = 0.0
+
+    @classmethod
+    def of(cls, rings: Rings | PolarRings, everything: slice, columns: slice) -> "Modal":
+        places = np.r_[np.geomspace(1e-3, 0.1, 60)[:-1], np.linspace(0.1, 2 * _BEYOND, 400)]
+        trusted, high = (rings.curve(None, part)[0].supported[1] for part in (everything, columns))
+        (curve, radii, _), own = rings.curve(trusted * places, everything), rings.curve(high * places, columns)[1]
+        rate, known = curve.frequency * (1j - curve.damping_ratio), np.isfinite(own)
+        use = np.logical_and.accumulate(np.isfinite(rate) & (radii <= own[known].max()))
+        shown = radii * np.interp(radii, own[known], high * places[known] / own[known])
+        return cls(curve.amplitude[use], rate[use], shown[use], trusted)
+
+    @property
+    def top(self) -> float:
+        return float(self.amplitude[-1])
+
+    def __call__(self, r: Array, lead: Array) -> Motion:
+        from scipy.interpolate import CubicSpline
+
+        rate = CubicSpline(self.amplitude, self.rate)(np.maximum(r, self.amplitude[0]))
+        shown = r * np.interp(r, self.amplitude, self.shown / self.amplitude)
+        growth, frequency = rate.real * r + self.force * np.sin(lead), rate.imag - self.force * np.cos(lead) / r
+        return Motion(growth, frequency, shown, np.angle(np.exp(-1j * lead)))
+
+    def fitted(self, frequency: Array, shown: Array) -> tuple[float, Array]:
+        """The force whose curve passes closest to measured points, and their distances in its width and height."""
+        r = shown * np.interp(shown, self.shown, self.amplitude / self.shown)
+
+        def needed(frequency: Array, r: Array) -> Array:
+            free = self(r, 0 * r)
+            return np.hypot(free.growth, r * (frequency - free.frequency))
+
+        forces = needed(frequency, r)
+        width = 2 * abs(float(np.interp(r.max(), self.amplitude, self.rate.real))) + 1e-3 * np.ptp(frequency)
+        across, up = needed(frequency + 1e-3 * width, r) - forces, needed(frequency, r + 1e-3 * r.max()) - forces
+        steep, force = 1e3 * np.hypot(across, up) + 1e-9 * forces, float(np.median(forces))
+        for _ in range(20):
+            weights = 1 / (steep**2 * np.hypot(1, (forces - force) / steep / _STRAY))
+            force = float(np.average(forces, weights=weights))
+        return force, np.abs(forces - force) / steep

@@ -1,0 +1,154 @@
+"""A model's forced response: which balance suits the model and the force, and the doubts about the curve."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._analysis.backbone import Backbone, Rings
+from .._analysis.balances import Modal, Neighbour, ThroughEncoder
+from .._analysis.polar import PolarReduction, PolarRings
+from .._analysis.response import Response, trace
+from .._checks import real
+from .._exceptions import DataError
+from .._types import Array
+from .record import Record
+from .rings import doubts_about
+
+_WIDEST, _WIDTHS = 0.3, 5.0  # the tails reach this share of the frequency, or at least so many decay rates
+_RESONANT = 0.25  # of the peak: below it a tail hardly depends on the damping, so extrapolating it is harmless
+_OFF = 0.25  # of the curve's width and height: measured points this far off are not on it
+
+
+def require_unforced(record: Record) -> None:
+    if len(record.reduction.rates):
+        raise DataError(
+            "This model is forced already, and a second tone would mix with the first, so it has no one response "
+            "curve. Identify a model from unforced decays."
+        )
+
+
+def response_of(
+    record: Record, rings: Rings | PolarRings, slot: int, force: Any, columns: slice
+) -> tuple[Response, list[str]]:
+    """The curve, and the warnings about it."""
+    values, mode = real("force", force), record.modes[slot]
+    if not values.any():
+        raise DataError("force is zero, so nothing moves. Pass the amplitude of the harmonic force.")
+    balance: Modal | ThroughEncoder
+    if values.ndim:
+        _require_state(record, slot, values)
+        balance = ThroughEncoder(rings, values, _neighbours(record, slot), columns)
+    else:
+        balance = replace(Modal.of(rings, slice(0, len(record.channels)), columns), force=abs(float(values)))
+    branches = trace(balance, balance.trusted, balance.top, _detuning(record, mode))
+    frequency, amplitude, phase = np.concatenate([branch.motion[1:] for branch in branches], 1)
+    backbone = rings.curve(None, columns)[0]
+    low, high = backbone.supported
+    curve = Response(
+        frequency, amplitude, phase, np.concatenate([branch.stable for branch in branches]),
+        np.repeat(np.arange(len(branches)), [len(branch.radius) for branch in branches]),
+        (amplitude < low) | (amplitude > high),
+        replace(backbone, unit=record.unit(columns), time_unit=record.spectrum.time_unit),
+    )  # fmt: skip
+    resonant = np.linspace(_RESONANT, 1, 24) * amplitude.max()
+    met, radii, _ = rings.curve(np.clip(resonant, low, high), columns)
+    warnings = [rings.warning, *doubts_about(record, mode, met, radii)]
+    if resonant[0] < low or resonant[-1] > high:
+        cut = " The peak lies beyond the model's reach, and is missing." * any(branch.cut for branch in branches)
+        warnings.append(
+            f"The response reaches {resonant[-1]:.4g}, but the supported amplitudes are {low:.4g} to {high:.4g}. It "
+            f"is extrapolated outside them, as `extrapolated` marks.{cut}"
+        )
+    return curve, [*warnings, _projection_doubt(record, met) if values.ndim else ""]
+
+
+def calibrated(
+    record: Record, rings: Rings | PolarRings, slot: int, frequency: Any, amplitude: Any, columns: slice
+) -> tuple[float, list[str]]:
+    """The modal force, and the warnings about it."""
+    rates, sizes, mode = real("frequency", frequency).ravel(), real("amplitude", amplitude).ravel(), record.modes[slot]
+    if len(rates) != len(sizes) or not len(rates) or min(rates.min(), sizes.min()) <= 0:
+        raise DataError(
+            f"frequency and amplitude must hold one positive number for each measured point, but are {frequency!r:.50} "
+            f"and {amplitude!r:.50}."
+        )
+    own, strongest = record.spectrum.modes[mode].frequency, float(rates[sizes.argmax()])
+    nearest = min(record.modes, key=lambda j: abs(record.spectrum.modes[j].frequency - strongest))
+    if nearest != mode:
+        raise DataError(f"frequency lies nearer mode {nearest} than {mode}. Pass mode={nearest} here and to response.")
+    if not 1 / 2 < strongest / own < 2:
+        raise DataError(
+            f"frequency={strongest:.6g} is far from the mode's, {own:.6g}, where it says little about the resonance. "
+            "Pass points near it, in radians per unit time, which is 2 pi times hertz."
+        )
+    force, distances = Modal.of(rings, slice(0, len(record.channels)), columns).fitted(rates, sizes)
+    low, high = rings.curve(None, columns)[0].supported
+    warnings = []
+    if not low <= np.median(sizes) <= high:
+        warnings.append(
+            f"amplitude lies mostly outside the supported range, {low:.4g} to {high:.4g}, so the force is a guess."
+        )
+    if np.median(distances) > _OFF:
+        warnings.append(
+            "The measured points lie on no one response curve of this model. Check that they share one force, and "
+            "that the amplitudes are RMS."
+        )
+    return force, warnings
+
+
+def _detuning(record: Record, mode: int) -> float:
+    """The tails stop short of the next mode, whose own resonance is no part of this curve."""
+    own = record.spectrum.modes[mode]
+    others = [m for j, m in enumerate(record.spectrum.modes) if j != mode and not m.artefact]
+    gap = min((abs(m.exponent - 1j * own.frequency) for m in others), default=np.inf)
+    return min(max(min(_WIDEST * own.frequency, gap / 2), _WIDTHS * abs(own.exponent.real)), 0.6 * own.frequency)
+
+
+def _require_state(record: Record, slot: int, force: Array) -> None:
+    if len(record.delays) > 1:
+        raise DataError(
+            "force is a vector, but the channels are sensors and no state, so the model does not know how a force "
+            "enters. Get it from measured points with model.calibrate(frequency, amplitude)."
+        )
+    if force.shape != (len(record.channels),):
+        raise DataError(
+            f"force has shape {force.shape}. Pass what is added to the rate of each of the {len(record.channels)} "
+            "channels, or one number from model.calibrate."
+        )
+    if not isinstance(record.reduction, PolarReduction) and len(record.reduction.alone(slot)[0].dimensions) > 1:
+        raise DataError(
+            f"Mode {record.modes[slot]} shares its foliation with another, so a force's part in it is unknown. Build "
+            f"the model with modes={record.modes[slot]}, or get the force from model.calibrate."
+        )
+
+
+def _neighbours(record: Record, slot: int) -> list[Neighbour]:
+    reduction, modes = record.reduction, record.spectrum.modes
+    if isinstance(reduction, PolarReduction):
+        return [
+            Neighbour(modes[j].exponent, PolarRings(reduction, k).harmonic(size) / size, reduction.filters[k])
+            for k, (j, size) in enumerate(zip(record.modes, reduction.support[:, 1] / 3, strict=True))
+            if k != slot
+        ]
+    frame = reduction.chart.frame.matrix[0]
+    left, right = frame @ reduction.chart.projection, reduction.chart.lift @ np.linalg.inv(frame)
+    found, first = [], 0
+    for j, mode in enumerate(modes):
+        own, unit = slice(first, first := first + mode.dimension), np.array([1, 1j])[: mode.dimension]
+        if first <= len(frame) and j != record.modes[slot] and not mode.artefact:
+            found.append(Neighbour(mode.exponent, right[:, own] @ unit.conj(), unit @ left[own]))
+    return found
+
+
+def _projection_doubt(record: Record, met: Backbone) -> str:
+    """A force moves the state off the manifold, so the encoder must be right there too."""
+    seen = sum(mode.dimension for mode in record.spectrum.modes if not mode.artefact)
+    if record.summary.encoder != "linear" or len(record.channels) == 2:
+        return ""
+    remedy = "Record more runs, started differently, or get the force from model.calibrate."
+    if seen < len(record.channels):
+        return f"The data do not show every direction of the state, so how force enters is a guess. {remedy}"
+    if np.ptp(met.frequency) > np.abs(met.decay_rate).max():
+        return f"The encoder is linear, so force enters as at small amplitude, and the peak may be 10% off. {remedy}"
+    return ""
