@@ -131,3 +131,18 @@ def symmetric_sum(parts: Array) -> Array:
         square[:] = np.where(np.tri(len(square), dtype=bool), square, square.T)
         total[:first, strip] = total[strip, :first].T
     return total
+
+
+def substituted(polynomial: Polynomial, offset: Array, matrix: Array, monomials: Monomials) -> Polynomial:
+    """x -> polynomial(offset + matrix @ x), over monomials that hold all its terms."""
+    raised = [
+        np.array([monomials.index.get(tuple(sorted((*f, i))), -1) for f in monomials.factors])
+        for i in range(monomials.variables)
+    ]
+    table = np.zeros((len(polynomial.monomials), len(monomials) + 1))  # the last column takes the zeros beyond them
+    table[0, 0] = 1.0
+    for j, (parent, variable) in enumerate(polynomial.monomials.tree[1:].tolist(), 1):
+        table[j] = offset[variable] * table[parent]
+        for i in np.flatnonzero(matrix[variable]):
+            table[j, raised[i]] += matrix[variable, i] * table[parent, :-1]
+    return Polynomial(monomials, polynomial.basis, polynomial.coefficients @ table[:, :-1])

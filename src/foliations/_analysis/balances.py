@@ -11,13 +11,13 @@ from .backbone import Rings
 from .polar import PolarRings
 from .response import Motion
 
-_NODES = 16  # in a period, which carry seven harmonics
+NODES = 16  # in a period, which carry seven harmonics
 _ROUNDS = 4  # of the other harmonics, each of which gains a factor of about the frequency's relative shift
 _STEP = 1e-4  # of the trusted amplitude, for derivatives of the encoder
-_BEYOND = 1.5  # times the trusted radius, to which a curve is extrapolated
+BEYOND = 1.5  # times the trusted radius, to which a curve is extrapolated
 _STRAY = 0.05  # of the curve's width and height: measured points further off than this count less
-_TURNS = np.fft.fftfreq(_NODES, 1 / _NODES)
-_TIME = 2 * np.pi * np.arange(_NODES) / _NODES
+TURNS = np.fft.fftfreq(NODES, 1 / NODES)
+TIME = 2 * np.pi * np.arange(NODES) / NODES
 
 
 class Neighbour(NamedTuple):
@@ -38,7 +38,7 @@ class ThroughEncoder:
         from scipy.interpolate import CubicSpline
 
         self._rate, self._others, self._force, self.trusted = rings.rate, others, force, rings.trusted
-        radii = self.trusted * np.r_[np.geomspace(1e-3, 0.1, 12)[:-1], np.arange(0.1, _BEYOND, 0.04)]
+        radii = self.trusted * np.r_[np.geomspace(1e-3, 0.1, 12)[:-1], np.arange(0.1, BEYOND, 0.04)]
         z, wider = (np.array([rings.points(r) for r in radii * factor]) for factor in (1, 1 + 1e-6))
         x = rings.decode(z.reshape(-1, 2)).reshape(*z.shape[:2], -1)
         count = int(np.argmax(np.r_[~np.isfinite(x).all((1, 2)), True]))
@@ -61,15 +61,15 @@ class ThroughEncoder:
         own, lengths = drive(x), 10 * step / (np.linalg.norm(shapes, axis=1) + 1e-300)
         slopes = [(drive(x + h * shape) - own) / h for shape, h in zip(shapes, lengths, strict=True)]
         tables = np.stack([own, *slopes], -1), (x - rest)[..., columns] / radii[:, None, None]
-        self._waves, self._shapes = waves[np.abs(waves) < _NODES / 2], shapes[:, columns]
+        self._waves, self._shapes = waves[np.abs(waves) < NODES / 2], shapes[:, columns]
         self._drives, self._signals = (
-            CubicSpline(np.log(radii), np.fft.fft(table, axis=1, norm="forward")[:, np.abs(waves) < _NODES / 2])
+            CubicSpline(np.log(radii), np.fft.fft(table, axis=1, norm="forward")[:, np.abs(waves) < NODES / 2])
             for table in tables
         )
 
     def __call__(self, r: Array, lead: Array) -> Motion:
-        linear, force = self._rate(r)[:, None], np.cos(_TIME + lead[:, None])
-        harmonics, frequency = r[:, None] * (_TURNS == 1) + 0j, linear.imag
+        linear, force = self._rate(r)[:, None], np.cos(TIME + lead[:, None])
+        harmonics, frequency = r[:, None] * (TURNS == 1) + 0j, linear.imag
         for _ in range(_ROUNDS):
             c, others = np.fft.ifft(harmonics, norm="forward"), self._responses(frequency, lead)
             table = self._read(self._drives, c)
@@ -77,7 +77,7 @@ class ThroughEncoder:
             change = np.fft.fft(self._rate(np.abs(c)) * c + drive * force, norm="forward")
             frequency = change[:, 1:2].imag / r[:, None]
             harmonics = np.where(
-                _TURNS == 1, harmonics, (change - linear * harmonics) / (1j * _TURNS * frequency - linear)
+                TURNS == 1, harmonics, (change - linear * harmonics) / (1j * TURNS * frequency - linear)
             )
         c = np.fft.ifft(harmonics, norm="forward")
         x = self._read(self._signals, c).real * np.abs(c)[..., None] + self._responses(frequency, lead) @ self._shapes
@@ -89,7 +89,7 @@ class ThroughEncoder:
 
     def _responses(self, frequency: Array, lead: Array) -> Array:
         """The real and the imaginary part of each other mode, (points, nodes, parts)."""
-        turn, found = np.exp(1j * (_TIME + lead[:, None])), [np.zeros((len(lead), _NODES, 0))]
+        turn, found = np.exp(1j * (TIME + lead[:, None])), [np.zeros((len(lead), NODES, 0))]
         for mode in self._others:
             v = turn / (1j * frequency - mode.exponent) + turn.conj() / (-1j * frequency - mode.exponent)
             v = v * (mode.weights @ self._force) / 2
@@ -119,7 +119,7 @@ class Modal:
 
     @classmethod
     def of(cls, rings: Rings | PolarRings, everything: slice, columns: slice) -> "Modal":
-        places = np.r_[np.geomspace(1e-3, 0.1, 60)[:-1], np.linspace(0.1, 2 * _BEYOND, 400)]
+        places = np.r_[np.geomspace(1e-3, 0.1, 60)[:-1], np.linspace(0.1, 2 * BEYOND, 400)]
         trusted, high = (rings.curve(None, part)[0].supported[1] for part in (everything, columns))
         (curve, radii, _), own = rings.curve(trusted * places, everything), rings.curve(high * places, columns)[1]
         rate, known = curve.frequency * (1j - curve.damping_ratio), np.isfinite(own)

@@ -10,6 +10,7 @@ import numpy as np
 from .. import systems
 from .._analysis.backbone import columns_of, rows_of
 from .._analysis.polar import PolarReduction
+from .._analysis.response import response_columns
 from .._checks import whole
 from .._data.dataset import Dataset
 from .._data.trajectories import dataset_of, trajectories_of
@@ -17,7 +18,7 @@ from .._exceptions import DataError
 from .._identify.steps import identify
 from .._identify.steps import spectrum as spectrum_of
 from .._model.arguments import channel_number
-from .._model.model import Model, load, record_of
+from .._model.model import Model, load, predicted, record_of
 from .._model.recorded import Recorded, as_fitted
 from .._records.components import WIDE
 from .._report.page import write_report
@@ -38,11 +39,12 @@ def demo(options: Namespace, console: Console) -> None:
         data, what = systems.simulate(systems.shaw_pierre(0.25), runs=200), "the forced Shaw-Pierre oscillator"
         choices = {"order": 5, "harmonics": 5}
     console.say(f"simulated {what}: {describe(dataset_of(data))}")
-    model = identify(data, progress=False if options.quiet else None, **choices)
+    confidence = 0.95 if options.report else None
+    model = identify(data, uncertainty=bool(confidence), progress=False if options.quiet else None, **choices)
     _deliver(
         model,
         dataset_of(data),
-        View(_view_channel(None, model)),
+        View(_view_channel(None, model), confidence),
         [f"a simulation of {what.split(',')[0]}"],
         options,
         console,
@@ -65,7 +67,7 @@ def fit(options: Namespace, console: Console) -> None:
     if options.at is not None and np.size(options.at) != data.parameter.shape[1]:
         count = data.parameter.shape[1]
         raise DataError(f"--at has {np.size(options.at)} value(s) for {count} parameter(s). See --parameter.")
-    confidence = options.confidence or (0.95 if options.uncertainty else None)
+    confidence = options.confidence or (0.95 if options.uncertainty or options.report else None)
     data = embedded(data, options, console)
     with cluster(options.scheduler) as client:
         model = identify(
@@ -95,9 +97,27 @@ def backbone(options: Namespace, console: Console) -> None:
     write_csv(list(columns), zip(*columns.values(), strict=True))
 
 
+def response(options: Namespace, console: Console) -> None:
+    model = _at(load(options.model), options.at, "--at")
+    view = View(_view_channel(options.channel, model))
+    if options.force is None:
+        rates = per_unit_time(options.measured[0], model.spectrum.time_unit)
+        force: Any = model.calibrate(rates, options.measured[1], channel=view.channel, mode=options.mode)
+        console.say(f"the measured points give --force {force:.8g}")
+    else:
+        force = np.squeeze(options.force)
+    curve = model.response(options.scale * force, channel=view.channel, mode=options.mode)
+    console.say(f"amplitude is {view.amplitude(model)}; frequency is in radians per unit time, and phase in radians")
+    for row in repr(curve).splitlines()[1:]:
+        console.say(" ".join(row.split()))
+    columns = response_columns(curve)
+    write_csv(list(columns), np.column_stack(list(columns.values())).tolist())
+
+
 def predict(options: Namespace, console: Console) -> None:
     options.files, model = expanded(options.files), load(options.model)
     steps = None if options.steps is None else whole("--steps", options.steps, 0)
+    history = None if options.history is None else whole("--history", options.history, 1)
     if options.parameter is None or options.at is not None or record_of(model).span is None:
         if options.parameter is not None:
             raise DataError("--parameter is for a model with a parameter, in place of --at. Leave it out.")
@@ -105,27 +125,28 @@ def predict(options: Namespace, console: Console) -> None:
     data = recordings_for(model, options, console)
     recorded = as_fitted(record_of(model), data)
     # All runs come first, so that an error leaves no partial table.
-    tables = [_predicted(model, recorded, k, steps, console) for k in range(len(recorded.runs))]
+    tables = [_predicted(model, recorded, k, steps, history, console) for k in range(len(recorded.runs))]
     names = model.channels[: data.signals]
     header = ["run", "time", *(f"{name} {kind}" for kind in ("predicted", "measured") for name in names)]
     write_csv(header, (row for table in tables for row in table.tolist()))
 
 
-def _predicted(model: Model, recorded: Recorded, index: int, steps: int | None, console: Console) -> Array:
+def _predicted(
+    model: Model, recorded: Recorded, index: int, steps: int | None, history: int | None, console: Console
+) -> Array:
     """Rows (run, time, predicted signals, measured signals) of one stretch."""
-    data, start = recorded.data, recorded.start(record_of(model), index)
+    data, start = recorded.data, recorded.start(record_of(model), index, history)
     if start is None:
         console.warn(f"Run {recorded.runs[index]} is too short to give one whole state, and was left out.")
         return np.zeros((0, 0))
-    first, state, phase = start
-    signals = data.recorded(index, first)
+    signals = data.recorded(index, start.first)
     count = len(signals) if steps is None else steps + 1
     measured = np.full((count, data.signals), np.nan)
     measured[: len(signals)] = signals[:count]
     fixed = model if record_of(model).span is None else model.at(data.parameter[index])
-    predicted = fixed.predict(state, count - 1, phase)
-    time = data.starts[index] + data.dt * (first + np.arange(count))
-    return np.column_stack([np.full(count, recorded.runs[index]), time, predicted[:, : data.signals], measured])
+    path = predicted(fixed, start, count)
+    time = data.starts[index] + data.dt * (start.first + np.arange(count))
+    return np.column_stack([np.full(count, recorded.runs[index]), time, path[:, : data.signals], measured])
 
 
 def _prepare(options: Namespace, console: Console, inputs: list[str], checkpoint: str | None = None) -> None:

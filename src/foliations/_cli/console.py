@@ -16,7 +16,7 @@ _PHRASES = {
     r"`gaps='split'`|gaps='split'": "--gaps split",
     r"`time=False`": "--time none",
     r"`resample=True`": "--resample",
-    r"`(dt|time|run|channels|window|variable|decimal|encoding|parameter|phase|resample)`": r"--\1",
+    r"`(dt|time|run|channels|window|variable|decimal|encoding|parameter|phase|resample|inputs)`": r"--\1",
     r"`?\bforcing_frequency\b`?": "--forcing-frequency",
     r"\bmodes=\((\d+(?:, \d+)*),?\)": lambda match: "--modes " + match[1].replace(" ", ""),
     r"\b(modes?|order|harmonics|delays|lag|channel|encoder|loss)=": r"--\1 ",
@@ -26,6 +26,8 @@ _PHRASES = {
     r"Call data\.embed\(\) with more delays": "Raise --delays",
     r"pass data\.embed\(\)": "pass --delays 5",
     r"Check model\.errors\(data\)": "Check the errors with --report",
+    r"model\.calibrate(\(frequency, amplitude\))?": "--measured",
+    r"^(force|inputs)\b": r"--\1",
     r"See normal_form": "See the normal form with --report",
     r"(?s):\nmode .*": ". The command 'foliations spectrum' lists the modes.",
 }

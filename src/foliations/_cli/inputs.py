@@ -18,7 +18,7 @@ from .values import per_unit_time
 
 _READING = (
     "dt", "phase", "parameter", "channels", "time", "run", "window", "gaps", "resample", "variable", "decimal",
-    "encoding",
+    "encoding", "inputs",
 )  # fmt: skip
 
 
@@ -39,6 +39,8 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Datase
         "channels": given["channels"] or names,
         "forcing_frequency": model.forcing_frequency,
     }
+    if options.inputs is None and model.inputs:
+        chosen["inputs"] = model.inputs
     if options.resample:
         chosen["dt"] = options.dt or model.dt
     while True:
@@ -61,8 +63,10 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Datase
         )
     if not options.channels and list(map(folded, data.channels)) != list(map(folded, names)):
         console.warn(f"The files' {', '.join(data.channels)} are taken, in order, for the model's {', '.join(names)}.")
-    own = (*model.units[: len(names)], record_of(model).spectrum.time_unit)
-    for name, unit, wanted in zip((*names, "time"), (*data.units, data.time_unit), own, strict=True):
+    own, drive = (*model.units[: len(names)], record_of(model).spectrum.time_unit), record_of(model).drive
+    units = list(zip((*names, "time"), (*data.units, data.time_unit), own, strict=True))
+    units += zip(drive.names, data.inputs.units, drive.units, strict=False) if drive and data.inputs else []
+    for name, unit, wanted in units:
         if factor(unit, wanted) != 1:
             raise DataError(f"The files have {name} in {unit}, but the model has it in {wanted}. Convert them first.")
     return data.embed(len(delays), lag=delays[1]) if len(delays) > 1 else data

@@ -14,6 +14,7 @@ _EXAMPLES = """examples:
   foliations spectrum decay*.csv
   foliations fit decay*.csv -o model.npz --report report.html
   foliations backbone model.npz > backbone.csv
+  foliations response model.npz --measured 31.5Hz:2.1 --scale 2 > response.csv
   foliations predict model.npz decay9.csv > prediction.csv
 
 Frequencies are in radians per unit of the files' time. Columns, channels and
@@ -81,10 +82,34 @@ def build_parser() -> ArgumentParser:
     group.add_argument("--mode", type=int, metavar="N", help="which of the model's modes (default: the first)")
     group.add_argument("--hertz", action="store_true", help="add the columns peak, hertz and decay_rate")
 
-    predict = command("predict", "write each run's prediction from its first state as CSV")
+    response = command("response", "write the steady response to a harmonic force as CSV")
+    response.add_argument("model", metavar="MODEL", help="a file written by fit")
+    add = response.add_mutually_exclusive_group(required=True).add_argument
+    add(
+        "--force",
+        type=values.numbers,
+        metavar="LIST",
+        help="the amplitude of each input, or what is added to the rate of each channel, as 0,0,0.01,0",
+    )
+    add(
+        "--measured",
+        type=values.points,
+        metavar="POINTS",
+        help="find the force from steady points FREQUENCY:RMS, as 31.5Hz:2.1,32Hz:4",
+    )
+    add = response.add_argument
+    add("--scale", type=values.number, default=1.0, metavar="FACTOR", help="multiply that force")
+    add("--mode", type=int, metavar="N", help="which of the model's modes (default: the first)")
+    add("--channel", metavar="NAME", help="measure amplitude in this channel, or in 'all', as for backbone")
+    add("--at", type=values.numbers, metavar="VALUE", help="the parameter's value, for a model that has one")
+
+    predict = command("predict", "write each run's prediction from its start as CSV")
     predict.add_argument("model", metavar="MODEL", help="a file written by fit")
     predict.add_argument("--steps", type=int, metavar="N", help="how far to predict (default: as far as recorded)")
     predict.add_argument("--at", type=values.numbers, metavar="VALUE", help="the parameter, if all runs share it")
+    predict.add_argument(
+        "--history", type=int, metavar="N", help="samples that give the state (default: 1, or two periods if noisy)"
+    )
     _reading(predict, forcing=False)
     return parser
 
@@ -98,6 +123,7 @@ def _reading(parser: ArgumentParser, forcing: bool) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="text, xlsx, lvm, tdms, uff, wav, npy, npz, mat or h5")
     add = parser.add_argument_group("reading", "A COLUMN is a name, or a number counted from 0.").add_argument
     add("--channels", type=values.names, metavar="COLUMNS", help="the signals, as x,v or 1,2 (default: all)")
+    add("--inputs", type=values.names, metavar="COLUMNS", help="the measured excitation, such as a shaker's force")
     add("--time", type=values.time_column, metavar="COLUMN", help="the times, or 'none' to ignore them")
     add("--dt", type=values.number, metavar="STEP", help="the time between samples, if no column gives it")
     add("--run", metavar="COLUMN", help="what tells the runs in one file apart")

@@ -48,6 +48,14 @@ def frequencies(text: str) -> list[tuple[float, bool]]:
         raise ArgumentTypeError(f"{text!r} is not a frequency or a list of them, such as 80Hz,1.2kHz") from None
 
 
+def points(text: str) -> tuple[list[tuple[float, bool]], list[float]]:
+    """`frequencies`, and an amplitude at each."""
+    items = [item.split(":") for item in text.split(",")]
+    if any(len(item) != 2 for item in items):
+        raise ArgumentTypeError(f"{text!r} is not a list of FREQUENCY:RMS, such as 31.5Hz:2.1,32Hz:4")
+    return frequencies(",".join(item[0] for item in items)), [number(item[1]) for item in items]
+
+
 def per_unit_time(given: list[tuple[float, bool]] | None, time_unit: str) -> list[float] | None:
     """`frequencies` in radians per this unit."""
     return None if given is None else [value * (seconds_in(time_unit) if named else 1) for value, named in given]

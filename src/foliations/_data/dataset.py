@@ -12,7 +12,7 @@ from .chunk import Chunk
 from .embedding import choose_embedding
 from .forcing import Span
 from .spikes import SpikeFilter
-from .storage import Slab
+from .storage import Slab, select
 
 _CHUNK_VALUES = 2**19  # numbers in one chunk
 _MOST_DELAYS = 4096  # finding the state among more would take hours and many GB
@@ -35,6 +35,7 @@ class Dataset:
     spikes: SpikeFilter | None = None
     units: tuple[str, ...] = ()  # of the signals, "" where unknown
     time_unit: str = ""
+    inputs: "Dataset | None" = None  # the measured excitation, at the same instants
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -66,6 +67,8 @@ class Dataset:
         return Span(self.parameter.min(0), self.parameter.max(0))
 
     def embed(self, delays: int | None = None, lag: int | None = None) -> "Dataset":
+        if self.inputs is not None:
+            raise DataError("Data with inputs are not embedded: the fit finds their state. Pass them as they are.")
         if self.span:
             raise DataError("These data are embedded already. Call embed on the original Trajectories.")
         if delays is None:
@@ -82,6 +85,52 @@ class Dataset:
                 f"{self.lengths.max()}. Lower delays or lag."
             )
         return embedded
+
+    def with_inputs_in(self, columns: tuple[int, ...]) -> "Dataset":
+        """These signals become the inputs."""
+
+        def part(kept: tuple[int, ...]) -> "Dataset":
+            arrays = (
+                [select(run, kept) for run in self.arrays]
+                if isinstance(self.arrays, list)
+                else select(self.arrays, kept)
+            )
+            names, units = (tuple(values[k] for k in kept if values) for values in (self.names, self.units))
+            return replace(self, arrays=arrays, names=names, units=units)
+
+        if not (rest := tuple(k for k in range(self.signals) if k not in columns)):
+            raise DataError("inputs takes every column, which leaves no response. Name only the excitation.")
+        return part(rest).driven_by(part(columns))
+
+    def driven_by(self, inputs: "Dataset") -> "Dataset":
+        if len(self.rates) or self.parameter.size:
+            name, remedy = (
+                ("forcing_frequency", "add its tone as one more input")
+                if len(self.rates)
+                else ("parameter", "fit each value alone")
+            )
+            raise DataError(f"inputs and {name} cannot be combined. Leave {name} out, and {remedy}.")
+        if len(inputs) != len(self):
+            raise DataError(f"inputs has {len(inputs)} run(s), but states has {len(self)}. Give each run its input.")
+        for run in np.flatnonzero(inputs.lengths != self.lengths)[:1]:
+            raise DataError(
+                f"inputs has {inputs.lengths[run]} samples in run {run}, but states has {self.lengths[run]}. They must "
+                "be measured at the same instants, with time on the first axis: cut both to the part that they share."
+            )
+        return replace(self, inputs=inputs)
+
+    def beside_inputs(self, pieces: Array) -> Batch:
+        """These pieces as recorded, with the inputs as `where`. A gap in either splits both."""
+        assert self.inputs is not None
+        chunk = self.chunk(pieces)
+        slabs = zip(chunk.slabs, self.inputs.chunk(pieces).slabs, strict=True)
+        both = [
+            np.hstack([a.read().reshape(-1, self.signals), b.read().reshape(-1, self.inputs.signals)]) for a, b in slabs
+        ]
+        joined = replace(
+            chunk, slabs=tuple(Slab(part, (slice(None),)) for part in both), signals=both[0].shape[1]
+        ).recorded()
+        return replace(joined, states=joined.states[:, : self.signals], where=joined.states[:, self.signals :])
 
     def recorded(self, run: int, first: int = 0, most: int | None = None) -> Array:
         """One run's signals (time, signals) as stored, from that sample on."""

@@ -115,3 +115,24 @@ def _read_zarr(path: str, name: str, index: tuple[slice, ...]) -> Array:
 
     store = path if os.path.isdir(path) else zarr.storage.ZipStore(path, mode="r")
     return np.asarray(zarr.open_array(store, path=name, mode="r")[index])
+
+
+def select(values: Any, columns: tuple[int, ...]) -> Any:
+    """Some columns of an array, without reading one that is on disk."""
+    stride = columns[1] - columns[0] if len(columns) > 1 else 1
+    if isinstance(values, np.ndarray) and (np.diff(columns) == stride).all():
+        return values[..., columns[0] :: stride][..., : len(columns)]
+    return values[..., columns] if in_memory(values) else _Columns(values, columns)
+
+
+class _Columns:
+    """Columns on disk that no slice describes. They are read piece by piece."""
+
+    chunks = None  # marks an array that stays on disk
+
+    def __init__(self, values: Any, columns: tuple[int, ...]) -> None:
+        self._whole, self._columns = Slab(values, (slice(None),)), list(columns)  # a slab pickles as an address
+        self.shape, self.dtype = (*values.shape[:-1], len(columns)), values.dtype
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        return Slab(self._whole.array, index).read()[..., self._columns]

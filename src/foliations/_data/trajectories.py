@@ -1,5 +1,6 @@
 """The public container of runs."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -37,6 +38,8 @@ class Trajectories:
         Names of the n channels. If a pandas or xarray object has these names already, they pick its channels.
     gaps
         "error" refuses NaN; "split" cuts a run in two at each gap.
+    inputs
+        The measured excitation at the same instants, shaped as the states are, or the names of its channels in them.
     """
 
     def __init__(
@@ -49,9 +52,11 @@ class Trajectories:
         parameter: Any = None,
         channels: Sequence[str] | None = None,
         gaps: str = "error",
+        inputs: Any = None,
     ) -> None:
         units: tuple[str, ...] = ()
         time_unit, first_times = "", np.zeros(1)
+        named = _names(inputs) if _are_names(inputs) else ()
         if runs := labelled_runs(states):
             if dt is None:
                 dt, time_unit = step_of(runs), runs[0].time_unit
@@ -60,7 +65,8 @@ class Trajectories:
                 time_unit = unit_of(positive("dt", dt), runs)
             states, units, own = [run.values for run in runs], runs[0].units, runs[0].names
             if own and channels is not None and set(_names(channels)) <= set(own):
-                picked = [own.index(name) for name in _names(channels)]
+                channels = [*_names(channels), *(n for n in named if n in own and n not in _names(channels))]
+                picked = [own.index(name) for name in channels]
                 states, units = [values[:, picked] for values in states], tuple(units[k] for k in picked)
             channels = runs[0].names if channels is None else channels
         if dt is None:
@@ -79,6 +85,12 @@ class Trajectories:
         if all(map(in_memory, parts)):  # arrays on disk are checked as they are read
             for chunk in self._data.chunks():
                 chunk.recorded()
+        if unknown := [name for name in named if name not in names]:
+            raise DataError(f"inputs={unknown[0]!r} is not among the channels {names}. Name one, or pass its samples.")
+        if named:
+            self._data = self._data.with_inputs_in(tuple(map(names.index, named)))
+        elif inputs is not None:
+            self._data = self._data.driven_by(_input_data(inputs, dt, gaps))
 
     @classmethod
     def from_pairs(cls, x: Any, y: Any, dt: float, **options: Any) -> "Trajectories":
@@ -126,6 +138,11 @@ class Trajectories:
         return self._data.channels
 
     @property
+    def inputs(self) -> tuple[str, ...]:
+        """Names of the measured inputs."""
+        return () if self._data.inputs is None else self._data.inputs.names
+
+    @property
     def pairs(self) -> int:
         """How many states have a successor, gaps included."""
         return self._data.pairs
@@ -140,6 +157,7 @@ class Trajectories:
     def __repr__(self) -> str:
         forcing = f", forcing_frequency={self.forcing_frequency}" if self.forcing_frequency else ""
         size = f"{len(self)} runs, {self.pairs} pairs, {len(self.channels)} channels"
+        size += f", {len(self.inputs)} inputs" * bool(self.inputs)
         return f"Trajectories({size}, dt={self.dt:g}{forcing})"
 
 
@@ -162,6 +180,18 @@ def public_frequency(rates: Array) -> float | tuple[float, ...] | None:
 
 def _names(channels: Sequence[str]) -> tuple[str, ...]:
     return (str(channels),) if np.ndim(channels) == 0 else tuple(map(str, channels))
+
+
+def _are_names(value: Any) -> bool:
+    return isinstance(value, str) or isinstance(value, list | tuple) and all(isinstance(v, str) for v in value or [0])
+
+
+def _input_data(inputs: Any, dt: float, gaps: str) -> Dataset:
+    try:
+        data = dataset_of(Trajectories(inputs, dt, gaps=gaps))
+    except DataError as error:
+        raise DataError(re.sub(r"^states\b", "inputs", str(error))) from None
+    return replace(data, names=tuple(f"u{k}" if name == f"x{k}" else name for k, name in enumerate(data.names)))
 
 
 def _arrange(states: Any) -> tuple[Any, Array, int]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .._checks import one_of, whole
+from .._exceptions import DataError
 from .compressed_start import compressed
 
 # Each kind of added terms, by its name, with the function that starts it from a fitted polynomial.
@@ -44,6 +45,18 @@ class Options:
         """Whether the user has asked for something that only polynomials have."""
         sizes = (*self.orders, self.complement_order, self.complement_map_order)
         return any(sizes) or self.encoder != "auto" or self.loss == "step"
+
+    @property
+    def driven_order(self) -> int | None:
+        """That of the map, which is the only choice under measured inputs."""
+        unused = [
+            n
+            for n in ("harmonics", "encoder_order", "complement_order", "complement_map_order")
+            if getattr(self, n) is not None
+        ]
+        for name in [*unused, *["encoder"] * (self.encoder != "auto"), *["loss"] * (self.loss == "step")][:1]:
+            raise DataError(f"{name}={getattr(self, name)!r} does not apply to data with inputs. Leave it out.")
+        return self.orders[1]
 
     @property
     def dense(self) -> bool:

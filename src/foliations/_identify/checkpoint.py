@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
+from .._data.dataset import Dataset
 from .._exceptions import DataError
 from .._fitting.foliation import Foliation, Layout
 from .._fitting.gauss_newton import Fit
@@ -18,7 +19,6 @@ from .._model.record import Record
 from .._model.schema import KINDS, Kind
 from .._records.components import Components
 from .._records.prepared import Prepared
-from .._records.raw import Raw
 from .._types import Array
 from .._version import __version__
 from .assemble import assemble
@@ -46,9 +46,9 @@ def keep_checkpoints(
     _keep(path, (data.pairs, states.shape, problem.modes, problem.options, data.dt), states, monitor, so_far)
 
 
-def keep_result(path: str | os.PathLike[str], raw: Raw, modes: tuple[int, ...], monitor: Monitor) -> None:
-    """Amplitude laws take too little time to be worth resuming, so their checkpoint is only the finished model."""
-    _keep(path, (raw.data.pairs, modes, raw.data.dt), raw.survey.runs[0].T, monitor, None)
+def keep_result(path: str | os.PathLike[str], data: Dataset, states: Array, choices: object, monitor: Monitor) -> None:
+    """Amplitude laws and driven maps take too little time to resume, so their checkpoint is only the finished model."""
+    _keep(path, (data.pairs, choices, data.dt), states, monitor, None)
 
 
 def _keep(

@@ -12,6 +12,7 @@ from .._exceptions import DataError, warn
 from .._fitting.added_terms import with_terms
 from .._fitting.all_data import polish
 from .._fitting.complement import fit_complement
+from .._fitting.driven import fit_driven
 from .._fitting.focus import focused
 from .._fitting.gauss_newton import Fit
 from .._fitting.main_foliation import fit_main
@@ -26,9 +27,11 @@ from .._model.model import Model
 from .._model.record import Record
 from .._progress import Progress
 from .._records.components import Components
+from .._records.excitation import read_excitation
 from .._records.prepared import Prepared
 from .._threads import limited
 from .assemble import assemble, with_replicas
+from .assemble_driven import assemble_driven
 from .assemble_laws import assemble_laws
 from .checkpoint import keep_checkpoints, keep_result
 from .ringdown import Ringdown
@@ -54,6 +57,8 @@ def spectrum(
     data: Trajectories, *, harmonics: int | tuple[int, ...] | None = None, threads: int | None = None
 ) -> Spectrum:
     """A quick look at the modes. `identify` refines those it keeps."""
+    if dataset_of(data).inputs is not None:  # under a strong input, a linear fit would give shifted modes
+        return identify(data, harmonics=harmonics, threads=threads, progress=False).spectrum
     with limited(threads):
         route = Route(dataset_of(data), Options(harmonics=harmonics).harmonics, lambda _: False)
         if not route.is_state and route.ringdown is not None:
@@ -84,7 +89,7 @@ def identify(
     callback: Callable[[Step], Any] | None = None,
     progress: bool | None = None,
 ) -> Model:
-    """Identify a reduced order model from clean runs or from a raw record. What is left out is chosen from the data.
+    """Identify a reduced order model from clean runs, a raw record or a driven test. What is left out is chosen.
 
     `model.summary.notes` says what was done to a raw record, and `model.summary.warnings` gives reasons for doubt.
 
@@ -125,10 +130,10 @@ def identify(
     request = Request(selection, options, Monitor(display, callback), uncertainty, threads, client, checkpoint)
     try:
         with limited(threads):
-            route = Route(
-                dataset_of(data), options.harmonics, lambda error: request.monitor.notify("amplitude laws", error)
+            dataset = dataset_of(data)
+            record = _with_units(
+                _free(dataset, request) if dataset.inputs is None else _driven(dataset, request), dataset
             )
-            record = _with_units(widened(_best(route, request), route.components), dataset_of(data))
             request.monitor.save(record)
     finally:
         display.close()
@@ -140,6 +145,20 @@ def identify(
 def _with_units(record: Record, data: Dataset) -> Record:
     spectrum = replace(record.spectrum, time_unit=data.time_unit)
     return replace(record, units=data.units * (len(record.channels) // data.signals), spectrum=spectrum)
+
+
+def _free(data: Dataset, request: Request) -> Record:
+    route = Route(data, request.options.harmonics, lambda error: request.monitor.notify("amplitude laws", error))
+    return widened(_best(route, request), route.components)
+
+
+def _driven(data: Dataset, request: Request) -> Record:
+    """Under measured inputs: one map for all the modes, fitted for its simulation error."""
+    order, excitation = request.options.driven_order, read_excitation(data)
+    if request.checkpoint is not None:
+        keep_result(request.checkpoint, data, excitation.sample.states, (order,), request.monitor)
+    fit = fit_driven(excitation.sample, order, request.monitor)
+    return assemble_driven(data, excitation, fit, request.selection, request.uncertainty)
 
 
 def _best(route: Route, request: Request) -> Record:
@@ -193,7 +212,7 @@ def _laws(ringdown: Ringdown, request: Request, state: bool) -> Record:
     """One foliation for each mode, with a narrow filter for its encoder and an amplitude law for its map."""
     chosen = request.selection.among(ringdown.spectrum, len(ringdown.modes), ringdown.strong[0])
     if request.checkpoint is not None and request.monitor.writer is None:
-        keep_result(request.checkpoint, ringdown.raw, chosen, request.monitor)
+        keep_result(request.checkpoint, ringdown.raw.data, ringdown.raw.survey.runs[0].T, chosen, request.monitor)
     record = assemble_laws(ringdown, chosen, state, request.uncertainty)
     if request.monitor.stopped:
         doubt = "The fit was stopped before it converged, so modes may be missing, and the model may be poor."

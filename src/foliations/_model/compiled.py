@@ -26,6 +26,7 @@ class Compiled:
     ints: Array
     reals: Array
     work_size: int
+    taps: range = range(0)  # for a driven model, the inputs' samples that stand in for `phase`, from the present
 
     def work(self) -> Array:
         """New scratch space. Each thread needs its own."""
@@ -58,7 +59,13 @@ def flatten_model(record: Record) -> Compiled:
     wide = replace(
         chart, mean=spread(chart.mean), projection=spread(chart.projection), lift=chart.lift[:count], graph=graph
     )
-    return _flatten_polynomials(replace(record.reduction, chart=wide))
+    if (drive := record.drive) is None:
+        return _flatten_polynomials(replace(record.reduction, chart=wide))
+    part, rest = record.reduction.only, drive.decoder.coefficients.copy()
+    rest[..., : 1 + part.conjugate_map.outputs] = 0.0  # the chart has that part
+    wide = replace(wide, graph=replace(drive.decoder, coefficients=rest), graph_hull=drive.decoder_hull)
+    part = part._replace(conjugate_map=drive.conjugate_map, map_hull=drive.map_hull)
+    return replace(_flatten_polynomials(replace(record.reduction, chart=wide, parts=(part,))), taps=drive.taps)
 
 
 def _flatten_laws(reduction: PolarReduction, filters: Array) -> Compiled:
@@ -83,7 +90,8 @@ def _flatten_polynomials(reduction: Reduction) -> Compiled:
     nothing = Polynomial(Monomials.dense(0, 0), basis, np.zeros((0, basis.size, 1)))
     wide = [nothing if f is None else f.widen(f.monomials, basis) for f, _ in functions]
     active, channels = chart.projection.shape
-    room = 2 * (max(len(f.monomials) for f in wide) + active)
+    widest = max(f.variables for f in wide)
+    room = 2 * (max(len(f.monomials) for f in wide) + widest)
     header = [channels, active, len(order), basis.phases, len(waves), room, len(chart.lift), len(reduction.parts)]
     ints, first = [basis.waves.ravel(), order], HEADER + ENTRY * len(wide)
     reals = [np.ravel(a) for a in (np.linalg.norm(reduction.support[:, 1]), chart.mean, chart.projection, chart.lift)]
@@ -99,5 +107,5 @@ def _flatten_polynomials(reduction: Reduction) -> Compiled:
         ]
         ints.append(f.monomials.tree.ravel())
         reals += [f.coefficients.ravel(), bounds]
-    work_size = basis.size + room + active * (active + 3) + SEARCH
+    work_size = basis.size + room + active * (active + 3) + SEARCH + widest
     return Compiled(np.concatenate([header, *ints], dtype=np.int64), np.concatenate(reals), work_size)

@@ -70,6 +70,16 @@ def _checked(record: Record) -> Record:
         sizes = _law_sizes(part, record) if isinstance(part, PolarReduction) else _polynomial_sizes(part, record)
         if any(found != wanted for found, wanted in [*sizes, (part.support.shape, (len(record.modes), 2))]):
             raise ValueError("its parts do not fit together")
+    if (drive := record.drive) is not None:
+        reduced, functions = sum(record.reduction.dimensions), (drive.conjugate_map, drive.decoder)
+        widths = {f.variables for f in functions} | {len(h.gauge) for h in (drive.map_hull, drive.decoder_hull) if h}
+        shapes = [f.coefficients.shape[:2] for f in functions]
+        if (
+            not drive.names
+            or widths != {reduced + len(drive.taps) * len(drive.names)}
+            or shapes != [(reduced, 1), (len(record.channels), 1)]
+        ):
+            raise ValueError("its inputs do not fit its map")
     return record
 
 

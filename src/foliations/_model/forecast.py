@@ -18,11 +18,12 @@ _SPARE = 12  # values beyond the unknowns, which show the noise
 
 
 @dataclass(frozen=True, eq=False)
-class Onward:
-    """Where a history ends."""
+class Path:
+    """The orbit through a history and beyond it, from the first sample that it explains."""
 
-    z: Array  # at its last sample
-    where: Array  # the phases there
+    first: int
+    z: Array
+    where: Array  # the phases, or the inputs' taps
     offset: Array | float  # of the channels, beside the model's steady state
     doubt: str
 
@@ -31,7 +32,7 @@ def samples_of(record: Record, history: Any) -> Array:
     samples, count = real("history", history), len(record.channels)
     if samples.ndim == 1:
         samples = samples[:, None] if count == 1 else samples[None]
-    if samples.ndim != 2 or samples.shape[1] != count or not len(samples):
+    if samples.ndim != 2 or samples.shape[1] != count or not (len(samples) or record.drive):
         raise DataError(
             f"history has shape {np.shape(history)}, but must hold one run's samples of the model's channels, with "
             f"shape (samples, {count}). Time is the first axis."
@@ -39,9 +40,35 @@ def samples_of(record: Record, history: Any) -> Array:
     return samples
 
 
+def inputs_of(record: Record, inputs: Any, length: int) -> Array | None:
+    """The taps of each of that many samples, for a model that has inputs."""
+    if (drive := record.drive) is None:
+        if inputs is not None:
+            raise DataError(
+                "inputs was given, but this model has none. Identify it from data with inputs, or leave it out."
+            )
+        return None
+    if inputs is None:
+        raise DataError(
+            f"inputs is needed: {', '.join(drive.names)}, over the history and the steps. Zeros give the free motion."
+        )
+    values = real("inputs", inputs)
+    values = values[:, None] if values.ndim == 1 else values
+    if (
+        values.ndim != 2
+        or values.shape[1] != len(drive.names)
+        or not length <= len(values) <= length + max(drive.taps[-1], 0)
+    ):
+        raise DataError(
+            f"inputs has shape {np.shape(inputs)}, but must cover the history and the steps, with shape ({length}, "
+            f"{len(drive.names)})."
+        )
+    return drive.tapped(values)[:length]
+
+
 def is_state(record: Record) -> bool:
     """Whether each sample can be encoded. A nonlinear encoder then takes out what the other modes do to these."""
-    return isinstance(record.reduction, Reduction) and record.summary.history == 1
+    return isinstance(record.reduction, Reduction) and record.summary.history == 1 and record.drive is None
 
 
 def shortest_history(record: Record) -> int:
@@ -49,34 +76,46 @@ def shortest_history(record: Record) -> int:
     reduced = sum(record.reduction.dimensions)
     if is_state(record):
         return 1 + -(-_SPARE // reduced)
-    speed = min(abs(record.spectrum.modes[j].exponent) for j in record.modes) * (record.reduction.dt or 1.0)
-    return int(
-        max(
-            min(_PERIODS * 2 * np.pi / (speed + 1e-300), 4 * record.summary.history),
-            record.summary.history,
-            3 * reduced + _SPARE,
-        )
-    )
+    return max(_periods(record), record.summary.history, 3 * reduced + _SPARE)
 
 
-def follow(record: Record, samples: Array, start: Array | None) -> Onward:
+def usual_history(record: Record) -> int:
+    """Samples that a recorded run is predicted from. Those of a clean simulation need no averaging."""
+    if is_state(record) and record.summary.loss != "trajectory":
+        return 1
+    return max(_periods(record), shortest_history(record))
+
+
+def _periods(record: Record) -> int:
+    speeds = [abs(mode.exponent) for j in record.modes if (mode := record.spectrum.modes[j]).dimension == 2]
+    return int(_PERIODS * 2 * np.pi / min(speeds, default=np.inf) / (record.reduction.dt or 1.0))
+
+
+def follow(record: Record, samples: Array, steps: int, start: Array | None, taps: Array | None) -> Path:
     """`start` holds the phases of the first sample, if they are known."""
     reduction, encoded = record.reduction, is_state(record)
-    reduced, phases, channels = sum(reduction.dimensions), len(reduction.rates), samples.shape[1]
-    unknown = phases if start is None else 0
-    clock = (0.0 if start is None else start) + np.arange(len(samples))[:, None] * reduction.rotation
+    system, reduced, channels = record.drive or reduction, sum(reduction.dimensions), samples.shape[1]
+    unknown, time = len(reduction.rates) if start is None else 0, np.arange(len(samples) + steps)[:, None]
+    clock = (0.0 if start is None else start) + time * reduction.rotation if taps is None else taps
+    if not len(samples):  # a driven model starts from rest
+        return Path(
+            0, system.orbit(np.zeros((1, reduced)), clock[None])[0] if steps else np.zeros((0, reduced)), clock, 0.0, ""
+        )
     _require_enough(record, len(samples), unknown)
+    # The first samples of a driven run feel inputs from before it.
+    skipped = 0 if record.drive is None else int(np.clip(len(samples) - 2 * reduced, 0, max(-record.drive.first, 0)))
+    samples, clock, phases = samples[skipped:], clock[skipped:], clock.shape[1]
     sizes = np.repeat(reduction.support[:, 1], reduction.dimensions)
 
     def orbits(unknowns: Array, first: int, stop: int) -> tuple[Array, Array]:
         where = clock[first:stop] + (unknowns[:, None, reduced:] if unknown else np.zeros((len(unknowns), 1, phases)))
-        return reduction.orbit(unknowns[:, :reduced], where), where
+        return system.orbit(unknowns[:, :reduced], where), where
 
     def misses(unknowns: Array, first: int, stop: int) -> Array:
         z, where = orbits(unknowns, first, stop)
         flat, part = where.reshape(len(z) * (stop - first), phases), samples[first:stop]
         if not encoded:
-            return part - reduction.decode(z.reshape(-1, reduced), flat)[:, :channels].reshape(len(z), -1, channels)
+            return part - system.decode(z.reshape(-1, reduced), flat)[:, :channels].reshape(len(z), -1, channels)
         copies = len(z) if unknown else 1
         return reduction.encode(np.tile(part, (copies, 1)), flat[: copies * len(part)]).reshape(copies, -1, reduced) - z
 
@@ -89,18 +128,24 @@ def follow(record: Record, samples: Array, start: Array | None) -> Onward:
         return np.linalg.lstsq((found[0] - found[1:]).T, found[0], 1e-2)[0] * sizes / 2
 
     rest = [m.exponent for j, m in enumerate(record.spectrum.modes) if j not in record.modes and not m.artefact]
-    others = np.array([] if encoded else [0j, *(complex(min(e.real, 0.0), e.imag) for e in rest)]) * reduction.dt
+    others = (
+        np.array([] if encoded or record.drive else [0j, *(complex(min(e.real, 0.0), e.imag) for e in rest)])
+        * reduction.dt
+    )
     shortest = shortest_history(record)
     if unknown:  # a phase shows only over a good part of its turn
         shortest = max(shortest, int(2 * np.pi / np.abs(reduction.rotation).min()))
     with np.errstate(all="ignore"):
         found = estimate(Track(misses, guess, sizes, unknown, len(samples), shortest, others))
-        z, where = orbits(found.unknowns[None], found.first, len(samples))
+        z, where = orbits(found.unknowns[None], found.first, len(clock))
         motion = misses(np.r_[0 * sizes, found.unknowns[reduced:]][None], found.first, len(samples))[0] - found.offset
+        motion = samples[found.first :] - samples.mean(0) if record.drive else motion
     missed = float(np.linalg.norm(found.miss) / (np.linalg.norm(motion) + 1e-300))
     alike = (found.miss[1:] * found.miss[:-1]).sum() > _ALIKE * (found.miss**2).sum()
     doubt = f"No orbit of the model explains history: {missed:.0%} of its motion is left, so the forecast is doubtful."
-    return Onward(z[0, -1], where[0, -1], 0.0 if encoded else found.offset, doubt * bool(missed > _LEFT and alike))
+    return Path(
+        skipped + found.first, z[0], where[0], 0.0 if encoded else found.offset, doubt * bool(missed > _LEFT and alike)
+    )
 
 
 def _require_enough(record: Record, length: int, unknown: int) -> None:

@@ -18,23 +18,20 @@ from .._checks import real, whole
 from .._data.dataset import Dataset
 from .._data.trajectories import Trajectories, dataset_of, public_frequency
 from .._exceptions import DataError, warn, warn_each
-from .._linear.regression import norms
 from .._linear.spectrum import Spectrum
 from .._threads import limited
 from .._types import Array
-from ..kernels._hull import FAR
 from . import file
 from .arguments import channel_number, flatten, flatten_states, parameter_values
+from .checked import check_range, decode, encode, require_step
 from .compiled import Compiled, flatten_model
-from .forecast import follow, is_state, samples_of
+from .forecast import follow, inputs_of, is_state, samples_of
 from .record import Record
-from .recorded import as_fitted, windows
+from .recorded import Start, as_fitted, simulation_errors, windows
 from .responses import calibrated, require_unforced, response_of
 from .rings import doubts_about, rings_of, with_bands
 from .schema import pack
 from .summary import Summary
-
-_FAR = 1.5  # times the supported size, beyond which a state draws a warning
 
 
 class Model:
@@ -79,6 +76,11 @@ class Model:
         return self._record.channels
 
     @property
+    def inputs(self) -> tuple[str, ...]:
+        """Names of the measured inputs, if the model has any."""
+        return () if self._record.drive is None else self._record.drive.names
+
+    @property
     def units(self) -> tuple[str, ...]:
         """Of each channel, or "" where the data gave none."""
         return self._record.units or ("",) * len(self.channels)
@@ -105,26 +107,25 @@ class Model:
 
     def encode(self, x: Any, phase: Any = None) -> Array:
         """The reduced coordinates z of states x."""
-        reduction = fixed_record(self).reduction
-        points, where, shape = flatten_states(self._record, "x", x, phase)
+        points, where, shape = flatten_states(fixed_record(self), "x", x, phase)
         with limited():
-            z = _encode(self._record, "x", points, where)
-        _check_range(reduction, "x", z)
+            z = encode(self._record, "x", points, where)
+        check_range(self._record, "x", z)
         return z.reshape(*shape, z.shape[1])
 
     def advance(self, z: Any, phase: Any = None) -> Array:
         """z one step later. `phase` is that of z."""
         reduction = self._stepping()
         points, where, shape = flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
-        _check_range(reduction, "z", points)
+        check_range(self._record, "z", points)
         return reduction.advance(points, where).reshape(*shape, points.shape[1])
 
     def decode(self, z: Any, phase: Any = None) -> Array:
         """The point of the invariant manifold with reduced coordinates z."""
         reduction = fixed_record(self).reduction
         points, where, shape = flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
-        _check_range(reduction, "z", points)
-        return _decode(self._record, points, where).reshape(*shape, len(self.channels))
+        check_range(self._record, "z", points)
+        return decode(self._record, points, where).reshape(*shape, len(self.channels))
 
     def predict(self, x0: Any, steps: int, phase: Any = None) -> Array:
         """The motion on the manifold that x0 converges to, shape (..., steps + 1, n).
@@ -135,32 +136,20 @@ class Model:
         points, start, shape = flatten_states(self._record, "x0", x0, phase)
         where = start[:, None] + np.arange(steps + 1)[:, None] * reduction.rotation
         with limited():
-            z = reduction.orbit(_encode(self._record, "x0", points, start), where)
+            z = reduction.orbit(encode(self._record, "x0", points, start), where)
         z, where = z.reshape(-1, z.shape[2]), where.reshape(len(z) * (steps + 1), start.shape[1])
-        _check_range(reduction, "The prediction", z)
-        return _decode(self._record, z, where).reshape(*shape, steps + 1, len(self.channels))
+        check_range(self._record, "The prediction", z)
+        return decode(self._record, z, where).reshape(*shape, steps + 1, len(self.channels))
 
-    def forecast(self, history: Any, steps: int, phase: Any = None) -> Array:
+    def forecast(self, history: Any, steps: int, phase: Any = None, *, inputs: Any = None) -> Array:
         """The `steps` samples that follow the measured ones, shape (steps, channels).
 
         The state is estimated from as much of `history` (samples, channels) as one orbit of the model explains, so
-        noise averages out. `phase` is that of its first sample, and is estimated too if it is left out.
+        noise averages out. `phase` is that of its first sample, and is estimated too if it is left out. A driven
+        model needs its `inputs` over the history and the steps; without a history it starts from rest.
         """
-        reduction, steps, record = self._stepping(), whole("steps", steps, 0), self._record
-        samples, phases = samples_of(record, history), len(reduction.rates)
-        start = None if phase is None else flatten("history", np.zeros(0), 0, phase, phases)[1]
-        if start is not None and len(start) != 1:
-            raise DataError(f"phase has shape {np.shape(phase)}. Give only that of the history's first sample.")
-        with limited():
-            end = follow(record, samples, start)
-            where = end.where + np.arange(steps + 1)[:, None] * reduction.rotation
-            z = reduction.orbit(end.z[None], where[None])[0]
-            if is_state(record):
-                _encode(record, "history", samples[-1:], where[:1])
-        if end.doubt:
-            warn(end.doubt)
-        _check_range(reduction, "The forecast", z)
-        return _decode(record, z[1:], where[1:]) + end.offset
+        path = replay(self, history, steps, phase, inputs, False)
+        return path[len(path) - steps :]
 
     def backbone(
         self,
@@ -204,6 +193,7 @@ class Model:
         """The steady response to `force` * cos(frequency * t) about one mode's resonance.
 
         `force` is a vector that is added to the channels' rates, if they are a state, or a number from `calibrate`.
+        For a driven model it is the peak amplitude of each input.
         `channel` and `mode` are those of `backbone`.
         """
         record, slot, columns = self._place(channel, mode)
@@ -260,7 +250,7 @@ class Model:
         """The relative invariance error |R(U(x)) - U(y)| / |x - torus| of each pair, with its amplitude.
 
         Without data, a model from equations gives its manifold's largest relative error at each amplitude.
-        A model of a raw record takes only the free motion in `data`.
+        A model of a raw record takes only the free motion in `data`. A driven model gives its simulation error.
         """
         record = self._record
         if data is None:
@@ -278,6 +268,9 @@ class Model:
     def _errors(self, data: Dataset) -> Iterator[Array]:
         """Rows (amplitude, error), a part of the data at a time."""
         record, phases = self._record, len(self._record.reduction.rates)
+        if record.drive is not None:
+            yield from simulation_errors(record, data)
+            return
         if isinstance(record.reduction, PolarReduction):
             yield from (np.array(record.reduction.relative_error(*part)) for part in windows(record, data))
             return
@@ -322,9 +315,43 @@ class Model:
         return f"<p><b>{escape(self._record.title)}</b></p><table>{rows}</table>{self._record.spectrum._repr_html_()}"
 
     def _stepping(self) -> Reduction | PolarReduction:
-        if self.dt is None:
-            raise DataError("This is a model of a flow, which has no step. Pass dt when you build it.")
+        require_step(self._record)
         return fixed_record(self).reduction
+
+
+def replay(model: Model, history: Any, steps: int, phase: Any, inputs: Any, with_history: bool = True) -> Array:
+    """A forecast that begins with the orbit through its history, NaN before the part that was used."""
+    record, steps = fixed_record(model), whole("steps", steps, 0)
+    require_step(record)
+    samples, phases = samples_of(record, history), len(record.reduction.rates)
+    start = None if phase is None else flatten("history", np.zeros(0), 0, phase, phases)[1]
+    if start is not None and len(start) != 1:
+        raise DataError(f"phase has shape {np.shape(phase)}. Give only that of the history's first sample.")
+    with limited():
+        path = follow(record, samples, steps, start, inputs_of(record, inputs, len(samples) + steps))
+        if is_state(record):
+            encode(record, "history", samples[-1:], path.where[len(samples) - path.first - 1, None])
+    first = path.first if with_history else len(samples)
+    z, where, x = (
+        path.z[first - path.first :],
+        path.where[first - path.first :],
+        np.full((len(samples) + steps, samples.shape[1]), np.nan),
+    )
+    warn_each([path.doubt])
+    check_range(record, "The forecast", z)
+    x[first:] = (decode(record, z, where) if record.drive is None else record.drive.decode(z, where)) + path.offset
+    return x
+
+
+def predicted(model: Model, start: Start, count: int) -> Array:
+    """That many samples of a recorded run from its start, NaN where its inputs are unknown."""
+    if (given := len(start.samples)) == 1:
+        return model.predict(start.samples[0], count - 1, start.phase)
+    known = max(count if start.inputs is None else min(count, len(start.inputs)), given)
+    path = replay(
+        model, start.samples, known - given, start.phase, None if start.inputs is None else start.inputs[:known]
+    )
+    return np.vstack([path, np.full((max(count - known, 0), path.shape[1]), np.nan)])[:count]
 
 
 def record_of(model: Any) -> Record:
@@ -347,36 +374,3 @@ def load(path: str | os.PathLike[str]) -> Model:
 
 def _from_arrays(arrays: dict[str, Array]) -> Model:
     return Model(file.record_in(arrays))
-
-
-def _check_range(reduction: Reduction | PolarReduction, name: str, z: Array) -> None:
-    with np.errstate(all="ignore"):
-        size = np.max([norms(z[:, s]) / r for s, r in zip(reduction.slots, reduction.support[:, 1], strict=True)], 0)
-    if far := int(np.count_nonzero(~(size <= _FAR))):
-        warn(f"{name} lies far outside the model's supported range at {far} of {len(z)} points, and is extrapolated.")
-
-
-def _encode(record: Record, name: str, x: Array, where: Array) -> Array:
-    reduction, reach = record.reduction, record.summary.trusted_distance
-    z = reduction.encode(x, where)
-    if isinstance(reduction, Reduction) and (far := int(np.count_nonzero(reduction.level(x, where) > FAR))):
-        warn(f"{name} lies far outside the data at {far} of {len(z)} points, where the model turns into a linear one.")
-    if reach is not None:  # a series holds only near the manifold, however small z comes out
-        with np.errstate(all="ignore"):
-            distance = norms(record.polynomials.chart(x, where) - record.polynomials.lift(z, where))
-        if far := int(np.count_nonzero(~(distance <= _FAR * reach))):
-            warn(f"{name} lies too far off the manifold for the encoder's series at {far} of {len(z)} points.")
-    return z
-
-
-def _decode(record: Record, z: Array, where: Array) -> Array:
-    reduction = record.reduction
-    with limited(), np.errstate(all="ignore"):
-        x = reduction.decode(z, where)
-        if (lost := ~np.isfinite(x).all(1)).any():
-            outcome = "which are NaN"
-            if isinstance(reduction, Reduction) and reduction.falls_back:
-                x[lost], outcome = reduction.linear_decode(z[lost], where[lost]), "where its tangent stands in"
-            count = f"{lost.sum()} of {len(x)} points"
-            warn(f"The manifold could not be followed to {count}, {outcome}. Use smaller amplitudes.")
-    return x[:, : len(record.channels)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._algebra.basis import Basis
 from .._analysis.checks import Doubt
+from .._analysis.drive import Drive
 from .._analysis.errors import Errors
 from .._analysis.polar import PolarReduction
 from .._analysis.reduction import Reduction
@@ -32,6 +33,7 @@ class Record:
     doubts: tuple[Doubt, ...] = ()
     stretches: Array | None = None  # rows (run, first sample, stop) of the free motion, if a raw record was cut
     units: tuple[str, ...] = ()  # of the channels, if any is known
+    drive: Drive | None = None  # the model under measured inputs, of which `reduction` is the free motion
 
     @property
     def state_size(self) -> int:
@@ -47,6 +49,7 @@ class Record:
     def title(self) -> str:
         title = f"Model of mode{'s' * (len(self.modes) > 1)} {', '.join(map(str, self.modes))}"
         title += f" in {len(self.channels)} channel{'s' * (len(self.channels) > 1)}, from {self.summary.source}"
+        title += "" if self.drive is None else f", driven by {', '.join(self.drive.names)}"
         return title if self.span is None else f"{title}, for parameter {self.span} (modes shown mid-range)"
 
     def unit(self, columns: slice) -> str:

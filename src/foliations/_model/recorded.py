@@ -2,19 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data.batch import spread
 from .._data.dataset import Dataset
 from .._exceptions import DataError
+from .._linear.regression import norms
 from .._records.raw import Raw, read_raw
 from .._types import Array
 from .arguments import require_compatible
+from .forecast import follow, shortest_history, usual_history
 from .record import Record
 
 _MOST_VALUES = 2**25  # in all the windows that are compared
 _AT_ONCE = 2**21
+
+
+class Start(NamedTuple):
+    first: int
+    samples: Array
+    phase: Array | None
+    inputs: Array | None  # from that sample on, as far as they are known
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +34,22 @@ class Recorded:
     data: Dataset
     runs: Array
 
-    def start(self, record: Record, index: int) -> tuple[int, Array, Array | None] | None:
-        """(sample, state, phase) of a run's first whole state, if it has one."""
-        (signals, phase), history = self.data.run(index), record.summary.history
-        for first in _whole(signals, history)[:1].tolist():
-            state = signals[first] if history == 1 else signals[first : first + history]
-            return first, state, None if phase is None else phase[first]
+    def start(self, record: Record, index: int, history: int | None = None) -> Start | None:
+        """A run's first whole state, if it has one, with up to `history` samples that follow on from it."""
+        (signals, phase), least = self.data.run(index), record.summary.history
+        inputs = None if self.data.inputs is None else self.data.inputs.run(index)[0]
+        both = signals if inputs is None else np.c_[signals, inputs]
+        for first in _whole(both, max(least, 1 if inputs is None else sum(record.reduction.dimensions) + 2))[
+            :1
+        ].tolist():
+            whole = int(np.argmin(np.r_[np.isfinite(both[first:]).all(1), False]))
+            count = min(history or max(min(usual_history(record), whole // 4), least), whole)
+            known = (
+                None
+                if inputs is None
+                else inputs[first:][: np.argmin(np.r_[np.isfinite(inputs[first:]).all(1), False])]
+            )
+            return Start(first, signals[first : first + count], None if phase is None else phase[first], known)
         return None
 
 
@@ -80,3 +100,22 @@ def windows(record: Record, data: Dataset) -> Iterator[tuple[Array, Array, Array
             yield x, y, np.zeros((len(part), 0)) if phase is None else phase[part].reshape(len(part), -1)
     if not found:
         raise DataError(f"data have no {history + 1} successive samples, which this model needs. Pass longer runs.")
+
+
+def simulation_errors(record: Record, data: Dataset) -> Iterator[Array]:
+    """Rows (amplitude, error) of a driven model, simulated from the first samples of each long piece of the data."""
+    from scipy.ndimage import uniform_filter1d
+
+    drive, given, found = record.drive, shortest_history(record), False
+    assert drive is not None
+    for piece in data.pieces(_AT_ONCE // max(data.signals, 16)):
+        batch = data.beside_inputs(piece[None])
+        for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.where)), strict=True):
+            if len(y) > given:
+                path, found = follow(record, y[:given], len(y) - given, None, drive.tapped(u)), True
+                miss = norms(y[path.first :] - drive.decode(path.z, path.where))
+                power = uniform_filter1d(norms(y[path.first :] - drive.decoder.offset) ** 2, given // 2)
+                amplitude = np.sqrt(np.maximum(power, 1e-8 * power.max()) + 1e-300)
+                yield np.array([amplitude, miss / amplitude])
+    if not found:
+        raise DataError(f"data have no {given + 1} successive samples, which this model needs. Pass longer runs.")

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._analysis.backbone import Backbone, Rings
-from .._analysis.balances import Modal, Neighbour, ThroughEncoder
+from .._analysis.balances import BEYOND, Modal, Neighbour, ThroughEncoder
+from .._analysis.drive import Shaken
 from .._analysis.polar import PolarReduction, PolarRings
 from .._analysis.response import Response, trace
 from .._checks import real
@@ -35,8 +36,16 @@ def response_of(
     values, mode = real("force", force), record.modes[slot]
     if not values.any():
         raise DataError("force is zero, so nothing moves. Pass the amplitude of the harmonic force.")
-    balance: Modal | ThroughEncoder
-    if values.ndim:
+    balance: Modal | Shaken | ThroughEncoder
+    if record.drive is not None:
+        if values.ndim > 1 or values.size != len(record.drive.names):
+            raise DataError(
+                f"force has shape {values.shape}. Pass the amplitude of each input: {', '.join(record.drive.names)}."
+            )
+        assert record.reduction.dt is not None
+        own = record.reduction.slots[slot]
+        balance = Shaken(record.drive, record.reduction.dt, own, values.ravel(), columns, 1.0, BEYOND)
+    elif values.ndim:
         _require_state(record, slot, values)
         balance = ThroughEncoder(rings, values, _neighbours(record, slot), columns)
     else:
@@ -60,13 +69,17 @@ def response_of(
             f"The response reaches {resonant[-1]:.4g}, but the supported amplitudes are {low:.4g} to {high:.4g}. It "
             f"is extrapolated outside them, as `extrapolated` marks.{cut}"
         )
-    return curve, [*warnings, _projection_doubt(record, met) if values.ndim else ""]
+    return curve, [*warnings, _projection_doubt(record, met) if values.ndim and record.drive is None else ""]
 
 
 def calibrated(
     record: Record, rings: Rings | PolarRings, slot: int, frequency: Any, amplitude: Any, columns: slice
 ) -> tuple[float, list[str]]:
     """The modal force, and the warnings about it."""
+    if record.drive is not None:
+        raise DataError(
+            "This model knows how its inputs act, and needs no calibration. Pass their amplitudes to response."
+        )
     rates, sizes, mode = real("frequency", frequency).ravel(), real("amplitude", amplitude).ravel(), record.modes[slot]
     if len(rates) != len(sizes) or not len(rates) or min(rates.min(), sizes.min()) <= 0:
         raise DataError(

@@ -14,6 +14,7 @@ from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._algebra.tucker import Tucker
 from .._analysis.checks import Doubt
+from .._analysis.drive import Drive
 from .._analysis.errors import Errors
 from .._analysis.polar import PolarReduction
 from .._analysis.reduction import Part, Reduction
@@ -48,7 +49,7 @@ KINDS = {
     "model": Kind(
         Record,
         "reduction modes spectrum channels units summary delays windowed parameter_range=span "
-        "exponent_trends=trends replicas series_errors extent doubts stretches",
+        "exponent_trends=trends replicas series_errors extent doubts stretches inputs=drive",
     ),
     "foliations": Kind(
         Reduction, "step=dt forcing_frequencies=rates chart foliations=parts complement complement_hull decoder"
@@ -61,6 +62,7 @@ KINDS = {
         "step=dt forcing_frequencies=rates basis steady_state=steady filters offsets corrections laws waves shapes "
         "support",
     ),
+    "driven map": Kind(Drive, "names units first_tap=first conjugate_map decoder map_hull decoder_hull"),
     "chart": Kind(Chart, "mean projection lift torus frame graph graph_hull"),
     "hull": Kind(Hull, "gauge largest"),
     "basis": Kind(Basis, "waves parameter_degrees=degrees"),

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._data.labelled import JITTER
+from .._data.storage import select
 from .._exceptions import DataError
 from .._types import Array
-from .columns import select
 from .runs import BLOCK, Run
 
 _SAME_STEP = 2e-4  # relative

@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from .._data.storage import Slab
 from .._data.units import folded, names_run, names_time, stem
 from .._exceptions import DataError
 from .._types import Array
@@ -82,6 +81,17 @@ def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channel
     for k in (*chosen, *held):
         table.numbers(k)
     return Roles(clock, label, held, chosen, tuple(notes))
+
+
+def with_inputs(table: Table, roles: Roles, inputs: Sequence[Any]) -> Roles:
+    """With these columns as the last channels."""
+    driving = tuple(find_column(table, "inputs", key) for key in inputs)
+    if roles.time in driving or len(set(driving)) < len(driving):
+        raise DataError(f"`inputs` names the time of {table.source}, or a column twice. Columns are numbered from 0.")
+    for k in driving:
+        table.numbers(k)
+    notes = tuple(note for note in roles.notes if not any(f": {table.title(k)} " in note for k in driving))
+    return replace(roles, channels=(*(k for k in roles.channels if k not in driving), *driving), notes=notes)
 
 
 def run_labels(table: Table, column: int) -> Array:
@@ -195,24 +205,3 @@ def _beside_signals(table: Table, columns: list[int], split: bool) -> dict[int, 
         elif unbroken and 0 < rows[0] <= 2 and not split:
             found[k] = False, "lacks its first row, as a derivative does, and was left out. `gaps='split'` keeps it"
     return found if any(len(rows) > _SHORTER * count and k not in found for k, rows in present.items()) else {}
-
-
-def select(values: Array, columns: tuple[int, ...]) -> Any:
-    """Some columns of a matrix, without reading one that is on disk."""
-    stride = columns[1] - columns[0] if len(columns) > 1 else 1
-    if (np.diff(columns) == stride).all():
-        return values[:, columns[0] :: stride][:, : len(columns)]
-    return _Columns(values, columns) if isinstance(values, np.memmap) else values[:, columns]
-
-
-class _Columns:
-    """Columns of a mapped file that no slice describes. They are read piece by piece."""
-
-    chunks = None  # marks an array that stays on disk
-
-    def __init__(self, values: Array, columns: tuple[int, ...]) -> None:
-        self._whole, self._columns = Slab(values, (slice(None),)), list(columns)  # a slab pickles as an address
-        self.shape, self.dtype = (len(values), len(columns)), values.dtype
-
-    def __getitem__(self, index: tuple[slice, ...]) -> Array:
-        return Slab(self._whole.array, index).read()[:, self._columns]

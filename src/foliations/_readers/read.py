@@ -15,7 +15,7 @@ from .._data.units import bracketed, factor, seconds_in, without_unit
 from .._exceptions import DataError, warn
 from .._types import Array
 from .clock import on_one_clock
-from .columns import Roles, assign
+from .columns import Roles, assign, with_inputs
 from .formats import tables_of
 from .runs import Run, bridged, cut, runs_of, unbroken
 from .table import StepUnknown, Table
@@ -38,6 +38,7 @@ def read(
     variable: str | Sequence[str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    inputs: int | str | Sequence[int | str] | None = None,
 ) -> Trajectories:
     """Read runs from text, .xlsx, .lvm, .tdms, .uff, .wav, .npy, .npz, .mat or HDF5 files, in the first one's units.
 
@@ -68,17 +69,21 @@ def read(
         The arrays to take from a .mat, .npz or HDF5 file, the sheets of a workbook, or the groups of a TDMS file.
     decimal, encoding
         The decimal mark, "." or ",", and the code page of a text file that does not show them.
+    inputs
+        The columns that hold a measured excitation, such as a shaker's force.
     """
     dt, rates = None if dt is None else positive("dt", dt), frequencies(forcing_frequency)
     split, limits = one_of("gaps", gaps, "error", "split") == "split", _limits(window)
     decimal = None if decimal is None else one_of("decimal", decimal, ".", ",")
     in_columns = parameter is not None and all(isinstance(key, str) for key in _listed(parameter) or [0])
+    driving = _listed(inputs) or []
     notes: list[str] = []
     runs: list[Run] = []
     units: list[str] = []  # the first that is given for the time, each channel and each parameter
     for path in _paths(paths):
         for table in tables_of(path, _listed(variable), dt, decimal, encoding):
             roles = assign(table, time, run, (_listed(parameter) or []) if in_columns else [], _listed(channels), split)
+            roles = with_inputs(table, roles, driving)
             if roles.time is None and not (dt or table.step):
                 raise StepUnknown(
                     f"{table.source} has no column that is clearly time. Pass `dt`, or name the column with `time`."
@@ -126,7 +131,8 @@ def read(
     if len(distinct) > _MOST_NOTES:
         warn(f"{len(distinct) - _MOST_NOTES} more warnings about these files are not shown.")
     known = replace(dataset_of(data), units=tuple(units[1 : 1 + len(data.channels)]), time_unit=units[0])
-    return trajectories_of(replace(known, starts=starts, phase_given=phase is not None))
+    known = replace(known, starts=starts, phase_given=phase is not None)
+    return trajectories_of(known.with_inputs_in(tuple(range(known.signals))[-len(driving) :]) if driving else known)
 
 
 def _listed(value: Any) -> list[Any] | None:

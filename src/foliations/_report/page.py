@@ -62,8 +62,8 @@ def write_report(
     """`data` are those that were fitted. `heard` is the caller's list of warnings, which grows as this runs."""
     fixed, free = view.fixed(model), as_fitted(record_of(model), data).data
     verdicts = _verdicts(fixed, view, curves)
-    if record_of(model).span is not None:
-        free = replace(free, lengths=free.lengths[:0])  # other parameters' cycles would not lie on these backbones
+    if record_of(model).span is not None or model.inputs:  # such cycles would not lie on these backbones
+        free = replace(free, lengths=free.lengths[:0])
     body = [_record(fixed, data, free, view), *(_backbone(model, free, view, *item) for item in curves.items())]
     body += [_shapes(fixed, view, curves), _forecasts(model, data, view)]
     details = _accuracy(model, data) + _geometry(fixed) + _normal_form(fixed)
@@ -141,11 +141,13 @@ def _backbone(model: Model, free: Dataset, view: View, mode: int, curve: Backbon
     def over_cycles(draw: Callable[..., Any], values: Callable[[Backbone], Array], least: float, ax: Any) -> None:
         draw(curve, ax=ax, label="model")
         own, room = values(curve), least * float(np.abs(values(curve)).mean())
+        if curve.frequency_band is not None and curve.damping_band is not None:
+            own = np.ravel(values(replace(curve, frequency=curve.frequency_band, damping_ratio=curve.damping_band)))
         if cycles is not None and len(cycles.amplitude):
             ax.plot(values(cycles), cycles.amplitude, ".", color="0.45", markersize=4, label="counted cycles", zorder=0)
             own = np.r_[own, np.quantile(values(cycles), (0.1, 0.9))]
             ax.legend(fontsize="small")
-        if np.isfinite(own).all() and curve.frequency_band is None:  # a flat curve must look flat
+        if np.isfinite(own).all():  # a flat curve must look flat
             ax.set_xlim(own.min() - max(room, np.ptp(own) / 4), own.max() + max(room, np.ptp(own) / 4))
 
     return (
@@ -172,7 +174,7 @@ def _forecasts(model: Model, data: Dataset, view: View) -> str:
     for run in sorted(np.argsort(-data.lengths, kind="stable")[:2].tolist()):
         if data.lengths[run] > data.span + 1:
             draw = partial(plot.prediction, model, runs, run=run, channel=view.channel or 0, steps=_MOST_STEPS)
-            caption = f"Run {run}, predicted from its first state. Modes that the model leaves out are not followed."
+            caption = f"Run {run}, predicted from its start. Modes that the model leaves out are not followed."
             figures += _figure(draw, caption, size=(10.5, 3))
     return f"<h2>Forecast</h2>{figures}"
 
@@ -193,7 +195,8 @@ def _geometry(model: Model) -> str:
 def _accuracy(model: Model, data: Dataset) -> str:
     errors = model.errors(trajectories_of(data))
     text = (
-        f"The relative error of one step has mean {errors.mean:.2g}, median {errors.median:.2g} and maximum "
+        f"The relative error of {'the simulation' if model.inputs else 'one step'} "
+        f"has mean {errors.mean:.2g}, median {errors.median:.2g} and maximum "
         f"{errors.max:.2g}. It includes any sensor noise. Amplitude is here each sample's distance from the steady "
         f"state, over all {len(model.channels)} coordinates."
     )

@@ -50,5 +50,6 @@ def describe(data: Dataset) -> str:
     """What was read, so that a column taken for the wrong thing is seen at once."""
     names = ", ".join(map(repr, data.names[:8])) + (f" and {data.signals - 8} more" if data.signals > 8 else "")
     forcing = f"forced at {', '.join(f'{rate:.8g}' for rate in data.rates)}" if len(data.rates) else "unforced"
+    forcing = f"driven by {', '.join(map(repr, data.inputs.names))}" if data.inputs else forcing
     runs = f"{len(data):,} run{'s' * (len(data) > 1)}"
     return f"{runs}, {data.lengths.sum():,} samples of {names}, step {data.dt:.8g}, {forcing}"

@@ -46,6 +46,15 @@ def _apply(
 
 
 @inner
+def _with_inputs(ints: Array, which: int, x: Array, count: int, phase: Array, rest: Array) -> Array:
+    """A driven model's polynomials take its inputs after the state. They come in place of the phases."""
+    point = rest[(3 + ints[1]) * ints[1] + SEARCH :]
+    for i in range(ints[HEADER + ENTRY * which + 1]):
+        point[i] = x[i] if i < count else phase[i - count]
+    return point
+
+
+@inner
 def _status(ints: Array, reals: Array, z: Array) -> int:
     distance = size(z, ints[2])
     return OK if distance <= 1.5 * reals[0] else EXTRAPOLATED if distance < np.inf else FAILED
@@ -87,7 +96,8 @@ def advance(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out:
     for i in range(reduced):
         rest[i] = z[order[i]]
     for which in range(ENCODERS + ints[7] + 1, ENCODERS + 2 * ints[7] + 1):
-        _apply(ints, reals, which, rest[first:], values, room, rest[reduced + first :], rest[:0])
+        point = _with_inputs(ints, which, rest[first:], reduced, phase, rest)
+        _apply(ints, reals, which, point, values, room, rest[reduced + first :], rest[:0])
         first += ints[HEADER + ENTRY * which]
     for i in range(reduced):
         out[order[i]] = rest[reduced + i]
@@ -142,7 +152,8 @@ def decode(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: 
         out[j] = np.nan if status == FAILED else 0.0
     if status == FAILED:
         return status
-    _apply(ints, reals, np.int64(GRAPH), xi, values, room, out, none)
+    point = _with_inputs(ints, np.int64(GRAPH), xi, active, phase, rest)
+    _apply(ints, reals, np.int64(GRAPH), point, values, room, out, none)
     _apply(ints, reals, np.int64(FRAME), xi, values, room, state, slope)
     solve_point(slope.reshape(active, active), xi)
     _apply(ints, reals, np.int64(TORUS), xi, values, room, state, none)

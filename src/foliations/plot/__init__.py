@@ -4,7 +4,7 @@ Every function draws on `ax`, or on a new figure without one, and returns the ax
 overlay their curves: give each a `label`. Further keywords, such as `color` and `linestyle`, go to matplotlib.
 """
 
-from ._curves import backbone, damping, density, error, prediction
+from ._curves import backbone, damping, density, error, prediction, response
 from ._geometry import bundle, spectrum, torus
 
-__all__ = ["backbone", "bundle", "damping", "density", "error", "prediction", "spectrum", "torus"]
+__all__ = ["backbone", "bundle", "damping", "density", "error", "prediction", "response", "spectrum", "torus"]

@@ -6,12 +6,13 @@ import numpy as np
 
 from .._analysis.backbone import Backbone
 from .._analysis.errors import Errors
+from .._analysis.response import Response
 from .._checks import whole
 from .._data.trajectories import Trajectories, dataset_of
 from .._data.units import seconds_in
 from .._exceptions import DataError
 from .._model.arguments import channel_number
-from .._model.model import Model, record_of
+from .._model.model import Model, predicted, record_of
 from .._model.recorded import as_fitted
 from .._types import Array
 from ._canvas import axes, finish, hertz_label, line, with_unit
@@ -34,6 +35,28 @@ def damping(curve: Backbone | Model, *, ax: Any = None, label: str | None = None
     """Amplitude against damping ratio in per cent. Takes the arguments of `backbone`."""
     curve = _backbone(curve)
     return _against(axes(ax), curve, 100.0, curve.damping_ratio, curve.damping_band, "damping ratio (%)", label, style)
+
+
+def response(curve: Response, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
+    """Amplitude against the force's frequency in hertz, from `Model.response`, with the backbone through the peaks.
+
+    Unstable parts are dashed, and extrapolated ones faint.
+    """
+    if not isinstance(curve, Response):
+        raise DataError(f"curve must be the result of model.response(force), but is {type(curve).__name__}.")
+    ax, spine = axes(ax), curve.backbone
+    if not any(np.array_equal(drawn.get_xdata(), spine.hertz, equal_nan=True) for drawn in ax.lines):
+        ax.plot(spine.hertz, spine.amplitude, color="0.6", linewidth=0.9, label="backbone")
+    colour = line(ax, [], [], {"label": label}, style).get_color()
+    beyond = curve.amplitude > spine.supported[1]
+    kinds = np.c_[curve.branch, curve.stable, beyond]
+    edges = np.r_[0, np.flatnonzero(np.diff(kinds, axis=0).any(1)) + 1, len(kinds)]
+    for first, stop in zip(edges[:-1], edges[1:], strict=True):
+        part = slice(first, stop + int(stop < len(kinds) and curve.branch[stop] == curve.branch[first]))
+        drawn = line(ax, curve.hertz[part], curve.amplitude[part], {"color": colour}, style)
+        drawn.set(**({} if curve.stable[first] else {"linestyle": "--"}), **({"alpha": 0.35} if beyond[first] else {}))
+    ax.ticklabel_format(axis="x", useOffset=False)
+    return finish(ax, hertz_label(spine.time_unit), with_unit("RMS amplitude", spine.unit))
 
 
 def error(
@@ -81,7 +104,7 @@ def prediction(
     label: str | None = "model",
     **style: Any,
 ) -> Any:
-    """One channel of a run, and its prediction from the run's first complete state.
+    """One channel of a run, and its prediction from the run's first state, or from its first periods if it is noisy.
 
     A raw record is predicted from the start of each free stretch.
     The recording is drawn once, however many models share the axes.
@@ -94,16 +117,15 @@ def prediction(
     pieces = []
     for index in np.flatnonzero(recorded.runs == run).tolist():
         if (start := recorded.start(record_of(model), index)) is not None:
-            first, state, phase = start
-            measured = recorded.data.run(index)[0][first:][:most, column]
-            time = recorded.data.starts[index] + (first + np.arange(len(measured))) * data.dt
-            pieces += [np.array([time, measured, fixed.predict(state, len(time) - 1, phase)[:, column]]), _BREAK]
+            measured = recorded.data.run(index)[0][start.first :][:most, column]
+            time = recorded.data.starts[index] + (start.first + np.arange(len(measured))) * data.dt
+            pieces += [np.array([time, measured, predicted(fixed, start, len(time))[:, column]]), _BREAK]
     if not pieces:
         raise DataError(f"run={run} has no complete state to start from. Choose another run.")
-    (time, measured, predicted), ax = np.hstack(pieces[:-1]), axes(ax)
+    (time, measured, modelled), ax = np.hstack(pieces[:-1]), axes(ax)
     if not any(np.array_equal(drawn.get_ydata(), measured, equal_nan=True) for drawn in ax.lines):
         ax.plot(time, measured, color="0.7", linewidth=2, label="data")
-    line(ax, time, predicted, {"label": label, "linewidth": 0.9}, style)
+    line(ax, time, modelled, {"label": label, "linewidth": 0.9}, style)
     return finish(ax, with_unit("time", dataset.time_unit), with_unit(data.channels[column], model.units[column]))
 
 

@@ -1,0 +1,52 @@
+"""A model's functions on flat arrays, with the warnings that a user should hear."""
+
+import numpy as np
+
+from .._analysis.reduction import Reduction
+from .._exceptions import DataError, warn
+from .._linear.regression import norms
+from .._threads import limited
+from .._types import Array
+from ..kernels._hull import FAR
+from .record import Record
+
+_FAR = 1.5  # times the supported size, beyond which a state draws a warning
+
+
+def require_step(record: Record) -> None:
+    if record.reduction.dt is None:
+        raise DataError("This is a model of a flow, which has no step. Pass dt when you build it.")
+
+
+def check_range(record: Record, name: str, z: Array) -> None:
+    reduction = record.reduction
+    with np.errstate(all="ignore"):
+        size = np.max([norms(z[:, s]) / r for s, r in zip(reduction.slots, reduction.support[:, 1], strict=True)], 0)
+    if far := int(np.count_nonzero(~(size <= _FAR))):
+        warn(f"{name} lies far outside the model's supported range at {far} of {len(z)} points, and is extrapolated.")
+
+
+def encode(record: Record, name: str, x: Array, where: Array) -> Array:
+    reduction, reach = record.reduction, record.summary.trusted_distance
+    z = reduction.encode(x, where)
+    if isinstance(reduction, Reduction) and (far := int(np.count_nonzero(reduction.level(x, where) > FAR))):
+        warn(f"{name} lies far outside the data at {far} of {len(z)} points, where the model turns into a linear one.")
+    if reach is not None:  # a series holds only near the manifold, however small z comes out
+        with np.errstate(all="ignore"):
+            distance = norms(record.polynomials.chart(x, where) - record.polynomials.lift(z, where))
+        if far := int(np.count_nonzero(~(distance <= _FAR * reach))):
+            warn(f"{name} lies too far off the manifold for the encoder's series at {far} of {len(z)} points.")
+    return z
+
+
+def decode(record: Record, z: Array, where: Array) -> Array:
+    reduction = record.reduction
+    with limited(), np.errstate(all="ignore"):
+        x = reduction.decode(z, where)
+        if (lost := ~np.isfinite(x).all(1)).any():
+            outcome = "which are NaN"
+            if isinstance(reduction, Reduction) and reduction.falls_back:
+                x[lost], outcome = reduction.linear_decode(z[lost], where[lost]), "where its tangent stands in"
+            count = f"{lost.sum()} of {len(x)} points"
+            warn(f"The manifold could not be followed to {count}, {outcome}. Use smaller amplitudes.")
+    return x[:, : len(record.channels)]
