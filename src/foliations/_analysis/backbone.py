@@ -14,6 +14,7 @@ from .parametrisation import resonant_terms
 from .reduction import Reduction
 
 _RINGS = 20  # within the trusted range
+_DAMPED = 0.1  # of a mode's frequency: one that decays so much faster does not resonate with it
 _MOST_RINGS = 3 * _RINGS
 
 
@@ -247,6 +248,8 @@ def _require_backbone(reduction: Reduction, bundle: int, modes: tuple[int, ...])
     coordinates = coordinates_of(reduction)
     powers = np.array([(a, degree - a) for degree in (2, 3) for a in range(degree + 1)])
     driven = resonant_terms(coordinates, np.flatnonzero(coordinates.owner == bundle), powers, reduction.dt)
+    own = coordinates.exponents[coordinates.owner == bundle]
+    driven &= np.abs((powers @ own).real - coordinates.exponents.real[:, None]) < _DAMPED * abs(own[0])
     for row, term in np.argwhere(driven & ((coordinates.owner != bundle) & (coordinates.sign != 0))[:, None]):
         raise DataError(
             f"Mode {modes[bundle]} drives mode {modes[coordinates.owner[row]]} through an internal resonance of order "

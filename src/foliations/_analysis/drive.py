@@ -83,11 +83,12 @@ class Shaken:
             angles = TIME[:, None] + lead[:, None, None] + turn[:, None, None] * np.array(self.drive.taps)
             points = np.concatenate([z, (np.cos(angles)[..., None] * self.force).reshape(len(r), NODES, -1)], 2)
             points = points.reshape(len(one), -1)
-            image = np.fft.fft(step(points, one).reshape(z.shape) @ inverse.T, axis=1, norm="forward")
-            factor = image[:, 1, own] * scale / r
+            rest = step(points, one).reshape(z.shape) - z @ step.matrix[0, :, :size].T
+            rest = np.fft.fft(rest @ inverse.T, axis=1, norm="forward")
+            factor = values[own] + rest[:, 1, own] * scale / r
             before, turn = turn, np.angle(factor)
             divisors = np.exp(1j * turn[:, None, None] * TURNS[:, None]) - values
-            change = np.where(free, (image - values * harmonics) / divisors - harmonics, 0.0)
+            change = np.where(free, rest / divisors - harmonics, 0.0)
             harmonics, moved = harmonics + change, np.abs(change).max((1, 2)) / r + np.abs(turn - before)
             if not (moved > _SETTLED).any():
                 break

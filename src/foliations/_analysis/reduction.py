@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra.encoder import Encoder
 from .._algebra.grid import Grid
-from .._algebra.hull import Hull, affine_part, bounded, table_of
+from .._algebra.hull import Bounded, Hull, affine_part, bounded, table_of
 from .._algebra.polynomial import Polynomial
 from .._exceptions import DataError
 from .._linear.bundles import Bundle, invariant_bundles
@@ -168,8 +168,8 @@ class Reduction:
 
     @property
     def falls_back(self) -> bool:
-        """Whether the model gives way to a linear one outside its data."""
-        return self.complement_hull is not None or any(part.encoder_hull for part in self.parts)
+        """Whether the model gives way to a linear one outside its data, or is one."""
+        return any(isinstance(f, Bounded) for f in self._equations) or all(f.order == 1 for f in self._equations)
 
     def linear_decode(self, z: Array, where: Array) -> Array:
         """With the linear parts of the encoders alone."""

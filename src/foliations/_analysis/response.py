@@ -102,16 +102,20 @@ def trace(balance: Balance, trusted: float, top: float, detuning: float) -> list
     A detached branch that begins beyond the `trusted` radius would be a guess, and is left out.
     """
     push = float(_pushes(balance, np.array([trusted / 3]))[1][0])
-    if not 0 < push / detuning < top / 2:
+    if push == 0:
+        raise DataError("force does not act on this mode, so it has no resonance. Apply it to another coordinate.")
+    if not push / detuning < top / 2:
         raise DataError(
-            "force is so large that even the tails of the curve lie beyond the supported range. Use a smaller one."
-            if push > 0
-            else "force does not act on this mode, so it has no resonance. Apply it to another coordinate."
+            "force is so large that even the curve's tails lie beyond the model's range. Use a smaller one."
         )
     scan = np.unique(
         np.r_[np.geomspace(push / detuning, top, _SCAN // 2), np.linspace(push / detuning, top, _SCAN // 2)]
     )
-    leads = np.unwrap(np.nan_to_num(_pushes(balance, scan)[0]))
+    leads = _pushes(balance, scan)[0]
+    scan, leads = scan[np.isfinite(leads)], np.unwrap(leads[np.isfinite(leads)])
+
+    if len(scan) < _SCAN // 4:
+        raise DataError("The mode has no simple steady motion under this force. Use a smaller one.")
 
     def best(r: Array) -> Array:
         """The lead that feeds the motion most."""
@@ -123,7 +127,7 @@ def trace(balance: Balance, trusted: float, top: float, detuning: float) -> list
         return (most + least) / (least - most), (most - least) / 2
 
     level = cosine(scan)[0]
-    scan, leads, level = (values[: np.argmax(np.r_[~np.isfinite(level), True])] for values in (scan, leads, level))
+    scan, leads, level = (values[np.isfinite(level)] for values in (scan, leads, level))  # NaN is another resonance
     branches: list[Branch] = []
     for first, stop in np.flatnonzero(np.diff(np.r_[False, np.abs(level) < 1, False])).reshape(-1, 2):
         if branches and scan[first] > trusted:
@@ -133,6 +137,7 @@ def trace(balance: Balance, trusted: float, top: float, detuning: float) -> list
         r = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, _SIDE)) ** 2
         r, lead = _steady(balance, r, best(r), *cosine(r))
         keep = np.arange(2 * _SIDE) != (_SIDE if stop < len(scan) else -1)  # the two sides meet at the top
+        keep &= np.isfinite(lead)
         motion = balance(r[keep], lead[keep])
         branches.append(Branch(r[keep], motion, _stable(balance, r[keep], lead[keep], motion), stop == len(scan)))
     if not branches:

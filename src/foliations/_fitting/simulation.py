@@ -19,6 +19,7 @@ from .gauss_newton import Descent
 _WIDE, _FIRST = 1e4, 1e-2  # prior variances of a linear term and, at first, of another; the data have unit size
 _EXACT = 1e-9  # a miss that is rounding
 _SETTLED = 2e-3  # the share of the loss below which a step is the last
+_CRAWLING, _CLEAN = 0.02, 1e-4  # a last gain, and a miss, so small that more steps would change nothing that matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,8 @@ class Driven:
         turns, changes = np.eye(size**2).reshape(-1, size, size), np.zeros((size**2, *self.free.shape))
         changes[:, :size, linear] = self.step @ turns - turns @ self.step
         changes[:, size:, linear] = self.table[size:, linear] @ turns
+        if not changes[:, self.free].any():
+            return np.zeros((self.free.sum(), 0))
         directions, lengths, _ = np.linalg.svd(changes[:, self.free].T, full_matrices=False)
         return directions[:, lengths > 1e-10 * lengths[0]]
 
@@ -77,17 +80,19 @@ class Driven:
         free[: self.size, 0] = False
         return replace(self, polynomial=self.polynomial.widen(monomials, self.polynomial.basis), free=free)
 
-    def enlarged(self, size: int, taps: range) -> "Driven":
-        """The same function, with room for more states after its own, and more taps."""
+    def resized(self, size: int, taps: range) -> "Driven":
+        """With room for more states after its own, and with other taps. Terms of the taps that go are dropped."""
         old, count = self.polynomial.monomials, size + len(taps) * self.inputs
-        moved = np.r_[
-            : self.size, np.arange(self.size, old.variables) + size - self.size + (self.taps[0] - taps[0]) * self.inputs
-        ]
-        factors = [tuple(moved[list(f)].tolist()) for f in old.factors]
-        monomials, rows = Monomials.of(count, factors), np.r_[: self.size, size : size + len(self.free) - self.size]
+        places = np.arange(old.variables - self.size) + (self.taps[0] - taps[0]) * self.inputs
+        moved = np.r_[: self.size, np.where((places >= 0) & (size + places < count), size + places, -1)]
+        kept = {j: new for j, f in enumerate(old.factors) if -1 not in (new := tuple(moved[list(f)].tolist()))}
+        monomials, rows = (
+            Monomials.of(count, kept.values()),
+            np.r_[: self.size, size : size + len(self.free) - self.size],
+        )
         table = np.zeros((len(self.free) + size - self.size, len(monomials)))
-        free, places = (table == 0) & (monomials.degree < 2), np.ix_(rows, [monomials.index[f] for f in factors])
-        table[places], free[places], free[:size, 0] = self.table, self.free, False
+        free, cells = (table == 0) & (monomials.degree < 2), np.ix_(rows, [monomials.index[f] for f in kept.values()])
+        table[cells], free[cells], free[:size, 0] = self.table[:, list(kept)], self.free[:, list(kept)], False
         return Driven(Polynomial(monomials, self.polynomial.basis, table[:, None].copy()), free, size, taps)
 
 
@@ -201,9 +206,10 @@ def learned_penalty(at: Simulation, before: Array | None = None) -> Array:
     output, column = np.nonzero(model.free)
     degree, powers = model.polynomial.monomials.degree[column], model.polynomial.monomials.powers[column]
     # A smooth input hardly tells its outer taps apart, and large ones would amplify a rougher input.
+    # Large taps of the map would hide a multiple of the input in the state, which no signal shows.
     outward = np.repeat(np.abs(np.arange(len(model.taps)) - (len(model.taps) - 1) / 2).astype(int), model.inputs)
     kinds = np.c_[output >= model.size, degree, powers[:, model.size :].any(1), powers[:, model.size :] @ outward]
-    plain = (degree < 2) & (kinds[:, 3] == 0)
+    plain = (degree < 2) & (kinds[:, 3] == 0) & ((output >= model.size) | (kinds[:, 2] == 0))
     if before is None or plain.all():
         return noise / np.where(plain, _WIDE, _FIRST)
     member, penalty = np.unique(kinds, axis=0, return_inverse=True)[1].ravel(), before
@@ -239,4 +245,4 @@ def minimise(at: Simulation, most: int, notify: Callable[[float], bool]) -> Solv
             converged = converged and learned > 0 or (at.miss**2).mean() < _EXACT**2
             if notify(float(np.sqrt((at.miss**2).mean()))) or converged:
                 break
-    return Solved(at, penalty, bool(converged))
+    return Solved(at, penalty, bool(converged or gain < _CRAWLING or (at.miss**2).mean() < _CLEAN**2))

@@ -34,7 +34,7 @@ _GROWTH = 8.0  # of the highest term, up to which a polynomial is followed beyon
 _STATE = 30.0  # the condition up to which one sample gives the state
 _NEARLY = 3.0  # times the best condition of any window
 _MOST_DELAYS = 64
-_GROSS, _ALIKE = 0.2, 0.5  # a miss over the signals, and a correlation of misses, that sensor noise does not explain
+_GROSS, _ALIKE = 0.1, 0.5  # a miss over the signals, and a correlation of misses, that sensor noise does not explain
 _OFFSET = 4.0  # times an input's RMS variation: a mean so large leaves zero outside its data
 
 

@@ -1,4 +1,4 @@
-"""A first linear model of signals under measured inputs: their timing, and a subspace estimate of the poles."""
+"""A first linear model of signals under measured inputs: a subspace estimate of its poles and shapes."""
 
 from dataclasses import dataclass
 
@@ -7,31 +7,9 @@ from scipy.linalg import block_diag
 
 from .._data.batch import Batch, spread
 from .._types import Array
-from .regression import least_squares
 
 _ROWS = 8000
-_EARLIEST, _LATEST = -8, 40  # delays of the response, in samples, that are tried
-_CLEAR = 0.5  # of the miss without a delay: a smooth input predicts itself, so a lesser gain proves none
 _MOST_COLUMNS = 200  # samples times signals in one horizon
-
-
-def delay_of(batch: Batch) -> int:
-    """The samples by which the signals follow the inputs, from an autoregression with three taps of them."""
-    past, latest = max(24 // batch.states.shape[1], 4), min(_LATEST, int(batch.lengths.max()) // 4)
-    rows = batch.followed(max(past, latest + 2) - _EARLIEST) + max(past, latest + 2)
-    if len(rows := rows[spread(len(rows), _ROWS)]) < 20 * past:
-        return 0
-    own = np.linalg.qr(np.c_[np.ones(len(rows)), _window(batch.states, rows - past, past)])[0]
-    now, taps = (
-        v - own @ (own.T @ v)
-        for v in (batch.states[rows], _window(batch.where, rows - latest - 2, latest + 3 - _EARLIEST))
-    )
-    taps, misses = taps.reshape(len(rows), -1, batch.where.shape[1]), {}
-    for delay in range(_EARLIEST, latest + 1):
-        used = taps[:, latest - delay : latest - delay + 3].reshape(len(rows), -1)
-        misses[delay] = float(((now - used @ least_squares(used, now)) ** 2).sum())
-    best = min(misses, key=misses.__getitem__)
-    return best if misses[best] < _CLEAR * misses[0] or abs(best) > 2 else 0
 
 
 def _window(values: Array, rows: Array, length: int) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.drive import Drive
 from .._analysis.estimate import Track, estimate
 from .._analysis.reduction import Reduction
 from .._checks import real
@@ -30,8 +31,8 @@ class Path:
 
 def samples_of(record: Record, history: Any) -> Array:
     samples, count = real("history", history), len(record.channels)
-    if samples.ndim == 1:
-        samples = samples[:, None] if count == 1 else samples[None]
+    if samples.ndim == 1 and (count == 1 or len(samples) in (0, count)):
+        samples = samples.reshape(-1, count)
     if samples.ndim != 2 or samples.shape[1] != count or not (len(samples) or record.drive):
         raise DataError(
             f"history has shape {np.shape(history)}, but must hold one run's samples of the model's channels, with "
@@ -40,8 +41,8 @@ def samples_of(record: Record, history: Any) -> Array:
     return samples
 
 
-def inputs_of(record: Record, inputs: Any, length: int) -> Array | None:
-    """The taps of each of that many samples, for a model that has inputs."""
+def _inputs_of(record: Record, inputs: Any, length: int) -> Array | None:
+    """Checked to cover that many samples, for a model that has inputs."""
     if (drive := record.drive) is None:
         if inputs is not None:
             raise DataError(
@@ -63,7 +64,7 @@ def inputs_of(record: Record, inputs: Any, length: int) -> Array | None:
             f"inputs has shape {np.shape(inputs)}, but must cover the history and the steps, with shape ({length}, "
             f"{len(drive.names)})."
         )
-    return drive.tapped(values)[:length]
+    return values
 
 
 def is_state(record: Record) -> bool:
@@ -91,16 +92,16 @@ def _periods(record: Record) -> int:
     return int(_PERIODS * 2 * np.pi / min(speeds, default=np.inf) / (record.reduction.dt or 1.0))
 
 
-def follow(record: Record, samples: Array, steps: int, start: Array | None, taps: Array | None) -> Path:
+def follow(record: Record, samples: Array, steps: int, start: Array | None, inputs: Any) -> Path:
     """`start` holds the phases of the first sample, if they are known."""
     reduction, encoded = record.reduction, is_state(record)
     system, reduced, channels = record.drive or reduction, sum(reduction.dimensions), samples.shape[1]
     unknown, time = len(reduction.rates) if start is None else 0, np.arange(len(samples) + steps)[:, None]
-    clock = (0.0 if start is None else start) + time * reduction.rotation if taps is None else taps
-    if not len(samples):  # a driven model starts from rest
-        return Path(
-            0, system.orbit(np.zeros((1, reduced)), clock[None])[0] if steps else np.zeros((0, reduced)), clock, 0.0, ""
-        )
+    clock, values = (0.0 if start is None else start) + time * reduction.rotation, _inputs_of(record, inputs, len(time))
+    if record.drive is not None and values is not None:
+        if not len(samples):
+            return _from_rest(record.drive, values, steps)
+        clock = record.drive.tapped(values)[: len(time)]
     _require_enough(record, len(samples), unknown)
     # The first samples of a driven run feel inputs from before it.
     skipped = 0 if record.drive is None else int(np.clip(len(samples) - 2 * reduced, 0, max(-record.drive.first, 0)))
@@ -145,6 +146,15 @@ def follow(record: Record, samples: Array, steps: int, start: Array | None, taps
     doubt = f"No orbit of the model explains history: {missed:.0%} of its motion is left, so the forecast is doubtful."
     return Path(
         skipped + found.first, z[0], where[0], 0.0 if encoded else found.offset, doubt * bool(missed > _LEFT and alike)
+    )
+
+
+def _from_rest(drive: Drive, inputs: Array, steps: int) -> Path:
+    """The state feels an input from the moment that it reaches a tap, so zeros go before it."""
+    lead = len(drive.taps) + max(abs(drive.taps[0]), abs(drive.taps[-1]))
+    where = drive.tapped(np.pad(inputs, ((2 * lead, 0), (0, 0))))[lead : 2 * lead + steps]
+    return Path(
+        0, drive.orbit(np.zeros((1, drive.conjugate_map.outputs)), where[None])[0, lead:], where[lead:], 0.0, ""
     )
 
 

@@ -25,7 +25,7 @@ from . import file
 from .arguments import channel_number, flatten, flatten_states, parameter_values
 from .checked import check_range, decode, encode, require_step
 from .compiled import Compiled, flatten_model
-from .forecast import follow, inputs_of, is_state, samples_of
+from .forecast import follow, is_state, samples_of
 from .record import Record
 from .recorded import Start, as_fitted, simulation_errors, windows
 from .responses import calibrated, require_unforced, response_of
@@ -328,7 +328,7 @@ def replay(model: Model, history: Any, steps: int, phase: Any, inputs: Any, with
     if start is not None and len(start) != 1:
         raise DataError(f"phase has shape {np.shape(phase)}. Give only that of the history's first sample.")
     with limited():
-        path = follow(record, samples, steps, start, inputs_of(record, inputs, len(samples) + steps))
+        path = follow(record, samples, steps, start, inputs)
         if is_state(record):
             encode(record, "history", samples[-1:], path.where[len(samples) - path.first - 1, None])
     first = path.first if with_history else len(samples)

@@ -112,7 +112,7 @@ def simulation_errors(record: Record, data: Dataset) -> Iterator[Array]:
         batch = data.beside_inputs(piece[None])
         for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.where)), strict=True):
             if len(y) > given:
-                path, found = follow(record, y[:given], len(y) - given, None, drive.tapped(u)), True
+                path, found = follow(record, y[:given], len(y) - given, None, u), True
                 miss = norms(y[path.first :] - drive.decode(path.z, path.where))
                 power = uniform_filter1d(norms(y[path.first :] - drive.decoder.offset) ** 2, given // 2)
                 amplitude = np.sqrt(np.maximum(power, 1e-8 * power.max()) + 1e-300)

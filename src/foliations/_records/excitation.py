@@ -11,6 +11,7 @@ from .._types import Array
 
 _SAMPLES, _PIECE = 2**17, 2**13  # that are fitted of larger data, and in one piece of them
 _FEWEST = 200  # samples in a run, below which neither its spectrum nor its simulation says much
+_SHORTEST = 64  # samples in any stretch that is used, of which the ends only show the input
 _MOST_SIGNALS = 8  # more are reduced to their leading components
 _LINES = 12  # of the spectrum, which must share 99% of an input's power; a tone spreads over up to six
 _ALIKE = 1e-3  # the RMS that is left of an input when the others have explained what they can
@@ -39,16 +40,12 @@ def read_excitation(data: Dataset) -> Excitation:
     assert data.inputs is not None
     pieces = data.pieces(_SAMPLES if data.pairs <= _SAMPLES else _PIECE)
     batch = data.beside_inputs(pieces[spread(len(pieces), max(len(pieces) * _SAMPLES // data.pairs, 1))])
-    if (
-        batch.lengths.max(initial=0) < _FEWEST
-        and batch.pairs < 10 * _FEWEST
-        or not (batch.lengths > _FEWEST // 5).any()
-    ):
+    if batch.lengths.max(initial=0) < _FEWEST and batch.pairs < 10 * _FEWEST or not (batch.lengths > _SHORTEST).any():
         raise DataError(
             f"data have too few samples to show how the inputs act. Record a run of {_FEWEST} samples or more, and "
             "better a hundred periods."
         )
-    batch = batch.select(batch.lengths > _FEWEST // 5)
+    batch = batch.select(batch.lengths > _SHORTEST)
     mean, size, rest, scale = (f(values, 0) for values in (batch.states, batch.where) for f in (np.mean, np.std))
     for k in np.flatnonzero(scale <= 1e-12 * np.abs(rest))[:1]:
         raise DataError(

@@ -107,7 +107,7 @@ def advance(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out:
 @inner
 def _lift(ints: Array, reals: Array, z: Array, values: Array, room: Array, rest: Array) -> int:
     """The manifold's frame coordinates, into the first `active` entries of `rest`. Returns a status."""
-    active, status, falls_back = ints[1], GOING, False
+    active, status, bounded, linear = ints[1], GOING, False, True
     xi, value, slope = rest[:active], rest[active : 2 * active], rest[3 * active : (3 + active) * active]
     search = rest[(3 + active) * active : (3 + active) * active + SEARCH]
     for i in range(active):
@@ -119,12 +119,13 @@ def _lift(ints: Array, reals: Array, z: Array, values: Array, room: Array, rest:
         for which in range(ENCODERS, ENCODERS + ints[7] + 1):
             _apply(ints, reals, which, xi, values, room, value[first:], slope[first * active :])
             first += ints[HEADER + ENTRY * which]
-            falls_back |= ints[HEADER + ENTRY * which + 5] > 0
+            bounded |= ints[HEADER + ENTRY * which + 5] > 0
+            linear &= ints[HEADER + ENTRY * which + 2] <= 1 + active
         if status != GOING:  # lost, so one step from the origin gives the linear model's point
             for i in range(active):
                 xi[i] = (z[i] if i < len(z) else 0.0) - value[i]
             solve_point(slope.reshape(active, active), xi)
-            return EXTRAPOLATED if falls_back else FAILED
+            return EXTRAPOLATED if bounded or linear else FAILED
         status = search_step(z, reals[0], value, slope.reshape(active, active), xi, search)
         for i in range(0 if status in (GOING, FOUND) else active):
             xi[i] = 0.0
