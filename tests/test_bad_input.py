@@ -108,7 +108,8 @@ def test_model_arguments(free_model, forced_model, free_data):
 
 def test_far_states_draw_a_warning(free_model):
     with pytest.warns(fl.FoliationWarning) as caught:
-        assert np.isnan(free_model.decode([1e4, 0])).all()
+        far = free_model.decode([1e4, 0])
+    np.testing.assert_allclose(far, 1e8 * (free_model.decode([1e-4, 0]) - free_model.torus()), rtol=1e-3)
     assert ["far outside" in str(w.message) for w in caught] == [True, False]
 
 

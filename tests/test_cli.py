@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import subprocess
 import sys
 
@@ -78,7 +79,7 @@ def test_demo_needs_no_extras(command, monkeypatch, tmp_path):
     for extra in ("matplotlib", "h5py", "distributed"):
         monkeypatch.setitem(sys.modules, extra, None)
     out, err = command("demo", "--report", tmp_path / "r.html")
-    linear = out.split("Backbone of mode 0")[1].splitlines()[2].split()
+    linear = re.sub(r"± \S+", "", out.split("Backbone of mode 0")[1].splitlines()[2]).split()
     assert list(map(float, linear)) == pytest.approx([0, 1.02506 / (2 * np.pi), 1.5243], rel=2e-4)
     assert "no pictures" in err and "Normal form" in (tmp_path / "r.html").read_text("utf-8")
 

@@ -131,12 +131,12 @@ def test_saved_pickled_and_compiled_models_simulate_alike(tmp_path):
     assert np.array_equal(paths[0], paths[1]) and np.array_equal(paths[0], paths[2])
     tables = model.compiled()
     z, x, work = np.zeros(4), np.empty(1), tables.work()
-    padded = np.pad(u, ((20, 20), (0, 0)), "reflect", reflect_type="odd")
-    for k in range(400):
+    padded = np.pad(np.r_[np.zeros((20, 1)), u], ((0, 20), (0, 0)), "reflect", reflect_type="odd")
+    for k in range(-10, 400):
         window = padded[20 + k + np.array(tables.taps)].ravel()
         fl.kernels.decode(tables.ints, tables.reals, z, window, work, x)
         fl.kernels.advance(tables.ints, tables.reals, z, window, work, z)
-        assert x == pytest.approx(paths[0][k], abs=1e-8)
+        assert k < 0 or x == pytest.approx(paths[0][k], abs=1e-8)
 
 
 def test_files_disk_and_data_frames_give_one_model(tmp_path, capsys):

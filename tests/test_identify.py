@@ -126,12 +126,12 @@ def test_two_modes_each_have_a_backbone(free_data):
 @pytest.mark.parametrize("ratio", [2, 3])
 def test_internal_resonance_stays_in_the_normal_form(ratio):
     def field(x, _):
-        return [x[2], x[3], -x[0] - 0.04 * x[2], -(ratio**2) * x[1] - 0.1 * x[3] - 0.2 * x[0] ** ratio]
+        return [x[2], x[3], -x[0] - 0.04 * x[2], -(ratio**2) * x[1] - 0.1 * x[3] - 1.5 * x[0] ** ratio]
 
     data = simulate(system(field, 4), runs=100, dt=0.4, radius=0.6)
     model = fl.identify(data, modes=(0, 1), order=3)
     # Averaging, with the radii scaled to the RMS of position and velocity together.
-    expected = 0.2 / (2**ratio * ratio) * np.sqrt((1 + ratio**2) / 2)
+    expected = 1.5 / (2**ratio * ratio) * np.sqrt((1 + ratio**2) / 2)
     assert abs(model.normal_form.coefficients[1, (ratio, 0), (ratio, -1)]) == pytest.approx(expected, rel=0.01)
     with pytest.raises(fl.DataError, match="drives mode 1 through an internal resonance"):
         model.backbone()

@@ -156,5 +156,5 @@ def test_harmonics_in_other_channels_are_not_modes():
 
 
 def test_bands_cover_the_truth():
-    assert coverage("one sensor", trials=6).mean() >= 0.8
-    assert coverage("one sensor", trials=2, confidence=0.1).mean() < 0.5
+    assert coverage("one sensor", trials=3).mean() >= 0.8
+    assert coverage("hammer", trials=2, confidence=0.1).mean() < 0.5

@@ -190,16 +190,12 @@ class _Search:
         for trial in linear[1:] if len(linear) > 1 and linear[0].model.size == 1 else linear:
             trial = self._grown(trial, partial(_with_order, order=min(order or 3, 3)), np.inf if order else _WORTHWHILE)
             if best is None or trial.over(best) < _NEEDED:
-                best = trial
+                best = self._with_more_taps(self._retimed(trial, _NEEDED))  # else states would stand in for them
         assert best is not None
-        return self._retimed(best, _NEEDED)
+        return best
 
     def refined(self, best: _Trial, order: int | None) -> _Trial:
-        """What the nonlinear terms had hidden: the inputs' detail, nonlinear sensors, high orders and weak modes."""
-        for _ in range(SPARE):
-            before = best
-            if (best := self._grown(best, lambda m: m.resized(m.size, range(m.taps[0] - 1, m.taps[-1] + 2)))) is before:
-                break
+        """What the cubic terms had hidden: nonlinear sensors, higher orders and weak modes."""
         while True:
             best = self._with_more_terms(best, order)
             if self._is_done(best) or (trial := self._with_more_states(best)) is None:
@@ -236,6 +232,14 @@ class _Search:
         fresh = model.polynomial.order > 1 == best.model.polynomial.order
         trial = self._fitted(model, at.states, 1 / at.spread, 2 * _SHORTEST if fresh else self._length)
         return trial if trial.beats(best, limit) else best
+
+    def _with_more_taps(self, best: _Trial) -> _Trial:
+        for _ in range(SPARE):
+            wider = self._grown(best, lambda m: m.resized(m.size, range(m.taps[0] - 1, m.taps[-1] + 2)))
+            if wider is best:
+                break
+            best = wider
+        return best
 
     def _with_more_terms(self, best: _Trial, order: int | None) -> _Trial:
         cubic = partial(_with_order, order=min(order or 3, 3))

@@ -9,7 +9,7 @@ from .._linear.analysis import LinearModel
 from .._types import Array
 
 _NEAR = 0.15  # of the slowest exponent involved: a wider gap leaves an ordinary term of the encoder
-_FELT = 0.25  # of a mode's size: an encoder's series can take out a resonant term that moves it by less
+_FELT = 0.1  # of a mode's size: an encoder's series can take out a resonant term that moves it by less
 _SHIFTED = 0.05  # radians by which one mode turns another, from which a linear encoder needs them in one map
 _LARGEST = 3  # modes in a group; a larger map has more unknowns than data determine
 _ROWS, _ROWS_A_TERM = 6000, 12

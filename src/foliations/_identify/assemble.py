@@ -133,7 +133,8 @@ def with_replicas(record: Record, prepared: Prepared, problem: Problem, mains: l
     data, sample, count = prepared.data, prepared.sample, len(mains)
     share, rng = sample.pairs / data.pairs if prepared.plan.large else 1.0, np.random.default_rng(0)
     drawn = [
-        replicas(problem, one_size_larger(p, fit), share, 0.2, rng) for p, fit in zip(problem.parts, mains, strict=True)
+        replicas(problem, one_size_larger(p, fit), share, 0.05 if fit.foliation.terms else 0.2, rng)
+        for p, fit in zip(problem.parts, mains, strict=True)
     ]
     drawn += [replicas(problem, fit, share, 10.0, rng) for fit in others]
     copies = []

@@ -17,6 +17,7 @@ from .._records.raw import Raw
 from .._types import Array
 
 _FAINT = 0.01  # of the strongest mode's energy: a weaker mode is not the default, nor a cause for doubt
+_TRACE = 1e-3  # of a mode's energy: an overlapping one with less cannot bend its law by the tolerance
 _NEAR_ZERO = 0.3  # of the largest radius: data that end above it say nothing of the linear limit
 _WIDE = 4.0  # a range of radii that is of use, even if the larger ones are doubtful
 _SPOILT = 0.6  # of the radii: if the law fails at so many, it agrees at the others only by chance
@@ -179,6 +180,13 @@ class Ringdown:
     def doubts(self, number: int) -> list[Doubt]:
         mode = self.modes[number]
         found = mode.doubts(number)
+        for other, rival in enumerate(self.modes):
+            gap, widths = abs(rival.exponent.imag - mode.exponent.imag), -(rival.exponent + mode.exponent).real
+            if other != number and gap < widths and (rival.fitted.energy > _TRACE * mode.fitted.energy).any():
+                return [
+                    *found,
+                    Doubt(number, 0.0, np.inf, "it makes one peak with another mode, and may have a part of it"),
+                ]
         for other in self.strong if mode.nonlinear else []:
             rival = self.modes[other]
             if rival.nonlinear and rival.fitted.rate < mode.fitted.rate:

@@ -259,7 +259,8 @@ class Model:
             return Errors(record.series_errors.amplitude.copy(), record.series_errors.error.copy())
         with limited():
             amplitude, error = np.concatenate(list(self._errors(as_fitted(record, dataset_of(data)).data)), 1)
-        if wild := int(np.count_nonzero(~(error < 10) & (amplitude > np.median(amplitude)))):
+        beyond = amplitude > 2 * np.linalg.norm(record.extent) if record.extent is not None else False
+        if wild := int(np.count_nonzero(beyond | ~(error < 10) & (amplitude > np.median(amplitude)))):
             warn(
                 f"{wild} of {len(error)} pairs lie far outside the model's range, and rule the mean and largest error."
             )

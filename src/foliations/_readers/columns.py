@@ -87,7 +87,7 @@ def with_inputs(table: Table, roles: Roles, inputs: Sequence[Any]) -> Roles:
     """With these columns as the last channels."""
     driving = tuple(find_column(table, "inputs", key) for key in inputs)
     if roles.time in driving or len(set(driving)) < len(driving):
-        raise DataError(f"`inputs` names the time of {table.source}, or a column twice. Columns are numbered from 0.")
+        raise DataError(f"inputs names the time of {table.source}, or a column twice. Columns are numbered from 0.")
     for k in driving:
         table.numbers(k)
     notes = tuple(note for note in roles.notes if not any(f": {table.title(k)} " in note for k in driving))
