@@ -227,7 +227,8 @@ def test_a_stopped_fit_resumes_from_its_checkpoint(tmp_path):
 def test_bands_hold_the_truth():
     model = fl.identify(bent(3, 150, 2, noise=0.003), order=3, encoder="compressed", uncertainty=True)
     amplitude = np.array([0.1, 0.3])
-    low, high = model.backbone(amplitude, confidence=0.99).frequency_band - FREQUENCY - HARDENING * amplitude**2
+    shift = HARDENING * amplitude**2 * -np.expm1(-2 * DECAY * DT) / (2 * DECAY * DT)  # over one step
+    low, high = model.backbone(amplitude, confidence=0.99).frequency_band - FREQUENCY - shift
     assert model.summary.encoder == "compressed" and (low < 0).all() and (high > 0).all() and (high - low < 3e-3).all()
 
 

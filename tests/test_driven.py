@@ -1,6 +1,7 @@
 """Measured inputs, against direct integration and against the model from the equations."""
 
 import pickle
+import warnings
 from functools import cache
 
 import numpy as np
@@ -78,6 +79,8 @@ def test_a_much_larger_input_warns_and_stays_bounded():
     with pytest.warns(fl.FoliationWarning, match="far outside"):
         path = one_sensor().forecast([], 3000, inputs=u)
     assert np.abs(path - 2.0).max() < 5 * np.abs(x[:, 0]).max()
+    with pytest.warns(fl.FoliationWarning, match="far outside"):
+        assert one_sensor().forecast([], 6000, inputs=np.r_[u, 0 * u])[-50:] == pytest.approx(2.0, abs=0.01)
 
 
 def test_the_response_needs_no_calibration():
@@ -161,6 +164,17 @@ def test_files_disk_and_data_frames_give_one_model(tmp_path, capsys):
     assert main(["predict", files[1], files[0]]) == 0
     table = np.loadtxt(capsys.readouterr().out.splitlines()[1:], delimiter=",")
     assert len(table) == len(y) and np.nanstd(table[:, 2] - table[:, 3]) < 2e-3
+    frame.drop(columns="x").to_csv(files[0], index=False)
+    assert main(["predict", files[1], files[0]]) == 0
+    assert np.std(np.loadtxt(capsys.readouterr().out.splitlines()[1:], delimiter=",")[200:, 2] - y[200:]) < 2e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_on_the_input_adds_no_mode(seed):
+    y, u = duffing(4000, seed)
+    with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
+        model = fl.identify(fl.Trajectories(y, 1.0, inputs=u + 0.08 * np.random.default_rng(9).standard_normal(4000)))
+    assert len(model.spectrum.modes) == 1
 
 
 def test_a_gap_in_either_splits_both():

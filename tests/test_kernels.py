@@ -188,3 +188,12 @@ def test_kernels_can_be_called_from_compiled_code():
 
     x, phase = np.array([[2.0], [3.0]]), np.array([0.0, 1.0])
     np.testing.assert_allclose(square_at_first_node(x, phase), x**2 * naive_weights(phase, 3)[:, :1])
+
+
+@pytest.mark.parametrize("samples", [1, 700, 4200])
+def test_a_large_gram_matrix_in_blocks(samples):
+    rng, monomials = np.random.default_rng(0), Monomials.dense(4, 5)
+    x, values, weight = rng.uniform(-1, 1, (samples, 4)), rng.standard_normal((samples, 4)), rng.random(samples)
+    columns = np.argwhere(np.ones((4, len(monomials))))[:487]
+    features = values[:, columns[:, 0]] * np.prod(x[:, None] ** monomials.powers, 2)[:, columns[:, 1]]
+    np.testing.assert_allclose(gram(monomials, x, values, columns, weight), (features.T * weight) @ features, atol=1e-9)

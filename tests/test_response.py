@@ -1,5 +1,6 @@
 """Forced response curves, against direct integration and closed forms."""
 
+import pickle
 from dataclasses import replace
 from functools import cache
 
@@ -123,6 +124,23 @@ def test_a_sensor_is_calibrated_at_one_level_and_predicts_another(points):
     assert distance(curve, *duffing_curve(0.01, np.linspace(0.05, 0.48, 20)), 0.02) < 0.06 and len(curve.jumps) == 2
 
 
+def test_a_calibrated_force_remembers_its_mode_and_channel(free_data):
+    model = fl.identify(free_data, modes="all", order=5)
+    true = model.response([0, 0, 0.02, 0], channel=1, mode=1)
+    force = model.calibrate(*true.peak, channel=1, mode=1)
+    for same in (
+        force,
+        np.float64(2) * force / 2,
+        force * np.int64(3) / np.float64(3),
+        pickle.loads(pickle.dumps(force)),
+    ):
+        assert model.response(same).peak == pytest.approx(true.peak, rel=0.01)
+    with pytest.raises(fl.DataError, match="calibrated for mode 1"):
+        model.response(force, mode=0)
+    with pytest.warns(fl.FoliationWarning, match="far from the resonance"):
+        model.calibrate(0.85, 0.05)
+
+
 def test_beyond_the_data_the_curve_is_marked_and_warns():
     with pytest.warns(fl.FoliationWarning, match="extrapolated outside"):
         curve = built("data").response([0, 0, 0.016, 0], channel=0)
@@ -143,6 +161,7 @@ def test_refusals(forced_model):
         (lambda: resonant.response(0.001), "internal resonance"),
         (lambda: sensor().response([0.01]), "model.calibrate"),
         (lambda: built("flow").response([0, 0.01]), "each of the 4 channels"),
+        (lambda: built("flow").response(0.01), "channels are a state"),
         (lambda: built("flow").response(0), "force is zero"),
         (lambda: built("flow").response([0, 0, 50, 0]), "so large"),
         (lambda: built("flow").response([0, 0, np.nan, 0]), "NaN"),
@@ -156,9 +175,9 @@ def test_refusals(forced_model):
 def test_picture_and_command(tmp_path, capsys):
     curve = built("flow").response([0, 0, FORCE, 0], channel=0)
     ax = fl.plot.response(curve, label="a")
-    (dashed,) = [line for line in ax.lines if line.get_linestyle() == "--"]
+    (dashed,) = [line for line in ax.lines if line.get_linestyle() == "--" and len(line.get_xdata())]
     assert np.array_equal(dashed.get_ydata()[:-1], curve.amplitude[~curve.stable])
-    assert ax.get_legend_handles_labels()[1] == ["backbone", "a"]
+    assert ax.get_legend_handles_labels()[1] == ["backbone", "a", "unstable"]
     matplotlib.pyplot.close("all")
     for model, options, expected in [
         (built("flow"), ["--force", "0,0,0.003,0", "--scale", "3", "--channel", "0"], curve),

@@ -203,3 +203,14 @@ def test_resampled_misses_keep_their_colour():
             np.mean(miss[lag:] * miss[: 4000 - lag]), abs=0.25
         )
     assert abs(np.mean(drawn * miss)) < 0.1
+
+
+@pytest.mark.parametrize("since", [4, 20, 45, 80])
+def test_after_a_recent_hit_the_forecast_is_right_or_warns(since):
+    time, rng = 0.2 * np.arange(2000), np.random.default_rng(0)
+    decay = np.exp(-0.01 * time) * np.sin(time)
+    model = fl.identify(fl.Trajectories(decay + 1e-3 * rng.standard_normal(2000), 0.2))
+    signal = decay[:1500] + np.r_[np.zeros(900), 0.7 * decay[:600]]
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        path = model.forecast(signal[: 900 + since] + 1e-3 * rng.standard_normal(900 + since), 100)
+    assert heard and since < 10 or np.abs(path[:, 0] - signal[900 + since :][:100]).max() < 0.01

@@ -14,6 +14,9 @@ from ..kernels import _polynomial
 from .basis import Basis
 from .monomials import Monomials
 
+_STRIPS, _NARROWEST = 8, 48  # of a large Gram matrix, which give 36 lanes, and the columns that keep a product fast
+_TILES = 8  # of features that are held at once
+
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
@@ -108,19 +111,23 @@ def adjoint(monomials: Monomials, x: Array, values: Array, pull: Array) -> Array
 
 def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: Array) -> Array:
     """The weighted Gram matrix of the features named by rows (basis function, monomial) of `columns`."""
-    size = len(columns)
-    out = np.zeros((lanes(len(x), max(2048, 8 * size), 8 * size**2), size, size))
-    launch(
-        _polynomial.gram_lane,
-        len(out),
-        contiguous(x),
-        contiguous(values),
-        monomials.tree,
-        contiguous(columns, np.int64),
-        contiguous(weight),
-        out,
-    )
-    return symmetric_sum(out)
+    size, tables = len(columns), (monomials.tree, contiguous(columns, np.int64))
+    x, values, weight = contiguous(x), contiguous(values), contiguous(weight)
+    if size < _STRIPS * _NARROWEST:
+        out = np.zeros((lanes(len(x), max(512, 2 * size), 8 * size**2), size, size))
+        launch(_polynomial.gram_lane, len(out), x, values, *tables, weight, out)
+        return symmetric_sum(out)
+    side, pairs = -(-size // (4 * _STRIPS)) * 4, contiguous(np.transpose(np.tril_indices(_STRIPS)), np.int64)
+    tiles, out = np.zeros((_TILES, _STRIPS * side, _polynomial.WIDE_TILE)), np.zeros((len(pairs), side, side))
+    for first in range(0, len(x), step := _TILES * _polynomial.WIDE_TILE):
+        rows, count = slice(first, first + step), -(-min(len(x) - first, step) // _polynomial.WIDE_TILE)
+        launch(_polynomial.feature_tile, count, x[rows], values[rows], *tables, weight[rows], tiles)
+        launch(_polynomial.gram_block, len(pairs), tiles[:count], pairs, out)
+    total = np.empty((_STRIPS, side, _STRIPS, side))
+    for (i, j), block in zip(pairs, out, strict=True):
+        total[i, :, j] = block = np.where(np.tri(side, dtype=bool), block, block.T) if i == j else block
+        total[j, :, i] = block.T
+    return total.reshape(_STRIPS * side, -1)[:size, :size]
 
 
 def symmetric_sum(parts: Array) -> Array:

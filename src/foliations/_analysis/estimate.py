@@ -11,6 +11,7 @@ _LONGEST = 2**15  # samples; more would average no noise that matters
 _STEPS = 12
 _NUDGE = 1e-6  # of each unknown's size, for its derivative
 _CHANCE = 3.0, 8.0  # variances for each unknown, and in all, that a longer orbit may lose on a shorter window
+_DISTURBED, _FAR_BETTER = 0.1, 0.05  # a miss over the motion, and a fall in its square, that show a recent hit
 _PHASES = 12  # first guesses of each phase, if it is unknown
 
 
@@ -24,6 +25,7 @@ class Track:
     phases: int  # unknown offsets of the phases, which follow the state
     length: int
     shortest: int  # samples that determine the state
+    least: int  # samples that will do after a hit
     others: Array  # exponents, a sample, of what else may be in the signals
 
 
@@ -39,6 +41,8 @@ def estimate(track: Track) -> Estimate:
     """Windows grow back from the last sample, for as long as their orbits fit the later samples as well."""
     window = min(track.shortest, track.length)
     best, weight = _first_fit(track, track.length - window)
+    if (recent := _since_a_hit(track, best, weight)) is not None:
+        return recent
     refused = 0
     while window < min(track.length, _LONGEST) and refused < 2:  # one refusal may be chance
         window = track.length if 3 * window > track.length else 2 * window
@@ -50,6 +54,28 @@ def estimate(track: Track) -> Estimate:
     return best
 
 
+def _since_a_hit(track: Track, usual: Estimate, weight: Array) -> Estimate | None:
+    """The longest of the shorter windows, if one of them is explained far better than the usual one."""
+    window, count, fits = len(usual.miss), len(usual.unknowns), []
+    if _rest(usual, weight, count) < _DISTURBED**2 * np.mean((_still(track, usual.first) * weight) ** 2):
+        return None
+    while (window := int(0.8 * window)) >= track.least:
+        fits.append(_follow(track, track.length - window, usual.unknowns[len(track.sizes) :], weight))
+    rests = np.nan_to_num([_rest(fit, weight, count) for fit in fits], nan=np.inf)
+    if not rests.min(initial=np.inf) < _FAR_BETTER * _rest(usual, weight, count):
+        return None
+    return fits[int(np.argmax(rests <= rests.min() / np.sqrt(_FAR_BETTER)))]
+
+
+def _rest(fit: Estimate, weight: Array, count: int) -> float:
+    return float(((fit.miss * weight) ** 2).sum()) / max(fit.miss.size - count, 1)
+
+
+def _still(track: Track, first: int) -> Array:
+    """The motion from that sample on."""
+    return track.misses(np.zeros((1, len(track.sizes) + track.phases)), first, track.length)[0]
+
+
 def _variance(miss: Array, count: int) -> float:
     """That of independent noise which would move a fit as much. Misses that are alike count as fewer."""
     total = float((miss**2).sum()) + 1e-300
@@ -59,8 +85,7 @@ def _variance(miss: Array, count: int) -> float:
 
 def _first_fit(track: Track, first: int) -> tuple[Estimate, Array]:
     """On the shortest window, with the weight that each value's misses earn it."""
-    still = track.misses(np.zeros((1, len(track.sizes) + track.phases)), first, track.length)[0]
-    size = np.sqrt((still**2).mean(0))
+    size = np.sqrt((_still(track, first) ** 2).mean(0))
     size = np.maximum(size, 1e-3 * size.max()) + 1e-300
     turns = np.indices((_PHASES,) * track.phases).reshape(track.phases, _PHASES**track.phases).T * 2 * np.pi / _PHASES
     starts = np.array([np.r_[track.guess(first, track.length, turn), turn] for turn in turns])

@@ -11,8 +11,8 @@ from .. import systems
 from .._analysis.backbone import columns_of, rows_of
 from .._analysis.polar import PolarReduction
 from .._analysis.response import response_columns
-from .._checks import whole
-from .._data.dataset import Dataset
+from .._checks import positive, whole
+from .._data.dataset import Dataset, NoResponse
 from .._data.trajectories import dataset_of, trajectories_of
 from .._exceptions import DataError
 from .._identify.steps import identify
@@ -25,7 +25,7 @@ from .._report.page import write_report
 from .._report.view import ROWS, View, describe
 from .._types import Array
 from .console import Console, in_options, write_csv
-from .inputs import cluster, embedded, recordings, recordings_for
+from .inputs import cluster, embedded, inputs_for, recordings, recordings_for
 from .paths import expanded, require_outputs
 from .values import per_unit_time
 
@@ -99,14 +99,13 @@ def backbone(options: Namespace, console: Console) -> None:
 
 def response(options: Namespace, console: Console) -> None:
     model = _at(load(options.model), options.at, "--at")
-    view = View(_view_channel(options.channel, model))
+    view, scale = View(_view_channel(options.channel, model)), positive("--scale", options.scale)
     if options.force is None:
         rates = per_unit_time(options.measured[0], model.spectrum.time_unit)
         force: Any = model.calibrate(rates, options.measured[1], channel=view.channel, mode=options.mode)
-        console.say(f"the measured points give --force {force:.8g}")
     else:
         force = np.squeeze(options.force)
-    curve = model.response(options.scale * force, channel=view.channel, mode=options.mode)
+    curve = model.response(scale * force, channel=view.channel, mode=options.mode)
     console.say(f"amplitude is {view.amplitude(model)}; frequency is in radians per unit time, and phase in radians")
     for row in repr(curve).splitlines()[1:]:
         console.say(" ".join(row.split()))
@@ -122,11 +121,29 @@ def predict(options: Namespace, console: Console) -> None:
         if options.parameter is not None:
             raise DataError("--parameter is for a model with a parameter, in place of --at. Leave it out.")
         model = _at(model, options.at, "--parameter, or --at for all runs")
-    data = recordings_for(model, options, console)
+    try:
+        data = recordings_for(model, options, console)
+    except NoResponse:
+        if not model.inputs:
+            raise
+        return _simulate(model, inputs_for(model, options), steps)
     recorded = as_fitted(record_of(model), data)
     # All runs come first, so that an error leaves no partial table.
     tables = [_predicted(model, recorded, k, steps, history, console) for k in range(len(recorded.runs))]
-    names = model.channels[: data.signals]
+    _write_predictions(model.channels[: data.signals], tables)
+
+
+def _simulate(model: Model, inputs: Dataset, steps: int | None) -> None:
+    """From rest, where no response was measured."""
+    tables = []
+    for run in range(len(inputs)):
+        u = inputs.recorded(run, 0, None if steps is None else steps + 1)
+        path, time = model.forecast([], len(u), inputs=u), inputs.starts[run] + inputs.dt * np.arange(len(u))
+        tables.append(np.column_stack([np.full(len(u), run), time, path, np.nan * path]))
+    _write_predictions(model.channels, tables)
+
+
+def _write_predictions(names: tuple[str, ...], tables: list[Array]) -> None:
     header = ["run", "time", *(f"{name} {kind}" for kind in ("predicted", "measured") for name in names)]
     write_csv(header, (row for table in tables for row in table.tolist()))
 

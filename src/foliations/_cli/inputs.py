@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from .._data.dataset import Dataset
 from .._data.trajectories import dataset_of, trajectories_of
 from .._data.units import factor, folded
@@ -70,6 +72,20 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Datase
         if factor(unit, wanted) != 1:
             raise DataError(f"The files have {name} in {unit}, but the model has it in {wanted}. Convert them first.")
     return data.embed(len(delays), lag=delays[1]) if len(delays) > 1 else data
+
+
+def inputs_for(model: Model, options: Namespace) -> Dataset:
+    """Files that hold only a driven model's inputs, as their channels."""
+    chosen: dict[str, Any] = _reading(options) | {"channels": options.inputs or model.inputs, "inputs": None}
+    data, drive = dataset_of(read(*options.files, **chosen)), record_of(model).drive
+    assert drive is not None
+    if not np.isclose(data.dt, model.dt or 0.0, 2e-4, 0) or {
+        factor(*pair) for pair in zip(data.units, drive.units, strict=False)
+    } - {1}:
+        raise DataError(
+            f"The inputs need the model's step of {model.dt:.8g} and its units. Convert or --resample them."
+        )
+    return data
 
 
 def embedded(data: Dataset, options: Namespace, console: Console) -> Dataset:

@@ -19,6 +19,10 @@ _MOST_DELAYS = 4096  # finding the state among more would take hours and many GB
 _SPIKE_VALUES = 2**21  # numbers searched for spikes before the rest are trusted
 
 
+class NoResponse(DataError):
+    """The data hold inputs and nothing else."""
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     dt: float
@@ -99,7 +103,7 @@ class Dataset:
             return replace(self, arrays=arrays, names=names, units=units)
 
         if not (rest := tuple(k for k in range(self.signals) if k not in columns)):
-            raise DataError("inputs takes every column, which leaves no response. Name only the excitation.")
+            raise NoResponse("inputs takes every column, which leaves no response. Name only the excitation.")
         return part(rest).driven_by(part(columns))
 
     def driven_by(self, inputs: "Dataset") -> "Dataset":

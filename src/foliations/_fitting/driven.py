@@ -42,18 +42,23 @@ class DrivenFit:
 @dataclass(frozen=True, eq=False)
 class _Trial:
     solved: Solved
-    held: Simulation
+    held: Array  # the misses of a simulation of the held-out pieces
+    seen: Array  # the same on the others, raised by what a fit gains by chance. A hammer's few hits are mostly there.
+
+    @property
+    def spread(self) -> Array:
+        return np.nan_to_num(np.mean(np.r_[self.held, self.seen] ** 2, 0), nan=1e30, posinf=1e30) + 1e-18
 
     @property
     def model(self) -> Driven:
         return self.solved.at.model
 
     def over(self, other: "_Trial") -> float:
-        return float(np.exp(np.log(self.held.spread / other.held.spread).mean()))
+        return float(np.exp(np.log(self.spread / other.spread).mean()))
 
     def beats(self, other: "_Trial", limit: float) -> bool:
         with np.errstate(all="ignore"):
-            gains = (other.held.miss**2 - self.held.miss**2) @ (1 / other.held.spread)
+            gains = (other.held**2 - self.held**2) @ (1 / other.spread)
             parts = np.array([part.sum() for part in np.array_split(gains, _PIECES)])
             sure = limit == _WORTHWHILE and parts.mean() > _SURE * parts.std() / np.sqrt(_PIECES)
             return bool(self.over(other) < limit or sure)
@@ -63,7 +68,7 @@ def fit_driven(sample: Batch, order: int | None, monitor: Monitor) -> DrivenFit:
     """`sample` has the inputs as `where`. Without an `order`, that is chosen too."""
     search = _Search(sample, monitor)
     best = search.refined(search.start(order), order)
-    return DrivenFit(search.finished(best), float(np.sqrt(best.held.spread.mean())), search.steps)
+    return DrivenFit(search.finished(best), float(np.sqrt(np.nanmean(best.held**2))), search.steps)
 
 
 def _has_twins(model: Driven) -> bool:
@@ -126,6 +131,13 @@ class _Search:
             states = np.nan_to_num(at.states)
         return at
 
+    def _simulated(self, model: Driven, pieces: Array, weight: Array) -> Array:
+        """The misses after each piece's first quarter, which gives its state. Free starts would flatter spare modes."""
+        (starts, lengths), whole = pieces.T, self._windows(pieces, self._length)
+        given, states = ranges(whole.edges[:-1], lengths // 4), np.zeros((len(whole.rows), model.size))
+        states[given] = np.nan_to_num(self._started(model, np.c_[starts, lengths // 4], weight).states)
+        return np.delete(Simulation(model, whole, weight, states, rounds=1).miss, given, 0)
+
     def _improved(self, at: Simulation, most: int) -> Solved:
         def notify(error: float) -> bool:
             self.steps += 1
@@ -142,7 +154,9 @@ class _Search:
             solved = self._improved(at, most if last else 4)
             model, states, length = solved.at.model, np.nan_to_num(solved.at.states), 6 * length
             if last:
-                return _Trial(solved, self._started(model, self._held, weight))
+                held, seen = (self._simulated(model, pieces, weight) for pieces in (self._held, self._training))
+                share = min(model.free.sum() / solved.at.miss.size, 0.9)
+                return _Trial(solved, held, seen * np.sqrt((1 + share) / (1 - share)))  # after Akaike
 
     def _seen(self, signals: Array) -> Observability:
         """Of these signals on the training pieces."""
@@ -213,7 +227,7 @@ class _Search:
         )
 
     def _is_done(self, best: _Trial) -> bool:
-        return self._monitor.stopped or best.held.spread.max() < _GOOD_ENOUGH**2
+        return self._monitor.stopped or best.spread.max() < _GOOD_ENOUGH**2
 
     def _retimed(self, best: _Trial, worthwhile: float) -> _Trial:
         at = best.solved.at

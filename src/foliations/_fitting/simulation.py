@@ -116,7 +116,13 @@ class Simulation:
     """The weighted misses of each window's best orbit. `states` guesses the state at every row of the windows."""
 
     def __init__(
-        self, model: Driven, windows: Windows, weight: Array, states: Array, signals: Array | None = None
+        self,
+        model: Driven,
+        windows: Windows,
+        weight: Array,
+        states: Array,
+        signals: Array | None = None,
+        rounds: int = 10,
     ) -> None:
         self.model, self.windows, self.weight = model, windows, weight
         rows, sample = windows.rows, windows.sample
@@ -125,7 +131,7 @@ class Simulation:
         self.miss, self._slope = np.empty_like(self.signals), np.empty((len(rows), len(model.free), model.size))
         launch(
             follow_windows, len(windows.edges) - 1, self.signals, weight, model.polynomial.monomials.tree,
-            model.polynomial.coefficients, windows.edges, self.points, self.miss, self._slope,
+            model.polynomial.coefficients, windows.edges, rounds, self.points, self.miss, self._slope,
         )  # fmt: skip
         self.value = float(np.nan_to_num((self.miss**2).sum(0) @ weight, nan=np.inf, posinf=np.inf))
 

@@ -33,7 +33,8 @@ _BULK = 0.999  # the quantile of a mode's radius that is trusted, and scaled to 
 _GROWTH = 8.0  # of the highest term, up to which a polynomial is followed beyond its data
 _STATE = 30.0  # the condition up to which one sample gives the state
 _NEARLY = 3.0  # times the best condition of any window
-_MOST_DELAYS = 64
+_MOST_DELAYS, _LONGEST = 64, 2**14  # in a window, and steps in which free motion must return
+_HARMLESS = 0.02  # a simulation this close is good, however its last steps ended
 _GROSS, _ALIKE = 0.1, 0.5  # a miss over the signals, and a correlation of misses, that sensor noise does not explain
 _OFFSET = 4.0  # times an input's RMS variation: a mean so large leaves zero outside its data
 
@@ -58,6 +59,7 @@ def assemble_driven(data: Dataset, excitation: Excitation, fit: DrivenFit, selec
     modes = (*chosen, *(j for j in range(len(order)) if j not in chosen))
     modal = _modal(data, at.model, excitation, at, values[[order[j] for j in modes]])
     assert modal is not None
+    modal = _settling(modal)
     delays = _delays(modal)
     reduction = _free_motion(modal, data.dt, delays)
     others = driven_replicas(fit.solved, np.random.default_rng(0)) if bands else []
@@ -122,6 +124,24 @@ def _modal(data: Dataset, model: Driven, excitation: Excitation, at: Simulation,
         hull and replace(hull, largest=np.inf),
     )
     return _Modal(drive, values[order], z)
+
+
+def _settling(modal: _Modal) -> _Modal:
+    """With the widest hull from which free motion still returns. A polynomial's damping can change sign out there."""
+    drive, slowest, wide = modal.drive, float(np.abs(modal.values).max()), modal.drive.map_hull
+    if wide is None or slowest >= 1:
+        return modal
+    outer = modal.z[np.argsort(-norms(modal.z))[spread(len(modal.z) // 20, 12)]]
+    starts, margin = (
+        np.vstack([factor * outer for factor in (1.5, 2.5, 4.0)]),
+        _GROWTH ** (1 / drive.conjugate_map.order),
+    )
+    quiet = np.zeros((len(starts), int(min(6 / (1 - slowest), _LONGEST)) + 2, len(drive.taps) * len(drive.names)))
+    for share in (1.0, margin**-0.5, 1 / margin):
+        drive = replace(drive, map_hull=Hull(wide.gauge / share, wide.largest * share**3))
+        if (norms(drive.orbit(starts, quiet)[:, -1]) < norms(outer).min()).all():
+            break
+    return replace(modal, drive=drive)
 
 
 def _closed(model: Driven) -> Monomials:
@@ -199,14 +219,14 @@ def _free_motion(modal: _Modal, dt: float, delays: Array, encoder: Encoder | Non
 def _doubts(data: Dataset, excitation: Excitation, fit: DrivenFit, spectrum: Spectrum) -> list[Doubt]:
     assert data.inputs is not None
     miss, reasons = fit.solved.at.miss, []
-    if not fit.solved.converged:
-        reasons.append("The fit did not converge, so the model may be poor. Check model.errors(data).")
     share = np.sqrt((miss**2).mean(0) / (fit.solved.at.signals**2).mean(0))
+    if not fit.solved.converged and share.max() > _HARMLESS:
+        reasons.append("The fit did not converge, so the model may be poor. Check model.errors(data).")
     alike = (miss[1:] * miss[:-1]).sum(0) > _ALIKE * (miss**2).sum(0)
     if (share > _GROSS).all() and (alike.any() or share.min() > 1 - _GROSS):
         reasons.append(
             f"The simulation misses the signals by {share.min():.0%} or more. Part of the excitation may be "
-            "unmeasured, the inputs may not be the ones that act, or the motion may be chaotic or rattling."
+            "unmeasured, a sensor may drift, the inputs may act too late or not at all, or the motion may be chaotic."
         )
     reasons += [
         f"Input {data.inputs.names[k]!r} stays far from zero, where the modes and backbones are taken. If that is "

@@ -14,7 +14,8 @@ from .._types import Array
 from .record import Record
 
 _PERIODS = 2.0  # of the slowest mode, which tell it from an offset and from the others
-_LEFT, _ALIKE = 0.5, 0.5  # the share of the motion and the correlation of misses that noise does not account for
+_LEFT, _ALIKE = 0.35, 0.5  # the share of the motion and the correlation of misses that noise does not account for
+_SUDDEN = 25.0  # times the usual square: the last samples miss by so much only after a hit
 _SPARE = 12  # values beyond the unknowns, which show the noise
 
 
@@ -136,14 +137,17 @@ def follow(record: Record, samples: Array, steps: int, start: Array | None, inpu
     shortest = shortest_history(record)
     if unknown:  # a phase shows only over a good part of its turn
         shortest = max(shortest, int(2 * np.pi / np.abs(reduction.rotation).min()))
+    least = shortest if unknown else 3 if encoded else max(_periods(record) // 4, 2 * reduced + 2)
     with np.errstate(all="ignore"):
-        found = estimate(Track(misses, guess, sizes, unknown, len(samples), shortest, others))
+        found = estimate(Track(misses, guess, sizes, unknown, len(samples), shortest, least, others))
         z, where = orbits(found.unknowns[None], found.first, len(clock))
         motion = misses(np.r_[0 * sizes, found.unknowns[reduced:]][None], found.first, len(samples))[0] - found.offset
         motion = samples[found.first :] - samples.mean(0) if record.drive else motion
-    missed = float(np.linalg.norm(found.miss) / (np.linalg.norm(motion) + 1e-300))
-    alike = (found.miss[1:] * found.miss[:-1]).sum() > _ALIKE * (found.miss**2).sum()
-    doubt = f"No orbit of the model explains history: {missed:.0%} of its motion is left, so the forecast is doubtful."
+    miss, motion = found.miss[-shortest:], motion[-shortest:]
+    late = np.mean(miss[-2:] ** 2) * (np.mean(miss[-2:] ** 2) > _SUDDEN * np.median(np.mean(miss**2, 1)))
+    missed = float(np.sqrt(max(np.mean(miss**2), late) / (np.mean(motion**2) + 1e-300)))
+    alike = (miss[1:] * miss[:-1]).sum() > _ALIKE * (miss**2).sum()
+    doubt = f"No orbit of the model explains history: it misses by {missed:.0%}, so the forecast is doubtful."
     return Path(
         skipped + found.first, z[0], where[0], 0.0 if encoded else found.offset, doubt * bool(missed > _LEFT and alike)
     )

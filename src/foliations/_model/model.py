@@ -28,7 +28,7 @@ from .compiled import Compiled, flatten_model
 from .forecast import follow, is_state, samples_of
 from .record import Record
 from .recorded import Start, as_fitted, simulation_errors, windows
-from .responses import calibrated, require_unforced, response_of
+from .responses import ModalForce, calibrated, require_unforced, response_of
 from .rings import doubts_about, rings_of, with_bands
 from .schema import pack
 from .summary import Summary
@@ -194,8 +194,12 @@ class Model:
 
         `force` is a vector that is added to the channels' rates, if they are a state, or a number from `calibrate`.
         For a driven model it is the peak amplitude of each input.
-        `channel` and `mode` are those of `backbone`.
+        `channel` and `mode` are those of `backbone`, and by default those of the calibration.
         """
+        if isinstance(force, ModalForce):
+            if mode is not None and mode != force.mode:
+                raise DataError(f"force was calibrated for mode {force.mode}, not {mode}. Calibrate each mode.")
+            mode, channel = force.mode, force.channel if channel is None else channel
         record, slot, columns = self._place(channel, mode)
         require_unforced(record)
         with limited(), np.errstate(all="ignore"):
@@ -215,7 +219,7 @@ class Model:
         with limited(), np.errstate(all="ignore"):
             force, messages = calibrated(record, self._rings_at(slot), slot, frequency, amplitude, columns)
         warn_each(messages)
-        return force
+        return ModalForce.of(force, self.modes[slot], channel)
 
     def _place(self, channel: Any, mode: Any) -> tuple[Record, int, slice]:
         """The record, the mode's place among its modes, and the columns in which amplitude is measured."""

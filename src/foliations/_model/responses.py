@@ -18,7 +18,31 @@ from .rings import doubts_about
 
 _WIDEST, _WIDTHS = 0.3, 5.0  # the tails reach this share of the frequency, or at least so many decay rates
 _RESONANT = 0.25  # of the peak: below it a tail hardly depends on the damping, so extrapolating it is harmless
+_TAIL = 0.06  # of the frequency: so far off resonance, a displacement and an acceleration differ by 12%
 _OFF = 0.25  # of the curve's width and height: measured points this far off are not on it
+
+
+class ModalForce(float):
+    """A number that remembers the mode and the channel in which it was calibrated, also when it is scaled."""
+
+    __array_priority__ = 1000.0  # so that a NumPy factor leaves the product to this class
+    mode: int
+    channel: int | str | None
+
+    @classmethod
+    def of(cls, value: float, mode: int, channel: int | str | None) -> "ModalForce":
+        force = cls(value)
+        force.mode, force.channel = mode, channel
+        return force
+
+    def __mul__(self, factor: Any) -> Any:
+        product = float(self) * factor
+        return ModalForce.of(product, self.mode, self.channel) if isinstance(product, float) else product
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Any:
+        return float(self) / divisor if isinstance(divisor, ModalForce) or np.ndim(divisor) else self * (1 / divisor)
 
 
 def require_unforced(record: Record) -> None:
@@ -48,8 +72,13 @@ def response_of(
     elif values.ndim:
         _require_state(record, slot, values)
         balance = ThroughEncoder(rings, values, _neighbours(record, slot), columns)
+    elif len(record.delays) == 1 and not isinstance(force, ModalForce):
+        raise DataError(
+            f"force is one number, but the channels are a state. Pass what is added to the rate of each of the "
+            f"{len(record.channels)}, or a force from model.calibrate."
+        )
     else:
-        balance = replace(Modal.of(rings, slice(0, len(record.channels)), columns), force=abs(float(values)))
+        balance = replace(Modal.of(rings, slice(0, len(record.channels)), columns), force=float(values))
     branches = trace(balance, balance.trusted, balance.top, _detuning(record, mode))
     frequency, amplitude, phase = np.concatenate([branch.motion[1:] for branch in branches], 1)
     backbone = rings.curve(None, columns)[0]
@@ -66,8 +95,8 @@ def response_of(
     if resonant[0] < low or resonant[-1] > high:
         cut = " The peak lies beyond the model's reach, and is missing." * any(branch.cut for branch in branches)
         warnings.append(
-            f"The response reaches {resonant[-1]:.4g}, but the supported amplitudes are {low:.4g} to {high:.4g}. It "
-            f"is extrapolated outside them, as `extrapolated` marks.{cut}"
+            f"The resonance spans {resonant[0]:.4g} to {resonant[-1]:.4g}, but the supported amplitudes are "
+            f"{low:.4g} to {high:.4g}. It is extrapolated outside them, as `extrapolated` marks.{cut}"
         )
     return curve, [*warnings, _projection_doubt(record, met) if values.ndim and record.drive is None else ""]
 
@@ -89,18 +118,23 @@ def calibrated(
     own, strongest = record.spectrum.modes[mode].frequency, float(rates[sizes.argmax()])
     nearest = min(record.modes, key=lambda j: abs(record.spectrum.modes[j].frequency - strongest))
     if nearest != mode:
-        raise DataError(f"frequency lies nearer mode {nearest} than {mode}. Pass mode={nearest} here and to response.")
+        raise DataError(f"frequency lies nearer mode {nearest} than {mode}. Pass mode={nearest}.")
     if not 1 / 2 < strongest / own < 2:
         raise DataError(
             f"frequency={strongest:.6g} is far from the mode's, {own:.6g}, where it says little about the resonance. "
             "Pass points near it, in radians per unit time, which is 2 pi times hertz."
         )
     force, distances = Modal.of(rings, slice(0, len(record.channels)), columns).fitted(rates, sizes)
-    low, high = rings.curve(None, columns)[0].supported
-    warnings = []
+    free, warnings = rings.curve(None, columns)[0], []
+    low, high = free.supported
     if not low <= np.median(sizes) <= high:
         warnings.append(
             f"amplitude lies mostly outside the supported range, {low:.4g} to {high:.4g}, so the force is a guess."
+        )
+    if np.abs(rates / np.interp(sizes, free.amplitude, free.frequency) - 1).min() > _TAIL:
+        warnings.append(
+            "The measured points all lie far from the resonance, where the amplitude depends on the kind of sensor, so "
+            "the force may be 10% off or more. Add a point near the peak."
         )
     if np.median(distances) > _OFF:
         warnings.append(
@@ -127,7 +161,7 @@ def _require_state(record: Record, slot: int, force: Array) -> None:
     if force.shape != (len(record.channels),):
         raise DataError(
             f"force has shape {force.shape}. Pass what is added to the rate of each of the {len(record.channels)} "
-            "channels, or one number from model.calibrate."
+            "channels, or a force from model.calibrate."
         )
     if not isinstance(record.reduction, PolarReduction) and len(record.reduction.alone(slot)[0].dimensions) > 1:
         raise DataError(

@@ -14,7 +14,6 @@ from ._compile import exact, exact_lane_of, lane_of
 from ._hull import bounded_point
 from ._orbits import evaluate_point, jacobian_point, solve_point
 
-_START_ITERATIONS = 10
 _ESCAPE = 6.0  # states are held within this, where the data have about unit size
 _ROWS = 256  # of the Jacobian, in one symmetric product
 
@@ -43,8 +42,8 @@ def _carry(slope: Array, before: Array, after: Array) -> None:
 
 @exact_lane_of
 def follow_windows(window: int, arguments: Any) -> None:
-    """Move the window's first state to the best, and fill in its states, misses and derivatives by the state."""
-    signals, weight, tree, coefficients, edges, points, miss, slope = arguments
+    """Move the window's first state in all rounds but one, and fill in its states, misses and slopes."""
+    signals, weight, tree, coefficients, edges, rounds, points, miss, slope = arguments
     first, stop, size, one = edges[window], edges[window + 1], slope.shape[2], np.ones(1)
     work, value, full = (
         np.empty(2 * len(tree)),
@@ -53,7 +52,7 @@ def follow_windows(window: int, arguments: Any) -> None:
     )
     spread, moved = np.empty((size, size)), np.empty((len(coefficients), size))
     normal, shift, best = np.empty((size, size)), np.zeros(size), np.inf
-    for iteration in range(_START_ITERATIONS):
+    for iteration in range(rounds):
         total, pull = 0.0, np.zeros(size)
         for i in range(size):
             for j in range(size):
@@ -78,7 +77,7 @@ def follow_windows(window: int, arguments: Any) -> None:
                 points[s + 1, i] = value[i]
                 for j in range(size):
                     spread[i, j] = moved[i, j]
-        if iteration == _START_ITERATIONS - 1:
+        if iteration == rounds - 1:
             break
         if total < best:
             best, gain = total, 0.0

@@ -15,7 +15,7 @@ from ._blas import gemm, syrk
 from ._compile import inner, lane_of, parallel
 
 TILE = 64
-_WIDE_TILE = 256  # a symmetric product needs a longer inner dimension to reach full speed
+WIDE_TILE = 256  # a symmetric product needs a longer inner dimension to reach full speed
 BLOCK = 8 * TILE
 
 
@@ -142,26 +142,52 @@ def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> Non
         adjoint_lane(np.int64(lane), (x, basis, tree, pull, out))
 
 
+@inner
+def _feature_rows(
+    x: Array, basis: Array, tree: Array, columns: Array, weight: Array, start: int, stop: int, rows: Array
+) -> None:
+    """Weighted features of one wide tile, with zeros beyond `stop`."""
+    variables, weights = np.empty((x.shape[1], WIDE_TILE)), np.empty((basis.shape[1], WIDE_TILE))
+    features, count = np.empty((len(tree), WIDE_TILE)), min(WIDE_TILE, stop - start)
+    _transpose(x, start, count, variables)
+    _transpose(basis, start, count, weights)
+    for s in range(count):
+        root = np.sqrt(weight[start + s])
+        for h in range(len(weights)):
+            weights[h, s] *= root
+    _monomials(tree, variables, features)
+    for c in range(len(columns)):
+        left, right = np.uint64(columns[c, 0]), np.uint64(columns[c, 1])
+        for s in range(WIDE_TILE):
+            rows[c, s] = weights[left, s] * features[right, s]
+
+
 @lane_of
 def gram_lane(lane: int, arguments: Any) -> None:
     x, basis, tree, columns, weight, out = arguments
-    variables, weights = np.empty((x.shape[1], _WIDE_TILE)), np.empty((basis.shape[1], _WIDE_TILE))
-    features, rows = np.empty((len(tree), _WIDE_TILE)), np.empty((len(columns), _WIDE_TILE))
-    stop = len(x) * (lane + 1) // len(out)
-    for start in range(len(x) * lane // len(out), stop, _WIDE_TILE):
-        count = min(_WIDE_TILE, stop - start)
-        _transpose(x, start, count, variables)
-        _transpose(basis, start, count, weights)
-        for s in range(count):
-            root = np.sqrt(weight[start + s])
-            for h in range(len(weights)):
-                weights[h, s] *= root
-        _monomials(tree, variables, features)
-        for c in range(len(columns)):
-            left, right = np.uint64(columns[c, 0]), np.uint64(columns[c, 1])
-            for s in range(_WIDE_TILE):
-                rows[c, s] = weights[left, s] * features[right, s]
+    rows, stop = np.empty((len(columns), WIDE_TILE)), len(x) * (lane + 1) // len(out)
+    for start in range(len(x) * lane // len(out), stop, WIDE_TILE):
+        _feature_rows(x, basis, tree, columns, weight, start, stop, rows)
         syrk(rows, out[lane])
+
+
+@lane_of
+def feature_tile(tile: int, arguments: Any) -> None:
+    x, basis, tree, columns, weight, out = arguments
+    _feature_rows(x, basis, tree, columns, weight, tile * WIDE_TILE, len(x), out[tile])
+
+
+@lane_of
+def gram_block(pair: int, arguments: Any) -> None:
+    """out[pair] += one square block of the tiles' Gram matrix. A large one is shared out so, and not by samples."""
+    tiles, pairs, out = arguments
+    side, row, column = out.shape[1], pairs[pair, 0], pairs[pair, 1]
+    for tile in range(len(tiles)):
+        left = tiles[tile, row * side : (row + 1) * side]
+        if row == column:
+            syrk(left, out[pair])
+        else:
+            gemm(left, False, tiles[tile, column * side : (column + 1) * side], True, 1.0, out[pair])
 
 
 @parallel

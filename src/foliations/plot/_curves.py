@@ -55,6 +55,8 @@ def response(curve: Response, *, ax: Any = None, label: str | None = None, **sty
         part = slice(first, stop + int(stop < len(kinds) and curve.branch[stop] == curve.branch[first]))
         drawn = line(ax, curve.hertz[part], curve.amplitude[part], {"color": colour}, style)
         drawn.set(**({} if curve.stable[first] else {"linestyle": "--"}), **({"alpha": 0.35} if beyond[first] else {}))
+    if not curve.stable.all() and "unstable" not in ax.get_legend_handles_labels()[1]:
+        ax.plot([], [], "--", color="0.3", label="unstable")
     ax.ticklabel_format(axis="x", useOffset=False)
     return finish(ax, hertz_label(spine.time_unit), with_unit("RMS amplitude", spine.unit))
 
