@@ -191,9 +191,19 @@ def test_kernels_can_be_called_from_compiled_code():
 
 
 @pytest.mark.parametrize("samples", [1, 700, 4200])
-def test_a_large_gram_matrix_in_blocks(samples):
+@pytest.mark.parametrize("size", [37, 487])
+def test_a_gram_matrix_shared_by_samples_or_by_blocks(samples, size):
     rng, monomials = np.random.default_rng(0), Monomials.dense(4, 5)
     x, values, weight = rng.uniform(-1, 1, (samples, 4)), rng.standard_normal((samples, 4)), rng.random(samples)
-    columns = np.argwhere(np.ones((4, len(monomials))))[:487]
+    columns = np.argwhere(np.ones((4, len(monomials))))[:size]
     features = values[:, columns[:, 0]] * np.prod(x[:, None] ** monomials.powers, 2)[:, columns[:, 1]]
     np.testing.assert_allclose(gram(monomials, x, values, columns, weight), (features.T * weight) @ features, atol=1e-9)
+
+
+def test_the_public_gram_kernel_sums_its_lanes():
+    rng, monomials = np.random.default_rng(0), Monomials.dense(2, 3)
+    x, values, weight = rng.uniform(-1, 1, (900, 2)), rng.standard_normal((900, 2)), rng.random(900)
+    columns, out = np.argwhere(np.ones((2, len(monomials)))).copy(), np.zeros((3, 20, 20))
+    fl.kernels.gram(x, values, monomials.tree, columns, weight, out)
+    features = values[:, columns[:, 0]] * naive_monomials(monomials, x)[:, columns[:, 1]]
+    np.testing.assert_allclose(np.tril(out.sum(0)), np.tril((features.T * weight) @ features), atol=1e-9)

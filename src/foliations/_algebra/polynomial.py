@@ -15,7 +15,7 @@ from .basis import Basis
 from .monomials import Monomials
 
 _STRIPS, _NARROWEST = 8, 48  # of a large Gram matrix, which give 36 lanes, and the columns that keep a product fast
-_TILES = 8  # of features that are held at once
+_TILES = 16  # of features that are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,21 +113,22 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
     """The weighted Gram matrix of the features named by rows (basis function, monomial) of `columns`."""
     size, tables = len(columns), (monomials.tree, contiguous(columns, np.int64))
     x, values, weight = contiguous(x), contiguous(values), contiguous(weight)
-    if size < _STRIPS * _NARROWEST:
-        out = np.zeros((lanes(len(x), max(512, 2 * size), 8 * size**2), size, size))
-        launch(_polynomial.gram_lane, len(out), x, values, *tables, weight, out)
-        return symmetric_sum(out)
-    side, pairs = -(-size // (4 * _STRIPS)) * 4, contiguous(np.transpose(np.tril_indices(_STRIPS)), np.int64)
-    tiles, out = np.zeros((_TILES, _STRIPS * side, _polynomial.WIDE_TILE)), np.zeros((len(pairs), side, side))
-    for first in range(0, len(x), step := _TILES * _polynomial.WIDE_TILE):
+    # A large matrix is shared out by blocks, and a small one by samples.
+    strips = _STRIPS if size >= _STRIPS * _NARROWEST else 1
+    side, pairs = -(-size // (4 * strips)) * 4, contiguous(np.transpose(np.tril_indices(strips)), np.int64)
+    groups = 1 if strips > 1 else min(lanes(len(x), max(512, 2 * size), 8 * size**2), _TILES)
+    held = min(_TILES, -(-max(len(x), 1) // _polynomial.WIDE_TILE))
+    tiles, out = np.empty((held, strips * side, _polynomial.WIDE_TILE)), np.zeros((groups, len(pairs), side, side))
+    tiles[:, size:] = 0.0
+    for first in range(0, len(x), step := held * _polynomial.WIDE_TILE):
         rows, count = slice(first, first + step), -(-min(len(x) - first, step) // _polynomial.WIDE_TILE)
         launch(_polynomial.feature_tile, count, x[rows], values[rows], *tables, weight[rows], tiles)
-        launch(_polynomial.gram_block, len(pairs), tiles[:count], pairs, out)
-    total = np.empty((_STRIPS, side, _STRIPS, side))
-    for (i, j), block in zip(pairs, out, strict=True):
-        total[i, :, j] = block = np.where(np.tri(side, dtype=bool), block, block.T) if i == j else block
+        launch(_polynomial.gram_block, groups * len(pairs), tiles[:count], pairs, out)
+    total = np.empty((strips, side, strips, side))
+    for (i, j), parts in zip(pairs, out.swapaxes(0, 1), strict=True):
+        total[i, :, j] = block = symmetric_sum(parts) if i == j else parts[0]
         total[j, :, i] = block.T
-    return total.reshape(_STRIPS * side, -1)[:size, :size]
+    return total.reshape(strips * side, -1)[:size, :size]
 
 
 def symmetric_sum(parts: Array) -> Array:

@@ -89,7 +89,8 @@ def joined(parts: list[Batch]) -> Batch:
 
 def evenly_random(count: int) -> Array:
     """Numbers in [0, 1) that are even, but in step with no period of the data: multiples of the golden ratio."""
-    return np.arange(count) * 0.6180339887498949 % 1
+    multiples = np.arange(count) * 0.6180339887498949
+    return multiples - np.floor(multiples)
 
 
 def spread(count: int, most: int) -> Array:

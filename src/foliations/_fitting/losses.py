@@ -92,13 +92,14 @@ class Residual(ABC):
     z: Array  # where the map is
     miss: Array
 
-    def __init__(self, foliation: Foliation, samples: Samples, loss: Loss) -> None:
+    def __init__(self, foliation: Foliation, samples: Samples, loss: Loss, expected: Array | float = 0.0) -> None:
+        """`expected` may come from another residual of the same samples and loss."""
         self.foliation, self.samples, self.loss = foliation, samples, loss
         self.encoder, self.conjugate = foliation.encoder, foliation.polynomials[1]
         self.points = samples.batch.states
         # Far samples are few, so a fit can match them exactly. Their weight follows the miss to be expected.
-        self._expected: Array | float = 0.0
-        if loss.doubt is not None:
+        self._expected = expected
+        if loss.doubt is not None and not np.ndim(expected):
             self._expected = (
                 loss.doubt[0] * self.other_size() ** loss.doubt[1] / np.hypot(samples.amplitude, loss.epsilon)
             )
@@ -113,7 +114,7 @@ class Residual(ABC):
         return self.foliation.vector
 
     def moved(self, step: Array) -> Self:
-        return type(self)(self.foliation.moved(step), self.samples, self.loss)
+        return type(self)(self.foliation.moved(step), self.samples, self.loss, self._expected)
 
     def other_size(self) -> Array:
         """Each sample's size in the coordinates of the other modes."""
@@ -132,7 +133,7 @@ class Residual(ABC):
     def weigh(self, loss: Loss) -> None:
         self.loss = loss
         with np.errstate(all="ignore"):
-            damping = robust_weight(np.hypot(self.error, self._expected), self.loss.scale)
+            damping = robust_weight(np.sqrt(self.error**2 + self._expected**2), self.loss.scale)
             self.robustness = self.samples.importance * damping
             self.weight = self.robustness * self._emphasis
             self.costs = (

@@ -8,7 +8,7 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._threads import contiguous, lanes, launch
 from .._types import Array
-from ..kernels._simd import PACK
+from ..kernels._simd import WIDEST
 from ..kernels._sorted import TILE, change, pull_back
 from .foliation import Layout
 
@@ -56,7 +56,7 @@ class RoughJacobian:
     def __init__(self, tiles: Tiles, layout: Layout, x: Array, z: Array) -> None:
         (outputs, functions, columns), (count, rank, _) = layout.shape, tiles.factors.shape
         points = np.hstack([x, z], dtype=np.float32).take(tiles.order.ravel(), 0).T
-        ones, rows, width = x.shape[1] + outputs, -(-outputs * rank // 4) * 4, (columns // PACK + 1) * PACK
+        ones, rows, width = x.shape[1] + outputs, -(-outputs * rank // 4) * 4, (columns // WIDEST + 1) * WIDEST
         sums, many = ones + max(layout.encoder.order, layout.conjugate.order) + 1, min(lanes(len(x), 512, 0), count)
         self._scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
         self._scratch[0][:, ones] = 1.0

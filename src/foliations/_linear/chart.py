@@ -38,7 +38,9 @@ class Chart:
         step = max(2**20 // xi.shape[1] ** 2, 1)
         for rows in (slice(first, first + step) for first in range(0, len(xi), step)):
             values = self.basis(where[rows])
-            active = np.linalg.solve(np.tensordot(values, self.frame.matrix, 1), xi[rows, :, None])[..., 0]
+            frames = np.tensordot(values if self.basis.size > 1 else values[:1], self.frame.matrix, 1)
+            active = np.linalg.solve(frames, xi[rows].reshape(len(frames), -1, xi.shape[1]).transpose(0, 2, 1))
+            active = active.transpose(0, 2, 1).reshape(len(values), -1)
             x[rows] = self.mean + (active + values @ self.torus) @ self.lift.T
             if self.graph is not None:
                 x[rows] += bounded(self.graph, self.graph_hull)(xi[rows], values)

@@ -163,31 +163,23 @@ def _feature_rows(
 
 
 @lane_of
-def gram_lane(lane: int, arguments: Any) -> None:
-    x, basis, tree, columns, weight, out = arguments
-    rows, stop = np.empty((len(columns), WIDE_TILE)), len(x) * (lane + 1) // len(out)
-    for start in range(len(x) * lane // len(out), stop, WIDE_TILE):
-        _feature_rows(x, basis, tree, columns, weight, start, stop, rows)
-        syrk(rows, out[lane])
-
-
-@lane_of
 def feature_tile(tile: int, arguments: Any) -> None:
     x, basis, tree, columns, weight, out = arguments
     _feature_rows(x, basis, tree, columns, weight, tile * WIDE_TILE, len(x), out[tile])
 
 
 @lane_of
-def gram_block(pair: int, arguments: Any) -> None:
-    """out[pair] += one square block of the tiles' Gram matrix. A large one is shared out so, and not by samples."""
+def gram_block(lane: int, arguments: Any) -> None:
+    """out[group, pair] += one square block of the Gram matrix of a group of the tiles."""
     tiles, pairs, out = arguments
-    side, row, column = out.shape[1], pairs[pair, 0], pairs[pair, 1]
-    for tile in range(len(tiles)):
+    group, pair = lane // len(pairs), lane % len(pairs)
+    side, row, column = out.shape[2], pairs[pair, 0], pairs[pair, 1]
+    for tile in range(group, len(tiles), len(out)):
         left = tiles[tile, row * side : (row + 1) * side]
         if row == column:
-            syrk(left, out[pair])
+            syrk(left, out[group, pair])
         else:
-            gemm(left, False, tiles[tile, column * side : (column + 1) * side], True, 1.0, out[pair])
+            gemm(left, False, tiles[tile, column * side : (column + 1) * side], True, 1.0, out[group, pair])
 
 
 @parallel
@@ -197,7 +189,10 @@ def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out
     Feature c is basis[s, columns[c, 0]] times monomial columns[c, 1] of x[s].
     """
     for lane in prange(len(out)):
-        gram_lane(np.int64(lane), (x, basis, tree, columns, weight, out))
+        rows, stop = np.empty((len(columns), WIDE_TILE)), len(x) * (np.int64(lane) + 1) // len(out)
+        for start in range(len(x) * np.int64(lane) // len(out), stop, WIDE_TILE):
+            _feature_rows(x, basis, tree, columns, weight, start, stop, rows)
+            syrk(rows, out[lane])
 
 
 @lane_of

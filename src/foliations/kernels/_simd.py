@@ -10,11 +10,14 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, register_model
 
 from ._compile import intrinsic
 
-PACK = 32  # four such sums fill the registers of AVX2, and hide the latency of AVX-512
+WIDEST = 32  # arrays are padded to this, so that a cached kernel suits them whichever pack it was compiled for
+# Four sums of two vectors each hide the latency, and leave registers to spare.
+PACK = WIDEST if "+avx512f" in get_host_cpu_features() else WIDEST // 2
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), PACK), ir.IntType(32)
 _FLAGS = ("contract",)
 

@@ -16,7 +16,7 @@ import numpy as np
 from ._compile import lane_of
 from ._simd import PACK, filled, fma, load, store, totals
 
-TILE = 4 * PACK
+TILE = 128
 _TINY = 1e-18  # added to each monomial, because many processors are slow on subnormal numbers
 
 
