@@ -20,6 +20,10 @@ def answers(model):
         curve, found = model.backbone(), {}
     state = model.decode(np.full(2 * len(model.modes), 0.1), phase)
     history = np.tile(1.1 * state, (getattr(model.summary, "history", 1), 1)).squeeze()
+    if model.inputs:
+        found["driven"] = model.forecast([], 60, inputs=0.3 * np.sin(0.45 * np.arange(60)))
+    elif model.summary.encoder == "dense" and len(model.modes) > 1:
+        found["outside"] = model.predict(10 * history, 5, phase)
     return found | {
         "amplitude": curve.amplitude,
         "frequency": curve.frequency,

@@ -1,6 +1,7 @@
 """Several foliations in one model, forecasts from a history, and the fall-back outside the data."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -17,6 +18,7 @@ from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial
 from foliations._data.batch import Batch
 from foliations._fitting.resampling import recoloured
+from foliations._model.model import record_of
 from foliations._threads import launch
 from foliations.kernels._hull import iterate
 
@@ -80,6 +82,22 @@ def test_the_number_of_fits_is_the_number_of_modes():
         model = fl.identify(data, modes="all", order=2, callback=lambda step, seen=stages: seen.add(step.stage))
         each = fl.identify(data, modes=0, order=2).summary.unknowns
         assert model.summary.unknowns == masses * each and stages == {"foliation, order 2"}
+
+
+def test_a_start_beyond_a_fold_of_the_encoders_warns():
+    """The encoders (a + 4 b^2, b + 4 a^2) fold along 64 a b = 1."""
+    runs = np.random.default_rng(0).uniform(-1, 1, (40, 1, 2)) * np.array([0.9, 0.6]) ** np.arange(20)[:, None]
+    record = record_of(fl.identify(fl.Trajectories(runs, 1.0), modes="all", order=1))
+    monomials, parts = Monomials.dense(2, 2), []
+    for k, part in enumerate(record.reduction.parts):
+        coefficients = np.zeros((1, 1, 6))
+        coefficients[0, 0, [monomials.index[(k,)], monomials.index[(1 - k, 1 - k)]]] = 1.0, 4.0
+        parts.append(part._replace(encoder=Polynomial(monomials, Basis.build(), coefficients)))
+    model = fl.Model(replace(record, reduction=replace(record.reduction, parts=tuple(parts))))
+    near, beyond = record.reduction.chart.inverse(np.array([[0.02, 0.03], [0.25, 0.1]]), np.zeros((2, 0)))
+    np.testing.assert_allclose(model.predict(near, 1)[0], near, atol=1e-9)
+    with pytest.warns(fl.FoliationWarning, match="shares its reduced state"):
+        assert np.abs(model.predict(beyond, 1)[0] - beyond).max() > 0.01
 
 
 @pytest.mark.parametrize("size", [0.3, 3.0, 300.0])

@@ -11,6 +11,7 @@ from ..kernels._hull import FAR
 from .record import Record
 
 _FAR = 1.5  # times the supported size, beyond which a state draws a warning
+_APART = 0.01  # of a state's size: the manifold's Newton steps come far closer, unless they find another sheet
 
 
 def require_step(record: Record) -> None:
@@ -37,6 +38,21 @@ def encode(record: Record, name: str, x: Array, where: Array) -> Array:
         if far := int(np.count_nonzero(~(distance <= _FAR * reach))):
             warn(f"{name} lies too far off the manifold for the encoder's series at {far} of {len(z)} points.")
     return z
+
+
+def check_fold(record: Record, name: str, x: Array, z: Array, where: Array) -> None:
+    """With every mode kept, z must lead back to x. If it does not, the encoders fold over between x and the torus."""
+    reduction = record.reduction
+    if not isinstance(reduction, Reduction) or reduction.complement is not None or reduction.decoder is not None:
+        return
+    with limited(), np.errstate(all="ignore"):
+        xi = reduction.chart(x, where)
+        folded = norms(reduction.lift(z, where) - xi) > _APART * norms(xi) + 1e-6
+    if folded.any():
+        warn(
+            f"{name} shares its reduced state with another state at {folded.sum()} of {len(x)} points, so the "
+            "prediction from there is poor. Start a few samples later, or fit more runs that start near there."
+        )
 
 
 def decode(record: Record, z: Array, where: Array) -> Array:

@@ -23,7 +23,7 @@ from .._threads import limited
 from .._types import Array
 from . import file
 from .arguments import channel_number, flatten, flatten_states, parameter_values
-from .checked import check_range, decode, encode, require_step
+from .checked import check_fold, check_range, decode, encode, require_step
 from .compiled import Compiled, flatten_model
 from .forecast import follow, is_state, samples_of
 from .record import Record
@@ -137,6 +137,7 @@ class Model:
         where = start[:, None] + np.arange(steps + 1)[:, None] * reduction.rotation
         with limited():
             z = reduction.orbit(encode(self._record, "x0", points, start), where)
+        check_fold(self._record, "x0", points, z[:, 0], start)
         z, where = z.reshape(-1, z.shape[2]), where.reshape(len(z) * (steps + 1), start.shape[1])
         check_range(self._record, "The prediction", z)
         return decode(self._record, z, where).reshape(*shape, steps + 1, len(self.channels))
