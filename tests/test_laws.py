@@ -165,3 +165,14 @@ def test_callback_and_checkpoint(tmp_path):
     assert finished.summary.converged and repr(fl.load(path)) == repr(finished)
     with pytest.raises(fl.DataError, match="not from a fit of these data"):
         fl.identify(fl.Trajectories(signals(start=0.5), DT), checkpoint=path)
+
+
+def test_bands_allow_for_a_change_of_damping_too_slight_to_be_fitted():
+    time, peaks, covered = 0.2 * np.arange(2500), np.array([0.15, 0.9]), []
+    size = (1.03 * np.exp(0.02 * time) - 0.03) ** -0.5  # a decay rate of 0.01 (1 + 0.03 size^2)
+    for seed in range(10):
+        signal = size * np.cos(time) + 0.03 * np.random.default_rng(seed).standard_normal(len(time))
+        model = fl.identify(fl.Trajectories(np.r_[signal[-200:], signal], 0.2), uncertainty=True)
+        low, high = model.backbone(peaks / np.sqrt(2), confidence=0.95).damping_band
+        covered.append((low < (true := 0.01 * (1 + 0.03 * peaks**2))) & (true < high))
+    assert np.mean(covered) >= 0.85

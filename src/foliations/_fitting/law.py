@@ -43,6 +43,7 @@ _GROUP = np.minimum(np.arange(_POWERS + 1 + _BUMPS), _POWERS + 1)
 _GROUPS = np.r_[_GROUP, _GROUP + _GROUP.max() + 1]
 _CONSTANT = np.r_[_GROUP == 0, _GROUP == 0]
 _USUAL = np.r_[(_GROUP < 3) | (_GROUP == _POWERS), _GROUP < 3]
+_LOW = np.tile(_GROUP < _POWERS - 1, 2)
 
 
 class LawResidual:
@@ -131,13 +132,25 @@ class LawFit:
         return 1 + int(np.tile(_GROUP, 2)[self._present & np.tile(_GROUP < _POWERS, 2)].max())
 
     @cached_property
+    def _along(self) -> Array:
+        """The law's two parts along the orbits."""
+        return pairs(spline_at(self.residual.law, np.exp(self.residual.logs.real)))
+
+    def _scatter(self, change: Array, spares: Array) -> Array:
+        """With room for the `spares`, even if they were left out, in proportion to each part's `change`."""
+        spare = np.repeat((_SPARE * change) ** 2, self.residual.terms.shape[1]) * spares
+        root = np.linalg.inv(np.linalg.cholesky(_penalised(self.residual.normal, np.maximum(self.variances, spare))))
+        return np.stack([law_of(self.residual.terms, row) for row in root], 1)
+
+    @cached_property
     def scatter(self) -> Array:
         """Laws (knots, unknowns) whose sum with independent standard normal factors is the law's uncertainty."""
-        count = self.residual.terms.shape[1]
-        change = np.ptp(pairs(spline_at(self.residual.law, np.exp(self.residual.logs.real))), axis=0)
-        spare = np.repeat((_SPARE * change) ** 2, count) * np.tile(_GROUP < _POWERS - 1, 2)
-        root = np.linalg.inv(np.linalg.cholesky(_penalised(self.residual.normal, np.maximum(self.variances, spare)))).T
-        return np.stack([law_of(self.residual.terms, column) for column in root.T], 1)
+        return self._scatter(np.ptp(self._along, axis=0), _LOW)
+
+    @cached_property
+    def wide_scatter(self) -> Array:
+        """The same for bands, which must allow that a law found constant may vary, or hold a little friction."""
+        return self._scatter(np.maximum(np.ptp(self._along, axis=0), abs(self._along[:, 0].mean())), _LOW | _USUAL)
 
 
 def fit_law(frames: Batch, least: float, guess: Array | None, simple: bool) -> LawFit | None:

@@ -103,7 +103,7 @@ def _summary(ringdown: Ringdown, modes: list[CheckedMode], basis: Basis, history
 def _replicas(reduction: PolarReduction, modes: list[CheckedMode]) -> tuple[PolarReduction, ...]:
     rng, drawn = np.random.default_rng(0), []
     for _ in range(REPLICAS):
-        scatters = [mode.fitted.fit.scatter / mode.fitted.hop for mode in modes]
+        scatters = [mode.fitted.fit.wide_scatter / mode.fitted.hop for mode in modes]
         laws = [mode.law(s @ rng.standard_normal(s.shape[1])) for mode, s in zip(modes, scatters, strict=True)]
         drawn.append(replace(reduction, laws=np.stack(laws, 1) / reduction.dt))
     return tuple(drawn)
