@@ -168,7 +168,7 @@ def test_callback_and_checkpoint(tmp_path):
 
 
 def test_bands_allow_for_a_change_of_damping_too_slight_to_be_fitted():
-    time, peaks, covered = 0.2 * np.arange(2500), np.array([0.15, 0.9]), []
+    time, peaks, covered = 0.2 * np.arange(2500), np.array([0.15, 0.78]), []
     size = (1.03 * np.exp(0.02 * time) - 0.03) ** -0.5  # a decay rate of 0.01 (1 + 0.03 size^2)
     for seed in range(10):
         signal = size * np.cos(time) + 0.03 * np.random.default_rng(seed).standard_normal(len(time))
