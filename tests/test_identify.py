@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from truth import assert_backbone, phases, states, system
 
 import foliations as fl
+from foliations._data.batch import spread
 from foliations.systems import simulate
 
 
@@ -168,3 +169,13 @@ def test_near_resonance_with_the_forcing_is_named():
     )
     with pytest.warns(fl.FoliationWarning, match="no autonomous normal form"):
         assert model.normal_form.modes == (0,)
+
+
+@pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
+def test_a_held_out_run_far_beyond_the_others_spoils_neither_the_fit_nor_its_hull():
+    system = fl.systems.shaw_pierre()
+    runs = truth.states(fl.systems.simulate(system, runs=200))
+    runs[spread(200, 40)[3]] = truth.states(fl.systems.simulate(system, starts=[[18.0, 0, 0, 15.0]]))[0]
+    model = fl.identify(fl.Trajectories(runs, 0.8))
+    assert model.errors(fl.systems.simulate(system, runs=50, seed=7, radius=0.9)).mean < 1e-5
+    assert np.abs(model.predict([5.0, 0, 0, 0], 50)).max() < 10

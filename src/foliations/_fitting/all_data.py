@@ -11,11 +11,10 @@ from .._linear.chart import Chart
 from .._types import Array
 from .foliation import Foliation
 from .gauss_newton import Fit, Newton
-from .losses import Loss, Phases, Samples, residual_of
+from .losses import WILD, Loss, Phases, Samples, residual_of
 from .problem import Problem
 
 _MOST_PASSES = 10
-_WILD = 1.0  # a miss as large as the motion: the sample lies where the polynomials mean nothing
 
 
 def _sums(batch: Batch, argument: tuple[Chart, list[tuple[Foliation, Loss, Array]]]) -> Array:
@@ -43,7 +42,7 @@ class _Descent:
 
     def __init__(self, problem: Problem, fit: Fit, slack: float) -> None:
         self.problem, self.slack = problem, slack
-        self.fit = replace(fit, converged=False, loss=replace(fit.loss, cap=_WILD))
+        self.fit = replace(fit, converged=False, loss=replace(fit.loss, cap=WILD))
         self.step = self.gradient = np.zeros_like(fit.foliation.vector)
         self.value, self.share, self.length = np.inf, 1.0, 1.0
         self.newton: Newton | None = None

@@ -58,7 +58,8 @@ def _fit(
 ) -> list[Fit]:
     basis, given = main.foliation.layout.basis, problem.options.complement_map_order
     fits = [
-        replace(problem.linear_fit((j,)), loss=replace(main.loss, scale=np.inf, doubt=None)) for j in problem.others
+        replace(problem.linear_fit((j,)), loss=replace(main.loss, scale=np.inf, cap=np.inf, doubt=None))
+        for j in problem.others
     ]
     slack = _SLACK**2 if main.loss.window else _SLACK
     for order in orders:

@@ -9,7 +9,7 @@ from .._data.passes import Pass
 from .._linear.chart import Chart
 from .._types import Array
 from .foliation import Foliation
-from .losses import Loss, Samples, residual_of
+from .losses import WILD, Loss, Samples, residual_of
 from .main_foliation import pilot
 from .problem import Problem
 
@@ -32,9 +32,9 @@ def focused(problem: Problem, over_all: Pass, pairs: int) -> Problem:
 
 
 def _misses(batch: Batch, foliation: Foliation, loss: Loss) -> Array:
-    """Each stretch's mean error, which counts as 1 at most."""
+    """Each stretch's mean error, which counts as `WILD` at most."""
     error = residual_of(foliation, Samples(batch, loss, foliation.layout.basis), loss).error
-    return np.add.reduceat(np.fmin(error, 1.0), batch.edges[:-1]) / (batch.lengths - 1)
+    return np.add.reduceat(np.fmin(error, WILD), batch.edges[:-1]) / (batch.lengths - 1)
 
 
 def _draw(batch: Batch, argument: tuple[Chart, Foliation, Loss, float, float]) -> list[Batch]:

@@ -21,6 +21,7 @@ from .foliation import Foliation
 from .tiles import RoughJacobian, Tiles
 
 EXACT = 1e-12  # a relative error that is all rounding
+WILD = 1.0  # a miss as large as the motion: the sample lies where the polynomials mean nothing
 _OCTAVES = 8  # below the largest motion, in which misses are judged
 _CHANCE = 3.0  # standard errors
 _ESCAPE = 8.0  # orbits are held within this many times the data's size
@@ -48,7 +49,7 @@ class Loss:
     window: int = 0  # steps in a window of the trajectory loss; 0 for the one-step loss
     scale: float = np.inf  # errors beyond it count linearly
     fade: Fade | None = None
-    cap: float = np.inf  # errors beyond it count as equal to it
+    cap: float = np.inf  # errors beyond it count as equal to it, and steer no step
     doubt: tuple[float, float] | None = None  # (c, p): misses on unseen runs are about c |x_other|^p
 
 
@@ -105,8 +106,8 @@ class Residual(ABC):
             )
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             self._measure(self.encoder(self.points, samples.values))
-            wild = ~(self.error < loss.cap) & (loss.cap < np.inf)
-        self.error[wild], self.miss[wild] = loss.cap, 0.0
+            self._wild = ~(self.error < loss.cap) & (loss.cap < np.inf)
+        self.error[self._wild], self.miss[self._wild] = loss.cap, 0.0
         self.weigh(loss)
 
     @property
@@ -135,7 +136,7 @@ class Residual(ABC):
         with np.errstate(all="ignore"):
             damping = robust_weight(np.sqrt(self.error**2 + self._expected**2), self.loss.scale)
             self.robustness = self.samples.importance * damping
-            self.weight = self.robustness * self._emphasis
+            self.weight = self.robustness * self._emphasis * ~self._wild
             self.costs = (
                 2 * self.robustness * self.error**2 / (1 + damping / robust_weight(self._expected, self.loss.scale))
             )

@@ -10,7 +10,7 @@ from .._exceptions import DataError
 from .._types import Array
 from .foliation import Layout
 from .gauss_newton import Fit
-from .losses import noise_signs
+from .losses import WILD, Residual, noise_signs
 from .problem import Problem
 from .sizes import affordable_order, encoder_monomials, ladder, monomial_budget, richer_basis
 
@@ -48,6 +48,8 @@ def fit_main(problem: Problem) -> Choice:
             fit = replace(fit, strength=_UNJUDGED, converged=False)
         return Choice(fit if fit.converged else problem.improve(fit, training, _FINAL_STEPS), None, None)
     judged = _regularise(problem, fit, training, held)
+    if not judged.loss.window:  # a held-out run may go so far beyond the others that it would outweigh them all
+        judged = replace(judged, loss=replace(judged.loss, cap=WILD))
     return Choice(problem.improve(judged, problem.batch, _FINAL_STEPS), judged, held)
 
 
@@ -142,11 +144,13 @@ def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
 def _score(problem: Problem, fit: Fit, held: Batch) -> Array:
     """Each stretch's sum of errors. One-step errors span decades, so their roots keep a few from ruling it."""
     residual = problem.residual(fit, held)
-    errors, batch = (
-        np.nan_to_num(residual.error if fit.loss.window else np.sqrt(residual.error), nan=1e30),
-        residual.samples.batch,
-    )
-    return np.add.reduceat(errors * batch.weights, batch.edges[:-1])
+    errors, batch = _counted(residual), residual.samples.batch
+    return np.add.reduceat((errors if fit.loss.window else np.sqrt(errors)) * batch.weights, batch.edges[:-1])
+
+
+def _counted(residual: Residual) -> Array:
+    """The errors that judge a fit. Where a step is wild the hull will take over, so how wild does not matter."""
+    return np.fmin(residual.error, 1e30 if residual.loss.window else WILD)
 
 
 def _doubt(problem: Problem, fit: Fit, held: Batch) -> tuple[float, float] | None:
@@ -173,7 +177,8 @@ def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit
 
     def badness(candidate: Fit, batch: Batch) -> float:
         residual = problem.residual(candidate, batch)
-        error, weights = (values[residual.samples.rows] for values in (residual.error, residual.samples.batch.weights))
+        rows = residual.samples.rows
+        error, weights = _counted(residual)[rows], residual.samples.batch.weights[rows]
         return float(np.sqrt(np.average(error, weights=weights)) * np.average(np.sqrt(error), weights=weights))
 
     best = badness(fit, held)

@@ -14,7 +14,7 @@ from .._data.dataset import Dataset
 from .._exceptions import DataError
 from .._fitting.foliation import Foliation
 from .._fitting.gauss_newton import Fit
-from .._fitting.losses import Residual
+from .._fitting.losses import WILD, Residual
 from .._fitting.main_foliation import Choice, one_size_larger
 from .._fitting.options import STARTS
 from .._fitting.problem import Problem
@@ -28,7 +28,6 @@ from .._records.prepared import Prepared
 from .._types import Array
 from .hulls import with_hulls
 
-_OUTER = 0.9  # the quantile of the size from which a sample is at the edge of the data
 _NEAR_ZERO = 0.3  # of the largest size: data that reach below it show the linear limit
 _GROSS, _COARSE, _SLIGHT = 0.5, 0.15, 0.04  # misses of the large motions that warn: always, beyond noise, if they grow
 _TOP, _SMALL = 0.995, 0.2  # quantiles of the size: the largest motion but for outliers, and those near the noise
@@ -54,8 +53,8 @@ def assemble(prepared: Prepared, problem: Problem, choices: list[Choice], others
     data, linear, fits = prepared.data, problem.linear, [choice.fit for choice in choices]
     reduction = reduction_of(data, problem, [fit.foliation for fit in fits], [other.foliation for other in others])
     orbits = [problem.residual(fit, problem.batch) if fit.loss.window else None for fit in fits]
-    errors, edge = _errors(reduction, problem.batch)
-    reduction = with_hulls(reduction, problem.batch, edge)
+    errors, rows, each = _errors(reduction, problem.batch)
+    reduction = with_hulls(reduction, problem.batch, rows, each)
     summary = _summary(prepared, problem, reduction, choices, others, orbits[0], errors)
     channels = data.channels[: data.signals] if prepared.windowed else data.channels
     record = Record(
@@ -156,8 +155,8 @@ def _support(batch: Batch, encoder: Encoder, slots: tuple[tuple[int, ...], ...])
     return support
 
 
-def _errors(reduction: Reduction, batch: Batch) -> tuple[float, float]:
-    """The mean of `Model.errors` over a batch in frame coordinates, and its largest value among the large motions."""
+def _errors(reduction: Reduction, batch: Batch) -> tuple[float, Array, Array]:
+    """The mean of `Model.errors` over a batch in frame coordinates, then the rows that were used, and their errors."""
     rows, phases = batch.followed(), len(reduction.rates)
     rows = rows[spread(len(rows), 2**15)]
     if batch.where.shape[1] > phases:  # a few parameter values stand for the rest
@@ -171,8 +170,8 @@ def _errors(reduction: Reduction, batch: Batch) -> tuple[float, float]:
         part.frame_error(batch.states[use], batch.states[use + 1], batch.where[use, :phases]) for part, use in groups
     ]
     error, used = np.concatenate(errors), np.concatenate([use for _, use in groups])
-    size = norms(batch.states[used])
-    return float(np.average(error, weights=batch.weights[used])), float(error[size >= np.quantile(size, _OUTER)].max())
+    large = norms(batch.states[used]) > 1  # out there, the hull will hold a wild polynomial
+    return float(np.average(np.where(large, np.minimum(error, WILD), error), weights=batch.weights[used])), used, error
 
 
 def _noise(problem: Problem, residual: Residual) -> float:
