@@ -56,7 +56,8 @@ def _trial(problem: Problem, polynomial: Fit, training: Batch, held: Batch) -> F
 
 
 def _start(problem: Problem, fit: Fit, name: str, order: int) -> Fit:
-    return replace(fit, foliation=STARTS[name](fit.foliation, problem.batch.states, order), converged=False)
+    foliation = STARTS[name](fit.foliation, problem.batch.states, order)
+    return replace(fit, foliation=foliation, converged=False, settled=False)
 
 
 def _error(problem: Problem, fit: Fit, batch: Batch) -> float:

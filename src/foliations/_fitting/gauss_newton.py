@@ -1,7 +1,7 @@
 """Damped Gauss-Newton on one foliation, with matrix-free conjugate gradients inside."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -34,6 +34,10 @@ class Fit:
     converged: bool = False
     steps: int = 0
     harmonic_shares: tuple[float, ...] = ()  # the loss that each harmonic's terms remove, over what is left
+    variance: float = 0.0  # of the misses, by which the last step's penalties were scaled
+    settled: bool = (
+        False  # keep that and the robust scale, since stronger penalties would feed on the misses they cause
+    )
 
 
 class Linearised(Protocol):
@@ -128,7 +132,8 @@ class Newton(Descent[Residual]):
         layout, extra = fit.foliation.layout, residual.unknowns.size - fit.foliation.unknowns.size
         self.equations = float(residual.samples.importance.sum()) * len(layout.own)
         self.variance = float(residual.robustness @ residual.error**2) / self.equations + EXACT**2
-        noise = share * fit.strength * self.variance
+        self.scaling = fit.variance if fit.settled else self.variance
+        noise = share * fit.strength * self.scaling
         wanted = groups.penalty(noise)
         usable = earlier if earlier and earlier.suits(blocks, wanted) else None
         self.dense: Preconditioner = usable or Preconditioner(layout, blocks, wanted)
@@ -181,7 +186,7 @@ def minimise(
     while count < most and not converged:
         count += 1
         if learning:
-            residual = residual.rescaled()
+            residual = residual if fit.settled else residual.rescaled()
             if blocks is None or residual.value < built_at / _STALE:
                 blocks, built_at = normal_blocks(residual, rotation) if blocks else first(residual), residual.value
         if learning or damping:
@@ -201,5 +206,7 @@ def minimise(
             break
     removed = (residual.foliation.unknowns * newton.dense.curvature(residual.foliation.unknowns)).sum((0, 2))
     shares = np.bincount(layout.basis.level, removed) / (newton.variance * newton.equations)
-    steps = fit.steps + count
-    return Fit(residual.foliation, residual.loss, groups.prior, fit.strength, converged, steps, tuple(shares.tolist()))
+    return replace(
+        fit, foliation=residual.foliation, loss=residual.loss, prior=groups.prior, converged=converged,
+        steps=fit.steps + count, harmonic_shares=tuple(shares.tolist()), variance=newton.scaling,
+    )  # fmt: skip

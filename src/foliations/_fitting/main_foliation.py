@@ -73,7 +73,7 @@ def one_size_larger(problem: Problem, fit: Fit) -> Fit:
     )
     of_map = max(affordable_order(len(old.own), old.conjugate.order + 2, budget // 2), old.conjugate.order)
     layout = problem.layout(problem.modes, old.basis, encoder | old.encoder, of_map)
-    return problem.improve(replace(fit, strength=_DOUBTING * fit.strength), problem.batch, 3, 1, layout)
+    return problem.improve(replace(fit, strength=_DOUBTING * fit.strength, settled=False), problem.batch, 3, 1, layout)
 
 
 def _shows_noise(problem: Problem, fit: Fit, batch: Batch) -> bool:
@@ -107,6 +107,8 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
             trial = problem.improve(fit, training, problem.warm_steps(fit), 3, layout)
         else:
             trial = problem.improve(fit, training, 3, 100 if along_runs else 5, layout)
+            if not along_runs and trial.steps == fit.steps + 1:  # that step had only a guess for the new terms' prior
+                trial = problem.improve(trial, training, 3, 5)
         if not along_runs and _shows_noise(problem, trial, training):
             return _grow(problem, training, held, True)
         if held is not None:
@@ -190,4 +192,4 @@ def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit
         if error > _TIE * best:
             break
         fit, best = trial, min(best, error)
-    return fit
+    return replace(fit, settled=fit.strength > 1)
