@@ -108,4 +108,6 @@ def polish(problem: Problem, fits: list[Fit], focuses: list[Problem], over_all: 
         for descent, part in zip(active, np.split(sums, edges[:-1]), strict=True):
             descent.take(part)
             monitor.current[descent.fit.foliation.layout.modes] = descent.fit
-    return [descent.fit for descent in descents]
+    # Passes only improve a fit, so one that had converged on its sample is sound even if they run out.
+    sound = [fit.converged and not monitor.stopped for fit in fits]
+    return [replace(d.fit, converged=d.fit.converged or was) for d, was in zip(descents, sound, strict=True)]

@@ -23,6 +23,7 @@ _PILOT_ORDER = 5  # enough to bring sensor noise to light
 _FINAL_STEPS = 25  # a sound fit needs under ten
 _FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the samples beyond it that show a trend
 _OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak
+_MOST_RUNGS = 5  # each makes the penalties ten times stronger
 _UNJUDGED = 30.0  # the penalties' factor without held-out data: clean misses are alike along a run, and count too much
 _DOUBTING = 0.3  # times the penalties, in a fit that looks for what they hide
 _TIE = 1.03  # held-out errors this close go to the stronger penalty, which extrapolates more safely
@@ -184,12 +185,12 @@ def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit
         return float(np.sqrt(np.average(error, weights=weights)) * np.average(np.sqrt(error), weights=weights))
 
     best = badness(fit, held)
-    for _ in range(3):
+    for _ in range(_MOST_RUNGS):
         if best < _OVERFIT * badness(fit, training):
             break
-        trial = problem.improve(replace(fit, strength=10 * fit.strength), training, 1, 3)
+        trial = problem.improve(replace(fit, strength=10 * fit.strength, settled=True), training, 1, 3)
         error = badness(trial, held)
         if error > _TIE * best:
             break
         fit, best = trial, min(best, error)
-    return replace(fit, settled=fit.strength > 1)
+    return fit
