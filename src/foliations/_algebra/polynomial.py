@@ -14,7 +14,8 @@ from ..kernels import _polynomial
 from .basis import Basis
 from .monomials import Monomials
 
-_STRIPS, _NARROWEST = 8, 48  # of a large Gram matrix, which give 36 lanes, and the columns that keep a product fast
+_STRIPS, _NARROWEST = 8, 192  # the most of a Gram matrix, and the columns that keep a product fast
+_CORES = 32  # that its lanes should fill
 _TILES = 16  # of features that are held at once
 
 
@@ -113,10 +114,9 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
     """The weighted Gram matrix of the features named by rows (basis function, monomial) of `columns`."""
     size, tables = len(columns), (monomials.tree, contiguous(columns, np.int64))
     x, values, weight = contiguous(x), contiguous(values), contiguous(weight)
-    # A large matrix is shared out by blocks, and a small one by samples.
-    strips = _STRIPS if size >= _STRIPS * _NARROWEST else 1
+    strips = int(np.clip(size // _NARROWEST, 1, _STRIPS))  # lanes are blocks of the matrix times groups of the samples
     side, pairs = -(-size // (4 * strips)) * 4, contiguous(np.transpose(np.tril_indices(strips)), np.int64)
-    groups = 1 if strips > 1 else min(lanes(len(x), max(512, 2 * size), 8 * size**2), _TILES)
+    groups = min(lanes(len(x), max(512, 2 * side), 8 * size**2), -(-_CORES // len(pairs)), _TILES)
     held = min(_TILES, -(-max(len(x), 1) // _polynomial.WIDE_TILE))
     tiles, out = np.empty((held, strips * side, _polynomial.WIDE_TILE)), np.zeros((groups, len(pairs), side, side))
     tiles[:, size:] = 0.0
@@ -126,7 +126,7 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
         launch(_polynomial.gram_block, groups * len(pairs), tiles[:count], pairs, out)
     total = np.empty((strips, side, strips, side))
     for (i, j), parts in zip(pairs, out.swapaxes(0, 1), strict=True):
-        total[i, :, j] = block = symmetric_sum(parts) if i == j else parts[0]
+        total[i, :, j] = block = symmetric_sum(parts) if i == j else parts.sum(0)
         total[j, :, i] = block.T
     return total.reshape(strips * side, -1)[:size, :size]
 
