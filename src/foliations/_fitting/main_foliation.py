@@ -108,11 +108,11 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
             trial = problem.improve(fit, training, problem.warm_steps(fit), 3, layout)
         else:
             trial = problem.improve(fit, training, 3, 100 if along_runs else 5, layout)
-            if not along_runs and trial.steps == fit.steps + 1:  # that step had only a guess for the new terms' prior
-                trial = problem.improve(trial, training, 3, 5)
         if not along_runs and _shows_noise(problem, trial, training):
             return _grow(problem, training, held, True)
         if held is not None:
+            if not along_runs and trial.steps == fit.steps + 1:  # that step had only a guess for the new terms' prior
+                trial = problem.improve(trial, training, 3, 5)
             verdict = _score(problem, trial, held)
             if problem.others and not along_runs:
                 trial = replace(trial, loss=replace(trial.loss, doubt=_doubt(problem, trial, held)))
