@@ -34,7 +34,7 @@ class Encoder(Protocol):
     def at(self, parameters: Array) -> Self:
         """With the scaled parameters fixed. `basis.restriction` gives (the new basis, the matrix to it)."""
 
-    def expanded(self) -> "Polynomial":
+    def expanded(self) -> "Polynomial | Turned":
         """The same function as a polynomial, for compiled models. Raises `DataError` if there is none."""
 
 
@@ -46,6 +46,9 @@ class Terms(Encoder, Protocol):
     @property
     def unknowns(self) -> Array:
         """A vector, whose entries the fitter expects to stay below about 1."""
+
+    def expanded(self) -> "Polynomial":
+        """In the frame coordinates themselves."""
 
     def moved(self, step: Array) -> Self:
         """With `step` added to the unknowns."""
@@ -89,3 +92,33 @@ class Sum:
 
     def expanded(self) -> "Polynomial":
         return self.polynomial + self.terms.expanded()
+
+
+@dataclass(frozen=True, eq=False)
+class Turned:
+    """x -> polynomial(axes @ x). Written out in x, it would have far more monomials."""
+
+    polynomial: "Polynomial"
+    axes: Array
+
+    def __post_init__(self) -> None:
+        if self.axes.shape != (self.variables, self.variables):
+            raise ValueError("an encoder's axes do not match its polynomial")
+
+    basis = property(lambda self: self.polynomial.basis)
+    variables = property(lambda self: self.polynomial.variables)
+    outputs = property(lambda self: self.polynomial.outputs)
+    order = property(lambda self: self.polynomial.order)
+
+    def __call__(self, x: Array, values: Array) -> Array:
+        return self.polynomial(x @ self.axes.T, values)
+
+    def jacobian(self, x: Array, values: Array) -> Array:
+        slope = self.polynomial.jacobian(x @ self.axes.T, values)
+        return (slope.reshape(-1, self.variables) @ self.axes).reshape(slope.shape)
+
+    def at(self, parameters: Array) -> "Turned":
+        return Turned(self.polynomial.at(parameters), self.axes)
+
+    def expanded(self) -> "Turned":
+        return self

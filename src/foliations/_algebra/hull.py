@@ -12,7 +12,7 @@ import numpy as np
 
 from .._types import Array
 from ..kernels._hull import EDGE, FADE
-from .encoder import Encoder
+from .encoder import Encoder, Turned
 from .polynomial import Polynomial
 
 _BULK = 0.999  # of the samples; a robust fit does not follow the last few, so they vouch for nothing
@@ -103,7 +103,7 @@ class Bounded:
     def at(self, parameters: Array) -> "Bounded":
         return Bounded(self.function.at(parameters), self.hull)
 
-    def expanded(self) -> Polynomial:
+    def expanded(self) -> Polynomial | Turned:
         """Inside the hull."""
         return self.function.expanded()
 

@@ -32,15 +32,20 @@ class Monomials:
         return cls.weighted(np.ones(variables), order)
 
     @classmethod
-    def weighted(cls, weights: Sequence[float] | Array, order: float, most: float = np.inf) -> "Monomials":
-        """Monomials of weighted degree up to `order`; if there are more than `most`, the lightest."""
+    def weighted(
+        cls, weights: Sequence[float] | Array, order: float, most: float = np.inf, top: float = np.inf
+    ) -> "Monomials":
+        """Monomials of weighted degree up to `order`; if there are more than `most`, the lightest.
+
+        `top` limits the plain degree.
+        """
         costs = [float(w) for w in weights]
         found: list[tuple[float, Factors]] = []
         queue: list[tuple[float, Factors]] = [(0.0, ())]
         while queue and len(found) < most:
             found.append(heapq.heappop(queue))
             degree, factors = found[-1]
-            for i in range(factors[-1] if factors else 0, len(costs)):
+            for i in range(factors[-1] if factors else 0, len(costs) * (len(factors) < top)):
                 if degree + costs[i] <= order + 1e-9:
                     heapq.heappush(queue, (degree + costs[i], (*factors, i)))
         # A tie is kept whole or not at all, so the set does not depend on how a mode's plane is turned.

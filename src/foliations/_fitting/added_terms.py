@@ -42,8 +42,8 @@ def _trial(problem: Problem, polynomial: Fit, training: Batch, held: Batch) -> F
 
     That happens where the polynomial had no room for all cubic terms, and those it has are of low rank.
     """
-    encoder = polynomial.foliation.layout.encoder
-    crowded = encoder.order > 1 and len(encoder) < comb(problem.dimension + 3, 3)
+    encoder, axes = polynomial.foliation.layout.encoder, polynomial.foliation.layout.axes
+    crowded = axes is None and encoder.order > 1 and len(encoder) < comb(problem.dimension + 3, 3)
     if problem.options.encoder != "auto" or problem.options.orders[0] is not None or not crowded:
         return None
     rival, start = _error(problem, polynomial, held), _start(problem, polynomial, "compressed", 3)

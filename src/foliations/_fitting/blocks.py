@@ -44,7 +44,7 @@ def _step_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
     """The parts of every mode, and how those of one mode make its blocks."""
     layout, rows = residual.foliation.layout, residual.samples.rows
     # High degrees are decided by the few far samples. A part of the near ones stands for the rest.
-    distance = norms(residual.points[rows])
+    distance = norms(residual.samples.batch.states[rows])
     need = 1 + (distance / np.quantile(distance, 0.8)) ** 8
     use, share = by_need(need, _ROWS + _ROWS_A_COLUMN * layout.shape[2])
     rows, weight = rows[use], residual.weight[rows[use]] / share

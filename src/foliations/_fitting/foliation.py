@@ -1,13 +1,13 @@
 """One foliation: an encoder, its conjugate map, and which of their coefficients are unknown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._algebra.basis import Basis
-from .._algebra.encoder import Encoder, Sum, Terms
+from .._algebra.encoder import Encoder, Sum, Terms, Turned
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._types import Array
@@ -29,6 +29,7 @@ class Layout:
     encoder: Monomials
     conjugate: Monomials
     anchors: tuple[int, ...] = ()  # if any: the factor must come from these modes
+    axes: Array | None = None  # if any: the encoder's monomials are those of axes @ x, and it has no added terms
 
     @cached_property
     def own(self) -> Array:
@@ -63,7 +64,10 @@ class Layout:
             logs = np.log(np.maximum(np.arange(powers.sum(1).max() + 1), 1)).cumsum()  # of the factorials
             return np.exp(sum(logs[powers[:, s].sum(1)] for s in slots) - logs[powers].sum(1))
 
-        return self.join(binomials(self.encoder.powers, self.slots), binomials(self.conjugate.powers, self.own_slots))
+        slots = (
+            self.slots if self.axes is None else (tuple(self.own), tuple(np.delete(range(len(self.axes)), self.own)))
+        )
+        return self.join(binomials(self.encoder.powers, slots), binomials(self.conjugate.powers, self.own_slots))
 
     @cached_property
     def program(self) -> Array:
@@ -75,6 +79,12 @@ class Layout:
         for f, j in sorted(self.conjugate.index.items())[1:]:
             rows.append((ones + len(f) - 1, count + f[-1], len(self.free) + j - 1))
         return np.array(rows, np.uint32)
+
+    def variables(self, x: Array) -> Array:
+        return x if self.axes is None else x @ self.axes.T
+
+    def resized(self, basis: Basis, encoder: Monomials, map_order: int) -> "Layout":
+        return replace(self, basis=basis, encoder=encoder, conjugate=Monomials.dense(len(self.own), map_order))
 
     def join(self, of_encoder: Array, of_map: Array) -> Array:
         """The unknowns' part of two arrays whose last axes run over all monomials."""
@@ -105,6 +115,11 @@ class Foliation:
 
     @cached_property
     def encoder(self) -> Encoder:
+        return self.on_axes if self.layout.axes is None else Turned(self.polynomials[0], self.layout.axes)
+
+    @cached_property
+    def on_axes(self) -> Encoder:
+        """The encoder as a function of the layout's own variables."""
         return self.polynomials[0] if self.terms is None else Sum(self.polynomials[0], self.terms)
 
     @cached_property
@@ -113,7 +128,8 @@ class Foliation:
         layout = self.layout
         encoder, conjugate = layout.split(self.unknowns)
         count = len(layout.own)
-        encoder.coefficients[np.arange(count), 0, 1 + layout.own] = 1.0
+        back = np.eye(encoder.variables) if layout.axes is None else np.linalg.inv(layout.axes)
+        encoder.coefficients[:, 0, 1 : 1 + encoder.variables] += back[layout.own]
         blocks = [
             np.array([[value.real, -value.imag], [value.imag, value.real]])[: len(slot), : len(slot)]
             for value, slot in zip(layout.multipliers, layout.own_slots, strict=True)

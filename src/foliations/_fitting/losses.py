@@ -17,7 +17,7 @@ from .._linear.torus import EPSILON, INNER
 from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._orbits import fit_orbits, orbit_product, step_product
-from .foliation import Foliation
+from .foliation import Foliation, Layout
 from .tiles import RoughJacobian, Tiles
 
 EXACT = 1e-12  # a relative error that is all rounding
@@ -79,6 +79,13 @@ class Samples:
         self.importance[self.rows] = batch.weights[self.rows]
         if loss.fade is not None:
             self.importance /= (1 + (loss.fade.relative_distance(batch, self.amplitude) / loss.fade.width) ** 2) ** 2
+        self._turned: tuple[Array | None, Array] = None, batch.states
+
+    def variables(self, layout: Layout) -> Array:
+        """The states as an encoder's monomials take them."""
+        if layout.axes is not self._turned[0]:
+            self._turned = layout.axes, layout.variables(self.batch.states)
+        return self._turned[1]
 
 
 class Residual(ABC):
@@ -89,15 +96,15 @@ class Residual(ABC):
 
     error: Array  # the size of each sample's miss, in the loss's own measure
     _emphasis: Array  # error^2 over |miss|^2, or nearly
-    points: Array  # where the encoder is linearised
+    points: Array  # where the encoder is linearised, in the variables of its monomials
     z: Array  # where the map is
     miss: Array
 
     def __init__(self, foliation: Foliation, samples: Samples, loss: Loss, expected: Array | float = 0.0) -> None:
         """`expected` may come from another residual of the same samples and loss."""
         self.foliation, self.samples, self.loss = foliation, samples, loss
-        self.encoder, self.conjugate = foliation.encoder, foliation.polynomials[1]
-        self.points = samples.batch.states
+        self.encoder, self.conjugate = foliation.on_axes, foliation.polynomials[1]
+        self.points = samples.variables(foliation.layout)
         # Far samples are few, so a fit can match them exactly. Their weight follows the miss to be expected.
         self._expected = expected
         if loss.doubt is not None and not np.ndim(expected):

@@ -8,17 +8,19 @@ from .._algebra.monomials import Monomials
 from .._data.batch import Batch
 from .._exceptions import DataError
 from .._types import Array
+from .axes import Bending
 from .foliation import Layout
 from .gauss_newton import Fit
 from .losses import WILD, Residual, noise_signs
 from .problem import Problem
-from .sizes import affordable_order, encoder_monomials, ladder, monomial_budget, richer_basis
+from .sizes import affordable_order, encoder_monomials, ladder, may_turn, monomial_budget, richer_basis
 
 _TOP_ORDER = 9  # beyond it, polynomials gain little within the data and swing outside
 _GOOD_ENOUGH, _EXCELLENT = 5e-6, 2.5e-7  # typical relative errors at which a costly model stops growing, and any
 _COSTLY_ORDER = 7  # lower ones take too little time to be worth sparing
 _GROWTH = 1.25  # in the unknowns; an order that brings less is not worth a fit
 _WORTHWHILE = 0.92  # held-out score after growth over that before
+_TURNS = ((5, 0.45), (7, 1.0))  # (order, share of the budget): a small fit shows better axes than the cubic does
 _PILOT_ORDER = 5  # enough to bring sensor noise to light
 _FINAL_STEPS = 25  # a sound fit needs under ten
 _FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the samples beyond it that show a trend
@@ -73,7 +75,7 @@ def one_size_larger(problem: Problem, fit: Fit) -> Fit:
         problem.dimension, affordable_order(problem.dimension, order, budget // 2) if grows else 1
     )
     of_map = max(affordable_order(len(old.own), old.conjugate.order + 2, budget // 2), old.conjugate.order)
-    layout = problem.layout(problem.modes, old.basis, encoder | old.encoder, of_map)
+    layout = old.resized(old.basis, encoder | old.encoder, of_map)
     return problem.improve(replace(fit, strength=_DOUBTING * fit.strength, settled=False), problem.batch, 3, 1, layout)
 
 
@@ -92,8 +94,16 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
     orders = ladder(max(order or _TOP_ORDER for order in given))
     required = max(orders[0], *(order or 0 for order in given))
     fit, best = problem.linear_fit(problem.modes), np.zeros(0)
+    turning = held is not None and not along_runs and may_turn(problem, fit.foliation.layout.basis, training)
     for order in orders:
+        if turning and order == orders[1]:  # the whole cubic has most of this order's terms
+            assert held is not None
+            if (bending := Bending(problem.residual(fit, training))).mixes_modes:
+                return _grow_on_axes(problem, fit, best, bending, training, held)
+            continue
         layout = _layout(problem, fit, training, order)
+        if turning and order == orders[0]:
+            layout = replace(layout, encoder=Monomials.dense(problem.dimension, 3))
         if order > required and np.prod(layout.shape) < _GROWTH * np.prod(fit.foliation.layout.shape):
             break
         trial = fit
@@ -111,11 +121,7 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
         if not along_runs and _shows_noise(problem, trial, training):
             return _grow(problem, training, held, True)
         if held is not None:
-            if not along_runs and trial.steps == fit.steps + 1:  # that step had only a guess for the new terms' prior
-                trial = problem.improve(trial, training, 3, 5)
-            verdict = _score(problem, trial, held)
-            if problem.others and not along_runs:
-                trial = replace(trial, loss=replace(trial.loss, doubt=_doubt(problem, trial, held)))
+            trial, verdict = _judge(problem, fit, trial, training, held)
             if order > required and not _pays(best, verdict, along_runs):
                 # Under noise the penalties keep spare terms harmless, and a model with one too few is biased.
                 worse = _pays(verdict, best, True) if along_runs else verdict.sum() > best.sum()
@@ -128,8 +134,47 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
     return fit
 
 
+def _grow_on_axes(problem: Problem, cubic: Fit, score: Array, bending: Bending, training: Batch, held: Batch) -> Fit:
+    """Each fit shows the axes for the next. They are not nested, so the best of them is kept."""
+    fit = best = cubic
+    for order, share in _TURNS:
+        basis = richer_basis(problem, fit, order)
+        budget = monomial_budget(basis, training)
+        bending = bending if fit is cubic else Bending(problem.residual(fit, training))
+        start = replace(fit, foliation=bending.turned(int(share * budget), order))
+        old = start.foliation.layout
+        layout = old.resized(basis, old.encoder, _map_order(problem, old, order, budget))
+        trial = problem.improve(start, training, 3, 5, layout)
+        if problem.monitor.stopped:
+            break
+        if _shows_noise(problem, trial, training):
+            return _grow(problem, training, held, True)
+        fit, verdict = _judge(problem, fit, trial, training, held)
+        if verdict.sum() < score.sum():
+            best, score = fit, verdict
+        if (score.sum() / held.represented) ** 2 < _EXCELLENT:
+            break
+    return best
+
+
+def _judge(problem: Problem, before: Fit, trial: Fit, training: Batch, held: Batch) -> tuple[Fit, Array]:
+    """A larger fit with the doubt that the held-out data cast on it, and their score."""
+    if trial.loss.window:
+        return trial, _score(problem.residual(trial, held))
+    if trial.steps == before.steps + 1:  # that step had only a guess for the new terms' prior
+        trial = problem.improve(trial, training, 3, 5)
+    residual = problem.residual(trial, held)
+    doubt = _doubt(residual) if problem.others else None
+    return replace(trial, loss=replace(trial.loss, doubt=doubt)), _score(residual)
+
+
+def _map_order(problem: Problem, old: Layout, order: int, budget: int) -> int:
+    given = problem.options.orders[1]
+    return max(min(order, given) if given else affordable_order(len(old.own), order, budget // 2), old.conjugate.order)
+
+
 def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
-    of_encoder, of_map = problem.options.orders
+    of_encoder = problem.options.orders[0]
     basis, old = richer_basis(problem, fit, order), fit.foliation.layout
     budget = monomial_budget(basis, training)
     if problem.linear_encoder or not problem.others:
@@ -140,15 +185,13 @@ def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
         )
     else:
         encoder = encoder_monomials(problem, fit, training, min(order, of_encoder or order), budget)
-    map_order = min(order, of_map) if of_map else affordable_order(len(old.own), order, budget // 2)
-    return problem.layout(problem.modes, basis, encoder, max(map_order, old.conjugate.order))
+    return old.resized(basis, encoder, _map_order(problem, old, order, budget))
 
 
-def _score(problem: Problem, fit: Fit, held: Batch) -> Array:
+def _score(residual: Residual) -> Array:
     """Each stretch's sum of errors. One-step errors span decades, so their roots keep a few from ruling it."""
-    residual = problem.residual(fit, held)
     errors, batch = _counted(residual), residual.samples.batch
-    return np.add.reduceat((errors if fit.loss.window else np.sqrt(errors)) * batch.weights, batch.edges[:-1])
+    return np.add.reduceat((errors if residual.loss.window else np.sqrt(errors)) * batch.weights, batch.edges[:-1])
 
 
 def _counted(residual: Residual) -> Array:
@@ -156,9 +199,8 @@ def _counted(residual: Residual) -> Array:
     return np.fmin(residual.error, 1e30 if residual.loss.window else WILD)
 
 
-def _doubt(problem: Problem, fit: Fit, held: Batch) -> tuple[float, float] | None:
+def _doubt(residual: Residual) -> tuple[float, float] | None:
     """The power law that held-out misses follow far from the kept modes' plane, if they grow there."""
-    residual = problem.residual(fit, held)
     rows = residual.samples.rows
     other, miss = residual.other_size()[rows], (residual.error * residual.samples.amplitude)[rows]
     far = (other > np.quantile(other, _FAR)) & (miss > 0) & np.isfinite(miss)

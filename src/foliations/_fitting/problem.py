@@ -135,7 +135,7 @@ class Problem:
     def _first_blocks(self, start: Fit, batch: Batch) -> Callable[[Residual], Blocks]:
         """A stage that only changes the penalties takes the blocks of the stage before, even after resuming."""
         layout, built = start.foliation.layout, list[Blocks]()
-        key = id(batch), layout.modes, layout.shape, start.loss.window
+        key = id(batch), layout.modes, layout.shape, start.loss.window, layout.axes is None or layout.axes.tobytes()
 
         def build(residual: Residual | None = None) -> Blocks:
             if not built:

@@ -23,6 +23,7 @@ _MOST_HARMONICS = (0, 15, 7, 4)  # by the number of phases
 _CANDIDATES = 4000  # monomials whose gradients are compared, or four times the budget if that is more
 _OUR_SHARE = 0.6  # of the memory; the rest is for the data and for other programs
 _DENSE = 6  # dimensions, up to which most monomials matter
+_CUBIC = 0.6  # of the budget; a cubic that needs more leaves too little to gain
 _PAYS = 0.5  # of the loss that is left: the next harmonics must promise as much, since they slow every step
 _USUAL_PAIRS, _MOST_GROWTH = 30_000, 3.0  # for which the budgets are meant, and their rise at which memory nears 1 GB
 
@@ -71,6 +72,13 @@ def monomial_budget(basis: Basis, batch: Batch) -> int:
 def affordable_order(variables: int, order: int, budget: int) -> int:
     """The highest dense order, up to `order`, with at most `budget` monomials."""
     return max((k for k in range(1, order + 1) if comb(variables + k, k) <= budget), default=1)
+
+
+def may_turn(problem: Problem, basis: Basis, batch: Batch) -> bool:
+    """Whether there are too many monomials to have them all, but room for a whole cubic, which can show new axes."""
+    free = not any(problem.options.orders) and problem.options.encoder in ("auto", "weighted")
+    room = comb(problem.dimension + 3, 3) <= _CUBIC * monomial_budget(basis, batch)
+    return free and room and problem.dimension > _DENSE and bool(problem.others) and not problem.linear_encoder
 
 
 def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budget: int) -> Monomials:

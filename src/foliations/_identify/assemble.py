@@ -49,12 +49,17 @@ def reduction_of(data: Dataset, problem: Problem, mains: list[Foliation], others
     return Reduction(data.dt, data.rates, problem.linear.chart, parts, complement, None)
 
 
-def assemble(prepared: Prepared, problem: Problem, choices: list[Choice], others: list[Fit]) -> Record:
+def assemble(
+    prepared: Prepared, problem: Problem, choices: list[Choice], others: list[Fit], focus: Batch | None = None
+) -> Record:
+    """`focus` is the sample that was fitted, if that holds more of the large motions than the problem's even one."""
     data, linear, fits = prepared.data, problem.linear, [choice.fit for choice in choices]
     reduction = reduction_of(data, problem, [fit.foliation for fit in fits], [other.foliation for other in others])
     orbits = [problem.residual(fit, problem.batch) if fit.loss.window else None for fit in fits]
     errors, rows, each = _errors(reduction, problem.batch)
-    reduction = with_hulls(reduction, problem.batch, rows, each)
+    if focus is not None and focus is not problem.batch:
+        _, rows, each = _errors(reduction, focus)
+    reduction = with_hulls(reduction, focus or problem.batch, rows, each)
     summary = _summary(prepared, problem, reduction, choices, others, orbits[0], errors)
     channels = data.channels[: data.signals] if prepared.windowed else data.channels
     record = Record(

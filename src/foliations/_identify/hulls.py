@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._algebra.encoder import Encoder
+from .._algebra.encoder import Encoder, Turned
 from .._algebra.hull import Hull, enclosing_gauge
 from .._analysis.reduction import Reduction
 from .._data.batch import Batch
@@ -15,6 +15,7 @@ from .._types import Array
 _OUTER = 0.9  # the quantile of the size from which a sample is at the edge of the data
 _BEARABLE = 0.01  # a training error that leaves unseen runs about 10% off, where a linear model starts to compete
 _WIDEST = 1.5  # times the data, as far as the most accurate polynomial is followed
+_PAD = 0.15  # of the hull's longest radius on an encoder's own axes
 
 
 def with_hulls(reduction: Reduction, batch: Batch, rows: Array, errors: Array) -> Reduction:
@@ -41,10 +42,19 @@ def with_hulls(reduction: Reduction, batch: Batch, rows: Array, errors: Array) -
         z = part.encoder(x, part.encoder.basis(where))
         parts.append(
             part._replace(
-                encoder_hull=hull(part.encoder, gauge, x), map_hull=hull(part.conjugate_map, enclosing_gauge(z), z)
+                encoder_hull=hull(part.encoder, _padded(gauge, part.encoder), x),
+                map_hull=hull(part.conjugate_map, enclosing_gauge(z), z),
             )
         )
     # A graph's outputs are in the channels' own units, so no one bound suits them all.
     chart = replace(reduction.chart, graph_hull=Hull(gauge / margin, np.inf) if reduction.chart.graph else None)
     complement = hull(reduction.complement, gauge, x) if reduction.complement else None
     return replace(reduction, chart=chart, parts=tuple(parts), complement_hull=complement)
+
+
+def _padded(gauge: Array, encoder: Encoder) -> Array:
+    """Axes are scaled by the encoder's slope, so a small ball on them widens a hull only where that does no harm."""
+    if not isinstance(encoder, Turned):
+        return gauge
+    turn, radii, _ = np.linalg.svd(encoder.axes @ np.linalg.inv(gauge))
+    return (turn / np.hypot(radii, _PAD * radii[0])).T @ encoder.axes

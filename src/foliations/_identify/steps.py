@@ -202,7 +202,7 @@ def _polynomials(
             fits = polish(problem, [*(choice.fit for choice in choices), *others], focuses, over_all)
             choices, others = [replace(c, fit=f) for c, f in zip(choices, fits, strict=False)], fits[len(choices) :]
     # 4. The model, which finds its manifold, normal form and backbones when they are asked for.
-    record, mains = assemble(prepared, problem, choices, others), [choice.fit for choice in choices]
+    record, mains = assemble(prepared, problem, choices, others, focuses[0].batch), [choice.fit for choice in choices]
     if request.uncertainty and not problem.monitor.stopped:
         record = with_replicas(record, prepared, problem, mains, others)
     return record, problem, mains

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._algebra.basis import Basis
-from .._algebra.encoder import Sum
+from .._algebra.encoder import Sum, Turned
 from .._algebra.hull import Hull
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
@@ -69,6 +69,7 @@ KINDS = {
     "monomials": Kind(Monomials, "powers", Monomials.from_powers),
     "polynomial": Kind(Polynomial, "monomials basis coefficients"),
     "sum": Kind(Sum, "polynomial terms"),
+    "turned": Kind(Turned, "polynomial axes"),
     "tucker tensors": Kind(Tucker, "variables other_variables=foreign basis basis_weights=emphasis degrees cores"),
     "spectrum": Kind(Spectrum, "modes step=dt time_unit"),
     "mode": Kind(Mode, "exponent dimension artefact"),

@@ -2,9 +2,9 @@
 
 A model is two tables. `ints` holds (inputs, active, reduced, phases, waves, room for a polynomial, channels,
 foliations), then for each polynomial (outputs, variables, monomials, start of its tree, start of its coefficients,
-length of the hull that follows them), then the waves, the foliations' reduced coordinates, and the trees. `reals`
-holds the reach, the mean, the projection and the lift, then the coefficients. After the named polynomials come the
-encoders, the complement, and the conjugate maps.
+lengths of the hull and of the axes that follow them), then the waves, the foliations' reduced coordinates, and the
+trees. `reals` holds the reach, the mean, the projection and the lift, then the coefficients. After the named
+polynomials come the encoders, the complement, and the conjugate maps.
 With no active coordinates, the tables are those of `_polar_model`.
 """
 
@@ -20,7 +20,7 @@ from ._torus import basis_point
 
 OK, EXTRAPOLATED, FAILED = 0, 1, 2
 TORUS, FRAME, GRAPH, DECODER, ENCODERS = range(5)
-HEADER, ENTRY = 8, 6
+HEADER, ENTRY = 8, 7
 
 
 @inner
@@ -42,7 +42,21 @@ def _apply(
     stop, rows = start + outputs * len(values) * count, outputs if len(slope) else 0
     links, hull = ints[tree : tree + 2 * count].reshape(count, 2), reals[stop : stop + entry[5]]
     coefficients, wanted = reals[start:stop].reshape(outputs, len(values), count), slope[: rows * variables]
-    return bounded_point(x, values, links, coefficients, hull, room, out, wanted.reshape(rows, variables))
+    axes, turned = reals[stop + entry[5] :], variables if entry[6] else 0
+    point = room[len(room) - variables :]
+    for i in range(variables):
+        point[i] = 0.0 if turned else x[i]
+        for j in range(turned):
+            point[i] += axes[i * turned + j] * x[j]
+    level = bounded_point(point, values, links, coefficients, hull, room, out, wanted.reshape(rows, variables))
+    for o in range(rows):
+        for j in range(turned):
+            point[j] = 0.0
+            for i in range(turned):
+                point[j] += wanted[o * turned + i] * axes[i * turned + j]
+        for j in range(turned):
+            wanted[o * turned + j] = point[j]
+    return level
 
 
 @inner
