@@ -14,7 +14,7 @@ from foliations._algebra.grid import Grid, interpolation_weights
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram, symmetric_sum
 from foliations._threads import launch, limited
-from foliations.kernels import _orbits, _polynomial
+from foliations.kernels import _orbits, _polynomial, _samples
 
 
 def dirichlet(phase, nodes):
@@ -207,3 +207,22 @@ def test_the_public_gram_kernel_sums_its_lanes():
     fl.kernels.gram(x, values, monomials.tree, columns, weight, out)
     features = values[:, columns[:, 0]] * naive_monomials(monomials, x)[:, columns[:, 1]]
     np.testing.assert_allclose(np.tril(out.sum(0)), np.tril((features.T * weight) @ features), atol=1e-9)
+
+
+@given(st.sampled_from([1, 511, 513, 1500]), st.sampled_from([0.01, 3.0, np.inf]), st.integers(0, 2**31))
+def test_lengths_and_robust_weights(count, scale, seed):
+    rows = np.random.default_rng(seed).random((count, 4))
+    error, expected, importance, emphasis = rows.T.copy()
+    (length, robustness, weight), costs = np.empty((3, count)), np.empty(-(-count // 512))
+    launch(_samples.lengths, len(costs), rows, length)
+    launch(_samples.robust_weights, len(costs), error, expected, importance, emphasis, scale, robustness, weight, costs)
+
+    def loss(e):
+        if scale == np.inf:
+            return e**2
+        return 2 * scale * (np.sqrt(scale**2 + expected**2 + e**2) - np.hypot(scale, expected))
+
+    np.testing.assert_allclose(length, np.linalg.norm(rows, axis=1))
+    assert costs.sum() == pytest.approx(importance @ loss(error))
+    np.testing.assert_allclose(2 * error * robustness, importance * loss(error + 1e-20j).imag * 1e20)
+    np.testing.assert_allclose(weight, robustness * emphasis)

@@ -74,6 +74,12 @@ class Monomials:
         return np.array([(0, 0)] + [(self.index[f[:-1]], f[-1]) for f in self.factors[1:]], np.int64)
 
     @cached_property
+    def walk(self) -> tuple[Array, Array]:
+        """Depth first: each monomial's place, and its (degree, last variable)."""
+        places = np.array([j for _, j in sorted(self.index.items())])
+        return places, np.c_[self.degree[places], self.tree[places, 1]].astype(np.uint32)
+
+    @cached_property
     def powers(self) -> Array:
         powers = np.zeros((len(self), self.variables), np.int64)
         for degree in range(1, self.order + 1):

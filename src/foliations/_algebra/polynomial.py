@@ -71,7 +71,13 @@ class Polynomial:
         return np.tensordot(self.basis(self.basis.nodes), self.matrix, 1)
 
     def __call__(self, x: Array, values: Array) -> Array:
-        return self._at_each(_polynomial.evaluate_lane, x, values, self.outputs)
+        if self.basis.size > 1 or self.outputs > 2:
+            return self._at_each(_polynomial.evaluate_lane, x, values, self.outputs)
+        (places, walk), out = self.monomials.walk, np.empty((len(x), self.outputs))
+        coefficients = np.zeros((len(walk), 2))
+        coefficients[:, : self.outputs] = self.coefficients[:, 0, places].T
+        launch(_polynomial.evaluate_plain, blocks(len(x)), contiguous(x), walk, self.order, coefficients, out)
+        return np.multiply(out, values, out=out)
 
     def jacobian(self, x: Array, values: Array) -> Array:
         return self._at_each(_polynomial.jacobian_lane, x, values, self.outputs, self.variables)

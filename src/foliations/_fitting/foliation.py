@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -52,7 +53,7 @@ class Layout:
         anchored = self.encoder.powers[:, [i for j in self.anchors for i in self.slots[j]]].any(1)
         return np.flatnonzero((anchored if self.anchors else self.foreign_degree > 0) | (self.encoder.degree == 0))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int, int]:
         return len(self.own), self.basis.size, len(self.free) + len(self.conjugate) - 1
 
@@ -145,4 +146,11 @@ class Foliation:
         """The same foliation with room for more terms: the warm start of a larger fit."""
         encoder, conjugate = self.layout.split(self.unknowns)
         wide = encoder.widen(layout.encoder, layout.basis), conjugate.widen(layout.conjugate, layout.basis)
-        return Foliation(layout, layout.join(wide[0].coefficients, wide[1].coefficients), self.terms)
+        larger = Foliation(layout, layout.join(wide[0].coefficients, wide[1].coefficients), self.terms)
+        larger.__dict__["_source"] = self.source  # no field, because a journal need not hold it
+        return larger
+
+    @property
+    def source(self) -> "Foliation":
+        """The smallest form of the same foliation, from which this one has grown."""
+        return cast("Foliation", self.__dict__.get("_source", self))

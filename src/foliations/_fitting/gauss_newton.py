@@ -35,9 +35,7 @@ class Fit:
     steps: int = 0
     harmonic_shares: tuple[float, ...] = ()  # the loss that each harmonic's terms remove, over what is left
     variance: float = 0.0  # of the misses, by which the last step's penalties were scaled
-    settled: bool = (
-        False  # keep that and the robust scale, since stronger penalties would feed on the misses they cause
-    )
+    settled: bool = False  # keep that and the robust scale, or stronger penalties would feed on their own misses
 
 
 class Linearised(Protocol):

@@ -12,11 +12,12 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.polynomial import Polynomial, adjoint
 from .._data.batch import Batch
-from .._linear.regression import norms, robust_weight
+from .._linear.regression import norms
 from .._linear.torus import EPSILON, INNER
-from .._threads import contiguous, launch
+from .._threads import blocks, contiguous, launch
 from .._types import Array
 from ..kernels._orbits import fit_orbits, orbit_product, step_product
+from ..kernels._samples import robust_weights
 from .foliation import Foliation, Layout
 from .tiles import RoughJacobian, Tiles
 
@@ -54,10 +55,19 @@ class Loss:
 
 
 class Phases:
-    """The basis at each sample."""
+    """The basis at each sample of one batch, and the last encoder's values there."""
 
     def __init__(self, where: Array, basis: Basis) -> None:
         self._where, self._basis, self.values = where, basis, basis(where)
+        self._last: tuple[Foliation | None, Array] = None, self.values
+
+    def encoded(self, foliation: Foliation, points: Array) -> Array:
+        """A stage starts with the encoder that the last one ended with, however much room it has gained."""
+        if self._last[0] is not (source := foliation.source):
+            alike = source.layout.basis.size == self._basis.size
+            values = self.values if alike else self.values[:, source.layout.basis.positions(self._basis)]
+            self._last = source, source.on_axes(points, values)
+        return self._last[1]
 
     @cached_property
     def tiles(self) -> Tiles | None:
@@ -100,19 +110,15 @@ class Residual(ABC):
     z: Array  # where the map is
     miss: Array
 
-    def __init__(self, foliation: Foliation, samples: Samples, loss: Loss, expected: Array | float = 0.0) -> None:
+    def __init__(self, foliation: Foliation, samples: Samples, loss: Loss, expected: Array | None = None) -> None:
         """`expected` may come from another residual of the same samples and loss."""
         self.foliation, self.samples, self.loss = foliation, samples, loss
         self.encoder, self.conjugate = foliation.on_axes, foliation.polynomials[1]
         self.points = samples.variables(foliation.layout)
         # Far samples are few, so a fit can match them exactly. Their weight follows the miss to be expected.
-        self._expected = expected
-        if loss.doubt is not None and not np.ndim(expected):
-            self._expected = (
-                loss.doubt[0] * self.other_size() ** loss.doubt[1] / np.hypot(samples.amplitude, loss.epsilon)
-            )
+        self._expected = self._doubted() if expected is None else expected
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
-            self._measure(self.encoder(self.points, samples.values))
+            self._measure(samples.phases.encoded(foliation, self.points))
             self._wild = ~(self.error < loss.cap) & (loss.cap < np.inf)
         self.error[self._wild], self.miss[self._wild] = loss.cap, 0.0
         self.weigh(loss)
@@ -123,6 +129,15 @@ class Residual(ABC):
 
     def moved(self, step: Array) -> Self:
         return type(self)(self.foliation.moved(step), self.samples, self.loss, self._expected)
+
+    def _doubted(self) -> Array:
+        if self.loss.doubt is None:
+            return np.zeros(len(self.points))
+        return self.loss.doubt[0] * self.other_size() ** self.loss.doubt[1] / np.sqrt(self._squares)
+
+    @property
+    def _squares(self) -> Array:
+        return self.samples.amplitude**2 + self.loss.epsilon**2
 
     def other_size(self) -> Array:
         """Each sample's size in the coordinates of the other modes."""
@@ -139,15 +154,14 @@ class Residual(ABC):
         return other
 
     def weigh(self, loss: Loss) -> None:
-        self.loss = loss
-        with np.errstate(all="ignore"):
-            damping = robust_weight(np.sqrt(self.error**2 + self._expected**2), self.loss.scale)
-            self.robustness = self.samples.importance * damping
-            self.weight = self.robustness * self._emphasis * ~self._wild
-            self.costs = (
-                2 * self.robustness * self.error**2 / (1 + damping / robust_weight(self._expected, self.loss.scale))
-            )
-        self.value = float(np.nan_to_num(self.costs.sum(), nan=np.inf, posinf=np.inf))
+        self.loss, (self.robustness, self.weight) = loss, np.empty((2, len(self.error)))
+        costs = np.empty(blocks(len(self.error)))
+        launch(
+            robust_weights, len(costs), self.error, self._expected, self.samples.importance, self._emphasis,
+            float(loss.scale), self.robustness, self.weight, costs,
+        )  # fmt: skip
+        self.weight[self._wild] = 0.0
+        self.value = float(total) if np.isfinite(total := costs.sum()) else np.inf
 
     @abstractmethod
     def _measure(self, u: Array) -> None: ...
@@ -215,7 +229,7 @@ class StepResidual(Residual):
         self.miss = self.conjugate(u, samples.values)
         self.miss[:-1] -= u[1:]
         self.miss[samples.batch.edges[1:] - 1] = 0.0
-        self._emphasis = 1 + 1 / (self.loss.epsilon**2 + samples.amplitude**2)
+        self._emphasis = 1 + 1 / self._squares
         self.error = norms(self.miss) * np.sqrt(self._emphasis)
 
     @cached_property

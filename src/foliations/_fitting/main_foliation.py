@@ -21,6 +21,7 @@ _COSTLY_ORDER = 7  # lower ones take too little time to be worth sparing
 _GROWTH = 1.25  # in the unknowns; an order that brings less is not worth a fit
 _WORTHWHILE = 0.92  # held-out score after growth over that before
 _TURNS = ((5, 0.45), (7, 1.0))  # (order, share of the budget): a small fit shows better axes than the cubic does
+_TOGETHER = 1.4  # times that budget, for one of several foliations, since their errors add up in a forecast
 _PILOT_ORDER = 5  # enough to bring sensor noise to light
 _FINAL_STEPS = 25  # a sound fit needs under ten
 _FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the samples beyond it that show a trend
@@ -139,7 +140,7 @@ def _grow_on_axes(problem: Problem, cubic: Fit, score: Array, bending: Bending, 
     fit = best = cubic
     for order, share in _TURNS:
         basis = richer_basis(problem, fit, order)
-        budget = monomial_budget(basis, training)
+        budget = monomial_budget(basis, training, 1.0 if problem.alone else _TOGETHER)
         bending = bending if fit is cubic else Bending(problem.residual(fit, training))
         start = replace(fit, foliation=bending.turned(int(share * budget), order))
         old = start.foliation.layout

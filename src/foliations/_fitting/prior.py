@@ -24,7 +24,9 @@ class Groups:
         degree = layout.join(layout.encoder.degree, layout.conjugate.degree)
         foreign = layout.join(layout.foreign_degree, np.zeros(count, int))
         parts = np.broadcast_arrays(in_map, degree, foreign, basis.level[:, None], basis.parameter_degree[:, None])
-        keys, member = np.unique(np.stack(parts, -1).reshape(-1, 5), axis=0, return_inverse=True)
+        sizes = [int(part.max()) + 1 for part in parts]
+        codes, member = np.unique(np.ravel_multi_index(parts, sizes), return_inverse=True)
+        keys = np.transpose(np.unravel_index(codes, sizes))
         self._keys: list[Key] = [tuple(key) for key in keys.tolist()]
         self._member = member.reshape(layout.shape[1:])
         self._learned = (keys[:, 1] > 1) | (keys[:, 3] > 0)  # the mean linear part is left to the data alone

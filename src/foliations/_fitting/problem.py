@@ -37,7 +37,8 @@ class Problem:
     plan: Plan
     options: Options
     monitor: Monitor
-    # What successive stages on one batch can share. Each entry keeps its batch alive, so that its id stays its own.
+    alone: bool = True  # whether the model has no other foliation
+    # What successive stages can share. Each entry keeps its batch alive, so that its id stays its own.
     _phases: dict[tuple[int, ...], tuple[Batch, Phases]] = field(default_factory=dict, init=False)
     _blocks: dict[tuple[Any, ...], tuple[Batch, Callable[[], Blocks]]] = field(default_factory=dict, init=False)
 
@@ -57,7 +58,7 @@ class Problem:
     @cached_property
     def parts(self) -> list["Problem"]:
         """One problem for each of those foliations."""
-        return [self] if len(self.groups) == 1 else [replace(self, modes=group) for group in self.groups]
+        return [self] if len(self.groups) == 1 else [replace(self, modes=group, alone=False) for group in self.groups]
 
     @property
     def linear_encoder(self) -> bool:
@@ -133,9 +134,9 @@ class Problem:
         return samples
 
     def _first_blocks(self, start: Fit, batch: Batch) -> Callable[[Residual], Blocks]:
-        """A stage that only changes the penalties takes the blocks of the stage before, even after resuming."""
+        """A stage that only changes the penalties or adds data takes the last one's blocks, even after resuming."""
         layout, built = start.foliation.layout, list[Blocks]()
-        key = id(batch), layout.modes, layout.shape, start.loss.window, layout.axes is None or layout.axes.tobytes()
+        key = layout.modes, layout.shape, start.loss.window, layout.axes is None or layout.axes.tobytes()
 
         def build(residual: Residual | None = None) -> Blocks:
             if not built:
@@ -143,7 +144,8 @@ class Problem:
             return built[0]
 
         if key in self._blocks:
-            return lambda _: self._blocks[key][1]()
+            seen, earlier = self._blocks[key]
+            return lambda _: replace(earlier(), mix=earlier().mix * (batch.represented / seen.represented))
         self._blocks.clear()
         self._blocks[key] = batch, build
         return build

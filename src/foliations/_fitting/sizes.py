@@ -62,9 +62,10 @@ def ladder(top: int) -> list[int]:
     return [*range(3, top, 2), top]
 
 
-def monomial_budget(basis: Basis, batch: Batch) -> int:
+def monomial_budget(basis: Basis, batch: Batch, factor: float = 1.0) -> int:
     """More data buy a larger model, if the sample was drawn to hold their information."""
-    growth = 1.0 if batch.counts is None else np.clip((batch.represented / _USUAL_PAIRS) ** (1 / 3), 1, _MOST_GROWTH)
+    more = 1.0 if batch.counts is None else max(batch.represented / _USUAL_PAIRS, 1.0)
+    growth = min(factor * more ** (1 / 3), _MOST_GROWTH)
     columns = MOST_COLUMNS * len(basis.degrees) ** 0.5  # a range of parameters is several models' work
     return int(min(growth * MOST_MONOMIALS, growth * columns / basis.size, batch.pairs / (3 * basis.size)))
 

@@ -10,8 +10,11 @@ from scipy.linalg import cho_factor, cho_solve
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials, side_by_side
 from .._algebra.polynomial import Polynomial, adjoint, gram
+from .._threads import blocks, contiguous, launch
 from .._types import Array
+from ..kernels._samples import lengths
 
+_MANY_ROWS = 8192  # from which a kernel repays its launch
 _REFINEMENTS = 3  # each takes the error to about a quarter
 
 
@@ -100,4 +103,7 @@ def robust_weight(miss: Array | float, scale: float) -> Array:
 
 
 def norms(rows: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    if len(rows) < _MANY_ROWS:
+        return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    launch(lengths, blocks(len(rows)), contiguous(rows), out := np.empty(len(rows)))
+    return out

@@ -13,6 +13,7 @@ from numba import prange
 from .._types import Array
 from ._blas import gemm, syrk
 from ._compile import inner, lane_of, parallel
+from ._simd import PACK, filled_double, fma, load, store
 
 TILE = 64
 WIDE_TILE = 256  # a symmetric product needs a longer inner dimension to reach full speed
@@ -237,3 +238,28 @@ def filtered_gram(lane: int, arguments: Any) -> None:
             start_term[c, 0] = overlap[c].real / np.sqrt(norm)
             start_term[size + c, 0] = overlap[c].imag / np.sqrt(norm)
         syrk(start_term, out[lane, 1])
+
+
+@lane_of
+def evaluate_plain(block: int, arguments: Any) -> None:
+    """`evaluate` for constant coefficients (monomials, 2), which are too few outputs for BLAS.
+
+    `walk` has each monomial's degree and last variable, depth first, so that only its ancestors need be held.
+    """
+    x, walk, order, coefficients, out = arguments
+    variables, held, zero = np.empty((x.shape[1], PACK)), np.empty((order + 2, PACK)), filled_double(0.0)
+    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
+        count = min(PACK, len(x) - start)
+        _transpose(x, start, count, variables)
+        store(held, 0, 0, filled_double(1.0))
+        a, b = filled_double(coefficients[0, 0]), filled_double(coefficients[0, 1])
+        for k in range(1, len(walk)):
+            j = np.uint64(k)
+            f = fma(load(held, walk[j, 0] - 1, 0), load(variables, walk[j, 1], 0), zero)
+            store(held, walk[j, 0], 0, f)
+            a, b = fma(filled_double(coefficients[j, 0]), f, a), fma(filled_double(coefficients[j, 1]), f, b)
+        store(held, 0, 0, a)
+        store(held, 1, 0, b)
+        for s in range(count):
+            for o in range(out.shape[1]):
+                out[start + s, o] = held[o, s]

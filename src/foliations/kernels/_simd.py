@@ -1,4 +1,4 @@
-"""Packs of single-precision numbers that stay in registers, which Numba's own loops cannot promise.
+"""Packs of numbers that stay in registers, which Numba's own loops cannot promise.
 
 LLVM splits a pack into whatever vectors the processor has. The Python bodies run when the JIT is off.
 """
@@ -18,29 +18,31 @@ from ._compile import intrinsic
 WIDEST = 32  # arrays are padded to this, so that a cached kernel suits them whichever pack it was compiled for
 # Four sums of two vectors each hide the latency, and leave registers to spare.
 PACK = WIDEST if "+avx512f" in get_host_cpu_features() else WIDEST // 2
-_VECTOR, _INDEX = ir.VectorType(ir.FloatType(), PACK), ir.IntType(32)
+_INDEX = ir.IntType(32)
 _FLAGS = ("contract",)
 
 
 class _Pack(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Pack")
+    def __init__(self, number: Any, vector: Any) -> None:
+        self.number, self.vector = number, vector
+        super().__init__(f"Pack({number})")
 
 
-register_model(_Pack)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
-_PACK = _Pack()
+register_model(_Pack)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+_PACK = _Pack(types.float32, ir.VectorType(ir.FloatType(), PACK))
+_OF = {types.float32: _PACK, types.float64: _Pack(types.float64, ir.VectorType(ir.DoubleType(), PACK))}
 
 
 def _place(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    pointer = cgutils.get_item_pointer(context, builder, signature.args[0], array, values[1:3])
-    return builder.bitcast(pointer, _VECTOR.as_pointer())
+    array = context.make_array(table := signature.args[0])(context, builder, values[0])
+    pointer = cgutils.get_item_pointer(context, builder, table, array, values[1:3])
+    return builder.bitcast(pointer, _OF[table.dtype].vector.as_pointer())
 
 
 @intrinsic
 def load(typing_context: Any, table: Any, row: Any, column: Any) -> Any:
     """table[row, column : column + PACK]"""
-    return _PACK(table, types.intp, types.intp), lambda *call: call[1].load(_place(*call), align=4)
+    return _OF[table.dtype](table, types.intp, types.intp), lambda *call: call[1].load(_place(*call), align=4)
 
 
 @intrinsic
@@ -49,16 +51,22 @@ def store(typing_context: Any, table: Any, row: Any, column: Any, pack: Any) -> 
         builder.store(values[3], _place(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
-    return types.void(table, types.intp, types.intp, _PACK), generate
+    return types.void(table, types.intp, types.intp, _OF[table.dtype]), generate
+
+
+def _copies(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    first = builder.insert_element(signature.return_type.vector(ir.Undefined), values[0], _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, PACK)(None))
 
 
 @intrinsic
 def filled(typing_context: Any, number: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), values[0], _INDEX(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, PACK)(None))
+    return _PACK(types.float32), _copies
 
-    return _PACK(types.float32), generate
+
+@intrinsic
+def filled_double(typing_context: Any, number: Any) -> Any:
+    return _OF[types.float64](types.float64), _copies
 
 
 @intrinsic
@@ -68,7 +76,7 @@ def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.fadd(builder.fmul(values[0], values[1], flags=_FLAGS), values[2], flags=_FLAGS)
 
-    return _PACK(_PACK, _PACK, _PACK), generate
+    return a(a, a, a), generate
 
 
 @intrinsic
@@ -98,6 +106,7 @@ if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         load=lambda table, row, column: table[row, column : column + PACK].copy(),
         store=lambda table, row, column, pack: np.copyto(table[row, column : column + PACK], pack),
         filled=lambda number: np.full(PACK, number, np.float32),
+        filled_double=lambda number: np.full(PACK, number, float),
         fma=lambda a, b, c: a * b + c,
         totals=lambda *packs: np.sum(packs, 1),
     )

@@ -1,0 +1,32 @@
+"""What a loss needs of each sample alone. A lane is a block of `BLOCK` samples."""
+
+from typing import Any
+
+import numpy as np
+
+from ._compile import exact_lane_of
+from ._polynomial import BLOCK
+
+
+@exact_lane_of
+def lengths(block: int, arguments: Any) -> None:
+    rows, out = arguments
+    for s in range(np.uint64(block * BLOCK), np.uint64(min((block + 1) * BLOCK, len(out)))):
+        total = 0.0
+        for i in range(np.uint64(rows.shape[1])):
+            total += rows[s, i] * rows[s, i]
+        out[s] = np.sqrt(total)
+
+
+@exact_lane_of
+def robust_weights(block: int, arguments: Any) -> None:
+    """Each sample's `robustness` and `weight`, and the block's part of a loss that is linear beyond `scale`."""
+    error, expected, importance, emphasis, scale, robustness, weight, costs = arguments
+    total, inverse = 0.0, 1 / scale
+    for s in range(np.uint64(block * BLOCK), np.uint64(min((block + 1) * BLOCK, len(error)))):
+        least = 1 + (expected[s] * inverse) ** 2
+        root = np.sqrt(least + (error[s] * inverse) ** 2)
+        robustness[s] = importance[s] / root
+        weight[s] = robustness[s] * emphasis[s]
+        total += 2 * importance[s] * error[s] ** 2 / (root + np.sqrt(least))
+    costs[block] = total
