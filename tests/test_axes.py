@@ -82,3 +82,12 @@ def test_a_stopped_fit_resumes_to_the_same_model(tmp_path):
         fl.identify(runs(0), checkpoint=tmp_path / "c.npz", callback=lambda step: step.stage.endswith("order 7"))
     x = truth.states(runs(1))[:, 0]
     np.testing.assert_allclose(fl.identify(runs(0), checkpoint=tmp_path / "c.npz").encode(x), fitted().encode(x))
+
+
+def test_bands_come_from_a_larger_encoder_and_cover_the_linear_limit():
+    model = fl.identify(runs(0), uncertainty=True)
+    record, stiffness = record_of(model), STRETCH.T @ np.diag([1, 1.75, 1, 1, 1]) @ STRETCH
+    own, other = (len(r.only.encoder.polynomial.monomials) for r in (record.reduction, record.replicas[0]))
+    linear = np.block([[np.zeros((4, 4)), np.eye(4)], [-stiffness, -0.3 * STRETCH.T @ STRETCH - 0.1 * np.eye(4)]])
+    low, high = model.backbone([0.0], confidence=0.99).frequency_band.ravel()
+    assert other > 1.3 * own and low <= abs(max(np.linalg.eigvals(linear), key=np.real).imag) <= high

@@ -1,6 +1,7 @@
 """Fitting (U, R): grow from a small model, choose the loss, and stop when growth no longer pays."""
 
 from dataclasses import dataclass, replace
+from math import comb
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the sa
 _OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak
 _MOST_RUNGS = 5  # each makes the penalties ten times stronger
 _UNJUDGED = 30.0  # the penalties' factor without held-out data: clean misses are alike along a run, and count too much
+_LARGER = 1.6  # times the monomials, in a fit that looks for those which the budget left out
 _DOUBTING = 0.3  # times the penalties, in a fit that looks for what they hide
 _TIE = 1.03  # held-out errors this close go to the stronger penalty, which extrapolates more safely
 
@@ -68,13 +70,20 @@ def pilot(problem: Problem) -> Fit | None:
 
 
 def one_size_larger(problem: Problem, fit: Fit) -> Fit:
-    """What the next order would make of the data, with weaker penalties. The difference shows the fit's bias."""
+    """What the next size would make of the data, with weaker penalties. The difference shows the fit's bias."""
     old = fit.foliation.layout
     budget, order = monomial_budget(old.basis, problem.batch), old.encoder.order + 2
     grows = old.encoder.order > 1 and fit.foliation.terms is None
     encoder = Monomials.dense(
         problem.dimension, affordable_order(problem.dimension, order, budget // 2) if grows else 1
     )
+    if grows and len(old.encoder) < comb(problem.dimension + old.encoder.order, problem.dimension):
+        most = int(_LARGER * len(old.encoder))
+        if old.axes is None:
+            encoder = encoder_monomials(problem, fit, problem.batch, order, most)
+        else:
+            fit = replace(fit, foliation=Bending(problem.residual(fit, problem.batch)).turned(most, order))
+            old = fit.foliation.layout
     of_map = max(affordable_order(len(old.own), old.conjugate.order + 2, budget // 2), old.conjugate.order)
     layout = old.resized(old.basis, encoder | old.encoder, of_map)
     return problem.improve(replace(fit, strength=_DOUBTING * fit.strength, settled=False), problem.batch, 3, 1, layout)

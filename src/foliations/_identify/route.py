@@ -131,7 +131,8 @@ class Route:
 
     def notes(self, laws: bool) -> list[str]:
         """What was done to the record, for a model of amplitude `laws` or of polynomials."""
-        notes = [f"{self._spikes} isolated spikes were replaced by values from their neighbours."] * bool(self._spikes)
+        notes = [f"{self._spikes} isolated spikes were replaced by values from their neighbours."] * (self._spikes > 1)
+        notes += ["1 isolated spike was replaced by a value from its neighbours."] * (self._spikes == 1)
         if self.is_raw(laws):
             assert self.raw is not None
             forcing = () if self.ringdown is None else self.ringdown.forcing
