@@ -90,4 +90,4 @@ def test_bands_come_from_a_larger_encoder_and_cover_the_linear_limit():
     own, other = (len(r.only.encoder.polynomial.monomials) for r in (record.reduction, record.replicas[0]))
     linear = np.block([[np.zeros((4, 4)), np.eye(4)], [-stiffness, -0.3 * STRETCH.T @ STRETCH - 0.1 * np.eye(4)]])
     low, high = model.backbone([0.0], confidence=0.99).frequency_band.ravel()
-    assert other > 1.3 * own and low <= abs(max(np.linalg.eigvals(linear), key=np.real).imag) <= high
+    assert other > 1.2 * own and low <= abs(max(np.linalg.eigvals(linear), key=np.real).imag) <= high

@@ -77,8 +77,8 @@ def one_size_larger(problem: Problem, fit: Fit) -> Fit:
     encoder = Monomials.dense(
         problem.dimension, affordable_order(problem.dimension, order, budget // 2) if grows else 1
     )
-    if grows and len(old.encoder) < comb(problem.dimension + old.encoder.order, problem.dimension):
-        most = int(_LARGER * len(old.encoder))
+    most = min(int(_LARGER * len(old.encoder)), monomial_budget(old.basis, problem.batch, np.inf))
+    if grows and len(old.encoder) < min(most, comb(problem.dimension + old.encoder.order, problem.dimension)):
         if old.axes is None:
             encoder = encoder_monomials(problem, fit, problem.batch, order, most)
         else:

@@ -63,7 +63,7 @@ def ladder(top: int) -> list[int]:
 
 
 def monomial_budget(basis: Basis, batch: Batch, factor: float = 1.0) -> int:
-    """More data buy a larger model, if the sample was drawn to hold their information."""
+    """More data buy a larger model, if the sample was drawn to hold their information. Memory limits any `factor`."""
     more = 1.0 if batch.counts is None else max(batch.represented / _USUAL_PAIRS, 1.0)
     growth = min(factor * more ** (1 / 3), _MOST_GROWTH)
     columns = MOST_COLUMNS * len(basis.degrees) ** 0.5  # a range of parameters is several models' work
