@@ -76,9 +76,9 @@ class Layout:
         count, spare = self.encoder.variables, self.shape[2]  # that column is zero
         ones, columns = count + len(self.own), dict(zip(self.free.tolist(), range(spare), strict=False))
         rows = [(ones, ones, 0)]
-        rows += [(ones + len(f) - 1, f[-1], columns.get(j, spare)) for f, j in sorted(self.encoder.index.items())[1:]]
-        for f, j in sorted(self.conjugate.index.items())[1:]:
-            rows.append((ones + len(f) - 1, count + f[-1], len(self.free) + j - 1))
+        encoder, conjugate = (np.c_[monomials.walk][1:].tolist() for monomials in (self.encoder, self.conjugate))
+        rows += [(ones + degree - 1, last, columns.get(j, spare)) for j, degree, last in encoder]
+        rows += [(ones + degree - 1, count + last, len(self.free) + j - 1) for j, degree, last in conjugate]
         return np.array(rows, np.uint32)
 
     def variables(self, x: Array) -> Array:
