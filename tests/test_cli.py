@@ -12,7 +12,8 @@ import pytest
 
 import foliations as fl
 from foliations._cli import main
-from foliations._threads import limited
+from foliations._cli.ahead import KERNELS
+from foliations._threads import _entries, limited
 
 SMALL = ["--order", "3", "--loss", "step"]
 
@@ -82,6 +83,7 @@ def test_demo_needs_no_extras(command, monkeypatch, tmp_path):
     linear = re.sub(r"± \S+", "", out.split("Backbone of mode 0")[1].splitlines()[2]).split()
     assert list(map(float, linear)) == pytest.approx([0, 1.02506 / (2 * np.pi), 1.5243], rel=2e-4)
     assert "no pictures" in err and "Normal form" in (tmp_path / "r.html").read_text("utf-8")
+    assert set(KERNELS) <= set(_entries), "the helpers compile a kernel for arguments that no fit gives it"
 
 
 @pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")

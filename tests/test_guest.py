@@ -1,5 +1,6 @@
 """Life inside other programs. Anything that could hang or abort runs in a subprocess."""
 
+import gc
 import os
 import pty
 import shutil
@@ -167,3 +168,38 @@ def test_compiled_model_allocates_nothing(tmp_path):
         print(rtsys.get_allocation_stats().alloc - before - len(arrays))  # Python's call wraps each argument
     """
     assert run(code, tmp_path, "", NUMBA_NRT_STATS="1").stdout.split() == ["0", "0", "0"]
+
+
+def test_helpers_of_the_command_fill_the_cache_and_end_with_it(tmp_path):
+    code = """
+    import gc, multiprocessing
+    from foliations._cli import ahead
+    from foliations._threads import limited
+    from foliations.kernels._lanes import awaits_cache, entry
+
+    def helpers(threads, wait):
+        with limited(threads), ahead.compiling_ahead():
+            running = multiprocessing.active_children()
+            for helper in running * wait:
+                helper.join()
+        assert not multiprocessing.active_children()
+        return len(running)
+
+    ahead.KERNELS[:] = [kernel for kernel in ahead.KERNELS if kernel[0].__name__ in ("solve", "robust_weights")]
+    assert helpers(1, True) == 0 and helpers(2, False) == 1 and all(awaits_cache(*k) for k in ahead.KERNELS)
+    assert helpers(2, True) == 1 and helpers(2, True) == 0
+    assert all(entry(*kernel).cache_hits == 1 for kernel in ahead.KERNELS) and gc.isenabled()
+    """
+    run(code, tmp_path, "", NUMBA_CACHE_DIR=str(tmp_path / "cache"), NUMBA_NUM_THREADS="2")
+
+
+def test_a_fit_leaves_no_arrays_to_the_garbage_collector(free_data, free_model):
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        fl.identify(free_data, order=3)
+        gc.collect()
+        assert not [item for item in gc.garbage if type(item).__module__.startswith("foliations")]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()

@@ -20,6 +20,8 @@ from .kernels._polynomial import BLOCK
 
 _WORTH_WAKING = 40_000  # numbers in a call; on a busy machine, waking a thread can take milliseconds
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
+_held: ContextVar[object] = ContextVar("held", default=None)  # the process in which this caller holds BLAS
+_entries: dict[tuple[Any, ...], Any] = {}
 
 
 class _Process:
@@ -59,7 +61,7 @@ def _blas() -> ThreadpoolController:
 def limited(threads: int | None = None) -> Iterator[None]:
     """Hold BLAS to one thread and kernels to `threads`. The last caller to leave restores BLAS."""
     token = _requested.set(_requested.get() if threads is None else whole("threads", threads, 1))
-    process = _process
+    holding = _held.set(process := _process)
     with process.guard:
         if not process.guests:
             process.blas_limit = _blas().limit(limits=1)
@@ -71,6 +73,7 @@ def limited(threads: int | None = None) -> Iterator[None]:
             process.guests -= 1
             if not process.guests:
                 process.blas_limit.restore_original_limits()
+        _held.reset(holding)
         _requested.reset(token)
 
 
@@ -87,21 +90,30 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
         for lane in range(count):
             kernel(lane, arguments)
         return
-    arrays, process, done = list(map(np.asarray, arguments)), _process, np.zeros(count, np.int64)
-    table = table_of(arrays)
-    with limited(), announce_compilation():
-        function, address = entry(kernel, tuple((a.dtype, a.ndim) for a in arrays)), table.ctypes.data
-        if count > 1 and process.pool_usable and process.pool.acquire(blocking=False):
-            before = numba.get_num_threads()
-            try:
-                numba.set_num_threads(1 if sum(a.size for a in arrays) < _WORTH_WAKING else thread_count())
-                spread(function.address, address, done)
-            finally:
+    if _held.get() is not (process := _process):
+        with limited():
+            return launch(kernel, count, *arguments)
+    arrays, done = list(map(np.asarray, arguments)), np.zeros(count, np.int64)
+    table, kinds = table_of(arrays), tuple([(a.dtype, a.ndim) for a in arrays])
+    if (function := _entries.get((kernel, kinds))) is None:
+        with announce_compilation():
+            function = _entries[kernel, kinds] = entry(kernel, kinds)
+    address = table.buffer_info()[0]
+    if count < 2 or not process.pool_usable:
+        done[:] = [function.ctypes(lane, address) for lane in range(count)]
+    elif sum([a.size for a in arrays]) < _WORTH_WAKING or not process.pool.acquire(blocking=False):
+        spread(function.address, address, True, done)
+    else:
+        before, wanted = numba.get_num_threads(), _requested.get()
+        try:
+            if wanted:
+                numba.set_num_threads(thread_count())
+            spread(function.address, address, False, done)
+        finally:
+            if wanted:
                 numba.set_num_threads(before)
-                process.pool.release()
-        else:
-            done[:] = [function.ctypes(lane, address) for lane in range(count)]
-    if not done.all():
+            process.pool.release()
+    if np.count_nonzero(done) < count:
         raise MemoryError("a kernel could not get its working memory")
 
 

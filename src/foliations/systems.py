@@ -36,7 +36,7 @@ def shaw_pierre(amplitude: float = 0.0, forcing_frequency: float | tuple[float, 
 
     def field(x: Any, phase: Any) -> Any:
         link = x[1] - x[0] + damping * (x[3] - x[2])
-        first = link - x[0] - damping * x[2] - cubic * x[0] ** 3
+        first = link - x[0] - damping * x[2] - cubic * x[0] * x[0] * x[0]
         second = -link - x[1] - damping * x[3]
         if amplitude:
             first = first + amplitude * np.cos(phase[0] if separate else phase + 0.1)
@@ -137,12 +137,12 @@ def hammer_test(seed: int = 0) -> Trajectories:
     omega, zeta = 2 * np.pi * np.array([32.0, 87.0, 143.0]), np.array([0.004, 0.005, 0.006])
     joint, hammer = np.array([1.0, 0.1, -0.1]), np.array([1.0, 0.5, 0.25])
     sensors = np.array([[1.0, 0.6, -0.5], [0.6, -0.8, 0.4]])
+    linear = np.block([[np.zeros((3, 3)), np.eye(3)], [-np.diag(omega**2), -np.diag(2 * zeta * omega)]])
+    gauge, push = np.kron(np.diag([omega[0], 1.0]), joint), np.kron([0.0, omega[0]], joint)
 
     def slope(_: float, state: Array) -> Array:
-        position, velocity = state[:3], state[3:]
-        strain, rate = joint @ position * omega[0], joint @ velocity
-        force = omega[0] * (0.02 * rate * abs(rate) - 0.03 * strain * abs(strain))
-        return np.r_[velocity, -2 * zeta * omega * velocity - omega**2 * position - joint * force]
+        strain, rate = gauge @ state
+        return linear @ state - np.multiply.outer(push, 0.02 * rate * abs(rate) - 0.03 * strain * abs(strain))
 
     time, state = dt * np.arange(10_240), np.zeros(6)
     signals = np.zeros((len(time), 3))
@@ -150,7 +150,7 @@ def hammer_test(seed: int = 0) -> Trajectories:
         rows = np.flatnonzero((time >= start) & (time < stop))
         state[3:] += strength * hammer
         path = solve_ivp(slope, (start, stop), state, "DOP853", np.r_[time[rows], stop], rtol=1e-6, atol=1e-9).y.T
-        signals[rows, 1:], state = np.array([slope(0.0, x)[3:] for x in path[:-1]]) @ sensors.T, path[-1]
+        signals[rows, 1:], state = slope(0.0, path[:-1].T)[3:].T @ sensors.T, path[-1]
         signals[rows[0] - 3 : rows[0], 0] = strength * np.array([250.0, 500.0, 250.0])
     signals += [0.0, 4.0, -7.0] + np.outer(np.sin(2 * np.pi * 50 * time), [0.0, 2.0, 1.5])
     data = Trajectories(signals + 0.3 * rng.standard_normal(signals.shape), dt, channels=("force", "tip", "middle"))

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._series import series_product
 from .monomials import Monomials
@@ -47,7 +48,11 @@ class SeriesSpace:
 
     def add_product(self, a: Array, b: Array, degree: int, out: Array) -> None:
         """Add the terms of one degree of a * b to `out`."""
-        series_product(a, b, self.triples[degree], out)
+        self.add_products(a[None], b[None], np.zeros((1, 3), np.int64), degree, out[None])
+
+    def add_products(self, a: Array, b: Array, which: Array, degree: int, out: Array) -> None:
+        """The same for a[i], b[j] and out[k] in each row (i, j, k) of `which`. No k may come twice."""
+        launch(series_product, len(which), a.view(float), b.view(float), which, self.triples[degree], out.view(float))
 
     def derivative(self, series: Array, variable: int) -> Array:
         """The derivative of series (..., monomials, nodes) by one variable."""
@@ -75,7 +80,8 @@ class Powers:
         """Terms of `degree` of each nonlinear monomial, from the lower degrees of `series`. Call in order."""
         count, space = self._monomials.variables, self._space
         self.table[1 : 1 + count, space.part(degree - 1)] = series[:, space.part(degree - 1)]
-        for j in range(1 + count, np.searchsorted(self._monomials.degree, degree, "right")):
-            parent, variable = self._monomials.tree[j]
-            space.add_product(self.table[parent], self.table[1 + variable], degree, self.table[j])
+        rows = np.arange(1 + count, np.searchsorted(self._monomials.degree, degree, "right"))
+        # The factors' own terms of this degree meet only constants, which are zero, so the products are independent.
+        which = contiguous(np.column_stack([self._monomials.tree[rows] + (0, 1), rows]), np.int64)
+        space.add_products(self.table, self.table, which, degree, self.table)
         return self.table[:, space.part(degree)]

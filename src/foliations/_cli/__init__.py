@@ -1,18 +1,23 @@
 """The `foliations` command."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from .._exceptions import DataError, ModelFileError
 from .._threads import limited
 from . import commands
+from .ahead import compiling_ahead
 from .console import Console
 from .parser import UsageError, build_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The exit status is 0, 1 for bad input, 2 for bad usage, or 130 if interrupted."""
+    atexit.register(gc.freeze)  # or Python would search all of the compiler's objects for cycles before it leaves
     console, parser = Console(), build_parser()
     try:
         options = parser.parse_args(arguments)
@@ -20,7 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             parser.print_help(sys.stderr)
             return 2
         console.quiet = options.quiet
-        with console.listening(), limited(options.threads):
+        fits = options.command == "fit" or options.command == "demo" and options.system != "hammer"
+        with console.listening(), limited(options.threads), compiling_ahead() if fits else nullcontext():
             getattr(commands, options.command)(options, console)
         sys.stdout.flush()
     except SystemExit as stop:  # after --help or --version

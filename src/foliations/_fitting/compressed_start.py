@@ -5,7 +5,6 @@ from itertools import permutations
 from math import comb
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
@@ -71,6 +70,8 @@ def _truncate(nodes: tuple[Node, ...], index: Array, entries: Array, legs: list[
 
     `legs` holds the factors by which the leaves are divided afterwards.
     """
+    from scipy.sparse import csr_array
+
     rng = np.random.default_rng(0)
     cores: list[Array] = []
     frames: list[Array] = []  # each node's basis vectors, at every entry's index

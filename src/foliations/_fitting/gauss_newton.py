@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, Protocol, Self, TypeVar
+from functools import partial
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -138,26 +139,28 @@ class Newton(Descent[Residual]):
         # The data have unit size, so the terms' prior has unit variance.
         penalty = np.r_[np.broadcast_to(wanted, layout.shape).ravel(), np.full(extra, noise)]
         brake = damping * residual.value
-        self._factors = [
-            cho_factor(b + (noise + brake + 1e-12 * b.trace()) * np.eye(len(b))) for b in term_blocks(residual)
-        ]
+        factors = [cho_factor(b + (noise + brake + 1e-12 * b.trace()) * np.eye(len(b))) for b in term_blocks(residual)]
         # Noise leaves a loss that no step removes, so there a gain is compared with one sample's part of it.
         tolerance = max(share * max(0.02 * extra, 1) / self.equations, 3e-6) if fit.loss.window else 1e-2
         # The trajectory loss's gradient is exact only to second order in the noise, which bounds what is reachable.
         inexact = 1e-3 if fit.loss.window else 0.0
         rounding = self.equations * (1e-2 * _GOOD_ENOUGH**2 if extra else EXACT**2)
         brakes = np.r_[np.zeros(len(penalty) - extra), np.full(extra, brake)]
-        super().__init__(residual, penalty, self._precondition, tolerance, rounding, inexact, brakes)
-
-    def _precondition(self, gradient: Array) -> Array:
-        dense, rest = self.residual.foliation.split(gradient)
-        parts = np.split(rest, np.cumsum([len(factor) for factor, _ in self._factors], dtype=int))
-        return np.concatenate([self.dense(dense).ravel(), *map(cho_solve, self._factors, parts)])
+        solver = partial(_precondition, fit.foliation, self.dense, factors)  # a bound method would keep all this alive
+        super().__init__(residual, penalty, solver, tolerance, rounding, inexact, brakes)
 
     @classmethod
     def about(cls, fit: Fit, samples: Samples, rotation: Array, share: float = 1.0) -> "Newton":
         residual = residual_of(fit.foliation, samples, fit.loss)
         return cls(fit, residual, Groups(fit.foliation.layout, fit.prior), normal_blocks(residual, rotation), share)
+
+
+def _precondition(foliation: Foliation, blocks: Preconditioner, factors: list[Any], gradient: Array) -> Array:
+    if not factors:
+        return blocks(gradient.reshape(foliation.layout.shape)).ravel()
+    dense, rest = foliation.split(gradient)
+    parts = np.split(rest, np.cumsum([len(factor) for factor, _ in factors]))
+    return np.concatenate([blocks(dense).ravel(), *map(cho_solve, factors, parts)])
 
 
 def minimise(

@@ -13,6 +13,7 @@ from .._algebra.radial import RADII, from_pairs, pairs, spline_at, spline_throug
 from .._data.batch import Batch
 from .._linear.regression import robust_weight
 from .._records.frames import REDUNDANCY
+from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._polar import fit_law_orbits
 from .gauss_newton import Descent
@@ -57,7 +58,10 @@ class LawResidual:
         self._response = np.empty((count, 3, terms.shape[1]))
         logs[windows.edges[:-1], 0] = starts
         u, law = pairs(windows.states), pairs(self.law)
-        fit_law_orbits(u, self.weight, law, terms, windows.edges, logs, self._spread, self._response)
+        launch(
+            fit_law_orbits, len(windows.edges) - 1, u, self.weight, law, contiguous(terms), windows.edges, logs,
+            self._spread, self._response,
+        )  # fmt: skip
         self.logs = logs[:, 0] + 1j * logs[:, 1]
         self.miss = windows.states - np.exp(self.logs)
         self.value = float(np.nan_to_num(self.weight @ np.abs(self.miss) ** 2, nan=np.inf, posinf=np.inf))

@@ -40,7 +40,7 @@ class Problem:
     alone: bool = True  # whether the model has no other foliation
     # What successive stages can share. Each entry keeps its batch alive, so that its id stays its own.
     _phases: dict[tuple[int, ...], tuple[Batch, Phases]] = field(default_factory=dict, init=False)
-    _blocks: dict[tuple[Any, ...], tuple[Batch, Callable[[], Blocks]]] = field(default_factory=dict, init=False)
+    _blocks: dict[tuple[Any, ...], tuple[Fit, Batch, list[Blocks]]] = field(default_factory=dict, init=False)
 
     @property
     def dimension(self) -> int:
@@ -135,20 +135,19 @@ class Problem:
 
     def _first_blocks(self, start: Fit, batch: Batch) -> Callable[[Residual], Blocks]:
         """A stage that only changes the penalties or adds data takes the last one's blocks, even after resuming."""
-        layout, built = start.foliation.layout, list[Blocks]()
+        layout = start.foliation.layout
         key = layout.modes, layout.shape, start.loss.window, layout.axes is None or layout.axes.tobytes()
+        if not (known := key in self._blocks):
+            self._blocks.clear()
+            self._blocks[key] = start, batch, []
+        first, seen, built = self._blocks[key]
 
-        def build(residual: Residual | None = None) -> Blocks:
+        def blocks(residual: Residual) -> Blocks:
             if not built:
-                built.append(normal_blocks(residual or self.residual(start, batch).rescaled(), self.rotation))
-            return built[0]
+                built.append(normal_blocks(self.residual(first, seen).rescaled() if known else residual, self.rotation))
+            return replace(built[0], mix=built[0].mix * (batch.represented / seen.represented))
 
-        if key in self._blocks:
-            seen, earlier = self._blocks[key]
-            return lambda _: replace(earlier(), mix=earlier().mix * (batch.represented / seen.represented))
-        self._blocks.clear()
-        self._blocks[key] = batch, build
-        return build
+        return blocks
 
     def improve(self, fit: Fit, batch: Batch, most: int, slack: float = 1.0, layout: Layout | None = None) -> Fit:
         """One stage: grow to `layout`, take up to `most` steps, and move the weights to the torus found."""

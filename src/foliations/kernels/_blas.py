@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from .._types import Array
 
-for _name in ("dgemm", "dgemv", "dsyrk", "zpotrf", "ztrtri"):
+for _name in ("dgemm", "dsyrk", "zpotrf", "ztrtri"):
     _library = "lapack" if _name[0] == "z" else "blas"
     binding.add_symbol(f"foliations_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name))
 
@@ -79,10 +79,6 @@ def _invert_root(matrix, status):  # type: ignore[no-untyped-def]
 def _gemm(a, flip_a, b, flip_b, keep, out):  # type: ignore[no-untyped-def]
     def call(a, flip_a, b, flip_b, keep, out):  # type: ignore[no-untyped-def]
         rows, columns = out.shape
-        if rows <= 2 and not flip_a and not flip_b:  # dgemm would spend most of its time repacking b
-            for r in range(rows):
-                _fortran("dgemv", (78, columns, len(b), 1.0, b, columns, a[r], 1, keep, out[r], 1))
-            return
         inner = a.shape[0] if flip_a else a.shape[1]
         flags = (84 if flip_b else 78, 84 if flip_a else 78)  # "T" or "N"
         factors = (b, b.shape[1], a, a.shape[1])

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ._blas import invert_root
-from ._compile import lane_of
+from ._compile import lane_of, unpacked
 
 
 @lane_of
-def factorise(block: int, arguments: Any) -> None:
+def factorise(block: int, arguments: Any) -> bool:
     """Of the sum over k of mix[block, k] * parts[k], plus a diagonal penalty. `variance` is the inverse's diagonal."""
-    parts, mix, penalty, roots, variance = arguments
+    parts, mix, penalty, roots, variance = unpacked(arguments)
     size = penalty.shape[1]
     matrix, jitter, b = np.empty((size, 2 * size)), 1e-13, np.uint64(block)
     for _ in range(9):
@@ -35,12 +35,13 @@ def factorise(block: int, arguments: Any) -> None:
             real, imaginary = matrix[i, 2 * j], matrix[i, 2 * j + 1]
             roots[b, 0, i, j], roots[b, 1, i, j] = real, imaginary
             variance[b, j] += real * real + imaginary * imaginary
+    return True
 
 
 @lane_of
-def solve(block: int, arguments: Any) -> None:
+def solve(block: int, arguments: Any) -> bool:
     """out[block] += root^H root vector[block], both (2, size), in one pass over the root."""
-    roots, vector, out = arguments
+    roots, vector, out = unpacked(arguments)
     b = np.uint64(block)
     for i in range(roots.shape[2]):
         real = imaginary = 0.0
@@ -50,3 +51,4 @@ def solve(block: int, arguments: Any) -> None:
         for j in range(i + 1):
             out[b, 0, j] += roots[b, 0, i, j] * real + roots[b, 1, i, j] * imaginary
             out[b, 1, j] += roots[b, 0, i, j] * imaginary - roots[b, 1, i, j] * real
+    return True

@@ -54,6 +54,12 @@ def exact_lane_of(function: Callable[..., Any]) -> Any:
     return _jit(function, inline="always", fastmath=False)
 
 
+@lane_of
+def unpacked(arguments: Any) -> Any:
+    """A lane's arguments. `_lanes.entry` puts a reader of its table in this function's place."""
+    return arguments
+
+
 def renamed(function: Any, suffix: str, **names: Any) -> Any:
     """A copy that sees these global names, under a name of its own, by which Numba's cache is keyed."""
     twin = FunctionType(function.__code__, function.__globals__ | names, function.__name__)

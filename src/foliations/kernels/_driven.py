@@ -10,7 +10,7 @@ import numpy as np
 
 from .._types import Array
 from ._blas import syrk
-from ._compile import exact, exact_lane_of, lane_of
+from ._compile import exact, exact_lane_of, lane_of, unpacked
 from ._hull import bounded_point
 from ._orbits import evaluate_point, jacobian_point, solve_point
 
@@ -19,13 +19,14 @@ _ROWS = 256  # of the Jacobian, in one symmetric product
 
 
 @lane_of
-def simulate(run: int, arguments: Any) -> None:
+def simulate(run: int, arguments: Any) -> bool:
     """Fill in the states of points[run] from its first row."""
-    tree, coefficients, hull, points = arguments
+    tree, coefficients, hull, points = unpacked(arguments)
     size, one = points.shape[2], np.ones(1)
     work, none = np.empty(2 * (len(tree) + size)), np.empty((0, size))
     for k in range(points.shape[1] - 1):
         bounded_point(points[run, k], one, tree, coefficients, hull, work, points[run, k + 1], none)
+    return True
 
 
 @exact
@@ -41,9 +42,9 @@ def _carry(slope: Array, before: Array, after: Array) -> None:
 
 
 @exact_lane_of
-def follow_windows(window: int, arguments: Any) -> None:
+def follow_windows(window: int, arguments: Any) -> bool:
     """Move the window's first state in all rounds but one, and fill in its states, misses and slopes."""
-    signals, weight, tree, coefficients, edges, rounds, points, miss, slope = arguments
+    signals, weight, tree, coefficients, edges, rounds, points, miss, slope = unpacked(arguments)
     first, stop, size, one = edges[window], edges[window + 1], slope.shape[2], np.ones(1)
     work, value, full = (
         np.empty(2 * len(tree)),
@@ -95,16 +96,17 @@ def follow_windows(window: int, arguments: Any) -> None:
             for i in range(size):
                 points[first, i] -= 0.75 * shift[i]
                 shift[i] *= 0.25
+    return True
 
 
 @lane_of
-def simulation_normal(lane: int, arguments: Any) -> None:
+def simulation_normal(lane: int, arguments: Any) -> bool:
     """The lower triangle of out[lane] += J^T J, and starts[w] = the like for window w's first state against all.
 
     J's columns are the weighted signals' derivatives by the coefficients `free`, rows (output, monomial), then the
     misses. `starts` has the first state's own columns last.
     """
-    points, miss, slope, weight, tree, free, edges, out, starts = arguments
+    points, miss, slope, weight, tree, free, edges, out, starts = unpacked(arguments)
     size, count, width = slope.shape[2], len(free), starts.shape[2]
     spread, moved, features = np.empty((size, width)), np.empty((slope.shape[1], width)), np.empty(len(tree))
     rows, filled = np.zeros((count + 1, _ROWS)), 0
@@ -139,3 +141,4 @@ def simulation_normal(lane: int, arguments: Any) -> None:
         for k in range(filled, _ROWS):
             rows[p, k] = 0.0
     syrk(rows, out[lane])
+    return True

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ._compile import exact, lane_of
+from ._compile import exact, lane_of, unpacked
 from ._orbits import evaluate_point, jacobian_point
 
 EDGE = 0.1  # a polynomial is read no further than this beyond its hull, and may exceed its data by as much
@@ -72,9 +72,10 @@ def bounded_point(
 
 
 @lane_of
-def iterate(run: int, arguments: Any) -> None:
+def iterate(run: int, arguments: Any) -> bool:
     """Fill the orbit z[run] from its first row. `basis` has a row for each run and time."""
-    basis, tree, coefficients, hull, z = arguments
+    basis, tree, coefficients, hull, z = unpacked(arguments)
     work, none, length = np.empty(2 * (len(tree) + z.shape[2])), np.empty((0, z.shape[2])), z.shape[1]
     for k in range(length - 1):
         bounded_point(z[run, k], basis[run * length + k], tree, coefficients, hull, work, z[run, k + 1], none)
+    return True

@@ -1,15 +1,18 @@
 """One parallel driver for all kernels, because Numba takes seconds to compile each parallel loop.
 
 A kernel does one lane of its work: `kernel(lane, arguments)`. The driver calls it through a C pointer, with a table
-that holds each argument's address and shape.
+of the addresses of NumPy's array objects. A kernel returns True, because after an exception C sees 0.
 """
 
-from functools import cache
+import gc
+from array import array
+from contextlib import suppress
+from inspect import isfunction
+from pathlib import Path
 from typing import Any
 from zlib import crc32
 
 import numba
-import numpy as np
 from llvmlite import ir
 from numba import prange, types
 from numba.core import cgutils
@@ -17,10 +20,10 @@ from numba.core import cgutils
 from .._types import Array
 from ._compile import OPTIONS, cached, intrinsic, parallel, renamed
 
-_WIDTH = 5  # of the table: an address, and up to four axes
+Kinds = tuple[tuple[Any, int], ...]
+# Words from the start of an array object to its pointers, as PyArray_DATA and PyArray_DIMS have them.
+_DATA, _SHAPE = object.__basicsize__ // 8, object.__basicsize__ // 8 + 2
 _WORD = ir.IntType(64)
-_kernel: Any = None  # each copy of `_enter` has its own
-_arguments: Any = None
 
 
 @intrinsic
@@ -33,51 +36,80 @@ def _call(typing_context: Any, address: Any, lane: Any, table: Any) -> Any:
 
 
 @parallel
-def spread(address: int, table: int, done: Array) -> None:
-    for lane in prange(len(done)):
-        done[lane] = _call(address, lane, table)
+def spread(address: int, table: int, alone: bool, done: Array) -> None:
+    if alone:
+        for lane in range(len(done)):
+            done[lane] = _call(address, lane, table)
+    else:
+        for lane in prange(len(done)):
+            done[lane] = _call(address, lane, table)
 
 
-def _enter(lane: int, table: int) -> int:
-    _kernel(lane, _arguments(table))
-    return 1  # after an exception, C sees 0
-
-
-def _reader(kinds: tuple[tuple[Any, int], ...]) -> Any:
+def _reader(kinds: Kinds) -> Any:
     """From a table's address to the arguments, given each one's type and axes. With none it is a number."""
     members = [
         types.Array(numba.from_dtype(kind), axes, "C") if axes else numba.from_dtype(kind) for kind, axes in kinds
     ]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        table, found = builder.inttoptr(values[0], _WORD.as_pointer()), []
+        def word(address: Any, index: int) -> Any:
+            return builder.load(cgutils.gep(builder, builder.inttoptr(address, _WORD.as_pointer()), index))
+
+        found = []
         for row, ((kind, axes), member) in enumerate(zip(kinds, members, strict=True)):
-            address, *shape = (builder.load(cgutils.gep(builder, table, row * _WIDTH + k)) for k in range(axes + 1))
+            source = word(values[0], row)
+            address, shape = word(source, _DATA), [word(word(source, _SHAPE), k) for k in range(axes)]
             data = builder.inttoptr(address, context.get_data_type(numba.from_dtype(kind)).as_pointer())
             if not axes:
                 found.append(builder.load(data))
                 continue
-            array, strides = context.make_array(member)(context, builder), [_WORD(kind.itemsize)]
+            built, strides = context.make_array(member)(context, builder), [_WORD(kind.itemsize)]
             for size in shape[:0:-1]:
                 strides.insert(0, builder.mul(strides[0], size))
-            context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
-            found.append(array._getvalue())  # noqa: SLF001
+            context.populate_array(built, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+            found.append(built._getvalue())  # noqa: SLF001
         return context.make_tuple(builder, signature.return_type, found)
 
     return intrinsic(lambda typing_context, table: (types.Tuple(members)(types.int64), generate))
 
 
-@cache
-def entry(kernel: Any, kinds: tuple[tuple[Any, int], ...]) -> Any:
-    """The kernel as a C function. It is cached with the kernel's file, so that an edit there is seen."""
-    name = f"{kernel.__name__}_{crc32(repr(kinds).encode()):x}"
-    function = renamed(_enter, name, _kernel=kernel, _arguments=_reader(kinds))
-    function.__code__ = function.__code__.replace(co_filename=kernel.py_func.__code__.co_filename)
-    options = OPTIONS | {"fastmath": kernel.targetoptions["fastmath"]}
-    return cached(numba.cfunc, function, sig=types.int64(types.int64, types.int64), **options)
+def _name(kinds: Kinds) -> str:
+    return f"{crc32(repr(kinds).encode()):x}"
 
 
-def table_of(arrays: list[Array]) -> Array:
-    if not all(array.flags.c_contiguous and array.flags.aligned for array in arrays):
+def awaits_cache(kernel: Any, kinds: Kinds) -> bool:
+    """Whether there is a cache, and it lacks this `entry`, as far as file names and dates tell."""
+    if not hasattr(kernel, "stats") or (folder := kernel.stats.cache_path) is None:
+        return False
+    with suppress(OSError):
+        edited = Path(kernel.py_func.__code__.co_filename).stat().st_mtime
+        indices = Path(folder).glob(f"*.{kernel.__name__}_{_name(kinds)}-*.nbi")
+        return all(index.stat().st_mtime < edited for index in indices)
+    return False
+
+
+def _may_allocate(function: Any) -> bool:
+    """If not, it need count no references to its arrays, which makes it quicker to compile."""
+    names = set(function.__code__.co_names) - {"unpacked"}
+    found = [function.__globals__.get(name) for name in names]
+    return bool(names & {"empty", "zeros"}) or any(isfunction(f) or hasattr(f, "py_func") for f in found)
+
+
+def entry(kernel: Any, kinds: Kinds) -> Any:
+    """The kernel as a C function that unpacks a table."""
+    function = renamed(kernel.py_func, _name(kinds), unpacked=_reader(kinds))
+    options = OPTIONS | {"fastmath": kernel.targetoptions["fastmath"], "_nrt": _may_allocate(kernel.py_func)}
+    collecting = gc.isenabled()
+    gc.disable()  # the compiler makes millions of objects, and searching them for cycles takes a tenth of its time
+    try:
+        return cached(numba.cfunc, function, sig=types.int64(types.int64, types.int64), **options)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def table_of(arrays: list[Array]) -> "array[int]":
+    """Valid while the arrays live."""
+    if not all([(flags := a.flags).c_contiguous and flags.aligned for a in arrays]):
         raise ValueError("a kernel's arrays must be contiguous")
-    return np.array([(a.__array_interface__["data"][0], *a.shape, 0, 0, 0, 0)[:_WIDTH] for a in arrays], np.int64)
+    return array("q", map(id, arrays))

@@ -3,13 +3,16 @@
 The caller evaluates (U, V), so that any encoder will do. A search is a row (stages, stage, iteration, last step).
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._types import Array
-from ._compile import exact, serial
+from ._compile import exact, exact_lane_of, unpacked
 from ._orbits import solve_point
 
 SEARCH = 4
+POINTS = 64  # in a lane
 GOING, FOUND, LOST = range(3)
 _ITERATIONS = 10
 _COARSE = 3  # stages for each reach of distance, up to four reaches
@@ -55,7 +58,9 @@ def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, s
     return GOING
 
 
-@serial
-def search_steps(z: Array, reach: float, value: Array, slope: Array, xi: Array, search: Array, out: Array) -> None:
-    for s in range(len(z)):
+@exact_lane_of
+def search_steps(lane: int, arguments: Any) -> bool:
+    z, reach, value, slope, xi, search, out = unpacked(arguments)
+    for s in range(lane * POINTS, min((lane + 1) * POINTS, len(z))):
         out[s] = search_step(z[s], reach, value[s], slope[s], xi[s], search[s])
+    return True

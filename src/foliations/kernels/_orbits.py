@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ._compile import exact, exact_lane_of, serial
+from ._compile import exact, exact_lane_of, serial, unpacked
 
 _START_ITERATIONS = 12
 
@@ -73,12 +73,12 @@ def solve_point(matrix: Array, vector: Array) -> None:
 
 
 @exact_lane_of
-def step_product(window: int, arguments: Any) -> None:
+def step_product(window: int, arguments: Any) -> bool:
     """The middle of J^T W J for the one-step loss, in place.
 
     Takes changes of the encoder's and the map's values, and leaves half the loss's derivatives by them.
     """
-    slope, weight, edges, du, dr = arguments
+    slope, weight, edges, du, dr = unpacked(arguments)
     first, stop = edges[window], edges[window + 1]
     size = du.shape[1]
     if size == 2:  # the usual case, four times faster without its short loops
@@ -93,7 +93,7 @@ def step_product(window: int, arguments: Any) -> None:
                 slope[r, 0, 1] * c + slope[r, 1, 1] * d - b,
             )
             dr[r, 0], dr[r, 1], a, b = c, d, c, d
-        return
+        return True
     for s in range(first, stop - 1):
         for i in range(size):
             total = dr[s, i] - du[s + 1, i]
@@ -108,6 +108,7 @@ def step_product(window: int, arguments: Any) -> None:
             for i in range(size):
                 total += slope[s, i, j] * dr[s, i]
             du[s, j] = total
+    return True
 
 
 @exact
@@ -133,12 +134,12 @@ def _eliminate_start(
 
 
 @exact_lane_of
-def fit_orbits(window: int, arguments: Any) -> None:
+def fit_orbits(window: int, arguments: Any) -> bool:
     """In one window, the orbit z of the map that is closest to u under a robust loss of the given scale.
 
     Also fills the map's `slope` along it, and `spread`, the derivative of z by the window's start.
     """
-    u, basis, tree, coefficients, metric, scale, bound, edges, z, slope, spread = arguments
+    u, basis, tree, coefficients, metric, scale, bound, edges, z, slope, spread = unpacked(arguments)
     first, stop = edges[window], edges[window + 1]
     size, length = u.shape[1], stop - first
     work, shift, after = np.empty(2 * len(tree)), np.empty(size), np.empty(size)
@@ -179,12 +180,13 @@ def fit_orbits(window: int, arguments: Any) -> None:
             break
         for i in range(size):
             z[first, i] += min(max(shift[i], -bound / 8), bound / 8)
+    return True
 
 
 @exact_lane_of
-def orbit_product(window: int, arguments: Any) -> None:
+def orbit_product(window: int, arguments: Any) -> bool:
     """`step_product` for the trajectory loss, with each window's start eliminated. Linear in its length."""
-    slope, spread, metric, weight, edges, du, dr = arguments
+    slope, spread, metric, weight, edges, du, dr = unpacked(arguments)
     first, stop = edges[window], edges[window + 1]
     size = du.shape[1]
     now, after = np.zeros(size), np.zeros(size)
@@ -211,3 +213,4 @@ def orbit_product(window: int, arguments: Any) -> None:
                 after[i] += slope[s, j, i] * now[j]
             after[i] -= du[s, i]
         now, after = after, now
+    return True

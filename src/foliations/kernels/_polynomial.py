@@ -12,7 +12,7 @@ from numba import prange
 
 from .._types import Array
 from ._blas import gemm, syrk
-from ._compile import inner, lane_of, parallel
+from ._compile import inner, lane_of, parallel, unpacked
 from ._simd import PACK, filled_double, fma, load, store
 
 TILE = 64
@@ -41,8 +41,8 @@ def _monomials(tree: Array, variables: Array, out: Array) -> None:
 
 
 @lane_of
-def evaluate_lane(block: int, arguments: Any) -> None:
-    x, basis, tree, coefficients, out = arguments
+def evaluate_lane(block: int, arguments: Any) -> bool:
+    x, basis, tree, coefficients, out = unpacked(arguments)
     outputs, functions, size = coefficients.shape
     flat = coefficients.reshape(outputs * functions, size)
     variables, weights = np.empty((x.shape[1], TILE)), np.empty((functions, TILE))
@@ -63,6 +63,7 @@ def evaluate_lane(block: int, arguments: Any) -> None:
                     total[0, s] += partial[row, s] * weights[h, s]
             for s in range(count):
                 out[start + s, o] = total[0, s]
+    return True
 
 
 @parallel
@@ -73,8 +74,8 @@ def evaluate(x: Array, basis: Array, tree: Array, coefficients: Array, out: Arra
 
 
 @lane_of
-def jacobian_lane(block: int, arguments: Any) -> None:
-    x, basis, tree, coefficients, out = arguments
+def jacobian_lane(block: int, arguments: Any) -> bool:
+    x, basis, tree, coefficients, out = unpacked(arguments)
     outputs, functions, size = coefficients.shape
     variables, slopes = np.empty((x.shape[1], TILE)), np.empty((x.shape[1], TILE))
     weights, features, pull = np.empty((functions, TILE)), np.empty((size, TILE)), np.empty((size, TILE))
@@ -96,6 +97,7 @@ def jacobian_lane(block: int, arguments: Any) -> None:
             for s in range(count):
                 for i in range(x.shape[1]):
                     out[start + s, o, i] = slopes[i, s]
+    return True
 
 
 @parallel
@@ -106,16 +108,15 @@ def jacobian(x: Array, basis: Array, tree: Array, coefficients: Array, out: Arra
 
 
 @lane_of
-def adjoint_lane(lane: int, arguments: Any) -> None:
-    x, basis, tree, pull, out = arguments
+def adjoint_lane(lane: int, arguments: Any) -> bool:
+    x, basis, tree, pull, out = unpacked(arguments)
     lanes, outputs, functions, size = out.shape
     width = outputs * functions
     wide = width >= 8  # BLAS is fastest with the longer of (width, samples) innermost
     variables, features = np.empty((x.shape[1], TILE)), np.empty((size, TILE))
     spread = np.empty((TILE, width) if wide else (width, TILE))
-    total = np.zeros((size, width))
-    stop = len(x) * (lane + 1) // lanes
-    for start in range(len(x) * lane // lanes, stop, TILE):
+    total, first, stop = np.empty((size, width)), len(x) * lane // lanes, len(x) * (lane + 1) // lanes
+    for start in range(first, stop, TILE):
         count = min(TILE, stop - start)
         _transpose(x, start, count, variables)
         _monomials(tree, variables, features)
@@ -129,11 +130,12 @@ def adjoint_lane(lane: int, arguments: Any) -> None:
                 else:
                     for h in range(functions):
                         spread[o * functions + h, s] = factor * basis[row, h]
-        gemm(features, False, spread, not wide, 1.0, total)
-    for o in range(outputs):
+        gemm(features, False, spread, not wide, 1.0 if start > first else 0.0, total)
+    for o in range(outputs if stop > first else 0):
         for h in range(functions):
             for j in range(size):
                 out[lane, o, h, j] += total[j, o * functions + h]
+    return True
 
 
 @parallel
@@ -143,13 +145,13 @@ def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> Non
         adjoint_lane(np.int64(lane), (x, basis, tree, pull, out))
 
 
-@inner
-def _feature_rows(
-    x: Array, basis: Array, tree: Array, columns: Array, weight: Array, start: int, stop: int, rows: Array
-) -> None:
-    """Weighted features of one wide tile, with zeros beyond `stop`."""
+@lane_of
+def feature_tile(tile: int, arguments: Any) -> bool:
+    """Weighted features of one wide tile, with zeros beyond the samples."""
+    x, basis, tree, columns, weight, out = unpacked(arguments)
     variables, weights = np.empty((x.shape[1], WIDE_TILE)), np.empty((basis.shape[1], WIDE_TILE))
-    features, count = np.empty((len(tree), WIDE_TILE)), min(WIDE_TILE, stop - start)
+    features, start = np.empty((len(tree), WIDE_TILE)), tile * WIDE_TILE
+    count = min(WIDE_TILE, len(x) - start)
     _transpose(x, start, count, variables)
     _transpose(basis, start, count, weights)
     for s in range(count):
@@ -160,19 +162,14 @@ def _feature_rows(
     for c in range(len(columns)):
         left, right = np.uint64(columns[c, 0]), np.uint64(columns[c, 1])
         for s in range(WIDE_TILE):
-            rows[c, s] = weights[left, s] * features[right, s]
+            out[tile, c, s] = weights[left, s] * features[right, s]
+    return True
 
 
 @lane_of
-def feature_tile(tile: int, arguments: Any) -> None:
-    x, basis, tree, columns, weight, out = arguments
-    _feature_rows(x, basis, tree, columns, weight, tile * WIDE_TILE, len(x), out[tile])
-
-
-@lane_of
-def gram_block(lane: int, arguments: Any) -> None:
+def gram_block(lane: int, arguments: Any) -> bool:
     """out[group, pair] += one square block of the Gram matrix of a group of the tiles."""
-    tiles, pairs, out = arguments
+    tiles, pairs, out = unpacked(arguments)
     group, pair = lane // len(pairs), lane % len(pairs)
     side, row, column = out.shape[2], pairs[pair, 0], pairs[pair, 1]
     for tile in range(group, len(tiles), len(out)):
@@ -181,6 +178,7 @@ def gram_block(lane: int, arguments: Any) -> None:
             syrk(left, out[group, pair])
         else:
             gemm(left, False, tiles[tile, column * side : (column + 1) * side], True, 1.0, out[group, pair])
+    return True
 
 
 @parallel
@@ -190,21 +188,21 @@ def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out
     Feature c is basis[s, columns[c, 0]] times monomial columns[c, 1] of x[s].
     """
     for lane in prange(len(out)):
-        rows, stop = np.empty((len(columns), WIDE_TILE)), len(x) * (np.int64(lane) + 1) // len(out)
+        rows, stop = np.empty((1, len(columns), WIDE_TILE)), len(x) * (np.int64(lane) + 1) // len(out)
         for start in range(len(x) * np.int64(lane) // len(out), stop, WIDE_TILE):
-            _feature_rows(x, basis, tree, columns, weight, start, stop, rows)
-            syrk(rows, out[lane])
+            feature_tile(0, (x[start:stop], basis[start:stop], tree, columns, weight[start:stop], rows))
+            syrk(rows[0], out[lane])
 
 
 @lane_of
-def filtered_gram(lane: int, arguments: Any) -> None:
+def filtered_gram(lane: int, arguments: Any) -> bool:
     """Normal equations of the trajectory loss for one multiplier `turn`, over (real, imaginary) parts.
 
     Feature c is monomial columns[c, 1], or if columns[c, 0] is set, the response g[k + 1] = turn g[k] -
     monomial[k] from zero in each window. out[lane, 0] gains the Gram matrix, and out[lane, 1] the part of
     it that each window's free start explains.
     """
-    x, tree, columns, weight, edges, turn, out = arguments
+    x, tree, columns, weight, edges, turn, out = unpacked(arguments)
     size = len(columns)
     variables, features = np.empty((x.shape[1], TILE)), np.empty((len(tree), TILE))
     rows, start_term = np.empty((2 * size, TILE)), np.empty((2 * size, 1))
@@ -238,15 +236,16 @@ def filtered_gram(lane: int, arguments: Any) -> None:
             start_term[c, 0] = overlap[c].real / np.sqrt(norm)
             start_term[size + c, 0] = overlap[c].imag / np.sqrt(norm)
         syrk(start_term, out[lane, 1])
+    return True
 
 
 @lane_of
-def evaluate_plain(block: int, arguments: Any) -> None:
+def evaluate_plain(block: int, arguments: Any) -> bool:
     """`evaluate` for constant coefficients (monomials, 2), which are too few outputs for BLAS.
 
     `walk` has each monomial's degree and last variable, depth first, so that only its ancestors need be held.
     """
-    x, walk, order, coefficients, out = arguments
+    x, walk, order, coefficients, out = unpacked(arguments)
     variables, held, zero = np.empty((x.shape[1], PACK)), np.empty((order + 2, PACK)), filled_double(0.0)
     for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
         count = min(PACK, len(x) - start)
@@ -263,3 +262,4 @@ def evaluate_plain(block: int, arguments: Any) -> None:
         for s in range(count):
             for o in range(out.shape[1]):
                 out[start + s, o] = held[o, s]
+    return True

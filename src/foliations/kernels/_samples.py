@@ -4,24 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from ._compile import exact_lane_of
+from ._compile import exact_lane_of, unpacked
 from ._polynomial import BLOCK
 
 
 @exact_lane_of
-def lengths(block: int, arguments: Any) -> None:
-    rows, out = arguments
+def lengths(block: int, arguments: Any) -> bool:
+    rows, out = unpacked(arguments)
     for s in range(np.uint64(block * BLOCK), np.uint64(min((block + 1) * BLOCK, len(out)))):
         total = 0.0
         for i in range(np.uint64(rows.shape[1])):
             total += rows[s, i] * rows[s, i]
         out[s] = np.sqrt(total)
+    return True
 
 
 @exact_lane_of
-def robust_weights(block: int, arguments: Any) -> None:
+def robust_weights(block: int, arguments: Any) -> bool:
     """Each sample's `robustness` and `weight`, and the block's part of a loss that is linear beyond `scale`."""
-    error, expected, importance, emphasis, scale, robustness, weight, costs = arguments
+    error, expected, importance, emphasis, scale, robustness, weight, costs = unpacked(arguments)
     total, inverse = 0.0, 1 / scale
     for s in range(np.uint64(block * BLOCK), np.uint64(min((block + 1) * BLOCK, len(error)))):
         least = 1 + (expected[s] * inverse) ** 2
@@ -30,3 +31,4 @@ def robust_weights(block: int, arguments: Any) -> None:
         weight[s] = robustness[s] * emphasis[s]
         total += 2 * importance[s] * error[s] ** 2 / (root + np.sqrt(least))
     costs[block] = total
+    return True

@@ -1,13 +1,29 @@
 """The kernel of truncated series arithmetic."""
 
-from .._types import Array
-from ._compile import serial
+from typing import Any
+
+import numpy as np
+
+from ._compile import lane_of, unpacked
 
 
-@serial
-def series_product(a: Array, b: Array, triples: Array, out: Array) -> None:
-    """out[k] += a[i] * b[j] for each row (i, j, k) of `triples`. Columns are independent grid nodes."""
+@lane_of
+def series_product(lane: int, arguments: Any) -> bool:
+    """out[k] += a[i] * b[j] for each row (i, j, k) of `triples`, in the series that row `lane` of `which` names.
+
+    Columns are independent grid nodes, with real and imaginary parts in turn.
+    """
+    a, b, which, triples, out = unpacked(arguments)
+    left, right, target = np.uint64(which[lane, 0]), np.uint64(which[lane, 1]), np.uint64(which[lane, 2])
     for t in range(len(triples)):
-        left, right, target = a[triples[t, 0]], b[triples[t, 1]], out[triples[t, 2]]
-        for node in range(len(target)):
-            target[node] += left[node] * right[node]
+        i, j, k = np.uint64(triples[t, 0]), np.uint64(triples[t, 1]), np.uint64(triples[t, 2])
+        for node in range(out.shape[2] // 2):
+            p, q, r, s = (
+                a[left, i, 2 * node],
+                a[left, i, 2 * node + 1],
+                b[right, j, 2 * node],
+                b[right, j, 2 * node + 1],
+            )
+            out[target, k, 2 * node] += p * r - q * s
+            out[target, k, 2 * node + 1] += p * s + q * r
+    return True

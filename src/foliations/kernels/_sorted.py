@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._compile import lane_of
+from ._compile import lane_of, unpacked
 from ._simd import PACK, filled, fma, load, store, totals
 
 TILE = 128
@@ -21,9 +21,9 @@ _TINY = 1e-18  # added to each monomial, because many processors are slow on sub
 
 
 @lane_of
-def change(lane: int, arguments: Any) -> None:
+def change(lane: int, arguments: Any) -> bool:
     """out[0] and out[1] = the two polynomials at each sample."""
-    points, order, shapes, factors, program, split, sums, step, works, locals_, out = arguments
+    points, order, shapes, factors, program, split, sums, step, works, locals_, out = unpacked(arguments)
     work, local = works[lane], locals_[lane]
     (tiles, rank, functions), width = factors.shape, order.shape[1]  # as a constant it unrolls, and compiles slowly
     for tile in range(tiles * lane // len(works), tiles * (lane + 1) // len(works)):
@@ -59,12 +59,13 @@ def change(lane: int, arguments: Any) -> None:
                 for s in range(width):
                     if order[tile, s] >= 0:
                         out[part, order[tile, s], o] = work[sums + o * rank, s]
+    return True
 
 
 @lane_of
-def pull_back(lane: int, arguments: Any) -> None:
+def pull_back(lane: int, arguments: Any) -> bool:
     """outs[lane] = the derivative by the step of the sum of `pull` times the result of `change`."""
-    points, order, shapes, factors, program, split, sums, pull, works, locals_, outs = arguments
+    points, order, shapes, factors, program, split, sums, pull, works, locals_, outs = unpacked(arguments)
     work, local, out = works[lane], locals_[lane], outs[lane]
     (tiles, rank, functions), width = factors.shape, order.shape[1]  # as a constant it unrolls, and compiles slowly
     first = tiles * lane // len(works)
@@ -97,3 +98,4 @@ def pull_back(lane: int, arguments: Any) -> None:
                 for k in range(rank):
                     a = fma(filled(factors[tile, k, row % functions]), load(local, row // functions * rank + k, c), a)
                 store(out, row, c, a)
+    return True

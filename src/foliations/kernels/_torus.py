@@ -7,7 +7,7 @@ import numpy as np
 from numba import prange
 
 from .._types import Array
-from ._compile import exact, exact_lane_of, lane_of, parallel, serial
+from ._compile import exact, exact_lane_of, lane_of, parallel, serial, unpacked
 from ._polynomial import BLOCK
 
 _TWO_PI = 2 * math.pi
@@ -24,8 +24,8 @@ def _small_sine(x: float) -> float:
 
 
 @exact_lane_of
-def dirichlet_lane(block: int, arguments: Any) -> None:
-    phase, out = arguments
+def dirichlet_lane(block: int, arguments: Any) -> bool:
+    phase, out = unpacked(arguments)
     first, stop = block * BLOCK, min(len(phase), (block + 1) * BLOCK)
     nodes = out.shape[1]
     spacing = _TWO_PI / nodes
@@ -54,6 +54,7 @@ def dirichlet_lane(block: int, arguments: Any) -> None:
             out[row, j] = top / (across * cosines[offset + j] - along * sines[offset + j])
         if abs(across) < 1e-100:
             out[row, node] = 1.0
+    return True
 
 
 @parallel
@@ -96,10 +97,11 @@ def basis_point(where: Array, waves: Array, degrees: Array, out: Array) -> None:
 
 
 @lane_of
-def basis_lane(block: int, arguments: Any) -> None:
-    where, waves, degrees, out = arguments
+def basis_lane(block: int, arguments: Any) -> bool:
+    where, waves, degrees, out = unpacked(arguments)
     for s in range(block * BLOCK, min((block + 1) * BLOCK, len(where))):
         basis_point(where[s], waves, degrees, out[s])
+    return True
 
 
 @parallel

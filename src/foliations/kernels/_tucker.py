@@ -12,7 +12,7 @@ import numpy as np
 
 from .._types import Array
 from ._blas import gemm, syrk
-from ._compile import inner, lane_of
+from ._compile import inner, lane_of, unpacked
 from ._polynomial import BLOCK
 
 _TILE = 64
@@ -98,9 +98,9 @@ def _backward(nodes: Array, cores: Array, table: Array, to_legs: bool, pulls: Ar
 
 
 @lane_of
-def contract(block: int, arguments: Any) -> None:
+def contract(block: int, arguments: Any) -> bool:
     """out[s] = the tensors' value, or if `change` is not empty, its derivative along that change of the cores."""
-    x, basis, foreign, nodes, cores, change, out = arguments
+    x, basis, foreign, nodes, cores, change, out = unpacked(arguments)
     table, tangent, scratch = _table(nodes), _table(nodes), _scratch(nodes)
     result = tangent if len(change) else table
     for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
@@ -124,12 +124,13 @@ def contract(block: int, arguments: Any) -> None:
         for s in range(count):
             for o in range(out.shape[1]):
                 out[start + s, o] = result[nodes[-1, 4] + o, s]
+    return True
 
 
 @lane_of
-def jacobian(block: int, arguments: Any) -> None:
+def jacobian(block: int, arguments: Any) -> bool:
     """out[s, o, i] = the derivative of `contract`'s out[s, o] by x[s, i]."""
-    x, basis, foreign, nodes, cores, out = arguments
+    x, basis, foreign, nodes, cores, out = unpacked(arguments)
     table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
     others = 1 + basis.shape[1]
     for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
@@ -145,12 +146,13 @@ def jacobian(block: int, arguments: Any) -> None:
                     out[start + s, o, i] = pulls[others + len(foreign) + i, s]
                 for i in range(len(foreign)):
                     out[start + s, o, foreign[i]] += pulls[others + i, s]
+    return True
 
 
 @lane_of
-def adjoint(lane: int, arguments: Any) -> None:
+def adjoint(lane: int, arguments: Any) -> bool:
     """out[lane] += the derivative by the cores of the sum of pull[s, o] times `contract`'s out[s, o]."""
-    x, basis, foreign, nodes, cores, pull, out = arguments
+    x, basis, foreign, nodes, cores, pull, out = unpacked(arguments)
     table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
     stop = len(x) * (lane + 1) // len(out)
     for start in range(len(x) * lane // len(out), stop, _TILE):
@@ -165,15 +167,16 @@ def adjoint(lane: int, arguments: Any) -> None:
             node = nodes[k]
             products = _products(node, table, table, scratch)
             gemm(pulls[node[4] : node[4] + node[5]], False, products, True, 1.0, _core(node, out[lane]))
+    return True
 
 
 @lane_of
-def gram(lane: int, arguments: Any) -> None:
+def gram(lane: int, arguments: Any) -> bool:
     """The normal matrices of the cores: their lower triangles are added to out[lane], end to end.
 
     With u from `contract`, equation (s, o) is mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o].
     """
-    x, basis, foreign, nodes, cores, mix, out = arguments
+    x, basis, foreign, nodes, cores, mix, out = unpacked(arguments)
     table, now, after, scratch = _table(nodes), _table(nodes), _table(nodes), _scratch(nodes)
     largest = 1
     for k in range(len(nodes)):
@@ -205,3 +208,4 @@ def gram(lane: int, arguments: Any) -> None:
                             )
                 syrk(rows[:size], out[lane][place : place + size * size].reshape(size, size))
                 place += size * size
+    return True
