@@ -104,13 +104,13 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
     elif sum([a.size for a in arrays]) < _WORTH_WAKING or not process.pool.acquire(blocking=False):
         spread(function.address, address, True, done)
     else:
-        before, wanted = numba.get_num_threads(), _requested.get()
+        before = _requested.get() and numba.get_num_threads()
         try:
-            if wanted:
+            if before:
                 numba.set_num_threads(thread_count())
             spread(function.address, address, False, done)
         finally:
-            if wanted:
+            if before:
                 numba.set_num_threads(before)
             process.pool.release()
     if np.count_nonzero(done) < count:
@@ -124,7 +124,8 @@ def blocks(samples: int) -> int:
 
 def contiguous(array: Any, dtype: Any = float) -> Array:
     """The array in the one layout that the kernels are compiled for."""
-    return np.require(array, dtype, ["C", "W", "A", "E"])
+    array = np.asarray(array, dtype, "C")
+    return array if array.flags.carray else array.copy()
 
 
 def lanes(samples: int, per_lane: int, lane_bytes: int) -> int:

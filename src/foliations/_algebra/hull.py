@@ -14,6 +14,7 @@ from .._types import Array
 from ..kernels._hull import EDGE, FADE
 from .encoder import Encoder, Turned
 from .polynomial import Polynomial
+from .ranks import quantile
 
 _BULK = 0.999  # of the samples; a robust fit does not follow the last few, so they vouch for nothing
 _OUTER, _ROUNDS = 1000, 25  # points and rounds that shape the ellipsoid; more would tighten it by a few per cent
@@ -34,7 +35,7 @@ class Hull:
         if function.order < 2:
             return None
         rest = function(x, values) - affine_part(function)(x, values)
-        return cls(gauge / margin, float(np.quantile(np.abs(rest).max(1), _BULK)) * margin**3 + 1e-300)
+        return cls(gauge / margin, quantile(np.abs(rest.T, order="C").max(0), _BULK) * margin**3 + 1e-300)
 
     def level(self, x: Array) -> Array:
         return np.linalg.norm(x @ self.gauge.T, axis=1)
@@ -51,14 +52,14 @@ def enclosing_gauge(x: Array) -> Array:
     def fitted(points: Array, weight: Array) -> tuple[Array, Array]:
         spread = (points.T * weight) @ points
         gauge = np.linalg.inv(np.linalg.cholesky(spread + (1e-10 * spread.trace() + 1e-300) * np.eye(len(spread))))
-        return gauge, np.square(points @ gauge.T).sum(1)
+        return gauge, np.square(gauge @ points.T).sum(0)
 
     outer = x[np.argsort(-fitted(x, np.ones(len(x)))[1])[int((1 - _BULK) * len(x)) :][:_OUTER]]
     weight = np.ones(len(outer))
     for _ in range(_ROUNDS):
         gauge, squares = fitted(outer, weight / weight.sum())
         weight = weight * squares / squares.max()
-    return gauge / np.sqrt(np.quantile(np.square(x @ gauge.T).sum(1), _BULK))
+    return gauge / np.sqrt(quantile(np.square(gauge @ x.T).sum(0), _BULK))
 
 
 def affine_part(function: Encoder) -> Polynomial:

@@ -4,6 +4,7 @@ import heapq
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import chain
 
 import numpy as np
 
@@ -22,9 +23,11 @@ class Monomials:
     @classmethod
     def of(cls, variables: int, factors: Iterable[Factors]) -> "Monomials":
         """The smallest valid set that holds the given monomials."""
-        closed = {f[:end] for f in factors for end in range(len(f) + 1)}
-        closed |= {(), *((i,) for i in range(variables))}
-        return cls(variables, tuple(sorted(closed, key=lambda f: (len(f), f))))
+        closed = {*factors, (), *((i,) for i in range(variables))}
+        parents = closed
+        while parents := {f[:-1] for f in parents} - closed:
+            closed |= parents
+        return cls(variables, tuple(sorted(sorted(closed), key=len)))
 
     @classmethod
     @lru_cache(32)
@@ -96,16 +99,17 @@ class Monomials:
     def order(self) -> int:
         return len(self.factors[-1])
 
-    def positions(self, other: "Monomials", offset: int = 0) -> Array:
-        """Where each monomial stands in a set that holds it, with variable numbers moved by `offset`."""
-        moved = (tuple([i + offset for i in f]) for f in self.factors) if offset else self.factors
-        return np.array([other.index[f] for f in moved])
+    def positions(self, other: "Monomials") -> Array:
+        """Where each monomial stands in a set that holds it."""
+        return np.arange(len(self)) if other is self else np.array([other.index[f] for f in self.factors])
 
 
 @lru_cache(8)
 def side_by_side(*sets: Monomials) -> tuple[Monomials, list[Array]]:
     """One set over the variables of all, and where each set's monomials stand in it."""
     offsets = np.cumsum([0] + [s.variables for s in sets]).tolist()
-    pairs = list(zip(sets, offsets, strict=False))
-    joint = Monomials.of(offsets[-1], (tuple(i + o for i in f) for s, o in pairs for f in s.factors))
-    return joint, [s.positions(joint, o) for s, o in pairs]
+    moved = [
+        [tuple([i + o for i in f]) for f in s.factors] if o else s.factors for s, o in zip(sets, offsets, strict=False)
+    ]
+    joint = Monomials.of(offsets[-1], chain(*moved))
+    return joint, [np.array([joint.index[f] for f in factors]) for factors in moved]

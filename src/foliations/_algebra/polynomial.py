@@ -76,8 +76,17 @@ class Polynomial:
         (places, walk), out = self.monomials.walk, np.empty((len(x), self.outputs))
         coefficients = np.zeros((len(walk), 2))
         coefficients[:, : self.outputs] = self.coefficients[:, 0, places].T
-        launch(_polynomial.evaluate_plain, blocks(len(x)), contiguous(x), walk, self.order, coefficients, out)
-        return np.multiply(out, values, out=out)
+        launch(
+            _polynomial.evaluate_plain,
+            blocks(len(x)),
+            contiguous(x),
+            contiguous(values),
+            walk,
+            self.order,
+            coefficients,
+            out,
+        )
+        return out
 
     def jacobian(self, x: Array, values: Array) -> Array:
         return self._at_each(_polynomial.jacobian_lane, x, values, self.outputs, self.variables)
@@ -125,7 +134,6 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
     groups = min(lanes(len(x), max(512, 2 * side), 8 * size**2), -(-_CORES // len(pairs)), _TILES)
     held = min(_TILES, -(-max(len(x), 1) // _polynomial.WIDE_TILE))
     tiles, out = np.empty((held, strips * side, _polynomial.WIDE_TILE)), np.zeros((groups, len(pairs), side, side))
-    tiles[:, size:] = 0.0
     for first in range(0, len(x), step := held * _polynomial.WIDE_TILE):
         rows, count = slice(first, first + step), -(-min(len(x) - first, step) // _polynomial.WIDE_TILE)
         launch(_polynomial.feature_tile, count, x[rows], values[rows], *tables, weight[rows], tiles)

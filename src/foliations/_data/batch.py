@@ -47,13 +47,17 @@ class Batch:
 
     def followed(self, steps: int = 1) -> Array:
         """The rows that have `steps` more after them in their stretch."""
-        return ranges(self.edges[:-1], np.maximum(self.lengths - steps, 0))
+        kept = np.ones(len(self.states), bool)
+        kept[ranges(self.edges[1:] - (last := np.minimum(self.lengths, steps)), last)] = False
+        return np.flatnonzero(kept)
 
     def stretches(self, starts: Array, lengths: Array) -> Self:
         """A batch of the given stretches, each of which lies inside one of this batch's."""
         rows, owners = ranges(starts, lengths), np.searchsorted(self.edges, starts, "right") - 1
         counts = None if self.counts is None else self.counts[owners]
-        return type(self)(self.states[rows], self.where[rows], edges_of(lengths), self.runs[owners], counts)
+        return type(self)(
+            self.states.take(rows, 0), self.where.take(rows, 0), edges_of(lengths), self.runs[owners], counts
+        )
 
     def select(self, chosen: Array) -> Self:
         """Only the chosen stretches."""
@@ -107,7 +111,7 @@ def by_need(need: Array, most: int) -> tuple[Array, Array]:
         return np.arange(len(need)), np.ones(len(need))
     chance = need * most / need.sum()
     for _ in range(8):  # what the certain ones cannot use goes to the others
-        certain = chance >= 1
-        chance = np.where(certain, 1.0, chance * (most - certain.sum()) / (chance[~certain].sum() + 1e-300))
+        certain = np.count_nonzero(np.minimum(chance, 1.0, out=chance) == 1)
+        chance *= max((most - certain) / max(chance.sum() - certain, 1e-9), 1.0)
     chosen = np.flatnonzero(evenly_random(len(need)) < chance)
     return chosen, np.minimum(chance[chosen], 1.0)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._algebra.ranks import median, quantile
 from .._types import Array
 from .batch import Batch, spread
 
@@ -28,10 +29,10 @@ class SpikeFilter:
         rows = batch.followed(2 * _REACH)
         if len(rows) < 100:
             return None
-        mean = np.median(batch.states, 0)
+        mean = np.array([median(signal) for signal in batch.states.T])
         bound = 100 * np.partition(np.abs(batch.states - mean), -20, axis=0)[-20]
         batch = replace(batch, states=np.clip(batch.states, mean - bound, mean + bound))
-        around = batch.states[rows[spread(len(rows), 4000), None] + np.arange(2 * _REACH + 1)] - mean
+        around = batch.states.take(rows[spread(len(rows), 4000), None] + np.arange(2 * _REACH + 1), 0) - mean
         starts = batch.states[batch.edges[:-1][batch.lengths > 2 * _REACH, None] + np.arange(2 * _REACH + 1)] - mean
         taps, threshold = np.ones(around.shape[1:]), np.empty(len(mean))
         for c in range(len(mean)):
@@ -39,11 +40,11 @@ class SpikeFilter:
             sums = around[:, _REACH + 1 :, c] + around[:, _REACH - 1 :: -1, c]
             usual = np.ones(len(middle), bool)
             for _ in range(4):
-                weights = np.linalg.lstsq(sums[usual], middle[usual], rcond=1e-6)[0]
+                weights = np.linalg.lstsq((kept := sums.T * usual) @ sums, kept @ middle, rcond=1e-12)[0]
                 miss = np.abs(middle - sums @ weights)
-                usual = miss <= np.quantile(miss, 0.9)
+                usual = miss <= quantile(miss, 0.9)
             taps[_REACH + 1 :, c] = taps[_REACH - 1 :: -1, c] = -weights
-            threshold[c] = max(10 * np.median(miss), 0.02 * middle[usual].std(), 1e-300)
+            threshold[c] = max(10 * median(miss), 0.02 * middle[usual].std(), 1e-300)
         at_start = np.abs((starts * taps).sum(1))
         usual_start = (
             20 * np.quantile(at_start, 0.9, axis=0) if len(starts) >= _MANY_RUNS else np.abs(taps[0]) * bound / 300

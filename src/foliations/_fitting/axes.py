@@ -81,7 +81,9 @@ class Bending:
     def _carried_over(self, layout: Layout) -> Foliation:
         """By least squares, since terms that were simply dropped would leave those that they cancelled."""
         residual, rows = self.residual, self._by_miss(1, _ROWS_A_COLUMN * len(layout.encoder))
-        far = norms(layout.variables(residual.samples.batch.states)) ** 8  # where new terms would otherwise run wild
+        far = (
+            (norms(layout.variables(residual.samples.batch.states)) ** 2) ** 2
+        ) ** 2  # where new terms would otherwise run wild
         rows = np.union1d(rows, by_need(far + 1e-100, _ROWS)[0])
         encoder, conjugate = residual.foliation.layout.split(residual.foliation.unknowns)
         still, ones = Basis.build(0, 0), np.ones((len(rows), 1))
@@ -90,7 +92,7 @@ class Bending:
         error = np.maximum(residual.error[rows], residual.error[rows - 1])  # a run's last state starts no step
         weight = (np.fmin(error, WILD) * residual.samples.amplitude[rows] + 1e-12) ** -2
         columns = np.c_[0 * layout.free, layout.free]
-        fitted = Regression.build(layout.encoder, still, columns, points, ones, wanted, weight).solve()[0]
+        fitted = Regression.build(layout.encoder, still, columns, points, ones, wanted, weight).solve()
         coefficients = fitted.coefficients.reshape(*layout.shape[:2], -1)
         return Foliation(layout, layout.join(coefficients, conjugate.coefficients))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._algebra.monomials import side_by_side
 from .._algebra.polynomial import gram, symmetric_sum
+from .._algebra.ranks import quantile
 from .._data.batch import by_need
 from .._linear.regression import norms
 from .._threads import contiguous, lanes, launch
@@ -44,13 +45,13 @@ def _step_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
     """The parts of every mode, and how those of one mode make its blocks."""
     layout, rows = residual.foliation.layout, residual.samples.rows
     # High degrees are decided by the few far samples. A part of the near ones stands for the rest.
-    distance = norms(residual.samples.batch.states[rows])
-    need = 1 + (distance / np.quantile(distance, 0.8)) ** 8
+    distance = norms(residual.samples.batch.states)[rows]
+    need = 1 + (((distance / quantile(distance, 0.8)) ** 2) ** 2) ** 2
     use, share = by_need(need, _ROWS + _ROWS_A_COLUMN * layout.shape[2])
     rows, weight = rows[use], residual.weight[rows[use]] / share
     joint, (start, latent, end) = side_by_side(layout.encoder, layout.conjugate, layout.encoder)
     monomials = np.r_[layout.join(start, latent), end[layout.free]]
-    points = np.hstack([residual.points[rows], residual.z[rows], residual.points[rows + 1]])
+    points = np.hstack([residual.points.take(rows, 0), residual.z.take(rows, 0), residual.points.take(rows + 1, 0)])
     columns = np.stack([0 * monomials, monomials], 1)
     full = gram(joint, points, np.ones((len(rows), 1)), columns, weight)
     size, free = layout.shape[2], len(layout.free)
@@ -116,26 +117,15 @@ class Preconditioner:
         return blocks is self._blocks and np.abs(np.log(penalty / self.penalty)).max() < np.log(_NEAR)
 
     def __call__(self, gradient: Array) -> Array:
-        vectors = self._complex(gradient).reshape(len(self._roots), -1)
-        out = np.zeros((len(vectors), 2, vectors.shape[1]))
-        launch(solve, len(out), self._roots, np.stack([vectors.real, vectors.imag], 1), out)
-        return self._real(out[:, 0] + 1j * out[:, 1])
+        vectors = self._layout.to_planes(gradient)
+        launch(solve, len(vectors), self._roots, vectors, out := np.zeros(vectors.shape))
+        return self._layout.from_planes(out)
 
     def curvature(self, direction: Array) -> Array:
         """The blocks' own product with a direction, without the penalty."""
-        vectors = self._complex(direction).reshape(len(self._roots), -1)
+        planes = self._layout.to_planes(direction)
+        vectors = planes[:, 0] + 1j * planes[:, 1]
         out = np.zeros_like(vectors)
         for part, factors in zip(self._blocks.parts, self._blocks.mix.reshape(len(out), -1).T, strict=True):
             out[factors != 0] += (factors[:, None] * vectors)[factors != 0] @ part.T
-        return self._real(out)
-
-    def _complex(self, real: Array) -> Array:
-        modes = [
-            real[slot[0]] + 1j * real[slot[1]] if len(slot) == 2 else real[slot[0]] for slot in self._layout.own_slots
-        ]
-        return self._layout.basis.to_complex @ np.array(modes)
-
-    def _real(self, vectors: Array) -> Array:
-        slots = self._layout.own_slots
-        modes = self._layout.basis.to_complex.conj().T @ vectors.reshape(len(slots), *self._layout.shape[1:])
-        return np.array([part for z, slot in zip(modes, slots, strict=True) for part in (z.real, z.imag)[: len(slot)]])
+        return self._layout.from_planes(np.stack([out.real, out.imag], 1))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._algebra.ranks import median
 from .._data.batch import spread
 from .._types import Array
 from .gauss_newton import Fit
@@ -79,12 +80,11 @@ def _transverse(problem: Problem, fits: list[Fit]) -> bool:
     encoder, rows = stacked_encoder(fits), spread(len(problem.batch.states), 4000)
     others = np.concatenate([fit.foliation.layout.own for fit in fits])
     slope = encoder.jacobian(problem.batch.states[rows], encoder.basis(problem.batch.where[rows]))[:, :, others]
-    return bool(np.quantile(np.linalg.svd(slope, compute_uv=False)[:, -1], _RARE) > _STEEP)
+    doubtful = slope[~(np.square(slope - np.eye(len(others))).sum((1, 2)) < (1 - _STEEP) ** 2)]
+    return bool(np.count_nonzero(np.linalg.svd(doubtful, compute_uv=False)[:, -1] <= _STEEP) < _RARE * len(rows))
 
 
 def _fade(problem: Problem, fits: list[Fit]) -> Fade:
     fade = Fade(stacked_encoder(fits), 1.0)
     samples = Samples(problem.batch, replace(fits[0].loss, fade=None), fits[0].loss.centre.basis)
-    return replace(
-        fade, width=max(float(np.median(fade.relative_distance(samples.batch, samples.amplitude))), _NARROWEST)
-    )
+    return replace(fade, width=max(median(fade.relative_distance(samples.batch, samples.amplitude)), _NARROWEST))

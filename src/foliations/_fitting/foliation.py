@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._algebra.basis import Basis
 from .._algebra.encoder import Encoder, Sum, Terms, Turned
@@ -81,6 +80,38 @@ class Layout:
         rows += [(ones + degree - 1, count + last, len(self.free) + j - 1) for j, degree, last in conjugate]
         return np.array(rows, np.uint32)
 
+    @cached_property
+    def linear_parts(self) -> tuple[Array, Array]:
+        """Of the encoder and of the map, when the unknowns are zero."""
+        back = np.eye(self.encoder.variables) if self.axes is None else np.linalg.inv(self.axes)
+        step = np.zeros((len(self.own), len(self.own)))
+        for value, slot in zip(self.multipliers, self.own_slots, strict=True):
+            turn = np.array([[value.real, -value.imag], [value.imag, value.real]])
+            step[np.ix_(slot, slot)] = turn[: len(slot), : len(slot)]
+        return back[self.own], step
+
+    @cached_property
+    def _complex(self) -> Array:
+        """From a mode's two outputs, by basis function, to the real and imaginary part of each complex function."""
+        turn = np.hstack([self.basis.to_complex, 1j * self.basis.to_complex])
+        return np.stack([turn.real, turn.imag], 1).reshape(2 * len(turn), -1)
+
+    def to_planes(self, unknowns: Array) -> Array:
+        """Each mode's coefficient of each complex basis function: (modes * functions, real and imaginary, columns)."""
+        out = np.empty((len(self.modes), 2 * self.shape[1], self.shape[2]))
+        for slot, planes in zip(self.own_slots, out, strict=True):
+            rows = unknowns[slot[0] : slot[-1] + 1].reshape(-1, self.shape[2])
+            np.matmul(self._complex[:, : len(rows)], rows, out=planes)
+        return out.reshape(-1, 2, self.shape[2])
+
+    def from_planes(self, planes: Array) -> Array:
+        """The transpose of `to_planes`."""
+        out = np.empty(self.shape)
+        for slot, part in zip(self.own_slots, planes.reshape(len(self.modes), -1, self.shape[2]), strict=True):
+            rows = out[slot[0] : slot[-1] + 1].reshape(-1, self.shape[2])
+            np.matmul(self._complex[:, : len(rows)].T, part, out=rows)
+        return out
+
     def variables(self, x: Array) -> Array:
         return x if self.axes is None else x @ self.axes.T
 
@@ -128,14 +159,8 @@ class Foliation:
         """The encoder without its terms, and the conjugate map."""
         layout = self.layout
         encoder, conjugate = layout.split(self.unknowns)
-        count = len(layout.own)
-        back = np.eye(encoder.variables) if layout.axes is None else np.linalg.inv(layout.axes)
-        encoder.coefficients[:, 0, 1 : 1 + encoder.variables] += back[layout.own]
-        blocks = [
-            np.array([[value.real, -value.imag], [value.imag, value.real]])[: len(slot), : len(slot)]
-            for value, slot in zip(layout.multipliers, layout.own_slots, strict=True)
-        ]
-        conjugate.coefficients[:, 0, 1 : 1 + count] += block_diag(*blocks)
+        for polynomial, matrix in zip((encoder, conjugate), layout.linear_parts, strict=True):
+            polynomial.coefficients[:, 0, 1 : 1 + polynomial.variables] += matrix
         return encoder, conjugate
 
     def moved(self, step: Array) -> "Foliation":

@@ -89,7 +89,7 @@ class Descent(Generic[At]):
             # Stop when the last few iterations gained little, beside the whole step and beside what is left.
             left = max(value - sum(gains), 0.0)
             little = min(slack, _LOOSEST) * max(0.1 * self.tolerance * left, min(0.004 * sum(gains), 0.015 * left))
-            if len(gains) > 1 and np.mean(gains[-3:]) < little:
+            if len(gains) > 1 and sum(gains[-3:]) < little * len(gains[-3:]):
                 break
             improved = self.solver(rest)
             size, before = float(np.vdot(rest, improved)), size

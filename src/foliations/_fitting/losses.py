@@ -11,8 +11,9 @@ import numpy as np
 
 from .._algebra.basis import Basis
 from .._algebra.polynomial import Polynomial, adjoint
+from .._algebra.ranks import median, quantile
 from .._data.batch import Batch
-from .._linear.regression import norms
+from .._linear.regression import distances, norms
 from .._linear.torus import EPSILON, INNER
 from .._threads import blocks, contiguous, launch
 from .._types import Array
@@ -82,14 +83,21 @@ class Samples:
         self.batch = batch = batch.cut(loss.window) if loss.window else batch
         self.phases = phases or Phases(batch.where, basis)
         self.values = self.phases.values
-        centre = self.values[:, loss.centre.basis.positions(basis)] @ loss.centre.offset
-        self.amplitude = norms((batch.states - centre) @ loss.metric.T)
+        centre = loss.centre.widen(loss.centre.monomials, basis).offset
+        self.amplitude = distances(batch.states, self.values, centre, loss.metric)
+        self.squares = self.amplitude**2 + loss.epsilon**2
         self.rows = np.arange(len(batch.states)) if loss.window else batch.followed()
-        self.importance = np.zeros(len(batch.states))
-        self.importance[self.rows] = batch.weights[self.rows]
+        self.importance = batch.weights.astype(float)
+        if not loss.window:
+            self.importance[batch.edges[1:] - 1] = 0.0
         if loss.fade is not None:
             self.importance /= (1 + (loss.fade.relative_distance(batch, self.amplitude) / loss.fade.width) ** 2) ** 2
         self._turned: tuple[Array | None, Array] = None, batch.states
+
+    @cached_property
+    def emphasis(self) -> tuple[Array, Array]:
+        """The paper's weight of each squared one-step miss, and its root."""
+        return (weight := 1 + 1 / self.squares), np.sqrt(weight)
 
     def variables(self, layout: Layout) -> Array:
         """The states as an encoder's monomials take them."""
@@ -119,7 +127,7 @@ class Residual(ABC):
         self._expected = self._doubted() if expected is None else expected
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             self._measure(samples.phases.encoded(foliation, self.points))
-            self._wild = ~(self.error < loss.cap) & (loss.cap < np.inf)
+            self._wild = np.flatnonzero(~(self.error < loss.cap) if loss.cap < np.inf else ())
         self.error[self._wild], self.miss[self._wild] = loss.cap, 0.0
         self.weigh(loss)
 
@@ -133,22 +141,20 @@ class Residual(ABC):
     def _doubted(self) -> Array:
         if self.loss.doubt is None:
             return np.zeros(len(self.points))
-        return self.loss.doubt[0] * self.other_size() ** self.loss.doubt[1] / np.sqrt(self._squares)
-
-    @property
-    def _squares(self) -> Array:
-        return self.samples.amplitude**2 + self.loss.epsilon**2
+        return self.loss.doubt[0] * self.other_size() ** self.loss.doubt[1] / np.sqrt(self.samples.squares)
 
     def other_size(self) -> Array:
         """Each sample's size in the coordinates of the other modes."""
-        return norms(np.delete(self.samples.batch.states, self.foliation.layout.own, 1))
+        others = np.ones(self.points.shape[1])
+        others[self.foliation.layout.own] = 0.0
+        return np.sqrt(np.square(self.samples.batch.states) @ others)
 
     def rescaled(self) -> "Residual":
         """The same misses under the robust scale that they show."""
         other, batch, error = copy(self), self.samples.batch, self.error[self.samples.rows]
         counts = None if batch.counts is None else batch.weights[self.samples.rows]
         typical = float(
-            np.median(error) if counts is None else np.quantile(error, 0.5, weights=counts, method="inverted_cdf")
+            median(error) if counts is None else np.quantile(error, 0.5, weights=counts, method="inverted_cdf")
         )
         other.weigh(replace(self.loss, scale=(3 if self.loss.window else 1) * typical + EXACT))
         return other
@@ -196,7 +202,7 @@ class Residual(ABC):
         """The gradient as it would be with these misses."""
         if self._rough is None:
             return self._pull(*self._as_changes(miss.copy()))
-        size = np.abs(miss).max() + 1e-300
+        size = max(miss.max(), -miss.min()) + 1e-300
         return size * self._rough_back(np.array(self._as_changes(miss / size)))
 
     def rough_product(self, direction: Array) -> Array:
@@ -229,8 +235,8 @@ class StepResidual(Residual):
         self.miss = self.conjugate(u, samples.values)
         self.miss[:-1] -= u[1:]
         self.miss[samples.batch.edges[1:] - 1] = 0.0
-        self._emphasis = 1 + 1 / self._squares
-        self.error = norms(self.miss) * np.sqrt(self._emphasis)
+        self._emphasis, root = samples.emphasis
+        self.error = norms(self.miss) * root
 
     @cached_property
     def slope(self) -> Array:
@@ -312,7 +318,7 @@ def noise_signs(residual: Residual) -> tuple[float, float, Callable[[int], float
     assert isinstance(residual, StepResidual)
     rows, batch, size = residual.samples.rows, residual.samples.batch, norms(residual.miss)
     amplitude = residual.samples.amplitude[rows]
-    near, far = rows[amplitude <= np.quantile(amplitude, INNER)], rows[amplitude >= np.median(amplitude)]
+    near, far = rows[amplitude <= quantile(amplitude, INNER)], rows[amplitude >= median(amplitude)]
 
     def echo(steps: int) -> float:
         carried = residual.miss[first := batch.followed(steps + 1)]
@@ -321,4 +327,4 @@ def noise_signs(residual: Residual) -> tuple[float, float, Callable[[int], float
         cosine = (carried * residual.miss[first + steps]).sum(1) / (norms(carried) * size[first + steps] + 1e-300)
         return float(cosine.sum() / max(len(cosine), 1))
 
-    return float(np.median(size[near])), float(np.median(size[far])), echo
+    return median(size[near]), median(size[far]), echo

@@ -6,6 +6,7 @@ from math import comb
 import numpy as np
 
 from .._algebra.monomials import Monomials
+from .._algebra.ranks import quantile
 from .._data.batch import Batch
 from .._exceptions import DataError
 from .._types import Array
@@ -213,7 +214,7 @@ def _doubt(residual: Residual) -> tuple[float, float] | None:
     """The power law that held-out misses follow far from the kept modes' plane, if they grow there."""
     rows = residual.samples.rows
     other, miss = residual.other_size()[rows], (residual.error * residual.samples.amplitude)[rows]
-    far = (other > np.quantile(other, _FAR)) & (miss > 0) & np.isfinite(miss)
+    far = (other > quantile(other, _FAR)) & (miss > 0) & np.isfinite(miss)
     if far.sum() < _FEWEST_FAR:
         return None
     power, level = np.polyfit(np.log(other[far]), np.log(miss[far]), 1)

@@ -10,6 +10,7 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._algebra.ranks import median
 from .._data.batch import Batch, spread
 from .._linear.analysis import LinearModel
 from .._linear.regression import norms
@@ -55,10 +56,14 @@ class Problem:
         """The kept modes, by the foliation that they share."""
         return resonant_groups(self.batch, self.linear, self.modes, self.rotation, self.linear_encoder)
 
-    @cached_property
+    @property
     def parts(self) -> list["Problem"]:
         """One problem for each of those foliations."""
-        return [self] if len(self.groups) == 1 else [replace(self, modes=group, alone=False) for group in self.groups]
+        return [self] if len(self.groups) == 1 else self._apart
+
+    @cached_property
+    def _apart(self) -> list["Problem"]:
+        return [replace(self, modes=group, alone=False) for group in self.groups]
 
     @property
     def linear_encoder(self) -> bool:
@@ -87,7 +92,7 @@ class Problem:
     def costs(self, least: float) -> Array:
         """Each coordinate's weight in the weighted degree: a smaller one is worth fewer powers."""
         slots = self.linear.slots
-        sizes = [np.median(norms(self.batch.states[:, slot])) + 1e-12 for slot in slots]
+        sizes = [median(norms(self.batch.states[:, slot])) + 1e-12 for slot in slots]
         chosen = min(max(sizes[j] for j in self.modes), 0.5)
         costs = np.clip(np.log(np.array(sizes) / 2) / np.log(chosen / 2), least, 2.0)
         costs[list(self.modes)] = 1.0

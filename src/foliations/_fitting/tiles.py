@@ -55,13 +55,14 @@ class RoughJacobian:
 
     def __init__(self, tiles: Tiles, layout: Layout, x: Array, z: Array) -> None:
         (outputs, functions, columns), (count, rank, _) = layout.shape, tiles.factors.shape
-        points = np.hstack([x, z], dtype=np.float32).take(tiles.order.ravel(), 0).T
+        points, order = np.empty((x.shape[1] + z.shape[1], tiles.order.size), np.float32), tiles.order.ravel()
+        points[: x.shape[1]], points[x.shape[1] :] = x.take(order, 0).T, z.take(order, 0).T
         ones, rows, width = x.shape[1] + outputs, -(-outputs * rank // 4) * 4, (columns // WIDEST + 1) * WIDEST
         sums, many = ones + max(layout.encoder.order, layout.conjugate.order) + 1, min(lanes(len(x), 512, 0), count)
         self._scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
         self._scratch[0][:, ones] = 1.0
         self._fixed = (
-            contiguous(points, np.float32).reshape(-1, TILE),
+            points.reshape(-1, TILE),
             tiles.order,
             tiles.shapes,
             tiles.factors,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._algebra.polynomial import Polynomial
+from .._algebra.ranks import median
 from .._data.batch import Batch
 from .._data.dataset import Dataset
 from .._records.prepared import Prepared
@@ -48,15 +49,16 @@ def examine(
     rows = active.followed()
 
     def miss_of(polynomial: Polynomial) -> Array:
-        miss = np.zeros_like(x)  # of the step into each row
-        miss[rows + 1] = x[rows + 1] - local.radius * polynomial(x[rows] / local.radius, values[rows])
+        miss = np.empty_like(x)  # of the step into each row
+        miss[1:] = x[1:] - local.radius * polynomial(x[:-1] / local.radius, values[:-1])
+        miss[active.edges[:-1]] = 0.0
         return miss
 
     miss, mixes = miss_of(local.polynomial), _mixes(bundles)
     coordinates, misses = mixes @ chart.frame(x, values).T, mixes @ chart.frame(miss, values).T
     distance = norms(x) / local.radius
-    sizes = norms(miss[rows + 1]) / local.radius
-    noisy = prepared.plan.sensor_noise(local.floor, np.median(sizes[distance[rows] >= np.median(distance[rows])]))
+    sizes = norms(miss)[rows + 1] / local.radius
+    noisy = prepared.plan.sensor_noise(local.floor, median(sizes[distance[rows] >= median(distance[rows])]))
     nonlinear = local.polynomial.coefficients[..., 1 + x.shape[1] :].any()
     early, later = active.followed(horizon), active.followed(horizon + 1)
     modes, instruments = [], {}
@@ -68,14 +70,17 @@ def examine(
             instruments[j] = _Instrument(later + horizon, earlier, z[later + horizon])
             value += instruments[j].change(e)
         artefact = ""
-        if coherence < _NOISE and np.median(np.abs(e[rows + 1])) > _LOST * np.median(np.abs(z)):
+        if coherence < _NOISE and median(np.abs(e[rows + 1])) > _LOST * median(np.abs(z)):
             artefact = "noise"
         elif data.span and bundle.dimension == 1 and np.mean(np.abs(z) ** 2) < _DRIFT * np.mean(distance**2):
             artefact = "drift"
         modes.append(Mode(exponent_of(value, data.dt), bundle.dimension, artefact))
-    noise = _noise_shape(miss[rows + 1], chart, data)
+    noise = _noise_shape(miss.take(rows + 1, 0), chart, data)
     # The error in a rate if every step's miss pushed it the same way.
-    bounds = np.median(np.abs(misses[:, rows + 1]) / (np.abs(coordinates[:, rows]) + 1e-300), 1) / data.dt
+    bounds = (
+        np.array([median(row[rows]) for row in np.abs(misses[:, 1:]) / (np.abs(coordinates[:, :-1]) + 1e-300)])
+        / data.dt
+    )
     if not _ties_matter(modes, bounds):
         return modes, None, noise
 
@@ -107,7 +112,7 @@ def _mixes(bundles: list[Bundle]) -> Array:
 
 def _noise_shape(miss: Array, chart: Chart, data: Dataset) -> Array:
     """Sensors are independent, and each delayed copy is as noisy as its newest one."""
-    spread_by_channel = np.median(np.abs(miss @ chart.lift.T), 0).reshape(-1, data.signals).max(0)
+    spread_by_channel = np.array([median(row) for row in np.abs(chart.lift @ miss.T)]).reshape(-1, data.signals).max(0)
     per_channel = chart.projection * np.tile(spread_by_channel, len(data.offsets))
     covariance = per_channel @ per_channel.T
     unit = np.trace(covariance) / len(covariance) + 1e-300

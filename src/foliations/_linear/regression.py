@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials, side_by_side
@@ -46,12 +46,17 @@ class Regression:
         normal = gram(joint, np.hstack([x, y]), values, np.vstack([features, targets]), weight)
         return cls(monomials, basis, columns, normal)
 
-    def solve(self, chosen: Array | None = None) -> tuple[Polynomial, float]:
-        """The best fit with the chosen columns, and its weighted sum of squares."""
-        use, count = np.arange(len(self.columns)) if chosen is None else np.flatnonzero(chosen), len(self.columns)
-        right, total = self.normal[use, count:], np.trace(self.normal[count:, count:])
-        solution = self._solver(use)(right)
-        return self._polynomial(use, solution), float(max(total - (solution * right).sum(), 1e-13 * total, 1e-300))
+    def solve(self, chosen: Array | None = None) -> Polynomial:
+        """The best fit with the chosen columns."""
+        use = np.arange(len(self.columns)) if chosen is None else np.flatnonzero(chosen)
+        return self._polynomial(use, self._solver(use)(self.normal[use, len(self.columns) :]))
+
+    def nested_sums(self, use: Array) -> Array:
+        """The weighted sum of squares that is left by the first of these columns, the first two, and so on."""
+        count = len(self.columns)
+        explained = solve_triangular(self._root(use), self.normal[use, count:], lower=True, check_finite=False)
+        total = np.trace(self.normal[count:, count:])
+        return np.maximum(total - np.cumsum((explained**2).sum(1)), max(1e-13 * total, 1e-300))
 
     def on_all(self, chosen: Array, x: Array, values: Array, y: Array, weight: Array) -> Polynomial:
         """The best fit to rows of which these equations saw a part, by conjugate gradients that they precondition."""
@@ -73,11 +78,14 @@ class Regression:
         return self._polynomial(use, solution)
 
     def _solver(self, use: Array) -> Callable[[Array], Array]:
-        matrix = self.normal[use][:, use]
+        return partial(cho_solve, (self._root(use), True), check_finite=False)
+
+    def _root(self, use: Array) -> Array:
+        matrix = self.normal.take(use, 0).take(use, 1)
         # Where features coincide, the linear ones take the credit.
         ridge = np.where(self.monomials.degree[self.columns[use, 1]] > 1, 1e-9, 1e-12)
         np.fill_diagonal(matrix, matrix.diagonal() * (1 + ridge) + 1e-200)
-        return partial(cho_solve, cho_factor(matrix.T, overwrite_a=True, check_finite=False), check_finite=False)
+        return cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
 
     def _polynomial(self, use: Array, solution: Array) -> Polynomial:
         coefficients = np.zeros((solution.shape[1], self.basis.size, len(self.monomials)))
@@ -107,3 +115,10 @@ def norms(rows: Array) -> Array:
         return np.sqrt(np.einsum("ij,ij->i", rows, rows))
     launch(lengths, blocks(len(rows)), contiguous(rows), out := np.empty(len(rows)))
     return out
+
+
+def distances(x: Array, values: Array, centre: Array, metric: Array) -> Array:
+    """|metric @ (x - values @ centre)| for each row."""
+    rows = metric @ x.T  # with the samples innermost, where NumPy's loops are long
+    rows -= (metric @ centre.T) @ values.T if len(centre) > 1 else (metric @ centre.T) * values.T
+    return np.sqrt(np.einsum("is,is->s", rows, rows))

@@ -10,6 +10,7 @@ from scipy.linalg import qr
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._algebra.ranks import median, quantile
 from .._data.batch import Batch, spread
 from .._exceptions import DataError, EmbeddingNeeded
 from .._records.prepared import Prepared
@@ -96,10 +97,10 @@ def _independent(free: Array) -> tuple[Array, Array]:
 def _by_predictability(batch: Batch, horizon: int) -> Array:
     """Orthonormal directions, those with the most predictable motion first. Noise comes last."""
     rows = batch.followed(horizon)
-    now = batch.states[rows]
-    forecast = now @ least_squares(now, batch.states[rows + horizon])
+    now = batch.states.take(rows, 0)
+    forecast = now @ least_squares(now, batch.states.take(rows + horizon, 0))
     turn = np.linalg.svd(forecast.T @ forecast + 1e-6 * batch.states.T @ batch.states)[0]
-    return turn * np.where(((batch.states @ turn) ** 3).sum(0) < 0, -1, 1)
+    return turn * np.where(np.einsum("si,si,si->i", *[batch.states @ turn] * 3) < 0, -1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +121,7 @@ class _GraphTest:
         return np.r_[rows, rows + self.horizon]
 
     def passes(self, turn: Array, active: int) -> bool:
-        states, values = self.batch.states[self.rows], self.values[self.rows]
+        states, values = self.batch.states.take(self.rows, 0), self.values.take(self.rows, 0)
         x, rest = states @ turn[:, :active], states @ turn[:, active : active + _LOOKED_AT]
         if active <= _CURVED:
             x = x / x.std(0)
@@ -129,7 +130,7 @@ class _GraphTest:
         chance = min(_CHANCE * now.shape[1] / min(len(now), self.independent), 0.5)
         # Noise is steady, so what stands above the usual level is a short-lived mode, however hard to predict.
         energy = (now**2).sum(1)
-        steady = min(_CHANCE * np.median(energy), energy.mean()) * len(energy)
+        steady = min(_CHANCE * median(energy), energy.mean()) * len(energy)
         coherent = (1 - unexplained(now, later)) * (later**2).sum() - chance * steady
         if max(coherent, energy.sum() - steady) > self.tolerance**2 * (states**2).sum() / 2:
             return False
@@ -179,9 +180,9 @@ def fit_graph(x: Array, y: Array, basis: Basis, values: Array, order: int, round
     columns = lightest_columns(monomials, basis, np.ones(x.shape[1]), min(200 * rounds, len(x) // 16))
     weight = np.ones(len(x))
     for _ in range(rounds):
-        graph = Regression.build(monomials, basis, columns, x, values, y, weight).solve()[0]
+        graph = Regression.build(monomials, basis, columns, x, values, y, weight).solve()
         miss = norms(y - graph(x, values))
-        weight = robust_weight(miss, 3 * float(np.quantile(miss, 0.9)) + 1e-300)
+        weight = robust_weight(miss, 3 * quantile(miss, 0.9) + 1e-300)
     return graph
 
 

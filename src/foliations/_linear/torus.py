@@ -9,6 +9,7 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._algebra.ranks import median, quantile
 from .._data.batch import Batch, spread
 from .._exceptions import DataError
 from .._records.prepared import Plan
@@ -70,7 +71,7 @@ class LocalMap:
         # Summed afresh: taking a dominant block from the total would leave only rounding.
         before: Any = accumulate((part.normal for part in parts[:-1]), initial=0.0)
         after: Any = list(accumulate((part.normal for part in parts[:0:-1]), initial=0.0))[::-1]
-        fits = [replace(parts[0], normal=a + b).solve()[0] for a, b in zip(before, after, strict=True)]
+        fits = [replace(parts[0], normal=a + b).solve() for a, b in zip(before, after, strict=True)]
         return fits, len(use) / len(pairs.rows)
 
 
@@ -94,10 +95,10 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     """Nonlinear terms are fitted too, because otherwise they leak into the linear ones."""
     count, rows = batch.states.shape[1], batch.followed()
     rows = rows[spread(len(rows), 2**15)]
-    x, y, now = batch.states[rows], batch.states[rows + 1], basis(batch.where[rows])
+    x, y, now = batch.states.take(rows, 0), batch.states.take(rows + 1, 0), basis(batch.where[rows])
     later = basis(batch.where[rows + 1])
     torus = least_squares(now, x)
-    sizes = np.median(np.abs(x - now @ torus), 0) + 1e-300
+    sizes = np.array([median(row) for row in np.abs(x - now @ torus).T]) + 1e-300
     costs = 1 + np.clip(np.log(sizes.max() / sizes) / 4, 0, 1)
     budget = min(_FEW_TERMS if basis.size == 1 and count < _SMALL else _MOST_TERMS, len(rows) // _ROWS_A_TERM)
     monomials = Monomials.weighted(costs, 5, budget)
@@ -109,22 +110,22 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         nonlinear, last = attempt >= 2, attempt >= 3 and moved < _AT_REST or attempt == _MOST_ATTEMPTS - 1
         start, end = x - now @ torus, y - later @ torus
         distance = norms(start)
-        radius = float(np.quantile(distance, _OUTER))
+        radius = quantile(distance, _OUTER)
         start, end, distance = start / radius, end / radius, distance / radius
         weight = np.ones(len(rows))
         if attempt:
             # Relative error, except for samples lost in the noise.
             weight = distance**2 / (max(EPSILON, CLEAR * floor) ** 2 + distance**2) ** 2
-            weight *= robust_weight(miss, 2 * float(np.median(miss)) + 1e-15) ** 2
-            weight *= distance <= max(np.quantile(distance, _TRIM), _NEAR)
+            weight *= robust_weight(miss, 2 * median(miss) + 1e-15) ** 2
+            weight *= distance <= max(quantile(distance, _TRIM), _NEAR)
         use = columns if last else rough if nonlinear else columns[(degree == 0) | (degree == 1) & (level <= 1)]
         part = spread(len(rows), max(2**13, _ROWS_A_TERM * len(use)))
-        fit = Regression.build(monomials, basis, use, start[part], now[part], end[part], weight[part])
+        fit = Regression.build(monomials, basis, use, *(a.take(part, 0) for a in (start, now, end, weight)))
         chosen = _worthwhile(fit, len(part), choose_harmonics) if last else None
         whole = len(part) == len(rows)
-        polynomial = fit.solve(chosen)[0] if chosen is None or whole else fit.on_all(chosen, start, now, end, weight)
+        polynomial = fit.solve(chosen) if chosen is None or whole else fit.on_all(chosen, start, now, end, weight)
         miss = norms(end - polynomial(start, now))
-        floor = float(np.median(miss[distance <= np.quantile(distance, INNER)]))
+        floor = median(miss[distance <= quantile(distance, INNER)])
         miss /= np.hypot(distance, CLEAR * floor + EPSILON)
         correction = torus_correction(basis, rotation, polynomial.matrix_at_nodes, polynomial.offset)
         torus, moved = torus + radius * correction, float(np.linalg.norm(correction))
@@ -134,17 +135,17 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
             # A linear fit finds the middle of a limit cycle, which may be far from the steady state inside it.
             start = x - now @ torus
             speed = norms(y - later @ torus - start)
-            slowest = start[speed <= np.quantile(speed, _SLOW)].mean(0)
+            slowest = start[speed <= quantile(speed, _SLOW)].mean(0)
             if np.linalg.norm(slowest) > _OFF_CENTRE * radius:
                 torus[0] += slowest
                 miss[:] = 0.0
-    if not np.median(norms(x - now @ torus)) < _ASTRAY * (np.median(norms(x - x.mean(0))) + radius):
+    if not median(norms(x - now @ torus)) < _ASTRAY * (median(norms(x - x.mean(0))) + radius):
         raise DataError("data do not surround a steady state. Record runs that approach or leave one.")
     if linear := plan.linear_about_torus(count, floor):
         start, end = (x - now @ torus) / radius, (y - later @ torus) / radius
         chosen = (degree <= 1) & (level <= (2 if choose_harmonics else np.inf)) | (degree == 0) & chosen
         weight = np.ones(len(rows))
-        polynomial = Regression.build(monomials, basis, columns[chosen], start, now, end, weight).solve()[0]
+        polynomial = Regression.build(monomials, basis, columns[chosen], start, now, end, weight).solve()
         torus = torus + radius * torus_correction(basis, rotation, polynomial.matrix_at_nodes, polynomial.offset)
     assert chosen is not None
     keep = basis.level <= (level[chosen].max() if choose_harmonics else np.inf)
@@ -159,19 +160,19 @@ def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> Array:
     """The columns left after dropping top degrees, then top harmonics, while they explain little."""
     level, degree = fit.basis.level[fit.columns[:, 0]], fit.monomials.degree[fit.columns[:, 1]]
 
-    def price(chosen: Array) -> float:
-        # Misses along a run are alike, so each column is charged more than independent noise would ask.
-        return float(np.log(fit.solve(chosen)[1]) + 4 * chosen.sum() / samples)
-
     chosen = np.ones(len(level), bool)
-    best = price(chosen)
     for kind, least in ((degree, 1), (level, 1 if choose_harmonics else level.max())):
-        misses = 0
+        if kind.max() <= least:
+            continue
+        order = np.flatnonzero(chosen)[np.argsort(kind[chosen], kind="stable")]
+        counts = np.searchsorted(kind[order], np.arange(kind.max() + 1), "right")
+        # Misses along a run are alike, so each column is charged more than independent noise would ask.
+        prices = np.log(fit.nested_sums(order)[counts - 1]) + 4 * counts / samples
+        best, misses = kind.max(), 0
         for top in range(kind.max() - 1, least - 1, -1):
-            trial = chosen & (kind <= top)
-            cost = price(trial)
-            if cost < best:
-                chosen, best = trial, cost
+            if prices[top] < prices[best]:
+                best = top
             elif (misses := misses + 1) == 2:  # symmetry can make every other term vanish
                 break
+        chosen &= kind <= best
     return chosen

@@ -147,7 +147,7 @@ def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> Non
 
 @lane_of
 def feature_tile(tile: int, arguments: Any) -> bool:
-    """Weighted features of one wide tile, with zeros beyond the samples."""
+    """Weighted features of one wide tile, with zeros beyond the samples and the columns."""
     x, basis, tree, columns, weight, out = unpacked(arguments)
     variables, weights = np.empty((x.shape[1], WIDE_TILE)), np.empty((basis.shape[1], WIDE_TILE))
     features, start = np.empty((len(tree), WIDE_TILE)), tile * WIDE_TILE
@@ -163,6 +163,9 @@ def feature_tile(tile: int, arguments: Any) -> bool:
         left, right = np.uint64(columns[c, 0]), np.uint64(columns[c, 1])
         for s in range(WIDE_TILE):
             out[tile, c, s] = weights[left, s] * features[right, s]
+    for c in range(len(columns), out.shape[1]):
+        for s in range(WIDE_TILE):
+            out[tile, c, s] = 0.0
     return True
 
 
@@ -245,7 +248,7 @@ def evaluate_plain(block: int, arguments: Any) -> bool:
 
     `walk` has each monomial's degree and last variable, depth first, so that only its ancestors need be held.
     """
-    x, walk, order, coefficients, out = unpacked(arguments)
+    x, basis, walk, order, coefficients, out = unpacked(arguments)
     variables, held, zero = np.empty((x.shape[1], PACK)), np.empty((order + 2, PACK)), filled_double(0.0)
     for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
         count = min(PACK, len(x) - start)
@@ -261,5 +264,5 @@ def evaluate_plain(block: int, arguments: Any) -> bool:
         store(held, 1, 0, b)
         for s in range(count):
             for o in range(out.shape[1]):
-                out[start + s, o] = held[o, s]
+                out[start + s, o] = held[o, s] * basis[start + s, 0]
     return True

@@ -1,0 +1,26 @@
+"""Shortcuts through NumPy and LAPACK, against the plain way."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from foliations._algebra.basis import Basis
+from foliations._algebra.monomials import Monomials
+from foliations._algebra.ranks import quantile
+from foliations._linear.regression import Regression
+
+
+@given(st.lists(st.floats(-1e6, 1e6) | st.sampled_from([0.0, np.nan]), min_size=1, max_size=40), st.floats(0, 1))
+def test_quantiles_are_numpys(values, share):
+    assert quantile(np.array(values), share) == pytest.approx(np.quantile(values, share), abs=1e-8, nan_ok=True)
+
+
+def test_one_factorisation_gives_the_misses_of_nested_regressions():
+    rng, monomials = np.random.default_rng(0), Monomials.dense(2, 3)
+    x, y, order = rng.uniform(-1, 1, (60, 2)), rng.standard_normal((60, 2)), rng.permutation(len(monomials))
+    columns = np.c_[np.zeros(len(monomials), int), np.arange(len(monomials))]
+    fit = Regression.build(monomials, Basis.build(0, 0), columns, x, np.ones((60, 1)), y, np.ones(60))
+    features = np.prod(x[:, None] ** monomials.powers[order], 2)
+    expected = [np.linalg.lstsq(features[:, : k + 1], y)[1].sum() for k in range(len(order))]
+    assert fit.nested_sums(order) == pytest.approx(expected, rel=1e-7)
