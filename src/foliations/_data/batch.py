@@ -83,11 +83,11 @@ class Batch:
 
 
 def joined(parts: list[Batch]) -> Batch:
-    """Of batches that all have counts."""
-    states, where, lengths, runs, counts = (
-        np.concatenate([getattr(part, name) for part in parts])
-        for name in ("states", "where", "lengths", "runs", "counts")
+    """Either all of them have counts, or none."""
+    states, where, lengths, runs = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("states", "where", "lengths", "runs")
     )
+    counts = None if parts[0].counts is None else np.concatenate([np.asarray(part.counts) for part in parts])
     return Batch(states, where, edges_of(lengths), runs, counts)
 
 

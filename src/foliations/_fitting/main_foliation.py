@@ -25,7 +25,7 @@ _WORTHWHILE = 0.92  # held-out score after growth over that before
 _TURNS = ((5, 0.45), (7, 1.0))  # (order, share of the budget): a small fit shows better axes than the cubic does
 _TOGETHER = 1.4  # times that budget, for one of several foliations, since their errors add up in a forecast
 _PILOT_ORDER = 5  # enough to bring sensor noise to light
-_FINAL_STEPS = 25  # a sound fit needs under ten
+FINAL_STEPS = 25  # a sound fit needs under ten
 _FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the samples beyond it that show a trend
 _OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak
 _MOST_RUNGS = 5  # each makes the penalties ten times stronger
@@ -42,6 +42,7 @@ class Choice:
     fit: Fit
     judged: Fit | None
     held_out: Batch | None
+    made_up: int = 0  # runs that both fits saw beside the real ones
 
 
 def fit_main(problem: Problem) -> Choice:
@@ -53,11 +54,11 @@ def fit_main(problem: Problem) -> Choice:
     if held is None:
         if not fit.loss.window:
             fit = replace(fit, strength=_UNJUDGED, converged=False)
-        return Choice(fit if fit.converged else problem.improve(fit, training, _FINAL_STEPS), None, None)
+        return Choice(fit if fit.converged else problem.improve(fit, training, FINAL_STEPS), None, None)
     judged = _regularise(problem, fit, training, held)
     if not judged.loss.window:  # a held-out run may go so far beyond the others that it would outweigh them all
         judged = replace(judged, loss=replace(judged.loss, cap=WILD))
-    return Choice(problem.improve(judged, problem.batch, _FINAL_STEPS), judged, held)
+    return Choice(problem.improve(judged, problem.batch, FINAL_STEPS), judged, held)
 
 
 def pilot(problem: Problem) -> Fit | None:
@@ -208,6 +209,11 @@ def _score(residual: Residual) -> Array:
 def _counted(residual: Residual) -> Array:
     """The errors that judge a fit. Where a step is wild the hull will take over, so how wild does not matter."""
     return np.fmin(residual.error, 1e30 if residual.loss.window else WILD)
+
+
+def mean_error(problem: Problem, fit: Fit, batch: Batch) -> float:
+    residual = problem.residual(fit, batch)
+    return float(_counted(residual)[residual.samples.rows].mean())
 
 
 def _doubt(residual: Residual) -> tuple[float, float] | None:

@@ -113,9 +113,18 @@ def _summary(
         steps=sum(f.steps for f in fits),
         training_error=error,
         held_out_error=held_out,
-        notes=(*problem.linear.notes, *_fit_notes(prepared, problem)),
+        notes=(*problem.linear.notes, *_fit_notes(prepared, problem), *_made_up_notes(choices)),
         history=prepared.data.span + 1 if prepared.windowed else 1,
     )
+
+
+def _made_up_notes(choices: list[Choice]) -> list[str]:
+    if not (counts := [choice.made_up for choice in choices if choice.made_up]):
+        return []
+    return [
+        f"{len(counts)} of the {len(choices)} foliations also saw {counts[0]:,} short runs, simulated from starts "
+        "between yours, which lowered their error on held-out data."
+    ]
 
 
 def _as_judged(reduction: Reduction, choices: list[Choice]) -> Reduction:

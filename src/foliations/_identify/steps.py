@@ -20,6 +20,7 @@ from .._fitting.monitor import Monitor, Step
 from .._fitting.options import Options
 from .._fitting.pose import pose
 from .._fitting.problem import Problem
+from .._fitting.starts import with_more_starts
 from .._linear.analysis import State, analyse
 from .._linear.selection import Selection
 from .._linear.spectrum import Spectrum
@@ -201,6 +202,7 @@ def _polynomials(
         if shared:
             fits = polish(problem, [*(choice.fit for choice in choices), *others], focuses, over_all)
             choices, others = [replace(c, fit=f) for c, f in zip(choices, fits, strict=False)], fits[len(choices) :]
+    choices = with_more_starts(problem, choices)
     # 4. The model, which finds its manifold, normal form and backbones when they are asked for.
     record, mains = assemble(prepared, problem, choices, others, focuses[0].batch), [choice.fit for choice in choices]
     if request.uncertainty and not problem.monitor.stopped:
