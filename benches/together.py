@@ -34,7 +34,8 @@ def outside() -> None:
     )
     for name, order in (("default", None), ("linear", 1)):
         errors = fl.identify(data, order=order).errors(far)
-        shown = f"mean error {errors.mean:.2g}, 99.9% below {np.quantile(errors.error, 0.999):.2g}, largest {errors.max:.2g}"
+        bulk = np.quantile(errors.error, 0.999)
+        shown = f"mean error {errors.mean:.2g}, 99.9% below {bulk:.2g}, largest {errors.max:.2g}"
         print(f"Traffic from 1.5 times as far out, {name}: {shown}")
 
 

@@ -232,3 +232,18 @@ def test_after_a_recent_hit_the_forecast_is_right_or_warns(since):
     with warnings.catch_warnings(record=True, action="always") as heard:
         path = model.forecast(signal[: 900 + since] + 1e-3 * rng.standard_normal(900 + since), 100)
     assert heard and since < 10 or np.abs(path[:, 0] - signal[900 + since :][:100]).max() < 0.01
+
+
+def test_a_decay_rate_that_the_other_modes_bias_is_right_or_warned_of():
+    stiffness = np.diag([2.7, 2.9, 3.3, 2.9]) - np.diag([1.7, 1.2, 2.1], 1) - np.diag([1.7, 1.2, 2.1], -1)
+
+    def field(x, _):
+        return [*x[4:], *(-stiffness @ (x[:4] + 0.02 * x[4:]) - 0.02 * x[4:] - x[:4] ** 3)]
+
+    true = 0.01 * (1 + np.linalg.eigvalsh(stiffness)[0])
+    for radius, biased in (0.2, False), (0.7, True):
+        data = fl.systems.simulate(truth.system(field, 8), runs=60, steps=30, dt=0.3, radius=radius)
+        with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
+            model = fl.identify(data)
+        assert (abs(-model.spectrum.modes[0].exponent.real / true - 1) > 0.05) == biased
+        assert any("close to the steady state, so" in text for text in model.summary.warnings) == biased

@@ -8,7 +8,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from multiprocessing import get_context
+from multiprocessing import get_context, parent_process
 from typing import Any
 
 import numpy as np
@@ -57,4 +57,5 @@ def _assist(numbers: list[int]) -> None:
         if hasattr(os, "nice"):
             os.nice(10)  # the fit's own threads come first
         for number in numbers:
-            entry(*KERNELS[number])
+            if (command := parent_process()) and command.is_alive():  # one that was killed could not end its helpers
+                entry(*KERNELS[number])

@@ -21,7 +21,7 @@ from .._fitting.problem import Problem
 from .._fitting.resampling import replicas
 from .._linear.analysis import resampled_chart
 from .._linear.regression import norms
-from .._linear.spectrum import spectral_warnings
+from .._linear.spectrum import Spectrum, spectral_warnings
 from .._model.record import Record
 from .._model.summary import Summary
 from .._records.prepared import Prepared
@@ -32,6 +32,7 @@ _NEAR_ZERO = 0.3  # of the largest size: data that reach below it show the linea
 _GROSS, _COARSE, _SLIGHT = 0.5, 0.15, 0.04  # misses of the large motions that warn: always, beyond noise, if they grow
 _TOP, _SMALL = 0.995, 0.2  # quantiles of the size: the largest motion but for outliers, and those near the noise
 _ABOVE, _GROWN = 5.0, 3.0  # times the noise, and times the small motions' miss: more than noise ever gives
+_DISPUTED = 0.05  # of a decay rate: a difference that matters in a damping ratio
 _RIVALLING = 0.3  # of a step's own decay: such a miss leaves room for the damping, and the frequency, to be off as much
 
 
@@ -80,6 +81,8 @@ def assemble(
         error = summary.held_out_error or errors if len(choices) == 1 else _own_error(reduction, problem, choice)
         misfits = _step_warnings(part, error) if residual is None else _misfit_warnings(part, residual)
         cautions += [Doubt(j, 0.0, np.inf, text) for j in part.modes for text in misfits]
+        if residual is None and not misfits:
+            cautions += _disputed_rates(part, record.spectrum, error)
     warnings = (*(doubt.reason for doubt in cautions), *failures)
     warnings = (*dict.fromkeys(warnings), *spectral_warnings(record.spectrum, problem.modes, data.rates))
     return replace(record, summary=replace(summary, warnings=warnings), doubts=tuple(cautions))
@@ -119,11 +122,12 @@ def _summary(
 
 
 def _made_up_notes(choices: list[Choice]) -> list[str]:
-    if not (counts := [choice.made_up for choice in choices if choice.made_up]):
+    if not (filled := [choice for choice in choices if choice.made_up]):
         return []
+    modes = sorted(j for choice in filled for j in choice.fit.foliation.layout.modes)
     return [
-        f"{len(counts)} of the {len(choices)} foliations also saw {counts[0]:,} short runs, simulated from starts "
-        "between yours, which lowered their error on held-out data."
+        f"The fit of mode {', '.join(map(str, modes))} also saw {filled[0].made_up:,} short runs, simulated from "
+        "starts between yours, which lowered its error on held-out data."
     ]
 
 
@@ -244,10 +248,25 @@ def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
     ]
     if not summary.converged:
         reason = "was stopped before it converged" if problem.monitor.stopped else "did not converge"
-        notes.append(f"The fit {reason}, so the model may be poor. Check model.errors(data), or try a lower order.")
+        remedy = "let it finish" if problem.monitor.stopped else "try a lower order"
+        notes.append(f"The fit {reason}, so the model may be poor. Check model.errors(data), or {remedy}.")
     if not np.isfinite(summary.training_error or 0.0):
         notes.append("The fitted foliations do not meet in a steady state, so the model is unusable. Check the data.")
     return notes
+
+
+def _disputed_rates(problem: Problem, fitted: Spectrum, error: float) -> list[Doubt]:
+    """Where the linear stage finds another decay rate, and the fit misses by enough to be the one that is wrong."""
+    doubts = []
+    for j in problem.modes:
+        linear, own = (-spectrum.modes[j].exponent.real for spectrum in (problem.linear.spectrum, fitted))
+        if min(abs(own - linear), error / (fitted.dt or 1.0)) > _DISPUTED * abs(own):
+            text = (
+                f"The decay rate of mode {j} is {own:.3g} in the model, but {linear:.3g} in a fit close to the steady "
+                "state, so its exponent is uncertain. Longer runs, in which the other modes die down, would help."
+            )
+            doubts.append(Doubt(j, 0.0, np.inf, text))
+    return doubts
 
 
 def _step_warnings(problem: Problem, error: float) -> list[str]:
