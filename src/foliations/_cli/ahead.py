@@ -40,7 +40,7 @@ def compiling_ahead() -> Iterator[None]:
     """Helpers run for as long as this does, if there are kernels to compile and cores to spare."""
     missing = [k for k, kernel in enumerate(KERNELS) if awaits_cache(*kernel)][::-1]
     count = min(thread_count() - 1, _MOST_HELPERS, len(missing) // 2)
-    # A fork need not import anything, and is safe there while the command has started no thread.
+    # A fork need not import anything. If it inherits a held lock and hangs, it is only killed with the rest.
     context: Any = get_context("fork" if sys.platform == "linux" else "spawn")
     with ExitStack() as stack:
         for k in range(count):
