@@ -1,6 +1,6 @@
 """Order statistics of one row of numbers.
 
-They equal NumPy's, which select several ranks at once and so miss its vectorised selection: five times slower.
+They equal NumPy's, which select several ranks at once and so miss its vectorised selection: several times slower.
 """
 
 import numpy as np
@@ -20,3 +20,7 @@ def quantile(values: Array, share: float) -> float:
 
 def median(values: Array) -> float:
     return quantile(values, 0.5)
+
+
+def medians(rows: Array) -> Array:
+    return np.array([median(row) for row in rows])

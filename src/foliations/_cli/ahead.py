@@ -17,7 +17,7 @@ from .._threads import thread_count
 from ..kernels import _blocks, _manifold, _orbits, _polynomial, _samples, _series, _sorted
 from ..kernels._lanes import awaits_cache, entry
 
-_MOST_HELPERS = 4  # each takes 0.2 GB
+_MOST_HELPERS = 4  # each is a whole process, and there are only a dozen kernels
 # In the order of first use, with each argument's NumPy type and number of axes. The fit's first few are left to it.
 _SIGNATURES = (
     (_polynomial.evaluate_lane, "f8:2 f8:2 i8:2 f8:3 f8:2"),

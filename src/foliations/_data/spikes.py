@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algebra.ranks import median, quantile
+from .._algebra.ranks import median, medians, quantile
 from .._types import Array
 from .batch import Batch, spread
 
@@ -29,7 +29,7 @@ class SpikeFilter:
         rows = batch.followed(2 * _REACH)
         if len(rows) < 100:
             return None
-        mean = np.array([median(signal) for signal in batch.states.T])
+        mean = medians(batch.states.T)
         bound = 100 * np.partition(np.abs(batch.states - mean), -20, axis=0)[-20]
         batch = replace(batch, states=np.clip(batch.states, mean - bound, mean + bound))
         around = batch.states.take(rows[spread(len(rows), 4000), None] + np.arange(2 * _REACH + 1), 0) - mean

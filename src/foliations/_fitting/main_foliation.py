@@ -211,8 +211,7 @@ def _counted(residual: Residual) -> Array:
     return np.fmin(residual.error, 1e30 if residual.loss.window else WILD)
 
 
-def mean_error(problem: Problem, fit: Fit, batch: Batch) -> float:
-    residual = problem.residual(fit, batch)
+def mean_error(residual: Residual) -> float:
     return float(_counted(residual)[residual.samples.rows].mean())
 
 

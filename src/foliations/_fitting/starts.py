@@ -40,14 +40,15 @@ def with_more_starts(problem: Problem, choices: list[Choice]) -> list[Choice]:
     def refitted(part: Problem, choice: Choice) -> Choice:
         if (judged := choice.judged) is None or judged.loss.window or choice.fit.foliation.terms is not None:
             return choice
-        if (error := mean_error(part, judged, early)) < max(_POOR, _UNSEEN * mean_error(part, judged, seen)):
+        unseen = part.residual(judged, early)
+        if (error := mean_error(unseen)) < max(_POOR, _UNSEEN * mean_error(part.residual(judged, seen))):
             return choice
-        if not _miss(surrogate(), part.residual(judged, early)) < _BETTER * error:
+        if not _miss(surrogate(), unseen) < _BETTER * error:
             return choice
         wider = replace(part, batch=batches()[1])  # which remembers no blocks
         strength, loss = max(judged.strength / _RELAXED, 1.0), replace(judged.loss, doubt=None)
         trial = wider.improve(replace(judged, strength=strength, loss=loss, settled=False), batches()[0], 3, 5)
-        if not mean_error(part, trial, held) < mean_error(part, judged, held):
+        if not mean_error(part.residual(trial, held)) < mean_error(part.residual(judged, held)):
             return choice
         return Choice(wider.improve(trial, wider.batch, FINAL_STEPS, 3), trial, held, _RUNS)
 

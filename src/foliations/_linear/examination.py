@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._algebra.polynomial import Polynomial
-from .._algebra.ranks import median
+from .._algebra.ranks import median, medians
 from .._data.batch import Batch
 from .._data.dataset import Dataset
 from .._records.prepared import Prepared
@@ -77,10 +77,7 @@ def examine(
         modes.append(Mode(exponent_of(value, data.dt), bundle.dimension, artefact))
     noise = _noise_shape(miss.take(rows + 1, 0), chart, data)
     # The error in a rate if every step's miss pushed it the same way.
-    bounds = (
-        np.array([median(row[rows]) for row in np.abs(misses[:, 1:]) / (np.abs(coordinates[:, :-1]) + 1e-300)])
-        / data.dt
-    )
+    bounds = medians((np.abs(misses[:, 1:]) / (np.abs(coordinates[:, :-1]) + 1e-300)).take(rows, 1)) / data.dt
     if not _ties_matter(modes, bounds):
         return modes, None, noise
 
@@ -112,7 +109,7 @@ def _mixes(bundles: list[Bundle]) -> Array:
 
 def _noise_shape(miss: Array, chart: Chart, data: Dataset) -> Array:
     """Sensors are independent, and each delayed copy is as noisy as its newest one."""
-    spread_by_channel = np.array([median(row) for row in np.abs(chart.lift @ miss.T)]).reshape(-1, data.signals).max(0)
+    spread_by_channel = medians(np.abs(chart.lift @ miss.T)).reshape(-1, data.signals).max(0)
     per_channel = chart.projection * np.tile(spread_by_channel, len(data.offsets))
     covariance = per_channel @ per_channel.T
     unit = np.trace(covariance) / len(covariance) + 1e-300

@@ -185,9 +185,11 @@ def _runs_can_tell(batch: Batch, base: Array) -> bool:
     first, last = batch.states[batch.edges[chosen]] @ base, batch.states[batch.edges[chosen + 1] - 1] @ base
     if base.shape[1] == 2 and np.median(norms(last)) > _GROWTH * np.median(norms(first)):
         return True
-    squares = (first**2).sum(1)
-    apart = squares[:, None] + squares - 2 * first @ first.T > (_APART * np.median(norms(first))) ** 2
-    return bool(np.count_nonzero(~np.tril(~apart, -1).any(1)) >= _LEAST_STARTS)
+    from scipy.spatial.distance import pdist
+
+    apart = pdist(first) > _APART * np.median(norms(first))
+    repeats = np.unique(np.triu_indices(len(first), 1)[1][~apart])
+    return len(first) - len(repeats) >= _LEAST_STARTS
 
 
 def _split(sample: _Sample, search: _Sample, base: Array, angle: float, tolerance: float) -> tuple[Array, Array] | None:

@@ -9,7 +9,7 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
-from .._algebra.ranks import median, quantile
+from .._algebra.ranks import median, medians, quantile
 from .._data.batch import Batch, spread
 from .._exceptions import DataError
 from .._records.prepared import Plan
@@ -98,7 +98,7 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     x, y, now = batch.states.take(rows, 0), batch.states.take(rows + 1, 0), basis(batch.where[rows])
     later = basis(batch.where[rows + 1])
     torus = least_squares(now, x)
-    sizes = np.array([median(row) for row in np.abs(x - now @ torus).T]) + 1e-300
+    sizes = medians(np.abs(x - now @ torus).T) + 1e-300
     costs = 1 + np.clip(np.log(sizes.max() / sizes) / 4, 0, 1)
     budget = min(_FEW_TERMS if basis.size == 1 and count < _SMALL else _MOST_TERMS, len(rows) // _ROWS_A_TERM)
     monomials = Monomials.weighted(costs, 5, budget)
