@@ -118,6 +118,20 @@ def test_the_sorted_kernels_match_their_naive_twin(count, kept, harmonics):
     )
 
 
+@pytest.mark.parametrize("bend", [0.0, 1.0, 10.0])
+def test_blocks_bound_the_normal_matrix_however_the_map_bends(problem, bend):
+    """By Cauchy and Schwarz: a factor for the harmonics, and 2 for the slope. Beyond it, conjugate gradients stall."""
+    layout, rng = residual_at(problem).foliation.layout, np.random.default_rng(0)
+    step = np.zeros(layout.shape)
+    step[:, 0, -4:] = bend * rng.normal(size=(2, 4))
+    at = residual_at(problem, step.ravel())
+    solver = Preconditioner(layout, normal_blocks(at, problem.rotation), np.full(layout.shape[1:], 1e-9))
+    direction = rng.normal(size=layout.shape)
+    for _ in range(20):
+        direction = solver(at.product(direction.ravel() / np.linalg.norm(direction)).reshape(layout.shape))
+    assert 1 < np.linalg.norm(direction) < 2 * layout.basis.size
+
+
 def test_the_preconditioner_inverts_its_blocks(problem):
     at = residual_at(problem)
     layout, rng = at.foliation.layout, np.random.default_rng(0)

@@ -22,6 +22,7 @@ from .losses import Residual, StepResidual
 
 _NEAR = 4.0  # the ratio of two penalties that precondition alike
 _ROWS, _ROWS_A_COLUMN = 1500, 4  # samples that the blocks are built from; more cost more than the iterations they save
+_BENT_ROWS = 300  # of those, where the map's slope differs most from the multiplier
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +56,29 @@ def _step_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
     columns = np.stack([0 * monomials, monomials], 1)
     full = gram(joint, points, np.ones((len(rows), 1)), columns, weight)
     size, free = layout.shape[2], len(layout.free)
+    bent = _bent(residual, rows, weight, need[use] / share)
     parts = []
     for multiplier in layout.multipliers:
         factor = np.r_[np.full(free, multiplier), np.ones(size - free)]
         shared, cross = np.outer(factor.conj(), factor) * full[:size, :size], np.zeros((size, size), complex)
-        shared[:free, :free] += full[size:, size:]
+        shared[:free, :free] += full[size:, size:] + bent
         cross[:, :free] = -factor.conj()[:, None] * full[:size, size:]
         back = cross.conj().T
         parts += [shared, cross + back, 1j * (cross - back)] if len(turns) > 1 else [shared + cross + back]
     return parts, np.c_[np.ones(len(turns)), turns.real, turns.imag][:, : 3 if len(turns) > 1 else 1]
+
+
+def _bent(residual: Residual, rows: Array, weight: Array, need: Array) -> Array:
+    """What the encoder's columns gain where the map's slope is not the multiplier.
+
+    A few far samples can make that a thousand times the rest, and conjugate gradients would stall on them.
+    """
+    assert isinstance(residual, StepResidual)
+    layout = residual.foliation.layout
+    excess = np.square(residual.slope[rows] - layout.linear_parts[1]).sum((1, 2)) / len(layout.own)
+    use, share = by_need(excess * need + 1e-300, _BENT_ROWS)
+    points, columns = residual.points[rows[use]], np.c_[0 * layout.free, layout.free]
+    return gram(layout.encoder, points, np.ones((len(use), 1)), columns, (weight * excess)[use] / share)
 
 
 def _orbit_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
