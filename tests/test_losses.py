@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._data.trajectories import dataset_of
-from foliations._fitting.blocks import Preconditioner, normal_blocks
+from foliations._fitting.blocks import normal_blocks
 from foliations._fitting.foliation import Layout
 from foliations._fitting.monitor import Monitor
 from foliations._fitting.options import Options
 from foliations._fitting.pose import pose
+from foliations._fitting.preconditioner import Preconditioner, factorise_in_strips
 from foliations._fitting.tiles import RoughJacobian, Tiles
 from foliations._identify.route import Route
 from foliations._linear.selection import Selection
@@ -140,3 +141,23 @@ def test_the_preconditioner_inverts_its_blocks(problem):
     np.testing.assert_allclose(solver(solver.curvature(direction) + penalty * direction), direction, atol=1e-3)
     inverses = np.linalg.inv(np.tensordot(blocks.mix[0], blocks.parts, 1) + np.diag(penalty[0]))
     np.testing.assert_allclose(solver.variance, 2 * np.einsum("hii->hi", inverses).real, rtol=1e-6)
+
+
+@given(size=st.integers(1, 200), rank=st.integers(1, 300), seed=st.integers(0, 99))
+def test_a_block_shared_between_threads_has_the_root_of_its_inverse(size, rank, seed):
+    rng = np.random.default_rng(seed)
+    sides = rng.normal(size=(2, size, 2 * rank)).view(complex)
+    parts, mix, penalty = sides @ sides.conj().swapaxes(1, 2), rng.random(2), rng.uniform(0.1, 1, size)
+    root, variance = np.zeros((2, size, size), np.float32), np.empty(size)
+    factorise_in_strips(parts, mix, penalty, root, variance)
+    whole = np.tensordot(mix, parts, 1) + np.diag(penalty)
+    np.testing.assert_allclose(np.tril(root[0] + 1j * root[1]), np.linalg.inv(np.linalg.cholesky(whole)), atol=1e-6)
+    np.testing.assert_allclose(variance, np.linalg.inv(whole).diagonal().real, rtol=1e-7)
+
+
+def test_a_block_that_rounding_made_indefinite_still_has_a_root():
+    whole = np.eye(150, dtype=complex)
+    whole[0, -1] = whole[-1, 0] = 1 + 1e-8
+    root, variance = np.empty((2, 150, 150), np.float32), np.empty(150)
+    factorise_in_strips(whole[None], np.ones(1), np.zeros(150), root, variance)
+    np.testing.assert_allclose(variance, np.linalg.inv(whole + 1e-7 * np.eye(150)).diagonal().real, rtol=1e-6)

@@ -93,14 +93,14 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
     if _held.get() is not (process := _process):
         with limited():
             return launch(kernel, count, *arguments)
-    arrays, done = list(map(np.asarray, arguments)), np.zeros(count, np.int64)
+    arrays, done = list(map(np.asarray, arguments)), np.zeros(count + 1, np.int64)
     table, kinds = table_of(arrays), tuple([(a.dtype, a.ndim) for a in arrays])
     if (function := _entries.get((kernel, kinds))) is None:
         with announce_compilation():
             function = _entries[kernel, kinds] = entry(kernel, kinds)
     address = table.buffer_info()[0]
     if count < 2 or not process.pool_usable:
-        done[:] = [function.ctypes(lane, address) for lane in range(count)]
+        done[:-1] = [function.ctypes(lane, address) for lane in range(count)]
     elif sum([a.size for a in arrays]) < _WORTH_WAKING or not process.pool.acquire(blocking=False):
         spread(function.address, address, True, done)
     else:
@@ -113,7 +113,7 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
             if before:
                 numba.set_num_threads(before)
             process.pool.release()
-    if np.count_nonzero(done) < count:
+    if np.count_nonzero(done[:-1]) < count:
         raise MemoryError("a kernel could not get its working memory")
 
 

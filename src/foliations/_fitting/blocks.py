@@ -15,12 +15,9 @@ from .._data.batch import by_need
 from .._linear.regression import norms
 from .._threads import contiguous, lanes, launch
 from .._types import Array
-from ..kernels._blocks import factorise, solve
 from ..kernels._polynomial import filtered_gram
-from .foliation import Layout
 from .losses import Residual, StepResidual
 
-_NEAR = 4.0  # the ratio of two penalties that precondition alike
 _ROWS, _ROWS_A_COLUMN = 1500, 4  # samples that the blocks are built from; more cost more than the iterations they save
 _BENT_ROWS = 300  # of those, where the map's slope differs most from the multiplier
 
@@ -110,37 +107,3 @@ def term_blocks(residual: Residual) -> list[Array]:
         (residual.slope, -1.0) if isinstance(residual, StepResidual) else (np.eye(terms.outputs), 0.0)
     )
     return terms.blocks(residual.points, residual.samples.values, mix * np.sqrt(residual.weight)[:, None, None])
-
-
-class Preconditioner:
-    """The blocks plus a diagonal penalty (basis functions, columns), as inverse Cholesky factors.
-
-    Unlike explicit inverses, those stay definite when they are rounded.
-    """
-
-    def __init__(self, layout: Layout, blocks: Blocks, penalty: Array) -> None:
-        self._layout, self._blocks, self.penalty = layout, blocks, penalty
-        (modes, functions, parts), size = blocks.mix.shape, penalty.shape[1]
-        self._roots = np.empty((modes * functions, 2, size, size), np.float32)
-        mix, variance = blocks.mix.reshape(-1, parts), np.empty((modes * functions, size))
-        launch(factorise, len(mix), blocks.parts.view(float), mix, np.tile(penalty, (modes, 1)), self._roots, variance)
-        # The diagonal of the inverse, summed over the outputs.
-        self.variance = np.tensordot(list(map(len, layout.own_slots)), variance.reshape(modes, functions, size), 1)
-
-    def suits(self, blocks: Blocks, penalty: Array) -> bool:
-        """Whether a few more iterations would cost less than factorising anew."""
-        return blocks is self._blocks and np.abs(np.log(penalty / self.penalty)).max() < np.log(_NEAR)
-
-    def __call__(self, gradient: Array) -> Array:
-        vectors = self._layout.to_planes(gradient)
-        launch(solve, len(vectors), self._roots, vectors, out := np.zeros(vectors.shape))
-        return self._layout.from_planes(out)
-
-    def curvature(self, direction: Array) -> Array:
-        """The blocks' own product with a direction, without the penalty."""
-        planes = self._layout.to_planes(direction)
-        vectors = planes[:, 0] + 1j * planes[:, 1]
-        out = np.zeros_like(vectors)
-        for part, factors in zip(self._blocks.parts, self._blocks.mix.reshape(len(out), -1).T, strict=True):
-            out[factors != 0] += (factors[:, None] * vectors)[factors != 0] @ part.T
-        return self._layout.from_planes(np.stack([out.real, out.imag], 1))

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .._types import Array
-from .blocks import Blocks, Preconditioner, normal_blocks, term_blocks
+from .blocks import Blocks, normal_blocks, term_blocks
 from .foliation import Foliation
 from .losses import EXACT, Loss, Residual, Samples, residual_of
+from .preconditioner import Preconditioner
 from .prior import Groups, Prior
 
 _FAST = 0.3  # the share of the loss that a step removes, above which the misses are still changing their kind

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._types import Array
-from .blocks import Preconditioner
 from .foliation import Layout
+from .preconditioner import Preconditioner
 
 Key = tuple[int, ...]  # (in the map?, degree, degree in other modes, harmonic, degree in the parameters)
 _WIDEST = 1e4

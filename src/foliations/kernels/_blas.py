@@ -10,12 +10,12 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic, overload
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from .._types import Array
 
-for _name in ("dgemm", "dsyrk", "zpotrf", "ztrtri"):
-    _library = "lapack" if _name[0] == "z" else "blas"
+for _name in ("dgemm", "dsyrk", "zgemm", "ztrsm", "zpotrf", "ztrtri"):
+    _library = "lapack" if _name in ("zpotrf", "ztrtri") else "blas"
     binding.add_symbol(f"foliations_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name))
 
 
@@ -62,6 +62,34 @@ def invert_root(matrix: Array, status: Array) -> bool:
     factor, status[0] = lapack.zpotrf(matrix.view(complex), lower=1)
     matrix.view(complex)[:] = lapack.ztrtri(factor, lower=1)[0]
     return bool(status[0] == 0)
+
+
+def subtract_product(a: Array, b: Array, out: Array) -> None:
+    """out -= a^H b, for parts of one complex matrix."""
+    out -= a.conj().T @ b
+
+
+def divide(upper: Array, out: Array) -> None:
+    """In place, solves upper^H x = out, for a complex triangle and a part of a larger matrix."""
+    out[:] = solve_triangular(upper, out, trans="C")
+
+
+@overload(subtract_product)
+def _subtract_product(a, b, out):  # type: ignore[no-untyped-def]
+    def call(a, b, out):  # type: ignore[no-untyped-def]
+        (rows, columns), stride = out.shape, out.strides[0] // 16
+        _fortran("zgemm", (78, 67, columns, rows, len(a), -1 + 0j, b, stride, a, stride, 1 + 0j, out, stride))  # N, C
+
+    return call
+
+
+@overload(divide)
+def _divide(upper, out):  # type: ignore[no-untyped-def]
+    def call(upper, out):  # type: ignore[no-untyped-def]
+        (rows, columns), stride = out.shape, out.strides[0] // 16
+        _fortran("ztrsm", (82, 76, 67, 78, columns, rows, 1 + 0j, upper, rows, out, stride))  # "R", "L", "C", "N"
+
+    return call
 
 
 @overload(invert_root)

@@ -27,22 +27,35 @@ _WORD = ir.IntType(64)
 
 
 @intrinsic
-def _call(typing_context: Any, address: Any, lane: Any, table: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = builder.inttoptr(values[0], ir.FunctionType(_WORD, [_WORD, _WORD]).as_pointer())
-        return builder.call(pointer, values[1:])
+def _drain(typing_context: Any, address: Any, table: Any, done: Any) -> Any:
+    """Run the next lane that no thread has claimed, until none is left. `done[-1]` counts the claims."""
 
-    return types.int64(types.int64, types.int64, types.int64), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kernel = builder.inttoptr(values[0], ir.FunctionType(_WORD, [_WORD, _WORD]).as_pointer())
+        flags = context.make_array(done)(context, builder, values[2])
+        count = builder.sub(flags.nitems, _WORD(1))
+        claim, run, end = (builder.append_basic_block() for _ in range(3))
+        builder.branch(claim)
+        builder.position_at_end(claim)
+        lane = builder.atomic_rmw("add", builder.gep(flags.data, [count]), _WORD(1), "monotonic")
+        builder.cbranch(builder.icmp_signed("<", lane, count), run, end)
+        builder.position_at_end(run)
+        builder.store(builder.call(kernel, [lane, values[1]]), builder.gep(flags.data, [lane]))
+        builder.branch(claim)
+        builder.position_at_end(end)
+        return lane
+
+    return types.int64(types.int64, types.int64, done), generate
 
 
 @parallel
 def spread(address: int, table: int, alone: bool, done: Array) -> None:
+    """Threads take lanes as they come free, so none waits for one that is slower or has more to do."""
     if alone:
-        for lane in range(len(done)):
-            done[lane] = _call(address, lane, table)
+        _drain(address, table, done)
     else:
-        for lane in prange(len(done)):
-            done[lane] = _call(address, lane, table)
+        for _ in prange(len(done) - 1):
+            _drain(address, table, done)
 
 
 def _reader(kinds: Kinds) -> Any:
