@@ -9,7 +9,7 @@ from .._algebra.basis import Basis
 from .._threads import contiguous, lanes, launch
 from .._types import Array
 from ..kernels._simd import WIDEST
-from ..kernels._sorted import TILE, change, pull_back
+from ..kernels._sorted import TILE, change, change_pair, pull_back, pull_back_pair
 from .foliation import Layout
 
 _MOST_SHAPES = 4  # with more, the exact kernels are as fast
@@ -57,7 +57,9 @@ class RoughJacobian:
         (outputs, functions, columns), (count, rank, _) = layout.shape, tiles.factors.shape
         points, order = np.empty((x.shape[1] + z.shape[1], tiles.order.size), np.float32), tiles.order.ravel()
         points[: x.shape[1]], points[x.shape[1] :] = x.take(order, 0).T, z.take(order, 0).T
-        ones, rows, width = x.shape[1] + outputs, -(-outputs * rank // 4) * 4, (columns // WIDEST + 1) * WIDEST
+        ones, width, pair = x.shape[1] + outputs, (columns // WIDEST + 1) * WIDEST, outputs * rank <= 2
+        rows = 2 if pair else -(-outputs * rank // 4) * 4
+        self._change, self._pull_back = (change_pair, pull_back_pair) if pair else (change, pull_back)
         sums, many = ones + max(layout.encoder.order, layout.conjugate.order) + 1, min(lanes(len(x), 512, 0), count)
         self._scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
         self._scratch[0][:, ones] = 1.0
@@ -74,11 +76,11 @@ class RoughJacobian:
     def __call__(self, step: Array) -> Array:
         out = np.empty((2, self._samples, len(step)))
         self._step[:, : step.shape[2]] = step.reshape(len(self._step), -1)
-        launch(change, len(self._parts), *self._fixed, *self._sizes, self._step, *self._scratch, out)
+        launch(self._change, len(self._parts), *self._fixed, *self._sizes, self._step, *self._scratch, out)
         return out
 
     def transposed(self, pull: Array) -> Array:
-        launch(pull_back, len(self._parts), *self._fixed, *self._sizes, pull, *self._scratch, self._parts)
+        launch(self._pull_back, len(self._parts), *self._fixed, *self._sizes, pull, *self._scratch, self._parts)
         return self._parts.sum(0)[:, : self._shape[2]].astype(float).ravel()
 
 

@@ -24,45 +24,49 @@ BLOCK = 8 * TILE
 def _transpose(rows: Array, first: int, count: int, out: Array) -> None:
     for i in range(out.shape[0]):
         for s in range(count):
-            out[i, s] = rows[first + s, i]
+            out[i, s] = rows[np.uint64(first + s), i]
         for s in range(count, out.shape[1]):
             out[i, s] = 0.0
 
 
 @inner
 def _monomials(tree: Array, variables: Array, out: Array) -> None:
-    width = out.shape[1]
-    for s in range(width):
-        out[0, s] = 1.0
-    for j in range(1, len(tree)):
-        parent, factor = np.uint64(tree[j, 0]), np.uint64(tree[j, 1])  # unsigned indices need no wrap-around test
-        for s in range(width):
-            out[j, s] = out[parent, s] * variables[factor, s]
+    """Of as many samples as `out` has columns, which must be whole packs."""
+    for s in range(0, out.shape[1], PACK):
+        store(out, 0, s, filled_double(1.0))
+    for j in range(np.uint64(1), np.uint64(len(tree))):  # unsigned indices need no wrap-around test
+        parent, factor = tree[j, 0], tree[j, 1]
+        for s in range(0, out.shape[1], PACK):
+            store(out, j, s, fma(load(out, parent, s), load(variables, factor, s), filled_double(-0.0)))
 
 
 @lane_of
 def evaluate_lane(block: int, arguments: Any) -> bool:
     x, basis, tree, coefficients, out = unpacked(arguments)
     outputs, functions, size = coefficients.shape
-    flat = coefficients.reshape(outputs * functions, size)
-    variables, weights = np.empty((x.shape[1], TILE)), np.empty((functions, TILE))
-    features, partial = np.empty((size, TILE)), np.empty((outputs * functions, TILE))
-    total = np.empty((1, TILE))
-    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), TILE):
-        count = min(TILE, len(x) - start)
+    flat, last, zero = coefficients.reshape(outputs * functions, size), outputs * functions - 1, filled_double(0.0)
+    variables, weights = np.empty((x.shape[1], PACK)), np.empty((functions, PACK))
+    features, partial = np.empty((size, PACK)), np.empty((last + 2, PACK))
+    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
+        count = min(PACK, len(x) - start)
         _transpose(x, start, count, variables)
         _transpose(basis, start, count, weights)
         _monomials(tree, variables, features)
-        gemm(flat, False, features, False, 0.0, partial)
+        for row in range(0, last + 1, 2):  # more sums would not fit the registers
+            first, second = np.uint64(row), np.uint64(min(row + 1, last))
+            a = b = zero
+            for j in range(np.uint64(size)):
+                f = load(features, j, 0)
+                a, b = fma(filled_double(flat[first, j]), f, a), fma(filled_double(flat[second, j]), f, b)
+            store(partial, row, 0, a)
+            store(partial, row + 1, 0, b)
         for o in range(outputs):
-            for s in range(TILE):
-                total[0, s] = 0.0
+            a = zero
             for h in range(functions):
-                row = np.uint64(o * functions + h)
-                for s in range(TILE):
-                    total[0, s] += partial[row, s] * weights[h, s]
+                a = fma(load(partial, o * functions + h, 0), load(weights, h, 0), a)
+            store(partial, 0, 0, a)
             for s in range(count):
-                out[start + s, o] = total[0, s]
+                out[np.uint64(start + s), o] = partial[0, s]
     return True
 
 
@@ -77,26 +81,29 @@ def evaluate(x: Array, basis: Array, tree: Array, coefficients: Array, out: Arra
 def jacobian_lane(block: int, arguments: Any) -> bool:
     x, basis, tree, coefficients, out = unpacked(arguments)
     outputs, functions, size = coefficients.shape
-    variables, slopes = np.empty((x.shape[1], TILE)), np.empty((x.shape[1], TILE))
-    weights, features, pull = np.empty((functions, TILE)), np.empty((size, TILE)), np.empty((size, TILE))
-    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), TILE):
-        count = min(TILE, len(x) - start)
+    variables, slopes, zero = np.empty((x.shape[1], PACK)), np.empty((x.shape[1], PACK)), filled_double(0.0)
+    weights, features, pull = np.empty((functions, PACK)), np.empty((size, PACK)), np.empty((size, PACK))
+    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
+        count = min(PACK, len(x) - start)
         _transpose(x, start, count, variables)
         _transpose(basis, start, count, weights)
         _monomials(tree, variables, features)
         for o in range(outputs):
+            for j in range(size):
+                a = zero
+                for h in range(functions):
+                    a = fma(filled_double(coefficients[o, h, j]), load(weights, h, 0), a)
+                store(pull, j, 0, a)
+            for i in range(len(slopes)):
+                store(slopes, i, 0, zero)
             # Reverse mode down the tree: the cost does not grow with the number of variables.
-            gemm(coefficients[o], True, weights, False, 0.0, pull)
-            _transpose(x, start, np.int64(0), slopes)
             for j in range(size - 1, 0, -1):
-                parent, factor = np.uint64(tree[j, 0]), np.uint64(tree[j, 1])
-                for s in range(TILE):
-                    slopes[factor, s] += pull[j, s] * features[parent, s]
-                for s in range(TILE):
-                    pull[parent, s] += pull[j, s] * variables[factor, s]
-            for s in range(count):
-                for i in range(x.shape[1]):
-                    out[start + s, o, i] = slopes[i, s]
+                parent, factor, a = tree[np.uint64(j), 0], tree[np.uint64(j), 1], load(pull, j, 0)
+                store(slopes, factor, 0, fma(a, load(features, parent, 0), load(slopes, factor, 0)))
+                store(pull, parent, 0, fma(a, load(variables, factor, 0), load(pull, parent, 0)))
+            for i in range(len(slopes)):
+                for s in range(count):
+                    out[np.uint64(start + s), o, i] = slopes[i, s]
     return True
 
 
@@ -244,7 +251,7 @@ def filtered_gram(lane: int, arguments: Any) -> bool:
 
 @lane_of
 def evaluate_plain(block: int, arguments: Any) -> bool:
-    """`evaluate` for constant coefficients (monomials, 2), which are too few outputs for BLAS.
+    """`evaluate` for constant coefficients (monomials, 2), where storing every monomial would cost a third more.
 
     `walk` has each monomial's degree and last variable, depth first, so that only its ancestors need be held.
     """

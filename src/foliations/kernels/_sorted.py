@@ -13,11 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from ._compile import lane_of, unpacked
+from ._compile import lane_of, renamed, unpacked
 from ._simd import PACK, filled, fma, load, store, totals
 
 TILE = 128
 _TINY = 1e-18  # added to each monomial, because many processors are slow on subnormal numbers
+_PAIR = False  # whether `local` has two rows, or else a multiple of four; Numba compiles only the branches taken
 
 
 @lane_of
@@ -37,19 +38,27 @@ def change(lane: int, arguments: Any) -> bool:
                     a = fma(filled(factors[tile, r % rank, h]), load(step, r // rank * functions + h, c), a)
                 store(local, r, c, a)
         for part in range(2):
+            begin, end = np.uint64(split * part), np.uint64(len(program) if part else split)
             for r in range(0, len(local), 4):
-                for s in range(0, width, PACK):
+                for s in range(0, width, 2 * PACK if _PAIR else PACK):
                     a = b = d = e = filled(0.0)
-                    for j in range(split * part, len(program) if part else split):
-                        parent, column = program[np.uint64(j), 0], program[np.uint64(j), 2]
-                        f = fma(load(work, parent, s), load(work, program[np.uint64(j), 1], s), filled(_TINY))
+                    for j in range(begin, end):
+                        parent, variable, column = program[j, 0], program[j, 1], program[j, 2]
+                        f = fma(load(work, parent, s), load(work, variable, s), filled(_TINY))
                         store(work, parent + 1, s, f)
-                        a, b = fma(filled(local[r, column]), f, a), fma(filled(local[r + 1, column]), f, b)
-                        d, e = fma(filled(local[r + 2, column]), f, d), fma(filled(local[r + 3, column]), f, e)
+                        left, right = filled(local[r, column]), filled(local[r + 1, column])
+                        a, b = fma(left, f, a), fma(right, f, b)
+                        if _PAIR:  # the other two sums take the next samples
+                            f = fma(load(work, parent, s + PACK), load(work, variable, s + PACK), filled(_TINY))
+                            store(work, parent + 1, s + PACK, f)
+                        else:
+                            left, right = filled(local[r + 2, column]), filled(local[r + 3, column])
+                        d, e = fma(left, f, d), fma(right, f, e)
+                    row, place = (sums, s + PACK) if _PAIR else (sums + r + 2, s)
                     store(work, sums + r, s, a)
                     store(work, sums + r + 1, s, b)
-                    store(work, sums + r + 2, s, d)
-                    store(work, sums + r + 3, s, e)
+                    store(work, row, place, d)
+                    store(work, row + 1, place, e)
             for o in range(out.shape[2]):
                 for s in range(0, width, PACK):
                     a = filled(0.0)
@@ -82,16 +91,19 @@ def pull_back(lane: int, arguments: Any) -> bool:
                         a = fma(load(shapes, tile * rank + k, s), load(work, len(work) - 1, s), filled(0.0))
                         store(work, sums + o * rank + k, s, a)
             for r in range(0, len(local), 4):
-                for j in range(split * part, len(program) if part else split):
-                    parent, column = program[np.uint64(j), 0], program[np.uint64(j), 2]
+                for j in range(np.uint64(split * part), np.uint64(len(program) if part else split)):
+                    parent, variable, column = program[j, 0], program[j, 1], program[j, 2]
                     a = b = d = e = filled(0.0)
-                    for s in range(0, width, PACK):
-                        f = fma(load(work, parent, s), load(work, program[np.uint64(j), 1], s), filled(_TINY))
+                    for s in range(0, TILE if _PAIR else width, PACK):
+                        f = fma(load(work, parent, s), load(work, variable, s), filled(_TINY))
                         store(work, parent + 1, s, f)
                         a, b = fma(load(work, sums + r, s), f, a), fma(load(work, sums + r + 1, s), f, b)
-                        d, e = fma(load(work, sums + r + 2, s), f, d), fma(load(work, sums + r + 3, s), f, e)
+                        if not _PAIR:
+                            d, e = fma(load(work, sums + r + 2, s), f, d), fma(load(work, sums + r + 3, s), f, e)
                     found = totals(a, b, d, e)
-                    local[r, column], local[r + 1, column], local[r + 2, column], local[r + 3, column] = found
+                    local[r, column], local[r + 1, column] = found[0], found[1]
+                    if not _PAIR:
+                        local[r + 2, column], local[r + 3, column] = found[2], found[3]
         for row in range(len(out)):
             for c in range(0, out.shape[1], PACK):
                 a = load(out, row, c) if tile > first else filled(0.0)
@@ -99,3 +111,7 @@ def pull_back(lane: int, arguments: Any) -> bool:
                     a = fma(filled(factors[tile, k, row % functions]), load(local, row // functions * rank + k, c), a)
                 store(out, row, c, a)
     return True
+
+
+# One unforced mode has two rows, on which four sums would waste half their work.
+change_pair, pull_back_pair = (lane_of(renamed(k.py_func, "pair", _PAIR=True)) for k in (change, pull_back))
