@@ -24,6 +24,7 @@ _SIGNATURES = (
     (_polynomial.adjoint_lane, "f8:2 f8:2 i8:2 f8:2 f8:4"),
     (_samples.robust_weights, "f8:1 f8:1 f8:1 f8:1 f8:0 f8:1 f8:1 f8:1"),
     (_blocks.factorise, "f8:3 f8:2 f8:2 f4:4 f8:2"),
+    (_samples.gather, "f8:2 i8:1 f4:2"),
     (_polynomial.jacobian_lane, "f8:2 f8:2 i8:2 f8:3 f8:3"),
     (_orbits.step_product, "f8:3 f8:1 i8:1 f8:2 f8:2"),
     (_sorted.pull_back, "f4:2 i8:2 f4:2 f4:3 u4:2 i8:0 i8:0 f8:3 f4:3 f4:3 f4:3"),

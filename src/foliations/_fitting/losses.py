@@ -13,7 +13,7 @@ from .._algebra.basis import Basis
 from .._algebra.polynomial import Polynomial, adjoint
 from .._algebra.ranks import median, quantile
 from .._data.batch import Batch
-from .._linear.regression import distances, norms
+from .._linear.regression import about, norms
 from .._linear.torus import EPSILON, INNER
 from .._threads import blocks, contiguous, launch
 from .._types import Array
@@ -84,7 +84,7 @@ class Samples:
         self.phases = phases or Phases(batch.where, basis)
         self.values = self.phases.values
         centre = loss.centre.widen(loss.centre.monomials, basis).offset
-        self.amplitude = distances(batch.states, self.values, centre, loss.metric)
+        self.amplitude = norms(about(batch.states, 0 * centre[0], loss.metric, centre @ loss.metric.T, self.values))
         self.squares = self.amplitude**2 + loss.epsilon**2
         self.rows = np.arange(len(batch.states)) if loss.window else batch.followed()
         self.importance = batch.weights.astype(float)

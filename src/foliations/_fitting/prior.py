@@ -32,7 +32,8 @@ class Groups:
         self._learned = (keys[:, 1] > 1) | (keys[:, 3] > 0)  # the mean linear part is left to the data alone
         known = dict(prior)
         for key in self._keys:
-            known.setdefault(key, _guess(key, known))
+            if key not in known:
+                known[key] = _guess(key, known)
         self._variance = np.where(self._learned, [known[key] for key in self._keys], _WIDEST)
 
     @property

@@ -6,8 +6,9 @@ from math import prod
 import numpy as np
 
 from .._algebra.basis import Basis
-from .._threads import contiguous, lanes, launch
+from .._threads import blocks, contiguous, lanes, launch
 from .._types import Array
+from ..kernels._samples import gather
 from ..kernels._simd import WIDEST
 from ..kernels._sorted import TILE, change, change_pair, pull_back, pull_back_pair
 from .foliation import Layout
@@ -37,16 +38,17 @@ class Tiles:
         angle = where[:, 0] % (2 * np.pi) if basis.phases else where[:, 0]
         ranks = ((angle - angle.min()) * (65535 / (np.ptp(angle) + 1e-300))).astype(np.uint16)  # sorted in linear time
         order = np.r_[np.argsort(ranks, kind="stable"), np.full(-count % TILE, -1)].reshape(-1, TILE)
-        place, wanted = angle[order] - angle[order[:, :1]], values.take(order, 0)
-        energy = np.einsum("sh,sh->h", values, values)
+        place, wanted = angle[order] - angle[order[:, :1]], _in_order(order, values).reshape(-1, *order.shape)
+        wanted[:, -1] *= real[-1]
+        energy = np.einsum("hts,hts->ht", wanted, wanted).sum(1, dtype=float)
         for _ in range(_MOST_SHAPES - 1):
             shape = (shapes[:, -1] * place)[:, None]
             shape -= shape @ shapes.transpose(0, 2, 1) @ shapes
             size = np.sqrt(np.einsum("tks,tks->tk", shape, shape))[..., None]
             shapes = np.concatenate([shapes, shape / np.where(size > 1e-9, size, np.inf)], 1)
-            factors = shapes @ wanted
-            if (energy - (factors**2).sum((0, 1)) < _CLOSE**2 * count).all():
-                return cls(order, contiguous(shapes, np.float32).reshape(-1, TILE), contiguous(factors, np.float32))
+            factors = (rounded := contiguous(shapes, np.float32)) @ wanted.transpose(1, 2, 0)
+            if (energy - np.square(factors, dtype=float).sum((0, 1)) < _CLOSE**2 * count).all():
+                return cls(order, rounded.reshape(-1, TILE), contiguous(factors, np.float32))
         return None
 
 
@@ -55,21 +57,13 @@ class RoughJacobian:
 
     def __init__(self, tiles: Tiles, layout: Layout, x: Array, z: Array) -> None:
         (outputs, functions, columns), (count, rank, _) = layout.shape, tiles.factors.shape
-        points, order = np.empty((x.shape[1] + z.shape[1], tiles.order.size), np.float32), tiles.order.ravel()
-        points[: x.shape[1]], points[x.shape[1] :] = x.take(order, 0).T, z.take(order, 0).T
         ones, width, pair = x.shape[1] + outputs, (columns // WIDEST + 1) * WIDEST, outputs * rank <= 2
         rows = 2 if pair else -(-outputs * rank // 4) * 4
         self._change, self._pull_back = (change_pair, pull_back_pair) if pair else (change, pull_back)
         sums, many = ones + max(layout.encoder.order, layout.conjugate.order) + 1, min(lanes(len(x), 512, 0), count)
         self._scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
         self._scratch[0][:, ones] = 1.0
-        self._fixed = (
-            points.reshape(-1, TILE),
-            tiles.order,
-            tiles.shapes,
-            tiles.factors,
-            layout.program,
-        )
+        self._fixed = _in_order(tiles.order, x, z), tiles.order, tiles.shapes, tiles.factors, layout.program
         self._sizes, self._shape, self._samples = (len(layout.encoder), sums), layout.shape, len(x)
         self._step, self._parts = _aligned(outputs * functions, width), _aligned(many, outputs * functions, width)
 
@@ -82,6 +76,16 @@ class RoughJacobian:
     def transposed(self, pull: Array) -> Array:
         launch(self._pull_back, len(self._parts), *self._fixed, *self._sizes, pull, *self._scratch, self._parts)
         return self._parts.sum(0)[:, : self._shape[2]].astype(float).ravel()
+
+
+def _in_order(order: Array, *tables: Array) -> Array:
+    """The columns of the tables, one after another, with a row for each tile."""
+    out, first = np.empty((sum(table.shape[1] for table in tables), order.size), np.float32), 0
+    for table in tables:
+        launch(
+            gather, blocks(order.size), contiguous(table), order.ravel(), out[first : (first := first + table.shape[1])]
+        )
+    return out.reshape(-1, TILE)
 
 
 def _aligned(*shape: int) -> Array:

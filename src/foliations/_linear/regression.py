@@ -12,7 +12,7 @@ from .._algebra.monomials import Monomials, side_by_side
 from .._algebra.polynomial import Polynomial, adjoint, gram
 from .._threads import blocks, contiguous, launch
 from .._types import Array
-from ..kernels._samples import lengths
+from ..kernels._samples import centred, lengths
 
 _MANY_ROWS = 8192  # from which a kernel repays its launch
 _REFINEMENTS = 3  # each takes the error to about a quarter
@@ -117,8 +117,8 @@ def norms(rows: Array) -> Array:
     return out
 
 
-def distances(x: Array, values: Array, centre: Array, metric: Array) -> Array:
-    """|metric @ (x - values @ centre)| for each row."""
-    rows = metric @ x.T  # with the samples innermost, where NumPy's loops are long
-    rows -= (metric @ centre.T) @ values.T if len(centre) > 1 else (metric @ centre.T) * values.T
-    return np.sqrt(np.einsum("is,is->s", rows, rows))
+def about(x: Array, mean: Array, matrix: Array, centre: Array, values: Array) -> Array:
+    """(x - mean) @ matrix.T - values @ centre"""
+    out = np.empty((len(x), len(matrix)))
+    launch(centred, blocks(len(x)), *map(contiguous, (x, mean, matrix, centre.T, values)), out)
+    return out
