@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._data.trajectories import dataset_of
+from foliations._fitting.all_data import relax
 from foliations._fitting.blocks import normal_blocks
 from foliations._fitting.foliation import Layout
+from foliations._fitting.gauss_newton import Newton
 from foliations._fitting.monitor import Monitor
 from foliations._fitting.options import Options
 from foliations._fitting.pose import pose
@@ -161,3 +163,13 @@ def test_a_block_that_rounding_made_indefinite_still_has_a_root():
     root, variance = np.empty((2, 150, 150), np.float32), np.empty(150)
     factorise_in_strips(whole[None], np.ones(1), np.zeros(150), root, variance)
     np.testing.assert_allclose(variance, np.linalg.inv(whole + 1e-7 * np.eye(150)).diagonal().real, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("count", "strength", "left"), [(1, 100, 100), (4, 100, 25), (40, 10, 1)])
+def test_all_the_data_need_weaker_penalties_than_a_drawn_sample(problem, count, strength, left):
+    fit = problem.linear_fit((0,))
+    samples = problem.samples(fit, replace(problem.batch, counts=np.full(len(problem.batch.runs), float(count))))
+    plain, strong = (Newton.about(replace(fit, strength=k), samples, problem.rotation) for k in (1, strength))
+    relax(strong, strength)
+    np.testing.assert_allclose(strong.penalty, left * plain.penalty)
+    np.testing.assert_allclose(strong.penalty + strong.damping, strength * plain.penalty)

@@ -33,6 +33,18 @@ def _sums(batch: Batch, argument: tuple[Chart, list[tuple[Foliation, Loss, Array
     return np.concatenate(parts)
 
 
+def relax(newton: Newton, strength: float) -> None:
+    """Undo the part of the penalties' `strength` that only a drawn sample needs, where one miss stands for several.
+
+    That part still damps the steps, since the sample proposes them. Misses count by their roots, as in held-out scores.
+    """
+    samples = newton.residual.samples
+    roots = np.sqrt(np.fmin(newton.residual.error[samples.rows], WILD) + 1e-300)
+    several = min(float(np.average(samples.batch.weights[samples.rows], weights=roots)), strength)
+    newton.damping = newton.damping + (1 - 1 / several) * newton.penalty
+    newton.penalty = newton.penalty / several
+
+
 class _Descent:
     """One foliation's progress between passes.
 
@@ -58,6 +70,7 @@ class _Descent:
             samples = self.problem.samples(self.fit, self.problem.batch)
             self.share = float(samples.importance.sum() / sums[0])
             self.newton = Newton.about(self.fit, samples, self.problem.rotation)
+            relax(self.newton, self.fit.strength)
         newton, trial, moved = self.newton, self.trial, self.step
         value = self.share * newton.penalised(sums[1], trial.vector)
         gradient, product = self.share * (sums[2:].reshape(2, -1) + newton.penalty * [trial.vector, moved])
