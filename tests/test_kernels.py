@@ -13,7 +13,8 @@ from foliations._algebra.basis import Basis
 from foliations._algebra.grid import Grid, interpolation_weights
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram, symmetric_sum
-from foliations._threads import launch, limited
+from foliations._linear.regression import about
+from foliations._threads import blocks, launch, limited
 from foliations.kernels import _orbits, _polynomial, _samples
 
 
@@ -157,6 +158,7 @@ def test_gauss_newton_products(size, lengths):
         orbit += rest.T @ rest
     for kernel, arguments, normal in (
         (_orbits.step_product, (slope, weight), step),
+        *[(_orbits.step_product_pair, (slope, weight), step)] * (size == 2),
         (_orbits.orbit_product, (slope, spread, metric, weight), orbit),
     ):
         result = change.copy()
@@ -226,3 +228,15 @@ def test_lengths_and_robust_weights(count, scale, seed):
     assert costs.sum() == pytest.approx(importance @ loss(error))
     np.testing.assert_allclose(2 * error * robustness, importance * loss(error + 1e-20j).imag * 1e20)
     np.testing.assert_allclose(weight, robustness * emphasis)
+
+
+@given(st.integers(0, 1100), st.integers(1, 20), st.integers(1, 5), st.integers(0, 99))
+def test_centring_and_gathering(count, channels, outputs, seed):
+    rng = np.random.default_rng(seed)
+    x, values = 1e6 + rng.normal(size=(count, channels)), rng.normal(size=(count, 3))
+    mean, matrix, centre = np.full(channels, 1e6), rng.normal(size=(outputs, channels)), rng.normal(size=(3, outputs))
+    naive = (x - mean) @ matrix.T - values @ centre
+    np.testing.assert_allclose(about(x, mean, matrix, centre, values), naive, atol=1e-13)
+    order, out = rng.permutation(count) - 1, np.empty((3, count), np.float32)
+    launch(_samples.gather, blocks(count), values, order, out)
+    np.testing.assert_array_equal(out, values[order].T.astype(np.float32))

@@ -17,7 +17,7 @@ from .._linear.regression import about, norms
 from .._linear.torus import EPSILON, INNER
 from .._threads import blocks, contiguous, launch
 from .._types import Array
-from ..kernels._orbits import fit_orbits, orbit_product, step_product
+from ..kernels._orbits import fit_orbits, orbit_product, step_product, step_product_pair
 from ..kernels._samples import robust_weights
 from .foliation import Foliation, Layout
 from .tiles import RoughJacobian, Tiles
@@ -243,7 +243,8 @@ class StepResidual(Residual):
         return self.conjugate.jacobian(self.z, self.samples.values)
 
     def _middle(self, du: Array, dr: Array) -> None:
-        launch(step_product, len(self.samples.batch.runs), self.slope, self.weight, self.samples.batch.edges, du, dr)
+        kernel = step_product_pair if du.shape[1] == 2 else step_product
+        launch(kernel, len(self.samples.batch.runs), self.slope, self.weight, self.samples.batch.edges, du, dr)
 
     def _as_changes(self, miss: Array) -> tuple[Array, Array]:
         return np.zeros_like(miss), miss

@@ -62,6 +62,7 @@ def unpacked(arguments: Any) -> Any:
 
 def renamed(function: Any, suffix: str, **names: Any) -> Any:
     """A copy that sees these global names, under a name of its own, by which Numba's cache is keyed."""
+    function = getattr(function, "py_func", function)
     twin = FunctionType(function.__code__, function.__globals__ | names, function.__name__)
     twin.__qualname__ = f"{function.__qualname__}_{suffix}"
     return twin

@@ -110,7 +110,7 @@ def _may_allocate(function: Any) -> bool:
 
 def entry(kernel: Any, kinds: Kinds) -> Any:
     """The kernel as a C function that unpacks a table."""
-    function = renamed(kernel.py_func, _name(kinds), unpacked=_reader(kinds))
+    function = renamed(kernel, _name(kinds), unpacked=_reader(kinds))
     options = OPTIONS | {"fastmath": kernel.targetoptions["fastmath"], "_nrt": _may_allocate(kernel.py_func)}
     collecting = gc.isenabled()
     gc.disable()  # the compiler makes millions of objects, and searching them for cycles takes a tenth of its time

@@ -73,6 +73,25 @@ def solve_point(matrix: Array, vector: Array) -> None:
 
 
 @exact_lane_of
+def step_product_pair(window: int, arguments: Any) -> bool:
+    """`step_product` for two outputs, the usual case, which is four times faster without the short loops."""
+    slope, weight, edges, du, dr = unpacked(arguments)
+    first, stop = edges[window], edges[window + 1]
+    a = b = 0.0
+    for k in range(first, stop):
+        r, after, c, d = np.uint64(k), np.uint64(k + 1), 0.0, 0.0
+        if k + 1 < stop:
+            c = weight[r] * (dr[r, 0] - du[after, 0] + slope[r, 0, 0] * du[r, 0] + slope[r, 0, 1] * du[r, 1])
+            d = weight[r] * (dr[r, 1] - du[after, 1] + slope[r, 1, 0] * du[r, 0] + slope[r, 1, 1] * du[r, 1])
+        du[r, 0], du[r, 1] = (
+            slope[r, 0, 0] * c + slope[r, 1, 0] * d - a,
+            slope[r, 0, 1] * c + slope[r, 1, 1] * d - b,
+        )
+        dr[r, 0], dr[r, 1], a, b = c, d, c, d
+    return True
+
+
+@exact_lane_of
 def step_product(window: int, arguments: Any) -> bool:
     """The middle of J^T W J for the one-step loss, in place.
 
@@ -81,19 +100,6 @@ def step_product(window: int, arguments: Any) -> bool:
     slope, weight, edges, du, dr = unpacked(arguments)
     first, stop = edges[window], edges[window + 1]
     size = du.shape[1]
-    if size == 2:  # the usual case, four times faster without its short loops
-        a = b = 0.0
-        for k in range(first, stop):
-            r, c, d = np.uint64(k), 0.0, 0.0
-            if k + 1 < stop:
-                c = weight[r] * (dr[r, 0] - du[k + 1, 0] + slope[r, 0, 0] * du[r, 0] + slope[r, 0, 1] * du[r, 1])
-                d = weight[r] * (dr[r, 1] - du[k + 1, 1] + slope[r, 1, 0] * du[r, 0] + slope[r, 1, 1] * du[r, 1])
-            du[r, 0], du[r, 1] = (
-                slope[r, 0, 0] * c + slope[r, 1, 0] * d - a,
-                slope[r, 0, 1] * c + slope[r, 1, 1] * d - b,
-            )
-            dr[r, 0], dr[r, 1], a, b = c, d, c, d
-        return True
     for s in range(first, stop - 1):
         for i in range(size):
             total = dr[s, i] - du[s + 1, i]

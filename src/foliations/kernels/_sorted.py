@@ -114,4 +114,4 @@ def pull_back(lane: int, arguments: Any) -> bool:
 
 
 # One unforced mode has two rows, on which four sums would waste half their work.
-change_pair, pull_back_pair = (lane_of(renamed(k.py_func, "pair", _PAIR=True)) for k in (change, pull_back))
+change_pair, pull_back_pair = (lane_of(renamed(k, "pair", _PAIR=True)) for k in (change, pull_back))
