@@ -57,7 +57,7 @@ def test_made_up_runs_start_like_the_real_ones_and_follow_the_step():
 
 def test_they_improve_forecasts_of_unseen_runs(monkeypatch):
     data, unseen = (
-        fl.systems.simulate(fl.systems.traffic(cars=4), runs=100, steps=20, radius=0.9, seed=seed) for seed in (0, 1)
+        fl.systems.simulate(fl.systems.traffic(cars=4), runs=100, steps=20, radius=0.9, seed=seed) for seed in (2, 3)
     )
     runs = np.array([unseen.run(k)[0] for k in range(len(unseen))])
 
