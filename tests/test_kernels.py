@@ -15,7 +15,7 @@ from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram, symmetric_sum
 from foliations._linear.regression import about
 from foliations._threads import blocks, launch, limited
-from foliations.kernels import _orbits, _polynomial, _samples
+from foliations.kernels import _orbits, _polynomial, _samples, _series
 
 
 def dirichlet(phase, nodes):
@@ -240,3 +240,10 @@ def test_centring_and_gathering(count, channels, outputs, seed):
     order, out = rng.permutation(count) - 1, np.empty((3, count), np.float32)
     launch(_samples.gather, blocks(count), values, order, out)
     np.testing.assert_array_equal(out, values[order].T.astype(np.float32))
+
+
+@pytest.mark.parametrize("count", [2, 127, 128, 129, 255, 256, 1001, 20_000])
+def test_every_lane_runs_once(count):
+    a, out = np.random.default_rng(count).normal(size=(count, 1, 2)), np.zeros((count, 1, 2))
+    launch(_series.series_product, count, a, a, np.repeat(np.arange(count)[:, None], 3, 1), np.zeros((1, 3), int), out)
+    np.testing.assert_allclose(out.view(complex), a.view(complex) ** 2)

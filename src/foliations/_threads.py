@@ -102,13 +102,13 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
     if count < 2 or not process.pool_usable:
         done[:-1] = [function.ctypes(lane, address) for lane in range(count)]
     elif sum([a.size for a in arrays]) < _WORTH_WAKING or not process.pool.acquire(blocking=False):
-        spread(function.address, address, True, done)
+        spread(function.address, address, 1, done)
     else:
         before = _requested.get() and numba.get_num_threads()
         try:
             if before:
                 numba.set_num_threads(thread_count())
-            spread(function.address, address, False, done)
+            spread(function.address, address, thread_count(), done)
         finally:
             if before:
                 numba.set_num_threads(before)

@@ -46,7 +46,7 @@ def compiling_ahead() -> Iterator[None]:
     # A fork need not import anything. If it inherits a held lock and hangs, it is only killed with the rest.
     context: Any = get_context("fork" if sys.platform == "linux" else "spawn")
     with ExitStack() as stack:
-        if missing and gc.isenabled():  # searching the compiler's objects for cycles would free little
+        if count and gc.isenabled():  # searching the compiler's objects for cycles would free little
             gc.disable()
             stack.callback(gc.enable)
         for k in range(count):

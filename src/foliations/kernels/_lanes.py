@@ -24,37 +24,40 @@ Kinds = tuple[tuple[Any, int], ...]
 # Words from the start of an array object to its pointers, as PyArray_DATA and PyArray_DIMS have them.
 _DATA, _SHAPE = object.__basicsize__ // 8, object.__basicsize__ // 8 + 2
 _WORD = ir.IntType(64)
+_CLAIMS = 128  # more lanes than this are claimed several at a time, because such lanes are short
 
 
 @intrinsic
 def _drain(typing_context: Any, address: Any, table: Any, done: Any) -> Any:
-    """Run the next lane that no thread has claimed, until none is left. `done[-1]` counts the claims."""
+    """Run the next lanes that no thread has claimed, until none is left. `done[-1]` counts those claimed."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kernel = builder.inttoptr(values[0], ir.FunctionType(_WORD, [_WORD, _WORD]).as_pointer())
         flags = context.make_array(done)(context, builder, values[2])
         count = builder.sub(flags.nitems, _WORD(1))
-        claim, run, end = (builder.append_basic_block() for _ in range(3))
+        several = builder.add(builder.udiv(count, _WORD(_CLAIMS)), _WORD(1))
+        claim, end = builder.append_basic_block(), builder.append_basic_block()
         builder.branch(claim)
         builder.position_at_end(claim)
-        lane = builder.atomic_rmw("add", builder.gep(flags.data, [count]), _WORD(1), "monotonic")
-        builder.cbranch(builder.icmp_signed("<", lane, count), run, end)
-        builder.position_at_end(run)
-        builder.store(builder.call(kernel, [lane, values[1]]), builder.gep(flags.data, [lane]))
-        builder.branch(claim)
+        first = builder.atomic_rmw("add", builder.gep(flags.data, [count]), several, "monotonic")
+        stop = builder.add(first, several)
+        more = builder.icmp_signed("<", stop, count)
+        with cgutils.for_range_slice(builder, first, builder.select(more, stop, count), _WORD(1)) as (lane, _):
+            builder.store(builder.call(kernel, [lane, values[1]]), builder.gep(flags.data, [lane]))
+        builder.cbranch(more, claim, end)
         builder.position_at_end(end)
-        return lane
+        return context.get_dummy_value()
 
-    return types.int64(types.int64, types.int64, done), generate
+    return types.void(types.int64, types.int64, done), generate
 
 
 @parallel
-def spread(address: int, table: int, alone: bool, done: Array) -> None:
+def spread(address: int, table: int, threads: int, done: Array) -> None:
     """Threads take lanes as they come free, so none waits for one that is slower or has more to do."""
-    if alone:
+    if threads == 1:
         _drain(address, table, done)
     else:
-        for _ in prange(len(done) - 1):
+        for _ in prange(threads):
             _drain(address, table, done)
 
 
