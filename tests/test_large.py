@@ -105,6 +105,17 @@ def test_workers_see_the_clients_data_or_say_so(tmp_path, monkeypatch):
         assert in_another_folder(fl.Trajectories(file["x"], 1.0)._data.chunks(), other) == pytest.approx(x.sum())
 
 
+def test_a_relative_zarr_store_outlives_a_change_of_folder(tmp_path, monkeypatch):
+    zarr, x = pytest.importorskip("zarr"), np.random.default_rng(0).random((300, 2))
+    monkeypatch.chdir(tmp_path)
+    (stored := zarr.open_group("x.zarr", mode="w").create_array("a/x", shape=x.shape, dtype=x.dtype))[:] = x
+    data = fl.Trajectories(stored, 1.0)
+    monkeypatch.chdir(tmp_path.parent)
+    np.testing.assert_array_equal(data.run(0)[0], x)
+    with pytest.raises(fl.DataError, match="states is a Zarr array.*absolute path"):
+        fl.Trajectories(stored, 1.0)
+
+
 def test_the_last_steps_see_all_the_data(monkeypatch):
     data = fl.systems.simulate(fl.systems.shaw_pierre(), noise=0.01)
     whole = fl.identify(data, **OPTIONS)

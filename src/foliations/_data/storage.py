@@ -32,7 +32,26 @@ def as_array(name: str, value: Any) -> Any:
     if value.dtype.kind not in "fiu":
         remedy = "Pass real and imaginary parts as channels" if value.dtype.kind == "c" else "Convert it first"
         raise DataError(f"{name} must hold real numbers, but its type is {value.dtype}. {remedy}.")
-    return value
+    return _anchored(name, value)
+
+
+def _zarr_store(array: Any) -> str:
+    return type(array.store).__name__ if type(array).__module__.startswith("zarr") else ""
+
+
+def _anchored(name: str, array: Any) -> Any:
+    """Zarr looks up a relative path at each read, and reads zeros once the working folder has changed."""
+    if _zarr_store(array) != "LocalStore" or os.path.isabs(array.store.root):
+        return array
+    import zarr
+
+    try:
+        return zarr.open_array(path := os.path.abspath(array.store.root), path=array.path, mode="r")
+    except (OSError, ValueError):
+        raise DataError(
+            f"{name} is a Zarr array that was opened by a relative path, and is not at {path}. "
+            "Open it by its absolute path."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -80,7 +99,7 @@ class Slab:
         if type(array).__module__.startswith("h5py"):
             array.file.flush()
             return Slab, (partial(_read_hdf5, os.path.abspath(array.file.filename), array.name), self.index)
-        if type(array).__module__.startswith("zarr") and type(array.store).__name__ in ("LocalStore", "ZipStore"):
+        if _zarr_store(array) in ("LocalStore", "ZipStore"):
             path = getattr(array.store, "root", None) or array.store.path
             return Slab, (partial(_read_zarr, os.path.abspath(path), array.path), self.index)
         return Slab, (array, self.index)
