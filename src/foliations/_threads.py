@@ -104,11 +104,11 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
     elif sum([a.size for a in arrays]) < _WORTH_WAKING or not process.pool.acquire(blocking=False):
         spread(function.address, address, 1, done)
     else:
-        before = _requested.get() and numba.get_num_threads()
+        before, threads = _requested.get() and numba.get_num_threads(), thread_count()
         try:
             if before:
-                numba.set_num_threads(thread_count())
-            spread(function.address, address, thread_count(), done)
+                numba.set_num_threads(threads)
+            spread(function.address, address, threads, done)
         finally:
             if before:
                 numba.set_num_threads(before)

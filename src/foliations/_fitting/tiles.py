@@ -80,11 +80,10 @@ class RoughJacobian:
 
 def _in_order(order: Array, *tables: Array) -> Array:
     """The columns of the tables, one after another, with a row for each tile."""
-    out, first = np.empty((sum(table.shape[1] for table in tables), order.size), np.float32), 0
-    for table in tables:
-        launch(
-            gather, blocks(order.size), contiguous(table), order.ravel(), out[first : (first := first + table.shape[1])]
-        )
+    edges = np.cumsum([table.shape[1] for table in tables])
+    out = np.empty((edges[-1], order.size), np.float32)
+    for table, part in zip(tables, np.split(out, edges[:-1]), strict=True):
+        launch(gather, blocks(order.size), contiguous(table), order.ravel(), part)
     return out.reshape(-1, TILE)
 
 
