@@ -14,7 +14,7 @@ from foliations._algebra.grid import Grid, interpolation_weights
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram, symmetric_sum
 from foliations._linear.regression import about
-from foliations._threads import blocks, launch, limited
+from foliations._threads import blocks, combination, launch, limited, run
 from foliations.kernels import _orbits, _polynomial, _samples, _series
 
 
@@ -193,13 +193,28 @@ def test_kernels_can_be_called_from_compiled_code():
 
 
 @pytest.mark.parametrize("samples", [1, 700, 4200])
-@pytest.mark.parametrize("size", [37, 487])
+@pytest.mark.parametrize("size", [37, 130, 487])
 def test_a_gram_matrix_shared_by_samples_or_by_blocks(samples, size):
     rng, monomials = np.random.default_rng(0), Monomials.dense(4, 5)
     x, values, weight = rng.uniform(-1, 1, (samples, 4)), rng.standard_normal((samples, 4)), rng.random(samples)
     columns = np.argwhere(np.ones((4, len(monomials))))[:size]
     features = values[:, columns[:, 0]] * np.prod(x[:, None] ** monomials.powers, 2)[:, columns[:, 1]]
     np.testing.assert_allclose(gram(monomials, x, values, columns, weight), (features.T * weight) @ features, atol=1e-9)
+
+
+@given(st.integers(1, 5), st.integers(1, 9), st.integers(1, 900), st.sampled_from([np.float32, float]))
+def test_a_prepared_combination_follows_its_arrays(count, terms, columns, kind):
+    rng = np.random.default_rng(columns)
+    matrix, rows, out = (
+        rng.integers(-1, 2, (count, terms)) / 3,
+        np.empty((terms, columns), kind),
+        np.empty((count, columns)),
+    )
+    call = combination(matrix, rows, out)
+    for _ in range(2):
+        rows[:] = rng.normal(size=rows.shape)
+        run(call)
+        np.testing.assert_allclose(out, matrix @ rows, atol=1e-12)
 
 
 def test_the_public_gram_kernel_sums_its_lanes():

@@ -10,14 +10,15 @@ from hypothesis import strategies as st
 from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._data.trajectories import dataset_of
+from foliations._fitting import preconditioner
 from foliations._fitting.all_data import relax
-from foliations._fitting.blocks import normal_blocks
+from foliations._fitting.blocks import Blocks, normal_blocks
 from foliations._fitting.foliation import Layout
 from foliations._fitting.gauss_newton import Newton
 from foliations._fitting.monitor import Monitor
 from foliations._fitting.options import Options
 from foliations._fitting.pose import pose
-from foliations._fitting.preconditioner import Preconditioner, factorise_in_strips
+from foliations._fitting.preconditioner import Preconditioner, inverse_roots
 from foliations._fitting.tiles import RoughJacobian, Tiles
 from foliations._identify.route import Route
 from foliations._linear.selection import Selection
@@ -114,9 +115,11 @@ def test_the_sorted_kernels_match_their_naive_twin(count, kept, harmonics):
         np.einsum("ohm,sh,sm->so", part.coefficients, values, np.prod(at[:, None] ** part.monomials.powers, 2))
         for part, at in zip(layout.split(step), (x, z), strict=True)
     ]
-    found = jacobian(step)
+    jacobian.product(step.ravel())
+    found = jacobian.changes * np.abs(step).max()
     np.testing.assert_allclose(found, naive, atol=(1e-2 if harmonics else 1e-5) * np.abs(naive).max())
-    assert jacobian.transposed(pull) @ step.ravel() == pytest.approx(
+    jacobian.changes[:] = pull
+    assert jacobian.transposed(1.0) @ step.ravel() == pytest.approx(
         (pull * found).sum(), abs=1e-5 * np.abs(found).sum()
     )
 
@@ -145,24 +148,56 @@ def test_the_preconditioner_inverts_its_blocks(problem):
     np.testing.assert_allclose(solver.variance, 2 * np.einsum("hii->hi", inverses).real, rtol=1e-6)
 
 
-@given(size=st.integers(1, 200), rank=st.integers(1, 300), seed=st.integers(0, 99))
-def test_a_block_shared_between_threads_has_the_root_of_its_inverse(size, rank, seed):
-    rng = np.random.default_rng(seed)
+def random_blocks(size, rank, count, rng):
     sides = rng.normal(size=(2, size, 2 * rank)).view(complex)
-    parts, mix, penalty = sides @ sides.conj().swapaxes(1, 2), rng.random(2), rng.uniform(0.1, 1, size)
-    root, variance = np.zeros((2, size, size), np.float32), np.empty(size)
-    factorise_in_strips(parts, mix, penalty, root, variance)
-    whole = np.tensordot(mix, parts, 1) + np.diag(penalty)
-    np.testing.assert_allclose(np.tril(root[0] + 1j * root[1]), np.linalg.inv(np.linalg.cholesky(whole)), atol=1e-6)
-    np.testing.assert_allclose(variance, np.linalg.inv(whole).diagonal().real, rtol=1e-7)
+    return sides @ sides.conj().swapaxes(1, 2), rng.random((count, 2)), rng.uniform(0.1, 1, (count, size))
 
 
-def test_a_block_that_rounding_made_indefinite_still_has_a_root():
-    whole = np.eye(150, dtype=complex)
-    whole[0, -1] = whole[-1, 0] = 1 + 1e-8
-    root, variance = np.empty((2, 150, 150), np.float32), np.empty(150)
-    factorise_in_strips(whole[None], np.ones(1), np.zeros(150), root, variance)
-    np.testing.assert_allclose(variance, np.linalg.inv(whole + 1e-7 * np.eye(150)).diagonal().real, rtol=1e-6)
+@given(size=st.integers(1, 220), rank=st.integers(1, 300), count=st.integers(1, 3), seed=st.integers(0, 99))
+def test_blocks_shared_between_threads_have_the_roots_of_their_inverses(size, rank, count, seed):
+    parts, mix, penalty = random_blocks(size, rank, count, np.random.default_rng(seed))
+    roots, variance = inverse_roots(parts, mix, penalty)
+    whole = np.tensordot(mix, parts, 1) + penalty[:, None] * np.eye(size)
+    expected = np.linalg.inv(np.linalg.cholesky(whole))
+    np.testing.assert_allclose(np.tril(roots[:, 0]) + 1j * np.tril(roots[:, 1]), expected, atol=1e-6)
+    np.testing.assert_allclose(variance, np.einsum("bii->bi", np.linalg.inv(whole)).real, rtol=1e-7)
+
+
+def test_the_blocks_under_way_at_once_change_no_digit(monkeypatch):
+    blocks = random_blocks(200, 50, 5, np.random.default_rng(0))
+    expected = inverse_roots(*blocks)
+    monkeypatch.setattr(preconditioner, "_CACHED", 0)
+    for found, wanted in zip(inverse_roots(*blocks), expected, strict=True):
+        assert np.array_equal(np.tril(found), np.tril(wanted))
+
+
+def test_only_a_block_that_rounding_made_indefinite_is_shifted():
+    parts = np.array([np.eye(150), np.eye(150)], complex)
+    parts[:, 0, -1] = parts[:, -1, 0] = 1 - 1e-4, 1 + 1e-8
+    shifted = parts + np.array([0, 1e-7])[:, None, None] * np.eye(150)
+    variance = inverse_roots(parts, np.eye(2), np.zeros((2, 150)))[1]
+    np.testing.assert_allclose(variance, np.einsum("bii->bi", np.linalg.inv(shifted)).real, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kept", [((0, 1),), ((2,), (0, 1))])
+def test_a_solve_in_groups_of_rows_inverts_each_modes_blocks(kept):
+    rng, slots, basis = np.random.default_rng(0), ((0, 1), (2,), (3,)), Basis.build(1, 1)
+    monomials = Monomials.dense(4, 7), Monomials.dense(sum(map(len, kept)), 2)
+    layout = Layout(slots, tuple(map(slots.index, kept)), (0.5,) * len(kept), basis, *monomials)
+    parts, _, penalty = random_blocks(layout.shape[2], 20, 1, rng)
+    solver = Preconditioner(layout, Blocks(parts[:1].real + 0j, np.ones((len(kept), 3, 1))), np.tile(penalty, (3, 1)))
+    gradient = rng.normal(size=layout.shape)
+    expected = gradient @ np.linalg.inv(parts[0].real + np.diag(penalty[0]))
+    np.testing.assert_allclose(solver(gradient), expected, atol=1e-4)
+
+
+def test_products_follow_new_weights(problem):
+    at = residual_at(problem)
+    direction = np.random.default_rng(0).normal(size=at.unknowns.size)
+    before, other = at.rough_product(direction), at.rescaled()
+    exact = other.product(direction)
+    assert np.linalg.norm(other.rough_product(direction) - exact) < 0.02 * np.linalg.norm(before - exact)
+    assert np.array_equal(at.rough_product(direction), before)
 
 
 @pytest.mark.parametrize(("count", "strength", "left"), [(1, 100, 100), (4, 100, 25), (40, 10, 1)])

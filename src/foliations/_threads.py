@@ -2,6 +2,7 @@
 
 import os
 import threading
+from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -15,9 +16,11 @@ from threadpoolctl import ThreadpoolController
 from ._checks import whole
 from ._progress import announce_compilation
 from ._types import Array
-from .kernels._lanes import entry, spread, table_of
+from .kernels._lanes import HEADER, entry, spread
 from .kernels._polynomial import BLOCK
+from .kernels._sums import SPAN, combine
 
+MOST_LANES = 64  # of a sum
 _WORTH_WAKING = 40_000  # numbers in a call; on a busy machine, waking a thread can take milliseconds
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
 _held: ContextVar[object] = ContextVar("held", default=None)  # the process in which this caller holds BLAS
@@ -84,37 +87,76 @@ def thread_count() -> int:
     return min(_requested.get() or numba.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
-def launch(kernel: Any, count: int, *arguments: Any) -> None:
-    """Run `count` lanes of a kernel, on the calling thread alone if the pool is busy or unsafe."""
-    if not hasattr(kernel, "py_func"):  # the JIT is off
-        for lane in range(count):
-            kernel(lane, arguments)
-        return
+class Call:
+    """`count` lanes of a kernel, ready to `run` again and again on what the same arrays then hold."""
+
+    __slots__ = ("_arguments", "_count", "_function", "_table", "large")
+
+    def __init__(self, kernel: Any, count: int, *arguments: Any) -> None:
+        self._count, self._function, self._arguments, self.large = count, kernel, arguments, False
+        self._table: array[int] | None = None
+        if not hasattr(kernel, "py_func"):  # the JIT is off
+            return
+        self._arguments, kinds, numbers = tuple(map(np.asarray, arguments)), [], 0
+        for argument in self._arguments:
+            if not ((flags := argument.flags).c_contiguous and flags.aligned):
+                raise ValueError("a kernel's arrays must be contiguous")
+            kinds.append((argument.dtype, argument.ndim))
+            numbers += argument.size
+        if (function := _entries.get(key := (kernel, tuple(kinds)))) is None:
+            with announce_compilation():
+                function = _entries[key] = entry(*key)
+        self._table = array("q", (0, 0, count, function.address, *map(id, self._arguments)))
+        self._function, self.large = function, count > 1 and numbers >= _WORTH_WAKING
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a call holds addresses, which mean nothing in a copy")
+
+    def on(self, threads: int) -> None:
+        if (table := self._table) is None:
+            for lane in range(self._count):
+                self._function(lane, self._arguments)
+            return
+        table[0], table[1], address = 0, 0, table.buffer_info()[0]
+        if self._count < 2 or not _process.pool_usable:
+            table[1] = not all(self._function.ctypes(lane, address + 8 * HEADER) for lane in range(self._count))
+        else:
+            spread(address, threads if self.large else 1)
+        if table[1]:
+            raise MemoryError("a kernel could not get its working memory")
+
+
+def run(*calls: Call) -> None:
+    """Each in turn, on the calling thread alone if the pool is busy or unsafe."""
     if _held.get() is not (process := _process):
         with limited():
-            return launch(kernel, count, *arguments)
-    arrays, done = list(map(np.asarray, arguments)), np.zeros(count + 1, np.int64)
-    table, kinds = table_of(arrays), tuple([(a.dtype, a.ndim) for a in arrays])
-    if (function := _entries.get((kernel, kinds))) is None:
-        with announce_compilation():
-            function = _entries[kernel, kinds] = entry(kernel, kinds)
-    address = table.buffer_info()[0]
-    if count < 2 or not process.pool_usable:
-        done[:-1] = [function.ctypes(lane, address) for lane in range(count)]
-    elif sum([a.size for a in arrays]) < _WORTH_WAKING or not process.pool.acquire(blocking=False):
-        spread(function.address, address, 1, done)
-    else:
-        before, threads = _requested.get() and numba.get_num_threads(), thread_count()
-        try:
-            if before:
+            return run(*calls)
+    wanted = _requested.get()
+    pooled = wanted != 1 and process.pool_usable and any([call.large for call in calls]) and process.pool.acquire(False)
+    before = threads = 1
+    try:
+        if pooled:
+            before = threads = numba.get_num_threads()
+            if wanted and (threads := thread_count()) != before:
                 numba.set_num_threads(threads)
-            spread(function.address, address, threads, done)
-        finally:
-            if before:
-                numba.set_num_threads(before)
+        for call in calls:
+            call.on(threads)
+    finally:
+        if threads != before:
+            numba.set_num_threads(before)
+        if pooled:
             process.pool.release()
-    if np.count_nonzero(done[:-1]) < count:
-        raise MemoryError("a kernel could not get its working memory")
+
+
+def launch(kernel: Any, count: int, *arguments: Any) -> None:
+    """Run `count` lanes of a kernel once."""
+    run(Call(kernel, count, *arguments))
+
+
+def combination(matrix: Array, rows: Array, out: Array) -> Call:
+    """out = matrix @ rows. Leading axes of `rows` and `out` count as one."""
+    rows, out = rows.reshape(matrix.shape[1], -1), out.reshape(len(matrix), -1)
+    return Call(combine, len(out) * -(-out.shape[1] // SPAN), matrix, rows, out)
 
 
 def blocks(samples: int) -> int:
@@ -130,5 +172,5 @@ def contiguous(array: Any, dtype: Any = float) -> Array:
 
 def lanes(samples: int, per_lane: int, lane_bytes: int) -> int:
     """How many partial sums to keep: a power of two that depends on the problem, never on the threads."""
-    most = min(samples // per_lane, 2**27 // max(lane_bytes, 1), 64)
+    most = min(samples // per_lane, 2**27 // max(lane_bytes, 1), MOST_LANES)
     return max(2, 1 << max(most, 1).bit_length() - 1)

@@ -11,10 +11,11 @@ import numpy as np
 from .._threads import blocks, contiguous, lanes, launch
 from .._types import Array
 from ..kernels import _polynomial
+from ..kernels._polynomial import BAND, TILE, WIDE_TILE
 from .basis import Basis
 from .monomials import Monomials
 
-_STRIPS, _NARROWEST = 8, 192  # the most of a Gram matrix, and the columns that keep a product fast
+_NARROW, _WIDE = 64, 192  # columns in a strip of a Gram matrix, at which a product is nearly and fully fast
 _CORES = 32  # that its lanes should fill
 _TILES = 16  # of features that are held at once
 
@@ -120,7 +121,7 @@ class Polynomial:
 def adjoint(monomials: Monomials, x: Array, values: Array, pull: Array) -> Array:
     """The derivative of sum(pull * polynomial(x)) by the coefficients."""
     shape = (pull.shape[1], values.shape[1], len(monomials))
-    out = np.zeros((lanes(len(x), 1024, 8 * int(np.prod(shape))), *shape))
+    out = np.zeros((lanes(len(x), 512, 8 * int(np.prod(shape))), *shape))
     launch(_polynomial.adjoint_lane, len(out), contiguous(x), contiguous(values), monomials.tree, contiguous(pull), out)
     return out.sum(0)
 
@@ -129,20 +130,20 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
     """The weighted Gram matrix of the features named by rows (basis function, monomial) of `columns`."""
     size, tables = len(columns), (monomials.tree, contiguous(columns, np.int64))
     x, values, weight = contiguous(x), contiguous(values), contiguous(weight)
-    strips = int(np.clip(size // _NARROWEST, 1, _STRIPS))  # lanes are blocks of the matrix times groups of the samples
-    side, pairs = -(-size // (4 * strips)) * 4, contiguous(np.transpose(np.tril_indices(strips)), np.int64)
-    groups = min(lanes(len(x), max(512, 2 * side), 8 * size**2), -(-_CORES // len(pairs)), _TILES)
-    held = min(_TILES, -(-max(len(x), 1) // _polynomial.WIDE_TILE))
-    tiles, out = np.empty((held, strips * side, _polynomial.WIDE_TILE)), np.zeros((groups, len(pairs), side, side))
-    for first in range(0, len(x), step := held * _polynomial.WIDE_TILE):
-        rows, count = slice(first, first + step), -(-min(len(x) - first, step) // _polynomial.WIDE_TILE)
-        launch(_polynomial.feature_tile, count, x[rows], values[rows], *tables, weight[rows], tiles)
-        launch(_polynomial.gram_block, groups * len(pairs), tiles[:count], pairs, out)
-    total = np.empty((strips, side, strips, side))
-    for (i, j), parts in zip(pairs, out.swapaxes(0, 1), strict=True):
-        total[i, :, j] = block = symmetric_sum(parts) if i == j else parts.sum(0)
-        total[j, :, i] = block.T
-    return total.reshape(strips * side, -1)[:size, :size]
+    # Lanes are blocks of the matrix times groups of the samples. A block on the diagonal is half the work.
+    strips, count = max(min(size // _NARROW, 4), min(size // _WIDE, 8), 1), -(-len(x) // WIDE_TILE)
+    side = -(-size // (4 * strips)) * 4
+    pairs = np.array([(i, i - below) for below in range(strips)[::-1] for i in range(below, strips)], np.int64)
+    groups = min(1 << (-(-2 * _CORES // strips**2) - 1).bit_length(), max(count // 2, 1), _TILES)
+    tiles, parts = np.empty((min(count, _TILES), strips * side, WIDE_TILE)), np.zeros((groups, len(pairs), side, side))
+    for first in range(0, count, _TILES):
+        rows, held = slice(first * WIDE_TILE, (first + _TILES) * WIDE_TILE), tiles[: count - first]
+        launch(
+            _polynomial.feature_tile, len(held) * WIDE_TILE // TILE, x[rows], values[rows], *tables, weight[rows], held
+        )
+        launch(_polynomial.gram_block, groups * len(pairs), held, pairs, parts)
+    launch(_polynomial.gram_total, len(pairs) * -(-side // BAND), parts, pairs, out := np.empty((size, size)))
+    return out
 
 
 def symmetric_sum(parts: Array) -> Array:

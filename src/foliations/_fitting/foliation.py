@@ -90,28 +90,6 @@ class Layout:
             step[np.ix_(slot, slot)] = turn[: len(slot), : len(slot)]
         return back[self.own], step
 
-    @cached_property
-    def _complex(self) -> Array:
-        """From a mode's two outputs, by basis function, to the real and imaginary part of each complex function."""
-        turn = np.hstack([self.basis.to_complex, 1j * self.basis.to_complex])
-        return np.stack([turn.real, turn.imag], 1).reshape(2 * len(turn), -1)
-
-    def to_planes(self, unknowns: Array) -> Array:
-        """Each mode's coefficient of each complex basis function: (modes * functions, real and imaginary, columns)."""
-        out = np.empty((len(self.modes), 2 * self.shape[1], self.shape[2]))
-        for slot, planes in zip(self.own_slots, out, strict=True):
-            rows = unknowns[slot[0] : slot[-1] + 1].reshape(-1, self.shape[2])
-            np.matmul(self._complex[:, : len(rows)], rows, out=planes)
-        return out.reshape(-1, 2, self.shape[2])
-
-    def from_planes(self, planes: Array) -> Array:
-        """The transpose of `to_planes`."""
-        out = np.empty(self.shape)
-        for slot, part in zip(self.own_slots, planes.reshape(len(self.modes), -1, self.shape[2]), strict=True):
-            rows = out[slot[0] : slot[-1] + 1].reshape(-1, self.shape[2])
-            np.matmul(self._complex[:, : len(rows)].T, part, out=rows)
-        return out
-
     def variables(self, x: Array) -> Array:
         return x if self.axes is None else x @ self.axes.T
 

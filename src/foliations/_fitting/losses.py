@@ -15,7 +15,7 @@ from .._algebra.ranks import median, quantile
 from .._data.batch import Batch
 from .._linear.regression import about, norms
 from .._linear.torus import EPSILON, INNER
-from .._threads import blocks, contiguous, launch
+from .._threads import Call, blocks, contiguous, launch, run
 from .._types import Array
 from ..kernels._orbits import fit_orbits, orbit_product, step_product, step_product_pair
 from ..kernels._samples import robust_weights
@@ -161,6 +161,7 @@ class Residual(ABC):
 
     def weigh(self, loss: Loss) -> None:
         self.loss, (self.robustness, self.weight) = loss, np.empty((2, len(self.error)))
+        self._weighing: Call | None = None  # it holds the weights
         costs = np.empty(blocks(len(self.error)))
         launch(
             robust_weights, len(costs), self.error, self._expected, self.samples.importance, self._emphasis,
@@ -173,7 +174,7 @@ class Residual(ABC):
     def _measure(self, u: Array) -> None: ...
 
     @abstractmethod
-    def _middle(self, du: Array, dr: Array) -> None:
+    def _middle(self, du: Array, dr: Array) -> Call:
         """In place, from changes of the encoder's and the map's values to derivatives by them."""
 
     @abstractmethod
@@ -202,23 +203,22 @@ class Residual(ABC):
         """The gradient as it would be with these misses."""
         if self._rough is None:
             return self._pull(*self._as_changes(miss.copy()))
-        size = max(miss.max(), -miss.min()) + 1e-300
-        return size * self._rough_back(np.array(self._as_changes(miss / size)))
+        size, changes = max(miss.max(), -miss.min()) + 1e-300, self._rough.changes
+        changes[0], changes[1] = self._as_changes(miss / size)
+        return self._rough.transposed(size, self._rough_middle(changes))
 
     def rough_product(self, direction: Array) -> Array:
         """`product` to about three digits, several times faster."""
         if self._rough is None:
             return self.product(direction)
-        size = np.abs(direction).max() + 1e-300  # single precision has a narrow range
-        return size * self._rough_back(self._rough(direction.reshape(self.foliation.layout.shape) / size))
+        return self._rough.product(direction, self._rough_middle(self._rough.changes))
 
-    def _rough_back(self, changes: Array) -> Array:
-        assert self._rough is not None
-        self._middle(*changes)
-        return self._rough.transposed(changes)
+    def _rough_middle(self, changes: Array) -> Call:
+        self._weighing = self._weighing or self._middle(*changes)
+        return self._weighing
 
     def _pull(self, du: Array, dr: Array) -> Array:
-        self._middle(du, dr)
+        run(self._middle(du, dr))
         layout, values, terms = self.foliation.layout, self.samples.values, self.foliation.terms
         dense = layout.join(
             adjoint(layout.encoder, self.points, values, du), adjoint(layout.conjugate, self.z, values, dr)
@@ -242,9 +242,9 @@ class StepResidual(Residual):
     def slope(self) -> Array:
         return self.conjugate.jacobian(self.z, self.samples.values)
 
-    def _middle(self, du: Array, dr: Array) -> None:
+    def _middle(self, du: Array, dr: Array) -> Call:
         kernel = step_product_pair if du.shape[1] == 2 else step_product
-        launch(kernel, len(self.samples.batch.runs), self.slope, self.weight, self.samples.batch.edges, du, dr)
+        return Call(kernel, len(self.samples.batch.runs), self.slope, self.weight, self.samples.batch.edges, du, dr)
 
     def _as_changes(self, miss: Array) -> tuple[Array, Array]:
         return np.zeros_like(miss), miss
@@ -275,9 +275,11 @@ class OrbitResidual(Residual):
         self.points = self.points - np.einsum("sin,si->sn", reach, pull)
         self._emphasis = np.einsum("sii->s", self._metric) / count
 
-    def _middle(self, du: Array, dr: Array) -> None:
+    def _middle(self, du: Array, dr: Array) -> Call:
         edges = self.samples.batch.edges
-        launch(orbit_product, len(edges) - 1, self._slope, self._spread, self._metric, self.robustness, edges, du, dr)
+        return Call(
+            orbit_product, len(edges) - 1, self._slope, self._spread, self._metric, self.robustness, edges, du, dr
+        )
 
     def _as_changes(self, miss: Array) -> tuple[Array, Array]:
         return miss, np.zeros_like(miss)

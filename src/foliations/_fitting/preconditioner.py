@@ -1,17 +1,20 @@
 """The factorised blocks, which nearly invert the normal matrix."""
 
-import numpy as np
-from scipy.linalg import lapack
+from itertools import product
 
-from .._threads import contiguous, launch
+import numpy as np
+
+from .._threads import MOST_LANES, Call, combination, contiguous, launch, run, thread_count
 from .._types import Array
-from ..kernels._blocks import JITTERS, factorise, factorise_strip, solve
+from ..kernels._blocks import factorise, solve
 from .blocks import Blocks
 from .foliation import Layout
 
 _NEAR = 4.0  # the ratio of two penalties that precondition alike
-_STRIP, _STRIPS = 64, 24  # the fewest rows on which BLAS is fast, and the most strips
-_SHARED = 500  # columns for each block, from which the threads do better to share every block
+_SIDE, _STRIPS = 96, 24  # of a tile on which BLAS is fast, and the most strips of tiles
+_CACHED = 2**24  # bytes of blocks that stay in the cache from one stage to the next
+_ENTRIES = 8000  # of a root, that are worth a lane
+_JITTERS = tuple(1e-13 * 100.0**k for k in range(9))  # shares of the diagonal, added until a block is definite
 
 
 class Preconditioner:
@@ -21,16 +24,18 @@ class Preconditioner:
     """
 
     def __init__(self, layout: Layout, blocks: Blocks, penalty: Array) -> None:
-        self._layout, self._blocks, self.penalty = layout, blocks, penalty
-        (modes, functions, parts), size = blocks.mix.shape, penalty.shape[1]
-        self._roots = np.empty((modes * functions, 2, size, size), np.float32)
-        mix, variance = blocks.mix.reshape(-1, parts), np.empty((modes * functions, size))
-        penalties = np.tile(penalty, (modes, 1))
-        if size < _SHARED * len(mix):
-            launch(factorise, len(mix), blocks.parts.view(float), mix, penalties, self._roots, variance)
-        else:
-            for block in zip(mix, penalties, self._roots, variance, strict=True):
-                factorise_in_strips(blocks.parts, *block)
+        self._to_planes, self._blocks, self.penalty = _to_planes(layout), blocks, penalty
+        (modes, functions, count), size = blocks.mix.shape, penalty.shape[1]
+        roots, variance = inverse_roots(blocks.parts, blocks.mix.reshape(-1, count), np.tile(penalty, (modes, 1)))
+        groups = int(np.clip(size**2 // (2 * _ENTRIES), 1, max(MOST_LANES // len(variance), 1)))
+        edges = np.rint(size * np.sqrt(np.linspace(0, 1, groups + 1))).astype(np.int64)  # of equal areas
+        self._gradient, self._step = np.empty((2, *layout.shape))
+        vectors, parts = np.empty((len(roots), 2, size)), np.empty((groups, len(roots), 2, size))
+        self._calls = (
+            combination(self._to_planes, self._gradient, vectors),
+            Call(solve, groups * len(roots), roots, vectors, edges, parts),
+            combination(contiguous(np.tile(self._to_planes.T, groups)), parts, self._step),
+        )
         # The diagonal of the inverse, summed over the outputs.
         self.variance = np.tensordot(list(map(len, layout.own_slots)), variance.reshape(modes, functions, size), 1)
 
@@ -39,38 +44,45 @@ class Preconditioner:
         return blocks is self._blocks and np.abs(np.log(penalty / self.penalty)).max() < np.log(_NEAR)
 
     def __call__(self, gradient: Array) -> Array:
-        vectors = self._layout.to_planes(gradient)
-        launch(solve, len(vectors), self._roots, vectors, out := np.zeros(vectors.shape))
-        return self._layout.from_planes(out)
+        self._gradient[:] = gradient
+        run(*self._calls)
+        return self._step.copy()
 
     def curvature(self, direction: Array) -> Array:
         """The blocks' own product with a direction, without the penalty."""
-        planes = self._layout.to_planes(direction)
-        vectors = planes[:, 0] + 1j * planes[:, 1]
+        turn, size = self._to_planes, direction.shape[2]
+        planes = turn @ direction.reshape(-1, size)
+        vectors = planes[::2] + 1j * planes[1::2]
         out = np.zeros_like(vectors)
         for part, factors in zip(self._blocks.parts, self._blocks.mix.reshape(len(out), -1).T, strict=True):
             out[factors != 0] += (factors[:, None] * vectors)[factors != 0] @ part.T
-        return self._layout.from_planes(np.stack([out.real, out.imag], 1))
+        return (turn[::2].T @ out.real + turn[1::2].T @ out.imag).reshape(direction.shape)
 
 
-def factorise_in_strips(parts: Array, mix: Array, penalty: Array, root: Array, variance: Array) -> None:
-    """What one lane of `factorise` does, shared between the threads."""
-    size = len(penalty)
-    edges = np.r_[0 : size : max(_STRIP, -(-size // _STRIPS)), size]
-    spans = np.c_[edges[:-1], edges[1:]]
-    for jitter in JITTERS:
-        matrix, variance[:] = np.zeros((size, size), complex), 0.0
-        for k, (top, bottom) in enumerate(spans):
-            rows = slice(top, bottom)
-            tile = np.einsum("k,kij->ij", mix, parts[:, rows, rows])
-            np.fill_diagonal(tile, (np.abs(tile.diagonal().real) + penalty[rows]) * (1 + jitter) + 1e-60)
-            pivot, failed = lapack.zpotrf(tile + matrix[rows, rows])
-            if failed and jitter < JITTERS[-1]:
-                break
-            matrix[rows, rows] = np.eye(len(tile))
-            order = np.roll(spans, -k - 1, 0)  # the costliest first, so that the threads end together
-            launch(
-                factorise_strip, len(spans), parts, mix, matrix, contiguous(pivot, complex), top, order, root, variance
-            )
-        else:
-            return
+def _to_planes(layout: Layout) -> Array:
+    """From rows (output, basis function) to rows (mode, complex basis function, real and imaginary part)."""
+    turn = np.hstack([layout.basis.to_complex, 1j * layout.basis.to_complex])
+    both = np.stack([turn.real, turn.imag], 1).reshape(2 * len(turn), -1)
+    out = np.zeros((len(layout.modes), len(both), len(layout.own) * len(turn)))
+    for rows, slot in zip(out, layout.own_slots, strict=True):
+        rows[:, slot[0] * len(turn) : (slot[-1] + 1) * len(turn)] = both[:, : len(slot) * len(turn)]
+    return out.reshape(-1, out.shape[2])
+
+
+def inverse_roots(parts: Array, mix: Array, penalty: Array) -> tuple[Array, Array]:
+    """Of each block, mix[block] @ parts + diag(penalty[block]): the root of its inverse, and the inverse's diagonal."""
+    count, size = penalty.shape
+    side = 4 * -(-size // (4 * min(-(-size // _SIDE), _STRIPS)))
+    strips = -(-size // side)
+    # How many blocks are under way at once changes no result.
+    together = min(max(thread_count(), _CACHED // (16 * size**2)), count)
+    work, status = np.empty((together, strips, strips + 1, side, side), complex), np.ones((count, strips, 1), np.int32)
+    roots, variance = np.empty((count, 2, size, size), np.float32), np.empty((count, size))
+    for jitter in _JITTERS:
+        if not len(left := np.flatnonzero(status.any((1, 2)))):
+            break
+        variance[left] = 0.0
+        for chosen, stage in product(np.array_split(left, -(-len(left) // together)), range(-1, strips)):
+            lanes = len(chosen) * (strips if stage >= 0 else 1)
+            launch(factorise, lanes, parts, mix, penalty, jitter, chosen, stage, work, status, roots, variance)
+    return roots, variance

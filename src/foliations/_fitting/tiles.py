@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
 from .._algebra.basis import Basis
-from .._threads import blocks, contiguous, lanes, launch
+from .._threads import Call, blocks, combination, contiguous, lanes, launch, run
 from .._types import Array
 from ..kernels._samples import gather
 from ..kernels._simd import WIDEST
@@ -53,29 +54,36 @@ class Tiles:
 
 
 class RoughJacobian:
-    """From a step to the change of the encoder at x and of the map at z, shape (2, samples, outputs), and back."""
+    """From a step to the `changes` of the encoder at x and of the map at z, shape (2, samples, outputs), and back."""
 
     def __init__(self, tiles: Tiles, layout: Layout, x: Array, z: Array) -> None:
         (outputs, functions, columns), (count, rank, _) = layout.shape, tiles.factors.shape
         ones, width, pair = x.shape[1] + outputs, (columns // WIDEST + 1) * WIDEST, outputs * rank <= 2
         rows = 2 if pair else -(-outputs * rank // 4) * 4
-        self._change, self._pull_back = (change_pair, pull_back_pair) if pair else (change, pull_back)
         sums, many = ones + max(layout.encoder.order, layout.conjugate.order) + 1, min(lanes(len(x), 512, 0), count)
-        self._scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
-        self._scratch[0][:, ones] = 1.0
-        self._fixed = _in_order(tiles.order, x, z), tiles.order, tiles.shapes, tiles.factors, layout.program
-        self._sizes, self._shape, self._samples = (len(layout.encoder), sums), layout.shape, len(x)
-        self._step, self._parts = _aligned(outputs * functions, width), _aligned(many, outputs * functions, width)
+        scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
+        scratch[0][:, ones] = 1.0
+        points = _in_order(tiles.order, x, z)
+        fixed = points, tiles.order, tiles.shapes, tiles.factors, layout.program, len(layout.encoder), sums
+        step, parts = _aligned(outputs * functions, width), _aligned(many, outputs * functions, width)
+        self.changes, total = np.empty((2, len(x), outputs)), np.empty(step.shape)
+        self._step, self._total = step[:, :columns], total[:, :columns]
+        self._forward = Call(change_pair if pair else change, many, *fixed, step, *scratch, self.changes)
+        self._back = (
+            Call(pull_back_pair if pair else pull_back, many, *fixed, self.changes, *scratch, parts),
+            combination(np.ones((1, many)), parts, total),
+        )
 
-    def __call__(self, step: Array) -> Array:
-        out = np.empty((2, self._samples, len(step)))
-        self._step[:, : step.shape[2]] = step.reshape(len(self._step), -1)
-        launch(self._change, len(self._parts), *self._fixed, *self._sizes, self._step, *self._scratch, out)
-        return out
+    def product(self, step: Array, *between: Call) -> Array:
+        """There and back, with these calls at work on the changes."""
+        size = abs(step[idamax(step)]) + 1e-300  # single precision has a narrow range
+        np.multiply(step.reshape(self._step.shape), 1 / size, out=self._step)
+        return self.transposed(size, self._forward, *between)
 
-    def transposed(self, pull: Array) -> Array:
-        launch(self._pull_back, len(self._parts), *self._fixed, *self._sizes, pull, *self._scratch, self._parts)
-        return self._parts.sum(0)[:, : self._shape[2]].astype(float).ravel()
+    def transposed(self, factor: float, *before: Call) -> Array:
+        """`factor` times the way back from the changes, as these calls leave them."""
+        run(*before, *self._back)
+        return (factor * self._total).ravel()
 
 
 def _in_order(order: Array, *tables: Array) -> Array:

@@ -6,6 +6,7 @@ symbol can. Matrices are row-major with unit inner stride. The Python bodies run
 
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
@@ -14,8 +15,8 @@ from scipy.linalg import lapack, solve_triangular
 
 from .._types import Array
 
-for _name in ("dgemm", "dsyrk", "zgemm", "ztrsm", "zpotrf", "ztrtri"):
-    _library = "lapack" if _name in ("zpotrf", "ztrtri") else "blas"
+for _name in ("dgemm", "dsyrk", "zgemm", "zherk", "ztrsm", "zpotrf"):
+    _library = "lapack" if _name == "zpotrf" else "blas"
     binding.add_symbol(f"foliations_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name))
 
 
@@ -54,31 +55,48 @@ def syrk(a: Array, out: Array) -> None:
     out += a @ a.T
 
 
-def invert_root(matrix: Array, status: Array) -> bool:
-    """In place, from a Hermitian matrix's lower triangle to the inverse of its Cholesky factor, if it has one.
-
-    Each row holds real and imaginary parts in turn. `status` is room for one int32.
-    """
-    factor, status[0] = lapack.zpotrf(matrix.view(complex), lower=1)
-    matrix.view(complex)[:] = lapack.ztrtri(factor, lower=1)[0]
-    return bool(status[0] == 0)
+def subtract_products(a: Array, b: Array, out: Array) -> None:
+    """out -= the sum over k of a[k]^H b[k], for complex square tiles."""
+    out -= np.einsum("kij,kil->jl", a.conj(), b)
 
 
-def subtract_product(a: Array, b: Array, out: Array) -> None:
-    """out -= a^H b, for parts of one complex matrix."""
-    out -= a.conj().T @ b
+def subtract_squares(a: Array, out: Array) -> None:
+    """The same where b is a. Only the upper triangle is valid afterwards."""
+    subtract_products(a, a, out)
+
+
+def cholesky(tile: Array, status: Array) -> None:
+    """In place, from the upper triangle of U^H U to that of U. `status[0]`, an int32, becomes 0 if there is a U."""
+    tile[:], status[0] = lapack.zpotrf(tile)
 
 
 def divide(upper: Array, out: Array) -> None:
-    """In place, solves upper^H x = out, for a complex triangle and a part of a larger matrix."""
+    """In place, solves upper^H x = out, for complex square tiles."""
     out[:] = solve_triangular(upper, out, trans="C")
 
 
-@overload(subtract_product)
-def _subtract_product(a, b, out):  # type: ignore[no-untyped-def]
+@overload(subtract_products)
+def _subtract_products(a, b, out):  # type: ignore[no-untyped-def]
     def call(a, b, out):  # type: ignore[no-untyped-def]
-        (rows, columns), stride = out.shape, out.strides[0] // 16
-        _fortran("zgemm", (78, 67, columns, rows, len(a), -1 + 0j, b, stride, a, stride, 1 + 0j, out, stride))  # N, C
+        side = len(out)
+        _fortran("zgemm", (78, 67, side, side, len(a) * side, -1 + 0j, b, side, a, side, 1 + 0j, out, side))  # "N", "C"
+
+    return call
+
+
+@overload(subtract_squares)
+def _subtract_squares(a, out):  # type: ignore[no-untyped-def]
+    def call(a, out):  # type: ignore[no-untyped-def]
+        side = len(out)
+        _fortran("zherk", (76, 78, side, len(a) * side, -1.0, a, side, 1.0, out, side))  # "L", "N"
+
+    return call
+
+
+@overload(cholesky)
+def _cholesky(tile, status):  # type: ignore[no-untyped-def]
+    def call(tile, status):  # type: ignore[no-untyped-def]
+        _fortran("zpotrf", (76, len(tile), tile, len(tile), status))  # "L"
 
     return call
 
@@ -86,19 +104,8 @@ def _subtract_product(a, b, out):  # type: ignore[no-untyped-def]
 @overload(divide)
 def _divide(upper, out):  # type: ignore[no-untyped-def]
     def call(upper, out):  # type: ignore[no-untyped-def]
-        (rows, columns), stride = out.shape, out.strides[0] // 16
-        _fortran("ztrsm", (82, 76, 67, 78, columns, rows, 1 + 0j, upper, rows, out, stride))  # "R", "L", "C", "N"
-
-    return call
-
-
-@overload(invert_root)
-def _invert_root(matrix, status):  # type: ignore[no-untyped-def]
-    def call(matrix, status):  # type: ignore[no-untyped-def]
-        _fortran("zpotrf", (85, len(matrix), matrix, len(matrix), status))  # "U"
-        if status[0] == 0:
-            _fortran("ztrtri", (85, 78, len(matrix), matrix, len(matrix), status))
-        return status[0] == 0
+        side = len(out)
+        _fortran("ztrsm", (82, 76, 67, 78, side, side, 1 + 0j, upper, side, out, side))  # "R", "L", "C", "N"
 
     return call
 

@@ -1,83 +1,70 @@
 """Hermitian blocks: their inverse Cholesky factors, and solving with those.
 
-A complex row is its real and imaginary parts in turn. A root holds the two as planes, in single precision.
+A root holds its real and imaginary parts as two planes, in single precision.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ._blas import divide, invert_root, subtract_product
+from ._blas import cholesky, divide, subtract_products, subtract_squares
 from ._compile import lane_of, unpacked
 
-JITTERS = tuple(1e-13 * 100.0**k for k in range(9))  # shares of the diagonal, added until a block is definite
-
 
 @lane_of
-def factorise(block: int, arguments: Any) -> bool:
-    """Of the sum over k of mix[block, k] * parts[k], plus a diagonal penalty. `variance` is the inverse's diagonal."""
-    parts, mix, penalty, roots, variance = unpacked(arguments)
-    size = penalty.shape[1]
-    matrix, b = np.empty((size, 2 * size)), np.uint64(block)
-    for jitter in JITTERS:
-        for i in range(size):
-            for j in range(2 * i + 2):
-                matrix[i, j] = 0.0
-            for k in range(len(parts)):
-                factor = mix[b, k]
-                for j in range(2 * i + 2 if factor else 0):
-                    matrix[i, j] += factor * parts[k, i, j]
-            matrix[i, 2 * i] = (abs(matrix[i, 2 * i]) + penalty[b, i]) * (1 + jitter) + 1e-60
-            variance[b, i] = 0.0
-        if invert_root(matrix, np.empty(1, np.int32)):
-            break
-    for i in range(size):
-        for j in range(i + 1):
-            real, imaginary = matrix[i, 2 * j], matrix[i, 2 * j + 1]
-            roots[b, 0, i, j], roots[b, 1, i, j] = real, imaginary
-            variance[b, j] += real * real + imaginary * imaginary
-    return True
+def factorise(lane: int, arguments: Any) -> bool:
+    """One stage on one strip of the columns of one of the `chosen` blocks. Stages run from -1, each after the last.
 
-
-@lane_of
-def factorise_strip(lane: int, arguments: Any) -> bool:
-    """One complex block's rows from `top` on, as many as the `pivot` has, in the columns of one span.
-
-    Right of the diagonal they become the Cholesky factor U, and up to it the root, which is the inverse of U^H.
-    `pivot` is U's tile on the diagonal, where `matrix` holds the identity. The tiles below that gather what the rows
-    above take from them.
+    A block is the sum over k of mix[block, k] * parts[k], plus diag(penalty). `variance` is the inverse's diagonal.
+    work[slot, strip, stage] is a square tile: right of the diagonal of the Cholesky factor U, and up to it of the root,
+    which is the inverse of U^H. A strip's last tile is its pivot, U on the diagonal, which is made a stage early.
     """
-    parts, mix, matrix, pivot, top, spans, root, variance = unpacked(arguments)
-    left, right, bottom = spans[lane, 0], spans[lane, 1], top + len(pivot)
-    tile, first = matrix[top:bottom, left:right], 0 if left > top else left
-    for k in range(len(parts) if left > top else 0):
-        for i in range(top, bottom):
-            for j in range(left, right):
-                matrix[i, j] += mix[k] * parts[k, i, j]
-    subtract_product(matrix[first:top, top:bottom], matrix[first:top, left:right], tile)
-    divide(pivot, tile)
-    if left > top:
-        subtract_product(tile, tile, matrix[left:right, left:right])
-        return True
-    for i in range(top, bottom):
-        for j in range(left, right):
-            real, imaginary = matrix[i, j].real, matrix[i, j].imag
-            root[0, i, j], root[1, i, j] = real, imaginary
-            variance[j] += real * real + imaginary * imaginary
+    parts, mix, penalty, jitter, chosen, stage, work, status, roots, variance = unpacked(arguments)
+    strips, side, size = work.shape[1], work.shape[3], penalty.shape[1]
+    slot, strip = lane % len(chosen), (lane // len(chosen) + stage + 1) % strips  # the costliest first
+    block, left, columns = chosen[slot], strip * side, min(side, size - strip * side)
+    for row in range(max(stage, 0), stage + 1 + (strip == stage + 1)):
+        tile, top, rows = work[slot, strip, row if row == stage else strips], row * side, min(side, size - row * side)
+        for i in range(side):
+            for j in range(side):
+                tile[i, j] = 0.0
+            for k in range(len(parts) if strip > stage and i < rows else 0):
+                factor = mix[block, k]
+                for j in range(columns if factor else 0):
+                    found = parts[k, top + i, np.uint64(left + j)]
+                    tile[i, j] += complex(factor * found.real, factor * found.imag)
+            if row == strip > stage and i < rows:
+                tile[i, i] = (abs(tile[i, i].real) + penalty[block, top + i]) * (1 + jitter) + 1e-60
+            elif row == strip:
+                tile[i, i] = 1.0
+        if row > stage:
+            subtract_squares(work[slot, strip, :row], tile)
+            cholesky(tile, status[block, strip])
+            continue
+        first = 0 if strip > stage else strip
+        subtract_products(work[slot, row, first:row], work[slot, strip, first:row], tile)
+        divide(work[slot, row, strips], tile)
+        for i in range(rows if strip <= stage else 0):
+            for j in range(columns):
+                real, imaginary, place = tile[i, j].real, tile[i, j].imag, np.uint64(left + j)
+                roots[block, 0, top + i, place], roots[block, 1, top + i, place] = real, imaginary
+                variance[block, place] += real * real + imaginary * imaginary
     return True
 
 
 @lane_of
-def solve(block: int, arguments: Any) -> bool:
-    """out[block] += root^H root vector[block], both (2, size), in one pass over the root."""
-    roots, vector, out = unpacked(arguments)
-    b = np.uint64(block)
-    for i in range(roots.shape[2]):
+def solve(lane: int, arguments: Any) -> bool:
+    """out[group, block] = root^H root vector[block], both (2, size), for the root's rows between two `edges`."""
+    roots, vector, edges, out = unpacked(arguments)
+    b, g = np.uint64(lane // len(out)), np.uint64(lane % len(out))
+    for j in range(roots.shape[2]):
+        out[g, b, 0, j] = out[g, b, 1, j] = 0.0
+    for i in range(edges[g], edges[lane % len(out) + 1]):
         real = imaginary = 0.0
         for j in range(i + 1):
             real += roots[b, 0, i, j] * vector[b, 0, j] - roots[b, 1, i, j] * vector[b, 1, j]
             imaginary += roots[b, 0, i, j] * vector[b, 1, j] + roots[b, 1, i, j] * vector[b, 0, j]
         for j in range(i + 1):
-            out[b, 0, j] += roots[b, 0, i, j] * real + roots[b, 1, i, j] * imaginary
-            out[b, 1, j] += roots[b, 0, i, j] * imaginary - roots[b, 1, i, j] * real
+            out[g, b, 0, j] += roots[b, 0, i, j] * real + roots[b, 1, i, j] * imaginary
+            out[g, b, 1, j] += roots[b, 0, i, j] * imaginary - roots[b, 1, i, j] * real
     return True

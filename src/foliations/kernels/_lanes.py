@@ -5,7 +5,6 @@ of the addresses of NumPy's array objects. A kernel returns True, because after 
 """
 
 import gc
-from array import array
 from contextlib import suppress
 from inspect import isfunction
 from pathlib import Path
@@ -17,48 +16,51 @@ from llvmlite import ir
 from numba import prange, types
 from numba.core import cgutils
 
-from .._types import Array
 from ._compile import OPTIONS, cached, intrinsic, parallel, renamed
 
 Kinds = tuple[tuple[Any, int], ...]
 # Words from the start of an array object to its pointers, as PyArray_DATA and PyArray_DIMS have them.
 _DATA, _SHAPE = object.__basicsize__ // 8, object.__basicsize__ // 8 + 2
 _WORD = ir.IntType(64)
+HEADER = 4  # words before the addresses: the lanes claimed, whether one failed, their number, and the C function
 _CLAIMS = 128  # more lanes than this are claimed several at a time, because such lanes are short
 
 
 @intrinsic
-def _drain(typing_context: Any, address: Any, table: Any, done: Any) -> Any:
-    """Run the next lanes that no thread has claimed, until none is left. `done[-1]` counts those claimed."""
+def _drain(typing_context: Any, table: Any) -> Any:
+    """Run the next lanes that no thread has claimed, until none is left."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kernel = builder.inttoptr(values[0], ir.FunctionType(_WORD, [_WORD, _WORD]).as_pointer())
-        flags = context.make_array(done)(context, builder, values[2])
-        count = builder.sub(flags.nitems, _WORD(1))
+        words = builder.inttoptr(values[0], _WORD.as_pointer())
+        claimed, failed, lanes, function, arguments = (cgutils.gep(builder, words, k) for k in range(HEADER + 1))
+        kernel = builder.inttoptr(builder.load(function), ir.FunctionType(_WORD, [_WORD, _WORD]).as_pointer())
+        count = builder.load(lanes)
         several = builder.add(builder.udiv(count, _WORD(_CLAIMS)), _WORD(1))
         claim, end = builder.append_basic_block(), builder.append_basic_block()
         builder.branch(claim)
         builder.position_at_end(claim)
-        first = builder.atomic_rmw("add", builder.gep(flags.data, [count]), several, "monotonic")
+        first = builder.atomic_rmw("add", claimed, several, "monotonic")
         stop = builder.add(first, several)
         more = builder.icmp_signed("<", stop, count)
         with cgutils.for_range_slice(builder, first, builder.select(more, stop, count), _WORD(1)) as (lane, _):
-            builder.store(builder.call(kernel, [lane, values[1]]), builder.gep(flags.data, [lane]))
+            done = builder.call(kernel, [lane, builder.ptrtoint(arguments, _WORD)])
+            with builder.if_then(builder.icmp_signed("==", done, _WORD(0))):
+                builder.store(_WORD(1), failed)
         builder.cbranch(more, claim, end)
         builder.position_at_end(end)
         return context.get_dummy_value()
 
-    return types.void(types.int64, types.int64, done), generate
+    return types.void(types.int64), generate
 
 
 @parallel
-def spread(address: int, table: int, threads: int, done: Array) -> None:
+def spread(table: int, threads: int) -> None:
     """Threads take lanes as they come free, so none waits for one that is slower or has more to do."""
     if threads == 1:
-        _drain(address, table, done)
+        _drain(table)
     else:
         for _ in prange(threads):
-            _drain(address, table, done)
+            _drain(table)
 
 
 def _reader(kinds: Kinds) -> Any:
@@ -122,10 +124,3 @@ def entry(kernel: Any, kinds: Kinds) -> Any:
     finally:
         if collecting:
             gc.enable()
-
-
-def table_of(arrays: list[Array]) -> "array[int]":
-    """Valid while the arrays live."""
-    if not all([(flags := a.flags).c_contiguous and flags.aligned for a in arrays]):
-        raise ValueError("a kernel's arrays must be contiguous")
-    return array("q", map(id, arrays))

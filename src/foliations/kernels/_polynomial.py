@@ -12,12 +12,13 @@ from numba import prange
 
 from .._types import Array
 from ._blas import gemm, syrk
-from ._compile import inner, lane_of, parallel, unpacked
+from ._compile import exact_lane_of, inner, lane_of, parallel, unpacked
 from ._simd import PACK, filled_double, fma, load, store
 
 TILE = 64
 WIDE_TILE = 256  # a symmetric product needs a longer inner dimension to reach full speed
 BLOCK = 8 * TILE
+BAND = 32
 
 
 @inner
@@ -153,12 +154,12 @@ def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> Non
 
 
 @lane_of
-def feature_tile(tile: int, arguments: Any) -> bool:
-    """Weighted features of one wide tile, with zeros beyond the samples and the columns."""
+def feature_tile(lane: int, arguments: Any) -> bool:
+    """Weighted features of a tile's part of a wide tile, with zeros beyond the samples and the columns."""
     x, basis, tree, columns, weight, out = unpacked(arguments)
-    variables, weights = np.empty((x.shape[1], WIDE_TILE)), np.empty((basis.shape[1], WIDE_TILE))
-    features, start = np.empty((len(tree), WIDE_TILE)), tile * WIDE_TILE
-    count = min(WIDE_TILE, len(x) - start)
+    variables, weights = np.empty((x.shape[1], TILE)), np.empty((basis.shape[1], TILE))
+    features, start = np.empty((len(tree), TILE)), lane * TILE
+    count, wide, place = max(min(TILE, len(x) - start), 0), out[start // WIDE_TILE], start % WIDE_TILE
     _transpose(x, start, count, variables)
     _transpose(basis, start, count, weights)
     for s in range(count):
@@ -166,13 +167,12 @@ def feature_tile(tile: int, arguments: Any) -> bool:
         for h in range(len(weights)):
             weights[h, s] *= root
     _monomials(tree, variables, features)
-    for c in range(len(columns)):
-        left, right = np.uint64(columns[c, 0]), np.uint64(columns[c, 1])
-        for s in range(WIDE_TILE):
-            out[tile, c, s] = weights[left, s] * features[right, s]
-    for c in range(len(columns), out.shape[1]):
-        for s in range(WIDE_TILE):
-            out[tile, c, s] = 0.0
+    for c in range(len(wide)):
+        for s in range(0, TILE, PACK):
+            a = filled_double(0.0)
+            if c < len(columns):
+                a = fma(load(weights, columns[c, 0], s), load(features, columns[c, 1], s), a)
+            store(wide, c, place + s, a)
     return True
 
 
@@ -180,7 +180,7 @@ def feature_tile(tile: int, arguments: Any) -> bool:
 def gram_block(lane: int, arguments: Any) -> bool:
     """out[group, pair] += one square block of the Gram matrix of a group of the tiles."""
     tiles, pairs, out = unpacked(arguments)
-    group, pair = lane // len(pairs), lane % len(pairs)
+    pair, group = lane // len(out), lane % len(out)
     side, row, column = out.shape[2], pairs[pair, 0], pairs[pair, 1]
     for tile in range(group, len(tiles), len(out)):
         left = tiles[tile, row * side : (row + 1) * side]
@@ -188,6 +188,22 @@ def gram_block(lane: int, arguments: Any) -> bool:
             syrk(left, out[group, pair])
         else:
             gemm(left, False, tiles[tile, column * side : (column + 1) * side], True, 1.0, out[group, pair])
+    return True
+
+
+@exact_lane_of
+def gram_total(lane: int, arguments: Any) -> bool:
+    """`BAND` rows of one block of `gram_block`, summed over the groups, in both their places in the whole matrix."""
+    parts, pairs, out = unpacked(arguments)
+    pair, first, side = np.uint64(lane % len(pairs)), lane // len(pairs) * BAND, parts.shape[2]
+    top, left = pairs[pair, 0] * side, pairs[pair, 1] * side
+    for i in range(np.uint64(first), np.uint64(max(min(min(first + BAND, side), len(out) - top), 0))):
+        row = np.uint64(top) + i
+        for j in range(np.uint64(side) if left < top else i + np.uint64(1)):
+            total, column = 0.0, np.uint64(left) + j
+            for group in range(np.uint64(len(parts))):
+                total += parts[group, pair, i, j]
+            out[row, column] = out[column, row] = total
     return True
 
 
@@ -200,7 +216,8 @@ def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out
     for lane in prange(len(out)):
         rows, stop = np.empty((1, len(columns), WIDE_TILE)), len(x) * (np.int64(lane) + 1) // len(out)
         for start in range(len(x) * np.int64(lane) // len(out), stop, WIDE_TILE):
-            feature_tile(0, (x[start:stop], basis[start:stop], tree, columns, weight[start:stop], rows))
+            for part in range(WIDE_TILE // TILE):
+                feature_tile(part, (x[start:stop], basis[start:stop], tree, columns, weight[start:stop], rows))
             syrk(rows[0], out[lane])
 
 
