@@ -23,4 +23,7 @@ def test_one_factorisation_gives_the_misses_of_nested_regressions():
     fit = Regression.build(monomials, Basis.build(0, 0), columns, x, np.ones((60, 1)), y, np.ones(60))
     features = np.prod(x[:, None] ** monomials.powers[order], 2)
     expected = [np.linalg.lstsq(features[:, : k + 1], y)[1].sum() for k in range(len(order))]
-    assert fit.nested_sums(order) == pytest.approx(expected, rel=1e-7)
+    assert (fit := fit.only(order)).nested_sums() == pytest.approx(expected, rel=1e-7)
+    for use in ([0, 1, 2, 3], [4, 1]):
+        found = fit.only(np.array(use)).solve().coefficients[:, 0, order[use]]
+        np.testing.assert_allclose(found.T, np.linalg.lstsq(features[:, use], y)[0], rtol=1e-6)

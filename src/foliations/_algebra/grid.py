@@ -1,7 +1,7 @@
 """Fourier collocation: functions on the torus held as values at uniform nodes."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -11,12 +11,22 @@ from .._types import Array
 from ..kernels._torus import basis_lane
 
 
+def _fourier(phase: Array, nodes: int) -> Array:
+    """As many real Fourier functions as an odd number of nodes, shape (phases, nodes)."""
+    values, waves = np.empty((len(phase), nodes)), np.arange(1, nodes // 2 + 1, dtype=np.int64)[:, None]
+    launch(basis_lane, blocks(len(phase)), contiguous(phase[:, None]), waves, np.zeros((1, 0), np.int64), values)
+    return values
+
+
+@lru_cache
+def _analysis(nodes: int) -> Array:
+    """From values at the nodes to coefficients of those functions."""
+    return _fourier(2 * np.pi * np.arange(nodes) / nodes, nodes).T / nodes
+
+
 def interpolation_weights(phase: Array, nodes: int) -> Array:
-    """Dirichlet weights of an odd number of nodes, shape (phases, nodes), as sums over the basis."""
-    where = np.r_[phase, 2 * np.pi * np.arange(nodes) / nodes][:, None]
-    values, waves = np.empty((len(where), nodes)), np.arange(1, nodes // 2 + 1, dtype=np.int64)[:, None]
-    launch(basis_lane, blocks(len(where)), contiguous(where), waves, np.zeros((1, 0), np.int64), values)
-    return values[:-nodes] @ values[-nodes:].T / nodes
+    """Dirichlet weights, shape (phases, nodes)."""
+    return _fourier(phase, nodes) @ _analysis(nodes)
 
 
 @dataclass(frozen=True)
@@ -64,13 +74,15 @@ class Grid:
     def interpolate(self, values: Array, phase: Array) -> Array:
         """Values at phases (points, phases), on a new first axis in place of the last."""
         out = np.empty((len(phase), *values.shape[:-1]))
-        step = max(2**20 // self.size, 1)
+        step, coefficients = max(2**20 // self.size, 1), self._unfold(values)
+        for axis, nodes in zip(self._axes, self.shape, strict=True):
+            coefficients = np.moveaxis(np.tensordot(coefficients, _analysis(nodes), (axis, 1)), -1, axis)
         for first in range(0, len(phase), step):
             part = phase[first : first + step]
-            weights = np.ones((len(part), 1))
-            for angles, nodes in zip(part.T, self.shape, strict=True):
-                weights = (weights[:, :, None] * interpolation_weights(angles, nodes)[:, None]).reshape(len(part), -1)
-            out[first : first + step] = np.tensordot(weights, values, (1, -1))
+            functions, *others = list(map(_fourier, part.T, self.shape)) or [np.ones((len(part), 1))]
+            for other in others:
+                functions = (functions[:, :, None] * other[:, None]).reshape(len(part), -1)
+            out[first : first + step] = np.tensordot(functions, coefficients.reshape(values.shape), (1, -1))
         return out
 
     @property

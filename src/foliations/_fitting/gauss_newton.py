@@ -7,6 +7,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.blas import daxpy
 
 from .._types import Array
 from .blocks import Blocks, normal_blocks, term_blocks
@@ -76,16 +77,16 @@ class Descent(Generic[At]):
 
     def solve(self, gradient: Array, value: float, slack: float = 1.0) -> tuple[Array, float]:
         """The step against a gradient, and the fall of the loss from `value` that it predicts."""
-        step, rest = np.zeros_like(gradient), -gradient
+        step, rest, diagonal = np.zeros_like(gradient), -gradient, self.penalty + self.damping
         direction = self.solver(rest)
         size = float(np.vdot(rest, direction))
         gains: list[float] = []
         while len(gains) < _MOST_ITERATIONS and size > 0:
-            image = self.residual.rough_product(direction) + (self.penalty + self.damping) * direction
+            image = self.residual.rough_product(direction) + diagonal * direction
             length = size / (float(np.vdot(direction, image)) + 1e-300)
             if not length > 0:
                 break
-            step, rest = step + length * direction, rest - length * image
+            step, rest = daxpy(direction, step, a=length), daxpy(image, rest, a=-length)
             gains.append(length * size)
             # Stop when the last few iterations gained little, beside the whole step and beside what is left.
             left = max(value - sum(gains), 0.0)
@@ -94,7 +95,7 @@ class Descent(Generic[At]):
                 break
             improved = self.solver(rest)
             size, before = float(np.vdot(rest, improved)), size
-            direction = improved + size / before * direction
+            direction = daxpy(direction, improved, a=size / before)
         return step, sum(gains)
 
     def advance(self, slack: float) -> tuple[float, bool]:

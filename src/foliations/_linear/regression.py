@@ -1,11 +1,10 @@
 """Weighted polynomial regression through the normal-equations kernel."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
 
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials, side_by_side
@@ -15,6 +14,7 @@ from .._types import Array
 from ..kernels._samples import centred, lengths
 
 _MANY_ROWS = 8192  # from which a kernel repays its launch
+_RANK = 1e-13  # of the largest eigenvalue of normal equations: those below it count as zero
 _REFINEMENTS = 3  # each takes the error to about a quarter
 
 
@@ -29,7 +29,7 @@ def lightest_columns(monomials: Monomials, basis: Basis, weights: Array, most: i
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """The normal equations of y against monomials of x, from which any subset of columns can be solved."""
+    """The normal equations of y against monomials of x."""
 
     monomials: Monomials
     basis: Basis
@@ -46,50 +46,56 @@ class Regression:
         normal = gram(joint, np.hstack([x, y]), values, np.vstack([features, targets]), weight)
         return cls(monomials, basis, columns, normal)
 
-    def solve(self, chosen: Array | None = None) -> Polynomial:
-        """The best fit with the chosen columns."""
-        use = np.arange(len(self.columns)) if chosen is None else np.flatnonzero(chosen)
-        return self._polynomial(use, self._solver(use)(self.normal[use, len(self.columns) :]))
+    def solve(self) -> Polynomial:
+        """The best fit."""
+        return self._polynomial(self._solved(self._right))
 
-    def nested_sums(self, use: Array) -> Array:
-        """The weighted sum of squares that is left by the first of these columns, the first two, and so on."""
-        count = len(self.columns)
-        explained = solve_triangular(self._root(use), self.normal[use, count:], lower=True, check_finite=False)
-        total = np.trace(self.normal[count:, count:])
+    def only(self, use: Array) -> "Regression":
+        """With these columns, in this order."""
+        rows = np.r_[use, len(self.columns) : len(self.normal)]
+        part = replace(self, columns=self.columns[use], normal=self.normal.take(rows, 0).take(rows, 1))
+        if "_root" in vars(self) and np.array_equal(use, np.arange(len(use))):  # leading columns share the factor
+            vars(part)["_root"] = np.asfortranarray(self._root[: len(use), : len(use)])
+        return part
+
+    def nested_sums(self) -> Array:
+        """The weighted sum of squares that is left by the first column, the first two, and so on."""
+        explained = solve_triangular(self._root, self._right, lower=True, check_finite=False)
+        total = self.normal.diagonal()[len(self.columns) :].sum()
         return np.maximum(total - np.cumsum((explained**2).sum(1)), max(1e-13 * total, 1e-300))
 
-    def on_all(self, chosen: Array, x: Array, values: Array, y: Array, weight: Array) -> Polynomial:
+    def on_all(self, x: Array, values: Array, y: Array, weight: Array) -> Polynomial:
         """The best fit to rows of which these equations saw a part, by conjugate gradients that they precondition."""
-        use = np.flatnonzero(chosen)
-        solve = self._solver(use)
-
-        def pull(miss: Array) -> Array:
-            return adjoint(self.monomials, x, values, weight[:, None] * miss)[:, *self.columns[use].T].T
-
-        solution = solve(self.normal[use, len(self.columns) :])
-        miss, direction, size = y - self._polynomial(use, solution)(x, values), np.zeros_like(solution), np.ones(1)
+        solution = self._solved(self._right)
+        miss, direction, size = y - self._polynomial(solution)(x, values), np.zeros_like(solution), np.ones(1)
         for _ in range(_REFINEMENTS):
-            improved = solve(gradient := pull(miss))
+            gradient = adjoint(self.monomials, x, values, weight[:, None] * miss)[:, *self.columns.T].T
+            improved = self._solved(gradient)
             size, before = (gradient * improved).sum(0), size
             direction = improved + size / (before + 1e-300) * direction
-            change = self._polynomial(use, direction)(x, values)
+            change = self._polynomial(direction)(x, values)
             length = weight @ (change * miss) / (weight @ change**2 + 1e-300)
             solution, miss = solution + length * direction, miss - length * change
-        return self._polynomial(use, solution)
+        return self._polynomial(solution)
 
-    def _solver(self, use: Array) -> Callable[[Array], Array]:
-        return partial(cho_solve, (self._root(use), True), check_finite=False)
+    @property
+    def _right(self) -> Array:
+        return self.normal[: len(self.columns), len(self.columns) :]
 
-    def _root(self, use: Array) -> Array:
-        matrix = self.normal.take(use, 0).take(use, 1)
+    @cached_property
+    def _root(self) -> Array:
+        matrix = self.normal[: len(self.columns), : len(self.columns)].copy()
         # Where features coincide, the linear ones take the credit.
-        ridge = np.where(self.monomials.degree[self.columns[use, 1]] > 1, 1e-9, 1e-12)
+        ridge = np.where(self.monomials.degree[self.columns[:, 1]] > 1, 1e-9, 1e-12)
         np.fill_diagonal(matrix, matrix.diagonal() * (1 + ridge) + 1e-200)
         return cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
 
-    def _polynomial(self, use: Array, solution: Array) -> Polynomial:
+    def _solved(self, right: Array) -> Array:
+        return cho_solve((self._root, True), right, check_finite=False)
+
+    def _polynomial(self, solution: Array) -> Polynomial:
         coefficients = np.zeros((solution.shape[1], self.basis.size, len(self.monomials)))
-        coefficients[:, *self.columns[use].T] = solution.T
+        coefficients[:, *self.columns.T] = solution.T
         return Polynomial(self.monomials, self.basis, coefficients)
 
 
@@ -97,7 +103,11 @@ def least_squares(x: Array, y: Array) -> Array:
     """The matrix with x @ matrix closest to y, for tall x that may lack rank."""
     normal = x.T @ x
     scale = np.sqrt(np.diag(normal))[:, None] + 1e-150
-    return np.linalg.lstsq(normal / (scale * scale.T), x.T @ y / scale, rcond=1e-13)[0] / scale
+    normal, right = normal / (scale * scale.T), x.T @ y / scale
+    root, failed = lapack.dpotrf(normal)
+    if normal.size and not failed and lapack.dpocon(root, np.abs(normal).sum(0).max())[0] > 100 * _RANK:
+        return cho_solve((root, False), right, check_finite=False) / scale  # the same, ten times sooner
+    return np.linalg.lstsq(normal, right, rcond=_RANK)[0] / scale
 
 
 def unexplained(x: Array, y: Array) -> float:

@@ -121,9 +121,9 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         use = columns if last else rough if nonlinear else columns[(degree == 0) | (degree == 1) & (level <= 1)]
         part = spread(len(rows), max(2**13, _ROWS_A_TERM * len(use)))
         fit = Regression.build(monomials, basis, use, *(a.take(part, 0) for a in (start, now, end, weight)))
-        chosen = _worthwhile(fit, len(part), choose_harmonics) if last else None
-        whole = len(part) == len(rows)
-        polynomial = fit.solve(chosen) if chosen is None or whole else fit.on_all(chosen, start, now, end, weight)
+        if last:
+            chosen, fit = _worthwhile(fit, len(part), choose_harmonics)
+        polynomial = fit.on_all(start, now, end, weight) if last and len(part) < len(rows) else fit.solve()
         miss = norms(end - polynomial(start, now))
         floor = median(miss[distance <= quantile(distance, INNER)])
         miss /= np.hypot(distance, CLEAR * floor + EPSILON)
@@ -156,23 +156,24 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     return LocalMap(torus[keep], polynomial, radius, floor, pairs, linear or not moved > _ADRIFT)
 
 
-def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> Array:
-    """The columns left after dropping top degrees, then top harmonics, while they explain little."""
+def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> tuple[Array, Regression]:
+    """The columns left after dropping top degrees, then top harmonics, while they explain little, and their fit."""
     level, degree = fit.basis.level[fit.columns[:, 0]], fit.monomials.degree[fit.columns[:, 1]]
-
-    chosen = np.ones(len(level), bool)
+    left = np.arange(len(level))
     for kind, least in ((degree, 1), (level, 1 if choose_harmonics else level.max())):
         if kind.max() <= least:
             continue
-        order = np.flatnonzero(chosen)[np.argsort(kind[chosen], kind="stable")]
-        counts = np.searchsorted(kind[order], np.arange(kind.max() + 1), "right")
+        order = np.argsort(kind[left], kind="stable")
+        left, fit = left[order], fit.only(order)
+        counts = np.searchsorted(kind[left], np.arange(kind.max() + 1), "right")
         # Misses along a run are alike, so each column is charged more than independent noise would ask.
-        prices = np.log(fit.nested_sums(order)[counts - 1]) + 4 * counts / samples
+        prices = np.log(fit.nested_sums()[counts - 1]) + 4 * counts / samples
         best, misses = kind.max(), 0
         for top in range(kind.max() - 1, least - 1, -1):
             if prices[top] < prices[best]:
                 best = top
             elif (misses := misses + 1) == 2:  # symmetry can make every other term vanish
                 break
-        chosen &= kind <= best
-    return chosen
+        if counts[best] < len(left):
+            left, fit = left[: counts[best]], fit.only(np.arange(counts[best]))
+    return np.isin(np.arange(len(level)), left), fit

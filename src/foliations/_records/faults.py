@@ -7,6 +7,7 @@ from .._types import Array
 _EPISODES = 3  # a rail is met again and again, unlike a true extreme or a state of rest
 _PILE_UP = 4  # a sine's top level holds up to 2.4 times the samples of the level below it
 _BLURS = (0.0, 0.01, 0.03)  # of the range: an amplifier that saturates leaves noise on its rail
+_BANDS, _CHANCE = 6, 1e-4  # levels next to a blurred rail, and how seldom an even spread would fill the top one so
 _SHORTEST_DROPOUT = 3  # equal samples; fewer are chance, or spikes
 _BESIDE = 8  # samples on each side of a dropout, which show how fast the signal moves there
 
@@ -19,6 +20,8 @@ def resolution(signal: Array) -> float:
 
 def clipped(signal: Array) -> Array:
     """Which samples are piled up at the signal's largest or smallest value, exactly or within a little noise."""
+    from scipy.special import bdtrc
+
     found = np.zeros(len(signal), bool)
     known = signal[np.isfinite(signal)]
     if not len(known) or known.min() == known.max():
@@ -30,6 +33,10 @@ def clipped(signal: Array) -> Array:
             on, depth = distance <= blur * span, max(blur * span, 0.005 * span, 1.5 * quantum)
             below = np.count_nonzero(distance <= blur * span + depth) - on.sum()
             if on.sum() > _PILE_UP * (below + (blur > 0) * (1 + below / 2)) and on.mean() < 0.4:
+                # Unlike equal values, near ones also gather by chance, and every run of every channel is a try.
+                nearby = np.count_nonzero(distance <= blur * span + (_BANDS - 1) * depth)
+                if blur and bdtrc(on.sum() - 1, nearby, 1 / _BANDS) > _CHANCE:
+                    continue
                 visits = on[on | (distance > 0.2 * span)]
                 # A trigger also rests at its extremes, but passes through nothing on its way there.
                 passing = np.count_nonzero(~on & (distance < 0.3 * span))
