@@ -332,6 +332,13 @@ def test_frames_see_through_offset_and_clipping(rate, angle, rail):
     np.testing.assert_allclose(frames[share > 0], np.exp(1j * angle), atol=1e-6)
 
 
+def test_a_few_high_peaks_are_no_rail_but_a_noisy_rail_is_found():
+    rng, steps = np.random.default_rng(0), np.arange(3000)
+    assert not any(clipped(run).any() for run in rng.standard_normal((1500, 300)))
+    signal = np.exp(-0.002 * steps) * np.cos(0.4 * steps)
+    assert clipped(np.clip(signal, -0.4, 0.4) + 0.003 * rng.standard_normal(3000))[np.abs(signal) > 0.4].mean() > 0.9
+
+
 @pytest.mark.parametrize("quantum", [0.0, 0.02])
 def test_faults_are_found_where_they_are_and_nowhere_else(quantum):
     signal = ringing([-0.002 + 0.13j], np.arange(3000), 0.003)
