@@ -18,20 +18,20 @@ from ..kernels import _blocks, _manifold, _orbits, _polynomial, _samples, _serie
 from ..kernels._lanes import awaits_cache, entry
 
 _MOST_HELPERS = 4  # each is a whole process, and there are only a dozen kernels
-# With each argument's NumPy type and number of axes. First the slow ones that a fit needs late, then quick ones, so
-# that little is compiled twice where the fit catches up. Its first few are left to it.
+# With each argument's NumPy type and number of axes. First the slow ones that a fit needs late, then quick ones
+# against the order of need, so that little is compiled twice where the two meet. Its first few are left to it.
 _SIGNATURES = (
     (_manifold.search_steps, "f8:2 f8:0 f8:2 f8:3 f8:2 f8:2 i8:1"),
     (_sorted.change, "f4:2 i8:2 f4:2 f4:3 u4:2 i8:0 i8:0 f4:2 f4:3 f4:3 f8:3"),
     (_sorted.pull_back, "f4:2 i8:2 f4:2 f4:3 u4:2 i8:0 i8:0 f8:3 f4:3 f4:3 f4:3"),
-    (_polynomial.jacobian_lane, "f8:2 f8:2 i8:2 f8:3 f8:3"),
     (_blocks.factorise, "c16:3 f8:2 f8:2 f8:0 i8:1 i8:0 c16:5 i4:3 f4:4 f8:2"),
+    (_polynomial.jacobian_lane, "f8:2 f8:2 i8:2 f8:3 f8:3"),
+    (_series.series_product, "f8:3 f8:3 i8:2 i8:2 f8:3"),
     (_orbits.step_product_pair, "f8:3 f8:1 i8:1 f8:2 f8:2"),
+    (_sums.combine, "f8:2 f4:2 f8:2"),
     (_samples.gather, "f8:2 i8:1 f4:2"),
     (_blocks.solve, "f4:4 f8:3 i8:1 f8:4"),
-    (_sums.combine, "f8:2 f4:2 f8:2"),
     (_sums.combine, "f8:2 f8:2 f8:2"),
-    (_series.series_product, "f8:3 f8:3 i8:2 i8:2 f8:3"),
     (_samples.robust_weights, "f8:1 f8:1 f8:1 f8:1 f8:0 f8:1 f8:1 f8:1"),
     (_samples.centred, "f8:2 f8:1 f8:2 f8:2 f8:2 f8:2"),
     (_polynomial.adjoint_lane, "f8:2 f8:2 i8:2 f8:2 f8:4"),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._blas import cholesky, divide, subtract_products, subtract_squares
-from ._compile import lane_of, unpacked
+from ._compile import compact, lane_of, unpacked
 
 
 @lane_of
@@ -19,6 +19,7 @@ def factorise(lane: int, arguments: Any) -> bool:
     work[slot, strip, stage] is a square tile: right of the diagonal of the Cholesky factor U, and up to it of the root,
     which is the inverse of U^H. A strip's last tile is its pivot, U on the diagonal, which is made a stage early.
     """
+    compact()
     parts, mix, penalty, jitter, chosen, stage, work, status, roots, variance = unpacked(arguments)
     strips, side, size = work.shape[1], work.shape[3], penalty.shape[1]
     slot, strip = lane % len(chosen), (lane // len(chosen) + stage + 1) % strips  # the costliest first

@@ -66,3 +66,18 @@ def renamed(function: Any, suffix: str, **names: Any) -> Any:
     twin = FunctionType(function.__code__, function.__globals__ | names, function.__name__)
     twin.__qualname__ = f"{function.__qualname__}_{suffix}"
     return twin
+
+
+@intrinsic
+def compact(typing_context: Any) -> Any:
+    """The caller's loops are not unrolled, and seldom vectorised. With packs or BLAS that only saves compiling."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return numba.types.void(), generate
+
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    globals().update(compact=lambda: None)

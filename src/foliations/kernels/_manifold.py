@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ._compile import exact, exact_lane_of, unpacked
+from ._compile import compact, exact, exact_lane_of, unpacked
 from ._orbits import solve_point
 
 SEARCH = 4
@@ -33,6 +33,7 @@ def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, s
 
     It tries xi as a guess, which must be NaN if there is none, then a coarse continuation, then a fine one.
     """
+    compact()
     stages, stage = search[0], search[1]
     for i in range(len(z)):
         value[i] -= z[i] * (stage + 1) / (stages + 1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ._compile import exact, exact_lane_of, serial, unpacked
+from ._compile import compact, exact, exact_lane_of, serial, unpacked
 
 _START_ITERATIONS = 12
 
@@ -52,6 +52,7 @@ def jacobian_point(x: Array, basis: Array, tree: Array, coefficients: Array, wor
 @exact
 def solve_point(matrix: Array, vector: Array) -> None:
     """Solve a small system in place by elimination with pivoting. Allocates nothing."""
+    compact()
     size = len(vector)
     for k in range(size):
         pivot = k

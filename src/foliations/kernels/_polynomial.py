@@ -12,7 +12,7 @@ from numba import prange
 
 from .._types import Array
 from ._blas import gemm, syrk
-from ._compile import exact_lane_of, inner, lane_of, parallel, unpacked
+from ._compile import compact, exact_lane_of, inner, lane_of, parallel, unpacked
 from ._simd import PACK, filled_double, fma, load, store
 
 TILE = 64
@@ -23,6 +23,7 @@ BAND = 32
 
 @inner
 def _transpose(rows: Array, first: int, count: int, out: Array) -> None:
+    compact()
     for i in range(out.shape[0]):
         for s in range(count):
             out[i, s] = rows[np.uint64(first + s), i]
@@ -33,6 +34,7 @@ def _transpose(rows: Array, first: int, count: int, out: Array) -> None:
 @inner
 def _monomials(tree: Array, variables: Array, out: Array) -> None:
     """Of as many samples as `out` has columns, which must be whole packs."""
+    compact()
     for s in range(0, out.shape[1], PACK):
         store(out, 0, s, filled_double(1.0))
     for j in range(np.uint64(1), np.uint64(len(tree))):  # unsigned indices need no wrap-around test
@@ -43,6 +45,7 @@ def _monomials(tree: Array, variables: Array, out: Array) -> None:
 
 @lane_of
 def evaluate_lane(block: int, arguments: Any) -> bool:
+    compact()
     x, basis, tree, coefficients, out = unpacked(arguments)
     outputs, functions, size = coefficients.shape
     flat, last, zero = coefficients.reshape(outputs * functions, size), outputs * functions - 1, filled_double(0.0)
@@ -80,6 +83,7 @@ def evaluate(x: Array, basis: Array, tree: Array, coefficients: Array, out: Arra
 
 @lane_of
 def jacobian_lane(block: int, arguments: Any) -> bool:
+    compact()
     x, basis, tree, coefficients, out = unpacked(arguments)
     outputs, functions, size = coefficients.shape
     variables, slopes, zero = np.empty((x.shape[1], PACK)), np.empty((x.shape[1], PACK)), filled_double(0.0)
@@ -117,6 +121,7 @@ def jacobian(x: Array, basis: Array, tree: Array, coefficients: Array, out: Arra
 
 @lane_of
 def adjoint_lane(lane: int, arguments: Any) -> bool:
+    compact()
     x, basis, tree, pull, out = unpacked(arguments)
     lanes, outputs, functions, size = out.shape
     width = outputs * functions
@@ -156,6 +161,7 @@ def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> Non
 @lane_of
 def feature_tile(lane: int, arguments: Any) -> bool:
     """Weighted features of a tile's part of a wide tile, with zeros beyond the samples and the columns."""
+    compact()
     x, basis, tree, columns, weight, out = unpacked(arguments)
     variables, weights = np.empty((x.shape[1], TILE)), np.empty((basis.shape[1], TILE))
     features, start = np.empty((len(tree), TILE)), lane * TILE
@@ -179,6 +185,7 @@ def feature_tile(lane: int, arguments: Any) -> bool:
 @lane_of
 def gram_block(lane: int, arguments: Any) -> bool:
     """out[group, pair] += one square block of the Gram matrix of a group of the tiles."""
+    compact()
     tiles, pairs, out = unpacked(arguments)
     pair, group = lane // len(out), lane % len(out)
     side, row, column = out.shape[2], pairs[pair, 0], pairs[pair, 1]
@@ -194,6 +201,7 @@ def gram_block(lane: int, arguments: Any) -> bool:
 @exact_lane_of
 def gram_total(lane: int, arguments: Any) -> bool:
     """`BAND` rows of one block of `gram_block`, summed over the groups, in both their places in the whole matrix."""
+    compact()
     parts, pairs, out = unpacked(arguments)
     pair, first, side = np.uint64(lane % len(pairs)), lane // len(pairs) * BAND, parts.shape[2]
     top, left = pairs[pair, 0] * side, pairs[pair, 1] * side

@@ -7,7 +7,7 @@ import numpy as np
 from numba import prange
 
 from .._types import Array
-from ._compile import exact, exact_lane_of, lane_of, parallel, serial, unpacked
+from ._compile import exact, exact_lane_of, inner, lane_of, parallel, renamed, serial, unpacked
 from ._polynomial import BLOCK
 
 _TWO_PI = 2 * math.pi
@@ -96,11 +96,14 @@ def basis_point(where: Array, waves: Array, degrees: Array, out: Array) -> None:
             out[row * count + h] = factor * out[h]
 
 
+_basis_point = inner(renamed(basis_point, "inner"))
+
+
 @lane_of
 def basis_lane(block: int, arguments: Any) -> bool:
     where, waves, degrees, out = unpacked(arguments)
     for s in range(block * BLOCK, min((block + 1) * BLOCK, len(where))):
-        basis_point(where[s], waves, degrees, out[s])
+        _basis_point(where[s], waves, degrees, out[s])
     return True
 
 
