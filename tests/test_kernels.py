@@ -12,9 +12,10 @@ import foliations as fl
 from foliations._algebra.basis import Basis
 from foliations._algebra.grid import Grid, interpolation_weights
 from foliations._algebra.monomials import Monomials
-from foliations._algebra.polynomial import Polynomial, adjoint, gram, symmetric_sum
+from foliations._algebra.polynomial import Polynomial, adjoint, gram
+from foliations._algebra.sums import combination, symmetric_sum
 from foliations._linear.regression import about
-from foliations._threads import blocks, combination, launch, limited, run
+from foliations._threads import blocks, launch, limited, run
 from foliations.kernels import _orbits, _polynomial, _samples, _series
 
 

@@ -18,7 +18,6 @@ from ._progress import announce_compilation
 from ._types import Array
 from .kernels._lanes import HEADER, entry, spread
 from .kernels._polynomial import BLOCK
-from .kernels._sums import SPAN, combine
 
 MOST_LANES = 64  # of a sum
 _WORTH_WAKING = 40_000  # numbers in a call; on a busy machine, waking a thread can take milliseconds
@@ -151,12 +150,6 @@ def run(*calls: Call) -> None:
 def launch(kernel: Any, count: int, *arguments: Any) -> None:
     """Run `count` lanes of a kernel once."""
     run(Call(kernel, count, *arguments))
-
-
-def combination(matrix: Array, rows: Array, out: Array) -> Call:
-    """out = matrix @ rows. Leading axes of `rows` and `out` count as one."""
-    rows, out = rows.reshape(matrix.shape[1], -1), out.reshape(len(matrix), -1)
-    return Call(combine, len(out) * -(-out.shape[1] // SPAN), matrix, rows, out)
 
 
 def blocks(samples: int) -> int:

@@ -4,7 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from .._threads import MOST_LANES, Call, combination, contiguous, launch, run, thread_count
+from .._algebra.sums import combination
+from .._threads import MOST_LANES, Call, contiguous, launch, run, thread_count
 from .._types import Array
 from ..kernels._blocks import factorise, solve
 from .blocks import Blocks

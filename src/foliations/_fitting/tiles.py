@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg.blas import idamax
 
 from .._algebra.basis import Basis
-from .._threads import Call, blocks, combination, contiguous, lanes, launch, run
+from .._algebra.sums import combination
+from .._threads import Call, blocks, contiguous, lanes, launch, run
 from .._types import Array
 from ..kernels._samples import gather
 from ..kernels._simd import WIDEST

@@ -11,7 +11,7 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic, overload
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack
 
 from .._types import Array
 
@@ -72,7 +72,7 @@ def cholesky(tile: Array, status: Array) -> None:
 
 def divide(upper: Array, out: Array) -> None:
     """In place, solves upper^H x = out, for complex square tiles."""
-    out[:] = solve_triangular(upper, out, trans="C")
+    out[:] = blas.ztrsm(1.0, upper, out, trans_a=2)
 
 
 @overload(subtract_products)
