@@ -78,6 +78,36 @@ def test_threads_and_children(tmp_path, layer):
     assert float(run(code, tmp_path, NUMBA_THREADING_LAYER=layer).stdout) < 1e-10
 
 
+def test_any_thread_holds_blas_and_a_child_forked_meanwhile_can_fit(tmp_path):
+    code = """
+    import multiprocessing, threading
+    from concurrent.futures import ThreadPoolExecutor
+    from foliations._identify import route
+
+    def held(_):
+        inside.extend(blas_threads())
+
+    def paused(*arguments):  # inside a cached property
+        route.find_state = find_state
+        arrived.set()
+        forked.wait(120)
+        return find_state(*arguments)
+
+    before, inside, expected = blas_threads(), [], fit()
+    arrived, forked, find_state, route.find_state = threading.Event(), threading.Event(), route.find_state, paused
+    with ThreadPoolExecutor(1) as threads:
+        result = threads.submit(fit, callback=held)
+        arrived.wait(120)
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            try:
+                assert pool.apply_async(fit).get(60) == expected and pool.apply(blas_threads) == before
+            finally:
+                forked.set()
+        assert result.result() == expected and set(inside) == {1} and blas_threads() == before
+    """
+    run(code, tmp_path, OPENBLAS_NUM_THREADS="2")
+
+
 def test_inputs_may_be_read_only_and_strided(tmp_path):
     code = """
     x = np.asfortranarray(np.repeat([data.run(k)[0] for k in range(300)], 2, axis=1))[:, ::2]

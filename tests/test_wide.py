@@ -1,5 +1,7 @@
 """Data of very many channels, as from a camera."""
 
+import warnings
+
 import numpy as np
 import pytest
 import truth
@@ -44,3 +46,16 @@ def test_one_mode_in_more_pixels_than_frames():
 def test_too_many_delays_are_refused_at_once():
     with pytest.raises(fl.TooLargeError, match="delays=100000 is more than the 4096"):
         fl.Trajectories(np.sin(np.arange(300_000.0)), 1.0).embed(100_000)
+
+
+@pytest.mark.filterwarnings("ignore:The backbone")
+@pytest.mark.parametrize(("clipping", "warns"), [(0, False), (1, False), (200, True)])
+def test_clipped_channels_are_named(clipping, warns):
+    time, rng = 0.2 * np.arange(1500), np.random.default_rng(0)
+    signals = np.outer(np.exp(-0.01 * time) * np.cos(time), np.ones(300)) + 0.003 * rng.standard_normal((1500, 300))
+    signals[:, :clipping] = signals[:, :clipping].clip(-0.4, 0.4)
+    with pytest.warns(fl.FoliationWarning, match="are clipped") if warns else warnings.catch_warnings(action="error"):
+        model = fl.identify(fl.Trajectories(signals.round(2), 0.2))
+    notes = [note for note in model.summary.notes if "clipped" in note]
+    assert [note.split(" of")[0] for note in notes] == [f"About {clipping}"] * bool(clipping)
+    assert warns or model.spectrum.exponents[0] == pytest.approx(-0.01 + 1j, abs=1e-4)

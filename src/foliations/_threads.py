@@ -33,7 +33,7 @@ class _Process:
         self.pool = threading.Lock()  # Numba's workqueue layer aborts if entered twice
         self.guard = threading.Lock()
         self.guests = 0
-        self.blas_limit: Any = None
+        self.blas_threads: list[int] = []  # as the first of the guests found them
         self.pool_usable = True
 
 
@@ -44,7 +44,7 @@ def _after_fork() -> None:
     global _process
     parent, _process = _process, _Process()
     if parent.guests:
-        parent.blas_limit.restore_original_limits()
+        _set_blas(parent.blas_threads)
     with suppress(ValueError):  # raised if the parent never started the pool
         numba.threading_layer()
         _process.pool_usable = False  # GNU OpenMP aborts a forked child that uses it
@@ -59,6 +59,14 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _set_blas(counts: list[int]) -> None:
+    for library, count in zip(_blas().lib_controllers, counts, strict=True):
+        library.set_num_threads(count)
+    # From threadpoolctl 3.8, a thread that sets OpenBLAS shuts all others out until it leaves such a block.
+    with _blas().limit():
+        pass
+
+
 @contextmanager
 def limited(threads: int | None = None) -> Iterator[None]:
     """Hold BLAS to one thread and kernels to `threads`. The last caller to leave restores BLAS."""
@@ -66,7 +74,8 @@ def limited(threads: int | None = None) -> Iterator[None]:
     holding = _held.set(process := _process)
     with process.guard:
         if not process.guests:
-            process.blas_limit = _blas().limit(limits=1)
+            process.blas_threads = [library.num_threads for library in _blas().lib_controllers]
+            _set_blas([1] * len(process.blas_threads))
         process.guests += 1
     try:
         yield
@@ -74,7 +83,7 @@ def limited(threads: int | None = None) -> Iterator[None]:
         with process.guard:
             process.guests -= 1
             if not process.guests:
-                process.blas_limit.restore_original_limits()
+                _set_blas(process.blas_threads)
         _held.reset(holding)
         _requested.reset(token)
 

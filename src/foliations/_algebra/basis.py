@@ -1,11 +1,11 @@
 """The basis for functions of the forcing phases and of constant parameters."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 
 import numpy as np
 
+from .._cached import cached_property
 from .._threads import blocks, contiguous, launch
 from .._types import Array
 from ..kernels._torus import basis_lane

@@ -1,11 +1,12 @@
 """Fourier collocation: functions on the torus held as values at uniform nodes."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from math import prod
 
 import numpy as np
 
+from .._cached import cached_property
 from .._threads import blocks, contiguous, launch
 from .._types import Array
 from ..kernels._torus import basis_lane

@@ -6,10 +6,10 @@ pass what the data showed by more than `EDGE`, because in many dimensions a hull
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._cached import cached_property
 from .._types import Array
 from ..kernels._hull import EDGE, FADE
 from .encoder import Encoder, Turned

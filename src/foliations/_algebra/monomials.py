@@ -3,11 +3,12 @@
 import heapq
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import chain
 
 import numpy as np
 
+from .._cached import cached_property
 from .._types import Array
 
 Factors = tuple[int, ...]  # a monomial as its sorted variable numbers: (0, 0, 2) is x0^2 x2

@@ -1,9 +1,8 @@
 """Truncated power series with complex coefficients at each node of a grid."""
 
-from functools import cached_property
-
 import numpy as np
 
+from .._cached import cached_property
 from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._series import series_product

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from math import comb
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from .._cached import cached_property
 from .._exceptions import TooLargeError
 from .._threads import blocks, contiguous, lanes, launch
 from .._types import Array

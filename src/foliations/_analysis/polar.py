@@ -1,12 +1,12 @@
 """A reduced model whose modes follow amplitude laws: a linear filter encodes, and harmonics decode."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._algebra.basis import Basis
 from .._algebra.radial import RADII, from_pairs, pairs, spline_at
+from .._cached import cached_property
 from .._exceptions import DataError
 from .._types import Array
 from ..kernels._polar import iterate_law

@@ -1,7 +1,6 @@
 """The functions that make up a reduced model, on flat arrays of points."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from .._algebra.encoder import Encoder
 from .._algebra.grid import Grid
 from .._algebra.hull import Bounded, Hull, affine_part, bounded, table_of
 from .._algebra.polynomial import Polynomial
+from .._cached import cached_property
 from .._exceptions import DataError
 from .._linear.bundles import Bundle, invariant_bundles
 from .._linear.chart import Chart

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._algebra.polynomial import Polynomial
 from .._analysis.errors import Errors
 from .._analysis.reduction import Reduction
+from .._cached import cached_property
 from .._linear.regression import norms
 from .._types import Array
 from .function import Equations

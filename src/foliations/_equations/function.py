@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._algebra.basis import Basis
+from .._cached import cached_property
 from .._exceptions import DataError
 from .._types import Array
 from .symbols import Recording, Symbols

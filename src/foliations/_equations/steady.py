@@ -1,7 +1,6 @@
 """The torus of the equations by Newton's method, and its bundles."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import matrix_balance
@@ -10,6 +9,7 @@ from .._algebra.basis import Basis
 from .._algebra.grid import Grid
 from .._algebra.polynomial import Polynomial
 from .._analysis.parametrisation import Coordinates
+from .._cached import cached_property
 from .._exceptions import DataError
 from .._linear.bundles import Bundle, invariant_bundles, real_frame
 from .._linear.chart import Chart

@@ -1,12 +1,12 @@
 """A recorded function, replayed on truncated series."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._algebra.series import SeriesSpace
+from .._cached import cached_property
 from .._types import Array
 from .symbols import Step
 

@@ -5,7 +5,6 @@ the modes. The others' axes still vanish on the kept modes' plane, so the encode
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
@@ -13,6 +12,7 @@ from scipy.linalg import eigh
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._cached import cached_property
 from .._data.batch import by_need
 from .._linear.regression import Regression, norms
 from .._types import Array

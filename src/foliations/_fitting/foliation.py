@@ -1,7 +1,6 @@
 """One foliation: an encoder, its conjugate map, and which of their coefficients are unknown."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -10,6 +9,7 @@ from .._algebra.basis import Basis
 from .._algebra.encoder import Encoder, Sum, Terms, Turned
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._cached import cached_property
 from .._types import Array
 
 Slots = tuple[tuple[int, ...], ...]

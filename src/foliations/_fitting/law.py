@@ -4,12 +4,13 @@ The encoder's values u are the frames of a narrow filter. Time counts in frames,
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .._algebra.radial import RADII, from_pairs, pairs, spline_at, spline_through
+from .._cached import cached_property
 from .._data.batch import Batch
 from .._linear.regression import robust_weight
 from .._records.frames import REDUNDANCY

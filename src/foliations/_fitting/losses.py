@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.polynomial import Polynomial, adjoint
 from .._algebra.ranks import median, quantile
+from .._cached import cached_property
 from .._data.batch import Batch
 from .._linear.regression import about, norms
 from .._linear.torus import EPSILON, INNER

@@ -5,12 +5,12 @@ of the signals, so neither its width nor the other modes bias the law.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._algebra.radial import RADII, from_pairs, pairs, spline_at
+from .._cached import cached_property
 from .._data.batch import Batch, edges_of, ranges
 from .._records.frames import LEAD, OVERLAP, demodulate, frame_variance, middles
 from .._records.spectra import Noise

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._algebra.ranks import median
+from .._cached import cached_property
 from .._data.batch import Batch, spread
 from .._linear.analysis import LinearModel
 from .._linear.regression import norms

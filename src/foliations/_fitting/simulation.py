@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -11,6 +11,7 @@ from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._algebra.sums import symmetric_sum
+from .._cached import cached_property
 from .._data.batch import Batch, ranges
 from .._threads import contiguous, lanes, launch
 from .._types import Array

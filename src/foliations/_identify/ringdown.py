@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from .._algebra.radial import RADII, pairs, spline_at, spline_through
 from .._analysis.checks import Counts, Doubt, contradicted, count_cycles, doubts_where, hooked, tolerance, wavering
 from .._analysis.polar import harmonic_size
+from .._cached import cached_property
 from .._fitting.harmonics import HEADROOM, harmonics_of, visible
 from .._fitting.oscillation import Oscillation
 from .._fitting.separation import MOST_MODES, Separation

@@ -1,10 +1,10 @@
 """Which way the data go, found once: as a raw record or clean runs, a state or sensors, free or forced."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
+from .._cached import cached_property
 from .._data.dataset import Dataset
 from .._exceptions import DataError, EmbeddingNeeded
 from .._fitting.oscillation import Decays

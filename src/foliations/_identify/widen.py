@@ -26,7 +26,7 @@ def widened(record: Record, components: Components | None) -> Record:
         channels=components.names,
         extent=None if record.extent is None else np.tile(components.extent, copies),
         stretches=None,
-        summary=replace(record.summary, notes=(note, *record.summary.notes)),
+        summary=replace(record.summary, notes=(note, *components.faults, *record.summary.notes)),
     )
 
 

@@ -1,7 +1,6 @@
 """Weighted polynomial regression through the normal-equations kernel."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
@@ -9,6 +8,7 @@ from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials, side_by_side
 from .._algebra.polynomial import Polynomial, adjoint, gram
+from .._cached import cached_property
 from .._threads import blocks, contiguous, launch
 from .._types import Array
 from ..kernels._samples import centred, lengths

@@ -1,7 +1,6 @@
 """From channels to a state: remove units, and find the directions in which the data really move."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._algebra.ranks import median, quantile
+from .._cached import cached_property
 from .._data.batch import Batch, spread
 from .._exceptions import DataError, EmbeddingNeeded
 from .._records.prepared import Prepared

@@ -4,14 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._data.batch import spread
 from .._data.dataset import Dataset
-from .._exceptions import DataError
+from .._exceptions import DataError, warn
 from .._types import Array
+from .faults import clipped
 
 WIDE = 256  # channels; the cost of finding a state grows with their cube
 MOST_COMPONENTS = 48  # are sought: 24 modes, or fewer with their harmonics
 _VALUES = 2**24  # numbers that the components are found from, and that are read at once
 _ABOVE_NOISE = 1.5  # times the weakest singular value; noise's own lie close together
+_HARMFUL = 0.01  # of the motion's energy, in clipped samples
 _ROUNDING = 2e-7  # of the largest singular value, which is single precision
 
 
@@ -25,6 +28,7 @@ class Components:
     names: tuple[str, ...]  # of the user's state
     extent: Array  # for each signal, the RMS of a sine that spans its data
     left: float  # the share of the motion's RMS that the components leave
+    faults: tuple[str, ...]  # notes
 
 
 def leading_components(data: Dataset) -> Components | None:
@@ -37,6 +41,7 @@ def leading_components(data: Dataset) -> Components | None:
         raise DataError("states has too few samples in which no channel is NaN. Drop the dead channels, or fill them.")
     mean, extent = x.mean(0), np.ptp(x, axis=0) / np.sqrt(8)
     x -= mean
+    faults = _clipping(x, data.names)
     span = np.random.default_rng(0).standard_normal((data.signals, MOST_COMPONENTS))
     for _ in range(2):
         span = np.linalg.qr(x.T @ np.linalg.qr(x @ span)[0])[0]
@@ -49,4 +54,22 @@ def leading_components(data: Dataset) -> Components | None:
     ]
     left = np.sqrt(max(1 - (sizes[:count] ** 2).sum() / (np.vdot(x, x) + 1e-300), 0.0))
     few = replace(data, arrays=runs, units=(), names=tuple(f"component {k}" for k in range(count)))
-    return Components(few, mean, shapes, data.channels, extent, float(left))
+    return Components(few, mean, shapes, data.channels, extent, float(left), faults)
+
+
+def _clipping(x: Array, names: tuple[str, ...]) -> tuple[str, ...]:
+    """A note if centred signals clip, and a warning if that matters. In their components no rail shows any more."""
+    suspects = np.flatnonzero(((x == x.max(0)).sum(0) > 2) | ((x == x.min(0)).sum(0) > 2))
+    checked = suspects[spread(len(suspects), WIDE)]
+    energy = np.array([np.square(signal[clipped(signal)]).sum() for signal in x.T[checked]])
+    if not energy.any():
+        return ()
+    scale = len(suspects) / len(checked)
+    note = (
+        f"About {scale * np.count_nonzero(energy):,.0f} of the channels are clipped, most of all "
+        f"{names[checked[energy.argmax()]]!r}, and wide data are used as they are. That biases the damping at large "
+        f"amplitudes. Drop those channels, or pass at most {WIDE}, in which clipped samples are left out."
+    )
+    if scale * energy.sum() > _HARMFUL * np.vdot(x, x):
+        warn(note)
+    return (note,)
