@@ -187,7 +187,7 @@ def gram_block(lane: int, arguments: Any) -> bool:
     """out[group, pair] += one square block of the Gram matrix of a group of the tiles."""
     compact()
     tiles, pairs, out = unpacked(arguments)
-    pair, group = lane // len(out), lane % len(out)
+    group, pair = lane // len(pairs), lane % len(pairs)
     side, row, column = out.shape[2], pairs[pair, 0], pairs[pair, 1]
     for tile in range(group, len(tiles), len(out)):
         left = tiles[tile, row * side : (row + 1) * side]
