@@ -12,11 +12,11 @@ import foliations as fl
 from foliations._algebra.basis import Basis
 from foliations._algebra.grid import Grid, interpolation_weights
 from foliations._algebra.monomials import Monomials
-from foliations._algebra.polynomial import Polynomial, adjoint, gram
-from foliations._algebra.sums import combination, symmetric_sum
+from foliations._algebra.polynomial import Polynomial, adjoint, gram, symmetric_sum
 from foliations._linear.regression import about
-from foliations._threads import blocks, launch, limited, run
+from foliations._threads import Call, blocks, launch, limited, run
 from foliations.kernels import _orbits, _polynomial, _samples, _series
+from foliations.kernels._sorted import add_up
 
 
 def dirichlet(phase, nodes):
@@ -203,19 +203,14 @@ def test_a_gram_matrix_shared_by_samples_or_by_blocks(samples, size):
     np.testing.assert_allclose(gram(monomials, x, values, columns, weight), (features.T * weight) @ features, atol=1e-9)
 
 
-@given(st.integers(1, 5), st.integers(1, 9), st.integers(1, 900), st.sampled_from([np.float32, float]))
-def test_a_prepared_combination_follows_its_arrays(count, terms, columns, kind):
-    rng = np.random.default_rng(columns)
-    matrix, rows, out = (
-        rng.integers(-1, 2, (count, terms)) / 3,
-        np.empty((terms, columns), kind),
-        np.empty((count, columns)),
-    )
-    call = combination(matrix, rows, out)
+@given(st.integers(1, 5), st.integers(1, 9), st.integers(1, 90))
+def test_a_prepared_call_follows_its_arrays(count, lanes, columns):
+    parts, out = np.empty((lanes, count, columns + 3), np.float32), np.empty((count, columns))
+    call, rng = Call(add_up, count, parts, out), np.random.default_rng(columns)
     for _ in range(2):
-        rows[:] = rng.normal(size=rows.shape)
+        parts[:] = rng.normal(size=parts.shape)
         run(call)
-        np.testing.assert_allclose(out, matrix @ rows, atol=1e-12)
+        np.testing.assert_allclose(out, parts.sum(0, float)[:, :columns], atol=1e-12)
 
 
 def test_the_public_gram_kernel_sums_its_lanes():

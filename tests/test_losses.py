@@ -163,12 +163,13 @@ def test_blocks_shared_between_threads_have_the_roots_of_their_inverses(size, ra
     np.testing.assert_allclose(variance, np.einsum("bii->bi", np.linalg.inv(whole)).real, rtol=1e-7)
 
 
-def test_the_blocks_under_way_at_once_change_no_digit(monkeypatch):
-    blocks = random_blocks(200, 50, 5, np.random.default_rng(0))
-    expected = inverse_roots(*blocks)
-    monkeypatch.setattr(preconditioner, "_CACHED", 0)
-    for found, wanted in zip(inverse_roots(*blocks), expected, strict=True):
-        assert np.array_equal(np.tril(found), np.tril(wanted))
+def test_sharing_the_blocks_between_threads_changes_no_digit(monkeypatch):
+    blocks, results = random_blocks(200, 50, 5, np.random.default_rng(0)), []
+    for threads in (1, 32):
+        monkeypatch.setattr(preconditioner, "thread_count", lambda threads=threads: threads)
+        roots, variance = inverse_roots(*blocks)
+        results.append(np.r_[np.tril(roots).ravel(), variance.ravel()])
+    assert np.array_equal(*results)
 
 
 def test_only_a_block_that_rounding_made_indefinite_is_shifted():

@@ -146,6 +146,16 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
     return out
 
 
+def symmetric_sum(parts: Array) -> Array:
+    """The symmetric matrix whose lower triangle is the sum of the parts'."""
+    total = parts.sum(0)
+    for first in range(0, len(total), 128):  # in strips, which stay in the cache
+        strip, square = slice(first, first + 128), total[first : first + 128, first : first + 128]
+        square[:] = np.where(np.tri(len(square), dtype=bool), square, square.T)
+        total[:first, strip] = total[strip, :first].T
+    return total
+
+
 def substituted(polynomial: Polynomial, offset: Array, matrix: Array, monomials: Monomials) -> Polynomial:
     """x -> polynomial(offset + matrix @ x), over monomials that hold all its terms."""
     raised = [

@@ -15,8 +15,7 @@ from .._types import Array
 from ..kernels import _tucker
 from .basis import Basis
 from .monomials import Factors, Monomials
-from .polynomial import Polynomial
-from .sums import symmetric_sum
+from .polynomial import Polynomial, symmetric_sum
 
 _MOST_EXPANDED = 20_000  # monomials
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._threads import thread_count
-from ..kernels import _blocks, _manifold, _orbits, _polynomial, _samples, _series, _sorted, _sums
+from ..kernels import _blocks, _manifold, _orbits, _polynomial, _samples, _series, _sorted
 from ..kernels._lanes import awaits_cache, entry
 
 _MOST_HELPERS = 4  # each is a whole process, and there are only a dozen kernels
@@ -28,10 +28,9 @@ _SIGNATURES = (
     (_polynomial.jacobian_lane, "f8:2 f8:2 i8:2 f8:3 f8:3"),
     (_series.series_product, "f8:3 f8:3 i8:2 i8:2 f8:3"),
     (_orbits.step_product_pair, "f8:3 f8:1 i8:1 f8:2 f8:2"),
-    (_sums.combine, "f8:2 f4:2 f8:2"),
+    (_sorted.add_up, "f4:3 f8:2"),
     (_samples.gather, "f8:2 i8:1 f4:2"),
     (_blocks.solve, "f4:4 f8:3 i8:1 f8:4"),
-    (_sums.combine, "f8:2 f8:2 f8:2"),
     (_samples.robust_weights, "f8:1 f8:1 f8:1 f8:1 f8:0 f8:1 f8:1 f8:1"),
     (_samples.centred, "f8:2 f8:1 f8:2 f8:2 f8:2 f8:2"),
     (_polynomial.adjoint_lane, "f8:2 f8:2 i8:2 f8:2 f8:4"),

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._algebra.monomials import side_by_side
-from .._algebra.polynomial import gram
+from .._algebra.polynomial import gram, symmetric_sum
 from .._algebra.ranks import quantile
-from .._algebra.sums import symmetric_sum
 from .._data.batch import by_need
 from .._linear.regression import norms
 from .._threads import contiguous, lanes, launch

@@ -1,19 +1,15 @@
 """The factorised blocks, which nearly invert the normal matrix."""
 
-from itertools import product
-
 import numpy as np
 
-from .._algebra.sums import combination
-from .._threads import MOST_LANES, Call, contiguous, launch, run, thread_count
+from .._threads import MOST_LANES, Call, launch, run, thread_count
 from .._types import Array
 from ..kernels._blocks import factorise, solve
 from .blocks import Blocks
 from .foliation import Layout
 
 _NEAR = 4.0  # the ratio of two penalties that precondition alike
-_SIDE, _STRIPS = 96, 24  # of a tile on which BLAS is fast, and the most strips of tiles
-_CACHED = 2**24  # bytes of blocks that stay in the cache from one stage to the next
+_SIDE, _STRIPS = 112, 24  # of a tile on which BLAS is fast, and the most strips of tiles
 _ENTRIES = 8000  # of a root, that are worth a lane
 _JITTERS = tuple(1e-13 * 100.0**k for k in range(9))  # shares of the diagonal, added until a block is definite
 
@@ -30,13 +26,8 @@ class Preconditioner:
         roots, variance = inverse_roots(blocks.parts, blocks.mix.reshape(-1, count), np.tile(penalty, (modes, 1)))
         groups = int(np.clip(size**2 // (2 * _ENTRIES), 1, max(MOST_LANES // len(variance), 1)))
         edges = np.rint(size * np.sqrt(np.linspace(0, 1, groups + 1))).astype(np.int64)  # of equal areas
-        self._gradient, self._step = np.empty((2, *layout.shape))
-        vectors, parts = np.empty((len(roots), 2, size)), np.empty((groups, len(roots), 2, size))
-        self._calls = (
-            combination(self._to_planes, self._gradient, vectors),
-            Call(solve, groups * len(roots), roots, vectors, edges, parts),
-            combination(contiguous(np.tile(self._to_planes.T, groups)), parts, self._step),
-        )
+        self._vectors, self._parts = np.empty((len(roots), 2, size)), np.empty((groups, len(roots), 2, size))
+        self._solve = Call(solve, groups * len(roots), roots, self._vectors, edges, self._parts)
         # The diagonal of the inverse, summed over the outputs.
         self.variance = np.tensordot(list(map(len, layout.own_slots)), variance.reshape(modes, functions, size), 1)
 
@@ -45,9 +36,10 @@ class Preconditioner:
         return blocks is self._blocks and np.abs(np.log(penalty / self.penalty)).max() < np.log(_NEAR)
 
     def __call__(self, gradient: Array) -> Array:
-        self._gradient[:] = gradient
-        run(*self._calls)
-        return self._step.copy()
+        size = gradient.shape[2]
+        np.matmul(self._to_planes, gradient.reshape(-1, size), out=self._vectors.reshape(-1, size))
+        run(self._solve)
+        return (self._to_planes.T @ self._parts.sum(0).reshape(-1, size)).reshape(gradient.shape)
 
     def curvature(self, direction: Array) -> Array:
         """The blocks' own product with a direction, without the penalty."""
@@ -75,15 +67,16 @@ def inverse_roots(parts: Array, mix: Array, penalty: Array) -> tuple[Array, Arra
     count, size = penalty.shape
     side = 4 * -(-size // (4 * min(-(-size // _SIDE), _STRIPS)))
     strips = -(-size // side)
-    # How many blocks are under way at once changes no result.
-    together = min(max(thread_count(), _CACHED // (16 * size**2)), count)
-    work, status = np.empty((together, strips, strips + 1, side, side), complex), np.ones((count, strips, 1), np.int32)
+    # Threads share the blocks only if there are too few to go round. The arithmetic is the same either way.
+    sharing = strips > 1 and count < 2 * thread_count()
+    shared = np.empty((count * sharing, strips, strips + 1, side, side), complex)
+    status = np.ones((count, strips, 1), np.int32)
     roots, variance = np.empty((count, 2, size, size), np.float32), np.empty((count, size))
     for jitter in _JITTERS:
         if not len(left := np.flatnonzero(status.any((1, 2)))):
             break
         variance[left] = 0.0
-        for chosen, stage in product(np.array_split(left, -(-len(left) // together)), range(-1, strips)):
-            lanes = len(chosen) * (strips if stage >= 0 else 1)
-            launch(factorise, lanes, parts, mix, penalty, jitter, chosen, stage, work, status, roots, variance)
+        for stage in range(-1, strips if sharing else 0):
+            lanes = len(left) * (strips if stage >= 0 else 1)
+            launch(factorise, lanes, parts, mix, penalty, jitter, left, stage, shared, status, roots, variance)
     return roots, variance

@@ -9,8 +9,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
-from .._algebra.polynomial import Polynomial
-from .._algebra.sums import symmetric_sum
+from .._algebra.polynomial import Polynomial, symmetric_sum
 from .._cached import cached_property
 from .._data.batch import Batch, ranges
 from .._threads import contiguous, lanes, launch

@@ -7,12 +7,11 @@ import numpy as np
 from scipy.linalg.blas import idamax
 
 from .._algebra.basis import Basis
-from .._algebra.sums import combination
 from .._threads import Call, blocks, contiguous, lanes, launch, run
 from .._types import Array
 from ..kernels._samples import gather
 from ..kernels._simd import WIDEST
-from ..kernels._sorted import TILE, change, change_pair, pull_back, pull_back_pair
+from ..kernels._sorted import TILE, add_up, change, change_pair, pull_back, pull_back_pair
 from .foliation import Layout
 
 _MOST_SHAPES = 4  # with more, the exact kernels are as fast
@@ -67,12 +66,12 @@ class RoughJacobian:
         points = _in_order(tiles.order, x, z)
         fixed = points, tiles.order, tiles.shapes, tiles.factors, layout.program, len(layout.encoder), sums
         step, parts = _aligned(outputs * functions, width), _aligned(many, outputs * functions, width)
-        self.changes, total = np.empty((2, len(x), outputs)), np.empty(step.shape)
-        self._step, self._total = step[:, :columns], total[:, :columns]
+        self._step, self._total = step[:, :columns], np.empty((len(step), columns))
+        self.changes = np.empty((2, len(x), outputs))
         self._forward = Call(change_pair if pair else change, many, *fixed, step, *scratch, self.changes)
         self._back = (
             Call(pull_back_pair if pair else pull_back, many, *fixed, self.changes, *scratch, parts),
-            combination(np.ones((1, many)), parts, total),
+            Call(add_up, len(step), parts, self._total),
         )
 
     def product(self, step: Array, *between: Call) -> Array:

@@ -8,48 +8,53 @@ from typing import Any
 import numpy as np
 
 from ._blas import cholesky, divide, subtract_products, subtract_squares
-from ._compile import compact, lane_of, unpacked
+from ._compile import lane_of, unpacked
 
 
 @lane_of
 def factorise(lane: int, arguments: Any) -> bool:
-    """One stage on one strip of the columns of one of the `chosen` blocks. Stages run from -1, each after the last.
+    """Stage `only` on one strip of the columns of one of the `chosen` blocks, or if `shared` is empty, a whole block.
 
     A block is the sum over k of mix[block, k] * parts[k], plus diag(penalty). `variance` is the inverse's diagonal.
-    work[slot, strip, stage] is a square tile: right of the diagonal of the Cholesky factor U, and up to it of the root,
-    which is the inverse of U^H. A strip's last tile is its pivot, U on the diagonal, which is made a stage early.
+    work[strip, stage] is a square tile: right of the diagonal of the Cholesky factor U, and up to it of the root, which
+    is the inverse of U^H. A strip's last tile is its pivot, U on the diagonal, made a stage early, from -1 on.
+    Only the finished root is rounded: found in single precision, it would lose a hundred times more.
     """
-    compact()
-    parts, mix, penalty, jitter, chosen, stage, work, status, roots, variance = unpacked(arguments)
-    strips, side, size = work.shape[1], work.shape[3], penalty.shape[1]
-    slot, strip = lane % len(chosen), (lane // len(chosen) + stage + 1) % strips  # the costliest first
-    block, left, columns = chosen[slot], strip * side, min(side, size - strip * side)
-    for row in range(max(stage, 0), stage + 1 + (strip == stage + 1)):
-        tile, top, rows = work[slot, strip, row if row == stage else strips], row * side, min(side, size - row * side)
-        for i in range(side):
-            for j in range(side):
-                tile[i, j] = 0.0
-            for k in range(len(parts) if strip > stage and i < rows else 0):
-                factor = mix[block, k]
-                for j in range(columns if factor else 0):
-                    found = parts[k, top + i, np.uint64(left + j)]
-                    tile[i, j] += complex(factor * found.real, factor * found.imag)
-            if row == strip > stage and i < rows:
-                tile[i, i] = (abs(tile[i, i].real) + penalty[block, top + i]) * (1 + jitter) + 1e-60
-            elif row == strip:
-                tile[i, i] = 1.0
-        if row > stage:
-            subtract_squares(work[slot, strip, :row], tile)
-            cholesky(tile, status[block, strip])
-            continue
-        first = 0 if strip > stage else strip
-        subtract_products(work[slot, row, first:row], work[slot, strip, first:row], tile)
-        divide(work[slot, row, strips], tile)
-        for i in range(rows if strip <= stage else 0):
-            for j in range(columns):
-                real, imaginary, place = tile[i, j].real, tile[i, j].imag, np.uint64(left + j)
-                roots[block, 0, top + i, place], roots[block, 1, top + i, place] = real, imaginary
-                variance[block, place] += real * real + imaginary * imaginary
+    parts, mix, penalty, jitter, chosen, only, shared, status, roots, variance = unpacked(arguments)
+    strips, side, size, block = shared.shape[1], shared.shape[3], penalty.shape[1], chosen[lane % len(chosen)]
+    if len(shared):
+        work, first, count = shared[lane % len(chosen)], (only + 1) * strips + lane // len(chosen), 1
+    else:
+        work, first, count = np.empty((strips, strips + 1, side, side), np.complex128), 0, (strips + 1) * strips
+    for task in range(first, first + count):
+        stage, strip = task // strips - 1, (task + task // strips) % strips  # the costliest first
+        left, columns = strip * side, min(side, size - strip * side)
+        for row in range(max(stage, 0), stage + 1 + (strip == stage + 1)):
+            tile, top, rows = work[strip, row if row == stage else strips], row * side, min(side, size - row * side)
+            for i in range(side):
+                for j in range(side):
+                    tile[i, j] = 0.0
+                for k in range(len(parts) if strip > stage and i < rows else 0):
+                    factor = mix[block, k]
+                    for j in range(columns if factor else 0):
+                        found = parts[k, top + i, np.uint64(left + j)]
+                        tile[i, j] += complex(factor * found.real, factor * found.imag)
+                if row == strip > stage and i < rows:
+                    tile[i, i] = (abs(tile[i, i].real) + penalty[block, top + i]) * (1 + jitter) + 1e-60
+                elif row == strip:
+                    tile[i, i] = 1.0
+            if row > stage:
+                subtract_squares(work[strip, :row], tile)
+                cholesky(tile, status[block, strip])
+                continue
+            start = 0 if strip > stage else strip
+            subtract_products(work[row, start:row], work[strip, start:row], tile)
+            divide(work[row, strips], tile)
+            for i in range(rows if strip <= stage else 0):
+                for j in range(columns):
+                    real, imaginary, place = tile[i, j].real, tile[i, j].imag, np.uint64(left + j)
+                    roots[block, 0, top + i, place], roots[block, 1, top + i, place] = real, imaginary
+                    variance[block, place] += real * real + imaginary * imaginary
     return True
 
 

@@ -115,3 +115,16 @@ def pull_back(lane: int, arguments: Any) -> bool:
 
 # One unforced mode has two rows, on which four sums would waste half their work.
 change_pair, pull_back_pair = (lane_of(renamed(k, "pair", _PAIR=True)) for k in (change, pull_back))
+
+
+@lane_of
+def add_up(row: int, arguments: Any) -> bool:
+    """out[row] = the sum over the lanes of `pull_back`, without the padding."""
+    parts, out = unpacked(arguments)
+    r = np.uint64(row)
+    for c in range(out.shape[1]):
+        out[r, c] = 0.0
+    for lane in range(len(parts)):
+        for c in range(out.shape[1]):
+            out[r, c] += parts[lane, r, c]
+    return True
