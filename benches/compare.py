@@ -42,8 +42,10 @@ def kernels(size: Size, rate: float, seconds: float) -> None:
     )
     for name in ("dirichlet", "evaluate", "adjoint", "gram"):
         ours = getattr(w, name)
-        with limited(1):
+        numba.set_num_threads(1)  # the public kernels follow only this
+        with limited():
             alone = best(ours, seconds)
+        numba.set_num_threads(threads)
         with limited():
             together, expected = best(ours, seconds), ours()
         ratios = ["not installed"] * 2
