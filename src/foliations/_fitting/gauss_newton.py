@@ -65,7 +65,7 @@ class Descent(Generic[At]):
 
     residual: At
     penalty: Array
-    solver: Callable[[Array], Array]  # nearly inverts the penalised normal matrix
+    solver: Callable[[Array], Array]  # nearly inverts the penalised normal matrix, into a new array that `solve` reuses
     tolerance: float  # the share of the loss that a step must promise
     rounding: float = 0.0  # a loss that is as good as none
     inexact: float = 0.0  # the share of the loss that errors in the gradient may promise in vain

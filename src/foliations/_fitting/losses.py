@@ -205,16 +205,17 @@ class Residual(ABC):
             return self._pull(*self._as_changes(miss.copy()))
         size, changes = max(miss.max(), -miss.min()) + 1e-300, self._rough.changes
         changes[0], changes[1] = self._as_changes(miss / size)
-        return self._rough.transposed(size, self._rough_middle(changes))
+        return self._rough.transposed(size, self._rough_middle())
 
     def rough_product(self, direction: Array) -> Array:
         """`product` to about three digits, several times faster."""
         if self._rough is None:
             return self.product(direction)
-        return self._rough.product(direction, self._rough_middle(self._rough.changes))
+        return self._rough.product(direction, self._rough_middle())
 
-    def _rough_middle(self, changes: Array) -> Call:
-        self._weighing = self._weighing or self._middle(*changes)
+    def _rough_middle(self) -> Call:
+        assert self._rough is not None
+        self._weighing = self._weighing or self._middle(*self._rough.changes)
         return self._weighing
 
     def _pull(self, du: Array, dr: Array) -> Array:

@@ -1,6 +1,7 @@
 """The factorised blocks, which nearly invert the normal matrix."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._threads import MOST_LANES, Call, launch, run, thread_count
 from .._types import Array
@@ -56,10 +57,7 @@ def _to_planes(layout: Layout) -> Array:
     """From rows (output, basis function) to rows (mode, complex basis function, real and imaginary part)."""
     turn = np.hstack([layout.basis.to_complex, 1j * layout.basis.to_complex])
     both = np.stack([turn.real, turn.imag], 1).reshape(2 * len(turn), -1)
-    out = np.zeros((len(layout.modes), len(both), len(layout.own) * len(turn)))
-    for rows, slot in zip(out, layout.own_slots, strict=True):
-        rows[:, slot[0] * len(turn) : (slot[-1] + 1) * len(turn)] = both[:, : len(slot) * len(turn)]
-    return out.reshape(-1, out.shape[2])
+    return block_diag(*(both[:, : len(slot) * len(turn)] for slot in layout.own_slots))
 
 
 def inverse_roots(parts: Array, mix: Array, penalty: Array) -> tuple[Array, Array]:
