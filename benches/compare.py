@@ -100,8 +100,6 @@ def whole_fit(size: Size, rate: float) -> None:
     bounds = ", ".join(f"{1 / (serial + (1 - serial) / cores):.1f} on {cores} cores" for cores in (2, 16, 64))
     print(f"Whole fit: {seconds:.1f} s, {seconds * rate / 1e12:.2f} matmul units")
     print(f"Serial share on one thread: {serial:.0%}, which bounds the speed-up at {bounds}")
-    wide, speed_up = workloads.lane_fill(size)
-    print(f"Kernel time in launches of 32 lanes or more: {wide:.0%}; lanes allow {speed_up:.0f} times on 32 cores")
     tables, calls = model.compiled(), 20_000
 
     @numba.njit

@@ -12,8 +12,7 @@ import pytest
 
 import foliations as fl
 from foliations._cli import main
-from foliations._cli.ahead import KERNELS
-from foliations._threads import _entries, limited
+from foliations._threads import limited
 
 SMALL = ["--order", "3", "--loss", "step"]
 
@@ -83,7 +82,6 @@ def test_demo_needs_no_extras(command, monkeypatch, tmp_path):
     linear = re.sub(r"± \S+", "", out.split("Backbone of mode 0")[1].splitlines()[2]).split()
     assert list(map(float, linear)) == pytest.approx([0, 1.02506 / (2 * np.pi), 1.5243], rel=2e-4)
     assert "no pictures" in err and "Normal form" in (tmp_path / "r.html").read_text("utf-8")
-    assert set(KERNELS) <= set(_entries), "the helpers compile a kernel for arguments that no fit gives it"
 
 
 @pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
@@ -280,3 +278,18 @@ def test_a_forcing_frequency_in_hertz(tmp_path, capsys, unit, size):
     path = save(tmp_path / "a.csv", **{f"time ({unit})": size * 0.2 * np.arange(len(x))}, x=x[:, 0], v=x[:, 1])
     assert main(["spectrum", path, "--forcing-frequency", f"{1.7 / (2 * np.pi)!r}Hz"]) == 0
     assert f"forced at {1.7 / size:g}" in capsys.readouterr().err
+
+
+def test_ctrl_c_during_the_imports_prints_one_line():
+    code = """
+import os, signal, sys
+class Interrupt:
+    def find_spec(self, name, *_):
+        if name == "numba":
+            os.kill(os.getpid(), signal.SIGINT)
+sys.meta_path.insert(0, Interrupt())
+from foliations._cli import main
+sys.exit(main(["demo"]))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "foliations: error: Interrupted.\n")

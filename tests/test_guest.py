@@ -200,27 +200,28 @@ def test_compiled_model_allocates_nothing(tmp_path):
     assert run(code, tmp_path, "", NUMBA_NRT_STATS="1").stdout.split() == ["0", "0", "0"]
 
 
-def test_helpers_of_the_command_fill_the_cache_and_end_with_it(tmp_path):
+def test_a_damaged_cache_is_compiled_again(tmp_path):
     code = """
-    import gc, multiprocessing
-    from foliations._cli import ahead
-    from foliations._threads import limited
-    from foliations.kernels._lanes import awaits_cache, entry
-
-    def helpers(threads, wait):
-        with limited(threads), ahead.compiling_ahead():
-            running = multiprocessing.active_children()
-            for helper in running * wait:
-                helper.join()
-        assert not multiprocessing.active_children()
-        return len(running)
-
-    ahead.KERNELS[:] = [kernel for kernel in ahead.KERNELS if kernel[0].__name__ in ("solve", "robust_weights")]
-    assert helpers(1, True) == 0 and helpers(2, False) == 1 and all(awaits_cache(*k) for k in ahead.KERNELS)
-    assert helpers(2, True) == 1 and helpers(2, True) == 0
-    assert all(entry(*kernel).cache_hits == 1 for kernel in ahead.KERNELS) and gc.isenabled()
+    import foliations as fl, numpy as np
+    fl.kernels.basis_point(np.zeros(1), np.ones((1, 1), int), np.zeros((1, 0), int), out := np.empty(3))
+    print(out[1] ** 2, sum(fl.kernels.basis_point.stats.cache_hits.values()))
     """
-    run(code, tmp_path, "", NUMBA_CACHE_DIR=str(tmp_path / "cache"), NUMBA_NUM_THREADS="2")
+
+    def answer():
+        value, hits = run(code, tmp_path, "", NUMBA_CACHE_DIR=str(tmp_path / "cache")).stdout.split()
+        assert float(value) == pytest.approx(2)
+        return int(hits)
+
+    assert (answer(), answer()) == (0, 1)
+    for suffix, damage in (("nbi", lambda data: data[:-40]), ("nbc", lambda data: bytes(len(data)))):
+        (file,) = tmp_path.rglob(f"*.{suffix}")
+        file.write_bytes(damage(file.read_bytes()))
+        assert answer() == 0
+
+
+def test_kernels_use_only_the_public_parts_of_numba_and_do_not_follow_the_host():
+    source = "".join(path.read_text("utf-8") for path in Path(fl.__file__).parent.rglob("*.py"))
+    assert not [word for word in ("numba.core", "_nrt", "get_host_cpu") if word in source]
 
 
 def test_a_fit_leaves_no_arrays_to_the_garbage_collector(free_data, free_model):

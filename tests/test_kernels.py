@@ -13,8 +13,7 @@ from foliations._algebra.basis import Basis
 from foliations._algebra.grid import Grid, interpolation_weights
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram, symmetric_sum
-from foliations._linear.regression import about
-from foliations._threads import Call, blocks, launch, limited, run
+from foliations._threads import launch, limited
 from foliations.kernels import _orbits, _polynomial, _samples, _series
 from foliations.kernels._sorted import add_up
 
@@ -204,13 +203,10 @@ def test_a_gram_matrix_shared_by_samples_or_by_blocks(samples, size):
 
 
 @given(st.integers(1, 5), st.integers(1, 9), st.integers(1, 90))
-def test_a_prepared_call_follows_its_arrays(count, lanes, columns):
-    parts, out = np.empty((lanes, count, columns + 3), np.float32), np.empty((count, columns))
-    call, rng = Call(add_up, count, parts, out), np.random.default_rng(columns)
-    for _ in range(2):
-        parts[:] = rng.normal(size=parts.shape)
-        run(call)
-        np.testing.assert_allclose(out, parts.sum(0, float)[:, :columns], atol=1e-12)
+def test_adding_up_lanes(count, lanes, columns):
+    parts = np.random.default_rng(columns).normal(size=(lanes, count, columns + 3)).astype(np.float32)
+    add_up(parts, 0.5, out := np.zeros((count, columns)))
+    np.testing.assert_allclose(out, parts.sum(0, float)[:, :columns] / 2, atol=1e-12)
 
 
 def test_the_public_gram_kernel_sums_its_lanes():
@@ -223,33 +219,24 @@ def test_the_public_gram_kernel_sums_its_lanes():
 
 
 @given(st.sampled_from([1, 511, 513, 1500]), st.sampled_from([0.01, 3.0, np.inf]), st.integers(0, 2**31))
-def test_lengths_and_robust_weights(count, scale, seed):
-    rows = np.random.default_rng(seed).random((count, 4))
-    error, expected, importance, emphasis = rows.T.copy()
-    (length, robustness, weight), costs = np.empty((3, count)), np.empty(-(-count // 512))
-    launch(_samples.lengths, len(costs), rows, length)
-    launch(_samples.robust_weights, len(costs), error, expected, importance, emphasis, scale, robustness, weight, costs)
+def test_robust_weights(count, scale, seed):
+    error, expected, importance = np.random.default_rng(seed).random((3, count))
+    total = _samples.robust_weights(error, expected, importance, scale, robustness := np.empty(count))
 
     def loss(e):
         if scale == np.inf:
             return e**2
         return 2 * scale * (np.sqrt(scale**2 + expected**2 + e**2) - np.hypot(scale, expected))
 
-    np.testing.assert_allclose(length, np.linalg.norm(rows, axis=1))
-    assert costs.sum() == pytest.approx(importance @ loss(error))
+    assert total == pytest.approx(importance @ loss(error))
     np.testing.assert_allclose(2 * error * robustness, importance * loss(error + 1e-20j).imag * 1e20)
-    np.testing.assert_allclose(weight, robustness * emphasis)
 
 
-@given(st.integers(0, 1100), st.integers(1, 20), st.integers(1, 5), st.integers(0, 99))
-def test_centring_and_gathering(count, channels, outputs, seed):
+@given(st.integers(0, 1100), st.integers(0, 99))
+def test_gathering(count, seed):
     rng = np.random.default_rng(seed)
-    x, values = 1e6 + rng.normal(size=(count, channels)), rng.normal(size=(count, 3))
-    mean, matrix, centre = np.full(channels, 1e6), rng.normal(size=(outputs, channels)), rng.normal(size=(3, outputs))
-    naive = (x - mean) @ matrix.T - values @ centre
-    np.testing.assert_allclose(about(x, mean, matrix, centre, values), naive, atol=1e-13)
-    order, out = rng.permutation(count) - 1, np.empty((3, count), np.float32)
-    launch(_samples.gather, blocks(count), values, order, out)
+    values, order = rng.normal(size=(count, 3)), rng.permutation(count) - 1
+    _samples.gather(values, order, out := np.empty((3, count), np.float32))
     np.testing.assert_array_equal(out, values[order].T.astype(np.float32))
 
 
@@ -258,3 +245,27 @@ def test_every_lane_runs_once(count):
     a, out = np.random.default_rng(count).normal(size=(count, 1, 2)), np.zeros((count, 1, 2))
     launch(_series.series_product, count, a, a, np.repeat(np.arange(count)[:, None], 3, 1), np.zeros((1, 3), int), out)
     np.testing.assert_allclose(out.view(complex), a.view(complex) ** 2)
+
+
+@pytest.mark.parametrize("failing", [0, 7])
+def test_a_kernel_raises_its_own_error_from_any_thread(failing):
+    @numba.njit(nogil=True)
+    def kernel(share, values):
+        for lane in range(*share):
+            if values[lane]:
+                raise IndexError("its own")
+
+    with pytest.raises(IndexError, match="its own"):
+        launch(kernel, 8, np.arange(50_000) == failing)
+
+
+def test_the_public_kernels_equal_those_of_the_fit():
+    rng, monomials = np.random.default_rng(0), Monomials.dense(2, 3)
+    basis, x, phase = Basis.build(1, 2), rng.uniform(-1, 1, (1100, 2)), rng.uniform(0, 7, (1100, 1))
+    p = Polynomial(monomials, basis, rng.normal(size=(2, basis.size, len(monomials))))
+    fl.kernels.basis_values(phase, basis.waves, basis.degrees, values := np.empty((1100, basis.size)))
+    fl.kernels.jacobian(x, values, monomials.tree, p.coefficients, slopes := np.empty((1100, 2, 2)))
+    fl.kernels.adjoint(x, values, monomials.tree, x, sums := np.zeros((3, *p.coefficients.shape)))
+    np.testing.assert_allclose(values, basis(phase), atol=1e-12)
+    np.testing.assert_allclose(slopes, p.jacobian(x, values), atol=1e-12)
+    np.testing.assert_allclose(sums.sum(0), adjoint(monomials, x, values, x), atol=1e-9)

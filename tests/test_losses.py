@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._data.trajectories import dataset_of
-from foliations._fitting import preconditioner
 from foliations._fitting.all_data import relax
 from foliations._fitting.blocks import Blocks, normal_blocks
 from foliations._fitting.foliation import Layout
@@ -115,7 +114,7 @@ def test_the_sorted_kernels_match_their_naive_twin(count, kept, harmonics):
         np.einsum("ohm,sh,sm->so", part.coefficients, values, np.prod(at[:, None] ** part.monomials.powers, 2))
         for part, at in zip(layout.split(step), (x, z), strict=True)
     ]
-    jacobian.product(step.ravel())
+    jacobian.apply(step.ravel())
     found = jacobian.changes * np.abs(step).max()
     np.testing.assert_allclose(found, naive, atol=(1e-2 if harmonics else 1e-5) * np.abs(naive).max())
     jacobian.changes[:] = pull
@@ -154,22 +153,13 @@ def random_blocks(size, rank, count, rng):
 
 
 @given(size=st.integers(1, 220), rank=st.integers(1, 300), count=st.integers(1, 3), seed=st.integers(0, 99))
-def test_blocks_shared_between_threads_have_the_roots_of_their_inverses(size, rank, count, seed):
+def test_blocks_have_the_roots_of_their_inverses(size, rank, count, seed):
     parts, mix, penalty = random_blocks(size, rank, count, np.random.default_rng(seed))
     roots, variance = inverse_roots(parts, mix, penalty)
     whole = np.tensordot(mix, parts, 1) + penalty[:, None] * np.eye(size)
     expected = np.linalg.inv(np.linalg.cholesky(whole))
     np.testing.assert_allclose(np.tril(roots[:, 0]) + 1j * np.tril(roots[:, 1]), expected, atol=1e-6)
     np.testing.assert_allclose(variance, np.einsum("bii->bi", np.linalg.inv(whole)).real, rtol=1e-7)
-
-
-def test_sharing_the_blocks_between_threads_changes_no_digit(monkeypatch):
-    blocks, results = random_blocks(200, 50, 5, np.random.default_rng(0)), []
-    for threads in (1, 32):
-        monkeypatch.setattr(preconditioner, "thread_count", lambda threads=threads: threads)
-        roots, variance = inverse_roots(*blocks)
-        results.append(np.r_[np.tril(roots).ravel(), variance.ravel()])
-    assert np.array_equal(*results)
 
 
 def test_only_a_block_that_rounding_made_indefinite_is_shifted():

@@ -124,14 +124,10 @@ def track_serial_share() -> float:
     return workloads.serial_share(workloads.Size())
 
 
-def track_share_in_narrow_launches() -> float:
-    return 1 - workloads.lane_fill(workloads.Size())[0]
-
-
 def timeraw_first_demo() -> tuple[str, str]:
     setup = "import os, tempfile; os.environ['NUMBA_CACHE_DIR'] = tempfile.mkdtemp()"
     return "from foliations._cli import main; main(['demo', '-q'])", setup
 
 
 def timeraw_import() -> str:
-    return "import foliations"
+    return "from foliations import identify"

@@ -1,17 +1,14 @@
 """Seeded problems for asv, pytest-benchmark and the comparison table."""
 
-import ctypes
-import heapq
+import cProfile
+import pstats
 import warnings
 from dataclasses import dataclass, replace
 from functools import cache
-from time import perf_counter
-from unittest.mock import patch
 
 import numpy as np
 
 import foliations as fl
-from foliations import _threads
 from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram
@@ -25,7 +22,6 @@ from foliations._identify.route import Route
 from foliations._linear.selection import Selection
 from foliations._progress import Progress
 from foliations._types import Array
-from foliations.kernels._lanes import HEADER
 
 KERNELS = ("dirichlet", "evaluate", "jacobian", "adjoint", "gram")
 
@@ -103,46 +99,12 @@ def fit(size: Size, noise: float = 0.0, threads: int | None = None) -> fl.Model:
 
 
 def serial_share(size: Size) -> float:
-    """Of a fit's time on one thread, outside the driver of the lanes. Preparing a launch counts as serial."""
-    spread, inside = _threads.spread, []
-
-    def timed(table: int, threads: int) -> None:
-        start = perf_counter()
-        spread(table, threads)
-        inside.append(perf_counter() - start)
-
+    """Of a fit's time on one thread, outside `launch`."""
     fit(size)
-    with patch.object(_threads, "spread", timed):
-        start = perf_counter()
+    with cProfile.Profile() as profile:
         fit(size, threads=1)
-        return 1 - sum(inside) / (perf_counter() - start)
-
-
-def lane_fill(size: Size, cores: int = 32) -> tuple[float, float]:
-    """The share of the kernels' time in launches with a lane for each core, and the speed-up that the lanes allow.
-
-    Each lane is timed alone and dealt to the core that would come free first. Memory and waking would cost more.
-    """
-    launches = []
-
-    def dealt(table: int, threads: int) -> None:
-        _, _, count, address = (ctypes.c_int64 * HEADER).from_address(table)
-        kernel, busy = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(address), [0.0] * (cores if threads > 1 else 1)
-        for lane in range(count):
-            start = perf_counter()
-            kernel(lane, table + 8 * HEADER)
-            heapq.heapreplace(busy, busy[0] + perf_counter() - start)
-        launches.append((sum(busy), max(busy), min(count, len(busy)) == cores))
-
-    fit(size)
-    with (
-        patch.object(_threads, "spread", dealt),
-        patch("numba.get_num_threads", lambda: cores),
-        patch("numba.config.NUMBA_NUM_THREADS", cores),
-    ):
-        fit(size)
-    work, wait, wide = np.transpose(launches)
-    return work @ wide / work.sum(), work.sum() / wait.sum()
+    found = pstats.Stats(profile).get_stats_profile()
+    return 1 - found.func_profiles["launch"].cumtime / found.total_tt
 
 
 def problem(size: Size) -> Problem:

@@ -3,20 +3,29 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import kernels, systems
-from ._data.trajectories import Trajectories
 from ._exceptions import DataError, EmbeddingNeeded, FoliationWarning, ModelFileError, TooLargeError
-from ._identify.steps import identify, spectrum
-from ._model.model import Model, load
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from . import plot
+    from . import kernels, plot, systems
+    from ._data.trajectories import Trajectories
     from ._equations.build import from_map, from_vector_field
+    from ._identify.steps import identify, spectrum
+    from ._model.model import Model, load
     from ._readers.read import read
 
-# Loaded on first use, which keeps the import short for codes that only fit or predict.
-_LATER = {"read": "._readers.read", "from_map": "._equations.build", "from_vector_field": "._equations.build"}
+# Loaded on first use, so that a program pays only for what it needs, and the command can be interrupted meanwhile.
+_MODULES = ("kernels", "plot", "systems")
+_HOMES = {
+    "Model": "._model.model",
+    "Trajectories": "._data.trajectories",
+    "from_map": "._equations.build",
+    "from_vector_field": "._equations.build",
+    "identify": "._identify.steps",
+    "load": "._model.model",
+    "read": "._readers.read",
+    "spectrum": "._identify.steps",
+}
 
 __all__ = [
     "DataError",
@@ -40,10 +49,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plot":
-        return import_module(".plot", __name__)
-    if name in _LATER:
-        return getattr(import_module(_LATER[name], __name__), name)
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return globals().setdefault(name, getattr(import_module(_HOMES[name], __name__), name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -3,10 +3,7 @@
 import shutil
 import sys
 import time
-from contextlib import AbstractContextManager
-from typing import Any
-
-from numba.core import event
+from functools import cache
 
 _PATIENCE = 1.0  # seconds before a fit counts as long
 
@@ -15,24 +12,11 @@ def _terminal() -> bool:
     return sys.stderr is not None and not sys.stderr.closed and sys.stderr.isatty()
 
 
-class _FirstCompilation(event.Listener):
-    said = False
-
-    def on_start(self, event: Any) -> None:
-        if not self.said and _terminal():
-            print("foliations: compiling kernels for this machine, once", file=sys.stderr, flush=True)
-        self.said = True
-
-    def on_end(self, event: Any) -> None:
-        pass
-
-
-_LISTENER = _FirstCompilation()
-
-
-def announce_compilation() -> AbstractContextManager[Any]:
-    """Say so if a kernel is compiled, as opposed to loaded from the cache."""
-    return event.install_listener("numba:compile", _LISTENER)  # type: ignore[no-any-return]
+@cache
+def announce_compilation() -> None:
+    """Say once that kernels are being compiled."""
+    if _terminal():
+        print("foliations: compiling kernels for this machine, once", file=sys.stderr, flush=True)
 
 
 class Progress:

@@ -2,8 +2,8 @@
 
 import os
 import threading
-from array import array
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
@@ -16,38 +16,34 @@ from threadpoolctl import ThreadpoolController
 from ._checks import whole
 from ._progress import announce_compilation
 from ._types import Array
-from .kernels._lanes import HEADER, entry, spread
+from .kernels._cache import is_cached
 from .kernels._polynomial import BLOCK
 
 MOST_LANES = 64  # of a sum
 _WORTH_WAKING = 40_000  # numbers in a call; on a busy machine, waking a thread can take milliseconds
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
 _held: ContextVar[object] = ContextVar("held", default=None)  # the process in which this caller holds BLAS
-_entries: dict[tuple[Any, ...], Any] = {}
 
 
 class _Process:
     """What the Python threads of one process share."""
 
     def __init__(self) -> None:
-        self.pool = threading.Lock()  # Numba's workqueue layer aborts if entered twice
+        self.pool = ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "foliations")  # type: ignore[attr-defined]
         self.guard = threading.Lock()
         self.guests = 0
         self.blas_threads: list[int] = []  # as the first of the guests found them
-        self.pool_usable = True
 
 
 _process = _Process()
 
 
 def _after_fork() -> None:
+    """A child has none of its parent's threads."""
     global _process
     parent, _process = _process, _Process()
     if parent.guests:
         _set_blas(parent.blas_threads)
-    with suppress(ValueError):  # raised if the parent never started the pool
-        numba.threading_layer()
-        _process.pool_usable = False  # GNU OpenMP aborts a forked child that uses it
 
 
 if hasattr(os, "register_at_fork"):
@@ -90,75 +86,31 @@ def limited(threads: int | None = None) -> Iterator[None]:
 
 def thread_count() -> int:
     """The threads that this call may use."""
-    if not _process.pool_usable:
-        return 1
     return min(_requested.get() or numba.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
-class Call:
-    """`count` lanes of a kernel, ready to `run` again and again on what the same arrays then hold."""
-
-    __slots__ = ("_arguments", "_count", "_function", "_table", "large")
-
-    def __init__(self, kernel: Any, count: int, *arguments: Any) -> None:
-        self._count, self._function, self._arguments, self.large = count, kernel, arguments, False
-        self._table: array[int] | None = None
-        if not hasattr(kernel, "py_func"):  # the JIT is off
-            return
-        self._arguments, kinds, numbers = tuple(map(np.asarray, arguments)), [], 0
-        for argument in self._arguments:
-            if not ((flags := argument.flags).c_contiguous and flags.aligned):
-                raise ValueError("a kernel's arrays must be contiguous")
-            kinds.append((argument.dtype, argument.ndim))
-            numbers += argument.size
-        if (function := _entries.get(key := (kernel, tuple(kinds)))) is None:
-            with announce_compilation():
-                function = _entries[key] = entry(*key)
-        self._table = array("q", (0, 0, count, function.address, *map(id, self._arguments)))
-        self._function, self.large = function, count > 1 and numbers >= _WORTH_WAKING
-
-    def __reduce__(self) -> Any:
-        raise TypeError("a call holds addresses, which mean nothing in a copy")
-
-    def on(self, threads: int) -> None:
-        if (table := self._table) is None:
-            for lane in range(self._count):
-                self._function(lane, self._arguments)
-            return
-        table[0], table[1], address = 0, 0, table.buffer_info()[0]
-        if self._count < 2 or not _process.pool_usable:
-            table[1] = not all(self._function.ctypes(lane, address + 8 * HEADER) for lane in range(self._count))
-        else:
-            spread(address, threads if self.large else 1)
-        if table[1]:
-            raise MemoryError("a kernel could not get its working memory")
-
-
-def run(*calls: Call) -> None:
-    """Each in turn, on the calling thread alone if the pool is busy or unsafe."""
-    if _held.get() is not (process := _process):
-        with limited():
-            return run(*calls)
-    wanted = _requested.get()
-    pooled = wanted != 1 and process.pool_usable and any([call.large for call in calls]) and process.pool.acquire(False)
-    before = threads = 1
-    try:
-        if pooled:
-            before = threads = numba.get_num_threads()
-            if wanted and (threads := thread_count()) != before:
-                numba.set_num_threads(threads)
-        for call in calls:
-            call.on(threads)
-    finally:
-        if threads != before:
-            numba.set_num_threads(before)
-        if pooled:
-            process.pool.release()
-
-
 def launch(kernel: Any, count: int, *arguments: Any) -> None:
-    """Run `count` lanes of a kernel once."""
-    run(Call(kernel, count, *arguments))
+    """Run `count` lanes of a kernel, in one share for each thread. The calling thread takes the first."""
+    if _held.get() is not _process:
+        with limited():
+            return launch(kernel, count, *arguments)
+    if not getattr(kernel, "overloads", True):  # compiling on this thread, where Ctrl-C can stop it
+        if not is_cached(kernel):
+            announce_compilation()
+        kernel((0, 0), *arguments)
+    large = sum(getattr(argument, "size", 0) for argument in arguments) >= _WORTH_WAKING
+    threads = max(min(thread_count(), count), 1) if large else 1
+    shares = [(count * k // threads, count * (k + 1) // threads) for k in range(threads)]
+    helpers = {}
+    with suppress(RuntimeError):  # no thread can be started, as while Python exits
+        for share in shares[1:]:
+            helpers[share] = _process.pool.submit(kernel, share, *arguments)
+    for share in shares:
+        if share not in helpers or helpers[share].cancel():  # rather than wait for a thread that has not woken
+            kernel(share, *arguments)
+    for helper in helpers.values():
+        if not helper.cancelled():
+            helper.result()
 
 
 def blocks(samples: int) -> int:

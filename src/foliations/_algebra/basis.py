@@ -8,7 +8,7 @@ import numpy as np
 from .._cached import cached_property
 from .._threads import blocks, contiguous, launch
 from .._types import Array
-from ..kernels._torus import basis_lane
+from ..kernels._torus import basis_lanes
 from .grid import Grid
 
 
@@ -78,7 +78,7 @@ class Basis:
             return np.ones((len(where), 1))
         out = np.empty((len(where), self.size))
         launch(
-            basis_lane,
+            basis_lanes,
             blocks(len(where)),
             contiguous(where),
             contiguous(self.waves, np.int64),

@@ -9,13 +9,13 @@ import numpy as np
 from .._cached import cached_property
 from .._threads import blocks, contiguous, launch
 from .._types import Array
-from ..kernels._torus import basis_lane
+from ..kernels._torus import basis_lanes
 
 
 def _fourier(phase: Array, nodes: int) -> Array:
     """As many real Fourier functions as an odd number of nodes, shape (phases, nodes)."""
     values, waves = np.empty((len(phase), nodes)), np.arange(1, nodes // 2 + 1, dtype=np.int64)[:, None]
-    launch(basis_lane, blocks(len(phase)), contiguous(phase[:, None]), waves, np.zeros((1, 0), np.int64), values)
+    launch(basis_lanes, blocks(len(phase)), contiguous(phase[:, None]), waves, np.zeros((1, 0), np.int64), values)
     return values
 
 

@@ -72,25 +72,10 @@ class Polynomial:
         return np.tensordot(self.basis(self.basis.nodes), self.matrix, 1)
 
     def __call__(self, x: Array, values: Array) -> Array:
-        if self.basis.size > 1 or self.outputs > 2:
-            return self._at_each(_polynomial.evaluate_lane, x, values, self.outputs)
-        (places, walk), out = self.monomials.walk, np.empty((len(x), self.outputs))
-        coefficients = np.zeros((len(walk), 2))
-        coefficients[:, : self.outputs] = self.coefficients[:, 0, places].T
-        launch(
-            _polynomial.evaluate_plain,
-            blocks(len(x)),
-            contiguous(x),
-            contiguous(values),
-            walk,
-            self.order,
-            coefficients,
-            out,
-        )
-        return out
+        return self._at_each(_polynomial.evaluate_lanes, x, values, self.outputs)
 
     def jacobian(self, x: Array, values: Array) -> Array:
-        return self._at_each(_polynomial.jacobian_lane, x, values, self.outputs, self.variables)
+        return self._at_each(_polynomial.jacobian_lanes, x, values, self.outputs, self.variables)
 
     def _at_each(self, kernel: Any, x: Array, values: Array, *shape: int) -> Array:
         """A kernel's result, of this shape at each point."""
@@ -122,7 +107,9 @@ def adjoint(monomials: Monomials, x: Array, values: Array, pull: Array) -> Array
     """The derivative of sum(pull * polynomial(x)) by the coefficients."""
     shape = (pull.shape[1], values.shape[1], len(monomials))
     out = np.zeros((lanes(len(x), 512, 8 * int(np.prod(shape))), *shape))
-    launch(_polynomial.adjoint_lane, len(out), contiguous(x), contiguous(values), monomials.tree, contiguous(pull), out)
+    launch(
+        _polynomial.adjoint_lanes, len(out), contiguous(x), contiguous(values), monomials.tree, contiguous(pull), out
+    )
     return out.sum(0)
 
 
@@ -139,9 +126,9 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
     for first in range(0, count, _TILES):
         rows, held = slice(first * WIDE_TILE, (first + _TILES) * WIDE_TILE), tiles[: count - first]
         launch(
-            _polynomial.feature_tile, len(held) * WIDE_TILE // TILE, x[rows], values[rows], *tables, weight[rows], held
+            _polynomial.feature_tiles, len(held) * WIDE_TILE // TILE, x[rows], values[rows], *tables, weight[rows], held
         )
-        launch(_polynomial.gram_block, groups * len(pairs), held, pairs, parts)
+        launch(_polynomial.gram_blocks, groups * len(pairs), held, pairs, parts)
     launch(_polynomial.gram_total, len(pairs) * -(-side // BAND), parts, pairs, out := np.empty((size, size)))
     return out
 

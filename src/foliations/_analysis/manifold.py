@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._algebra.encoder import Encoder
-from .._threads import contiguous, launch
+from .._threads import contiguous
 from .._types import Array
-from ..kernels._manifold import GOING, LOST, POINTS, SEARCH, search_steps
+from ..kernels._manifold import GOING, LOST, SEARCH, search_steps
 
 
 def solve_manifold(parts: Sequence[Encoder], z: Array, where: Array, reach: float, start: Array | None) -> Array:
@@ -20,17 +20,7 @@ def solve_manifold(parts: Sequence[Encoder], z: Array, where: Array, reach: floa
             moved, state, status = xi[rows], search[rows], np.empty(len(rows), np.int64)
             value = contiguous(np.hstack([part(moved, v) for part, v in zip(parts, values, strict=True)]))
             slope = np.concatenate([part.jacobian(moved, v) for part, v in zip(parts, values, strict=True)], 1)
-            launch(
-                search_steps,
-                -(-len(rows) // POINTS),
-                contiguous(z[rows]),
-                float(reach),
-                value,
-                contiguous(slope),
-                moved,
-                state,
-                status,
-            )
+            search_steps(contiguous(z[rows]), float(reach), value, contiguous(slope), moved, state, status)
             xi[rows], search[rows] = np.where(status[:, None] == LOST, np.nan, moved), state
             rows, values = rows[status == GOING], [v[status == GOING] for v in values]
     return xi

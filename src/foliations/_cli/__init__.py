@@ -1,47 +1,23 @@
-"""The `foliations` command."""
+"""The `foliations` command. This file imports nothing slow, so that Ctrl-C is handled from the start."""
 
-import atexit
-import gc
 import os
+import signal
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
-
-from .._exceptions import DataError, ModelFileError
-from .._threads import limited
-from . import commands
-from .ahead import compiling_ahead
-from .console import Console
-from .parser import UsageError, build_parser
+from contextlib import ExitStack, suppress
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The exit status is 0, 1 for bad input, 2 for bad usage, or 130 if interrupted."""
-    atexit.register(gc.freeze)  # or Python would search all of the compiler's objects for cycles before it leaves
-    console, parser = Console(), build_parser()
-    try:
-        options = parser.parse_args(arguments)
-        if options.command is None:
-            parser.print_help(sys.stderr)
-            return 2
-        console.quiet = options.quiet
-        fits = options.command == "fit" or options.command == "demo" and options.system != "hammer"
-        with console.listening(), limited(options.threads), compiling_ahead() if fits else nullcontext():
-            getattr(commands, options.command)(options, console)
-        sys.stdout.flush()
-    except SystemExit as stop:  # after --help or --version
-        return int(stop.code or 0)
-    except UsageError as error:
-        return console.fail(str(error), 2)
-    except (DataError, ModelFileError) as error:
-        return console.fail(str(error), 1)
-    except BrokenPipeError:  # the reader, such as head, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again on exit
-        return 141
-    except OSError as error:
-        return console.fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
-    except MemoryError:
-        return console.fail("Out of memory. Lower --order, or save the data as .npy, which stays on disk.", 1)
-    except KeyboardInterrupt:
-        return console.fail("Interrupted.", 130)
-    return 0
+    with ExitStack() as stack:
+        # A KeyboardInterrupt inside an import can come out as any other error, and there is nothing to clean up yet.
+        with suppress(ValueError):  # only the main thread may handle signals
+            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, _leave))
+        from .run import run
+    return run(arguments)
+
+
+def _leave(*_: object) -> None:
+    print("foliations: error: Interrupted.", file=sys.stderr, flush=True)
+    os._exit(130)

@@ -13,9 +13,9 @@ from .._algebra.polynomial import Polynomial, adjoint
 from .._algebra.ranks import median, quantile
 from .._cached import cached_property
 from .._data.batch import Batch
-from .._linear.regression import about, norms
+from .._linear.regression import norms
 from .._linear.torus import EPSILON, INNER
-from .._threads import Call, blocks, contiguous, launch, run
+from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._orbits import fit_orbits, orbit_product, step_product, step_product_pair
 from ..kernels._samples import robust_weights
@@ -84,7 +84,7 @@ class Samples:
         self.phases = phases or Phases(batch.where, basis)
         self.values = self.phases.values
         centre = loss.centre.widen(loss.centre.monomials, basis).offset
-        self.amplitude = norms(about(batch.states, 0 * centre[0], loss.metric, centre @ loss.metric.T, self.values))
+        self.amplitude = norms((batch.states - self.values @ centre) @ loss.metric.T)
         self.squares = self.amplitude**2 + loss.epsilon**2
         self.rows = np.arange(len(batch.states)) if loss.window else batch.followed()
         self.importance = batch.weights.astype(float)
@@ -160,21 +160,18 @@ class Residual(ABC):
         return other
 
     def weigh(self, loss: Loss) -> None:
-        self.loss, (self.robustness, self.weight) = loss, np.empty((2, len(self.error)))
-        self._weighing: Call | None = None  # it holds the weights
-        costs = np.empty(blocks(len(self.error)))
-        launch(
-            robust_weights, len(costs), self.error, self._expected, self.samples.importance, self._emphasis,
-            float(loss.scale), self.robustness, self.weight, costs,
-        )  # fmt: skip
+        self.loss = loss
+        self.robustness = np.empty(len(self.error))
+        total = robust_weights(self.error, self._expected, self.samples.importance, float(loss.scale), self.robustness)
+        self.weight = self.robustness * self._emphasis
         self.weight[self._wild] = 0.0
-        self.value = float(total) if np.isfinite(total := costs.sum()) else np.inf
+        self.value = total if np.isfinite(total) else np.inf
 
     @abstractmethod
     def _measure(self, u: Array) -> None: ...
 
     @abstractmethod
-    def _middle(self, du: Array, dr: Array) -> Call:
+    def _middle(self, du: Array, dr: Array) -> None:
         """In place, from changes of the encoder's and the map's values to derivatives by them."""
 
     @abstractmethod
@@ -205,21 +202,19 @@ class Residual(ABC):
             return self._pull(*self._as_changes(miss.copy()))
         size, changes = max(miss.max(), -miss.min()) + 1e-300, self._rough.changes
         changes[0], changes[1] = self._as_changes(miss / size)
-        return self._rough.transposed(size, self._rough_middle())
+        self._middle(*changes)
+        return self._rough.transposed(size)
 
     def rough_product(self, direction: Array) -> Array:
         """`product` to about three digits, several times faster."""
         if self._rough is None:
             return self.product(direction)
-        return self._rough.product(direction, self._rough_middle())
-
-    def _rough_middle(self) -> Call:
-        assert self._rough is not None
-        self._weighing = self._weighing or self._middle(*self._rough.changes)
-        return self._weighing
+        size = self._rough.apply(direction)
+        self._middle(*self._rough.changes)
+        return self._rough.transposed(size)
 
     def _pull(self, du: Array, dr: Array) -> Array:
-        run(self._middle(du, dr))
+        self._middle(du, dr)
         layout, values, terms = self.foliation.layout, self.samples.values, self.foliation.terms
         dense = layout.join(
             adjoint(layout.encoder, self.points, values, du), adjoint(layout.conjugate, self.z, values, dr)
@@ -243,9 +238,9 @@ class StepResidual(Residual):
     def slope(self) -> Array:
         return self.conjugate.jacobian(self.z, self.samples.values)
 
-    def _middle(self, du: Array, dr: Array) -> Call:
+    def _middle(self, du: Array, dr: Array) -> None:
         kernel = step_product_pair if du.shape[1] == 2 else step_product
-        return Call(kernel, len(self.samples.batch.runs), self.slope, self.weight, self.samples.batch.edges, du, dr)
+        launch(kernel, len(self.samples.batch.runs), self.slope, self.weight, self.samples.batch.edges, du, dr)
 
     def _as_changes(self, miss: Array) -> tuple[Array, Array]:
         return np.zeros_like(miss), miss
@@ -276,11 +271,9 @@ class OrbitResidual(Residual):
         self.points = self.points - np.einsum("sin,si->sn", reach, pull)
         self._emphasis = np.einsum("sii->s", self._metric) / count
 
-    def _middle(self, du: Array, dr: Array) -> Call:
+    def _middle(self, du: Array, dr: Array) -> None:
         edges = self.samples.batch.edges
-        return Call(
-            orbit_product, len(edges) - 1, self._slope, self._spread, self._metric, self.robustness, edges, du, dr
-        )
+        launch(orbit_product, len(edges) - 1, self._slope, self._spread, self._metric, self.robustness, edges, du, dr)
 
     def _as_changes(self, miss: Array) -> tuple[Array, Array]:
         return miss, np.zeros_like(miss)

@@ -3,16 +3,14 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._threads import MOST_LANES, Call, launch, run, thread_count
+from .._threads import MOST_LANES, contiguous, launch
 from .._types import Array
 from ..kernels._blocks import factorise, solve
 from .blocks import Blocks
 from .foliation import Layout
 
 _NEAR = 4.0  # the ratio of two penalties that precondition alike
-_SIDE, _STRIPS = 112, 24  # of a tile on which BLAS is fast, and the most strips of tiles
 _ENTRIES = 8000  # of a root, that are worth a lane
-_JITTERS = tuple(1e-13 * 100.0**k for k in range(9))  # shares of the diagonal, added until a block is definite
 
 
 class Preconditioner:
@@ -28,7 +26,7 @@ class Preconditioner:
         groups = int(np.clip(size**2 // (2 * _ENTRIES), 1, max(MOST_LANES // len(variance), 1)))
         edges = np.rint(size * np.sqrt(np.linspace(0, 1, groups + 1))).astype(np.int64)  # of equal areas
         self._vectors, self._parts = np.empty((len(roots), 2, size)), np.empty((groups, len(roots), 2, size))
-        self._solve = Call(solve, groups * len(roots), roots, self._vectors, edges, self._parts)
+        self._roots, self._edges = roots, edges
         # The diagonal of the inverse, summed over the outputs.
         self.variance = np.tensordot(list(map(len, layout.own_slots)), variance.reshape(modes, functions, size), 1)
 
@@ -39,7 +37,7 @@ class Preconditioner:
     def __call__(self, gradient: Array) -> Array:
         size = gradient.shape[2]
         np.matmul(self._to_planes, gradient.reshape(-1, size), out=self._vectors.reshape(-1, size))
-        run(self._solve)
+        launch(solve, len(self._parts) * len(self._roots), self._roots, self._vectors, self._edges, self._parts)
         return (self._to_planes.T @ self._parts.sum(0).reshape(-1, size)).reshape(gradient.shape)
 
     def curvature(self, direction: Array) -> Array:
@@ -63,18 +61,6 @@ def _to_planes(layout: Layout) -> Array:
 def inverse_roots(parts: Array, mix: Array, penalty: Array) -> tuple[Array, Array]:
     """Of each block, mix[block] @ parts + diag(penalty[block]): the root of its inverse, and the inverse's diagonal."""
     count, size = penalty.shape
-    side = 4 * -(-size // (4 * min(-(-size // _SIDE), _STRIPS)))
-    strips = -(-size // side)
-    # Threads share the blocks only if there are too few to go round. The arithmetic is the same either way.
-    sharing = strips > 1 and count < 2 * thread_count()
-    shared = np.empty((count * sharing, strips, strips + 1, side, side), complex)
-    status = np.ones((count, strips, 1), np.int32)
-    roots, variance = np.empty((count, 2, size, size), np.float32), np.empty((count, size))
-    for jitter in _JITTERS:
-        if not len(left := np.flatnonzero(status.any((1, 2)))):
-            break
-        variance[left] = 0.0
-        for stage in range(-1, strips if sharing else 0):
-            lanes = len(left) * (strips if stage >= 0 else 1)
-            launch(factorise, lanes, parts, mix, penalty, jitter, left, stage, shared, status, roots, variance)
+    roots, variance = np.empty((count, 2, size, size), np.float32), np.zeros((count, size))
+    launch(factorise, count, contiguous(parts, complex), contiguous(mix), contiguous(penalty), roots, variance)
     return roots, variance

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.linalg.blas import idamax
 
 from .._algebra.basis import Basis
-from .._threads import Call, blocks, contiguous, lanes, launch, run
+from .._threads import contiguous, lanes, launch
 from .._types import Array
 from ..kernels._samples import gather
-from ..kernels._simd import WIDEST
-from ..kernels._sorted import TILE, add_up, change, change_pair, pull_back, pull_back_pair
+from ..kernels._simd import PACK
+from ..kernels._sorted import TILE, add_up, change, pull_back
 from .foliation import Layout
 
 _MOST_SHAPES = 4  # with more, the exact kernels are as fast
@@ -58,32 +58,31 @@ class RoughJacobian:
 
     def __init__(self, tiles: Tiles, layout: Layout, x: Array, z: Array) -> None:
         (outputs, functions, columns), (count, rank, _) = layout.shape, tiles.factors.shape
-        ones, width, pair = x.shape[1] + outputs, (columns // WIDEST + 1) * WIDEST, outputs * rank <= 2
-        rows = 2 if pair else -(-outputs * rank // 4) * 4
+        ones = x.shape[1] + outputs
+        width = (columns // PACK + 1) * PACK
+        rows = -(-outputs * rank // 4) * 4
         sums, many = ones + max(layout.encoder.order, layout.conjugate.order) + 1, min(lanes(len(x), 512, 0), count)
         scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
         scratch[0][:, ones] = 1.0
         points = _in_order(tiles.order, x, z)
-        fixed = points, tiles.order, tiles.shapes, tiles.factors, layout.program, len(layout.encoder), sums
-        step, parts = _aligned(outputs * functions, width), _aligned(many, outputs * functions, width)
-        self._step, self._total = step[:, :columns], np.empty((len(step), columns))
+        self._fixed = points, tiles.order, tiles.shapes, tiles.factors, layout.program, len(layout.encoder), sums
+        self._scratch, self._columns = scratch, columns
+        self._step = _aligned(outputs * functions, width)
+        self._parts = _aligned(many, outputs * functions, width)
         self.changes = np.empty((2, len(x), outputs))
-        self._forward = Call(change_pair if pair else change, many, *fixed, step, *scratch, self.changes)
-        self._back = (
-            Call(pull_back_pair if pair else pull_back, many, *fixed, self.changes, *scratch, parts),
-            Call(add_up, len(step), parts, self._total),
-        )
 
-    def product(self, step: Array, *between: Call) -> Array:
-        """There and back, with these calls at work on the changes."""
-        size = abs(step[idamax(step)]) + 1e-300  # single precision has a narrow range
-        np.multiply(step.reshape(self._step.shape), 1 / size, out=self._step)
-        return self.transposed(size, self._forward, *between)
+    def apply(self, step: Array) -> float:
+        """Fill in the changes over the size that is returned, because single precision has a narrow range."""
+        size = abs(step[idamax(step)]) + 1e-300
+        np.multiply(step.reshape(-1, self._columns), 1 / size, out=self._step[:, : self._columns])
+        launch(change, len(self._parts), *self._fixed, self._step, *self._scratch, self.changes)
+        return float(size)
 
-    def transposed(self, factor: float, *before: Call) -> Array:
-        """`factor` times the way back from the changes, as these calls leave them."""
-        run(*before, *self._back)
-        return (factor * self._total).ravel()
+    def transposed(self, factor: float) -> Array:
+        """`factor` times the way back from the changes."""
+        launch(pull_back, len(self._parts), *self._fixed, self.changes, *self._scratch, self._parts)
+        add_up(self._parts, float(factor), total := np.zeros((len(self._step), self._columns)))
+        return total.ravel()
 
 
 def _in_order(order: Array, *tables: Array) -> Array:
@@ -91,7 +90,7 @@ def _in_order(order: Array, *tables: Array) -> Array:
     edges = np.cumsum([table.shape[1] for table in tables])
     out = np.empty((edges[-1], order.size), np.float32)
     for table, part in zip(tables, np.split(out, edges[:-1]), strict=True):
-        launch(gather, blocks(order.size), contiguous(table), order.ravel(), part)
+        gather(contiguous(table), order.ravel(), part)
     return out.reshape(-1, TILE)
 
 

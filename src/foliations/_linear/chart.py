@@ -8,7 +8,6 @@ from .._algebra.basis import Basis
 from .._algebra.hull import Hull, bounded
 from .._algebra.polynomial import Polynomial
 from .._types import Array
-from .regression import about
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,7 @@ class Chart:
 
     def __call__(self, x: Array, where: Array) -> Array:
         values = self.basis(where)
-        return self.frame(about(x, self.mean, self.projection, self.torus, values), values)
+        return self.frame((x - self.mean) @ self.projection.T - values @ self.torus, values)
 
     def inverse(self, xi: Array, where: Array) -> Array:
         x = np.empty((len(xi), len(self.mean)))

@@ -9,11 +9,8 @@ from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials, side_by_side
 from .._algebra.polynomial import Polynomial, adjoint, gram
 from .._cached import cached_property
-from .._threads import blocks, contiguous, launch
 from .._types import Array
-from ..kernels._samples import centred, lengths
 
-_MANY_ROWS = 8192  # from which a kernel repays its launch
 _RANK = 1e-13  # of the largest eigenvalue of normal equations: those below it count as zero
 _REFINEMENTS = 3  # each takes the error to about a quarter
 
@@ -121,14 +118,4 @@ def robust_weight(miss: Array | float, scale: float) -> Array:
 
 
 def norms(rows: Array) -> Array:
-    if len(rows) < _MANY_ROWS:
-        return np.sqrt(np.einsum("ij,ij->i", rows, rows))
-    launch(lengths, blocks(len(rows)), contiguous(rows), out := np.empty(len(rows)))
-    return out
-
-
-def about(x: Array, mean: Array, matrix: Array, centre: Array, values: Array) -> Array:
-    """(x - mean) @ matrix.T - values @ centre"""
-    out = np.empty((len(x), len(matrix)))
-    launch(centred, blocks(len(x)), *map(contiguous, (x, mean, matrix, centre.T, values)), out)
-    return out
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))

@@ -1,7 +1,7 @@
 """SciPy's BLAS and LAPACK, callable from cached kernels.
 
-Numba offers no symmetric product and no accumulating one, and a ctypes pointer cannot be cached. A named
-symbol can. Matrices are row-major with unit inner stride. The Python bodies run when the JIT is off.
+`np.dot` offers no symmetric product and no accumulating one, and a ctypes pointer cannot be cached. A named symbol
+can. Matrices are C-contiguous, so Fortran sees their transposes. The Python bodies run when the JIT is off.
 """
 
 from typing import Any
@@ -9,37 +9,40 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic, overload
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from .._types import Array
 
-for _name in ("dgemm", "dsyrk", "zgemm", "zherk", "ztrsm", "zpotrf"):
-    _library = "lapack" if _name == "zpotrf" else "blas"
+_N, _T, _U = map(ord, "NTU")  # Fortran reads a flag from the low byte of an int
+_POINTER = ir.IntType(8).as_pointer()
+
+for _library, _name in (("blas", "dgemm"), ("blas", "dsyrk"), ("lapack", "zpotrf"), ("lapack", "ztrtri")):
     binding.add_symbol(f"foliations_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name))
 
 
 @intrinsic(prefer_literal=True)
 def _fortran(typing_context: Any, name: Any, arguments: Any) -> Any:
-    """Call a routine with every argument by reference. A flag is an int whose low byte is its letter."""
+    """Call a routine with every argument by reference. An unsigned argument is the address of an array."""
     if not isinstance(name, types.StringLiteral):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = []
-        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
-            if isinstance(kind, types.Array):
-                pointer = context.make_array(kind)(context, builder, value).data
-            else:
-                if isinstance(kind, types.Integer):
-                    value = context.cast(builder, value, kind, types.int32)
-                pointer = cgutils.alloca_once_value(builder, value)
-            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
-        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
-        routine = cgutils.get_or_insert_function(builder.module, prototype, f"foliations_{name.literal_value}")
-        builder.call(routine, pointers)
-        return context.get_dummy_value()
+        for place, kind in enumerate(arguments):
+            value = builder.extract_value(values[1], place)
+            if kind == types.uintp:
+                pointers.append(builder.inttoptr(value, _POINTER))
+                continue
+            if isinstance(kind, types.Integer):
+                value = builder.trunc(value, ir.IntType(32))
+            with builder.goto_entry_block():
+                slot = builder.alloca(value.type)
+            builder.store(value, slot)
+            pointers.append(builder.bitcast(slot, _POINTER))
+        symbol = f"foliations_{name.literal_value}"
+        prototype = ir.FunctionType(ir.VoidType(), [_POINTER] * len(pointers))
+        builder.call(builder.module.globals.get(symbol) or ir.Function(builder.module, prototype, symbol), pointers)
 
     return types.void(name, arguments), generate
 
@@ -55,59 +58,11 @@ def syrk(a: Array, out: Array) -> None:
     out += a @ a.T
 
 
-def subtract_products(a: Array, b: Array, out: Array) -> None:
-    """out -= the sum over k of a[k]^H b[k], for complex square tiles."""
-    out -= np.einsum("kij,kil->jl", a.conj(), b)
-
-
-def subtract_squares(a: Array, out: Array) -> None:
-    """The same where b is a. Only the upper triangle is valid afterwards."""
-    subtract_products(a, a, out)
-
-
-def cholesky(tile: Array, status: Array) -> None:
-    """In place, from the upper triangle of U^H U to that of U. `status[0]`, an int32, becomes 0 if there is a U."""
-    tile[:], status[0] = lapack.zpotrf(tile)
-
-
-def divide(upper: Array, out: Array) -> None:
-    """In place, solves upper^H x = out, for complex square tiles."""
-    out[:] = blas.ztrsm(1.0, upper, out, trans_a=2)
-
-
-@overload(subtract_products)
-def _subtract_products(a, b, out):  # type: ignore[no-untyped-def]
-    def call(a, b, out):  # type: ignore[no-untyped-def]
-        side = len(out)
-        _fortran("zgemm", (78, 67, side, side, len(a) * side, -1 + 0j, b, side, a, side, 1 + 0j, out, side))  # "N", "C"
-
-    return call
-
-
-@overload(subtract_squares)
-def _subtract_squares(a, out):  # type: ignore[no-untyped-def]
-    def call(a, out):  # type: ignore[no-untyped-def]
-        side = len(out)
-        _fortran("zherk", (76, 78, side, len(a) * side, -1.0, a, side, 1.0, out, side))  # "L", "N"
-
-    return call
-
-
-@overload(cholesky)
-def _cholesky(tile, status):  # type: ignore[no-untyped-def]
-    def call(tile, status):  # type: ignore[no-untyped-def]
-        _fortran("zpotrf", (76, len(tile), tile, len(tile), status))  # "L"
-
-    return call
-
-
-@overload(divide)
-def _divide(upper, out):  # type: ignore[no-untyped-def]
-    def call(upper, out):  # type: ignore[no-untyped-def]
-        side = len(out)
-        _fortran("ztrsm", (82, 76, 67, 78, side, side, 1 + 0j, upper, side, out, side))  # "R", "L", "C", "N"
-
-    return call
+def invert_factor(matrix: Array) -> bool:
+    """In place, from the lower triangle of L L^H to that of the inverse of L. False if there is no such L."""
+    factor, failed = lapack.zpotrf(matrix, lower=True)
+    matrix[:] = lapack.ztrtri(factor, lower=True)[0]
+    return not failed
 
 
 @overload(gemm)
@@ -115,9 +70,9 @@ def _gemm(a, flip_a, b, flip_b, keep, out):  # type: ignore[no-untyped-def]
     def call(a, flip_a, b, flip_b, keep, out):  # type: ignore[no-untyped-def]
         rows, columns = out.shape
         inner = a.shape[0] if flip_a else a.shape[1]
-        flags = (84 if flip_b else 78, 84 if flip_a else 78)  # "T" or "N"
-        factors = (b, b.shape[1], a, a.shape[1])
-        _fortran("dgemm", flags + (columns, rows, inner, 1.0) + factors + (keep, out, columns))
+        flags = (_T if flip_b else _N, _T if flip_a else _N)
+        factors = (b.ctypes.data, b.shape[1], a.ctypes.data, a.shape[1])
+        _fortran("dgemm", flags + (columns, rows, inner, 1.0) + factors + (keep, out.ctypes.data, columns))
 
     return call
 
@@ -126,6 +81,18 @@ def _gemm(a, flip_a, b, flip_b, keep, out):  # type: ignore[no-untyped-def]
 def _syrk(a, out):  # type: ignore[no-untyped-def]
     def call(a, out):  # type: ignore[no-untyped-def]
         size, inner = a.shape
-        _fortran("dsyrk", (85, 84, size, inner, 1.0, a, inner, 1.0, out, size))  # "U", "T"
+        _fortran("dsyrk", (_U, _T, size, inner, 1.0, a.ctypes.data, inner, 1.0, out.ctypes.data, size))
+
+    return call
+
+
+@overload(invert_factor)
+def _invert_factor(matrix):  # type: ignore[no-untyped-def]
+    def call(matrix):  # type: ignore[no-untyped-def]
+        size, status = len(matrix), np.empty(1, np.int32)
+        _fortran("zpotrf", (_U, size, matrix.ctypes.data, size, status.ctypes.data))
+        if status[0] == 0:
+            _fortran("ztrtri", (_U, _N, size, matrix.ctypes.data, size, status.ctypes.data))
+        return status[0] == 0
 
     return call

@@ -1,13 +1,14 @@
 """The model's kernels behind a C signature."""
 
 from functools import cache
+from types import FunctionType
 from typing import Any
 
 import numba
 from numba import carray, types
 
 from . import _model
-from ._compile import cached, renamed
+from ._compile import cached
 
 _DOUBLES = types.CPointer(types.float64)
 _SIGNATURE = types.intc(types.CPointer(types.int64), _DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES)
@@ -23,5 +24,7 @@ def _call(ints: Any, reals: Any, point: Any, phase: Any, work: Any, out: Any) ->
 @cache
 def c_function(name: str) -> Any:
     """The compiled callback, which the cache keeps alive for the whole process."""
-    function = renamed(_call, name, _kernel=getattr(_model, name))  # a closure could not be cached
+    # A closure could not be cached, so each kernel gets a copy of `_call` under a name of its own.
+    function = FunctionType(_call.__code__, globals() | {"_kernel": getattr(_model, name)})
+    function.__qualname__ = f"call_{name}"
     return cached(numba.cfunc, function, sig=_SIGNATURE)

@@ -1,15 +1,23 @@
-"""How kernels are compiled: lazily, cached where a folder is writable, with named fast-math flags."""
+"""How kernels are compiled: lazily, cached where a folder is writable, with named fast-math flags.
+
+A parallel kernel splits its work into lanes, and does those in `range(*share)`. `_threads.launch` gives each thread a
+share. Only the public kernels have a `prange` loop, because Numba takes three times as long to compile one.
+"""
 
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any
 
 import numba
-from numba import extending
+from numba.extending import register_jitable
+
+from ._cache import cache_folder, discard_if_damaged
+
+Share = tuple[int, int]
 
 # Reordering and fused multiply-add only, so NaN and infinity keep their meaning.
-OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-intrinsic: Any = extending.intrinsic  # its own annotation counts the typing context among the arguments
+_FAST: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+# For code whose order of operations matters, or whose loops are too short to vectorise.
+_EXACT: dict[str, Any] = {"fastmath": False, "error_model": "numpy"}
 
 
 def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
@@ -19,65 +27,31 @@ def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options
         return compiler(**options)(function)
 
 
-def _jit(function: Callable[..., Any], **options: Any) -> Any:
-    return cached(numba.njit, function, **OPTIONS | options)
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = cached(numba.njit, function, nogil=True, **options)
+    if folder := cache_folder(compiled):
+        discard_if_damaged(folder)
+    return compiled
 
 
-def serial(function: Callable[..., Any]) -> Any:
-    """Compile a kernel that runs on the calling thread."""
-    return _jit(function)
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls. It releases the GIL."""
+    return _compiled(function, **_FAST)
+
+
+def exact_kernel(function: Callable[..., Any]) -> Any:
+    return _compiled(function, **_EXACT)
+
+
+def with_prange(function: Callable[..., Any]) -> Any:
+    """Compile a public kernel, whose loop runs on Numba's own threads so that compiled code can call it."""
+    return _compiled(function, parallel=True, **_FAST)
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """Compile a part of a kernel. Python cannot call it, which makes it quicker to compile."""
-    return _jit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    """A part of a kernel, which is compiled into its callers."""
+    return register_jitable(**_FAST)(function)
 
 
-def exact(function: Callable[..., Any]) -> Any:
-    """Compile a part of a kernel whose order of operations matters, or whose loops are too short to vectorise."""
-    return _jit(function, fastmath=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-
-
-def parallel(function: Callable[..., Any]) -> Any:
-    """Compile a driver whose `prange` loop, and nothing else, is spread over threads."""
-    others = ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion")
-    return _jit(function, parallel={"prange": True, **dict.fromkeys(others, False)})
-
-
-def lane_of(function: Callable[..., Any]) -> Any:
-    """Compile `function(lane, arguments)`, one lane of a parallel kernel, into whatever calls it."""
-    return _jit(function, inline="always")
-
-
-def exact_lane_of(function: Callable[..., Any]) -> Any:
-    """The same for a lane that `exact` would suit."""
-    return _jit(function, inline="always", fastmath=False)
-
-
-@lane_of
-def unpacked(arguments: Any) -> Any:
-    """A lane's arguments. `_lanes.entry` puts a reader of its table in this function's place."""
-    return arguments
-
-
-def renamed(function: Any, suffix: str, **names: Any) -> Any:
-    """A copy that sees these global names, under a name of its own, by which Numba's cache is keyed."""
-    function = getattr(function, "py_func", function)
-    twin = FunctionType(function.__code__, function.__globals__ | names, function.__name__)
-    twin.__qualname__ = f"{function.__qualname__}_{suffix}"
-    return twin
-
-
-@intrinsic
-def compact(typing_context: Any) -> Any:
-    """The caller's loops are not unrolled, and seldom vectorised. With packs or BLAS that only saves compiling."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.function.attributes.add("optsize")
-        return context.get_dummy_value()
-
-    return numba.types.void(), generate
-
-
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-    globals().update(compact=lambda: None)
+def exact_inner(function: Callable[..., Any]) -> Any:
+    return register_jitable(**_EXACT)(function)

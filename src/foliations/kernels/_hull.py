@@ -4,12 +4,10 @@ A hull is the largest nonlinear part, then the rows of the gauge. An empty one l
 `_algebra.hull` has the formulas.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .._types import Array
-from ._compile import exact, lane_of, unpacked
+from ._compile import Share, exact_inner, kernel
 from ._orbits import evaluate_point, jacobian_point
 
 EDGE = 0.1  # a polynomial is read no further than this beyond its hull, and may exceed its data by as much
@@ -17,7 +15,7 @@ FADE = 0.5  # beyond the hull, where half of the nonlinear part is left
 FAR = 1.25  # the level from which a point counts as outside; unseen runs like the data stay below it
 
 
-@exact
+@exact_inner
 def level_of(hull: Array, x: Array, size: int, out: Array) -> float:
     """|gauge @ x|, with gauge^T gauge x left in `out`."""
     total = 0.0
@@ -33,7 +31,7 @@ def level_of(hull: Array, x: Array, size: int, out: Array) -> float:
     return np.sqrt(total)
 
 
-@exact
+@exact_inner
 def bounded_point(
     x: Array, basis: Array, tree: Array, coefficients: Array, hull: Array, work: Array, out: Array, slope: Array
 ) -> float:
@@ -71,11 +69,10 @@ def bounded_point(
     return found
 
 
-@lane_of
-def iterate(run: int, arguments: Any) -> bool:
+@kernel
+def iterate(share: Share, basis: Array, tree: Array, coefficients: Array, hull: Array, z: Array) -> None:
     """Fill the orbit z[run] from its first row. `basis` has a row for each run and time."""
-    basis, tree, coefficients, hull, z = unpacked(arguments)
-    work, none, length = np.empty(2 * (len(tree) + z.shape[2])), np.empty((0, z.shape[2])), z.shape[1]
-    for k in range(length - 1):
-        bounded_point(z[run, k], basis[run * length + k], tree, coefficients, hull, work, z[run, k + 1], none)
-    return True
+    for run in range(*share):
+        work, none, length = np.empty(2 * (len(tree) + z.shape[2])), np.empty((0, z.shape[2])), z.shape[1]
+        for k in range(length - 1):
+            bounded_point(z[run, k], basis[run * length + k], tree, coefficients, hull, work, z[run, k + 1], none)

@@ -3,23 +3,20 @@
 The caller evaluates (U, V), so that any encoder will do. A search is a row (stages, stage, iteration, last step).
 """
 
-from typing import Any
-
 import numpy as np
 
 from .._types import Array
-from ._compile import compact, exact, exact_lane_of, unpacked
+from ._compile import exact_inner, kernel
 from ._orbits import solve_point
 
 SEARCH = 4
-POINTS = 64  # in a lane
 GOING, FOUND, LOST = range(3)
 _ITERATIONS = 10
 _COARSE = 3  # stages for each reach of distance, up to four reaches
 _FINER = 6  # times as many in the last attempt
 
 
-@exact
+@exact_inner
 def size(vector: Array, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -27,13 +24,12 @@ def size(vector: Array, count: int) -> float:
     return np.sqrt(total)
 
 
-@exact
+@exact_inner
 def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, search: Array) -> int:
     """Move xi, given (U, V) there and its derivative, which are overwritten. A search starts as zeros.
 
     It tries xi as a guess, which must be NaN if there is none, then a coarse continuation, then a fine one.
     """
-    compact()
     stages, stage = search[0], search[1]
     for i in range(len(z)):
         value[i] -= z[i] * (stage + 1) / (stages + 1)
@@ -59,9 +55,8 @@ def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, s
     return GOING
 
 
-@exact_lane_of
-def search_steps(lane: int, arguments: Any) -> bool:
-    z, reach, value, slope, xi, search, out = unpacked(arguments)
-    for s in range(lane * POINTS, min((lane + 1) * POINTS, len(z))):
+@kernel
+def search_steps(z: Array, reach: float, value: Array, slope: Array, xi: Array, search: Array, out: Array) -> None:
+    """`search_step` for every row."""
+    for s in range(len(z)):
         out[s] = search_step(z[s], reach, value[s], slope[s], xi[s], search[s])
-    return True

@@ -11,7 +11,7 @@ With no active coordinates, the tables are those of `_polar_model`.
 import numpy as np
 
 from .._types import Array
-from ._compile import inner, serial
+from ._compile import inner, kernel
 from ._hull import FAR, bounded_point
 from ._manifold import FOUND, GOING, SEARCH, search_step, size
 from ._orbits import solve_point
@@ -74,7 +74,7 @@ def _status(ints: Array, reals: Array, z: Array) -> int:
     return OK if distance <= 1.5 * reals[0] else EXTRAPOLATED if distance < np.inf else FAILED
 
 
-@serial
+@kernel
 def encode(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: Array) -> int:
     """out = the reduced coordinates of x. Returns 0, or 1 if far outside the supported range, or 2 on failure."""
     channels, active = ints[0], ints[1]
@@ -99,7 +99,7 @@ def encode(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: 
     return max(_status(ints, reals, out), EXTRAPOLATED if level > FAR else OK)
 
 
-@serial
+@kernel
 def advance(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
     """out = z one step later; they may be the same array. Returns what `encode` does."""
     if not ints[1]:
@@ -146,7 +146,7 @@ def _lift(ints: Array, reals: Array, z: Array, values: Array, room: Array, rest:
     return OK
 
 
-@serial
+@kernel
 def decode(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
     """out = the point of the manifold at z, or NaN on failure. Returns what `encode` does."""
     inputs, active, reduced, channels = ints[0], ints[1], ints[2], ints[6]

@@ -4,17 +4,15 @@ Samples edges[w] to edges[w + 1] - 1 are consecutive states of window w. slope[s
 conjugate map at sample s.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .._types import Array
-from ._compile import compact, exact, exact_lane_of, serial, unpacked
+from ._compile import Share, exact_inner, exact_kernel, kernel
 
 _START_ITERATIONS = 12
 
 
-@serial
+@kernel
 def evaluate_point(x: Array, basis: Array, tree: Array, coefficients: Array, work: Array, out: Array) -> None:
     """`evaluate` for one point. Allocates nothing; `work` receives the monomials."""
     outputs, functions, size = coefficients.shape
@@ -31,7 +29,7 @@ def evaluate_point(x: Array, basis: Array, tree: Array, coefficients: Array, wor
         out[o] = total
 
 
-@serial
+@kernel
 def jacobian_point(x: Array, basis: Array, tree: Array, coefficients: Array, work: Array, out: Array) -> None:
     """`jacobian` for one point, after `evaluate_point` on the same `work` of twice the monomials."""
     outputs, functions, size = coefficients.shape
@@ -49,10 +47,9 @@ def jacobian_point(x: Array, basis: Array, tree: Array, coefficients: Array, wor
             pull[tree[j, 0]] += pull[j] * x[tree[j, 1]]
 
 
-@exact
+@exact_inner
 def solve_point(matrix: Array, vector: Array) -> None:
     """Solve a small system in place by elimination with pivoting. Allocates nothing."""
-    compact()
     size = len(vector)
     for k in range(size):
         pivot = k
@@ -73,52 +70,50 @@ def solve_point(matrix: Array, vector: Array) -> None:
         vector[k] /= matrix[k, k]
 
 
-@exact_lane_of
-def step_product_pair(window: int, arguments: Any) -> bool:
+@exact_kernel
+def step_product_pair(share: Share, slope: Array, weight: Array, edges: Array, du: Array, dr: Array) -> None:
     """`step_product` for two outputs, the usual case, which is four times faster without the short loops."""
-    slope, weight, edges, du, dr = unpacked(arguments)
-    first, stop = edges[window], edges[window + 1]
-    a = b = 0.0
-    for k in range(first, stop):
-        r, after, c, d = np.uint64(k), np.uint64(k + 1), 0.0, 0.0
-        if k + 1 < stop:
-            c = weight[r] * (dr[r, 0] - du[after, 0] + slope[r, 0, 0] * du[r, 0] + slope[r, 0, 1] * du[r, 1])
-            d = weight[r] * (dr[r, 1] - du[after, 1] + slope[r, 1, 0] * du[r, 0] + slope[r, 1, 1] * du[r, 1])
-        du[r, 0], du[r, 1] = (
-            slope[r, 0, 0] * c + slope[r, 1, 0] * d - a,
-            slope[r, 0, 1] * c + slope[r, 1, 1] * d - b,
-        )
-        dr[r, 0], dr[r, 1], a, b = c, d, c, d
-    return True
+    for window in range(*share):
+        first, stop = edges[window], edges[window + 1]
+        a = b = 0.0
+        for k in range(first, stop):
+            r, after, c, d = np.uint64(k), np.uint64(k + 1), 0.0, 0.0
+            if k + 1 < stop:
+                c = weight[r] * (dr[r, 0] - du[after, 0] + slope[r, 0, 0] * du[r, 0] + slope[r, 0, 1] * du[r, 1])
+                d = weight[r] * (dr[r, 1] - du[after, 1] + slope[r, 1, 0] * du[r, 0] + slope[r, 1, 1] * du[r, 1])
+            du[r, 0], du[r, 1] = (
+                slope[r, 0, 0] * c + slope[r, 1, 0] * d - a,
+                slope[r, 0, 1] * c + slope[r, 1, 1] * d - b,
+            )
+            dr[r, 0], dr[r, 1], a, b = c, d, c, d
 
 
-@exact_lane_of
-def step_product(window: int, arguments: Any) -> bool:
+@exact_kernel
+def step_product(share: Share, slope: Array, weight: Array, edges: Array, du: Array, dr: Array) -> None:
     """The middle of J^T W J for the one-step loss, in place.
 
     Takes changes of the encoder's and the map's values, and leaves half the loss's derivatives by them.
     """
-    slope, weight, edges, du, dr = unpacked(arguments)
-    first, stop = edges[window], edges[window + 1]
-    size = du.shape[1]
-    for s in range(first, stop - 1):
-        for i in range(size):
-            total = dr[s, i] - du[s + 1, i]
-            for j in range(size):
-                total += slope[s, i, j] * du[s, j]
-            dr[s, i] = weight[s] * total
-    for i in range(size):
-        dr[stop - 1, i] = 0.0
-    for s in range(first, stop):
-        for j in range(size):
-            total = -dr[s - 1, j] if s > first else 0.0
+    for window in range(*share):
+        first, stop = edges[window], edges[window + 1]
+        size = du.shape[1]
+        for s in range(first, stop - 1):
             for i in range(size):
-                total += slope[s, i, j] * dr[s, i]
-            du[s, j] = total
-    return True
+                total = dr[s, i] - du[s + 1, i]
+                for j in range(size):
+                    total += slope[s, i, j] * du[s, j]
+                dr[s, i] = weight[s] * total
+        for i in range(size):
+            dr[stop - 1, i] = 0.0
+        for s in range(first, stop):
+            for j in range(size):
+                total = -dr[s - 1, j] if s > first else 0.0
+                for i in range(size):
+                    total += slope[s, i, j] * dr[s, i]
+                du[s, j] = total
 
 
-@exact
+@exact_inner
 def _eliminate_start(
     spread: Array, metric: Array, weight: Array, first: int, stop: int, miss: Array, shift: Array
 ) -> None:
@@ -140,84 +135,97 @@ def _eliminate_start(
     solve_point(normal, shift)
 
 
-@exact_lane_of
-def fit_orbits(window: int, arguments: Any) -> bool:
+@exact_kernel
+def fit_orbits(
+    share: Share,
+    u: Array,
+    basis: Array,
+    tree: Array,
+    coefficients: Array,
+    metric: Array,
+    scale: float,
+    bound: float,
+    edges: Array,
+    z: Array,
+    slope: Array,
+    spread: Array,
+) -> None:
     """In one window, the orbit z of the map that is closest to u under a robust loss of the given scale.
 
     Also fills the map's `slope` along it, and `spread`, the derivative of z by the window's start.
     """
-    u, basis, tree, coefficients, metric, scale, bound, edges, z, slope, spread = unpacked(arguments)
-    first, stop = edges[window], edges[window + 1]
-    size, length = u.shape[1], stop - first
-    work, shift, after = np.empty(2 * len(tree)), np.empty(size), np.empty(size)
-    miss, weight = np.empty((length, size)), np.empty(length)
-    for i in range(size):
-        z[first, i] = u[first, i]
-        for j in range(size):
-            spread[first, i, j] = 1.0 if i == j else 0.0
-    for iteration in range(_START_ITERATIONS):
-        total = 0.0
-        for s in range(first, stop):
-            evaluate_point(z[s], basis[s], tree, coefficients, work, after)
-            jacobian_point(z[s], basis[s], tree, coefficients, work, slope[s])
-            square = 0.0
-            for i in range(size):
-                miss[s - first, i] = u[s, i] - z[s, i]
-                if not abs(after[i]) < bound:  # an escaping orbit must cost much, but not overflow
-                    after[i] = bound if after[i] > 0 else -bound
+    for window in range(*share):
+        first, stop = edges[window], edges[window + 1]
+        size, length = u.shape[1], stop - first
+        work, shift, after = np.empty(2 * len(tree)), np.empty(size), np.empty(size)
+        miss, weight = np.empty((length, size)), np.empty(length)
+        for i in range(size):
+            z[first, i] = u[first, i]
+            for j in range(size):
+                spread[first, i, j] = 1.0 if i == j else 0.0
+        for iteration in range(_START_ITERATIONS):
+            total = 0.0
+            for s in range(first, stop):
+                evaluate_point(z[s], basis[s], tree, coefficients, work, after)
+                jacobian_point(z[s], basis[s], tree, coefficients, work, slope[s])
+                square = 0.0
+                for i in range(size):
+                    miss[s - first, i] = u[s, i] - z[s, i]
+                    if not abs(after[i]) < bound:  # an escaping orbit must cost much, but not overflow
+                        after[i] = bound if after[i] > 0 else -bound
+                        for j in range(size):
+                            slope[s, i, j] = 0.0
                     for j in range(size):
-                        slope[s, i, j] = 0.0
+                        square += (u[s, i] - z[s, i]) * metric[s, i, j] * (u[s, j] - z[s, j])
+                weight[s - first] = 1 / np.sqrt(1 + square / scale**2)
+                total += weight[s - first] * square
+                for i in range(size if s + 1 < stop else 0):
+                    z[s + 1, i] = after[i]
+                    for j in range(size):
+                        product = 0.0
+                        for k in range(size):
+                            product += slope[s, i, k] * spread[s, k, j]
+                        spread[s + 1, i, j] = product
+            _eliminate_start(spread[first:stop], metric[first:stop], weight, np.int64(0), length, miss, shift)
+            gain = 0.0
+            for i in range(size):
                 for j in range(size):
-                    square += (u[s, i] - z[s, i]) * metric[s, i, j] * (u[s, j] - z[s, j])
-            weight[s - first] = 1 / np.sqrt(1 + square / scale**2)
-            total += weight[s - first] * square
-            for i in range(size if s + 1 < stop else 0):
-                z[s + 1, i] = after[i]
-                for j in range(size):
-                    product = 0.0
-                    for k in range(size):
-                        product += slope[s, i, k] * spread[s, k, j]
-                    spread[s + 1, i, j] = product
-        _eliminate_start(spread[first:stop], metric[first:stop], weight, np.int64(0), length, miss, shift)
-        gain = 0.0
-        for i in range(size):
-            for j in range(size):
-                gain += shift[i] * metric[first, i, j] * shift[j]
-        if not gain * length > 1e-6 * total or iteration == _START_ITERATIONS - 1:
-            break
-        for i in range(size):
-            z[first, i] += min(max(shift[i], -bound / 8), bound / 8)
-    return True
+                    gain += shift[i] * metric[first, i, j] * shift[j]
+            if not gain * length > 1e-6 * total or iteration == _START_ITERATIONS - 1:
+                break
+            for i in range(size):
+                z[first, i] += min(max(shift[i], -bound / 8), bound / 8)
 
 
-@exact_lane_of
-def orbit_product(window: int, arguments: Any) -> bool:
+@exact_kernel
+def orbit_product(
+    share: Share, slope: Array, spread: Array, metric: Array, weight: Array, edges: Array, du: Array, dr: Array
+) -> None:
     """`step_product` for the trajectory loss, with each window's start eliminated. Linear in its length."""
-    slope, spread, metric, weight, edges, du, dr = unpacked(arguments)
-    first, stop = edges[window], edges[window + 1]
-    size = du.shape[1]
-    now, after = np.zeros(size), np.zeros(size)
-    for s in range(first, stop):
+    for window in range(*share):
+        first, stop = edges[window], edges[window + 1]
+        size = du.shape[1]
+        now, after = np.zeros(size), np.zeros(size)
+        for s in range(first, stop):
+            for i in range(size):
+                du[s, i] -= now[i]
+                after[i] = dr[s, i]
+                for j in range(size):
+                    after[i] += slope[s, i, j] * now[j]
+            now, after = after, now
+        shift, miss = np.empty(size), np.empty(size)
+        _eliminate_start(spread, metric, weight, first, stop, du, shift)
         for i in range(size):
-            du[s, i] -= now[i]
-            after[i] = dr[s, i]
-            for j in range(size):
-                after[i] += slope[s, i, j] * now[j]
-        now, after = after, now
-    shift, miss = np.empty(size), np.empty(size)
-    _eliminate_start(spread, metric, weight, first, stop, du, shift)
-    for i in range(size):
-        now[i] = 0.0
-    for s in range(stop - 1, first - 1, -1):
-        for i in range(size):
-            miss[i] = du[s, i]
-            for j in range(size):
-                miss[i] -= spread[s, i, j] * shift[j]
-        for i in range(size):
-            du[s, i], dr[s, i], after[i] = 0.0, now[i], 0.0
-            for j in range(size):
-                du[s, i] += weight[s] * metric[s, i, j] * miss[j]
-                after[i] += slope[s, j, i] * now[j]
-            after[i] -= du[s, i]
-        now, after = after, now
-    return True
+            now[i] = 0.0
+        for s in range(stop - 1, first - 1, -1):
+            for i in range(size):
+                miss[i] = du[s, i]
+                for j in range(size):
+                    miss[i] -= spread[s, i, j] * shift[j]
+            for i in range(size):
+                du[s, i], dr[s, i], after[i] = 0.0, now[i], 0.0
+                for j in range(size):
+                    du[s, i] += weight[s] * metric[s, i, j] * miss[j]
+                    after[i] += slope[s, j, i] * now[j]
+                after[i] -= du[s, i]
+            now, after = after, now

@@ -4,18 +4,16 @@ Coefficient k belongs to the logarithm FIRST + k * SPACING of the radius. Beyond
 Complex numbers are pairs (real, imaginary), so log z is (log radius, angle).
 """
 
-from typing import Any
-
 import numpy as np
 
 from .._types import Array
-from ._compile import exact, lane_of, serial, unpacked
+from ._compile import Share, exact_inner, kernel
 
 FIRST, SPACING, KNOTS = -9.5, 0.1, 104
 _START_ITERATIONS = 8
 
 
-@exact
+@exact_inner
 def spline_weights(level: float) -> tuple[int, float, float, float, float]:
     """The first of the four coefficients that act at this logarithm of the radius, and their weights."""
     place = (level - FIRST) / SPACING
@@ -25,14 +23,14 @@ def spline_weights(level: float) -> tuple[int, float, float, float, float]:
     return k - 1, s**3 / 6, (4 - 6 * t * t + 3 * t**3) / 6, (4 - 6 * s * s + 3 * s**3) / 6, t**3 / 6
 
 
-@exact
+@exact_inner
 def spline_point(table: Array, level: float, column: int) -> float:
     """One column of the spline whose coefficients are the rows of `table`."""
     k, a, b, c, d = spline_weights(level)
     return a * table[k, column] + b * table[k + 1, column] + c * table[k + 2, column] + d * table[k + 3, column]
 
 
-@exact
+@exact_inner
 def law_step(law: Array, level: float, time: float) -> tuple[float, float]:
     """The change of log z over this time, by one step of Runge-Kutta."""
     growth = turning = rate = 0.0
@@ -44,7 +42,7 @@ def law_step(law: Array, level: float, time: float) -> tuple[float, float]:
     return growth * time / 6, turning * time / 6
 
 
-@serial
+@kernel
 def iterate_law(law: Array, time: float, logs: Array) -> None:
     """Fill each orbit logs[run], of rows (log radius, angle) that are `time` apart, from its first row."""
     for run in range(len(logs)):
@@ -53,7 +51,7 @@ def iterate_law(law: Array, time: float, logs: Array) -> None:
             logs[run, k + 1, 0], logs[run, k + 1, 1] = logs[run, k, 0] + growth, logs[run, k, 1] + turning
 
 
-@exact
+@exact_inner
 def _follow_law(law: Array, first: int, stop: int, logs: Array, spread: Array) -> None:
     spread[first, 0], spread[first, 1] = 1.0, 0.0
     for s in range(first, stop - 1):
@@ -64,45 +62,54 @@ def _follow_law(law: Array, first: int, stop: int, logs: Array, spread: Array) -
         spread[s + 1, 1] = spread[s, 1] + spread[s, 0] * 1e6 * (nearby[1] - turning)
 
 
-@lane_of
-def fit_law_orbits(window: int, arguments: Any) -> bool:
+@kernel
+def fit_law_orbits(
+    share: Share,
+    u: Array,
+    weight: Array,
+    law: Array,
+    terms: Array,
+    edges: Array,
+    logs: Array,
+    spread: Array,
+    response: Array,
+) -> None:
     """In one window, the orbit of the law that is closest to u. Time counts in samples of u.
 
     `logs` holds a guess of each window's first log radius, and receives the orbits. spread[s] is the derivative of
     logs[s] by that first log radius. response[s, :, j] holds those of the log radius and the angle by column j
     of `terms` added to the law's real part, and that of the angle by it added to the imaginary part.
     """
-    u, weight, law, terms, edges, logs, spread, response = unpacked(arguments)
-    first, stop = edges[window], edges[window + 1]
-    logs[first, 1] = 0.0
-    for iteration in range(_START_ITERATIONS):
-        _follow_law(law, first, stop, logs, spread)
-        total = real = imaginary = lean = stiffness = pull = 0.0
-        for s in range(first, stop):
-            radius, cosine, sine = np.exp(logs[s, 0]), np.cos(logs[s, 1]), np.sin(logs[s, 1])
-            along = weight[s] * radius * (u[s, 0] * cosine + u[s, 1] * sine)
-            across = weight[s] * radius * (u[s, 1] * cosine - u[s, 0] * sine)
-            power = weight[s] * radius * radius
-            total, real, imaginary = total + power, real + along, imaginary + across
-            lean += power * spread[s, 1]
-            stiffness += power * (spread[s, 0] ** 2 + spread[s, 1] ** 2)
-            pull += spread[s, 0] * (along - power) + spread[s, 1] * across
-        turn, shift = np.arctan2(imaginary, real), 0.0
-        if iteration:  # the first only finds the angle, which may be anything
-            shift = (pull - lean * turn) / (stiffness - lean * lean / (total + 1e-300) + 1e-300)
-            shift = min(max(shift, -0.2), 0.2)
-            if abs(shift) + abs(turn) < 1e-7 or iteration == _START_ITERATIONS - 1:
-                break
-        logs[first, 0] += shift
-        logs[first, 1] += turn - shift * lean / (total + 1e-300)
-    for j in range(terms.shape[1]):
-        response[first, 0, j] = response[first, 1, j] = response[first, 2, j] = 0.0
-        before = spline_point(terms, logs[first, 0], j)
-        for s in range(first, stop - 1):
-            after = spline_point(terms, logs[s + 1, 0], j)
-            carried = (response[s, 0, j] + before / 2) / (spread[s, 0] + 1e-300)
-            response[s + 1, 0, j] = carried * spread[s + 1, 0] + after / 2
-            response[s + 1, 1, j] = response[s, 1, j] + carried * (spread[s + 1, 1] - spread[s, 1])
-            response[s + 1, 2, j] = response[s, 2, j] + (before + after) / 2
-            before = after
-    return True
+    for window in range(*share):
+        first, stop = edges[window], edges[window + 1]
+        logs[first, 1] = 0.0
+        for iteration in range(_START_ITERATIONS):
+            _follow_law(law, first, stop, logs, spread)
+            total = real = imaginary = lean = stiffness = pull = 0.0
+            for s in range(first, stop):
+                radius, cosine, sine = np.exp(logs[s, 0]), np.cos(logs[s, 1]), np.sin(logs[s, 1])
+                along = weight[s] * radius * (u[s, 0] * cosine + u[s, 1] * sine)
+                across = weight[s] * radius * (u[s, 1] * cosine - u[s, 0] * sine)
+                power = weight[s] * radius * radius
+                total, real, imaginary = total + power, real + along, imaginary + across
+                lean += power * spread[s, 1]
+                stiffness += power * (spread[s, 0] ** 2 + spread[s, 1] ** 2)
+                pull += spread[s, 0] * (along - power) + spread[s, 1] * across
+            turn, shift = np.arctan2(imaginary, real), 0.0
+            if iteration:  # the first only finds the angle, which may be anything
+                shift = (pull - lean * turn) / (stiffness - lean * lean / (total + 1e-300) + 1e-300)
+                shift = min(max(shift, -0.2), 0.2)
+                if abs(shift) + abs(turn) < 1e-7 or iteration == _START_ITERATIONS - 1:
+                    break
+            logs[first, 0] += shift
+            logs[first, 1] += turn - shift * lean / (total + 1e-300)
+        for j in range(terms.shape[1]):
+            response[first, 0, j] = response[first, 1, j] = response[first, 2, j] = 0.0
+            before = spline_point(terms, logs[first, 0], j)
+            for s in range(first, stop - 1):
+                after = spline_point(terms, logs[s + 1, 0], j)
+                carried = (response[s, 0, j] + before / 2) / (spread[s, 0] + 1e-300)
+                response[s + 1, 0, j] = carried * spread[s + 1, 0] + after / 2
+                response[s + 1, 1, j] = response[s, 1, j] + carried * (spread[s + 1, 1] - spread[s, 1])
+                response[s + 1, 2, j] = response[s, 2, j] + (before + after) / 2
+                before = after

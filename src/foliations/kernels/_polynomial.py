@@ -5,14 +5,12 @@ have shape (outputs, basis functions, monomials). Samples are taken a tile at a 
 so that no array of samples by unknowns exists. Sums run over fixed lanes, whatever the thread count.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import prange
 
 from .._types import Array
 from ._blas import gemm, syrk
-from ._compile import compact, exact_lane_of, inner, lane_of, parallel, unpacked
+from ._compile import Share, exact_kernel, inner, kernel, with_prange
 from ._simd import PACK, filled_double, fma, load, store
 
 TILE = 64
@@ -23,7 +21,6 @@ BAND = 32
 
 @inner
 def _transpose(rows: Array, first: int, count: int, out: Array) -> None:
-    compact()
     for i in range(out.shape[0]):
         for s in range(count):
             out[i, s] = rows[np.uint64(first + s), i]
@@ -34,7 +31,6 @@ def _transpose(rows: Array, first: int, count: int, out: Array) -> None:
 @inner
 def _monomials(tree: Array, variables: Array, out: Array) -> None:
     """Of as many samples as `out` has columns, which must be whole packs."""
-    compact()
     for s in range(0, out.shape[1], PACK):
         store(out, 0, s, filled_double(1.0))
     for j in range(np.uint64(1), np.uint64(len(tree))):  # unsigned indices need no wrap-around test
@@ -43,179 +39,167 @@ def _monomials(tree: Array, variables: Array, out: Array) -> None:
             store(out, j, s, fma(load(out, parent, s), load(variables, factor, s), filled_double(-0.0)))
 
 
-@lane_of
-def evaluate_lane(block: int, arguments: Any) -> bool:
-    compact()
-    x, basis, tree, coefficients, out = unpacked(arguments)
-    outputs, functions, size = coefficients.shape
-    flat, last, zero = coefficients.reshape(outputs * functions, size), outputs * functions - 1, filled_double(0.0)
-    variables, weights = np.empty((x.shape[1], PACK)), np.empty((functions, PACK))
-    features, partial = np.empty((size, PACK)), np.empty((last + 2, PACK))
-    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
-        count = min(PACK, len(x) - start)
-        _transpose(x, start, count, variables)
-        _transpose(basis, start, count, weights)
-        _monomials(tree, variables, features)
-        for row in range(0, last + 1, 2):  # more sums would not fit the registers
-            first, second = np.uint64(row), np.uint64(min(row + 1, last))
-            a = b = zero
-            for j in range(np.uint64(size)):
-                f = load(features, j, 0)
-                a, b = fma(filled_double(flat[first, j]), f, a), fma(filled_double(flat[second, j]), f, b)
-            store(partial, row, 0, a)
-            store(partial, row + 1, 0, b)
-        for o in range(outputs):
-            a = zero
-            for h in range(functions):
-                a = fma(load(partial, o * functions + h, 0), load(weights, h, 0), a)
-            store(partial, 0, 0, a)
-            for s in range(count):
-                out[np.uint64(start + s), o] = partial[0, s]
-    return True
+@kernel
+def evaluate_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
+    for block in range(*share):
+        outputs, functions, size = coefficients.shape
+        flat, last, zero = coefficients.reshape(outputs * functions, size), outputs * functions - 1, filled_double(0.0)
+        variables, weights = np.empty((x.shape[1], PACK)), np.empty((functions, PACK))
+        features, partial = np.empty((size, PACK)), np.empty((last + 2, PACK))
+        for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
+            count = min(PACK, len(x) - start)
+            _transpose(x, start, count, variables)
+            _transpose(basis, start, count, weights)
+            _monomials(tree, variables, features)
+            for row in range(0, last + 1, 2):  # more sums would not fit the registers
+                first, second = np.uint64(row), np.uint64(min(row + 1, last))
+                a = b = zero
+                for j in range(np.uint64(size)):
+                    f = load(features, j, 0)
+                    a, b = fma(filled_double(flat[first, j]), f, a), fma(filled_double(flat[second, j]), f, b)
+                store(partial, row, 0, a)
+                store(partial, row + 1, 0, b)
+            for o in range(outputs):
+                a = zero
+                for h in range(functions):
+                    a = fma(load(partial, o * functions + h, 0), load(weights, h, 0), a)
+                store(partial, 0, 0, a)
+                for s in range(count):
+                    out[np.uint64(start + s), o] = partial[0, s]
 
 
-@parallel
+@with_prange
 def evaluate(x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
     """out[s, o] = sum over h, j of coefficients[o, h, j] * basis[s, h] * monomial_j(x[s])."""
     for block in prange((len(x) + BLOCK - 1) // BLOCK):
-        evaluate_lane(np.int64(block), (x, basis, tree, coefficients, out))
+        evaluate_lanes((np.int64(block), np.int64(block) + 1), x, basis, tree, coefficients, out)
 
 
-@lane_of
-def jacobian_lane(block: int, arguments: Any) -> bool:
-    compact()
-    x, basis, tree, coefficients, out = unpacked(arguments)
-    outputs, functions, size = coefficients.shape
-    variables, slopes, zero = np.empty((x.shape[1], PACK)), np.empty((x.shape[1], PACK)), filled_double(0.0)
-    weights, features, pull = np.empty((functions, PACK)), np.empty((size, PACK)), np.empty((size, PACK))
-    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
-        count = min(PACK, len(x) - start)
-        _transpose(x, start, count, variables)
-        _transpose(basis, start, count, weights)
-        _monomials(tree, variables, features)
-        for o in range(outputs):
-            for j in range(size):
-                a = zero
-                for h in range(functions):
-                    a = fma(filled_double(coefficients[o, h, j]), load(weights, h, 0), a)
-                store(pull, j, 0, a)
-            for i in range(len(slopes)):
-                store(slopes, i, 0, zero)
-            # Reverse mode down the tree: the cost does not grow with the number of variables.
-            for j in range(size - 1, 0, -1):
-                parent, factor, a = tree[np.uint64(j), 0], tree[np.uint64(j), 1], load(pull, j, 0)
-                store(slopes, factor, 0, fma(a, load(features, parent, 0), load(slopes, factor, 0)))
-                store(pull, parent, 0, fma(a, load(variables, factor, 0), load(pull, parent, 0)))
-            for i in range(len(slopes)):
-                for s in range(count):
-                    out[np.uint64(start + s), o, i] = slopes[i, s]
-    return True
+@kernel
+def jacobian_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
+    for block in range(*share):
+        outputs, functions, size = coefficients.shape
+        variables, slopes, zero = np.empty((x.shape[1], PACK)), np.empty((x.shape[1], PACK)), filled_double(0.0)
+        weights, features, pull = np.empty((functions, PACK)), np.empty((size, PACK)), np.empty((size, PACK))
+        for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
+            count = min(PACK, len(x) - start)
+            _transpose(x, start, count, variables)
+            _transpose(basis, start, count, weights)
+            _monomials(tree, variables, features)
+            for o in range(outputs):
+                for j in range(size):
+                    a = zero
+                    for h in range(functions):
+                        a = fma(filled_double(coefficients[o, h, j]), load(weights, h, 0), a)
+                    store(pull, j, 0, a)
+                for i in range(len(slopes)):
+                    store(slopes, i, 0, zero)
+                # Reverse mode down the tree: the cost does not grow with the number of variables.
+                for j in range(size - 1, 0, -1):
+                    parent, factor, a = tree[np.uint64(j), 0], tree[np.uint64(j), 1], load(pull, j, 0)
+                    store(slopes, factor, 0, fma(a, load(features, parent, 0), load(slopes, factor, 0)))
+                    store(pull, parent, 0, fma(a, load(variables, factor, 0), load(pull, parent, 0)))
+                for i in range(len(slopes)):
+                    for s in range(count):
+                        out[np.uint64(start + s), o, i] = slopes[i, s]
 
 
-@parallel
+@with_prange
 def jacobian(x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
     """out[s, o, i] = the derivative of `evaluate`'s out[s, o] by x[s, i]."""
     for block in prange((len(x) + BLOCK - 1) // BLOCK):
-        jacobian_lane(np.int64(block), (x, basis, tree, coefficients, out))
+        jacobian_lanes((np.int64(block), np.int64(block) + 1), x, basis, tree, coefficients, out)
 
 
-@lane_of
-def adjoint_lane(lane: int, arguments: Any) -> bool:
-    compact()
-    x, basis, tree, pull, out = unpacked(arguments)
-    lanes, outputs, functions, size = out.shape
-    width = outputs * functions
-    wide = width >= 8  # BLAS is fastest with the longer of (width, samples) innermost
-    variables, features = np.empty((x.shape[1], TILE)), np.empty((size, TILE))
-    spread = np.empty((TILE, width) if wide else (width, TILE))
-    total, first, stop = np.empty((size, width)), len(x) * lane // lanes, len(x) * (lane + 1) // lanes
-    for start in range(first, stop, TILE):
-        count = min(TILE, stop - start)
-        _transpose(x, start, count, variables)
-        _monomials(tree, variables, features)
-        for s in range(TILE):
-            row = start + min(s, count - 1)
-            for o in range(outputs):
-                factor = pull[row, o] if s < count else 0.0
-                if wide:
-                    for h in range(functions):
-                        spread[s, np.uint64(o * functions + h)] = factor * basis[row, h]
-                else:
-                    for h in range(functions):
-                        spread[o * functions + h, s] = factor * basis[row, h]
-        gemm(features, False, spread, not wide, 1.0 if start > first else 0.0, total)
-    for o in range(outputs if stop > first else 0):
-        for h in range(functions):
-            for j in range(size):
-                out[lane, o, h, j] += total[j, o * functions + h]
-    return True
+@kernel
+def adjoint_lanes(share: Share, x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> None:
+    for lane in range(*share):
+        lanes, outputs, functions, size = out.shape
+        width = outputs * functions
+        wide = width >= 8  # BLAS is fastest with the longer of (width, samples) innermost
+        variables, features = np.empty((x.shape[1], TILE)), np.empty((size, TILE))
+        spread = np.empty((TILE, width) if wide else (width, TILE))
+        total, first, stop = np.empty((size, width)), len(x) * lane // lanes, len(x) * (lane + 1) // lanes
+        for start in range(first, stop, TILE):
+            count = min(TILE, stop - start)
+            _transpose(x, start, count, variables)
+            _monomials(tree, variables, features)
+            for s in range(TILE):
+                row = start + min(s, count - 1)
+                for o in range(outputs):
+                    factor = pull[row, o] if s < count else 0.0
+                    if wide:
+                        for h in range(functions):
+                            spread[s, np.uint64(o * functions + h)] = factor * basis[row, h]
+                    else:
+                        for h in range(functions):
+                            spread[o * functions + h, s] = factor * basis[row, h]
+            gemm(features, False, spread, not wide, 1.0 if start > first else 0.0, total)
+        for o in range(outputs if stop > first else 0):
+            for h in range(functions):
+                for j in range(size):
+                    out[lane, o, h, j] += total[j, o * functions + h]
 
 
-@parallel
+@with_prange
 def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> None:
     """The transpose of `evaluate`: out[lane, o, h, j] += sum of pull[s, o] basis[s, h] monomial_j(x[s])."""
     for lane in prange(len(out)):
-        adjoint_lane(np.int64(lane), (x, basis, tree, pull, out))
+        adjoint_lanes((np.int64(lane), np.int64(lane) + 1), x, basis, tree, pull, out)
 
 
-@lane_of
-def feature_tile(lane: int, arguments: Any) -> bool:
+@kernel
+def feature_tiles(share: Share, x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out: Array) -> None:
     """Weighted features of a tile's part of a wide tile, with zeros beyond the samples and the columns."""
-    compact()
-    x, basis, tree, columns, weight, out = unpacked(arguments)
-    variables, weights = np.empty((x.shape[1], TILE)), np.empty((basis.shape[1], TILE))
-    features, start = np.empty((len(tree), TILE)), lane * TILE
-    count, wide, place = max(min(TILE, len(x) - start), 0), out[start // WIDE_TILE], start % WIDE_TILE
-    _transpose(x, start, count, variables)
-    _transpose(basis, start, count, weights)
-    for s in range(count):
-        root = np.sqrt(weight[start + s])
-        for h in range(len(weights)):
-            weights[h, s] *= root
-    _monomials(tree, variables, features)
-    for c in range(len(wide)):
-        for s in range(0, TILE, PACK):
-            a = filled_double(0.0)
-            if c < len(columns):
-                a = fma(load(weights, columns[c, 0], s), load(features, columns[c, 1], s), a)
-            store(wide, c, place + s, a)
-    return True
+    for lane in range(*share):
+        variables, weights = np.empty((x.shape[1], TILE)), np.empty((basis.shape[1], TILE))
+        features, start = np.empty((len(tree), TILE)), lane * TILE
+        count, wide, place = max(min(TILE, len(x) - start), 0), out[start // WIDE_TILE], start % WIDE_TILE
+        _transpose(x, start, count, variables)
+        _transpose(basis, start, count, weights)
+        for s in range(count):
+            root = np.sqrt(weight[start + s])
+            for h in range(len(weights)):
+                weights[h, s] *= root
+        _monomials(tree, variables, features)
+        for c in range(len(wide)):
+            for s in range(0, TILE, PACK):
+                a = filled_double(0.0)
+                if c < len(columns):
+                    a = fma(load(weights, columns[c, 0], s), load(features, columns[c, 1], s), a)
+                store(wide, c, place + s, a)
 
 
-@lane_of
-def gram_block(lane: int, arguments: Any) -> bool:
+@kernel
+def gram_blocks(share: Share, tiles: Array, pairs: Array, out: Array) -> None:
     """out[group, pair] += one square block of the Gram matrix of a group of the tiles."""
-    compact()
-    tiles, pairs, out = unpacked(arguments)
-    group, pair = lane // len(pairs), lane % len(pairs)
-    side, row, column = out.shape[2], pairs[pair, 0], pairs[pair, 1]
-    for tile in range(group, len(tiles), len(out)):
-        left = tiles[tile, row * side : (row + 1) * side]
-        if row == column:
-            syrk(left, out[group, pair])
-        else:
-            gemm(left, False, tiles[tile, column * side : (column + 1) * side], True, 1.0, out[group, pair])
-    return True
+    for lane in range(*share):
+        group, pair = lane // len(pairs), lane % len(pairs)
+        side, row, column = out.shape[2], pairs[pair, 0], pairs[pair, 1]
+        for tile in range(group, len(tiles), len(out)):
+            left = tiles[tile, row * side : (row + 1) * side]
+            if row == column:
+                syrk(left, out[group, pair])
+            else:
+                gemm(left, False, tiles[tile, column * side : (column + 1) * side], True, 1.0, out[group, pair])
 
 
-@exact_lane_of
-def gram_total(lane: int, arguments: Any) -> bool:
+@exact_kernel
+def gram_total(share: Share, parts: Array, pairs: Array, out: Array) -> None:
     """`BAND` rows of one block of `gram_block`, summed over the groups, in both their places in the whole matrix."""
-    compact()
-    parts, pairs, out = unpacked(arguments)
-    pair, first, side = np.uint64(lane % len(pairs)), lane // len(pairs) * BAND, parts.shape[2]
-    top, left = pairs[pair, 0] * side, pairs[pair, 1] * side
-    for i in range(np.uint64(first), np.uint64(max(min(min(first + BAND, side), len(out) - top), 0))):
-        row = np.uint64(top) + i
-        for j in range(np.uint64(side) if left < top else i + np.uint64(1)):
-            total, column = 0.0, np.uint64(left) + j
-            for group in range(np.uint64(len(parts))):
-                total += parts[group, pair, i, j]
-            out[row, column] = out[column, row] = total
-    return True
+    for lane in range(*share):
+        pair, first, side = np.uint64(lane % len(pairs)), lane // len(pairs) * BAND, parts.shape[2]
+        top, left = pairs[pair, 0] * side, pairs[pair, 1] * side
+        for i in range(np.uint64(first), np.uint64(max(min(min(first + BAND, side), len(out) - top), 0))):
+            row = np.uint64(top) + i
+            for j in range(np.uint64(side) if left < top else i + np.uint64(1)):
+                total, column = 0.0, np.uint64(left) + j
+                for group in range(np.uint64(len(parts))):
+                    total += parts[group, pair, i, j]
+                out[row, column] = out[column, row] = total
 
 
-@parallel
+@with_prange
 def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out: Array) -> None:
     """Normal equations: the lower triangle of out[lane] += sum of weight[s] f f^T.
 
@@ -224,77 +208,52 @@ def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out
     for lane in prange(len(out)):
         rows, stop = np.empty((1, len(columns), WIDE_TILE)), len(x) * (np.int64(lane) + 1) // len(out)
         for start in range(len(x) * np.int64(lane) // len(out), stop, WIDE_TILE):
-            for part in range(WIDE_TILE // TILE):
-                feature_tile(part, (x[start:stop], basis[start:stop], tree, columns, weight[start:stop], rows))
+            part = slice(start, stop)
+            feature_tiles((0, WIDE_TILE // TILE), x[part], basis[part], tree, columns, weight[part], rows)
             syrk(rows[0], out[lane])
 
 
-@lane_of
-def filtered_gram(lane: int, arguments: Any) -> bool:
+@kernel
+def filtered_gram(
+    share: Share, x: Array, tree: Array, columns: Array, weight: Array, edges: Array, turn: complex, out: Array
+) -> None:
     """Normal equations of the trajectory loss for one multiplier `turn`, over (real, imaginary) parts.
 
     Feature c is monomial columns[c, 1], or if columns[c, 0] is set, the response g[k + 1] = turn g[k] -
     monomial[k] from zero in each window. out[lane, 0] gains the Gram matrix, and out[lane, 1] the part of
     it that each window's free start explains.
     """
-    x, tree, columns, weight, edges, turn, out = unpacked(arguments)
-    size = len(columns)
-    variables, features = np.empty((x.shape[1], TILE)), np.empty((len(tree), TILE))
-    rows, start_term = np.empty((2 * size, TILE)), np.empty((2 * size, 1))
-    state, overlap = np.empty(size, np.complex128), np.empty(size, np.complex128)
-    free, root = np.empty(TILE, np.complex128), np.empty(TILE)
-    for window in range(lane, len(edges) - 1, len(out)):
-        for c in range(size):
-            state[c] = overlap[c] = 0.0
-        power, norm = 1.0 + 0.0j, 1e-300
-        for start in range(edges[window], edges[window + 1], TILE):
-            count = min(TILE, edges[window + 1] - start)
-            _transpose(x, start, count, variables)
-            _monomials(tree, variables, features)
-            for s in range(count):
-                root[s] = np.sqrt(weight[start + s])
-                free[s] = root[s] * power.conjugate()
-                norm += free[s].real ** 2 + free[s].imag ** 2
-                power *= turn
+    for lane in range(*share):
+        size = len(columns)
+        variables, features = np.empty((x.shape[1], TILE)), np.empty((len(tree), TILE))
+        rows, start_term = np.empty((2 * size, TILE)), np.empty((2 * size, 1))
+        state, overlap = np.empty(size, np.complex128), np.empty(size, np.complex128)
+        free, root = np.empty(TILE, np.complex128), np.empty(TILE)
+        for window in range(lane, len(edges) - 1, len(out)):
             for c in range(size):
-                feature, now, total = features[columns[c, 1]], state[c], overlap[c]
+                state[c] = overlap[c] = 0.0
+            power, norm = 1.0 + 0.0j, 1e-300
+            for start in range(edges[window], edges[window + 1], TILE):
+                count = min(TILE, edges[window + 1] - start)
+                _transpose(x, start, count, variables)
+                _monomials(tree, variables, features)
                 for s in range(count):
-                    value = root[s] * (now if columns[c, 0] else feature[s] + 0.0j)
-                    now = turn * now - feature[s]
-                    total += free[s] * value
-                    rows[c, s], rows[size + c, s] = value.real, value.imag
-                for s in range(count, TILE):
-                    rows[c, s] = rows[size + c, s] = 0.0
-                state[c], overlap[c] = now, total
-            syrk(rows, out[lane, 0])
-        for c in range(size):
-            start_term[c, 0] = overlap[c].real / np.sqrt(norm)
-            start_term[size + c, 0] = overlap[c].imag / np.sqrt(norm)
-        syrk(start_term, out[lane, 1])
-    return True
-
-
-@lane_of
-def evaluate_plain(block: int, arguments: Any) -> bool:
-    """`evaluate` for constant coefficients (monomials, 2), where storing every monomial would cost a third more.
-
-    `walk` has each monomial's degree and last variable, depth first, so that only its ancestors need be held.
-    """
-    x, basis, walk, order, coefficients, out = unpacked(arguments)
-    variables, held, zero = np.empty((x.shape[1], PACK)), np.empty((order + 2, PACK)), filled_double(0.0)
-    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
-        count = min(PACK, len(x) - start)
-        _transpose(x, start, count, variables)
-        store(held, 0, 0, filled_double(1.0))
-        a, b = filled_double(coefficients[0, 0]), filled_double(coefficients[0, 1])
-        for k in range(1, len(walk)):
-            j = np.uint64(k)
-            f = fma(load(held, walk[j, 0] - 1, 0), load(variables, walk[j, 1], 0), zero)
-            store(held, walk[j, 0], 0, f)
-            a, b = fma(filled_double(coefficients[j, 0]), f, a), fma(filled_double(coefficients[j, 1]), f, b)
-        store(held, 0, 0, a)
-        store(held, 1, 0, b)
-        for s in range(count):
-            for o in range(out.shape[1]):
-                out[start + s, o] = held[o, s] * basis[start + s, 0]
-    return True
+                    root[s] = np.sqrt(weight[start + s])
+                    free[s] = root[s] * power.conjugate()
+                    norm += free[s].real ** 2 + free[s].imag ** 2
+                    power *= turn
+                for c in range(size):
+                    feature, now, total = features[columns[c, 1]], state[c], overlap[c]
+                    for s in range(count):
+                        value = root[s] * (now if columns[c, 0] else feature[s] + 0.0j)
+                        now = turn * now - feature[s]
+                        total += free[s] * value
+                        rows[c, s], rows[size + c, s] = value.real, value.imag
+                    for s in range(count, TILE):
+                        rows[c, s] = rows[size + c, s] = 0.0
+                    state[c], overlap[c] = now, total
+                syrk(rows, out[lane, 0])
+            for c in range(size):
+                start_term[c, 0] = overlap[c].real / np.sqrt(norm)
+                start_term[size + c, 0] = overlap[c].imag / np.sqrt(norm)
+            syrk(start_term, out[lane, 1])

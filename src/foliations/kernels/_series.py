@@ -1,29 +1,27 @@
 """The kernel of truncated series arithmetic."""
 
-from typing import Any
-
 import numpy as np
 
-from ._compile import lane_of, unpacked
+from .._types import Array
+from ._compile import Share, kernel
 
 
-@lane_of
-def series_product(lane: int, arguments: Any) -> bool:
+@kernel
+def series_product(share: Share, a: Array, b: Array, which: Array, triples: Array, out: Array) -> None:
     """out[k] += a[i] * b[j] for each row (i, j, k) of `triples`, in the series that row `lane` of `which` names.
 
     Columns are independent grid nodes, with real and imaginary parts in turn.
     """
-    a, b, which, triples, out = unpacked(arguments)
-    left, right, target = np.uint64(which[lane, 0]), np.uint64(which[lane, 1]), np.uint64(which[lane, 2])
-    for t in range(len(triples)):
-        i, j, k = np.uint64(triples[t, 0]), np.uint64(triples[t, 1]), np.uint64(triples[t, 2])
-        for node in range(out.shape[2] // 2):
-            p, q, r, s = (
-                a[left, i, 2 * node],
-                a[left, i, 2 * node + 1],
-                b[right, j, 2 * node],
-                b[right, j, 2 * node + 1],
-            )
-            out[target, k, 2 * node] += p * r - q * s
-            out[target, k, 2 * node + 1] += p * s + q * r
-    return True
+    for lane in range(*share):
+        left, right, target = np.uint64(which[lane, 0]), np.uint64(which[lane, 1]), np.uint64(which[lane, 2])
+        for t in range(len(triples)):
+            i, j, k = np.uint64(triples[t, 0]), np.uint64(triples[t, 1]), np.uint64(triples[t, 2])
+            for node in range(out.shape[2] // 2):
+                p, q, r, s = (
+                    a[left, i, 2 * node],
+                    a[left, i, 2 * node + 1],
+                    b[right, j, 2 * node],
+                    b[right, j, 2 * node + 1],
+                )
+                out[target, k, 2 * node] += p * r - q * s
+                out[target, k, 2 * node + 1] += p * s + q * r

@@ -8,16 +8,13 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
+from numba import extending, types
 from numba.extending import models, register_model
 
-from ._compile import intrinsic
+intrinsic: Any = extending.intrinsic  # its own annotation counts the typing context among the arguments
 
-WIDEST = 32  # arrays are padded to this, so that a cached kernel suits them whichever pack it was compiled for
-# Four sums of two vectors each hide the latency, and leave registers to spare.
-PACK = WIDEST if "+avx512f" in get_host_cpu_features() else WIDEST // 2
+# Four sums of two AVX2 vectors hide the latency. It is the same on every processor, because machines share caches.
+PACK = 16
 _INDEX = ir.IntType(32)
 _FLAGS = ("contract",)
 
@@ -34,9 +31,11 @@ _OF = {types.float32: _PACK, types.float64: _Pack(types.float64, ir.VectorType(i
 
 
 def _place(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array = context.make_array(table := signature.args[0])(context, builder, values[0])
-    pointer = cgutils.get_item_pointer(context, builder, table, array, values[1:3])
-    return builder.bitcast(pointer, _OF[table.dtype].vector.as_pointer())
+    """The address of a pack in a C-contiguous table."""
+    table = signature.args[0]
+    array = context.make_array(table)(context, builder, values[0])
+    offset = builder.add(builder.mul(values[1], builder.extract_value(array.shape, 1)), values[2])
+    return builder.bitcast(builder.gep(array.data, [offset], inbounds=True), _OF[table.dtype].vector.as_pointer())
 
 
 @intrinsic
@@ -49,7 +48,6 @@ def load(typing_context: Any, table: Any, row: Any, column: Any) -> Any:
 def store(typing_context: Any, table: Any, row: Any, column: Any, pack: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[3], _place(context, builder, signature, values), align=4)
-        return context.get_dummy_value()
 
     return types.void(table, types.intp, types.intp, _OF[table.dtype]), generate
 

@@ -9,122 +9,131 @@ starts with the tile's `points` (variables * tiles, TILE) and a row of ones, and
 A step has a row for each output and basis function, and is padded with zeros to whole packs.
 """
 
-from typing import Any
-
 import numpy as np
 
-from ._compile import lane_of, renamed, unpacked
+from .._types import Array
+from ._compile import Share, kernel
 from ._simd import PACK, filled, fma, load, store, totals
 
 TILE = 128
 _TINY = 1e-18  # added to each monomial, because many processors are slow on subnormal numbers
-_PAIR = False  # whether `local` has two rows, or else a multiple of four; Numba compiles only the branches taken
 
 
-@lane_of
-def change(lane: int, arguments: Any) -> bool:
+@kernel
+def change(
+    share: Share,
+    points: Array,
+    order: Array,
+    shapes: Array,
+    factors: Array,
+    program: Array,
+    split: int,
+    sums: int,
+    step: Array,
+    works: Array,
+    locals_: Array,
+    out: Array,
+) -> None:
     """out[0] and out[1] = the two polynomials at each sample."""
-    points, order, shapes, factors, program, split, sums, step, works, locals_, out = unpacked(arguments)
-    work, local = works[lane], locals_[lane]
-    (tiles, rank, functions), width = factors.shape, order.shape[1]  # as a constant it unrolls, and compiles slowly
-    for tile in range(tiles * lane // len(works), tiles * (lane + 1) // len(works)):
-        for i in range(len(points) // tiles):
-            for s in range(0, width, PACK):
-                store(work, i, s, load(points, i * tiles + tile, s))
-        for r in range(out.shape[2] * rank):
-            for c in range(0, step.shape[1], PACK):
-                a = filled(0.0)
-                for h in range(functions):
-                    a = fma(filled(factors[tile, r % rank, h]), load(step, r // rank * functions + h, c), a)
-                store(local, r, c, a)
-        for part in range(2):
-            begin, end = np.uint64(split * part), np.uint64(len(program) if part else split)
-            for r in range(0, len(local), 4):
-                for s in range(0, width, 2 * PACK if _PAIR else PACK):
-                    a = b = d = e = filled(0.0)
-                    for j in range(begin, end):
-                        parent, variable, column = program[j, 0], program[j, 1], program[j, 2]
-                        f = fma(load(work, parent, s), load(work, variable, s), filled(_TINY))
-                        store(work, parent + 1, s, f)
-                        left, right = filled(local[r, column]), filled(local[r + 1, column])
-                        a, b = fma(left, f, a), fma(right, f, b)
-                        if _PAIR:  # the other two sums take the next samples
-                            f = fma(load(work, parent, s + PACK), load(work, variable, s + PACK), filled(_TINY))
-                            store(work, parent + 1, s + PACK, f)
-                        else:
-                            left, right = filled(local[r + 2, column]), filled(local[r + 3, column])
-                        d, e = fma(left, f, d), fma(right, f, e)
-                    row, place = (sums, s + PACK) if _PAIR else (sums + r + 2, s)
-                    store(work, sums + r, s, a)
-                    store(work, sums + r + 1, s, b)
-                    store(work, row, place, d)
-                    store(work, row + 1, place, e)
-            for o in range(out.shape[2]):
+    for lane in range(*share):
+        work, local = works[lane], locals_[lane]
+        (tiles, rank, functions), width = factors.shape, order.shape[1]  # as a constant it unrolls, and compiles slowly
+        for tile in range(tiles * lane // len(works), tiles * (lane + 1) // len(works)):
+            for i in range(len(points) // tiles):
                 for s in range(0, width, PACK):
+                    store(work, i, s, load(points, i * tiles + tile, s))
+            for r in range(out.shape[2] * rank):
+                for c in range(0, step.shape[1], PACK):
                     a = filled(0.0)
-                    for k in range(rank):
-                        a = fma(load(shapes, tile * rank + k, s), load(work, sums + o * rank + k, s), a)
-                    store(work, sums + o * rank, s, a)
-                for s in range(width):
-                    if order[tile, s] >= 0:
-                        out[part, order[tile, s], o] = work[sums + o * rank, s]
-    return True
-
-
-@lane_of
-def pull_back(lane: int, arguments: Any) -> bool:
-    """outs[lane] = the derivative by the step of the sum of `pull` times the result of `change`."""
-    points, order, shapes, factors, program, split, sums, pull, works, locals_, outs = unpacked(arguments)
-    work, local, out = works[lane], locals_[lane], outs[lane]
-    (tiles, rank, functions), width = factors.shape, order.shape[1]  # as a constant it unrolls, and compiles slowly
-    first = tiles * lane // len(works)
-    for tile in range(first, tiles * (lane + 1) // len(works)):
-        for i in range(len(points) // tiles):
-            for s in range(0, width, PACK):
-                store(work, i, s, load(points, i * tiles + tile, s))
-        for part in range(2):
-            for o in range(pull.shape[2]):
-                for s in range(width):
-                    work[-1, s] = pull[part, order[tile, s], o]  # where that is -1, the shapes are zero
-                for k in range(rank):
+                    for h in range(functions):
+                        a = fma(filled(factors[tile, r % rank, h]), load(step, r // rank * functions + h, c), a)
+                    store(local, r, c, a)
+            for part in range(2):
+                begin, end = np.uint64(split * part), np.uint64(len(program) if part else split)
+                for r in range(0, len(local), 4):
                     for s in range(0, width, PACK):
-                        a = fma(load(shapes, tile * rank + k, s), load(work, len(work) - 1, s), filled(0.0))
-                        store(work, sums + o * rank + k, s, a)
-            for r in range(0, len(local), 4):
-                for j in range(np.uint64(split * part), np.uint64(len(program) if part else split)):
-                    parent, variable, column = program[j, 0], program[j, 1], program[j, 2]
-                    a = b = d = e = filled(0.0)
-                    for s in range(0, TILE if _PAIR else width, PACK):
-                        f = fma(load(work, parent, s), load(work, variable, s), filled(_TINY))
-                        store(work, parent + 1, s, f)
-                        a, b = fma(load(work, sums + r, s), f, a), fma(load(work, sums + r + 1, s), f, b)
-                        if not _PAIR:
+                        a = b = d = e = filled(0.0)
+                        for j in range(begin, end):
+                            parent, variable, column = program[j, 0], program[j, 1], program[j, 2]
+                            f = fma(load(work, parent, s), load(work, variable, s), filled(_TINY))
+                            store(work, parent + 1, s, f)
+                            a = fma(filled(local[r, column]), f, a)
+                            b = fma(filled(local[r + 1, column]), f, b)
+                            d = fma(filled(local[r + 2, column]), f, d)
+                            e = fma(filled(local[r + 3, column]), f, e)
+                        store(work, sums + r, s, a)
+                        store(work, sums + r + 1, s, b)
+                        store(work, sums + r + 2, s, d)
+                        store(work, sums + r + 3, s, e)
+                for o in range(out.shape[2]):
+                    for s in range(0, width, PACK):
+                        a = filled(0.0)
+                        for k in range(rank):
+                            a = fma(load(shapes, tile * rank + k, s), load(work, sums + o * rank + k, s), a)
+                        store(work, sums + o * rank, s, a)
+                    for s in range(width):
+                        if order[tile, s] >= 0:
+                            out[part, order[tile, s], o] = work[sums + o * rank, s]
+
+
+@kernel
+def pull_back(
+    share: Share,
+    points: Array,
+    order: Array,
+    shapes: Array,
+    factors: Array,
+    program: Array,
+    split: int,
+    sums: int,
+    pull: Array,
+    works: Array,
+    locals_: Array,
+    outs: Array,
+) -> None:
+    """outs[lane] = the derivative by the step of the sum of `pull` times the result of `change`."""
+    for lane in range(*share):
+        work, local, out = works[lane], locals_[lane], outs[lane]
+        (tiles, rank, functions), width = factors.shape, order.shape[1]  # as a constant it unrolls, and compiles slowly
+        first = tiles * lane // len(works)
+        for tile in range(first, tiles * (lane + 1) // len(works)):
+            for i in range(len(points) // tiles):
+                for s in range(0, width, PACK):
+                    store(work, i, s, load(points, i * tiles + tile, s))
+            for part in range(2):
+                for o in range(pull.shape[2]):
+                    for s in range(width):
+                        work[-1, s] = pull[part, order[tile, s], o]  # where that is -1, the shapes are zero
+                    for k in range(rank):
+                        for s in range(0, width, PACK):
+                            a = fma(load(shapes, tile * rank + k, s), load(work, len(work) - 1, s), filled(0.0))
+                            store(work, sums + o * rank + k, s, a)
+                for r in range(0, len(local), 4):
+                    for j in range(np.uint64(split * part), np.uint64(len(program) if part else split)):
+                        parent, variable, column = program[j, 0], program[j, 1], program[j, 2]
+                        a = b = d = e = filled(0.0)
+                        for s in range(0, width, PACK):
+                            f = fma(load(work, parent, s), load(work, variable, s), filled(_TINY))
+                            store(work, parent + 1, s, f)
+                            a, b = fma(load(work, sums + r, s), f, a), fma(load(work, sums + r + 1, s), f, b)
                             d, e = fma(load(work, sums + r + 2, s), f, d), fma(load(work, sums + r + 3, s), f, e)
-                    found = totals(a, b, d, e)
-                    local[r, column], local[r + 1, column] = found[0], found[1]
-                    if not _PAIR:
+                        found = totals(a, b, d, e)
+                        local[r, column], local[r + 1, column] = found[0], found[1]
                         local[r + 2, column], local[r + 3, column] = found[2], found[3]
-        for row in range(len(out)):
-            for c in range(0, out.shape[1], PACK):
-                a = load(out, row, c) if tile > first else filled(0.0)
-                for k in range(rank):
-                    a = fma(filled(factors[tile, k, row % functions]), load(local, row // functions * rank + k, c), a)
-                store(out, row, c, a)
-    return True
+            for row in range(len(out)):
+                for c in range(0, out.shape[1], PACK):
+                    a = load(out, row, c) if tile > first else filled(0.0)
+                    for k in range(rank):
+                        a = fma(
+                            filled(factors[tile, k, row % functions]), load(local, row // functions * rank + k, c), a
+                        )
+                    store(out, row, c, a)
 
 
-# One unforced mode has two rows, on which four sums would waste half their work.
-change_pair, pull_back_pair = (lane_of(renamed(k, "pair", _PAIR=True)) for k in (change, pull_back))
-
-
-@lane_of
-def add_up(row: int, arguments: Any) -> bool:
-    """out[row] = the sum over the lanes of `pull_back`, without the padding."""
-    parts, out = unpacked(arguments)
-    r = np.uint64(row)
-    for c in range(out.shape[1]):
-        out[r, c] = 0.0
+@kernel
+def add_up(parts: Array, factor: float, out: Array) -> None:
+    """out += `factor` times the sum over the lanes of `pull_back`, without the padding."""
     for lane in range(len(parts)):
-        for c in range(out.shape[1]):
-            out[r, c] += parts[lane, r, c]
-    return True
+        for row in range(len(out)):
+            for c in range(out.shape[1]):
+                out[row, c] += factor * parts[lane, row, c]

@@ -1,20 +1,19 @@
 """Kernels for functions of the forcing phase."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import prange
 
 from .._types import Array
-from ._compile import exact, exact_lane_of, inner, lane_of, parallel, renamed, serial, unpacked
+from ._compile import Share, exact_inner, exact_kernel, kernel, with_prange
 from ._polynomial import BLOCK
 
 _TWO_PI = 2 * math.pi
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 
 
-@exact
+@exact_inner
 def _small_sine(x: float) -> float:
     """sin(x) to rounding for |x| <= pi / 2. Unlike a call to libm, it vectorises."""
     total = 0.0
@@ -23,48 +22,47 @@ def _small_sine(x: float) -> float:
     return x * total
 
 
-@exact_lane_of
-def dirichlet_lane(block: int, arguments: Any) -> bool:
-    phase, out = unpacked(arguments)
-    first, stop = block * BLOCK, min(len(phase), (block + 1) * BLOCK)
-    nodes = out.shape[1]
-    spacing = _TWO_PI / nodes
-    # Twice round the circle, so that the weights of any sample are one contiguous slice.
-    sines, cosines = np.empty(2 * nodes), np.empty(2 * nodes)
-    for j in range(2 * nodes):
-        away = j % nodes
-        sign = 1.0 - 2.0 * (away % 2)
-        sines[j], cosines[j] = sign * math.sin(away * spacing / 2), sign * math.cos(away * spacing / 2)
-    count = stop - first
-    angles, nearest, tops, sine = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
-    for s in range(count):
-        angles[s] = phase[first + s]
-        if abs(angles[s]) > 2 * _TWO_PI:  # libm reduces by the true 2 pi; a remainder would use the rounded one
-            angles[s] = math.atan2(math.sin(angles[s]), math.cos(angles[s]))
-    for s in range(count):
-        # Measuring from the nearest node leaves no cancellation in any denominator.
-        nearest[s] = np.rint(angles[s] / spacing)
-        half = (angles[s] - nearest[s] * spacing) / 2
-        sine[s], tops[s] = _small_sine(half), _small_sine(nodes * half) / nodes
-        nearest[s] -= nodes * np.floor((nearest[s] + 0.5) / nodes)
-    for s in range(count):
-        node, top, across, along = int(nearest[s]), tops[s], sine[s], math.sqrt(1 - sine[s] * sine[s])
-        row, offset = np.uint64(first + s), np.uint64(nodes - node)
-        for j in range(np.uint64(nodes)):
-            out[row, j] = top / (across * cosines[offset + j] - along * sines[offset + j])
-        if abs(across) < 1e-100:
-            out[row, node] = 1.0
-    return True
+@exact_kernel
+def dirichlet_lanes(share: Share, phase: Array, out: Array) -> None:
+    for block in range(*share):
+        first, stop = block * BLOCK, min(len(phase), (block + 1) * BLOCK)
+        nodes = out.shape[1]
+        spacing = _TWO_PI / nodes
+        # Twice round the circle, so that the weights of any sample are one contiguous slice.
+        sines, cosines = np.empty(2 * nodes), np.empty(2 * nodes)
+        for j in range(2 * nodes):
+            away = j % nodes
+            sign = 1.0 - 2.0 * (away % 2)
+            sines[j], cosines[j] = sign * math.sin(away * spacing / 2), sign * math.cos(away * spacing / 2)
+        count = stop - first
+        angles, nearest, tops, sine = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+        for s in range(count):
+            angles[s] = phase[first + s]
+            if abs(angles[s]) > 2 * _TWO_PI:  # libm reduces by the true 2 pi; a remainder would use the rounded one
+                angles[s] = math.atan2(math.sin(angles[s]), math.cos(angles[s]))
+        for s in range(count):
+            # Measuring from the nearest node leaves no cancellation in any denominator.
+            nearest[s] = np.rint(angles[s] / spacing)
+            half = (angles[s] - nearest[s] * spacing) / 2
+            sine[s], tops[s] = _small_sine(half), _small_sine(nodes * half) / nodes
+            nearest[s] -= nodes * np.floor((nearest[s] + 0.5) / nodes)
+        for s in range(count):
+            node, top, across, along = int(nearest[s]), tops[s], sine[s], math.sqrt(1 - sine[s] * sine[s])
+            row, offset = np.uint64(first + s), np.uint64(nodes - node)
+            for j in range(np.uint64(nodes)):
+                out[row, j] = top / (across * cosines[offset + j] - along * sines[offset + j])
+            if abs(across) < 1e-100:
+                out[row, node] = 1.0
 
 
-@parallel
+@with_prange
 def dirichlet_weights(phase: Array, out: Array) -> None:
     """out[s, j] = the weight of node 2 pi j / nodes at phase[s]. The number of nodes must be odd."""
     for block in prange((len(phase) + BLOCK - 1) // BLOCK):
-        dirichlet_lane(np.int64(block), (phase, out))
+        dirichlet_lanes((np.int64(block), np.int64(block) + 1), phase, out)
 
 
-@serial
+@kernel
 def basis_point(where: Array, waves: Array, degrees: Array, out: Array) -> None:
     """The basis functions at one point (phases, then parameters scaled to [-1, 1]). Allocates nothing.
 
@@ -96,18 +94,14 @@ def basis_point(where: Array, waves: Array, degrees: Array, out: Array) -> None:
             out[row * count + h] = factor * out[h]
 
 
-_basis_point = inner(renamed(basis_point, "inner"))
+@kernel
+def basis_lanes(share: Share, where: Array, waves: Array, degrees: Array, out: Array) -> None:
+    for block in range(*share):
+        for s in range(block * BLOCK, min((block + 1) * BLOCK, len(where))):
+            basis_point(where[s], waves, degrees, out[s])
 
 
-@lane_of
-def basis_lane(block: int, arguments: Any) -> bool:
-    where, waves, degrees, out = unpacked(arguments)
-    for s in range(block * BLOCK, min((block + 1) * BLOCK, len(where))):
-        _basis_point(where[s], waves, degrees, out[s])
-    return True
-
-
-@parallel
+@with_prange
 def basis_values(where: Array, waves: Array, degrees: Array, out: Array) -> None:
     """`basis_point` for every row of `where`."""
     for s in prange(len(where)):

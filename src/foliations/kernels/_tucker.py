@@ -6,13 +6,11 @@ itself, then where its core (own, left, right) starts in `cores`. Children come 
 row 0. Sums run over fixed lanes, whatever the thread count.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .._types import Array
 from ._blas import gemm, syrk
-from ._compile import inner, lane_of, unpacked
+from ._compile import Share, inner, kernel
 from ._polynomial import BLOCK
 
 _TILE = 64
@@ -97,115 +95,117 @@ def _backward(nodes: Array, cores: Array, table: Array, to_legs: bool, pulls: Ar
             gemm(_core(node, cores), True, own, False, 1.0, pulls[a : a + m])
 
 
-@lane_of
-def contract(block: int, arguments: Any) -> bool:
+@kernel
+def contract(
+    share: Share, x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, change: Array, out: Array
+) -> None:
     """out[s] = the tensors' value, or if `change` is not empty, its derivative along that change of the cores."""
-    x, basis, foreign, nodes, cores, change, out = unpacked(arguments)
-    table, tangent, scratch = _table(nodes), _table(nodes), _scratch(nodes)
-    result = tangent if len(change) else table
-    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
-        count = min(_TILE, len(x) - start)
-        _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
-        if len(change):
-            _clear(tangent)
-            for k in range(len(nodes)):
-                node = nodes[k]
-                a, m, b, n = node[0], node[1], node[2], node[3]
-                own = tangent[node[4] : node[4] + node[5]]
-                gemm(_core(node, change), False, _products(node, table, table, scratch), False, 1.0, own)
-                if b:
-                    for i in range(m):
-                        for j in range(n):
-                            for s in range(_TILE):
-                                scratch[i * n + j, s] = (
-                                    tangent[a + i, s] * table[b + j, s] + table[a + i, s] * tangent[b + j, s]
-                                )
-                    gemm(_core(node, cores), False, scratch[: m * n], False, 1.0, own)
-        for s in range(count):
-            for o in range(out.shape[1]):
-                out[start + s, o] = result[nodes[-1, 4] + o, s]
-    return True
+    for block in range(*share):
+        table, tangent, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+        result = tangent if len(change) else table
+        for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
+            count = min(_TILE, len(x) - start)
+            _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
+            if len(change):
+                _clear(tangent)
+                for k in range(len(nodes)):
+                    node = nodes[k]
+                    a, m, b, n = node[0], node[1], node[2], node[3]
+                    own = tangent[node[4] : node[4] + node[5]]
+                    gemm(_core(node, change), False, _products(node, table, table, scratch), False, 1.0, own)
+                    if b:
+                        for i in range(m):
+                            for j in range(n):
+                                for s in range(_TILE):
+                                    scratch[i * n + j, s] = (
+                                        tangent[a + i, s] * table[b + j, s] + table[a + i, s] * tangent[b + j, s]
+                                    )
+                        gemm(_core(node, cores), False, scratch[: m * n], False, 1.0, own)
+            for s in range(count):
+                for o in range(out.shape[1]):
+                    out[start + s, o] = result[nodes[-1, 4] + o, s]
 
 
-@lane_of
-def jacobian(block: int, arguments: Any) -> bool:
+@kernel
+def jacobian(share: Share, x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, out: Array) -> None:
     """out[s, o, i] = the derivative of `contract`'s out[s, o] by x[s, i]."""
-    x, basis, foreign, nodes, cores, out = unpacked(arguments)
-    table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
-    others = 1 + basis.shape[1]
-    for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
-        count = min(_TILE, len(x) - start)
-        _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
-        for o in range(out.shape[1]):
+    for block in range(*share):
+        table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+        others = 1 + basis.shape[1]
+        for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
+            count = min(_TILE, len(x) - start)
+            _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
+            for o in range(out.shape[1]):
+                _clear(pulls)
+                for s in range(count):
+                    pulls[nodes[-1, 4] + o, s] = 1.0
+                _backward(nodes, cores, table, np.bool_(True), pulls, scratch)
+                for s in range(count):
+                    for i in range(x.shape[1]):
+                        out[start + s, o, i] = pulls[others + len(foreign) + i, s]
+                    for i in range(len(foreign)):
+                        out[start + s, o, foreign[i]] += pulls[others + i, s]
+
+
+@kernel
+def adjoint(
+    share: Share, x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, pull: Array, out: Array
+) -> None:
+    """out[lane] += the derivative by the cores of the sum of pull[s, o] times `contract`'s out[s, o]."""
+    for lane in range(*share):
+        table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+        stop = len(x) * (lane + 1) // len(out)
+        for start in range(len(x) * lane // len(out), stop, _TILE):
+            count = min(_TILE, stop - start)
+            _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
             _clear(pulls)
             for s in range(count):
-                pulls[nodes[-1, 4] + o, s] = 1.0
-            _backward(nodes, cores, table, np.bool_(True), pulls, scratch)
-            for s in range(count):
-                for i in range(x.shape[1]):
-                    out[start + s, o, i] = pulls[others + len(foreign) + i, s]
-                for i in range(len(foreign)):
-                    out[start + s, o, foreign[i]] += pulls[others + i, s]
-    return True
+                for o in range(pull.shape[1]):
+                    pulls[nodes[-1, 4] + o, s] = pull[start + s, o]
+            _backward(nodes, cores, table, np.bool_(False), pulls, scratch)
+            for k in range(len(nodes)):
+                node = nodes[k]
+                products = _products(node, table, table, scratch)
+                gemm(pulls[node[4] : node[4] + node[5]], False, products, True, 1.0, _core(node, out[lane]))
 
 
-@lane_of
-def adjoint(lane: int, arguments: Any) -> bool:
-    """out[lane] += the derivative by the cores of the sum of pull[s, o] times `contract`'s out[s, o]."""
-    x, basis, foreign, nodes, cores, pull, out = unpacked(arguments)
-    table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
-    stop = len(x) * (lane + 1) // len(out)
-    for start in range(len(x) * lane // len(out), stop, _TILE):
-        count = min(_TILE, stop - start)
-        _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
-        _clear(pulls)
-        for s in range(count):
-            for o in range(pull.shape[1]):
-                pulls[nodes[-1, 4] + o, s] = pull[start + s, o]
-        _backward(nodes, cores, table, np.bool_(False), pulls, scratch)
-        for k in range(len(nodes)):
-            node = nodes[k]
-            products = _products(node, table, table, scratch)
-            gemm(pulls[node[4] : node[4] + node[5]], False, products, True, 1.0, _core(node, out[lane]))
-    return True
-
-
-@lane_of
-def gram(lane: int, arguments: Any) -> bool:
+@kernel
+def gram(
+    share: Share, x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, mix: Array, out: Array
+) -> None:
     """The normal matrices of the cores: their lower triangles are added to out[lane], end to end.
 
     With u from `contract`, equation (s, o) is mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o].
     """
-    x, basis, foreign, nodes, cores, mix, out = unpacked(arguments)
-    table, now, after, scratch = _table(nodes), _table(nodes), _table(nodes), _scratch(nodes)
-    largest = 1
-    for k in range(len(nodes)):
-        largest = max(largest, nodes[k, 1] * nodes[k, 3] * nodes[k, 5])
-    rows, outputs = np.zeros((largest, _TILE)), nodes[-1, 5]
-    stop = len(x) * (lane + 1) // len(out)
-    for start in range(len(x) * lane // len(out), stop, _TILE - 1):  # tiles overlap, so that no pair is split
-        count, loaded = min(_TILE - 1, stop - start), min(_TILE, len(x) - start)
-        _forward(x, basis, foreign, nodes, cores, start, loaded, table, scratch)
-        for o in range(outputs):
-            _clear(now)
-            _clear(after)
-            for s in range(count):
-                for p in range(outputs):
-                    now[nodes[-1, 4] + p, s] = mix[start + s, o, p]
-                after[nodes[-1, 4] + o, s + 1] = mix[start + s, o, outputs]
-            _backward(nodes, cores, table, np.bool_(False), now, scratch)
-            _backward(nodes, cores, table, np.bool_(False), after, scratch)
-            place = 0
-            for k in range(len(nodes)):
-                products, own = _products(nodes[k], table, table, scratch), nodes[k, 4]
-                width = len(products)
-                size = nodes[k, 5] * width
-                for i in range(nodes[k, 5]):
-                    for j in range(width):
-                        for s in range(_TILE - 1):
-                            rows[i * width + j, s] = (
-                                now[own + i, s] * products[j, s] + after[own + i, s + 1] * products[j, s + 1]
-                            )
-                syrk(rows[:size], out[lane][place : place + size * size].reshape(size, size))
-                place += size * size
-    return True
+    for lane in range(*share):
+        table, now, after, scratch = _table(nodes), _table(nodes), _table(nodes), _scratch(nodes)
+        largest = 1
+        for k in range(len(nodes)):
+            largest = max(largest, nodes[k, 1] * nodes[k, 3] * nodes[k, 5])
+        rows, outputs = np.zeros((largest, _TILE)), nodes[-1, 5]
+        stop = len(x) * (lane + 1) // len(out)
+        for start in range(len(x) * lane // len(out), stop, _TILE - 1):  # tiles overlap, so that no pair is split
+            count, loaded = min(_TILE - 1, stop - start), min(_TILE, len(x) - start)
+            _forward(x, basis, foreign, nodes, cores, start, loaded, table, scratch)
+            for o in range(outputs):
+                _clear(now)
+                _clear(after)
+                for s in range(count):
+                    for p in range(outputs):
+                        now[nodes[-1, 4] + p, s] = mix[start + s, o, p]
+                    after[nodes[-1, 4] + o, s + 1] = mix[start + s, o, outputs]
+                _backward(nodes, cores, table, np.bool_(False), now, scratch)
+                _backward(nodes, cores, table, np.bool_(False), after, scratch)
+                place = 0
+                for k in range(len(nodes)):
+                    products, own = _products(nodes[k], table, table, scratch), nodes[k, 4]
+                    width = len(products)
+                    size = nodes[k, 5] * width
+                    for i in range(nodes[k, 5]):
+                        for j in range(width):
+                            for s in range(_TILE - 1):
+                                rows[i * width + j, s] = (
+                                    now[own + i, s] * products[j, s] + after[own + i, s + 1] * products[j, s + 1]
+                                )
+                    syrk(rows[:size], out[lane][place : place + size * size].reshape(size, size))
+                    place += size * size
