@@ -8,11 +8,11 @@ from scipy.linalg import cho_factor, cho_solve
 from suite.workloads import Kernels
 
 from foliations._algebra.monomials import Monomials
-from foliations._fitting.foliation import Foliation, Layout
-from foliations._fitting.gauss_newton import Fit
-from foliations._fitting.losses import Samples
-from foliations._fitting.problem import Problem
-from foliations._fitting.sizes import ladder
+from foliations._methods.foliation.fit import Fit
+from foliations._methods.foliation.foliation import Foliation, Layout
+from foliations._methods.foliation.losses import Samples
+from foliations._methods.foliation.problem import Problem
+from foliations._methods.foliation.sizes import ladder
 from foliations._types import Array
 
 TILES = (256, 1024, 4096)  # each baseline is timed with all, and its best counts

@@ -16,7 +16,7 @@ from suite import workloads
 from suite.workloads import Size
 
 import foliations as fl
-from foliations._fitting.main_foliation import fit_main
+from foliations._methods.foliation.main_foliation import fit_main
 from foliations._threads import limited
 
 _DEMO = "from foliations._cli import main; main(['demo', '-q', {!r}])"

@@ -13,7 +13,7 @@ from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial
 from foliations._algebra.tucker import Tucker, forest
 from foliations._exceptions import TooLargeError
-from foliations._fitting.compressed_start import decompose
+from foliations._methods.foliation.compressed_start import decompose
 from foliations._records import prepared
 from foliations._threads import limited
 
@@ -202,14 +202,6 @@ def test_the_trajectory_loss_sees_through_noise():
     model = fl.identify(bent(3, 150, 2, noise=0.003), order=3, encoder="compressed", loss="trajectory")
     assert (model.summary.encoder, model.summary.loss) == ("compressed", "trajectory")
     assert_backbone(model, 1e-3)
-
-
-def test_it_is_chosen_where_it_wins():
-    data, unseen = bent(6, 50, 3), bent(6, 20, 4)
-    chosen, polynomial = fl.identify(data), fl.identify(data, encoder="weighted")
-    assert chosen.summary.encoder == "compressed" != polynomial.summary.encoder
-    assert chosen.errors(unseen).mean < 0.2 * polynomial.errors(unseen).mean
-    assert fl.identify(bent(2, 80, 3)).summary.encoder != "compressed"
 
 
 def test_a_stopped_fit_resumes_from_its_checkpoint(tmp_path):

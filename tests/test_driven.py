@@ -19,7 +19,7 @@ from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, substituted
 from foliations._cli import main
 from foliations._data.batch import Batch
-from foliations._fitting.simulation import Driven, Simulation, Windows
+from foliations._methods.driven.simulation import Driven, Simulation, Windows
 
 pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning", "error::RuntimeWarning")
 DT = 0.4
@@ -237,7 +237,7 @@ def test_the_normal_equations_are_those_of_finite_differences():
         return np.array(rows)
 
     y = signals(model, [0.2, 0.1]) + 1e-4 * rng.standard_normal(60)
-    windows = Windows(Batch(np.r_[y, 0][:, None], u, edges, edges[:1]), np.arange(60), edges)
+    windows = Windows(Batch(np.r_[y, 0][:, None], edges, edges[:1], inputs=u), np.arange(60), edges)
     at = Simulation(model, windows, np.ones(1), np.zeros((60, 2)))
     start, own = at.states[0], signals(model, at.states[0])
     np.testing.assert_allclose(at.miss[:, 0], y - own, atol=1e-12)

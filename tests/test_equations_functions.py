@@ -8,8 +8,8 @@ import scipy.special
 
 import foliations as fl
 from foliations._algebra.series import SeriesSpace
-from foliations._equations.function import Equations
-from foliations._equations.tape import Expansion
+from foliations._methods.equations.function import Equations
+from foliations._methods.equations.tape import Expansion
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -15,10 +15,8 @@ from truth import assert_backbone, states
 
 import foliations as fl
 from foliations._data import dataset, passes
-from foliations._fitting.focus import focused
-from foliations._identify import steps
+from foliations._methods.foliation import steps
 from foliations._records import prepared
-from foliations.systems import simulate
 
 OPTIONS = {"order": 3}
 
@@ -68,17 +66,6 @@ def test_a_gap_on_disk_is_found(free_data, tmp_path):
         fl.identify(fl.Trajectories(on_disk("npy", x, tmp_path), 0.8), **OPTIONS)
 
 
-def test_a_sample_drawn_by_need_stands_for_all_and_buys_a_better_model(monkeypatch):
-    data, unseen = (simulate(fl.systems.traffic(), runs=n, steps=30, radius=0.8, seed=n) for n in (1500, 300))
-    monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 6000)
-    drawn = []
-    monkeypatch.setattr(steps, "focused", lambda *a: drawn.append(focused(*a)) or drawn[-1])
-    chosen = fl.identify(data)
-    monkeypatch.setattr(steps, "focused", lambda problem, *_: problem)
-    assert drawn[0].batch.represented == pytest.approx(data.pairs, rel=0.05) and drawn[0].batch.pairs < 6000
-    assert chosen.errors(unseen).mean < 0.8 * fl.identify(data).errors(unseen).mean
-
-
 def in_another_folder(chunks, folder):
     """What a worker that runs elsewhere reads, or its error."""
     code = "import pickle, sys; from foliations._data.passes import _run, _Parcel\n"
@@ -121,7 +108,7 @@ def test_the_last_steps_see_all_the_data(monkeypatch):
     whole = fl.identify(data, **OPTIONS)
     monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 6000)
     sampled = fl.identify(data, **OPTIONS)
-    monkeypatch.setattr(steps, "polish", lambda problem, fits, focuses, over_all: fits)
+    monkeypatch.setattr(steps, "polish", lambda problem, mains, others, over_all: [*mains, *others])
     misses = [
         np.abs(m.backbone(truth.AMPLITUDES).frequency - whole.backbone(truth.AMPLITUDES).frequency).max()
         for m in (sampled, fl.identify(data, **OPTIONS))

@@ -13,8 +13,8 @@ from scipy.interpolate import BSpline
 import foliations as fl
 from foliations._algebra.radial import RADII, pairs, spline_at, spline_through
 from foliations._data.batch import Batch
-from foliations._fitting.law import LawResidual, law_terms
-from foliations.kernels._polar import iterate_law
+from foliations._methods.ringdown.law import LawResidual, law_terms
+from foliations.kernels._polar import follow_law
 
 pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning")
 DT = 0.25
@@ -53,17 +53,18 @@ def test_splines_are_b_splines(level):
         assert spline_at(coefficients, np.exp(level), derivative) == pytest.approx(twin(level, derivative), abs=1e-7)
 
 
-def test_orbits_follow_the_law():
-    logs = np.zeros((1, 201, 2))
-    iterate_law(pairs(spline_through(law(RADII))), 2.0, logs)
-    np.testing.assert_allclose(np.exp(logs[0] @ [1, 1j]), orbit(2.0 * np.arange(201)), atol=1e-5)
+@pytest.mark.parametrize("times", [np.arange(201), np.array([0, 3, 70, 200])])
+def test_orbits_follow_the_law(times):
+    logs = np.empty((1, len(times), 2))
+    follow_law(pairs(spline_through(law(RADII))), 2.0, np.zeros((1, 2)), times, logs)
+    np.testing.assert_allclose(np.exp(logs[0] @ [1, 1j]), orbit(2.0 * np.arange(201))[times], atol=1e-5)
 
 
 def test_gradient_and_normal_matrix_match_finite_differences():
     rng, terms = np.random.default_rng(0), law_terms(0.05, 60)
     time = 4.0 * np.arange(30)
     u = np.r_[orbit(time) * np.exp(-1j * time), 1j * orbit(time, 0.4) * np.exp(-1j * time)]
-    windows = Batch(u, rng.uniform(1, 2, 60), np.array([0, 30, 60]), np.arange(2))
+    windows = Batch(u, np.array([0, 30, 60]), np.arange(2), precision=rng.uniform(1, 2, 60))
     exact = np.zeros((2, terms.shape[1]))
     exact[0, :2], exact[1, 2] = (-0.016, -0.04), 0.2
     direction = 1e-6 * rng.standard_normal(exact.size)

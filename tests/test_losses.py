@@ -10,23 +10,21 @@ from hypothesis import strategies as st
 from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._data.trajectories import dataset_of
-from foliations._fitting.all_data import relax
-from foliations._fitting.blocks import Blocks, normal_blocks
-from foliations._fitting.foliation import Layout
-from foliations._fitting.gauss_newton import Newton
-from foliations._fitting.monitor import Monitor
-from foliations._fitting.options import Options
-from foliations._fitting.pose import pose
-from foliations._fitting.preconditioner import Preconditioner, inverse_roots
-from foliations._fitting.tiles import RoughJacobian, Tiles
-from foliations._identify.route import Route
+from foliations._identify.recording import Recording
 from foliations._linear.selection import Selection
+from foliations._methods.foliation.blocks import Blocks, normal_blocks
+from foliations._methods.foliation.foliation import Layout
+from foliations._methods.foliation.pose import pose
+from foliations._methods.foliation.preconditioner import Preconditioner, inverse_roots
+from foliations._methods.foliation.tiles import RoughJacobian, Tiles
+from foliations._methods.request import Options
 from foliations._progress import Progress
+from foliations._solver.monitor import Monitor
 
 
 @pytest.fixture(scope="module")
 def problem(forced_data):
-    route = Route(dataset_of(forced_data), 3, lambda _: False)
+    route = Recording(dataset_of(forced_data), 3, lambda _: False)
     return pose(*route.prepared(), Selection(), Options(3, 3), Monitor(Progress(False), None))
 
 
@@ -189,13 +187,3 @@ def test_products_follow_new_weights(problem):
     exact = other.product(direction)
     assert np.linalg.norm(other.rough_product(direction) - exact) < 0.02 * np.linalg.norm(before - exact)
     assert np.array_equal(at.rough_product(direction), before)
-
-
-@pytest.mark.parametrize(("count", "strength", "left"), [(1, 100, 100), (4, 100, 25), (40, 10, 1)])
-def test_all_the_data_need_weaker_penalties_than_a_drawn_sample(problem, count, strength, left):
-    fit = problem.linear_fit((0,))
-    samples = problem.samples(fit, replace(problem.batch, counts=np.full(len(problem.batch.runs), float(count))))
-    plain, strong = (Newton.about(replace(fit, strength=k), samples, problem.rotation) for k in (1, strength))
-    relax(strong, strength)
-    np.testing.assert_allclose(strong.penalty, left * plain.penalty)
-    np.testing.assert_allclose(strong.penalty + strong.damping, strength * plain.penalty)

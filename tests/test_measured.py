@@ -93,9 +93,9 @@ def test_a_tail_of_noise_does_not_damp_the_faster_mode():
 
 
 def test_too_low_an_order_is_reported():
-    with pytest.warns(fl.FoliationWarning, match="misses the large motions"):
+    with pytest.warns(fl.FoliationWarning, match="forecasts miss"):
         model = fl.identify(fl.Trajectories(noisy(duffing_decay(0.2, 1500), 0.005), 0.2).embed(), order=2)
-    with pytest.warns(fl.FoliationWarning, match="misses the large motions"):
+    with pytest.warns(fl.FoliationWarning, match="forecasts miss"):
         model.backbone(channel=0)
 
 

@@ -17,8 +17,8 @@ from foliations._algebra.hull import Bounded, Hull, affine_part, enclosing_gauge
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial
 from foliations._data.batch import Batch
-from foliations._fitting.resampling import recoloured
 from foliations._model.model import record_of
+from foliations._solver.resampling import recoloured
 from foliations._threads import launch
 from foliations.kernels._hull import iterate
 
@@ -215,7 +215,7 @@ def test_two_modes_three_per_cent_apart_are_separated_or_warn(seed):
 def test_resampled_misses_keep_their_colour():
     rng = np.random.default_rng(0)
     miss = lfilter([1], [1, -1.2, 0.7], rng.standard_normal((4000, 2)), 0)
-    drawn = recoloured(miss, Batch(miss, miss, np.arange(0, 4001, 500), np.arange(8)), rng)
+    drawn = recoloured(miss, Batch(miss, np.arange(0, 4001, 500), np.arange(8)), rng)
     for lag in (0, 1, 3):
         assert np.mean(drawn[:, lag:] * drawn[:, : 4000 - lag]) == pytest.approx(
             np.mean(miss[lag:] * miss[: 4000 - lag]), abs=0.25

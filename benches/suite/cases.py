@@ -7,8 +7,8 @@ from contextlib import ExitStack
 import numpy as np
 
 import foliations as fl
-from foliations._fitting.complement import fit_complement
-from foliations._fitting.main_foliation import fit_main
+from foliations._methods.foliation.complement import fit_complement
+from foliations._methods.foliation.main_foliation import fit_main
 from foliations._threads import limited
 
 from . import workloads

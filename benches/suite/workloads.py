@@ -13,14 +13,14 @@ from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram
 from foliations._data.trajectories import dataset_of
-from foliations._fitting.losses import Residual
-from foliations._fitting.monitor import Monitor
-from foliations._fitting.options import Options
-from foliations._fitting.pose import pose
-from foliations._fitting.problem import Problem
-from foliations._identify.route import Route
+from foliations._identify.recording import Recording
 from foliations._linear.selection import Selection
+from foliations._methods.foliation.losses import Residual
+from foliations._methods.foliation.pose import pose
+from foliations._methods.foliation.problem import Problem
+from foliations._methods.request import Options
 from foliations._progress import Progress
+from foliations._solver.monitor import Monitor
 from foliations._types import Array
 
 KERNELS = ("dirichlet", "evaluate", "jacobian", "adjoint", "gram")
@@ -109,7 +109,7 @@ def serial_share(size: Size) -> float:
 
 def problem(size: Size) -> Problem:
     """The result of the linear stage."""
-    route = Route(dataset_of(trajectories(size)), size.harmonics, lambda _: False)
+    route = Recording(dataset_of(trajectories(size)), size.harmonics, lambda _: False)
     return pose(*route.prepared(), Selection(), Options(size.order, size.harmonics), Monitor(Progress(False), None))
 
 

@@ -9,8 +9,8 @@ from ._version import __version__
 if TYPE_CHECKING:
     from . import kernels, plot, systems
     from ._data.trajectories import Trajectories
-    from ._equations.build import from_map, from_vector_field
     from ._identify.steps import identify, spectrum
+    from ._methods.equations.build import from_map, from_vector_field
     from ._model.model import Model, load
     from ._readers.read import read
 
@@ -19,8 +19,8 @@ _MODULES = ("kernels", "plot", "systems")
 _HOMES = {
     "Model": "._model.model",
     "Trajectories": "._data.trajectories",
-    "from_map": "._equations.build",
-    "from_vector_field": "._equations.build",
+    "from_map": "._methods.equations.build",
+    "from_vector_field": "._methods.equations.build",
     "identify": "._identify.steps",
     "load": "._model.model",
     "read": "._readers.read",

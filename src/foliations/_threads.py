@@ -74,7 +74,9 @@ def limited(threads: int | None = None) -> Iterator[None]:
             _set_blas([1] * len(process.blas_threads))
         process.guests += 1
     try:
-        yield
+        # Trial steps and far orbits overflow as a matter of course. Results are checked, so NumPy need not warn.
+        with np.errstate(all="ignore"):
+            yield
     finally:
         with process.guard:
             process.guests -= 1

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._linear.spectrum import Spectrum
 from .._types import Array
 from .backbone import Rings
-from .polar import PolarRings
 from .response import Motion
 
 NODES = 16  # in a period, which carry seven harmonics
@@ -18,6 +18,29 @@ BEYOND = 1.5  # times the trusted radius, to which a curve is extrapolated
 _STRAY = 0.05  # of the curve's width and height: measured points further off than this count less
 TURNS = np.fft.fftfreq(NODES, 1 / NODES)
 TIME = 2 * np.pi * np.arange(NODES) / NODES
+
+
+class BoundedBalance(Protocol):
+    """A `Balance` with the radius up to which it can be trusted, and that up to which it is followed."""
+
+    @property
+    def trusted(self) -> float: ...
+
+    @property
+    def top(self) -> float: ...
+
+    def __call__(self, r: Array, lead: Array) -> Motion: ...
+
+
+class Forced(NamedTuple):
+    """One mode under a harmonic force, beside the others."""
+
+    force: Array
+    slot: int  # its place among the kept `modes`
+    rings: Rings
+    modes: tuple[int, ...]
+    spectrum: Spectrum
+    columns: slice  # in which amplitude is measured
 
 
 class Neighbour(NamedTuple):
@@ -34,7 +57,7 @@ class ThroughEncoder:
     x is the manifold's point plus the other modes' response. Functions on the manifold are tables over its rings.
     """
 
-    def __init__(self, rings: Rings | PolarRings, force: Array, others: list[Neighbour], columns: slice) -> None:
+    def __init__(self, rings: Rings, force: Array, others: list[Neighbour], columns: slice) -> None:
         from scipy.interpolate import CubicSpline
 
         self._rate, self._others, self._force, self.trusted = rings.rate, others, force, rings.trusted
@@ -118,7 +141,7 @@ class Modal:
     force: float = 0.0
 
     @classmethod
-    def of(cls, rings: Rings | PolarRings, everything: slice, columns: slice) -> "Modal":
+    def of(cls, rings: Rings, everything: slice, columns: slice) -> "Modal":
         places = np.r_[np.geomspace(1e-3, 0.1, 60)[:-1], np.linspace(0.1, 2 * BEYOND, 400)]
         trusted, high = (rings.curve(None, part)[0].supported[1] for part in (everything, columns))
         (curve, radii, _), own = rings.curve(trusted * places, everything), rings.curve(high * places, columns)[1]

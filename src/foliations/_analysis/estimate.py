@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._solver.windows import growing_windows
 from .._types import Array
 
 _LONGEST = 2**15  # samples; more would average no noise that matters
@@ -98,11 +99,11 @@ def _first_fit(track: Track, first: int) -> tuple[Estimate, Array]:
 
 def _follow(track: Track, first: int, turn: Array, weight: Array) -> Estimate:
     """A short orbit forgives a poor guess, and starts a longer one."""
-    stop = min(first + track.shortest, track.length)
-    fit = _refine(track, np.r_[track.guess(first, stop, turn), turn], first, stop, weight)
-    while stop < track.length:
-        stop = min(first + 4 * (stop - first), track.length)
-        fit = _refine(track, fit.unknowns, first, stop, weight)
+    windows = list(growing_windows(track.shortest, track.length - first))
+    unknowns = np.r_[track.guess(first, first + windows[0], turn), turn]
+    for window in windows:
+        fit = _refine(track, unknowns, first, first + window, weight)
+        unknowns = fit.unknowns
     return fit
 
 

@@ -1,52 +1,9 @@
-"""The normal form of the conjugate map, and its polar equations."""
+"""A model's simplest equations, in polar coordinates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from html import escape
 
 import numpy as np
-from scipy.linalg import expm
-
-from .._algebra.series import Powers, SeriesSpace
-from .._types import Array
-from .parametrisation import Coordinates, Parametrisation, lie_operator, parametrise, wrapped
-from .reduction import Reduction
-
-
-def coordinates_of(reduction: Reduction) -> Coordinates:
-    return Coordinates.of(reduction.bundles, reduction.only.conjugate_map.basis(reduction.grid.nodes), reduction.dt)
-
-
-def simplify(reduction: Reduction, bundles: list[int], order: int) -> Parametrisation:
-    """The normal form of the conjugate map on the manifold of some of its bundles."""
-    polynomial, grid = reduction.only.conjugate_map, reduction.grid
-    space = SeriesSpace(sum(reduction.bundles[j].dimension for j in bundles), order)
-    at_nodes = np.einsum("ohm,gh->gom", polynomial.coefficients, polynomial.basis(grid.nodes))
-    powers = Powers(space, polynomial.monomials, grid.size)
-
-    def nonlinear(embedding: Array, degree: int) -> Array:
-        return (at_nodes @ powers.extend(embedding, degree).transpose(2, 0, 1)).transpose(1, 2, 0)
-
-    return parametrise(nonlinear, space, coordinates_of(reduction), bundles, grid, reduction.rates, reduction.dt)
-
-
-def forcing_resonance(reduction: Reduction, found: Parametrisation, modes: tuple[int, ...]) -> str:
-    """A message if a term that had to be removed is close to resonance and large inside the trusted range."""
-    coordinates, monomials = coordinates_of(reduction), found.space.monomials
-    reach = reduction.support[coordinates.owner, 1]
-    size = np.abs(found.modal) * (np.prod(reach[found.rows] ** monomials.powers, 1)[:, None] / reach[:, None, None])
-    slowest = np.abs(coordinates.exponents[found.rows]).min()
-    size *= (np.abs(found.gaps) < 0.1 * slowest) & (monomials.degree <= 5)[:, None]
-    if size.max() < 0.25:
-        return ""
-    row, term, wave = np.unravel_index(size.argmax(), size.shape)
-    harmonic = reduction.grid.waves[wave]
-    cause = (
-        f"harmonic {', '.join(map(str, harmonic))} of the forcing" if harmonic.any() else "the sampling or another mode"
-    )
-    return (
-        f"Mode {modes[coordinates.owner[row]]} is near resonance with {cause} at order {monomials.degree[term]}, so it "
-        "has no autonomous normal form at large amplitude. Trust its backbone only at small amplitude."
-    )
 
 
 @dataclass(frozen=True)
@@ -103,60 +60,3 @@ class NormalForm:
             else:
                 text += f" {'-' if value.real < 0 else '+'} {abs(value.real):.6g}{radii}"
         return text[3:] if text[1] == "+" else "-" + text[3:]
-
-
-def normal_form(reduction: Reduction, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
-    """The polar equations of all the model's modes, and any warning about them."""
-    terms, cautions = [], []
-    for places in reduction.places:
-        own, caution = _polar_terms(reduction.alone(places[0])[0].flow, tuple(modes[j] for j in places))
-        among = np.eye(len(modes), dtype=int)[:, places]
-        terms += [
-            replace(t, powers=tuple((among @ t.powers).tolist()), angles=tuple((among @ t.angles).tolist()))
-            for t in own
-        ]
-        cautions += [caution] * bool(caution)
-    return NormalForm(modes, tuple(size == 2 for size in reduction.dimensions), tuple(terms)), " ".join(cautions)
-
-
-def _polar_terms(reduction: Reduction, modes: tuple[int, ...]) -> tuple[list[Term], str]:
-    count, order = sum(reduction.dimensions), reduction.only.conjugate_map.order
-    found = simplify(reduction, list(range(len(modes))), order if count <= 2 else min(order, 7 if count <= 4 else 3))
-    coordinates, powers = coordinates_of(reduction), found.space.monomials.powers
-    field = _generator(found, coordinates.exponents, reduction.dt)
-    unit = np.array([_unit_amplitude(reduction, j) for j in range(len(modes))])
-    member = coordinates.owner[:, None] == np.arange(len(modes))
-    terms = []
-    for row, column in np.argwhere((field != 0) & (coordinates.sign >= 0)[:, None]):
-        j, radii = coordinates.owner[row], powers[column] @ member
-        angles = (powers[column] * coordinates.sign) @ member - coordinates.sign[row] * member[row]
-        value = complex(field[row, column] * unit[j] / np.prod(unit**radii))
-        terms.append(Term(modes[j], value, tuple(radii.tolist()), tuple(angles.tolist())))
-    return terms, forcing_resonance(reduction, found, modes)
-
-
-def _generator(found: Parametrisation, exponents: Array, dt: float | None) -> Array:
-    """The vector field, with the same terms, whose flow over `dt` is the normal form's map."""
-    if dt is None:
-        return found.dynamics
-    space, field = found.space, np.zeros_like(found.dynamics)
-    field[:, space.part(1)] = np.diag(exponents)
-    gaps = wrapped(space.monomials.powers @ exponents - exponents[:, None], dt) + 1e-100
-    effect = np.exp(exponents * dt)[:, None] * np.expm1(gaps * dt) / gaps  # of a term of the field on the map
-    for degree in range(2, space.order + 1):
-        part = space.part(degree)
-        if found.dynamics[:, part].any():
-            flow = expm(dt * lie_operator(space, field).toarray()[: part.stop, : part.stop])[space.part(1), part]
-            field[:, part] = np.where(
-                found.dynamics[:, part] != 0, (found.dynamics[:, part] - flow) / effect[:, part], 0
-            )
-    return field
-
-
-def _unit_amplitude(reduction: Reduction, bundle: int) -> float:
-    """The amplitude, in the user's units, of a small motion of unit radius."""
-    where, step = reduction.grid.nodes, 1e-4 * reduction.support[bundle, 1]
-    vector, total = reduction.direction(bundle, where), 0.0
-    for part in (vector.real, vector.imag):
-        total += ((reduction.decode(step * part, where) - reduction.decode(-step * part, where)) ** 2).sum(1).mean()
-    return float(np.sqrt(total / reduction.bundles[bundle].dimension) / (2 * step))

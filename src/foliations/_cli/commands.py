@@ -9,7 +9,6 @@ import numpy as np
 
 from .. import systems
 from .._analysis.backbone import columns_of, rows_of
-from .._analysis.polar import PolarReduction
 from .._analysis.response import response_columns
 from .._checks import positive, whole
 from .._data.dataset import Dataset, NoResponse
@@ -201,10 +200,7 @@ def _view_channel(name: str | None, model: Model) -> int | None:
     record = record_of(model)
     if name is not None or len(record.delays) == 1 or len(record.channels) > WIDE and record.windowed:
         return _channel(name, model.channels)
-    if not isinstance(record.reduction, PolarReduction):
-        return 0
-    shown = [record.reduction.shapes[:, record.reduction.waves[:, 0] == j].any((0, 1)) for j in range(len(model.modes))]
-    return int(np.sum(shown, 0).argmax())
+    return int(record.reduction.shown(len(record.channels)).sum(0).argmax())
 
 
 def _at(model: Model, value: list[float] | None, remedy: str) -> Model:

@@ -4,7 +4,7 @@ import re
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from typing import Any, NoReturn
 
-from .._fitting.options import ENCODERS
+from .._methods.request import ENCODERS
 from .._version import __version__
 from . import values
 

@@ -1,10 +1,11 @@
 """Samples in memory, as stretches of consecutive states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
+from .._cached import cached_property
 from .._types import Array
 
 
@@ -17,15 +18,29 @@ def edges_of(lengths: Array) -> Array:
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
 
 
+def _absent() -> Array:
+    return np.zeros((0, 0))
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Stretch w is rows edges[w] to edges[w + 1] - 1, taken from run runs[w]."""
+    """Stretch w is rows edges[w] to edges[w + 1] - 1, taken from run runs[w]. What does not apply is empty."""
 
     states: Array
-    where: Array  # phases, then scaled parameters
     edges: Array
     runs: Array
-    counts: Array | None = None  # how many like it each stretch stands for, if the draw was uneven
+    phases: Array = field(default_factory=_absent)  # (rows, frequencies), of the forcing
+    parameters: Array = field(default_factory=_absent)  # (rows, parameters), scaled to [-1, 1]
+    inputs: Array = field(default_factory=_absent)  # (rows, inputs), as measured
+    precision: Array = field(default_factory=_absent)  # (rows,), the inverse variance of each state's noise
+
+    @cached_property
+    def where(self) -> Array:
+        """The points at which a `Basis` is evaluated: the phases, then the parameters."""
+        parts = [part for part in (self.phases, self.parameters) if part.size]
+        if not len(self.states):
+            return np.hstack([self.phases, self.parameters])
+        return parts[0] if len(parts) == 1 else np.hstack([np.zeros((len(self.states), 0)), *parts])
 
     @property
     def lengths(self) -> Array:
@@ -34,16 +49,6 @@ class Batch:
     @property
     def pairs(self) -> int:
         return len(self.states) - len(self.runs)
-
-    @property
-    def weights(self) -> Array:
-        """Each row's count."""
-        return np.ones(len(self.states)) if self.counts is None else np.repeat(self.counts, self.lengths)
-
-    @property
-    def represented(self) -> int:
-        """The pairs that these stand for."""
-        return self.pairs if self.counts is None else round(self.counts @ (self.lengths - 1))
 
     def followed(self, steps: int = 1) -> Array:
         """The rows that have `steps` more after them in their stretch."""
@@ -54,10 +59,13 @@ class Batch:
     def stretches(self, starts: Array, lengths: Array) -> Self:
         """A batch of the given stretches, each of which lies inside one of this batch's."""
         rows, owners = ranges(starts, lengths), np.searchsorted(self.edges, starts, "right") - 1
-        counts = None if self.counts is None else self.counts[owners]
-        return type(self)(
-            self.states.take(rows, 0), self.where.take(rows, 0), edges_of(lengths), self.runs[owners], counts
-        )
+        return self.taken(rows, edges_of(lengths), self.runs[owners])
+
+    def taken(self, rows: Array, edges: Array, runs: Array) -> Self:
+        """These rows of every field, as new stretches."""
+        named = {name: getattr(self, name) for name in ("states", "phases", "parameters", "inputs", "precision")}
+        taken = {name: values.take(rows, 0) for name, values in named.items() if len(values)}
+        return replace(self, edges=edges, runs=runs, **taken)
 
     def select(self, chosen: Array) -> Self:
         """Only the chosen stretches."""
@@ -80,15 +88,6 @@ class Batch:
         part, total, count = ranges(0 * counts, counts), np.repeat(pairs, counts), np.repeat(counts, counts)
         first, last = part * total // count, (part + 1) * total // count
         return self.stretches(np.repeat(self.edges[:-1], counts) + first, last - first + 1)
-
-
-def joined(parts: list[Batch]) -> Batch:
-    """Either all of them have counts, or none."""
-    states, where, lengths, runs = (
-        np.concatenate([getattr(part, name) for part in parts]) for name in ("states", "where", "lengths", "runs")
-    )
-    counts = None if parts[0].counts is None else np.concatenate([np.asarray(part.counts) for part in parts])
-    return Batch(states, where, edges_of(lengths), runs, counts)
 
 
 def evenly_random(count: int) -> Array:

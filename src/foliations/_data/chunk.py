@@ -17,8 +17,9 @@ class Chunk:
 
     slabs: tuple[Slab, ...]
     pieces: Array  # rows (run, first sample, samples) of the recorded signals
-    where: Array  # of each piece's run at its first sample ever
-    rotation: Array  # change of `where` in one step
+    phases: Array  # of each piece's run, at its first sample ever
+    parameters: Array  # of the same, scaled
+    rotation: Array  # the change of the phases in one step
     signals: int
     offsets: Array  # of the delays
     split_gaps: bool
@@ -29,8 +30,8 @@ class Chunk:
         runs, first, lengths = self.pieces.T
         values = np.concatenate([slab.read().reshape(-1, self.signals) for slab in self.slabs], dtype=float)
         steps = ranges(first, lengths)
-        where = np.repeat(self.where, lengths, 0) + steps[:, None] * self.rotation
-        batch = Batch(values, where, edges_of(lengths), runs)
+        phases = np.repeat(self.phases, lengths, 0) + steps[:, None] * self.rotation
+        batch = Batch(values, edges_of(lengths), runs, phases, np.repeat(self.parameters, lengths, 0))
         if np.isfinite(values).all():
             return batch
         bad = np.isinf(values) if self.split_gaps else ~np.isfinite(values)
@@ -55,4 +56,4 @@ class Chunk:
         batch = batch.select(batch.lengths > span + 1)
         rows = batch.followed(span)
         states = batch.states[rows[:, None] + self.offsets].reshape(len(rows), len(self.offsets) * self.signals)
-        return Batch(states, batch.where[rows], edges_of(batch.lengths - span), batch.runs)
+        return replace(batch.taken(rows, edges_of(batch.lengths - span), batch.runs), states=states)

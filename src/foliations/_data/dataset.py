@@ -63,8 +63,8 @@ class Dataset:
 
     @property
     def rotation(self) -> Array:
-        """The change in one step of the phases, then of the parameters."""
-        return np.r_[self.rates * self.dt, np.zeros(self.parameter.shape[1])]
+        """The change of the phases in one step."""
+        return self.rates * self.dt
 
     @property
     def parameter_span(self) -> Span:
@@ -124,7 +124,7 @@ class Dataset:
         return replace(self, inputs=inputs)
 
     def beside_inputs(self, pieces: Array) -> Batch:
-        """These pieces as recorded, with the inputs as `where`. A gap in either splits both."""
+        """These pieces as recorded, with their inputs. A gap in either splits both."""
         assert self.inputs is not None
         chunk = self.chunk(pieces)
         slabs = zip(chunk.slabs, self.inputs.chunk(pieces).slabs, strict=True)
@@ -134,7 +134,7 @@ class Dataset:
         joined = replace(
             chunk, slabs=tuple(Slab(part, (slice(None),)) for part in both), signals=both[0].shape[1]
         ).recorded()
-        return replace(joined, states=joined.states[:, : self.signals], where=joined.states[:, self.signals :])
+        return replace(joined, states=joined.states[:, : self.signals], inputs=joined.states[:, self.signals :])
 
     def recorded(self, run: int, first: int = 0, most: int | None = None) -> Array:
         """One run's signals (time, signals) as stored, from that sample on."""
@@ -164,9 +164,9 @@ class Dataset:
             groups = zip(pieces[edges[:-1]].tolist(), np.diff(edges).tolist(), strict=True)
             slabs = [Slab(self.arrays, (slice(r, r + k), slice(a, a + count))) for (r, a, count), k in groups]
         runs = pieces[:, 0]
-        where = np.hstack([self.phase[runs], (span or self.parameter_span).scale(self.parameter[runs])])
+        parameters = (span or self.parameter_span).scale(self.parameter[runs])
         layout = self.rotation, self.signals, self.offsets
-        return Chunk(tuple(slabs), pieces, where, *layout, self.split_gaps, self.spikes)
+        return Chunk(tuple(slabs), pieces, self.phase[runs], parameters, *layout, self.split_gaps, self.spikes)
 
     def chunks(self) -> list[Chunk]:
         """Every pair once, in chunks of bounded size."""

@@ -8,6 +8,7 @@ from .._types import Array
 from .batch import Batch
 
 _MOST_DELAYS = 32
+_MOST_PEAKS = 24  # that earn delays; under random excitation each mode breaks up into dozens
 
 
 def choose_embedding(batch: Batch, phases: int, lag: int | None) -> tuple[int, int]:
@@ -24,7 +25,7 @@ def choose_embedding(batch: Batch, phases: int, lag: int | None) -> tuple[int, i
     if lag is None:
         coarsest = max(int(1 / (3 * peaks[-1])), 1)
         lag = min(max(round(window / 12), 1), coarsest)
-    most = max(_MOST_DELAYS * (1 + len(peaks) // 2) // batch.states.shape[1], 4)
+    most = max(_MOST_DELAYS * (1 + min(len(peaks), _MOST_PEAKS) // 2) // batch.states.shape[1], 4)
     return int(np.clip(round(window / lag), 2, most)), lag
 
 
@@ -33,7 +34,7 @@ def _peaks(batch: Batch, phases: int, length: int) -> tuple[Array, int]:
     from scipy.ndimage import uniform_filter1d
     from scipy.signal import find_peaks  # slow to import, and seldom needed
 
-    steady = Basis.build(phases, 3)(batch.where[:, :phases])
+    steady = Basis.build(phases, 3)(batch.phases)
     free = batch.states - steady @ np.linalg.lstsq(steady, batch.states, rcond=1e-8)[0]
     free /= np.maximum(free.std(0), 1e-10 * np.abs(batch.states).max(0) + 1e-300)
     size = 2 * int(batch.lengths.max()) + 256

@@ -1,111 +1,102 @@
-"""Judging a fitted model against the record, and writing down what was found."""
+"""The verdict on the model that the judge has chosen: its error, one warning for each cause, and the notes."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algebra.radial import pairs, spline_at
-from .._analysis.checks import Doubt, contradicted, doubts_where, tolerance
-from .._exceptions import DataError
-from .._fitting.gauss_newton import Fit
-from .._fitting.harmonics import visible
-from .._fitting.losses import systematic_miss
-from .._fitting.problem import Problem
+from .._analysis.doubts import Doubt
+from .._linear.spectrum import named, resonances, unstable_modes
+from .._methods.request import Candidate, Request
 from .._model.record import Record
-from .._model.rings import rings_of
-from .._types import Array
-from .ringdown import CheckedMode, Ringdown
-from .route import Route
+from .diagnosis import hertz, listed, refuse_if_empty, several_steady_states, stray_channels, unfree_motion
+from .judge import Judged
+from .misses import Misses, look_at_misses
+from .recording import Recording
 
-_EXACT = 0.003  # of the motion over a decay time: the decay rate is then within about 1%
-_ALONE = 0.03  # the other modes' power over one's own, below which its cycles are those of the mode alone
-_BETTER = 3.0  # an amplitude law replaces polynomials that are off by this fraction of the tolerance
-_WIDESPREAD = 0.06  # of the range of amplitudes, in logarithms; less is a blemish at one end
-_REACH = 0.5  # of the amplitudes counted: polynomials that support less have failed
-_SAME = 0.03  # two frequencies this close, as a share, are one mode
+_GROSS = 0.5  # of every channel's motion, beyond the noise: such a miss leaves room for any error in the backbones
+_SHOWS = 0.1  # of a channel's motion: smaller misses hold no strong peak
+_DRIFT = 0.5  # of the misses' energy
 
 
-def is_exact(problem: Problem, fit: Fit) -> bool:
-    """Whether the polynomials follow the runs so closely that no count of cycles could contradict them."""
-    kept = [problem.linear.spectrum.modes[j] for j in problem.modes]
-    if any(mode.dimension == 1 or mode.artefact for mode in kept):  # noise or drift is easy to follow
-        return False
-    # One-step misses bound those of whole orbits, which cost more to follow.
-    window = int(np.clip(1 / problem.decay, 4, problem.batch.lengths.max()))
-    losses = [fit.loss] if fit.loss.window else [fit.loss, replace(fit.loss, window=window, scale=np.inf)]
-    residuals = (problem.residual(replace(fit, loss=loss), problem.batch) for loss in losses)
-    return any(systematic_miss(residual, problem.decay) < _EXACT for residual in residuals)
+@dataclass(frozen=True)
+class Findings:
+    unsound: list[str]  # warnings that put every backbone in doubt
+    warnings: list[str]
+    notes: list[str]
 
 
-def disagreements(record: Record, ringdown: Ringdown) -> tuple[tuple[Doubt, ...], bool]:
-    """Where counted cycles contradict a polynomial model's backbones, and whether amplitude laws do better."""
-    dt, listed = ringdown.raw.data.dt, [mode.frequency for mode in record.spectrum.modes if not mode.artefact]
-
-    def gap(number: int, frequency: float) -> float:
-        return float(np.abs(ringdown.modes[number].fitted.rates.imag / dt - frequency).min() / (frequency + 1e-300))
-
-    doubts: list[Doubt] = []
-    outdone = any(min(gap(j, frequency) for frequency in listed) > _SAME for j in ringdown.strong)
-    for slot, number in enumerate(record.modes):
-        distance, twin = min((gap(j, record.spectrum.modes[number].frequency), j) for j in range(len(ringdown.modes)))
-        if distance < _SAME:
-            with suppress(DataError):  # a resonant mode has no backbone to check
-                more, worse = _compare(record, slot, ringdown, twin)
-                doubts, outdone = doubts + more, outdone or worse and twin in ringdown.strong
-    return tuple(doubts), outdone
-
-
-def _compare(record: Record, slot: int, ringdown: Ringdown, twin: int) -> tuple[list[Doubt], bool]:
-    """One backbone against the counts of the same mode, and against its law, in the channel that shows it best."""
-    mode, rings = ringdown.modes[twin], rings_of(record, slot)
-    channel = int((np.abs(mode.fitted.shape) ** 2 / ringdown.noise * visible(mode.fitted)).argmax())
-    radii = np.r_[mode.radii, mode.counts.radius]
-    ratio, change = ringdown.unit(twin, channel)(radii)
-    curve, own_radii, _ = rings.curve(radii * ratio, slice(channel, channel + 1))
-    rate = curve.frequency * (1j - curve.damping_ratio) * ringdown.raw.data.dt
-    rate -= change * rate.real / (1 + change.real)  # counts follow the first harmonic, not the channel's RMS
-    along, counted = np.split(rate, [len(mode.radii)])
-    regular = not mode.doubts(twin)
-    use = regular & _alone(ringdown, mode) | (record.summary.encoder == "linear" and len(record.modes) == 1)
-    supported = (curve.amplitude <= curve.supported[1])[: len(along)] & np.isfinite(along)
-    law, judged = spline_at(mode.fitted.law, mode.radii), mode.sound & mode.counts.cover(mode.radii)[use].any(0)
-    off = (_BETTER * (np.abs(pairs(along - law)) - 2 * mode.error(mode.radii)) > tolerance(law)).any(1)
-    # A few counts can stray, so the law through all of them must differ too.
-    wrong = (contradicted(mode.counts, counted, mode.radii, use) & off & judged)[supported]
-    reason = "counted cycles differ from it there"
-    doubts = doubts_where(record.modes[slot], own_radii[: len(along)][supported], wrong, reason) if wrong.any() else []
-    short = curve.supported[1] < _REACH * curve.amplitude[: len(along)][judged].max(initial=0.0)
-    better = regular and (off & judged & supported).sum() > _WIDESPREAD * len(mode.radii)
-    return doubts, bool(short or better)
+def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Findings:
+    """What the misses show. Without `forecasts` the model is only a first look, and its error is no finding."""
+    refuse_if_empty(recording, judged)
+    record, score, data = judged.candidate.record, judged.score, recording.data
+    unsound = unfree_motion(recording, 1 - score.excess**2)
+    warnings = several_steady_states(recording)
+    notes: list[str] = []
+    if stray := stray_channels(recording, judged):
+        warnings.append(
+            f"Channel {listed([repr(data.names[k]) for k in stray])} has nothing to do with the others, and no "
+            "forecast follows it. A mode that shows only there is none of the system's. Leave it out."
+        )
+    misses = Misses()
+    hidden = not record.is_state and (judged.fitted.by_channel(judged.fitted.outside) > _SHOWS).any()
+    if not unsound and (score.poor and (forecasts or not record.is_state) or hidden):
+        misses = look_at_misses(record, recording.free_runs, judged.noise)
+    if misses.peaks:
+        warnings.append(
+            f"The peak{'s' * (len(misses.peaks) > 1)} at {listed([hertz(data, peak) for peak in misses.peaks])} Hz "
+            f"remain{'s' * (len(misses.peaks) == 1)} unexplained by any mode, so modes may be missing. Add a sensor, "
+            "or excite the structure elsewhere."
+        )
+    if not forecasts:
+        return Findings(unsound, warnings, notes)
+    drifting = record.windowed and misses.drift > _DRIFT
+    if drifting and not replace(score, miss=(1 - misses.drift) * score.miss).poor:
+        notes.append("The signals drift slowly, which is most of the forecast error. No mode is affected.")
+    elif score.poor:
+        gross = (score.by_channel(score.miss)[score.followed] > _GROSS).all()
+        (unsound if gross else warnings).append(_poor_forecasts(judged, drifting, bool(unsound or warnings)))
+    # The runs bear out what the model forecasts, so only a poor one need be warned of its spectrum.
+    (warnings if score.poor or not judged.known else notes).extend(unstable_modes(record.spectrum))
+    if record.summary.conjugate_map == "polynomial":
+        (warnings if score.poor else notes).extend(resonances(record.spectrum, record.modes, record.reduction.rates))
+    return Findings(unsound, warnings, notes)
 
 
-def _alone(ringdown: Ringdown, mode: CheckedMode) -> Array:
-    """For each count, whether the other modes had died down. Counts keep their effect, and encoders take it out."""
-
-    def power(other: CheckedMode) -> Array:
-        places = zip(mode.counts.stretch.tolist(), mode.counts.time, strict=True)
-        level = np.array([other.fitted.logs(k, np.array(t)).real for k, t in places])
-        return np.exp(2 * level) * (np.abs(other.fitted.shape) ** 2 / ringdown.noise).sum()
-
-    return sum(power(other) for other in ringdown.modes) < (1 + _ALONE) * power(mode)  # type: ignore[no-any-return]
-
-
-def with_doubts(record: Record, doubts: Sequence[Doubt]) -> Record:
-    """The record with these doubts, and a warning for each reason among them."""
-    warnings = record.summary.warnings
-    for reason in dict.fromkeys(doubt.reason for doubt in doubts):
-        modes = ", ".join(dict.fromkeys(str(doubt.mode) for doubt in doubts if doubt.reason == reason))
-        warnings += (f"The backbone of mode {modes} is doubtful at some amplitudes: {reason}.",)
-    return replace(record, doubts=(*record.doubts, *doubts), summary=replace(record.summary, warnings=warnings))
+def _poor_forecasts(judged: Judged, drifting: bool, explained: bool) -> str:
+    record, score = judged.candidate.record, judged.score
+    text = (
+        f"The model's forecasts miss whole runs by {score.error:.0%} of the motion, where noise accounts for "
+        f"{score.floor:.0%}."
+    )
+    if drifting:
+        return f"{text} Much of that is a slow drift. Filter it out."
+    if explained:
+        return text
+    if record.reduction.inputs:
+        return f"{text} An input may be unmeasured, or swapped with a response, or the motion may be chaotic."
+    if not judged.fitted.poor:
+        return f"{text} It does better on the runs that it was fitted to, so more runs would help."
+    return f"{text} The modes may act on each other more than it can follow. Try smaller motions, or more runs."
 
 
-def with_notes(record: Record, route: Route) -> Record:
-    """The record with what was done to the data, and the stretches that were used."""
-    laws = record.summary.conjugate_map != "polynomial"
-    notes = (*route.notes(laws), *(route.ringdown.notes if laws and route.ringdown else ()), *record.summary.notes)
-    if route.is_raw(laws) and route.raw is not None:
-        used = route.used(laws)
-        record = replace(record, stretches=np.c_[route.raw.runs[used[:, 0]], used[:, 1:]])
-    return replace(record, summary=replace(record.summary, notes=notes))
+def with_verdict(recording: Recording, judged: Judged, request: Request) -> Record:
+    record, found = judged.candidate.record, findings(recording, judged)
+    frail = [doubt for doubt, least in judged.candidate.frail if judged.score.excess > least]
+    record = replace(record, doubts=(*record.doubts, *frail))
+    summary, laws = record.summary, record.summary.conjugate_map != "polynomial"
+    notes = (*recording.notes(laws), *summary.notes, *found.notes, *_ignored_options(judged.candidate, request))
+    warnings = [*found.unsound, *found.warnings, *summary.warnings]
+    for reason in dict.fromkeys(doubt.reason for doubt in record.doubts if doubt.reason not in summary.warnings):
+        modes = named(doubt.mode for doubt in record.doubts if doubt.reason == reason)
+        warnings.append(f"The backbone of {modes} is doubtful at some amplitudes: {reason}.")
+    doubts = (*record.doubts, *(Doubt(j, 0.0, np.inf, text) for text in found.unsound for j in record.modes))
+    dropped = recording.components.left if recording.components else 0.0
+    error = float(np.hypot(judged.score.error, dropped)) if judged.known else None
+    summary = replace(summary, forecast_error=error, notes=notes, warnings=tuple(warnings))
+    return replace(record, summary=summary, doubts=doubts, stretches=recording.stretches(laws))
+
+
+def _ignored_options(candidate: Candidate, request: Request) -> list[str]:
+    given = {name: value for name, value in vars(request.options).items() if value not in (None, "auto")}
+    names = [name for name in candidate.ignored if name in given or name == "client" and request.client is not None]
+    return [f"These options do not apply to this kind of model, and were ignored: {', '.join(names)}."] * bool(names)

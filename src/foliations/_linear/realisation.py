@@ -25,7 +25,7 @@ class Observability:
 
     @classmethod
     def of(cls, batch: Batch) -> "Observability":
-        y, u, signals = batch.states, batch.where, batch.states.shape[1]
+        y, u, signals = batch.states, batch.inputs, batch.states.shape[1]
         change = np.mean(np.diff(y, axis=0) ** 2) / np.mean(y**2)
         most = min(
             _MOST_COLUMNS // (signals + u.shape[1]),

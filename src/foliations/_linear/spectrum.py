@@ -1,6 +1,6 @@
 """The table of modes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from itertools import combinations_with_replacement
@@ -16,6 +16,7 @@ from .._types import Array
 
 _TIE = 0.02  # decay rates this close tie however precise they look: scatter does not show bias
 _TIE_ERRORS = 3.0  # standard errors; chance parts equal rates by more in under one case in a hundred
+_LISTED = 3  # resonances in a message
 _MOST_ERROR = 0.2  # of the faster rate: a short-lived mode must not come first just by being badly measured
 
 
@@ -143,14 +144,16 @@ def select_modes(spectrum: Spectrum, modes: Any, name: str = "modes") -> tuple[i
     return tuple(sorted(map(int, chosen)))
 
 
-def spectral_warnings(spectrum: Spectrum, chosen: tuple[int, ...], rates: Array) -> list[str]:
-    """Name unstable modes, and low-order resonances between the chosen modes and the others."""
+def unstable_modes(spectrum: Spectrum) -> list[str]:
+    """One sentence on all those that grow, if any do."""
+    rates = {j: m.exponent.real for j, m in enumerate(spectrum.modes) if m.exponent.real > 0 and not m.artefact}
+    growth = ", ".join(f"{rate:.4g}" for rate in rates.values())
+    return [f"The steady state is unstable: runs leave it in {named(rates)}, at rate {growth}."] * bool(rates)
+
+
+def resonances(spectrum: Spectrum, chosen: tuple[int, ...], rates: Array) -> list[str]:
+    """One sentence on the low-order resonances between the chosen modes and the others, if there are any."""
     real = [(j, mode) for j, mode in enumerate(spectrum.modes) if not mode.artefact]
-    notes = [
-        f"Mode {j} is unstable: it grows at rate {mode.exponent.real:.4g}, so runs leave the steady state."
-        for j, mode in real
-        if mode.exponent.real > 0
-    ]
     members = [(j, e) for j, m in real[:8] for e in (m.exponent, m.exponent.conjugate())[: m.dimension]]
     forcing = np.r_[0.0, rates, -rates, 2 * rates, -2 * rates]
     found: dict[tuple[int, ...], str] = {}
@@ -167,9 +170,15 @@ def spectral_warnings(spectrum: Spectrum, chosen: tuple[int, ...], rates: Array)
                 driven = inside and abs(gap[0]) < 0.02 * abs(mode.exponent)
                 if driven or np.abs(gap).min() < 0.1 * abs(mode.exponent.real):
                     both = tuple(sorted({j, *sources, *chosen}))
-                    found.setdefault(
-                        both,
-                        f"Mode {j} is in resonance with mode {' and '.join(map(str, sources))} at order {order}, so "
-                        f"the {'manifold' if inside else 'foliation'} is poorly defined. Use modes={both}.",
-                    )
-    return notes + list(found.values())
+                    found.setdefault(both, f"mode {j} is in resonance with {named(sources)} at order {order}")
+    if not found:
+        return []
+    listed = "; ".join(list(found.values())[:_LISTED]) + ("; and so on" if len(found) > _LISTED else "")
+    together = tuple(sorted({j for both in found for j in both}))
+    return [f"M{listed[1:]}. So the model's manifold or its foliation is poorly defined. Use modes={together}."]
+
+
+def named(modes: Iterable[int]) -> str:
+    """As in "mode 0" and "modes 0, 2 and 5"."""
+    *first, last = [str(j) for j in sorted(set(modes))] or [""]
+    return f"modes {', '.join(first)} and {last}" if first else f"mode {last}"

@@ -83,7 +83,7 @@ def require_compatible(record: Record, data: Dataset) -> None:
         "number of channels": (len(data.channels), len(record.channels)),
         "dt": (data.dt, reduction.dt or data.dt),
         "forcing_frequency": (data.rates.tolist(), reduction.rates.tolist()),
-        "number of inputs": (data.inputs.signals if data.inputs else 0, len(record.drive.names) if record.drive else 0),
+        "number of inputs": (data.inputs.signals if data.inputs else 0, len(reduction.inputs.names)),
     }
     if record.windowed:
         pairs["delays"] = (data.offsets.tolist(), [0])  # the model makes its own

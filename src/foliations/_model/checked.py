@@ -2,16 +2,13 @@
 
 import numpy as np
 
-from .._analysis.reduction import Reduction
 from .._exceptions import DataError, warn
 from .._linear.regression import norms
 from .._threads import limited
 from .._types import Array
-from ..kernels._hull import FAR
 from .record import Record
 
 _FAR = 1.5  # times the supported size, beyond which a state draws a warning
-_APART = 0.01  # of a state's size: the manifold's Newton steps come far closer, unless they find another sheet
 
 
 def require_step(record: Record) -> None:
@@ -30,24 +27,18 @@ def check_range(record: Record, name: str, z: Array) -> None:
 def encode(record: Record, name: str, x: Array, where: Array) -> Array:
     reduction, reach = record.reduction, record.summary.trusted_distance
     z = reduction.encode(x, where)
-    if isinstance(reduction, Reduction) and (far := int(np.count_nonzero(reduction.level(x, where) > FAR))):
+    if far := int(np.count_nonzero(reduction.outside(x, where))):
         warn(f"{name} lies far outside the data at {far} of {len(z)} points, where the model turns into a linear one.")
     if reach is not None:  # a series holds only near the manifold, however small z comes out
-        with np.errstate(all="ignore"):
-            distance = norms(record.polynomials.chart(x, where) - record.polynomials.lift(z, where))
+        distance = reduction.distance(x, z, where)
         if far := int(np.count_nonzero(~(distance <= _FAR * reach))):
             warn(f"{name} lies too far off the manifold for the encoder's series at {far} of {len(z)} points.")
     return z
 
 
 def check_fold(record: Record, name: str, x: Array, z: Array, where: Array) -> None:
-    """With every mode kept, z must lead back to x. If it does not, the encoders fold over between x and the torus."""
-    reduction = record.reduction
-    if not isinstance(reduction, Reduction) or reduction.complement is not None or reduction.decoder is not None:
-        return
-    with limited(), np.errstate(all="ignore"):
-        xi = reduction.chart(x, where)
-        folded = norms(reduction.lift(z, where) - xi) > _APART * norms(xi) + 1e-6
+    with limited():
+        folded = record.reduction.folded(x, z, where)
     if folded.any():
         warn(
             f"{name} shares its reduced state with another state at {folded.sum()} of {len(x)} points, so the "
@@ -55,14 +46,13 @@ def check_fold(record: Record, name: str, x: Array, z: Array, where: Array) -> N
         )
 
 
-def decode(record: Record, z: Array, where: Array) -> Array:
-    reduction = record.reduction
-    with limited(), np.errstate(all="ignore"):
-        x = reduction.decode(z, where)
+def decode(record: Record, z: Array, where: Array, taps: Array | None = None) -> Array:
+    with limited():
+        x = record.reduction.decode(z, where, taps)
         if (lost := ~np.isfinite(x).all(1)).any():
             outcome = "which are NaN"
-            if isinstance(reduction, Reduction) and reduction.falls_back:
-                x[lost], outcome = reduction.linear_decode(z[lost], where[lost]), "where its tangent stands in"
+            if taps is None and (tangent := record.reduction.stand_in(z[lost], where[lost])) is not None:
+                x[lost], outcome = tangent, "where its tangent stands in"
             count = f"{lost.sum()} of {len(x)} points"
             warn(f"The manifold could not be followed to {count}, {outcome}. Use smaller amplitudes.")
     return x[:, : len(record.channels)]

@@ -9,15 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.encoder import Encoder
-from .._algebra.hull import Hull
-from .._algebra.radial import RADII
-from .._analysis.polar import PolarReduction
-from .._analysis.reduction import Reduction
 from .._exceptions import ModelFileError
+from .._reduced.protocol import Shape
 from .._types import Array
 from .atomic import replacing
-from .format1 import migrated
+from .migrations import migrated
 from .record import Record
 from .schema import KINDS, VERSION, Kind, Unknown, pack, unpack
 
@@ -36,7 +32,7 @@ def record_in(arrays: Mapping[str, Array]) -> Record:
     if (version := int(arrays["format_version"])) > VERSION:
         raise Unknown(f"format version {version}")
     tree = json.loads(arrays["model"].tobytes())
-    return _checked(unpack(migrated(tree) if version == 1 else tree, arrays))
+    return _checked(unpack(migrated(tree, version), arrays))
 
 
 def read(path: str | os.PathLike[str], section: str = "model", kinds: Mapping[str, Kind] = KINDS) -> Any:
@@ -66,52 +62,9 @@ def read(path: str | os.PathLike[str], section: str = "model", kinds: Mapping[st
 
 def _checked(record: Record) -> Record:
     """The kernels check no bounds, so the parts' sizes must agree."""
+    parameters = 0 if record.span is None else len(record.span.low)
+    shape = Shape(len(record.channels), record.state_size, len(record.modes), parameters)
     for part in (record.reduction, *record.replicas):
-        sizes = _law_sizes(part, record) if isinstance(part, PolarReduction) else _polynomial_sizes(part, record)
-        if any(found != wanted for found, wanted in [*sizes, (part.support.shape, (len(record.modes), 2))]):
+        if any(found != wanted for found, wanted in [*part.sizes(shape), (part.support.shape, (shape.modes, 2))]):
             raise ValueError("its parts do not fit together")
-    if (drive := record.drive) is not None:
-        reduced, functions = sum(record.reduction.dimensions), (drive.conjugate_map, drive.decoder)
-        widths = {f.variables for f in functions} | {len(h.gauge) for h in (drive.map_hull, drive.decoder_hull) if h}
-        shapes = [f.coefficients.shape[:2] for f in functions]
-        if (
-            not drive.names
-            or widths != {reduced + len(drive.taps) * len(drive.names)}
-            or shapes != [(reduced, 1), (len(record.channels), 1)]
-        ):
-            raise ValueError("its inputs do not fit its map")
     return record
-
-
-def _polynomial_sizes(reduction: Reduction, record: Record) -> list[tuple[Any, Any]]:
-    chart, reduced, state = reduction.chart, sum(reduction.dimensions), record.state_size
-    active, point = len(chart.projection), (len(reduction.rates), 0 if record.span is None else len(record.span.low))
-    functions: list[tuple[Encoder | None, Hull | None, int, int]] = [
-        (chart.frame, None, active, active),
-        (chart.graph, chart.graph_hull, active, state),
-        (reduction.complement, reduction.complement_hull, active, active - reduced),
-        (reduction.decoder, None, reduced, active),
-    ]
-    for part in reduction.parts:
-        own = sum(part.dimensions)
-        functions += [(part.encoder, part.encoder_hull, active, own), (part.conjugate_map, part.map_hull, own, own)]
-        functions.append((part.generator, None, own, own))
-    return [
-        *(((f.variables, f.outputs), (inputs, outputs)) for f, _, inputs, outputs in functions if f),
-        *(((f.basis.phases, f.basis.degrees.shape[1]), point) for f, _, _, _ in functions if f),
-        *((len(hull.gauge), f and inputs) for f, hull, inputs, _ in functions if hull),
-        (sorted(j for places in reduction.places for j in places), list(range(len(record.modes)))),
-        ((chart.mean.shape, chart.torus.shape), ((state,), (chart.basis.size, active))),
-        ((chart.projection.shape, chart.lift.shape), ((active, state), (state, active))),
-    ]
-
-
-def _law_sizes(laws: PolarReduction, record: Record) -> list[tuple[Any, Any]]:
-    modes, terms, size, channels = len(record.modes), len(laws.waves), laws.basis.size, len(record.channels)
-    return [
-        ((laws.steady.shape, laws.rates.shape), ((size, channels), (laws.basis.phases,))),
-        ((laws.filters.shape, laws.offsets.shape), ((modes, record.state_size), (size, modes))),
-        ((laws.corrections.shape, laws.laws.shape), ((len(RADII), modes),) * 2),
-        ((laws.waves.shape, laws.shapes.shape), ((terms, 2 + laws.basis.phases), (len(RADII), terms, channels))),
-        (set(laws.waves[:, 0].tolist()), set(range(modes))),
-    ]

@@ -10,22 +10,21 @@ import numpy as np
 
 from .._analysis.backbone import Backbone, Rings
 from .._analysis.errors import Errors
-from .._analysis.normal_form import NormalForm, normal_form
-from .._analysis.polar import PolarReduction, PolarRings, polar_normal_form
-from .._analysis.reduction import Reduction
+from .._analysis.normal_form import NormalForm
 from .._analysis.response import Response
 from .._checks import real, whole
 from .._data.dataset import Dataset
 from .._data.trajectories import Trajectories, dataset_of, public_frequency
 from .._exceptions import DataError, warn, warn_each
 from .._linear.spectrum import Spectrum
+from .._reduced.compiled import Compiled
+from .._reduced.protocol import ReducedModel
 from .._threads import limited
 from .._types import Array
 from . import file
 from .arguments import channel_number, flatten, flatten_states, parameter_values
 from .checked import check_fold, check_range, decode, encode, require_step
-from .compiled import Compiled, flatten_model
-from .forecast import follow, is_state, samples_of
+from .forecast import follow, samples_of
 from .record import Record
 from .recorded import Start, as_fitted, simulation_errors, windows
 from .responses import ModalForce, calibrated, require_unforced, response_of
@@ -46,7 +45,7 @@ class Model:
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        self._rings: dict[int, Rings | PolarRings] = {}
+        self._rings: dict[int, Rings] = {}
 
     @property
     def spectrum(self) -> Spectrum:
@@ -78,7 +77,7 @@ class Model:
     @property
     def inputs(self) -> tuple[str, ...]:
         """Names of the measured inputs, if the model has any."""
-        return () if self._record.drive is None else self._record.drive.names
+        return self._record.reduction.inputs.names
 
     @property
     def units(self) -> tuple[str, ...]:
@@ -90,10 +89,7 @@ class Model:
         """The model's simplest equations, in polar coordinates."""
         reduction = fixed_record(self).reduction
         with limited():
-            if isinstance(reduction, PolarReduction):
-                form, caution = polar_normal_form(reduction, self.modes)
-            else:
-                form, caution = normal_form(reduction, self.modes)
+            form, caution = reduction.normal_form(self.modes)
         if caution:
             warn(caution)
         return form
@@ -231,14 +227,12 @@ class Model:
         columns = slice(0, len(self.channels)) if column is None else slice(column, column + 1)
         return record, 0 if mode is None else self.modes.index(mode), columns
 
-    def _rings_at(self, slot: int) -> Rings | PolarRings:
+    def _rings_at(self, slot: int) -> Rings:
         if slot not in self._rings:
             self._rings[slot] = rings_of(self._record, slot)
         return self._rings[slot]
 
-    def _curve(
-        self, amplitudes: Any, channel: Any, mode: Any, confidence: Any
-    ) -> tuple[Backbone, Array, Rings | PolarRings]:
+    def _curve(self, amplitudes: Any, channel: Any, mode: Any, confidence: Any) -> tuple[Backbone, Array, Rings]:
         record, slot, columns = self._place(channel, mode)
         wanted = None if amplitudes is None else real("amplitudes", amplitudes).copy()
         if wanted is not None and (wanted < 0).any():
@@ -273,12 +267,15 @@ class Model:
 
     def _errors(self, data: Dataset) -> Iterator[Array]:
         """Rows (amplitude, error), a part of the data at a time."""
-        record, phases = self._record, len(self._record.reduction.rates)
-        if record.drive is not None:
+        record = self._record
+        if record.reduction.inputs:
             yield from simulation_errors(record, data)
             return
-        if isinstance(record.reduction, PolarReduction):
-            yield from (np.array(record.reduction.relative_error(*part)) for part in windows(record, data))
+        if record.windowed and record.span is None:
+            for x, y, where in windows(record, data):
+                amplitude, error = record.reduction.relative_error(x, y, where)
+                copies = record.reduction.torus(where[:1]).shape[1] / len(record.channels)
+                yield np.array([amplitude / np.sqrt(copies), error])  # in the user's channels
             return
         for chunk in (data.embed(len(record.delays), record.delays[1]) if record.windowed else data).chunks():
             batch = chunk.load()
@@ -289,7 +286,7 @@ class Model:
             for k, value in enumerate(groups):
                 reduction = self._stepping() if value is None else record_of(self.at(value)).reduction
                 use = rows[member.ravel() == k]
-                x, y, where = batch.states[use], batch.states[use + 1], batch.where[use, :phases]
+                x, y, where = batch.states[use], batch.states[use + 1], batch.phases[use]
                 part[:, member.ravel() == k] = reduction.relative_error(x, y, where)
             part[0] /= np.sqrt(len(record.delays)) if record.windowed else 1.0  # in the user's channels
             yield part
@@ -302,7 +299,7 @@ class Model:
     def compiled(self) -> Compiled:
         """The model as tables for `foliations.kernels.encode`, `advance` and `decode`, and their C pointers."""
         self._stepping()
-        return flatten_model(self._record)
+        return self._record.tables()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to an .npz file. An existing file is replaced whole, or not at all."""
@@ -320,7 +317,7 @@ class Model:
         )
         return f"<p><b>{escape(self._record.title)}</b></p><table>{rows}</table>{self._record.spectrum._repr_html_()}"
 
-    def _stepping(self) -> Reduction | PolarReduction:
+    def _stepping(self) -> ReducedModel:
         require_step(self._record)
         return fixed_record(self).reduction
 
@@ -335,17 +332,16 @@ def replay(model: Model, history: Any, steps: int, phase: Any, inputs: Any, with
         raise DataError(f"phase has shape {np.shape(phase)}. Give only that of the history's first sample.")
     with limited():
         path = follow(record, samples, steps, start, inputs)
-        if is_state(record):
-            encode(record, "history", samples[-1:], path.where[len(samples) - path.first - 1, None])
+        if record.is_state:
+            encode(record, "history", samples[-1:], path.phases[len(samples) - path.first - 1, None])
     first = path.first if with_history else len(samples)
-    z, where, x = (
-        path.z[first - path.first :],
-        path.where[first - path.first :],
-        np.full((len(samples) + steps, samples.shape[1]), np.nan),
-    )
+    rows = slice(first - path.first, None)
+    x = np.full((len(samples) + steps, samples.shape[1]), np.nan)
     warn_each([path.doubt])
-    check_range(record, "The forecast", z)
-    x[first:] = (decode(record, z, where) if record.drive is None else record.drive.decode(z, where)) + path.offset
+    check_range(record, "The forecast", path.z[rows])
+    x[first:] = (
+        decode(record, path.z[rows], path.phases[rows], None if path.taps is None else path.taps[rows]) + path.offset
+    )
     return x
 
 

@@ -5,20 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._algebra.basis import Basis
-from .._analysis.checks import Doubt
-from .._analysis.drive import Drive
+from .._analysis.doubts import Doubt
 from .._analysis.errors import Errors
-from .._analysis.polar import PolarReduction
-from .._analysis.reduction import Reduction
 from .._data.forcing import Span
-from .._linear.spectrum import Mode, Spectrum, exponent_of
+from .._linear.spectrum import Mode, Spectrum
+from .._reduced.compiled import Compiled
+from .._reduced.protocol import ReducedModel
 from .._types import Array
 from .summary import Summary
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    reduction: Reduction | PolarReduction
+    reduction: ReducedModel
     modes: tuple[int, ...]
     spectrum: Spectrum
     channels: tuple[str, ...]
@@ -26,14 +25,13 @@ class Record:
     delays: tuple[int, ...] = (0,)  # in samples, of each copy of the signals
     span: Span | None = None  # of the parameters, while they are free
     trends: Array | None = None  # the exponents as Chebyshev series in them
-    replicas: tuple[Reduction | PolarReduction, ...] = ()
+    replicas: tuple[ReducedModel, ...] = ()
     series_errors: Errors | None = None  # against the equations, for a model made from them
     windowed: bool = False  # whether `channels` are the user's, of which a state is a window with these delays
     extent: Array | None = None  # for each coordinate, the RMS of a sine that spans its data
     doubts: tuple[Doubt, ...] = ()
     stretches: Array | None = None  # rows (run, first sample, stop) of the free motion, if a raw record was cut
     units: tuple[str, ...] = ()  # of the channels, if any is known
-    drive: Drive | None = None  # the model under measured inputs, of which `reduction` is the free motion
 
     @property
     def state_size(self) -> int:
@@ -41,15 +39,32 @@ class Record:
         return len(self.channels) * (len(self.delays) if self.windowed else 1)
 
     @property
-    def polynomials(self) -> Reduction:
-        assert isinstance(self.reduction, Reduction)
-        return self.reduction
+    def is_state(self) -> bool:
+        """Whether each sample can be encoded. A nonlinear encoder then takes out what the other modes do to these."""
+        return not (self.windowed or self.reduction.inputs)
+
+    @property
+    def left_out(self) -> list[Mode]:
+        """The system's modes that the model does not keep."""
+        return [mode for j, mode in enumerate(self.spectrum.modes) if j not in self.modes and not mode.artefact]
+
+    def tables(self) -> Compiled:
+        """The kernels take every sample of a window, so the parts that act on delays are spread over it."""
+        count, delays = len(self.channels), self.delays if self.windowed else (0,)
+        places = (np.array(delays)[:, None] * count + np.arange(count)).ravel()
+
+        def spread(array: Array) -> Array:
+            wide = np.zeros((*array.shape[:-1], self.summary.history * count), array.dtype)
+            wide[..., places] = array
+            return wide
+
+        return self.reduction.tables(count, spread)
 
     @property
     def title(self) -> str:
         title = f"Model of mode{'s' * (len(self.modes) > 1)} {', '.join(map(str, self.modes))}"
         title += f" in {len(self.channels)} channel{'s' * (len(self.channels) > 1)}, from {self.summary.source}"
-        title += "" if self.drive is None else f", driven by {', '.join(self.drive.names)}"
+        title += f", driven by {', '.join(self.reduction.inputs.names)}" if self.reduction.inputs else ""
         return title if self.span is None else f"{title}, for parameter {self.span} (modes shown mid-range)"
 
     def unit(self, columns: slice) -> str:
@@ -60,22 +75,22 @@ class Record:
     def at(self, parameters: Array) -> "Record":
         """With the scaled parameters fixed."""
         assert self.trends is not None
-        factors = Basis(np.zeros((0, 0), np.int64), self.polynomials.chart.basis.degrees)(parameters[None])[0]
+        factors = Basis(np.zeros((0, 0), np.int64), self.reduction.basis.degrees)(parameters[None])[0]
         modes = [
             replace(m, exponent=complex(e)) for m, e in zip(self.spectrum.modes, factors @ self.trends, strict=True)
         ]
         return replace(
             self,
-            reduction=self.polynomials.at(parameters),
+            reduction=self.reduction.at(parameters),
             spectrum=replace(self.spectrum, modes=tuple(modes)),
             span=None,
             trends=None,
-            replicas=tuple(replica.at(parameters) for replica in self.replicas if isinstance(replica, Reduction)),
+            replicas=tuple(replica.at(parameters) for replica in self.replicas),
         ).with_fitted_exponents()
 
     def with_fitted_exponents(self) -> "Record":
         """The model's own modes take their exponents from the conjugate map, which knows them best."""
         modes = list(self.spectrum.modes)
-        for j, bundle in zip(self.modes, self.polynomials.bundles, strict=False):
-            modes[j] = Mode(exponent_of(bundle.value, self.spectrum.dt), bundle.dimension, modes[j].artefact)
+        for j, own in zip(self.modes, self.reduction.linear_modes(), strict=False):
+            modes[j] = replace(own, artefact=modes[j].artefact)
         return replace(self, spectrum=replace(self.spectrum, modes=tuple(modes)))

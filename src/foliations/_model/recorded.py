@@ -106,15 +106,15 @@ def simulation_errors(record: Record, data: Dataset) -> Iterator[Array]:
     """Rows (amplitude, error) of a driven model, simulated from the first samples of each long piece of the data."""
     from scipy.ndimage import uniform_filter1d
 
-    drive, given, found = record.drive, shortest_history(record), False
-    assert drive is not None
+    reduction, given, found = record.reduction, shortest_history(record), False
+    rest = reduction.torus(np.zeros((1, 0)))[:, : data.signals]
     for piece in data.pieces(_AT_ONCE // max(data.signals, 16)):
         batch = data.beside_inputs(piece[None])
-        for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.where)), strict=True):
+        for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.inputs)), strict=True):
             if len(y) > given:
                 path, found = follow(record, y[:given], len(y) - given, None, u), True
-                miss = norms(y[path.first :] - drive.decode(path.z, path.where))
-                power = uniform_filter1d(norms(y[path.first :] - drive.decoder.offset) ** 2, given // 2)
+                miss = norms(y[path.first :] - reduction.decode(path.z, path.phases, path.taps))
+                power = uniform_filter1d(norms(y[path.first :] - rest) ** 2, given // 2)
                 amplitude = np.sqrt(np.maximum(power, 1e-8 * power.max()) + 1e-300)
                 yield np.array([amplitude, miss / amplitude])
     if not found:

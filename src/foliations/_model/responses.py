@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._analysis.backbone import Backbone, Rings
-from .._analysis.balances import BEYOND, Modal, Neighbour, ThroughEncoder
-from .._analysis.drive import Shaken
-from .._analysis.polar import PolarReduction, PolarRings
+from .._analysis.balances import BoundedBalance, Forced, Modal
 from .._analysis.response import Response, trace
 from .._checks import real
 from .._exceptions import DataError
@@ -53,25 +51,16 @@ def require_unforced(record: Record) -> None:
         )
 
 
-def response_of(
-    record: Record, rings: Rings | PolarRings, slot: int, force: Any, columns: slice
-) -> tuple[Response, list[str]]:
+def response_of(record: Record, rings: Rings, slot: int, force: Any, columns: slice) -> tuple[Response, list[str]]:
     """The curve, and the warnings about it."""
     values, mode = real("force", force), record.modes[slot]
     if not values.any():
         raise DataError("force is zero, so nothing moves. Pass the amplitude of the harmonic force.")
-    balance: Modal | Shaken | ThroughEncoder
-    if record.drive is not None:
-        if values.ndim > 1 or values.size != len(record.drive.names):
-            raise DataError(
-                f"force has shape {values.shape}. Pass the amplitude of each input: {', '.join(record.drive.names)}."
-            )
-        assert record.reduction.dt is not None
-        own = record.reduction.slots[slot]
-        balance = Shaken(record.drive, record.reduction.dt, own, values.ravel(), columns, 1.0, BEYOND)
-    elif values.ndim:
-        _require_state(record, slot, values)
-        balance = ThroughEncoder(rings, values, _neighbours(record, slot), columns)
+    balance: BoundedBalance
+    inputs = record.reduction.inputs
+    if inputs or values.ndim:
+        _require_force(record, values)
+        balance = record.reduction.balance(Forced(values.ravel(), slot, rings, record.modes, record.spectrum, columns))
     elif len(record.delays) == 1 and not isinstance(force, ModalForce):
         raise DataError(
             f"force is one number, but the channels are a state. Pass what is added to the rate of each of the "
@@ -98,14 +87,14 @@ def response_of(
             f"The resonance spans {resonant[0]:.4g} to {resonant[-1]:.4g}, but the supported amplitudes are "
             f"{low:.4g} to {high:.4g}. It is extrapolated outside them, as `extrapolated` marks.{cut}"
         )
-    return curve, [*warnings, _projection_doubt(record, met) if values.ndim and record.drive is None else ""]
+    return curve, [*warnings, _projection_doubt(record, met) if values.ndim and not inputs else ""]
 
 
 def calibrated(
-    record: Record, rings: Rings | PolarRings, slot: int, frequency: Any, amplitude: Any, columns: slice
+    record: Record, rings: Rings, slot: int, frequency: Any, amplitude: Any, columns: slice
 ) -> tuple[float, list[str]]:
     """The modal force, and the warnings about it."""
-    if record.drive is not None:
+    if record.reduction.inputs:
         raise DataError(
             "This model knows how its inputs act, and needs no calibration. Pass their amplitudes to response."
         )
@@ -152,7 +141,11 @@ def _detuning(record: Record, mode: int) -> float:
     return min(max(min(_WIDEST * own.frequency, gap / 2), _WIDTHS * abs(own.exponent.real)), 0.6 * own.frequency)
 
 
-def _require_state(record: Record, slot: int, force: Array) -> None:
+def _require_force(record: Record, force: Array) -> None:
+    if names := record.reduction.inputs.names:
+        if force.ndim > 1 or force.size != len(names):
+            raise DataError(f"force has shape {force.shape}. Pass the amplitude of each input: {', '.join(names)}.")
+        return
     if len(record.delays) > 1:
         raise DataError(
             "force is a vector, but the channels are sensors and no state, so the model does not know how a force "
@@ -163,29 +156,6 @@ def _require_state(record: Record, slot: int, force: Array) -> None:
             f"force has shape {force.shape}. Pass what is added to the rate of each of the {len(record.channels)} "
             "channels, or a force from model.calibrate."
         )
-    if not isinstance(record.reduction, PolarReduction) and len(record.reduction.alone(slot)[0].dimensions) > 1:
-        raise DataError(
-            f"Mode {record.modes[slot]} shares its foliation with another, so a force's part in it is unknown. Build "
-            f"the model with modes={record.modes[slot]}, or get the force from model.calibrate."
-        )
-
-
-def _neighbours(record: Record, slot: int) -> list[Neighbour]:
-    reduction, modes = record.reduction, record.spectrum.modes
-    if isinstance(reduction, PolarReduction):
-        return [
-            Neighbour(modes[j].exponent, PolarRings(reduction, k).harmonic(size) / size, reduction.filters[k])
-            for k, (j, size) in enumerate(zip(record.modes, reduction.support[:, 1] / 3, strict=True))
-            if k != slot
-        ]
-    frame = reduction.chart.frame.matrix[0]
-    left, right = frame @ reduction.chart.projection, reduction.chart.lift @ np.linalg.inv(frame)
-    found, first = [], 0
-    for j, mode in enumerate(modes):
-        own, unit = slice(first, first := first + mode.dimension), np.array([1, 1j])[: mode.dimension]
-        if first <= len(frame) and j != record.modes[slot] and not mode.artefact:
-            found.append(Neighbour(mode.exponent, right[:, own] @ unit.conj(), unit @ left[own]))
-    return found
 
 
 def _projection_doubt(record: Record, met: Backbone) -> str:

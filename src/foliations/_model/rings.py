@@ -5,18 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._analysis.backbone import Backbone, Rings
-from .._analysis.polar import PolarReduction, PolarRings
 from .._checks import positive
 from .._exceptions import DataError
 from .._types import Array
 from .record import Record
 
 
-def rings_of(record: Record, slot: int) -> Rings | PolarRings:
+def rings_of(record: Record, slot: int) -> Rings:
     """For the mode at this place among the record's own."""
-    if isinstance(record.reduction, PolarReduction):
-        return PolarRings(record.reduction, slot)
-    return Rings(record.reduction, slot, record.modes, record.extent)
+    return record.reduction.rings(slot, record.modes, record.extent)
 
 
 def doubts_about(record: Record, mode: int, curve: Backbone, radii: Array) -> list[str]:

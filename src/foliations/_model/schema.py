@@ -1,4 +1,4 @@
-"""Format 2: a JSON tree of mathematical objects, and the arrays that it names. docs/model-file.md describes it."""
+"""Format 3: a JSON tree of mathematical objects, and the arrays that it names. docs/model-file.md describes it."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -13,19 +13,19 @@ from .._algebra.hull import Hull
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
 from .._algebra.tucker import Tucker
-from .._analysis.checks import Doubt
-from .._analysis.drive import Drive
+from .._analysis.doubts import Doubt
 from .._analysis.errors import Errors
-from .._analysis.polar import PolarReduction
-from .._analysis.reduction import Part, Reduction
 from .._data.forcing import Span
 from .._linear.chart import Chart
 from .._linear.spectrum import Mode, Spectrum
+from .._reduced.driven import DrivenModel
+from .._reduced.laws import LawModel
+from .._reduced.polynomial.model import Part, PolynomialModel
 from .._types import Array
 from .record import Record
 from .summary import Summary
 
-VERSION = 2
+VERSION = 3
 
 
 class Kind(NamedTuple):
@@ -49,20 +49,22 @@ KINDS = {
     "model": Kind(
         Record,
         "reduction modes spectrum channels units summary delays windowed parameter_range=span "
-        "exponent_trends=trends replicas series_errors extent doubts stretches inputs=drive",
+        "exponent_trends=trends replicas series_errors extent doubts stretches",
     ),
     "foliations": Kind(
-        Reduction, "step=dt forcing_frequencies=rates chart foliations=parts complement complement_hull decoder"
+        PolynomialModel, "step=dt forcing_frequencies=rates chart foliations=parts complement complement_hull decoder"
     ),
     "foliation": Kind(
         Part, "encoder conjugate_map vector_field=generator dimensions support places encoder_hull map_hull"
     ),
     "amplitude laws": Kind(
-        PolarReduction,
+        LawModel,
         "step=dt forcing_frequencies=rates basis steady_state=steady filters offsets corrections laws waves shapes "
         "support",
     ),
-    "driven map": Kind(Drive, "names units first_tap=first conjugate_map decoder map_hull decoder_hull"),
+    "driven map": Kind(
+        DrivenModel, "free_motion=free names units first_tap=first conjugate_map decoder map_hull decoder_hull"
+    ),
     "chart": Kind(Chart, "mean projection lift torus frame graph graph_hull"),
     "hull": Kind(Hull, "gauge largest"),
     "basis": Kind(Basis, "waves parameter_degrees=degrees"),
@@ -80,7 +82,7 @@ KINDS = {
         Summary,
         "source encoder encoder_order conjugate_map map_order harmonics history converged warnings notes "
         "complement_order complement_map_order unknowns pairs loss window noise penalty steps training_error "
-        "held_out_error trusted_amplitude trusted_distance",
+        "held_out_error forecast_error trusted_amplitude trusted_distance",
     ),
     "complex": Kind(complex, "real imaginary=imag"),
 }

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Summary:
-    """Errors are means of the relative invariance error. None stands for what does not apply."""
+    """The training and held-out errors are means of the relative invariance error.
+
+    None stands for what does not apply.
+    """
 
     source: str  # "data" or "equations"
     encoder: str  # "dense", "weighted", "compressed" or "linear"
@@ -30,11 +33,17 @@ class Summary:
     notes: tuple[str, ...] = ()  # what was done, none of it a reason for doubt
     conjugate_map: str = "polynomial"  # or "amplitude law"
     history: int = 1  # successive samples of the channels that make up one state
+    forecast_error: float | None = None  # the RMS miss of whole-run forecasts over the RMS motion, noise included
 
     def rows(self) -> list[tuple[str, str]]:
         """(label, text) for display."""
         unknowns = "" if self.unknowns is None else f", {self.unknowns:,} unknowns"
-        rows = [("encoder", f"{self.encoder}, order {self.encoder_order}{unknowns}")]
+        rows = []
+        if self.forecast_error is not None:
+            rows.append(
+                ("forecast error", f"{100 * self.forecast_error:.3g}% of the motion over whole runs, noise included")
+            )
+        rows.append(("encoder", f"{self.encoder}, order {self.encoder_order}{unknowns}"))
         if self.history > 1:
             rows.append(("state", f"{self.history} successive samples"))
         rows.append(

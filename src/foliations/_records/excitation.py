@@ -20,7 +20,7 @@ _SILENT = 1e-4  # of an input's usual power: a frequency with less was not excit
 
 @dataclass(frozen=True, eq=False)
 class Excitation:
-    """The user's signals are `mean` + states @ `shapes`, and the inputs `rest` + where * `scale`."""
+    """The user's signals are `mean` + states @ `shapes`, and the inputs `rest` + inputs * `scale`."""
 
     sample: Batch
     mean: Array
@@ -46,7 +46,7 @@ def read_excitation(data: Dataset) -> Excitation:
             "better a hundred periods."
         )
     batch = batch.select(batch.lengths > _SHORTEST)
-    mean, size, rest, scale = (f(values, 0) for values in (batch.states, batch.where) for f in (np.mean, np.std))
+    mean, size, rest, scale = (f(values, 0) for values in (batch.states, batch.inputs) for f in (np.mean, np.std))
     for k in np.flatnonzero(scale <= 1e-12 * np.abs(rest))[:1]:
         raise DataError(
             f"inputs: {data.inputs.names[k]!r} is constant, so its effect cannot be seen. Leave it out; free decays "
@@ -55,7 +55,7 @@ def read_excitation(data: Dataset) -> Excitation:
     moving = size > 1e-12 * np.abs(mean)
     if not moving.any():
         raise DataError("states never move: every channel is constant. Check that the response was recorded.")
-    signals, inputs = ((batch.states - mean)[:, moving] / size[moving]), (batch.where - rest) / scale
+    signals, inputs = ((batch.states - mean)[:, moving] / size[moving]), (batch.inputs - rest) / scale
     if np.linalg.eigvalsh(inputs.T @ inputs / len(inputs))[0] < _ALIKE**2:
         raise DataError("inputs move together, so their effects cannot be told apart. Keep one, or drive each alone.")
     turn = np.eye(signals.shape[1])
@@ -63,14 +63,14 @@ def read_excitation(data: Dataset) -> Excitation:
         turn = np.linalg.svd(signals[spread(len(signals), 2000)], full_matrices=False)[2][:_MOST_SIGNALS]
     shapes = np.zeros((len(turn), len(size)))
     shapes[:, moving] = turn * size[moving]
-    sample = replace(batch, states=signals @ turn.T, where=inputs)
+    sample = replace(batch, states=signals @ turn.T, inputs=inputs)
     return Excitation(sample, mean, shapes, rest, scale, _power(sample, data.inputs.names))
 
 
 def _power(batch: Batch, names: tuple[str, ...]) -> Array:
     from scipy.signal import periodogram
 
-    runs, longest = np.split(batch.where, batch.edges[1:-1]), int(batch.lengths.max())
+    runs, longest = np.split(batch.inputs, batch.edges[1:-1]), int(batch.lengths.max())
     power = sum(len(u) * periodogram(u, window=("tukey", 0.2), nfft=longest, axis=0)[1] for u in runs)
     for name, own in zip(names, np.transpose(power), strict=True):
         lines = np.searchsorted(np.cumsum(np.sort(own)[::-1]), 0.99 * own.sum()) * np.median(batch.lengths) / longest

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._data.batch import ranges, spread
+from .._data.batch import spread
 from .._data.dataset import Dataset
+from .._data.runs import read_signals
 from .._types import Array
 from .survey import Survey, survey
 
-_SHORTEST = 100  # samples of a run in which tones and events can be told from the motion
+SHORTEST = 100  # samples of a run in which tones and events can be told from the motion
 _MOST_VALUES = 2**24  # that are surveyed, which bounds the memory
 _LISTED = 6  # stretches in a note
 _MISMATCH = 0.1  # radians between runs' measured and presumed phases, beyond which the measured ones are taken
@@ -117,26 +118,22 @@ class Raw:
 
 def read_raw(data: Dataset, most_runs: int | None = None) -> Raw | None:
     """None for data that are no raw record: embedded by the user, with parameters, or in short runs."""
-    long = np.flatnonzero(data.lengths >= _SHORTEST)
+    long = np.flatnonzero(data.lengths >= SHORTEST)
     if data.span or data.parameter.size or 2 * data.lengths[long].sum() < data.lengths.sum():
         return None
     room = _MOST_VALUES // data.signals
     runs = long[spread(len(long), min(most_runs or len(long), max(room // int(data.lengths.max()), 1)))]
-    lengths = np.minimum(data.lengths[runs], max(room, _SHORTEST))
-    pairs = [_read(data, run, length) for run, length in zip(runs.tolist(), lengths.tolist(), strict=True)]
-    found = survey([pair[0] for pair in pairs], [pair[1] for pair in pairs], data.rates * data.dt)
+    lengths = np.minimum(data.lengths[runs], max(room, SHORTEST))
+    pairs = [read_signals(data, run, length) for run, length in zip(runs.tolist(), lengths.tolist(), strict=True)]
+    ends = [max(_measured(recorded), SHORTEST) for recorded, _ in pairs]
+    recorded, repaired = (
+        [np.ascontiguousarray(x[:end].T) for x, end in zip(kind, ends, strict=True)]
+        for kind in zip(*pairs, strict=True)
+    )
+    found = survey(recorded, repaired, data.rates * data.dt)
     return Raw(data, runs, found, bool(lengths.sum() == data.lengths[long].sum()))
 
 
-def _read(data: Dataset, run: int, length: int) -> tuple[Array, Array]:
-    """One run (channels, time) as recorded, and with its spikes repaired. Gaps are NaN."""
-    chunk = data.chunk(np.array([[run, 0, length]]))
-    recorded = np.array(chunk.slabs[0].read().reshape(-1, data.signals).T, float, order="C")
-    batch = replace(chunk, spikes=None).recorded()  # refuses what is not a number
-    if data.spikes is None:
-        return recorded, recorded
-    whole = np.isfinite(recorded).all(0)
-    starts, stops = np.flatnonzero(np.diff(np.r_[False, whole, False])).reshape(-1, 2).T
-    repaired, long = recorded.copy(), stops - starts > 1
-    repaired[:, ranges(starts[long], (stops - starts)[long])] = data.spikes.repair(batch)[0].T
-    return recorded, repaired
+def _measured(signals: Array) -> int:
+    """The samples before any padding, which repeats one value to the end, and would pass for a sensor without noise."""
+    return int(np.flatnonzero((signals[1:] != signals[:-1]).any(1)).max(initial=0)) + 2

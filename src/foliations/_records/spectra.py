@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._data.batch import spread
 from .._types import Array
 
 _CLEAR = 10.0  # a peak's height over the valleys beside it, in a spectrum averaged over the whole record
@@ -14,6 +15,7 @@ _SIGNIFICANT = 500.0  # over the noise: chance reaches 20, and a weaker mode wou
 _PROMINENT = 4.0  # over the valleys: the ripples on a gliding frequency's peak reach 2
 _SKIRT = 0.03  # of a peak's height: where its band ends
 _MOST_RUNS = 64  # whose noise is measured
+_MOST_LAGS, _WINDOWS = 32, 64  # in a window, and windows for each: the lower quartile is then 10% below the variance
 FEWEST_CYCLES = 3.0  # in a window: fewer cannot be told from drift
 
 
@@ -56,6 +58,10 @@ class Noise:
             )
         return cls(rates, np.maximum(np.min(levels, 0), least[:, None]) + 1e-300, least)
 
+    @property
+    def variance(self) -> Array:
+        return self(np.linspace(0.05, np.pi, 64)).mean(1)
+
     def lowered(self, rest: Sequence[Array]) -> "Noise":
         """With the modes out of the way, where they had passed for noise."""
         again = Noise.of(rest, self.least)(self.rates)
@@ -66,11 +72,29 @@ class Noise:
         return np.exp([np.interp(at, np.log(self.rates), np.log(row)) for row in self.power])
 
 
+def white_noise(runs: Sequence[Array], channels: int) -> Array:
+    """Each channel's variance, from runs (time, channels) that may be too short for a spectrum. 0 if none shows.
+
+    Smooth motion fills only a few directions among windows of samples, and white noise fills all alike (Pisarenko).
+    """
+    length = min(int(np.median([len(run) for run in runs] or 0)) // 3, _MOST_LAGS)
+    long = [run for run in runs if len(run) >= length > 3]
+    variance = np.zeros(channels)
+    for channel in range(channels if long else 0):
+        views = [np.lib.stride_tricks.sliding_window_view(run[:, channel], length) for run in long]
+        windows = np.vstack([view[spread(len(view), _WINDOWS * length // len(long) + 1)] for view in views])
+        windows = windows[np.isfinite(windows).all(1)]
+        if len(windows) > 2 * length:
+            variance[channel] = max(np.linalg.eigvalsh(np.cov(windows.T))[length // 4], 0.0)
+    return variance
+
+
 def ringing(runs: Sequence[Array]) -> tuple[Array, float, float]:
     """(which channels oscillate, the slowest and the fastest strong oscillation), from constant-Q spectra."""
     from scipy.signal import find_peaks
 
     longest, found = max(run.shape[1] for run in runs), []
+    lives = _lives(runs[:16])
     lengths = [256 * 6**k for k in range(8) if 256 * 6**k < longest]
     for length in [*lengths, longest]:
         # Zeros on both sides let the windows see a decay that starts with the record.
@@ -80,6 +104,8 @@ def ringing(runs: Sequence[Array]) -> tuple[Array, float, float]:
         for channel, row in enumerate(np.asarray(power)[:, : 4 * most]):
             peaks = find_peaks(np.log(row + 1e-300), prominence=np.log(_CLEAR))[0]
             peaks = peaks[(peaks > FEWEST_CYCLES) & (peaks <= most)]
+            # Regular hits give a comb of lines, also in a channel that holds only their force.
+            peaks = peaks[2 * peaks * lives[channel] > length]
             # With few windows, noise alone has deep valleys.
             found += [(channel, 2 * np.pi * k / length, row[k]) for k in peaks if row[k] > _CLEAR * _level(row, k)]
     channels, rates, energies = np.reshape(found, (-1, 3)).T
@@ -87,6 +113,13 @@ def ringing(runs: Sequence[Array]) -> tuple[Array, float, float]:
     np.maximum.at(best, channels.astype(int), energies)
     strong = rates[energies >= _STRONG * best[channels.astype(int)]]
     return best > 0, strong.min(initial=np.pi), strong.max(initial=0.0)
+
+
+def _lives(runs: Sequence[Array]) -> Array:
+    """For each channel, the fewest samples that hold nine tenths of its energy. An oscillation's span half a period."""
+    squares = np.hstack([(run - np.median(run, 1)[:, None]) ** 2 for run in runs])
+    sums = np.cumsum(np.sort(squares, 1), 1)
+    return (sums > 0.1 * sums[:, -1:]).sum(1)
 
 
 def _level(power: Array, peak: int) -> float:

@@ -10,6 +10,7 @@ from .._types import Array
 from ._compile import Share, exact_inner, kernel
 
 FIRST, SPACING, KNOTS = -9.5, 0.1, 104
+_STRIDE = SPACING / 2  # the change of the log radius in several steps that are taken as one
 _START_ITERATIONS = 8
 
 
@@ -43,12 +44,19 @@ def law_step(law: Array, level: float, time: float) -> tuple[float, float]:
 
 
 @kernel
-def iterate_law(law: Array, time: float, logs: Array) -> None:
-    """Fill each orbit logs[run], of rows (log radius, angle) that are `time` apart, from its first row."""
-    for run in range(len(logs)):
-        for k in range(logs.shape[1] - 1):
-            growth, turning = law_step(law, logs[run, k, 0], time)
-            logs[run, k + 1, 0], logs[run, k + 1, 1] = logs[run, k, 0] + growth, logs[run, k, 1] + turning
+def follow_law(law: Array, step: float, starts: Array, times: Array, logs: Array) -> None:
+    """logs[run, k] = (log radius, angle) after times[k] steps from starts[run]. Slow motion takes many at once."""
+    for run in range(len(starts)):
+        level, angle, now = starts[run, 0], starts[run, 1], 0
+        for k in range(len(times)):
+            while now < times[k]:
+                count = times[k] - now
+                change = abs(step * spline_point(law, level, np.int64(0))) if count > 1 else 0.0
+                if change * count > _STRIDE:
+                    count = max(int(_STRIDE / change), 1)
+                growth, turning = law_step(law, level, step * count)
+                level, angle, now = level + growth, angle + turning, now + count
+            logs[run, k, 0], logs[run, k, 1] = level, angle
 
 
 @exact_inner

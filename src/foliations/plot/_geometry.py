@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.polar import PolarReduction
-from .._analysis.reduction import Reduction
 from .._checks import real
 from .._exceptions import DataError
 from .._linear.spectrum import Spectrum
 from .._model.arguments import channel_number
 from .._model.model import Model, fixed_record, record_of
+from .._reduced.protocol import ReducedModel
 from .._threads import limited
 from .._types import Array
 from ._canvas import axes, finish, hertz_label, line, literal
@@ -132,7 +131,7 @@ def bundle(
     return finish(ax, "forcing phase", "size of the mode shape")
 
 
-def _mode(model: Model, mode: int | None) -> tuple[Reduction | PolarReduction, int]:
+def _mode(model: Model, mode: int | None) -> tuple[ReducedModel, int]:
     """The model's functions, and the place of `mode` among its modes."""
     reduction = fixed_record(model).reduction
     if mode is not None and mode not in model.modes:

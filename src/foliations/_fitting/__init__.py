@@ -1,1 +1,0 @@
-"""Encoders, losses, Gauss-Newton and the choice of size."""

@@ -1,0 +1,115 @@
+"""Why a model misses, or why there is nothing to find, in the user's terms. Each cause is one sentence."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._data.units import seconds_in
+from .._exceptions import DataError
+from .._model.record import Record
+from .._records.symptoms import is_unrelated, steady_states, unexplained_share
+from .forecasts import in_full
+from .judge import Judged
+from .recording import Recording
+
+_NOTHING = 0.9  # of the motion's RMS: with this much noise, and as large a miss, there is no motion to speak of
+_ALONE = 0.2  # of a channel's own motion: a forecast that misses more does not follow it
+_DYNAMIC = 0.95  # times the squared miss of a static gain, which a model with any mode stays below
+_MEMORY = 0.1  # of a state, that is left after a step: with less it is a delay, and no mode
+_LISTED = 12  # frequencies or names in a message
+NO_MODE = (
+    "data show no mode, only noise: successive samples do not predict each other. Check that time is the axis before "
+    "the channels, that dt resolves the motion, and that the signal stands above the noise."
+)
+
+
+def unfree_motion(recording: Recording, explained: float) -> list[str]:
+    """If something drives the motion. `explained` is the share of the free motion's energy that a model forecasts."""
+    if recording.data.inputs is not None:
+        return []
+    if (sweep := recording.sweep) is not None:
+        first, last = (hertz(recording.data, rate / recording.data.dt) for rate in sweep)
+        return [
+            f"The frequency sweeps from {first} to {last} Hz whatever the amplitude does, so an input drives this "
+            "motion, which gives no sound modes. Pass the force as `inputs`, or record a free decay."
+        ]
+    used = min(recording.free_motion.pairs / max(recording.data.pairs, 1), 1.0)
+    if used * explained < 0.5 and recording.random and not _is_noise(recording):
+        return [
+            "The motion neither dies away nor repeats, so it looks ambient, or chaotic, and gives no sound "
+            "modes. Pass what drives it as `inputs`, or record a free decay."
+        ]
+    return []
+
+
+def several_steady_states(recording: Recording) -> list[str]:
+    data = recording.data
+    if data.inputs is not None or data.parameter.size:
+        return []
+    groups = steady_states([run.signals for run in recording.runs])
+    if len(groups) < 2:
+        return []
+    first, second = (listed([str(recording.runs[k].number) for k in group], 4) for group in groups[:2])
+    return [
+        f"The runs settle in different steady states, or a sensor's offset changes between them: run {first} in one "
+        f"place, and run {second} in another. A model holds about one steady state, so fit them apart."
+    ]
+
+
+def stray_channels(recording: Recording, judged: Judged) -> list[int]:
+    """Those that the model tries to follow and cannot, and that have nothing to do with the others."""
+    if recording.data.inputs is not None or recording.components is not None:
+        return []
+    score, runs = judged.fitted, [run.signals for run in recording.free_runs]
+    missed = np.flatnonzero(score.followed & (score.by_channel(score.miss) > _ALONE))
+    return [channel for channel in missed[:_LISTED].tolist() if is_unrelated(runs, channel)]
+
+
+def refuse_if_empty(recording: Recording, judged: Judged) -> None:
+    """A model that forecasts no better than none, where nothing else is there to be found."""
+    score, record = judged.score, judged.candidate.record
+    if not judged.known:
+        return
+    if record.reduction.inputs and not _is_dynamic(record, recording):
+        cause = "do not explain the signals" if score.error > _NOTHING else "give the signals at once, as a gain would"
+        raise DataError(
+            f"inputs {cause}, so there is no mode to find. Check that inputs and states are not swapped, that they "
+            "come from one test, and that the input reaches a resonance."
+        )
+    if not record.reduction.inputs and score.error > _NOTHING and _is_noise(recording):
+        raise DataError(NO_MODE)
+
+
+def _is_noise(recording: Recording) -> bool:
+    signals = np.vstack([run.signals for run in recording.free_runs])
+    signals = signals[np.isfinite(signals).all(1)]
+    return len(signals) > 1 and bool((recording.noise >= _NOTHING**2 * signals.var(0)).all())
+
+
+def _is_dynamic(record: Record, recording: Recording) -> bool:
+    """Whether a driven model's states add anything to a cubic in each of its inputs' taps."""
+    if np.abs(record.spectrum.multipliers).max() < _MEMORY:
+        return False
+    pairs = in_full(record, recording.runs, recording.noise)
+    if not pairs:
+        return True
+    taps = [record.reduction.inputs.tapped(np.asarray(run.inputs))[found.times] for run, found in pairs]
+    u, y, forecast = (
+        np.vstack(taps),
+        *(np.vstack([getattr(found, name) for _, found in pairs]) for name in ("measured", "forecast")),
+    )
+    size = y.std(0) + 1e-300
+    u, centred = u - u.mean(0), (y - y.mean(0)) / size
+    static = unexplained_share(np.c_[np.ones(len(u)), u, u**2, u**3], centred) * (centred**2).sum()
+    missed = (((y - forecast) / size) ** 2).sum()
+    # One that does far worse than no model has run away, and that is another verdict.
+    return not _DYNAMIC * static - 1e-12 * centred.size < missed < centred.size / _DYNAMIC
+
+
+def hertz(data: Dataset, frequency: float) -> str:
+    return f"{frequency / (2 * np.pi * seconds_in(data.time_unit)):.4g}"
+
+
+def listed(words: Sequence[str], most: int = _LISTED) -> str:
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

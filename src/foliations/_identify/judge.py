@@ -1,0 +1,149 @@
+"""The one judge: how far a finished model's forecasts miss whole runs, in the user's channels, beside the noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._data.batch import by_need, spread
+from .._data.runs import Run
+from .._linear.regression import norms
+from .._methods.request import Candidate
+from .._model.record import Record
+from .._records.spectra import white_noise
+from .._solver.choice import surely_positive
+from .._types import Array
+from .forecasts import compare, in_full
+from .recording import Recording
+
+_RUNS, _POINTS = 16, 1024  # that are forecast and compared: the error is then known to about a tenth of itself
+_PIECES = 16  # over which two candidates are compared
+_EXACT = 0.003  # of the motion: the decay rate is then within about 1%, and no other candidate is worth its time
+_POOR = 0.07  # of the motion, beyond the noise: a sample of runs may then hide a typical miss of a tenth
+_OFF_CENTRE = 3.0  # the motion about the steady state over that about its mean, at most; a decay to a tenth has 2
+_UNSURE = 1.5  # times the noise's estimated variance, which it may really be
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """Sums of squares (pieces, channels), each of which stands for all the samples in its piece."""
+
+    miss: Array
+    motion: Array
+    noise: Array
+    outside: Array  # what the forecast misses of the measured signals, with the modes that were left out
+    followed: Array  # which channels count
+
+    @property
+    def error(self) -> float:
+        return self._share(self.miss)
+
+    @property
+    def floor(self) -> float:
+        """The error that noise alone would give."""
+        return self._share(self.noise)
+
+    @property
+    def excess(self) -> float:
+        """The part of the error that noise cannot account for."""
+        return self._share(self.miss - _UNSURE * self.noise)
+
+    @property
+    def poor(self) -> bool:
+        return self.excess > _POOR
+
+    @property
+    def at_noise(self) -> bool:
+        return self.excess < _EXACT
+
+    def by_channel(self, miss: Array) -> Array:
+        """`excess` of one of the misses in each channel, over that channel's own motion."""
+        return np.sqrt(np.maximum((miss - _UNSURE * self.noise).sum(0), 0.0) / (self.motion.sum(0) + 1e-300))
+
+    def beats(self, other: "Score") -> bool:
+        """By more than a standard error. Logarithms give small motion the same say as large."""
+        own, rival = (
+            score.miss @ score.followed / ((score.motion @ score.followed).sum() + 1e-300) for score in (self, other)
+        )
+        both = (own > 0) & (rival > 0)
+        return self.error < other.error and (both.sum() < 2 or surely_positive(np.log(rival[both] / own[both]), 1.0))
+
+    def _share(self, squares: Array) -> float:
+        return float(
+            np.sqrt(max(squares[:, self.followed].sum(), 0.0) / (self.motion[:, self.followed].sum() + 1e-300))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Judged:
+    candidate: Candidate
+    fitted: Score  # on runs that every candidate is shown
+    score: Score  # that or the held-out one, whichever is worse
+    noise: Array  # each channel's variance
+
+    @property
+    def known(self) -> bool:
+        """False if no run is long and whole enough for this model."""
+        return bool(self.score.motion[:, self.score.followed].any())
+
+
+def judge(candidate: Candidate, recording: Recording) -> Judged:
+    """The finished model has seen all the data. So runs that were held out are forecast by the model before that."""
+    runs = [recording.free_runs[k] for k in spread(len(recording.free_runs), _RUNS)]
+    noise = _noise(candidate.record, recording)
+    scores = [score_of(candidate.record, runs, noise)]
+    if candidate.rehearsal is not None and candidate.held_out:
+        scores.append(score_of(replace(candidate.record, reduction=candidate.rehearsal), candidate.held_out, noise))
+    return Judged(candidate, scores[0], max(scores, key=lambda score: score.excess + 1e-3 * score.error), noise)
+
+
+def _noise(record: Record, recording: Recording) -> Array:
+    """Under a broad input the signals themselves look like noise, so it is sought in the misses."""
+    if not record.reduction.inputs:
+        return recording.noise
+    misses = [found.measured - found.forecast for _, found in in_full(record, recording.runs, recording.noise)]
+    return np.minimum(white_noise(misses, len(recording.noise)), recording.noise)
+
+
+def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:
+    """The candidate with the fewest unknowns that the best does not beat."""
+    known = [entry for entry in judged if entry.known] or judged
+    best = min(known, key=lambda entry: entry.fitted.error)
+    rivals = [entry for entry in known if not best.fitted.beats(entry.fitted)]
+    return min(rivals, key=lambda entry: entry.candidate.record.summary.unknowns or 0)
+
+
+def score_of(record: Record, runs: Sequence[Run], noise: Array) -> Score:
+    parts = -(-_PIECES // max(len(runs), 1))
+    drawn = [_draw(run, _POINTS // len(runs)) for run in runs]
+    compared = compare(record, runs, [times for times, _ in drawn], noise)
+    sums = np.zeros((4, len(runs), parts, len(noise)))
+    for k, (found, (times, weights)) in enumerate(zip(compared, drawn, strict=True)):
+        own = np.searchsorted(times, found.times)
+        weight, piece = weights[own, None], own * parts // max(len(times), 1)
+        motion = found.target**2
+        miss = _missed(found.target, found.forecast, weight)
+        for row, squares in enumerate((miss, motion, noise, _missed(found.measured, found.forecast, weight))):
+            np.add.at(sums[row, k], piece, weight * squares)
+    # A steady state that is far off must not make the motion look large.
+    targets = np.vstack([np.zeros((0, len(noise))), *(found.target for found in compared)])
+    if len(targets):
+        sums[1] *= min(_OFF_CENTRE**2 * targets.var(0).sum() / ((targets**2).mean(0).sum() + 1e-300), 1.0)
+    # A channel that the model sets aside, such as a force, is no part of its motion.
+    return Score(*sums.reshape(4, -1, len(noise)), record.reduction.shown(len(noise)).sum(0) > 0)
+
+
+def _missed(signals: Array, forecast: Array, weight: Array) -> Array:
+    """The squared misses. A forecast that runs away has missed its run wholly, and must not hide the other runs."""
+    squares = np.fmin(np.where(np.isfinite(forecast), signals - forecast, signals) ** 2, 1e200)
+    return squares * min((weight * signals**2).sum() / ((weight * squares).sum() + 1e-300), 1.0)
+
+
+def _draw(run: Run, count: int) -> tuple[Array, Array]:
+    """Samples, more of them where the motion is large, and how many each stands for."""
+    known = np.isfinite(run.signals).all(1)
+    if not known.any():
+        return np.zeros(0, int), np.zeros(0)
+    power = np.where(known, norms(run.signals - run.signals[known].mean(0)) ** 2, 0.0)
+    times, chance = by_need(power + power.mean() + 1e-300, count)
+    return times, 1 / chance

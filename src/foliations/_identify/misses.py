@@ -1,0 +1,72 @@
+"""What the misses of a forecast look like, sample by sample: peaks that no mode explains, or a drift."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.runs import Run
+from .._model.record import Record
+from .._records.raw import SHORTEST
+from .._records.spectra import Noise, bands
+from .._types import Array
+from .forecasts import in_full
+
+_STRONG = 0.01  # of a channel's energy, which is a tenth of its RMS
+_GLIDE = 0.1  # of its frequency, within which a mode that was left out may lie
+_SLOW = 0.1  # of the slowest mode's frequency, below which misses are a drift
+
+
+@dataclass(frozen=True)
+class Misses:
+    peaks: tuple[float, ...] = ()  # in radians per unit time
+    drift: float = 0.0  # the share of the misses' energy
+
+
+def look_at_misses(record: Record, runs: Sequence[Run], noise: Array) -> Misses:
+    misses, forecasts, motion = [], [], np.zeros(len(noise))
+    for _, found in in_full(record, runs, noise):
+        if len(found.times) >= SHORTEST:
+            forecast = np.nan_to_num(found.forecast, posinf=0.0, neginf=0.0)
+            misses.append(_without_gaps(found.times, found.measured - forecast))
+            forecasts.append(_without_gaps(found.times, forecast))
+            motion += (found.measured**2).sum(0)
+    if not misses or not all(np.isfinite((miss**2).sum()) for miss in misses):
+        return Misses()
+    size = max(miss.shape[1] for miss in misses)
+    rates, missed = 2 * np.pi * np.fft.rfftfreq(size), _power(misses, size)
+    dt, peaks = record.reduction.dt or 1.0, []
+    least = np.maximum(noise, 1e-10 * motion / size) + 1e-300
+    floor = Noise.of(misses, least)
+    own = bands(forecasts, floor)  # misses there are those of a mode that is out of step
+    for band in bands(misses, floor):
+        shares = missed[:, (rates >= band.low) & (rates <= band.high)].sum(1) / (motion + 1e-300)
+        foreseen = any(other.low <= band.peak <= other.high for other in own)
+        if shares.max() > _STRONG and not foreseen and not _belongs_to_a_mode(record, band.peak / dt):
+            peaks.append(band.peak / dt)
+    slowest = min(record.spectrum.modes[j].frequency for j in record.modes) * dt
+    drift = missed[:, rates < _SLOW * slowest].sum() / (missed.sum() + 1e-300)
+    return Misses(tuple(sorted(peaks)), float(drift))
+
+
+def _without_gaps(times: Array, values: Array) -> Array:
+    """(channels, time), with zeros where nothing was measured."""
+    whole = np.zeros((values.shape[1], times[-1] - times[0] + 1))
+    whole[:, times - times[0]] = values.T
+    return whole
+
+
+def _power(runs: list[Array], size: int) -> Array:
+    """Each channel's energy by frequency."""
+    return np.sum([np.abs(np.fft.rfft(run, size)) ** 2 for run in runs], 0) * 2 / size
+
+
+def _belongs_to_a_mode(record: Record, frequency: float) -> bool:
+    kept = [record.spectrum.modes[j] for j in record.modes]
+    if any(abs(frequency - mode.frequency) < abs(mode.exponent.real) for mode in kept):
+        return True
+    return any(
+        abs(frequency / order - mode.frequency) < _GLIDE * mode.frequency + abs(mode.exponent.real)
+        for mode in record.left_out
+        for order in (1, 2, 3)
+    )

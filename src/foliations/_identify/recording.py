@@ -1,0 +1,238 @@
+"""The data, prepared: which parts are free motion, which tones act on it, and whether the channels are a state."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._cached import cached_property
+from .._data.dataset import Dataset
+from .._data.runs import Run, sample_runs
+from .._exceptions import DataError, EmbeddingNeeded
+from .._linear.analysis import State, find_state
+from .._methods.ringdown.modes import Ringdown
+from .._methods.ringdown.oscillation import Decays
+from .._methods.ringdown.separation import Separation, SteadyTone, separate
+from .._records.components import leading_components
+from .._records.prepared import Prepared, prepare
+from .._records.raw import Raw, read_raw
+from .._records.spectra import white_noise
+from .._records.survey import Survey
+from .._records.symptoms import is_random, swept
+from .._types import Array
+
+_PROBE = 8  # runs that are surveyed to see whether clean data can be left alone
+_SAMPLED = 32  # runs that are held for the judge and the diagnosis
+_STRONG_TONE = 0.5  # of the largest free motion: no sensor's pick-up is that large, unless it is the mains
+_MIXING_TONE = 0.05  # of the same: a weaker one shifts no backbone, so its "sidebands" are chance
+_SIDEBAND = 3  # the highest order of a sideband that counts as evidence; higher ones match by chance
+_TRACE = 1e-3  # of the tones' amplitude, which is less than a tone may fade by
+_EVEN = 1e-3  # of their mean: steps that differ by less are a clock's, if another channel oscillates meanwhile
+_MAINS = 2 * np.pi * np.array([50.0, 60.0])
+
+
+class Recording:
+    """Each finding is made when it is first needed, so that clean runs pay for none of the others."""
+
+    def __init__(self, data: Dataset, harmonics: int | tuple[int, ...] | None, notify: Callable[[float], bool]) -> None:
+        self.given = self.data = data
+        self.components, self._spikes = None, 0
+        if data.inputs is None:  # measured inputs explain what would otherwise be taken for a fault
+            self.components = leading_components(data)
+            self.data, self._spikes = (self.components.data if self.components else data).repaired()
+        self._harmonics, self._notify = harmonics, notify
+
+    @cached_property
+    def _probe(self) -> Raw | None:
+        return read_raw(self.data, _PROBE) if self.data.inputs is None else None
+
+    @cached_property
+    def raw(self) -> Raw | None:
+        return self._probe if self._probe is None or len(self.data) <= _PROBE else read_raw(self.data)
+
+    @property
+    def untouched(self) -> bool:
+        """Whether the runs can be taken as they are."""
+        return self._probe is None or self._probe.untouched
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """A sample of the runs as they were recorded."""
+        return sample_runs(self.data, _SAMPLED)
+
+    @cached_property
+    def free_runs(self) -> list[Run]:
+        """A sample of those that a model is to forecast."""
+        return sample_runs(self.free_motion, _SAMPLED) if self._is_cut else self.runs
+
+    @cached_property
+    def sweep(self) -> tuple[float, float] | None:
+        """Its first and last frequency in radians a sample, if the longest run is one."""
+        return swept(max(self.runs, key=len).signals) if self.runs else None
+
+    @cached_property
+    def random(self) -> bool:
+        """Whether the longest run looks like a random process."""
+        return bool(self.runs) and is_random(max(self.runs, key=len).signals)
+
+    @cached_property
+    def noise(self) -> Array:
+        """Each channel's variance. A survey also sees its colour."""
+        white = white_noise([run.signals for run in self.free_runs], self.data.signals)
+        return white if self._probe is None else np.maximum(white, self._probe.survey.noise.variance)
+
+    @cached_property
+    def _separation(self) -> Separation | None:
+        if self.raw is None or not len(self.raw.survey.stretches) or _grows_into_a_cycle(self.raw):
+            return None
+        found, phases = self.raw.survey, self.raw.phases
+        run, first, stop = found.stretches.T
+        tones = [
+            SteadyTone(t.rate, phases[run, k] + t.rate * first, (np.abs(t.amplitudes[run].T) ** 2) @ (stop - first) / 2)
+            for k, t in enumerate(found.tones)
+        ]
+        return separate(Decays(*found.decays(), found.noise), tones, self._notify)
+
+    @cached_property
+    def _self_sustained(self) -> bool:
+        """Whether the strongest tone is the system's own limit cycle."""
+        raw, found = self.raw, self._separation
+        return raw is not None and (
+            _grows_into_a_cycle(raw) or found is not None and bool(found.genuine) and _settles_on_a_cycle(raw, found)
+        )
+
+    @cached_property
+    def ringdown(self) -> Ringdown | None:
+        """The modes that ring down in the record, if any do."""
+        raw, found = self.raw, self._separation
+        if raw is None or found is None or not found.genuine or self._self_sustained:
+            return None
+        return Ringdown(raw, found, _acting(raw, found))
+
+    @property
+    def _is_cut(self) -> bool:
+        """Without a decay or an event, nothing says that a tone or a late start is not the system's own."""
+        raw = None if self.untouched or self._self_sustained else self.raw
+        return raw is not None and (self.ringdown is not None or raw.survey.broken or raw.phases_found)
+
+    @cached_property
+    def free_motion(self) -> Dataset:
+        raw = self.raw if self._is_cut else None
+        if raw is None:
+            return self.data
+        if self.ringdown is None:
+            return raw.cut(raw.survey.free, tuple(range(max(raw.given, min(len(raw.survey.tones), 1)))))
+        unfree = self.ringdown.separation.strongest.unfree if raw.survey.free is raw.survey.stretches else ()
+        return raw.cut(np.delete(raw.survey.free, unfree, 0), self.ringdown.forcing)
+
+    @cached_property
+    def as_state(self) -> tuple[Prepared, State] | DataError:
+        """The free motion in the user's own channels, or why those are no state."""
+        try:
+            return self._runs(self.free_motion, False)
+        except DataError as error:
+            return error
+
+    @property
+    def tells_modes_apart(self) -> bool:
+        """Many modes in few sensors can predict themselves well enough to pass for a state. Their shapes tell."""
+        return self.ringdown is None or self.ringdown.tells_apart(self.ringdown.strong)
+
+    @property
+    def is_state(self) -> bool:
+        return (self.untouched or self.tells_modes_apart) and not isinstance(self.as_state, DataError)
+
+    def prepared(self) -> tuple[Prepared, State]:
+        """The free motion as a state, with delays if it needs them."""
+        _refuse_a_clock(self.data)
+        if self.is_state and not isinstance(self.as_state, DataError):
+            return self.as_state
+        if isinstance(self.as_state, DataError) and (self.data.span or not isinstance(self.as_state, EmbeddingNeeded)):
+            raise self.as_state
+        found = None if self.raw is None else self.raw.survey
+        if found is not None and found.tones and (not found.period or _only_tones(found)):
+            raise DataError(
+                f"data show no mode, only a steady tone at {found.tones[0].rate / self.data.dt:.6g} radians per unit "
+                "time. Record a decay. If the tone is the system's own undamped motion, pass data.embed()."
+            )
+        return self._runs(self.free_motion.embed(), True)
+
+    def _runs(self, data: Dataset, windowed: bool) -> tuple[Prepared, State]:
+        prepared = prepare(data, windowed)
+        return prepared, find_state(prepared, self._harmonics)
+
+    def notes(self, laws: bool) -> list[str]:
+        """What was done to the record, for a model of amplitude `laws` or of polynomials."""
+        notes = [f"{self._spikes} isolated spikes were replaced by values from their neighbours."] * (self._spikes > 1)
+        notes += ["1 isolated spike was replaced by a value from its neighbours."] * (self._spikes == 1)
+        if self._is_raw(laws):
+            assert self.raw is not None
+            forcing = () if self.ringdown is None else self.ringdown.forcing
+            notes += self.raw.notes(self._used(laws), forcing)
+        return notes
+
+    def stretches(self, laws: bool) -> Array | None:
+        """Rows (run, first sample, stop) of the motion that was fitted, unless that was all of it."""
+        if not self._is_raw(laws) or self.raw is None:
+            return None
+        used = self._used(laws)
+        return np.c_[self.raw.runs[used[:, 0]], used[:, 1:]]
+
+    def _is_raw(self, laws: bool) -> bool:
+        """Whether the model saw only a part of the record, or a cleaned one."""
+        return laws or self._is_cut
+
+    def _used(self, laws: bool) -> Array:
+        """Rows (surveyed run, first sample, stop) of the free motion that was fitted."""
+        assert self.raw is not None
+        found = self.raw.survey
+        if self.ringdown is None or not laws and found.free is not found.stretches:
+            return found.free
+        fitted = {k for mode in self.ringdown.modes for k in mode.fitted.frames.runs.tolist()}
+        return found.stretches[sorted(fitted)]
+
+
+def _refuse_a_clock(data: Dataset) -> None:
+    steps = np.diff(data.recorded(int(data.lengths.argmax()), 0, 1000).astype(float), axis=0)
+    for channel in np.flatnonzero((np.ptp(steps, axis=0) < _EVEN * steps.mean(0)) & (len(steps) > 20))[:1]:
+        if (np.diff(np.sign(steps), axis=0) != 0).any():
+            raise DataError(f"data: channel {data.names[channel]!r} rises evenly, so it is the time. Leave it out.")
+
+
+def _only_tones(found: Survey) -> bool:
+    """Without noise, what the fit of a tone leaves of it can pass for an oscillation."""
+    left = sum((run.var(1).sum() for run in found.runs), 0.0)
+    return bool(left < _TRACE**2 * sum((np.abs(tone.amplitudes) ** 2).sum() for tone in found.tones))
+
+
+def _size(raw: Raw, separation: Separation, tone: int) -> float:
+    """A tone's amplitude over the largest free motion, in the channel that shows that motion best."""
+    shape = np.abs(separation.strongest.shape)
+    channel = int((shape**2 / raw.survey.noise(separation.strongest.rate)).argmax())
+    return float(np.abs(raw.survey.tones[tone].amplitudes[:, channel]).mean() / shape[channel])
+
+
+def _grows_into_a_cycle(raw: Raw) -> bool:
+    """A tone that sets in gradually, with no hit after it, is the system's own."""
+    return not raw.survey.broken and any(tone.onsets.any() for tone in raw.survey.tones[raw.given :][:1])
+
+
+def _settles_on_a_cycle(raw: Raw, separation: Separation) -> bool:
+    """A transient at a strong tone's own frequency is the approach to a limit cycle."""
+    return len(raw.survey.stretches) <= len(raw.runs) and any(
+        _size(raw, separation, k) > _STRONG_TONE and (np.abs(mode.rates.imag - tone.rate) < -mode.rates.real).any()
+        for k, tone in list(enumerate(raw.survey.tones))[raw.given :]
+        for mode in separation.modes
+    )
+
+
+def _acting(raw: Raw, separation: Separation) -> tuple[int, ...]:
+    """The tones that act on the structure: those that mix with its modes, and those too strong to be hum."""
+    sidebands = [tone.of for tone in separation.overtones if len(tone.powers) and len(tone.of.parents) <= 2]
+    mixing = {j for of in sidebands if np.abs(of.orders).sum() <= _SIDEBAND for j in of.parents}
+    acting = tuple(range(raw.given))
+    for k, tone in list(enumerate(raw.survey.tones))[raw.given :]:
+        mains = np.abs(tone.rate / raw.data.dt / _MAINS - 1).min() < 0.01
+        needed = _MIXING_TONE if k in mixing else np.inf if mains else _STRONG_TONE
+        if _size(raw, separation, k) > needed and not raw.given and len(acting) < 2 and raw.multiple(k, acting) is None:
+            acting += (k,)
+    return acting

@@ -1,0 +1,111 @@
+"""The finished model against the plain function: the error at each amplitude, and the range to trust."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._algebra.polynomial import Polynomial
+from ..._analysis.errors import Errors
+from ..._cached import cached_property
+from ..._linear.regression import norms
+from ..._reduced.polynomial.model import PolynomialModel
+from ..._types import Array
+from .function import Equations
+
+SUBSTEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Errors are the largest over points spread across directions and phases."""
+
+    equations: Equations
+    reduction: PolynomialModel
+    speed: float  # the size of the chosen modes' exponents
+    substep: Polynomial | None  # for a sampled flow, its map over dt / SUBSTEPS
+
+    @cached_property
+    def pace(self) -> float:
+        """How far a unit state moves in unit time, or in a step: the yardstick of the invariance error."""
+        return self.speed if self.equations.dt is None else min(self.speed * self.equations.dt, 1.0)
+
+    def trusted(self, start: float, tolerance: float) -> tuple[Array, Errors, float, float]:
+        """Each mode's trusted radius, the error curve, the trusted amplitude, and the tolerance that was met."""
+        slots, size = self.reduction.slots, sum(self.reduction.dimensions)
+        radii, spans = np.zeros(len(slots)), np.zeros(size)
+
+        def radius(slot: slice) -> float:
+            """Of one mode, while those already settled move too: alone, a mode may be exactly linear."""
+            directions, scales = np.zeros((12, size)), start * 2.0 ** np.arange(-60, 11)
+            directions[:, slot] = _directions(12, slot.stop - slot.start)
+            z = scales[:, None, None] * directions + 0.3 * spans * _directions(12, size)
+            return float(scales[_edge(self._on_manifold(z)[2], tolerance)[0]])
+
+        for j in np.argsort([radius(slot) for slot in slots]) if len(slots) > 1 else [0]:
+            spans[slots[j]] = radii[j] = radius(slots[j])
+        scales = 2.0 ** np.r_[np.arange(-6, -2, 1 / 4), np.arange(-2, 1.25, 1 / 16)]
+        amplitude, error, worst = self._on_manifold(scales[:, None, None] * _directions(48 * len(slots), size) * spans)
+        edge, met = _edge(worst, tolerance)
+        # Further out the series diverges, and its amplitude means nothing.
+        shown = np.logical_and.accumulate((error < 0.1 * self.pace) | (scales <= scales[edge]))
+        shown &= np.isfinite(amplitude) & np.isfinite(error)
+        return radii * scales[edge], Errors(amplitude[shown], error[shown]), float(amplitude[edge]), met
+
+    def encoder_reach(self, start: float, tolerance: float) -> float:
+        """The distance from the torus, in any direction, within which the foliation is invariant to `tolerance`."""
+        reduction, equations = self.reduction.flow, self.equations
+        scales, directions = start * 2.0 ** np.arange(-12, 2.1, 0.25), _directions(32, len(equations.guess))
+        xi, where = self._spread(scales[:, None, None] * directions)
+        with np.errstate(all="ignore"):
+            x = reduction.chart.inverse(xi, where)
+            image, expected = equations(x, where), reduction.advance(reduction.encode(x, where), where)
+            if equations.dt is None:
+                actual = self._rate(lambda t: reduction.encode(x + t * image, where + t * equations.rates))
+            else:
+                actual = reduction.encode(image, where + equations.rotation)
+            error = (norms(actual - expected) / norms(xi)).reshape(len(scales), -1).max(1) / self.pace
+        edge, met = _edge(error, tolerance)
+        return float(scales[edge]) if met <= tolerance else 0.0
+
+    def _on_manifold(self, rings: Array) -> tuple[Array, Array, Array]:
+        """On each ring of points: the RMS amplitude, the paper's error, and the worst relative error of any part."""
+        reduction, equations = self.reduction.flow, self.equations
+        z, where = self._spread(rings)
+        with np.errstate(all="ignore"):
+            x, change = reduction.decode(z, where), reduction.advance(z, where)
+            if equations.dt is None:
+                expected = self._rate(lambda t: reduction.decode(z + t * change, where + t * equations.rates))
+            else:
+                expected = reduction.decode(change, where + equations.rotation)
+            amplitude = norms(x - reduction.decode(0 * z, where))
+            error = norms(equations(x, where) - expected) / amplitude
+            worst = np.maximum(error / self.pace, norms(reduction.encode(x, where) - z) / norms(z))
+            if self.substep is not None:
+                stepped, values = z, self.substep.basis(where)
+                for _ in range(SUBSTEPS):
+                    stepped = self.substep(stepped, values)
+                worst = np.maximum(worst, norms(self.reduction.advance(z, where) - stepped) / norms(z))
+            amplitude, error, worst = (a.reshape(len(rings), -1) for a in (amplitude, error, worst))
+            return np.sqrt((amplitude**2).mean(1)), error.max(1), worst.max(1)
+
+    def _spread(self, rings: Array) -> tuple[Array, Array]:
+        return rings.reshape(-1, rings.shape[2]), np.tile(self.equations.phases(rings.shape[1]), (len(rings), 1))
+
+    def _rate(self, path: Callable[[float], Array]) -> Array:
+        """The derivative at time 0, to about twelve digits."""
+        h = 5e-4 / self.equations.rates.max(initial=self.speed)
+        return (8 * (path(h) - path(-h)) - (path(2 * h) - path(-2 * h))) / (12 * h)
+
+
+def _directions(count: int, size: int) -> Array:
+    points = np.random.default_rng(2).standard_normal((count, size))
+    return points / norms(points)[:, None]
+
+
+def _edge(errors: Array, tolerance: float) -> tuple[int, float]:
+    """The end of the longest run of small errors, and what counted as small. Tiny amplitudes drown in rounding."""
+    errors = np.where(np.isfinite(errors), errors, np.inf)
+    met = tolerance if errors.min() <= tolerance else 2 * float(errors.min())
+    starts, ends = np.flatnonzero(np.diff(np.r_[0, errors <= met, 0])).reshape(-1, 2).T
+    return int(ends[np.argmax(ends - starts)] - 1), met

@@ -1,0 +1,99 @@
+"""The invariant manifold of the equations, at a number of harmonics that resolves it."""
+
+from math import comb
+
+import numpy as np
+
+from ..._algebra.basis import Basis
+from ..._algebra.series import SeriesSpace
+from ..._analysis.parametrisation import Parametrisation, parametrise
+from ..._exceptions import DataError, TooLargeError
+from ..._linear.spectrum import select_modes
+from ..._types import Array
+from .function import Equations
+from .resonance import natural_radius
+from .steady import Steady, find_bundles, find_torus
+from .tape import Expansion
+
+MOST_ENTRIES = 2.5e8  # complex numbers held at once: 4 GB
+_ORDER = 15
+_LEVELS = {0: (0,), 1: (4, 8, 12, 16, 24, 32, 48, 64), 2: (4, 6, 8, 11, 14), 3: (3, 4, 5, 6)}
+_MISS = {0: 1.0, 1: 1e-10, 2: 1e-6, 3: 1e-4}  # the cost of a digit grows steeply with the number of phases
+_MOST_UNKNOWNS = 1600  # of the eigenvalue problem, beyond which harmonics are not raised
+
+
+def resolve(
+    equations: Equations, modes: object, order: int | None, harmonics: int | tuple[int, ...] | None
+) -> tuple[Steady, tuple[int, ...], Parametrisation, float]:
+    """The torus, the chosen modes, their manifold, and the relative error that the harmonics leave."""
+    phases, count = len(equations.rates), len(equations.guess)
+    bases = [Basis.build(phases, level) for level in (_LEVELS[phases] if harmonics is None else [harmonics])]
+    bases = bases[:1] + [basis for basis in bases[1:] if basis.size * count <= _MOST_UNKNOWNS]
+    if (bases[0].size * count) ** 2 > MOST_ENTRIES / 4:
+        raise TooLargeError(f"harmonics gives {bases[0].size * count:,} unknowns on the torus, too many. Use fewer.")
+    known, torus, wanted = Basis.build(phases, 0), equations.guess[None], _MISS[phases]
+    for basis in bases:
+        last = basis is bases[-1]
+        miss = equations.missed_by(basis) if phases else 0.0
+        if miss > wanted and not last:
+            continue
+        start, tape = np.zeros((basis.size, count)), equations.record(basis.nodes)
+        start[known.positions(basis)] = torus
+        torus, matrix = find_torus(equations, basis, tape, start)
+        known = basis
+        try:
+            steady = Steady(equations, basis, tape, torus, find_bundles(equations, basis, matrix))
+        except DataError:
+            if last:
+                raise
+            continue
+        miss = max(miss, steady.miss())
+        if miss > wanted and not last:
+            continue
+        chosen = select_modes(steady.spectrum, modes)
+        found = _expand(steady, chosen, order)
+        # High degrees carry more harmonics, but matter only at amplitudes where the series has its own error.
+        miss = max(miss, _series_miss(steady, found) * wanted**0.5)
+        if miss <= wanted or last:
+            break
+    return steady, chosen, found, miss
+
+
+def _expand(steady: Steady, chosen: tuple[int, ...], order: int | None) -> Parametrisation:
+    equations, nodes = steady.equations, steady.grid.size
+    variables = sum(steady.bundles[j].dimension for j in chosen)
+    if order is None:
+        most = min(800, 15_000 / steady.basis.size)
+        order = max((k for k in range(3, _ORDER + 1, 2) if comb(variables + k, k) <= most), default=3)
+    terms = comb(variables + order, order)
+    held = terms * (nodes * (len(steady.tape.factors) + 8 * len(equations.guess)) + terms * (equations.dt is not None))
+    if held + 3 * comb(2 * variables + order, order) > MOST_ENTRIES:
+        raise TooLargeError(
+            f"order={order} in {variables} coordinates gives {terms:,} terms at each of {nodes:,} phases, which would "
+            "not fit in memory. Use a lower order, fewer modes or fewer harmonics."
+        )
+    space = SeriesSpace(variables, order)
+    expansion = Expansion(steady.tape, space, steady.values @ steady.torus)
+
+    def nonlinear(embedding: Array, degree: int) -> Array:
+        expansion.terms(embedding[:, space.part(degree - 1)], degree - 1)  # was incomplete in the last call
+        return expansion.terms(embedding[:, space.part(degree)], degree)
+
+    with np.errstate(all="ignore"):
+        found = parametrise(nonlinear, space, steady.coordinates, chosen, steady.grid, equations.rates, equations.dt)
+    if not np.isfinite(found.embedding).all():
+        raise equations.unexpandable(
+            "its terms overflow. Remove any root or quotient that is singular at the steady state, or lower the order"
+        )
+    return found
+
+
+def _series_miss(steady: Steady, found: Parametrisation) -> float:
+    """The share of the manifold that lies outside the basis, well inside the series' radius of convergence."""
+    if steady.basis.size == 1:
+        return 0.0
+    degree = found.space.monomials.degree
+    radius = natural_radius(found.space, found.modal) / 4
+    weighted = found.embedding * (radius ** (degree - 1.0))[:, None]
+    kept = weighted @ steady.values @ steady.values.T / steady.grid.size
+    return float(np.linalg.norm(weighted - kept) / np.linalg.norm(weighted))

@@ -1,0 +1,73 @@
+"""Finding the small divisor that spoils a series, and naming its modes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._algebra.series import SeriesSpace
+from ..._analysis.parametrisation import EXACT
+from ..._types import Array
+from .steady import Steady
+
+_NEAR = 0.02  # of the exponent that is met
+
+
+@dataclass(frozen=True)
+class Resonance:
+    """The exponent of `mode` is a sum of `order` exponents of `sources`, and a harmonic of the forcing."""
+
+    mode: int
+    sources: tuple[int, ...]
+    order: int
+    harmonic: tuple[int, ...]
+
+    def __str__(self) -> str:
+        forcing = f" and harmonic {', '.join(map(str, self.harmonic))} of the forcing" if any(self.harmonic) else ""
+        return f"resonance with mode {' and '.join(map(str, self.sources))}{forcing} at order {self.order}"
+
+    def remedy(self, chosen: tuple[int, ...]) -> str:
+        wider = tuple(sorted({self.mode, *self.sources, *chosen}))
+        lower = f"an order below {self.order}"
+        return f"Use modes={wider}, or {lower}." if wider != chosen else f"Use {lower}, or detune the system."
+
+
+@dataclass(frozen=True, eq=False)
+class Divisions:
+    """The terms (coordinates, monomials, waves) of a series, and the gaps that they were divided by."""
+
+    space: SeriesSpace
+    terms: Array
+    gaps: Array
+    targets: Array  # the modal coordinate of each row
+    variables: Array  # and of each variable
+
+    def exact(self, steady: Steady) -> Resonance | None:
+        """The lowest resonance whose term does not vanish. Such a term is huge, as its gap is only rounding."""
+        return self._lowest(steady, 10 * EXACT, natural_radius(self.space, self.terms), 1e-3)
+
+    def near(self, steady: Steady, radius: float) -> Resonance | None:
+        """The lowest near resonance whose term is a tenth of the linear one within `radius`, or leads the series."""
+        return self._lowest(steady, _NEAR, max(radius, natural_radius(self.space, self.terms) / 2), 0.1)
+
+    def _lowest(self, steady: Steady, gap: float, radius: float, size: float) -> Resonance | None:
+        monomials, coordinates = self.space.monomials, steady.coordinates
+        speeds = np.abs(coordinates.exponents)
+        scale = np.maximum(speeds[self.targets], speeds[self.variables].min())[:, None, None]
+        with np.errstate(all="ignore"):
+            sizes = np.abs(self.terms) * (radius ** (monomials.degree - 1.0))[:, None]
+        sizes = np.where((np.abs(self.gaps) <= gap * scale) & (sizes > size), sizes, 0.0)
+        if not sizes.any():
+            return None
+        order = int(monomials.degree[sizes.any((0, 2))].min())
+        sizes[:, monomials.degree != order] = 0
+        row, term, wave = np.unravel_index(sizes.argmax(), sizes.shape)
+        sources = np.unique(coordinates.owner[self.variables[monomials.powers[term] > 0]])
+        harmonic = steady.grid.waves[wave].tolist()
+        return Resonance(int(coordinates.owner[self.targets[row]]), tuple(sources.tolist()), order, tuple(harmonic))
+
+
+def natural_radius(space: SeriesSpace, terms: Array) -> float:
+    """Where the first nonlinear term grows as large as a unit linear one; 1 if there is none."""
+    sizes, degree = np.abs(terms).max((0, 2)), space.monomials.degree
+    use = (sizes > 0) & (degree > 1)
+    return float((sizes[use] ** (-1 / (degree[use] - 1))).min()) if use.any() else 1.0

@@ -1,0 +1,160 @@
+"""One stage of one foliation's fit: its weights, prior and preconditioner, as the solver takes them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._solver.minimise import Damping, Descent, Stopping, minimise
+from ..._solver.step import Newton, dense_inverse
+from ..._types import Array
+from .blocks import Blocks, normal_blocks, term_blocks
+from .foliation import Foliation
+from .losses import EXACT, Loss, Residual, Samples, residual_of
+from .preconditioner import Preconditioner
+from .prior import Groups, Prior
+
+_FAST = 0.3  # the share of the loss that a step removes, above which the misses are still changing their kind
+_STALE = 1e3  # a fall of the loss after which the weights are no longer those of the blocks
+_GOOD_ENOUGH = 1e-6  # relative error at which added terms stop, or they would crawl on towards zero
+# Of the loss: the price of a unit step in added terms, which need not be linear in their unknowns.
+_DAMPING = Damping(0.1, relax=0.2, tighten=4.0, slight=1e-3)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The state of one foliation's fit."""
+
+    foliation: Foliation
+    loss: Loss
+    prior: Prior = ()
+    strength: float = 1.0  # multiplies the penalties
+    converged: bool = False
+    steps: int = 0
+    harmonic_shares: tuple[float, ...] = ()  # the loss that each harmonic's terms remove, over what is left
+    variance: float = 0.0  # of the misses, by which the last step's penalties were scaled
+    settled: bool = False  # keep that and the robust scale, or stronger penalties would feed on their own misses
+
+
+def equations_in(residual: Residual) -> float:
+    return float(residual.samples.importance.sum()) * residual.miss.shape[1]
+
+
+def stopping_for(residual: Residual, most: int, slack: float, share: float = 1.0) -> Stopping:
+    """`share` is the part of all the data that `residual` has seen."""
+    extra, equations = residual.unknowns.size - residual.foliation.unknowns.size, equations_in(residual)
+    floor = equations * (1e-2 * _GOOD_ENOUGH**2 if extra else EXACT**2)
+    if not residual.loss.window:
+        return Stopping(most, 1e-2, slack, floor, geometric=True)
+    # Noise leaves a loss that no step removes, so a gain is compared with one sample's part of it. The gradient is
+    # exact only to second order in the noise, which bounds what is reachable.
+    return Stopping(most, max(share * max(0.02 * extra, 1) / equations, 3e-6), slack, floor, inexact=1e-3)
+
+
+class Linearisation:
+    """The linear problem of a foliation about one residual. `share` is that of `stopping_for`."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        residual: Residual,
+        groups: Groups,
+        blocks: Blocks,
+        share: float = 1.0,
+        damping: float = _DAMPING.factor,
+        earlier: Preconditioner | None = None,
+    ) -> None:
+        layout = fit.foliation.layout
+        extra = residual.unknowns.size - fit.foliation.unknowns.size
+        self.variance = float(residual.robustness @ residual.error**2) / equations_in(residual) + EXACT**2
+        self.scaling = fit.variance if fit.settled else self.variance
+        noise = share * fit.strength * self.scaling
+        wanted = groups.penalty(noise)
+        usable = earlier if earlier and earlier.suits(blocks, wanted) else None
+        self.dense: Preconditioner = usable or Preconditioner(layout, blocks, wanted)
+        # The data have unit size, so the terms' prior has unit variance.
+        penalty = np.r_[np.broadcast_to(wanted, layout.shape).ravel(), np.full(extra, noise)]
+        brake = damping * residual.value
+        inverses = [
+            (len(b), dense_inverse(b, np.full(len(b), noise + brake + 1e-12 * b.trace())))
+            for b in term_blocks(residual)
+        ]
+        brakes = np.r_[np.zeros(len(penalty) - extra), np.full(extra, brake)]
+        self.newton = Newton(residual, penalty, partial(_precondition, fit.foliation, self.dense, inverses), brakes)
+
+    @classmethod
+    def about(cls, fit: Fit, samples: Samples, rotation: Array, share: float = 1.0) -> "Linearisation":
+        residual = residual_of(fit.foliation, samples, fit.loss)
+        return cls(fit, residual, Groups(fit.foliation.layout, fit.prior), normal_blocks(residual, rotation), share)
+
+
+def _precondition(foliation: Foliation, blocks: Preconditioner, inverses: list[Any], gradient: Array) -> Array:
+    if not inverses:
+        return blocks(gradient.reshape(foliation.layout.shape)).ravel()
+    dense, rest = foliation.split(gradient)
+    parts = np.split(rest, np.cumsum([size for size, _ in inverses])[:-1])
+    solved = [inverse(part) for (_, inverse), part in zip(inverses, parts, strict=True)]
+    return np.concatenate([blocks(dense).ravel(), *solved])
+
+
+class _Learning:
+    """The robust scale and the penalties are learned while the loss still falls fast, and then held."""
+
+    def __init__(self, fit: Fit, rotation: Array, first: Callable[[Residual], Blocks]) -> None:
+        self._fit, self._rotation, self._first = fit, rotation, first
+        self.groups = Groups(fit.foliation.layout, fit.prior)
+        self._blocks: Blocks | None = None
+        self._built_at = np.inf
+        self._learning = True
+        self.last: Linearisation
+
+    def __call__(self, residual: Residual, descent: Descent) -> Newton[Residual]:
+        if descent.steps:
+            self.learn(residual)
+            self._learning &= descent.gain > _FAST or descent.steps < 3
+        if self._learning and not self._fit.settled:
+            residual = residual.rescaled()
+        if self._blocks is None or self._learning and residual.value < self._built_at / _STALE:
+            self._blocks = normal_blocks(residual, self._rotation) if self._blocks else self._first(residual)
+            self._built_at = residual.value
+        if self._learning or descent.damping.factor:
+            earlier = self.last.dense if descent.steps else None
+            self.last = Linearisation(
+                self._fit, residual, self.groups, self._blocks, 1.0, descent.damping.factor, earlier
+            )
+        return replace(self.last.newton, at=residual)
+
+    def learn(self, residual: Residual) -> None:
+        if self._learning and self._fit.strength == 1:  # under stronger penalties it would feed on their shrinkage
+            self.groups.learn(residual.foliation.unknowns, self.last.dense)
+
+
+def improved(
+    fit: Fit,
+    samples: Samples,
+    rotation: Array,
+    most: int,
+    slack: float,
+    notify: Callable[[float], bool],
+    first: Callable[[Residual], Blocks],
+) -> Fit:
+    """After up to `most` steps. `first` gives the blocks to start with."""
+    residual = residual_of(fit.foliation, samples, fit.loss)
+    learning = _Learning(fit, rotation, first)
+    residual, descent = minimise(
+        residual,
+        learning,
+        stopping_for(residual, most, slack),
+        None if fit.foliation.terms is None else _DAMPING,
+        lambda at: notify(float(at.error[samples.rows].mean())),
+    )
+    learning.learn(residual)
+    unknowns, last = residual.foliation.unknowns, learning.last
+    removed = (unknowns * last.dense.curvature(unknowns)).sum((0, 2))
+    shares = np.bincount(fit.foliation.layout.basis.level, removed) / (last.variance * equations_in(residual))
+    return replace(
+        fit, foliation=residual.foliation, loss=residual.loss, prior=learning.groups.prior, converged=descent.converged,
+        steps=fit.steps + descent.steps, harmonic_shares=tuple(shares.tolist()), variance=last.scaling,
+    )  # fmt: skip

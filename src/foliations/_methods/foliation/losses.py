@@ -1,0 +1,294 @@
+"""The one-step and the trajectory loss, with their gradients and Gauss-Newton products."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..._algebra.basis import Basis
+from ..._algebra.polynomial import Polynomial, adjoint
+from ..._algebra.ranks import median, quantile
+from ..._cached import cached_property
+from ..._data.batch import Batch
+from ..._linear.regression import norms
+from ..._linear.torus import EPSILON, INNER
+from ..._threads import contiguous, launch
+from ..._types import Array
+from ...kernels._orbits import fit_orbits, orbit_product, step_product, step_product_pair
+from ...kernels._samples import robust_weights
+from .foliation import Foliation
+from .tiles import RoughJacobian, Tiles
+
+EXACT = 1e-12  # a relative error that is all rounding
+WILD = 1.0  # a miss as large as the motion: the sample lies where the polynomials mean nothing
+_ESCAPE = 8.0  # orbits are held within this many times the data's size
+
+
+@dataclass(frozen=True, eq=False)
+class Fade:
+    """Weights that fall away from the manifold, which is where `distance` vanishes."""
+
+    distance: Polynomial
+    width: float
+
+    def relative_distance(self, batch: Batch, amplitude: Array) -> Array:
+        return norms(self.distance(batch.states, self.distance.basis(batch.where))) / np.hypot(amplitude, EPSILON)
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """Everything but the samples that defines a loss. It is small, so it can travel to the data."""
+
+    metric: Array
+    noise: Array
+    centre: Polynomial  # the torus in frame coordinates, as a constant polynomial
+    epsilon: float = EPSILON
+    window: int = 0  # steps in a window of the trajectory loss; 0 for the one-step loss
+    scale: float = np.inf  # errors beyond it count linearly
+    fade: Fade | None = None
+    cap: float = np.inf  # errors beyond it count as equal to it, and steer no step
+    doubt: tuple[float, float] | None = None  # (c, p): misses on unseen runs are about c |x_other|^p
+
+
+class Phases:
+    """The basis at each sample of one batch, and the last encoder's values there."""
+
+    def __init__(self, where: Array, basis: Basis) -> None:
+        self._where, self._basis, self.values = where, basis, basis(where)
+        self._last: tuple[Foliation | None, Array] = None, self.values
+
+    def encoded(self, foliation: Foliation, points: Array) -> Array:
+        """A stage starts with the encoder that the last one ended with, however much room it has gained."""
+        if self._last[0] is not (source := foliation.source):
+            alike = source.layout.basis.size == self._basis.size
+            values = self.values if alike else self.values[:, source.layout.basis.positions(self._basis)]
+            self._last = source, source.encoder(points, values)
+        return self._last[1]
+
+    @cached_property
+    def tiles(self) -> Tiles | None:
+        return Tiles.of(self._where, self._basis, self.values)
+
+
+class Samples:
+    """A batch in frame coordinates, with what a loss needs of it computed once."""
+
+    def __init__(self, batch: Batch, loss: Loss, basis: Basis, phases: Phases | None = None) -> None:
+        """`phases` may come from other samples of the same batch, window and basis."""
+        self.batch = batch = batch.cut(loss.window) if loss.window else batch
+        self.phases = phases or Phases(batch.where, basis)
+        self.values = self.phases.values
+        centre = loss.centre.widen(loss.centre.monomials, basis).offset
+        self.amplitude = norms((batch.states - self.values @ centre) @ loss.metric.T)
+        self.squares = self.amplitude**2 + loss.epsilon**2
+        self.rows = np.arange(len(batch.states)) if loss.window else batch.followed()
+        self.importance = np.ones(len(batch.states))
+        if not loss.window:
+            self.importance[batch.edges[1:] - 1] = 0.0
+        if loss.fade is not None:
+            self.importance /= (1 + (loss.fade.relative_distance(batch, self.amplitude) / loss.fade.width) ** 2) ** 2
+
+    @cached_property
+    def emphasis(self) -> tuple[Array, Array]:
+        """The paper's weight of each squared one-step miss, and its root."""
+        return (weight := 1 + 1 / self.squares), np.sqrt(weight)
+
+
+class Residual(ABC):
+    """A loss at one foliation, and its linearisation there.
+
+    `value` is the loss. `gradient` and `product` are those of half of it.
+    """
+
+    error: Array  # the size of each sample's miss, in the loss's own measure
+    _emphasis: Array  # error^2 over |miss|^2, or nearly
+    points: Array  # where the encoder is linearised
+    z: Array  # where the map is
+    miss: Array
+
+    def __init__(self, foliation: Foliation, samples: Samples, loss: Loss, expected: Array | None = None) -> None:
+        """`expected` may come from another residual of the same samples and loss."""
+        self.foliation, self.samples, self.loss = foliation, samples, loss
+        self.encoder, self.conjugate = foliation.encoder, foliation.polynomials[1]
+        self.points = samples.batch.states
+        # Far samples are few, so a fit can match them exactly. Their weight follows the miss to be expected.
+        self._expected = self._doubted() if expected is None else expected
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
+            self._measure(samples.phases.encoded(foliation, self.points))
+            self._wild = np.flatnonzero(~(self.error < loss.cap) if loss.cap < np.inf else ())
+        self.error[self._wild], self.miss[self._wild] = loss.cap, 0.0
+        self.weigh(loss)
+
+    @property
+    def unknowns(self) -> Array:
+        return self.foliation.vector
+
+    def moved(self, step: Array) -> Self:
+        return type(self)(self.foliation.moved(step), self.samples, self.loss, self._expected)
+
+    def _doubted(self) -> Array:
+        if self.loss.doubt is None:
+            return np.zeros(len(self.points))
+        return self.loss.doubt[0] * self.other_size() ** self.loss.doubt[1] / np.sqrt(self.samples.squares)
+
+    def other_size(self) -> Array:
+        """Each sample's size in the coordinates of the other modes."""
+        others = np.ones(self.points.shape[1])
+        others[self.foliation.layout.own] = 0.0
+        return np.sqrt(np.square(self.samples.batch.states) @ others)
+
+    def rescaled(self) -> "Residual":
+        """The same misses under the robust scale that they show."""
+        other, typical = copy(self), median(self.error[self.samples.rows])
+        other.weigh(replace(self.loss, scale=(3 if self.loss.window else 1) * typical + EXACT))
+        return other
+
+    def weigh(self, loss: Loss) -> None:
+        self.loss = loss
+        self.robustness = np.empty(len(self.error))
+        total = robust_weights(self.error, self._expected, self.samples.importance, float(loss.scale), self.robustness)
+        self.weight = self.robustness * self._emphasis
+        self.weight[self._wild] = 0.0
+        self.value = total if np.isfinite(total) else np.inf
+
+    @abstractmethod
+    def _measure(self, u: Array) -> None: ...
+
+    @abstractmethod
+    def _middle(self, du: Array, dr: Array) -> None:
+        """In place, from changes of the encoder's and the map's values to derivatives by them."""
+
+    @abstractmethod
+    def _as_changes(self, miss: Array) -> tuple[Array, Array]:
+        """Changes of the encoder's and the map's values that would cause this miss."""
+
+    def gradient(self) -> Array:
+        return self._pull(*self._as_changes(self.miss.copy()))
+
+    def product(self, direction: Array) -> Array:
+        (dense, rest), values, terms = self.foliation.split(direction), self.samples.values, self.foliation.terms
+        encoder, conjugate = self.foliation.layout.split(dense)
+        du = encoder(self.points, values) + (0.0 if terms is None else terms.along(self.points, values, rest))
+        return self._pull(du, conjugate(self.z, values))
+
+    @cached_property
+    def _rough(self) -> RoughJacobian | None:
+        tiles = self.samples.phases.tiles if self.foliation.terms is None else None
+        return None if tiles is None else RoughJacobian(tiles, self.foliation.layout, self.points, self.z)
+
+    def rough_gradient(self) -> Array:
+        """`gradient` with the same three digits of each sample's part, which moves the optimum by no more."""
+        return self.rough_pull(self.miss)
+
+    def rough_pull(self, miss: Array) -> Array:
+        """The gradient as it would be with these misses."""
+        if self._rough is None:
+            return self._pull(*self._as_changes(miss.copy()))
+        size, changes = max(miss.max(), -miss.min()) + 1e-300, self._rough.changes
+        changes[0], changes[1] = self._as_changes(miss / size)
+        self._middle(*changes)
+        return self._rough.transposed(size)
+
+    def rough_product(self, direction: Array) -> Array:
+        """`product` to about three digits, several times faster."""
+        if self._rough is None:
+            return self.product(direction)
+        size = self._rough.apply(direction)
+        self._middle(*self._rough.changes)
+        return self._rough.transposed(size)
+
+    def _pull(self, du: Array, dr: Array) -> Array:
+        self._middle(du, dr)
+        layout, values, terms = self.foliation.layout, self.samples.values, self.foliation.terms
+        dense = layout.join(
+            adjoint(layout.encoder, self.points, values, du), adjoint(layout.conjugate, self.z, values, dr)
+        )
+        return dense.ravel() if terms is None else np.r_[dense.ravel(), terms.across(self.points, values, du)]
+
+
+class StepResidual(Residual):
+    """R(U(x)) - U(y), with the paper's weights."""
+
+    def _measure(self, u: Array) -> None:
+        samples = self.samples
+        self.z = u
+        self.miss = self.conjugate(u, samples.values)
+        self.miss[:-1] -= u[1:]
+        self.miss[samples.batch.edges[1:] - 1] = 0.0
+        self._emphasis, root = samples.emphasis
+        self.error = norms(self.miss) * root
+
+    @cached_property
+    def slope(self) -> Array:
+        return self.conjugate.jacobian(self.z, self.samples.values)
+
+    def _middle(self, du: Array, dr: Array) -> None:
+        kernel = step_product_pair if du.shape[1] == 2 else step_product
+        launch(kernel, len(self.samples.batch.runs), self.slope, self.weight, self.samples.batch.edges, du, dr)
+
+    def _as_changes(self, miss: Array) -> tuple[Array, Array]:
+        return np.zeros_like(miss), miss
+
+
+class OrbitResidual(Residual):
+    """U(x_k) - R^k(z_0), with z_0 the best for each window.
+
+    The miss is whitened by the noise that the encoder lets through, and the encoder is linearised at the
+    nearest point of the right leaf. Otherwise it would gain by bending so as to shrink the noise.
+    """
+
+    def _measure(self, u: Array) -> None:
+        samples, count = self.samples, u.shape[1]
+        slope = self.encoder.jacobian(self.points, samples.values)
+        reach = (slope.reshape(-1, slope.shape[2]) @ self.loss.noise).reshape(slope.shape)
+        self._metric = _inverse(np.einsum("sin,sjn->sij", reach, slope))
+        self.z, self._slope, self._spread = np.empty_like(u), *np.empty((2, len(u), count, count))
+        bound = _ESCAPE * max(float(np.abs(self.points[:, self.foliation.layout.own]).max()), 1.0)
+        launch(
+            fit_orbits, len(samples.batch.runs), u, samples.values, self.conjugate.monomials.tree,
+            contiguous(self.conjugate.coefficients), self._metric, float(self.loss.scale), bound, samples.batch.edges,
+            self.z, self._slope, self._spread,
+        )  # fmt: skip
+        self.miss = u - self.z
+        pull = np.einsum("sij,sj->si", self._metric, self.miss)
+        self.error = np.sqrt(np.abs(np.einsum("si,si->s", pull, self.miss)))
+        self.points = self.points - np.einsum("sin,si->sn", reach, pull)
+        self._emphasis = np.einsum("sii->s", self._metric) / count
+
+    def _middle(self, du: Array, dr: Array) -> None:
+        edges = self.samples.batch.edges
+        launch(orbit_product, len(edges) - 1, self._slope, self._spread, self._metric, self.robustness, edges, du, dr)
+
+    def _as_changes(self, miss: Array) -> tuple[Array, Array]:
+        return miss, np.zeros_like(miss)
+
+
+def _inverse(matrices: Array) -> Array:
+    if matrices.shape[1] != 2:
+        return contiguous(np.linalg.inv(np.nan_to_num(matrices) + 1e-12 * np.eye(matrices.shape[1])))
+    a, b, _, d = matrices.reshape(-1, 4).T  # the usual case, ten times faster by hand
+    return (np.stack([d, -b, -b, a], 1) / (a * d - b * b)[:, None]).reshape(-1, 2, 2)
+
+
+def residual_of(foliation: Foliation, samples: Samples, loss: Loss) -> Residual:
+    return (OrbitResidual if loss.window else StepResidual)(foliation, samples, loss)
+
+
+def noise_signs(residual: Residual) -> tuple[float, float, Callable[[int], float]]:
+    """The typical one-step miss near the torus and far from it, and its correlation with the one some steps on."""
+    assert isinstance(residual, StepResidual)
+    rows, batch, size = residual.samples.rows, residual.samples.batch, norms(residual.miss)
+    amplitude = residual.samples.amplitude[rows]
+    near, far = rows[amplitude <= quantile(amplitude, INNER)], rows[amplitude >= median(amplitude)]
+
+    def echo(steps: int) -> float:
+        carried = residual.miss[first := batch.followed(steps + 1)]
+        for k in range(1, steps + 1):
+            carried = np.einsum("sij,sj->si", residual.slope[first + k], carried)
+        cosine = (carried * residual.miss[first + steps]).sum(1) / (norms(carried) * size[first + steps] + 1e-300)
+        return float(cosine.sum() / max(len(cosine), 1))
+
+    return median(size[near]), median(size[far]), echo

@@ -1,0 +1,198 @@
+"""Fitting (U, R): grow from a small model, choose the loss, and stop when growth no longer pays."""
+
+from dataclasses import dataclass, replace
+from math import comb
+
+import numpy as np
+
+from ..._algebra.monomials import Monomials
+from ..._algebra.ranks import quantile
+from ..._data.batch import Batch
+from ..._exceptions import DataError
+from ..._solver.choice import surely_positive
+from ..._types import Array
+from .fit import Fit
+from .foliation import Layout
+from .losses import WILD, Residual, noise_signs
+from .problem import Problem
+from .sizes import affordable_order, encoder_monomials, ladder, monomial_budget, richer_basis
+
+_TOP_ORDER = 9  # beyond it, polynomials gain little within the data and swing outside
+_GOOD_ENOUGH, _EXCELLENT = 5e-6, 2.5e-7  # typical relative errors at which a costly model stops growing, and any
+_COSTLY_ORDER = 7  # lower ones take too little time to be worth sparing
+_GROWTH = 1.25  # in the unknowns; an order that brings less is not worth a fit
+_WORTHWHILE = 0.92  # held-out score after growth over that before
+FINAL_STEPS = 25  # a sound fit needs under ten
+_FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the samples beyond it that show a trend
+_OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak
+_MOST_RUNGS = 5  # each makes the penalties ten times stronger
+_UNJUDGED = 30.0  # the penalties' factor without held-out data: clean misses are alike along a run, and count too much
+_LARGER = 1.6  # times the monomials, in a fit that looks for those which the budget left out
+_DOUBTING = 0.3  # times the penalties, in a fit that looks for what they hide
+_TIE = 1.03  # held-out errors this close go to the stronger penalty, which extrapolates more safely
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The fit on the whole sample, and the one that was judged on data it had not seen."""
+
+    fit: Fit
+    judged: Fit | None
+    held_out: Batch | None
+
+
+def fit_main(problem: Problem) -> Choice:
+    options, automatic = problem.options, None in problem.options.orders
+    training, held = problem.split() if automatic else (problem.batch, None)
+    if options.loss == "trajectory" and not problem.plan.long_runs:
+        raise DataError("loss='trajectory' needs runs of five samples or more. Use loss='step' for pairs.")
+    fit = _grow(problem, training, held, _follows_orbits(problem))
+    if held is None:
+        if not fit.loss.window:
+            fit = replace(fit, strength=_UNJUDGED, converged=False)
+        return Choice(fit if fit.converged else problem.improve(fit, training, FINAL_STEPS), None, None)
+    judged = _regularise(problem, fit, training, held)
+    if not judged.loss.window:  # a held-out run may go so far beyond the others that it would outweigh them all
+        judged = replace(judged, loss=replace(judged.loss, cap=WILD))
+    return Choice(problem.improve(judged, problem.batch, FINAL_STEPS), judged, held)
+
+
+def one_size_larger(problem: Problem, fit: Fit) -> Fit:
+    """What the next size would make of the data, with weaker penalties. The difference shows the fit's bias."""
+    old = fit.foliation.layout
+    budget, order = monomial_budget(old.basis, problem.batch), old.encoder.order + 2
+    grows = old.encoder.order > 1 and fit.foliation.terms is None
+    encoder = Monomials.dense(
+        problem.dimension, affordable_order(problem.dimension, order, budget // 2) if grows else 1
+    )
+    most = min(int(_LARGER * len(old.encoder)), monomial_budget(old.basis, problem.batch, _LARGER))
+    if grows and len(old.encoder) < min(most, comb(problem.dimension + old.encoder.order, problem.dimension)):
+        encoder = encoder_monomials(problem, fit, problem.batch, order, most)
+    of_map = max(affordable_order(len(old.own), old.conjugate.order + 2, budget // 2), old.conjugate.order)
+    layout = old.resized(old.basis, encoder | old.encoder, of_map)
+    return problem.improve(replace(fit, strength=_DOUBTING * fit.strength, settled=False), problem.batch, 3, 1, layout)
+
+
+def _shows_noise(problem: Problem, fit: Fit, batch: Batch) -> bool:
+    undecided = problem.options.loss == "auto" and problem.plan.long_runs
+    return undecided and problem.plan.sensor_noise(*noise_signs(problem.residual(fit, batch)))
+
+
+def _follows_orbits(problem: Problem) -> bool:
+    planned = problem.plan.follows_orbits(problem.linear.on_manifold, problem.linear_encoder)
+    return problem.options.loss == "trajectory" or problem.options.loss == "auto" and planned
+
+
+def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: bool) -> Fit:
+    given = problem.options.orders
+    orders = ladder(max(order or _TOP_ORDER for order in given))
+    required = max(orders[0], *(order or 0 for order in given))
+    fit, best = problem.linear_fit(problem.modes), np.zeros(0)
+    for order in orders:
+        layout = _layout(problem, fit, training, order)
+        if order > required and np.prod(layout.shape) < _GROWTH * np.prod(fit.foliation.layout.shape):
+            break
+        trial = fit
+        if along_runs and order == orders[0]:
+            while (window := problem.next_window(trial)) is not None:  # a short window forgives a poor start
+                trial = problem.improve(
+                    replace(trial, loss=replace(trial.loss, window=window)), training, 4, 30, layout
+                )
+                if problem.monitor.stopped:
+                    break
+        elif held is None:
+            trial = problem.improve(fit, training, problem.warm_steps(fit), 3, layout)
+        else:
+            trial = problem.improve(fit, training, 3, 100 if along_runs else 5, layout)
+        if not along_runs and _shows_noise(problem, trial, training):
+            return _grow(problem, training, held, True)
+        if held is not None:
+            trial, verdict = _judge(problem, fit, trial, training, held)
+            if order > required and not _pays(best, verdict, along_runs):
+                # Under noise the penalties keep spare terms harmless, and a model with one too few is biased.
+                worse = _pays(verdict, best, True) if along_runs else verdict.sum() > best.sum()
+                return fit if worse else trial
+            enough = _GOOD_ENOUGH if order >= _COSTLY_ORDER else _EXCELLENT
+            if order >= required and not along_runs and (verdict.sum() / held.pairs) ** 2 < enough:
+                return trial
+            best = verdict
+        fit = trial
+    return fit
+
+
+def _judge(problem: Problem, before: Fit, trial: Fit, training: Batch, held: Batch) -> tuple[Fit, Array]:
+    """A larger fit with the doubt that the held-out data cast on it, and their score."""
+    if trial.loss.window:
+        return trial, _score(problem.residual(trial, held))
+    if trial.steps == before.steps + 1:  # that step had only a guess for the new terms' prior
+        trial = problem.improve(trial, training, 3, 5)
+    residual = problem.residual(trial, held)
+    doubt = _doubt(residual) if problem.others else None
+    return replace(trial, loss=replace(trial.loss, doubt=doubt)), _score(residual)
+
+
+def _map_order(problem: Problem, old: Layout, order: int, budget: int) -> int:
+    given = problem.options.orders[1]
+    return max(min(order, given) if given else affordable_order(len(old.own), order, budget // 2), old.conjugate.order)
+
+
+def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
+    of_encoder = problem.options.orders[0]
+    basis, old = richer_basis(problem, fit, order), fit.foliation.layout
+    budget = monomial_budget(basis, training)
+    if problem.linear_encoder or not problem.others:
+        encoder = Monomials.dense(problem.dimension, 1)
+    elif of_encoder is None and problem.options.dense:
+        encoder = (
+            Monomials.dense(problem.dimension, affordable_order(problem.dimension, order, 2 * budget)) | old.encoder
+        )
+    else:
+        encoder = encoder_monomials(problem, fit, training, min(order, of_encoder or order), budget)
+    return old.resized(basis, encoder, _map_order(problem, old, order, budget))
+
+
+def _score(residual: Residual) -> Array:
+    """Each stretch's sum of errors. One-step errors span decades, so their roots keep a few from ruling it."""
+    errors, batch = _counted(residual), residual.samples.batch
+    return np.add.reduceat(errors if residual.loss.window else np.sqrt(errors), batch.edges[:-1])
+
+
+def _counted(residual: Residual) -> Array:
+    """The errors that judge a fit. Where a step is wild the hull will take over, so how wild does not matter."""
+    return np.fmin(residual.error, 1e30 if residual.loss.window else WILD)
+
+
+def _doubt(residual: Residual) -> tuple[float, float] | None:
+    """The power law that held-out misses follow far from the kept modes' plane, if they grow there."""
+    rows = residual.samples.rows
+    other, miss = residual.other_size()[rows], (residual.error * residual.samples.amplitude)[rows]
+    far = (other > quantile(other, _FAR)) & (miss > 0) & np.isfinite(miss)
+    if far.sum() < _FEWEST_FAR:
+        return None
+    power, level = np.polyfit(np.log(other[far]), np.log(miss[far]), 1)
+    return (float(np.exp(level)), float(power)) if 1 < power <= _TOP_ORDER + 1 else None
+
+
+def _pays(before: Array, after: Array, noisy: bool) -> bool:
+    """Under noise no model removes much of the error, so there any gain beyond chance counts."""
+    return bool(after.sum() < _WORTHWHILE * before.sum() or noisy and surely_positive(before - after, 2.0))
+
+
+def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit:
+    """Strengthen the penalties while held-out errors fall. They presume independent misses, so can be too weak."""
+
+    def badness(candidate: Fit, batch: Batch) -> float:
+        residual = problem.residual(candidate, batch)
+        error = _counted(residual)[residual.samples.rows]
+        return float(np.sqrt(error.mean()) * np.sqrt(error).mean())
+
+    best = badness(fit, held)
+    for _ in range(_MOST_RUNGS):
+        if best < _OVERFIT * badness(fit, training):
+            break
+        trial = problem.improve(replace(fit, strength=10 * fit.strength, settled=True), training, 1, 3)
+        error = badness(trial, held)
+        if error > _TIE * best:
+            break
+        fit, best = trial, min(best, error)
+    return fit

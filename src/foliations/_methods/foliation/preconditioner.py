@@ -1,0 +1,66 @@
+"""The factorised blocks, which nearly invert the normal matrix."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._threads import MOST_LANES, contiguous, launch
+from ..._types import Array
+from ...kernels._blocks import factorise, solve
+from .blocks import Blocks
+from .foliation import Layout
+
+_NEAR = 4.0  # the ratio of two penalties that precondition alike
+_ENTRIES = 8000  # of a root, that are worth a lane
+
+
+class Preconditioner:
+    """The blocks plus a diagonal penalty (basis functions, columns), as inverse Cholesky factors.
+
+    Unlike explicit inverses, those stay definite when they are rounded.
+    """
+
+    def __init__(self, layout: Layout, blocks: Blocks, penalty: Array) -> None:
+        self._to_planes, self._blocks, self.penalty = _to_planes(layout), blocks, penalty
+        (modes, functions, count), size = blocks.mix.shape, penalty.shape[1]
+        roots, variance = inverse_roots(blocks.parts, blocks.mix.reshape(-1, count), np.tile(penalty, (modes, 1)))
+        groups = int(np.clip(size**2 // (2 * _ENTRIES), 1, max(MOST_LANES // len(variance), 1)))
+        edges = np.rint(size * np.sqrt(np.linspace(0, 1, groups + 1))).astype(np.int64)  # of equal areas
+        self._vectors, self._parts = np.empty((len(roots), 2, size)), np.empty((groups, len(roots), 2, size))
+        self._roots, self._edges = roots, edges
+        # The diagonal of the inverse, summed over the outputs.
+        self.variance = np.tensordot(list(map(len, layout.own_slots)), variance.reshape(modes, functions, size), 1)
+
+    def suits(self, blocks: Blocks, penalty: Array) -> bool:
+        """Whether a few more iterations would cost less than factorising anew."""
+        return blocks is self._blocks and np.abs(np.log(penalty / self.penalty)).max() < np.log(_NEAR)
+
+    def __call__(self, gradient: Array) -> Array:
+        size = gradient.shape[2]
+        np.matmul(self._to_planes, gradient.reshape(-1, size), out=self._vectors.reshape(-1, size))
+        launch(solve, len(self._parts) * len(self._roots), self._roots, self._vectors, self._edges, self._parts)
+        return (self._to_planes.T @ self._parts.sum(0).reshape(-1, size)).reshape(gradient.shape)
+
+    def curvature(self, direction: Array) -> Array:
+        """The blocks' own product with a direction, without the penalty."""
+        turn, size = self._to_planes, direction.shape[2]
+        planes = turn @ direction.reshape(-1, size)
+        vectors = planes[::2] + 1j * planes[1::2]
+        out = np.zeros_like(vectors)
+        for part, factors in zip(self._blocks.parts, self._blocks.mix.reshape(len(out), -1).T, strict=True):
+            out[factors != 0] += (factors[:, None] * vectors)[factors != 0] @ part.T
+        return (turn[::2].T @ out.real + turn[1::2].T @ out.imag).reshape(direction.shape)
+
+
+def _to_planes(layout: Layout) -> Array:
+    """From rows (output, basis function) to rows (mode, complex basis function, real and imaginary part)."""
+    turn = np.hstack([layout.basis.to_complex, 1j * layout.basis.to_complex])
+    both = np.stack([turn.real, turn.imag], 1).reshape(2 * len(turn), -1)
+    return block_diag(*(both[:, : len(slot) * len(turn)] for slot in layout.own_slots))
+
+
+def inverse_roots(parts: Array, mix: Array, penalty: Array) -> tuple[Array, Array]:
+    """Of each block, mix[block] @ parts + diag(penalty[block]): the root of its inverse, and the inverse's diagonal."""
+    count, size = penalty.shape
+    roots, variance = np.empty((count, 2, size, size), np.float32), np.zeros((count, size))
+    launch(factorise, count, contiguous(parts, complex), contiguous(mix), contiguous(penalty), roots, variance)
+    return roots, variance

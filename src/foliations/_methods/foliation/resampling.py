@@ -1,0 +1,27 @@
+"""Other fits that the same data could have given: a wild bootstrap on the linearised loss."""
+
+import numpy as np
+
+from ..._solver.resampling import flipped, recoloured
+from .fit import Fit, Linearisation, stopping_for
+from .foliation import Foliation
+from .losses import Samples
+from .problem import Problem
+
+
+def replicas(problem: Problem, fit: Fit, share: float, slack: float, rng: np.random.Generator) -> list[Foliation]:
+    """Each redraws the misses, and draws from the prior what the data leave open.
+
+    `share` is the sample's part of the data.
+    """
+    samples = Samples(problem.batch, fit.loss, fit.foliation.layout.basis)
+    linear = Linearisation.about(fit, samples, problem.rotation, share)
+    newton, residual = linear.newton, linear.newton.at
+    tolerance = stopping_for(residual, 1, slack, share).tolerance
+    size, drawn = fit.foliation.unknowns.size, []
+    for miss in (recoloured if fit.loss.window else flipped)(residual.miss, samples.batch, rng):
+        push = residual.rough_pull(miss)
+        # Added terms' prior is too wide for their linearisation.
+        push[:size] += np.sqrt(linear.variance * newton.penalty[:size]) * rng.standard_normal(size)
+        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, residual.value, tolerance, slack)[0]))
+    return drawn

@@ -1,0 +1,122 @@
+"""Which monomials and harmonics a fit gets, and whether the machine and the data can carry them."""
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from math import comb
+from pathlib import Path
+
+import numpy as np
+
+from ..._algebra.basis import Basis
+from ..._algebra.monomials import Monomials
+from ..._data.batch import Batch
+from ..._data.forcing import resolvable_harmonics
+from ..._exceptions import DataError, TooLargeError
+from .fit import Fit
+from .problem import Problem
+
+MOST_MONOMIALS = 800  # in an encoder of automatic size; the normal equations cost their square
+MOST_COLUMNS = 8000  # monomials times basis functions
+_MOST_HARMONICS = (0, 15, 7, 4)  # by the number of phases
+_CANDIDATES = 4000  # monomials whose gradients are compared, or four times the budget if that is more
+_OUR_SHARE = 0.6  # of the memory; the rest is for the data and for other programs
+_DENSE = 6  # dimensions, up to which most monomials matter
+_PAYS = 0.5  # of the loss that is left: the next harmonics must promise as much, since they slow every step
+
+
+def require_room(variables: int, order: int | None, basis_size: int, modes: int, pairs: int, name: str) -> None:
+    """Refuse a dense polynomial that memory or the data cannot carry, before any of it is built."""
+    if order is None:
+        return
+    size = comb(variables + order, order)
+    needed = size**2 * (32 * basis_size * modes + 200)
+    lower = f"Lower {name}{' or harmonics' if basis_size > 1 else ''}"
+    described = f"{name}={order} in {variables} dimensions has {size:,} monomials"
+    described += f" for each of {basis_size} functions of the phase" if basis_size > 1 else ""
+    if needed > _OUR_SHARE * _memory():
+        raise TooLargeError(
+            f"{described}, and needs about {needed / 1e9:,.1f} GB of the {_memory() / 1e9:.0f} GB here. "
+            f"{lower}, leave it out, or pass encoder='weighted'."
+        )
+    if size * basis_size > pairs:
+        raise DataError(f"data have too few samples: {pairs:,} pairs, but {described}. {lower}, or leave it out.")
+
+
+def _memory() -> float:
+    """Bytes of memory, within a container's limit if there is one."""
+    try:
+        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        return 8e9
+    with suppress(OSError, ValueError):
+        total = min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+def ladder(top: int) -> list[int]:
+    """The orders on the way to `top`. Each fit starts the next."""
+    return [*range(3, top, 2), top]
+
+
+def monomial_budget(basis: Basis, batch: Batch, factor: float = 1.0) -> int:
+    """What time and the data allow. `factor` raises the first."""
+    columns = MOST_COLUMNS * len(basis.degrees) ** 0.5  # a range of parameters is several models' work
+    return int(min(factor * MOST_MONOMIALS, factor * columns / basis.size, batch.pairs / (3 * basis.size)))
+
+
+def affordable_order(variables: int, order: int, budget: int) -> int:
+    """The highest dense order, up to `order`, with at most `budget` monomials."""
+    return max((k for k in range(1, order + 1) if comb(variables + k, k) <= budget), default=1)
+
+
+def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budget: int) -> Monomials:
+    """All monomials of the order if they are few, else by weighted degree, else those the data ask for most."""
+    current = fit.foliation.layout.encoder
+    few = problem.options.encoder != "weighted" and problem.dimension <= _DENSE
+    if problem.options.dense or few and affordable_order(problem.dimension, order, budget) == order:
+        return Monomials.dense(problem.dimension, order)
+    candidates = Monomials.weighted(problem.costs(1.0), order, max(_CANDIDATES, 4 * budget)) | current
+    if len(candidates) <= budget:
+        return candidates
+    # The other modes' energies shift this one's frequency. Left out, that shift would bias its exponent.
+    layout = fit.foliation.layout
+    pairs = [pair for j in problem.others for pair in combinations_with_replacement(layout.slots[j], 2)]
+    shifts = [tuple(sorted((int(i), *pair))) for pair in pairs for i in layout.own] if order >= 3 else []
+    current = Monomials.of(problem.dimension, [*current.factors, *shifts[: budget // 3]])
+    candidates |= current
+    room = (budget - len(current)) // (2 if order < 5 else 1)  # leave some for the next order
+    if room <= 0:
+        return current
+    layout = replace(layout, encoder=candidates)
+    residual = problem.residual(replace(fit, foliation=fit.foliation.grown(layout)), batch)
+    # A gradient counts by how far it stands above those that misses of random sign would give.
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(residual.miss), 1))
+    chance = (
+        sum((residual.rough_pull(row * residual.miss).reshape(layout.shape) ** 2).sum((0, 1)) for row in signs) + 1e-300
+    )
+    pull = (residual.rough_gradient().reshape(layout.shape) ** 2).sum(0)
+    score = ((pull.max(0) + pull.mean(0)) / chance)[: len(layout.free)]
+    ranked = (candidates.factors[j] for j in layout.free[np.argsort(-score)])
+    wanted = [factors for factors in ranked if factors not in current.index]
+    while len(chosen := Monomials.of(problem.dimension, [*current.factors, *wanted[:room]])) > budget:
+        room -= max((len(chosen) - budget) // 2, 1)  # each monomial brings its parents
+    return chosen
+
+
+def richer_basis(problem: Problem, fit: Fit, order: int) -> Basis:
+    """The fit's basis, with more harmonics if the trend of the last ones says that they would pay."""
+    basis, shares = fit.foliation.layout.basis, fit.harmonic_shares
+    if problem.options.harmonics is not None or len(shares) < 2:
+        return basis
+    top, below = sum(shares[-2:]), sum(shares[-4:-2])
+    if top * min(top / below if below > 0 else 1.0, 1.0) < _PAYS:
+        return basis
+    most = min(basis.harmonics + 2, _MOST_HARMONICS[basis.phases])
+    harmonics = max(resolvable_harmonics(problem.batch.where, basis.phases, most), basis.harmonics)
+    richer = Basis(Basis.build(basis.phases, harmonics).waves, basis.degrees)
+    # Harmonics must not crowd out monomials.
+    budget = monomial_budget(richer, problem.batch)
+    fits = problem.options.dense or len(Monomials.weighted(problem.costs(1.0), max(order, 6), _CANDIDATES)) <= budget
+    return richer if fits else basis

@@ -1,0 +1,77 @@
+"""The paper's summary of steps."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._data.passes import passes
+from ..._data.runs import sample_runs
+from ..._linear.analysis import State
+from ..._model.record import Record
+from ..._records.prepared import Prepared
+from ..request import Candidate, Request
+from .added_terms import with_compressed_terms
+from .all_data import polish
+from .assemble import assemble, before_held_out, resampled
+from .complement import fit_complement
+from .fit import Fit
+from .foliation import Foliation, Layout
+from .losses import Fade, Loss
+from .main_foliation import Choice, fit_main
+from .pose import pose
+from .problem import Problem
+
+JOURNALLED = (Fade, Fit, Foliation, Layout, Loss)  # what the results of its stages are made of
+_HELD_OUT = 16  # runs that are handed to the judge
+
+
+def fit_foliations(prepared: Prepared, state: State, request: Request) -> Candidate:
+    # 1. The torus and its bundles, whose frame the sample is moved to.
+    problem = pose(prepared, state, request.selection, request.options, request.monitor)
+    request.monitor.so_far = partial(_so_far, prepared, problem)
+    try:
+        # 2. A foliation (U, R) for each kept mode or resonant group.
+        choices = [fit_main(part) for part in problem.parts]
+        # 3. That of the other modes, (V, S), for the manifold.
+        others = fit_complement(problem, choices[0].fit)
+        if request.options.encoder == "compressed":
+            choices = [with_compressed_terms(*pair) for pair in zip(problem.parts, choices, strict=True)]
+        if prepared.plan.large or request.client is not None:
+            with passes(prepared.data.chunks(), request.client, request.threads) as over_all:
+                fits = polish(problem, [choice.fit for choice in choices], others, over_all)
+            choices = [replace(choice, fit=fit) for choice, fit in zip(choices, fits, strict=False)]
+            others = fits[len(choices) :]
+    finally:
+        request.monitor.so_far = None
+    # 4. The model, which finds its manifold, normal form and backbones when they are asked for.
+    reduction, record = assemble(prepared, problem, choices, others)
+    if request.uncertainty and not problem.monitor.stopped:
+        mains = [choice.fit for choice in choices]
+        record = replace(record, replicas=resampled(reduction, prepared, problem, mains, others))
+    candidate = Candidate(record, _ignored(problem))
+    if (held := choices[0].held_out) is None or not prepared.plan.spares_runs:
+        return candidate
+    runs = sample_runs(prepared.data, _HELD_OUT, np.unique(held.runs))
+    return replace(candidate, rehearsal=before_held_out(reduction, choices), held_out=tuple(runs))
+
+
+def linear_model(prepared: Prepared, state: State, request: Request) -> Candidate:
+    """The first step alone, with the spectrum just as it finds it."""
+    problem = pose(prepared, state, request.selection, request.options, request.monitor)
+    mains = [Choice(replace(part.linear_fit(part.modes), converged=True), None, None) for part in problem.parts]
+    others = [replace(problem.linear_fit((j,)), converged=True) for j in problem.others]
+    return Candidate(replace(assemble(prepared, problem, mains, others)[1], spectrum=problem.linear.spectrum))
+
+
+def _so_far(prepared: Prepared, problem: Problem) -> Record:
+    current = problem.monitor.current
+    mains = [current.get(part.modes) or part.linear_fit(part.modes) for part in problem.parts]
+    others = [current.get((j,)) or problem.linear_fit((j,)) for j in problem.others]
+    choices = [Choice(replace(main, converged=False), None, None) for main in mains]
+    return assemble(prepared, problem, choices, others)[1]
+
+
+def _ignored(problem: Problem) -> tuple[str, ...]:
+    unforced = () if len(problem.rotation) else ("harmonics",)
+    return unforced + (() if problem.others else ("encoder_order", "complement_order", "complement_map_order"))

@@ -1,0 +1,1 @@
+"""Amplitude laws, fitted to the free decays of a raw record."""

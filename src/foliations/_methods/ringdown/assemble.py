@@ -1,0 +1,109 @@
+"""From the modes of a raw record to a model's record."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._algebra.basis import Basis
+from ..._model.record import Record
+from ..._model.summary import Summary
+from ..._reduced.laws import LawModel
+from ..._solver.resampling import REPLICAS
+from ..._types import Array
+from .filters import delays_for, linear_filter, radial_correction, window_of
+from .harmonics import harmonics_of, visible
+from .modes import CheckedMode, Ringdown
+
+
+def assemble_laws(ringdown: Ringdown, chosen: tuple[int, ...], state: bool, uncertainty: bool) -> Record:
+    raw, dt, modes = ringdown.raw, ringdown.raw.data.dt, [ringdown.modes[j] for j in chosen]
+    harmonics = [harmonics_of(ringdown.separation, mode.index, ringdown.forcing) for mode in modes]
+    basis, steady, hum = _steady_state(ringdown)
+    rates = np.array([raw.survey.tones[k].rate for k in ringdown.forcing])
+    everyone = [mode.fitted for mode in ringdown.modes]
+    if state and ringdown.tells_apart(present := sorted({*ringdown.strong, *chosen})):
+        everyone, delays = [everyone[j] for j in present], np.zeros(1, np.int64)
+    else:
+        delays = delays_for(max(window_of(m.fitted, [o for o in everyone if o is not m.fitted]) for m in modes))
+    filters = [
+        linear_filter(m.fitted, [o for o in everyone if o is not m.fitted], hum, delays, ringdown.noise) for m in modes
+    ]
+    corrections = [
+        radial_correction(weights, delays, mode.law(), terms[(1, *(0,) * len(rates))], mode.fitted.reach)
+        for weights, mode, terms in zip(filters, modes, harmonics, strict=True)
+    ]
+    where = basis.nodes[:, None] + delays[:, None] * rates
+    along = basis(where.reshape(len(where) * len(delays), len(rates))) @ steady
+    flat = np.reshape(filters, (len(modes), -1))
+    reduction = LawModel(
+        dt,
+        np.r_[raw.data.rates, rates[raw.given :] / dt],
+        basis,
+        steady,
+        flat,
+        basis.project(along.reshape(len(where), -1) @ flat.T),
+        np.stack(corrections, 1),
+        np.stack([mode.law() for mode in modes], 1) / dt,
+        np.array([(j, *wave) for j, terms in enumerate(harmonics) for wave in terms], np.int64),
+        np.stack([shape for terms in harmonics for shape in terms.values()], 1),
+        np.array([mode.support for mode in modes]),
+    )
+    summary = _summary(ringdown, modes, basis, int(delays[-1]) + 1)
+    replicas = _replicas(reduction, modes) if uncertainty else ()
+    return Record(
+        reduction, chosen, ringdown.spectrum, raw.data.channels, summary, tuple(delays.tolist()),
+        replicas=replicas, windowed=True,
+    )  # fmt: skip
+
+
+def _steady_state(ringdown: Ringdown) -> tuple[Basis, Array, list[tuple[float, Array]]]:
+    """(basis, coefficients, the rate and amplitudes of each tone that is no part of it)."""
+    raw, forcing = ringdown.raw, ringdown.forcing
+    waves = [raw.multiple(k, forcing) for k in range(len(raw.survey.tones))]
+    basis = Basis.build(len(forcing), int(max((np.abs(w).sum() for w in waves if w is not None), default=0)))
+    rest = ringdown.separation.rest
+    used = sorted({k for mode in ringdown.modes for k in mode.fitted.frames.runs.tolist()})
+    tails = np.hstack([signals[:, -max(signals.shape[1] // 4, 1) :] for signals in (rest.measured()[k] for k in used)])
+    values, hum = np.tile(np.median(tails, 1) + raw.survey.centre, (len(basis.nodes), 1)), []
+    for tone, wave in zip(raw.survey.tones, waves, strict=True):
+        if wave is None:
+            hum.append((tone.rate, tone.amplitudes[0]))
+        else:
+            amplitudes = np.exp(-1j * raw.phases[:, forcing] @ wave) @ tone.amplitudes / len(raw.runs)
+            values += np.outer(np.exp(1j * basis.nodes @ wave), amplitudes).real
+    return basis, basis.project(values), hum
+
+
+def _summary(ringdown: Ringdown, modes: list[CheckedMode], basis: Basis, history: int) -> Summary:
+    fits = [mode.fitted for mode in modes]
+    misses = np.concatenate([np.abs(m.frames.states * np.exp(-m.orbit) - 1)[m.frames.precision > 0] for m in fits])
+    misses = np.fmin(misses, 1.0)  # an orbit that has died away under its frames misses them wholly, and no more
+    seen = np.any([visible(mode) for mode in fits], 0)
+    stretches = ringdown.raw.survey.stretches
+    return Summary(
+        source="data",
+        encoder="linear",
+        encoder_order=1,
+        map_order=max(mode.fit.order for mode in fits),
+        harmonics=basis.harmonics,
+        converged=all(mode.fit.converged for mode in fits),
+        unknowns=sum(mode.fit.unknowns for mode in fits),
+        pairs=int((stretches[:, 2] - stretches[:, 1] - 1).sum()),
+        loss="trajectory",
+        window=int(max(min(mode.fit.window, mode.frames.lengths.max()) * mode.hop for mode in fits)),
+        noise=float(np.sqrt(ringdown.noise[seen].mean())),
+        penalty=1.0,
+        steps=sum(mode.fit.steps for mode in fits),
+        training_error=float(misses.mean()),
+        conjugate_map="amplitude law",
+        history=history,
+    )
+
+
+def _replicas(reduction: LawModel, modes: list[CheckedMode]) -> tuple[LawModel, ...]:
+    rng, drawn = np.random.default_rng(0), []
+    for _ in range(REPLICAS):
+        scatters = [mode.fitted.fit.wide_scatter / mode.fitted.hop for mode in modes]
+        laws = [mode.law(s @ rng.standard_normal(s.shape[1])) for mode, s in zip(modes, scatters, strict=True)]
+        drawn.append(replace(reduction, laws=np.stack(laws, 1) / reduction.dt))
+    return tuple(drawn)

@@ -1,0 +1,74 @@
+"""The encoder of a mode with an amplitude law: a linear filter on a window of samples, and a radial correction."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._algebra.radial import RADII, from_pairs, pairs, spline_at, spline_through
+from ..._types import Array
+from ...kernels._polar import follow_law
+from .harmonics import HEADROOM
+from .oscillation import Oscillation
+
+_PERIODS = 2.0  # in a window, which tells a mode from its mirror image, its harmonics and an offset
+_BEATS = 2.0  # in a window, with the nearest other mode
+_MOST_TAPS = 2048  # a longer window is sampled with a lag
+_ROUGH = 0.01  # of a channel's largest motion: the filter is made to bear at least this much noise
+
+
+def window_of(mode: Oscillation, others: Sequence[Oscillation]) -> int:
+    """Samples that tell the mode from the others, within a part of its life."""
+    rate = mode.rates.imag.mean()
+    gap = min((abs(other.rates.imag.mean() - rate) for other in others), default=np.inf)
+    life = max(mode.life(k) for k in mode.frames.runs.tolist())
+    return int(np.ceil(max(_PERIODS * 2 * np.pi / rate, min(max(_BEATS * 2 * np.pi / gap, 2 * mode.hop), life / 4))))
+
+
+def delays_for(window: int) -> Array:
+    return np.arange(0, window, -(-window // _MOST_TAPS))
+
+
+def linear_filter(
+    mode: Oscillation, others: Sequence[Oscillation], hum: Sequence[tuple[float, Array]], delays: Array, noise: Array
+) -> Array:
+    """Weights (delays, channels) that give z at the first sample, and least of the noise and of all else.
+
+    `hum` holds the rate and the amplitudes of each tone that the model leaves out, and `noise` is a variance.
+    """
+    window = min(window_of(mode, others), delays[-1] + 1)
+    time = delays[delays < window]
+    size = np.sqrt(sum(np.abs(m.shape) ** 2 for m in (mode, *others)))
+    spread = np.sqrt(np.maximum(noise, (_ROUGH * size) ** 2)) + 1e-300
+    root = np.outer(np.sin(np.pi * (time + 0.5) / window), (size > 0) / spread)
+
+    def motion(rate: complex, shape: Array) -> Array:
+        return (np.outer(np.exp(rate * time), shape) * root).ravel() / 2
+
+    def at(m: Oscillation) -> list[complex]:
+        return [complex(min(e.real, 0.0), e.imag) for e in spline_at(m.law, m.reach[1] * np.array([0.5, 0.1, 0.9]))]
+
+    unwanted = [motion(rate, m.shape) for m in others for rate in at(m)]
+    if len(time) > 1:  # a single sample has too few numbers to be blind to these too
+        unwanted += [motion(1j * rate, amplitudes) for rate, amplitudes in hum]
+        unwanted += [motion(0.0, size * (np.arange(len(size)) == c)) for c in np.argsort(-size / spread)[:16]]
+    columns = np.array([*unwanted, *np.conj(unwanted), *(motion(rate, mode.shape).conj() for rate in at(mode))]).T
+    wanted = motion(at(mode)[0], mode.shape)
+    gram = columns.conj().T @ columns + np.eye(columns.shape[1])
+    clear = wanted - columns @ np.linalg.solve(gram, columns.conj().T @ wanted)
+    weights = np.zeros((len(delays), len(size)), complex)
+    weights[: len(time)] = (clear.conj() / np.vdot(clear, wanted)).reshape(root.shape) * root
+    return weights
+
+
+def radial_correction(weights: Array, delays: Array, law: Array, shape: Array, reach: tuple[float, float]) -> Array:
+    """log(z / u) as a spline in |u|, from the law's orbits passed through the filter. `law` is in samples."""
+    count = int(np.flatnonzero(weights.any(1)).max(initial=0)) + 1
+    radii = np.geomspace(reach[0], HEADROOM * reach[1], 80)
+    logs = np.empty((len(radii), count, 2))
+    follow_law(
+        pairs(law), float(delays[1]) if count > 1 else 1.0, np.c_[np.log(radii), 0 * radii], np.arange(count), logs
+    )
+    z = np.exp(from_pairs(logs))
+    u = (z * (spline_at(shape, np.abs(z)) * weights[:count]).sum(2)).sum(1) / 2
+    ratio = np.log(radii / np.abs(u)) - 1j * np.unwrap(np.angle(u))
+    return spline_through(np.interp(np.log(RADII), np.maximum.accumulate(np.log(np.abs(u))), ratio))

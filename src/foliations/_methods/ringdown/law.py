@@ -1,0 +1,295 @@
+"""The conjugate map of one oscillating mode as an amplitude law, fitted under the trajectory loss.
+
+The encoder's values u are the frames of a narrow filter. Time counts in frames, and the radius ends near 1.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._algebra.radial import RADII, from_pairs, pairs, spline_at, spline_through
+from ..._cached import cached_property
+from ..._data.batch import Batch
+from ..._linear.regression import robust_weight
+from ..._records.frames import REDUNDANCY
+from ..._solver.minimise import Descent, Stopping, minimise
+from ..._solver.resampling import posterior_root
+from ..._solver.step import Newton, dense_inverse
+from ..._solver.windows import growing_windows
+from ..._threads import contiguous, launch
+from ..._types import Array
+from ...kernels._polar import fit_law_orbits
+
+_POWERS = 5  # of the radius, from 0: drag gives the first, a cubic spring the second
+_BUMPS = 10
+_FRAMES_A_BUMP = 4  # narrower bumps would shape the law between frames, where nothing is measured
+_NEEDED = 6.0  # twice the gain in log evidence for which a term enters the law: three standard deviations
+_FIRST_WINDOW = 12  # frames, about one decay time, which forgives a poor start
+_CONSISTENT = 2.0  # the growth of the loss up to which longer windows are taken
+_STOPPING = Stopping(15, 0.0, floor=1.0, inexact=0.05, least_gain=0.01)  # a fall of chi squared by 1 is chance
+_LEARNING = 5  # steps; a term on the edge of being needed would otherwise come and go for ever
+_WILD = 1e60  # sums beyond it come from an orbit that has run away
+_SPARE = 0.3  # a term that was left out may still be this share of the law's whole change
+
+
+def law_terms(least: float, frames: int) -> Array:
+    """Splines (knots, terms): powers of the radius, dry friction's inverse, and bumps for whatever else there is."""
+    place = (np.sqrt(np.clip(RADII, least, 1.0)) - np.sqrt(least)) / (1 - np.sqrt(least)) * (_BUMPS - 1)
+    width = max(_FRAMES_A_BUMP * _BUMPS / frames, 1.0)
+    bumps = np.exp(-0.5 * ((place[:, None] - np.arange(_BUMPS)) / width) ** 2)
+    friction = least / np.hypot(RADII, least / 4)
+    return spline_through(np.c_[RADII[:, None] ** np.arange(_POWERS), friction, bumps])
+
+
+# Terms that share a prior variance: each power and friction alone, and the bumps together.
+_GROUP = np.minimum(np.arange(_POWERS + 1 + _BUMPS), _POWERS + 1)
+_GROUPS = np.r_[_GROUP, _GROUP + _GROUP.max() + 1]
+_CONSTANT = np.r_[_GROUP == 0, _GROUP == 0]
+_USUAL = np.r_[(_GROUP < 3) | (_GROUP == _POWERS), _GROUP < 3]
+_LOW = np.tile(_GROUP < _POWERS - 1, 2)
+
+
+class LawResidual:
+    """u - z, with z the law's closest orbit in each window. Unknowns are the terms' real, then imaginary parts."""
+
+    def __init__(self, unknowns: Array, terms: Array, windows: Batch, starts: Array) -> None:
+        """`windows` has u for its states and their weights for `precision`. `starts` guesses each first log radius."""
+        self.unknowns, self.terms, self.windows = unknowns, terms, windows
+        count, self.weight = len(windows.states), np.ascontiguousarray(windows.precision)
+        logs, self._spread = np.zeros((count, 2)), np.empty((count, 2))
+        self._response = np.empty((count, 3, terms.shape[1]))
+        logs[windows.edges[:-1], 0] = starts
+        u, law = pairs(windows.states), pairs(self.law)
+        launch(
+            fit_law_orbits, len(windows.edges) - 1, u, self.weight, law, contiguous(terms), windows.edges, logs,
+            self._spread, self._response,
+        )  # fmt: skip
+        self.logs = logs[:, 0] + 1j * logs[:, 1]
+        self.miss = windows.states - np.exp(self.logs)
+        self.value = float(np.nan_to_num(self.weight @ np.abs(self.miss) ** 2, nan=np.inf, posinf=np.inf))
+
+    @property
+    def law(self) -> Array:
+        return law_of(self.terms, self.unknowns)
+
+    def moved(self, step: Array) -> "LawResidual":
+        return LawResidual(self.unknowns + step, self.terms, self.windows, self.logs[self.windows.edges[:-1]].real)
+
+    def under(self, weight: Array) -> "LawResidual":
+        windows = replace(self.windows, precision=weight)
+        return LawResidual(self.unknowns, self.terms, windows, self.logs[windows.edges[:-1]].real)
+
+    def irreducible(self, allowed: Array) -> Array:
+        """The misses that no change of these terms would remove, to first order."""
+        normal = self.normal[allowed][:, allowed]
+        step = np.linalg.solve(normal + np.diag(1e-5 * np.diag(normal) + 1e-300), -self.rough_gradient()[allowed])
+        change = self._jacobian[:, allowed] @ step / np.maximum(np.sqrt(self.weight), 1e-150)
+        return self.miss - change * np.exp(1j * self.logs.imag)
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        """Of the weighted orbit, in its own turning frame, less what the windows' starts can do as well."""
+        edges, lengths = self.windows.edges[:-1], self.windows.lengths
+        size = (np.sqrt(self.weight) * np.exp(self.logs.real))[:, None]
+        columns = size * np.hstack([self._response[:, 0] + 1j * self._response[:, 1], 1j * self._response[:, 2]])
+
+        def without(matrix: Array, direction: Array) -> Array:
+            overlap, norm = (np.add.reduceat((direction.conj() * m).real, edges) for m in (matrix, direction))
+            return matrix - direction * np.repeat(overlap / (norm + 1e-300), lengths, 0)
+
+        growing = without(size * from_pairs(self._spread)[:, None], 1j * size)
+        return without(without(columns, 1j * size), growing)
+
+    @cached_property
+    def normal(self) -> Array:
+        return (self._jacobian.conj().T @ self._jacobian).real
+
+    def rough_gradient(self) -> Array:
+        return -(self._jacobian.conj().T @ (np.sqrt(self.weight) * self.miss * np.exp(-1j * self.logs.imag))).real
+
+    def rough_product(self, direction: Array) -> Array:
+        return self.normal @ direction
+
+
+def law_of(terms: Array, unknowns: Array) -> Array:
+    real, imaginary = unknowns.reshape(2, -1)
+    return terms @ (real + 1j * imaginary)
+
+
+@dataclass(frozen=True, eq=False)
+class LawFit:
+    residual: LawResidual  # its weights are the inverse variances of independent real equations
+    variances: Array  # of the prior
+    window: int
+    steps: int
+    converged: bool
+
+    @property
+    def _present(self) -> Array:
+        return _CONSTANT | (self.variances > self.variances.min())
+
+    @property
+    def unknowns(self) -> int:
+        return int(self._present.sum())
+
+    @property
+    def order(self) -> int:
+        """The degree in z of the highest power in the law."""
+        return 1 + int(np.tile(_GROUP, 2)[self._present & np.tile(_GROUP < _POWERS, 2)].max())
+
+    @cached_property
+    def _along(self) -> Array:
+        """The law's two parts along the orbits."""
+        return pairs(spline_at(self.residual.law, np.exp(self.residual.logs.real)))
+
+    def _scatter(self, change: Array, spares: Array) -> Array:
+        """With room for the `spares`, even if they were left out, in proportion to each part's `change`."""
+        spare = np.repeat((_SPARE * change) ** 2, self.residual.terms.shape[1]) * spares
+        root = posterior_root(_penalised(self.residual.normal, np.maximum(self.variances, spare)))
+        return np.stack([law_of(self.residual.terms, row) for row in root], 1)
+
+    @cached_property
+    def scatter(self) -> Array:
+        """Laws (knots, unknowns) whose sum with independent standard normal factors is the law's uncertainty."""
+        return self._scatter(np.ptp(self._along, axis=0), _LOW)
+
+    @cached_property
+    def wide_scatter(self) -> Array:
+        """The same for bands, which must allow that a law found constant may vary, or hold a little friction."""
+        return self._scatter(np.maximum(np.ptp(self._along, axis=0), abs(self._along[:, 0].mean())), _LOW | _USUAL)
+
+
+def fit_law(frames: Batch, least: float, guess: Array | None, simple: bool) -> LawFit | None:
+    """`frames` has u for its states and their inverse noise variances for `precision`. `guess` is a law near the best.
+
+    Windows grow to whole runs, unless the runs then disagree with any one law. None if no law fits at all.
+    A `simple` law has only the usual terms, so that what else is still in the frames cannot lead it astray.
+    """
+    terms, radius = law_terms(least, int(frames.lengths.max())), np.clip(np.abs(frames.states), least, None)
+    if guess is None:
+        unknowns = _one_step_guess(frames, terms.shape[1])
+    else:
+        shapes = spline_at(terms, radius)
+        normal = shapes.T @ shapes + 1e-9 * len(radius) * np.diag(1 + 1e3 * (_GROUP > _POWERS))
+        unknowns = pairs(np.linalg.solve(normal, shapes.T @ spline_at(guess, radius))).T.ravel()
+    with np.errstate(all="ignore"):  # noise can send a trial law anywhere, and it is then refused
+        return _grow(frames, terms, unknowns * (_USUAL | (not simple)), least, _USUAL | (not simple))
+
+
+def _grow(frames: Batch, terms: Array, unknowns: Array, least: float, allowed: Array) -> LawFit | None:
+    fit = None
+    for window in growing_windows(_FIRST_WINDOW, max(frames.lengths.max(), _FIRST_WINDOW)):
+        windows = frames.cut(window)
+        starts = np.log(np.clip(np.abs(windows.states[windows.edges[:-1]]), least / 2, None))
+        trial = _minimise(LawResidual(unknowns, terms, windows, starts), window, allowed)
+        if trial is None:
+            return fit
+        if fit is not None and _misfit(trial, windows) > _CONSISTENT * max(_misfit(fit, frames.cut(fit.window)), 1):
+            return fit
+        fit, unknowns = trial, trial.residual.unknowns
+    return fit
+
+
+def _misfit(fit: LawFit, windows: Batch) -> float:
+    """The mean square miss over the noise's variance."""
+    return float(windows.precision @ np.abs(fit.residual.miss) ** 2 / _freedom(windows))
+
+
+def _freedom(windows: Batch) -> float:
+    return max(np.count_nonzero(windows.precision) - REDUNDANCY * (len(windows.runs) + 2), len(windows.states) / 4)
+
+
+def _one_step_guess(frames: Batch, count: int) -> Array:
+    rows = frames.followed()
+    now, later = frames.states[rows], frames.states[rows + 1]
+    radius = np.sqrt(np.abs(now * later))
+    weight = radius * np.sqrt(np.minimum(frames.precision[rows], frames.precision[rows + 1]))
+    shapes, change = radius[:, None] ** np.arange(3), np.log((later + 1e-30) / (now + 1e-30))
+    guess, trust = np.zeros(count, complex), weight**2
+    for _ in range(3):
+        normal = (shapes.T * trust) @ shapes + np.diag([1e-8, 1, 1]) * 1e-4 * trust.sum() + 1e-300 * np.eye(3)
+        guess[:3] = np.linalg.solve(normal, shapes.T @ (trust * change))
+        miss = weight * np.abs(change - shapes @ guess[:3])
+        trust = weight**2 * robust_weight(miss, 3 * float(np.median(miss)) + 1e-300)
+    return pairs(guess).T.ravel()
+
+
+def _minimise(start: LawResidual, window: int, allowed: Array) -> LawFit | None:
+    """On the `allowed` terms. At first, the weights and the prior follow the misses."""
+    from scipy.ndimage import uniform_filter1d
+
+    windows, variances = start.windows, np.zeros(0)
+    inflation = len(windows.states) / _freedom(windows)
+
+    def linearise(residual: LawResidual, descent: Descent) -> Newton[LawResidual] | None:
+        nonlocal variances
+        if _has_run_away(residual):
+            return None
+        if descent.steps < _LEARNING:
+            # Where every law misses by more than the noise, as at large amplitudes, those misses are the noise.
+            squares = windows.precision * np.abs(residual.irreducible(allowed)) ** 2
+            excess = inflation * np.abs(uniform_filter1d(squares, 11))
+            residual = residual.under(
+                2 / REDUNDANCY * windows.precision / np.maximum(excess, max(np.median(excess), 1.0))
+            )
+            pull = residual.normal @ residual.unknowns - residual.rough_gradient()
+            variances = _evidence(residual.normal, pull, allowed)
+        return Newton(residual, 1 / variances, dense_inverse(residual.normal, 1 / variances))
+
+    end, descent = minimise(start, linearise, _STOPPING)
+    return None if _has_run_away(end) else LawFit(end, variances, window, descent.steps, descent.converged)
+
+
+def _has_run_away(residual: LawResidual) -> bool:
+    return not residual.value + residual.normal.trace() < _WILD
+
+
+def _penalised(normal: Array, variances: Array) -> Array:
+    return normal + np.diag(1 / variances + 1e-12 * np.diag(normal))
+
+
+def _evidence(normal: Array, pull: Array, allowed: Array) -> Array:
+    """Prior variances under which only the terms that the data ask for remain, added one group at a time."""
+    scale = np.sqrt(np.diag(normal)) + 1e-150
+    absent = 1e-4 / scale.max() ** 2
+    variances = np.where(_CONSTANT, 1e4, absent)
+    members = [np.flatnonzero(g == _GROUPS) for g in np.unique(_GROUPS[allowed & ~_CONSTANT])]
+    candidates = np.geomspace(100 * absent, max(100.0, 1e3 * absent), 40)[:, None]
+
+    def best(rows: Array, others: Array, inverse: Array) -> tuple[float, float]:
+        """(twice the gain in log evidence, variance) of one group beside the terms in `others`."""
+        cross = normal[rows][:, others]
+        left = normal[rows][:, rows] - cross @ inverse @ cross.T
+        sizes, turn = np.linalg.eigh(left) if len(rows) > 1 else (left[0], np.ones((1, 1)))
+        sizes = np.maximum(sizes, 1e-11 * scale[rows].max() ** 2)
+        along = (turn.T @ (pull[rows] - cross @ inverse @ pull[others])) ** 2
+        gains = (along * candidates / (1 + sizes * candidates) - np.log1p(sizes * candidates)).sum(1)
+        return float(gains.max()), float(candidates[gains.argmax(), 0])
+
+    def beside(rows: Array | None) -> tuple[Array, Array]:
+        others = np.setdiff1d(np.flatnonzero(variances > absent), [] if rows is None else rows)
+        return others, np.linalg.inv(_penalised(normal[others][:, others], variances[others]))
+
+    def add(groups: list[Array]) -> None:
+        while outside := [rows for rows in groups if variances[rows[0]] == absent]:
+            context = beside(None)
+            gain, variance, place = max((*best(rows, *context), k) for k, rows in enumerate(outside))
+            if not gain > _NEEDED:
+                return
+            variances[outside[place]] = variance
+
+    def prune(groups: list[Array]) -> None:
+        for rows in groups[::-1]:
+            if variances[rows[0]] > absent:
+                gain, variance = best(rows, *beside(rows))
+                variances[rows] = variance if gain > _NEEDED else absent
+
+    # Bumps can stand in for any other term, so they come last, and only replace the unusual ones.
+    single, bumps = ([rows for rows in members if (len(rows) > 1) == many] for many in (False, True))
+    add([rows for rows in single if _USUAL[rows[0]]])
+    add(single)
+    prune(single)
+    add(bumps)
+    if any(variances[rows[0]] > absent for rows in bumps):
+        prune([rows for rows in single if not _USUAL[rows[0]]])
+    return variances

@@ -1,0 +1,204 @@
+"""The modes of a raw record, each with the range that its data support and the doubts about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._algebra.radial import RADII, pairs, spline_at, spline_through
+from ..._analysis.doubts import TOLERANCE, Doubt, tolerance
+from ..._cached import cached_property
+from ..._linear.spectrum import Mode, Spectrum, ranking
+from ..._records.raw import Raw
+from ..._types import Array
+from .counts import Counts, contradicted, count_cycles, doubts_where, hooked, wavering
+from .harmonics import HEADROOM, visible
+from .oscillation import Oscillation, frame_times
+from .separation import MOST_MODES, Separation
+
+_FAINT = 0.01  # of the strongest mode's energy: a weaker mode is not the default, nor a cause for doubt
+_TRACE = 1e-3  # of a mode's energy: an overlapping one with less cannot bend its law by the tolerance
+_NEAR_ZERO = 0.3  # of the largest radius: data that end above it say nothing of the linear limit
+_WIDE = 4.0  # a range of radii that is of use, even if the larger ones are doubtful
+_SPOILT = 0.6  # of the radii: if the law fails at so many, it agrees at the others only by chance
+_STATE = 30.0  # the condition of the mode shapes, up to which one sample of the channels gives the modes
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedMode:
+    """A mode with the range of radii that its data support, and the doubts about it there."""
+
+    index: int  # in the separation
+    fitted: Oscillation
+
+    @cached_property
+    def radii(self) -> Array:
+        return np.geomspace(*self.fitted.reach, 96)
+
+    @cached_property
+    def counts(self) -> Counts:
+        return count_cycles(self.fitted)
+
+    def error(self, radius: Array) -> Array:
+        """Standard errors (radii, 2) of the law's real and imaginary part."""
+        return np.linalg.norm(pairs(spline_at(self.fitted.fit.scatter, radius)), axis=1) / self.fitted.hop
+
+    @cached_property
+    def _faults(self) -> dict[str, Array]:
+        law = spline_at(self.fitted.law, self.radii)
+        differ = contradicted(self.counts, spline_at(self.fitted.law, self.counts.radius), self.radii)
+        swings = wavering(law)
+        if np.mean(differ | swings) > _SPOILT:
+            differ, swings = differ | (not swings.any()), swings | swings.any()
+        return {
+            "counted cycles differ from it there, as when modes exchange energy or the runs are not alike": differ,
+            "it swings up and down there, as when two close modes beat or the motion is not free": swings,
+            "it bends sharply at the top, as when the excitation has not quite ended": hooked(
+                self.radii, law.real, self.error(self.radii)[:, 0]
+            ),
+            "too few cycles stand above the noise there": np.any(2 * self.error(self.radii) > tolerance(law), axis=1),
+            "the motion does not decay there, so it may not be free": law.real >= 0,
+        }  # fmt: skip
+
+    @cached_property
+    def sound(self) -> Array:
+        """At which of `radii` there is no reason for doubt."""
+        return ~np.any(list(self._faults.values()), 0)
+
+    @cached_property
+    def _kept(self) -> slice:
+        """The radii without the doubtful ones at either end, unless that leaves few."""
+        good = np.flatnonzero(self.sound)
+        low, high = self.radii[good[[0, -1]]] if len(good) else (1.0, 1.0)
+        wide = high - low > np.ptp(self.radii) / 2 or high > _WIDE * low and high > _NEAR_ZERO * self.radii[-1]
+        return slice(good[0], good[-1] + 1) if wide else slice(None)
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        """It starts at 0 if the law has levelled off where the data end."""
+        low, high = self.radii[self._kept][[0, -1]]
+        law = spline_at(self.fitted.law, np.array([0.0, low, 2 * low]))
+        unsure = np.abs(pairs(np.diff(law))).max(0) + self.error(np.zeros(1))[0]
+        return 0.0 if low < _NEAR_ZERO * high and (unsure < tolerance(law)[1]).all() else float(low), float(high)
+
+    @cached_property
+    def slowest(self) -> tuple[complex, float]:
+        """The slowest decay seen, with the frequency at the least amplitude, and that rate's standard error."""
+        radii = self.radii[self.sound] if self.sound.mean() > 0.2 else self.fitted.reach[1] * np.array([0.5])
+        law = spline_at(self.fitted.law, radii)
+        place = int(np.where(law.real < 0, law.real, -np.inf).argmax())
+        return complex(law.real[place], law.imag[0]), float(self.error(radii[place, None])[0, 0])
+
+    @property
+    def exponent(self) -> complex:
+        """A sample. Without a linear limit, the slowest decay stands for it."""
+        return self.slowest[0] if self.support[0] else complex(spline_at(self.fitted.law, 0.0))
+
+    @property
+    def nonlinear(self) -> bool:
+        law = spline_at(self.fitted.law, self.radii[self._kept])
+        return bool((np.ptp(pairs(law), axis=0) > 2 * tolerance(law).mean(0)).any())
+
+    @property
+    def bend(self) -> float:
+        """The share of the motion by which the orbits depart from a linear mode's. Infinite if it hardly bends."""
+        decay = spline_at(self.fitted.law, self.radii[self._kept]).real
+        if np.ptp(decay) < TOLERANCE[0] * np.abs(decay).min() / 2:
+            return np.inf
+        frames, orbit = self.fitted.frames, self.fitted.orbit
+        size = np.exp(orbit.real)
+        stretches = np.repeat(np.eye(len(frames.runs)), frames.lengths, 0)
+        lines = size[:, None] * np.c_[stretches, frame_times(self.fitted)]
+        return float(np.abs(size * orbit - lines @ np.linalg.lstsq(lines, size * orbit)[0]).max() / size.max())
+
+    def doubts(self, number: int) -> list[Doubt]:
+        inside = np.zeros(len(self.radii), bool)
+        inside[self._kept] = True
+        return [d for why, at in self._faults.items() for d in doubts_where(number, self.radii, at & inside, why)]
+
+    def law(self, change: Array | float = 0.0) -> Array:
+        """The law a sample, held where the data end, so that it cannot make motion grow out there."""
+        radii, (low, high) = np.minimum(RADII, HEADROOM * self.fitted.reach[1]), self.fitted.reach
+        law = spline_at(self.fitted.law + change, radii)
+        for outside, edge in ((radii < low, low), (radii > high, high)):
+            law.real[outside] = np.minimum(law.real[outside], spline_at(self.fitted.law + change, edge).real / 2)
+        return spline_through(law)
+
+
+@dataclass(frozen=True, eq=False)
+class Ringdown:
+    """The modes of a raw record, in the order of their numbers. `forcing` numbers the tones that act on them."""
+
+    raw: Raw
+    separation: Separation
+    forcing: tuple[int, ...]
+
+    @cached_property
+    def modes(self) -> list[CheckedMode]:
+        found = [CheckedMode(j, self.separation.modes[j]) for j in self.separation.genuine]
+        # Friction damps small motion fast, so the order must not hang on how far down the data reach.
+        order = ranking([Mode(mode.slowest[0], 2) for mode in found], [mode.slowest[1] for mode in found])
+        return [found[j] for j in order]
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        dt = self.raw.data.dt
+        return Spectrum(tuple(Mode(mode.exponent / dt, 2) for mode in self.modes), dt)
+
+    @cached_property
+    def noise(self) -> Array:
+        """Each channel's variance."""
+        return self.separation.rest.noise.variance
+
+    @cached_property
+    def strong(self) -> list[int]:
+        """The modes that a glance at the signals shows."""
+        loudness = np.array([(mode.fitted.energy / self.noise).sum() for mode in self.modes])
+        return np.flatnonzero(loudness >= _FAINT * loudness.max()).tolist()
+
+    def tells_apart(self, numbers: Sequence[int]) -> bool:
+        """Whether one sample of the channels gives the coordinates of all these modes."""
+        shapes = np.array([self.modes[j].fitted.shape * visible(self.modes[j].fitted) for j in numbers]).T
+        real = np.hstack([shapes.real, shapes.imag]) / (np.linalg.norm(shapes, axis=1)[:, None] + 1e-300)
+        real /= np.tile(np.sqrt((real**2).sum(0).reshape(2, -1).sum(0)), 2) + 1e-300
+        return len(real) >= real.shape[1] and np.linalg.cond(real) < _STATE
+
+    @property
+    def notes(self) -> list[str]:
+        names, found = self.raw.data.channels, self.separation
+        seen = np.any([visible(mode.fitted) for mode in self.modes], 0)
+        notes = [
+            f"Channel {names[c]!r} shows no mode, as a force, a trigger or noise would not, and was set aside."
+            for c in np.flatnonzero(~seen)[:5]
+        ]
+        if count := len(found.overtones):
+            notes.append(
+                f"{count} further peak{'s are' if count > 1 else ' is'} a harmonic or a combination of the modes."
+            )
+        if places := ", ".join(f"{rate / self.raw.data.dt:.5g}" for rate in sorted(found.unclear[:5])):
+            notes.append(f"Peaks near {places} radians per unit time are no clean decays, and were left out.")
+        if found.exhausted and len(found.modes) >= MOST_MODES:
+            notes.append(
+                f"The search ended at the {MOST_MODES} strongest modes. Filter the signals to see weaker ones."
+            )
+        return notes
+
+    def doubts(self, number: int) -> list[Doubt]:
+        mode = self.modes[number]
+        found = mode.doubts(number)
+        for other, rival in enumerate(self.modes):
+            gap, widths = abs(rival.exponent.imag - mode.exponent.imag), -(rival.exponent + mode.exponent).real
+            if other != number and gap < widths and (rival.fitted.energy > _TRACE * mode.fitted.energy).any():
+                return [
+                    *found,
+                    Doubt(number, 0.0, np.inf, "it makes one peak with another mode, and may have a part of it"),
+                ]
+        for other in self.strong if mode.nonlinear else []:
+            rival = self.modes[other]
+            if rival.nonlinear and rival.fitted.rate < mode.fitted.rate:
+                # One element bends all modes, and the slower mode strains it more. One hit cannot tell them apart.
+                reason = (
+                    "it was recorded only while a slower mode rang too, whose own nonlinearity may be what bends it"
+                )
+                return [*found, Doubt(number, 0.0, np.inf, reason)]
+        return found

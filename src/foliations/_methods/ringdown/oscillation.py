@@ -1,0 +1,281 @@
+"""One mode of a raw record: a narrow filter for its encoder, an amplitude law for its map, and its orbit in each decay.
+
+Time counts in samples. After the first pass the filter follows the orbit and sees only what the model so far leaves
+of the signals, so neither its width nor the other modes bias the law.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._algebra.radial import RADII, from_pairs, pairs, spline_at
+from ..._cached import cached_property
+from ..._data.batch import Batch, edges_of, ranges
+from ..._records.frames import LEAD, OVERLAP, demodulate, frame_variance, middles
+from ..._records.spectra import Noise
+from ..._types import Array
+from ...kernels._polar import follow_law
+from .law import LawFit, fit_law
+
+_AUDIBLE = 3.0  # a frame's size over its noise, below which a decay is over
+_DEEPEST = 5e-4  # of the largest amplitude; the laws' grid ends a little lower
+FEWEST_FRAMES = 6
+_FEWEST_PERIODS = 2.0  # in a frame, which puts the filter's zeros on the harmonics
+_FRAMES_A_DECAY = 12.0  # in the time of a fall by e at the top: the law then hardly changes within a frame
+_FRAMES_A_LIFE = 40.0  # friction takes the amplitude down slowly at first, and then fast
+_LOUD = 20.0  # the first frame over its noise, which leaves room for a decay
+_MEASURED = 0.05  # of a whole frame's information, the least that clipping or a dropout must leave
+_PRESENT = 0.2  # of the energy in a stretch's frames
+_UNFREE = 0.01  # of a stretch's energy: other modes' effect on a free one leaves less
+_APART = 10.0  # how much better the other stretches must fit without it
+_COLLAPSE = 8.0  # a fall by this factor within one frame's window is a stop, which no law describes
+
+
+@dataclass(frozen=True, eq=False)
+class Decays:
+    """The free stretches, less all that is explained so far. Signals are (channels, time)."""
+
+    signals: list[Array]
+    known: list[Array | None]
+    noise: Noise
+
+    @property
+    def longest(self) -> int:
+        return max(signal.shape[1] for signal in self.signals)
+
+    def measured(self) -> list[Array]:
+        """The signals, with their median wherever they were not measured."""
+        pairs = zip(self.signals, self.known, strict=True)
+        return [x if known is None else np.where(known, x, np.median(x, 1)[:, None]) for x, known in pairs]
+
+    def hop_within(self, wanted: float, rate: float) -> int:
+        """The nearest hop whose frames span enough periods, and are enough."""
+        least = _FEWEST_PERIODS * 2 * np.pi / min(rate, 2 * (np.pi - rate) + 1e-3) / OVERLAP
+        return max(round(max(min(wanted, self.longest / (4 * OVERLAP)), least)), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Oscillation:
+    """The signals hold Re(shape * z), with log z = i rate t + the orbit of the law. |z| ends near 1."""
+
+    rate: float
+    hop: int
+    fit: LawFit
+    frames: Batch  # u and its inverse variance; `runs` numbers the stretches
+    first_frames: Array  # of each of those stretches
+    values: Array  # each channel's own frames, (frames, channels)
+    precisions: Array  # their inverse variances
+    lengths: tuple[int, ...]  # of all the stretches
+    unfree: tuple[int, ...]  # those in which the mode moves, but not by its law
+
+    @cached_property
+    def shape(self) -> Array:
+        z = np.exp(self.orbit)
+        return z.conj() @ (self.values * self.precisions) / (np.abs(z) ** 2 @ self.precisions + 1e-300)
+
+    @cached_property
+    def law(self) -> Array:
+        """d(log z)/dt, as a spline."""
+        return self.fit.residual.law / self.hop + 1j * self.rate
+
+    @cached_property
+    def orbit(self) -> Array:
+        """log z less i rate t, at each frame. Where two windows meet, the later one counts."""
+        windows = self.fit.residual.windows
+        shared = np.zeros(len(windows.states), bool)
+        shared[windows.edges[1:-1][windows.runs[1:] == windows.runs[:-1]] - 1] = True
+        logs = self.fit.residual.logs.copy()
+        for row in np.flatnonzero(shared):
+            stop = windows.edges[np.searchsorted(windows.edges, row + 1, "right")]
+            logs[row + 1 : stop] += 2j * np.pi * np.round((logs[row] - logs[row + 1]).imag / (2 * np.pi))
+        return logs[~shared]
+
+    @cached_property
+    def reach(self) -> tuple[float, float]:
+        """The least and the greatest radius at which the orbit follows the frames."""
+        radius, miss = np.exp(self.orbit.real), np.abs(self.frames.states - np.exp(self.orbit))
+        radius = radius[(self.frames.precision > 0) & (miss <= np.maximum(radius / 2, (miss / radius).min() * radius))]
+        return (float(radius.min()), float(radius.max())) if len(radius) else (1.0, 1.0)
+
+    @property
+    def followed(self) -> float:
+        """The share of the frames that the orbit comes close to."""
+        return float(np.mean(np.abs(self.frames.states - np.exp(self.orbit)) < np.abs(self.frames.states) / 2))
+
+    @property
+    def absent(self) -> Array:
+        """Which stretches' frames hold something else, such as a slow lift, and hardly any orbit."""
+        orbit, frames = (self.frames.precision * np.abs(z) ** 2 for z in (np.exp(self.orbit), self.frames.states))
+        return np.add.reduceat(orbit - _PRESENT * frames, self.frames.edges[:-1]) < 0
+
+    @cached_property
+    def _energies(self) -> tuple[Array, Array]:
+        """In each stretch, of the misses close to the orbit's frequency and of the orbit, over the noise."""
+        from scipy.ndimage import gaussian_filter1d
+
+        root, size = np.sqrt(self.frames.precision), np.exp(self.orbit.real)
+        miss = gaussian_filter1d(root * (self.frames.states * np.exp(-1j * self.orbit.imag) - size), 1.5)
+        return tuple(np.add.reduceat(e, self.frames.edges[:-1]) for e in (2 * np.abs(miss) ** 2, (root * size) ** 2))  # type: ignore[return-value]
+
+    @property
+    def explained(self) -> float:
+        """The orbits' share of the energy close to their frequency. Neighbours in the filter's band do not count."""
+        return float(1 / (1 + self._energies[0].sum() / (self._energies[1].sum() + 1e-300)))
+
+    @property
+    def missed(self) -> Array:
+        """The share that each stretch's orbit leaves, beyond noise. A faint one cannot leave much that matters."""
+        miss, size = self._energies
+        return np.maximum(miss - 2 * self.frames.lengths, 0.0) / (miss + size + size.max() / 10 + 1e-300)
+
+    @cached_property
+    def energy(self) -> Array:
+        """Each channel's sum of squares."""
+        return np.abs(self.shape) ** 2 * np.exp(2 * self.orbit.real).sum() * self.hop / 2
+
+    @cached_property
+    def rates(self) -> Array:
+        """The law across the radii that were measured."""
+        return spline_at(self.law, np.geomspace(*self.reach, 24))
+
+    @property
+    def middle(self) -> float:
+        return float(self.rates.imag.min() + self.rates.imag.max()) / 2
+
+    @cached_property
+    def _tracks(self) -> dict[int, Any]:
+        """Each orbit as a spline in time, carried on by the law to its stretch's start, and down into the noise."""
+        from scipy.interpolate import CubicSpline
+
+        def onward(start: complex, steps: int, time: float) -> Array:
+            logs = np.empty((1, steps, 2))
+            follow_law(pairs(self.fit.residual.law), time, pairs(np.array([start])), np.arange(1, steps + 1), logs)
+            return from_pairs(logs[0])
+
+        tracks = {}
+        for k, stretch in enumerate(self.frames.runs.tolist()):
+            logs, first = self.orbit[self.frames.edges[k] : self.frames.edges[k + 1]], self.first_frames[k] + LEAD
+            before = onward(logs[0], first, -1.0)[::-1]
+            before.real = np.minimum(before.real, logs[0].real + 0.3 * first)  # the law is unknown up there
+            after = onward(logs[-1], max(self.lengths[stretch] // self.hop + 2 - first - len(logs), 1), 1.0)
+            after.real = np.minimum(after.real, logs[-1].real)
+            after = after[: np.count_nonzero(after.real > np.log(self.reach[0] / 20)) + 1]
+            whole = np.r_[before, logs, after]
+            tracks[stretch] = CubicSpline(np.arange(len(whole)) * self.hop - 0.5, whole)
+        return tracks
+
+    def life(self, stretch: int) -> int:
+        """The samples for which the mode moves in this stretch."""
+        return min(int(self._tracks[stretch].x[-1]), self.lengths[stretch]) if stretch in self._tracks else 0
+
+    def logs(self, stretch: int, time: Array) -> Array:
+        """log z at these samples. Where the mode is at rest, its radius is negligible."""
+        if stretch not in self._tracks:
+            return np.log(RADII[0]) + 1j * self.rate * time
+        track = self._tracks[stretch]
+        return track(np.minimum(time, track.x[-1])) + 1j * self.rate * time
+
+    def signal(self, stretch: int) -> Array:
+        """The first harmonic in each channel, throughout the mode's life."""
+        z = np.exp(self.logs(stretch, np.arange(self.life(stretch))))
+        return np.c_[self.shape.real, -self.shape.imag] @ z.view(float).reshape(-1, 2).T
+
+    def suited_hop(self, decays: Decays) -> int:
+        """Short beside the decay, but long enough for the frames to stand above their noise."""
+        fastest = -spline_at(self.law, np.array([1.0, 0.7]) * self.reach[1]).real.min()
+        life = (self.frames.lengths.max() + OVERLAP) * self.hop
+        short = 1 / max(fastest * _FRAMES_A_DECAY, _FRAMES_A_LIFE / life)
+        loud = self.hop * _LOUD**2 / (self.frames.precision.max() * self.reach[1] ** 2 + 1e-300)
+        # A hit that the next soon follows has the largest amplitudes, and must give enough frames.
+        room = np.array(self.lengths) / (FEWEST_FRAMES + OVERLAP)
+        least = room[room > short / 3].min(initial=short)
+        return decays.hop_within(float(np.clip(loud, least, 3 * short)), self.middle)
+
+
+def fit_oscillation(
+    decays: Decays, rate: float, hop: int, earlier: Oscillation | None = None, simple: bool = True
+) -> Oscillation | None:
+    """The mode near `rate`, or None if too little of it stands above the noise. `earlier` is out of `decays`."""
+    variance = frame_variance(decays.noise(rate), hop)
+    measured = [_channel_frames(decays, k, rate, hop, earlier) for k in range(len(decays.signals))]
+    if earlier is None:
+        white = np.hstack([frames * np.sqrt(share) for frames, share in measured]) / np.sqrt(variance)[:, None]
+        shape = np.linalg.eigh(white @ white.conj().T)[1][:, -1] * np.sqrt(variance)
+    else:
+        shape = earlier.shape
+    combined = []
+    for frames, share in measured:
+        precision = (np.abs(shape) ** 2 / variance) @ share
+        combined.append(((shape.conj() / variance) @ (frames * share) / (precision + 1e-300), precision))
+    top = max(np.abs(u[w > _MEASURED * w.max(initial=0)]).max(initial=0.0) for u, w in combined)
+    combined = [(u, np.minimum(w, _ambient(u, w) ** -2)) for u, w in combined]
+    spans = {k: span for k, (u, w) in enumerate(combined) if (span := _audible(u, w, _DEEPEST * top)) is not None}
+
+    def fitted(stretches: list[int], unfree: tuple[int, ...]) -> Oscillation | None:
+        u, precision = (np.concatenate([combined[k][i][spans[k]] for k in stretches]) for i in (0, 1))
+        values, shares = (np.hstack([measured[k][i][:, spans[k]] for k in stretches]).T for i in (0, 1))
+        firsts, stops = np.array([(spans[k].start, spans[k].stop) for k in stretches]).T
+        top = np.abs(u[precision > _MEASURED * precision.max()]).max()
+        frames = Batch(u / top, edges_of(stops - firsts), np.array(stretches), precision=precision * top**2)
+        least = float(np.clip(np.abs(frames.states[frames.edges[1:] - 1]).min(), _DEEPEST, 0.9))
+        guess = None if earlier is None else spline_at((earlier.law - 1j * rate) * hop, RADII * top)
+        fit = fit_law(frames, least, guess, simple)
+        lengths = tuple(signal.shape[1] for signal in decays.signals)
+        if fit is None:
+            return None
+        return Oscillation(rate, hop, fit, frames, firsts, values, shares / variance, lengths, unfree)
+
+    found = fitted(list(spans), ()) if spans else None
+    if found is not None and found.absent.any() and not found.absent.all():
+        found = fitted(found.frames.runs[~found.absent].tolist(), ())
+    # A stretch that no law shared with the others explains was not free, as under a shaker's noise or a hand.
+    while found is not None and len(found.frames.runs) > 1 and (missed := found.missed).max() > _UNFREE:
+        worst = missed >= missed.max() / 3 if missed.min() < missed.max() / 3 else missed == missed.max()
+        others = fitted(found.frames.runs[~worst].tolist(), (*found.unfree, *found.frames.runs[worst].tolist()))
+        if others is None or _APART * np.median(others.missed) > missed[worst].min():
+            break
+        found = others
+    return found
+
+
+def _channel_frames(
+    decays: Decays, stretch: int, rate: float, hop: int, earlier: Oscillation | None
+) -> tuple[Array, Array]:
+    """Each channel's complex amplitude against exp(i rate t), and the share of it that was measured."""
+    signals, known = decays.signals[stretch], decays.known[stretch]
+    if earlier is None or not earlier.life(stretch):
+        return demodulate(signals, known, np.exp(1j * rate * np.arange(signals.shape[1])), hop)
+    time = np.arange(min(earlier.life(stretch) + LEAD * hop, signals.shape[1]))
+    rest, share = demodulate(signals, known, np.exp(1j * earlier.logs(stretch, time).imag), hop)
+    time = middles(rest.shape[1], hop)
+    logs = earlier.logs(stretch, time) - 1j * rate * time
+    return (rest + earlier.shape[:, None] * np.exp(logs.real)) * np.exp(1j * logs.imag), share
+
+
+def _ambient(u: Array, precision: Array) -> float:
+    """The level at which the surroundings keep a mode going, if its decay ends in one. That is its noise."""
+    size = np.abs(u[precision > 0])
+    if len(size) < 4 * FEWEST_FRAMES:
+        return 1e-150
+    third, last = (np.median(part) for part in np.array_split(size, 4)[2:])
+    return float(last) + 1e-150 if third < 1.25 * last and 3 * _AUDIBLE * last < size.max() else 1e-150
+
+
+def _audible(u: Array, precision: Array, least: float) -> slice | None:
+    """The frames from a stretch's start until the mode sinks into the noise, or stops."""
+    good = np.flatnonzero(precision > _MEASURED * precision.max(initial=0.0))
+    if len(good) < FEWEST_FRAMES:
+        return None
+    size = np.interp(np.arange(len(u)), good, np.abs(u[good]))[good[0] :]
+    floor = max(_AUDIBLE / np.sqrt(np.median(precision[good])), least)
+    smooth = np.sqrt(np.convolve(np.pad(size**2, 2, "edge"), np.ones(5) / 5, "valid"))
+    over = smooth < floor
+    over[LEAD:-LEAD] |= size[:-OVERLAP] > _COLLAPSE * np.maximum.accumulate(size[::-1])[::-1][OVERLAP:]
+    count = int(np.argmax(np.r_[over, True]))
+    return slice(good[0], good[0] + count) if count >= FEWEST_FRAMES and size[0] > 2 * floor else None
+
+
+def frame_times(mode: Oscillation) -> Array:
+    """The sample of each frame's middle, within its stretch."""
+    return (ranges(mode.first_frames, mode.frames.lengths) + LEAD) * mode.hop - 0.5

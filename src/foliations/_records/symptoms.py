@@ -1,0 +1,125 @@
+"""Signs in the signals themselves that no model of free motion about one steady state can follow them.
+
+Runs are (time, channels) here, and may hold NaN.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._data.batch import spread
+from .._types import Array
+from .faults import bridged
+
+_BLOCKS = 16  # in which a frequency is followed
+_LOUD = 0.1  # of the envelope's peak
+_STRAIGHT = 0.95  # the frequency's correlation with time; a logarithmic sweep over a decade has 0.96
+_SWEPT = 2 * np.pi  # radians by which a sweep strays from a steady tone; a resonance turns by half as much
+_TURNED = 0.25  # of the amplitude's range, by which it must go back
+_LEVEL = 0.1  # the amplitude's relative change over the frequency's; a cubic spring alone has 1
+_VIEWS = 4  # channels in which a sweep is sought
+_STEADY = 4.0  # the ratio of the power in two quarters of a record, which random motion keeps below
+_GAUSSIAN = 2.2  # a kurtosis between a tone's 1.5 and random motion's 3
+_REPEATED = 0.7  # the correlation a quarter of the record later, which steady tones and regular hits exceed
+_SETTLED = 0.1  # of a run's own motion, and of the gap to another steady state, that is left at its end
+_APART = 0.25  # of the runs' motion: a smaller gap between two steady states is of no account
+_RELATED = 0.3  # the share of a channel that the others' recent samples give, beyond which it belongs to them
+_LAGS = 8
+
+
+def _filled(run: Array) -> Array:
+    return np.transpose([bridged(signal, np.isnan(signal)) for signal in run.T])
+
+
+def swept(run: Array) -> tuple[float, float] | None:
+    """The first and the last frequency, if it moves steadily one way while the amplitude does not.
+
+    In free motion the frequency is a function of the amplitude, so neither can move without the other.
+    """
+    from scipy.fft import next_fast_len
+    from scipy.ndimage import uniform_filter1d
+    from scipy.signal import hilbert
+
+    if len(run) < 16 * _BLOCKS:
+        return None
+    for signal in _filled(run[:, np.argsort(-np.nan_to_num(run).std(0))[:_VIEWS]]).T:
+        analytic = hilbert(signal - signal.mean(), next_fast_len(len(signal)))[: len(signal)]
+        envelope = uniform_filter1d(np.abs(analytic), len(signal) // (4 * _BLOCKS))
+        peak = int(envelope.argmax())
+        quiet = np.flatnonzero(envelope < _LOUD * envelope[peak])
+        loud = analytic[quiet[quiet < peak].max(initial=-1) + 1 : quiet[quiet > peak].min(initial=len(signal))]
+        if len(loud) < 8 * _BLOCKS:
+            continue
+        turns = np.array([block.mean() for block in np.array_split(loud[1:] * loud[:-1].conj(), _BLOCKS)])
+        rates, sizes = np.angle(turns), np.sqrt(np.abs(turns))
+        steady = (
+            abs(np.corrcoef(rates, np.arange(_BLOCKS))[0, 1]) > _STRAIGHT and np.ptp(rates) * len(loud) / 8 > _SWEPT
+        )
+        # How far the amplitude is from only falling, or only rising. A shaker's own stays level.
+        back = min(np.maximum(sign * np.diff(sizes), 0.0).sum() for sign in (1, -1))
+        level = np.ptp(sizes) < _LEVEL * sizes.max() * np.ptp(rates) / np.abs(rates).max()
+        if steady and (back > _TURNED * np.ptp(sizes) or level):
+            return float(rates[0]), float(rates[-1])
+    return None
+
+
+def is_random(run: Array) -> bool:
+    """Whether the motion goes on at one level, with an uneven amplitude, and forgets its phase."""
+    if len(run) < 16 * _BLOCKS:
+        return False
+    centred = _filled(run[:, np.argsort(-np.nan_to_num(run).std(0))[: 4 * _VIEWS]])
+    centred -= centred.mean(0)
+    size = centred.std(0)
+    centred = centred[:, size > 0] / size[size > 0]
+    if not centred.size:
+        return False
+    powers = [np.mean(part**2) for part in np.array_split(centred, 4)]
+    if max(powers) >= _STEADY * min(powers) or np.mean(centred**4) <= _GAUSSIAN:
+        return False
+    lags = np.arange(len(run) // 4, len(run) // 2)
+    echo = np.fft.irfft((np.abs(np.fft.rfft(centred, 2 * len(run), 0)) ** 2).mean(1))[lags] / (len(run) - lags)
+    return bool(echo.max() < _REPEATED)
+
+
+def steady_states(runs: Sequence[Array]) -> list[list[int]]:
+    """The runs that have come to rest, by the place where they have, and the most visited first."""
+    ends, sizes = {}, []
+    for k, run in enumerate(runs):
+        known = run[np.isfinite(run).all(1)]
+        if len(known) >= _BLOCKS:
+            tail = known[-max(len(known) // 5, 4) :]
+            end, unrest = tail.mean(0), np.sqrt(tail.var(0).sum())
+            sizes.append(np.sqrt(((known - end) ** 2).sum(1).mean()))
+            if unrest < 3 * _SETTLED * sizes[-1]:
+                ends[k] = end, unrest
+    groups: list[list[int]] = []
+    for k in sorted(ends, key=lambda k: ends[k][1]):
+        end, unrest = ends[k]
+        reach = max(_APART * float(np.median(sizes)), unrest / _SETTLED)
+        gaps = [np.linalg.norm(end - ends[group[0]][0]) for group in groups]
+        if min(gaps, default=np.inf) < reach:
+            groups[int(np.argmin(gaps))].append(k)
+        else:
+            groups.append([k])
+    return sorted(map(sorted, groups), key=len, reverse=True)
+
+
+def is_unrelated(runs: Sequence[Array], channel: int) -> bool:
+    """Whether the other channels say next to nothing about this one, in what it does or in how it changes."""
+    windows = [np.lib.stride_tricks.sliding_window_view(run, _LAGS, 0) for run in runs if len(run) >= _LAGS]
+    if not windows or runs[0].shape[1] < 2:
+        return False
+    rows = np.concatenate([part[spread(len(part), 4000 // len(windows) + 1)] for part in windows])
+    rows = rows[np.isfinite(rows).all((1, 2))]
+    others = np.delete(rows, channel, 1).reshape(len(rows), -1)
+    if len(rows) < 4 * others.shape[1]:
+        return False
+    others = others - others.mean(0)
+    own = rows[:, channel, _LAGS // 2 :]
+    return all(unexplained_share(others, y - y.mean()) > 1 - _RELATED for y in (own[:, 0], own[:, 1] - own[:, 0]))
+
+
+def unexplained_share(x: Array, y: Array) -> float:
+    """The share of y's energy that no linear function of x gives."""
+    scaled = x / (np.linalg.norm(x, axis=0) + 1e-300)
+    return float(((y - scaled @ np.linalg.lstsq(scaled, y, 1e-8)[0]) ** 2).sum() / ((y**2).sum() + 1e-300))

@@ -1,0 +1,1 @@
+"""The protocol of a reduced model, and the kinds that meet it."""

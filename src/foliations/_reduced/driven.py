@@ -1,0 +1,151 @@
+"""A model under measured inputs: its simulation, and its steady response to a harmonic input."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._algebra.hull import Hull, bounded, table_of
+from .._algebra.polynomial import Polynomial
+from .._analysis.balances import BEYOND, NODES, TIME, TURNS, Forced, measure
+from .._analysis.response import Motion
+from .._threads import contiguous, launch
+from .._types import Array
+from ..kernels._driven import simulate
+from .compiled import Compiled
+from .polynomial.model import PolynomialModel
+from .protocol import Inputs, Shape, from_components
+
+_MOST_ROUNDS, _SETTLED = 60, 1e-10  # of a harmonic balance, and the change over the radius at which it ends
+_UNSETTLED = 1e-5  # the same, beyond which another resonance is in the way and there is no answer
+
+
+@dataclass(frozen=True, eq=False)
+class DrivenModel:
+    """Both polynomials take the reduced coordinates, then the inputs at each tap, in the user's units.
+
+    All that concerns free motion, the encoder and the backbones among it, is that of `free`.
+    """
+
+    free: PolynomialModel  # the same map at zero input
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    first: int  # the earliest tap, in samples from the step's start
+    conjugate_map: Polynomial
+    decoder: Polynomial  # to the channels
+    map_hull: Hull | None
+    decoder_hull: Hull | None
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "free" or name.startswith("_"):  # as copying asks, before there are any fields
+            raise AttributeError(name)
+        return getattr(self.free, name)
+
+    @property
+    def inputs(self) -> Inputs:
+        count = (self.conjugate_map.variables - self.conjugate_map.outputs) // len(self.names)
+        return Inputs(self.names, self.units, range(self.first, self.first + count))
+
+    def orbit(self, start: Array, phases: Array, taps: Array | None = None) -> Array:
+        return (
+            self.free.orbit(start, phases)
+            if taps is None
+            else simulated(self.conjugate_map, self.map_hull, start, taps)
+        )
+
+    def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None) -> Array:
+        if taps is None:
+            return self.free.orbit_at(start, times, phase)
+        each = np.broadcast_to(taps[: times[-1] + 1], (len(start), times[-1] + 1, taps.shape[1]))
+        return simulated(self.conjugate_map, self.map_hull, start, each)[:, times]
+
+    def decode(self, z: Array, phases: Array, taps: Array | None = None) -> Array:
+        if taps is None:
+            return self.free.decode(z, phases)
+        return bounded(self.decoder, self.decoder_hull)(np.hstack([z, taps]), np.ones((len(z), 1)))
+
+    def balance(self, forced: Forced) -> "Shaken":
+        assert self.free.dt is not None
+        return Shaken(self, self.free.dt, self.free.slots[forced.slot], forced.force, forced.columns, 1.0, BEYOND)
+
+    def tables(self, channels: int, spread: Callable[[Array], Array]) -> Compiled:
+        """The kernels take the taps in place of phases."""
+        rest = self.decoder.coefficients.copy()
+        rest[..., : 1 + self.conjugate_map.outputs] = 0.0  # the chart has that part
+        chart = replace(self.free.chart, graph=replace(self.decoder, coefficients=rest), graph_hull=self.decoder_hull)
+        part = self.free.only._replace(conjugate_map=self.conjugate_map, map_hull=self.map_hull)
+        return replace(replace(self.free, chart=chart, parts=(part,)).tables(channels, spread), taps=self.inputs.taps)
+
+    def at(self, parameters: Array) -> "DrivenModel":
+        """It has none."""
+        return self
+
+    def widened(self, mean: Array, shapes: Array) -> "DrivenModel":
+        coefficients = from_components(self.decoder.coefficients, shapes, 0)
+        coefficients[:, 0, 0] += mean
+        return replace(
+            self, free=self.free.widened(mean, shapes), decoder=replace(self.decoder, coefficients=coefficients)
+        )
+
+    def sizes(self, shape: Shape) -> list[tuple[Any, Any]]:
+        if not self.names:
+            return [(self.names, "some inputs")]
+        reduced, functions = sum(self.free.dimensions), (self.conjugate_map, self.decoder)
+        widths = {f.variables for f in functions} | {len(h.gauge) for h in (self.map_hull, self.decoder_hull) if h}
+        return [
+            *self.free.sizes(shape),
+            (widths, {reduced + len(self.inputs.taps) * len(self.names)}),
+            ([f.coefficients.shape[:2] for f in functions], [(reduced, 1), (shape.channels, 1)]),
+        ]
+
+
+def simulated(step: Polynomial, hull: Hull | None, start: Array, taps: Array) -> Array:
+    """Orbits (points, times, dimension) of a map of (state, taps)."""
+    size = start.shape[1]
+    points = np.empty((*taps.shape[:2], step.variables))
+    points[:, 0, :size], points[..., size:] = start, taps
+    launch(simulate, len(points), step.monomials.tree, contiguous(step.coefficients), table_of(hull), points)
+    return points[..., :size]
+
+
+@dataclass(frozen=True, eq=False)
+class Shaken:
+    """The harmonic balance of the map itself under `force` * cos(frequency t). Its linear part is in modal form."""
+
+    drive: DrivenModel
+    dt: float
+    own: slice  # the mode's reduced coordinates
+    force: Array
+    columns: slice
+    trusted: float
+    top: float
+
+    def __call__(self, r: Array, lead: Array) -> Motion:
+        step, size, one = self.drive.conjugate_map, self.drive.conjugate_map.outputs, np.ones((len(r) * NODES, 1))
+        values, frame = np.linalg.eig(step.matrix[0, :, :size])
+        inverse, weight = np.linalg.inv(frame), np.zeros(size, complex)
+        weight[self.own] = 1, 1j
+        own = int(np.abs(weight @ frame).argmax())
+        twin, scale = int(np.abs(values - values[own].conjugate()).argmin()), weight @ frame[:, own]
+        harmonics, turn = np.zeros((len(r), NODES, size), complex), np.full(len(r), np.angle(values[own]))
+        harmonics[:, 1, own], harmonics[:, -1, twin] = r / scale, np.conj(r / scale)
+        free = np.ones((NODES, size), bool)
+        free[1, own] = free[-1, twin] = free[NODES // 2] = False
+        for _ in range(_MOST_ROUNDS):
+            z = (np.fft.ifft(harmonics, axis=1, norm="forward") @ frame.T).real
+            angles = TIME[:, None] + lead[:, None, None] + turn[:, None, None] * np.array(self.drive.inputs.taps)
+            points = np.concatenate([z, (np.cos(angles)[..., None] * self.force).reshape(len(r), NODES, -1)], 2)
+            points = points.reshape(len(one), -1)
+            rest = step(points, one).reshape(z.shape) - z @ step.matrix[0, :, :size].T
+            rest = np.fft.fft(rest @ inverse.T, axis=1, norm="forward")
+            factor = values[own] + rest[:, 1, own] * scale / r
+            before, turn = turn, np.angle(factor)
+            divisors = np.exp(1j * turn[:, None, None] * TURNS[:, None]) - values
+            change = np.where(free, rest / divisors - harmonics, 0.0)
+            harmonics, moved = harmonics + change, np.abs(change).max((1, 2)) / r + np.abs(turn - before)
+            if not (moved > _SETTLED).any():
+                break
+        x = (self.drive.decoder(points, one) - self.drive.decoder.offset)[:, self.columns]
+        growth = np.where(moved < _UNSETTLED, r * np.log(np.abs(factor)) / self.dt, np.nan)
+        return Motion(growth, turn / self.dt, *measure(x.reshape(len(r), NODES, -1), lead))

@@ -1,0 +1,269 @@
+"""A reduced model whose modes follow amplitude laws: a linear filter encodes, and harmonics decode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._algebra.radial import RADII, from_pairs, pairs, spline_at
+from .._analysis.backbone import ANGLES, Backbone, outside_support
+from .._analysis.balances import Forced, Neighbour, ThroughEncoder
+from .._analysis.doubts import tolerance
+from .._analysis.normal_form import NormalForm, Term
+from .._cached import cached_property
+from .._exceptions import DataError
+from .._linear.spectrum import Mode
+from .._threads import contiguous
+from .._types import Array
+from ..kernels._polar import follow_law
+from .compiled import Compiled
+from .protocol import Inputs, Shape, from_components
+
+_POWERS = np.arange(5)  # of the radius in the normal form's dr/dt, from dry friction's constant on
+_NEGLIGIBLE = 1e-3  # of a backbone's tolerance: a smaller term of a normal form is rounding
+_FAITHFUL = 0.5  # of a backbone's tolerance: a normal form that misses by more says so
+
+
+@dataclass(frozen=True, eq=False)
+class LawModel:
+    """Mode j has the complex coordinate z[2j] + i z[2j + 1]. Splines are in its radius r, knots first.
+
+    Encoding: u = filters @ (x - the steady state), and z = u exp(corrections(|u|)).
+    Decoding: row (j, h, k...) of `waves` adds Re(r shapes(r) exp(i (h arg z_j + k . phase))) to the steady state.
+    """
+
+    dt: float
+    rates: Array
+    basis: Basis
+    steady: Array  # coefficients (basis.size, channels)
+    filters: Array  # (modes, delays * channels), complex
+    offsets: Array  # coefficients (basis.size, modes) of what the filters make of the steady state
+    corrections: Array  # (knots, modes)
+    laws: Array  # (knots, modes): d(log z)/dt
+    waves: Array  # (terms, 2 + phases)
+    shapes: Array  # (knots, terms, channels)
+    support: Array  # (modes, 2): the least and the greatest radius that can be trusted
+
+    inputs = Inputs()
+    explicit = True
+
+    @property
+    def rotation(self) -> Array:
+        return self.rates * self.dt
+
+    @property
+    def dimensions(self) -> tuple[int, ...]:
+        return (2,) * len(self.support)
+
+    @cached_property
+    def slots(self) -> list[slice]:
+        return [slice(2 * j, 2 * j + 2) for j in range(len(self.support))]
+
+    def torus(self, phases: Array) -> Array:
+        return self.basis(phases) @ self.steady
+
+    def encode(self, x: Array, phases: Array) -> Array:
+        u = x @ self.filters.real.T + 1j * (x @ self.filters.imag.T) - self.basis(phases) @ self.offsets
+        factors = [
+            np.exp(spline_at(spline, np.abs(part))) for spline, part in zip(self.corrections.T, u.T, strict=True)
+        ]
+        return pairs(u * np.transpose(factors)).reshape(len(x), 2 * len(factors))
+
+    def advance(self, z: Array, phases: Array) -> Array:
+        return self.orbit(z, np.empty((len(z), 2, 0)))[:, 1]
+
+    def orbit(self, start: Array, phases: Array, taps: Array | None = None) -> Array:
+        return self.orbit_at(start, np.arange(phases.shape[1]), phases)
+
+    def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None) -> Array:
+        z = np.empty((len(start), len(times), start.shape[1]))
+        for slot, law in zip(self.slots, self.laws.T, strict=True):
+            first, logs = from_pairs(start[:, slot]), np.empty((len(start), len(times), 2))
+            follow_law(
+                pairs(law), self.dt, pairs(np.log(np.where(first == 0, 1.0, first))), contiguous(times, np.int64), logs
+            )
+            with np.errstate(over="ignore", invalid="ignore"):
+                z[..., slot] = pairs(np.exp(from_pairs(logs)) * (first != 0)[:, None])
+        return z
+
+    def decode(self, z: Array, phases: Array, taps: Array | None = None) -> Array:
+        x = self.torus(phases)
+        for term, (mode, turns, *wave) in enumerate(self.waves.tolist()):
+            own = from_pairs(z[:, self.slots[mode]])
+            carrier = np.abs(own) * np.exp(1j * (turns * np.angle(own) + phases @ np.array(wave, float)))
+            x += (carrier[:, None] * spline_at(self.shapes[:, term], np.abs(own))).real
+        return x
+
+    def direction(self, mode: int, phases: Array) -> Array:
+        """A small motion of one mode, as a complex vector of reduced coordinates at each phase."""
+        return np.tile(np.kron(np.arange(len(self.support)) == mode, [1, -1j]), (len(phases), 1))
+
+    def size(self, mode: int, radius: Array, columns: slice) -> tuple[Array, Array]:
+        """`harmonic_size` of one mode in these channels."""
+        rows = self.waves[:, 0] == mode
+        return harmonic_size(self.waves[rows, 1:], self.shapes[:, rows, columns], radius)
+
+    def relative_error(self, x: Array, y: Array, phases: Array) -> tuple[Array, Array]:
+        """(amplitude, error) of each pair, with both measured as the modes' RMS in the user's channels."""
+        z = self.encode(x, phases)
+        miss = self.advance(z, phases) - self.encode(y, phases + self.rotation)
+        units = np.repeat([self.size(j, high, slice(None))[0] for j, high in enumerate(self.support[:, 1])], 2)
+        amplitude = np.linalg.norm(z * units, axis=1)
+        return amplitude, np.linalg.norm(miss * units, axis=1) / np.maximum(amplitude, 1e-4 * units.max())
+
+    def stand_in(self, z: Array, phases: Array) -> None:
+        """The decoder is explicit, so it is never lost."""
+
+    def outside(self, x: Array, phases: Array) -> Array:
+        """None, because the encoder is a linear filter and holds everywhere."""
+        return np.zeros(len(x), bool)
+
+    def folded(self, x: Array, z: Array, phases: Array) -> Array:
+        return np.zeros(len(x), bool)
+
+    def distance(self, x: Array, z: Array, phases: Array) -> Array:
+        return np.linalg.norm(x[:, : self.steady.shape[1]] - self.decode(z, phases), axis=1)
+
+    def shown(self, channels: int) -> Array:
+        return np.array([self.shapes[:, self.waves[:, 0] == j].any((0, 1)) for j in range(len(self.support))])
+
+    def linear_modes(self) -> list[Mode]:
+        return [Mode(complex(law), 2) for law in spline_at(self.laws, 0.0)]
+
+    def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> "LawRings":
+        return LawRings(self, slot)
+
+    def normal_form(self, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
+        return _normal_form(self, modes)
+
+    def balance(self, forced: Forced) -> ThroughEncoder:
+        others = [
+            Neighbour(forced.spectrum.modes[j].exponent, LawRings(self, k).harmonic(size) / size, self.filters[k])
+            for k, (j, size) in enumerate(zip(forced.modes, self.support[:, 1] / 3, strict=True))
+            if k != forced.slot
+        ]
+        return ThroughEncoder(forced.rings, forced.force, others, forced.columns)
+
+    def tables(self, channels: int, spread: Callable[[Array], Array]) -> Compiled:
+        """As `kernels/_polar_model.py` reads them."""
+        filters = spread(self.filters)
+        basis, (modes, inputs) = self.basis, filters.shape
+        header = [inputs, 0, 2 * modes, basis.phases, len(basis.waves), len(self.waves), self.steady.shape[1]]
+        ints = np.concatenate([header, basis.waves.ravel(), self.waves.ravel()], dtype=np.int64)
+        parts = (filters, self.offsets, self.corrections, self.laws.T, self.shapes)
+        reals = [[np.linalg.norm(self.support[:, 1]), self.dt], self.steady.ravel()]
+        return Compiled(ints, np.concatenate([*reals, *(pairs(part).ravel() for part in parts)]), basis.size)
+
+    def at(self, parameters: Array) -> "LawModel":
+        """It has none."""
+        return self
+
+    def widened(self, mean: Array, shapes: Array) -> "LawModel":
+        filters, steady = from_components(self.filters, shapes), from_components(self.steady, shapes)
+        offsets = self.offsets.copy()
+        steady[0] += mean
+        offsets[0] += filters @ np.resize(mean, filters.shape[1])
+        return replace(
+            self, filters=filters, steady=steady, offsets=offsets, shapes=from_components(self.shapes, shapes)
+        )
+
+    def sizes(self, shape: Shape) -> list[tuple[Any, Any]]:
+        modes, terms, size, channels = shape.modes, len(self.waves), self.basis.size, shape.channels
+        return [
+            ((self.steady.shape, self.rates.shape), ((size, channels), (self.basis.phases,))),
+            ((self.filters.shape, self.offsets.shape), ((modes, shape.state), (size, modes))),
+            ((self.corrections.shape, self.laws.shape), ((len(RADII), modes),) * 2),
+            ((self.waves.shape, self.shapes.shape), ((terms, 2 + self.basis.phases), (len(RADII), terms, channels))),
+            (set(self.waves[:, 0].tolist()), set(range(modes))),
+        ]
+
+
+def harmonic_size(waves: Array, shapes: Array, radius: Array) -> tuple[Array, Array]:
+    """The RMS of one mode's harmonics over its radius, and the derivative by log r of (its log + i their phase)."""
+    turns = waves[:, :1]
+    weight = np.where(waves.any(1), 0.5, 1.0)[:, None]  # a shift of the mean does not oscillate
+    value, slope = (spline_at(shapes, radius, derivative) for derivative in (False, True))
+    power, change = np.abs(value) ** 2, value.conj() * slope
+    with np.errstate(invalid="ignore"):
+        growth = (weight * change.real).sum((-2, -1)) / (weight * power).sum((-2, -1))
+        twist = (turns * change.imag).sum((-2, -1)) / (turns**2 * power).sum((-2, -1))
+    return np.sqrt((weight * power).sum((-2, -1))), growth + 1j * twist
+
+
+class LawRings:
+    """One mode's backbone, with the paper's corrections of amplitude and phase."""
+
+    warning = ""
+
+    def __init__(self, reduction: LawModel, mode: int) -> None:
+        self._reduction, self._mode = reduction, mode
+
+    def curve(self, amplitudes: Array | None, columns: slice) -> tuple[Backbone, Array, str]:
+        """The backbone, its radii, and any warning about it."""
+        reduction, mode = self._reduction, self._mode
+        fine = np.geomspace(RADII[0], RADII[-1], 8 * len(RADII))
+        ratio = reduction.size(mode, fine, columns)[0]
+        if not ratio.all():
+            raise DataError(
+                "The mode does not show in this channel, so it has no backbone there. Choose another channel."
+            )
+        low, high = reduction.support[mode] * reduction.size(mode, reduction.support[mode], columns)[0]
+        amplitudes = np.linspace(low, high, 41) if amplitudes is None else amplitudes
+        r = amplitudes / np.interp(amplitudes, np.maximum.accumulate(fine * ratio), ratio)
+        law, change = spline_at(reduction.laws[:, mode], r), reduction.size(mode, r, columns)[1]
+        frequency, decay = law.imag + change.imag * law.real, -law.real * (1 + change.real)
+        curve = Backbone(amplitudes, frequency, decay / frequency, (float(low), float(high)))
+        return curve, r, outside_support(curve)
+
+    def harmonic(self, radius: float) -> Array:
+        """Each channel's first harmonic."""
+        waves = self._reduction.waves
+        first = (waves[:, 0] == self._mode) & (waves[:, 1] == 1) & ~waves[:, 2:].any(1)
+        return radius * spline_at(self._reduction.shapes[:, first].sum(1), radius)
+
+    @property
+    def trusted(self) -> float:
+        return float(self._reduction.support[self._mode, 1])
+
+    def points(self, radius: float) -> Array:
+        """The mode's own coordinates round one ring."""
+        return pairs(radius * np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES))
+
+    def rate(self, r: Array) -> Array:
+        return spline_at(self._reduction.laws[:, self._mode], r)
+
+    def encode(self, x: Array) -> Array:
+        """Of an unforced model, as is `decode`."""
+        return self._reduction.encode(x, np.zeros((len(x), 0)))[:, self._reduction.slots[self._mode]]
+
+    def decode(self, z: Array) -> Array:
+        every = np.zeros((len(z), sum(self._reduction.dimensions)))
+        every[:, self._reduction.slots[self._mode]] = z
+        return self._reduction.decode(every, np.zeros((len(z), 0)))
+
+
+def _normal_form(reduction: LawModel, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
+    """Each law as the fewest powers of the radius that follow it over the supported range, and any warning."""
+    terms, loose = [], []
+    for j, (low, high) in enumerate(reduction.support):
+        r = np.linspace(max(low, high / 100), high, 60)
+        unit, law = reduction.size(j, np.array(low), slice(None))[0], spline_at(reduction.laws[:, j], r)
+        choices = ([1], [1, 3], [1, 2], [0, 1], [1, 2, 3], [0, 1, 3], [1, 2, 3, 4], list(_POWERS))
+        for powers in map(np.array, choices):
+            if low == 0 and powers[0] == 0:
+                powers = powers[1:]
+            shapes = r[:, None] ** (powers - 1.0)
+            coefficients = np.linalg.lstsq(shapes, law)[0]
+            if (miss := (np.abs(pairs(shapes @ coefficients - law)) / tolerance(law)).max()) < _FAITHFUL / 5:
+                break
+        loose += [str(modes[j])] * bool(miss > _FAITHFUL)
+        shown = (np.abs(pairs(shapes * coefficients)) > _NEGLIGIBLE * tolerance(law)[:, None]).any(0)
+        coefficients = from_pairs(pairs(coefficients) * shown)
+        for power, value in zip(powers.tolist(), coefficients * unit ** (1.0 - powers), strict=True):
+            terms.append(
+                Term(modes[j], complex(value), tuple(power * (k == j) for k in range(len(modes))), (0,) * len(modes))
+            )
+    caution = f"Powers of the radius only roughly follow the law of mode {', '.join(loose)}. The backbone is exact."
+    return NormalForm(modes, (True,) * len(modes), tuple(terms)), caution if loose else ""

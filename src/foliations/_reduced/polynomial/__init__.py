@@ -1,0 +1,1 @@
+"""Polynomial foliations, from data or from equations."""

@@ -1,0 +1,151 @@
+"""Polar coordinates for one oscillating mode, in which the conjugate map only scales and turns."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._analysis.backbone import ANGLES
+from ..._linear.regression import norms
+from ..._types import Array
+from .normal_form import coordinates_of, simplify
+
+if TYPE_CHECKING:
+    from .model import PolynomialModel
+
+
+_ORDER = 15
+_RADII = 14
+_INNER = 1e-4  # the largest defect that a wider range may cause well inside it
+_EXACT = 1e-7  # a defect, relative to the change in one step, that needs no refining
+
+
+class Conjugacy:
+    """The normal form of one bundle, accurate over the model's supported range.
+
+    The power series often diverges before the edge of the data. It is cut where it is best there, and its
+    coefficients are then fitted to the conjugacy equation on rings that fill the range. `reach` is the radius
+    up to which that succeeded.
+    """
+
+    def __init__(self, reduction: "PolynomialModel", bundle: int) -> None:
+        self._reduction = reduction
+        self.series = series = simplify(reduction, [bundle], max(_ORDER, reduction.only.conjugate_map.order))
+        self.where = np.tile(reduction.grid.nodes, (ANGLES, 1))
+        self._turns = np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES)
+        self._degree, powers = series.space.monomials.degree, series.space.monomials.powers
+        self._charge = powers[:, 0] - powers[:, 1]
+        linear = series.dynamics[0, 1]
+        self._pace = abs(linear) if reduction.dt is None else abs(np.log(linear))
+        self.reach = float(reduction.support[bundle, 1])
+        if self._cut(self.reach) > _EXACT and reduction.dt is not None:
+            self._widen(self.reach * np.array([0.4, 0.55, 0.7, 0.85, 1.0]))
+
+    def _cut(self, radius: float) -> float:
+        """Start from the series, cut at the order that is best at this radius. Returns the defect there."""
+
+        def attempt(order: int) -> float:
+            self._embedding = self.series.embedding * (self._degree <= order)[:, None]
+            self._dynamics = self.series.dynamics[0] * (self._degree <= order)
+            return self.defect(radius)
+
+        return attempt(min(range(1, self.series.space.order + 1, 2), key=attempt))
+
+    def _widen(self, reaches: Array) -> None:
+        """Refine on growing discs, until the edge of the data, or until the model has no good normal form."""
+        self._cut(reaches[0])
+        for reach in reaches:
+            before = self._embedding, self._dynamics
+            self._refine(reach * np.sin(np.pi / 2 * (np.arange(_RADII) + 1) / _RADII))
+            if reach > reaches[0] and (self.defect(0.6 * reach) > _INNER or self.defect(reach) > 20 * _INNER):
+                self._embedding, self._dynamics = before
+                return
+            self.reach = float(reach)
+
+    def factor(self, r: Array, derivative: bool = False) -> Array:
+        """The complex factor of one step at radius r (for a flow, the rate), or r times its derivative."""
+        own = self._charge == 1
+        powers = self._degree[own] - 1
+        return np.asarray(r)[..., None] ** powers @ (self._dynamics[own] * (powers if derivative else 1))
+
+    def ring(self, radius: float) -> Array:
+        """Reduced coordinates on one ring, at the points `where`."""
+        return self._points(radius * self._turns, self._embedding)
+
+    def defect(self, radius: float) -> float:
+        """How far the coordinates are from conjugating the model on one ring, beside the ring's own motion."""
+        with np.errstate(all="ignore"):
+            size = norms(self._misses(np.array([radius]))).mean() / (radius * self._pace)
+        return float(np.nan_to_num(size, nan=np.inf, posinf=np.inf))
+
+    def _points(self, c: Array, embedding: Array) -> Array:
+        monomials = self.series.space.values(np.stack([c, c.conj()], -1))
+        return (monomials @ embedding).real.reshape(len(embedding), -1).T
+
+    def _misses(self, radii: Array) -> Array:
+        """Shape (radii * angles * nodes, dimension)."""
+        reduction, c = self._reduction, np.outer(radii, self._turns).ravel()
+        image = reduction.advance(self._points(c, self._embedding), np.tile(self.where, (len(radii), 1)))
+        moved = c * np.repeat(self.factor(radii), ANGLES)
+        if reduction.dt is not None:
+            return image - self._points(moved, reduction.grid.shift(self._embedding, reduction.rotation))
+        step = 1e-5 / self._pace
+        ends = [
+            self._points(c + h * moved, reduction.grid.shift(self._embedding, h * reduction.rates))
+            for h in (step, -step)
+        ]
+        return image - (ends[0] - ends[1]) / (2 * step)
+
+    def _refine(self, radii: Array) -> None:
+        """Quasi-Newton steps, for as long as they lower the defect."""
+
+        def measure() -> tuple[Array, Array]:
+            with np.errstate(all="ignore"):
+                misses = self._misses(radii)
+                return misses, norms(misses).reshape(len(radii), -1).mean(1) / radii
+
+        misses, sizes = measure()
+        for _ in range(40):
+            if not np.isfinite(sizes).all() or sizes.max() < _EXACT * self._pace:
+                return
+            before = self._embedding, self._dynamics, np.sqrt(sizes).sum()
+            # A ring on which the model itself is wild must not spoil the others.
+            of_embedding, of_dynamics = self._correction(radii, misses, (sizes + np.median(sizes)) ** -0.75 / radii)
+            for length in (1.0, 0.5, 0.2):
+                self._embedding, self._dynamics = before[0] + length * of_embedding, before[1] + length * of_dynamics
+                misses, sizes = measure()
+                if np.sqrt(sizes).sum() < before[2]:
+                    break
+            else:
+                self._embedding, self._dynamics = before[:2]
+                return
+            if np.sqrt(sizes).sum() > 0.99 * before[2]:
+                return
+
+    def _correction(self, radii: Array, misses: Array, weight: Array) -> tuple[Array, Array]:
+        """With the map's slope averaged round each ring, every wave in angle and phase is a small problem."""
+        reduction, coordinates = self._reduction, coordinates_of(self._reduction)
+        grid, own, frame = reduction.grid, self.series.rows[0], coordinates.frame
+        ahead = np.linalg.inv(grid.shift(frame.transpose(1, 2, 0), reduction.rotation).transpose(2, 0, 1))
+        modal = np.einsum("gin,ragn->irag", ahead, misses.reshape(len(radii), ANGLES, grid.size, -1))
+        waves = grid.transform(np.fft.fft(modal, axis=2, norm="forward")) * weight[:, None, None]
+        factor, turn = self.factor(radii), np.exp(1j * grid.waves @ reduction.rotation)
+        embedding, dynamics = np.zeros_like(self._embedding), np.zeros_like(self._dynamics)
+        for row in np.flatnonzero(coordinates.sign >= 0):
+            other = np.full(len(radii), np.exp(coordinates.exponents[row] * reduction.dt))
+            slope = factor + self.factor(radii, derivative=True) / 2 if row == own else other
+            terms = np.zeros(embedding.shape[1:], complex)
+            for charge in range(1 - ANGLES // 2, ANGLES // 2):
+                use = np.flatnonzero((self._charge == charge) & (self._degree > 1))
+                shapes = weight[:, None] * radii[:, None] ** self._degree[use]
+                to_terms = np.linalg.inv(np.linalg.qr(shapes, "r"))  # orthonormal shapes keep the solves accurate
+                moved = np.abs(factor)[:, None] ** self._degree[use] * np.exp(1j * charge * np.angle(factor))[:, None]
+                operator = turn[:, None, None] * ((shapes * moved) @ to_terms) - slope[:, None] * (shapes @ to_terms)
+                if row == own and charge == 1:  # these terms turn with the mode, so they stay in the map
+                    operator[0] = shapes @ to_terms
+                adjoint = operator.conj().transpose(0, 2, 1)
+                normal = adjoint @ operator + (0.02 * self._pace) ** 2 * np.eye(len(use))
+                terms[use] = to_terms @ np.linalg.solve(normal, adjoint @ waves[row, :, charge].T[..., None])[..., 0].T
+                if row == own and charge == 1:
+                    dynamics[use], terms[use, 0] = terms[use, 0], 0.0
+            embedding += (1 + coordinates.sign[row]) * frame[:, :, row].T[:, None] * grid.synthesise(terms)
+        return embedding, dynamics

@@ -1,0 +1,358 @@
+"""A reduced model of polynomial foliations. `where` holds the phases, and the parameters until `at` fixes them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._algebra.basis import Basis
+from ..._algebra.encoder import Encoder
+from ..._algebra.grid import Grid
+from ..._algebra.hull import Bounded, Hull, affine_part, bounded, table_of
+from ..._algebra.polynomial import Polynomial
+from ..._analysis.balances import Forced, Neighbour, ThroughEncoder
+from ..._analysis.normal_form import NormalForm
+from ..._cached import cached_property
+from ..._exceptions import DataError
+from ..._linear.bundles import Bundle, invariant_bundles
+from ..._linear.chart import Chart
+from ..._linear.regression import norms
+from ..._linear.spectrum import Mode, exponent_of
+from ..._threads import contiguous, launch
+from ..._types import Array
+from ...kernels._hull import FAR, iterate
+from ..compiled import Compiled
+from ..protocol import Inputs, Shape, from_components
+from .manifold import solve_manifold
+from .normal_form import normal_form
+from .rings import PolynomialRings
+from .tables import flattened
+
+_APART = 0.01  # of a state's size: the manifold's Newton steps come far closer, unless they find another sheet
+
+
+class Part(NamedTuple):
+    """One foliation: that of a mode, or of several that cannot be told apart."""
+
+    encoder: Encoder  # of frame coordinates
+    conjugate_map: Polynomial
+    generator: Polynomial | None  # the vector field whose flow over dt is the conjugate map, if known
+    dimensions: tuple[int, ...]  # of its modes
+    support: Array  # (modes, 2): the least and the greatest size of each mode's coordinates that can be trusted
+    places: tuple[int, ...] = ()  # of its modes among the model's, unless it holds them all
+    encoder_hull: Hull | None = None
+    map_hull: Hull | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PolynomialModel:
+    """The manifold is given either by `decoder`, or as the zero set of `complement`."""
+
+    dt: float | None  # without it, a conjugate map is a vector field
+    rates: Array
+    chart: Chart
+    parts: tuple[Part, ...]
+    complement: Polynomial | None  # of frame coordinates
+    decoder: Polynomial | None  # to frame coordinates
+    complement_hull: Hull | None = None
+    at_rest: tuple[Encoder, ...] = ()  # of kept modes that `alone` has left out, which vanish on the manifold too
+
+    inputs = Inputs()
+
+    @property
+    def basis(self) -> Basis:
+        return self.chart.basis
+
+    @property
+    def explicit(self) -> bool:
+        return self.decoder is not None
+
+    @cached_property
+    def places(self) -> list[tuple[int, ...]]:
+        return [part.places or tuple(range(len(part.dimensions))) for part in self.parts]
+
+    @cached_property
+    def dimensions(self) -> tuple[int, ...]:
+        """Of each mode among the reduced coordinates."""
+        return tuple(self._by_mode([part.dimensions for part in self.parts]))
+
+    @cached_property
+    def support(self) -> Array:
+        return np.array(self._by_mode([part.support for part in self.parts]))
+
+    @cached_property
+    def columns(self) -> list[Array]:
+        """Each foliation's reduced coordinates."""
+        return [np.r_[tuple(self.slots[j] for j in places)] for places in self.places]
+
+    @property
+    def only(self) -> Part:
+        """Series and normal forms work on one foliation at a time."""
+        (part,) = self.parts
+        return part
+
+    def alone(self, mode: int) -> tuple["PolynomialModel", int]:
+        """The bare polynomials of this mode's foliation with the others at rest, and the mode's place in it."""
+        index = next(k for k, places in enumerate(self.places) if mode in places)
+        part = self.parts[index]._replace(places=(), encoder_hull=None, map_hull=None)
+        others = (*self.at_rest, *(other.encoder for other in self.parts[:index] + self.parts[index + 1 :]))
+        chart = replace(self.chart, graph_hull=None)
+        bare = replace(self, chart=chart, parts=(part,), complement_hull=None, at_rest=others)
+        return bare, self.places[index].index(mode)
+
+    @cached_property
+    def flow(self) -> "PolynomialModel":
+        """The same model in continuous time if that is known, where no frequency is aliased. Otherwise itself."""
+        if (field := self.parts[0].generator) is None:
+            return self
+        return replace(self, dt=None, parts=(self.only._replace(conjugate_map=field, generator=None),))
+
+    @property
+    def rotation(self) -> Array:
+        """The change of the phases in one step; for a flow, in unit time."""
+        return self.rates * (self.dt or 1.0)
+
+    @cached_property
+    def slots(self) -> list[slice]:
+        edges = np.cumsum((0, *self.dimensions))
+        return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+
+    @cached_property
+    def grid(self) -> Grid:
+        basis = max((part.conjugate_map.basis for part in self.parts), key=lambda b: b.size)
+        return basis.grid(1.5 if len(self.rates) < 2 else 1.2)
+
+    @cached_property
+    def _encoders(self) -> list[Encoder]:
+        return [bounded(part.encoder, part.encoder_hull) for part in self.parts]
+
+    @cached_property
+    def _maps(self) -> list[Encoder]:
+        return [bounded(part.conjugate_map, part.map_hull) for part in self.parts]
+
+    @cached_property
+    def _equations(self) -> list[Encoder]:
+        """What equals (z, 0) on the manifold, with z in the order of the foliations."""
+        others = [] if self.complement is None else [bounded(self.complement, self.complement_hull)]
+        return [*self._encoders, *self.at_rest, *others]
+
+    def _by_mode(self, values: list[Any]) -> list[Any]:
+        found = {
+            j: item
+            for places, own in zip(self.places, values, strict=True)
+            for j, item in zip(places, own, strict=True)
+        }
+        return [found[j] for j in range(len(found))]
+
+    def _joined(self, values: list[Array], axis: int = 1) -> Array:
+        """Each foliation's values, in the order of the modes."""
+        if len(values) == 1:
+            return values[0]
+        return np.concatenate(values, axis).take(np.argsort(np.concatenate(self.columns)), axis)
+
+    def encode(self, x: Array, where: Array) -> Array:
+        return self.encode_frame(self.chart(x, where), where)
+
+    def encode_frame(self, xi: Array, where: Array) -> Array:
+        return self._joined([encoder(xi, encoder.basis(where)) for encoder in self._encoders])
+
+    def slope(self, xi: Array, where: Array) -> Array:
+        """The encoder's derivative by the frame coordinates."""
+        return self._joined([encoder.jacobian(xi, encoder.basis(where)) for encoder in self._encoders])
+
+    def outside(self, x: Array, where: Array) -> Array:
+        xi = self.chart(x, where)
+        levels = [part.encoder_hull.level(xi) for part in self.parts if part.encoder_hull]
+        return np.max([0 * xi[:, 0], *levels], 0) > FAR
+
+    def distance(self, x: Array, z: Array, where: Array) -> Array:
+        return norms(self.chart(x, where) - self.lift(z, where))
+
+    def folded(self, x: Array, z: Array, where: Array) -> Array:
+        """With every mode kept, z must lead back to x, unless the encoders fold over between x and the torus."""
+        if self.complement is not None or self.decoder is not None:
+            return np.zeros(len(x), bool)
+        return self.distance(x, z, where) > _APART * norms(self.chart(x, where)) + 1e-6
+
+    def advance(self, z: Array, where: Array) -> Array:
+        return self._joined([f(z[:, own], f.basis(where)) for f, own in zip(self._maps, self.columns, strict=True)])
+
+    def orbit(self, start: Array, where: Array, taps: Array | None = None) -> Array:
+        """Orbits (points, times, dimension) of the conjugate map through phases (points, times, phases)."""
+        (count, length), found = where.shape[:2], []
+        for part, own in zip(self.parts, self.columns, strict=True):
+            step, z = part.conjugate_map, np.empty((count, length, len(own)))
+            values, z[:, 0] = step.basis(where.reshape(count * length, where.shape[2])), start[:, own]
+            launch(
+                iterate, count, values, step.monomials.tree, contiguous(step.coefficients), table_of(part.map_hull), z
+            )
+            found.append(z)
+        return self._joined(found, 2)
+
+    def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None) -> Array:
+        phases = phase + np.arange(times[-1] + 1)[:, None] * self.rotation
+        return self.orbit(start, np.broadcast_to(phases, (len(start), *phases.shape)))[:, times]
+
+    def lift(self, z: Array, where: Array, start: Array | None = None) -> Array:
+        """Frame coordinates of the manifold, NaN where it cannot be followed. `start` is a close guess."""
+        if self.decoder is not None:
+            return self.decoder(z, self.decoder.basis(where))
+        reach = float(np.linalg.norm(self.support[:, 1]))
+        return solve_manifold(self._equations, z[:, np.concatenate(self.columns)], where, reach, start)
+
+    def stand_in(self, z: Array, where: Array) -> Array | None:
+        """The manifold's tangent, if the model gives way to a linear one outside its data, or is one."""
+        if not any(isinstance(f, Bounded) for f in self._equations) and any(f.order > 1 for f in self._equations):
+            return None
+        linear = [affine_part(function) for function in self._equations]
+        value = -np.hstack([f.basis(where) @ f.offset for f in linear])
+        value[:, : z.shape[1]] += z[:, np.concatenate(self.columns)]
+        slope = np.concatenate([np.tensordot(f.basis(where), f.matrix, 1) for f in linear], 1)
+        return self.chart.inverse(np.linalg.solve(slope, value[..., None])[..., 0], where)
+
+    def decode(self, z: Array, where: Array, taps: Array | None = None) -> Array:
+        return self.chart.inverse(self.lift(z, where), where)
+
+    def torus(self, where: Array) -> Array:
+        return self.grid.interpolate(self._on_torus[0], where)
+
+    def direction(self, mode: int, where: Array) -> Array:
+        """A small motion of one mode, as a complex vector of reduced coordinates at each phase."""
+        part, own = next((p, c) for p, c, js in zip(self.parts, self.columns, self.places, strict=True) if mode in js)
+        vector = np.zeros((len(where), sum(self.dimensions)), complex)
+        vector[:, own] = part.conjugate_map.basis(where) @ self.bundles[mode].vector
+        return vector
+
+    def relative_error(self, x: Array, y: Array, where: Array) -> tuple[Array, Array]:
+        """(amplitude, error) of each pair. The miss is a length in the user's units, so U's scale drops out."""
+        amplitude = norms(x - self.torus(where))
+        length = self._miss(self.chart(x, where), self.chart(y, where + self.rotation), where)
+        return amplitude, _relative(length, amplitude)
+
+    def frame_error(self, x: Array, y: Array, where: Array) -> Array:
+        """The same error, of pairs in frame coordinates."""
+        return _relative(self._miss(x, y, where), norms(self.chart.inverse(x, where) - self.torus(where)))
+
+    def _miss(self, x: Array, y: Array, where: Array) -> Array:
+        later = where + self.rotation
+        miss = self.advance(self.encode_frame(x, where), where) - self.encode_frame(y, later)
+        return norms(np.einsum("sij,sj->si", self.grid.interpolate(self._on_torus[1], later), miss))
+
+    @cached_property
+    def _on_torus(self) -> tuple[Array, Array]:
+        """On the grid: the torus, and the matrix that turns a change of z into a length there."""
+        where = self.grid.nodes
+        xi = self.lift(np.zeros((len(where), sum(self.dimensions))), where)
+        frame = np.tensordot(self.chart.basis(where), self.chart.frame.matrix, 1)
+        slope = self.slope(xi, where) @ frame @ self.chart.projection
+        turn, sizes, _ = np.linalg.svd(np.nan_to_num(slope), full_matrices=False)
+        whitening = (turn / sizes[:, None]) @ turn.transpose(0, 2, 1)
+        return self.chart.inverse(xi, where).T, whitening.transpose(1, 2, 0)
+
+    @cached_property
+    def bundles(self) -> list[Bundle]:
+        """The bundles of the conjugate maps, in the order of the modes, each in its own foliation's coordinates."""
+        from scipy.optimize import linear_sum_assignment
+
+        if len(self.parts) > 1:
+            return self._by_mode([self.alone(places[0])[0].bundles for places in self.places])
+        if self.dt is not None and self.only.generator is not None:
+            return [Bundle(complex(np.exp(b.value * self.dt)), b.vector) for b in self.flow.bundles]
+        step = self.only.conjugate_map
+        found = invariant_bundles(step.matrix_at_nodes, step.basis, self.rotation, flow=self.dt is None)
+        if sorted(b.dimension for b in found) != sorted(self.dimensions):
+            raise DataError(
+                "In the fitted map a mode's frequency is locked, to zero or to the forcing, so it has no normal form "
+                "and its exponent is only that of the linear fit. Try a higher order, or keep more modes."
+            )
+        if len(found) == 1:
+            return found
+        shares = [[np.linalg.norm(b.vector[:, slot]) / b.dimension**0.5 for b in found] for slot in self.slots]
+        return [found[j] for j in linear_sum_assignment(-np.array(shares))[1]]
+
+    def at(self, parameters: Array) -> "PolynomialModel":
+        """With the scaled parameters fixed."""
+        fixed = {n: f.at(parameters) for n in ("chart", "complement", "decoder") if (f := getattr(self, n)) is not None}
+        parts = tuple(
+            part._replace(encoder=part.encoder.at(parameters), conjugate_map=part.conjugate_map.at(parameters))
+            for part in self.parts
+        )
+        return replace(self, parts=parts, at_rest=tuple(other.at(parameters) for other in self.at_rest), **fixed)
+
+    def shown(self, channels: int) -> Array:
+        return np.ones((len(self.dimensions), channels), bool)
+
+    def linear_modes(self) -> list[Mode]:
+        return [Mode(exponent_of(bundle.value, self.dt), bundle.dimension) for bundle in self.bundles]
+
+    def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> PolynomialRings:
+        return PolynomialRings(self, slot, modes, extent)
+
+    def normal_form(self, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
+        return normal_form(self, modes)
+
+    def balance(self, forced: Forced) -> ThroughEncoder:
+        own = forced.modes[forced.slot]
+        if len(self.alone(forced.slot)[0].dimensions) > 1:
+            raise DataError(
+                f"Mode {own} shares its foliation with another, so a force's part in it is unknown. Build "
+                f"the model with modes={own}, or get the force from model.calibrate."
+            )
+        frame = self.chart.frame.matrix[0]
+        left, right = frame @ self.chart.projection, self.chart.lift @ np.linalg.inv(frame)
+        others, stop = [], 0
+        for j, mode in enumerate(forced.spectrum.modes):
+            rows, unit = slice(stop, stop + mode.dimension), np.array([1, 1j])[: mode.dimension]
+            stop += mode.dimension
+            if stop <= len(frame) and j != own and not mode.artefact:
+                others.append(Neighbour(mode.exponent, right[:, rows] @ unit.conj(), unit @ left[rows]))
+        return ThroughEncoder(forced.rings, forced.force, others, forced.columns)
+
+    def tables(self, channels: int, spread: Callable[[Array], Array]) -> Compiled:
+        chart = self.chart
+        graph = chart.graph and replace(chart.graph, coefficients=chart.graph.coefficients[:channels])
+        wide = replace(
+            chart, mean=spread(chart.mean), projection=spread(chart.projection), lift=chart.lift[:channels], graph=graph
+        )
+        return flattened(replace(self, chart=wide))
+
+    def widened(self, mean: Array, shapes: Array) -> "PolynomialModel":
+        chart = self.chart
+        centre = from_components(chart.mean, shapes)
+        wide = replace(
+            chart,
+            mean=centre + np.resize(mean, len(centre)),
+            projection=from_components(chart.projection, shapes),
+            lift=from_components(chart.lift, shapes, 0),
+            graph=chart.graph
+            and replace(chart.graph, coefficients=from_components(chart.graph.coefficients, shapes, 0)),
+        )
+        return replace(self, chart=wide)
+
+    def sizes(self, shape: Shape) -> list[tuple[Any, Any]]:
+        chart, reduced, state = self.chart, sum(self.dimensions), shape.state
+        active, point = len(chart.projection), (len(self.rates), shape.parameters)
+        functions: list[tuple[Encoder | None, Hull | None, int, int]] = [
+            (chart.frame, None, active, active),
+            (chart.graph, chart.graph_hull, active, state),
+            (self.complement, self.complement_hull, active, active - reduced),
+            (self.decoder, None, reduced, active),
+        ]
+        for part in self.parts:
+            own = sum(part.dimensions)
+            functions += [(part.encoder, part.encoder_hull, active, own), (part.conjugate_map, part.map_hull, own, own)]
+            functions.append((part.generator, None, own, own))
+        return [
+            *(((f.variables, f.outputs), (inputs, outputs)) for f, _, inputs, outputs in functions if f),
+            *(((f.basis.phases, f.basis.degrees.shape[1]), point) for f, _, _, _ in functions if f),
+            *((len(hull.gauge), f and inputs) for f, hull, inputs, _ in functions if hull),
+            (sorted(j for places in self.places for j in places), list(range(shape.modes))),
+            ((chart.mean.shape, chart.torus.shape), ((state,), (chart.basis.size, active))),
+            ((chart.projection.shape, chart.lift.shape), ((active, state), (state, active))),
+        ]
+
+
+def _relative(miss: Array, amplitude: Array) -> Array:
+    """With a floor on the amplitude, because a sample may sit on the torus itself."""
+    return miss / np.maximum(amplitude, 1e-4 * np.nanmax(amplitude, initial=0.0) + 1e-300)

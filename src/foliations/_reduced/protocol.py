@@ -1,0 +1,154 @@
+"""What every reduced model offers. Nothing above the methods asks which kind it holds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from .._algebra.basis import Basis
+from .._analysis.backbone import Rings
+from .._analysis.balances import BoundedBalance, Forced
+from .._analysis.normal_form import NormalForm
+from .._linear.spectrum import Mode
+from .._types import Array
+from .compiled import Compiled
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The measured inputs that a model takes. Most take none."""
+
+    names: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+    taps: range = range(0)  # the samples that act on a step, counted from its start
+
+    def __bool__(self) -> bool:
+        return bool(self.names)
+
+    def tapped(self, inputs: Array) -> Array:
+        """Each sample's taps. Beyond its ends the run goes on as its mirror image, which keeps its slope."""
+        reach = max(-self.taps[0], self.taps[-1], 0)
+        padded = np.pad(inputs, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
+        return padded[np.arange(len(inputs))[:, None] + reach + np.array(self.taps)].reshape(len(inputs), -1)
+
+
+class Shape(NamedTuple):
+    """The sizes that a model's parts must agree with."""
+
+    channels: int
+    state: int  # what the encoder takes: the channels, or a window of them
+    modes: int
+    parameters: int
+
+
+class ReducedModel(Protocol):
+    """An encoder, a map and a decoder, on arrays with a row for each point.
+
+    `x` holds states, `z` reduced coordinates and `phases` those of the forcing. `taps` comes from `Inputs.tapped`, and
+    without it the motion is free. A `slot` is a mode's place among the model's own. `_model/schema.py` gives each
+    kind its saved form.
+    """
+
+    @property
+    def dt(self) -> float | None:
+        """None for a model of a flow."""
+
+    @property
+    def rates(self) -> Array:
+        """The forcing's frequencies."""
+
+    @property
+    def rotation(self) -> Array:
+        """The change of the phases in one step."""
+
+    @property
+    def inputs(self) -> Inputs: ...
+
+    @property
+    def basis(self) -> Basis:
+        """Of the steady state, as a function of the phases and the parameters."""
+
+    @property
+    def dimensions(self) -> tuple[int, ...]:
+        """Of each mode."""
+
+    @property
+    def slots(self) -> list[slice]:
+        """Each mode's reduced coordinates."""
+
+    @property
+    def support(self) -> Array:
+        """(modes, 2): the least and the greatest size of those coordinates that can be trusted."""
+
+    @property
+    def explicit(self) -> bool:
+        """Whether `decode` is a formula, and not a search that can take long and fail."""
+
+    def torus(self, phases: Array, /) -> Array:
+        """The steady state. Its first columns are the channels, and so are those of `decode`."""
+
+    def encode(self, x: Array, phases: Array, /) -> Array: ...
+
+    def advance(self, z: Array, phases: Array, /) -> Array: ...
+
+    def orbit(self, start: Array, phases: Array, taps: Array | None = None, /) -> Array:
+        """(points, times, dimension), where `phases` and `taps` have those first two axes too."""
+
+    def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None, /) -> Array:
+        """`orbit` at these increasing samples only, from one `phase` and under one run's `taps`."""
+
+    def decode(self, z: Array, phases: Array, taps: Array | None = None, /) -> Array:
+        """NaN where the manifold cannot be followed."""
+
+    def stand_in(self, z: Array, phases: Array, /) -> Array | None:
+        """What `decode` falls back on there, if anything."""
+
+    def outside(self, x: Array, phases: Array, /) -> Array:
+        """Which states lie far outside the data."""
+
+    def folded(self, x: Array, z: Array, phases: Array, /) -> Array:
+        """Which states share their reduced coordinates with another state that the model holds."""
+
+    def distance(self, x: Array, z: Array, phases: Array, /) -> Array:
+        """From each state to the manifold's point at z, in the measure of `Summary.trusted_distance`."""
+
+    def relative_error(self, x: Array, y: Array, phases: Array, /) -> tuple[Array, Array]:
+        """The amplitude and the invariance error of each pair of successive states."""
+
+    def direction(self, slot: int, phases: Array, /) -> Array:
+        """A small motion of one mode, as a complex vector of reduced coordinates."""
+
+    def shown(self, channels: int, /) -> Array:
+        """(modes, channels): where each mode may have a backbone."""
+
+    def linear_modes(self) -> list[Mode]:
+        """Those of the map, about the steady state."""
+
+    def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None, /) -> Rings:
+        """`modes` are the numbers that messages use, and `extent` bounds each channel's amplitude."""
+
+    def normal_form(self, modes: tuple[int, ...], /) -> tuple[NormalForm, str]:
+        """With any warning about it."""
+
+    def balance(self, forced: Forced, /) -> BoundedBalance:
+        """The harmonic balance under a force on each input, or else on the rate of each channel."""
+
+    def tables(self, channels: int, spread: Callable[[Array], Array], /) -> Compiled:
+        """`spread` widens a last axis from a state to all the samples of its window."""
+
+    def at(self, parameters: Array, /) -> Self:
+        """With the scaled parameters fixed."""
+
+    def widened(self, mean: Array, shapes: Array, /) -> Self:
+        """For the channels mean + components @ shapes, of whose components this is a model."""
+
+    def sizes(self, shape: Shape, /) -> list[tuple[Any, Any]]:
+        """Pairs that are equal if the parts fit together. The kernels check no bounds, so a file must."""
+
+
+def from_components(array: Array, shapes: Array, axis: int = -1) -> Array:
+    """To the channels, along an axis that holds the components of each delayed copy in turn."""
+    moved = np.moveaxis(array, axis, -1)
+    wide = moved.reshape(*moved.shape[:-1], -1, len(shapes)) @ shapes
+    return np.ascontiguousarray(np.moveaxis(wide.reshape(*moved.shape[:-1], -1), -1, axis))

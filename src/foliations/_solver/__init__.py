@@ -1,0 +1,1 @@
+"""Damped Gauss-Newton, put together from named parts. A method supplies its residuals and their products."""

@@ -1,0 +1,56 @@
+"""Who watches a fit: the terminal, the user's callback, and the journal from which it can resume."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from .._progress import Progress
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a callback sees after each Gauss-Newton step."""
+
+    number: int
+    stage: str
+    error: float  # the mean miss, in the measure of the stage's loss
+
+
+class Monitor:
+    """A fit is a fixed sequence of stages, so the list of their results is all that resuming needs."""
+
+    def __init__(self, progress: Progress, callback: Callable[[Step], Any] | None) -> None:
+        self.journal: list[Any] = []
+        self.writer: Callable[[Any], None] | None = None
+        self.so_far: Callable[[], Any] | None = None  # the model of the stages until now, if a method can give one
+        self.stopped = False
+        self.current: dict[tuple[int, ...], Any] = {}  # the latest fit of each foliation, by its modes
+        self._progress, self._callback, self._steps, self._stages = progress, callback, 0, 0
+
+    def stage(self, name: str, work: Callable[[Callable[[float], bool]], Result]) -> Result:
+        """The result of `work(notify)`, from the journal if it is there. `notify(error)` returns True to stop."""
+        self._stages += 1
+        if self._stages <= len(self.journal):
+            return self.journal[self._stages - 1]  # type: ignore[no-any-return]
+        self.save()
+        result = work(lambda error: self.notify(name, error))
+        if not self.stopped:
+            self.journal.append(result)
+        return result
+
+    def save(self, result: Any = None) -> None:
+        """Write a checkpoint of the result, or of the fits so far."""
+        if self.writer is not None and result is not None:
+            self.writer(result)
+        elif self.writer is not None and self.so_far is not None:
+            self.writer(self.so_far())
+
+    def notify(self, stage: str, error: float) -> bool:
+        """Report one step. Returns whether the fit is to stop."""
+        self._steps += 1
+        self._progress.show(f"foliations: {stage}, step {self._steps}, error {error:.2e}")
+        if self._callback is not None and self._callback(Step(self._steps, stage, error)):
+            self.stopped = True
+        return self.stopped

@@ -1,0 +1,104 @@
+"""One Gauss-Newton step: its linear problem, conjugate gradients on that, and the search along the result."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Generic, Protocol, Self, TypeVar
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.blas import daxpy
+
+from .._types import Array
+
+_MOST_ITERATIONS = 60  # of conjugate gradients; a longer solve outruns the linearisation
+_LOOSEST = 10.0  # slack, beyond which conjugate gradients would stop before they had found a direction
+_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01)  # of a step, tried in turn
+
+
+class Linearised(Protocol):
+    """A loss at some unknowns. The gradient and the product are those of half of `value`, to a few digits."""
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def unknowns(self) -> Array: ...
+
+    def rough_gradient(self) -> Array: ...
+
+    def rough_product(self, direction: Array) -> Array:
+        """With the Gauss-Newton matrix."""
+
+    def moved(self, step: Array) -> Self: ...
+
+
+At = TypeVar("At", bound=Linearised)
+
+
+@dataclass(frozen=True, eq=False)
+class Newton(Generic[At]):
+    """The linear problem of one step, on a loss with a diagonal penalty."""
+
+    at: At
+    penalty: Array
+    precondition: Callable[[Array], Array]  # nearly inverts the whole matrix, into a new array that `solve` reuses
+    damping: Array | float = 0.0  # a diagonal that shortens the step, but is no part of the loss
+    provisional: bool = False  # whether the penalty is only a guess, so that its minimum is not the end
+
+    def loss(self, at: At) -> float:
+        return at.value + float((self.penalty * at.unknowns**2).sum())
+
+    def gradient(self) -> Array:
+        return self.at.rough_gradient() + self.penalty * self.at.unknowns
+
+    def solve(self, gradient: Array, loss: float, tolerance: float, slack: float = 1.0) -> tuple[Array, float]:
+        """The step against a gradient, and the fall from `loss` that it predicts. See `Stopping` for the rest."""
+        step, rest = np.zeros_like(gradient), -gradient
+        diagonal = self.penalty + self.damping
+        direction = self.precondition(rest)
+        size = float(np.vdot(rest, direction))
+        gains: list[float] = []
+        while len(gains) < _MOST_ITERATIONS and 0 < size < np.inf:
+            image = self.at.rough_product(direction) + diagonal * direction
+            curvature = float(np.vdot(direction, image))
+            if not 0 < curvature < np.inf:
+                break
+            length = size / curvature
+            step = daxpy(direction, step, a=length)
+            rest = daxpy(image, rest, a=-length)
+            gains.append(length * size)
+            # Stop when the last few iterations gained little, beside the whole step and beside what is left.
+            left = max(loss - sum(gains), 0.0)
+            little = min(slack, _LOOSEST) * max(0.1 * tolerance * left, min(0.004 * sum(gains), 0.015 * left))
+            if len(gains) > 1 and sum(gains[-3:]) < little * len(gains[-3:]):
+                break
+            improved = self.precondition(rest)
+            size, before = float(np.vdot(rest, improved)), size
+            direction = daxpy(direction, improved, a=size / before)
+        return step, sum(gains)
+
+    def search(self, step: Array, loss: float, predicted: float) -> tuple[At, float, float]:
+        """The point along the step that is taken, the fall of the loss there, and the share of the step."""
+        for length in _LENGTHS:
+            trial = self.at.moved(length * step)
+            gain = loss - self.loss(trial)
+            if gain > 0:
+                break
+        else:
+            return self.at, 0.0, length
+        if length == 1 and 0 < 1.2 * predicted < gain < 0.5 * loss:  # reweighting takes steps that are too short
+            further = self.at.moved(step / max(2 - gain / predicted, 0.5))
+            if loss - self.loss(further) > gain:
+                return further, loss - self.loss(further), length
+        return trial, gain, length
+
+
+def dense_inverse(normal: Array, diagonal: Array) -> Callable[[Array], Array]:
+    """Solves with normal + diag(diagonal), under the least ridge that rounding allows."""
+    for ridge in 10.0 ** np.arange(-11, 2, 2):
+        with suppress(np.linalg.LinAlgError):
+            factor = cho_factor(normal + np.diag(diagonal + ridge * np.abs(np.diag(normal))), check_finite=False)
+            return partial(cho_solve, factor, check_finite=False)
+    return np.zeros_like

@@ -1,0 +1,23 @@
+"""Windows that grow. A short orbit forgives a poor start, and its fit then starts a longer one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+_GROWTH = 4  # an error in the phase grows with the window, and must stay well below half a turn
+_NEARLY = 1.5  # a window that is within this factor of the last is not worth a fit of its own
+
+
+def next_window(window: int, first: float, last: float) -> int | None:
+    """The length after `window`, which is 0 at the start. None at the end."""
+    if last < _NEARLY * window:
+        return None
+    longer = _GROWTH * window or first
+    return int(np.ceil(last if last < _NEARLY * longer else longer))
+
+
+def growing_windows(first: float, last: float) -> Iterator[int]:
+    window = next_window(0, first, last)
+    while window:
+        yield window
+        window = next_window(window, first, last)
