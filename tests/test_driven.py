@@ -184,11 +184,10 @@ def test_a_gap_in_either_splits_both():
     assert fl.identify(data).errors(data).median < 0.01
 
 
-def test_an_input_that_does_not_act_or_misses_the_mode_warns():
+def test_an_input_that_does_not_act_is_refused_and_one_that_misses_the_mode_warns():
     y, u = duffing()
-    with pytest.warns(fl.FoliationWarning) as heard:
+    with pytest.raises(fl.DataError, match="inputs do not explain the signals"):
         fl.identify(fl.Trajectories(y, 1.0, inputs=u[::-1]))
-    assert any("misses the signals" in str(w.message) for w in heard)
     y, u = measured(noise(1, band=(0.3, 0.6)), [0])
     with pytest.warns(fl.FoliationWarning, match="too narrow in frequency to reach mode"):
         fl.identify(fl.Trajectories(y, DT, inputs=u))
@@ -208,7 +207,6 @@ def test_an_input_that_does_not_act_or_misses_the_mode_warns():
         (lambda y, u: fl.identify(fl.Trajectories(y, 1, inputs=np.cos(0.3 * np.arange(len(y))))), "too narrow"),
         (lambda y, u: fl.identify(fl.Trajectories(y, 1, inputs=np.c_[u, 2 * u])), "move together"),
         (lambda y, u: fl.identify(fl.Trajectories(y[:90], 1, inputs=u[:90])), "too few samples"),
-        (lambda y, u: fl.identify(fl.Trajectories(y, 1, inputs=u), encoder="dense"), "does not apply"),
         (lambda y, u: one_sensor().forecast(y[:50], 100), "inputs is needed"),
         (lambda y, u: one_sensor().forecast(y[:50], 100, inputs=u[:100]), r"shape \(150, 1\)"),
         (lambda y, u: one_sensor().response([1.0, 2.0]), "amplitude of each input"),

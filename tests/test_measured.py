@@ -129,8 +129,9 @@ def test_backbone_knows_its_range(free_model, recwarn):
 def test_limit_cycle():
     van_der_pol = system(lambda x, _: [x[1], -x[0] + 0.1 * (1 - x[0] ** 2) * x[1]], 2)
     x = simulate(van_der_pol, starts=[[0.02, 0.0]], dt=0.1, steps=2500, noise=0.01).run(0)[0][:, 0]
-    with pytest.warns(fl.FoliationWarning, match="unstable"):
-        curve = fl.identify(fl.Trajectories(x, 0.1).embed()).backbone([0, 1, np.sqrt(2)], channel=0)
+    model = fl.identify(fl.Trajectories(x, 0.1).embed())
+    curve = model.backbone([0, 1, np.sqrt(2)], channel=0)
+    assert "unstable" in "".join(model.summary.notes) and not model.summary.warnings
     np.testing.assert_allclose(curve.damping_ratio, [-0.05, -0.025, 0], atol=1e-3)
     assert curve.frequency[-1] == pytest.approx(1 - 0.1**2 / 16, abs=2e-4)
 
@@ -149,8 +150,8 @@ def test_steady_state_far_from_the_cycle():
 def test_harmonics_in_other_channels_are_not_modes():
     x = simulate(system(wake, 3), starts=[[0.01, 0, 0]], dt=0.1, steps=1500).run(0)[0]
     double = (x[:, 0] + 1j * x[:, 1]) ** 2
-    with pytest.warns(fl.FoliationWarning, match="unstable"):
-        model = fl.identify(fl.Trajectories(noisy(np.c_[x, double.real, double.imag], 1e-3), 0.1))
+    model = fl.identify(fl.Trajectories(noisy(np.c_[x, double.real, double.imag], 1e-3), 0.1))
+    assert not model.summary.warnings
     np.testing.assert_allclose(model.backbone([0, 0.5**0.5], channel=0).damping_ratio, [-0.1, 0], atol=1e-3)
     assert all(mode.artefact for mode in model.spectrum.modes[1:])
 

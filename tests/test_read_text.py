@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -176,14 +177,14 @@ def test_a_label_that_is_taken_for_a_channel_is_announced(read):
 
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.tuples(st.integers(0, 400), st.integers(0, 30), st.text(',;\t "#.-e0\nx:', max_size=4)), max_size=4))
-@pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
 def test_damage_is_read_or_refused_but_never_crashes(tmp_path_factory, edits):
     text, path = CLEAN[:400], tmp_path_factory.getbasetemp() / "damaged.csv"
     for start, length, insert in edits:
         text = text[:start] + insert + text[start + length :]
     path.write_text(text, encoding="utf-8")
     try:
-        assert np.isfinite(fl.read(path).run(0)[0]).all()
+        with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
+            assert np.isfinite(fl.read(path).run(0)[0]).all()
     except fl.DataError as error:
         assert "damaged.csv" in str(error) or "states" in str(error)
 

@@ -109,14 +109,14 @@ def test_the_supported_range_of_polynomials_stays_within_the_data():
     assert 0 < high <= np.ptp(signal) / 2
 
 
-def test_polynomials_that_were_asked_for_are_checked_against_the_cycles(tmp_path):
+def test_polynomials_that_were_asked_for_are_checked_against_the_record(tmp_path):
     record = CASES["friction_state"](1)
     with pytest.warns(fl.FoliationWarning) as caught:
         fl.identify(fl.Trajectories(record.signals, record.dt), order=3).save(tmp_path / "m.npz")
-    assert "counted cycles differ" in "".join(str(w.message) for w in caught)
+    assert "forecasts miss" in "".join(str(w.message) for w in caught)
     with pytest.warns(fl.FoliationWarning) as caught:
         fl.load(tmp_path / "m.npz").backbone(channel=0)
-    assert "counted cycles differ" in "".join(str(w.message) for w in caught)
+    assert "forecasts miss" in "".join(str(w.message) for w in caught)
 
 
 def test_a_state_with_smooth_forces_keeps_its_polynomials():

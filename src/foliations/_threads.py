@@ -103,16 +103,17 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
     large = sum(getattr(argument, "size", 0) for argument in arguments) >= _WORTH_WAKING
     threads = max(min(thread_count(), count), 1) if large else 1
     shares = [(count * k // threads, count * (k + 1) // threads) for k in range(threads)]
-    helpers = {}
+    held, helpers = list(arguments), {}
     with suppress(RuntimeError):  # no thread can be started, as while Python exits
         for share in shares[1:]:
-            helpers[share] = _process.pool.submit(kernel, share, *arguments)
+            helpers[share] = _process.pool.submit(lambda own: kernel(own, *held), share)
     for share in shares:
         if share not in helpers or helpers[share].cancel():  # rather than wait for a thread that has not woken
             kernel(share, *arguments)
     for helper in helpers.values():
         if not helper.cancelled():
             helper.result()
+    held.clear()  # a cancelled task stays in the queue, and must not keep the arrays alive
 
 
 def blocks(samples: int) -> int:

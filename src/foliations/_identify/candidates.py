@@ -38,7 +38,7 @@ def judged_candidates(recording: Recording, request: Request, polynomials: Fitte
             break
     if not judged:
         causes = unfree_motion(recording, 0.0)
-        raise DataError(f"data: {causes[0]}") if causes and type(failure) is DataError else failure
+        raise DataError(f"data show no mode. {causes[0]}") if causes and type(failure) is DataError else failure
     return judged
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._cached import cached_property
+from .._data.batch import spread
 from .._data.runs import Run
 from .._linear.regression import norms
 from .._model.record import Record
@@ -40,8 +41,13 @@ class Comparison:
     forecast: Array
 
 
-def compare(record: Record, runs: Sequence[Run], times: Sequence[Array], noise: Array) -> list[Comparison]:
-    """Each run at its `times`, as far as they were measured. `noise` is each channel's variance."""
+def compare(
+    record: Record, runs: Sequence[Run], times: Sequence[Array], noise: Array, targets: bool = True
+) -> list[Comparison]:
+    """Each run at its `times`, as far as they were measured. `noise` is each channel's variance.
+
+    Without `targets`, those are just what was measured, which spares encoding every sample.
+    """
     groups: dict[bytes, list[int]] = {}
     for k, run in enumerate(runs):
         groups.setdefault(run.parameters.tobytes() if record.span else b"", []).append(k)
@@ -51,7 +57,7 @@ def compare(record: Record, runs: Sequence[Run], times: Sequence[Array], noise: 
         fixed = replace(record, reduction=reduction, span=None)
         tracks = {k: track for k in members if (track := _Track.of(fixed, runs[k], times[k])) is not None}
         if tracks:
-            found |= zip(tracks, _compare(fixed, list(tracks.values()), noise), strict=True)
+            found |= zip(tracks, _compare(fixed, list(tracks.values()), noise, targets), strict=True)
     nothing = Comparison(np.zeros(0, int), *np.zeros((3, 0, len(noise))))
     return [found.get(k, nothing) for k in range(len(runs))]
 
@@ -61,7 +67,7 @@ def in_full(record: Record, runs: Sequence[Run], noise: Array) -> list[tuple[Run
     room = min(_VALUES // len(noise), _SAMPLES)
     runs = sorted(runs, key=lambda run: -np.nansum(np.diff(run.signals, axis=0) ** 2))[:_IN_FULL]
     runs = runs[: max(int(np.searchsorted(np.cumsum([len(run) for run in runs]), room)), 1)]
-    compared = compare(record, runs, [np.arange(min(len(run), room)) for run in runs], noise)
+    compared = compare(record, runs, [np.arange(min(len(run), room)) for run in runs], noise, targets=False)
     return [(run, found) for run, found in zip(runs, compared, strict=True) if len(found.times)]
 
 
@@ -93,7 +99,7 @@ class _Track:
         first = int(usable[0])
         count = max(_EARLY, _EARLY_A_COORDINATE * sum(reduction.dimensions))
         given = max(len(usable) // _GIVEN, min(record.summary.history, len(usable) // 2), 1)
-        early = usable[np.unique(np.geomspace(1, given, count).astype(int)) - 1]
+        early = usable[np.union1d(np.geomspace(1, given, count // 2).astype(int) - 1, spread(given, count))]
         taps = None if run.inputs is None else reduction.inputs.tapped(run.inputs)[first:]
         judged = np.intersect1d(times, usable[1:])
         return cls(
@@ -105,11 +111,13 @@ class _Track:
         return self.signals[rows].reshape(len(times), -1)
 
 
-def _compare(record: Record, tracks: list[_Track], noise: Array) -> list[Comparison]:
+def _compare(record: Record, tracks: list[_Track], noise: Array, all_targets: bool) -> list[Comparison]:
     times = [np.r_[track.early, track.judged] for track in tracks]
     steady = _split(record.reduction.torus(_phases(record, tracks, times))[:, : len(noise)], times)
-    measured = [track.signals[own] for track, own in zip(tracks, times, strict=True)]
-    targets = _like_with_like(record, tracks, times, measured) if record.left_out else measured
+    measured = targets = [track.signals[own] for track, own in zip(tracks, times, strict=True)]
+    if record.left_out:
+        moved = _like_with_like(record, tracks, times if all_targets else [track.early for track in tracks])
+        targets = [np.vstack([own, x[len(own) :]]) for own, x in zip(moved, measured, strict=True)]
     early = [target[: len(track.early)] for track, target in zip(tracks, targets, strict=True)]
     starts = _starts(record, tracks, early, noise)
     forecasts = _forecasts(record, tracks, starts[:, None], [track.judged for track in tracks])
@@ -160,12 +168,13 @@ def _forecasts(record: Record, tracks: list[_Track], starts: Array, times: Seque
     return _split(x[:, :channels].reshape(trials, z.shape[1], channels), times, 1)
 
 
-def _like_with_like(record: Record, tracks: list[_Track], times: list[Array], measured: list[Array]) -> list[Array]:
+def _like_with_like(record: Record, tracks: list[_Track], times: list[Array]) -> list[Array]:
     """The samples moved onto the manifold, but only as far as the modes that were left out can have taken them.
 
     Those die away, at half their linear rate to be safe. What then still lies off the manifold is the model's fault.
     """
     reduction, phases = record.reduction, _phases(record, tracks, times)
+    measured = [track.signals[own] for track, own in zip(tracks, times, strict=True)]
     states = np.vstack([track.states(record, own) for track, own in zip(tracks, times, strict=True)])
     projected = _decoded(reduction, reduction.encode(states, phases), phases)[:, : measured[0].shape[1]]
     decay = max(min(-mode.exponent.real for mode in record.left_out), 0.0) * (reduction.dt or 1.0)
@@ -241,8 +250,9 @@ def _refined(record: Record, tracks: list[_Track], targets: list[Array], starts:
         starts = _fitted(record, tracks, in_coordinates, starts, sizes)
         if record.is_state or len(sizes) > _DECODED and not reduction.explicit:
             return starts
-    size = np.vstack([target - target.mean(0) for target in targets]).std(0)
-    weight = 1 / np.maximum(size, 1e-3 * size.max() + 1e-300)
+    shown = reduction.shown(targets[0].shape[1]).sum(0) > 0
+    size = np.vstack([target - target.mean(0) for target in targets]).std(0) * shown
+    weight = shown / np.maximum(size, 1e-3 * size.max() + 1e-300)
 
     def in_channels(starts: Array, times: list[Array]) -> list[Array]:
         forecasts = _forecasts(record, tracks, starts, times)

@@ -10,7 +10,8 @@ from .._data.runs import Run
 from .._linear.regression import norms
 from .._methods.request import Candidate
 from .._model.record import Record
-from .._records.spectra import white_noise
+from .._records.raw import SHORTEST
+from .._records.spectra import Noise
 from .._solver.choice import surely_positive
 from .._types import Array
 from .forecasts import compare, in_full
@@ -30,23 +31,24 @@ class Score:
 
     miss: Array
     motion: Array
-    noise: Array
     outside: Array  # what the forecast misses of the measured signals, with the modes that were left out
+    samples: float  # that they stand for in all
+    noise: Array  # each channel's variance
     followed: Array  # which channels count
 
     @property
     def error(self) -> float:
-        return self._share(self.miss)
+        return self._share(self.miss.sum(0))
 
     @property
     def floor(self) -> float:
         """The error that noise alone would give."""
-        return self._share(self.noise)
+        return self._share(self.samples * self.noise)
 
     @property
     def excess(self) -> float:
         """The part of the error that noise cannot account for."""
-        return self._share(self.miss - _UNSURE * self.noise)
+        return self._share(self.miss.sum(0) - _UNSURE * self.samples * self.noise)
 
     @property
     def poor(self) -> bool:
@@ -58,7 +60,9 @@ class Score:
 
     def by_channel(self, miss: Array) -> Array:
         """`excess` of one of the misses in each channel, over that channel's own motion."""
-        return np.sqrt(np.maximum((miss - _UNSURE * self.noise).sum(0), 0.0) / (self.motion.sum(0) + 1e-300))
+        return np.sqrt(
+            np.maximum(miss.sum(0) - _UNSURE * self.samples * self.noise, 0.0) / (self.motion.sum(0) + 1e-300)
+        )
 
     def beats(self, other: "Score") -> bool:
         """By more than a standard error. Logarithms give small motion the same say as large."""
@@ -69,9 +73,7 @@ class Score:
         return self.error < other.error and (both.sum() < 2 or surely_positive(np.log(rival[both] / own[both]), 1.0))
 
     def _share(self, squares: Array) -> float:
-        return float(
-            np.sqrt(max(squares[:, self.followed].sum(), 0.0) / (self.motion[:, self.followed].sum() + 1e-300))
-        )
+        return float(np.sqrt(max(squares[self.followed].sum(), 0.0) / (self.motion[:, self.followed].sum() + 1e-300)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,6 @@ class Judged:
     candidate: Candidate
     fitted: Score  # on runs that every candidate is shown
     score: Score  # that or the held-out one, whichever is worse
-    noise: Array  # each channel's variance
 
     @property
     def known(self) -> bool:
@@ -90,19 +91,24 @@ class Judged:
 def judge(candidate: Candidate, recording: Recording) -> Judged:
     """The finished model has seen all the data. So runs that were held out are forecast by the model before that."""
     runs = [recording.free_runs[k] for k in spread(len(recording.free_runs), _RUNS)]
-    noise = _noise(candidate.record, recording)
+    noise = recording.noise
     scores = [score_of(candidate.record, runs, noise)]
+    # White noise is cheap to find, but noise may be coloured, and a broad input makes the signals look white.
+    if scores[0].error > _POOR or candidate.record.reduction.inputs:
+        noise = _noise_in_misses(candidate.record, recording)
+        scores = [replace(scores[0], noise=noise)]
     if candidate.rehearsal is not None and candidate.held_out:
         scores.append(score_of(replace(candidate.record, reduction=candidate.rehearsal), candidate.held_out, noise))
-    return Judged(candidate, scores[0], max(scores, key=lambda score: score.excess + 1e-3 * score.error), noise)
+    return Judged(candidate, scores[0], max(scores, key=lambda score: score.excess + 1e-3 * score.error))
 
 
-def _noise(record: Record, recording: Recording) -> Array:
-    """Under a broad input the signals themselves look like noise, so it is sought in the misses."""
-    if not record.reduction.inputs:
-        return recording.noise
-    misses = [found.measured - found.forecast for _, found in in_full(record, recording.runs, recording.noise)]
-    return np.minimum(white_noise(misses, len(recording.noise)), recording.noise)
+def _noise_in_misses(record: Record, recording: Recording) -> Array:
+    """Each channel's variance, with its colour: the floor between the peaks of the misses, where they are least."""
+    misses = [found.measured - found.forecast for _, found in in_full(record, recording.free_runs, recording.noise)]
+    misses = [miss.T for miss in misses if len(miss) >= SHORTEST and np.isfinite((miss**2).sum())]
+    if not misses:
+        return recording.noise * (not record.reduction.inputs)
+    return np.minimum(Noise.of(misses, np.zeros(len(recording.noise))).variance, np.hstack(misses).var(1))
 
 
 def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:
@@ -117,20 +123,24 @@ def score_of(record: Record, runs: Sequence[Run], noise: Array) -> Score:
     parts = -(-_PIECES // max(len(runs), 1))
     drawn = [_draw(run, _POINTS // len(runs)) for run in runs]
     compared = compare(record, runs, [times for times, _ in drawn], noise)
-    sums = np.zeros((4, len(runs), parts, len(noise)))
+    sums = np.zeros((3, len(runs), parts, len(noise)))
+    samples = 0.0
     for k, (found, (times, weights)) in enumerate(zip(compared, drawn, strict=True)):
         own = np.searchsorted(times, found.times)
         weight, piece = weights[own, None], own * parts // max(len(times), 1)
+        samples += weight.sum()
         motion = found.target**2
         miss = _missed(found.target, found.forecast, weight)
-        for row, squares in enumerate((miss, motion, noise, _missed(found.measured, found.forecast, weight))):
+        for row, squares in enumerate((miss, motion, _missed(found.measured, found.forecast, weight))):
             np.add.at(sums[row, k], piece, weight * squares)
     # A steady state that is far off must not make the motion look large.
     targets = np.vstack([np.zeros((0, len(noise))), *(found.target for found in compared)])
     if len(targets):
         sums[1] *= min(_OFF_CENTRE**2 * targets.var(0).sum() / ((targets**2).mean(0).sum() + 1e-300), 1.0)
     # A channel that the model sets aside, such as a force, is no part of its motion.
-    return Score(*sums.reshape(4, -1, len(noise)), record.reduction.shown(len(noise)).sum(0) > 0)
+    followed = record.reduction.shown(len(noise)).sum(0) > 0
+    miss, motion, outside = sums.reshape(3, -1, len(noise))
+    return Score(miss, motion, outside, samples, noise, followed)
 
 
 def _missed(signals: Array, forecast: Array, weight: Array) -> Array:
@@ -144,6 +154,7 @@ def _draw(run: Run, count: int) -> tuple[Array, Array]:
     known = np.isfinite(run.signals).all(1)
     if not known.any():
         return np.zeros(0, int), np.zeros(0)
-    power = np.where(known, norms(run.signals - run.signals[known].mean(0)) ** 2, 0.0)
+    scaled = (run.signals - run.signals[known].mean(0)) / (run.signals[known].std(0) + 1e-300)
+    power = np.where(known, norms(scaled) ** 2, 0.0)
     times, chance = by_need(power + power.mean() + 1e-300, count)
     return times, 1 / chance

@@ -13,6 +13,7 @@ from .._types import Array
 from .forecasts import in_full
 
 _STRONG = 0.01  # of a channel's energy, which is a tenth of its RMS
+_RINGING = 1.3  # a band's width over its frequency; a mode with 10% damping has 1.1, and a step far more
 _GLIDE = 0.1  # of its frequency, within which a mode that was left out may lie
 _SLOW = 0.1  # of the slowest mode's frequency, below which misses are a drift
 
@@ -42,7 +43,12 @@ def look_at_misses(record: Record, runs: Sequence[Run], noise: Array) -> Misses:
     for band in bands(misses, floor):
         shares = missed[:, (rates >= band.low) & (rates <= band.high)].sum(1) / (motion + 1e-300)
         foreseen = any(other.low <= band.peak <= other.high for other in own)
-        if shares.max() > _STRONG and not foreseen and not _belongs_to_a_mode(record, band.peak / dt):
+        if (
+            shares.max() > _STRONG
+            and band.width < _RINGING * band.peak
+            and not foreseen
+            and not _belongs_to_a_mode(record, band.peak / dt)
+        ):
             peaks.append(band.peak / dt)
     slowest = min(record.spectrum.modes[j].frequency for j in record.modes) * dt
     drift = missed[:, rates < _SLOW * slowest].sum() / (missed.sum() + 1e-300)

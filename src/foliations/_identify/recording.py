@@ -76,9 +76,8 @@ class Recording:
 
     @cached_property
     def noise(self) -> Array:
-        """Each channel's variance. A survey also sees its colour."""
-        white = white_noise([run.signals for run in self.free_runs], self.data.signals)
-        return white if self._probe is None else np.maximum(white, self._probe.survey.noise.variance)
+        """The variance of each channel's white noise."""
+        return white_noise([run.signals for run in self.free_runs], self.data.signals)
 
     @cached_property
     def _separation(self) -> Separation | None:
@@ -121,8 +120,7 @@ class Recording:
             return self.data
         if self.ringdown is None:
             return raw.cut(raw.survey.free, tuple(range(max(raw.given, min(len(raw.survey.tones), 1)))))
-        unfree = self.ringdown.separation.strongest.unfree if raw.survey.free is raw.survey.stretches else ()
-        return raw.cut(np.delete(raw.survey.free, unfree, 0), self.ringdown.forcing)
+        return raw.cut(self._used(False), self.ringdown.forcing)
 
     @cached_property
     def as_state(self) -> tuple[Prepared, State] | DataError:
@@ -160,34 +158,45 @@ class Recording:
         prepared = prepare(data, windowed)
         return prepared, find_state(prepared, self._harmonics)
 
-    def notes(self, laws: bool) -> list[str]:
-        """What was done to the record, for a model of amplitude `laws` or of polynomials."""
+    def notes(self, decays: bool) -> list[str]:
+        """What was done to the record, for a model of its `decays` or of whole runs."""
         notes = [f"{self._spikes} isolated spikes were replaced by values from their neighbours."] * (self._spikes > 1)
         notes += ["1 isolated spike was replaced by a value from its neighbours."] * (self._spikes == 1)
-        if self._is_raw(laws):
+        if self._is_raw(decays):
             assert self.raw is not None
             forcing = () if self.ringdown is None else self.ringdown.forcing
-            notes += self.raw.notes(self._used(laws), forcing)
+            used = self._used(decays)
+            notes += self.raw.notes(used, forcing) + self.raw.left_out(used, self._refused())
         return notes
 
-    def stretches(self, laws: bool) -> Array | None:
+    def _refused(self) -> list[tuple[int, int, str]]:
+        """Why each of the survey's decays was left out, if it was."""
+        assert self.raw is not None
+        unfree = () if self.ringdown is None else self.ringdown.separation.strongest.unfree
+        reasons = "it holds too few cycles above the noise", "it follows no law that the other decays share"
+        return [
+            (run, first, reasons[k in unfree]) for k, (run, first, _) in enumerate(self.raw.survey.stretches.tolist())
+        ]
+
+    def stretches(self, decays: bool) -> Array | None:
         """Rows (run, first sample, stop) of the motion that was fitted, unless that was all of it."""
-        if not self._is_raw(laws) or self.raw is None:
+        if not self._is_raw(decays) or self.raw is None:
             return None
-        used = self._used(laws)
+        used = self._used(decays)
         return np.c_[self.raw.runs[used[:, 0]], used[:, 1:]]
 
-    def _is_raw(self, laws: bool) -> bool:
+    def _is_raw(self, decays: bool) -> bool:
         """Whether the model saw only a part of the record, or a cleaned one."""
-        return laws or self._is_cut
+        return decays or self._is_cut
 
-    def _used(self, laws: bool) -> Array:
+    def _used(self, decays: bool) -> Array:
         """Rows (surveyed run, first sample, stop) of the free motion that was fitted."""
         assert self.raw is not None
         found = self.raw.survey
-        if self.ringdown is None or not laws and found.free is not found.stretches:
+        if self.ringdown is None or not decays and found.free is not found.stretches:
             return found.free
         fitted = {k for mode in self.ringdown.modes for k in mode.fitted.frames.runs.tolist()}
+        fitted -= set(self.ringdown.separation.strongest.unfree)
         return found.stretches[sorted(fitted)]
 
 

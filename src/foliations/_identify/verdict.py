@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._analysis.doubts import Doubt
-from .._linear.spectrum import named, resonances, unstable_modes
+from .._linear.spectrum import named, unstable_modes
 from .._methods.request import Candidate, Request
 from .._model.record import Record
 from .diagnosis import hertz, listed, refuse_if_empty, several_steady_states, stray_channels, unfree_motion
@@ -40,7 +40,7 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
     misses = Misses()
     hidden = not record.is_state and (judged.fitted.by_channel(judged.fitted.outside) > _SHOWS).any()
     if not unsound and (score.poor and (forecasts or not record.is_state) or hidden):
-        misses = look_at_misses(record, recording.free_runs, judged.noise)
+        misses = look_at_misses(record, recording.free_runs, score.noise)
     if misses.peaks:
         warnings.append(
             f"The peak{'s' * (len(misses.peaks) > 1)} at {listed([hertz(data, peak) for peak in misses.peaks])} Hz "
@@ -54,11 +54,11 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
         notes.append("The signals drift slowly, which is most of the forecast error. No mode is affected.")
     elif score.poor:
         gross = (score.by_channel(score.miss)[score.followed] > _GROSS).all()
-        (unsound if gross else warnings).append(_poor_forecasts(judged, drifting, bool(unsound or warnings)))
-    # The runs bear out what the model forecasts, so only a poor one need be warned of its spectrum.
+        (unsound if gross or not judged.candidate.checked else warnings).append(
+            _poor_forecasts(judged, drifting, bool(unsound or warnings))
+        )
+    # The runs bear out what the model forecasts, so growth is a reason for doubt only if they do not.
     (warnings if score.poor or not judged.known else notes).extend(unstable_modes(record.spectrum))
-    if record.summary.conjugate_map == "polynomial":
-        (warnings if score.poor else notes).extend(resonances(record.spectrum, record.modes, record.reduction.rates))
     return Findings(unsound, warnings, notes)
 
 
@@ -80,11 +80,12 @@ def _poor_forecasts(judged: Judged, drifting: bool, explained: bool) -> str:
 
 
 def with_verdict(recording: Recording, judged: Judged, request: Request) -> Record:
-    record, found = judged.candidate.record, findings(recording, judged)
+    record = judged.candidate.record
+    found = Findings([], [], []) if request.monitor.stopped else findings(recording, judged)
     frail = [doubt for doubt, least in judged.candidate.frail if judged.score.excess > least]
     record = replace(record, doubts=(*record.doubts, *frail))
-    summary, laws = record.summary, record.summary.conjugate_map != "polynomial"
-    notes = (*recording.notes(laws), *summary.notes, *found.notes, *_ignored_options(judged.candidate, request))
+    summary, decays = record.summary, judged.candidate.decays
+    notes = (*recording.notes(decays), *summary.notes, *found.notes, *_ignored_options(judged.candidate, request))
     warnings = [*found.unsound, *found.warnings, *summary.warnings]
     for reason in dict.fromkeys(doubt.reason for doubt in record.doubts if doubt.reason not in summary.warnings):
         modes = named(doubt.mode for doubt in record.doubts if doubt.reason == reason)
@@ -93,7 +94,7 @@ def with_verdict(recording: Recording, judged: Judged, request: Request) -> Reco
     dropped = recording.components.left if recording.components else 0.0
     error = float(np.hypot(judged.score.error, dropped)) if judged.known else None
     summary = replace(summary, forecast_error=error, notes=notes, warnings=tuple(warnings))
-    return replace(record, summary=summary, doubts=doubts, stretches=recording.stretches(laws))
+    return replace(record, summary=summary, doubts=doubts, stretches=recording.stretches(decays))
 
 
 def _ignored_options(candidate: Candidate, request: Request) -> list[str]:

@@ -75,4 +75,6 @@ class Candidate:
     ignored: tuple[str, ...] = ()  # names of the options that this method has no use for, given or not
     rehearsal: ReducedModel | None = None  # the model as it stood before it saw the runs that were held out
     held_out: tuple[Run, ...] = ()
+    decays: bool = False  # whether it was fitted to the decays that the survey found, and not to whole runs
+    checked: bool = False  # whether each backbone has been held against the data on its own
     frail: tuple[tuple[Doubt, float], ...] = ()  # doubts that hold if the forecasts miss by more than these shares

@@ -11,6 +11,7 @@ _EXCITED = 3.0  # a rise by this factor out of a lasting calm is an excitation, 
 _LEAST_FALL = 0.96  # a stretch that ends above this share of its start is steady
 _LEVEL = 0.025  # in the envelope's logarithm, between the levels whose passing is timed
 _KNEE = 2.2  # how much longer a fall of 10% takes before a knee than any after it; a free decay only slows down
+BRIEF, UNFREE = "it lasts too few cycles", "it does not die away freely"  # why motion is left out
 
 
 class Envelope:
@@ -40,20 +41,31 @@ class Envelope:
         return bool(late[1].mean() > max(_LEAST_FALL * late[0].mean(), size.max() / 4))
 
 
-def find_decays(envelope: Envelope, first: int, stop: int, floor: float) -> list[tuple[int, int]]:
-    """The free decays within samples first to stop, each with its tail. `floor` is the RMS of the noise."""
+def find_decays(
+    envelope: Envelope, first: int, stop: int, floor: float
+) -> tuple[list[tuple[int, int]], list[tuple[int, str]]]:
+    """The free decays within samples first to stop, each with its tail, and where and why other motion is none.
+
+    `floor` is the RMS of the noise.
+    """
     offset, end = -(-first // envelope.block), min(stop // envelope.block, len(envelope.power))
     if end - offset < FEWEST_CYCLES * envelope.period:
-        return []
+        loud = envelope.power[offset:end].max(initial=0.0) > max(
+            (_LOUD * floor) ** 2, 1e-4 * envelope.power.max(initial=0.0)
+        )
+        return [], [(first, BRIEF)] * bool(loud and end - offset > envelope.period)
     size = envelope.size(offset, end, 1)
     floor = max(floor, 1e-4 * size.max())
-    found = []
+    found, others = [], []
     for a, b in _bursts(size, floor, envelope.period):
         free = _free_part(envelope, offset + a, offset + b, floor)
         if free is not None:
             begin = first if free[0] == offset else free[0] * envelope.block
             found.append((begin, stop if free[1] == end else free[1] * envelope.block))
-    return found
+        elif size[a : max(b, a + 1)].max() > _EXCITED * _LOUD * floor:
+            cycles = np.count_nonzero(size[a:b] > _LOUD * floor) / envelope.period
+            others.append(((offset + a) * envelope.block, BRIEF if cycles < 2 * FEWEST_CYCLES else UNFREE))
+    return found, others
 
 
 def _bursts(size: Array, floor: float, period: float) -> list[tuple[int, int]]:

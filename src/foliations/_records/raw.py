@@ -93,6 +93,18 @@ class Raw:
                 )
         return notes
 
+    def left_out(self, used: Array, refused: list[tuple[int, int, str]]) -> list[str]:
+        """One note for each reason, with every hit that it holds for. `refused` adds to those of the survey."""
+        places: dict[str, list[str]] = {}
+        for run, first, why in sorted([*self.survey.passed, *refused]):
+            if not ((used[:, 0] == run) & (used[:, 1] <= first) & (first < used[:, 2])).any():
+                of_run = f" of run {self.runs[run]}" if len(self.data) > 1 else ""
+                places.setdefault(why, []).append(f"{first * self.data.dt:.5g}{of_run}")
+        return [
+            f"The motion that starts at {', '.join(times)} was left out, because {why}."
+            for why, times in places.items()
+        ]
+
     def cut(self, rows: Array, forcing: tuple[int, ...], shift: Array | float = 0.0) -> Dataset:
         """These rows (run, first, stop) as runs. Tones of the `forcing` stay in, and `shift` is added to its phases."""
         found, signals = self.survey, {}

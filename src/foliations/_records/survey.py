@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array
 from .breaks import find_breaks
-from .decays import Envelope, find_decays
+from .decays import UNFREE, Envelope, find_decays
 from .faults import bridged, clipped, dropouts, resolution
 from .spectra import Noise, ringing
 from .tones import Tone, find_tones, in_step
@@ -33,7 +33,7 @@ class Survey:
     pieces: Array  # like `stretches`: all that lies between abrupt events, decaying or not
     noise: Noise
     period: float  # of the slowest strong oscillation, in samples; 0 if nothing oscillates
-    noiseless: bool  # as a simulation is
+    passed: list[tuple[int, int, str]]  # (run, first sample, why) of motion that is no free decay
 
     @property
     def broken(self) -> bool:
@@ -69,22 +69,19 @@ def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array)
     for _ in range(2):
         tones, rest = find_tones(runs, known, forcing, quantum / 2, hits)
         noise = Noise.of(rest, least)
-        stretches, pieces, period = _free_motion(rest, known, noise, tones)
+        stretches, pieces, period, passed = _free_motion(rest, known, noise, tones)
         hits = pieces[pieces[:, 0] == np.argmax([run.shape[1] for run in runs]), 2][:-1]  # an event's start is sharp
         if not any(in_step(tone.rate, hits) for tone in tones[len(forcing) :]):
             break
-    noiseless = bool((noise.power.min(1) <= 2 * (_RANGE * reach) ** 2 + 1e-299).all())
-    return Survey(
-        rest, centre, known, int(counts[0]), int(counts[1]), tones, stretches, pieces, noise, period, noiseless
-    )
+    return Survey(rest, centre, known, int(counts[0]), int(counts[1]), tones, stretches, pieces, noise, period, passed)
 
 
 def _free_motion(
     runs: list[Array], known: list[Array | None], noise: Noise, tones: list[Tone]
-) -> tuple[Array, Array, float]:
+) -> tuple[Array, Array, float, list[tuple[int, int, str]]]:
     oscillates, slowest, fastest = ringing(runs)
     if not oscillates.any():
-        return np.zeros((0, 3), int), np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)]), 0.0
+        return np.zeros((0, 3), int), np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)]), 0.0, []
     # Noise above the slowest oscillation is what the envelope sees.
     variance = noise(np.linspace(slowest, np.pi, 200)).mean(1)[oscillates]
     size = np.max([run[oscillates].std(1) for run in runs], 0)
@@ -93,7 +90,7 @@ def _free_motion(
         covariance = sum(np.cov(mix @ run[oscillates]) for run in runs)
         mix = np.linalg.eigh(covariance)[1][:, -_MOST_VIEWS:].T @ mix
     floor = float(np.sqrt((mix**2 @ variance).sum()))
-    stretches, driven, pieces = [], [], []
+    stretches, driven, pieces, passed = [], [], [], []
     for k, (run, mask) in enumerate(zip(runs, known, strict=True)):
         views = mix @ run[oscillates]
         seen = None if mask is None else (mix != 0) @ ~mask[oscillates] == 0
@@ -106,10 +103,18 @@ def _free_motion(
         for first, stop in np.maximum(np.r_[0, np.ravel(events), run.shape[1]].astype(int), begin).reshape(-1, 2):
             if stop > first:
                 pieces.append((k, first, stop))
-                for a, b in find_decays(envelope, first, stop, floor):
+                decays, others = find_decays(envelope, first, stop, floor)
+                passed += [(k, int(start), why) for start, why in others]
+                for a, b in decays:
                     stretches.append((k, a, b))
                     driven.append(envelope.levels_off(a, b))
     # Light damping levels off too, but then in every stretch.
     if any(driven) and not all(driven):
+        passed += [(k, int(a), UNFREE) for (k, a, _), steady in zip(stretches, driven, strict=True) if steady]
         stretches = [row for row, steady in zip(stretches, driven, strict=True) if not steady]
-    return np.reshape(stretches, (-1, 3)).astype(int), np.reshape(pieces, (-1, 3)).astype(int), 2 * np.pi / slowest
+    return (
+        np.reshape(stretches, (-1, 3)).astype(int),
+        np.reshape(pieces, (-1, 3)).astype(int),
+        2 * np.pi / slowest,
+        passed,
+    )

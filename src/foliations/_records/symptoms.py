@@ -6,6 +6,7 @@ Runs are (time, channels) here, and may hold NaN.
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from .._data.batch import spread
 from .._types import Array
@@ -13,7 +14,7 @@ from .faults import bridged
 
 _BLOCKS = 16  # in which a frequency is followed
 _LOUD = 0.1  # of the envelope's peak
-_STRAIGHT = 0.95  # the frequency's correlation with time; a logarithmic sweep over a decade has 0.96
+_EVEN, _MOSTLY = 0.25, 0.8  # of the mean step, and of the steps; a logarithmic sweep over a decade has 0.3 at least
 _SWEPT = 2 * np.pi  # radians by which a sweep strays from a steady tone; a resonance turns by half as much
 _TURNED = 0.25  # of the amplitude's range, by which it must go back
 _LEVEL = 0.1  # the amplitude's relative change over the frequency's; a cubic spring alone has 1
@@ -36,7 +37,6 @@ def swept(run: Array) -> tuple[float, float] | None:
 
     In free motion the frequency is a function of the amplitude, so neither can move without the other.
     """
-    from scipy.fft import next_fast_len
     from scipy.ndimage import uniform_filter1d
     from scipy.signal import hilbert
 
@@ -50,17 +50,24 @@ def swept(run: Array) -> tuple[float, float] | None:
         loud = analytic[quiet[quiet < peak].max(initial=-1) + 1 : quiet[quiet > peak].min(initial=len(signal))]
         if len(loud) < 8 * _BLOCKS:
             continue
-        turns = np.array([block.mean() for block in np.array_split(loud[1:] * loud[:-1].conj(), _BLOCKS)])
-        rates, sizes = np.angle(turns), np.sqrt(np.abs(turns))
-        steady = (
-            abs(np.corrcoef(rates, np.arange(_BLOCKS))[0, 1]) > _STRAIGHT and np.ptp(rates) * len(loud) / 8 > _SWEPT
-        )
+        rates, sizes = _ridge(loud)
+        steps = np.diff(rates) * np.sign(rates[-1] - rates[0])
+        # As one mode dies and another takes over, the frequency moves too, but in a few jumps.
+        steady = np.mean(steps > _EVEN * np.abs(steps).mean()) > _MOSTLY and np.ptp(rates) * len(loud) / 8 > _SWEPT
         # How far the amplitude is from only falling, or only rising. A shaker's own stays level.
         back = min(np.maximum(sign * np.diff(sizes), 0.0).sum() for sign in (1, -1))
         level = np.ptp(sizes) < _LEVEL * sizes.max() * np.ptp(rates) / np.abs(rates).max()
         if steady and (back > _TURNED * np.ptp(sizes) or level):
             return float(rates[0]), float(rates[-1])
     return None
+
+
+def _ridge(analytic: Array) -> tuple[Array, Array]:
+    """The frequency of each block's highest peak, and the block's RMS."""
+    blocks = analytic[: len(analytic) // _BLOCKS * _BLOCKS].reshape(_BLOCKS, -1)
+    size = next_fast_len(8 * blocks.shape[1])
+    peaks = np.abs(np.fft.fft(blocks * np.hanning(blocks.shape[1]), size)).argmax(1)
+    return 2 * np.pi * peaks / size, np.sqrt(np.mean(np.abs(blocks) ** 2, 1))
 
 
 def is_random(run: Array) -> bool:

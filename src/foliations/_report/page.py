@@ -24,7 +24,7 @@ from .._types import Array
 from .._version import __version__
 from ..plot._canvas import finish, hertz_label, literal, with_unit
 from . import pictures
-from .view import ROWS, View, describe
+from .view import ROWS, View, describe, without_doubts
 
 _MOST_STEPS = 20_000  # of a prediction; more cannot be seen
 _MOST_FILES = 20
@@ -65,17 +65,18 @@ def write_report(
     if record_of(model).span is not None or model.inputs:  # such cycles would not lie on these backbones
         free = replace(free, lengths=free.lengths[:0])
     body = [_record(fixed, data, free, view), *(_backbone(model, free, view, *item) for item in curves.items())]
-    body += [_shapes(fixed, view, curves), _forecasts(model, data, view)]
+    body += [_shapes(without_doubts(fixed), view, curves), _forecasts(model, data, view)]
     details = _accuracy(model, data) + _geometry(fixed) + _normal_form(fixed)
     notes = "".join(f"<li>{escape(note)}</li>" for note in dict.fromkeys([*heard, *model.summary.warnings]))
     more = f" and {len(sources) - _MOST_FILES} more" if len(sources) > _MOST_FILES else ""
     facts = [("data", describe(data))]
     if data.span:
         facts.append(("embedding", f"{len(data.offsets)} delays, lag {data.offsets[1]}"))
-    facts += [row for row in model.summary.rows() if row[0] != "warning"]
+    facts += [row for row in model.summary.rows() if row[0] not in ("warning", "forecast error")]
     page = [
         _HEAD,
         f"<p>{escape(record_of(model).title)}: {escape(', '.join(sources[:_MOST_FILES]) + more)}.</p>",
+        *(f"<p><b>Forecast error:</b> {escape(v)}.</p>" for k, v in model.summary.rows() if k == "forecast error"),
         verdicts,
         f'<ul class="warnings">{notes}</ul>' if notes else "",
         *body,

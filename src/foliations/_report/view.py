@@ -1,10 +1,11 @@
 """How a result is put into words, alike in the terminal and in the report."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._analysis.backbone import Backbone
 from .._data.dataset import Dataset
 from .._exceptions import DataError, warn
+from .._linear.spectrum import named
 from .._model.model import Model, record_of
 from .._types import Array
 
@@ -22,12 +23,18 @@ class View:
 
     def backbones(self, model: Model) -> dict[int, Backbone]:
         """Of each mode that has one. Why another has none is a warning, because the model is still of use."""
-        curves = {}
-        for mode in model.modes:
+        record, undoubted, curves = record_of(model), without_doubts(model), {}
+        real = [j for j in model.modes if record.spectrum.modes[j].dimension == 1]
+        if real:
+            warn(f"There is no backbone for {named(real)}: a real mode does not oscillate. See normal_form.")
+        refused: dict[str, list[int]] = {}
+        for mode in (j for j in model.modes if j not in real):
             try:
-                curves[mode] = model.backbone(channel=self.channel, mode=mode, confidence=self.confidence)
+                curves[mode] = undoubted.backbone(channel=self.channel, mode=mode, confidence=self.confidence)
             except DataError as error:
-                warn(str(error))
+                refused.setdefault(str(error), []).append(mode)
+        for reason, modes in refused.items():
+            warn(f"There is no backbone for {named(modes)}. {reason}")
         return curves
 
     def title(self, model: Model, mode: int) -> str:
@@ -44,6 +51,11 @@ class View:
         span = record_of(model).span
         assert span is not None
         return (span.low + span.high) / 2 if self.at is None else self.at
+
+
+def without_doubts(model: Model) -> Model:
+    """For tables and pictures. The model's own warnings have named each doubt once, with all its modes."""
+    return Model(replace(record_of(model), doubts=()))
 
 
 def describe(data: Dataset) -> str:

@@ -13,7 +13,7 @@ from ..._data.dataset import Dataset
 from ..._exceptions import DataError
 from ..._linear.analysis import resampled_chart
 from ..._linear.regression import norms
-from ..._linear.spectrum import Spectrum, named
+from ..._linear.spectrum import Spectrum, named, resonances
 from ..._model.record import Record
 from ..._model.summary import Summary
 from ..._records.prepared import Prepared
@@ -69,7 +69,11 @@ def assemble(
     unsound = [*linear.doubts, *_fit_warnings(problem, summary)]
     doubts = tuple(Doubt(j, 0.0, np.inf, text) for j in problem.modes for text in unsound)
     doubts += _disputed_rates(problem, record.spectrum, summary)
-    warnings = (*dict.fromkeys(doubt.reason for doubt in doubts), *failures)
+    warnings = (
+        *dict.fromkeys(doubt.reason for doubt in doubts),
+        *failures,
+        *resonances(record.spectrum, problem.modes, data.rates),
+    )
     return reduction, replace(record, summary=replace(summary, warnings=warnings), doubts=doubts)
 
 

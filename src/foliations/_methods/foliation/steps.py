@@ -61,7 +61,9 @@ def linear_model(prepared: Prepared, state: State, request: Request) -> Candidat
     problem = pose(prepared, state, request.selection, request.options, request.monitor)
     mains = [Choice(replace(part.linear_fit(part.modes), converged=True), None, None) for part in problem.parts]
     others = [replace(problem.linear_fit((j,)), converged=True) for j in problem.others]
-    return Candidate(replace(assemble(prepared, problem, mains, others)[1], spectrum=problem.linear.spectrum))
+    record = assemble(prepared, problem, mains, others)[1]
+    summary = replace(record.summary, warnings=problem.linear.doubts)
+    return Candidate(replace(record, spectrum=problem.linear.spectrum, summary=summary))
 
 
 def _so_far(prepared: Prepared, problem: Problem) -> Record:

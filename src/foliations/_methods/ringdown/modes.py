@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._algebra.radial import RADII, pairs, spline_at, spline_through
-from ..._analysis.doubts import TOLERANCE, Doubt, tolerance
+from ..._analysis.doubts import Doubt, tolerance
 from ..._cached import cached_property
 from ..._linear.spectrum import Mode, Spectrum, ranking
 from ..._records.raw import Raw
@@ -21,6 +21,7 @@ _TRACE = 1e-3  # of a mode's energy: an overlapping one with less cannot bend it
 _NEAR_ZERO = 0.3  # of the largest radius: data that end above it say nothing of the linear limit
 _WIDE = 4.0  # a range of radii that is of use, even if the larger ones are doubtful
 _SPOILT = 0.6  # of the radii: if the law fails at so many, it agrees at the others only by chance
+_SLIGHT = 0.05, 0.5  # of the decay rate: a bend that matters, but that other motion in the same band could cause
 _STATE = 30.0  # the condition of the mode shapes, up to which one sample of the channels gives the modes
 
 
@@ -101,9 +102,9 @@ class CheckedMode:
 
     @property
     def bend(self) -> float:
-        """The share of the motion by which the orbits depart from a linear mode's. Infinite if it hardly bends."""
+        """The share of the motion by which the orbits depart from a linear mode's. Infinite unless it is slight."""
         decay = spline_at(self.fitted.law, self.radii[self._kept]).real
-        if np.ptp(decay) < TOLERANCE[0] * np.abs(decay).min() / 2:
+        if not _SLIGHT[0] < np.ptp(decay) / np.abs(decay).min() < _SLIGHT[1]:
             return np.inf
         frames, orbit = self.fitted.frames, self.fitted.orbit
         size = np.exp(orbit.real)

@@ -26,4 +26,4 @@ def fit_laws(ringdown: Ringdown, request: Request, state: bool) -> Candidate:
     doubts = tuple(doubt for j in chosen for doubt in ringdown.doubts(j))
     reason = "its bend changes the motion by less than the model leaves unexplained, so the mode may well be linear"
     frail = tuple((Doubt(j, 0.0, np.inf, reason), ringdown.modes[j].bend) for j in chosen)
-    return Candidate(replace(record, summary=summary, doubts=doubts), _IGNORED, frail=frail)
+    return Candidate(replace(record, summary=summary, doubts=doubts), _IGNORED, decays=True, checked=True, frail=frail)
