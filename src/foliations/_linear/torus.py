@@ -26,6 +26,7 @@ _ASTRAY = 20  # times the data's size: a steady state that far off is none
 INNER, _OUTER, _SLOW = 0.1, 0.99, 0.02  # quantiles, clear of outliers: near the torus, the data's radius, and at rest
 _FEW_TERMS, _ROUGH_TERMS, _MOST_TERMS = 250, 400, 1000  # enough for a small free system, to find any torus, and for all
 _SMALL = 12  # dimensions, below which the quadratic terms alone leave room among the few
+_NO_STEADY_STATE = "data do not surround a steady state. Record runs that approach or leave one."
 _ROWS_A_TERM = 12  # with fewer, a regression fits the noise
 
 
@@ -111,6 +112,8 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         start, end = x - now @ torus, y - later @ torus
         distance = norms(start)
         radius = quantile(distance, _OUTER)
+        if not 0 < radius < np.inf:
+            raise DataError(_NO_STEADY_STATE)
         start, end, distance = start / radius, end / radius, distance / radius
         weight = np.ones(len(rows))
         if attempt:
@@ -140,7 +143,7 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
                 torus[0] += slowest
                 miss[:] = 0.0
     if not median(norms(x - now @ torus)) < _ASTRAY * (median(norms(x - x.mean(0))) + radius):
-        raise DataError("data do not surround a steady state. Record runs that approach or leave one.")
+        raise DataError(_NO_STEADY_STATE)
     if linear := plan.linear_about_torus(count, floor):
         start, end = (x - now @ torus) / radius, (y - later @ torus) / radius
         chosen = (degree <= 1) & (level <= (2 if choose_harmonics else np.inf)) | (degree == 0) & chosen

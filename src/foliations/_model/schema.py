@@ -124,3 +124,8 @@ def unpack(tree: Any, arrays: Mapping[str, Array], kinds: Mapping[str, Kind] = K
     if kind is None or (new := [key for key in keys if key not in kind.attributes]):
         raise Unknown(repr(tree["kind"] if kind is None else new[0]))
     return (kind.build or kind.type)(**{kind.attributes[key]: unpack(tree[key], arrays, kinds) for key in keys})
+
+
+def is_finite(part: Any) -> bool:
+    """Whether a file could hold this model, or this part of one."""
+    return all(np.isfinite(array).all() for array in pack({"part": part}).values())

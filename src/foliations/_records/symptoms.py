@@ -118,7 +118,7 @@ def is_unrelated(runs: Sequence[Array], channel: int) -> bool:
         return False
     rows = np.concatenate([part[spread(len(part), 4000 // len(windows) + 1)] for part in windows])
     rows = rows[np.isfinite(rows).all((1, 2))]
-    others = np.delete(rows, channel, 1).reshape(len(rows), -1)
+    others = np.delete(rows, channel, 1).reshape(len(rows), (rows.shape[1] - 1) * _LAGS)
     if len(rows) < 4 * others.shape[1]:
         return False
     others = others - others.mean(0)

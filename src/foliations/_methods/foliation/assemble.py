@@ -59,6 +59,11 @@ def assemble(
         windowed=prepared.windowed, extent=np.ptp(prepared.sample.states, axis=0) / np.sqrt(8),
     )  # fmt: skip
     failures = []
+    middle = reduction.at(np.zeros(data.parameter.shape[1])) if data.parameter.size else reduction
+    if not np.isfinite(middle.torus(middle.grid.nodes)).all():
+        failures.append(
+            "The fitted foliations do not meet in a steady state, so the model is unusable. Check the data."
+        )
     if data.parameter.size:
         record = replace(record, span=data.parameter_span, trends=linear.trends)
     try:
@@ -160,6 +165,7 @@ def _errors(reduction: PolynomialModel, batch: Batch) -> tuple[float, Array, Arr
         groups = [(reduction, rows)]
     errors = [part.frame_error(batch.states[use], batch.states[use + 1], batch.phases[use]) for part, use in groups]
     error, used = np.concatenate(errors), np.concatenate([use for _, use in groups])
+    error = np.where(np.isfinite(error), error, WILD)
     large = norms(batch.states[used]) > 1  # out there, the hull will hold a wild polynomial
     return float(np.where(large, np.minimum(error, WILD), error).mean()), used, error
 
