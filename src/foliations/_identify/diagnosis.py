@@ -8,7 +8,7 @@ from .._data.dataset import Dataset
 from .._data.units import seconds_in
 from .._exceptions import DataError
 from .._model.record import Record
-from .._records.symptoms import is_unrelated, steady_states, unexplained_share
+from .._records.symptoms import ignores_its_inputs, is_unrelated, steady_states, unexplained_share
 from .forecasts import in_full
 from .judge import Judged
 from .recording import Recording
@@ -71,8 +71,10 @@ def refuse_if_empty(recording: Recording, judged: Judged) -> None:
     score, record = judged.score, judged.candidate.record
     if not judged.known:
         return
-    if record.reduction.inputs and not _is_dynamic(record, recording):
-        cause = "do not explain the signals" if score.error > _NOTHING else "give the signals at once, as a gain would"
+    longest = max(recording.runs, key=len)
+    unrelated = longest.inputs is not None and score.error > 0.5 and ignores_its_inputs(longest.signals, longest.inputs)
+    if unrelated or record.reduction.inputs and not _is_dynamic(record, recording):
+        cause = "do not explain the signals" if score.error > 0.5 else "give the signals at once, as a gain would"
         raise DataError(
             f"inputs {cause}, so there is no mode to find. Check that inputs and states are not swapped, that they "
             "come from one test, and that the input reaches a resonance."

@@ -9,7 +9,7 @@ from .._linear.spectrum import named, unstable_modes
 from .._methods.request import Candidate, Request
 from .._model.record import Record
 from .diagnosis import hertz, listed, refuse_if_empty, several_steady_states, stray_channels, unfree_motion
-from .judge import Judged
+from .judge import Judged, Score
 from .misses import Misses, look_at_misses
 from .recording import Recording
 
@@ -23,14 +23,18 @@ class Findings:
     unsound: list[str]  # warnings that put every backbone in doubt
     warnings: list[str]
     notes: list[str]
+    misfit: bool = False  # whether no model suits such data, so that the fit's own doubts are only symptoms
 
 
 def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Findings:
     """What the misses show. Without `forecasts` the model is only a first look, and its error is no finding."""
     refuse_if_empty(recording, judged)
     record, score, data = judged.candidate.record, judged.score, recording.data
-    unsound = unfree_motion(recording, 1 - score.excess**2)
     warnings = several_steady_states(recording)
+    if causes := unfree_motion(recording, 1 - score.excess**2) or warnings * score.poor:
+        missed = f" {_how_poor(score)}" * (forecasts and score.poor)
+        return Findings([causes[0] + missed], [], [], misfit=True)
+    unsound: list[str] = []
     notes: list[str] = []
     if stray := stray_channels(recording, judged):
         warnings.append(
@@ -39,7 +43,7 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
         )
     misses = Misses()
     hidden = not record.is_state and (judged.fitted.by_channel(judged.fitted.outside) > _SHOWS).any()
-    if not unsound and (score.poor and (forecasts or not record.is_state) or hidden):
+    if score.poor and (forecasts or not record.is_state) or hidden:
         misses = look_at_misses(record, recording.free_runs, score.noise)
     if misses.peaks:
         warnings.append(
@@ -55,19 +59,22 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
     elif score.poor:
         gross = (score.by_channel(score.miss)[score.followed] > _GROSS).all()
         (unsound if gross or not judged.candidate.checked else warnings).append(
-            _poor_forecasts(judged, drifting, bool(unsound or warnings))
+            _poor_forecasts(judged, drifting, bool(warnings))
         )
     # The runs bear out what the model forecasts, so growth is a reason for doubt only if they do not.
     (warnings if score.poor or not judged.known else notes).extend(unstable_modes(record.spectrum))
     return Findings(unsound, warnings, notes)
 
 
-def _poor_forecasts(judged: Judged, drifting: bool, explained: bool) -> str:
-    record, score = judged.candidate.record, judged.score
-    text = (
+def _how_poor(score: Score) -> str:
+    return (
         f"The model's forecasts miss whole runs by {score.error:.0%} of the motion, where noise accounts for "
         f"{score.floor:.0%}."
     )
+
+
+def _poor_forecasts(judged: Judged, drifting: bool, explained: bool) -> str:
+    record, text = judged.candidate.record, _how_poor(judged.score)
     if drifting:
         return f"{text} Much of that is a slow drift. Filter it out."
     if explained:
@@ -76,17 +83,20 @@ def _poor_forecasts(judged: Judged, drifting: bool, explained: bool) -> str:
         return f"{text} An input may be unmeasured, or swapped with a response, or the motion may be chaotic."
     if not judged.fitted.poor:
         return f"{text} It does better on the runs that it was fitted to, so more runs would help."
-    return f"{text} The modes may act on each other more than it can follow. Try smaller motions, or more runs."
+    return (
+        f"{text} The runs may differ, something may drive them, or the nonlinearity may be more than it can follow. "
+        "Fit them apart, or try smaller motions."
+    )
 
 
 def with_verdict(recording: Recording, judged: Judged, request: Request) -> Record:
     record = judged.candidate.record
     found = Findings([], [], []) if request.monitor.stopped else findings(recording, judged)
     frail = [doubt for doubt, least in judged.candidate.frail if judged.score.excess > least]
-    record = replace(record, doubts=(*record.doubts, *frail))
+    record = replace(record, doubts=() if found.misfit else (*record.doubts, *frail))
     summary, decays = record.summary, judged.candidate.decays
     notes = (*recording.notes(decays), *summary.notes, *found.notes, *_ignored_options(judged.candidate, request))
-    warnings = [*found.unsound, *found.warnings, *summary.warnings]
+    warnings = [*found.unsound, *found.warnings, *(() if found.misfit else summary.warnings)]
     for reason in dict.fromkeys(doubt.reason for doubt in record.doubts if doubt.reason not in summary.warnings):
         modes = named(doubt.mode for doubt in record.doubts if doubt.reason == reason)
         warnings.append(f"The backbone of {modes} is doubtful at some amplitudes: {reason}.")

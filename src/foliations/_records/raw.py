@@ -11,6 +11,7 @@ from .._types import Array
 from .survey import Survey, survey
 
 SHORTEST = 100  # samples of a run in which tones and events can be told from the motion
+_FORESEEN = 2.0  # periods before a hit, in which the envelope already rises
 _MOST_VALUES = 2**24  # that are surveyed, which bounds the memory
 _LISTED = 6  # stretches in a note
 _MISMATCH = 0.1  # radians between runs' measured and presumed phases, beyond which the measured ones are taken
@@ -24,6 +25,7 @@ class Raw:
     runs: Array  # the user's number of each surveyed run
     survey: Survey
     whole: bool  # whether every sample of every run that is long enough was surveyed
+    padded: bool  # whether a run ends in one repeated value, which was cut off
 
     @property
     def given(self) -> int:
@@ -35,7 +37,7 @@ class Raw:
         """Whether the runs are free motion from their start, with nothing to take out."""
         found = self.survey
         late = len(found.free) > len(found.runs) or np.median(found.free[:, 1]) > 0
-        faulty = found.clipped or found.dropped and not self.data.split_gaps
+        faulty = self.padded or found.clipped or found.dropped and not self.data.split_gaps
         foreign = any(self.multiple(k, tuple(range(self.given))) is None for k in range(self.given, len(found.tones)))
         return not (found.broken or late or faulty or foreign or self.phases_found)
 
@@ -96,8 +98,10 @@ class Raw:
     def left_out(self, used: Array, refused: list[tuple[int, int, str]]) -> list[str]:
         """One note for each reason, with every hit that it holds for. `refused` adds to those of the survey."""
         places: dict[str, list[str]] = {}
-        for run, first, why in sorted([*self.survey.passed, *refused]):
-            if not ((used[:, 0] == run) & (used[:, 1] <= first) & (first < used[:, 2])).any():
+        found, reach = sorted([*self.survey.passed, *refused]), _FORESEEN * self.survey.period
+        for (run, first, why), after in zip(found, [*found[1:], None], strict=False):
+            foreseen = after is not None and after[0] == run and after[1] - first < reach
+            if not foreseen and not ((used[:, 0] == run) & (used[:, 1] <= first) & (first < used[:, 2])).any():
                 of_run = f" of run {self.runs[run]}" if len(self.data) > 1 else ""
                 places.setdefault(why, []).append(f"{first * self.data.dt:.5g}{of_run}")
         return [
@@ -143,9 +147,11 @@ def read_raw(data: Dataset, most_runs: int | None = None) -> Raw | None:
         for kind in zip(*pairs, strict=True)
     )
     found = survey(recorded, repaired, data.rates * data.dt)
-    return Raw(data, runs, found, bool(lengths.sum() == data.lengths[long].sum()))
+    padded = bool((np.array(ends) < lengths).any())
+    return Raw(data, runs, found, bool(lengths.sum() == data.lengths[long].sum()), padded)
 
 
 def _measured(signals: Array) -> int:
     """The samples before any padding, which repeats one value to the end, and would pass for a sensor without noise."""
-    return int(np.flatnonzero((signals[1:] != signals[:-1]).any(1)).max(initial=0)) + 2
+    last = int(np.flatnonzero((signals[1:] != signals[:-1]).any(1)).max(initial=0)) + 1
+    return len(signals) if last == len(signals) - 1 else last

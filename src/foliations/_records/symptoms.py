@@ -4,6 +4,7 @@ Runs are (time, channels) here, and may hold NaN.
 """
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -25,7 +26,9 @@ _REPEATED = 0.7  # the correlation a quarter of the record later, which steady t
 _SETTLED = 0.1  # of a run's own motion, and of the gap to another steady state, that is left at its end
 _APART = 0.25  # of the runs' motion: a smaller gap between two steady states is of no account
 _RELATED = 0.3  # the share of a channel that the others' recent samples give, beyond which it belongs to them
-_LAGS = 8
+_LAGS, _SQUARED = 8, 6  # samples of the other channels that may give one, and channels whose products may
+_REACH = 32  # samples of an input around a step, of which the last quarter come after it
+_CHANCE = 3.0  # times the share of a signal that as many unrelated regressors explain; it scatters by a quarter
 
 
 def _filled(run: Array) -> Array:
@@ -118,12 +121,29 @@ def is_unrelated(runs: Sequence[Array], channel: int) -> bool:
         return False
     rows = np.concatenate([part[spread(len(part), 4000 // len(windows) + 1)] for part in windows])
     rows = rows[np.isfinite(rows).all((1, 2))]
-    others = np.delete(rows, channel, 1).reshape(len(rows), (rows.shape[1] - 1) * _LAGS)
-    if len(rows) < 4 * others.shape[1]:
+    if len(rows) < 4 * rows.shape[1] * _LAGS:
         return False
-    others = others - others.mean(0)
+    others = np.delete(rows - rows.mean(0), channel, 1)
+    # A mean shift or a second harmonic follows only the squares of the motion.
+    now = others[:, :_SQUARED, _LAGS // 2]
+    squares = np.column_stack([a * b for a, b in combinations_with_replacement(now.T, 2)])
+    others = np.c_[others.reshape(len(rows), -1), squares - squares.mean(0)]
     own = rows[:, channel, _LAGS // 2 :]
     return all(unexplained_share(others, y - y.mean()) > 1 - _RELATED for y in (own[:, 0], own[:, 1] - own[:, 0]))
+
+
+def ignores_its_inputs(signals: Array, inputs: Array) -> bool:
+    """Whether the inputs add no more than chance to what each signal's own past says about it."""
+    if len(signals) < 4 * _REACH * (1 + inputs.shape[1]) or not np.isfinite(signals).all():
+        return False
+    times = spread(len(signals) - _REACH, 8000)[:, None] + np.arange(_REACH)
+    taps, now = (inputs - inputs.mean(0))[times].reshape(len(times), -1), 3 * _REACH // 4
+    for signal in (signals - signals.mean(0)).T[:_VIEWS]:
+        past, present = signal[times[:, :now]], signal[times[:, now]]
+        alone, driven = (unexplained_share(x, present) for x in (past, np.c_[past, taps]))
+        if driven < alone * (1 - _CHANCE * taps.shape[1] / len(times)):
+            return False
+    return True
 
 
 def unexplained_share(x: Array, y: Array) -> float:

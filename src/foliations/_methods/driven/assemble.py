@@ -32,6 +32,7 @@ from .simulation import Driven, Simulation
 
 _BULK = 0.999  # the quantile of a mode's radius that is trusted, and scaled to 1
 _GROWTH = 8.0  # of the highest term, up to which a polynomial is followed beyond its data
+_WIDTHS = 15  # of the hull that are tried, in steps of 5% at most
 _STATE = 30.0  # the condition up to which one sample gives the state
 _NEARLY = 3.0  # times the best condition of any window
 _MOST_DELAYS, _LONGEST = 64, 2**14  # in a window, and steps in which free motion must return
@@ -146,7 +147,7 @@ def _settling(modal: _Modal) -> _Modal:
         _GROWTH ** (1 / step.order),
     )
     quiet = np.zeros((len(starts), int(min(6 / (1 - slowest), _LONGEST)) + 2, step.variables - step.outputs))
-    for share in (1.0, margin**-0.5, 1 / margin):
+    for share in np.geomspace(1, 1 / margin, _WIDTHS):
         hull = Hull(wide.gauge / share, wide.largest * share**3)
         if (norms(simulated(step, hull, starts, quiet)[:, -1]) < norms(outer).min()).all():
             break

@@ -169,7 +169,7 @@ class Ringdown:
         names, found = self.raw.data.channels, self.separation
         seen = np.any([visible(mode.fitted) for mode in self.modes], 0)
         notes = [
-            f"Channel {names[c]!r} shows no mode, as a force, a trigger or noise would not, and was set aside."
+            f"Channel {names[c]!r} shows no mode, and was set aside. It may be a force, a trigger or noise."
             for c in np.flatnonzero(~seen)[:5]
         ]
         if count := len(found.overtones):
