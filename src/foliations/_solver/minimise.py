@@ -44,7 +44,7 @@ class Stopping:
     inexact: float = 0.0  # the share of the loss that errors in the gradient may promise in vain
     least_gain: float = 0.0  # a share of the loss that ends it too, after the first step
     geometric: bool = False  # whether gains fall geometrically, which spares the step that would only confirm the end
-    trusting: bool = False  # whether the loss costs so much that the last step is taken unchecked
+    trusting: bool = False  # whether the loss costs so much that no step is stretched, and the last is not checked
 
     def small(self, loss: float) -> float:
         return self.slack * self.tolerance * loss + self.floor
@@ -78,7 +78,7 @@ def minimise(
         step, predicted = newton.solve(newton.gradient(), loss, stopping.tolerance, stopping.slack)
         if stopping.trusting and predicted < stopping.small(loss):
             return newton.at.moved(step), replace(descent, steps=descent.steps + 1, converged=True)
-        at, gain, length = newton.search(step, loss, predicted)
+        at, gain, length = newton.search(step, loss, np.inf if stopping.trusting else predicted)
         held_back = length == 1 and descent.damping.factor >= descent.damping.slight
         converged = stopping.reached(loss, predicted, gain, descent) and not (held_back or newton.provisional)
         descent = Descent(descent.steps + 1, gain / (loss + 1e-300), descent.damping.after(length), converged)

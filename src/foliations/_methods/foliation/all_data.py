@@ -10,7 +10,7 @@ from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._data.passes import Pass
 from ..._linear.chart import Chart
-from ..._solver.minimise import Descent, Stopping, minimise
+from ..._solver.minimise import Damping, Descent, Stopping, minimise
 from ..._solver.step import Newton
 from ..._types import Array
 from .fit import Fit, Linearisation, equations_in, stopping_for
@@ -19,6 +19,7 @@ from .losses import WILD, Loss, Phases, Residual, Samples, residual_of
 from .problem import Problem
 
 _MOST_STEPS = 10
+_DAMPING = Damping(1.0, tighten=10.0)  # the sample misses the rarest motions, so its steps can overshoot
 _COMPLEMENT = 0.1  # the weight of its loss, since the manifold enters the backbone only through the amplitude
 
 
@@ -109,15 +110,15 @@ def polish(problem: Problem, mains: list[Fit], others: list[Fit], over_all: Pass
         ]
     )
 
-    def linearise(at: _AllData, _: Descent) -> Newton[_AllData]:
+    def linearise(at: _AllData, descent: Descent) -> Newton[_AllData]:
         monitor.current |= {fit.foliation.layout.modes: fit for fit in at.fits}
-        return Newton(at, penalty, at.precondition, brake - penalty)
+        return Newton(at, penalty, at.precondition, descent.damping.factor * brake - penalty)
 
     # A gain far below the scatter that the unknowns have anyway is not worth a pass.
     first, share = on_sample[0].at, start.shares[0]
     tolerance = max(stopping_for(first, 1, 1.0).tolerance, 0.02 * first.unknowns.size * share / equations_in(first))
     stopping = Stopping(_MOST_STEPS, tolerance, inexact=3 * tolerance, trusting=True)
-    end, descent = minimise(start, linearise, stopping, notify=lambda _: monitor.stopped)
+    end, descent = minimise(start, linearise, stopping, _DAMPING, notify=lambda _: monitor.stopped)
     # Passes only improve a fit, so one that had converged on its sample is sound even if they run out.
     return [
         replace(

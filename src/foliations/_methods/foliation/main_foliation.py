@@ -27,6 +27,7 @@ _FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the sa
 _OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak
 _MOST_RUNGS = 5  # each makes the penalties ten times stronger
 _UNJUDGED = 30.0  # the penalties' factor without held-out data: clean misses are alike along a run, and count too much
+_PLENTY = 2.0  # times the monomials, where the passes over large data will settle them
 _LARGER = 1.6  # times the monomials, in a fit that looks for those which the budget left out
 _DOUBTING = 0.3  # times the penalties, in a fit that looks for what they hide
 _TIE = 1.03  # held-out errors this close go to the stronger penalty, which extrapolates more safely
@@ -139,7 +140,7 @@ def _map_order(problem: Problem, old: Layout, order: int, budget: int) -> int:
 def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
     of_encoder = problem.options.orders[0]
     basis, old = richer_basis(problem, fit, order), fit.foliation.layout
-    budget = monomial_budget(basis, training)
+    budget = monomial_budget(basis, training, _PLENTY if problem.plan.large else 1.0)
     if problem.linear_encoder or not problem.others:
         encoder = Monomials.dense(problem.dimension, 1)
     elif of_encoder is None and problem.options.dense:
