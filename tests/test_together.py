@@ -193,14 +193,30 @@ def test_one_sensor_forecasts_an_unseen_run_in_its_own_channel(options):
         model.forecast(unseen[:50], 10, inputs=np.ones(60))
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_two_modes_three_per_cent_apart_are_separated_or_warn(seed):
+def two_modes(seed, apart):
     rng, time = np.random.default_rng(seed), 0.25 * np.arange(5000)
-    rates = np.array([-0.003 + 1j, -rng.uniform(0.003, 0.008) + 1.03j])
+    rates = np.array([-0.003 + 1j, -rng.uniform(0.003, 0.008) + 1j * (1 + apart)])
     sizes = np.array([1.0, rng.uniform(0.2, 1.0)]) * np.exp(2j * np.pi * rng.random(2))
     signal = (np.exp(np.outer(time, rates)) @ sizes).real + 1e-3 * rng.standard_normal(len(time))
+    return fl.Trajectories(signal, 0.25), rates
+
+
+@pytest.mark.filterwarnings("error::foliations.FoliationWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_two_modes_ten_per_cent_apart_are_separated_quietly(seed):
+    data, rates = two_modes(seed, 0.1)
+    model = fl.identify(data, modes="all")
+    curves = sorted((model.backbone(mode=j) for j in model.modes), key=lambda curve: curve.frequency[0])
+    for curve, rate in zip(curves, rates, strict=True):
+        np.testing.assert_allclose(curve.frequency, rate.imag, rtol=2e-3)
+        np.testing.assert_allclose(curve.decay_rate, -rate.real, rtol=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_modes_three_per_cent_apart_are_separated_or_warn(seed):
+    data, rates = two_modes(seed, 0.03)
     with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
-        model = fl.identify(fl.Trajectories(signal, 0.25), modes="all")
+        model = fl.identify(data, modes="all")
     sound = 0
     for j in model.modes:
         with warnings.catch_warnings(record=True, action="always") as heard:
@@ -224,14 +240,15 @@ def test_resampled_misses_keep_their_colour():
 
 
 @pytest.mark.parametrize("since", [4, 20, 45, 80])
-def test_after_a_recent_hit_the_forecast_is_right_or_warns(since):
+def test_after_a_hit_the_forecast_is_right_and_quiet_unless_that_was_just_now(since):
     time, rng = 0.2 * np.arange(2000), np.random.default_rng(0)
     decay = np.exp(-0.01 * time) * np.sin(time)
     model = fl.identify(fl.Trajectories(decay + 1e-3 * rng.standard_normal(2000), 0.2))
     signal = decay[:1500] + np.r_[np.zeros(900), 0.7 * decay[:600]]
     with warnings.catch_warnings(record=True, action="always") as heard:
         path = model.forecast(signal[: 900 + since] + 1e-3 * rng.standard_normal(900 + since), 100)
-    assert heard and since < 10 or np.abs(path[:, 0] - signal[900 + since :][:100]).max() < 0.01
+    right = np.abs(path[:, 0] - signal[900 + since :][:100]).max() < 0.01
+    assert right or heard if since < 10 else right and not heard
 
 
 def test_a_decay_rate_that_the_other_modes_bias_is_right_or_warned_of():

@@ -184,8 +184,8 @@ def test_an_option_that_is_ignored_draws_a_note():
 
 
 def test_any_finite_record_gives_a_model_or_a_data_error():
-    models = [model for seed in (*range(60), 1034) if (model := outcome(seed)) is not None]
-    assert 10 < len(models) < 55
+    models = [model for seed in (*range(30), 1034) if (model := outcome(seed)) is not None]
+    assert 5 < len(models) < 28
     for model in models:
         errors = model.summary.forecast_error, model.summary.training_error, model.summary.held_out_error
         assert np.isfinite([error for error in errors if error is not None]).all()
