@@ -77,7 +77,7 @@ def test_a_mode_without_a_backbone_still_gets_a_report(tmp_path):
         == 0
     )
     page = Page(tmp_path / "r.html")
-    assert "has no backbone" in page.text and "dr0/dt = -0." in page.text and len(page.links) == 8
+    assert "no backbone for mode 0" in page.text and "dr0/dt = -0." in page.text and len(page.links) == 8
 
 
 def test_counted_cycles_follow_the_true_law():

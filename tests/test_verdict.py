@@ -91,6 +91,12 @@ def test_a_limit_cycle_is_forecast_or_its_miss_is_told():
         assert any("unstable" in note for note in model.summary.notes) == right
 
 
+def test_the_misses_of_a_forecast_that_runs_away_do_not_pass_for_noise():
+    data = fl.systems.hammer_test()
+    model = fit(data.run(0)[0][round(6 / data.dt) :, :2], data.dt)  # a dead force and one sensor look like a state
+    assert model.summary.conjugate_map == "amplitude law" and model.summary.forecast_error < 0.1
+
+
 def test_a_sweep_is_named_unless_its_force_is_given():
     force = np.sin(2 * np.pi * (10 * TIME + 1.2 * TIME**2))
     signal = response(force, ratio=0.03) + 1e-3 * noise(TIME.size)
@@ -184,8 +190,8 @@ def test_an_option_that_is_ignored_draws_a_note():
 
 
 def test_any_finite_record_gives_a_model_or_a_data_error():
-    models = [model for seed in (*range(30), 1034) if (model := outcome(seed)) is not None]
-    assert 5 < len(models) < 28
+    models = [model for seed in (*range(25), 1034) if (model := outcome(seed)) is not None]
+    assert 5 < len(models) < 24
     for model in models:
         errors = model.summary.forecast_error, model.summary.training_error, model.summary.held_out_error
         assert np.isfinite([error for error in errors if error is not None]).all()

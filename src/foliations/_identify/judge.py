@@ -103,12 +103,18 @@ def judge(candidate: Candidate, recording: Recording) -> Judged:
 
 
 def _noise_in_misses(record: Record, recording: Recording) -> Array:
-    """Each channel's variance, with its colour: the floor between the peaks of the misses, where they are least."""
-    misses = [found.measured - found.forecast for _, found in in_full(record, recording.free_runs, recording.noise)]
-    misses = [miss.T for miss in misses if len(miss) >= SHORTEST and np.isfinite((miss**2).sum())]
-    if not misses:
+    """Each channel's variance, with its colour: the floor between the peaks of the misses, where they are least.
+
+    A forecast that runs away has a high floor of its own, so that of the signals is the limit.
+    """
+    compared = [found for _, found in in_full(record, recording.free_runs, recording.noise)]
+    pairs = [((found.measured - found.forecast).T, found.measured.T) for found in compared]
+    pairs = [(miss, signals) for miss, signals in pairs if miss.shape[1] >= SHORTEST and np.isfinite((miss**2).sum())]
+    if not pairs:
         return recording.noise * (not record.reduction.inputs)
-    return np.minimum(Noise.of(misses, np.zeros(len(recording.noise))).variance, np.hstack(misses).var(1))
+    none = np.zeros(len(recording.noise))
+    kinds = [list(runs) for runs in zip(*pairs, strict=True)]
+    return np.min([np.minimum(Noise.of(runs, none).variance, np.hstack(runs).var(1)) for runs in kinds], 0)
 
 
 def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:

@@ -193,8 +193,11 @@ class Recording:
         """Rows (surveyed run, first sample, stop) of the free motion that was fitted."""
         assert self.raw is not None
         found = self.raw.survey
-        if self.ringdown is None or not decays and found.free is not found.stretches:
+        if self.ringdown is None:
             return found.free
+        # The survey's own period may be that of a slow lift by hand.
+        if not decays and found.is_brief(2 * np.pi / min(mode.fitted.rate for mode in self.ringdown.modes)):
+            return found.pieces
         fitted = {k for mode in self.ringdown.modes for k in mode.fitted.frames.runs.tolist()}
         fitted -= set(self.ringdown.separation.strongest.unfree)
         return found.stretches[sorted(fitted)]

@@ -43,8 +43,10 @@ class Survey:
     @property
     def free(self) -> Array:
         """The rows of `stretches`, or of `pieces` if those are too short for their envelopes to be judged."""
-        brief = np.median(self.pieces[:, 2] - self.pieces[:, 1]) < _JUDGED * self.period
-        return self.pieces if brief or not len(self.stretches) else self.stretches
+        return self.pieces if self.is_brief(self.period) or not len(self.stretches) else self.stretches
+
+    def is_brief(self, period: float) -> bool:
+        return bool(np.median(self.pieces[:, 2] - self.pieces[:, 1]) < _JUDGED * period)
 
     def decays(self) -> tuple[list[Array], list[Array | None]]:
         """The signals of each stretch, and which of their samples were measured."""
