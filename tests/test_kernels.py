@@ -220,13 +220,13 @@ def test_the_public_gram_kernel_sums_its_lanes():
 
 @given(st.sampled_from([1, 511, 513, 1500]), st.sampled_from([0.01, 3.0, np.inf]), st.integers(0, 2**31))
 def test_robust_weights(count, scale, seed):
-    error, expected, importance = np.random.default_rng(seed).random((3, count))
-    total = _samples.robust_weights(error, expected, importance, scale, robustness := np.empty(count))
+    error, importance = np.random.default_rng(seed).random((2, count))
+    total = _samples.robust_weights(error, importance, scale, robustness := np.empty(count))
 
     def loss(e):
         if scale == np.inf:
             return e**2
-        return 2 * scale * (np.sqrt(scale**2 + expected**2 + e**2) - np.hypot(scale, expected))
+        return 2 * scale * (np.sqrt(scale**2 + e**2) - scale)
 
     assert total == pytest.approx(importance @ loss(error))
     np.testing.assert_allclose(2 * error * robustness, importance * loss(error + 1e-20j).imag * 1e20)

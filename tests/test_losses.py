@@ -43,7 +43,7 @@ def residual_at(problem, step=0.0, **loss):
     ("loss", "tolerance"),
     [
         ({}, 1e-6),
-        ({"scale": 1e-3, "doubt": (0.01, 2.0)}, 1e-4),
+        ({"scale": 1e-3}, 1e-4),
         ({"window": 6}, 0.03),
         ({"window": 6, "scale": 0.01}, 0.03),
     ],

@@ -15,12 +15,11 @@ def gather(rows: Array, order: Array, out: Array) -> None:
 
 
 @kernel
-def robust_weights(error: Array, expected: Array, importance: Array, scale: float, robustness: Array) -> float:
+def robust_weights(error: Array, importance: Array, scale: float, robustness: Array) -> float:
     """Fills in each sample's `robustness`, and returns a loss that is linear in errors beyond `scale`."""
     total, inverse = 0.0, 1 / scale
     for s in range(len(error)):
-        least = 1 + (expected[s] * inverse) ** 2
-        root = np.sqrt(least + (error[s] * inverse) ** 2)
+        root = np.sqrt(1 + (error[s] * inverse) ** 2)
         robustness[s] = importance[s] / root
-        total += 2 * importance[s] * error[s] ** 2 / (root + np.sqrt(least))
+        total += 2 * importance[s] * error[s] ** 2 / (root + 1)
     return total

@@ -51,8 +51,7 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
 def _fit(problem: Problem, main: Fit, orders: list[int], costs: Array, budget: float, map_order: int) -> list[Fit]:
     basis, given = main.foliation.layout.basis, problem.options.complement_map_order
     fits = [
-        replace(problem.linear_fit((j,)), loss=replace(main.loss, scale=np.inf, cap=np.inf, doubt=None))
-        for j in problem.others
+        replace(problem.linear_fit((j,)), loss=replace(main.loss, scale=np.inf, cap=np.inf)) for j in problem.others
     ]
     slack = _SLACK**2 if main.loss.window else _SLACK
     for order in orders:

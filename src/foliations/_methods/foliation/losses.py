@@ -50,7 +50,6 @@ class Loss:
     scale: float = np.inf  # errors beyond it count linearly
     fade: Fade | None = None
     cap: float = np.inf  # errors beyond it count as equal to it, and steer no step
-    doubt: tuple[float, float] | None = None  # (c, p): misses on unseen runs are about c |x_other|^p
 
 
 class Phases:
@@ -109,13 +108,10 @@ class Residual(ABC):
     z: Array  # where the map is
     miss: Array
 
-    def __init__(self, foliation: Foliation, samples: Samples, loss: Loss, expected: Array | None = None) -> None:
-        """`expected` may come from another residual of the same samples and loss."""
+    def __init__(self, foliation: Foliation, samples: Samples, loss: Loss) -> None:
         self.foliation, self.samples, self.loss = foliation, samples, loss
         self.encoder, self.conjugate = foliation.encoder, foliation.polynomials[1]
         self.points = samples.batch.states
-        # Far samples are few, so a fit can match them exactly. Their weight follows the miss to be expected.
-        self._expected = self._doubted() if expected is None else expected
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             self._measure(samples.phases.encoded(foliation, self.points))
             self._wild = np.flatnonzero(~(self.error < loss.cap) if loss.cap < np.inf else ())
@@ -127,18 +123,7 @@ class Residual(ABC):
         return self.foliation.vector
 
     def moved(self, step: Array) -> Self:
-        return type(self)(self.foliation.moved(step), self.samples, self.loss, self._expected)
-
-    def _doubted(self) -> Array:
-        if self.loss.doubt is None:
-            return np.zeros(len(self.points))
-        return self.loss.doubt[0] * self.other_size() ** self.loss.doubt[1] / np.sqrt(self.samples.squares)
-
-    def other_size(self) -> Array:
-        """Each sample's size in the coordinates of the other modes."""
-        others = np.ones(self.points.shape[1])
-        others[self.foliation.layout.own] = 0.0
-        return np.sqrt(np.square(self.samples.batch.states) @ others)
+        return type(self)(self.foliation.moved(step), self.samples, self.loss)
 
     def rescaled(self) -> "Residual":
         """The same misses under the robust scale that they show."""
@@ -149,7 +134,7 @@ class Residual(ABC):
     def weigh(self, loss: Loss) -> None:
         self.loss = loss
         self.robustness = np.empty(len(self.error))
-        total = robust_weights(self.error, self._expected, self.samples.importance, float(loss.scale), self.robustness)
+        total = robust_weights(self.error, self.samples.importance, float(loss.scale), self.robustness)
         self.weight = self.robustness * self._emphasis
         self.weight[self._wild] = 0.0
         self.value = total if np.isfinite(total) else np.inf

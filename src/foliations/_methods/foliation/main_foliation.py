@@ -6,7 +6,6 @@ from math import comb
 import numpy as np
 
 from ..._algebra.monomials import Monomials
-from ..._algebra.ranks import quantile
 from ..._data.batch import Batch
 from ..._exceptions import DataError
 from ..._solver.choice import surely_positive
@@ -23,7 +22,6 @@ _COSTLY_ORDER = 7  # lower ones take too little time to be worth sparing
 _GROWTH = 1.25  # in the unknowns; an order that brings less is not worth a fit
 _WORTHWHILE = 0.92  # held-out score after growth over that before
 FINAL_STEPS = 25  # a sound fit needs under ten
-_FAR, _FEWEST_FAR = 0.8, 50  # the quantile of the other modes' size, and the samples beyond it that show a trend
 _OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak
 _MOST_RUNGS = 5  # each makes the penalties ten times stronger
 _UNJUDGED = 30.0  # the penalties' factor without held-out data: clean misses are alike along a run, and count too much
@@ -122,14 +120,10 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
 
 
 def _judge(problem: Problem, before: Fit, trial: Fit, training: Batch, held: Batch) -> tuple[Fit, Array]:
-    """A larger fit with the doubt that the held-out data cast on it, and their score."""
-    if trial.loss.window:
-        return trial, _score(problem.residual(trial, held))
-    if trial.steps == before.steps + 1:  # that step had only a guess for the new terms' prior
+    """A larger fit, and its score on the held-out data."""
+    if not trial.loss.window and trial.steps == before.steps + 1:  # that step had only a guess for the new prior
         trial = problem.improve(trial, training, 3, 5)
-    residual = problem.residual(trial, held)
-    doubt = _doubt(residual) if problem.others else None
-    return replace(trial, loss=replace(trial.loss, doubt=doubt)), _score(residual)
+    return trial, _score(problem.residual(trial, held))
 
 
 def _map_order(problem: Problem, old: Layout, order: int, budget: int) -> int:
@@ -161,17 +155,6 @@ def _score(residual: Residual) -> Array:
 def _counted(residual: Residual) -> Array:
     """The errors that judge a fit. Where a step is wild the hull will take over, so how wild does not matter."""
     return np.fmin(residual.error, 1e30 if residual.loss.window else WILD)
-
-
-def _doubt(residual: Residual) -> tuple[float, float] | None:
-    """The power law that held-out misses follow far from the kept modes' plane, if they grow there."""
-    rows = residual.samples.rows
-    other, miss = residual.other_size()[rows], (residual.error * residual.samples.amplitude)[rows]
-    far = (other > quantile(other, _FAR)) & (miss > 0) & np.isfinite(miss)
-    if far.sum() < _FEWEST_FAR:
-        return None
-    power, level = np.polyfit(np.log(other[far]), np.log(miss[far]), 1)
-    return (float(np.exp(level)), float(power)) if 1 < power <= _TOP_ORDER + 1 else None
 
 
 def _pays(before: Array, after: Array, noisy: bool) -> bool:
