@@ -127,7 +127,7 @@ def fresh_processes() -> None:
     with tempfile.TemporaryDirectory() as folder:
         first, raw, later = (demo(system, folder) for system in ("shaw-pierre", "hammer", "shaw-pierre"))
     print(f"The demo: {first:.1f} s with an empty cache, {later:.1f} s later; the hammer demo between them {raw:.1f} s")
-    codes = "import foliations", "import numba, scipy.linalg, threadpoolctl"
+    codes = "from foliations import identify", "import numba, scipy.linalg, threadpoolctl"
     ours, needed = (best(lambda code=code: python(code), 4) for code in codes)
     print(f"Import: {ours:.2f} s, of which its dependencies take {needed:.2f} s")
     fit = f"sys.path.insert(0, {os.path.dirname(__file__)!r}); from suite.workloads import *; fit(Size())"

@@ -13,7 +13,7 @@ from foliations._algebra.basis import Basis
 from foliations._algebra.grid import Grid, interpolation_weights
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram, symmetric_sum
-from foliations._threads import launch, limited
+from foliations._threads import blocks, launch, limited
 from foliations.kernels import _orbits, _polynomial, _samples, _series
 from foliations.kernels._sorted import add_up
 
@@ -236,7 +236,7 @@ def test_robust_weights(count, scale, seed):
 def test_gathering(count, seed):
     rng = np.random.default_rng(seed)
     values, order = rng.normal(size=(count, 3)), rng.permutation(count) - 1
-    _samples.gather(values, order, out := np.empty((3, count), np.float32))
+    launch(_samples.gather, blocks(count), values, order, out := np.empty((3, count), np.float32))
     np.testing.assert_array_equal(out, values[order].T.astype(np.float32))
 
 

@@ -1,17 +1,19 @@
-"""What a fit needs of each sample alone. These loops are bound by memory, so they run on one thread."""
+"""What a fit needs of each sample alone."""
 
 import numpy as np
 
 from .._types import Array
-from ._compile import kernel
+from ._compile import Share, kernel
+from ._polynomial import BLOCK
 
 
 @kernel
-def gather(rows: Array, order: Array, out: Array) -> None:
+def gather(share: Share, rows: Array, order: Array, out: Array) -> None:
     """out[:, s] = rows[order[s]]"""
-    for s in range(len(order)):
-        for i in range(len(out)):
-            out[i, s] = rows[order[s], i]
+    for block in range(*share):
+        for i in range(np.uint64(len(out))):  # a block's rows stay in the cache meanwhile
+            for s in range(np.uint64(block * BLOCK), np.uint64(min((block + 1) * BLOCK, len(order)))):
+                out[i, s] = rows[order[s], i]
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.blas import idamax
 
 from ..._algebra.basis import Basis
-from ..._threads import contiguous, lanes, launch
+from ..._threads import blocks, contiguous, lanes, launch
 from ..._types import Array
 from ...kernels._samples import gather
 from ...kernels._simd import PACK
@@ -90,7 +90,7 @@ def _in_order(order: Array, *tables: Array) -> Array:
     edges = np.cumsum([table.shape[1] for table in tables])
     out = np.empty((edges[-1], order.size), np.float32)
     for table, part in zip(tables, np.split(out, edges[:-1]), strict=True):
-        gather(contiguous(table), order.ravel(), part)
+        launch(gather, blocks(order.size), contiguous(table), order.ravel(), part)
     return out.reshape(-1, TILE)
 
 
