@@ -14,6 +14,7 @@ from .judge import Judged
 from .recording import Recording
 
 _NOTHING = 0.9  # of the motion's RMS: with this much noise, and as large a miss, there is no motion to speak of
+_UNEXPLAINED = 0.5  # of the motion's RMS: with a larger miss, the inputs may have nothing to do with it
 _ALONE = 0.2  # of a channel's own motion: a forecast that misses more does not follow it
 _DYNAMIC = 0.95  # times the squared miss of a static gain, which a model with any mode stays below
 _MEMORY = 0.1  # of a state, that is left after a step: with less it is a delay, and no mode
@@ -71,10 +72,10 @@ def refuse_if_empty(recording: Recording, judged: Judged) -> None:
     score, record = judged.score, judged.candidate.record
     if not judged.known:
         return
-    longest = max(recording.runs, key=len)
-    unrelated = longest.inputs is not None and score.error > 0.5 and ignores_its_inputs(longest.signals, longest.inputs)
+    longest, unexplained = max(recording.runs, key=len), score.error > _UNEXPLAINED
+    unrelated = longest.inputs is not None and unexplained and ignores_its_inputs(longest.signals, longest.inputs)
     if unrelated or record.reduction.inputs and not _is_dynamic(record, recording):
-        cause = "do not explain the signals" if score.error > 0.5 else "give the signals at once, as a gain would"
+        cause = "do not explain the signals" if unexplained else "give the signals at once, as a gain would"
         raise DataError(
             f"inputs {cause}, so there is no mode to find. Check that inputs and states are not swapped, that they "
             "come from one test, and that the input reaches a resonance."

@@ -250,7 +250,7 @@ def _refined(record: Record, tracks: list[_Track], targets: list[Array], starts:
         starts = _fitted(record, tracks, in_coordinates, starts, sizes)
         if record.is_state or len(sizes) > _DECODED and not reduction.explicit:
             return starts
-    shown = reduction.shown(targets[0].shape[1]).sum(0) > 0
+    shown = record.followed(targets[0].shape[1])
     size = np.vstack([target - target.mean(0) for target in targets]).std(0) * shown
     weight = shown / np.maximum(size, 1e-3 * size.max() + 1e-300)
 

@@ -143,10 +143,8 @@ def score_of(record: Record, runs: Sequence[Run], noise: Array) -> Score:
     targets = np.vstack([np.zeros((0, len(noise))), *(found.target for found in compared)])
     if len(targets):
         sums[1] *= min(_OFF_CENTRE**2 * targets.var(0).sum() / ((targets**2).mean(0).sum() + 1e-300), 1.0)
-    # A channel that the model sets aside, such as a force, is no part of its motion.
-    followed = record.reduction.shown(len(noise)).sum(0) > 0
     miss, motion, outside = sums.reshape(3, -1, len(noise))
-    return Score(miss, motion, outside, samples, noise, followed)
+    return Score(miss, motion, outside, samples, noise, record.followed(len(noise)))
 
 
 def _missed(signals: Array, forecast: Array, weight: Array) -> Array:

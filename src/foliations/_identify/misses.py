@@ -51,7 +51,7 @@ def look_at_misses(record: Record, runs: Sequence[Run], noise: Array) -> Misses:
         ):
             peaks.append(band.peak / dt)
     slowest = min(record.spectrum.modes[j].frequency for j in record.modes) * dt
-    followed = missed[record.reduction.shown(len(noise)).any(0)]
+    followed = missed[record.followed(len(noise))]
     drift = followed[:, rates < _SLOW * slowest].sum() / (followed.sum() + 1e-300)
     return Misses(tuple(sorted(peaks)), float(drift))
 

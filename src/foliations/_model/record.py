@@ -48,6 +48,10 @@ class Record:
         """The system's modes that the model does not keep."""
         return [mode for j, mode in enumerate(self.spectrum.modes) if j not in self.modes and not mode.artefact]
 
+    def followed(self, signals: int) -> Array:
+        """Which of the first channels show some mode. The others, such as a force, were set aside."""
+        return np.any(self.reduction.shown(signals), axis=0)
+
     def tables(self) -> Compiled:
         """The kernels take every sample of a window, so the parts that act on delays are spread over it."""
         count, delays = len(self.channels), self.delays if self.windowed else (0,)
