@@ -12,6 +12,8 @@ from scipy.signal import lfilter
 
 import foliations as fl
 from foliations._cli import main
+from foliations._data.trajectories import dataset_of
+from foliations._records.raw import read_raw
 
 DT = 1 / 500
 TIME = DT * np.arange(6000)
@@ -196,3 +198,18 @@ def test_any_finite_record_gives_a_model_or_a_data_error():
         errors = model.summary.forecast_error, model.summary.training_error, model.summary.held_out_error
         assert np.isfinite([error for error in errors if error is not None]).all()
         assert np.isfinite(model.spectrum.exponents.imag).all()
+
+
+def test_a_quantised_tail_is_no_padding():
+    rng = np.random.default_rng(0)
+    runs = [np.round(200 * response(hit(0, 1500)) + 0.4 * rng.normal(size=1500))[:, None] for _ in range(20)]
+    assert any(run[-1] == run[-2] for run in runs)
+    assert not read_raw(dataset_of(fl.Trajectories(runs, DT))).padded
+    runs[3] = np.r_[runs[3], np.zeros((300, 1))]
+    assert read_raw(dataset_of(fl.Trajectories(runs, DT))).padded
+
+
+def test_poor_forecasts_and_their_cause_are_one_warning():
+    runs = runs_of(lambda _, x: [x[1], 1.5 * (1 - x[0] ** 2) * x[1] - x[0]], 0.1 * noise(12, 2), 0.2, 300)
+    (text,) = fit(runs, 0.2, order=1).summary.warnings
+    assert "forecasts miss whole runs" in text and "unstable" in text and "unexplained" not in text

@@ -1,23 +1,25 @@
 """The reduced state at the end of a measured history: the orbit that fits as much of it as one orbit can."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from .._solver.minimise import Stopping
+from .._solver.starts import fit_starts
 from .._solver.windows import growing_windows
 from .._types import Array
 
 _LONGEST = 2**15  # samples; more would average no noise that matters
 _STEPS = 12
-_NUDGE = 1e-6  # of each unknown's size, for its derivative
+_SETTLED = 0.01  # of one value's squared miss: a step that gains less moves the start by a tenth of its scatter
 _CHANCE = 3.0, 8.0  # variances for each unknown, and in all, that a longer orbit may lose on a shorter window
 _DISTURBED, _FAR_BETTER = 0.1, 0.05  # a miss over the motion, and a fall in its square, that show a recent hit
 _PHASES = 12  # first guesses of each phase, if it is unknown
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class History:
     """How unknowns (candidates, count) at sample `first` miss the samples up to `stop`."""
 
     misses: Callable[[Array, int, int], Array]  # (candidates, samples, values)
@@ -38,30 +40,30 @@ class Estimate:
     offset: Array  # of each value
 
 
-def estimate(track: Track) -> Estimate:
+def estimate(history: History) -> Estimate:
     """Windows grow back from the last sample, for as long as their orbits fit the later samples as well."""
-    window = min(track.shortest, track.length)
-    best, weight = _first_fit(track, track.length - window)
-    if (recent := _since_a_hit(track, best, weight)) is not None:
+    window = min(history.shortest, history.length)
+    best, weight = _first_fit(history, history.length - window)
+    if (recent := _since_a_hit(history, best, weight)) is not None:
         return recent
     refused = 0
-    while window < min(track.length, _LONGEST) and refused < 2:  # one refusal may be chance
-        window = track.length if 3 * window > track.length else 2 * window
-        trial = _follow(track, track.length - window, best.unknowns[len(track.sizes) :], weight)
+    while window < min(history.length, _LONGEST) and refused < 2:  # one refusal may be chance
+        window = history.length if 3 * window > history.length else 2 * window
+        trial = _follow(history, history.length - window, best.unknowns[len(history.sizes) :], weight)
         count, own = len(best.unknowns), best.miss * weight
-        later = _without(track, trial.miss[None, -len(own) :])[0][0] * weight
+        later = _without(history, trial.miss[None, -len(own) :])[0][0] * weight
         lost, allowed = (later**2).sum() - (own**2).sum(), (_CHANCE[0] * count + _CHANCE[1]) * _variance(own, count)
         best, refused = (trial, 0) if lost <= allowed else (best, refused + 1)
     return best
 
 
-def _since_a_hit(track: Track, usual: Estimate, weight: Array) -> Estimate | None:
+def _since_a_hit(history: History, usual: Estimate, weight: Array) -> Estimate | None:
     """The longest of the shorter windows, if one of them is explained far better than the usual one."""
     window, count, fits = len(usual.miss), len(usual.unknowns), []
-    if _rest(usual, weight, count) < _DISTURBED**2 * np.mean((_still(track, usual.first) * weight) ** 2):
+    if _rest(usual, weight, count) < _DISTURBED**2 * np.mean((_still(history, usual.first) * weight) ** 2):
         return None
-    while (window := int(0.8 * window)) >= track.least:
-        fits.append(_follow(track, track.length - window, usual.unknowns[len(track.sizes) :], weight))
+    while (window := int(0.8 * window)) >= history.least:
+        fits.append(_follow(history, history.length - window, usual.unknowns[len(history.sizes) :], weight))
     rests = np.nan_to_num([_rest(fit, weight, count) for fit in fits], nan=np.inf)
     if not rests.min(initial=np.inf) < _FAR_BETTER * _rest(usual, weight, count):
         return None
@@ -72,9 +74,9 @@ def _rest(fit: Estimate, weight: Array, count: int) -> float:
     return float(((fit.miss * weight) ** 2).sum()) / max(fit.miss.size - count, 1)
 
 
-def _still(track: Track, first: int) -> Array:
+def _still(history: History, first: int) -> Array:
     """The motion from that sample on."""
-    return track.misses(np.zeros((1, len(track.sizes) + track.phases)), first, track.length)[0]
+    return history.misses(np.zeros((1, len(history.sizes) + history.phases)), first, history.length)[0]
 
 
 def _variance(miss: Array, count: int) -> float:
@@ -84,60 +86,49 @@ def _variance(miss: Array, count: int) -> float:
     return total / max(miss.size - count, 1) * (1 + echo) / (1 - echo)
 
 
-def _first_fit(track: Track, first: int) -> tuple[Estimate, Array]:
+def _first_fit(history: History, first: int) -> tuple[Estimate, Array]:
     """On the shortest window, with the weight that each value's misses earn it."""
-    size = np.sqrt((_still(track, first) ** 2).mean(0))
+    size = np.sqrt((_still(history, first) ** 2).mean(0))
     size = np.maximum(size, 1e-3 * size.max()) + 1e-300
-    turns = np.indices((_PHASES,) * track.phases).reshape(track.phases, _PHASES**track.phases).T * 2 * np.pi / _PHASES
-    starts = np.array([np.r_[track.guess(first, track.length, turn), turn] for turn in turns])
-    costs = np.nan_to_num(((track.misses(starts, first, track.length) / size) ** 2).sum((1, 2)), nan=np.inf)
-    fits = [_refine(track, starts[k], first, track.length, 1 / size) for k in np.argsort(costs)[:3]]
+    turns = (
+        np.indices((_PHASES,) * history.phases).reshape(history.phases, _PHASES**history.phases).T * 2 * np.pi / _PHASES
+    )
+    starts = np.array([np.r_[history.guess(first, history.length, turn), turn] for turn in turns])
+    costs = np.nan_to_num(((history.misses(starts, first, history.length) / size) ** 2).sum((1, 2)), nan=np.inf)
+    fits = [_refine(history, starts[k], first, history.length, 1 / size) for k in np.argsort(costs)[:3]]
     fit = min(fits, key=lambda f: float(np.nan_to_num(((f.miss / size) ** 2).sum(), nan=np.inf)))
     weight = 1 / np.hypot(np.nan_to_num(np.sqrt((fit.miss**2).mean(0))), 1e-2 * size)
-    return _refine(track, fit.unknowns, first, track.length, weight), weight
+    return _refine(history, fit.unknowns, first, history.length, weight), weight
 
 
-def _follow(track: Track, first: int, turn: Array, weight: Array) -> Estimate:
+def _follow(history: History, first: int, turn: Array, weight: Array) -> Estimate:
     """A short orbit forgives a poor guess, and starts a longer one."""
-    windows = list(growing_windows(track.shortest, track.length - first))
-    unknowns = np.r_[track.guess(first, first + windows[0], turn), turn]
+    windows = list(growing_windows(history.shortest, history.length - first))
+    unknowns = np.r_[history.guess(first, first + windows[0], turn), turn]
     for window in windows:
-        fit = _refine(track, unknowns, first, first + window, weight)
+        fit = _refine(history, unknowns, first, first + window, weight)
         unknowns = fit.unknowns
     return fit
 
 
-def _without(track: Track, misses: Array) -> tuple[Array, Array]:
+def _without(history: History, misses: Array) -> tuple[Array, Array]:
     """The misses less an offset and the other modes, and that offset. A short window cannot tell them from its own."""
     time = np.arange(misses.shape[1])
-    if not len(track.others) or len(time) < max(track.shortest, 8 * len(track.others)):
+    if not len(history.others) or len(time) < max(history.shortest, 8 * len(history.others)):
         return misses, 0 * misses[:, 0]
-    waves = np.exp(np.outer(time, track.others))
-    shapes = np.c_[waves.real, waves.imag[:, track.others.imag != 0]]
+    waves = np.exp(np.outer(time, history.others))
+    shapes = np.c_[waves.real, waves.imag[:, history.others.imag != 0]]
     fitted = np.linalg.pinv(shapes, 1e-6) @ misses
     return misses - shapes @ fitted, fitted[:, 0]
 
 
-def _refine(track: Track, unknowns: Array, first: int, stop: int, weight: Array) -> Estimate:
-    """Gauss-Newton steps. The state's usual size holds what the samples leave open."""
-    scale = np.r_[track.sizes, np.ones(track.phases)]
-    held, nudges = np.arange(len(scale)) < len(track.sizes), np.vstack([0 * scale, _NUDGE * np.diag(scale)])
-    fit = Estimate(unknowns, first, *(part[0] for part in _without(track, track.misses(unknowns[None], first, stop))))
-    for _ in range(_STEPS):
-        flat = (_without(track, track.misses(fit.unknowns + nudges, first, stop))[0] * weight).reshape(len(nudges), -1)
-        if not np.isfinite(flat).all():
-            break
-        slope, now = (flat[1:] - flat[0]) / _NUDGE, fit.unknowns / scale * held
-        noise = float(flat[0] @ flat[0]) / flat.shape[1]
-        normal, pull = slope @ slope.T + noise * np.diag(held), slope @ flat[0] + noise * now
-        step = -np.linalg.lstsq(normal, pull, 1e-12)[0]
-        trials = fit.unknowns + np.outer([1.0, 0.4, 0.1], step * scale)
-        misses, offsets = _without(track, track.misses(trials, first, stop))
-        costs = ((misses * weight) ** 2).sum((1, 2)) + noise * ((trials / scale * held) ** 2).sum(1)
-        k = int(np.nan_to_num(costs, nan=np.inf).argmin())
-        gain = flat[0] @ flat[0] + noise * now @ now - costs[k]
-        if gain > 0:
-            fit = replace(fit, unknowns=trials[k], miss=misses[k], offset=offsets[k])
-        if not gain > 0.01 * noise + 1e-24 * flat.shape[1]:
-            break
-    return fit
+def _refine(history: History, unknowns: Array, first: int, stop: int, weight: Array) -> Estimate:
+    def misses(starts: Array) -> list[Array]:
+        return [_without(history, history.misses(starts[0], first, stop))[0] * weight]
+
+    sizes = np.r_[history.sizes, np.ones(history.phases)]
+    values = (stop - first) * len(weight)
+    stopping = Stopping(_STEPS, _SETTLED / values, floor=1e-24 * values)
+    best = fit_starts(misses, unknowns[None], sizes, len(history.sizes), stopping)
+    miss, offset = _without(history, history.misses(best, first, stop))
+    return Estimate(best[0], first, miss[0], offset[0])

@@ -59,7 +59,7 @@ def _candidates(
     recording: Recording, request: Request, polynomials: Fitter, judged: list[Judged]
 ) -> Iterator[Callable[[], Candidate]]:
     """`judged` holds the results so far. Whether anything rings down is found only when that matters."""
-    if recording.data.inputs is not None:
+    if recording.driven:
         yield lambda: fit_driven(recording.data, request)
         return
     if recording.is_state or request.options.polynomial:

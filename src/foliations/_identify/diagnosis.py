@@ -7,9 +7,7 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._data.units import seconds_in
 from .._exceptions import DataError
-from .._model.record import Record
 from .._records.symptoms import ignores_its_inputs, is_unrelated, steady_states, unexplained_share
-from .forecasts import in_full
 from .judge import Judged
 from .recording import Recording
 
@@ -27,7 +25,7 @@ NO_MODE = (
 
 def unfree_motion(recording: Recording, explained: float) -> list[str]:
     """If something drives the motion. `explained` is the share of the free motion's energy that a model forecasts."""
-    if recording.data.inputs is not None:
+    if recording.driven:
         return []
     if (sweep := recording.sweep) is not None:
         first, last = (hertz(recording.data, rate / recording.data.dt) for rate in sweep)
@@ -46,7 +44,7 @@ def unfree_motion(recording: Recording, explained: float) -> list[str]:
 
 def several_steady_states(recording: Recording) -> list[str]:
     data = recording.data
-    if data.inputs is not None or data.parameter.size:
+    if recording.driven or data.parameter.size:
         return []
     groups = steady_states([run.signals for run in recording.runs])
     if len(groups) < 2:
@@ -60,7 +58,7 @@ def several_steady_states(recording: Recording) -> list[str]:
 
 def stray_channels(recording: Recording, judged: Judged) -> list[int]:
     """Those that the model tries to follow and cannot, and that have nothing to do with the others."""
-    if recording.data.inputs is not None or recording.components is not None:
+    if recording.driven or recording.components is not None:
         return []
     score, runs = judged.fitted, [run.signals for run in recording.free_runs]
     missed = np.flatnonzero(score.followed & (score.by_channel(score.miss) > _ALONE))
@@ -69,18 +67,18 @@ def stray_channels(recording: Recording, judged: Judged) -> list[int]:
 
 def refuse_if_empty(recording: Recording, judged: Judged) -> None:
     """A model that forecasts no better than none, where nothing else is there to be found."""
-    score, record = judged.score, judged.candidate.record
+    score = judged.score
     if not judged.known:
         return
     longest, unexplained = max(recording.runs, key=len), score.error > _UNEXPLAINED
     unrelated = longest.inputs is not None and unexplained and ignores_its_inputs(longest.signals, longest.inputs)
-    if unrelated or record.reduction.inputs and not _is_dynamic(record, recording):
+    if unrelated or recording.driven and not _is_dynamic(judged):
         cause = "do not explain the signals" if unexplained else "give the signals at once, as a gain would"
         raise DataError(
             f"inputs {cause}, so there is no mode to find. Check that inputs and states are not swapped, that they "
             "come from one test, and that the input reaches a resonance."
         )
-    if not record.reduction.inputs and score.error > _NOTHING and _is_noise(recording):
+    if not recording.driven and score.error > _NOTHING and _is_noise(recording):
         raise DataError(NO_MODE)
 
 
@@ -90,11 +88,12 @@ def _is_noise(recording: Recording) -> bool:
     return len(signals) > 1 and bool((recording.noise >= _NOTHING**2 * signals.var(0)).all())
 
 
-def _is_dynamic(record: Record, recording: Recording) -> bool:
+def _is_dynamic(judged: Judged) -> bool:
     """Whether a driven model's states add anything to a cubic in each of its inputs' taps."""
+    record = judged.candidate.record
     if np.abs(record.spectrum.multipliers).max() < _MEMORY:
         return False
-    pairs = in_full(record, recording.runs, recording.noise)
+    pairs = judged.in_full()
     if not pairs:
         return True
     taps = [record.reduction.inputs.tapped(np.asarray(run.inputs))[found.times] for run, found in pairs]

@@ -1,7 +1,8 @@
 """The one judge: how far a finished model's forecasts miss whole runs, in the user's channels, beside the noise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from .._records.raw import SHORTEST
 from .._records.spectra import Noise
 from .._solver.choice import surely_positive
 from .._types import Array
-from .forecasts import compare, in_full
+from .forecasts import Comparison, compare, in_full
 from .recording import Recording
 
 _RUNS, _POINTS = 16, 1024  # that are forecast and compared: the error is then known to about a tenth of itself
@@ -81,6 +82,7 @@ class Judged:
     candidate: Candidate
     fitted: Score  # on runs that every candidate is shown
     score: Score  # that or the held-out one, whichever is worse
+    in_full: Callable[[], list[tuple[Run, Comparison]]]  # a few runs at every sample, forecast when first asked for
 
     @property
     def known(self) -> bool:
@@ -93,25 +95,25 @@ def judge(candidate: Candidate, recording: Recording) -> Judged:
     runs = [recording.free_runs[k] for k in spread(len(recording.free_runs), _RUNS)]
     noise = recording.noise
     scores = [score_of(candidate.record, runs, noise)]
+    full = cache(partial(in_full, candidate.record, recording.free_runs, noise))
     # White noise is cheap to find, but noise may be coloured, and a broad input makes the signals look white.
-    if scores[0].error > _POOR or candidate.record.reduction.inputs:
-        noise = _noise_in_misses(candidate.record, recording)
+    if scores[0].error > _POOR or recording.driven:
+        noise = _noise_in_misses([found for _, found in full()], recording)
         scores = [replace(scores[0], noise=noise)]
     if candidate.rehearsal is not None and candidate.held_out:
         scores.append(score_of(replace(candidate.record, reduction=candidate.rehearsal), candidate.held_out, noise))
-    return Judged(candidate, scores[0], max(scores, key=lambda score: score.excess + 1e-3 * score.error))
+    return Judged(candidate, scores[0], max(scores, key=lambda score: score.excess + 1e-3 * score.error), full)
 
 
-def _noise_in_misses(record: Record, recording: Recording) -> Array:
+def _noise_in_misses(compared: list[Comparison], recording: Recording) -> Array:
     """Each channel's variance, with its colour: the floor between the peaks of the misses, where they are least.
 
     A forecast that runs away has a high floor of its own, so that of the signals is the limit.
     """
-    compared = [found for _, found in in_full(record, recording.free_runs, recording.noise)]
     pairs = [((found.measured - found.forecast).T, found.measured.T) for found in compared]
     pairs = [(miss, signals) for miss, signals in pairs if miss.shape[1] >= SHORTEST and np.isfinite((miss**2).sum())]
     if not pairs:
-        return recording.noise * (not record.reduction.inputs)
+        return recording.noise * (not recording.driven)
     none = np.zeros(len(recording.noise))
     kinds = [list(runs) for runs in zip(*pairs, strict=True)]
     return np.min([np.minimum(Noise.of(runs, none).variance, np.hstack(runs).var(1)) for runs in kinds], 0)

@@ -1,16 +1,14 @@
 """What the misses of a forecast look like, sample by sample: peaks that no mode explains, or a drift."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.runs import Run
 from .._model.record import Record
 from .._records.raw import SHORTEST
 from .._records.spectra import Noise, bands
 from .._types import Array
-from .forecasts import in_full
+from .judge import Judged
 
 _STRONG = 0.01  # of a channel's energy, which is a tenth of its RMS
 _RINGING = 1.3  # a band's width over its frequency; a mode with 10% damping has 1.1, and a step far more
@@ -24,9 +22,10 @@ class Misses:
     drift: float = 0.0  # the share of the misses' energy
 
 
-def look_at_misses(record: Record, runs: Sequence[Run], noise: Array) -> Misses:
+def look_at_misses(judged: Judged) -> Misses:
+    record, noise = judged.candidate.record, judged.score.noise
     misses, forecasts, motion = [], [], np.zeros(len(noise))
-    for _, found in in_full(record, runs, noise):
+    for _, found in judged.in_full():
         if len(found.times) >= SHORTEST:
             forecast = np.nan_to_num(found.forecast, posinf=0.0, neginf=0.0)
             misses.append(_without_gaps(found.times, found.measured - forecast))
@@ -70,6 +69,8 @@ def _power(runs: list[Array], size: int) -> Array:
 
 def _belongs_to_a_mode(record: Record, frequency: float) -> bool:
     kept = [record.spectrum.modes[j] for j in record.modes]
+    if any(mode.exponent.real > 0 for mode in kept):  # its cycle has a frequency of its own, and strong harmonics
+        return True
     if any(abs(frequency - mode.frequency) < abs(mode.exponent.real) for mode in kept):
         return True
     return any(

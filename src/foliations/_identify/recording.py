@@ -35,15 +35,16 @@ class Recording:
 
     def __init__(self, data: Dataset, harmonics: int | tuple[int, ...] | None, notify: Callable[[float], bool]) -> None:
         self.given = self.data = data
+        self.driven = data.inputs is not None
         self.components, self._spikes = None, 0
-        if data.inputs is None:  # measured inputs explain what would otherwise be taken for a fault
+        if not self.driven:  # measured inputs explain what would otherwise be taken for a fault
             self.components = leading_components(data)
             self.data, self._spikes = (self.components.data if self.components else data).repaired()
         self._harmonics, self._notify = harmonics, notify
 
     @cached_property
     def _probe(self) -> Raw | None:
-        return read_raw(self.data, _PROBE) if self.data.inputs is None else None
+        return None if self.driven else read_raw(self.data, _PROBE)
 
     @cached_property
     def raw(self) -> Raw | None:

@@ -37,7 +37,7 @@ def spectrum(
         recording = Recording(dataset_of(data), request.options.harmonics, lambda _: False)
         (first,) = judged_candidates(recording, request, linear_model, first=True)
         found = findings(recording, first, forecasts=False)
-    warn_each([*found.unsound, *found.warnings, *(() if found.misfit else first.candidate.record.summary.warnings)])
+    warn_each([*found.unsound, *found.warnings])
     return replace(first.candidate.record.spectrum, time_unit=recording.data.time_unit)
 
 

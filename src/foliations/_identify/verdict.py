@@ -16,6 +16,7 @@ from .recording import Recording
 _GROSS = 0.5  # of every channel's motion, beyond the noise: such a miss leaves room for any error in the backbones
 _SHOWS = 0.1  # of a channel's motion: smaller misses hold no strong peak
 _DRIFT = 0.5  # of the misses' energy
+_ONLY_DRIFT = "The signals drift slowly, which is most of the forecast error. No mode is affected."
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,6 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
     if causes := unfree_motion(recording, 1 - score.excess**2) or warnings * score.poor:
         missed = f" {_how_poor(score)}" * (forecasts and score.poor)
         return Findings([causes[0] + missed], [], [], misfit=True)
-    unsound: list[str] = []
-    notes: list[str] = []
     if stray := stray_channels(recording, judged):
         warnings.append(
             f"Channel {listed([repr(data.names[k]) for k in stray])} has nothing to do with the others, and no "
@@ -44,26 +43,31 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
     misses = Misses()
     hidden = not record.is_state and (judged.fitted.by_channel(judged.fitted.outside) > _SHOWS).any()
     if score.poor and (forecasts or not record.is_state) or hidden:
-        misses = look_at_misses(record, recording.free_runs, score.noise)
+        misses = look_at_misses(judged)
     if misses.peaks:
         warnings.append(
             f"The peak{'s' * (len(misses.peaks) > 1)} at {listed([hertz(data, peak) for peak in misses.peaks])} Hz "
             f"remain{'s' * (len(misses.peaks) == 1)} unexplained by any mode, so modes may be missing. Add a sensor, "
             "or excite the structure elsewhere."
         )
+    warnings += record.summary.warnings
     if not forecasts:
-        return Findings(unsound, warnings, notes)
+        return Findings([], warnings, [])
+    growth = unstable_modes(record.spectrum)
     drifting = record.windowed and misses.drift > _DRIFT
     if drifting and not replace(score, miss=(1 - misses.drift) * score.miss).poor:
-        notes.append("The signals drift slowly, which is most of the forecast error. No mode is affected.")
-    elif score.poor:
-        gross = (score.by_channel(score.miss)[score.followed] > _GROSS).all()
-        (unsound if gross or not judged.candidate.checked else warnings).append(
-            _poor_forecasts(judged, drifting, bool(warnings))
-        )
-    # The runs bear out what the model forecasts, so growth is a reason for doubt only if they do not.
-    (warnings if score.poor or not judged.known else notes).extend(unstable_modes(record.spectrum))
-    return Findings(unsound, warnings, notes)
+        return Findings([], warnings, [_ONLY_DRIFT, *growth])
+    if not score.poor:  # the runs bear out any growth that the model forecasts
+        return Findings([], warnings, growth) if judged.known else Findings([], warnings + growth, [])
+    # Poor forecasts are the effect of the first cause that was found, and no second one.
+    if warnings and not drifting:
+        text = " ".join([warnings.pop(0), _how_poor(score), *growth])
+    else:
+        text = " ".join([_how_poor(score), _likely_cause(judged, recording, drifting), *growth])
+    gross = (score.by_channel(score.miss)[score.followed] > _GROSS).all()
+    return (
+        Findings([text], warnings, []) if gross or not judged.candidate.checked else Findings([], [text, *warnings], [])
+    )
 
 
 def _how_poor(score: Score) -> str:
@@ -73,34 +77,35 @@ def _how_poor(score: Score) -> str:
     )
 
 
-def _poor_forecasts(judged: Judged, drifting: bool, explained: bool) -> str:
-    record, text = judged.candidate.record, _how_poor(judged.score)
+def _likely_cause(judged: Judged, recording: Recording, drifting: bool) -> str:
     if drifting:
-        return f"{text} Much of that is a slow drift. Filter it out."
-    if explained:
-        return text
-    if record.reduction.inputs:
-        return f"{text} An input may be unmeasured, or swapped with a response, or the motion may be chaotic."
+        return "Much of that is a slow drift. Filter it out."
+    if recording.driven:
+        return "An input may be unmeasured, or swapped with a response, or the motion may be chaotic."
     if not judged.fitted.poor:
-        return f"{text} It does better on the runs that it was fitted to, so more runs would help."
+        return "It does better on the runs that it was fitted to, so more runs would help."
     return (
-        f"{text} The runs may differ, something may drive them, or the nonlinearity may be more than it can follow. "
+        "The runs may differ, something may drive them, or the nonlinearity may be more than it can follow. "
         "Fit them apart, or try smaller motions."
     )
 
 
 def with_verdict(recording: Recording, judged: Judged, request: Request) -> Record:
     record = judged.candidate.record
-    found = Findings([], [], []) if request.monitor.stopped else findings(recording, judged)
+    found = Findings([], list(record.summary.warnings), []) if request.monitor.stopped else findings(recording, judged)
     frail = [doubt for doubt, least in judged.candidate.frail if judged.score.excess > least]
     record = replace(record, doubts=() if found.misfit else (*record.doubts, *frail))
     summary, decays = record.summary, judged.candidate.decays
     notes = (*recording.notes(decays), *summary.notes, *found.notes, *_ignored_options(judged.candidate, request))
-    warnings = [*found.unsound, *found.warnings, *(() if found.misfit else summary.warnings)]
-    for reason in dict.fromkeys(doubt.reason for doubt in record.doubts if doubt.reason not in summary.warnings):
+    reasons = dict.fromkeys(doubt.reason for doubt in record.doubts)
+    # Where every backbone is in doubt, a further reason for it is no news.
+    warnings = [*found.unsound, *(text for text in found.warnings if not (found.unsound and text in reasons))]
+    for reason in (text for text in reasons if not found.unsound and text not in summary.warnings):
         modes = named(doubt.mode for doubt in record.doubts if doubt.reason == reason)
         warnings.append(f"The backbone of {modes} is doubtful at some amplitudes: {reason}.")
-    doubts = (*record.doubts, *(Doubt(j, 0.0, np.inf, text) for text in found.unsound for j in record.modes))
+    doubts = record.doubts
+    if found.unsound:
+        doubts = tuple(Doubt(j, 0.0, np.inf, text) for text in found.unsound for j in record.modes)
     dropped = recording.components.left if recording.components else 0.0
     error = float(np.hypot(judged.score.error, dropped)) if judged.known else None
     summary = replace(summary, forecast_error=error, notes=notes, warnings=tuple(warnings))

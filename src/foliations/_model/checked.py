@@ -48,11 +48,10 @@ def check_fold(record: Record, name: str, x: Array, z: Array, where: Array) -> N
 
 def decode(record: Record, z: Array, where: Array, taps: Array | None = None) -> Array:
     with limited():
-        x = record.reduction.decode(z, where, taps)
-        if (lost := ~np.isfinite(x).all(1)).any():
-            outcome = "which are NaN"
-            if taps is None and (tangent := record.reduction.stand_in(z[lost], where[lost])) is not None:
-                x[lost], outcome = tangent, "where its tangent stands in"
-            count = f"{lost.sum()} of {len(x)} points"
-            warn(f"The manifold could not be followed to {count}, {outcome}. Use smaller amplitudes.")
+        x, lost = record.decoded(z, where, taps)
+    if lost.any():
+        outcome = "where its tangent stands in" if np.isfinite(x).all() else "which are NaN"
+        warn(
+            f"The manifold could not be followed to {lost.sum()} of {len(x)} points, {outcome}. Use smaller amplitudes."
+        )
     return x[:, : len(record.channels)]

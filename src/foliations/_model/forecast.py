@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.estimate import Track, estimate
+from .._analysis.estimate import Estimate, History, estimate
 from .._checks import real
 from .._exceptions import DataError
 from .._reduced.protocol import ReducedModel
 from .._types import Array
 from .record import Record
+from .tracks import Track, forecasts
 
 _PERIODS = 2.0  # of the slowest mode, which tell it from an offset and from the others
 _LEFT, _ALIKE = 0.35, 0.5  # the share of the motion and the correlation of misses that noise does not account for
@@ -34,38 +35,12 @@ def samples_of(record: Record, history: Any) -> Array:
     samples, count = real("history", history), len(record.channels)
     if samples.ndim == 1 and (count == 1 or len(samples) in (0, count)):
         samples = samples.reshape(-1, count)
-    if samples.ndim != 2 or samples.shape[1] != count or not (len(samples) or record.reduction.inputs):
+    if samples.ndim != 2 or samples.shape[1] != count:
         raise DataError(
             f"history has shape {np.shape(history)}, but must hold one run's samples of the model's channels, with "
             f"shape (samples, {count}). Time is the first axis."
         )
     return samples
-
-
-def _inputs_of(record: Record, inputs: Any, length: int) -> Array | None:
-    """Checked to cover that many samples, for a model that has inputs."""
-    if not (drive := record.reduction.inputs):
-        if inputs is not None:
-            raise DataError(
-                "inputs was given, but this model has none. Identify it from data with inputs, or leave it out."
-            )
-        return None
-    if inputs is None:
-        raise DataError(
-            f"inputs is needed: {', '.join(drive.names)}, over the history and the steps. Zeros give the free motion."
-        )
-    values = real("inputs", inputs)
-    values = values[:, None] if values.ndim == 1 else values
-    if (
-        values.ndim != 2
-        or values.shape[1] != len(drive.names)
-        or not length <= len(values) <= length + max(drive.taps[-1], 0)
-    ):
-        raise DataError(
-            f"inputs has shape {np.shape(inputs)}, but must cover the history and the steps, with shape ({length}, "
-            f"{len(drive.names)})."
-        )
-    return values
 
 
 def shortest_history(record: Record) -> int:
@@ -90,67 +65,69 @@ def _periods(record: Record) -> int:
 
 def follow(record: Record, samples: Array, steps: int, start: Array | None, inputs: Any) -> Path:
     """`start` holds the phases of the first sample, if they are known."""
-    reduction, encoded = record.reduction, record.is_state
-    reduced, channels = sum(reduction.dimensions), samples.shape[1]
-    unknown, time = len(reduction.rates) if start is None else 0, np.arange(len(samples) + steps)[:, None]
-    values = _inputs_of(record, inputs, len(time))
+    reduction, length = record.reduction, len(samples) + steps
+    values = reduction.inputs.checked(inputs, length)
     if values is not None and not len(samples):
         return _from_rest(reduction, values, steps)
+    unknown = len(reduction.rates) if start is None else 0
     _require_enough(record, len(samples), unknown)
+    phase = np.zeros(unknown) if start is None else start[0]
+    whole = Track(record, samples, phase, None if values is None else reduction.inputs.tapped(values))
     # The first samples of a driven run feel inputs from before it.
-    skipped = int(np.clip(len(samples) - 2 * reduced, 0, max(-reduction.inputs.taps.start, 0)))
-    samples = samples[skipped:]
-    clock = (0.0 if start is None else start) + time[skipped:] * reduction.rotation
-    tapped = None if values is None else reduction.inputs.tapped(values)[skipped : len(time)]
-    phases = clock.shape[1]
+    skipped = int(np.clip(len(samples) - 2 * sum(reduction.dimensions), 0, max(-reduction.inputs.taps.start, 0)))
+    history = _history(whole.since(skipped), unknown)
+    with np.errstate(all="ignore"):
+        found = estimate(history)
+        first = skipped + found.first
+        track, times, unknowns = whole.since(first), np.arange(length - first), found.unknowns[None]
+        z = track.orbits(unknowns, times)[0]
+        doubt = _doubt(track, found, history.shortest)
+    offset = 0.0 if record.is_state else found.offset
+    return Path(first, z, track.phases(times, unknowns), track.tapped(times), offset, doubt)
+
+
+def _history(track: Track, unknown: int) -> History:
+    """States are compared in reduced coordinates, and other samples in the channels."""
+    record, reduction = track.record, track.record.reduction
     sizes = np.repeat(reduction.support[:, 1], reduction.dimensions)
 
-    def orbits(unknowns: Array, first: int, stop: int) -> tuple[Array, Array, Array | None]:
-        where = clock[first:stop] + (unknowns[:, None, reduced:] if unknown else np.zeros((len(unknowns), 1, phases)))
-        taps = None if tapped is None else np.tile(tapped[first:stop], (len(unknowns), 1, 1))
-        return reduction.orbit(unknowns[:, :reduced], where, taps), where, taps
-
-    def misses(unknowns: Array, first: int, stop: int) -> Array:
-        z, where, taps = orbits(unknowns, first, stop)
-        flat, part = where.reshape(len(z) * (stop - first), phases), samples[first:stop]
-        if not encoded:
-            x = reduction.decode(z.reshape(-1, reduced), flat, None if taps is None else np.vstack(list(taps)))
-            return part - x[:, :channels].reshape(len(z), -1, channels)
-        copies = len(z) if unknown else 1
-        return reduction.encode(np.tile(part, (copies, 1)), flat[: copies * len(part)]).reshape(copies, -1, reduced) - z
+    def misses(starts: Array, first: int, stop: int) -> Array:
+        part, times = track.since(first), np.arange(stop - first)
+        if record.is_state:
+            return part.encoded(times, starts) - part.orbits(starts, times)
+        return part.signals[times] - forecasts([part], starts[None], [times])[0]
 
     def guess(first: int, stop: int, turn: Array) -> Array:
-        if encoded:
-            return reduction.encode(samples[first, None], clock[first, None] + (turn if unknown else 0.0))[0]
+        if record.is_state:
+            return track.encoded(np.array([first]), np.r_[0 * sizes, turn][None])[0, 0]
         trials = np.vstack([0 * sizes, np.diag(sizes / 2)])
         found = np.nan_to_num(misses(np.c_[trials, np.tile(turn, (len(trials), 1))], first, stop))
         found = (found / (np.abs(found).max((0, 1)) + 1e-300)).reshape(len(trials), -1)
         return np.linalg.lstsq((found[0] - found[1:]).T, found[0], 1e-2)[0] * sizes / 2
 
     rest = [complex(min(mode.exponent.real, 0.0), mode.exponent.imag) for mode in record.left_out]
-    others = np.array([] if encoded or reduction.inputs else [0j, *rest]) * reduction.dt
+    others = np.array([0j, *rest] if record.has_offsets else []) * reduction.dt
     shortest = shortest_history(record)
     if unknown:  # a phase shows only over a good part of its turn
         shortest = max(shortest, int(2 * np.pi / np.abs(reduction.rotation).min()))
-    least = shortest if unknown else 3 if encoded else max(_periods(record) // 4, 2 * reduced + 2)
-    with np.errstate(all="ignore"):
-        found = estimate(Track(misses, guess, sizes, unknown, len(samples), shortest, least, others))
-        z, where, taps = orbits(found.unknowns[None], found.first, len(clock))
-        motion = misses(np.r_[0 * sizes, found.unknowns[reduced:]][None], found.first, len(samples))[0] - found.offset
-        motion = samples[found.first :] - samples.mean(0) if reduction.inputs else motion
-    miss, motion = found.miss[-shortest:], motion[-shortest:]
+    least = shortest if unknown else 3 if record.is_state else max(_periods(record) // 4, 2 * len(sizes) + 2)
+    return History(misses, guess, sizes, unknown, len(track.signals), shortest, least, others)
+
+
+def _doubt(track: Track, found: Estimate, recent: int) -> str:
+    """A warning if the last samples are missed by more than noise can explain."""
+    times, start = np.arange(len(track.signals)), found.unknowns[None]
+    if track.record.is_state:
+        motion = track.encoded(times, start)[0]
+    else:
+        motion = track.signals - track.record.reduction.torus(track.phases(times, start))[:, : track.signals.shape[1]]
+        motion -= motion.mean(0)
+    miss, motion = found.miss[-recent:], motion[-recent:]
     late = np.mean(miss[-2:] ** 2) * (np.mean(miss[-2:] ** 2) > _SUDDEN * np.median(np.mean(miss**2, 1)))
     missed = float(np.sqrt(max(np.mean(miss**2), late) / (np.mean(motion**2) + 1e-300)))
     alike = (miss[1:] * miss[:-1]).sum() > _ALIKE * (miss**2).sum()
     doubt = f"No orbit of the model explains history: it misses by {missed:.0%}, so the forecast is doubtful."
-    return Path(
-        skipped + found.first,
-        z[0],
-        where[0],
-        None if taps is None else taps[0],
-        0.0 if encoded else found.offset,
-        doubt * bool(missed > _LEFT and alike),
-    )
+    return doubt * bool(missed > _LEFT and alike)
 
 
 def _from_rest(reduction: ReducedModel, inputs: Array, steps: int) -> Path:

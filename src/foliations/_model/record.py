@@ -44,6 +44,11 @@ class Record:
         return not (self.windowed or self.reduction.inputs)
 
     @property
+    def has_offsets(self) -> bool:
+        """Whether a constant in a channel is the sensor's own. In a state, or under inputs, it is motion."""
+        return self.windowed and not self.reduction.inputs
+
+    @property
     def left_out(self) -> list[Mode]:
         """The system's modes that the model does not keep."""
         return [mode for j, mode in enumerate(self.spectrum.modes) if j not in self.modes and not mode.artefact]
@@ -51,6 +56,14 @@ class Record:
     def followed(self, signals: int) -> Array:
         """Which of the first channels show some mode. The others, such as a force, were set aside."""
         return np.any(self.reduction.shown(signals), axis=0)
+
+    def decoded(self, z: Array, phases: Array, taps: Array | None = None) -> tuple[Array, Array]:
+        """The decoder's values, and where it lost the manifold. There its stand-in fills in, if it has one."""
+        x = self.reduction.decode(z, phases, taps)
+        lost = ~np.all(np.isfinite(x), axis=1)
+        if lost.any() and (tangent := self.reduction.stand_in(z[lost], phases[lost])) is not None:
+            x[lost] = tangent[:, : x.shape[1]]
+        return x, lost
 
     def tables(self) -> Compiled:
         """The kernels take every sample of a window, so the parts that act on delays are spread over it."""

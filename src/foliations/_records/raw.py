@@ -13,6 +13,7 @@ from .survey import Survey, survey
 SHORTEST = 100  # samples of a run in which tones and events can be told from the motion
 _FORESEEN = 2.0  # periods before a hit, in which the envelope already rises
 _MOST_VALUES = 2**24  # that are surveyed, which bounds the memory
+_UNLIKELY = 1e-4  # the chance of so many repeated samples, below which they are padding; every run is a try
 _LISTED = 6  # stretches in a note
 _MISMATCH = 0.1  # radians between runs' measured and presumed phases, beyond which the measured ones are taken
 
@@ -153,5 +154,9 @@ def read_raw(data: Dataset, most_runs: int | None = None) -> Raw | None:
 
 def _measured(signals: Array) -> int:
     """The samples before any padding, which repeats one value to the end, and would pass for a sensor without noise."""
-    last = int(np.flatnonzero((signals[1:] != signals[:-1]).any(1)).max(initial=0)) + 1
-    return len(signals) if last == len(signals) - 1 else last
+    same = (signals[1:] == signals[:-1]).all(1)
+    last = int(np.flatnonzero(~same).max(initial=0)) + 1
+    # Coarse quantisation repeats values too, but no more often at the end than just before it.
+    before = same[max(last - SHORTEST, 0) : last]
+    chance = ((before.sum() + 1) / (len(before) + 2)) ** (len(signals) - 1 - last)
+    return last if chance < _UNLIKELY else len(signals)

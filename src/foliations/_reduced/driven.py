@@ -47,6 +47,10 @@ class DrivenModel:
         count = (self.conjugate_map.variables - self.conjugate_map.outputs) // len(self.names)
         return Inputs(self.names, self.units, range(self.first, self.first + count))
 
+    def encode(self, x: Array, phases: Array, taps: Array | None = None) -> Array:
+        """The encoder holds for free motion only."""
+        return self.free.encode(x, phases) if taps is None else np.full((len(x), self.conjugate_map.outputs), np.nan)
+
     def orbit(self, start: Array, phases: Array, taps: Array | None = None) -> Array:
         return (
             self.free.orbit(start, phases)

@@ -64,7 +64,7 @@ class LawModel:
     def torus(self, phases: Array) -> Array:
         return self.basis(phases) @ self.steady
 
-    def encode(self, x: Array, phases: Array) -> Array:
+    def encode(self, x: Array, phases: Array, taps: Array | None = None) -> Array:
         u = x @ self.filters.real.T + 1j * (x @ self.filters.imag.T) - self.basis(phases) @ self.offsets
         factors = [
             np.exp(spline_at(spline, np.abs(part))) for spline, part in zip(self.corrections.T, u.T, strict=True)

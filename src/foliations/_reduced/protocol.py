@@ -10,6 +10,8 @@ from .._algebra.basis import Basis
 from .._analysis.backbone import Rings
 from .._analysis.balances import BoundedBalance, Forced
 from .._analysis.normal_form import NormalForm
+from .._checks import real
+from .._exceptions import DataError
 from .._linear.spectrum import Mode
 from .._types import Array
 from .compiled import Compiled
@@ -25,6 +27,29 @@ class Inputs:
 
     def __bool__(self) -> bool:
         return bool(self.names)
+
+    def checked(self, inputs: Any, length: int) -> Array | None:
+        """The user's argument as (time, inputs), if it covers that many samples. None where there are no inputs."""
+        if not self.names:
+            if inputs is not None:
+                raise DataError(
+                    "inputs was given, but this model has none. Identify it from data with inputs, or leave it out."
+                )
+            return None
+        if inputs is None:
+            raise DataError(
+                f"inputs is needed: {', '.join(self.names)}, over the history and the steps. Zeros give the free "
+                "motion."
+            )
+        values = real("inputs", inputs)
+        values = values[:, None] if values.ndim == 1 else values
+        longest = length + max(self.taps[-1], 0)
+        if values.ndim != 2 or values.shape[1] != len(self.names) or not length <= len(values) <= longest:
+            raise DataError(
+                f"inputs has shape {np.shape(inputs)}, but must cover the history and the steps, with shape "
+                f"({length}, {len(self.names)})."
+            )
+        return values
 
     def tapped(self, inputs: Array) -> Array:
         """Each sample's taps. Beyond its ends the run goes on as its mirror image, which keeps its slope."""
@@ -88,7 +113,8 @@ class ReducedModel(Protocol):
     def torus(self, phases: Array, /) -> Array:
         """The steady state. Its first columns are the channels, and so are those of `decode`."""
 
-    def encode(self, x: Array, phases: Array, /) -> Array: ...
+    def encode(self, x: Array, phases: Array, taps: Array | None = None, /) -> Array:
+        """NaN where the samples alone do not give it, so that a run's start must be fitted."""
 
     def advance(self, z: Array, phases: Array, /) -> Array: ...
 
@@ -96,7 +122,7 @@ class ReducedModel(Protocol):
         """(points, times, dimension), where `phases` and `taps` have those first two axes too."""
 
     def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None, /) -> Array:
-        """`orbit` at these increasing samples only, from one `phase` and under one run's `taps`."""
+        """`orbit` at these increasing samples only, from each start's `phase` and under one run's `taps`."""
 
     def decode(self, z: Array, phases: Array, taps: Array | None = None, /) -> Array:
         """NaN where the manifold cannot be followed."""

@@ -9,7 +9,7 @@ import numpy as np
 from ..._algebra.monomials import Monomials
 from ..._data.batch import Batch, edges_of, ranges, spread
 from ..._linear.realisation import Observability, modal_frame
-from ..._solver.choice import surely_positive
+from ..._solver.choice import climb, surely_positive
 from ..._solver.monitor import Monitor
 from ..._solver.resampling import scattered_steps
 from ..._solver.step import dense_inverse
@@ -256,12 +256,11 @@ class _Search:
         return trial if trial.beats(best, limit) else best
 
     def _with_more_taps(self, best: _Trial) -> _Trial:
-        for _ in range(SPARE):
-            wider = self._grown(best, lambda m: m.resized(m.size, range(m.taps[0] - 1, m.taps[-1] + 2)))
-            if wider is best:
-                break
-            best = wider
-        return best
+        def wider(best: _Trial, _: int) -> _Trial | None:
+            trial = self._grown(best, lambda m: m.resized(m.size, range(m.taps[0] - 1, m.taps[-1] + 2)))
+            return None if trial is best else trial
+
+        return climb(best, range(SPARE), wider)
 
     def _with_more_terms(self, best: _Trial, order: int | None) -> _Trial:
         cubic = partial(_with_order, order=min(order or 3, 3))
@@ -270,12 +269,12 @@ class _Search:
             return best
         best = self._grown(best, partial(cubic, mixed=True))
         best = self._grown(best, partial(cubic, signals=True))
-        for degree in range(5, (order or _TOP_ORDER) + 2, 2):
-            top = min(degree, order or degree)
-            best = self._grown(best, partial(_with_order, order=top), np.inf if order else _CLEARLY)
-            if best.model.polynomial.order < top:
-                break
-        return best
+
+        def higher(best: _Trial, top: int) -> _Trial | None:
+            trial = self._grown(best, partial(_with_order, order=top), np.inf if order else _CLEARLY)
+            return None if trial.model.polynomial.order < top else trial
+
+        return climb(best, [min(degree, order or degree) for degree in range(5, (order or _TOP_ORDER) + 2, 2)], higher)
 
     def _with_more_states(self, best: _Trial) -> _Trial | None:
         """A linear model of the misses gives the start."""

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, replace
 from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._algebra.monomials import Monomials
 from ..._data.batch import Batch
 from ..._exceptions import DataError
-from ..._solver.choice import surely_positive
+from ..._solver.choice import climb, surely_positive
 from ..._types import Array
 from .fit import Fit
 from .foliation import Layout
@@ -82,40 +83,50 @@ def _follows_orbits(problem: Problem) -> bool:
     return problem.options.loss == "trajectory" or problem.options.loss == "auto" and planned
 
 
+class _Rung(NamedTuple):
+    fit: Fit
+    score: Array  # on the held-out data
+    last: bool = False  # whether no larger size is worth trying
+    noisy: bool = False  # whether its misses show that it has the wrong loss
+
+
 def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: bool) -> Fit:
     given = problem.options.orders
     orders = ladder(max(order or _TOP_ORDER for order in given))
     required = max(orders[0], *(order or 0 for order in given))
-    fit, best = problem.linear_fit(problem.modes), np.zeros(0)
-    for order in orders:
-        layout = _layout(problem, fit, training, order)
-        if order > required and np.prod(layout.shape) < _GROWTH * np.prod(fit.foliation.layout.shape):
-            break
-        trial = fit
+
+    def grown(best: _Rung, order: int) -> _Rung | None:
+        if best.last:
+            return None
+        layout = _layout(problem, best.fit, training, order)
+        if order > required and np.prod(layout.shape) < _GROWTH * np.prod(best.fit.foliation.layout.shape):
+            return None
         if along_runs and order == orders[0]:
-            while (window := problem.next_window(trial)) is not None:  # a short window forgives a poor start
-                trial = problem.improve(
-                    replace(trial, loss=replace(trial.loss, window=window)), training, 4, 30, layout
-                )
-                if problem.monitor.stopped:
-                    break
+            trial = _along_growing_windows(problem, best.fit, training, layout)
         elif held is None:
-            trial = problem.improve(fit, training, problem.warm_steps(fit), 3, layout)
+            trial = problem.improve(best.fit, training, problem.warm_steps(best.fit), 3, layout)
         else:
-            trial = problem.improve(fit, training, 3, 100 if along_runs else 5, layout)
+            trial = problem.improve(best.fit, training, 3, 100 if along_runs else 5, layout)
         if not along_runs and _shows_noise(problem, trial, training):
-            return _grow(problem, training, held, True)
-        if held is not None:
-            trial, verdict = _judge(problem, fit, trial, training, held)
-            if order > required and not _pays(best, verdict, along_runs):
-                # Under noise the penalties keep spare terms harmless, and a model with one too few is biased.
-                worse = _pays(verdict, best, True) if along_runs else verdict.sum() > best.sum()
-                return fit if worse else trial
-            enough = _GOOD_ENOUGH if order >= _COSTLY_ORDER else _EXCELLENT
-            if order >= required and not along_runs and (verdict.sum() / held.pairs) ** 2 < enough:
-                return trial
-            best = verdict
-        fit = trial
+            return _Rung(trial, best.score, last=True, noisy=True)
+        if held is None:
+            return _Rung(trial, best.score)
+        trial, score = _judge(problem, best.fit, trial, training, held)
+        if order > required and not _pays(best.score, score, along_runs):
+            # Under noise the penalties keep spare terms harmless, and a model with one too few is biased.
+            worse = _pays(score, best.score, True) if along_runs else score.sum() > best.score.sum()
+            return None if worse else _Rung(trial, score, last=True)
+        enough = _GOOD_ENOUGH if order >= _COSTLY_ORDER else _EXCELLENT
+        return _Rung(trial, score, order >= required and not along_runs and (score.sum() / held.pairs) ** 2 < enough)
+
+    top = climb(_Rung(problem.linear_fit(problem.modes), np.zeros(0)), orders, grown)
+    return _grow(problem, training, held, True) if top.noisy else top.fit
+
+
+def _along_growing_windows(problem: Problem, fit: Fit, training: Batch, layout: Layout) -> Fit:
+    """A short window forgives a poor start."""
+    while not problem.monitor.stopped and (window := problem.next_window(fit)) is not None:
+        fit = problem.improve(replace(fit, loss=replace(fit.loss, window=window)), training, 4, 30, layout)
     return fit
 
 
@@ -170,13 +181,12 @@ def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit
         error = _counted(residual)[residual.samples.rows]
         return float(np.sqrt(error.mean()) * np.sqrt(error).mean())
 
-    best = badness(fit, held)
-    for _ in range(_MOST_RUNGS):
-        if best < _OVERFIT * badness(fit, training):
-            break
+    def stronger(best: tuple[Fit, float], _: int) -> tuple[Fit, float] | None:
+        fit, least = best
+        if least < _OVERFIT * badness(fit, training):
+            return None
         trial = problem.improve(replace(fit, strength=10 * fit.strength, settled=True), training, 1, 3)
         error = badness(trial, held)
-        if error > _TIE * best:
-            break
-        fit, best = trial, min(best, error)
-    return fit
+        return None if error > _TIE * least else (trial, min(least, error))
+
+    return climb((fit, badness(fit, held)), range(_MOST_RUNGS), stronger)[0]

@@ -12,6 +12,7 @@ from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._linear.regression import robust_weight
 from ..._records.frames import REDUNDANCY
+from ..._solver.choice import climb
 from ..._solver.minimise import Descent, Stopping, minimise
 from ..._solver.resampling import posterior_root
 from ..._solver.step import Newton, dense_inverse
@@ -177,17 +178,16 @@ def fit_law(frames: Batch, least: float, guess: Array | None, simple: bool) -> L
 
 
 def _grow(frames: Batch, terms: Array, unknowns: Array, least: float, allowed: Array) -> LawFit | None:
-    fit = None
-    for window in growing_windows(_FIRST_WINDOW, max(frames.lengths.max(), _FIRST_WINDOW)):
+    def longer(fit: LawFit | None, window: int) -> LawFit | None:
         windows = frames.cut(window)
         starts = np.log(np.clip(np.abs(windows.states[windows.edges[:-1]]), least / 2, None))
-        trial = _minimise(LawResidual(unknowns, terms, windows, starts), window, allowed)
-        if trial is None:
-            return fit
-        if fit is not None and _misfit(trial, windows) > _CONSISTENT * max(_misfit(fit, frames.cut(fit.window)), 1):
-            return fit
-        fit, unknowns = trial, trial.residual.unknowns
-    return fit
+        guess = unknowns if fit is None else fit.residual.unknowns
+        trial = _minimise(LawResidual(guess, terms, windows, starts), window, allowed)
+        if trial is None or fit is None:
+            return trial
+        return None if _misfit(trial, windows) > _CONSISTENT * max(_misfit(fit, frames.cut(fit.window)), 1) else trial
+
+    return climb(None, growing_windows(_FIRST_WINDOW, max(frames.lengths.max(), _FIRST_WINDOW)), longer)
 
 
 def _misfit(fit: LawFit, windows: Batch) -> float:

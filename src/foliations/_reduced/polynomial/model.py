@@ -151,7 +151,7 @@ class PolynomialModel:
             return values[0]
         return np.concatenate(values, axis).take(np.argsort(np.concatenate(self.columns)), axis)
 
-    def encode(self, x: Array, where: Array) -> Array:
+    def encode(self, x: Array, where: Array, taps: Array | None = None) -> Array:
         return self.encode_frame(self.chart(x, where), where)
 
     def encode_frame(self, xi: Array, where: Array) -> Array:
@@ -191,8 +191,8 @@ class PolynomialModel:
         return self._joined(found, 2)
 
     def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None) -> Array:
-        phases = phase + np.arange(times[-1] + 1)[:, None] * self.rotation
-        return self.orbit(start, np.broadcast_to(phases, (len(start), *phases.shape)))[:, times]
+        phases = phase[..., None, :] + np.arange(times[-1] + 1)[:, None] * self.rotation
+        return self.orbit(start, np.broadcast_to(phases, (len(start), *phases.shape[-2:])))[:, times]
 
     def lift(self, z: Array, where: Array, start: Array | None = None) -> Array:
         """Frame coordinates of the manifold, NaN where it cannot be followed. `start` is a close guess."""

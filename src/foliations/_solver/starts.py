@@ -1,0 +1,82 @@
+"""The starts of orbits that follow measured samples: many small least-squares problems, solved side by side."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._cached import cached_property
+from .._types import Array
+from .minimise import Descent, Stopping, minimise
+from .step import Newton, dense_inverse
+
+_NUDGE = 1e-6  # of each unknown's size, for its derivative
+_LARGEST = 1e3  # of the motion: a miss that stands for an orbit which has run away
+
+Misses = Callable[[Array], list[Array]]  # from starts (runs, trials, unknowns), for each run (trials, ...)
+
+
+def fit_starts(misses: Misses, starts: Array, sizes: Array, states: int, stopping: Stopping) -> Array:
+    """Each run's unknowns. The first `states` are its state, whose usual size holds what the samples leave open."""
+
+    def flat(scaled: Array) -> list[Array]:
+        found = (np.nan_to_num(miss, nan=_LARGEST) for miss in misses(scaled * sizes))
+        return [np.clip(miss, -_LARGEST, _LARGEST).reshape(len(miss), -1) for miss in found]
+
+    def linearise(at: _Starts, _: Descent) -> Newton[_Starts]:
+        penalty = np.outer(at.losses / at.counts, np.arange(len(sizes)) < states)
+        at = replace(at, penalty=penalty)
+        return Newton(at, penalty.ravel(), dense_inverse(at.normal, penalty.ravel() + 1e-12))
+
+    return minimise(_Starts.at(flat, starts / sizes, 0 * starts), linearise, stopping)[0].starts * sizes
+
+
+@dataclass(frozen=True, eq=False)
+class _Starts:
+    """The squared misses of all the runs, as a function of their scaled starts."""
+
+    misses: Misses
+    starts: Array
+    penalty: Array
+    losses: Array
+    counts: Array  # of each run's misses
+
+    @classmethod
+    def at(cls, misses: Misses, starts: Array, penalty: Array) -> "_Starts":
+        found = [miss[0] for miss in misses(starts[:, None])]
+        counts = np.array([max(len(miss), 1) for miss in found])
+        return cls(misses, starts, penalty, np.array([miss @ miss for miss in found]), counts)
+
+    @property
+    def value(self) -> float:
+        return float(self.losses.sum())
+
+    @property
+    def unknowns(self) -> Array:
+        return self.starts.ravel()
+
+    @cached_property
+    def _equations(self) -> tuple[Array, Array]:
+        size = self.starts.shape[1]
+        found = self.misses(self.starts[:, None] + _NUDGE * np.eye(size + 1, size, -1))
+        slopes = [(miss[1:] - miss[0]) / _NUDGE for miss in found]
+        gradients = [slope @ miss[0] for slope, miss in zip(slopes, found, strict=True)]
+        return block_diag(*(slope @ slope.T for slope in slopes)), np.concatenate(gradients)
+
+    @property
+    def normal(self) -> Array:
+        return self._equations[0]
+
+    def rough_gradient(self) -> Array:
+        return self._equations[1]
+
+    def rough_product(self, direction: Array) -> Array:
+        return self.normal @ direction
+
+    def moved(self, step: Array) -> "_Starts":
+        """The runs are independent, so one that would lose by the step stays where it is."""
+        trial = _Starts.at(self.misses, self.starts + step.reshape(self.starts.shape), self.penalty)
+        new, old = (at.losses + (self.penalty * at.starts**2).sum(1) for at in (trial, self))
+        starts = np.where((new < old)[:, None], trial.starts, self.starts)
+        return replace(self, starts=starts, losses=np.where(new < old, trial.losses, self.losses))
