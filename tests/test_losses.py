@@ -11,6 +11,7 @@ from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._data.trajectories import dataset_of
 from foliations._identify.recording import Recording
+from foliations._linear.analysis import analyse
 from foliations._linear.selection import Selection
 from foliations._methods.foliation.blocks import Blocks, normal_blocks
 from foliations._methods.foliation.foliation import Layout
@@ -24,8 +25,9 @@ from foliations._solver.monitor import Monitor
 
 @pytest.fixture(scope="module")
 def problem(forced_data):
-    route = Recording(dataset_of(forced_data), 3, lambda _: False)
-    return pose(*route.prepared(), Selection(), Options(3, 3), Monitor(Progress(False), None))
+    monitor = Monitor(Progress(False), None)
+    route = Recording(dataset_of(forced_data), 3, monitor)
+    return pose(route.prepared, analyse(route.prepared, route.state), Selection(), Options(3, 3), monitor)
 
 
 def residual_at(problem, step=0.0, **loss):

@@ -14,6 +14,7 @@ from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram
 from foliations._data.trajectories import dataset_of
 from foliations._identify.recording import Recording
+from foliations._linear.analysis import analyse
 from foliations._linear.selection import Selection
 from foliations._methods.foliation.losses import Residual
 from foliations._methods.foliation.pose import pose
@@ -109,8 +110,11 @@ def serial_share(size: Size) -> float:
 
 def problem(size: Size) -> Problem:
     """The result of the linear stage."""
-    route = Recording(dataset_of(trajectories(size)), size.harmonics, lambda _: False)
-    return pose(*route.prepared(), Selection(), Options(size.order, size.harmonics), Monitor(Progress(False), None))
+    monitor = Monitor(Progress(False), None)
+    route = Recording(dataset_of(trajectories(size)), size.harmonics, monitor)
+    return pose(
+        route.prepared, analyse(route.prepared, route.state), Selection(), Options(size.order, size.harmonics), monitor
+    )
 
 
 def linearised(size: Size, window: int = 0) -> Residual:

@@ -30,12 +30,14 @@ class Hull:
             raise ValueError("a hull needs a square gauge and a positive bound")
 
     @classmethod
-    def of(cls, function: Encoder, gauge: Array, x: Array, values: Array, margin: float) -> "Hull | None":
+    def of(
+        cls, function: Encoder, gauge: Array, x: Array, values: Array, margin: float, bulk: float = _BULK
+    ) -> "Hull | None":
         """`margin` times as wide as the data `x`. A linear function needs none."""
         if function.order < 2:
             return None
         rest = function(x, values) - affine_part(function)(x, values)
-        return cls(gauge / margin, quantile(np.abs(rest.T, order="C").max(0), _BULK) * margin**3 + 1e-300)
+        return cls(gauge / margin, quantile(np.abs(rest.T, order="C").max(0), bulk) * margin**3 + 1e-300)
 
     def level(self, x: Array) -> Array:
         return np.linalg.norm(x @ self.gauge.T, axis=1)

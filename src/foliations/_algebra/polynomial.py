@@ -1,6 +1,6 @@
 """Polynomials in the state whose coefficients are functions on the torus."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -115,19 +115,39 @@ def adjoint(monomials: Monomials, x: Array, values: Array, pull: Array) -> Array
 
 def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: Array) -> Array:
     """The weighted Gram matrix of the features named by rows (basis function, monomial) of `columns`."""
-    size, tables = len(columns), (monomials.tree, contiguous(columns, np.int64))
+    tables = monomials.tree, contiguous(columns, np.int64)
     x, values, weight = contiguous(x), contiguous(values), contiguous(weight)
+
+    def fill(rows: slice, tiles: Array) -> None:
+        count = len(tiles) * WIDE_TILE // TILE
+        launch(_polynomial.feature_tiles, count, x[rows], values[rows], *tables, weight[rows], tiles)
+
+    return _tiled_gram(len(x), len(columns), fill)
+
+
+def gram_of(table: Array) -> Array:
+    """table.T @ table, on all threads."""
+
+    def fill(rows: slice, tiles: Array) -> None:
+        tiles[:] = 0.0
+        for tile, first in zip(tiles, range(rows.start, rows.stop, WIDE_TILE), strict=False):
+            part = table[first : first + WIDE_TILE]
+            tile[: part.shape[1], : len(part)] = part.T
+
+    return _tiled_gram(len(table), table.shape[1], fill)
+
+
+def _tiled_gram(samples: int, size: int, fill: Callable[[slice, Array], None]) -> Array:
+    """`fill` writes some samples' features into tiles (tiles, features, WIDE_TILE), and zeros beyond them."""
     # Lanes are blocks of the matrix times groups of the samples. A block on the diagonal is half the work.
-    strips, count = max(min(size // _NARROW, 4), min(size // _WIDE, 8), 1), -(-len(x) // WIDE_TILE)
+    strips, count = max(min(size // _NARROW, 4), min(size // _WIDE, 8), 1), -(-samples // WIDE_TILE)
     side = -(-size // (4 * strips)) * 4
     pairs = np.array([(i, i - below) for below in range(strips)[::-1] for i in range(below, strips)], np.int64)
     groups = min(1 << (-(-2 * _CORES // strips**2) - 1).bit_length(), max(count // 2, 1), _TILES)
     tiles, parts = np.empty((min(count, _TILES), strips * side, WIDE_TILE)), np.zeros((groups, len(pairs), side, side))
     for first in range(0, count, _TILES):
-        rows, held = slice(first * WIDE_TILE, (first + _TILES) * WIDE_TILE), tiles[: count - first]
-        launch(
-            _polynomial.feature_tiles, len(held) * WIDE_TILE // TILE, x[rows], values[rows], *tables, weight[rows], held
-        )
+        held = tiles[: count - first]
+        fill(slice(first * WIDE_TILE, (first + _TILES) * WIDE_TILE), held)
         launch(_polynomial.gram_blocks, groups * len(pairs), held, pairs, parts)
     launch(_polynomial.gram_total, len(pairs) * -(-side // BAND), parts, pairs, out := np.empty((size, size)))
     return out

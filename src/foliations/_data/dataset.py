@@ -90,6 +90,10 @@ class Dataset:
             )
         return embedded
 
+    def only(self, kept: Array) -> "Dataset":
+        """The runs that are marked True. The others keep their numbers, and have no samples."""
+        return replace(self, lengths=np.where(kept, self.lengths, 0))
+
     def with_inputs_in(self, columns: tuple[int, ...]) -> "Dataset":
         """These signals become the inputs."""
 

@@ -3,12 +3,17 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._exceptions import DataError
-from .._linear.analysis import State
+from .._linear.analysis import LinearModel, analyse
 from .._methods.driven.steps import fit_driven
+from .._methods.foliation.decoder import decoder_can_be_fitted, with_fitted_decoder
+from .._methods.foliation.pose import require_room_for_encoder
+from .._methods.foliation.steps import fit_foliations, linear_model
+from .._methods.joint.steps import Joint
 from .._methods.request import Candidate, Request
 from .._methods.ringdown.steps import fit_laws
 from .._model.schema import is_finite
@@ -24,27 +29,36 @@ _BROKEN = (
     "the noise."
 )
 
-Fitter = Callable[[Prepared, State, Request], Candidate]
+Fits = Iterator[Callable[[], Candidate]]
 
 
-def judged_candidates(recording: Recording, request: Request, polynomials: Fitter, first: bool = False) -> list[Judged]:
-    """Until one reaches the noise, or only the `first` that can be fitted. If none can, the last one says why."""
-    judged: list[Judged] = []
-    failure = DataError(NO_MODE)
+def judged_candidates(recording: Recording, request: Request, first_look: bool = False) -> list[Judged]:
+    """Until one reaches the noise. If none can be fitted, the last one says why.
+
+    A `first_look` takes the first that can be fitted, with the linear stage in the place of foliations.
+    """
+    search = _Search(recording, request, first_look)
+    judged, failure = search.judged, DataError(NO_MODE)
     with suppress(np.linalg.LinAlgError):  # in the search for what to try next
-        for fit in _candidates(recording, request, polynomials, judged):
+        for fit in search.candidates():
             try:
                 judged.append(judge(_finite(fit()), recording))
             except DataError as error:
                 failure = error
             except np.linalg.LinAlgError:
                 failure = DataError(_BROKEN)
-            if judged and (first or judged[-1].known and judged[-1].score.at_noise or request.monitor.stopped):
+            if judged and (first_look or _cannot_be_beaten(judged) or request.monitor.stopped):
                 break
     if not judged:
         causes = unfree_motion(recording, 0.0)
         raise DataError(f"data show no mode. {causes[0]}") if causes and type(failure) is DataError else failure
     return judged
+
+
+def _cannot_be_beaten(judged: list[Judged]) -> bool:
+    last = judged[-1]
+    at_noise = any(entry.known and entry.score.at_noise for entry in judged)
+    return at_noise and last.score.error >= last.candidate.concedes
 
 
 def _finite(candidate: Candidate) -> Candidate:
@@ -55,20 +69,80 @@ def _finite(candidate: Candidate) -> Candidate:
     return replace(candidate, record=replace(record, replicas=tuple(filter(is_finite, candidate.record.replicas))))
 
 
-def _candidates(
-    recording: Recording, request: Request, polynomials: Fitter, judged: list[Judged]
-) -> Iterator[Callable[[], Candidate]]:
-    """`judged` holds the results so far. Whether anything rings down is found only when that matters."""
-    if recording.driven:
-        yield lambda: fit_driven(recording.data, request)
-        return
-    if recording.is_state or request.options.polynomial:
-        yield lambda: polynomials(*recording.prepared(), request)
-    if request.options.polynomial:
-        return
-    if (ringdown := recording.ringdown) is not None:
-        yield lambda: fit_laws(ringdown, request, recording.is_state and recording.tells_modes_apart)
-    hopeful = ringdown is None or len(ringdown.modes) <= _FEW and bool(judged) and judged[-1].score.excess > _HOPELESS
-    # Delays make a state of free motion only.
-    if hopeful and not recording.is_state and not recording.sweep and not recording.random:
-        yield lambda: polynomials(*recording.prepared(), request)
+class _Search:
+    """What to try next may depend on the results so far, which the caller adds to `judged`."""
+
+    def __init__(self, recording: Recording, request: Request, first_look: bool) -> None:
+        self._recording, self._request, self._first_look = recording, request, first_look
+        self._smoothed = False  # whether foliations have been fitted to the joint map's orbits
+        self._notes: tuple[str, ...] = ()  # on the channels that the state sets aside
+        self.judged: list[Judged] = []
+
+    def candidates(self) -> Fits:
+        """Whether anything rings down is found only when that matters."""
+        recording, request = self._recording, self._request
+        if recording.driven:
+            yield lambda: fit_driven(recording.data, request)
+            return
+        if recording.is_state:
+            yield from self._of_a_state()
+        elif request.options.polynomial:
+            yield self._foliations
+        if request.options.polynomial:
+            return
+        if (ringdown := recording.ringdown) is not None:
+            yield lambda: fit_laws(ringdown, request, recording.is_state and recording.tells_modes_apart)
+        failed = bool(self.judged) and self.judged[-1].score.excess > _HOPELESS
+        hopeful = ringdown is None or len(ringdown.modes) <= _FEW and failed
+        # Delays make a state of free motion only.
+        if hopeful and not recording.is_state and not recording.sweep and not recording.random:
+            yield self._foliations
+
+    def _of_a_state(self) -> Fits:
+        """The joint map is hard to break, so it comes first where it keeps the modes that were asked for."""
+        request, joint = self._request, self._recording.joint
+        allowed = joint is not None and not request.options.shapes_leaves and not self._first_look
+        leads = (
+            request.selection.everything and not request.options.polynomial and not self._recording.prepared.plan.large
+        )
+        if joint and allowed and leads:
+            yield partial(joint.candidate, request)
+        yield from self._with_decoder(self._foliations)
+        if joint is None or allowed and leads:
+            return
+        poor = all(entry.fitted.poor for entry in self.judged)
+        whole = poor or not (self.judged[-1].candidate.record.left_out or request.options.polynomial)
+        if allowed and whole and joint.covers(request.selection):
+            yield partial(joint.candidate, request)
+        elif poor and not self._smoothed and joint.follows_the_runs():
+            yield from self._with_decoder(partial(self._on_the_joint_map, joint, True))
+
+    def _with_decoder(self, fit: Callable[[], Candidate]) -> Fits:
+        before = len(self.judged)
+        yield fit
+        if len(self.judged) > before and decoder_can_be_fitted(
+            candidate := self.judged[-1].candidate, self._recording.prepared
+        ):
+            yield partial(with_fitted_decoder, candidate, self._recording.prepared)
+
+    def _foliations(self) -> Candidate:
+        recording = self._recording
+        require_room_for_encoder(recording.prepared, recording.state, self._request.options)
+        linear = analyse(recording.prepared, recording.state)
+        joint = recording.joint if linear.biased or recording.cycles else None
+        if joint is None or not joint.follows_the_runs():
+            return self._on(recording.prepared, linear)
+        self._notes = linear.notes
+        # Orbits of a growing linear map soon leave the data, so the trajectory loss has no good start there.
+        return self._on_the_joint_map(joint, joint.linear_stage().spectrum.modes[0].exponent.real > 0)
+
+    def _on_the_joint_map(self, joint: Joint, smooth: bool) -> Candidate:
+        """Bands and a loss that the user has named need the samples as they were measured."""
+        self._smoothed = smooth
+        smooth &= not self._request.uncertainty and self._request.options.loss == "auto"
+        return self._on(
+            joint.smoothed() if smooth else self._recording.prepared, replace(joint.linear_stage(), notes=self._notes)
+        )
+
+    def _on(self, prepared: Prepared, linear: LinearModel) -> Candidate:
+        return (linear_model if self._first_look else fit_foliations)(prepared, linear, self._request)

@@ -7,7 +7,7 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._data.units import seconds_in
 from .._exceptions import DataError
-from .._records.symptoms import ignores_its_inputs, is_unrelated, steady_states, unexplained_share
+from .._records.symptoms import ignores_its_inputs, is_unrelated, unexplained_share
 from .judge import Judged
 from .recording import Recording
 
@@ -43,11 +43,13 @@ def unfree_motion(recording: Recording, explained: float) -> list[str]:
 
 
 def several_steady_states(recording: Recording) -> list[str]:
-    data = recording.data
-    if recording.driven or data.parameter.size:
-        return []
-    groups = steady_states([run.signals for run in recording.runs])
-    if len(groups) < 2:
+    if recording.elsewhere:
+        others = np.flatnonzero((recording.data.lengths == 0) & (recording.given.lengths > 0))
+        return [
+            "The runs settle in different steady states. The model holds about the one that most settle in, and was "
+            f"fitted without run {listed([str(k) for k in others], 6)}. Fit those apart for a model of theirs."
+        ]
+    if len(groups := recording.resting_places) < 2:
         return []
     first, second = (listed([str(recording.runs[k].number) for k in group], 4) for group in groups[:2])
     return [
@@ -61,7 +63,8 @@ def stray_channels(recording: Recording, judged: Judged) -> list[int]:
     if recording.driven or recording.components is not None:
         return []
     score, runs = judged.fitted, [run.signals for run in recording.free_runs]
-    missed = np.flatnonzero(score.followed & (score.by_channel(score.miss) > _ALONE))
+    miss = score.outside if judged.score.poor else score.miss  # a slow drift can pass for a mode that was left out
+    missed = np.flatnonzero(score.followed & (score.by_channel(miss) > _ALONE))
     return [channel for channel in missed[:_LISTED].tolist() if is_unrelated(runs, channel)]
 
 

@@ -177,7 +177,7 @@ def _starts(tracks: list[Track], early: list[Array], targets: list[Array], noise
 
 
 def _sizes(record: Record) -> Array:
-    return np.repeat(record.reduction.support[:, 1], record.reduction.dimensions)
+    return np.repeat(record.reduction.reach, record.reduction.dimensions)
 
 
 def _bridged(track: Track) -> Track:

@@ -23,6 +23,7 @@ _PIECES = 16  # over which two candidates are compared
 _EXACT = 0.003  # of the motion: the decay rate is then within about 1%, and no other candidate is worth its time
 _POOR = 0.07  # of the motion, beyond the noise: a sample of runs may then hide a typical miss of a tenth
 _OFF_CENTRE = 3.0  # the motion about the steady state over that about its mean, at most; a decay to a tenth has 2
+_FAILS = 4.0  # times its miss on fitted runs, and a rival's on any: a held-out miss that is no chance
 _UNSURE = 1.5  # times the noise's estimated variance, which it may really be
 
 
@@ -122,8 +123,15 @@ def _noise_in_misses(compared: list[Comparison], recording: Recording) -> Array:
 def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:
     """The candidate with the fewest unknowns that the best does not beat."""
     known = [entry for entry in judged if entry.known] or judged
-    best = min(known, key=lambda entry: entry.fitted.error)
-    rivals = [entry for entry in known if not best.fitted.beats(entry.fitted)]
+    conceded = max(entry.candidate.concedes for entry in known)
+    for entry in known:
+        if not entry.candidate.concedes and entry.score.error < conceded:
+            return entry
+    # Candidates hold out different runs, or none, so only a gross failure on those rules one out.
+    least = min(entry.score.excess for entry in known)
+    sound = [entry for entry in known if entry.score.excess <= _FAILS * max(least, entry.fitted.excess) + _EXACT]
+    best = min(sound, key=lambda entry: entry.fitted.error)
+    rivals = [entry for entry in sound if not best.fitted.beats(entry.fitted)]
     return min(rivals, key=lambda entry: entry.candidate.record.summary.unknowns or 0)
 
 

@@ -1,6 +1,6 @@
 """The data, prepared: which parts are free motion, which tones act on it, and whether the channels are a state."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from .._data.dataset import Dataset
 from .._data.runs import Run, sample_runs
 from .._exceptions import DataError, EmbeddingNeeded
 from .._linear.analysis import State, find_state
+from .._methods.joint.steps import Joint
 from .._methods.ringdown.modes import Ringdown
 from .._methods.ringdown.oscillation import Decays
 from .._methods.ringdown.separation import Separation, SteadyTone, separate
@@ -17,11 +18,14 @@ from .._records.prepared import Prepared, prepare
 from .._records.raw import Raw, read_raw
 from .._records.spectra import white_noise
 from .._records.survey import Survey
-from .._records.symptoms import is_random, swept
+from .._records.symptoms import is_random, lasts, resting_place, steady_states, swept
+from .._solver.monitor import Monitor
 from .._types import Array
 
 _PROBE = 8  # runs that are surveyed to see whether clean data can be left alone
 _SAMPLED = 32  # runs that are held for the judge and the diagnosis
+_MOST = 0.25  # of the runs: with fewer in any one place, it is rather the sensors that drift
+_TAIL = 256  # samples that show where a run has settled
 _STRONG_TONE = 0.5  # of the largest free motion: no sensor's pick-up is that large, unless it is the mains
 _MIXING_TONE = 0.05  # of the same: a weaker one shifts no backbone, so its "sidebands" are chance
 _SIDEBAND = 3  # the highest order of a sideband that counts as evidence; higher ones match by chance
@@ -33,14 +37,34 @@ _MAINS = 2 * np.pi * np.array([50.0, 60.0])
 class Recording:
     """Each finding is made when it is first needed, so that clean runs pay for none of the others."""
 
-    def __init__(self, data: Dataset, harmonics: int | tuple[int, ...] | None, notify: Callable[[float], bool]) -> None:
+    def __init__(self, data: Dataset, harmonics: int | tuple[int, ...] | None, monitor: Monitor) -> None:
         self.given = self.data = data
         self.driven = data.inputs is not None
         self.components, self._spikes = None, 0
         if not self.driven:  # measured inputs explain what would otherwise be taken for a fault
             self.components = leading_components(data)
             self.data, self._spikes = (self.components.data if self.components else data).repaired()
-        self._harmonics, self._notify = harmonics, notify
+        self._harmonics, self._monitor = harmonics, monitor
+        self.elsewhere: list[Run] = []  # a sample of the runs that were left out, for settling in another place
+
+    def about_one_steady_state(self) -> "Recording":
+        """Without the runs that settle elsewhere than most, if the others are states. Else sensors' offsets differ."""
+        places = self.resting_places
+        if len(places) < 2 or len(places[0]) < max(2, _MOST * len(self.runs)):
+            return self
+        ends = np.array([resting_place(self.runs[group[0]].signals) for group in places])
+        lengths = self.data.lengths.tolist()
+        tails = [self.data.recorded(k, length - min(length // 5 + 1, _TAIL)) for k, length in enumerate(lengths)]
+        nearest = np.array([np.linalg.norm(ends - resting_place(tail, 1), axis=1).argmin() for tail in tails])
+        part = Recording(self.data.only(nearest == 0), self._harmonics, self._monitor)
+        part.given, part.components, part._spikes = self.given, self.components, self._spikes
+        part.elsewhere = sample_runs(self.data, _SAMPLED, np.flatnonzero(nearest))
+        return part if part.is_state else self
+
+    @cached_property
+    def resting_places(self) -> list[list[int]]:
+        """Those of `runs` that come to rest, by the place where they do, and the most visited first."""
+        return [] if self.driven or self.data.parameter.size else steady_states([run.signals for run in self.runs])
 
     @cached_property
     def _probe(self) -> Raw | None:
@@ -48,12 +72,42 @@ class Recording:
 
     @cached_property
     def raw(self) -> Raw | None:
+        if self.cycles:
+            return None
         return self._probe if self._probe is None or len(self.data) <= _PROBE else read_raw(self.data)
 
     @property
     def untouched(self) -> bool:
         """Whether the runs can be taken as they are."""
-        return self._probe is None or self._probe.untouched
+        return self._probe is None or self._probe.untouched or self.cycles
+
+    @cached_property
+    def cycles(self) -> bool:
+        """Whether the motion goes on by itself. A survey takes such a cycle for a tone, or its crests for rails."""
+        probe = self._probe
+        if probe is None or probe.untouched or self.data.signals < 2 or len(self.data) < 3 and probe.survey.broken:
+            return False
+        if not lasts([run.signals for run in self.runs]) or self.random or self.sweep:
+            return False
+        return self._joint_as_recorded is not None and self._joint_as_recorded.follows_the_runs()
+
+    @cached_property
+    def _as_recorded(self) -> Prepared:
+        return prepare(self.data, one_unit=self.components is not None)
+
+    @cached_property
+    def _joint_as_recorded(self) -> Joint | None:
+        noise = white_noise([run.signals for run in self.runs], self.data.signals)
+        return Joint(self._as_recorded, noise, self._monitor) if Joint.suits(self._as_recorded) else None
+
+    @cached_property
+    def joint(self) -> Joint | None:
+        """One map of the whole state, where the free motion allows it. It is fitted when it is first used."""
+        if not self.is_state:
+            return None
+        if not self._is_cut:
+            return self._joint_as_recorded
+        return Joint(self._plain, self.noise, self._monitor) if Joint.suits(self._plain) else None
 
     @cached_property
     def runs(self) -> list[Run]:
@@ -90,7 +144,7 @@ class Recording:
             SteadyTone(t.rate, phases[run, k] + t.rate * first, (np.abs(t.amplitudes[run].T) ** 2) @ (stop - first) / 2)
             for k, t in enumerate(found.tones)
         ]
-        return separate(Decays(*found.decays(), found.noise), tones, self._notify)
+        return separate(Decays(*found.decays(), found.noise), tones, partial(self._monitor.notify, "amplitude laws"))
 
     @cached_property
     def _self_sustained(self) -> bool:
@@ -124,10 +178,15 @@ class Recording:
         return raw.cut(self._used(False), self.ringdown.forcing)
 
     @cached_property
-    def as_state(self) -> tuple[Prepared, State] | DataError:
-        """The free motion in the user's own channels, or why those are no state."""
+    def _plain(self) -> Prepared:
+        """The free motion in the user's own channels."""
+        return prepare(self.free_motion, one_unit=self.components is not None) if self._is_cut else self._as_recorded
+
+    @cached_property
+    def _as_state(self) -> State | DataError:
+        """Those channels' state, or why they are none."""
         try:
-            return self._runs(self.free_motion, False)
+            return find_state(self._plain, self._harmonics)
         except DataError as error:
             return error
 
@@ -138,26 +197,32 @@ class Recording:
 
     @property
     def is_state(self) -> bool:
-        return (self.untouched or self.tells_modes_apart) and not isinstance(self.as_state, DataError)
+        return self.cycles or (self.untouched or self.tells_modes_apart) and not isinstance(self._as_state, DataError)
 
-    def prepared(self) -> tuple[Prepared, State]:
+    @cached_property
+    def prepared(self) -> Prepared:
         """The free motion as a state, with delays if it needs them."""
         _refuse_a_clock(self.data)
-        if self.is_state and not isinstance(self.as_state, DataError):
-            return self.as_state
-        if isinstance(self.as_state, DataError) and (self.data.span or not isinstance(self.as_state, EmbeddingNeeded)):
-            raise self.as_state
+        if self.is_state:
+            return self._plain
+        failure = self._as_state
+        if isinstance(failure, DataError) and (self.data.span or not isinstance(failure, EmbeddingNeeded)):
+            raise failure
         found = None if self.raw is None else self.raw.survey
         if found is not None and found.tones and (not found.period or _only_tones(found)):
             raise DataError(
                 f"data show no mode, only a steady tone at {found.tones[0].rate / self.data.dt:.6g} radians per unit "
                 "time. Record a decay. If the tone is the system's own undamped motion, pass data.embed()."
             )
-        return self._runs(self.free_motion.embed(), True)
+        return prepare(self.free_motion.embed(), windowed=True)
 
-    def _runs(self, data: Dataset, windowed: bool) -> tuple[Prepared, State]:
-        prepared = prepare(data, windowed)
-        return prepared, find_state(prepared, self._harmonics)
+    @cached_property
+    def state(self) -> State:
+        """The coordinates that the linear stage of `prepared` starts from."""
+        state = self._as_state if self.is_state else find_state(self.prepared, self._harmonics)
+        if isinstance(state, DataError):
+            raise state
+        return state
 
     def notes(self, decays: bool) -> list[str]:
         """What was done to the record, for a model of its `decays` or of whole runs."""

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from .._data.passes import require_client
@@ -12,7 +11,6 @@ from .._data.trajectories import Trajectories, dataset_of
 from .._exceptions import warn_each
 from .._linear.selection import Selection
 from .._linear.spectrum import Spectrum
-from .._methods.foliation.steps import fit_foliations, linear_model
 from .._methods.request import Options, Request
 from .._model.model import Model
 from .._progress import Progress
@@ -34,8 +32,8 @@ def spectrum(
         return identify(data, harmonics=harmonics, threads=threads, progress=False).spectrum
     request = Request(Selection("all"), Options(harmonics=harmonics), Monitor(Progress(False), None))
     with limited(threads):
-        recording = Recording(dataset_of(data), request.options.harmonics, lambda _: False)
-        (first,) = judged_candidates(recording, request, linear_model, first=True)
+        recording = Recording(dataset_of(data), request.options.harmonics, request.monitor).about_one_steady_state()
+        (first,) = judged_candidates(recording, request, first_look=True)
         found = findings(recording, first, forecasts=False)
     warn_each([*found.unsound, *found.warnings])
     return replace(first.candidate.record.spectrum, time_unit=recording.data.time_unit)
@@ -103,11 +101,11 @@ def identify(
     request = Request(selection, options, Monitor(display, callback), uncertainty, threads, client)
     with limited(threads), closing(display):
         # 1. Prepare: repair faults, find the free motion, and see whether the channels are a state.
-        recording = Recording(dataset_of(data), options.harmonics, partial(request.monitor.notify, "amplitude laws"))
+        recording = Recording(dataset_of(data), options.harmonics, request.monitor).about_one_steady_state()
         if checkpoint is not None:
             keep_checkpoints(checkpoint, recording, request)
         # 2. Fit candidates, each from its linear stage, until one forecasts the runs to within their noise.
-        judged = judged_candidates(recording, request, fit_foliations)
+        judged = judged_candidates(recording, request)
         # 3. Keep the simplest that forecasts as well as any.
         best = simplest_of_the_best(judged)
         # 4. The same error is the verdict, with what the misses look like.

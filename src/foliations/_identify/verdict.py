@@ -7,6 +7,7 @@ import numpy as np
 from .._analysis.doubts import Doubt
 from .._linear.spectrum import named, unstable_modes
 from .._methods.request import Candidate, Request
+from .._model.basin import Basin
 from .._model.record import Record
 from .diagnosis import hertz, listed, refuse_if_empty, several_steady_states, stray_channels, unfree_motion
 from .judge import Judged, Score
@@ -109,7 +110,12 @@ def with_verdict(recording: Recording, judged: Judged, request: Request) -> Reco
     dropped = recording.components.left if recording.components else 0.0
     error = float(np.hypot(judged.score.error, dropped)) if judged.known else None
     summary = replace(summary, forecast_error=error, notes=notes, warnings=tuple(warnings))
-    return replace(record, summary=summary, doubts=doubts, stretches=recording.stretches(decays))
+    record = replace(record, summary=summary, doubts=doubts, stretches=recording.stretches(decays))
+    if not recording.elsewhere:
+        return record
+    return replace(
+        record, basin=Basin.of(*([run.signals for run in runs] for runs in (recording.runs, recording.elsewhere)))
+    )
 
 
 def _ignored_options(candidate: Candidate, request: Request) -> list[str]:

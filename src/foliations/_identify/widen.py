@@ -31,5 +31,6 @@ def _widened(record: Record, components: Components) -> Record:
         channels=components.names,
         extent=None if record.extent is None else np.tile(components.extent, copies),
         stretches=None,
+        basin=record.basin and record.basin.widened(components.mean, components.shapes),
         summary=replace(record.summary, notes=(note, *components.faults, *record.summary.notes)),
     )

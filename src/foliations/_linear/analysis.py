@@ -43,6 +43,7 @@ class LinearModel:
     floor: float
     notes: tuple[str, ...]
     doubts: tuple[str, ...]
+    biased: bool = False  # whether noise, harmonics or nonlinear terms may have moved its exponents
 
     @property
     def on_manifold(self) -> bool:
@@ -86,11 +87,11 @@ def analyse(prepared: Prepared, state: State) -> LinearModel:
         frame = Polynomial.affine(basis, np.zeros(left.shape[:2]), left)
         return Chart(space.mean, space.projection, space.lift, local.torus, frame, None), right.mean(0)
 
-    modes, errors, noise = examine(local, chart_of(list(range(len(centre))))[0], centre, active, prepared)
+    modes, errors, noise, noisy = examine(local, chart_of(list(range(len(centre))))[0], centre, active, prepared)
     order = ranking(modes, errors)
     chart, metric = chart_of(order)
     if len(metric) < len(space.mean):
-        chart = _with_graph(chart, batch)
+        chart = with_graph(chart, batch)
     passive = [
         Mode(exponent_of(value, data.dt), 2 if value.imag else 1, "noise, or a harmonic of the modes above")
         for value in space.passive
@@ -115,7 +116,9 @@ def analyse(prepared: Prepared, state: State) -> LinearModel:
     slots = tuple(tuple(range(a, b)) for a, b in zip(edges[:-1], edges[1:], strict=True))
     to_frame = np.linalg.inv(metric)
     spectrum, noise = Spectrum(tuple(listed), data.dt), to_frame @ noise @ to_frame.T
-    return LinearModel(chart, spectrum, trends, slots, metric, noise, local.floor, space.notes, tuple(doubts))
+    # The harmonics of a growing mode grow too.
+    biased = noisy or local.straight or sum(mode.exponent.real > 0 and not mode.artefact for mode in listed) > 1
+    return LinearModel(chart, spectrum, trends, slots, metric, noise, local.floor, space.notes, tuple(doubts), biased)
 
 
 def _interpolation_warnings(mode: Mode, change: Array, basis: Basis, dt: float) -> list[str]:
@@ -196,10 +199,11 @@ def resampled_chart(chart: Chart, batch: Batch, rng: np.random.Generator) -> Cha
         return chart
     fitted = chart.inverse(chart(batch.states, batch.where), batch.where)
     signs = rng.choice([-1.0, 1.0], (len(fitted), 1))
-    return _with_graph(chart, replace(batch, states=fitted + signs * (batch.states - fitted)))
+    return with_graph(chart, replace(batch, states=fitted + signs * (batch.states - fitted)))
 
 
-def _with_graph(chart: Chart, batch: Batch) -> Chart:
+def with_graph(chart: Chart, batch: Batch) -> Chart:
+    """With what its projection drops as a polynomial of the state."""
     rows = spread(len(batch.states), 2**15)
     x, where = batch.states[rows], batch.where[rows]
     centred = x - chart.mean

@@ -8,7 +8,7 @@ from .._algebra.polynomial import Polynomial
 from .._algebra.ranks import median, medians
 from .._data.batch import Batch
 from .._data.dataset import Dataset
-from .._records.prepared import Prepared
+from .._records.prepared import ECHO, Prepared
 from .._types import Array
 from .bundles import Bundle
 from .chart import Chart
@@ -19,7 +19,9 @@ from .torus import CLEAR, LocalMap
 _BLOCKS = 16  # give a standard error to about a fifth; each costs a solve
 _SYSTEMATIC = 0.15  # share of the misses that earlier ones predict, above which they are not sensor noise
 _LOST = 0.5  # of a bundle's own size: with larger misses, it holds nothing but them
+_ALTERNATES = 0.1  # the same, for a bundle at the Nyquist frequency
 _NOISE, _COHERENT = 0.3, 0.4  # correlation over a horizon below which a bundle is noise, and above which it is sound
+_SLIGHT = 1e-6  # of the data's radius: less noise, such as that of single precision, moves no exponent
 _DRIFT = 0.02  # of the motion's energy: a weaker real mode among delays is a wandering offset
 
 
@@ -39,9 +41,9 @@ class _Instrument:
 
 def examine(
     local: LocalMap, chart: Chart, bundles: list[Bundle], active: Batch, prepared: Prepared
-) -> tuple[list[Mode], Array | None, Array]:
+) -> tuple[list[Mode], Array | None, Array, bool]:
     """Each bundle as a mode, marked if it is an artefact; the decay rates' standard errors, if they could change
-    the numbering; and the covariance of the one-step misses.
+    the numbering; the covariance of the one-step misses; and whether those look like sensor noise.
     """
     data, horizon = prepared.data, prepared.plan.horizon
     values = local.basis(active.where)
@@ -70,16 +72,23 @@ def examine(
             instruments[j] = _Instrument(later + horizon, earlier, z[later + horizon])
             value += instruments[j].change(e)
         artefact = ""
-        if coherence < _NOISE and median(np.abs(e[rows + 1])) > _LOST * median(np.abs(z)):
+        lost = median(np.abs(e[rows + 1])) / (median(np.abs(z)) + 1e-300)
+        # Noise gives a weak direction a multiplier of either sign, so one that alternates must be followed closely.
+        if coherence < _NOISE and lost > _LOST or bundle.dimension == 1 and value.real < 0 and lost > _ALTERNATES:
             artefact = "noise"
         elif data.span and bundle.dimension == 1 and np.mean(np.abs(z) ** 2) < _DRIFT * np.mean(distance**2):
             artefact = "drift"
         modes.append(Mode(exponent_of(value, data.dt), bundle.dimension, artefact))
+    # Sensor noise in one sample is undone by the next step, unlike the misses of too low an order.
+    twice = active.followed(2)
+    carried = np.array([bundle.value for bundle in bundles])[:, None] * misses[:, twice + 1]
+    echo = np.sign((carried.conj() * misses[:, twice + 2]).real).sum(1).min() / max(len(twice), 1)
+    echoing = echo < -ECHO and median(sizes) > _SLIGHT
     noise = _noise_shape(miss.take(rows + 1, 0), chart, data)
     # The error in a rate if every step's miss pushed it the same way.
     bounds = medians((np.abs(misses[:, 1:]) / (np.abs(coordinates[:, :-1]) + 1e-300)).take(rows, 1)) / data.dt
     if not _ties_matter(modes, bounds):
-        return modes, None, noise
+        return modes, None, noise, echoing
 
     def rates_of(polynomial: Polynomial, used: Array) -> Array:
         multipliers = _multipliers(bundles, local, polynomial, chart)
@@ -97,7 +106,7 @@ def examine(
     foreseen = 1 - unexplained(miss[apart], miss[apart + horizon + 1]) if len(apart) else 0.0
     if nonlinear and foreseen > _SYSTEMATIC + x.shape[1] / len(rows):
         variance += bounds**2  # terms that the map lacks bias every run alike, which no scatter shows
-    return modes, np.sqrt(variance), noise
+    return modes, np.sqrt(variance), noise, echoing
 
 
 def _mixes(bundles: list[Bundle]) -> Array:
@@ -108,7 +117,7 @@ def _mixes(bundles: list[Bundle]) -> Array:
 
 
 def _noise_shape(miss: Array, chart: Chart, data: Dataset) -> Array:
-    """Sensors are independent, and each delayed copy is as noisy as its newest one."""
+    """Sensors are independent, and each delayed copy is as echoing as its newest one."""
     spread_by_channel = medians(np.abs(chart.lift @ miss.T)).reshape(-1, data.signals).max(0)
     per_channel = chart.projection * np.tile(spread_by_channel, len(data.offsets))
     covariance = per_channel @ per_channel.T

@@ -32,12 +32,16 @@ class Selection:
             raise DataError(f"near must be positive frequencies in radians per unit time, but is {near!r:.60}.")
         return cls(None, tuple(frequencies.tolist()))
 
+    @property
+    def everything(self) -> bool:
+        return isinstance(self.modes, str)
+
     def among(self, spectrum: Spectrum, fittable: int, default: int) -> tuple[int, ...]:
         """Sorted mode numbers. Only the first `fittable` modes move on their own."""
         true = [j for j, mode in enumerate(spectrum.modes[:fittable]) if not mode.artefact]
         if self.near:
             return tuple(sorted({self._nearest(spectrum, true, frequency) for frequency in self.near}))
-        if isinstance(self.modes, str):
+        if self.everything:
             return tuple(true)
         chosen = select_modes(spectrum, default if self.modes is None else self.modes)
         for j in chosen:

@@ -14,6 +14,7 @@ from .._data.units import ASSUMED_SECONDS, seconds_in
 from .._exceptions import DataError
 from .._types import Array
 
+AUXILIARY = "an auxiliary coordinate"  # the artefact that a model keeps, after its modes, for its forecasts' sake
 _TIE = 0.02  # decay rates this close tie however precise they look: scatter does not show bias
 _TIE_ERRORS = 3.0  # standard errors; chance parts equal rates by more in under one case in a hundred
 _LISTED = 3  # resonances in a message

@@ -57,11 +57,15 @@ def find_subspace(prepared: Prepared, basis: Basis) -> Subspace:
     moving = size > _CONSTANT * np.abs(batch.states).max(0)
     if not moving.any():
         raise DataError("states never leave the steady state: every channel is constant. Record a transient.")
+    if plan.one_unit:
+        size = np.full(len(size), size.max())
     free = free[:, moving] / size[moving]
     directions, dependent = _independent(free)
     unused: dict[str, Any] = {
         "constant": np.flatnonzero(~moving),
-        "duplicates or linear combinations of the others": [] if plan.embedded else np.flatnonzero(moving)[dependent],
+        "duplicates or linear combinations of the others": []
+        if plan.embedded or plan.one_unit
+        else np.flatnonzero(moving)[dependent],
     }
     notes = tuple(f"Set aside as {why}: {_listed(names, which)}." for why, which in unused.items() if len(which))
     free = free @ directions

@@ -52,6 +52,7 @@ class LocalMap:
     floor: float  # the miss close to the torus, over the radius: a bound on the noise
     pairs: Pairs
     settled: bool
+    straight: bool  # whether it has no nonlinear terms, for want of data
 
     @property
     def basis(self) -> Basis:
@@ -156,7 +157,7 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     kept = np.column_stack([np.cumsum(keep)[columns[chosen, 0]] - 1, columns[chosen, 1]])
     pairs = Pairs(rows, start, now[:, keep], end, weight, kept)
     polynomial = Polynomial(monomials, small, polynomial.coefficients[:, keep])
-    return LocalMap(torus[keep], polynomial, radius, floor, pairs, linear or not moved > _ADRIFT)
+    return LocalMap(torus[keep], polynomial, radius, floor, pairs, linear or not moved > _ADRIFT, linear)
 
 
 def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> tuple[Array, Regression]:

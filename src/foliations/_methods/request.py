@@ -50,6 +50,11 @@ class Options:
         return any(sizes) or self.encoder != "auto" or self.loss == "step"
 
     @property
+    def shapes_leaves(self) -> bool:
+        """Whether the user has asked for something that a linear encoder lacks."""
+        return any((self.encoder_order, self.complement_order, self.complement_map_order)) or self.encoder != "auto"
+
+    @property
     def dense(self) -> bool:
         """Whether the encoder must hold every monomial of its order."""
         return self.encoder == "dense" or self.encoder == "auto" and self.orders[0] is not None
@@ -78,3 +83,4 @@ class Candidate:
     decays: bool = False  # whether it was fitted to the decays that the survey found, and not to whole runs
     checked: bool = False  # whether each backbone has been held against the data on its own
     frail: tuple[tuple[Doubt, float], ...] = ()  # doubts that hold if the forecasts miss by more than these shares
+    concedes: float = 0.0  # the error below which a model with separate foliations is kept in this one's place

@@ -19,7 +19,7 @@ def require_step(record: Record) -> None:
 def check_range(record: Record, name: str, z: Array) -> None:
     reduction = record.reduction
     with np.errstate(all="ignore"):
-        size = np.max([norms(z[:, s]) / r for s, r in zip(reduction.slots, reduction.support[:, 1], strict=True)], 0)
+        size = np.max([norms(z[:, s]) / r for s, r in zip(reduction.slots, reduction.reach, strict=True)], 0)
     if far := int(np.count_nonzero(~(size <= _FAR))):
         warn(f"{name} lies far outside the model's supported range at {far} of {len(z)} points, and is extrapolated.")
 
@@ -34,6 +34,14 @@ def encode(record: Record, name: str, x: Array, where: Array) -> Array:
         if far := int(np.count_nonzero(~(distance <= _FAR * reach))):
             warn(f"{name} lies too far off the manifold for the encoder's series at {far} of {len(z)} points.")
     return z
+
+
+def check_basin(record: Record, name: str, x: Array) -> None:
+    if record.basin is not None and (foreign := record.basin.excludes(x[:, : record.basin.projection.shape[1]])).any():
+        warn(
+            f"{name} lies among the runs that settled in another steady state, at {foreign.sum()} of {len(x)} points. "
+            "The model does not hold there. Fit those runs apart."
+        )
 
 
 def check_fold(record: Record, name: str, x: Array, z: Array, where: Array) -> None:

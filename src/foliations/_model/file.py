@@ -64,6 +64,8 @@ def _checked(record: Record) -> Record:
     """The kernels check no bounds, so the parts' sizes must agree."""
     parameters = 0 if record.span is None else len(record.span.low)
     shape = Shape(len(record.channels), record.state_size, len(record.modes), parameters)
+    if record.basin is not None and record.basin.projection.shape[1] > record.state_size:
+        raise ValueError("its basin has other channels")
     for part in (record.reduction, *record.replicas):
         if any(found != wanted for found, wanted in [*part.sizes(shape), (part.support.shape, (shape.modes, 2))]):
             raise ValueError("its parts do not fit together")

@@ -23,7 +23,7 @@ from .._threads import limited
 from .._types import Array
 from . import file
 from .arguments import channel_number, flatten, flatten_states, parameter_values
-from .checked import check_fold, check_range, decode, encode, require_step
+from .checked import check_basin, check_fold, check_range, decode, encode, require_step
 from .forecast import follow, samples_of
 from .record import Record
 from .recorded import Start, as_fitted, simulation_errors, windows
@@ -55,7 +55,7 @@ class Model:
     @property
     def modes(self) -> tuple[int, ...]:
         """The numbers of the modes that the model keeps."""
-        return self._record.modes
+        return self._record.true_modes
 
     @property
     def summary(self) -> Summary:
@@ -89,7 +89,7 @@ class Model:
         """The model's simplest equations, in polar coordinates."""
         reduction = fixed_record(self).reduction
         with limited():
-            form, caution = reduction.normal_form(self.modes)
+            form, caution = reduction.normal_form(self._record.modes)
         if caution:
             warn(caution)
         return form
@@ -133,6 +133,7 @@ class Model:
         where = start[:, None] + np.arange(steps + 1)[:, None] * reduction.rotation
         with limited():
             z = reduction.orbit(encode(self._record, "x0", points, start), where)
+        check_basin(self._record, "x0", points)
         check_fold(self._record, "x0", points, z[:, 0], start)
         z, where = z.reshape(-1, z.shape[2]), where.reshape(len(z) * (steps + 1), start.shape[1])
         check_range(self._record, "The prediction", z)
@@ -258,7 +259,7 @@ class Model:
             return Errors(record.series_errors.amplitude.copy(), record.series_errors.error.copy())
         with limited():
             amplitude, error = np.concatenate(list(self._errors(as_fitted(record, dataset_of(data)).data)), 1)
-        beyond = amplitude > 2 * np.linalg.norm(record.extent) if record.extent is not None else False
+        beyond = amplitude > 3 * np.linalg.norm(record.extent) if record.extent is not None else False
         if wild := int(np.count_nonzero(beyond | ~(error < 10) & (amplitude > np.median(amplitude)))):
             warn(
                 f"{wild} of {len(error)} pairs lie far outside the model's range, and rule the mean and largest error."
@@ -334,6 +335,7 @@ def replay(model: Model, history: Any, steps: int, phase: Any, inputs: Any, with
         path = follow(record, samples, steps, start, inputs)
         if record.is_state:
             encode(record, "history", samples[-1:], path.phases[len(samples) - path.first - 1, None])
+            check_basin(record, "history", samples[-1:])
     first = path.first if with_history else len(samples)
     rows = slice(first - path.first, None)
     x = np.full((len(samples) + steps, samples.shape[1]), np.nan)

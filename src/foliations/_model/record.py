@@ -8,10 +8,11 @@ from .._algebra.basis import Basis
 from .._analysis.doubts import Doubt
 from .._analysis.errors import Errors
 from .._data.forcing import Span
-from .._linear.spectrum import Mode, Spectrum
+from .._linear.spectrum import AUXILIARY, Mode, Spectrum
 from .._reduced.compiled import Compiled
 from .._reduced.protocol import ReducedModel
 from .._types import Array
+from .basin import Basin
 from .summary import Summary
 
 
@@ -32,6 +33,7 @@ class Record:
     doubts: tuple[Doubt, ...] = ()
     stretches: Array | None = None  # rows (run, first sample, stop) of the free motion, if a raw record was cut
     units: tuple[str, ...] = ()  # of the channels, if any is known
+    basin: Basin | None = None  # if some runs settled in another steady state
 
     @property
     def state_size(self) -> int:
@@ -47,6 +49,11 @@ class Record:
     def has_offsets(self) -> bool:
         """Whether a constant in a channel is the sensor's own. In a state, or under inputs, it is motion."""
         return self.windowed and not self.reduction.inputs
+
+    @property
+    def true_modes(self) -> tuple[int, ...]:
+        """The kept modes without the auxiliary coordinates that may follow them."""
+        return tuple(j for j in self.modes if self.spectrum.modes[j].artefact != AUXILIARY)
 
     @property
     def left_out(self) -> list[Mode]:
@@ -79,7 +86,7 @@ class Record:
 
     @property
     def title(self) -> str:
-        title = f"Model of mode{'s' * (len(self.modes) > 1)} {', '.join(map(str, self.modes))}"
+        title = f"Model of mode{'s' * (len(self.true_modes) > 1)} {', '.join(map(str, self.true_modes))}"
         title += f" in {len(self.channels)} channel{'s' * (len(self.channels) > 1)}, from {self.summary.source}"
         title += f", driven by {', '.join(self.reduction.inputs.names)}" if self.reduction.inputs else ""
         return title if self.span is None else f"{title}, for parameter {self.span} (modes shown mid-range)"

@@ -166,6 +166,6 @@ def _projection_doubt(record: Record, met: Backbone) -> str:
     remedy = "Record more runs, started differently, or get the force from model.calibrate."
     if seen < len(record.channels):
         return f"The data do not show every direction of the state, so how force enters is a guess. {remedy}"
-    if np.ptp(met.frequency) > np.abs(met.decay_rate).max():
+    if record.left_out and np.ptp(met.frequency) > np.abs(met.decay_rate).max():
         return f"The encoder is linear, so force enters as at small amplitude, and the peak may be 10% off. {remedy}"
     return ""

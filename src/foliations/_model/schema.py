@@ -22,6 +22,7 @@ from .._reduced.driven import DrivenModel
 from .._reduced.laws import LawModel
 from .._reduced.polynomial.model import Part, PolynomialModel
 from .._types import Array
+from .basin import Basin
 from .record import Record
 from .summary import Summary
 
@@ -49,13 +50,14 @@ KINDS = {
     "model": Kind(
         Record,
         "reduction modes spectrum channels units summary delays windowed parameter_range=span "
-        "exponent_trends=trends replicas series_errors extent doubts stretches",
+        "exponent_trends=trends replicas series_errors extent doubts stretches basin",
     ),
     "foliations": Kind(
-        PolynomialModel, "step=dt forcing_frequencies=rates chart foliations=parts complement complement_hull decoder"
+        PolynomialModel,
+        "step=dt forcing_frequencies=rates chart foliations=parts complement complement_hull decoder decoder_hull",
     ),
     "foliation": Kind(
-        Part, "encoder conjugate_map vector_field=generator dimensions support places encoder_hull map_hull"
+        Part, "encoder conjugate_map vector_field=generator dimensions support places encoder_hull map_hull reach"
     ),
     "amplitude laws": Kind(
         LawModel,
@@ -75,6 +77,7 @@ KINDS = {
     "tucker tensors": Kind(Tucker, "variables other_variables=foreign basis basis_weights=emphasis degrees cores"),
     "spectrum": Kind(Spectrum, "modes step=dt time_unit"),
     "mode": Kind(Mode, "exponent dimension artefact"),
+    "basin": Kind(Basin, "projection own foreign"),
     "range": Kind(Span, "low high"),
     "errors": Kind(Errors, "amplitude error"),
     "doubt": Kind(Doubt, "mode low high reason"),

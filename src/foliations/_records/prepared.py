@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.batch import Batch
+from .._data.batch import Batch, spread
 from .._data.dataset import Dataset
 
 SAMPLE_PAIRS = 2**17  # data up to this size are fitted in memory; larger ones start from a sample
@@ -18,7 +18,7 @@ _SHORT = 4  # samples; runs no longer than this hold no orbit to follow
 _LOOSE, _STRICT = 0.02, 0.002  # motion that may be neglected in measured decays, and in many clean runs
 _MEASURED, _ROUNDING = 1e-4, 1e-10  # of the data's radius: a one-step miss that no simulation has, and that all have
 _ALIKE = 0.5  # of the miss far from the torus: one as large near it does not come from nonlinear terms
-_ECHO = 0.15  # a correlation of misses that chance does not give; pure sensor noise gives -0.5 at one step
+ECHO = 0.15  # a correlation of misses that chance does not give; pure sensor noise gives -0.5 at one step
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Plan:
     horizon: int  # steps after which a state shares no sample, and so no noise, with the present one
     long_runs: bool
     large: bool  # whether there are data beyond the sample
+    one_unit: bool = False  # whether the channels are principal components, whose sizes say which matter
 
     @property
     def shows_leaves(self) -> bool:
@@ -61,11 +62,23 @@ class Plan:
     def sensor_noise(self, near: float, far: float, echo: Callable[[int], float] | None = None) -> bool:
         """Noise is alike at all amplitudes, and undone by the next step alone, unless delays share it."""
         alike = near > _ALIKE * far and far > _ROUNDING
-        return alike and (echo is None or self.embedded or echo(1) < -_ECHO and abs(echo(2)) < _ECHO)
+        return alike and (echo is None or self.embedded or echo(1) < -ECHO and abs(echo(2)) < ECHO)
 
     def follows_orbits(self, on_manifold: bool, linear_encoder: bool) -> bool:
         """With few runs the encoder is too simple to be exact, and what it misses acts like sensor noise."""
         return self.long_runs and (linear_encoder or self.runs <= _FEW_RUNS and (self.embedded or on_manifold))
+
+    def split(self, batch: Batch, whole_runs: bool = False) -> tuple[Batch, Batch]:
+        """(training, held out): whole runs if there are enough, else stretches spread along the runs."""
+        if self.spares_runs or whole_runs:
+            runs = np.unique(batch.runs)
+            held = np.isin(batch.runs, runs[spread(len(runs), max(len(runs) // 5, 1))])
+            return batch.select(~held), batch.select(held)
+        pieces = batch.cut(max(batch.pairs // 50, 4))
+        held = np.arange(len(pieces.runs)) % 5 == 2
+        held[0] = False
+        held[1:] &= pieces.runs[1:] == pieces.runs[:-1]  # a run's start is its largest motion, and cannot be spared
+        return pieces.select(~held), pieces.select(held)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +91,10 @@ class Prepared:
     windowed: bool  # whether the delays are the library's own, which the user does not see
 
 
-def prepare(data: Dataset, windowed: bool = False) -> Prepared:
+def prepare(data: Dataset, windowed: bool = False, one_unit: bool = False) -> Prepared:
     large = data.pairs > SAMPLE_PAIRS
     sample = data.sample(SAMPLE_PAIRS // 2 if large else SAMPLE_PAIRS, _SAMPLE_STEPS)
     length = float(np.median(sample.lengths)) if sample.pairs else 0.0
     horizon = min(data.span + 1, max(int(length) // 2, 1))
-    plan = Plan(len(np.unique(sample.runs)), bool(data.span), horizon, length > _SHORT, large)
+    plan = Plan(len(np.unique(sample.runs)), bool(data.span), horizon, length > _SHORT, large, one_unit)
     return Prepared(data, sample, plan, windowed)

@@ -91,6 +91,19 @@ def is_random(run: Array) -> bool:
     return bool(echo.max() < _REPEATED)
 
 
+def lasts(runs: Sequence[Array]) -> bool:
+    """Whether most runs move about as much in their last quarter as in any other."""
+    powers = [[np.nan_to_num(part).var(0).sum() for part in np.array_split(run, 4)] for run in runs if len(run) > 7]
+    return bool(2 * sum(_STEADY * run[-1] > max(run) for run in powers) > len(runs))
+
+
+def resting_place(run: Array, parts: int = 5) -> Array:
+    """The mean of a run's last part."""
+    known = run[np.isfinite(run).all(1)]
+    tail = known[-max(len(known) // parts, 4) :]
+    return tail.sum(0) / max(len(tail), 1)
+
+
 def steady_states(runs: Sequence[Array]) -> list[list[int]]:
     """The runs that have come to rest, by the place where they have, and the most visited first."""
     ends, sizes = {}, []

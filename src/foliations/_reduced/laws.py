@@ -57,6 +57,10 @@ class LawModel:
     def dimensions(self) -> tuple[int, ...]:
         return (2,) * len(self.support)
 
+    @property
+    def reach(self) -> Array:
+        return self.support[:, 1]
+
     @cached_property
     def slots(self) -> list[slice]:
         return [slice(2 * j, 2 * j + 2) for j in range(len(self.support))]

@@ -107,6 +107,10 @@ class ReducedModel(Protocol):
         """(modes, 2): the least and the greatest size of those coordinates that can be trusted."""
 
     @property
+    def reach(self) -> Array:
+        """Each mode's greatest size in any motion. Other modes can drive it beyond its `support`."""
+
+    @property
     def explicit(self) -> bool:
         """Whether `decode` is a formula, and not a search that can take long and fail."""
 

@@ -19,5 +19,5 @@ def with_compressed_terms(problem: Problem, choice: Choice) -> Choice:
     start = replace(polynomial, foliation=foliation, converged=False, settled=False)
     if choice.held_out is None:
         return Choice(problem.improve(start, problem.batch, _MOST_STEPS), None, None)
-    judged = problem.improve(start, problem.split()[0], _MOST_STEPS)
+    judged = problem.improve(start, problem.plan.split(problem.batch)[0], _MOST_STEPS)
     return Choice(problem.improve(judged, problem.batch, _MOST_STEPS), judged, choice.held_out)

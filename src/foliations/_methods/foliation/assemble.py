@@ -5,7 +5,6 @@ from math import comb
 
 import numpy as np
 
-from ..._algebra.encoder import Encoder
 from ..._algebra.polynomial import Polynomial
 from ..._analysis.doubts import Doubt
 from ..._data.batch import Batch, spread
@@ -17,7 +16,7 @@ from ..._linear.spectrum import Spectrum, named, resonances
 from ..._model.record import Record
 from ..._model.summary import Summary
 from ..._records.prepared import Prepared
-from ..._reduced.polynomial.model import Part, PolynomialModel
+from ..._reduced.polynomial.model import Part, PolynomialModel, support_of
 from ..._types import Array
 from .fit import Fit
 from .foliation import Foliation
@@ -28,15 +27,15 @@ from .problem import Problem
 from .resampling import replicas
 
 _DISPUTED = 0.05  # of a decay rate: a difference that matters in a damping ratio
-_NEAR_ZERO = 0.3  # of the largest size: data that reach below it show the linear limit
 
 
 def reduction_of(data: Dataset, problem: Problem, mains: list[Foliation], others: list[Foliation]) -> PolynomialModel:
     """The bare polynomials."""
+    batch = problem.batch
     parts = tuple(
         Part(
             main.encoder, main.polynomials[1], None, tuple(map(len, main.layout.own_slots)),
-            _support(problem.batch, main.encoder, main.layout.own_slots),
+            support_of(main.encoder(batch.states, main.encoder.basis(batch.where)), main.layout.own_slots),
             tuple(map(problem.modes.index, main.layout.modes)),
         )
         for main in mains
@@ -141,15 +140,6 @@ def resampled(
         parts = (new._replace(support=own.support) for new, own in zip(copy.parts, reduction.parts, strict=True))
         copies.append(replace(copy, chart=resampled_chart(copy.chart, sample, rng), parts=tuple(parts)))
     return tuple(copies)
-
-
-def _support(batch: Batch, encoder: Encoder, slots: tuple[tuple[int, ...], ...]) -> Array:
-    """For each mode, the sizes of its coordinates between which there are enough samples."""
-    z = encoder(batch.states, encoder.basis(batch.where))
-    edge = min(max(1e-3, 10 / len(z)), 0.05)
-    support = np.array([np.quantile(norms(z[:, slot]), (edge, 1 - edge)) for slot in slots])
-    support[support[:, 0] < _NEAR_ZERO * support[:, 1], 0] = 0.0
-    return support
 
 
 def _errors(reduction: PolynomialModel, batch: Batch) -> tuple[float, Array, Array]:

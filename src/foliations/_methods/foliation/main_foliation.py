@@ -43,7 +43,7 @@ class Choice:
 
 def fit_main(problem: Problem) -> Choice:
     options, automatic = problem.options, None in problem.options.orders
-    training, held = problem.split() if automatic else (problem.batch, None)
+    training, held = problem.plan.split(problem.batch) if automatic else (problem.batch, None)
     if options.loss == "trajectory" and not problem.plan.long_runs:
         raise DataError("loss='trajectory' needs runs of five samples or more. Use loss='step' for pairs.")
     fit = _grow(problem, training, held, _follows_orbits(problem))

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ..._algebra.basis import Basis
-from ..._linear.analysis import State, analyse
+from ..._linear.analysis import LinearModel, State
 from ..._linear.selection import Selection
 from ..._records.prepared import Prepared
 from ..._solver.monitor import Monitor
@@ -12,20 +12,30 @@ from .problem import Problem
 from .sizes import require_room
 
 
-def pose(prepared: Prepared, state: State, selection: Selection, options: Options, monitor: Monitor) -> Problem:
-    """Run the linear stage, and move the sample to its frame. Orders that cannot be carried are refused."""
-    sample, dimension, (of_encoder, of_map) = prepared.sample, len(state.subspace.projection), options.orders
-    name = "encoder_order" if options.encoder_order else "order"
-    dense = of_encoder if options.dense and (prepared.plan.shows_leaves or options.encoder_order) else None
+def require_room_for_encoder(prepared: Prepared, state: State, options: Options) -> None:
+    """Refuse an order that cannot be carried, before any costly work."""
     smallest = state.basis if options.harmonics is not None else Basis.build(state.basis.phases, 1)
-    require_room(dimension, dense, smallest.size, 1, sample.pairs, name)  # before any costly work
-    linear = analyse(prepared, state)
+    dimension = len(state.subspace.projection)
+    require_room(dimension, _dense_order(prepared, options), smallest.size, 1, prepared.sample.pairs, _name(options))
+
+
+def _dense_order(prepared: Prepared, options: Options) -> int | None:
+    return options.orders[0] if options.dense and (prepared.plan.shows_leaves or options.encoder_order) else None
+
+
+def _name(options: Options) -> str:
+    return "encoder_order" if options.encoder_order else "order"
+
+
+def pose(prepared: Prepared, linear: LinearModel, selection: Selection, options: Options, monitor: Monitor) -> Problem:
+    """Move the sample to the linear stage's frame. Orders that cannot be carried are refused."""
+    sample = prepared.sample
     chosen = selection.among(linear.spectrum, len(linear.slots), 0)
     batch = replace(sample, states=linear.chart(sample.states, sample.where))
     problem = Problem(batch, linear, chosen, prepared.data.rates * prepared.data.dt, prepared.plan, options, monitor)
     largest = max(problem.groups, key=len)
     own, room = sum(len(linear.slots[j]) for j in largest), (linear.chart.basis.size, len(largest), sample.pairs)
-    require_room(dimension, dense, *room, name)
-    require_room(own, of_map, *room, "map_order" if options.map_order else "order")
+    require_room(problem.dimension, _dense_order(prepared, options), *room, _name(options))
+    require_room(own, options.orders[1], *room, "map_order" if options.map_order else "order")
     require_room(2, options.complement_map_order, *room, "complement_map_order")
     return problem

@@ -11,7 +11,7 @@ from ..._algebra.monomials import Monomials
 from ..._algebra.polynomial import Polynomial
 from ..._algebra.ranks import median
 from ..._cached import cached_property
-from ..._data.batch import Batch, spread
+from ..._data.batch import Batch
 from ..._linear.analysis import LinearModel
 from ..._linear.regression import norms
 from ..._linear.torus import CLEAR, EPSILON
@@ -110,18 +110,6 @@ class Problem:
         decay = 1 / (np.abs(logs.real).min() + 1e-12)
         last = min(max(decay, first), self.batch.lengths.max() - 1, _LONGEST_WINDOW)
         return next_window(fit.loss.window, first, last)
-
-    def split(self) -> tuple[Batch, Batch]:
-        """(training, held out): whole runs if there are enough, else stretches spread along the runs."""
-        if self.plan.spares_runs:
-            runs = np.unique(self.batch.runs)
-            held = np.isin(self.batch.runs, runs[spread(len(runs), len(runs) // 5)])
-            return self.batch.select(~held), self.batch.select(held)
-        pieces = self.batch.cut(max(self.batch.pairs // 50, 4))
-        held = np.arange(len(pieces.runs)) % 5 == 2
-        held[0] = False
-        held[1:] &= pieces.runs[1:] == pieces.runs[:-1]  # a run's start is its largest motion, and cannot be spared
-        return pieces.select(~held), pieces.select(held)
 
     def residual(self, fit: Fit, batch: Batch) -> Residual:
         return residual_of(fit.foliation, self.samples(fit, batch), fit.loss)

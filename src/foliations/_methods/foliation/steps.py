@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._data.passes import passes
 from ..._data.runs import sample_runs
-from ..._linear.analysis import State
+from ..._linear.analysis import LinearModel
 from ..._model.record import Record
 from ..._records.prepared import Prepared
 from ..request import Candidate, Request
@@ -26,9 +26,9 @@ JOURNALLED = (Fade, Fit, Foliation, Layout, Loss)  # what the results of its sta
 _HELD_OUT = 16  # runs that are handed to the judge
 
 
-def fit_foliations(prepared: Prepared, state: State, request: Request) -> Candidate:
-    # 1. The torus and its bundles, whose frame the sample is moved to.
-    problem = pose(prepared, state, request.selection, request.options, request.monitor)
+def fit_foliations(prepared: Prepared, linear: LinearModel, request: Request) -> Candidate:
+    # 1. The sample moves to the frame of the torus's bundles.
+    problem = pose(prepared, linear, request.selection, request.options, request.monitor)
     request.monitor.so_far = partial(_so_far, prepared, problem)
     try:
         # 2. A foliation (U, R) for each kept mode or resonant group.
@@ -56,9 +56,9 @@ def fit_foliations(prepared: Prepared, state: State, request: Request) -> Candid
     return replace(candidate, rehearsal=before_held_out(reduction, choices), held_out=tuple(runs))
 
 
-def linear_model(prepared: Prepared, state: State, request: Request) -> Candidate:
+def linear_model(prepared: Prepared, linear: LinearModel, request: Request) -> Candidate:
     """The first step alone, with the spectrum just as it finds it."""
-    problem = pose(prepared, state, request.selection, request.options, request.monitor)
+    problem = pose(prepared, linear, request.selection, request.options, request.monitor)
     mains = [Choice(replace(part.linear_fit(part.modes), converged=True), None, None) for part in problem.parts]
     others = [replace(problem.linear_fit((j,)), converged=True) for j in problem.others]
     record = assemble(prepared, problem, mains, others)[1]

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .model import PolynomialModel
 
 
+TURNS = np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES)
 _ORDER = 15
 _RADII = 14
 _INNER = 1e-4  # the largest defect that a wider range may cause well inside it
@@ -31,11 +32,10 @@ class Conjugacy:
         self._reduction = reduction
         self.series = series = simplify(reduction, [bundle], max(_ORDER, reduction.only.conjugate_map.order))
         self.where = np.tile(reduction.grid.nodes, (ANGLES, 1))
-        self._turns = np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES)
         self._degree, powers = series.space.monomials.degree, series.space.monomials.powers
         self._charge = powers[:, 0] - powers[:, 1]
         linear = series.dynamics[0, 1]
-        self._pace = abs(linear) if reduction.dt is None else abs(np.log(linear))
+        self.pace = abs(linear) if reduction.dt is None else abs(np.log(linear))
         self.reach = float(reduction.support[bundle, 1])
         if self._cut(self.reach) > _EXACT and reduction.dt is not None:
             self._widen(self.reach * np.array([0.4, 0.55, 0.7, 0.85, 1.0]))
@@ -69,12 +69,16 @@ class Conjugacy:
 
     def ring(self, radius: float) -> Array:
         """Reduced coordinates on one ring, at the points `where`."""
-        return self._points(radius * self._turns, self._embedding)
+        return self._points(radius * TURNS, self._embedding)
+
+    def embedded(self, c: Array) -> Array:
+        """Reduced coordinates at these values of the complex coordinate, for an unforced model."""
+        return self._points(c, self._embedding)
 
     def defect(self, radius: float) -> float:
         """How far the coordinates are from conjugating the model on one ring, beside the ring's own motion."""
         with np.errstate(all="ignore"):
-            size = norms(self._misses(np.array([radius]))).mean() / (radius * self._pace)
+            size = norms(self._misses(np.array([radius]))).mean() / (radius * self.pace)
         return float(np.nan_to_num(size, nan=np.inf, posinf=np.inf))
 
     def _points(self, c: Array, embedding: Array) -> Array:
@@ -83,12 +87,12 @@ class Conjugacy:
 
     def _misses(self, radii: Array) -> Array:
         """Shape (radii * angles * nodes, dimension)."""
-        reduction, c = self._reduction, np.outer(radii, self._turns).ravel()
+        reduction, c = self._reduction, np.outer(radii, TURNS).ravel()
         image = reduction.advance(self._points(c, self._embedding), np.tile(self.where, (len(radii), 1)))
         moved = c * np.repeat(self.factor(radii), ANGLES)
         if reduction.dt is not None:
             return image - self._points(moved, reduction.grid.shift(self._embedding, reduction.rotation))
-        step = 1e-5 / self._pace
+        step = 1e-5 / self.pace
         ends = [
             self._points(c + h * moved, reduction.grid.shift(self._embedding, h * reduction.rates))
             for h in (step, -step)
@@ -105,7 +109,7 @@ class Conjugacy:
 
         misses, sizes = measure()
         for _ in range(40):
-            if not np.isfinite(sizes).all() or sizes.max() < _EXACT * self._pace:
+            if not np.isfinite(sizes).all() or sizes.max() < _EXACT * self.pace:
                 return
             before = self._embedding, self._dynamics, np.sqrt(sizes).sum()
             # A ring on which the model itself is wild must not spoil the others.
@@ -143,7 +147,7 @@ class Conjugacy:
                 if row == own and charge == 1:  # these terms turn with the mode, so they stay in the map
                     operator[0] = shapes @ to_terms
                 adjoint = operator.conj().transpose(0, 2, 1)
-                normal = adjoint @ operator + (0.02 * self._pace) ** 2 * np.eye(len(use))
+                normal = adjoint @ operator + (0.02 * self.pace) ** 2 * np.eye(len(use))
                 terms[use] = to_terms @ np.linalg.solve(normal, adjoint @ waves[row, :, charge].T[..., None])[..., 0].T
                 if row == own and charge == 1:
                     dynamics[use], terms[use, 0] = terms[use, 0], 0.0

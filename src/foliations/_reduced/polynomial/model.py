@@ -29,6 +29,7 @@ from .normal_form import normal_form
 from .rings import PolynomialRings
 from .tables import flattened
 
+_NEAR_ZERO = 0.3  # of the largest size: data that reach below it show the linear limit
 _APART = 0.01  # of a state's size: the manifold's Newton steps come far closer, unless they find another sheet
 
 
@@ -43,6 +44,7 @@ class Part(NamedTuple):
     places: tuple[int, ...] = ()  # of its modes among the model's, unless it holds them all
     encoder_hull: Hull | None = None
     map_hull: Hull | None = None
+    reach: Array | None = None  # each mode's greatest size, if the others drive it beyond its support
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,7 @@ class PolynomialModel:
     complement: Polynomial | None  # of frame coordinates
     decoder: Polynomial | None  # to frame coordinates
     complement_hull: Hull | None = None
+    decoder_hull: Hull | None = None
     at_rest: tuple[Encoder, ...] = ()  # of kept modes that `alone` has left out, which vanish on the manifold too
 
     inputs = Inputs()
@@ -80,6 +83,12 @@ class PolynomialModel:
     @cached_property
     def support(self) -> Array:
         return np.array(self._by_mode([part.support for part in self.parts]))
+
+    @cached_property
+    def reach(self) -> Array:
+        return np.array(
+            self._by_mode([part.support[:, 1] if part.reach is None else part.reach for part in self.parts])
+        )
 
     @cached_property
     def columns(self) -> list[Array]:
@@ -197,12 +206,14 @@ class PolynomialModel:
     def lift(self, z: Array, where: Array, start: Array | None = None) -> Array:
         """Frame coordinates of the manifold, NaN where it cannot be followed. `start` is a close guess."""
         if self.decoder is not None:
-            return self.decoder(z, self.decoder.basis(where))
-        reach = float(np.linalg.norm(self.support[:, 1]))
+            return bounded(self.decoder, self.decoder_hull)(z, self.decoder.basis(where))
+        reach = float(np.linalg.norm(self.reach))
         return solve_manifold(self._equations, z[:, np.concatenate(self.columns)], where, reach, start)
 
     def stand_in(self, z: Array, where: Array) -> Array | None:
         """The manifold's tangent, if the model gives way to a linear one outside its data, or is one."""
+        if self.explicit:
+            return None
         if not any(isinstance(f, Bounded) for f in self._equations) and any(f.order > 1 for f in self._equations):
             return None
         linear = [affine_part(function) for function in self._equations]
@@ -294,7 +305,7 @@ class PolynomialModel:
 
     def balance(self, forced: Forced) -> ThroughEncoder:
         own = forced.modes[forced.slot]
-        if len(self.alone(forced.slot)[0].dimensions) > 1:
+        if len(self.alone(forced.slot)[0].dimensions) > 1 and self.flow.dt is None:
             raise DataError(
                 f"Mode {own} shares its foliation with another, so a force's part in it is unknown. Build "
                 f"the model with modes={own}, or get the force from model.calibrate."
@@ -337,7 +348,7 @@ class PolynomialModel:
             (chart.frame, None, active, active),
             (chart.graph, chart.graph_hull, active, state),
             (self.complement, self.complement_hull, active, active - reduced),
-            (self.decoder, None, reduced, active),
+            (self.decoder, self.decoder_hull, reduced, active),
         ]
         for part in self.parts:
             own = sum(part.dimensions)
@@ -347,10 +358,19 @@ class PolynomialModel:
             *(((f.variables, f.outputs), (inputs, outputs)) for f, _, inputs, outputs in functions if f),
             *(((f.basis.phases, f.basis.degrees.shape[1]), point) for f, _, _, _ in functions if f),
             *((len(hull.gauge), f and inputs) for f, hull, inputs, _ in functions if hull),
+            *((part.reach.shape, (len(part.dimensions),)) for part in self.parts if part.reach is not None),
             (sorted(j for places in self.places for j in places), list(range(shape.modes))),
             ((chart.mean.shape, chart.torus.shape), ((state,), (chart.basis.size, active))),
             ((chart.projection.shape, chart.lift.shape), ((active, state), (state, active))),
         ]
+
+
+def support_of(z: Array, slots: tuple[tuple[int, ...], ...]) -> Array:
+    """For each mode, the sizes of its coordinates between which there are enough samples."""
+    edge = min(max(1e-3, 10 / len(z)), 0.05)
+    support = np.array([np.quantile(norms(z[:, slot]), (edge, 1 - edge)) for slot in slots])
+    support[support[:, 0] < _NEAR_ZERO * support[:, 1], 0] = 0.0
+    return support
 
 
 def _relative(miss: Array, amplitude: Array) -> Array:

@@ -4,18 +4,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._algebra.polynomial import Polynomial
+from ..._algebra.radial import from_pairs, pairs
 from ..._analysis.backbone import ANGLES, Backbone, outside_support
 from ..._analysis.parametrisation import resonant_terms
+from ..._cached import cached_property
 from ..._exceptions import DataError
 from ..._types import Array
-from .conjugacy import Conjugacy
-from .normal_form import coordinates_of, forcing_resonance
+from .conjugacy import TURNS, Conjugacy
+from .leaves import own_encoder
+from .normal_form import coordinates_of, forcing_resonance, simplify
 
 if TYPE_CHECKING:
     from .model import PolynomialModel
 
 _RINGS = 20  # within the trusted range
 _DAMPED = 0.1  # of a mode's frequency: one that decays so much faster does not resonate with it
+_FELT = 0.1  # of a mode's size: a resonant term that moves another by less leaves it alone
+_BEYOND = 1.1  # times the trusted radius, to which a mode's own encoder is fitted
 _MOST_RINGS = 3 * _RINGS
 
 
@@ -28,7 +34,7 @@ class PolynomialRings:
         modes = tuple(modes[j] for places in reduction.places if bundle in places for j in places)
         reduction, bundle = reduction.alone(bundle)
         self._sampling, reduction = None if reduction.only.generator is None else reduction.dt, reduction.flow
-        self._reduction = reduction
+        self._reduction, self._bundle, self._shared = reduction, bundle, len(modes) > 1
         _require_backbone(reduction, bundle, modes)
         self._polar = Conjugacy(reduction, bundle)
         self._support = np.minimum(reduction.support[bundle], self._polar.reach)
@@ -78,8 +84,8 @@ class PolynomialRings:
         return float(self._support[1])
 
     def points(self, radius: float) -> Array:
-        """Reduced coordinates round one ring."""
-        return self._polar.ring(radius)
+        """The mode's own two coordinates round one ring. Those of a shared foliation are the normal form's."""
+        return pairs(radius * TURNS) if self._shared else self._polar.ring(radius)
 
     def rate(self, r: Array) -> Array:
         """d(log c)/dt of the normal form's coordinate c. A step's factor gives it at the step's middle."""
@@ -91,10 +97,16 @@ class PolynomialRings:
 
     def encode(self, x: Array) -> Array:
         """Of an unforced model, as is `decode`."""
-        return self._reduction.encode(x, np.zeros((len(x), 0)))
+        z = self._reduction.encode(x, np.zeros((len(x), 0)))
+        return self._own_encoder(z, np.ones((len(z), 1))) if self._shared else z
 
     def decode(self, z: Array) -> Array:
-        return self._reduction.decode(z, np.zeros((len(z), 0)))
+        every = self._polar.embedded(from_pairs(z)) if self._shared else z
+        return self._reduction.decode(every, np.zeros((len(z), 0)))
+
+    @cached_property
+    def _own_encoder(self) -> Polynomial:
+        return own_encoder(self._reduction, self._bundle, self._polar, _BEYOND * self.trusted)
 
     def _mean_rate(self, r: Array, dt: float) -> Array:
         """A flow's complex rate averaged over one step, by Runge-Kutta. Unlike a multiplier, it is never aliased."""
@@ -158,10 +170,13 @@ def _require_backbone(reduction: "PolynomialModel", bundle: int, modes: tuple[in
     if len(modes) == 1:
         return
     coordinates = coordinates_of(reduction)
-    powers = np.array([(a, degree - a) for degree in (2, 3) for a in range(degree + 1)])
+    series, radius = simplify(reduction, [bundle], 3), reduction.support[bundle, 1]
+    powers = series.space.monomials.powers
     driven = resonant_terms(coordinates, np.flatnonzero(coordinates.owner == bundle), powers, reduction.dt)
     own = coordinates.exponents[coordinates.owner == bundle]
     driven &= np.abs((powers @ own).real - coordinates.exponents.real[:, None]) < _DAMPED * abs(own[0])
+    # A ratio of frequencies alone is no resonance.
+    driven &= np.abs(series.modal).max(2) * radius ** (powers.sum(1) - 1.0) * (powers.sum(1) > 1) > _FELT
     for row, term in np.argwhere(driven & ((coordinates.owner != bundle) & (coordinates.sign != 0))[:, None]):
         raise DataError(
             f"Mode {modes[bundle]} drives mode {modes[coordinates.owner[row]]} through an internal resonance of order "

@@ -21,7 +21,12 @@ if TYPE_CHECKING:
 def flattened(reduction: "PolynomialModel") -> Compiled:
     chart, order = reduction.chart, np.concatenate(reduction.columns)
     torus = Polynomial(Monomials.dense(0, 0), chart.basis, chart.torus.T[..., None])
-    functions = [(torus, None), (chart.frame, None), (chart.graph, chart.graph_hull), (reduction.decoder, None)]
+    functions = [
+        (torus, None),
+        (chart.frame, None),
+        (chart.graph, chart.graph_hull),
+        (reduction.decoder, reduction.decoder_hull),
+    ]
     turns = {}
     for part in reduction.parts:
         encoder, hull = part.encoder.expanded(), part.encoder_hull
@@ -42,7 +47,7 @@ def flattened(reduction: "PolynomialModel") -> Compiled:
     room = 2 * (max(len(f.monomials) for f in wide) + widest) + widest
     header = [channels, active, len(order), basis.phases, len(waves), room, len(chart.lift), len(reduction.parts)]
     ints, first = [basis.waves.ravel(), order], HEADER + ENTRY * len(wide)
-    reals = [np.ravel(a) for a in (np.linalg.norm(reduction.support[:, 1]), chart.mean, chart.projection, chart.lift)]
+    reals = [np.ravel(a) for a in (np.linalg.norm(reduction.reach), chart.mean, chart.projection, chart.lift)]
     for k, (f, (_, hull)) in enumerate(zip(wide, functions, strict=True)):
         bounds, axes = table_of(hull), turns.get(k, np.zeros(0))
         starts = first + sum(map(len, ints)), sum(map(len, reals))

@@ -1,0 +1,77 @@
+"""A decoder fitted to the samples themselves, where they lie on the manifold.
+
+V = 0 fixes the manifold from the steady state outwards. On a limit cycle that is an extrapolation, while the data
+trace the manifold itself.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._algebra.hull import Hull, enclosing_gauge
+from ..._algebra.monomials import Monomials
+from ..._algebra.polynomial import Polynomial
+from ..._data.batch import ranges, spread
+from ..._linear.regression import Regression, lightest_columns, norms
+from ..._records.prepared import Prepared
+from ..._reduced.polynomial.model import PolynomialModel
+from ..request import Candidate
+
+_ROWS, _ROWS_A_TERM, _MOST_TERMS = 8000, 12, 600
+_TOP_ORDER = 13
+_CLOSEST = 1e-4  # of the data's size: samples nearer the manifold than this count alike
+_DIED, _LARGE = 0.01, 0.3  # of its first size: what is left of the other modes, and of the kept ones by then
+_MARGIN = 1.2  # times the data, as far as the decoder is followed
+
+
+def decoder_can_be_fitted(candidate: Candidate, prepared: Prepared) -> bool:
+    """Whether the model is one foliation, whose motion is still large when the other modes have died down."""
+    record, dt = candidate.record, prepared.data.dt
+    reduction = record.reduction
+    alone = isinstance(reduction, PolynomialModel) and len(reduction.parts) == 1 and not reduction.explicit
+    decay = min((-mode.exponent.real for mode in record.left_out), default=0.0)
+    if not alone or record.span is not None or decay * dt * prepared.sample.lengths.max() < -np.log(_DIED):
+        return False
+    return min(record.spectrum.modes[j].exponent.real for j in record.modes) / decay > np.log(_LARGE) / -np.log(_DIED)
+
+
+def with_fitted_decoder(candidate: Candidate, prepared: Prepared) -> Candidate:
+    """For one foliation that leaves modes out. Samples count by how far those modes have died down."""
+    record, batch = candidate.record, prepared.sample
+    reduction = record.reduction
+    assert isinstance(reduction, PolynomialModel)
+    rows = spread(len(batch.states), _ROWS)
+    where, age = batch.where[rows], ranges(0 * batch.lengths, batch.lengths)[rows]
+    xi = reduction.chart(batch.states[rows], where)
+    z, basis = reduction.encode_frame(xi, where), reduction.only.encoder.basis
+    decay = min(-mode.exponent.real for mode in record.left_out) * prepared.data.dt
+    values, costs = basis(where), np.ones(z.shape[1])
+    most = min(_MOST_TERMS, len(rows) // _ROWS_A_TERM)
+    monomials = Monomials.weighted(costs, _TOP_ORDER, most)
+    columns = lightest_columns(monomials, basis, costs / 4, most)
+    columns = columns[np.argsort(monomials.degree[columns[:, 1]], kind="stable")]
+    start, floor = 1.0, _CLOSEST
+    for _ in range(2):  # the misses then show how far off the runs start, and the noise
+        weight = 1 / (floor**2 + (start * np.exp(-decay * age)) ** 2)
+        decoder = _worthwhile(Regression.build(monomials, basis, columns, z, values, xi, weight), len(rows))
+        miss = norms(xi - decoder(z, values))
+        start, floor = float(miss[age <= age.min()].max()), max(float(np.median(miss)), _CLOSEST)
+    hull = Hull.of(decoder, enclosing_gauge(z), z, values, _MARGIN)
+
+    def decoding(model: PolynomialModel) -> PolynomialModel:
+        return replace(model, complement=None, complement_hull=None, decoder=decoder, decoder_hull=hull)
+
+    note = "The runs settle on the manifold, so the decoder was fitted to them."
+    summary = replace(record.summary, notes=(*record.summary.notes, note), complement_order=None)
+    replicas = tuple(decoding(other) for other in record.replicas if isinstance(other, PolynomialModel))
+    record = replace(record, reduction=decoding(reduction), replicas=replicas, summary=summary)
+    rehearsal = decoding(candidate.rehearsal) if isinstance(candidate.rehearsal, PolynomialModel) else None
+    return replace(candidate, record=record, rehearsal=rehearsal)
+
+
+def _worthwhile(fit: Regression, samples: int) -> Polynomial:
+    """Up to the degree that pays for its columns. Misses along a run are alike, so each is charged four times."""
+    degree = fit.monomials.degree[fit.columns[:, 1]]
+    counts = np.searchsorted(degree, np.arange(1, degree.max() + 1), "right")
+    prices = np.log(fit.nested_sums()[counts - 1]) + 4 * counts / samples
+    return fit.only(np.arange(counts[prices.argmin()])).solve()

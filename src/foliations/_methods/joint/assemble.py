@@ -1,0 +1,158 @@
+"""From the joint map to a model's record, and to a linear stage for other foliations."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..._algebra.hull import Hull, enclosing_gauge
+from ..._algebra.polynomial import Polynomial, substituted
+from ..._algebra.ranks import quantile
+from ..._analysis.doubts import TOLERANCE, Doubt
+from ..._data.batch import Batch, spread
+from ..._exceptions import DataError
+from ..._linear.analysis import LinearModel, with_graph
+from ..._linear.chart import Chart
+from ..._linear.regression import norms
+from ..._linear.spectrum import Spectrum, named
+from ..._model.record import Record
+from ..._model.summary import Summary
+from ..._records.prepared import Prepared
+from ..._reduced.polynomial.model import Part, PolynomialModel, support_of
+from .modes import Modes, fixed_point, slope
+from .regression import UNFORCED, evaluate
+from .search import JointFit
+
+_MARGIN = 1.5  # times the data, as far as the polynomials are followed
+_THINNEST = 0.1  # of the largest motion: the prior holds the polynomials this far from data that are thinner
+
+
+def reduction_of(fit: JointFit, modes: Modes, step: Polynomial, graph: Polynomial | None, dt: float) -> PolynomialModel:
+    """In modal coordinates about the steady state. `step` and `graph` are the fit's own, or others like them."""
+    coordinates, rank = fit.runs.coordinates, step.outputs
+    steady, inverse = fixed_point(step, modes.steady), np.linalg.inv(modes.frame)
+    moved = substituted(step, steady, modes.frame, step.monomials).coefficients
+    moved[:, 0, 0] = 0.0
+    conjugate = replace(step, coefficients=np.tensordot(inverse, moved, 1))
+    if graph is not None:
+        graph = substituted(graph, steady, modes.frame, graph.monomials)
+        graph = replace(graph, coefficients=np.tensordot(coordinates.lift[:, rank:], graph.coefficients, 1))
+    z, centred = modes.coordinates(fit.z), fit.z - steady
+    spread_of_data = np.linalg.inv(enclosing_gauge(centred))
+    thickened = spread_of_data @ spread_of_data.T + (_THINNEST * norms(centred).max()) ** 2 * np.eye(rank)
+    gauge = np.linalg.solve(np.linalg.cholesky(thickened), modes.frame)
+    frame = Polynomial.affine(UNFORCED, np.zeros((1, rank)), inverse[None])
+    graph_hull = None if graph is None else Hull(gauge / _MARGIN, np.inf)
+    chart = Chart(
+        coordinates.mean, coordinates.projection[:rank], coordinates.lift[:, :rank], steady[None], frame, graph,
+        graph_hull,
+    )  # fmt: skip
+    identity = Polynomial.affine(UNFORCED, np.zeros((1, rank)), np.eye(rank)[None])
+    hull = Hull.of(conjugate, gauge, z, np.ones((len(z), 1)), _MARGIN, bulk=1.0)
+    dimensions = tuple(mode.dimension for mode in modes.modes)
+    # Fast modes live in a few samples, and unseen runs may move a weak one further than these did.
+    reach = np.array([norms(z[:, slot]).max() for slot in modes.slots])
+    support = support_of(z, modes.slots)
+    support[:, 1] = np.minimum(support[:, 1], modes.free)
+    support[support[:, 0] >= support[:, 1], 0] = 0.0
+    part = Part(
+        identity, conjugate, None, dimensions, support, (), None, hull, np.maximum(reach, _THINNEST * reach.max())
+    )
+    return PolynomialModel(dt, np.zeros(0), chart, (part,), None, identity)
+
+
+def _replicas(fit: JointFit, modes: Modes, dt: float) -> tuple[PolynomialModel, ...]:
+    """Those with the same kinds of mode. The auxiliary coordinates' own slopes are arbitrary, so they are held."""
+    found, inverse, own = [], np.linalg.inv(modes.frame), slice(modes.dimension, None)
+    for other in fit.replicas:
+        change = inverse @ (slope(other, modes.steady) - slope(fit.step, modes.steady)) @ modes.frame
+        held = modes.frame[:, own] @ change[own, own] @ inverse[own]
+        other = other + Polynomial.affine(UNFORCED, (held @ modes.steady)[None], -held[None])
+        replica = reduction_of(fit, modes, other, fit.graph, dt)
+        with suppress(DataError):
+            replica.linear_modes()
+            found.append(replica)
+    return tuple(found)
+
+
+def assemble(prepared: Prepared, fit: JointFit, modes: Modes, bands: bool, stopped: bool) -> Record:
+    data = prepared.data
+    reduction = reduction_of(fit, modes, fit.step, fit.graph, data.dt)
+    replicas = _replicas(fit, modes, data.dt) if bands else ()
+    doubts = _doubts(fit, modes, data.dt, stopped)
+    summary = _summary(prepared, fit, modes, reduction)
+    converged = not stopped and (fit.solved is None or fit.solved.converged)
+    summary = replace(summary, converged=converged, warnings=tuple(dict.fromkeys(doubt.reason for doubt in doubts)))
+    return Record(
+        reduction, tuple(range(len(modes.modes))), Spectrum(modes.modes, data.dt), data.channels, summary,
+        replicas=replicas, extent=np.ptp(prepared.sample.states, axis=0) / np.sqrt(8), doubts=tuple(doubts),
+    )  # fmt: skip
+
+
+def _doubts(fit: JointFit, modes: Modes, dt: float, stopped: bool) -> list[Doubt]:
+    if stopped:
+        reason = "The fit was stopped before it converged, so the model may be poor. Let it finish."
+        return [Doubt(j, 0.0, np.inf, reason) for j in range(modes.count)]
+    # A rate that changes the motion by less than a hundredth in a whole run is as good as none.
+    rates = np.abs([mode.exponent.real for mode in modes.modes]) + 0.01 / (dt * fit.runs.whole.lengths.max())
+    vague = [j for j in range(modes.count) if modes.errors[j] > TOLERANCE[0] * rates[j]]
+    shares = ", ".join(f"{modes.errors[j] / rates[j]:.0%}" for j in vague)
+    reason = f"The decay rate of {named(vague)} is uncertain by {shares}. More runs that excite it would help."
+    return [Doubt(j, 0.0, np.inf, reason) for j in vague]
+
+
+def _summary(prepared: Prepared, fit: JointFit, modes: Modes, reduction: PolynomialModel) -> Summary:
+    runs, solved, rank = fit.runs, fit.solved, fit.step.outputs
+
+    def mean_error(step: Polynomial, batch: Batch) -> float:
+        rows, lift = batch.followed(), runs.coordinates.lift[:, :rank]
+        rows = rows[spread(len(rows), 2**13)]
+        z = batch.states[:, :rank]
+        miss, size = (norms(part @ lift.T) for part in (evaluate(step, z[rows]) - z[rows + 1], z[rows] - modes.steady))
+        return float(np.fmin(miss / np.maximum(size, 1e-4 * size.max() + 1e-300), 1.0).mean())
+
+    notes = ["All the modes share one foliation, whose encoder is linear."] * (modes.count > 1)
+    if extra := rank - modes.dimension:
+        notes.append(
+            f"The reduced state ends with {extra} auxiliary coordinate{'s' * (extra > 1)}, for harmonics and motion "
+            "too weak to count as a mode."
+        )
+    if prepared.plan.large:
+        notes.append(f"{runs.whole.pairs:,} pairs, in stretches spread over the data, were fitted.")
+    miss = None if solved is None else solved.at.miss @ runs.coordinates.lift[:, :rank].T
+    return Summary(
+        source="data",
+        encoder="linear",
+        encoder_order=1,
+        map_order=reduction.only.conjugate_map.order,
+        harmonics=0,
+        converged=True,
+        unknowns=fit.step.coefficients.size,
+        pairs=prepared.data.pairs,
+        loss="trajectory" if solved else "step",
+        window=int(runs.whole.lengths.max()) - 1 if solved else None,
+        noise=None if miss is None else float(np.sqrt(np.vdot(miss, miss) / len(miss) / rank)),
+        penalty=1.0,
+        steps=solved.steps if solved else 1,
+        training_error=mean_error(fit.step, runs.whole),
+        held_out_error=None if fit.step is fit.trial.step else mean_error(fit.trial.step, runs.held),
+        notes=tuple(notes),
+    )
+
+
+def linear_stage(prepared: Prepared, fit: JointFit, modes: Modes) -> LinearModel:
+    """The system's modes span the state, and the auxiliary coordinates join the graph over it."""
+    coordinates, rank, count = fit.runs.coordinates, fit.step.outputs, modes.dimension
+    left, right = np.linalg.inv(modes.frame)[:count], modes.frame[:, :count]
+    radius = quantile(norms(modes.coordinates(fit.z)[:, :count] @ right.T), 0.99)
+    mean = coordinates.mean + coordinates.lift[:, :rank] @ modes.steady
+    frame = Polynomial.affine(UNFORCED, np.zeros((1, count)), np.eye(count)[None] / radius)
+    projection, lift = left @ coordinates.projection[:rank], coordinates.lift[:, :rank] @ right
+    chart = Chart(mean, projection, lift, np.zeros((1, count)), frame, None)
+    if count < len(mean):
+        chart = with_graph(chart, prepared.sample)
+    spectrum = Spectrum(modes.modes, prepared.data.dt)
+    trends = np.array([[mode.exponent for mode in modes.modes]])
+    floor = float(np.median(norms(fit.runs.whole.states[:, :rank] - fit.z))) * np.sqrt(2) / radius
+    metric = np.linalg.cholesky(right.T @ right).T
+    return LinearModel(chart, spectrum, trends, modes.slots[: modes.count], metric, left @ left.T, floor, (), ())

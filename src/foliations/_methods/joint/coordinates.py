@@ -1,0 +1,66 @@
+"""Components of the runs, in an order in which the leading ones may be a state."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._data.batch import Batch, spread
+from ..._linear.regression import least_squares
+from ..._types import Array
+
+_MOST = 32  # components that a decoder fills in; later ones are far below any model's error
+_ROWS = 8000  # that the components are found from
+_ROUNDING = 2e-7  # of the largest singular value, which is single precision
+_CONSTANT = 1e-13  # of its own value: a channel that varies less does so by rounding
+_LASTING = 0.1  # the damping ratio up to which an oscillation can carry harmonics
+_HIGHEST, _DETUNED = 3, 0.05  # the harmonic that may be strongest, and how far a linear fit may put it off
+_CARRIES = 0.1  # of the strongest oscillation's size: a slower one that is weaker is not its fundamental
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """Components are (x - mean) @ projection.T. They keep their sizes, of which the largest is about 1."""
+
+    mean: Array
+    projection: Array  # (components, channels)
+    lift: Array  # (channels, components)
+
+    @classmethod
+    def principal(cls, states: Array, scale: Array | float) -> "Coordinates":
+        """Strongest first. `scale` is each channel's unit."""
+        mean = states.mean(0)
+        moving = np.ptp(states, axis=0) > _CONSTANT * np.abs(mean)
+        weight = moving / (scale + 1e-300)
+        axes = _principal_axes((states[spread(len(states), _ROWS)] - mean) * weight)[:_MOST]
+        components = (states - mean) @ (axes * weight).T
+        axes *= np.where((components**3).sum(0) < 0, -1.0, 1.0)[:, None]  # LAPACK's signs are arbitrary
+        size = np.abs(components).max()
+        return cls(mean, axes * weight / size, (axes * moving * scale).T * size)
+
+    def __call__(self, batch: Batch) -> Batch:
+        return replace(batch, states=(batch.states - self.mean) @ self.projection.T)
+
+    def fundamental_first(self, batch: Batch) -> "Coordinates | None":
+        """With the fundamental oscillation of a linear fit in front, because a harmonic can outweigh half of it."""
+        rows = batch.followed()
+        rows, z = rows[spread(len(rows), _ROWS)], self(batch).states
+        values, vectors = np.linalg.eig(least_squares(z[rows], z[rows + 1]))
+        waves, angles = z[rows] @ vectors, np.angle(values)
+        sizes = np.linalg.norm(waves.conj().T @ z[rows], axis=1) / np.linalg.norm(waves, axis=0)
+        sizes *= (values.imag > 0) & (np.abs(values) > np.exp(-_LASTING * angles))
+        if not sizes.any() or z.shape[1] <= 2:
+            return None
+        multiple = angles[sizes.argmax()] / np.maximum(angles, 1e-9)
+        divides = (multiple < _HIGHEST + 0.5) & (np.abs(multiple - np.rint(multiple)) < _DETUNED * multiple)
+        j = np.argmin(np.where(divides & (sizes > _CARRIES * sizes.max()), angles, np.inf))
+        plane = np.c_[vectors[:, j].real, vectors[:, j].imag] / np.abs(waves[:, j]).max()
+        shapes = least_squares(z[rows] @ plane, z[rows])
+        others = np.eye(z.shape[1]) - plane @ shapes
+        axes = _principal_axes(z[rows] @ others)[: z.shape[1] - 2]
+        forward, back = np.c_[plane, others @ axes.T], np.vstack([shapes, axes])
+        return Coordinates(self.mean, forward.T @ self.projection, self.lift @ back.T)
+
+
+def _principal_axes(rows: Array) -> Array:
+    _, values, axes = np.linalg.svd(np.linalg.qr(rows, "r"), full_matrices=False)
+    return axes[values > _ROUNDING * values[0]]

@@ -1,0 +1,168 @@
+"""The joint map's steady state, and which of its eigenvalues are modes of the system.
+
+A component that only follows the others, such as a harmonic, also gets an eigenvalue, and so does one that is lost
+in the noise. The map keeps those as auxiliary coordinates, because they help its forecasts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._algebra.monomials import Monomials
+from ..._algebra.polynomial import Polynomial
+from ..._algebra.ranks import quantile
+from ..._data.batch import ranges
+from ..._exceptions import DataError
+from ..._linear.regression import least_squares, norms
+from ..._linear.spectrum import AUXILIARY, Mode, exponent_of, ranking
+from ..._types import Array
+from .regression import Normal, evaluate, orders_for
+from .search import JointFit
+
+_NEWTON_STEPS = 40
+_NEAREST = 0.01  # the quantile of the samples' distances that says how close they come to a steady state
+_SHARP, _VAGUE = 0.02, 0.5  # an exponent's standard error over itself: enough for a weak mode, and for a strong one
+_CERTAIN = 2e-4  # the same: a component that follows the others has not shown less than five times this
+_HIGHEST, _PRODUCTS = 12, 200  # the degree and the count of the products that may be taken for a mode
+_ALIKE = 0.1  # of its decay rate, by which such a product's exponent may be off
+_STRONG = 0.05  # of the largest motion
+_FREE = 0.3  # of a coordinate's RMS: what a graph over the other modes leaves of one that moves on its own
+_STANDS_OUT = 3.0  # times the noise, and times what the graph misses later in the runs
+_ABSORBED = 1.5  # times what a graph misses, which free motion may be, since the graph takes up a part
+_ROWS = 440  # sets the graph's size at 110 terms. With more, it absorbs the motion of runs that start alike.
+_RIDGE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The system's modes in the order of the spectrum, and then the auxiliary ones."""
+
+    steady: Array
+    frame: Array  # components = steady + frame @ modal coordinates
+    modes: tuple[Mode, ...]
+    errors: Array  # the standard error of each exponent's real part
+    free: Array  # the largest size of each mode's own motion, as opposed to what the others drive
+
+    @property
+    def count(self) -> int:
+        """Of the system's modes."""
+        return sum(not mode.artefact for mode in self.modes)
+
+    @property
+    def dimension(self) -> int:
+        return sum(mode.dimension for mode in self.modes[: self.count])
+
+    @property
+    def slots(self) -> tuple[tuple[int, ...], ...]:
+        edges = np.cumsum([0, *(mode.dimension for mode in self.modes)])
+        return tuple(tuple(range(a, b)) for a, b in zip(edges[:-1], edges[1:], strict=True))
+
+    def coordinates(self, z: Array) -> Array:
+        return np.linalg.solve(self.frame, (z - self.steady).T).T
+
+
+def modes_of(fit: JointFit, dt: float) -> Modes:
+    steady = _steady_state(fit.step, fit.z, fit.runs.whole.edges)
+    values, vectors = np.linalg.eig(slope(fit.step, steady))
+    left, kept = np.linalg.inv(vectors), np.flatnonzero(values.imag >= 0)
+    slopes = np.array([slope(other, steady) for other in fit.replicas])
+    changes = (np.einsum("ji,rik,kj->rj", left, slopes, vectors) / (values + 1e-300) - 1)[:, kept]
+    logs = np.log(values[kept] + 1e-300 + 0j)
+    # A multiplier near zero has a huge exponent, which is no better known for that.
+    vagueness = np.sqrt(np.mean(np.abs(changes) ** 2, 0)) / np.minimum(np.abs(logs), 1.0)
+    blocks = [_real_block(vectors[:, j], bool(values[j].imag)) for j in kept]
+    true, free = _free_motion(fit, steady, blocks, logs, vagueness)
+    modes = [
+        Mode(exponent_of(complex(values[j]), dt), block.shape[1], "" if own else AUXILIARY)
+        for j, block, own in zip(kept, blocks, true, strict=True)
+    ]
+    errors = np.sqrt(np.mean(changes.real**2, 0)) / dt
+    order = ranking(modes, errors)
+    return Modes(
+        steady, np.hstack([blocks[j] for j in order]), tuple(modes[j] for j in order), errors[order], free[order]
+    )
+
+
+def fixed_point(step: Polynomial, guess: Array) -> Array:
+    """By Newton's method, which may not have converged."""
+    point = guess
+    for _ in range(_NEWTON_STEPS):
+        miss = np.nan_to_num(evaluate(step, point[None])[0] - point)
+        change = np.linalg.lstsq(np.eye(len(point)) - np.nan_to_num(slope(step, point)), miss)[0]
+        point = point + change / max(4 * np.linalg.norm(change), 1.0)
+        if np.linalg.norm(change) < 1e-13:
+            break
+    return point
+
+
+def slope(step: Polynomial, point: Array) -> Array:
+    return step.jacobian(point[None], np.ones((1, 1)))[0]
+
+
+def _steady_state(step: Polynomial, z: Array, edges: Array) -> Array:
+    """Of the map's fixed points, the one that the samples come closest to."""
+    slowest = z[np.argmin(norms(evaluate(step, z) - z))]
+    guesses = slowest, np.median(z[edges[1:] - 1], 0), np.median(z[edges[:-1]], 0), z.mean(0)
+    points = np.array([fixed_point(step, guess) for guess in guesses])
+    points = points[norms(evaluate(step, points) - points) < 1e-9]
+    if not len(points):
+        raise DataError("data do not surround a steady state. Record runs that approach or leave one.")
+    return min(points, key=lambda point: quantile(norms(z - point), _NEAREST))
+
+
+def _real_block(vector: Array, pair: bool) -> Array:
+    """Columns of unit size, with the largest entry real and positive."""
+    vector = vector * np.exp(-1j * np.angle(vector[np.abs(vector).argmax()]))
+    return np.sqrt(2) * np.c_[vector.real, -vector.imag] if pair else vector.real[:, None]
+
+
+def _free_motion(
+    fit: JointFit, steady: Array, blocks: list[Array], logs: Array, vagueness: Array
+) -> tuple[Array, Array]:
+    """Which eigenvalues are modes, and the largest motion of each that is no function of those known better."""
+    batch, left = fit.runs.whole, np.linalg.inv(np.hstack(blocks))
+    rows = np.split(left, np.cumsum([block.shape[1] for block in blocks])[:-1])
+    coordinates = [(fit.z - steady) @ own.T for own in rows]
+    sizes = np.array([norms(own).max() for own in coordinates])
+    known = vagueness < np.where(sizes > _STRONG * norms(fit.z - steady).max(), _VAGUE, _SHARP)
+    noise = batch.states[:, : len(left)] - fit.z
+    # A growing mode is the source of all the motion, however well the others are known.
+    first, *others = np.lexsort((vagueness, ~(known & (logs.real > 0) & (vagueness < _SHARP))))
+    true = np.arange(len(blocks)) == first
+    for j in (j for j in others if known[j]):
+        base = np.hstack([coordinates[k] for k in np.flatnonzero(true)])
+        free, stands_out = _off_the_graph(fit, base, coordinates[j], logs[j].real)
+        if stands_out > _STANDS_OUT * _rms(noise @ rows[j].T):
+            true[j], sizes[j] = True, min(sizes[j], _ABSORBED * norms(free).max())
+        else:  # along a few runs anything is a function of the others, but no harmonic has a sharp exponent of its own
+            true[j] = vagueness[j] < _CERTAIN and not _is_combination(logs[j], logs[true])
+    return true, sizes
+
+
+def _off_the_graph(fit: JointFit, base: Array, own: Array, growth: float) -> tuple[Array, float]:
+    """What a graph over the base misses of a coordinate, and its RMS where that is more than the graph's own fault.
+
+    Free motion either stands out at the start of the runs, or is much of the coordinate from there on.
+    """
+    batch = fit.runs.whole
+    order = orders_for(base.shape[1], min(len(base), _ROWS))[-1]
+    graph = Normal.of(base, own, order, batch.edges[:-1]).fit(order, _RIDGE)
+    free = own if graph is None else own - evaluate(graph, base)
+    age, quarter = ranges(0 * batch.lengths, batch.lengths), np.median(batch.lengths) / 4
+    early = (age * abs(growth) < 1) & (age < quarter) & fit.runs.from_the_start
+    affine = np.c_[np.ones(len(base)), base]
+    large = _rms(free) > _FREE * _rms(own - affine @ least_squares(affine, own))
+    later = _rms(free[~early])
+    stands_out = _rms(free[early]) > _STANDS_OUT * later or large and (growth > 0 or 2 * _rms(free[early]) > later)
+    return free, max(_rms(free), _rms(free[early])) * stands_out
+
+
+def _is_combination(log: complex, known: Array) -> bool:
+    """Whether a product of the known modes' coordinates has this exponent."""
+    members = np.r_[known, known[known.imag != 0].conj()]
+    sums = Monomials.weighted(np.ones(len(members)), _HIGHEST, _PRODUCTS).powers @ members
+    return bool(np.abs(np.exp(sums - log) - 1).min() < _ALIKE * abs(log.real) + _CERTAIN * abs(log))
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.vdot(values, values) / max(len(values), 1)))

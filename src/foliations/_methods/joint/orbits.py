@@ -1,0 +1,206 @@
+"""The trajectory loss of a map of the whole state: the misses of its orbits, each from a free start.
+
+Sensor noise biases a regression, and not this loss. Conjugate gradients take exact products, and are preconditioned
+by the normal matrix of a few rows from some of the windows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._algebra.polynomial import Polynomial, adjoint, gram_of
+from ..._cached import cached_property
+from ..._data.batch import Batch, by_need, ranges, spread
+from ..._solver.minimise import Damping, Descent, Stopping, minimise
+from ..._solver.prior import determined_shares
+from ..._solver.resampling import REPLICAS, posterior_draws
+from ..._solver.step import Newton, dense_inverse
+from ..._threads import contiguous, launch
+from ..._types import Array
+from ...kernels._joint import carry_back, carry_forward, follow_orbits, remove_starts, sensitivities
+from ...kernels._orbits import fit_orbits
+from .prior import Prior
+from .regression import evaluate
+
+_ESCAPE = 4.0  # times the data's size, beyond which an orbit is lost
+_ROWS_AN_UNKNOWN, _LEAST_ROWS, _ROWS_A_WINDOW = 2, 4000, 6  # in the preconditioner
+_DAMPING = Damping(1e-11, relax=0.1, tighten=1e3)  # of the normal matrix's diagonal
+_STALE = 10.0  # a fall of the loss after which the orbits are no longer those of the preconditioner
+_SUITS = 30.0  # the ratio of two dampings that precondition alike
+_FAST = 0.3  # the share of the loss that a step removes, above which the misses are still changing their kind
+_EXACT = 1e-9  # a miss that is rounding
+
+
+def orbits(step: Polynomial, starts: Array, edges: Array) -> Array:
+    """The windows' states, one after another. NaN where an orbit is lost."""
+    z = np.empty((edges[-1], starts.shape[1]))
+    z[edges[:-1]] = starts
+    launch(follow_orbits, len(starts), step.monomials.tree, contiguous(step.coefficients), _ESCAPE, edges, z)
+    return z
+
+
+def closest_orbits(step: Polynomial, windows: Batch) -> Array:
+    """The states of the orbit that follows each window best."""
+    u = contiguous(windows.states)
+    z, (slope, by_start) = np.empty_like(u), np.empty((2, len(u), step.outputs, step.outputs))
+    metric = contiguous(np.broadcast_to(np.eye(step.outputs), slope.shape))
+    tables = np.ones((len(u), 1)), step.monomials.tree, contiguous(step.coefficients)
+    launch(fit_orbits, len(windows.runs), u, *tables, metric, 1e30, _ESCAPE, windows.edges, z, slope, by_start)
+    return z
+
+
+class Orbits:
+    """The unknowns are the map's coefficients. Each window's start follows them, by variable projection."""
+
+    def __init__(self, step: Polynomial, starts: Array, windows: Batch) -> None:
+        self.step, self.starts, self.windows = step, starts, windows
+        z = orbits(step, starts, windows.edges)
+        self._lost = ~np.all(np.isfinite(z), axis=1)
+        self.z = np.where(self._lost[:, None], 0.0, z)
+        self.miss = np.where(self._lost[:, None], 0.0, windows.states - self.z)
+        self.value = float(np.vdot(self.miss, self.miss)) + _ESCAPE**2 * int(self._lost.sum())
+        self._ones = np.ones((len(z), 1))
+
+    @classmethod
+    def closest(cls, step: Polynomial, windows: Batch) -> "Orbits":
+        return cls(step, closest_orbits(step, windows)[windows.edges[:-1]], windows)
+
+    @property
+    def unknowns(self) -> Array:
+        return self.step.coefficients.ravel()
+
+    def moved(self, step: Array) -> "Orbits":
+        starts = self.starts + self._without_starts(self.miss - self._change(step))[1]
+        return Orbits(self._polynomial(self.unknowns + step), starts, self.windows)
+
+    def rough_gradient(self) -> Array:
+        return self.transposed(-self.miss)
+
+    def rough_product(self, direction: Array) -> Array:
+        return self.transposed(self._change(direction))
+
+    def transposed(self, miss: Array) -> Array:
+        """The coefficients' part in what of these misses no start explains."""
+        gradient, edges = self._without_starts(miss)[0], self.windows.edges
+        launch(carry_back, len(self.starts), self.slope, edges, gradient)
+        gradient[edges[:-1]] = 0.0
+        return adjoint(self.step.monomials, self.z[:-1], self._ones[1:], gradient[1:]).ravel()
+
+    @cached_property
+    def slope(self) -> Array:
+        """The map's derivative, or zero where the next state is lost."""
+        slope = self.step.jacobian(self.z, self._ones)
+        slope[:-1][self._lost[1:]] = 0.0
+        return slope
+
+    @cached_property
+    def variance(self) -> float:
+        """Of independent misses that would move the fit as much. Misses that are alike count as fewer."""
+        echo = np.clip(np.vdot(self.miss[1:], self.miss[:-1]) / (self.value + 1e-300), 0.0, 0.9)
+        return float((self.value / self.miss.size + _EXACT**2) * (1 + echo) / (1 - echo))
+
+    def sketch(self) -> Array:
+        """Nearly the normal matrix, from a sample of its rows."""
+        rank, count = self.step.outputs, self.step.coefficients.size
+        wanted = max(_ROWS_AN_UNKNOWN * count, _LEAST_ROWS) // rank
+        chosen = spread(len(self.starts), wanted // _ROWS_A_WINDOW)
+        first, lengths = self.windows.edges[chosen], self.windows.lengths[chosen]
+        age = ranges(0 * first, lengths)
+        need = 1 / (age + 1.0)  # fast modes live only at the start
+        taken, chance = by_need(np.where(age, need + need.mean(), 1e9), wanted)
+        groups = np.r_[np.flatnonzero(age[taken] == 0), len(taken)]
+        rows, table = ranges(first, lengths)[taken], np.empty((len(taken), rank, count + rank))
+        launch(sensitivities, len(chosen), self.z, self.slope, self.step.monomials.tree, rows, groups, table)
+        table *= np.sqrt(len(self.z) / lengths.sum() / chance)[:, None, None]
+        for part in np.split(table, groups[1:-1]):
+            by_map, by_start = np.split(part.reshape(-1, count + rank), [count], 1)
+            axes = np.linalg.qr(by_start)[0]
+            by_map -= axes @ (axes.T @ by_map)
+        return gram_of(table.reshape(-1, count + rank)[:, :count])
+
+    def _polynomial(self, coefficients: Array) -> Polynomial:
+        return replace(self.step, coefficients=coefficients.reshape(self.step.coefficients.shape))
+
+    def _change(self, direction: Array) -> Array:
+        """Of the orbits from fixed starts, along a change of the coefficients."""
+        edges, change = self.windows.edges, np.empty_like(self.z)
+        change[1:] = evaluate(self._polynomial(direction), self.z[:-1])
+        change[edges[:-1]] = change[self._lost] = 0.0
+        launch(carry_forward, len(self.starts), self.slope, edges, change)
+        return change
+
+    @cached_property
+    def _by_starts(self) -> tuple[Array, Array]:
+        """The orbits' derivatives (samples, start, state) by their starts, and each start's inverse normal matrix."""
+        rank, edges = self.step.outputs, self.windows.edges
+        columns = np.zeros((rank, *self.z.shape))
+        for column, unit in zip(columns, np.eye(rank), strict=True):
+            column[edges[:-1]] = unit
+            launch(carry_forward, len(self.starts), self.slope, edges, column)
+        rows = contiguous(columns.transpose(1, 0, 2))
+        normal = np.add.reduceat(rows @ rows.transpose(0, 2, 1), edges[:-1])
+        return rows, np.linalg.inv(normal + 1e-12 * np.einsum("wii->w", normal)[:, None, None] * np.eye(rank))
+
+    def _without_starts(self, miss: Array) -> tuple[Array, Array]:
+        """What no change of the starts explains, and the change that explains the rest."""
+        rest, shifts = np.array(miss, order="C"), np.empty_like(self.starts)
+        launch(remove_starts, len(shifts), *self._by_starts, self.windows.edges, rest, shifts)
+        return rest, shifts
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    at: Orbits
+    prior: Prior
+    variance: float  # of the misses, by which the prior is weighed
+    steps: int = 0
+    converged: bool = False
+    sketch: Array | None = None  # of the normal matrix, which an earlier fit of the same map may have left
+
+    @property
+    def penalty(self) -> Array:
+        return self.variance / self.prior.variances(self.at.step.monomials).ravel()
+
+    def scattered(self, rng: np.random.Generator) -> Array:
+        """Changes (replicas, coefficients) that the data leave open."""
+        if self.sketch is None:
+            return np.zeros((REPLICAS, self.at.step.coefficients.size))
+        return posterior_draws(self.sketch + np.diag(self.penalty), self.at.variance, rng)
+
+
+class _Learning:
+    """Linearises each step. The prior is learned once, when the misses are near their least."""
+
+    def __init__(self, start: Solved, learn: bool) -> None:
+        self.state, self._learn = start, learn
+        self._built_at, self._damping = start.at.value, np.inf
+        self._inverse: Callable[[Array], Array]
+
+    def __call__(self, at: Orbits, descent: Descent) -> Newton[Orbits] | None:
+        if not np.isfinite(at.slope).all():
+            return None
+        state, damping = replace(self.state, at=at), max(descent.damping.factor, _DAMPING.factor)
+        if state.sketch is None or at.value < self._built_at / _STALE:
+            state, self._built_at, self._damping = replace(state, sketch=at.sketch()), at.value, np.inf
+        assert state.sketch is not None
+        brake = descent.damping.factor * np.abs(np.diag(state.sketch))
+        if self._learn and descent.gain < _FAST:
+            determined = determined_shares(state.sketch, state.penalty).reshape(at.step.outputs, -1)
+            prior = state.prior.learned(at.step.monomials, at.step.coefficients[:, 0], determined)
+            state, self._learn, self._damping = replace(state, prior=prior, variance=at.variance), False, np.inf
+        assert state.sketch is not None
+        if not 1 / _SUITS < damping / self._damping < _SUITS:
+            self._inverse, self._damping = dense_inverse(state.sketch, state.penalty + brake), damping
+        self.state = state
+        return Newton(at, state.penalty, self._inverse, brake, provisional=self._learn)
+
+
+def fitted(start: Solved, most: int, slack: float, learn: bool, notify: Callable[[float], bool]) -> Solved:
+    """After up to `most` steps."""
+    at, learning = start.at, _Learning(start, learn)
+    # Noise leaves a loss that no step removes, so a gain is compared with one value's part of it.
+    tolerance = max(0.02 * at.step.coefficients.size, 1) / at.miss.size
+    stopping = Stopping(most, tolerance, slack, at.miss.size * _EXACT**2)
+    end, descent = minimise(at, learning, stopping, _DAMPING, lambda at: notify(float(np.sqrt(at.value / len(at.z)))))
+    return replace(learning.state, at=end, steps=start.steps + descent.steps, converged=descent.converged)

@@ -1,0 +1,108 @@
+"""The plain method: polynomial regression of one step, and of the weaker components on the leading ones."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import comb
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..._algebra.basis import Basis
+from ..._algebra.monomials import Monomials
+from ..._algebra.polynomial import Polynomial, adjoint
+from ..._data.batch import spread
+from ..._linear.regression import Regression
+from ..._solver.prior import determined_shares
+from ..._solver.step import dense_inverse
+from ..._types import Array
+from .prior import Prior
+
+UNFORCED = Basis.build()
+_RIDGES = (1e-15, 1e-12, 1e-9, 1e-6)  # times the count of rows: from rounding to the variance of a sensor's noise
+_LINEAR = 1e-4  # of the ridge, on terms that are not nonlinear, so that those take the credit where features coincide
+_MOST_MONOMIALS = 520  # cubics in 12 variables, quartics in 8 and quintics in 6; a regression costs their square
+_ORDERS = (1, 2, 3, 4, 5, 7, 9, 11, 13, 17)  # beyond the last, monomials are alike to rounding
+_ROWS, _ROWS_A_TERM = 8000, 4
+_EARLY = 4  # samples at the start of each run, in which the fastest modes live
+_ROUNDS = 4  # of learning a prior
+
+
+def orders_for(rank: int, rows: int) -> list[int]:
+    """Those that time and the data allow."""
+    most = min(_MOST_MONOMIALS, rows // _ROWS_A_TERM)
+    return [order for order in _ORDERS if order == 1 or comb(rank + order, order) <= most]
+
+
+def evaluate(polynomial: Polynomial, z: Array) -> Array:
+    return polynomial(z, np.ones((len(z), 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """The normal equations of y against all monomials of z up to an order, which hold those of each lower one."""
+
+    sizes: Array  # of z's components
+    matrix: Array
+    right: Array
+    squares: Array  # of y's components
+
+    @classmethod
+    def of(cls, z: Array, y: Array, order: int, starts: Array) -> "Normal":
+        """From a sample of the rows. `starts` are those at which runs begin."""
+        early = (starts[spread(len(starts), _ROWS // (4 * _EARLY)), None] + np.arange(_EARLY)).ravel()
+        rows = np.union1d(spread(len(z), _ROWS), early[early < len(z)])
+        monomials, ones = Monomials.dense(z.shape[1], order), np.ones((len(rows), 1))
+        count = len(monomials)
+        columns = np.c_[np.zeros(count, int), :count]
+        normal = Regression.build(monomials, UNFORCED, columns, z[rows], ones, y[rows], ones[:, 0]).normal
+        sizes = np.abs(z).max(0) + 1e-12
+        return cls(sizes, normal[:count, :count], normal[:count, count:], normal.diagonal()[count:])
+
+    def fits(self, order: int) -> Iterator[tuple[float, Polynomial]]:
+        """Under each of the ridges."""
+        return ((ridge, fit) for ridge in _RIDGES if (fit := self.fit(order, ridge)) is not None)
+
+    def penalised(self, order: int, ridge: float) -> Array:
+        """The matrix of this order with its penalty.
+
+        In a smooth field a weak component has as little effect as it has size, and only that holds a polynomial in the
+        directions that the data hardly span. A small velocity can matter more, so the rule is taken half way.
+        """
+        monomials = Monomials.dense(len(self.sizes), order)
+        count = len(monomials)
+        weights = np.prod(self.sizes**monomials.powers, 1) * np.where(monomials.degree > 1, 1.0, _LINEAR)
+        return self.matrix[:count, :count] + np.diag(ridge * self.matrix[0, 0] * weights)
+
+    def fit(self, order: int, ridge: float) -> Polynomial | None:
+        """None if rounding needs a stronger ridge."""
+        matrix = self.penalised(order, ridge)
+        _, solution, failed = lapack.dposv(matrix, self.right[: len(matrix)])
+        return None if failed else self._polynomial(order, solution.T)
+
+    def scattered(self, step: Polynomial, ridge: float, z: Array, misses: Array) -> list[Array]:
+        """How other `misses` (replicas, rows, outputs) of the steps from `z` would change a fit's coefficients."""
+        solve, ones = (
+            dense_inverse(self.penalised(step.order, ridge), np.zeros(len(step.monomials))),
+            np.ones((len(z), 1)),
+        )
+        share = self.matrix[0, 0] / len(z)
+        return [share * solve(adjoint(step.monomials, z, ones, miss)[:, 0].T).T for miss in misses]
+
+    def likeliest(self, order: int) -> tuple[Polynomial, Prior, float]:
+        """Of one step under noise: the fit, the prior that maximises its evidence, and the variance of its misses."""
+        monomials, prior = Monomials.dense(len(self.sizes), order), Prior.natural(self.sizes)
+        count, rows = len(monomials), self.matrix[0, 0]
+        matrix, right = self.matrix[:count, :count], self.right[:count].T
+        solution, variance = right, np.full(len(right), _RIDGES[-1])
+        for _ in range(_ROUNDS):
+            penalties = variance[:, None] / prior.variances(monomials)
+            solution = np.array([dense_inverse(matrix, own)(b) for own, b in zip(penalties, right, strict=True)])
+            left = self.squares - ((2 * right - solution @ matrix) * solution).sum(1)
+            variance = np.maximum(left / rows, _RIDGES[0])
+            prior = prior.learned(monomials, solution, np.array([determined_shares(matrix, own) for own in penalties]))
+        return self._polynomial(order, solution), prior, float(variance.mean())
+
+    def _polynomial(self, order: int, coefficients: Array) -> Polynomial:
+        return Polynomial(
+            Monomials.dense(len(self.sizes), order), UNFORCED, np.ascontiguousarray(coefficients[:, None])
+        )

@@ -1,0 +1,102 @@
+"""From runs of a state to a candidate with one map for all the modes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._data.runs import sample_runs
+from ..._exceptions import DataError
+from ..._linear.analysis import LinearModel
+from ..._linear.selection import Selection
+from ..._linear.spectrum import Spectrum
+from ..._records.prepared import Prepared
+from ..._solver.monitor import Monitor
+from ..._types import Array
+from ..request import Candidate, Request
+from .assemble import assemble, linear_stage, reduction_of
+from .modes import Modes, modes_of
+from .regression import evaluate
+from .search import JointFit, Sizes, search
+
+_FEWEST_PAIRS = 100  # below which nothing can be held out
+_HELD_OUT = 16  # runs that are handed to the judge
+_AMPLE = 1e-4  # of the motion: separate foliations that forecast this well leave nothing to wish for
+_BEATS = 3.0  # times, by which they must also beat the plain cubic, whose error is known only roughly
+_FOLLOWS = 0.03  # of the motion, beyond the noise: forecasts that miss by less leave no room for a forcing
+
+
+class Joint:
+    """One search serves as a candidate and as a linear stage. It runs when either is first asked for."""
+
+    def __init__(self, prepared: Prepared, noise: Array, monitor: Monitor) -> None:
+        """`noise` is each channel's variance."""
+        self._prepared, self._noise, self._monitor = prepared, noise, monitor
+        self._found: dict[Sizes, tuple[JointFit, Modes] | DataError] = {}
+        self._linear: LinearModel | None = None
+
+    @staticmethod
+    def suits(prepared: Prepared) -> bool:
+        """Whether the runs may be states of one unforced system, each sample with noise of its own."""
+        data = prepared.data
+        return not (len(data.rates) or data.parameter.size or data.span) and prepared.sample.pairs >= _FEWEST_PAIRS
+
+    def _searched(self, sizes: Sizes | None = None) -> tuple[JointFit, Modes]:
+        sizes = sizes or Sizes()
+        if sizes not in self._found:
+            try:
+                fit = search(self._prepared, self._noise, sizes, self._monitor)
+                self._found[sizes] = fit, modes_of(fit, self._prepared.data.dt)
+            except DataError as error:
+                self._found[sizes] = error
+            except np.linalg.LinAlgError:
+                self._found[sizes] = DataError("data do not determine a map. Check that the channels move.")
+        if isinstance(found := self._found[sizes], DataError):
+            raise found
+        return found
+
+    def follows_the_runs(self) -> bool:
+        """Whether the map forecasts held-out runs, which shows that nothing but their state moves them."""
+        try:
+            fit = self._searched()[0]
+        except DataError:
+            return False
+        noise = self._noise @ (fit.runs.coordinates.projection**2).sum(0) / fit.runs.whole.states.var(0).sum()
+        return fit.trial.error**2 < _FOLLOWS**2 + 2 * min(noise, _FOLLOWS)
+
+    def linear_stage(self) -> LinearModel:
+        if self._linear is None:
+            self._linear = linear_stage(self._prepared, *self._searched())
+        return self._linear
+
+    def smoothed(self) -> Prepared:
+        """The sample with its noise taken out by the map's own orbits."""
+        fit = self._searched()[0]
+        if fit.solved is None:
+            return self._prepared
+        rest = np.zeros((len(fit.z), 0)) if fit.graph is None else evaluate(fit.graph, fit.z)
+        coordinates, z = fit.runs.coordinates, np.c_[fit.z, rest]
+        sample = replace(fit.runs.whole, states=coordinates.mean + z @ coordinates.lift[:, : z.shape[1]].T)
+        return replace(self._prepared, sample=sample, plan=replace(self._prepared.plan, large=False))
+
+    def covers(self, selection: Selection) -> bool:
+        """Whether the user has asked for every mode that the search finds."""
+        try:
+            modes = self._searched()[1]
+            return len(selection.among(Spectrum(modes.modes, None), modes.count, 0)) == modes.count
+        except DataError:
+            return False
+
+    def candidate(self, request: Request) -> Candidate:
+        """Auxiliary coordinates come only with `modes="all"`. Who names the modes expects just their coordinates."""
+        prepared, sizes = self._prepared, Sizes(None, request.options.orders[1], request.options.loss)
+        fit, modes = self._searched(sizes)
+        if not request.selection.everything and modes.dimension < fit.step.outputs:
+            fit, modes = self._searched(sizes._replace(rank=modes.dimension))
+        record = assemble(prepared, fit, modes, request.uncertainty, self._monitor.stopped)
+        concedes = min(_AMPLE, fit.cubic / _BEATS) if modes.count > 1 and fit.trial.error < _AMPLE / 10 else 0.0
+        candidate = Candidate(record, ("harmonics", "client"), concedes=concedes)
+        if not prepared.plan.spares_runs or fit.step is fit.trial.step:
+            return candidate
+        rehearsal = reduction_of(fit, modes, fit.trial.step, fit.trial.graph.polynomial, prepared.data.dt)
+        runs = sample_runs(prepared.data, _HELD_OUT, np.unique(fit.runs.held.runs))
+        return replace(candidate, rehearsal=rehearsal, held_out=tuple(runs))

@@ -1,0 +1,134 @@
+"""The runs in one system of components, split into those that are fitted and those that judge a trial."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._algebra.polynomial import Polynomial
+from ..._data.batch import Batch, spread
+from ..._records.prepared import Prepared
+from ..._types import Array
+from .coordinates import Coordinates
+from .orbits import Solved, orbits
+from .regression import Normal, evaluate, orders_for
+
+_PAIRS, _STEPS = 2**15, 1024  # that settle the size, and in one window
+_HELD, _HELD_PAIRS = 16, 3000  # stretches that are forecast, and their pairs
+_FEWEST = 4  # runs, of which one can be held out, and stretches that are kept however long they are
+_LOST = 2.0  # of the motion: the miss of a forecast that has run away
+_BETTER = 0.98  # a decoder's held-out squared miss over that of a smaller one; under noise it gains little
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The weaker components as a function of the leading ones. Without a polynomial they are zero."""
+
+    polynomial: Polynomial | None = None
+    ridge: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A map of the leading components, with its errors on the held-out stretches."""
+
+    step: Polynomial
+    graph: Graph
+    misses: Array  # each sample's square, in forecasts of whole stretches
+    error: float  # the mean of their RMS over the motion's
+    one_step: float  # the RMS miss of single steps
+    ridge: float = 0.0  # of a regression
+    solved: Solved | None = None  # under the trajectory loss
+
+    @property
+    def rank(self) -> int:
+        return self.step.outputs
+
+    @property
+    def unknowns(self) -> int:
+        return self.step.coefficients.size
+
+
+class Runs:
+    def __init__(self, prepared: Prepared, coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
+        self.whole = self.coordinates(prepared.sample.cut(_STEPS))
+        # Only a whole run shows whether orbits stay near data as thin as a curve.
+        whole_runs = len(np.unique(self.whole.runs)) >= _FEWEST
+        self.training, held = prepared.plan.split(_thinned(self.whole, _PAIRS, _PAIRS), whole_runs)
+        self.held = _thinned(held, _HELD_PAIRS, _HELD) if held.pairs else self.training
+        self._also = None if whole_runs else _thinned(self.whole, _HELD_PAIRS, _HELD)
+        self._rest = self.whole.states[self.whole.edges[1:] - 1].mean(0)
+        self._graphs: dict[int, Graph] = {}
+
+    @property
+    def components(self) -> int:
+        return self.whole.states.shape[1]
+
+    @property
+    def from_the_start(self) -> Array:
+        """Which of the whole's samples lie in the first stretch of their run."""
+        runs = self.whole.runs
+        return np.repeat(np.r_[True, runs[1:] != runs[:-1]], self.whole.lengths)
+
+    def trial(self, step: Polynomial, z: Array | None = None) -> Trial:
+        """`z` holds the forecasts of the held-out stretches, if they do not start from their first samples."""
+        graph, rows = self.graph(step.outputs), self.held.followed()
+        misses, error = self._forecast(step, self.held, z)
+        if self._also is not None and z is None:
+            error = max(error, self._forecast(step, self._also, None)[1])
+        later = evaluate(step, self.held.states[rows, : step.outputs])
+        one_step = np.sqrt(_squares(self.held.states[rows + 1], later, graph).mean())
+        return Trial(step, graph, misses, error, float(one_step))
+
+    def _forecast(self, step: Polynomial, batch: Batch, z: Array | None) -> tuple[Array, float]:
+        starts = batch.edges[:-1]
+        z = orbits(step, batch.states[starts, : step.outputs], batch.edges) if z is None else z
+        misses = _squares(batch.states, z, self.graph(step.outputs))
+        motion = np.add.reduceat(((batch.states - self._rest) ** 2).sum(1), starts)
+        # A piece late in a decay holds little but noise, and must not count as much as a whole run.
+        errors = np.sqrt(np.add.reduceat(misses, starts) / (motion + 0.1 * motion.mean() + 1e-300))
+        return misses, float(np.fmin(errors, _LOST).mean())
+
+    def graph(self, rank: int) -> Graph:
+        if rank not in self._graphs:
+            self._graphs[rank] = self._best_graph(rank) if rank < self.components else Graph()
+        return self._graphs[rank]
+
+    def _best_graph(self, rank: int) -> Graph:
+        z, rest = np.split(self.training.states, [rank], 1)
+        orders, held = orders_for(rank, len(z)), self.held.states
+        normal = Normal.of(z, rest, orders[-1], self.training.edges[:-1])
+        best, idle = Graph(), 0
+        least = _squares(held, held[:, :rank], best).sum()
+        for order in orders[1:]:
+            idle += 1
+            for ridge, fit in normal.fits(order):
+                if (miss := _squares(held, held[:, :rank], Graph(fit)).sum()) < _BETTER * least:
+                    best, least, idle = Graph(fit, ridge), miss, 0
+            if idle == 2:  # symmetry can make every other order useless
+                break
+        return best
+
+
+def leading(batch: Batch, rank: int) -> Batch:
+    return replace(batch, states=np.ascontiguousarray(batch.states[:, :rank]))
+
+
+def step_equations(batch: Batch, rank: int, order: int) -> Normal:
+    rows, starts = batch.followed(), batch.edges[:-1] - np.arange(len(batch.runs))
+    return Normal.of(batch.states[rows, :rank], batch.states[rows + 1, :rank], order, starts)
+
+
+def _squares(states: Array, z: Array, graph: Graph) -> Array:
+    miss = states.copy()
+    miss[:, : z.shape[1]] -= z
+    if graph.polynomial is not None:
+        miss[:, z.shape[1] :] -= evaluate(graph.polynomial, z)
+    return np.einsum("si,si->s", miss, miss)
+
+
+def _thinned(batch: Batch, pairs: int, most: int) -> Batch:
+    """Stretches with about that many pairs in all."""
+    count = len(batch.runs)
+    chosen = spread(count, int(np.clip(count * pairs // max(batch.pairs, 1), _FEWEST, most)))
+    return batch.select(np.isin(np.arange(count), chosen))

@@ -1,0 +1,55 @@
+"""One mode's own encoder, within a map of several modes. A force needs it only to first order off the manifold."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._algebra.monomials import Monomials
+from ..._algebra.polynomial import Polynomial
+from ..._algebra.radial import pairs
+from ..._data.batch import evenly_random
+from ..._types import Array
+from .conjugacy import Conjugacy
+
+if TYPE_CHECKING:
+    from .model import PolynomialModel
+
+_ALONG, _ACROSS = 9, 6  # orders in the mode's own coordinates: on the manifold, and of the slope off it
+_POINTS_A_TERM = 6
+_NUDGE = 1e-5  # of the radius, for derivatives
+
+
+def own_encoder(reduction: "PolynomialModel", bundle: int, polar: Conjugacy, radius: float) -> Polynomial:
+    """From all the reduced coordinates to the mode's normal form coordinate c, for an unforced map F.
+
+    It solves U(W(c)) = c and DU(F(z)) DF(z) = DR(c) DU(z) at z = W(c) by least squares, up to that radius.
+    """
+    size, own = sum(reduction.dimensions), np.arange(sum(reduction.dimensions))[reduction.slots[bundle]]
+    along = [tuple(own[list(factors)].tolist()) for factors in Monomials.dense(2, _ALONG).factors]
+    across = [tuple(sorted((*f, i))) for f in along if len(f) <= _ACROSS for i in range(size) if i not in own]
+    monomials, basis = Monomials.of(size, [*along, *across]), reduction.basis
+    used = np.array([monomials.index[factors] for factors in (*along, *across)])
+    count, rng = _POINTS_A_TERM * len(used), np.random.default_rng(0)
+    c = radius * np.sqrt((np.arange(count) + 0.5) / count) * np.exp(2j * np.pi * evenly_random(count))
+    z, h = polar.embedded(c), _NUDGE * radius
+    nudged = z + h * rng.standard_normal(z.shape)
+    terms = Polynomial(monomials, basis, np.eye(len(monomials))[used, None])
+
+    def features(points: Array) -> Array:
+        return terms(points, np.ones((count, 1)))
+
+    def step(c: Array) -> Array:
+        return pairs(c * polar.factor(np.abs(c)))
+
+    unforced, values = np.zeros((count, 0)), features(z)
+    now = (features(nudged) - values) / _NUDGE
+    later = (features(reduction.advance(nudged, unforced)) - features(reduction.advance(z, unforced))) / _NUDGE
+    slope = np.stack([step(c + h * unit) - step(c - h * unit) for unit in (1, 1j)], -1) / (2 * h)
+    on_manifold = np.eye(2)[:, :, None] * values[:, None, None]
+    invariant = np.eye(2)[:, :, None] * later[:, None, None] - slope[..., None] * now[:, None, None]
+    matrix = np.concatenate([on_manifold, invariant / polar.pace]).reshape(4 * count, -1)
+    scale = np.linalg.norm(matrix, axis=0)
+    solution = np.linalg.lstsq(matrix / scale, np.r_[pairs(c).ravel(), np.zeros(2 * count)], 1e-9)[0] / scale
+    coefficients = np.zeros((2, 1, len(monomials)))
+    coefficients[:, 0, used] = solution.reshape(2, -1)
+    return Polynomial(monomials, basis, coefficients)

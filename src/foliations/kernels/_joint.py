@@ -1,0 +1,113 @@
+"""Kernels for the orbits of one map of the whole state, and for their derivatives.
+
+Rows edges[w] to edges[w + 1] - 1 are consecutive states of window w. slope[s] is the map's derivative at row s.
+"""
+
+import numpy as np
+
+from .._types import Array
+from ._compile import Share, exact_kernel, kernel
+from ._orbits import evaluate_point
+
+
+@kernel
+def follow_orbits(share: Share, tree: Array, coefficients: Array, bound: float, edges: Array, z: Array) -> None:
+    """Fill each window from its first row. An orbit that passes `bound` is lost, and NaN from there on."""
+    work, one = np.empty(len(tree)), np.ones(1)
+    for window in range(*share):
+        for s in range(edges[window], edges[window + 1] - 1):
+            evaluate_point(z[s], one, tree, coefficients, work, z[s + 1])
+            for i in range(z.shape[1]):
+                if not abs(z[s + 1, i]) < bound:
+                    z[s + 1, i] = np.nan
+
+
+@exact_kernel
+def carry_forward(share: Share, slope: Array, edges: Array, change: Array) -> None:
+    """In place, from what is added to each state, to how the orbit changes there."""
+    size = change.shape[1]
+    for window in range(*share):
+        for s in range(edges[window], edges[window + 1] - 1):
+            for i in range(size):
+                total = change[s + 1, i]
+                for j in range(size):
+                    total += slope[s, i, j] * change[s, j]
+                change[s + 1, i] = total
+
+
+@exact_kernel
+def carry_back(share: Share, slope: Array, edges: Array, gradient: Array) -> None:
+    """The transpose of `carry_forward`, also in place."""
+    size = gradient.shape[1]
+    for window in range(*share):
+        for s in range(edges[window + 1] - 2, edges[window] - 1, -1):
+            for j in range(size):
+                total = gradient[s, j]
+                for i in range(size):
+                    total += slope[s, i, j] * gradient[s + 1, i]
+                gradient[s, j] = total
+
+
+@exact_kernel
+def remove_starts(share: Share, rows: Array, inverse: Array, edges: Array, miss: Array, shifts: Array) -> None:
+    """shifts[w] = the change of window w's start that best explains `miss`, which is left without that part.
+
+    rows[s, j] is the derivative of state s by coordinate j of its start, and `inverse` that of their normal matrix.
+    """
+    size = miss.shape[1]
+    gradient = np.empty(size)
+    for window in range(*share):
+        for j in range(size):
+            gradient[j] = shifts[window, j] = 0.0
+        for s in range(edges[window], edges[window + 1]):
+            for j in range(size):
+                for i in range(size):
+                    gradient[j] += rows[s, j, i] * miss[s, i]
+        for j in range(size):
+            for i in range(size):
+                shifts[window, j] += inverse[window, j, i] * gradient[i]
+        for s in range(edges[window], edges[window + 1]):
+            for j in range(size):
+                for i in range(size):
+                    miss[s, i] -= rows[s, j, i] * shifts[window, j]
+
+
+@kernel
+def sensitivities(share: Share, z: Array, slope: Array, tree: Array, rows: Array, groups: Array, out: Array) -> None:
+    """out[k] = the derivative of z[rows[k]] by the map's coefficients (output, monomial), then by its window's start.
+
+    rows[groups[w] : groups[w + 1]] lie in window w, and begin with its first. Between two of them the orbit is walked
+    backwards, which costs a factor of the dimension less than carrying every derivative along.
+    """
+    size, count = z.shape[1], len(tree)
+    features, carried, before = np.ones(count), np.empty((size, size)), np.empty((size, size))
+    for window in range(*share):
+        for k in range(groups[window], groups[window + 1]):
+            for i in range(size):
+                for p in range(out.shape[2]):
+                    out[k, i, p] = 0.0
+                for j in range(size):
+                    carried[i, j] = 1.0 if i == j else 0.0
+            if k == groups[window]:
+                for i in range(size):
+                    out[k, i, size * count + i] = 1.0
+                continue
+            for s in range(rows[k] - 1, rows[k - 1] - 1, -1):
+                for m in range(1, count):
+                    features[m] = features[tree[m, 0]] * z[s, tree[m, 1]]
+                for i in range(size):
+                    for j in range(size):
+                        factor, target = carried[i, j], out[k, i, j * count : (j + 1) * count]
+                        before[i, j] = factor
+                        for m in range(count):
+                            target[m] += factor * features[m]
+                    for j in range(size):
+                        total = 0.0
+                        for n in range(size):
+                            total += before[i, n] * slope[s, n, j]
+                        carried[i, j] = total
+            for i in range(size):
+                for j in range(size):
+                    factor, source, target = carried[i, j], out[k - 1, j], out[k, i]
+                    for p in range(len(target)):
+                        target[p] += factor * source[p]
