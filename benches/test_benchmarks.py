@@ -54,6 +54,7 @@ def test_asv_case_runs(monkeypatch, case, name):
         ("compare.py", "dense Gauss-Newton"),
         ("large.py", "private memory"),
         ("accuracy.py", "by direct simulation"),
+        ("simulations.py", "opinf"),
         ("encoders.py --case traffic", "compressed"),
     ],
 )

@@ -51,6 +51,7 @@ def test_ci_calls_the_test_command_of_the_readme():
         ("noisy_sensor.py", 1, "damping ratio"),
         ("forced_response.py", 1, r"jumps +at 0.1"),
         ("shaker_test.py", 1, r"unseen sweep: [0-4]\.\d%"),
+        ("reaction_diffusion.py", 0, r"foliations +\d\.\de-0[45] .*\nplain regression +\d\.\de-0[23]"),
         ("two_frequencies.py", 0, "From the equations"),
         ("parameter.py", 0, r"Forcing 0.175: frequency within \d.\de-0[45]"),
         ("embed_in_c/run.py", 0, r"status 0; largest difference from Python: \d.\de-1\d"),

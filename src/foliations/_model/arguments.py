@@ -54,6 +54,15 @@ def flatten_states(record: Record, name: str, value: Any, phase: Any) -> tuple[A
     return flatten(name, value, record.state_size, phase, len(record.reduction.rates))
 
 
+def flatten_reduced(record: Record, z: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
+    """`flatten` for reduced states. Auxiliary coordinates that are left out take their values on the manifold."""
+    reduction, graph = record.reduction, record.auxiliary
+    if graph is None or np.shape(z)[-1:] != (graph.variables,):
+        return flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
+    own, where, shape = flatten("z", z, graph.variables, phase, len(reduction.rates))
+    return np.hstack([own, graph(own, graph.basis(where))]), where, shape
+
+
 def channel_number(channel: Any, names: tuple[str, ...]) -> int:
     if isinstance(channel, str) and channel in names:
         return names.index(channel)

@@ -66,6 +66,8 @@ def _checked(record: Record) -> Record:
     shape = Shape(len(record.channels), record.state_size, len(record.modes), parameters)
     if record.basin is not None and record.basin.projection.shape[1] > record.state_size:
         raise ValueError("its basin has other channels")
+    if (graph := record.auxiliary) and graph.variables + graph.outputs != sum(record.reduction.dimensions):
+        raise ValueError("its auxiliary coordinates do not complete its modes'")
     for part in (record.reduction, *record.replicas):
         if any(found != wanted for found, wanted in [*part.sizes(shape), (part.support.shape, (shape.modes, 2))]):
             raise ValueError("its parts do not fit together")

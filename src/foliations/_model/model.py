@@ -22,7 +22,7 @@ from .._reduced.protocol import ReducedModel
 from .._threads import limited
 from .._types import Array
 from . import file
-from .arguments import channel_number, flatten, flatten_states, parameter_values
+from .arguments import channel_number, flatten, flatten_reduced, flatten_states, parameter_values
 from .checked import check_basin, check_fold, check_range, decode, encode, require_step
 from .forecast import follow, samples_of
 from .record import Record
@@ -112,14 +112,13 @@ class Model:
     def advance(self, z: Any, phase: Any = None) -> Array:
         """z one step later. `phase` is that of z."""
         reduction = self._stepping()
-        points, where, shape = flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
+        points, where, shape = flatten_reduced(self._record, z, phase)
         check_range(self._record, "z", points)
-        return reduction.advance(points, where).reshape(*shape, points.shape[1])
+        return reduction.advance(points, where).reshape(*shape, points.shape[1])[..., : np.shape(z)[-1]]
 
     def decode(self, z: Any, phase: Any = None) -> Array:
         """The point of the invariant manifold with reduced coordinates z."""
-        reduction = fixed_record(self).reduction
-        points, where, shape = flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
+        points, where, shape = flatten_reduced(fixed_record(self), z, phase)
         check_range(self._record, "z", points)
         return decode(self._record, points, where).reshape(*shape, len(self.channels))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._algebra.basis import Basis
+from .._algebra.polynomial import Polynomial
 from .._analysis.doubts import Doubt
 from .._analysis.errors import Errors
 from .._data.forcing import Span
@@ -34,6 +35,7 @@ class Record:
     stretches: Array | None = None  # rows (run, first sample, stop) of the free motion, if a raw record was cut
     units: tuple[str, ...] = ()  # of the channels, if any is known
     basin: Basin | None = None  # if some runs settled in another steady state
+    auxiliary: Polynomial | None = None  # those coordinates on the manifold, as a function of the modes' own
 
     @property
     def state_size(self) -> int:

@@ -50,7 +50,7 @@ KINDS = {
     "model": Kind(
         Record,
         "reduction modes spectrum channels units summary delays windowed parameter_range=span "
-        "exponent_trends=trends replicas series_errors extent doubts stretches basin",
+        "exponent_trends=trends replicas series_errors extent doubts stretches basin auxiliary",
     ),
     "foliations": Kind(
         PolynomialModel,

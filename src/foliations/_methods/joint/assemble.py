@@ -19,7 +19,7 @@ from ..._model.record import Record
 from ..._model.summary import Summary
 from ..._records.prepared import Prepared
 from ..._reduced.polynomial.model import Part, PolynomialModel, support_of
-from .modes import Modes, fixed_point, slope
+from .modes import Modes, fixed_point, graph_over, slope
 from .regression import UNFORCED, evaluate
 from .search import JointFit
 
@@ -81,11 +81,13 @@ def assemble(prepared: Prepared, fit: JointFit, modes: Modes, bands: bool, stopp
     replicas = _replicas(fit, modes, data.dt) if bands else ()
     doubts = _doubts(fit, modes, data.dt, stopped)
     summary = _summary(prepared, fit, modes, reduction)
+    own, rest = np.split(modes.coordinates(fit.z), [modes.dimension], 1)
     converged = not stopped and (fit.solved is None or fit.solved.converged)
     summary = replace(summary, converged=converged, warnings=tuple(dict.fromkeys(doubt.reason for doubt in doubts)))
     return Record(
         reduction, tuple(range(len(modes.modes))), Spectrum(modes.modes, data.dt), data.channels, summary,
         replicas=replicas, extent=np.ptp(prepared.sample.states, axis=0) / np.sqrt(8), doubts=tuple(doubts),
+        auxiliary=graph_over(own, rest, fit.runs.whole) if rest.size else None,
     )  # fmt: skip
 
 

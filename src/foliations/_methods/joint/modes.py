@@ -11,7 +11,7 @@ import numpy as np
 from ..._algebra.monomials import Monomials
 from ..._algebra.polynomial import Polynomial
 from ..._algebra.ranks import quantile
-from ..._data.batch import ranges
+from ..._data.batch import Batch, ranges
 from ..._exceptions import DataError
 from ..._linear.regression import least_squares, norms
 from ..._linear.spectrum import AUXILIARY, Mode, exponent_of, ranking
@@ -30,7 +30,7 @@ _FREE = 0.3  # of a coordinate's RMS: what a graph over the other modes leaves o
 _STANDS_OUT = 3.0  # times the noise, and times what the graph misses later in the runs
 _ABSORBED = 1.5  # times what a graph misses, which free motion may be, since the graph takes up a part
 _ROWS = 440  # sets the graph's size at 110 terms. With more, it absorbs the motion of runs that start alike.
-_RIDGE = 1e-12
+_RIDGE = 1e-12  # the least, which keeps it from swinging between the runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,15 +139,20 @@ def _free_motion(
     return true, sizes
 
 
+def graph_over(base: Array, others: Array, batch: Batch) -> Polynomial:
+    """Some coordinates of the batch's samples, as a polynomial of those in the base."""
+    order = orders_for(base.shape[1], min(len(base), _ROWS))[-1]
+    fits = Normal.of(base, others, order, batch.edges[:-1]).fits(order)
+    return next(fit for ridge, fit in fits if ridge >= _RIDGE)
+
+
 def _off_the_graph(fit: JointFit, base: Array, own: Array, growth: float) -> tuple[Array, float]:
     """What a graph over the base misses of a coordinate, and its RMS where that is more than the graph's own fault.
 
     Free motion either stands out at the start of the runs, or is much of the coordinate from there on.
     """
     batch = fit.runs.whole
-    order = orders_for(base.shape[1], min(len(base), _ROWS))[-1]
-    graph = Normal.of(base, own, order, batch.edges[:-1]).fit(order, _RIDGE)
-    free = own if graph is None else own - evaluate(graph, base)
+    free = own - evaluate(graph_over(base, own, batch), base)
     age, quarter = ranges(0 * batch.lengths, batch.lengths), np.median(batch.lengths) / 4
     early = (age * abs(growth) < 1) & (age < quarter) & fit.runs.from_the_start
     affine = np.c_[np.ones(len(base)), base]
