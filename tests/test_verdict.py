@@ -109,6 +109,13 @@ def test_a_sweep_is_named_unless_its_force_is_given():
     assert not model.summary.warnings and model.spectrum.modes[0].damping_ratio == pytest.approx(0.03, rel=0.01)
 
 
+@pytest.mark.parametrize("first, last", [(6, 45), (45, 6)])
+def test_a_wide_sweep_through_a_sharp_resonance_is_named(first, last):
+    signal = response(np.sin(2 * np.pi * (first + (last - first) * TIME / (2 * TIME[-1])) * TIME))
+    (text,) = fit(signal + 1e-3 * signal.std() * noise(TIME.size), modes="all").summary.warnings
+    assert "sweeps from" in text
+
+
 def test_a_decay_whose_frequency_glides_is_no_sweep():
     (run,) = runs_of(lambda _, x: [x[1], -x[0] - 0.01 * x[1] - x[0] ** 3], [[1.2, 0]], 0.3, 3000)
     assert not fit(run[:, 0] + 1e-3 * noise(3000), 0.3).summary.warnings

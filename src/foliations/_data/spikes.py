@@ -9,7 +9,7 @@ from .._types import Array
 from .batch import Batch, spread
 
 _REACH = 4  # neighbours on each side: enough to interpolate four frequencies
-_MANY_RUNS = 20
+_MANY_RUNS = 6  # whose starts show how sharp a true transient is, even if two of them hold a spike
 _VIEW = 4 * _REACH  # samples on each side that must be explained
 
 
@@ -46,9 +46,9 @@ class SpikeFilter:
             taps[_REACH + 1 :, c] = taps[_REACH - 1 :: -1, c] = -weights
             threshold[c] = max(10 * median(miss), 0.02 * middle[usual].std(), 1e-300)
         at_start = np.abs((starts * taps).sum(1))
-        usual_start = (
-            20 * np.quantile(at_start, 0.9, axis=0) if len(starts) >= _MANY_RUNS else np.abs(taps[0]) * bound / 300
-        )
+        usual_start = np.abs(taps[0]) * bound / 300
+        if len(starts) >= _MANY_RUNS:
+            usual_start = 20 * np.quantile(at_start, min(0.9, 1 - 2.5 / len(starts)), axis=0)
         return cls(
             taps, mean, bound, threshold, np.maximum(threshold * (5 if len(starts) >= _MANY_RUNS else 1), usual_start)
         )

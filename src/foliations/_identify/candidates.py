@@ -75,7 +75,6 @@ class _Search:
     def __init__(self, recording: Recording, request: Request, first_look: bool) -> None:
         self._recording, self._request, self._first_look = recording, request, first_look
         self._smoothed = False  # whether foliations have been fitted to the joint map's orbits
-        self._notes: tuple[str, ...] = ()  # on the channels that the state sets aside
         self.judged: list[Judged] = []
 
     def candidates(self) -> Fits:
@@ -100,49 +99,49 @@ class _Search:
 
     def _of_a_state(self) -> Fits:
         """The joint map is hard to break, so it comes first where it keeps the modes that were asked for."""
-        request, joint = self._request, self._recording.joint
-        allowed = joint is not None and not request.options.shapes_leaves and not self._first_look
-        leads = (
-            request.selection.everything and not request.options.polynomial and not self._recording.prepared.plan.large
-        )
-        if joint and allowed and leads:
-            yield partial(joint.candidate, request)
-        yield from self._with_decoder(self._foliations)
-        if joint is None or allowed and leads:
+        recording, request, joint = self._recording, self._request, self._recording.joint
+        if joint is None:
+            yield from self._with_decoder(self._foliations)
             return
+        allowed = not (request.options.shapes_leaves or self._first_look)
+        leads = allowed and not (request.options.polynomial or recording.prepared.plan.large)
+        if leads and (request.selection.everything or recording.cycles and joint.covers(request.selection)):
+            yield partial(joint.candidate, request)
+            yield from self._with_decoder(self._foliations)
+            return
+        yield from self._with_decoder(self._foliations)
         poor = all(entry.fitted.poor for entry in self.judged)
-        whole = poor or not (self.judged[-1].candidate.record.left_out or request.options.polynomial)
-        if allowed and whole and joint.covers(request.selection):
+        improvable = poor or not (self.judged[-1].candidate.record.left_out or request.options.polynomial)
+        if allowed and improvable and joint.covers(request.selection):
             yield partial(joint.candidate, request)
         elif poor and not self._smoothed and joint.follows_the_runs():
-            yield from self._with_decoder(partial(self._on_the_joint_map, joint, True))
+            yield from self._with_decoder(partial(self._on_the_joint_map, joint, smooth=True))
 
     def _with_decoder(self, fit: Callable[[], Candidate]) -> Fits:
         before = len(self.judged)
         yield fit
-        if len(self.judged) > before and decoder_can_be_fitted(
-            candidate := self.judged[-1].candidate, self._recording.prepared
-        ):
-            yield partial(with_fitted_decoder, candidate, self._recording.prepared)
+        for judged in self.judged[before:]:
+            if decoder_can_be_fitted(judged.candidate, self._recording.prepared):
+                yield partial(with_fitted_decoder, judged.candidate, self._recording.prepared)
 
     def _foliations(self) -> Candidate:
         recording = self._recording
+        if recording.cycles and recording.joint is not None and not self._request.options.polynomial:
+            return self._on_the_joint_map(recording.joint)
         require_room_for_encoder(recording.prepared, recording.state, self._request.options)
         linear = analyse(recording.prepared, recording.state)
         joint = recording.joint if linear.biased or recording.cycles else None
         if joint is None or not joint.follows_the_runs():
             return self._on(recording.prepared, linear)
-        self._notes = linear.notes
-        # Orbits of a growing linear map soon leave the data, so the trajectory loss has no good start there.
-        return self._on_the_joint_map(joint, joint.linear_stage().spectrum.modes[0].exponent.real > 0)
+        return self._on_the_joint_map(joint, notes=linear.notes)
 
-    def _on_the_joint_map(self, joint: Joint, smooth: bool) -> Candidate:
-        """Bands and a loss that the user has named need the samples as they were measured."""
-        self._smoothed = smooth
-        smooth &= not self._request.uncertainty and self._request.options.loss == "auto"
-        return self._on(
-            joint.smoothed() if smooth else self._recording.prepared, replace(joint.linear_stage(), notes=self._notes)
-        )
+    def _on_the_joint_map(self, joint: Joint, smooth: bool = False, notes: tuple[str, ...] = ()) -> Candidate:
+        """On its linear stage. Its orbits can stand for noisy samples, unless bands or a named loss need those."""
+        # Orbits of a growing linear map soon leave the data, so the trajectory loss has no good start there.
+        self._smoothed = smooth = smooth or joint.linear_stage().spectrum.modes[0].exponent.real > 0
+        measured = not smooth or self._request.uncertainty or self._request.options.loss != "auto"
+        prepared = self._recording.prepared if measured else joint.smoothed()
+        return self._on(prepared, replace(joint.linear_stage(), notes=notes))
 
     def _on(self, prepared: Prepared, linear: LinearModel) -> Candidate:
         return (linear_model if self._first_look else fit_foliations)(prepared, linear, self._request)

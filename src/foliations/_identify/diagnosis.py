@@ -34,7 +34,7 @@ def unfree_motion(recording: Recording, explained: float) -> list[str]:
             "motion, which gives no sound modes. Pass the force as `inputs`, or record a free decay."
         ]
     used = min(recording.free_motion.pairs / max(recording.data.pairs, 1), 1.0)
-    if used * explained < 0.5 and recording.random and not _is_noise(recording):
+    if used * explained < 0.5 and recording.random and not _is_noise(recording) and not _is_forecast(recording):
         return [
             "The motion neither dies away nor repeats, so it looks ambient, or chaotic, and gives no sound "
             "modes. Pass what drives it as `inputs`, or record a free decay."
@@ -83,6 +83,11 @@ def refuse_if_empty(recording: Recording, judged: Judged) -> None:
         )
     if not recording.driven and score.error > _NOTHING and _is_noise(recording):
         raise DataError(NO_MODE)
+
+
+def _is_forecast(recording: Recording) -> bool:
+    """Whether the state alone determines the motion, as no linear model shows for a limit cycle."""
+    return recording.joint is not None and recording.joint.follows_the_runs()
 
 
 def _is_noise(recording: Recording) -> bool:

@@ -94,7 +94,8 @@ class Judged:
 def judge(candidate: Candidate, recording: Recording) -> Judged:
     """The finished model has seen all the data. So runs that were held out are forecast by the model before that."""
     runs = [recording.free_runs[k] for k in spread(len(recording.free_runs), _RUNS)]
-    noise = recording.noise
+    # Short runs show no noise of their own.
+    noise = recording.noise if recording.noise.any() or candidate.noise is None else candidate.noise
     scores = [score_of(candidate.record, runs, noise)]
     full = cache(partial(in_full, candidate.record, recording.free_runs, noise))
     # White noise is cheap to find, but noise may be coloured, and a broad input makes the signals look white.

@@ -24,6 +24,7 @@ from .._types import Array
 
 _PROBE = 8  # runs that are surveyed to see whether clean data can be left alone
 _SAMPLED = 32  # runs that are held for the judge and the diagnosis
+_REPEATS = 3  # runs; fewer are a record of a test, and what the survey finds in them is believed
 _MOST = 0.25  # of the runs: with fewer in any one place, it is rather the sensors that drift
 _TAIL = 256  # samples that show where a run has settled
 _STRONG_TONE = 0.5  # of the largest free motion: no sensor's pick-up is that large, unless it is the mains
@@ -40,10 +41,10 @@ class Recording:
     def __init__(self, data: Dataset, harmonics: int | tuple[int, ...] | None, monitor: Monitor) -> None:
         self.given = self.data = data
         self.driven = data.inputs is not None
-        self.components, self._spikes = None, 0
+        self.components, self.spikes = None, 0
         if not self.driven:  # measured inputs explain what would otherwise be taken for a fault
             self.components = leading_components(data)
-            self.data, self._spikes = (self.components.data if self.components else data).repaired()
+            self.data, self.spikes = (self.components.data if self.components else data).repaired()
         self._harmonics, self._monitor = harmonics, monitor
         self.elsewhere: list[Run] = []  # a sample of the runs that were left out, for settling in another place
 
@@ -57,7 +58,7 @@ class Recording:
         tails = [self.data.recorded(k, length - min(length // 5 + 1, _TAIL)) for k, length in enumerate(lengths)]
         nearest = np.array([np.linalg.norm(ends - resting_place(tail, 1), axis=1).argmin() for tail in tails])
         part = Recording(self.data.only(nearest == 0), self._harmonics, self._monitor)
-        part.given, part.components, part._spikes = self.given, self.components, self._spikes
+        part.given, part.components, part.spikes = self.given, self.components, self.spikes
         part.elsewhere = sample_runs(self.data, _SAMPLED, np.flatnonzero(nearest))
         return part if part.is_state else self
 
@@ -79,15 +80,15 @@ class Recording:
     @property
     def untouched(self) -> bool:
         """Whether the runs can be taken as they are."""
-        return self._probe is None or self._probe.untouched or self.cycles
+        return self.cycles or self._probe is None or self._probe.untouched
 
     @cached_property
     def cycles(self) -> bool:
         """Whether the motion goes on by itself. A survey takes such a cycle for a tone, or its crests for rails."""
-        probe = self._probe
-        if probe is None or probe.untouched or self.data.signals < 2 or len(self.data) < 3 and probe.survey.broken:
+        data = self.data
+        if self.driven or len(data.rates) or data.signals < 2 or not lasts([run.signals for run in self.runs]):
             return False
-        if not lasts([run.signals for run in self.runs]) or self.random or self.sweep:
+        if len(data) < _REPEATS and (self._probe is None or self._probe.survey.broken or self.random or self.sweep):
             return False
         return self._joint_as_recorded is not None and self._joint_as_recorded.follows_the_runs()
 
@@ -226,8 +227,8 @@ class Recording:
 
     def notes(self, decays: bool) -> list[str]:
         """What was done to the record, for a model of its `decays` or of whole runs."""
-        notes = [f"{self._spikes} isolated spikes were replaced by values from their neighbours."] * (self._spikes > 1)
-        notes += ["1 isolated spike was replaced by a value from its neighbours."] * (self._spikes == 1)
+        notes = [f"{self.spikes} isolated spikes were replaced by values from their neighbours."] * (self.spikes > 1)
+        notes += ["1 isolated spike was replaced by a value from its neighbours."] * (self.spikes == 1)
         if self._is_raw(decays):
             assert self.raw is not None
             forcing = () if self.ringdown is None else self.ringdown.forcing

@@ -10,6 +10,7 @@ from .._linear.selection import Selection
 from .._model.record import Record
 from .._reduced.protocol import ReducedModel
 from .._solver.monitor import Monitor
+from .._types import Array
 
 ENCODERS = ("auto", "dense", "weighted", "compressed")
 
@@ -84,3 +85,4 @@ class Candidate:
     checked: bool = False  # whether each backbone has been held against the data on its own
     frail: tuple[tuple[Doubt, float], ...] = ()  # doubts that hold if the forecasts miss by more than these shares
     concedes: float = 0.0  # the error below which a model with separate foliations is kept in this one's place
+    noise: Array | None = None  # each channel's variance, if the fit has found its misses to be white

@@ -14,16 +14,19 @@ from .._types import Array
 from .faults import bridged
 
 _BLOCKS = 16  # in which a frequency is followed
-_LOUD = 0.1  # of the envelope's peak
-_EVEN, _MOSTLY = 0.25, 0.8  # of the mean step, and of the steps; a logarithmic sweep over a decade has 0.3 at least
+_LOUD = 0.01, 0.1  # of the envelope's peak: a whole sweep if it stands above the noise, or else its resonance
+_EVEN = 0.25  # of the mean step; a logarithmic sweep over a decade has 0.3 at least
+_MOSTLY = 0.7  # of the steps; a sharp resonance rings on for a few blocks after the sweep has passed it
 _SWEPT = 2 * np.pi  # radians by which a sweep strays from a steady tone; a resonance turns by half as much
 _TURNED = 0.25  # of the amplitude's range, by which it must go back
 _LEVEL = 0.1  # the amplitude's relative change over the frequency's; a cubic spring alone has 1
 _VIEWS = 4  # channels in which a sweep is sought
 _STEADY = 4.0  # the ratio of the power in two quarters of a record, which random motion keeps below
+_SUSTAINED = 0.8  # of the power half a run earlier: a cycle that does not fill whole quarters varies by less
 _GAUSSIAN = 2.2  # a kurtosis between a tone's 1.5 and random motion's 3
 _REPEATED = 0.7  # the correlation a quarter of the record later, which steady tones and regular hits exceed
 _SETTLED = 0.1  # of a run's own motion, and of the gap to another steady state, that is left at its end
+_CLOSING = 0.95  # of a gap a fifth of the run earlier: one that shrinks faster is a slow decay
 _APART = 0.25  # of the runs' motion: a smaller gap between two steady states is of no account
 _RELATED = 0.3  # the share of a channel that the others' recent samples give, beyond which it belongs to them
 _LAGS, _SQUARED = 8, 6  # samples of the other channels that may give one, and channels whose products may
@@ -49,20 +52,23 @@ def swept(run: Array) -> tuple[float, float] | None:
         analytic = hilbert(signal - signal.mean(), next_fast_len(len(signal)))[: len(signal)]
         envelope = uniform_filter1d(np.abs(analytic), len(signal) // (4 * _BLOCKS))
         peak = int(envelope.argmax())
-        quiet = np.flatnonzero(envelope < _LOUD * envelope[peak])
-        loud = analytic[quiet[quiet < peak].max(initial=-1) + 1 : quiet[quiet > peak].min(initial=len(signal))]
-        if len(loud) < 8 * _BLOCKS:
-            continue
-        rates, sizes = _ridge(loud)
-        steps = np.diff(rates) * np.sign(rates[-1] - rates[0])
-        # As one mode dies and another takes over, the frequency moves too, but in a few jumps.
-        steady = np.mean(steps > _EVEN * np.abs(steps).mean()) > _MOSTLY and np.ptp(rates) * len(loud) / 8 > _SWEPT
-        # How far the amplitude is from only falling, or only rising. A shaker's own stays level.
-        back = min(np.maximum(sign * np.diff(sizes), 0.0).sum() for sign in (1, -1))
-        level = np.ptp(sizes) < _LEVEL * sizes.max() * np.ptp(rates) / np.abs(rates).max()
-        if steady and (back > _TURNED * np.ptp(sizes) or level):
-            return float(rates[0]), float(rates[-1])
+        for level in _LOUD:
+            quiet = np.flatnonzero(envelope < level * envelope[peak])
+            loud = analytic[quiet[quiet < peak].max(initial=-1) + 1 : quiet[quiet > peak].min(initial=len(signal))]
+            if len(loud) >= 8 * _BLOCKS and (found := _sweep_in(loud)):
+                return found
     return None
+
+
+def _sweep_in(analytic: Array) -> tuple[float, float] | None:
+    rates, sizes = _ridge(analytic)
+    steps = np.diff(rates) * np.sign(rates[-1] - rates[0])
+    # As one mode dies and another takes over, the frequency moves too, but in a few jumps.
+    steady = np.mean(steps > _EVEN * np.abs(steps).mean()) > _MOSTLY and np.ptp(rates) * len(analytic) / 8 > _SWEPT
+    # How far the amplitude is from only falling, or only rising. A shaker's own stays level.
+    back = min(np.maximum(sign * np.diff(sizes), 0.0).sum() for sign in (1, -1))
+    level = np.ptp(sizes) < _LEVEL * sizes.max() * np.ptp(rates) / np.abs(rates).max()
+    return (float(rates[0]), float(rates[-1])) if steady and (back > _TURNED * np.ptp(sizes) or level) else None
 
 
 def _ridge(analytic: Array) -> tuple[Array, Array]:
@@ -92,9 +98,11 @@ def is_random(run: Array) -> bool:
 
 
 def lasts(runs: Sequence[Array]) -> bool:
-    """Whether most runs move about as much in their last quarter as in any other."""
-    powers = [[np.nan_to_num(part).var(0).sum() for part in np.array_split(run, 4)] for run in runs if len(run) > 7]
-    return bool(2 * sum(_STEADY * run[-1] > max(run) for run in powers) > len(runs))
+    """Whether most runs are long, and move as much at their end as in their middle."""
+    long = [np.nan_to_num(run) for run in runs if len(run) >= 4 * _BLOCKS]
+    powers = np.reshape([[part.var(0).sum() for part in np.array_split(run, 4)] for run in long], (-1, 4))
+    level = (powers[:, 3] > _SUSTAINED * powers[:, 1]) & (_STEADY**2 * powers[:, 3] > powers.max(1))
+    return bool(2 * level.sum() > len(runs))
 
 
 def resting_place(run: Array, parts: int = 5) -> Array:
@@ -106,23 +114,22 @@ def resting_place(run: Array, parts: int = 5) -> Array:
 
 def steady_states(runs: Sequence[Array]) -> list[list[int]]:
     """The runs that have come to rest, by the place where they have, and the most visited first."""
-    ends, sizes = {}, []
+    ends, before, unrest, sizes = {}, {}, {}, []
     for k, run in enumerate(runs):
         known = run[np.isfinite(run).all(1)]
         if len(known) >= _BLOCKS:
-            tail = known[-max(len(known) // 5, 4) :]
-            end, unrest = tail.mean(0), np.sqrt(tail.var(0).sum())
+            tail = max(len(known) // 5, 4)
+            end, spread_of_tail = resting_place(known), np.sqrt(known[-tail:].var(0).sum())
             sizes.append(np.sqrt(((known - end) ** 2).sum(1).mean()))
-            if unrest < 3 * _SETTLED * sizes[-1]:
-                ends[k] = end, unrest
+            if spread_of_tail < 3 * _SETTLED * sizes[-1]:
+                ends[k], before[k], unrest[k] = end, known[-2 * tail : -tail].mean(0), spread_of_tail
     groups: list[list[int]] = []
-    for k in sorted(ends, key=lambda k: ends[k][1]):
-        end, unrest = ends[k]
-        reach = max(_APART * float(np.median(sizes)), unrest / _SETTLED)
-        gaps = [np.linalg.norm(end - ends[group[0]][0]) for group in groups]
-        if min(gaps, default=np.inf) < reach:
-            groups[int(np.argmin(gaps))].append(k)
-        else:
+    for k in sorted(ends, key=unrest.__getitem__):
+        reach = max(_APART * float(np.median(sizes)), unrest[k] / _SETTLED)
+        gaps, earlier = (np.array([np.linalg.norm(at[k] - at[group[0]]) for group in groups]) for at in (ends, before))
+        if gaps.min(initial=np.inf) < reach:
+            groups[int(gaps.argmin())].append(k)
+        elif (gaps > _CLOSING * earlier).all():
             groups.append([k])
     return sorted(map(sorted, groups), key=len, reverse=True)
 

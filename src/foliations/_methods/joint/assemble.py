@@ -132,7 +132,7 @@ def _summary(prepared: Prepared, fit: JointFit, modes: Modes, reduction: Polynom
         unknowns=fit.step.coefficients.size,
         pairs=prepared.data.pairs,
         loss="trajectory" if solved else "step",
-        window=int(runs.whole.lengths.max()) - 1 if solved else None,
+        window=int(solved.at.windows.lengths.max()) - 1 if solved else None,
         noise=None if miss is None else float(np.sqrt(np.vdot(miss, miss) / len(miss) / rank)),
         penalty=1.0,
         steps=solved.steps if solved else 1,

@@ -25,6 +25,7 @@ _SHARP, _VAGUE = 0.02, 0.5  # an exponent's standard error over itself: enough f
 _CERTAIN = 2e-4  # the same: a component that follows the others has not shown less than five times this
 _HIGHEST, _PRODUCTS = 12, 200  # the degree and the count of the products that may be taken for a mode
 _ALIKE = 0.1  # of its decay rate, by which such a product's exponent may be off
+_STABLE = 0.03  # of an exponent: how far it may differ between two sizes of model
 _STRONG = 0.05  # of the largest motion
 _FREE = 0.3  # of a coordinate's RMS: what a graph over the other modes leaves of one that moves on its own
 _STANDS_OUT = 3.0  # times the noise, and times what the graph misses later in the runs
@@ -70,6 +71,7 @@ def modes_of(fit: JointFit, dt: float) -> Modes:
     logs = np.log(values[kept] + 1e-300 + 0j)
     # A multiplier near zero has a huge exponent, which is no better known for that.
     vagueness = np.sqrt(np.mean(np.abs(changes) ** 2, 0)) / np.minimum(np.abs(logs), 1.0)
+    vagueness[_unstable_with_size(fit, steady, values[kept])] = np.inf
     blocks = [_real_block(vectors[:, j], bool(values[j].imag)) for j in kept]
     true, free = _free_motion(fit, steady, blocks, logs, vagueness)
     modes = [
@@ -108,6 +110,18 @@ def _steady_state(step: Polynomial, z: Array, edges: Array) -> Array:
     if not len(points):
         raise DataError("data do not surround a steady state. Record runs that approach or leave one.")
     return min(points, key=lambda point: quantile(norms(z - point), _NEAREST))
+
+
+def _unstable_with_size(fit: JointFit, steady: Array, values: Array) -> Array:
+    """Which multipliers a model of another size lacks, as in a stabilisation diagram. Without noise, resampling
+    cannot show those that only the ridge has fixed."""
+    if fit.rival is None:
+        return np.zeros(len(values), bool)
+    guess = fit.runs.whole.states[norms(fit.z - steady).argmin(), : fit.rival.outputs].copy()
+    guess[: len(steady)] = steady[: len(guess)]
+    others = np.linalg.eigvals(slope(fit.rival, fixed_point(fit.rival, guess)))
+    gaps = np.abs(others[:, None] / (values + 1e-300) - 1).min(0)
+    return gaps > _STABLE * np.minimum(np.abs(np.log(values + 1e-300 + 0j)), 1.0)
 
 
 def _real_block(vector: Array, pair: bool) -> Array:

@@ -27,6 +27,7 @@ _ESCAPE = 4.0  # times the data's size, beyond which an orbit is lost
 _ROWS_AN_UNKNOWN, _LEAST_ROWS, _ROWS_A_WINDOW = 2, 4000, 6  # in the preconditioner
 _DAMPING = Damping(1e-11, relax=0.1, tighten=1e3)  # of the normal matrix's diagonal
 _STALE = 10.0  # a fall of the loss after which the orbits are no longer those of the preconditioner
+_NOISIER = 2.0  # the ratio of two variances of the misses, under which a prior differs
 _SUITS = 30.0  # the ratio of two dampings that precondition alike
 _FAST = 0.3  # the share of the loss that a step removes, above which the misses are still changing their kind
 _EXACT = 1e-9  # a miss that is rounding
@@ -47,7 +48,10 @@ def closest_orbits(step: Polynomial, windows: Batch) -> Array:
     metric = contiguous(np.broadcast_to(np.eye(step.outputs), slope.shape))
     tables = np.ones((len(u), 1)), step.monomials.tree, contiguous(step.coefficients)
     launch(fit_orbits, len(windows.runs), u, *tables, metric, 1e30, _ESCAPE, windows.edges, z, slope, by_start)
-    return z
+    # That search takes whole steps, which can throw an orbit off data that are as thin as a curve.
+    plain = orbits(step, u[windows.edges[:-1]], windows.edges)
+    fitted, unfitted = (np.add.reduceat(((u - path) ** 2).sum(1), windows.edges[:-1]) for path in (z, plain))
+    return np.where(np.repeat(unfitted < fitted, windows.lengths)[:, None], plain, z)
 
 
 class Orbits:
@@ -170,10 +174,11 @@ class Solved:
 
 
 class _Learning:
-    """Linearises each step. The prior is learned once, when the misses are near their least."""
+    """Linearises each step. The prior is learned when the misses are near their least, and again if they fall far."""
 
     def __init__(self, start: Solved, learn: bool) -> None:
-        self.state, self._learn = start, learn
+        self.state = start
+        self._learn = self._due = learn
         self._built_at, self._damping = start.at.value, np.inf
         self._inverse: Callable[[Array], Array]
 
@@ -185,15 +190,16 @@ class _Learning:
             state, self._built_at, self._damping = replace(state, sketch=at.sketch()), at.value, np.inf
         assert state.sketch is not None
         brake = descent.damping.factor * np.abs(np.diag(state.sketch))
-        if self._learn and descent.gain < _FAST:
+        self._due |= self._learn and at.variance < state.variance / _NOISIER
+        if self._due and descent.gain < _FAST:
             determined = determined_shares(state.sketch, state.penalty).reshape(at.step.outputs, -1)
             prior = state.prior.learned(at.step.monomials, at.step.coefficients[:, 0], determined)
-            state, self._learn, self._damping = replace(state, prior=prior, variance=at.variance), False, np.inf
+            state, self._due, self._damping = replace(state, prior=prior, variance=at.variance), False, np.inf
         assert state.sketch is not None
         if not 1 / _SUITS < damping / self._damping < _SUITS:
             self._inverse, self._damping = dense_inverse(state.sketch, state.penalty + brake), damping
         self.state = state
-        return Newton(at, state.penalty, self._inverse, brake, provisional=self._learn)
+        return Newton(at, state.penalty, self._inverse, brake, provisional=self._due)
 
 
 def fitted(start: Solved, most: int, slack: float, learn: bool, notify: Callable[[float], bool]) -> Solved:

@@ -3,24 +3,24 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from math import comb
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._algebra.monomials import Monomials
 from ..._algebra.polynomial import Polynomial
+from ..._algebra.ranks import median
+from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._exceptions import DataError
+from ..._linear.regression import norms
 from ..._records.prepared import ECHO, Prepared
-from ..._solver.choice import climb, surely_positive
 from ..._solver.monitor import Monitor
 from ..._solver.resampling import flipped
-from ..._solver.windows import growing_windows
 from ..._types import Array
 from .coordinates import Coordinates
-from .orbits import Orbits, Solved, closest_orbits, fitted
-from .regression import UNFORCED, Normal, evaluate, orders_for
+from .orbits import Solved
+from .refinement import FIRST_ORDER, MOST_UNKNOWNS, TOP_ORDER, UNKNOWNS, on_all_runs, refined, stops_short
+from .regression import Normal, evaluate, orders_for
 from .trials import Runs, Trial, leading, step_equations
 
 _RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12)  # more would leave no room for cubic terms
@@ -29,13 +29,9 @@ _CLEARLY = 2.0  # times, by which other coordinates must do better, since they m
 _CLEAN = 1e-3  # of a channel's RMS: less noise does not set its unit
 _EXACT = 1e-6  # of the motion: a forecast this close needs no larger model
 _GOOD = 3e-3  # of the same: the trajectory loss is worth its time beyond this miss, or under noise
+_USELESS = 0.3  # of the same: forecasts that miss by more, as all do under chaos, say nothing about a map
 _GAIN = 0.9  # an error over the least so far, that shows a larger size to be worth following
 _TIE, _TIE_UNDER_NOISE = 1.25, 1.01  # errors this close go to the smaller model; noise is most of both
-_UNKNOWNS, _MOST_UNKNOWNS = 1500, 3000  # under the trajectory loss, in a search and at all; it costs their cube
-_FIRST_ORDER, _TOP_ORDER = 5, 13  # under that loss
-_FOLLOWS = 0.1  # of the motion: orbits that miss by less are close enough for Gauss-Newton steps
-_SHORTEST = 16  # steps in a window
-_PARTS = 24  # of the held-out samples, over which two trials are compared
 
 
 class Sizes(NamedTuple):
@@ -53,27 +49,63 @@ class JointFit:
     runs: Runs
     trial: Trial
     step: Polynomial
-    graph: Polynomial | None
+    changes: Array  # (replicas, coefficients), by which the same data could have moved the map
     z: Array  # the best estimate of each sample's leading components
-    replicas: list[Polynomial]  # other maps that the same data could have given
     solved: Solved | None
-    cubic: float  # the held-out error of the best regression up to that order
+    cubic: float = np.inf  # the held-out error of the best regression up to that order
+    chaotic: bool = False  # whether orbits follow short windows closely, and then part from the runs abruptly
+    rival: Polynomial | None = None  # a regression of another size that forecasts well too
+
+    @cached_property
+    def graph(self) -> Polynomial | None:
+        whole, (graph, ridge) = self.runs.whole, self.trial.graph
+        if graph is None:
+            return None
+        normal = Normal.of(self.z, whole.states[:, self.trial.rank :], graph.order, whole.edges[:-1])
+        return normal.fit(graph.order, ridge) or graph
+
+    @cached_property
+    def replicas(self) -> list[Polynomial]:
+        own = self.step.coefficients
+        return [replace(self.step, coefficients=own + change.reshape(own.shape)) for change in self.changes]
 
 
 def search(prepared: Prepared, noise: Array, sizes: Sizes, monitor: Monitor) -> JointFit:
     """`noise` is each channel's variance."""
     runs, trials = _in_best_coordinates(prepared, noise, sizes, monitor)
     cubic = min(trial.error for trial in trials if trial.step.order <= max(3, sizes.order or 0))
-    best = _simplest(trials, lambda trial: max(trial.error, _EXACT / _TIE), _TIE)
-    noisy = best.error > 10 * _EXACT and _shows_noise(runs.training, best.step)
-    wanted = noisy or best.error > _GOOD and best.unknowns <= _UNKNOWNS
-    if sizes.loss == "trajectory" or sizes.loss == "auto" and wanted and prepared.plan.long_runs:
-        # Noise in their starts rules whole forecasts, but single steps still show what the data can carry.
-        affordable = [trial for trial in trials if trial.unknowns <= _MOST_UNKNOWNS] or [best]
-        refined = _refined(runs, _simplest(affordable, lambda trial: trial.one_step, _TIE_UNDER_NOISE), sizes, monitor)
-        rival = runs.trial(best.step, closest_orbits(best.step, leading(runs.held, best.rank)))
-        best = refined if sizes.loss == "trajectory" or refined.error < _TIE_UNDER_NOISE * rival.error else best
-    return _finished(runs, best, cubic, monitor)
+    plain = _simplest(trials, lambda trial: max(trial.error, _EXACT / _TIE), _TIE)
+    noisy = _shows_noise(runs.training, plain.step)
+    worthwhile = prepared.plan.long_runs and (noisy or plain.error > _GOOD and plain.unknowns <= UNKNOWNS)
+    rival = _rival(trials, plain)
+    if sizes.loss == "step" or sizes.loss == "auto" and not worthwhile:
+        return replace(_regressed_on_all(runs, plain), cubic=cubic, rival=rival)
+    # Noise in their starts rules whole forecasts, but single steps still show what the data can carry.
+    affordable = [trial for trial in trials if trial.unknowns <= MOST_UNKNOWNS] or [plain]
+    start = _simplest(affordable, lambda trial: trial.one_step, _TIE_UNDER_NOISE)
+    first = sizes.order or start.step.order
+    if noisy and not sizes.order:  # loud noise hides the nonlinear terms from single steps
+        cubic_fits = any(trial.rank == start.rank and trial.step.order == 3 for trial in affordable)
+        first = min(max(first, 3 * cubic_fits), FIRST_ORDER)
+    best = refined(runs, start.rank, range(first, max(sizes.order or TOP_ORDER, first) + 1), noisy, monitor)
+    assert best.solved is not None
+    if sizes.loss == "auto" and _TIE_UNDER_NOISE * runs.trial(plain.step, noisy).error < min(best.error, _USELESS):
+        return replace(_regressed_on_all(runs, plain), cubic=cubic, rival=rival)
+    solved = on_all_runs(best.solved, runs, monitor)
+    states = leading(runs.whole, best.rank).states
+    z = solved.at.z if solved.at.z.shape == states.shape else states  # short windows share their ends
+    changes = solved.scattered(np.random.default_rng(0))
+    return JointFit(runs, best, solved.at.step, changes, z, solved, cubic, stops_short(solved, runs.whole))
+
+
+def _regressed_on_all(runs: Runs, trial: Trial) -> JointFit:
+    whole, order = leading(runs.whole, trial.rank), trial.step.order
+    normal, z, rows = step_equations(whole, trial.rank, order), whole.states, whole.followed()
+    step = normal.fit(order, trial.ridge) or trial.step
+    miss = np.zeros_like(z)
+    miss[rows] = z[rows + 1] - evaluate(step, z[rows])
+    misses = flipped(miss, whole, np.random.default_rng(0))[:, rows]
+    return JointFit(runs, trial, step, normal.scattered(step, trial.ridge, z[rows], misses), z, None)
 
 
 def _in_best_coordinates(prepared: Prepared, noise: Array, sizes: Sizes, monitor: Monitor) -> tuple[Runs, list[Trial]]:
@@ -141,84 +173,16 @@ def _simplest(trials: list[Trial], error: Callable[[Trial], float], tie: float) 
     return min((trial for trial in trials if error(trial) <= tie * least), key=lambda t: (t.unknowns, error(t)))
 
 
+def _rival(trials: list[Trial], chosen: Trial) -> Polynomial | None:
+    others = [trial for trial in trials if trial.unknowns != chosen.unknowns and trial.error < _GOOD]
+    return min(others, key=lambda trial: trial.error).step if others else None
+
+
 def _shows_noise(batch: Batch, step: Polynomial) -> bool:
     """Sensor noise in one sample is undone by the next step."""
     rows, z = batch.followed(2), batch.states[:, : step.outputs]
     miss = z[1:] - evaluate(step, z[:-1])
+    if median(norms(miss[rows])) < _EXACT:  # as from single precision, which harms no regression
+        return False
     carried = np.einsum("sij,sj->si", step.jacobian(z[rows + 1], np.ones((len(rows), 1))), miss[rows])
     return bool(np.sign(np.einsum("si,si->s", carried, miss[rows + 1])).sum() < -ECHO * len(rows))
-
-
-def _refined(runs: Runs, start: Trial, sizes: Sizes, monitor: Monitor) -> Trial:
-    """Under the trajectory loss, whose order grows for as long as the held-out stretches gain."""
-    rank, order = start.rank, sizes.order or min(start.step.order, _FIRST_ORDER)
-    once = rank * comb(rank + order, order) > _UNKNOWNS  # so costly that it is fitted to all the runs at once
-    training, held = leading(runs.whole if once else runs.training, rank), leading(runs.held, rank)
-
-    def judged(solved: Solved) -> Trial:
-        return replace(runs.trial(solved.at.step, closest_orbits(solved.at.step, held)), solved=solved)
-
-    def higher(best: Trial, order: int) -> Trial | None:
-        assert best.solved is not None
-        at = Orbits(best.step.widen(Monomials.dense(rank, order), UNFORCED), best.solved.at.starts, training)
-        trial = judged(_improved(replace(best.solved, at=at, sketch=None), 10, monitor))
-        gains = np.array([part.sum() for part in np.array_split(best.misses - trial.misses, _PARTS)])
-        return trial if trial.error < _GAIN * best.error or surely_positive(gains, 1.0) else None
-
-    step, prior, variance = step_equations(training, rank, order).likeliest(order)
-    first = Solved(Orbits(step, training.states[training.edges[:-1]], training), prior, variance / 2)
-    best = judged(_improved(_on_short_windows(first, monitor), 3 if once else 10, monitor))
-    affordable = [k for k in range(order + 1, _TOP_ORDER + 1) if rank * comb(rank + k, k) <= _UNKNOWNS]
-    return climb(
-        best, [k for k in affordable if not sizes.order and (k % 2 or k == affordable[-1] < _FIRST_ORDER)], higher
-    )
-
-
-def _on_short_windows(start: Solved, monitor: Monitor) -> Solved:
-    """From the longest windows that the map already follows, to whole stretches, which are left unfitted."""
-    batch, solved = start.at.windows, start
-
-    def follows(window: int) -> bool:
-        cut = batch.cut(window)
-        miss = Orbits(start.at.step, cut.states[cut.edges[:-1]], cut).value
-        return bool(miss < _FOLLOWS**2 * np.vdot(cut.states, cut.states))
-
-    first = longest = int(batch.lengths.max()) - 1
-    while first > _SHORTEST and not follows(first):
-        first //= 2
-    for window in growing_windows(first, longest):
-        solved = replace(solved, at=Orbits.closest(solved.at.step, batch.cut(window)), sketch=None)
-        if window < longest:
-            solved = _improved(solved, 100, monitor, most=3, learn=False)
-    return solved
-
-
-def _improved(start: Solved, slack: float, monitor: Monitor, most: int = 12, learn: bool = True) -> Solved:
-    name = f"joint map, rank {start.at.step.outputs}, order {start.at.step.order}"
-    return fitted(start, 0 if monitor.stopped else most, slack, learn, partial(monitor.notify, name))
-
-
-def _finished(runs: Runs, best: Trial, cubic: float, monitor: Monitor) -> JointFit:
-    whole, order, solved = leading(runs.whole, best.rank), best.step.order, best.solved
-    rng = np.random.default_rng(0)
-    if solved is None:
-        normal = step_equations(whole, best.rank, order)
-        step, z, rows = normal.fit(order, best.ridge) or best.step, whole.states, whole.followed()
-        miss = np.zeros_like(z)
-        miss[rows] = z[rows + 1] - evaluate(step, z[rows])
-        changes = normal.scattered(step, best.ridge, z[rows], flipped(miss, whole, rng)[:, rows])
-    else:
-        if (seen := solved.at.windows.pairs) < whole.pairs:
-            sketch = None if solved.sketch is None else solved.sketch * (whole.pairs / seen)
-            at = Orbits.closest(best.step, whole)
-            solved = _improved(replace(solved, at=at, sketch=sketch), 1, monitor, learn=False)
-        step, z = solved.at.step, solved.at.z
-        changes = list(solved.scattered(rng))
-    graph = best.graph.polynomial
-    if graph is not None:
-        normal = Normal.of(z, runs.whole.states[:, best.rank :], graph.order, whole.edges[:-1])
-        graph = normal.fit(graph.order, best.graph.ridge) or graph
-    replicas = [
-        replace(step, coefficients=step.coefficients + change.reshape(step.outputs, 1, -1)) for change in changes
-    ]
-    return JointFit(runs, best, step, graph, z, replicas, solved, cubic)

@@ -9,7 +9,7 @@ from ..._exceptions import DataError
 from ..._linear.analysis import LinearModel
 from ..._linear.selection import Selection
 from ..._linear.spectrum import Spectrum
-from ..._records.prepared import Prepared
+from ..._records.prepared import ECHO, Prepared
 from ..._solver.monitor import Monitor
 from ..._types import Array
 from ..request import Candidate, Request
@@ -55,13 +55,17 @@ class Joint:
         return found
 
     def follows_the_runs(self) -> bool:
-        """Whether the map forecasts held-out runs, which shows that nothing but their state moves them."""
+        """Whether the map forecasts held-out runs as far as chaos allows, so that only their state moves them."""
         try:
             fit = self._searched()[0]
         except DataError:
             return False
-        noise = self._noise @ (fit.runs.coordinates.projection**2).sum(0) / fit.runs.whole.states.var(0).sum()
-        return fit.trial.error**2 < _FOLLOWS**2 + 2 * min(noise, _FOLLOWS)
+        variance = fit.runs.whole.states.var(0).sum()
+        noise = self._noise @ (fit.runs.coordinates.projection**2).sum(0) / variance
+        allowed = _FOLLOWS**2 + 2 * min(noise, _FOLLOWS)
+        # A few runs have only short stretches held out, over which a weak forcing does not show.
+        whole = 0.0 if fit.solved is None else fit.solved.at.value / len(fit.z) / variance
+        return bool(whole < allowed and (fit.chaotic or fit.trial.error**2 < allowed))
 
     def linear_stage(self) -> LinearModel:
         if self._linear is None:
@@ -93,10 +97,22 @@ class Joint:
         if not request.selection.everything and modes.dimension < fit.step.outputs:
             fit, modes = self._searched(sizes._replace(rank=modes.dimension))
         record = assemble(prepared, fit, modes, request.uncertainty, self._monitor.stopped)
-        concedes = min(_AMPLE, fit.cubic / _BEATS) if modes.count > 1 and fit.trial.error < _AMPLE / 10 else 0.0
-        candidate = Candidate(record, ("harmonics", "client"), concedes=concedes)
+        # Separate foliations can be as good only where the modes are the whole state, and the data are exact.
+        separable = modes.count > 1 and modes.dimension == fit.step.outputs and fit.trial.error < _AMPLE / 10
+        concedes = min(_AMPLE, fit.cubic / _BEATS) * separable
+        candidate = Candidate(record, ("harmonics", "client"), concedes=concedes, noise=_white_misses(fit))
         if not prepared.plan.spares_runs or fit.step is fit.trial.step:
             return candidate
         rehearsal = reduction_of(fit, modes, fit.trial.step, fit.trial.graph.polynomial, prepared.data.dt)
         runs = sample_runs(prepared.data, _HELD_OUT, np.unique(fit.runs.held.runs))
         return replace(candidate, rehearsal=rehearsal, held_out=tuple(runs))
+
+
+def _white_misses(fit: JointFit) -> Array | None:
+    """Each channel's variance in the misses of the fitted orbits, if those are white."""
+    if fit.solved is None:
+        return None
+    miss, windows = fit.solved.at.miss, fit.solved.at.windows
+    if np.vdot(miss[1:], miss[:-1]) > ECHO * np.vdot(miss, miss):
+        return None
+    return ((miss @ fit.runs.coordinates.lift[:, : miss.shape[1]].T) ** 2).sum(0) / windows.pairs

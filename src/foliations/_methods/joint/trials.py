@@ -1,15 +1,16 @@
 """The runs in one system of components, split into those that are fitted and those that judge a trial."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._algebra.polynomial import Polynomial
-from ..._data.batch import Batch, spread
+from ..._data.batch import Batch, by_need, ranges
 from ..._records.prepared import Prepared
 from ..._types import Array
 from .coordinates import Coordinates
-from .orbits import Solved, orbits
+from .orbits import Solved, closest_orbits, orbits
 from .regression import Normal, evaluate, orders_for
 
 _PAIRS, _STEPS = 2**15, 1024  # that settle the size, and in one window
@@ -19,8 +20,7 @@ _LOST = 2.0  # of the motion: the miss of a forecast that has run away
 _BETTER = 0.98  # a decoder's held-out squared miss over that of a smaller one; under noise it gains little
 
 
-@dataclass(frozen=True, eq=False)
-class Graph:
+class Graph(NamedTuple):
     """The weaker components as a function of the leading ones. Without a polynomial they are zero."""
 
     polynomial: Polynomial | None = None
@@ -70,19 +70,20 @@ class Runs:
         runs = self.whole.runs
         return np.repeat(np.r_[True, runs[1:] != runs[:-1]], self.whole.lengths)
 
-    def trial(self, step: Polynomial, z: Array | None = None) -> Trial:
-        """`z` holds the forecasts of the held-out stretches, if they do not start from their first samples."""
+    def trial(self, step: Polynomial, free_starts: bool = False) -> Trial:
+        """`free_starts` keeps the noise in each first sample out of the forecasts, which takes longer."""
         graph, rows = self.graph(step.outputs), self.held.followed()
-        misses, error = self._forecast(step, self.held, z)
-        if self._also is not None and z is None:
-            error = max(error, self._forecast(step, self._also, None)[1])
+        misses, error = self._forecast(step, self.held, free_starts)
+        if self._also is not None and not free_starts:
+            error = max(error, self._forecast(step, self._also, False)[1])
         later = evaluate(step, self.held.states[rows, : step.outputs])
         one_step = np.sqrt(_squares(self.held.states[rows + 1], later, graph).mean())
         return Trial(step, graph, misses, error, float(one_step))
 
-    def _forecast(self, step: Polynomial, batch: Batch, z: Array | None) -> tuple[Array, float]:
+    def _forecast(self, step: Polynomial, batch: Batch, free_starts: bool) -> tuple[Array, float]:
         starts = batch.edges[:-1]
-        z = orbits(step, batch.states[starts, : step.outputs], batch.edges) if z is None else z
+        own = leading(batch, step.outputs)
+        z = closest_orbits(step, own) if free_starts else orbits(step, own.states[starts], own.edges)
         misses = _squares(batch.states, z, self.graph(step.outputs))
         motion = np.add.reduceat(((batch.states - self._rest) ** 2).sum(1), starts)
         # A piece late in a decay holds little but noise, and must not count as much as a whole run.
@@ -128,7 +129,9 @@ def _squares(states: Array, z: Array, graph: Graph) -> Array:
 
 
 def _thinned(batch: Batch, pairs: int, most: int) -> Batch:
-    """Stretches with about that many pairs in all."""
+    """Stretches with about that many pairs in all. The early ones of a run count more, for its transient."""
     count = len(batch.runs)
-    chosen = spread(count, int(np.clip(count * pairs // max(batch.pairs, 1), _FEWEST, most)))
+    lengths = np.unique(batch.runs, return_counts=True)[1]
+    need = 1 / (1.0 + ranges(0 * lengths, lengths))
+    chosen = by_need(need, int(np.clip(count * pairs // max(batch.pairs, 1), _FEWEST, most)))[0]
     return batch.select(np.isin(np.arange(count), chosen))
