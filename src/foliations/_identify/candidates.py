@@ -23,6 +23,7 @@ from .judge import Judged, judge
 from .recording import Recording
 
 _HOPELESS = 0.5  # of the motion: laws that miss by less know more than polynomials of delays can
+_ALIKE = 3.0  # the ratio of errors on held-out and on fitted runs that chance can give
 _FEW = 2  # modes; for more, polynomials of delays take minutes, and a few runs do not determine them
 _BROKEN = (
     "data do not determine a model: the fit broke down. Check that the channels move, and that the motion stands above "
@@ -121,7 +122,8 @@ class _Search:
         before = len(self.judged)
         yield fit
         for judged in self.judged[before:]:
-            if decoder_can_be_fitted(judged.candidate, self._recording.prepared):
+            alike = judged.score.error < _ALIKE * judged.fitted.error  # a wrong decoder misses fitted runs too
+            if alike and decoder_can_be_fitted(judged.candidate, self._recording.prepared):
                 yield partial(with_fitted_decoder, judged.candidate, self._recording.prepared)
 
     def _foliations(self) -> Candidate:

@@ -63,8 +63,9 @@ def stray_channels(recording: Recording, judged: Judged) -> list[int]:
     if recording.driven or recording.components is not None:
         return []
     score, runs = judged.fitted, [run.signals for run in recording.free_runs]
-    miss = score.outside if judged.score.poor else score.miss  # a slow drift can pass for a mode that was left out
-    missed = np.flatnonzero(score.followed & (score.by_channel(miss) > _ALONE))
+    # A slow drift can pass for a mode that was left out, and then shows only as a channel that is missed wholly.
+    missed = (score.by_channel(score.miss) > _ALONE) | judged.score.poor & (score.by_channel(score.outside) > _NOTHING)
+    missed = np.flatnonzero(score.followed & missed)
     return [channel for channel in missed[:_LISTED].tolist() if is_unrelated(runs, channel)]
 
 

@@ -18,7 +18,7 @@ from .._types import Array
 from .forecasts import Comparison, compare, in_full
 from .recording import Recording
 
-_RUNS, _POINTS = 16, 1024  # that are forecast and compared: the error is then known to about a tenth of itself
+_RUNS, _POINTS = 16, 512  # that are forecast and compared: the error is then known to about a seventh of itself
 _PIECES = 16  # over which two candidates are compared
 _EXACT = 0.003  # of the motion: the decay rate is then within about 1%, and no other candidate is worth its time
 _POOR = 0.07  # of the motion, beyond the noise: a sample of runs may then hide a typical miss of a tenth
