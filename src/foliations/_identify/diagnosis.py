@@ -65,8 +65,8 @@ def stray_channels(recording: Recording, judged: Judged) -> list[int]:
     score, runs = judged.fitted, [run.signals for run in recording.free_runs]
     # A slow drift can pass for a mode that was left out, and then shows only as a channel that is missed wholly.
     missed = (score.by_channel(score.miss) > _ALONE) | judged.score.poor & (score.by_channel(score.outside) > _NOTHING)
-    missed = np.flatnonzero(score.followed & missed)
-    return [channel for channel in missed[:_LISTED].tolist() if is_unrelated(runs, channel)]
+    suspects = np.flatnonzero(score.followed & missed)
+    return [channel for channel in suspects[:_LISTED].tolist() if is_unrelated(runs, channel)]
 
 
 def refuse_if_empty(recording: Recording, judged: Judged) -> None:
