@@ -235,3 +235,14 @@ def test_a_fast_transient_is_no_spike():
     model = fl.identify(fl.Trajectories(system.noisy(0.001), system.dt), modes="all")
     assert not any("spike" in note for note in model.summary.notes)
     np.testing.assert_allclose(listed(model.spectrum), system.exponents, rtol=0.01)
+
+
+def test_channels_that_are_exact_functions_of_the_state_add_no_mode():
+    starts = np.random.default_rng(0).uniform(-0.25, 0.25, (32, 2))
+    system = simulate(
+        lambda x: np.array([x[1], -2.6 * x[0] - 3.3 * x[0] ** 2 - 0.15 * x[1]]), starts, [0, 0], 0.25, 250
+    )
+    runs = np.concatenate([system.runs, system.runs * system.runs[..., 1:]], 2)
+    model = fl.identify(fl.Trajectories(runs, system.dt), modes="all")
+    np.testing.assert_allclose(listed(model.spectrum), system.exponents, rtol=1e-5)
+    np.testing.assert_allclose(listed(fl.spectrum(fl.Trajectories(runs, system.dt))), system.exponents, rtol=1e-3)

@@ -24,6 +24,7 @@ _EXACT = 0.003  # of the motion: the decay rate is then within about 1%, and no 
 _POOR = 0.07  # of the motion, beyond the noise: a sample of runs may then hide a typical miss of a tenth
 _OFF_CENTRE = 3.0  # the motion about the steady state over that about its mean, at most; a decay to a tenth has 2
 _FAILS = 4.0  # times its miss on fitted runs, and a rival's on any: a held-out miss that is no chance
+_CLOSE = 2.0  # the ratio of errors that one stray run can make, within which the typical piece decides
 _UNSURE = 1.5  # times the noise's estimated variance, which it may really be
 
 
@@ -37,6 +38,7 @@ class Score:
     samples: float  # that they stand for in all
     noise: Array  # each channel's variance
     followed: Array  # which channels count
+    most: float  # the error that three runs in four stay below
 
     @property
     def error(self) -> float:
@@ -72,7 +74,9 @@ class Score:
             score.miss @ score.followed / ((score.motion @ score.followed).sum() + 1e-300) for score in (self, other)
         )
         both = (own > 0) & (rival > 0)
-        return self.error < other.error and (both.sum() < 2 or surely_positive(np.log(rival[both] / own[both]), 1.0))
+        if both.sum() < 2:
+            return self.error < other.error
+        return surely_positive(np.log(rival[both] / own[both]), 1.0)
 
     def _share(self, squares: Array) -> float:
         return float(np.sqrt(max(squares[self.followed].sum(), 0.0) / (self.motion[:, self.followed].sum() + 1e-300)))
@@ -122,18 +126,23 @@ def _noise_in_misses(compared: list[Comparison], recording: Recording) -> Array:
 
 
 def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:
-    """The candidate with the fewest unknowns that the best does not beat."""
+    """Of the candidates whose error is close to the least, the one with the fewest unknowns that none beats."""
     known = [entry for entry in judged if entry.known] or judged
     conceded = max(entry.candidate.concedes for entry in known)
     for entry in known:
         if not entry.candidate.concedes and entry.score.error < conceded:
             return entry
-    # Candidates hold out different runs, or none, so only a gross failure on those rules one out.
+    # Candidates hold out different runs, or none, so only a gross failure on many of those rules one out.
     least = min(entry.score.excess for entry in known)
-    sound = [entry for entry in known if entry.score.excess <= _FAILS * max(least, entry.fitted.excess) + _EXACT]
-    best = min(sound, key=lambda entry: entry.fitted.error)
-    rivals = [entry for entry in sound if not best.fitted.beats(entry.fitted)]
-    return min(rivals, key=lambda entry: entry.candidate.record.summary.unknowns or 0)
+    sound = [
+        entry
+        for entry in known
+        if min(entry.score.excess, entry.score.most) <= _FAILS * max(least, entry.fitted.excess) + _EXACT
+    ]
+    best = min(entry.fitted.error for entry in sound)
+    close = [entry for entry in sound if entry.fitted.error <= _CLOSE * best]
+    unbeaten = [entry for entry in close if not any(other.fitted.beats(entry.fitted) for other in close)]
+    return min(unbeaten or close, key=lambda entry: entry.candidate.record.summary.unknowns or 0)
 
 
 def score_of(record: Record, runs: Sequence[Run], noise: Array) -> Score:
@@ -154,8 +163,12 @@ def score_of(record: Record, runs: Sequence[Run], noise: Array) -> Score:
     targets = np.vstack([np.zeros((0, len(noise))), *(found.target for found in compared)])
     if len(targets):
         sums[1] *= min(_OFF_CENTRE**2 * targets.var(0).sum() / ((targets**2).mean(0).sum() + 1e-300), 1.0)
+    followed = record.followed(len(noise))
+    missed, moved = sums[:2].sum(2) @ followed
+    errors = np.sqrt(missed[moved > 0] / moved[moved > 0])
+    most = float(np.quantile(errors, 0.75, method="higher")) if len(errors) else 0.0
     miss, motion, outside = sums.reshape(3, -1, len(noise))
-    return Score(miss, motion, outside, samples, noise, record.followed(len(noise)))
+    return Score(miss, motion, outside, samples, noise, followed, most)
 
 
 def _missed(signals: Array, forecast: Array, weight: Array) -> Array:

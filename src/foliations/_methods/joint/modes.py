@@ -149,15 +149,31 @@ def _free_motion(
         if stands_out > _STANDS_OUT * _rms(noise @ rows[j].T):
             true[j], sizes[j] = True, min(sizes[j], _ABSORBED * norms(free).max())
         else:  # along a few runs anything is a function of the others, but no harmonic has a sharp exponent of its own
-            true[j] = vagueness[j] < _CERTAIN and not _is_combination(logs[j], logs[true])
+            sharp = vagueness[j] < _CERTAIN and not _is_combination(logs[j], logs[true])
+            true[j] = sharp and not _is_slaved(base, coordinates[j], batch)
     return true, sizes
 
 
 def graph_over(base: Array, others: Array, batch: Batch) -> Polynomial:
     """Some coordinates of the batch's samples, as a polynomial of those in the base."""
+    return _graph(base, others, batch.edges[:-1])
+
+
+def _graph(base: Array, others: Array, starts: Array) -> Polynomial:
     order = orders_for(base.shape[1], min(len(base), _ROWS))[-1]
-    fits = Normal.of(base, others, order, batch.edges[:-1]).fits(order)
+    fits = Normal.of(base, others, order, starts).fits(order)
     return next(fit for ridge, fit in fits if ridge >= _RIDGE)
+
+
+def _is_slaved(base: Array, own: Array, batch: Batch) -> bool:
+    """Whether a graph from every other run gives a coordinate in the rest. If so, the data never leave the graph, and
+    an exponent across it is the ridge's choice, however sharp."""
+    if len(batch.lengths) < 2:
+        return False
+    fitted = np.repeat(np.arange(len(batch.lengths)) % 2 == 0, batch.lengths)
+    lengths = batch.lengths[::2]
+    graph = _graph(base[fitted], own[fitted], np.cumsum(lengths) - lengths)
+    return _rms(own[~fitted] - evaluate(graph, base[~fitted])) < _CERTAIN * _rms(own[~fitted])
 
 
 def _off_the_graph(fit: JointFit, base: Array, own: Array, growth: float) -> tuple[Array, float]:

@@ -1,0 +1,45 @@
+"""Which candidate the judge keeps, from given errors on sixteen runs."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from foliations._identify.judge import Judged, Score, simplest_of_the_best
+
+SCATTER = np.exp(0.1 * np.sin(np.arange(16)))
+
+
+def score(errors):
+    miss = errors[:, None] ** 2
+    return Score(miss, np.ones((16, 1)), miss, 16.0, np.zeros(1), np.ones(1, bool), np.quantile(errors, 0.75))
+
+
+def candidate(unknowns, fitted, held_out=None):
+    record = SimpleNamespace(summary=SimpleNamespace(unknowns=unknowns))
+    worse = fitted if held_out is None else held_out
+    return Judged(SimpleNamespace(record=record, concedes=0.0), score(fitted), score(worse), list)
+
+
+def missing(count, error):
+    return np.where(np.arange(16) < count, error, 0.02 * SCATTER)
+
+
+@pytest.mark.parametrize(
+    "fitted, held_out, kept",
+    [
+        (0.08 * SCATTER[::-1], None, False),
+        (missing(1, 0.4), None, True),
+        (missing(0, 0.0), missing(3, 1.0), True),
+        (missing(0, 0.0), missing(8, 1.0), False),
+    ],
+    ids=["alike", "one stray run", "three stray held-out runs", "overfitted"],
+)
+def test_a_larger_model_is_kept_if_its_typical_run_is_better(fitted, held_out, kept):
+    small, large = candidate(20, 0.08 * SCATTER), candidate(70, fitted, held_out)
+    assert simplest_of_the_best([small, large]) is (large if kept else small)
+
+
+def test_a_small_model_that_runs_away_is_not_kept_for_its_good_start():
+    runaway, sound = candidate(20, np.geomspace(0.003, 3, 16)), candidate(23, 0.1 * SCATTER)
+    assert simplest_of_the_best([runaway, sound]) is sound
