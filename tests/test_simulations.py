@@ -246,3 +246,25 @@ def test_channels_that_are_exact_functions_of_the_state_add_no_mode():
     model = fl.identify(fl.Trajectories(runs, system.dt), modes="all")
     np.testing.assert_allclose(listed(model.spectrum), system.exponents, rtol=1e-5)
     np.testing.assert_allclose(listed(fl.spectrum(fl.Trajectories(runs, system.dt))), system.exponents, rtol=1e-3)
+
+
+def test_a_shape_that_turns_with_amplitude_is_no_second_growing_mode():
+    rng, time = np.random.default_rng(0), 0.3 * np.arange(500)
+    start = 0.01 * rng.uniform(0.5, 1, (9, 1)) * np.exp(2j * np.pi * rng.random((9, 1)))
+    z = start * np.exp((0.07 + 1j) * time) * (1 + np.abs(start) ** 2 * np.expm1(0.14 * time)) ** (-0.5 + 0.5j)
+    size = np.abs(z) ** 2
+    first, second = z * np.cos(1.2 * size), z * np.sin(1.2 * size)
+    runs = np.stack([first.real, first.imag, second.real, second.imag, size], 2)
+    model = fl.identify(fl.Trajectories(runs, 0.3), modes="all")
+    np.testing.assert_allclose(listed(model.spectrum), [0.07 + 1j], atol=2e-3)
+
+
+def test_two_modes_may_grow_at_once():
+    def field(x):
+        z = x[:2] + 1j * x[2:]
+        rate = z * (np.array([[0.1 + 1j], [0.06 + 1.7j]]) - np.array([[1, 0.3], [0.2, 1]]) @ np.abs(z) ** 2)
+        return np.r_[rate.real, rate.imag]
+
+    system = simulate(field, 0.02 * np.random.default_rng(0).normal(size=(16, 4)), np.zeros(4), 0.3, 400)
+    model = fl.identify(fl.Trajectories(system.runs, system.dt), modes="all")
+    np.testing.assert_allclose(listed(model.spectrum), [0.1 + 1j, 0.06 + 1.7j], rtol=1e-4)

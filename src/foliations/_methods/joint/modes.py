@@ -21,6 +21,7 @@ from .search import JointFit
 
 _NEWTON_STEPS = 40
 _NEAREST = 0.01  # the quantile of the samples' distances that says how close they come to a steady state
+_NEAR = 0.25  # the share of the samples that count as near it
 _SHARP, _VAGUE = 0.02, 0.5  # an exponent's standard error over itself: enough for a weak mode, and for a strong one
 _CERTAIN = 2e-4  # the same: a component that follows the others has not shown less than five times this
 _HIGHEST, _PRODUCTS = 12, 200  # the degree and the count of the products that may be taken for a mode
@@ -150,7 +151,7 @@ def _free_motion(
             true[j], sizes[j] = True, min(sizes[j], _ABSORBED * norms(free).max())
         else:  # along a few runs anything is a function of the others, but no harmonic has a sharp exponent of its own
             sharp = vagueness[j] < _CERTAIN and not _is_combination(logs[j], logs[true])
-            true[j] = sharp and not _is_slaved(base, coordinates[j], batch)
+            true[j] = sharp and not _is_slaved(base, coordinates[j], logs[j].real, batch)
     return true, sizes
 
 
@@ -165,31 +166,48 @@ def _graph(base: Array, others: Array, starts: Array) -> Polynomial:
     return next(fit for ridge, fit in fits if ridge >= _RIDGE)
 
 
-def _is_slaved(base: Array, own: Array, batch: Batch) -> bool:
+def _is_slaved(base: Array, own: Array, growth: float, batch: Batch) -> bool:
     """Whether a graph from every other run gives a coordinate in the rest. If so, the data never leave the graph, and
     an exponent across it is the ridge's choice, however sharp."""
-    if len(batch.lengths) < 2:
+    shown = _near(base, own) if growth > 0 else np.ones(len(base), bool)
+    even = np.repeat(np.arange(len(batch.lengths)) % 2 == 0, batch.lengths)
+    fitted, held = shown & even, shown & ~even
+    if not (fitted.any() and held.any()):
         return False
-    fitted = np.repeat(np.arange(len(batch.lengths)) % 2 == 0, batch.lengths)
-    lengths = batch.lengths[::2]
-    graph = _graph(base[fitted], own[fitted], np.cumsum(lengths) - lengths)
-    return _rms(own[~fitted] - evaluate(graph, base[~fitted])) < _CERTAIN * _rms(own[~fitted])
+    starts = np.searchsorted(np.flatnonzero(fitted), batch.edges[:-1:2])
+    free = own[held] - evaluate(_graph(base[fitted], own[fitted], starts), base[held])
+    return _rms(free) < _CERTAIN * _rms(own[held])
+
+
+def _near(base: Array, own: Array) -> Array:
+    """The samples in which a growing mode must show. Far from the steady state the manifold may fold over the base."""
+    distance = norms(np.c_[base, own])
+    return distance <= quantile(distance, _NEAR)
 
 
 def _off_the_graph(fit: JointFit, base: Array, own: Array, growth: float) -> tuple[Array, float]:
     """What a graph over the base misses of a coordinate, and its RMS where that is more than the graph's own fault.
 
-    Free motion either stands out at the start of the runs, or is much of the coordinate from there on.
+    Decaying free motion either stands out at the start of the runs, or is much of the coordinate from there on.
     """
     batch = fit.runs.whole
     free = own - evaluate(graph_over(base, own, batch), base)
     age, quarter = ranges(0 * batch.lengths, batch.lengths), np.median(batch.lengths) / 4
     early = (age * abs(growth) < 1) & (age < quarter) & fit.runs.from_the_start
-    affine = np.c_[np.ones(len(base)), base]
-    large = _rms(free) > _FREE * _rms(own - affine @ least_squares(affine, own))
-    later = _rms(free[~early])
-    stands_out = _rms(free[early]) > _STANDS_OUT * later or large and (growth > 0 or 2 * _rms(free[early]) > later)
+    if growth > 0:
+        near = _near(base, own)
+        graph = _graph(base[near], own[near], np.zeros(1, int))
+        stands_out = _is_much(own[near] - evaluate(graph, base[near]), base[near], own[near])
+    else:
+        first, later = _rms(free[early]), _rms(free[~early])
+        stands_out = first > _STANDS_OUT * later or 2 * first > later and _is_much(free, base, own)
     return free, max(_rms(free), _rms(free[early])) * stands_out
+
+
+def _is_much(free: Array, base: Array, own: Array) -> bool:
+    """Of the part of a coordinate that is not linear in the base."""
+    affine = np.c_[np.ones(len(base)), base]
+    return _rms(free) > _FREE * _rms(own - affine @ least_squares(affine, own))
 
 
 def _is_combination(log: complex, known: Array) -> bool:
