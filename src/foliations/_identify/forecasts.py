@@ -167,17 +167,13 @@ def _starts(tracks: list[Track], early: list[Array], targets: list[Array], noise
     draws = np.random.default_rng(0).standard_normal((_PROBES, *x.shape)) * np.sqrt(np.resize(noise, x.shape[1]))
     shaken = reduction.encode((x + draws).reshape(-1, x.shape[1]), np.tile(_phases(tracks, first), (_PROBES, 1)))
     scatter = np.nan_to_num(np.mean((shaken.reshape(_PROBES, *encoded.shape) - encoded) ** 2, 0))
-    if (scatter < (_NOISELESS * _sizes(record)) ** 2).all() or all(len(own) < 2 for own in early):
+    if (scatter < (_NOISELESS * record.sizes) ** 2).all() or all(len(own) < 2 for own in early):
         return encoded
     change = _refined(tracks, early, targets, encoded) - encoded
     for slot in reduction.slots:
         allowed = _WITHIN_NOISE * np.sqrt(scatter[:, slot].sum(1))
         change[:, slot] *= np.minimum(allowed / (norms(change[:, slot]) + 1e-300), 1.0)[:, None]
     return encoded + change
-
-
-def _sizes(record: Record) -> Array:
-    return np.repeat(record.reduction.reach, record.reduction.dimensions)
 
 
 def _bridged(track: Track) -> Track:
@@ -193,7 +189,7 @@ def _fitted(record: Record, early: list[Array], misses: _Misses, starts: Array) 
     longest = max(own[-1] for own in early) + 1
     for window in growing_windows(max(record.summary.history, _EARLY // 4), longest):
         within = partial(misses, [own[own < window] for own in early])
-        starts = fit_starts(within, starts, _sizes(record), starts.shape[1], _STOPPING)
+        starts = fit_starts(within, starts, record.sizes, starts.shape[1], _STOPPING)
     return starts
 
 
@@ -201,7 +197,7 @@ def _refined(tracks: list[Track], early: list[Array], targets: list[Array], star
     """By the encoded samples if there are any, which spares the decoder. A window's encoder is only a filter, so its
     start is also fitted to the samples themselves."""
     record, encoded = tracks[0].record, _encoded(tracks, early)
-    sizes = _sizes(record)
+    sizes = record.sizes
 
     def in_coordinates(times: list[Array], starts: Array) -> list[Array]:
         each = zip(tracks, starts, times, _split(encoded, early), strict=True)

@@ -117,7 +117,7 @@ def _mixes(bundles: list[Bundle]) -> Array:
 
 
 def _noise_shape(miss: Array, chart: Chart, data: Dataset) -> Array:
-    """Sensors are independent, and each delayed copy is as echoing as its newest one."""
+    """Sensors are independent, and each delayed copy is as noisy as its newest one."""
     spread_by_channel = medians(np.abs(chart.lift @ miss.T)).reshape(-1, data.signals).max(0)
     per_channel = chart.projection * np.tile(spread_by_channel, len(data.offsets))
     covariance = per_channel @ per_channel.T

@@ -89,7 +89,7 @@ def follow(record: Record, samples: Array, steps: int, start: Array | None, inpu
 def _history(track: Track, unknown: int) -> History:
     """States are compared in reduced coordinates, and other samples in the channels."""
     record, reduction = track.record, track.record.reduction
-    sizes = np.repeat(reduction.reach, reduction.dimensions)
+    sizes = record.sizes
 
     def misses(starts: Array, first: int, stop: int) -> Array:
         part, times = track.since(first), np.arange(stop - first)

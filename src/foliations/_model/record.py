@@ -53,6 +53,11 @@ class Record:
         return self.windowed and not self.reduction.inputs
 
     @property
+    def sizes(self) -> Array:
+        """The greatest size of each reduced coordinate."""
+        return np.repeat(self.reduction.reach, self.reduction.dimensions)
+
+    @property
     def true_modes(self) -> tuple[int, ...]:
         """The kept modes without the auxiliary coordinates that may follow them."""
         return tuple(j for j in self.modes if self.spectrum.modes[j].artefact != AUXILIARY)

@@ -38,10 +38,9 @@ def evidence_factors(design: Array, squares: Array, determined: Array, before: A
 
 def determined_shares(normal: Array, penalty: Array) -> Array:
     """How far the data fix each unknown, as opposed to its penalty: from 0 to 1."""
-    root, failed = lapack.dpotrf(normal + np.diag(penalty + _ROUNDING * np.abs(np.diag(normal))), overwrite_a=True)
+    held = penalty + _ROUNDING * np.abs(np.diag(normal))
+    root, failed = lapack.dpotrf(normal + np.diag(held), overwrite_a=True)
     if failed:
         return np.zeros(len(penalty))
     inverse = lapack.dtrtri(root, overwrite_c=True)[0]
-    return np.maximum(
-        1 - (penalty + _ROUNDING * np.abs(np.diag(normal))) * np.einsum("ij,ij->i", inverse, inverse), 0.0
-    )
+    return np.maximum(1 - held * np.einsum("ij,ij->i", inverse, inverse), 0.0)

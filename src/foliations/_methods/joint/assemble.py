@@ -80,14 +80,12 @@ def assemble(prepared: Prepared, fit: JointFit, modes: Modes, bands: bool, stopp
     reduction = reduction_of(fit, modes, fit.step, fit.graph, data.dt)
     replicas = _replicas(fit, modes, data.dt) if bands else ()
     doubts = _doubts(fit, modes, data.dt, stopped)
-    summary = _summary(prepared, fit, modes, reduction)
+    summary = _summary(prepared, fit, modes, doubts, stopped)
     own, rest = np.split(modes.coordinates(fit.z), [modes.dimension], 1)
-    converged = not stopped and (fit.solved is None or fit.solved.converged)
-    summary = replace(summary, converged=converged, warnings=tuple(dict.fromkeys(doubt.reason for doubt in doubts)))
     return Record(
         reduction, tuple(range(len(modes.modes))), Spectrum(modes.modes, data.dt), data.channels, summary,
         replicas=replicas, extent=np.ptp(prepared.sample.states, axis=0) / np.sqrt(8), doubts=tuple(doubts),
-        auxiliary=graph_over(own, rest, fit.runs.whole) if rest.size else None,
+        auxiliary=graph_over(own, rest, fit.runs.whole.edges[:-1]) if rest.size else None,
     )  # fmt: skip
 
 
@@ -103,7 +101,7 @@ def _doubts(fit: JointFit, modes: Modes, dt: float, stopped: bool) -> list[Doubt
     return [Doubt(j, 0.0, np.inf, reason) for j in vague]
 
 
-def _summary(prepared: Prepared, fit: JointFit, modes: Modes, reduction: PolynomialModel) -> Summary:
+def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt], stopped: bool) -> Summary:
     runs, solved, rank = fit.runs, fit.solved, fit.step.outputs
 
     def mean_error(step: Polynomial, batch: Batch) -> float:
@@ -126,9 +124,9 @@ def _summary(prepared: Prepared, fit: JointFit, modes: Modes, reduction: Polynom
         source="data",
         encoder="linear",
         encoder_order=1,
-        map_order=reduction.only.conjugate_map.order,
+        map_order=fit.step.order,
         harmonics=0,
-        converged=True,
+        converged=not stopped and (solved is None or solved.converged),
         unknowns=fit.step.coefficients.size,
         pairs=prepared.data.pairs,
         loss="trajectory" if solved else "step",
@@ -139,6 +137,7 @@ def _summary(prepared: Prepared, fit: JointFit, modes: Modes, reduction: Polynom
         training_error=mean_error(fit.step, runs.whole),
         held_out_error=None if fit.step is fit.trial.step else mean_error(fit.trial.step, runs.held),
         notes=tuple(notes),
+        warnings=tuple(dict.fromkeys(doubt.reason for doubt in doubts)),
     )
 
 

@@ -29,6 +29,7 @@ _ALIKE = 0.1  # of its decay rate, by which such a product's exponent may be off
 _STABLE = 0.03  # of an exponent: how far it may differ between two sizes of model
 _STRONG = 0.05  # of the largest motion
 _FREE = 0.3  # of a coordinate's RMS: what a graph over the other modes leaves of one that moves on its own
+_SLAVED = 2e-4  # of the same: what a graph leaves, on other runs, of one that never moves on its own
 _STANDS_OUT = 3.0  # times the noise, and times what the graph misses later in the runs
 _ABSORBED = 1.5  # times what a graph misses, which free motion may be, since the graph takes up a part
 _ROWS = 440  # sets the graph's size at 110 terms. With more, it absorbs the motion of runs that start alike.
@@ -155,12 +156,8 @@ def _free_motion(
     return true, sizes
 
 
-def graph_over(base: Array, others: Array, batch: Batch) -> Polynomial:
-    """Some coordinates of the batch's samples, as a polynomial of those in the base."""
-    return _graph(base, others, batch.edges[:-1])
-
-
-def _graph(base: Array, others: Array, starts: Array) -> Polynomial:
+def graph_over(base: Array, others: Array, starts: Array) -> Polynomial:
+    """Some coordinates of the samples, as a polynomial of those in the base. Runs begin at the rows `starts`."""
     order = orders_for(base.shape[1], min(len(base), _ROWS))[-1]
     fits = Normal.of(base, others, order, starts).fits(order)
     return next(fit for ridge, fit in fits if ridge >= _RIDGE)
@@ -175,8 +172,8 @@ def _is_slaved(base: Array, own: Array, growth: float, batch: Batch) -> bool:
     if not (fitted.any() and held.any()):
         return False
     starts = np.searchsorted(np.flatnonzero(fitted), batch.edges[:-1:2])
-    free = own[held] - evaluate(_graph(base[fitted], own[fitted], starts), base[held])
-    return _rms(free) < _CERTAIN * _rms(own[held])
+    free = own[held] - evaluate(graph_over(base[fitted], own[fitted], starts), base[held])
+    return _rms(free) < _SLAVED * _rms(own[held])
 
 
 def _near(base: Array, own: Array) -> Array:
@@ -191,12 +188,12 @@ def _off_the_graph(fit: JointFit, base: Array, own: Array, growth: float) -> tup
     Decaying free motion either stands out at the start of the runs, or is much of the coordinate from there on.
     """
     batch = fit.runs.whole
-    free = own - evaluate(graph_over(base, own, batch), base)
+    free = own - evaluate(graph_over(base, own, batch.edges[:-1]), base)
     age, quarter = ranges(0 * batch.lengths, batch.lengths), np.median(batch.lengths) / 4
     early = (age * abs(growth) < 1) & (age < quarter) & fit.runs.from_the_start
     if growth > 0:
         near = _near(base, own)
-        graph = _graph(base[near], own[near], np.zeros(1, int))
+        graph = graph_over(base[near], own[near], np.zeros(1, int))
         stands_out = _is_much(own[near] - evaluate(graph, base[near]), base[near], own[near])
     else:
         first, later = _rms(free[early]), _rms(free[~early])
