@@ -116,6 +116,13 @@ def test_a_wide_sweep_through_a_sharp_resonance_is_named(first, last):
     assert "sweeps from" in text
 
 
+@pytest.mark.parametrize("first, last", [(30, 22.3), (22.7, 23.8)])
+def test_a_sweep_that_only_just_passes_the_resonance_is_named(first, last):
+    signal = response(np.sin(2 * np.pi * (first + (last - first) * TIME / (2 * TIME[-1])) * TIME), ratio=0.02)
+    with pytest.warns(fl.FoliationWarning, match="sweeps from"):
+        fl.spectrum(fl.Trajectories(signal + 0.01 * signal.std() * noise(TIME.size), DT))
+
+
 def test_a_decay_whose_frequency_glides_is_no_sweep():
     (run,) = runs_of(lambda _, x: [x[1], -x[0] - 0.01 * x[1] - x[0] ** 3], [[1.2, 0]], 0.3, 3000)
     assert not fit(run[:, 0] + 1e-3 * noise(3000), 0.3).summary.warnings

@@ -24,12 +24,14 @@ class Misses:
 
 def look_at_misses(judged: Judged) -> Misses:
     record, noise = judged.candidate.record, judged.score.noise
-    misses, forecasts, motion = [], [], np.zeros(len(noise))
+    misses, forecasts, measured = [], [], []
+    motion = np.zeros(len(noise))
     for _, found in judged.in_full():
         if len(found.times) >= SHORTEST:
             forecast = np.nan_to_num(found.forecast, posinf=0.0, neginf=0.0)
             misses.append(_without_gaps(found.times, found.measured - forecast))
             forecasts.append(_without_gaps(found.times, forecast))
+            measured.append(_without_gaps(found.times, found.measured))
             motion += (found.measured**2).sum(0)
     if not misses or not all(np.isfinite((miss**2).sum()) for miss in misses):
         return Misses()
@@ -39,9 +41,12 @@ def look_at_misses(judged: Judged) -> Misses:
     least = np.maximum(noise, 1e-10 * motion / size) + 1e-300
     floor = Noise.of(misses, least)
     own = bands(forecasts, floor)  # misses there are those of a mode that is out of step
+    cycle = 0.0
+    if any(record.spectrum.modes[j].exponent.real > 0 for j in record.modes):
+        cycle = float(rates[1 + _power(measured, size).sum(0)[1:].argmax()])
     for band in bands(misses, floor):
         shares = missed[:, (rates >= band.low) & (rates <= band.high)].sum(1) / (motion + 1e-300)
-        foreseen = any(other.low <= band.peak <= other.high for other in own)
+        foreseen = any(other.low <= band.peak <= other.high for other in own) or _is_harmonic(band.peak, cycle)
         if (
             shares.max() > _STRONG
             and band.width < _RINGING * band.peak
@@ -67,10 +72,13 @@ def _power(runs: list[Array], size: int) -> Array:
     return np.sum([np.abs(np.fft.rfft(run, size)) ** 2 for run in runs], 0) * 2 / size
 
 
+def _is_harmonic(rate: float, cycle: float) -> bool:
+    """A growing mode ends in a cycle, which has a frequency of its own and strong harmonics. 0 stands for none."""
+    return bool(cycle) and abs(rate / cycle - max(round(rate / cycle), 1)) < 2 * _GLIDE
+
+
 def _belongs_to_a_mode(record: Record, frequency: float) -> bool:
     kept = [record.spectrum.modes[j] for j in record.modes]
-    if any(mode.exponent.real > 0 for mode in kept):  # its cycle has a frequency of its own, and strong harmonics
-        return True
     if any(abs(frequency - mode.frequency) < abs(mode.exponent.real) for mode in kept):
         return True
     return any(

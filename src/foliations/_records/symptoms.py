@@ -18,7 +18,7 @@ _LOUD = 0.01, 0.1  # of the envelope's peak: a whole sweep if it stands above th
 _EVEN = 0.25  # of the mean step; a logarithmic sweep over a decade has 0.3 at least
 _MOSTLY = 0.7  # of the steps; a sharp resonance rings on for a few blocks after the sweep has passed it
 _SWEPT = 2 * np.pi  # radians by which a sweep strays from a steady tone; a resonance turns by half as much
-_TURNED = 0.25  # of the amplitude's range, by which it must go back
+_TURNED = 0.1  # of the amplitude's range, by which it must go back; a block's RMS is known far better
 _LEVEL = 0.1  # the amplitude's relative change over the frequency's; a cubic spring alone has 1
 _VIEWS = 4  # channels in which a sweep is sought
 _STEADY = 4.0  # the ratio of the power in two quarters of a record, which random motion keeps below
@@ -75,8 +75,11 @@ def _ridge(analytic: Array) -> tuple[Array, Array]:
     """The frequency of each block's highest peak, and the block's RMS."""
     blocks = analytic[: len(analytic) // _BLOCKS * _BLOCKS].reshape(_BLOCKS, -1)
     size = next_fast_len(8 * blocks.shape[1])
-    peaks = np.abs(np.fft.fft(blocks * np.hanning(blocks.shape[1]), size)).argmax(1)
-    return 2 * np.pi * peaks / size, np.sqrt(np.mean(np.abs(blocks) ** 2, 1))
+    heights = np.abs(np.fft.fft(blocks * np.hanning(blocks.shape[1]), size))
+    peaks = heights.argmax(1)
+    below, top, above = (heights[np.arange(_BLOCKS), (peaks + step) % size] for step in (-1, 0, 1))
+    between = (above - below) / (4 * top - 2 * below - 2 * above + 1e-300)  # a slow sweep moves by less than a bin
+    return 2 * np.pi * (peaks + between) / size, np.sqrt(np.mean(np.abs(blocks) ** 2, 1))
 
 
 def is_random(run: Array) -> bool:

@@ -1,7 +1,7 @@
 """Other fits that the same data could have given: redrawn misses, and draws from a linearised fit's scatter."""
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import solve_triangular
 
 from .._data.batch import Batch, ranges
 from .._types import Array
@@ -14,13 +14,13 @@ _LONGEST_ECHO = 128  # steps of the autoregression that stands for the noise's c
 
 def posterior_root(penalised: Array) -> Array:
     """Rows whose sum with independent standard normal factors has the inverse of this matrix for its covariance."""
-    return np.linalg.inv(np.linalg.cholesky(penalised))
+    root = np.linalg.cholesky(penalised + np.diag(1e-11 * np.abs(np.diag(penalised))))
+    return solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
 
 
 def posterior_draws(penalised: Array, variance: float, rng: np.random.Generator) -> Array:
     """Steps (replicas, unknowns) whose covariance is `variance` times the inverse of this matrix."""
-    root = cholesky(penalised + np.diag(1e-11 * np.abs(np.diag(penalised))), check_finite=False)
-    return np.sqrt(variance) * solve_triangular(root, rng.standard_normal((len(root), REPLICAS)), check_finite=False).T
+    return np.sqrt(variance) * rng.standard_normal((len(penalised), REPLICAS)).T @ posterior_root(penalised)
 
 
 def scattered_steps(normal: Array, penalty: Array, variance: float, rng: np.random.Generator) -> Array:
