@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from .._types import Array
-from ..kernels._polar import FIRST, KNOTS, SPACING
+from ..kernels._polar import FIRST, KNOTS, SPACING, spline_values
 
 RADII = np.exp(FIRST + SPACING * np.arange(KNOTS))
 
@@ -25,16 +25,22 @@ def spline_through(values: Array) -> Array:
     return np.tensordot(_interpolation(), values, 1)
 
 
-def spline_at(spline: Array, radius: Array | float, derivative: bool = False) -> Array:
-    """Values, or derivatives by the logarithm of the radius, with the radius's axes first."""
+def spline_at(spline: Array, radius: Array | float) -> Array:
+    """Values, with the radius's axes first."""
+    levels = np.log(np.where(np.isnan(radius), 1.0, np.maximum(radius, 1e-300)))
+    table = np.array(spline, complex if np.iscomplexobj(spline) else float, order="C").reshape(KNOTS, -1)
+    values = np.empty((levels.size, table.shape[1]), table.dtype)
+    spline_values(table.view(float), levels.flatten(), values.view(float))
+    return values.reshape(levels.shape + spline.shape[1:])[()]
+
+
+def spline_slope(spline: Array, radius: Array | float) -> Array:
+    """Derivatives by the logarithm of the radius."""
     free = (np.log(np.nan_to_num(np.maximum(radius, 1e-300), nan=1.0)) - FIRST) / SPACING
     place = np.clip(free, 1, KNOTS - 2 - 1e-9)
     k = place.astype(int)
     t, s = place - k, 1 + k - place
-    if derivative:
-        weights = np.array([-s * s, t * (3 * t - 4), s * (4 - 3 * s), t * t]) * (free == place) / (2 * SPACING)
-    else:
-        weights = np.array([s**3, 4 - 6 * t * t + 3 * t**3, 4 - 6 * s * s + 3 * s**3, t**3]) / 6
+    weights = np.array([-s * s, t * (3 * t - 4), s * (4 - 3 * s), t * t]) * (free == place) / (2 * SPACING)
     weights = weights.reshape(weights.shape + (1,) * (spline.ndim - 1))
     return sum(weights[i] * spline[k - 1 + i] for i in range(4))  # type: ignore[return-value]
 

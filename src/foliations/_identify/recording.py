@@ -239,7 +239,7 @@ class Recording:
     def _refused(self) -> list[tuple[int, int, str]]:
         """Why each of the survey's decays was left out, if it was."""
         assert self.raw is not None
-        unfree = () if self.ringdown is None else self.ringdown.separation.strongest.unfree
+        unfree = set() if self.ringdown is None else self.ringdown.separation.unfree
         reasons = "it holds too few cycles above the noise", "it follows no law that the other decays share"
         return [
             (run, first, reasons[k in unfree]) for k, (run, first, _) in enumerate(self.raw.survey.stretches.tolist())
@@ -263,10 +263,10 @@ class Recording:
         if self.ringdown is None:
             return found.free
         # The survey's own period may be that of a slow lift by hand.
-        if not decays and found.is_brief(2 * np.pi / min(mode.fitted.rate for mode in self.ringdown.modes)):
+        if not decays and found.is_brief(2 * np.pi / min(mode.fitted.middle for mode in self.ringdown.modes)):
             return found.pieces
-        fitted = {k for mode in self.ringdown.modes for k in mode.fitted.frames.runs.tolist()}
-        fitted -= set(self.ringdown.separation.strongest.unfree)
+        fitted = {k for mode in self.ringdown.modes for k in mode.fitted.stretches}
+        fitted -= self.ringdown.separation.unfree
         return found.stretches[sorted(fitted)]
 
 
@@ -286,7 +286,7 @@ def _only_tones(found: Survey) -> bool:
 def _size(raw: Raw, separation: Separation, tone: int) -> float:
     """A tone's amplitude over the largest free motion, in the channel that shows that motion best."""
     shape = np.abs(separation.strongest.shape)
-    channel = int((shape**2 / raw.survey.noise(separation.strongest.rate)).argmax())
+    channel = int((shape**2 / raw.survey.noise(separation.strongest.middle)).argmax())
     return float(np.abs(raw.survey.tones[tone].amplitudes[:, channel]).mean() / shape[channel])
 
 

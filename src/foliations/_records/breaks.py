@@ -12,6 +12,7 @@ _SURPRISE = 3.0  # over the largest miss in that time; noise alone reaches 2
 _SHOCK = 10.0  # the same if only looking back shows it: that way a decay grows, and its nonlinearity grows faster
 _BEYOND_NOISE = 10.0  # over the median miss: seven standard deviations
 _ONSET = 3  # samples over which an event may build up
+_RINGS = 30  # samples for which an anti-alias filter rings on either side of a hit
 _NEGLIGIBLE = 3e-3  # of the largest motion
 
 
@@ -39,6 +40,25 @@ def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: fl
         first, last = (last, last) if first == count else (first, first + _ONSET) if last < 0 else (first, last)
         events.append((int(min(first, last + 1)) * step - step + 1, int(max(last + 1, first)) * step + step - 1))
     return events
+
+
+def after_the_hit(signals: Array, near: int, fastest: float) -> int:
+    """The first free sample of a hit from rest that lies near this sample, or else that sample.
+
+    A hit takes as long to end as to build up. That can be many samples, because an anti-alias filter rings both ways.
+    """
+    step = max(int(2 * np.pi / fastest / _SAMPLES_A_PERIOD), 1)
+    first = near - min(near // step, 2 * _RINGS) * step
+    count = min((signals.shape[1] - first) // step, (near - first) // step + _RINGS)
+    if near - first < 4 * _ONSET * step:
+        return near
+    coarse = signals[:, first : first + count * step].reshape(len(signals), count, step).mean(2)
+    jolt = np.linalg.norm(np.diff(coarse, 2), axis=0)
+    calm, top = jolt[: (near - first) // step // 3].max(), jolt.max()
+    if not calm < top / _BEYOND_NOISE:
+        return near
+    onset, middle = int(np.argmax(jolt > max(2 * calm, _NEGLIGIBLE * top))), int(np.argmax(jolt > top / 2))
+    return max(near, first + (middle + min(middle - onset, _RINGS) + 1) * step)
 
 
 def _surprises(signal: Array, known: Array, memory: int) -> Array:

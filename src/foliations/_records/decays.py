@@ -108,10 +108,12 @@ def _free_part(envelope: Envelope, first: int, stop: int, floor: float) -> tuple
     levels = upper[0] * np.exp(-np.arange(0, np.log(upper[0] / max(upper[-1], 1.5 * floor)), _LEVEL))
     passed = np.r_[0, np.searchsorted(-upper, -levels[1:])]
     falls = passed[4:] - passed[:-4]  # the time that each fall of 10% takes
+    # A beat makes one slow fall among fast ones. Before a shaker stops or a hand grips, they are slow on the whole.
+    slow = [min(falls[k], falls[max(k - 24, 0) : k + 1].mean()) for k in range(len(falls) - 12)]
     knees = [
         k
-        for k in range(len(falls) - 12)
-        if falls[k] > _KNEE * falls[k + 4 : k + 28].max() + blur and levels[k + 4] > 2 * _LOUD * floor
+        for k, time in enumerate(slow)
+        if time > _KNEE * falls[k + 4 : k + 28].max() + blur and levels[k + 4] > 2 * _LOUD * floor
     ]
     edges = [0]
     for group in np.split(knees, np.flatnonzero(np.diff(knees) > 4) + 1) if knees else []:

@@ -102,7 +102,7 @@ class Raw:
         found, reach = sorted([*self.survey.passed, *refused]), _FORESEEN * self.survey.period
         for (run, first, why), after in zip(found, [*found[1:], None], strict=False):
             foreseen = after is not None and after[0] == run and after[1] - first < reach
-            if not foreseen and not ((used[:, 0] == run) & (used[:, 1] <= first) & (first < used[:, 2])).any():
+            if not foreseen and not ((used[:, 0] == run) & (used[:, 1] - reach <= first) & (first < used[:, 2])).any():
                 of_run = f" of run {self.runs[run]}" if len(self.data) > 1 else ""
                 places.setdefault(why, []).append(f"{first * self.data.dt:.5g}{of_run}")
         return [

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._cached import cached_property
 from .._data.batch import spread
 from .._types import Array
 
@@ -58,7 +59,7 @@ class Noise:
             )
         return cls(rates, np.maximum(np.min(levels, 0), least[:, None]) + 1e-300, least)
 
-    @property
+    @cached_property
     def variance(self) -> Array:
         return self(np.linspace(0.05, np.pi, 64)).mean(1)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from .breaks import find_breaks
+from .breaks import after_the_hit, find_breaks
 from .decays import UNFREE, Envelope, find_decays
 from .faults import bridged, clipped, dropouts, resolution
 from .spectra import Noise, ringing
@@ -46,7 +46,9 @@ class Survey:
         return self.pieces if self.is_brief(self.period) or not len(self.stretches) else self.stretches
 
     def is_brief(self, period: float) -> bool:
-        return bool(np.median(self.pieces[:, 2] - self.pieces[:, 1]) < _JUDGED * period)
+        """Whether most samples lie in short pieces. A lead-in is short too, but holds few."""
+        lengths = self.pieces[:, 2] - self.pieces[:, 1]
+        return bool(2 * lengths[lengths < _JUDGED * period].sum() > lengths.sum())
 
     def decays(self) -> tuple[list[Array], list[Array | None]]:
         """The signals of each stretch, and which of their samples were measured."""
@@ -108,7 +110,7 @@ def _free_motion(
                 decays, others = find_decays(envelope, first, stop, floor)
                 passed += [(k, int(start), why) for start, why in others]
                 for a, b in decays:
-                    stretches.append((k, a, b))
+                    stretches.append((k, min(after_the_hit(views, a, fastest), (a + b) // 2), b))
                     driven.append(envelope.levels_off(a, b))
     # Light damping levels off too, but then in every stretch.
     if any(driven) and not all(driven):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._algebra.basis import Basis
-from .._algebra.radial import RADII, from_pairs, pairs, spline_at
+from .._algebra.radial import RADII, from_pairs, pairs, spline_at, spline_slope
 from .._analysis.backbone import ANGLES, Backbone, outside_support
 from .._analysis.balances import Forced, Neighbour, ThroughEncoder
 from .._analysis.doubts import tolerance
@@ -84,12 +84,14 @@ class LawModel:
     def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None) -> Array:
         z = np.empty((len(start), len(times), start.shape[1]))
         for slot, law in zip(self.slots, self.laws.T, strict=True):
-            first, logs = from_pairs(start[:, slot]), np.empty((len(start), len(times), 2))
+            # Starts that are tried for derivatives differ in one mode only.
+            first, copies = np.unique(from_pairs(start[:, slot]), return_inverse=True, equal_nan=False)
+            logs = np.empty((len(first), len(times), 2))
             follow_law(
                 pairs(law), self.dt, pairs(np.log(np.where(first == 0, 1.0, first))), contiguous(times, np.int64), logs
             )
             with np.errstate(over="ignore", invalid="ignore"):
-                z[..., slot] = pairs(np.exp(from_pairs(logs)) * (first != 0)[:, None])
+                z[..., slot] = pairs(np.exp(from_pairs(logs)) * (first != 0)[:, None])[copies]
         return z
 
     def decode(self, z: Array, phases: Array, taps: Array | None = None) -> Array:
@@ -188,7 +190,7 @@ def harmonic_size(waves: Array, shapes: Array, radius: Array) -> tuple[Array, Ar
     """The RMS of one mode's harmonics over its radius, and the derivative by log r of (its log + i their phase)."""
     turns = waves[:, :1]
     weight = np.where(waves.any(1), 0.5, 1.0)[:, None]  # a shift of the mean does not oscillate
-    value, slope = (spline_at(shapes, radius, derivative) for derivative in (False, True))
+    value, slope = spline_at(shapes, radius), spline_slope(shapes, radius)
     power, change = np.abs(value) ** 2, value.conj() * slope
     with np.errstate(invalid="ignore"):
         growth = (weight * change.real).sum((-2, -1)) / (weight * power).sum((-2, -1))

@@ -31,6 +31,15 @@ def spline_point(table: Array, level: float, column: int) -> float:
     return a * table[k, column] + b * table[k + 1, column] + c * table[k + 2, column] + d * table[k + 3, column]
 
 
+@kernel
+def spline_values(table: Array, levels: Array, out: Array) -> None:
+    """Every column of a spline at each of these logarithms of the radius."""
+    for point in range(len(levels)):
+        k, a, b, c, d = spline_weights(levels[point])
+        for j in range(table.shape[1]):
+            out[point, j] = a * table[k, j] + b * table[k + 1, j] + c * table[k + 2, j] + d * table[k + 3, j]
+
+
 @exact_inner
 def law_step(law: Array, level: float, time: float) -> tuple[float, float]:
     """The change of log z over this time, by one step of Runge-Kutta."""

@@ -11,8 +11,9 @@ from ..._reduced.laws import LawModel
 from ..._solver.resampling import REPLICAS
 from ..._types import Array
 from .filters import delays_for, linear_filter, radial_correction, window_of
-from .harmonics import harmonics_of, visible
+from .harmonics import harmonics_of
 from .modes import CheckedMode, Ringdown
+from .oscillation import Oscillation
 
 
 def assemble_laws(ringdown: Ringdown, chosen: tuple[int, ...], state: bool, uncertainty: bool) -> Record:
@@ -62,7 +63,7 @@ def _steady_state(ringdown: Ringdown) -> tuple[Basis, Array, list[tuple[float, A
     waves = [raw.multiple(k, forcing) for k in range(len(raw.survey.tones))]
     basis = Basis.build(len(forcing), int(max((np.abs(w).sum() for w in waves if w is not None), default=0)))
     rest = ringdown.separation.rest
-    used = sorted({k for mode in ringdown.modes for k in mode.fitted.frames.runs.tolist()})
+    used = sorted({k for mode in ringdown.modes for k in mode.fitted.stretches})
     tails = np.hstack([signals[:, -max(signals.shape[1] // 4, 1) :] for signals in (rest.measured()[k] for k in used)])
     values, hum = np.tile(np.median(tails, 1) + raw.survey.centre, (len(basis.nodes), 1)), []
     for tone, wave in zip(raw.survey.tones, waves, strict=True):
@@ -75,26 +76,31 @@ def _steady_state(ringdown: Ringdown) -> tuple[Basis, Array, list[tuple[float, A
 
 
 def _summary(ringdown: Ringdown, modes: list[CheckedMode], basis: Basis, history: int) -> Summary:
-    fits = [mode.fitted for mode in modes]
-    misses = np.concatenate([np.abs(m.frames.states * np.exp(-m.orbit) - 1)[m.frames.precision > 0] for m in fits])
-    misses = np.fmin(misses, 1.0)  # an orbit that has died away under its frames misses them wholly, and no more
-    seen = np.any([visible(mode) for mode in fits], 0)
+    fits = [mode.fitted for mode in modes if isinstance(mode.fitted, Oscillation)]
+    misses = [np.abs(m.frames.states * np.exp(-m.orbit) - 1)[m.frames.precision > 0] for m in fits]
+    seen = np.any([mode.fitted.visible for mode in modes], 0)
     stretches = ringdown.raw.survey.stretches
     return Summary(
         source="data",
         encoder="linear",
         encoder_order=1,
-        map_order=max(mode.fit.order for mode in fits),
+        map_order=max((mode.fit.order for mode in fits), default=1),
         harmonics=basis.harmonics,
         converged=all(mode.fit.converged for mode in fits),
-        unknowns=sum(mode.fit.unknowns for mode in fits),
+        unknowns=sum(mode.fit.unknowns for mode in fits) + 2 * (len(modes) - len(fits)),
         pairs=int((stretches[:, 2] - stretches[:, 1] - 1).sum()),
         loss="trajectory",
-        window=int(max(min(mode.fit.window, mode.frames.lengths.max()) * mode.hop for mode in fits)),
+        window=int(
+            max(
+                (min(m.fit.window, m.frames.lengths.max()) * m.hop for m in fits),
+                default=ringdown.separation.rest.longest,
+            )
+        ),
         noise=float(np.sqrt(ringdown.noise[seen].mean())),
         penalty=1.0,
         steps=sum(mode.fit.steps for mode in fits),
-        training_error=float(misses.mean()),
+        # An orbit that has died away under its frames misses them wholly, and no more.
+        training_error=float(np.fmin(np.concatenate(misses), 1.0).mean()) if fits else None,
         conjugate_map="amplitude law",
         history=history,
     )
@@ -103,7 +109,7 @@ def _summary(ringdown: Ringdown, modes: list[CheckedMode], basis: Basis, history
 def _replicas(reduction: LawModel, modes: list[CheckedMode]) -> tuple[LawModel, ...]:
     rng, drawn = np.random.default_rng(0), []
     for _ in range(REPLICAS):
-        scatters = [mode.fitted.fit.wide_scatter / mode.fitted.hop for mode in modes]
+        scatters = [mode.fitted.wide_scatter for mode in modes]
         laws = [mode.law(s @ rng.standard_normal(s.shape[1])) for mode, s in zip(modes, scatters, strict=True)]
         drawn.append(replace(reduction, laws=np.stack(laws, 1) / reduction.dt))
     return tuple(drawn)

@@ -8,7 +8,7 @@ from ..._algebra.radial import RADII, from_pairs, pairs, spline_at, spline_throu
 from ..._types import Array
 from ...kernels._polar import follow_law
 from .harmonics import HEADROOM
-from .oscillation import Oscillation
+from .sweeps import FittedMode
 
 _PERIODS = 2.0  # in a window, which tells a mode from its mirror image, its harmonics and an offset
 _BEATS = 2.0  # in a window, with the nearest other mode
@@ -16,12 +16,19 @@ _MOST_TAPS = 2048  # a longer window is sampled with a lag
 _ROUGH = 0.01  # of a channel's largest motion: the filter is made to bear at least this much noise
 
 
-def window_of(mode: Oscillation, others: Sequence[Oscillation]) -> int:
+def window_of(mode: FittedMode, others: Sequence[FittedMode]) -> int:
     """Samples that tell the mode from the others, within a part of its life."""
     rate = mode.rates.imag.mean()
     gap = min((abs(other.rates.imag.mean() - rate) for other in others), default=np.inf)
-    life = max(mode.life(k) for k in mode.frames.runs.tolist())
-    return int(np.ceil(max(_PERIODS * 2 * np.pi / rate, min(max(_BEATS * 2 * np.pi / gap, 2 * mode.hop), life / 4))))
+    life = max(mode.life(k) for k in mode.stretches)
+    return int(
+        np.ceil(
+            max(
+                _PERIODS * 2 * np.pi / rate,
+                min(max(_BEATS * 2 * np.pi / gap, 0.2 / np.abs(mode.rates.real).max()), life / 4),
+            )
+        )
+    )
 
 
 def delays_for(window: int) -> Array:
@@ -29,7 +36,7 @@ def delays_for(window: int) -> Array:
 
 
 def linear_filter(
-    mode: Oscillation, others: Sequence[Oscillation], hum: Sequence[tuple[float, Array]], delays: Array, noise: Array
+    mode: FittedMode, others: Sequence[FittedMode], hum: Sequence[tuple[float, Array]], delays: Array, noise: Array
 ) -> Array:
     """Weights (delays, channels) that give z at the first sample, and least of the noise and of all else.
 
@@ -44,7 +51,7 @@ def linear_filter(
     def motion(rate: complex, shape: Array) -> Array:
         return (np.outer(np.exp(rate * time), shape) * root).ravel() / 2
 
-    def at(m: Oscillation) -> list[complex]:
+    def at(m: FittedMode) -> list[complex]:
         return [complex(min(e.real, 0.0), e.imag) for e in spline_at(m.law, m.reach[1] * np.array([0.5, 0.1, 0.9]))]
 
     unwanted = [motion(rate, m.shape) for m in others for rate in at(m)]

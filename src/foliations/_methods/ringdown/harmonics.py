@@ -7,15 +7,10 @@ from ..._types import Array
 from .oscillation import Oscillation
 from .overtones import sparse_terms
 from .separation import Separation
+from .sweeps import FittedMode
 
-_SEEN = 30.0  # chi squared of a mode in a channel, below which the channel does not show it
 _SHIFT = 4.5  # an asymmetric spring shifts the mean by three times its second harmonic; more is drift
 HEADROOM = 1.25  # times the largest radius measured, beyond which functions of the radius are held constant
-
-
-def visible(mode: Oscillation) -> Array:
-    """Which channels show the mode."""
-    return np.abs(mode.shape) ** 2 * (np.exp(2 * mode.orbit.real) @ mode.precisions) > _SEEN
 
 
 def harmonics_of(found: Separation, index: int, forcing: tuple[int, ...]) -> dict[tuple[int, ...], Array]:
@@ -23,7 +18,7 @@ def harmonics_of(found: Separation, index: int, forcing: tuple[int, ...]) -> dic
     mode, own = found.modes[index], len(found.tones) + index
     r = np.minimum(RADII, HEADROOM * mode.reach[1])
     rest = (0,) * len(forcing)
-    terms = {(1, *rest): _fundamental(mode, r)}
+    terms = {(1, *rest): _fundamental(mode, r) if isinstance(mode, Oscillation) else np.tile(mode.shape, (len(r), 1))}
     for tone in found.overtones:
         orders = dict(zip(tone.of.parents, tone.of.orders, strict=True))
         if tone.of.lead == own and set(orders) <= {own, *forcing} and len(tone.powers):
@@ -38,7 +33,7 @@ def harmonics_of(found: Separation, index: int, forcing: tuple[int, ...]) -> dic
     if (2, *rest) in terms:
         shift, second = _mean_shift(found, mode), np.abs(terms[2, *rest][np.searchsorted(RADII, 1.0)])
         terms[0, *rest] = np.outer(r, np.where(np.abs(shift) < _SHIFT * second, shift, 0.0)).astype(complex)
-    return {wave: spline_through(value * visible(mode)) for wave, value in terms.items()}
+    return {wave: spline_through(value * mode.visible) for wave, value in terms.items()}
 
 
 def _fundamental(mode: Oscillation, r: Array) -> Array:
@@ -55,10 +50,10 @@ def _fundamental(mode: Oscillation, r: Array) -> Array:
     return value
 
 
-def _mean_shift(found: Separation, mode: Oscillation) -> Array:
+def _mean_shift(found: Separation, mode: FittedMode) -> Array:
     """What is left of each channel, against r squared, beside a straight drift in each stretch."""
     pull, stiffness = np.zeros(len(mode.shape)), 1e-300
-    for k in mode.frames.runs.tolist():
+    for k in mode.stretches:
         step = max(mode.life(k) // 4000, 1)
         time = np.arange(0, mode.life(k), step)
         square = np.exp(2 * mode.logs(k, time).real)

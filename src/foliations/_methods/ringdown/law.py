@@ -47,6 +47,7 @@ _GROUP = np.minimum(np.arange(_POWERS + 1 + _BUMPS), _POWERS + 1)
 _GROUPS = np.r_[_GROUP, _GROUP + _GROUP.max() + 1]
 _CONSTANT = np.r_[_GROUP == 0, _GROUP == 0]
 _USUAL = np.r_[(_GROUP < 3) | (_GROUP == _POWERS), _GROUP < 3]
+_FRICTION = _POWERS  # the place of its term in the decay rate
 _LOW = np.tile(_GROUP < _POWERS - 1, 2)
 
 
@@ -160,7 +161,7 @@ class LawFit:
         return self._scatter(np.maximum(np.ptp(self._along, axis=0), abs(self._along[:, 0].mean())), _LOW | _USUAL)
 
 
-def fit_law(frames: Batch, least: float, guess: Array | None, simple: bool) -> LawFit | None:
+def fit_law(frames: Batch, least: float, guess: Array | None, simple: bool, crowding: float = 1.0) -> LawFit | None:
     """`frames` has u for its states and their inverse noise variances for `precision`. `guess` is a law near the best.
 
     Windows grow to whole runs, unless the runs then disagree with any one law. None if no law fits at all.
@@ -174,15 +175,15 @@ def fit_law(frames: Batch, least: float, guess: Array | None, simple: bool) -> L
         normal = shapes.T @ shapes + 1e-9 * len(radius) * np.diag(1 + 1e3 * (_GROUP > _POWERS))
         unknowns = pairs(np.linalg.solve(normal, shapes.T @ spline_at(guess, radius))).T.ravel()
     with np.errstate(all="ignore"):  # noise can send a trial law anywhere, and it is then refused
-        return _grow(frames, terms, unknowns * (_USUAL | (not simple)), least, _USUAL | (not simple))
+        return _grow(frames, terms, unknowns * (_USUAL | (not simple)), least, _USUAL | (not simple), crowding)
 
 
-def _grow(frames: Batch, terms: Array, unknowns: Array, least: float, allowed: Array) -> LawFit | None:
+def _grow(frames: Batch, terms: Array, unknowns: Array, least: float, allowed: Array, crowding: float) -> LawFit | None:
     def longer(fit: LawFit | None, window: int) -> LawFit | None:
         windows = frames.cut(window)
         starts = np.log(np.clip(np.abs(windows.states[windows.edges[:-1]]), least / 2, None))
         guess = unknowns if fit is None else fit.residual.unknowns
-        trial = _minimise(LawResidual(guess, terms, windows, starts), window, allowed)
+        trial = _minimise(LawResidual(guess, terms, windows, starts), window, allowed, crowding)
         if trial is None or fit is None:
             return trial
         return None if _misfit(trial, windows) > _CONSISTENT * max(_misfit(fit, frames.cut(fit.window)), 1) else trial
@@ -214,7 +215,7 @@ def _one_step_guess(frames: Batch, count: int) -> Array:
     return pairs(guess).T.ravel()
 
 
-def _minimise(start: LawResidual, window: int, allowed: Array) -> LawFit | None:
+def _minimise(start: LawResidual, window: int, allowed: Array, crowding: float) -> LawFit | None:
     """On the `allowed` terms. At first, the weights and the prior follow the misses."""
     from scipy.ndimage import uniform_filter1d
 
@@ -230,7 +231,7 @@ def _minimise(start: LawResidual, window: int, allowed: Array) -> LawFit | None:
             squares = windows.precision * np.abs(residual.irreducible(allowed)) ** 2
             excess = inflation * np.abs(uniform_filter1d(squares, 11))
             residual = residual.under(
-                2 / REDUNDANCY * windows.precision / np.maximum(excess, max(np.median(excess), 1.0))
+                2 / REDUNDANCY / crowding * windows.precision / np.maximum(excess, max(np.median(excess), 1.0))
             )
             pull = residual.normal @ residual.unknowns - residual.rough_gradient()
             variances = _evidence(residual.normal, pull, allowed)
@@ -253,43 +254,50 @@ def _evidence(normal: Array, pull: Array, allowed: Array) -> Array:
     scale = np.sqrt(np.diag(normal)) + 1e-150
     absent = 1e-4 / scale.max() ** 2
     variances = np.where(_CONSTANT, 1e4, absent)
-    members = [np.flatnonzero(g == _GROUPS) for g in np.unique(_GROUPS[allowed & ~_CONSTANT])]
-    candidates = np.geomspace(100 * absent, max(100.0, 1e3 * absent), 40)[:, None]
+    candidates = np.geomspace(100 * absent, max(100.0, 1e3 * absent), 40)
+    bump = np.tile(_GROUP > _POWERS, 2)
 
-    def best(rows: Array, others: Array, inverse: Array) -> tuple[float, float]:
-        """(twice the gain in log evidence, variance) of one group beside the terms in `others`."""
+    def beside(rows: Array) -> tuple[Array, Array]:
+        """The normal equations of some terms, with all the others that are present eliminated."""
+        others = variances > absent
+        others[rows] = False
         cross = normal[rows][:, others]
-        left = normal[rows][:, rows] - cross @ inverse @ cross.T
-        sizes, turn = np.linalg.eigh(left) if len(rows) > 1 else (left[0], np.ones((1, 1)))
-        sizes = np.maximum(sizes, 1e-11 * scale[rows].max() ** 2)
-        along = (turn.T @ (pull[rows] - cross @ inverse @ pull[others])) ** 2
-        gains = (along * candidates / (1 + sizes * candidates) - np.log1p(sizes * candidates)).sum(1)
-        return float(gains.max()), float(candidates[gains.argmax(), 0])
+        solved = np.linalg.solve(_penalised(normal[others][:, others], variances[others]), cross.T).T
+        return normal[rows][:, rows] - solved @ cross.T, pull[rows] - solved @ pull[others]
 
-    def beside(rows: Array | None) -> tuple[Array, Array]:
-        others = np.setdiff1d(np.flatnonzero(variances > absent), [] if rows is None else rows)
-        return others, np.linalg.inv(_penalised(normal[others][:, others], variances[others]))
+    def gains(sizes: Array, along: Array, rows: Array) -> Array:
+        """(directions, candidates): twice the gain in log evidence."""
+        along = np.where((rows == _FRICTION) & (along > 0), 0.0, along)  # friction cannot feed a mode
+        sizes = np.maximum(sizes, 1e-11 * scale[rows] ** 2)[:, None] * candidates
+        return along[:, None] ** 2 * candidates / (1 + sizes) - np.log1p(sizes)
 
-    def add(groups: list[Array]) -> None:
-        while outside := [rows for rows in groups if variances[rows[0]] == absent]:
-            context = beside(None)
-            gain, variance, place = max((*best(rows, *context), k) for k, rows in enumerate(outside))
-            if not gain > _NEEDED:
+    def add(terms: Array) -> None:
+        while len(rows := np.flatnonzero(terms & (variances == absent))):
+            left, along = beside(rows)
+            table = gains(left.diagonal(), along, rows)
+            place, best = np.unravel_index(table.argmax(), table.shape)
+            if not table[place, best] > _NEEDED:
                 return
-            variances[outside[place]] = variance
+            variances[rows[place]] = candidates[best]
 
-    def prune(groups: list[Array]) -> None:
-        for rows in groups[::-1]:
-            if variances[rows[0]] > absent:
-                gain, variance = best(rows, *beside(rows))
-                variances[rows] = variance if gain > _NEEDED else absent
+    def weigh(rows: Array) -> None:
+        """Terms that share a variance get the best one, or none."""
+        left, along = beside(rows)
+        sizes, turn = np.linalg.eigh(left) if len(rows) > 1 else (left[0], np.ones((1, 1)))
+        total = gains(sizes, along @ turn, rows[[scale[rows].argmax()]]).sum(0)
+        variances[rows] = candidates[total.argmax()] if total.max() > _NEEDED else absent
+
+    def prune(terms: Array) -> None:
+        for row in np.flatnonzero(terms & (variances > absent))[::-1]:
+            weigh(row[None])
 
     # Bumps can stand in for any other term, so they come last, and only replace the unusual ones.
-    single, bumps = ([rows for rows in members if (len(rows) > 1) == many] for many in (False, True))
-    add([rows for rows in single if _USUAL[rows[0]]])
+    single = allowed & ~_CONSTANT & ~bump
+    add(single & _USUAL)
     add(single)
     prune(single)
-    add(bumps)
-    if any(variances[rows[0]] > absent for rows in bumps):
-        prune([rows for rows in single if not _USUAL[rows[0]]])
+    for group in np.unique(_GROUPS[allowed & bump]):
+        weigh(np.flatnonzero(group == _GROUPS))
+    if (variances[bump] > absent).any():
+        prune(single & ~_USUAL)
     return variances

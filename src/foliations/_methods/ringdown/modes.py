@@ -11,10 +11,11 @@ from ..._cached import cached_property
 from ..._linear.spectrum import Mode, Spectrum, ranking
 from ..._records.raw import Raw
 from ..._types import Array
-from .counts import Counts, contradicted, count_cycles, doubts_where, hooked, wavering
-from .harmonics import HEADROOM, visible
+from .counts import contradicted, count_cycles, doubts_where, hooked, wavering
+from .harmonics import HEADROOM
 from .oscillation import Oscillation, frame_times
 from .separation import MOST_MODES, Separation
+from .sweeps import FittedMode
 
 _FAINT = 0.01  # of the strongest mode's energy: a weaker mode is not the default, nor a cause for doubt
 _TRACE = 1e-3  # of a mode's energy: an overlapping one with less cannot bend its law by the tolerance
@@ -30,24 +31,23 @@ class CheckedMode:
     """A mode with the range of radii that its data support, and the doubts about it there."""
 
     index: int  # in the separation
-    fitted: Oscillation
+    fitted: FittedMode
 
     @cached_property
     def radii(self) -> Array:
         return np.geomspace(*self.fitted.reach, 96)
 
-    @cached_property
-    def counts(self) -> Counts:
-        return count_cycles(self.fitted)
-
     def error(self, radius: Array) -> Array:
         """Standard errors (radii, 2) of the law's real and imaginary part."""
-        return np.linalg.norm(pairs(spline_at(self.fitted.fit.scatter, radius)), axis=1) / self.fitted.hop
+        return np.linalg.norm(pairs(spline_at(self.fitted.scatter, radius)), axis=1)
 
     @cached_property
     def _faults(self) -> dict[str, Array]:
         law = spline_at(self.fitted.law, self.radii)
-        differ = contradicted(self.counts, spline_at(self.fitted.law, self.counts.radius), self.radii)
+        differ = np.zeros(len(self.radii), bool)
+        if isinstance(self.fitted, Oscillation):
+            counts = count_cycles(self.fitted)
+            differ = contradicted(counts, spline_at(self.fitted.law, counts.radius), self.radii)
         swings = wavering(law)
         if np.mean(differ | swings) > _SPOILT:
             differ, swings = differ | (not swings.any()), swings | swings.any()
@@ -104,7 +104,10 @@ class CheckedMode:
     def bend(self) -> float:
         """The share of the motion by which the orbits depart from a linear mode's. Infinite unless it is slight."""
         decay = spline_at(self.fitted.law, self.radii[self._kept]).real
-        if not _SLIGHT[0] < np.ptp(decay) / np.abs(decay).min() < _SLIGHT[1]:
+        if (
+            not isinstance(self.fitted, Oscillation)
+            or not _SLIGHT[0] < np.ptp(decay) / np.abs(decay).min() < _SLIGHT[1]
+        ):
             return np.inf
         frames, orbit = self.fitted.frames, self.fitted.orbit
         size = np.exp(orbit.real)
@@ -159,7 +162,7 @@ class Ringdown:
 
     def tells_apart(self, numbers: Sequence[int]) -> bool:
         """Whether one sample of the channels gives the coordinates of all these modes."""
-        shapes = np.array([self.modes[j].fitted.shape * visible(self.modes[j].fitted) for j in numbers]).T
+        shapes = np.array([self.modes[j].fitted.shape * self.modes[j].fitted.visible for j in numbers]).T
         real = np.hstack([shapes.real, shapes.imag]) / (np.linalg.norm(shapes, axis=1)[:, None] + 1e-300)
         real /= np.tile(np.sqrt((real**2).sum(0).reshape(2, -1).sum(0)), 2) + 1e-300
         return len(real) >= real.shape[1] and np.linalg.cond(real) < _STATE
@@ -167,7 +170,7 @@ class Ringdown:
     @property
     def notes(self) -> list[str]:
         names, found = self.raw.data.channels, self.separation
-        seen = np.any([visible(mode.fitted) for mode in self.modes], 0)
+        seen = np.any([mode.fitted.visible for mode in self.modes], 0)
         notes = [
             f"Channel {names[c]!r} shows no mode, and was set aside. It may be a force, a trigger or noise."
             for c in np.flatnonzero(~seen)[:5]
@@ -196,7 +199,7 @@ class Ringdown:
                 ]
         for other in self.strong if mode.nonlinear else []:
             rival = self.modes[other]
-            if rival.nonlinear and rival.fitted.rate < mode.fitted.rate:
+            if rival.nonlinear and rival.fitted.middle < mode.fitted.middle:
                 # One element bends all modes, and the slower mode strains it more. One hit cannot tell them apart.
                 reason = (
                     "it was recorded only while a slower mode rang too, whose own nonlinearity may be what bends it"

@@ -17,6 +17,7 @@ from ..._records.spectra import Noise
 from ..._types import Array
 from ...kernels._polar import follow_law
 from .law import LawFit, fit_law
+from .motion import SEEN, Motion, first_harmonic
 
 _AUDIBLE = 3.0  # a frame's size over its noise, below which a decay is over
 _DEEPEST = 5e-4  # of the largest amplitude; the laws' grid ends a little lower
@@ -27,8 +28,12 @@ _FRAMES_A_LIFE = 40.0  # friction takes the amplitude down slowly at first, and 
 _LOUD = 20.0  # the first frame over its noise, which leaves room for a decay
 _MEASURED = 0.05  # of a whole frame's information, the least that clipping or a dropout must leave
 _PRESENT = 0.2  # of the energy in a stretch's frames
-_UNFREE = 0.01  # of a stretch's energy: other modes' effect on a free one leaves less
-_APART = 10.0  # how much better the other stretches must fit without it
+UNFREE = 0.01  # of a stretch's energy: other modes' effect on a free one leaves less
+APART = 10.0  # how much better the other stretches must fit without it
+_SMOOTH = 10  # parts of the start, and the fewest samples, over which what is unexplained is averaged
+_DROWNED = 4.0  # frames over the orbit so far, from which they hold something else
+_CALM = 2.0  # times the noise, below which that is chance
+_FAINT = 0.1  # of the largest radius
 _COLLAPSE = 8.0  # a fall by this factor within one frame's window is a stop, which no law describes
 
 
@@ -44,10 +49,26 @@ class Decays:
     def longest(self) -> int:
         return max(signal.shape[1] for signal in self.signals)
 
+    def until(self, samples: int) -> "Decays":
+        masks = [None if known is None else known[:, :samples] for known in self.known]
+        return Decays([signals[:, :samples] for signals in self.signals], masks, self.noise)
+
     def measured(self) -> list[Array]:
         """The signals, with their median wherever they were not measured."""
         pairs = zip(self.signals, self.known, strict=True)
         return [x if known is None else np.where(known, x, np.median(x, 1)[:, None]) for x, known in pairs]
+
+    def trust(self, stretch: int, length: int, decay: float, noise: Array) -> Array:
+        """Weights of the first samples, for this decay rate. They fade in while much is unexplained at the start."""
+        from scipy.ndimage import uniform_filter1d
+
+        signals, known = self.signals[stretch][:, :length], self.known[stretch]
+        measured = np.ones(signals.shape[1]) if known is None else known[:, :length].all(0)
+        power = (1 / noise) @ (signals - signals[:, signals.shape[1] // 2 :].mean(1, keepdims=True)) ** 2 * measured
+        start = int(min(1.5 / decay, len(power) // 2))
+        width = max(start // _SMOOTH, _SMOOTH)
+        power = uniform_filter1d(uniform_filter1d(power, width), width) / len(noise)
+        return measured / np.maximum(power, max(power[start], _CALM))
 
     def hop_within(self, wanted: float, rate: float) -> int:
         """The nearest hop whose frames span enough periods, and are enough."""
@@ -100,8 +121,9 @@ class Oscillation:
 
     @property
     def followed(self) -> float:
-        """The share of the frames that the orbit comes close to."""
-        return float(np.mean(np.abs(self.frames.states - np.exp(self.orbit)) < np.abs(self.frames.states) / 2))
+        """The share of the frames that the orbit comes close to. Its faint tail counts less."""
+        close = np.abs(self.frames.states - np.exp(self.orbit)) < np.abs(self.frames.states) / 2
+        return float(np.average(close, weights=np.fmin(np.exp(self.orbit.real), _FAINT) + 1e-300))
 
     @property
     def absent(self) -> Array:
@@ -133,6 +155,28 @@ class Oscillation:
     def energy(self) -> Array:
         """Each channel's sum of squares."""
         return np.abs(self.shape) ** 2 * np.exp(2 * self.orbit.real).sum() * self.hop / 2
+
+    @property
+    def visible(self) -> Array:
+        """Which channels show the mode."""
+        return np.abs(self.shape) ** 2 * (np.exp(2 * self.orbit.real) @ self.precisions) > SEEN
+
+    @property
+    def stretches(self) -> list[int]:
+        return self.frames.runs.tolist()
+
+    @property
+    def bent(self) -> bool:
+        """Whether the law changes with the amplitude."""
+        return self.fit.unknowns > 2
+
+    @property
+    def scatter(self) -> Array:
+        return self.fit.scatter / self.hop
+
+    @property
+    def wide_scatter(self) -> Array:
+        return self.fit.wide_scatter / self.hop
 
     @cached_property
     def rates(self) -> Array:
@@ -177,9 +221,15 @@ class Oscillation:
         return track(np.minimum(time, track.x[-1])) + 1j * self.rate * time
 
     def signal(self, stretch: int) -> Array:
-        """The first harmonic in each channel, throughout the mode's life."""
-        z = np.exp(self.logs(stretch, np.arange(self.life(stretch))))
-        return np.c_[self.shape.real, -self.shape.imag] @ z.view(float).reshape(-1, 2).T
+        return first_harmonic(self, stretch)
+
+    def orbits(self) -> list[tuple[int, Array, Array]]:
+        """(stretch, times, z) at the frames."""
+        time = frame_times(self)
+        parts = (
+            np.split(values, self.frames.edges[1:-1]) for values in (time, np.exp(self.orbit + 1j * self.rate * time))
+        )
+        return list(zip(self.stretches, *parts, strict=True))
 
     def suited_hop(self, decays: Decays) -> int:
         """Short beside the decay, but long enough for the frames to stand above their noise."""
@@ -194,9 +244,20 @@ class Oscillation:
 
 
 def fit_oscillation(
-    decays: Decays, rate: float, hop: int, earlier: Oscillation | None = None, simple: bool = True
+    decays: Decays,
+    rate: float,
+    hop: int,
+    earlier: Motion | None = None,
+    law: Array | None = None,
+    simple: bool = True,
+    crowding: float = 1.0,
+    leads: bool = False,
 ) -> Oscillation | None:
-    """The mode near `rate`, or None if too little of it stands above the noise. `earlier` is out of `decays`."""
+    """The mode near `rate`, or None if too little of it stands above the noise.
+
+    An `earlier` motion is out of `decays`, and had about this `law`. Other modes multiply its variance by `crowding`.
+    Only the mode that `leads` can tell that a stretch was not free.
+    """
     variance = frame_variance(decays.noise(rate), hop)
     measured = [_channel_frames(decays, k, rate, hop, earlier) for k in range(len(decays.signals))]
     if earlier is None:
@@ -210,7 +271,12 @@ def fit_oscillation(
         combined.append(((shape.conj() / variance) @ (frames * share) / (precision + 1e-300), precision))
     top = max(np.abs(u[w > _MEASURED * w.max(initial=0)]).max(initial=0.0) for u, w in combined)
     combined = [(u, np.minimum(w, _ambient(u, w) ** -2)) for u, w in combined]
-    spans = {k: span for k, (u, w) in enumerate(combined) if (span := _audible(u, w, _DEEPEST * top)) is not None}
+    spans = {}
+    for k, (u, precision) in enumerate(combined):
+        known = earlier is not None and earlier.life(k)
+        expected = np.exp(earlier.logs(k, middles(len(u), hop)).real) if earlier and known else np.abs(u)
+        if (span := _audible(u, precision, _DEEPEST * top, expected)) is not None:
+            spans[k] = span
 
     def fitted(stretches: list[int], unfree: tuple[int, ...]) -> Oscillation | None:
         u, precision = (np.concatenate([combined[k][i][spans[k]] for k in stretches]) for i in (0, 1))
@@ -219,8 +285,8 @@ def fit_oscillation(
         top = np.abs(u[precision > _MEASURED * precision.max()]).max()
         frames = Batch(u / top, edges_of(stops - firsts), np.array(stretches), precision=precision * top**2)
         least = float(np.clip(np.abs(frames.states[frames.edges[1:] - 1]).min(), _DEEPEST, 0.9))
-        guess = None if earlier is None else spline_at((earlier.law - 1j * rate) * hop, RADII * top)
-        fit = fit_law(frames, least, guess, simple)
+        guess = None if law is None else spline_at((law - 1j * rate) * hop, RADII * top)
+        fit = fit_law(frames, least, guess, simple, crowding)
         lengths = tuple(signal.shape[1] for signal in decays.signals)
         if fit is None:
             return None
@@ -230,18 +296,16 @@ def fit_oscillation(
     if found is not None and found.absent.any() and not found.absent.all():
         found = fitted(found.frames.runs[~found.absent].tolist(), ())
     # A stretch that no law shared with the others explains was not free, as under a shaker's noise or a hand.
-    while found is not None and len(found.frames.runs) > 1 and (missed := found.missed).max() > _UNFREE:
+    while leads and found is not None and len(found.frames.runs) > 1 and (missed := found.missed).max() > UNFREE:
         worst = missed >= missed.max() / 3 if missed.min() < missed.max() / 3 else missed == missed.max()
         others = fitted(found.frames.runs[~worst].tolist(), (*found.unfree, *found.frames.runs[worst].tolist()))
-        if others is None or _APART * np.median(others.missed) > missed[worst].min():
+        if others is None or APART * np.median(others.missed) > missed[worst].min():
             break
         found = others
     return found
 
 
-def _channel_frames(
-    decays: Decays, stretch: int, rate: float, hop: int, earlier: Oscillation | None
-) -> tuple[Array, Array]:
+def _channel_frames(decays: Decays, stretch: int, rate: float, hop: int, earlier: Motion | None) -> tuple[Array, Array]:
     """Each channel's complex amplitude against exp(i rate t), and the share of it that was measured."""
     signals, known = decays.signals[stretch], decays.known[stretch]
     if earlier is None or not earlier.life(stretch):
@@ -262,15 +326,15 @@ def _ambient(u: Array, precision: Array) -> float:
     return float(last) + 1e-150 if third < 1.25 * last and 3 * _AUDIBLE * last < size.max() else 1e-150
 
 
-def _audible(u: Array, precision: Array, least: float) -> slice | None:
-    """The frames from a stretch's start until the mode sinks into the noise, or stops."""
+def _audible(u: Array, precision: Array, least: float, expected: Array) -> slice | None:
+    """The frames from a stretch's start until the mode sinks into the noise or into other motion, or stops."""
     good = np.flatnonzero(precision > _MEASURED * precision.max(initial=0.0))
     if len(good) < FEWEST_FRAMES:
         return None
     size = np.interp(np.arange(len(u)), good, np.abs(u[good]))[good[0] :]
     floor = max(_AUDIBLE / np.sqrt(np.median(precision[good])), least)
     smooth = np.sqrt(np.convolve(np.pad(size**2, 2, "edge"), np.ones(5) / 5, "valid"))
-    over = smooth < floor
+    over = (smooth < floor) | (size > _DROWNED * expected[good[0] :] + floor)
     over[LEAD:-LEAD] |= size[:-OVERLAP] > _COLLAPSE * np.maximum.accumulate(size[::-1])[::-1][OVERLAP:]
     count = int(np.argmax(np.r_[over, True]))
     return slice(good[0], good[0] + count) if count >= FEWEST_FRAMES and size[0] > 2 * floor else None

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..._records.frames import REDUNDANCY, demodulate, frame_variance, middles
 from ..._types import Array
-from .oscillation import Decays, Oscillation, frame_times
+from .motion import Motion
+from .oscillation import Decays
 
 _HIGHEST = (11, 7, 4)  # orders tried with one, two and three parents; friction's harmonics fall off slowly
 _FAINT = 0.01  # of a parent's energy: a kink in the force can give this much at any order
@@ -30,9 +31,23 @@ class Parent(Protocol):
     @property
     def energy(self) -> Array: ...
 
+    @property
+    def bent(self) -> bool: ...
+
     def life(self, stretch: int) -> int: ...
 
     def logs(self, stretch: int, time: Array) -> Array: ...
+
+
+class Orbits(Protocol):
+    @property
+    def rates(self) -> Array: ...
+
+    @property
+    def energy(self) -> Array: ...
+
+    def orbits(self) -> list[tuple[int, Array, Array]]:
+        """(stretch, times, z)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +106,7 @@ def _orders(count: int) -> Array:
 
 
 def find_combination(
-    mode: Oscillation, family: Sequence[Parent], among: Sequence[int], tones: int, noise: Array
+    mode: Orbits, family: Sequence[Parent], among: Sequence[int], tones: int, noise: Array
 ) -> Combination | None:
     """The combination of the parents `among` that this orbit only follows, if there is one.
 
@@ -104,15 +119,15 @@ def find_combination(
     ends = np.array([(family[j].rates.imag.min(), family[j].rates.imag.max()) for j in among])
     seen = np.angle(np.exp(1j * (orders @ ends.mean(1))))  # aliased
     reach = (np.abs(orders) @ np.ptp(ends, axis=1) + np.ptp(mode.rates.imag)) / 2 + np.abs(mode.rates.real).max()
-    loudness = np.array([(family[j].energy / noise).sum() for j in among]) / (mode.energy / noise).sum()
+    loudness = np.array([_loudness(family[j], mode, noise) for j in among])
     order, steady = np.abs(orders).sum(1), ~orders[:, np.array(among) >= tones].any(1)
     harmonic = (np.count_nonzero(orders, 1) == 1) & (order <= 3)
     weakest = np.where(orders != 0, loudness, np.inf).min(1)
     use = (np.abs(np.abs(seen) - mode.rates.imag.mean()) < reach) & (steady == (order == 1))
     use &= harmonic | (weakest * _LOUDEST * (2 / order) ** 4 > 1)
-    time = np.split(frame_times(mode), mode.frames.edges[1:-1])
-    table = np.hstack([[family[j].logs(k, t) for j in among] for k, t in zip(mode.frames.runs, time, strict=True)])
-    orbit = np.exp(mode.orbit + 1j * mode.rate * frame_times(mode))
+    orbits = mode.orbits()
+    table = np.hstack([[family[j].logs(k, time) for j in among] for k, time, _ in orbits])
+    orbit = np.concatenate([z for *_, z in orbits])
     best, found = 0.0, None
     for row in orders[use] * np.where(seen[use] < 0, -1, 1)[:, None]:
         members = np.flatnonzero(row).tolist()
@@ -136,6 +151,24 @@ def find_combination(
             best = allowed / (missed + 1e-3)
             found = Combination(tuple(among[i] for i in members), tuple(row[members].tolist()), among[lead], powers)
     return found
+
+
+def _loudness(parent: Parent, mode: Orbits, noise: Array) -> float:
+    """The parent's energy over the mode's, as if they lasted about as long. A brief mode is not faint for that."""
+    own, other = (np.abs(np.median(m.rates.real)) for m in (parent, mode))
+    return float(
+        (parent.energy / noise).sum() / (mode.energy / noise).sum() * (min(3 * own / other, 1.0) if own else 1.0)
+    )
+
+
+def follows(weak: Orbits, mode: Motion, lead: Motion) -> bool:
+    """Whether an orbit is that of a mode times low powers of its radius or the lead's: a change of its shape."""
+    orbits = weak.orbits()
+    own, leading = (np.concatenate([m.logs(k, time) for k, time, _ in orbits]) for m in (mode, lead))
+    shapes = np.exp([own + power * logs.real for logs in (own, leading) for power in (1, 2)]).T
+    z = np.concatenate([z for *_, z in orbits])
+    left = z - shapes @ np.linalg.lstsq(shapes, z, 1e-3)[0]
+    return bool(np.vdot(left, left).real < 2 * _ADRIFT * np.vdot(z, z).real)
 
 
 def sidebands(tone: int, mode: int) -> list[Combination]:

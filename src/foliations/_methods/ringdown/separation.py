@@ -1,4 +1,7 @@
-"""Finding the modes of free decays: the strongest peaks are fitted and taken out, until nothing clear is left."""
+"""Finding the modes of free decays. A subspace fit proposes them, and each must then hold up as a mode.
+
+What the modes leave is searched again, until nothing clear is left.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,31 +10,39 @@ from itertools import product
 import numpy as np
 
 from ..._records.frames import OVERLAP
-from ..._records.spectra import Band, bands
 from ..._types import Array
-from .oscillation import Decays, Oscillation, fit_oscillation
-from .overtones import Combination, Overtone, Parent, find_combination, fit_overtone, sidebands
+from .exponentials import Exponentials, exponentials_of, overlap
+from .families import ALIKE, LADDER, Family, families_of, likeness
+from .motion import LinearMode
+from .oscillation import APART, UNFREE, Decays, Oscillation, fit_oscillation
+from .overtones import Combination, Overtone, find_combination, fit_overtone, follows, sidebands
 from .remainder import Remainder
+from .sweeps import FOLLOWED, MOST_DAMPED, FittedMode, Modes, is_decay
 
-MOST_MODES = 24
-_MOST_PEAKS = 48
-_MOST_SWEEPS = 4  # over all the modes
-_APART = 10.0  # radians by which two modes drift apart in a frame, from which the filter tells them apart
-_SETTLED = 0.8  # the misses after a sweep over those before
-_ONE_BY_ONE = 6  # modes, up to which entangled ones are worth the extra sweeps
-_FOLLOWED = 0.85  # the share of its frames that a first orbit must follow
-_STILL_FOLLOWED = 0.7  # of that share, below which a refit has slipped by whole turns
+MOST_MODES = 64
+_ROUNDS = 3  # that take all they find
+_ONE_BY_ONE = 6  # further rounds, which take one mode each
+_TRIALS = (
+    (1.0, True),
+    (1.0, False),
+    (0.3, False),
+)  # of the first mode: the filter's length, and whether the law is simple
+_CLEAN = 0.99  # the share of its frames that a law explains, beyond which no other is tried
 _MOST_PARENTS = 8  # the strongest modes, whose combinations are tried
-_TOGETHER = 0.01  # peaks down to this share of the strongest are clear of its skirts, and taken in the same round
-_DEPTH = 1e-7  # of the strongest peak's power: below that lies what the fits themselves leave
-_COHERENT = 0.8  # the share of its frames that a mode's orbit explains; noise in a band gives less
-_LEFTOVER = 0.01  # of a mode's peak: a broad band round it that is weaker than this is the end of the impact
+_STRONG = 0.01  # of the strongest one's energy
+_MIXED = 0.1  # of their energy, up to which motion in the shapes of two overlapping modes is only theirs
+_BRIEF = 0.04  # the damping ratio from which a frame of two periods is too long to follow a decay
+_WHOLE = 0.97  # of its frames, that a law explains if they hold one mode
+_CLEAR = 0.15  # of its decay rate: the standard error that the floor round a mode may cause
+_SHADE = 0.15  # of its frequency, within which a mode that is not quite followed leaves sidebands
+_SURE = 0.05  # of its decay rate: the standard error that a weak mode there must stay below
+_SIGNIFICANT = 300.0  # energy over the noise: the decay rate is then known to a sixth
+_DEPTH = 1e-7  # of the strongest mode's energy: below that lies what the fits themselves leave
+_PURE = 0.9  # the share of a mode's energy that has one shape in all the stretches
+_FEWEST_CYCLES = 1.5  # in a stretch; fewer cannot be told from drift
 _WIDTHS = 1.8  # a first filter's length over the inverse of its band's width, which passes a gliding frequency
-_GLIDE = 3.0  # the most by which a frequency changes; a pendulum from 170 degrees gains 2.4
-_DAMPED = 0.15  # the damping ratio beyond which a frame of two periods holds the whole decay
 _HELD = 1.5  # the signals must hold two thirds of an orbit; a filter can ring at what lies outside its band
 _LOCKED = 0.3  # the share of its frames that a sideband explains, with its neighbours still in them
-_LEAST_FALL = 0.96  # a mode's last radius over its first
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +52,8 @@ class SteadyTone:
     rate: float
     phases: Array
     energy: Array
+
+    bent = False
 
     @property
     def rates(self) -> Array:
@@ -58,231 +71,309 @@ class Separation:
     """Overtones number their parents in the tones followed by the modes."""
 
     tones: tuple[SteadyTone, ...]
-    modes: tuple[Oscillation, ...]
+    modes: tuple[FittedMode, ...]
     genuine: tuple[int, ...]  # those of them that are the structure's own
     overtones: tuple[Overtone, ...]
     rest: Decays
-    unclear: tuple[float, ...]  # the frequencies of strong peaks that are neither
-    exhausted: bool  # whether the search ended at its limit, with peaks left
+    unclear: tuple[float, ...] = ()  # the frequencies of strong peaks that are neither
+    exhausted: bool = False  # whether the search ended at its limit, with peaks left
+    set_aside: tuple[int, ...] = ()  # stretches that no sum of decays explains
 
     @property
-    def strongest(self) -> Oscillation:
+    def unfree(self) -> set[int]:
+        """The stretches that follow no law which the others share."""
+        return {*self.set_aside, *self.strongest.unfree}
+
+    @property
+    def strongest(self) -> FittedMode:
         return self.modes[self.genuine[0]]
 
 
 def separate(decays: Decays, tones: Sequence[SteadyTone], notify: Callable[[float], bool]) -> Separation:
     """`notify` hears each fit's unexplained share, and returns True to stop."""
     with np.errstate(all="ignore"):  # the orbit fitted to a peak that is no mode may run away, and is then refused
-        return _separate(decays, tones, notify)
+        search = _Search(Modes(Remainder(decays), tones, notify))
+        search.run()
+    modes = search.modes
+    unclear = [family.exponent.imag for family in search.refused if family.strength > _STRONG * search.strongest]
+    found = tuple(modes.fits), tuple(modes.live), tuple(modes.overtones)
+    return Separation(
+        tuple(tones), *found, modes.rest.decays, tuple(unclear), len(modes.live) >= MOST_MODES, modes.rest.unfree
+    )
 
 
-def _separate(decays: Decays, tones: Sequence[SteadyTone], notify: Callable[[float], bool]) -> Separation:
-    search = _Search(Remainder(decays), tones, notify)
-    rest, tried = search.rest, list[Band]()
-    while not search.full and len(tried) < _MOST_PEAKS:
-        # A clipped sample is a fair guess at first, and none once a mode is taken from it.
-        found = bands(rest.decays.measured() if search.fits else rest.decays.signals, rest.decays.noise)
-        found = [
-            band for band in found if search.is_new(band) and band.strength > _DEPTH * (tried or found)[0].strength
-        ]
-        if not found:
-            break
-        count = len(search.fits)
-        # Clipping makes harmonics and sidebands, which go only when the modes that cause them are out.
-        for band in found[:1] if rest.masked and count < _ONE_BY_ONE else found:
-            if band.strength > _TOGETHER * found[0].strength and not search.full and search.is_new(band):
-                tried.append(band)
-                search.consider(band)
-        if len(search.fits) > count:
-            if search.entangled:
-                search.settle(simple=True)
-            search.refit([j for j in search.live if j >= count or count < _ONE_BY_ONE // 2], simple=False)
-            search.demote()
-            rest.measure_noise()
-    search.add_sidebands()
-    search.settle(simple=False)
-    if search.demote():
-        search.settle(simple=False)
-    unclear = tuple(band.peak for band in search.refused if band.strength > _TOGETHER * tried[0].strength)
-    fits, overtones = tuple(search.fits), tuple(search.overtones)
-    return Separation(tuple(tones), fits, tuple(search.live), overtones, rest.decays, unclear, search.full)
+def _is_sound(mode: FittedMode | None) -> bool:
+    return isinstance(mode, Oscillation) and mode.followed > FOLLOWED and mode.explained > _WHOLE
 
 
 class _Search:
-    """`live` numbers the `fits` that still count as modes. Only those are out of `rest`, beside the overtones."""
-
-    def __init__(self, rest: Remainder, tones: Sequence[SteadyTone], notify: Callable[[float], bool]) -> None:
-        self.rest, self._tones, self._notify = rest, list(tones), notify
-        self.fits: list[Oscillation] = []
-        self.live: list[int] = []
-        self.overtones: list[Overtone] = []
-        self.refused: list[Band] = []  # those that held neither a mode nor an overtone
-        self._bands: list[Band] = []  # of each fit
-        self._passed: list[Band] = []  # those that held no mode
-        self._lapsed: set[int] = set()  # fits whose last refit failed: what others had left behind
-        self._stopped = False
+    def __init__(self, modes: Modes) -> None:
+        self.modes, self._rest = modes, modes.rest
+        self.refused: list[Family] = []  # those that were neither a mode nor an overtone
+        self.strongest = 0.0
+        self._settled = 0  # the fits from before this round
+        self._families: list[Family] = []  # of each fit
+        self._overtones: list[Family] = []  # of the overtones that were proposed
+        self._passed: list[Family] = []  # those that were no mode
 
     @property
-    def full(self) -> bool:
-        return self._stopped or len(self.live) >= MOST_MODES
+    def _full(self) -> bool:
+        return self.modes.stopped or len(self.modes.live) >= MOST_MODES
 
-    @property
-    def entangled(self) -> bool:
-        """Whether modes show in each other's frames, so that free laws would take up each other's errors."""
-        modes = [self.fits[j] for j in self.live]
-        turns = np.array([mode.middle for mode in modes])
-        gaps = (np.abs(turns[:, None] - turns) + np.diag(np.full(len(turns), np.inf))).min(1)
-        close = (gaps * [OVERLAP * mode.suited_hop(self.rest.decays) for mode in modes] < _APART).any()
-        return 1 < len(modes) <= _ONE_BY_ONE and bool(close or self.rest.masked)
-
-    def is_new(self, band: Band) -> bool:
-        """A fit leaves a little of its own mode, and that is no further mode."""
-        leftover = any(
-            band.low < self.fits[j].middle < band.high and band.strength < _LEFTOVER * self._bands[j].strength
-            for j in self.live
-        )
-        passed = any(abs(band.peak - other.peak) < min(band.width, other.width) / 2 for other in self._passed)
-        return not (leftover or passed or self._is_taken(band.peak))
-
-    def consider(self, band: Band) -> None:
-        """Take the band out as a mode or as an overtone, if it is one."""
-        mode = self._first_fit(band)
-        if mode is None or self._is_taken(float(np.median(mode.rates.imag))) or self._is_of_a_tone(mode):
-            self._passed.append(band)
-        elif (combination := self._combination_for(mode, self.live)) is not None:
-            self._add_overtone(combination, mode, band)
-        elif _is_decay(mode) and self.rest.relief(mode, _HELD) > 0:
-            self.live.append(len(self.fits))
-            self.fits.append(mode)
-            self._bands.append(band)
-            self.rest.take(mode)
-            self.rest.keep_to(self.fits[self.live[0]])
-        else:
-            self._passed.append(band)
-            self.refused.append(band)
-
-    def add_sidebands(self) -> None:
-        """A tone's sidebands on a short-lived mode lie within that mode's skirts, and make no peaks of their own."""
-        decays = self.rest.decays
-        for j, (k, tone) in product(self.live[:1], enumerate(self._tones[:2])):
-            mode, noise = self.fits[j], decays.noise(tone.rate)
-            if (tone.energy / noise).sum() < _TOGETHER * (mode.energy / noise).sum():
-                continue
-            for of in sidebands(k, len(self._tones) + j):
-                rate = abs(np.angle(np.exp(1j * np.dot(of.orders, (tone.rate, mode.middle)[: len(of.orders)]))))
-                known = any(t.of.parents == of.parents and abs(t.rate - rate) * mode.hop < 0.3 for t in self.overtones)
-                if not (known or self._is_taken(rate)) and rate * decays.longest > 8 * np.pi:
-                    overtone = fit_overtone(decays, self._family, of, decays.hop_within(2 * mode.hop, rate), rate)
-                    if overtone.explained > _LOCKED:
-                        self.overtones.append(overtone)
-                        self.rest.take(overtone)
-
-    def demote(self) -> bool:
-        """Once refitted, a mode may turn out to follow the others, or to be nothing. Returns whether any did."""
-        count = len(self.live)
-        for j in self.live[::-1]:
-            combination = self._combination_for(self.fits[j], [k for k in self.live if k != j])
-            if combination is not None or j in self._lapsed:
-                self.live.remove(j)
-                self.rest.take(self.fits[j], -1.0)
-                self._passed.append(self._bands[j])
-            if combination is not None:
-                self._add_overtone(combination, self.fits[j], self._bands[j])
-        return len(self.live) < count
-
-    def settle(self, simple: bool) -> None:
-        """Sweep over all the modes until their misses stop falling."""
-        for _ in range(_MOST_SWEEPS * (3 if simple else 1)):
-            before = self._misses()
-            self.refit(self.live, simple)
-            if self._misses() > _SETTLED * before:
+    def run(self) -> None:
+        modes, rest = self.modes, self._rest
+        singles = rounds = 0
+        while rounds < _ROUNDS and not self._full:
+            self._settled = len(modes.fits)
+            rest.hold(None)
+            sums, left = self._exponentials(modes.exponents(modes.live))
+            families = self._proposals(sums)
+            # A wide glide is no short sum of exponentials. Clipping makes harmonics, which go only with their cause.
+            single = singles < _ONE_BY_ONE and (left > UNFREE or rest.masked) and self._take_alone(families)
+            if not single:
+                self._take(families, sums)
+            singles, rounds = singles + single, rounds + (not single)
+            if max(modes.live, default=-1) >= self._settled:
+                modes.settle(simple=not single, most=4 if rest.masked else 1)
+                self._demote()
+                rest.measure_noise()
+            if not single and max(modes.live, default=-1) < self._settled:
                 break
+        self._add_sidebands()
+        modes.settle(simple=False)
+        while self._demote():
+            modes.settle(simple=False, most=1)
+        rest.hold(None)
 
-    def refit(self, chosen: Sequence[int], simple: bool) -> None:
-        """Each of these modes again, now that the others are out of its way, and then their overtones."""
-        for j in chosen:
-            if self._stopped:
-                return
-            old, first = self.fits[j], j == self.live[0]
-            if (new := _refitted(self.rest.whole if first else self.rest.decays, old, simple)) is None:
-                self._lapsed |= set() if first else {j}
+    def _proposals(self, sums: Exponentials) -> list[Family]:
+        """Strongest first. If they are too many, the fast and faint ones go."""
+        families = [family for family in families_of(sums, self._rest.decays.noise) if self._is_new(family)]
+        self.strongest = self.strongest or max((family.strength for family in families), default=0.0)
+        slow = sorted(families, key=lambda family: -family.strain)[: 2 * MOST_MODES]
+        return [family for family in families if family in slow and family.strength > _DEPTH * self.strongest]
+
+    def _take_alone(self, families: list[Family]) -> bool:
+        """The strongest that the signals hold, if one law follows it with nothing else taken out."""
+        rest = self._rest
+        family = next((family for family in families if rest.relief(family) > 0), None)
+        if family is None or family.strength < _STRONG**2 * self.strongest:
+            return False
+        first = not self.modes.live
+        trials, decays = [], rest.decays.until(family.life)
+        for share, simple in _TRIALS if first else _TRIALS[:1]:
+            mode = fit_oscillation(decays, family.middle, self._hop_for(family, share), simple=simple, leads=first)
+            if mode is not None and is_decay(mode) and family.meets(mode.rates, mode.shape):
+                trials.append(mode)
+                if mode.followed > FOLLOWED and mode.explained > _CLEAN:
+                    break
+        best = max(trials, key=rest.relief, default=None)
+        if best is None or not (rest.masked or _is_sound(best)) or rest.relief(best, _HELD) < 0:
+            return False
+        return self._admit(best, family)
+
+    def _take(self, families: list[Family], sums: Exponentials) -> None:
+        """Each is fitted with all the other exponentials out of its way. Those that are no mode's then stay out."""
+        modes, rest, overtones = self.modes, self._rest, len(self._overtones)
+        sums = self._held(sums)
+        families = [family for family in families if family.exponent in sums.exponents]
+        taken = [exponent for family in families for exponent in self._resolve(family)]
+        rest.take(sums.only(~np.isin(sums.exponents, taken)), -1.0)
+        while unclear := [j for j in modes.live if j >= self._settled and not self._is_clear(j)]:
+            for j in unclear:
+                self._refuse(j)
+        own = [self._families[j].parts.exponents for j in modes.live if j >= self._settled]
+        own += [family.parts.exponents for family in self._overtones[overtones:]]
+        left = families_of(sums.only(~np.isin(sums.exponents, np.concatenate([[], *own]))), rest.decays.noise)
+        foreign = [family.parts.exponents for family in left if not self._is_part_of_a_mode(family)]
+        rest.hold(sums.only(np.isin(sums.exponents, np.concatenate([[], *foreign]))))
+
+    def _held(self, sums: Exponentials) -> Exponentials:
+        """Take them out, but for families that only cancelled others which were left aside."""
+        rest, kept = self._rest, []
+        rest.take(sums)
+        for family in families_of(sums, rest.decays.noise):
+            if rest.needs(family):
+                kept += family.parts.exponents.tolist()
+            else:
+                rest.take(family, -1.0)
+        return sums.only(np.isin(sums.exponents, kept))
+
+    def _exponentials(self, known: Array) -> tuple[Exponentials, float]:
+        """With the share of the motion that they leave.
+
+        The `known` exponents take part, to give back what their modes took up of any that they overlap.
+        At first, stretches that exponentials explain far worse than the others are set aside as not free.
+        """
+        rest, noise = self._rest, self._rest.decays.noise
+        # A clipped sample is a fair guess at first, and none once a mode is taken from it.
+        signals = rest.decays.measured() if self.modes.fits or rest.unfree else rest.decays.signals
+        signals = [x - x[:, x.shape[1] // 2 :].mean(1, keepdims=True) for x in signals]
+        sums, shares = exponentials_of(signals, known, noise, 1.5 * MOST_DAMPED)
+        unfree = shares > max(UNFREE, APART * np.quantile(shares, 0.5, method="lower"))
+        if self.modes.fits or rest.unfree or rest.masked or not unfree.any():
+            return sums.only(~np.isin(sums.exponents, known)), float(shares.max())
+        rest.set_aside(np.flatnonzero(unfree).tolist())
+        return self._exponentials(known)
+
+    def _resolve(self, family: Family) -> list[complex]:
+        """The family, which is out of the rest, as one mode or else as several. Returns the exponents now replaced."""
+        if self._full or not self._is_new(family):
+            return []
+        outcome = None
+        if self._rest.errors_of(family.linear)[1] < _CLEAR:  # else it is not worth a law
+            self._rest.take(family.parts, -1.0)
+            if outcome := self._consider(family, divisible=len(family.parts.exponents) > 1):
+                return family.parts.exponents.tolist()
+            self._rest.take(family.parts)
+        elif len(family.parts.exponents) == 1:
+            self.refused.append(family)
+            return []
+        return [e for half in family.halves() for e in self._resolve(half)] if outcome is None else []
+
+    def _is_new(self, family: Family) -> bool:
+        """A fit leaves a little of its own mode, and that is no further mode."""
+        cycles = min(family.middle, np.pi - family.middle) * self._rest.decays.longest / (2 * np.pi)
+        if family.strength < _SIGNIFICANT or cycles < _FEWEST_CYCLES:
+            return False
+        for other in self._passed:
+            near = abs(family.exponent - other.exponent) < min(family.width, other.width) / 8
+            if near and likeness(family.shape, other.shape, family.noise) > ALIKE:
+                return False
+        return not self._is_part_of_a_mode(family)
+
+    def _is_part_of_a_mode(self, family: Family) -> bool:
+        """A glide is a ladder of exponentials. Nonlinearity also changes shapes, and mixes those that overlap."""
+        own, fits, near = family.exponent, self.modes.fits, []
+        for j in self.modes.live:
+            rates, glide = fits[j].rates, np.ptp(fits[j].rates.imag)
+            slowest, fastest = np.abs(rates.real[len(rates) // 2 :]).min(), np.abs(rates.real).max()
+            gap = max(rates.imag.min() - own.imag, own.imag - rates.imag.max()) - 2 * np.pi / self._rest.decays.longest
+            weak, on_ladder = (
+                family.strength < _STRONG * self._families[j].strength,
+                -own.real < LADDER * fastest + glide,
+            )
+            if gap > 3 * slowest - own.real + glide / 2 or not (weak or on_ladder) or -own.real * LADDER < slowest:
                 continue
-            self.rest.take(old, -1.0)
-            self.rest.take(new)
-            self.fits[j] = new
-            self._lapsed.discard(j)
-            self.rest.keep_to(self.fits[self.live[0]])
-            self._stopped = self._notify(1 - new.explained)
-        for k, tone in enumerate(self.overtones):
-            if {j - len(self._tones) for j in (*tone.of.parents, tone.of.lead)} & set(chosen):
-                self.rest.take(tone, -1.0)
-                self.overtones[k] = fit_overtone(self.rest.decays, self._family, tone.of, tone.hop, tone.rate)
-                self.rest.take(self.overtones[k])
+            # Two that were proposed together, and that no one law explains, are two modes unless one glides over the other.
+            sibling = j >= self._settled and not weak and not (glide > slowest and gap < glide / 2)
+            if likeness(family.shape, fits[j].shape, family.noise) > ALIKE and not sibling:
+                return True
+            if weak and follows(family, fits[j], fits[self.modes.live[0]]):
+                return True
+            near += [j] * bool(on_ladder)
+        if not 1 < len(near) < len(family.noise) - 1:
+            return False
+        span = np.linalg.qr(np.transpose([fits[j].shape / np.sqrt(family.noise) for j in near]))[0]
+        within = np.linalg.norm(span.conj().T @ family.direction) ** 2 > (1 + ALIKE) / 2
+        return bool(within and family.strength < _MIXED * max(self._families[j].strength for j in near))
 
-    @property
-    def _family(self) -> list[Parent]:
-        return [*self._tones, *self.fits]
+    def _is_clear(self, number: int) -> bool:
+        """Among hundreds of modes, exponentials fit anything. So they do in what a far stronger mode leaves."""
+        fits, own = self.modes.fits, self._families[number]
+        shaded = any(
+            own.strength < _STRONG * self._families[j].strength
+            and abs(own.middle / fits[j].middle - 1) < _SHADE
+            and likeness(own.shape, fits[j].shape, own.noise) > ALIKE
+            for j in self.modes.live
+        )
+        near, floor = self._rest.errors_of(fits[number])
+        return floor < _CLEAR and not (shaded and near > _SURE)
 
-    def _hop_for(self, band: Band, share: float = 1.0) -> int:
-        return self.rest.decays.hop_within(share * _WIDTHS * 2 * np.pi / band.width / OVERLAP, band.middle)
+    def _consider(self, family: Family, divisible: bool = False) -> bool | None:
+        """Take it out as a mode or as an overtone, if it is one. None if it is `divisible`, and no one mode."""
+        if family.purity > _PURE and (combination := self._combination_for(family, self.modes.live)) is not None:
+            self._add_overtone(combination, family, family)
+            return True
+        mode = self._first_fit(family) if family.purity > _PURE else None
+        return None if divisible and not _is_sound(mode) else self._admit(mode, family)
 
-    def _first_fit(self, band: Band) -> Oscillation | None:
-        decays = self.rest.decays
-        mode = fit_oscillation(decays, band.middle, self._hop_for(band))
-        if self.fits or mode is not None and _is_decay(mode) and mode.followed > _FOLLOWED:
-            return mode
-        # The strongest mode's frequency may glide further than its peak shows, or in no simple way.
-        trials = [fit_oscillation(decays, band.middle, self._hop_for(band, share), simple=False) for share in (1, 0.3)]
-        sound = [trial for trial in (mode, *trials) if trial is not None and _is_decay(trial)]
-        return max(sound, key=self.rest.relief, default=mode)
+    def _admit(self, mode: FittedMode | None, family: Family) -> bool:
+        if mode is not None and self._is_of_a_tone(mode):
+            self._passed.append(family)
+            return False
+        if mode is not None and (combination := self._combination_for(mode, self.modes.live)) is not None:
+            self._add_overtone(combination, mode, family)
+            return True
+        if mode is not None and is_decay(mode):
+            self._families.append(family)
+            self.modes.add(mode)
+            return True
+        self._passed.append(family)
+        self.refused.append(family)
+        return False
+
+    def _add_sidebands(self) -> None:
+        """A tone's sidebands on a short-lived mode lie within that mode's skirts, and are taken for a part of it."""
+        modes, decays = self.modes, self._rest.decays
+        for j, (k, tone) in product(modes.live[:1], enumerate(modes.tones[:2])):
+            mode, noise = modes.fits[j], decays.noise(tone.rate)
+            if not isinstance(mode, Oscillation) or (tone.energy / noise).sum() < _STRONG * (mode.energy / noise).sum():
+                continue
+            for of in sidebands(k, len(modes.tones) + j):
+                rate = abs(np.angle(np.exp(1j * np.dot(of.orders, (tone.rate, mode.middle)[: len(of.orders)]))))
+                known = any(t.of.parents == of.parents and abs(t.rate - rate) * mode.hop < 0.3 for t in modes.overtones)
+                if not (known or self._is_taken(rate)) and rate * decays.longest > 8 * np.pi:
+                    overtone = fit_overtone(decays, modes.parents, of, decays.hop_within(2 * mode.hop, rate), rate)
+                    if overtone.explained > _LOCKED:
+                        modes.add_overtone(overtone)
 
     def _is_taken(self, rate: float) -> bool:
-        for rates in (self.fits[j].rates for j in self.live):
-            width = 3 * np.abs(rates.real[len(rates) // 2 :]).min() + 2 * np.pi / self.rest.decays.longest
+        for rates in (self.modes.fits[j].rates for j in self.modes.live):
+            width = 3 * np.abs(rates.real[len(rates) // 2 :]).min() + 2 * np.pi / self._rest.decays.longest
             if rates.imag.min() - width < rate < rates.imag.max() + width:
                 return True
         return False
 
-    def _is_of_a_tone(self, mode: Oscillation) -> bool:
+    def _refuse(self, number: int) -> None:
+        self.modes.remove(number)
+        self._passed.append(self._families[number])
+        self.refused.append(self._families[number])
+
+    def _demote(self) -> bool:
+        """Once refitted, a mode may turn out to follow the others, or to be nothing. Returns whether any did."""
+        modes, before = self.modes, list(self.modes.live)
+        for j in modes.live[::-1]:
+            combination = self._combination_for(modes.fits[j], [k for k in modes.live if k != j])
+            if combination is not None:
+                modes.remove(j)
+                self._add_overtone(combination, modes.fits[j], self._families[j])
+            elif j in modes.lapsed:
+                # Of two that crowd each other, one may do alone.
+                gone = modes.exponents([k for k in before if k not in modes.live])
+                if not (overlap(modes.exponents([j]), gone) > 1 / 2).any():
+                    self._refuse(j)
+        return len(modes.live) < len(before)
+
+    def _hop_for(self, family: Family, share: float = 1.0) -> int:
+        return self._rest.decays.hop_within(share * _WIDTHS * 2 * np.pi / family.width / OVERLAP, family.middle)
+
+    def _first_fit(self, family: Family) -> FittedMode:
+        """With a law if that can be fitted, and else as its strongest exponential."""
+        own, decays = family.exponent, self._rest.decays.until(family.life)
+        law = fit_oscillation(decays, family.middle, self._hop_for(family), leads=not self.modes.live)
+        # A wide filter may have caught something else.
+        if law is None or not is_decay(law) or not family.holds(law.rates, law.shape):
+            return family.linear
+        if -own.real < _BRIEF * own.imag:
+            return law
+        # Frames lose the start of a brief mode, which only a bend can make up for.
+        return law if law.bent and self._rest.relief(law) > self._rest.relief(family.linear) else family.linear
+
+    def _is_of_a_tone(self, mode: FittedMode) -> bool:
         """A tone's harmonic swells a little after each hit, which is no decay."""
-        gaps = [np.angle(np.exp(1j * (n * tone.rate - mode.middle))) for tone in self._tones for n in range(-9, 10)]
-        return mode.reach[1] < 3 * mode.reach[0] and any(abs(gap) * self.rest.decays.longest < np.pi for gap in gaps)
+        longest, tones = self._rest.decays.longest, self.modes.tones
+        gaps = [np.angle(np.exp(1j * (n * tone.rate - mode.middle))) for tone in tones for n in range(-9, 10)]
+        steady = mode.reach[1] < 3 * mode.reach[0] or -mode.rates.real.min() * longest < 1
+        return steady and any(abs(gap) * longest < np.pi for gap in gaps)
 
-    def _combination_for(self, mode: Oscillation, others: Sequence[int]) -> Combination | None:
-        count, strongest = len(self._tones), sorted(others, key=lambda j: -self._bands[j].strength)[:_MOST_PARENTS]
+    def _combination_for(self, mode: FittedMode | Family, others: Sequence[int]) -> Combination | None:
+        count = len(self.modes.tones)
+        strongest = sorted(others, key=lambda j: -self._families[j].strain)[:_MOST_PARENTS]
         among = [*range(min(count, 3)), *(count + j for j in sorted(strongest))]
-        return find_combination(mode, self._family, among, count, self.rest.decays.noise(mode.rate))
+        return find_combination(mode, self.modes.parents, among, count, self._rest.decays.noise(mode.middle))
 
-    def _add_overtone(self, combination: Combination, mode: Oscillation, band: Band) -> None:
-        self._passed.append(band)
-        self.overtones.append(
-            fit_overtone(self.rest.decays, self._family, combination, self._hop_for(band), mode.middle)
-        )
-        self.rest.take(self.overtones[-1])
-
-    def _misses(self) -> float:
-        """The modes' misses over their noise, as a geometric mean."""
-        modes = [self.fits[j] for j in self.live]
-        misses = [m.frames.precision @ np.abs(m.frames.states - np.exp(m.orbit)) ** 2 / len(m.orbit) for m in modes]
-        return float(np.exp(np.log(np.maximum([1.0, *misses], 1.0)).sum() / max(len(misses), 1)))
-
-
-def _refitted(decays: Decays, old: Oscillation, simple: bool) -> Oscillation | None:
-    """None if the mode is gone. An orbit that loses its frames would add to the signals, so the old one then stays."""
-    found = None
-    for plain in sorted({simple, True}):
-        new = fit_oscillation(decays, old.middle, old.suited_hop(decays), old, plain)
-        if new is not None and _is_decay(new):
-            if new.followed > _STILL_FOLLOWED * old.followed or old.followed <= _FOLLOWED:
-                return new
-            found = old
-    return found
-
-
-def _is_decay(mode: Oscillation | None) -> bool:
-    if mode is None:
-        return False
-    first, last = (np.exp(mode.orbit.real[rows]).sum() for rows in (mode.frames.edges[:-1], mode.frames.edges[1:] - 1))
-    turning, typical = mode.rates.imag, np.median(mode.rates)
-    oscillates = 0 < turning.max() < min(np.pi, _GLIDE * turning.min()) and 0 < -typical.real < _DAMPED * typical.imag
-    return bool(oscillates and last < _LEAST_FALL * first and mode.explained > _COHERENT)
+    def _add_overtone(self, combination: Combination, mode: FittedMode | Family, family: Family) -> None:
+        self._passed.append(family)
+        self._overtones.append(family)
+        decays, parents = self._rest.decays, self.modes.parents
+        self.modes.add_overtone(fit_overtone(decays, parents, combination, self._hop_for(family), mode.middle))

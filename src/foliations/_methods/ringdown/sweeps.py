@@ -1,0 +1,163 @@
+"""The modes found so far, refitted in sweeps: those that overlap together, and then each one's law."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._types import Array
+from .motion import Adjusted, LinearMode
+from .oscillation import Oscillation, fit_oscillation
+from .overtones import Overtone, Parent, fit_overtone
+from .remainder import Remainder
+from .together import fit_together, groups
+
+FittedMode = Oscillation | LinearMode
+MOST_DAMPED = 0.2  # the damping ratio at which a second swing is a quarter of the first
+_MOST_SWEEPS = 4
+_SETTLED = 0.8  # the misses after a sweep over those before
+FOLLOWED = 0.85  # the share of its frames that an orbit follows if it is right
+_STILL_FOLLOWED = 0.7  # of that share, below which a refit has slipped by whole turns
+_STRAY = 2.0  # decay rates, by which a refit may widen the frequencies beyond their own range
+_STEEPER = 6.0  # the most by which a refit may raise the fastest decay rate; friction does so as a mass stops
+_RULES = 0.3  # of the largest strain, from which a mode bends its own law more than the others do
+_COHERENT = 0.8  # the share of its frames that a mode's orbit explains; noise in a band gives less
+_GLIDE = 3.0  # the most by which a frequency changes; a pendulum from 170 degrees gains 2.4
+_LEAST_FALL = 0.96  # a mode's last radius over its first
+_KNOWN = 0.3  # of its decay rate: the largest standard error of a linear mode, which then surely decays
+
+
+class Modes:
+    """`live` numbers the `fits` that still count as modes. Only those are out of `rest`, beside the overtones."""
+
+    def __init__(self, rest: Remainder, tones: Sequence[Parent], notify: Callable[[float], bool]) -> None:
+        self.rest, self.tones, self._notify = rest, list(tones), notify
+        self.fits: list[FittedMode] = []
+        self.live: list[int] = []
+        self.overtones: list[Overtone] = []
+        self.lapsed: set[int] = set()  # fits whose last refit failed: what others had left behind
+        self.stopped = False
+
+    @property
+    def parents(self) -> list[Parent]:
+        return [*self.tones, *self.fits]
+
+    def exponents(self, numbers: Sequence[int]) -> Array:
+        """A typical one of each of these modes."""
+        return np.array([self.fits[j].rates[len(self.fits[j].rates) // 2] for j in numbers], complex)
+
+    def add(self, mode: FittedMode) -> None:
+        self.live.append(len(self.fits))
+        self.fits.append(mode)
+        self.rest.take(mode)
+        self.rest.keep_to(self.fits[self.live[0]])
+
+    def remove(self, number: int) -> None:
+        self.live.remove(number)
+        self.rest.take(self.fits[number], -1.0)
+        self.rest.keep_to(self.fits[self.live[0]] if self.live else None)
+
+    def add_overtone(self, overtone: Overtone) -> None:
+        self.overtones.append(overtone)
+        self.rest.take(overtone)
+
+    def settle(self, simple: bool, most: int = _MOST_SWEEPS) -> None:
+        """Sweep until the misses stop falling. `simple` laws have only the usual terms."""
+        for _ in range(most):
+            before = self._misses()
+            self._sweep(simple)
+            if self._misses() > _SETTLED * before or self.stopped:
+                break
+
+    def _sweep(self, simple: bool) -> None:
+        for members in sorted(groups(self.exponents(self.live), len(self.rest.decays.noise.least)), key=np.min):
+            if not self.stopped:
+                self._refit([self.live[k] for k in sorted(members)], simple)
+        for k, tone in enumerate(self.overtones):
+            self.rest.take(tone, -1.0)
+            self.overtones[k] = fit_overtone(self.rest.decays, self.parents, tone.of, tone.hop, tone.rate)
+            self.rest.take(self.overtones[k])
+
+    def _refit(self, group: list[int], simple: bool) -> None:
+        rest, old = self.rest, [self.fits[j] for j in group]
+        if len(old) == 1 and isinstance(old[0], Oscillation):
+            self._replace(group[0], old[0], self._with_a_law(group[0], old[0], 1.0, simple))
+            return
+        moved, crowdings = fit_together(rest.decays, old, self.exponents(group))
+        for mode, motion in zip(old, moved, strict=True):
+            rest.take(mode, -1.0)
+            rest.take(motion)
+        for j, motion, crowding in zip(group, moved, crowdings.tolist(), strict=True):
+            mode, new = self.fits[j], None
+            if isinstance(mode, Oscillation):
+                new = self._with_a_law(j, motion, crowding, simple)
+            else:
+                new = _moved(mode, motion)
+                new = replace(new, error=-rest.errors_of(new)[0] * new.exponent.real * crowding**0.5)
+            self._replace(j, motion, new)
+
+    def _with_a_law(
+        self, number: int, taken: Oscillation | Adjusted, crowding: float, simple: bool
+    ) -> Oscillation | None:
+        """None if no law holds any longer."""
+        old = self.fits[number]
+        assert isinstance(old, Oscillation)
+        leads = number == self.live[0]
+        decays = self.rest.whole if leads else self.rest.decays
+        # A free law would follow whatever else is in the frames, and what stronger motion does to the mode.
+        rules = old.followed > FOLLOWED and self._strain(number) > _RULES * max(map(self._strain, self.live))
+        for plain in sorted({simple or not rules, True}):
+            new = fit_oscillation(decays, old.middle, old.suited_hop(decays), taken, old.law, plain, crowding, leads)
+            if new is not None and is_decay(new) and _is_the_same(new, old):
+                return new
+        return None
+
+    def _strain(self, number: int) -> float:
+        """As `Family.strain`."""
+        mode = self.fits[number]
+        return float(mode.energy @ (1 / self.rest.decays.noise.variance) / mode.middle**2)
+
+    def _replace(self, number: int, taken: FittedMode | Adjusted, new: FittedMode | None) -> None:
+        failed = new is None or not is_decay(new)
+        new = self.fits[number] if new is None or failed else new
+        if new is not taken:
+            self.rest.take(taken, -1.0)
+            self.rest.take(new)
+        self.fits[number] = new
+        self.lapsed.discard(number)
+        if failed and (isinstance(new, LinearMode) or self.rest.errors_of(new)[0] > _KNOWN):
+            self.lapsed.add(number)
+        self.rest.keep_to(self.fits[self.live[0]])
+        self.stopped = self.stopped or self._notify(1 - new.explained if isinstance(new, Oscillation) else 0.0)
+
+    def _misses(self) -> float:
+        """The laws' misses over their noise, as a geometric mean."""
+        modes = [mode for j in self.live if isinstance(mode := self.fits[j], Oscillation)]
+        misses = [m.frames.precision @ np.abs(m.frames.states - np.exp(m.orbit)) ** 2 / len(m.orbit) for m in modes]
+        return float(np.exp(np.log(np.maximum([1.0, *misses], 1.0)).sum() / max(len(misses), 1)))
+
+
+def _is_the_same(new: Oscillation, old: Oscillation) -> bool:
+    """A refit can slip by whole turns, or stray to other motion in its band."""
+    low, high = old.rates.imag.min(), old.rates.imag.max()
+    margin = high - low + _STRAY * np.abs(old.rates.real).max()
+    near = low - margin < new.rates.imag.min() and new.rates.imag.max() < high + margin
+    near &= new.rates.real.min() > _STEEPER * old.rates.real.min()
+    return bool(near and new.followed > _STILL_FOLLOWED * old.followed)
+
+
+def _moved(old: LinearMode, motion: Adjusted) -> LinearMode:
+    starts = old.starts * motion.gains
+    top = np.abs(starts).max() + 1e-300
+    exponent = old.exponent + motion.change
+    return replace(old, exponent=exponent, shape=motion.shape * top, starts=starts / top)
+
+
+def is_decay(mode: FittedMode) -> bool:
+    turning, typical = mode.rates.imag, np.median(mode.rates)
+    if not (0 < turning.max() < min(np.pi, _GLIDE * turning.min()) and 0 < -typical.real < MOST_DAMPED * typical.imag):
+        return False
+    if isinstance(mode, LinearMode):
+        return 0 <= mode.error < -_KNOWN * typical.real and np.exp(typical.real * max(mode.lengths)) < _LEAST_FALL
+    first, last = (np.exp(mode.orbit.real[rows]).sum() for rows in (mode.frames.edges[:-1], mode.frames.edges[1:] - 1))
+    return bool(last < _LEAST_FALL * first and mode.explained > _COHERENT)

@@ -1,0 +1,186 @@
+"""Modes that overlap, fitted together: their shapes, their starts, and a constant added to each one's law.
+
+One at a time, each would take up the others' errors. The unknowns are complex: the constants, and then each mode's
+shape. The starts enter linearly, and are eliminated stretch by stretch (Golub and Pereyra 1973).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._algebra.radial import from_pairs, pairs
+from ..._cached import cached_property
+from ..._solver.minimise import Descent, Stopping, minimise
+from ..._solver.step import Newton, dense_inverse
+from ..._types import Array
+from .exponentials import overlap, real_form, tabulated
+from .motion import Adjusted, Motion, first_harmonic
+from .oscillation import Decays
+
+_OVERLAP = 0.02  # the squared correlation of two orbits, from which they are fitted together
+_MOST_UNKNOWNS = 400  # complex ones in a group; the cost grows with their cube
+_CHUNK = 2**14  # samples
+_TRENDS = 3  # an offset and a drift in each stretch
+_STOPPING = Stopping(4, 0.01, floor=4.0, trusting=True)
+
+
+def groups(exponents: Array, channels: int) -> list[Array]:
+    """Modes that are linked by overlaps. A group that is too large is cut where they are least."""
+    order, overlaps = np.argsort(exponents.imag), overlap(exponents, exponents)
+
+    def cut(members: Array) -> list[Array]:
+        links = [overlaps[np.ix_(members[:k], members[k:])].max() for k in range(1, len(members))]
+        if not links or min(links) > _OVERLAP and len(members) * (channels + 1) <= _MOST_UNKNOWNS:
+            return [members]
+        return [group for part in np.split(members, [np.argmin(links) + 1]) for group in cut(part)]
+
+    return cut(order) if len(order) else []
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretch:
+    """The signals over their noise, with the modes in them, as long as any of those moves."""
+
+    number: int
+    signals: Array
+    weights: Array  # of each time
+    motions: Sequence[Motion]
+
+    def _orbits(self, first: int) -> Array:
+        time = np.arange(first, min(first + _CHUNK, self.signals.shape[1]))
+        z = np.zeros((len(self.motions), len(time)), complex)
+        for row, motion in zip(z, self.motions, strict=True):
+            own = time[time < motion.life(self.number)]
+            row[: len(own)] = np.exp(motion.logs(self.number, own))
+        return z
+
+    @cached_property
+    def _first_orbits(self) -> Array:
+        return self._orbits(0)
+
+    def sums(self, changes: Array) -> tuple[Array, Array, Array, float]:
+        """With e the orbits and then t times them, clear of the trends: sums of conj(e) e, e e, conj(e) x and x x."""
+        count, length = 2 * len(changes), self.signals.shape[1]
+        gram = np.zeros((_TRENDS + 2 * count + len(self.signals),) * 2)
+        for first in range(0, length, _CHUNK):
+            z = self._orbits(first) if first else self._first_orbits
+            time = np.arange(first, first + z.shape[1])
+            z = z * tabulated(changes, first, len(time)) if changes.any() else z
+            trends = (2 * time / length - 1) ** np.arange(_TRENDS)[:, None]
+            rows = np.vstack([trends, z.real, time * z.real, z.imag, time * z.imag, self.signals[:, time]])
+            rows *= self.weights[time]
+            gram += rows @ rows.T
+        across = gram[_TRENDS:, :_TRENDS]
+        gram = gram[_TRENDS:, _TRENDS:] - across @ np.linalg.pinv(gram[:_TRENDS, :_TRENDS]) @ across.T
+        real, imaginary, signals = slice(0, count), slice(count, 2 * count), slice(2 * count, None)
+        direct = gram[real, real] + gram[imaginary, imaginary] + 1j * (gram[real, imaginary] - gram[imaginary, real])
+        mirrored = gram[real, real] - gram[imaginary, imaginary] + 1j * (gram[real, imaginary] + gram[imaginary, real])
+        return (
+            direct / 2,
+            mirrored / 2,
+            gram[real, signals] - 1j * gram[imaginary, signals],
+            gram[signals, signals].trace(),
+        )
+
+
+class JointResidual:
+    """The signals less Re(shapes[j] gains[stretch, j] z_j exp(changes[j] t)), with the best gains."""
+
+    def __init__(self, unknowns: Array, stretches: Sequence[_Stretch]) -> None:
+        self.unknowns, self._stretches = unknowns, stretches
+        count, values = len(stretches[0].motions), from_pairs(unknowns.reshape(-1, 2))
+        self.changes, self.shapes = values[:count], values[count:].reshape(count, -1)
+        self._sums = [stretch.sums(self.changes) for stretch in stretches]
+        self.gains, self.value = np.zeros((len(stretches), count), complex), 0.0
+        for gains, sums in zip(self.gains, self._sums, strict=True):
+            normal, right = _equations(sums, np.arange(count), self.shapes)
+            solution = _solved(normal, right)
+            gains[:] = from_pairs(solution.reshape(-1, 2))
+            self.value += float(np.nan_to_num(sums[3] - right @ solution, nan=np.inf))
+
+    def moved(self, step: Array) -> "JointResidual":
+        return JointResidual(self.unknowns + step, self._stretches)
+
+    @cached_property
+    def _linearised(self) -> tuple[Array, Array]:
+        count, channels = self.shapes.shape
+        size, modes = len(self.unknowns), np.arange(count)
+        orbit = np.r_[count + modes, np.repeat(modes, channels), modes]
+        normal, gradient = np.zeros((size, size)), np.zeros(size)
+        for gains, sums in zip(self.gains, self._sums, strict=True):
+            factors = np.vstack([gains[:, None] * self.shapes, np.kron(gains[:, None], np.eye(channels)), self.shapes])
+            whole, right = _equations(sums, orbit, factors)
+            gradient += whole[:size, size:] @ pairs(gains).ravel() - right[:size]
+            normal += whole[:size, :size] - whole[:size, size:] @ _solved(whole[size:, size:], whole[size:, :size])
+        return normal, gradient
+
+    @property
+    def normal(self) -> Array:
+        return self._linearised[0]
+
+    def rough_gradient(self) -> Array:
+        return self._linearised[1]
+
+    def rough_product(self, direction: Array) -> Array:
+        return self.normal @ direction
+
+    @property
+    def gauge(self) -> Array:
+        """A diagonal that fixes each shape's largest entry, whose change the gains would undo."""
+        count, channels = self.shapes.shape
+        fixed = np.zeros((len(self.unknowns) // 2, 2))
+        energies = np.sum(
+            [np.abs(g) ** 2 * s[0].diagonal()[:count].real for g, s in zip(self.gains, self._sums, strict=True)], 0
+        )
+        fixed[count + channels * np.arange(count) + np.abs(self.shapes).argmax(1)] = energies[:, None]
+        return fixed.ravel() + 1e-300
+
+    def crowdings(self) -> Array:
+        """The variance of each constant, over what it would be if the other modes were known."""
+        count = len(self.shapes)
+        together = dense_inverse(self.normal, self.gauge)(np.eye(len(self.unknowns), 2 * count)).diagonal()
+        alone = np.zeros(count)
+        for gains, (direct, *_) in zip(self.gains, self._sums, strict=True):
+            plain, timed = direct.diagonal().real.reshape(2, -1)
+            alone += np.abs(gains) ** 2 * (timed - np.abs(direct.diagonal(count)) ** 2 / (plain + 1e-300))
+        return np.fmax(together.reshape(-1, 2).mean(1) * alone * (np.abs(self.shapes) ** 2).sum(1), 1.0)
+
+
+def _equations(sums: tuple[Array, Array, Array, float], orbit: Array, factors: Array) -> tuple[Array, Array]:
+    """The normal equations of unknowns u that add Re(u factors[channel] e[orbit]) to the signals."""
+    direct, mirrored, projected, _ = sums
+    both = np.ix_(orbit, orbit)
+    normal = real_form((factors.conj() @ factors.T) * direct[both], (factors @ factors.T) * mirrored[both])
+    return normal, pairs((factors.conj() * projected[orbit]).sum(1)).ravel()
+
+
+def _solved(normal: Array, right: Array) -> Array:
+    return dense_inverse(normal, np.full(len(normal), 1e-300))(right)
+
+
+def _stretch(decays: Decays, number: int, motions: Sequence[Motion], decay: float, noise: Array) -> _Stretch:
+    lives = [life for motion in motions if (life := motion.life(number))] or [_TRENDS]
+    signals = decays.signals[number][:, : max(lives)].copy()
+    for motion in motions:
+        own = first_harmonic(motion, number)
+        signals[:, : own.shape[1]] += own
+    weights = decays.trust(number, max(lives), decay, noise)
+    return _Stretch(number, signals / np.sqrt(noise)[:, None], np.sqrt(weights), motions)
+
+
+def fit_together(decays: Decays, motions: Sequence[Motion], exponents: Array) -> tuple[list[Adjusted], Array]:
+    """The motions, which are out of `decays` and have about these exponents, with `JointResidual.crowdings`."""
+    noise, decay = decays.noise(float(np.median(exponents.imag))), float(-exponents.real.min())
+    root = np.sqrt(noise)
+    stretches = [_stretch(decays, k, motions, decay, noise) for k in range(len(decays.signals))]
+
+    def linearise(at: JointResidual, _: Descent) -> Newton[JointResidual] | None:
+        if not np.isfinite(at.value + at.normal.trace()):
+            return None
+        return Newton(at, np.zeros(len(at.unknowns)), dense_inverse(at.normal, at.gauge), at.gauge)
+
+    guess = np.r_[np.zeros(len(motions)), np.ravel([motion.shape / root for motion in motions])]
+    end = minimise(JointResidual(pairs(guess).ravel(), stretches), linearise, _STOPPING)[0]
+    parts = zip(motions, end.shapes * root, end.gains.T, end.changes.tolist(), strict=True)
+    return [Adjusted(*part) for part in parts], end.crowdings()
