@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import BSpline
 
 import foliations as fl
-from foliations._algebra.radial import RADII, pairs, spline_at, spline_through
+from foliations._algebra.radial import RADII, pairs, spline_at, spline_slope, spline_through
 from foliations._data.batch import Batch
 from foliations._methods.ringdown.law import LawResidual, law_terms
 from foliations.kernels._polar import follow_law
@@ -50,7 +50,7 @@ def test_splines_are_b_splines(level):
     levels = np.log(RADII)
     twin = BSpline(levels[0] + (levels[1] - levels[0]) * (np.arange(len(RADII) + 4) - 2), coefficients, 3)
     for derivative in (0, 1):
-        assert spline_at(coefficients, np.exp(level), derivative) == pytest.approx(twin(level, derivative), abs=1e-7)
+        assert (spline_at, spline_slope)[derivative](coefficients, np.exp(level)) == pytest.approx(twin(level, derivative), abs=1e-7)
 
 
 @pytest.mark.parametrize("times", [np.arange(201), np.array([0, 3, 70, 200])])

@@ -24,4 +24,8 @@ def tolerance(rate: Array) -> Array:
     """(points, 2): how far the real and the imaginary part of each rate may be off."""
     size = np.abs(pairs(rate))
     size[:, 0] = np.maximum(size[:, 0], np.median(size[:, 0]) / 3 if len(size) else 0.0)  # a decay may pass through 0
-    return TOLERANCE * size + 1e-300
+    allowed = TOLERANCE * size + 1e-300
+    allowed[:, 1] = np.maximum(
+        allowed[:, 1], allowed[:, 0]
+    )  # a broad peak fixes its frequency no better than its width
+    return allowed

@@ -1,5 +1,6 @@
 """Names of columns and their units, and the factors between units."""
 
+import math
 import re
 import unicodedata
 
@@ -79,3 +80,8 @@ def factor(unit: str, wanted: str) -> float | None:
 def seconds_in(time_unit: str) -> float:
     """Without a unit, time counts as seconds."""
     return factor(time_unit, "s") or 1.0
+
+
+def hertz(frequency: float, time_unit: str) -> str:
+    """A frequency in radians per unit time, as the number that a message gives."""
+    return f"{frequency / (2 * math.pi * seconds_in(time_unit)):.4g}"

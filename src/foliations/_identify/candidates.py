@@ -15,10 +15,10 @@ from .._methods.foliation.pose import require_room_for_encoder
 from .._methods.foliation.steps import fit_foliations, linear_model
 from .._methods.joint.steps import Joint
 from .._methods.request import Candidate, Request
-from .._methods.ringdown.steps import fit_laws
+from .._methods.ringdown.steps import fit_ambient, fit_laws
 from .._model.schema import is_finite
 from .._records.prepared import Prepared
-from .diagnosis import NO_MODE, unfree_motion
+from .diagnosis import NO_MODE, looks_ambient, unfree_motion
 from .judge import Judged, judge
 from .recording import Recording
 
@@ -48,12 +48,23 @@ def judged_candidates(recording: Recording, request: Request, first_look: bool =
                 failure = error
             except np.linalg.LinAlgError:
                 failure = DataError(_BROKEN)
-            if judged and (first_look or _cannot_be_beaten(judged) or request.monitor.stopped):
+            if judged and (
+                first_look
+                and not _is_ambient(recording, judged)
+                or _cannot_be_beaten(judged)
+                or request.monitor.stopped
+            ):
                 break
     if not judged:
         causes = unfree_motion(recording, 0.0)
         raise DataError(f"data show no mode. {causes[0]}") if causes and type(failure) is DataError else failure
     return judged
+
+
+def _is_ambient(recording: Recording, judged: list[Judged]) -> bool:
+    """Whether the candidates so far took ambient motion for free."""
+    explained = max((1 - entry.score.excess**2 for entry in judged), default=0.0)
+    return not any(entry.candidate.ambient for entry in judged) and looks_ambient(recording, explained)
 
 
 def _cannot_be_beaten(judged: list[Judged]) -> bool:
@@ -84,6 +95,13 @@ class _Search:
         if recording.driven:
             yield lambda: fit_driven(recording.data, request)
             return
+        if not recording.plainly_ambient or request.options.polynomial:
+            yield from self._of_free_motion()
+        if not request.options.polynomial and _is_ambient(recording, self.judged):
+            yield lambda: fit_ambient(recording.data, request)
+
+    def _of_free_motion(self) -> Fits:
+        recording, request = self._recording, self._request
         if recording.is_state:
             yield from self._of_a_state()
         elif request.options.polynomial:

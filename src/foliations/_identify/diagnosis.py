@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._data.dataset import Dataset
-from .._data.units import seconds_in
+from .._data.units import hertz
 from .._exceptions import DataError
 from .._records.symptoms import ignores_its_inputs, is_unrelated, unexplained_share
 from .judge import Judged
@@ -23,18 +22,27 @@ NO_MODE = (
 )
 
 
+def looks_ambient(recording: Recording, explained: float) -> bool:
+    """`explained` is the share of the free motion's energy that a model forecasts."""
+    if recording.plainly_ambient:
+        return True
+    if recording.driven or not recording.random or recording.sweep:
+        return False
+    used = min(recording.free_motion.pairs / max(recording.data.pairs, 1), 1.0)
+    return used * explained < 0.5 and not _is_noise(recording) and not _is_forecast(recording)
+
+
 def unfree_motion(recording: Recording, explained: float) -> list[str]:
-    """If something drives the motion. `explained` is the share of the free motion's energy that a model forecasts."""
+    """If something drives the motion."""
     if recording.driven:
         return []
     if (sweep := recording.sweep) is not None:
-        first, last = (hertz(recording.data, rate / recording.data.dt) for rate in sweep)
+        first, last = (hertz(rate / recording.data.dt, recording.data.time_unit) for rate in sweep)
         return [
             f"The frequency sweeps from {first} to {last} Hz whatever the amplitude does, so an input drives this "
             "motion, which gives no sound modes. Pass the force as `inputs`, or record a free decay."
         ]
-    used = min(recording.free_motion.pairs / max(recording.data.pairs, 1), 1.0)
-    if used * explained < 0.5 and recording.random and not _is_noise(recording) and not _is_forecast(recording):
+    if looks_ambient(recording, explained):
         return [
             "The motion neither dies away nor repeats, so it looks ambient, or chaotic, and gives no sound "
             "modes. Pass what drives it as `inputs`, or record a free decay."
@@ -116,10 +124,6 @@ def _is_dynamic(judged: Judged) -> bool:
     missed = (((y - forecast) / size) ** 2).sum()
     # One that does far worse than no model has run away, and that is another verdict.
     return not _DYNAMIC * static - 1e-12 * centred.size < missed < centred.size / _DYNAMIC
-
-
-def hertz(data: Dataset, frequency: float) -> str:
-    return f"{frequency / (2 * np.pi * seconds_in(data.time_unit)):.4g}"
 
 
 def listed(words: Sequence[str], most: int = _LISTED) -> str:

@@ -103,7 +103,7 @@ def judge(candidate: Candidate, recording: Recording) -> Judged:
     scores = [score_of(candidate.record, runs, noise)]
     full = cache(partial(in_full, candidate.record, recording.free_runs, noise))
     # White noise is cheap to find, but noise may be coloured, and a broad input makes the signals look white.
-    if scores[0].error > _POOR or recording.driven:
+    if scores[0].error > _POOR and not candidate.ambient or recording.driven:
         noise = _noise_in_misses([found for _, found in full()], recording)
         scores = [replace(scores[0], noise=noise)]
     if candidate.rehearsal is not None and candidate.held_out:
@@ -127,6 +127,8 @@ def _noise_in_misses(compared: list[Comparison], recording: Recording) -> Array:
 
 def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:
     """Of the candidates whose error is close to the least, the one with the fewest unknowns that none beats."""
+    if judged[-1].candidate.ambient:  # which is fitted only if the others forecast too little
+        return judged[-1]
     known = [entry for entry in judged if entry.known] or judged
     conceded = max(entry.candidate.concedes for entry in known)
     for entry in known:

@@ -13,6 +13,7 @@ from .judge import Judged
 _STRONG = 0.01  # of a channel's energy, which is a tenth of its RMS
 _RINGING = 1.3  # a band's width over its frequency; a mode with 10% damping has 1.1, and a step far more
 _GLIDE = 0.1  # of its frequency, within which a mode that was left out may lie
+_SAME = 0.015  # of its frequency, within which random motion splits one peak into several
 _SLOW = 0.1  # of the slowest mode's frequency, below which misses are a drift
 
 
@@ -52,6 +53,7 @@ def look_at_misses(judged: Judged) -> Misses:
             and band.width < _RINGING * band.peak
             and not foreseen
             and not _belongs_to_a_mode(record, band.peak / dt)
+            and not any(abs(band.peak / dt / peak - 1) < _SAME for peak in peaks)
         ):
             peaks.append(band.peak / dt)
     slowest = min(record.spectrum.modes[j].frequency for j in record.modes) * dt

@@ -18,7 +18,7 @@ from .._records.prepared import Prepared, prepare
 from .._records.raw import Raw, read_raw
 from .._records.spectra import white_noise
 from .._records.survey import Survey
-from .._records.symptoms import is_random, lasts, resting_place, steady_states, swept
+from .._records.symptoms import is_gaussian, is_random, lasts, resting_place, steady_states, swept
 from .._solver.monitor import Monitor
 from .._types import Array
 
@@ -69,7 +69,7 @@ class Recording:
 
     @cached_property
     def _probe(self) -> Raw | None:
-        return None if self.driven else read_raw(self.data, _PROBE)
+        return None if self.driven or self.plainly_ambient else read_raw(self.data, _PROBE)
 
     @cached_property
     def raw(self) -> Raw | None:
@@ -87,6 +87,8 @@ class Recording:
         """Whether the motion goes on by itself. A survey takes such a cycle for a tone, or its crests for rails."""
         data = self.data
         if self.driven or len(data.rates) or data.signals < 2 or not lasts([run.signals for run in self.runs]):
+            return False
+        if self.plainly_ambient:
             return False
         if len(data) < _REPEATS and (self._probe is None or self._probe.survey.broken or self.random or self.sweep):
             return False
@@ -129,6 +131,15 @@ class Recording:
     def random(self) -> bool:
         """Whether the longest run looks like a random process."""
         return bool(self.runs) and is_random(max(self.runs, key=len).signals)
+
+    @cached_property
+    def plainly_ambient(self) -> bool:
+        """Whether that is so clear that no tones and hits need be sought. A faint hit in noise looks random too."""
+        if self.driven or len(self.data.rates) or not self.random:
+            return False
+        signals = max(self.runs, key=len).signals
+        moves = white_noise([signals], self.data.signals) < np.nanvar(signals, 0) / 2
+        return bool(moves.any()) and is_gaussian(signals[:, moves])
 
     @cached_property
     def noise(self) -> Array:
@@ -225,11 +236,11 @@ class Recording:
             raise state
         return state
 
-    def notes(self, decays: bool) -> list[str]:
-        """What was done to the record, for a model of its `decays` or of whole runs."""
+    def notes(self, decays: bool, whole: bool) -> list[str]:
+        """What was done to the record, for a model of its `decays`, of its free runs, or of the `whole` of it."""
         notes = [f"{self.spikes} isolated spikes were replaced by values from their neighbours."] * (self.spikes > 1)
         notes += ["1 isolated spike was replaced by a value from its neighbours."] * (self.spikes == 1)
-        if self._is_raw(decays):
+        if not whole and self._is_raw(decays):
             assert self.raw is not None
             forcing = () if self.ringdown is None else self.ringdown.forcing
             used = self._used(decays)

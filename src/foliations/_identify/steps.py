@@ -33,7 +33,7 @@ def spectrum(
     request = Request(Selection("all"), Options(harmonics=harmonics), Monitor(Progress(False), None))
     with limited(threads):
         recording = Recording(dataset_of(data), request.options.harmonics, request.monitor).about_one_steady_state()
-        (first,) = judged_candidates(recording, request, first_look=True)
+        first = judged_candidates(recording, request, first_look=True)[-1]
         found = findings(recording, first, forecasts=False)
     warn_each([*found.unsound, *found.warnings])
     return replace(first.candidate.record.spectrum, time_unit=recording.data.time_unit)

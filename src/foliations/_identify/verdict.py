@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._analysis.doubts import Doubt
+from .._data.units import hertz
 from .._linear.spectrum import named, unstable_modes
 from .._methods.request import Candidate, Request
 from .._model.basin import Basin
 from .._model.record import Record
-from .diagnosis import hertz, listed, refuse_if_empty, several_steady_states, stray_channels, unfree_motion
+from .diagnosis import listed, refuse_if_empty, several_steady_states, stray_channels, unfree_motion
 from .judge import Judged, Score
 from .misses import Misses, look_at_misses
 from .recording import Recording
@@ -30,8 +31,10 @@ class Findings:
 
 def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Findings:
     """What the misses show. Without `forecasts` the model is only a first look, and its error is no finding."""
-    refuse_if_empty(recording, judged)
     record, score, data = judged.candidate.record, judged.score, recording.data
+    if judged.candidate.ambient:  # a first look has no notes
+        return Findings([], [*record.summary.warnings, *record.summary.notes[: 1 - forecasts]], [])
+    refuse_if_empty(recording, judged)
     warnings = several_steady_states(recording)
     if causes := unfree_motion(recording, 1 - score.excess**2) or warnings * score.poor:
         missed = f" {_how_poor(score)}" * (forecasts and score.poor)
@@ -47,7 +50,7 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
         misses = look_at_misses(judged)
     if misses.peaks:
         warnings.append(
-            f"The peak{'s' * (len(misses.peaks) > 1)} at {listed([hertz(data, peak) for peak in misses.peaks])} Hz "
+            f"The peak{'s' * (len(misses.peaks) > 1)} at {listed([hertz(peak, data.time_unit) for peak in misses.peaks])} Hz "
             f"remain{'s' * (len(misses.peaks) == 1)} unexplained by any mode, so modes may be missing. Add a sensor, "
             "or excite the structure elsewhere."
         )
@@ -97,11 +100,17 @@ def with_verdict(recording: Recording, judged: Judged, request: Request) -> Reco
     frail = [doubt for doubt, least in judged.candidate.frail if judged.score.excess > least]
     record = replace(record, doubts=() if found.misfit else (*record.doubts, *frail))
     summary, decays = record.summary, judged.candidate.decays
-    notes = (*recording.notes(decays), *summary.notes, *found.notes, *_ignored_options(judged.candidate, request))
+    whole = judged.candidate.ambient
+    notes = (
+        *recording.notes(decays, whole),
+        *summary.notes,
+        *found.notes,
+        *_ignored_options(judged.candidate, request),
+    )
     reasons = dict.fromkeys(doubt.reason for doubt in record.doubts)
     # Where every backbone is in doubt, a further reason for it is no news.
     warnings = [*found.unsound, *(text for text in found.warnings if not (found.unsound and text in reasons))]
-    for reason in (text for text in reasons if not found.unsound and text not in summary.warnings):
+    for reason in (text for text in reasons if not found.unsound and text not in (*summary.warnings, *summary.notes)):
         modes = named(doubt.mode for doubt in record.doubts if doubt.reason == reason)
         warnings.append(f"The backbone of {modes} is doubtful at some amplitudes: {reason}.")
     doubts = record.doubts
@@ -110,7 +119,7 @@ def with_verdict(recording: Recording, judged: Judged, request: Request) -> Reco
     dropped = recording.components.left if recording.components else 0.0
     error = float(np.hypot(judged.score.error, dropped)) if judged.known else None
     summary = replace(summary, forecast_error=error, notes=notes, warnings=tuple(warnings))
-    record = replace(record, summary=summary, doubts=doubts, stretches=recording.stretches(decays))
+    record = replace(record, summary=summary, doubts=doubts, stretches=None if whole else recording.stretches(decays))
     if not recording.elsewhere:
         return record
     return replace(

@@ -1,8 +1,8 @@
-"""The poles of signals without measured inputs, by canonical variate analysis (Akaike 1975, Larimore 1990).
+"""The poles of signals without measured inputs, by subspace fits.
 
-What past samples say about future ones is the state, and a shift by one sample gives its exponents. That holds for
-free decays and under ambient forces alike. One window cannot suit all frequencies, so the fit is repeated on ever
-coarser samples, and each answers for two octaves. Time counts in the original samples.
+Windows of successive samples span the free motions of the state, and a shift by one sample gives their exponents. One
+window cannot suit all frequencies, so the fit is repeated on ever coarser samples, and each answers for two octaves.
+Time counts in the original samples.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,12 +15,12 @@ from scipy.linalg import solve_triangular
 from .._types import Array
 from .hankel import hankel_gram
 
-_COLUMNS = 240  # samples times channels in the past, and in the future; the cost grows with their cube
-_LONGEST = 120  # samples in either: at least seven periods
+_COLUMNS = 240  # samples times channels in a horizon; the cost grows with their cube
+_LONGEST = 120  # samples in it: at least seven periods
 _MOST_VIEWS = 20  # principal components of the channels
-_WINDOWS_A_COLUMN = 5  # with fewer, chance alone gives correlations near 1
-_SHORTEST = 4  # samples in the future, which hold one mode of one channel beside an offset
-_CHANCE = 1.15  # times the largest correlation of unrelated noise (Wachter 1980); overlapping windows add a little
+_WINDOWS_A_COLUMN = 2  # with fewer, what chance gives is as large as any state
+_SHORTEST = 4  # samples in it, which hold one mode of one channel beside an offset
+_CHANCE = 1.15  # times the most that noise gives in independent windows; overlapping ones add a little
 _COARSER = 4
 _BRIEF = 10.0  # decay rates that count as a frequency: a faster decay is mostly over within the low-pass filter
 _HANDOVER = np.pi / 12, np.pi / 8  # radians a sample, between which the next coarser fit takes over
@@ -28,7 +28,7 @@ _HANDOVER = np.pi / 12, np.pi / 8  # radians a sample, between which the next co
 
 @dataclass(frozen=True, eq=False)
 class Poles:
-    """One of each conjugate pair."""
+    """One of each conjugate pair. Under steady random forces, each shape holds the channels' RMS amplitudes."""
 
     exponents: Array
     shapes: Array  # (poles, channels)
@@ -46,17 +46,23 @@ class Scale:
     horizon: int
     views: Array
 
-    def gram(self, runs: Sequence[Array], lead: int = 0) -> tuple[Array, int]:
-        """Of windows that hold a past and a future, and how many there are. `lead` zeros go before each run."""
-        length, seen = 2 * self.horizon, (np.pad(self.views @ run, ((0, 0), (lead, 0))) for run in runs)
-        return hankel_gram(seen, len(self.views), length), sum(max(run.shape[1] + lead - length + 1, 0) for run in runs)
+    def gram(self, runs: Sequence[Array], horizons: int) -> tuple[Array, int]:
+        """Of windows that are so many horizons long, and how many there are."""
+        length, seen = horizons * self.horizon, (self.views @ run for run in runs)
+        return hankel_gram(seen, len(self.views), length), sum(max(run.shape[1] - length + 1, 0) for run in runs)
 
     def decay_exponents(self) -> Array:
-        """Those of all the exponentials in free decays, and some that only fit the noise.
+        """Those of all the exponentials in free decays, and some that only fit the noise (Kung 1978).
 
-        A past of zeros lets the first samples count as a future too.
+        Their states are the principal components that stand above those of the noise (Marchenko and Pastur 1967).
         """
-        return self.poles(*self.gram(self.runs, self.horizon - 1))[0].exponents
+        gram, windows = self.gram(self.runs, 1)
+        sizes, components = np.linalg.eigh(gram)
+        count, share = len(self.views), len(gram) / windows
+        chance = _CHANCE * np.median(sizes) * (1 + np.sqrt(share)) ** 2 / (1 - share / 3)
+        states = components[:, sizes > max(chance, 1e-13 * sizes[-1])]
+        multipliers = np.linalg.eigvals(np.linalg.lstsq(states[:-count], states[count:])[0])
+        return np.log(multipliers[multipliers.imag >= 0] + (1e-300 + 0j)) / self.step
 
     def gains(self, exponents: Array) -> Array:
         """What the coarser sampling has multiplied each exponential by."""
@@ -66,8 +72,11 @@ class Scale:
             step *= _COARSER
         return gains
 
-    def poles(self, gram: Array, windows: int, order: int | None = None) -> tuple[Poles, int]:
-        """With the number of states, which by default are all that stand above chance."""
+    def ambient_poles(self, gram: Array, windows: int, order: int | None = None) -> tuple[Poles, int]:
+        """From the `gram` of a past and a future. With the number of states, by default all that stand above chance.
+
+        Under random forces the state is what the past says about the future (Akaike 1975, Larimore 1990).
+        """
         count, size = len(self.views), len(gram) // 2
         ridge = (1e-12 * gram.trace() / len(gram) + 1e-300) * np.eye(size)
         past, future = np.linalg.cholesky(gram[:size, :size] + ridge), np.linalg.cholesky(gram[size:, size:] + ridge)
@@ -76,6 +85,7 @@ class Scale:
         squares, variates = np.linalg.eigh(cross @ cross.T)
         if order is None:
             share = size / windows
+            # The largest correlation of unrelated noise is Wachter's (1980).
             order = min(int((squares > _CHANCE**2 * 4 * share * (1 - share)).sum()), (size - count) * 2 // 3)
         observability = future @ variates[:, size - order :]
         # The shift is solved for in the metric of the variates, which no channel's unit or colour changes.
@@ -86,19 +96,21 @@ class Scale:
         multipliers, vectors = np.linalg.eig(np.linalg.lstsq(earlier, later)[0])
         kept = multipliers.imag >= 0
         exponents = np.log(multipliers[kept] + (1e-300 + 0j)) / self.step
-        return Poles(exponents, (np.linalg.pinv(self.views) @ observability[:count] @ vectors[:, kept]).T + 0j), order
+        sizes = 2 * np.sqrt(np.abs(np.linalg.pinv(vectors)[kept]) ** 2 @ np.abs(squares[size - order :]) / windows)
+        shapes = np.linalg.pinv(self.views) @ observability[:count] @ vectors[:, kept]
+        return Poles(exponents, (shapes * sizes).T + 0j), order
 
 
-def scales(runs: Sequence[Array], noise: Array, struck: bool) -> Iterator[Scale]:
+def scales(runs: Sequence[Array], noise: Array, horizons: int) -> Iterator[Scale]:
     """From the finest on, for runs (channels, time) about their rest. `noise` is each channel's variance.
 
-    The past of runs that were `struck` takes none of their samples.
+    A window is so many `horizons` long.
     """
     weights = 1 / np.sqrt(noise)
     sizes, turn = np.linalg.eigh(sum(run @ run.T for run in runs) * np.outer(weights, weights))
     views = turn[:, sizes > 1e-13 * sizes[-1]][:, -_MOST_VIEWS:].T * weights
     runs, step = list(runs), 1
-    while len(views) and (horizon := _horizon([run.shape[1] for run in runs], len(views), 2 - struck)):
+    while len(views) and (horizon := _horizon([run.shape[1] for run in runs], len(views), horizons)):
         yield Scale(runs, step, horizon, views)
         runs, step = [_coarser(run) for run in runs], step * _COARSER
 
@@ -107,7 +119,7 @@ def _horizon(lengths: list[int], views: int, spans: int) -> int:
     """The longest that leaves enough windows, each of which takes `spans` horizons of a run. 0 if none does."""
     horizons = np.arange(_SHORTEST, min(_COLUMNS // views, _LONGEST) + 1)
     windows = np.maximum(np.array(lengths)[:, None] - spans * horizons, 0).sum(0)
-    return int(horizons[windows >= _WINDOWS_A_COLUMN * views * horizons].max(initial=0))
+    return int(horizons[windows >= _WINDOWS_A_COLUMN * views * horizons * spans].max(initial=0))
 
 
 @cache

@@ -24,7 +24,9 @@ def doubts_about(record: Record, mode: int, curve: Backbone, radii: Array) -> li
             found[doubt.reason] = found.get(doubt.reason, False) | (doubt.low <= radii) & (radii <= doubt.high)
     messages = []
     for reason, inside in found.items():
-        if reason in record.summary.warnings and inside.any():  # a whole sentence about the fit
+        if (
+            reason in (*record.summary.warnings, *record.summary.notes) and inside.any()
+        ):  # a whole sentence about the fit
             messages.append(reason)
         elif inside.any():
             low, high = curve.amplitude[inside].min(), curve.amplitude[inside].max()

@@ -57,7 +57,9 @@ def after_the_hit(signals: Array, near: int, fastest: float) -> int:
     calm, top = jolt[: (near - first) // step // 3].max(), jolt.max()
     if not calm < top / _BEYOND_NOISE:
         return near
-    onset, middle = int(np.argmax(jolt > max(2 * calm, _NEGLIGIBLE * top))), int(np.argmax(jolt > top / 2))
+    middle = int(np.argmax(jolt > top / 2))
+    stirred = np.convolve(jolt[: middle + 1] > max(2 * calm, _NEGLIGIBLE * top), np.ones(_ONSET))[: middle + 1] > 0
+    onset = int(np.flatnonzero(~stirred)[-1]) + 1
     return max(near, first + (middle + min(middle - onset, _RINGS) + 1) * step)
 
 

@@ -133,7 +133,7 @@ class Raw:
         )
 
 
-def read_raw(data: Dataset, most_runs: int | None = None) -> Raw | None:
+def read_raw(data: Dataset, most_runs: int | None = None, events: bool = True) -> Raw | None:
     """None for data that are no raw record: embedded by the user, with parameters, or in short runs."""
     long = np.flatnonzero(data.lengths >= SHORTEST)
     if data.span or data.parameter.size or 2 * data.lengths[long].sum() < data.lengths.sum():
@@ -147,7 +147,7 @@ def read_raw(data: Dataset, most_runs: int | None = None) -> Raw | None:
         [np.ascontiguousarray(x[:end].T) for x, end in zip(kind, ends, strict=True)]
         for kind in zip(*pairs, strict=True)
     )
-    found = survey(recorded, repaired, data.rates * data.dt)
+    found = survey(recorded, repaired, data.rates * data.dt, events)
     padded = bool((np.array(ends) < lengths).any())
     return Raw(data, runs, found, bool(lengths.sum() == data.lengths[long].sum()), padded)
 

@@ -56,8 +56,11 @@ class Survey:
         return [self.runs[run][:, a:b] for run, a, b in self.stretches], masks
 
 
-def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array) -> Survey:
-    """Runs are (channels, time), as `recorded` and with their spikes `repaired`. `forcing` is known to be on."""
+def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array, events: bool = True) -> Survey:
+    """Runs are (channels, time), as `recorded` and with their spikes `repaired`. `forcing` is known to be on.
+
+    Without `events`, no tones and no decays are sought, and each run is one stretch.
+    """
     runs, known, counts = [], [], np.zeros(2, int)
     for raw, mended in zip(recorded, repaired, strict=True):
         railed = np.array([clipped(signal) for signal in raw])
@@ -70,6 +73,9 @@ def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array)
     centre = np.median(runs[0], 1)  # taken out first, or rounding would make a constant channel move
     runs = [(run - centre[:, None]) * (reach > _CONSTANT * np.abs(centre))[:, None] for run in runs]
     least, hits = np.maximum(quantum**2 / 12, (_RANGE * reach) ** 2), np.zeros(0, int)
+    if not events:
+        whole = np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)])
+        return Survey(runs, centre, known, *counts.tolist(), [], whole, whole, Noise.of(runs, least), 0.0, [])
     for _ in range(2):
         tones, rest = find_tones(runs, known, forcing, quantum / 2, hits)
         noise = Noise.of(rest, least)

@@ -24,6 +24,7 @@ _VIEWS = 4  # channels in which a sweep is sought
 _STEADY = 4.0  # the ratio of the power in two quarters of a record, which random motion keeps below
 _SUSTAINED = 0.8  # of the power half a run earlier: a cycle that does not fill whole quarters varies by less
 _GAUSSIAN = 2.2  # a kurtosis between a tone's 1.5 and random motion's 3
+_NORMAL = 0.4  # from a kurtosis of 3; a mode's own scatters by that much over 50 decay times
 _REPEATED = 0.7  # the correlation a quarter of the record later, which steady tones and regular hits exceed
 _SETTLED = 0.1  # of a run's own motion, and of the gap to another steady state, that is left at its end
 _CLOSING = 0.95  # of a gap a fifth of the run earlier: one that shrinks faster is a slow decay
@@ -98,6 +99,14 @@ def is_random(run: Array) -> bool:
     lags = np.arange(len(run) // 4, len(run) // 2)
     echo = np.fft.irfft((np.abs(np.fft.rfft(centred, 2 * len(run), 0)) ** 2).mean(1))[lags] / (len(run) - lags)
     return bool(echo.max() < _REPEATED)
+
+
+def is_gaussian(run: Array) -> bool:
+    """Whether the amplitudes are spread as under many small forces, with no hits that stand out, and no cycle."""
+    centred = _filled(run)
+    centred -= centred.mean(0)
+    size = centred.std(0)
+    return bool(size.any() and abs(np.mean((centred[:, size > 0] / size[size > 0]) ** 4) - 3) < _NORMAL)
 
 
 def lasts(runs: Sequence[Array]) -> bool:

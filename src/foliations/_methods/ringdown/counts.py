@@ -89,7 +89,8 @@ def hooked(radii: Array, decay: Array, error: Array) -> Array:
         return np.abs(decay - shapes @ np.linalg.lstsq(shapes * weight[:, None], decay * weight)[0]) - 2 * error
 
     beyond = miss([0], low)
-    if (beyond > allowed / 2)[low].any() or (miss([0, 1, 2], radii > 0) < allowed / 2).all():
+    usual = [0, 2] if abs(decay[-1]) < abs(decay[0]) else [0, 1, 2]  # a drive that fades makes the top decay slowly
+    if (beyond > allowed / 2)[low].any() or (miss(usual, radii > 0) < allowed / 2).all():
         return np.zeros(len(radii), bool)
     return np.maximum.accumulate((beyond > allowed / 2) & ~low)
 

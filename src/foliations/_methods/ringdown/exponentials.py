@@ -20,6 +20,7 @@ _RIDGE = 1e-4  # exponentials that cancel each other are then at most a hundred 
 _CHANCE = 8.0  # standard deviations of chi squared, for an exponent that was itself fitted to the noise
 _JUDGED = 8  # the longest stretches, in which each exponential must show
 _SHORTEST = 5  # samples, which hold the drifts and one exponential
+_SAME = 0.99  # the squared correlation of two exponentials that cannot be told apart
 _NUDGE = 1e-3  # of a decay rate, for derivatives by an exponent
 _STOPPING = Stopping(6, 0.003, least_gain=0.01)
 
@@ -182,7 +183,7 @@ def exponentials_of(
     """
     lengths = tuple(x.shape[1] for x in signals)
     found, amplitudes, left, whole = [], [], np.zeros(len(signals)), 0.0
-    for scale in scales(signals, noise.variance, struck=True):
+    for scale in scales(signals, noise.variance, horizons=1):
         step = scale.step
         own = Noise(noise.rates * step, noise.power / step, noise.least)
         exponents, parts, misses = _fit(
@@ -208,6 +209,8 @@ def _fit(guess: Array, fixed: Array, signals: Sequence[Array], noise: Noise) -> 
     """The exponents near `guess` that are needed, and the `fixed` ones; their amplitudes; and the energies left."""
     usable = [k for k in np.argsort([x.shape[1] for x in signals]).tolist() if signals[k].shape[1] >= _SHORTEST]
     weights = 1 / noise.variance
+    # A second mode may have the very exponent of a fixed one, as on a symmetric structure.
+    fixed = fixed[overlap(fixed, guess).max(1, initial=0.0) < _SAME]
     fit = _Residual(guess, fixed, [signals[k] for k in usable[-_JUDGED:]], weights).pruned(noise)
     if len(fit.exponents):
         fit = minimise(fit, _linearise, _STOPPING)[0].pruned(noise)

@@ -25,7 +25,7 @@ def window_of(mode: FittedMode, others: Sequence[FittedMode]) -> int:
         np.ceil(
             max(
                 _PERIODS * 2 * np.pi / rate,
-                min(max(_BEATS * 2 * np.pi / gap, 0.2 / np.abs(mode.rates.real).max()), life / 4),
+                min(max(_BEATS * 2 * np.pi / gap, 2 * mode.hop), life / 4),
             )
         )
     )

@@ -12,6 +12,7 @@ from ..._linear.spectrum import Mode, Spectrum, ranking
 from ..._records.raw import Raw
 from ..._types import Array
 from .counts import contradicted, count_cycles, doubts_where, hooked, wavering
+from .families import ALIKE, likeness
 from .harmonics import HEADROOM
 from .oscillation import Oscillation, frame_times
 from .separation import MOST_MODES, Separation
@@ -192,10 +193,16 @@ class Ringdown:
         found = mode.doubts(number)
         for other, rival in enumerate(self.modes):
             gap, widths = abs(rival.exponent.imag - mode.exponent.imag), -(rival.exponent + mode.exponent).real
-            if other != number and gap < widths and (rival.fitted.energy > _TRACE * mode.fitted.energy).any():
+            near = other != number and gap < widths and (rival.fitted.energy > _TRACE * mode.fitted.energy).any()
+            if near and likeness(rival.fitted.shape, mode.fitted.shape, self.noise) > ALIKE:
                 return [
                     *found,
-                    Doubt(number, 0.0, np.inf, "it makes one peak with another mode, and may have a part of it"),
+                    Doubt(
+                        number,
+                        0.0,
+                        np.inf,
+                        "it makes one peak with another mode of much the same shape, and may have a part of it",
+                    ),
                 ]
         for other in self.strong if mode.nonlinear else []:
             rival = self.modes[other]

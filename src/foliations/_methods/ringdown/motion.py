@@ -87,6 +87,11 @@ class LinearMode:
     def middle(self) -> float:
         return self.exponent.imag
 
+    @property
+    def hop(self) -> int:
+        """Samples in which it changes little."""
+        return int(-0.1 / self.exponent.real) + 1
+
     @cached_property
     def law(self) -> Array:
         return np.full(len(RADII), self.exponent)

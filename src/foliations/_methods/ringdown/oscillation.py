@@ -34,6 +34,7 @@ _SMOOTH = 10  # parts of the start, and the fewest samples, over which what is u
 _DROWNED = 4.0  # frames over the orbit so far, from which they hold something else
 _CALM = 2.0  # times the noise, below which that is chance
 _FAINT = 0.1  # of the largest radius
+_SLIGHT = 0.02  # of the decay rate
 _COLLAPSE = 8.0  # a fall by this factor within one frame's window is a stop, which no law describes
 
 
@@ -167,8 +168,8 @@ class Oscillation:
 
     @property
     def bent(self) -> bool:
-        """Whether the law changes with the amplitude."""
-        return self.fit.unknowns > 2
+        """Whether the law changes with the amplitude by enough to matter."""
+        return bool(np.abs(self.rates - self.rates[0]).max() > _SLIGHT * np.abs(self.rates.real).max())
 
     @property
     def scatter(self) -> Array:

@@ -17,6 +17,7 @@ _HIGHEST = (11, 7, 4)  # orders tried with one, two and three parents; friction'
 _FAINT = 0.01  # of a parent's energy: a kink in the force can give this much at any order
 _LOUDEST = 0.5  # of its weakest parent's energy at order 2, and less beyond: only a plain harmonic can be louder
 _RIVAL = 0.15  # of its parent's energy: so loud a harmonic is likelier a mode, unless it is locked exactly
+_VARIED = 0.7  # of a combination's logarithm between hits; a mode's own varies by half as much at most
 _DISTINCT = 0.01  # a second power must differ from the first by this share, or the two mimic any decay
 _ADRIFT = 0.1  # of an orbit's energy; a free mode leaves more unless it is within a third of its width of the sum
 _WORTHWHILE = 30.0  # fall in chi squared, for each channel, that another term of the amplitude must bring
@@ -133,6 +134,8 @@ def find_combination(
         members = np.flatnonzero(row).tolist()
         lead = max((i for i in range(len(among)) if among[i] >= tones), key=lambda i: (abs(row[i]), loudness[i]))
         faint = loudness[lead] * _FAINT > 1
+        if not (any(family[among[i]].bent for i in members) or _is_shown(row, table, orbits, faint)):
+            continue
         powers = _powers(abs(row[lead]), faint)
         shapes = np.exp(np.abs(row) @ table.real + 1j * row @ table.imag + powers[:, None] * table[lead].real).T
         shapes /= np.linalg.norm(shapes, axis=0) + 1e-300
@@ -151,6 +154,18 @@ def find_combination(
             best = allowed / (missed + 1e-3)
             found = Combination(tuple(among[i] for i in members), tuple(row[members].tolist()), among[lead], powers)
     return found
+
+
+def _is_shown(orders: Array, logs: Array, orbits: list[tuple[int, Array, Array]], faint: bool) -> bool:
+    """Whether a combination of linear modes can be told from a mode that lies at its frequency by chance.
+
+    Their product is one more exponential. Only its size in hits of different strength can show it to be theirs, or its
+    being faint and of low order.
+    """
+    firsts = np.cumsum([0, *(len(time) for _, time, _ in orbits[:-1])])
+    levels = np.abs(orders) @ logs[:, firsts].real
+    levels = levels[levels > levels.max() + np.log(_FAINT)]
+    return bool(np.ptp(levels) > _VARIED or faint and np.abs(orders).sum() <= 3)
 
 
 def _loudness(parent: Parent, mode: Orbits, noise: Array) -> float:

@@ -12,6 +12,7 @@ from .oscillation import FEWEST_FRAMES, Decays, Oscillation
 
 _INTACT = 0.995  # the share of measured samples above which the lost ones couple no modes
 _FOLLOWED = 6.0  # decay times, beyond which a mode says nothing more of its exponent
+_FADE = 4.0  # periods
 _NEAR = 6.0  # decay rates on either side of a mode, over which what is left is averaged
 
 
@@ -67,7 +68,9 @@ class Remainder:
         total, noise = 0.0, self.decays.noise(mode.middle)
         for k, (signals, known) in enumerate(zip(self.decays.signals, self.decays.known, strict=True)):
             if length := (motion := mode.signal(k)).shape[1]:
-                seen: Array = motion if known is None else motion * known[:, :length]
+                # What other modes leave at the sudden start must not count.
+                fade = np.minimum(np.arange(1, length + 1) / min(_FADE * 2 * np.pi / mode.middle, length / 20), 1.0)
+                seen: Array = motion * fade**2 if known is None else motion * fade**2 * known[:, :length]
                 seen = seen - seen.mean(1, keepdims=True)  # blind to offsets
                 total += float(np.einsum("ct,ct->c", seen, credit * signals[:, :length] - motion) @ (1 / noise))
         return total

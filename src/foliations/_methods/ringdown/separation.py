@@ -27,13 +27,12 @@ _TRIALS = (
     (1.0, False),
     (0.3, False),
 )  # of the first mode: the filter's length, and whether the law is simple
-_CLEAN = 0.99  # the share of its frames that a law explains, beyond which no other is tried
 _MOST_PARENTS = 8  # the strongest modes, whose combinations are tried
 _STRONG = 0.01  # of the strongest one's energy
 _MIXED = 0.1  # of their energy, up to which motion in the shapes of two overlapping modes is only theirs
 _BRIEF = 0.04  # the damping ratio from which a frame of two periods is too long to follow a decay
 _WHOLE = 0.97  # of its frames, that a law explains if they hold one mode
-_CLEAR = 0.15  # of its decay rate: the standard error that the floor round a mode may cause
+_CLEAR = 0.2  # of its decay rate: the standard error that the floor round a mode may cause
 _SHADE = 0.15  # of its frequency, within which a mode that is not quite followed leaves sidebands
 _SURE = 0.05  # of its decay rate: the standard error that a weak mode there must stay below
 _SIGNIFICANT = 300.0  # energy over the noise: the decay rate is then known to a sixth
@@ -53,7 +52,7 @@ class SteadyTone:
     phases: Array
     energy: Array
 
-    bent = False
+    bent = True  # as a parent: what mixes with a tone is shown by its sharp frequency
 
     @property
     def rates(self) -> Array:
@@ -164,7 +163,7 @@ class _Search:
             mode = fit_oscillation(decays, family.middle, self._hop_for(family, share), simple=simple, leads=first)
             if mode is not None and is_decay(mode) and family.meets(mode.rates, mode.shape):
                 trials.append(mode)
-                if mode.followed > FOLLOWED and mode.explained > _CLEAN:
+                if mode.followed > FOLLOWED and rest.relief(mode) > _WHOLE * rest.relief(family):
                     break
         best = max(trials, key=rest.relief, default=None)
         if best is None or not (rest.masked or _is_sound(best)) or rest.relief(best, _HELD) < 0:
@@ -254,8 +253,8 @@ class _Search:
             )
             if gap > 3 * slowest - own.real + glide / 2 or not (weak or on_ladder) or -own.real * LADDER < slowest:
                 continue
-            # Two that were proposed together, and that no one law explains, are two modes unless one glides over the other.
-            sibling = j >= self._settled and not weak and not (glide > slowest and gap < glide / 2)
+            # Two that were proposed together, and that no one law explains, are two modes unless one glides.
+            sibling = j >= self._settled and not weak and glide < slowest
             if likeness(family.shape, fits[j].shape, family.noise) > ALIKE and not sibling:
                 return True
             if weak and follows(family, fits[j], fits[self.modes.live[0]]):
@@ -281,10 +280,13 @@ class _Search:
 
     def _consider(self, family: Family, divisible: bool = False) -> bool | None:
         """Take it out as a mode or as an overtone, if it is one. None if it is `divisible`, and no one mode."""
-        if family.purity > _PURE and (combination := self._combination_for(family, self.modes.live)) is not None:
+        pure = family.purity > _PURE
+        if pure and (combination := self._combination_for(family, self.modes.live)) is not None:
             self._add_overtone(combination, family, family)
             return True
-        mode = self._first_fit(family) if family.purity > _PURE else None
+        # Two modes with one exponent mix their shapes, differently in each hit. The second is left for the next round.
+        double = not divisible and family.strength > _STRONG * self.strongest and family.purity > 1 / 2
+        mode = self._first_fit(family) if pure or double else None
         return None if divisible and not _is_sound(mode) else self._admit(mode, family)
 
     def _admit(self, mode: FittedMode | None, family: Family) -> bool:

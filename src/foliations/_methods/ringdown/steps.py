@@ -5,11 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from ..._analysis.doubts import Doubt
+from ..._data.dataset import Dataset
+from ..._data.units import hertz
+from ..._exceptions import DataError
+from ..._records.raw import read_raw
 from ..request import Candidate, Request
+from .ambient import ambient_modes
 from .assemble import assemble_laws
 from .modes import Ringdown
 
 _IGNORED = ("harmonics", "client")
+_AMBIENT = (
+    "The motion looks ambient, so these are its linear modes, on the assumption that broadband random forces drive it. "
+    "They say nothing of amplitude, and no forecast can follow such motion. For backbones, record a free decay or pass "
+    "the force as `inputs`."
+)
 
 
 def fit_laws(ringdown: Ringdown, request: Request, state: bool) -> Candidate:
@@ -27,3 +37,26 @@ def fit_laws(ringdown: Ringdown, request: Request, state: bool) -> Candidate:
     reason = "its bend changes the motion by less than the model leaves unexplained, so the mode may well be linear"
     frail = tuple((Doubt(j, 0.0, np.inf, reason), ringdown.modes[j].bend) for j in chosen)
     return Candidate(replace(record, summary=summary, doubts=doubts), _IGNORED, decays=True, checked=True, frail=frail)
+
+
+def fit_ambient(data: Dataset, request: Request) -> Candidate:
+    """The same kind of model, with a constant law for each mode."""
+    raw = read_raw(data, events=False)
+    found = None if raw is None else ambient_modes(raw)
+    if found is None:
+        raise DataError("data show no mode.")
+    ringdown, peaks = found.modes, found.modes.separation.unclear
+    chosen = request.selection.among(ringdown.spectrum, len(ringdown.modes), ringdown.strong[0])
+    record = assemble_laws(ringdown, chosen, False, request.uncertainty)
+    errors = [mode.slowest[1] / -mode.exponent.real for j, mode in enumerate(ringdown.modes) if j in chosen]
+    notes = [_AMBIENT, f"The damping has a standard error of up to {max(errors):.0%}. A longer record lowers it."]
+    if found.tones:
+        notes.append(f"The peaks at {_places(data, found.tones)} Hz do not decay within the record, so are no modes.")
+    lost = f"The peaks at {_places(data, peaks)} Hz remain unexplained, so modes may be missing. Record for longer."
+    summary = replace(record.summary, notes=tuple(notes), warnings=(lost,) * bool(peaks), loss=None, window=None)
+    doubts = tuple(Doubt(j, 0.0, np.inf, _AMBIENT) for j in chosen)
+    return Candidate(replace(record, summary=summary, doubts=doubts), _IGNORED, ambient=True)
+
+
+def _places(data: Dataset, rates: tuple[float, ...]) -> str:
+    return ", ".join(hertz(rate / data.dt, data.time_unit) for rate in sorted(rates))

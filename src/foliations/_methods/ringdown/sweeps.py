@@ -75,7 +75,10 @@ class Modes:
                 self._refit([self.live[k] for k in sorted(members)], simple)
         for k, tone in enumerate(self.overtones):
             self.rest.take(tone, -1.0)
-            self.overtones[k] = fit_overtone(self.rest.decays, self.parents, tone.of, tone.hop, tone.rate)
+            lead = self.parents[tone.of.lead]
+            hop = min(tone.hop, 2 * lead.hop) if isinstance(lead, Oscillation) else tone.hop  # to reach its top
+            hop = self.rest.decays.hop_within(hop, tone.rate)
+            self.overtones[k] = fit_overtone(self.rest.decays, self.parents, tone.of, hop, tone.rate)
             self.rest.take(self.overtones[k])
 
     def _refit(self, group: list[int], simple: bool) -> None:
