@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data.units import hertz
 from .._exceptions import DataError
-from .._records.symptoms import ignores_its_inputs, is_unrelated, unexplained_share
+from .._records.symptoms import copies, ignores_its_inputs, is_unrelated, unexplained_share
 from .judge import Judged
 from .recording import Recording
 
@@ -15,6 +15,9 @@ _UNEXPLAINED = 0.5  # of the motion's RMS: with a larger miss, the inputs may ha
 _ALONE = 0.2  # of a channel's own motion: a forecast that misses more does not follow it
 _DYNAMIC = 0.95  # times the squared miss of a static gain, which a model with any mode stays below
 _MEMORY = 0.1  # of a state, that is left after a step: with less it is a delay, and no mode
+_NOISY = 1e-9  # of a channel's variance: less is a simulation's rounding
+_MADE_UP = 0.3  # of the motion: a map of delays that misses a short record by more has modes that are not there
+_FEW = 2000  # numbers in the free motion; ten modes in one sensor need about that many
 _LISTED = 12  # frequencies or names in a message
 NO_MODE = (
     "data show no mode, only noise: successive samples do not predict each other. Check that time is the axis before "
@@ -66,6 +69,19 @@ def several_steady_states(recording: Recording) -> list[str]:
     ]
 
 
+def copied_channels(recording: Recording) -> list[str]:
+    """Without noise, sensors on one mode are alike in their own right."""
+    longest = max(recording.runs, key=len).signals
+    noisy = recording.noise > _NOISY * np.nanvar(longest, 0)
+    names = recording.data.names
+    pairs = [f"{names[b]!r} repeats {names[a]!r}" for a, b in copies(longest) if noisy[b]]
+    text = (
+        f"Channel {listed(pairs, 4)}, noise and all. Identical channels are one sensor, which cannot tell close modes "
+        "apart, and they make the bands too narrow. Check the wiring or the export, and leave the copies out."
+    )
+    return [text] * bool(pairs)
+
+
 def stray_channels(recording: Recording, judged: Judged) -> list[int]:
     """Those that the model tries to follow and cannot, and that have nothing to do with the others."""
     if recording.driven or recording.components is not None:
@@ -90,8 +106,21 @@ def refuse_if_empty(recording: Recording, judged: Judged) -> None:
             f"inputs {cause}, so there is no mode to find. Check that inputs and states are not swapped, that they "
             "come from one test, and that the input reaches a resonance."
         )
-    if not recording.driven and score.error > _NOTHING and _is_noise(recording):
+    if score.poor and score.error > _MADE_UP and is_short(recording) and not judged.candidate.checked:
+        raise DataError(
+            f"data have too few samples for the modes in them: no model forecasts their {recording.free_motion.pairs} "
+            "samples of free motion. Record for longer, or add sensors."
+        )
+    # A tap holds next to nothing of a long record, and is no less a mode for that.
+    if not (recording.driven or judged.candidate.checked) and score.error > _NOTHING and _is_noise(recording):
         raise DataError(NO_MODE)
+
+
+def is_short(recording: Recording) -> bool:
+    """Whether a record of sensors may hold more modes than it has samples for."""
+    if recording.driven or recording.is_state:
+        return False
+    return recording.free_motion.pairs * recording.data.signals < _FEW
 
 
 def _is_forecast(recording: Recording) -> bool:

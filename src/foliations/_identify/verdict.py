@@ -10,7 +10,15 @@ from .._linear.spectrum import named, unstable_modes
 from .._methods.request import Candidate, Request
 from .._model.basin import Basin
 from .._model.record import Record
-from .diagnosis import listed, refuse_if_empty, several_steady_states, stray_channels, unfree_motion
+from .diagnosis import (
+    copied_channels,
+    is_short,
+    listed,
+    refuse_if_empty,
+    several_steady_states,
+    stray_channels,
+    unfree_motion,
+)
 from .judge import Judged, Score
 from .misses import Misses, look_at_misses
 from .recording import Recording
@@ -32,8 +40,9 @@ class Findings:
 def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Findings:
     """What the misses show. Without `forecasts` the model is only a first look, and its error is no finding."""
     record, score, data = judged.candidate.record, judged.score, recording.data
+    copied = copied_channels(recording) if record.windowed else []
     if judged.candidate.ambient:  # a first look has no notes
-        return Findings([], [*record.summary.warnings, *record.summary.notes[: 1 - forecasts]], [])
+        return Findings([], [*copied, *record.summary.warnings, *record.summary.notes[: 1 - forecasts]], [])
     refuse_if_empty(recording, judged)
     warnings = several_steady_states(recording)
     if causes := unfree_motion(recording, 1 - score.excess**2) or warnings * score.poor:
@@ -54,7 +63,7 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
             f"remain{'s' * (len(misses.peaks) == 1)} unexplained by any mode, so modes may be missing. Add a sensor, "
             "or excite the structure elsewhere."
         )
-    warnings += record.summary.warnings
+    warnings += [*record.summary.warnings, *copied]
     if not forecasts:
         return Findings([], warnings, [])
     growth = unstable_modes(record.spectrum)
@@ -86,6 +95,8 @@ def _likely_cause(judged: Judged, recording: Recording, drifting: bool) -> str:
         return "Much of that is a slow drift. Filter it out."
     if recording.driven:
         return "An input may be unmeasured, or swapped with a response, or the motion may be chaotic."
+    if is_short(recording):
+        return "The record may have too few samples for the modes in it. Record for longer, or add sensors."
     if not judged.fitted.poor:
         return "It does better on the runs that it was fitted to, so more runs would help."
     return (

@@ -21,6 +21,8 @@ _MOST_VIEWS = 20  # principal components of the channels
 _WINDOWS_A_COLUMN = 2  # with fewer, what chance gives is as large as any state
 _SHORTEST = 4  # samples in it, which hold one mode of one channel beside an offset
 _CHANCE = 1.15  # times the most that noise gives in independent windows; overlapping ones add a little
+_BEYOND = 16  # times the span in which a decay stands out best, which is 0.6 of its decay time
+_DILUTED = 64  # windows a column, up to which more of them add little to what chance gives
 _COARSER = 4
 _BRIEF = 10.0  # decay rates that count as a frequency: a faster decay is mostly over within the low-pass filter
 _HANDOVER = np.pi / 12, np.pi / 8  # radians a sample, between which the next coarser fit takes over
@@ -56,13 +58,20 @@ class Scale:
 
         Their states are the principal components that stand above those of the noise (Marchenko and Pastur 1967).
         """
-        gram, windows = self.gram(self.runs, 1)
+        gram, windows = self.gram([run[:, : self._loud(run)] for run in self.runs], 1)
         sizes, components = np.linalg.eigh(gram)
         count, share = len(self.views), len(gram) / windows
         chance = _CHANCE * np.median(sizes) * (1 + np.sqrt(share)) ** 2 / (1 - share / 3)
         states = components[:, sizes > max(chance, 1e-13 * sizes[-1])]
         multipliers = np.linalg.eigvals(np.linalg.lstsq(states[:-count], states[count:])[0])
         return np.log(multipliers[multipliers.imag >= 0] + (1e-300 + 0j)) / self.step
+
+    def _loud(self, run: Array) -> int:
+        """The samples that hold a decay. A long tail of noise would drown a brief one."""
+        power = ((self.views @ run) ** 2).sum(0)
+        excess = np.cumsum(power - power[len(power) // 2 :].sum() / max(len(power) - len(power) // 2, 1))
+        clearest = int((excess / np.sqrt(np.arange(len(power)) + 1)).argmax()) if len(power) else 0
+        return max(_BEYOND * clearest, _DILUTED * len(self.views) * self.horizon)
 
     def gains(self, exponents: Array) -> Array:
         """What the coarser sampling has multiplied each exponential by."""

@@ -48,4 +48,11 @@ def with_bands(record: Record, curve: Backbone, slot: int, columns: slice, confi
         centre = getattr(curve, name)
         half = factor * np.sqrt(np.mean([(getattr(other, name) - centre) ** 2 for other in others], 0))
         bands.append(np.stack([centre - half, centre + half]))
+    # A decay is known to a factor rather than to an amount, so a plain one keeps its sign.
+    centre, half = curve.damping_ratio, np.diff(bands[1], axis=0)[0] / 2
+    plain = np.all([other.damping_ratio * centre > 0 for other in others], 0)
+    with np.errstate(all="ignore"):
+        inner = centre * np.where(half > np.abs(centre) / 2, np.exp(1 - 2 * half / np.abs(centre)) / 2, np.nan)
+    for side, sign in ((0, 1), (1, -1)):
+        bands[1][side] = np.where(plain & (sign * inner > 0), inner, bands[1][side])
     return replace(curve, frequency_band=bands[0], damping_band=bands[1])

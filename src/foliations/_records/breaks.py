@@ -13,6 +13,7 @@ _SHOCK = 10.0  # the same if only looking back shows it: that way a decay grows,
 _BEYOND_NOISE = 10.0  # over the median miss: seven standard deviations
 _ONSET = 3  # samples over which an event may build up
 _RINGS = 30  # samples for which an anti-alias filter rings on either side of a hit
+_LATE = 3.0  # slowest periods, by which an envelope's peak may follow the hit
 _NEGLIGIBLE = 3e-3  # of the largest motion
 
 
@@ -42,25 +43,25 @@ def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: fl
     return events
 
 
-def after_the_hit(signals: Array, near: int, fastest: float) -> int:
+def after_the_hit(signals: Array, near: int, slowest: float, fastest: float) -> int:
     """The first free sample of a hit from rest that lies near this sample, or else that sample.
 
     A hit takes as long to end as to build up. That can be many samples, because an anti-alias filter rings both ways.
     """
     step = max(int(2 * np.pi / fastest / _SAMPLES_A_PERIOD), 1)
-    first = near - min(near // step, 2 * _RINGS) * step
+    first = near - min(near // step, max(3 * _RINGS, int(_LATE * 2 * np.pi / slowest / step))) * step
     count = min((signals.shape[1] - first) // step, (near - first) // step + _RINGS)
     if near - first < 4 * _ONSET * step:
         return near
     coarse = signals[:, first : first + count * step].reshape(len(signals), count, step).mean(2)
     jolt = np.linalg.norm(np.diff(coarse, 2), axis=0)
-    calm, top = jolt[: (near - first) // step // 3].max(), jolt.max()
+    calm, top = jolt[: min((near - first) // step // 2, _ORDER)].max(), jolt.max()
     if not calm < top / _BEYOND_NOISE:
         return near
     middle = int(np.argmax(jolt > top / 2))
     stirred = np.convolve(jolt[: middle + 1] > max(2 * calm, _NEGLIGIBLE * top), np.ones(_ONSET))[: middle + 1] > 0
     onset = int(np.flatnonzero(~stirred)[-1]) + 1
-    return max(near, first + (middle + min(middle - onset, _RINGS) + 1) * step)
+    return first + (middle + max(min(middle - onset, _RINGS) + 1, _ONSET)) * step
 
 
 def _surprises(signal: Array, known: Array, memory: int) -> Array:

@@ -90,8 +90,11 @@ def white_noise(runs: Sequence[Array], channels: int) -> Array:
     return variance
 
 
-def ringing(runs: Sequence[Array]) -> tuple[Array, float, float]:
-    """(which channels oscillate, the slowest and the fastest strong oscillation), from constant-Q spectra."""
+def ringing(runs: Sequence[Array], clear: float = _CLEAR) -> tuple[Array, float, float]:
+    """(which channels oscillate, the slowest and the fastest strong oscillation), from constant-Q spectra.
+
+    A peak must be `clear` times as high as the valleys beside it.
+    """
     from scipy.signal import find_peaks
 
     longest, found = max(run.shape[1] for run in runs), []
@@ -103,12 +106,12 @@ def ringing(runs: Sequence[Array]) -> tuple[Array, float, float]:
         power = sum(block_power(run, length).sum(1) for run in padded)
         most = length if length == [*lengths, longest][0] else _MOST_CYCLES
         for channel, row in enumerate(np.asarray(power)[:, : 4 * most]):
-            peaks = find_peaks(np.log(row + 1e-300), prominence=np.log(_CLEAR))[0]
+            peaks = find_peaks(np.log(row + 1e-300), prominence=np.log(clear))[0]
             peaks = peaks[(peaks > FEWEST_CYCLES) & (peaks <= most)]
             # Regular hits give a comb of lines, also in a channel that holds only their force.
             peaks = peaks[2 * peaks * lives[channel] > length]
             # With few windows, noise alone has deep valleys.
-            found += [(channel, 2 * np.pi * k / length, row[k]) for k in peaks if row[k] > _CLEAR * _level(row, k)]
+            found += [(channel, 2 * np.pi * k / length, row[k]) for k in peaks if row[k] > clear * _level(row, k)]
     channels, rates, energies = np.reshape(found, (-1, 3)).T
     best = np.zeros(len(runs[0]))
     np.maximum.at(best, channels.astype(int), energies)

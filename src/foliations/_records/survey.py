@@ -16,6 +16,9 @@ _MOST_VIEWS = 6  # channels, or their principal components, in which events are 
 _RANGE = 1e-5  # of a channel's largest motion: anything smaller counts as noise
 _JUDGED = 12  # periods; in fewer, beats hide the decay
 _CONSTANT = 1e-13  # of its own value: a channel that varies less does so by rounding
+_TAP = 4096  # samples from its peak, within which a tap is over
+_LOUD = 10.0  # standard deviations of the noise, and the fall from the peak, down to which a tap is loud
+_BROAD = 3.0  # the height of a peak with 20% damping over the spectrum at half its frequency
 _FAINT = 30.0  # a channel whose motion is less than this many times its noise counts less in the envelope
 
 
@@ -86,10 +89,23 @@ def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array,
     return Survey(rest, centre, known, int(counts[0]), int(counts[1]), tones, stretches, pieces, noise, period, passed)
 
 
+def _tap(run: Array, noise: Array) -> Array | None:
+    """The samples round the largest for as long as they are loud, if they rise out of calm and soon return to it."""
+    size = (np.abs(run - np.median(run, 1)[:, None]) / np.sqrt(noise)[:, None]).max(0)
+    loud = np.flatnonzero(size > max(_LOUD, size.max() / _LOUD))
+    loud = loud[np.abs(loud - size.argmax()) < _TAP]
+    if len(loud) < 4 or np.ptp(loud) > run.shape[1] // 4:
+        return None
+    return run[:, max(loud[0] - np.ptp(loud), 0) : loud[-1] + 2 * np.ptp(loud)]
+
+
 def _free_motion(
     runs: list[Array], known: list[Array | None], noise: Noise, tones: list[Tone]
 ) -> tuple[Array, Array, float, list[tuple[int, int, str]]]:
     oscillates, slowest, fastest = ringing(runs)
+    # A tap is lost in the spectrum of a long record, and its peak is broad.
+    if not oscillates.any() and (taps := [tap for run in runs if (tap := _tap(run, noise.variance)) is not None]):
+        oscillates, slowest, fastest = ringing(taps, _BROAD)
     if not oscillates.any():
         return np.zeros((0, 3), int), np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)]), 0.0, []
     # Noise above the slowest oscillation is what the envelope sees.
@@ -116,7 +132,9 @@ def _free_motion(
                 decays, others = find_decays(envelope, first, stop, floor)
                 passed += [(k, int(start), why) for start, why in others]
                 for a, b in decays:
-                    stretches.append((k, min(after_the_hit(views, a, fastest), (a + b) // 2), b))
+                    stretches.append(
+                        (k, int(np.clip(after_the_hit(views, a, slowest, fastest), first, (a + b) // 2)), b)
+                    )
                     driven.append(envelope.levels_off(a, b))
     # Light damping levels off too, but then in every stretch.
     if any(driven) and not all(driven):

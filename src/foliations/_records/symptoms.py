@@ -30,6 +30,8 @@ _SETTLED = 0.1  # of a run's own motion, and of the gap to another steady state,
 _CLOSING = 0.95  # of a gap a fifth of the run earlier: one that shrinks faster is a slow decay
 _APART = 0.25  # of the runs' motion: a smaller gap between two steady states is of no account
 _RELATED = 0.3  # the share of a channel that the others' recent samples give, beyond which it belongs to them
+_COMPARED = 2**16  # samples
+_ROUNDING = 1e-9  # of a correlation: five digits in a text file leave less, and any sensor's noise more
 _LAGS, _SQUARED = 8, 6  # samples of the other channels that may give one, and channels whose products may
 _REACH = 32  # samples of an input around a step, of which the last quarter come after it
 _CHANCE = 3.0  # times the share of a signal that as many unrelated regressors explain; it scatters by a quarter
@@ -144,6 +146,14 @@ def steady_states(runs: Sequence[Array]) -> list[list[int]]:
         elif (gaps > _CLOSING * earlier).all():
             groups.append([k])
     return sorted(map(sorted, groups), key=len, reverse=True)
+
+
+def copies(run: Array) -> list[tuple[int, int]]:
+    """Pairs of channels that are one signal but for a gain and an offset, noise and all."""
+    steps = np.diff(run[np.isfinite(run).all(1)][:_COMPARED], 2, axis=0)
+    steps = steps / (np.linalg.norm(steps, axis=0) + 1e-300)
+    same = np.triu(np.abs(steps.T @ steps) > 1 - _ROUNDING, 1)
+    return [(int(same[:, k].argmax()), k) for k in np.flatnonzero(same.any(0)).tolist()]
 
 
 def is_unrelated(runs: Sequence[Array], channel: int) -> bool:

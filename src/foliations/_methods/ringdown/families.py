@@ -12,6 +12,7 @@ from .motion import LinearMode
 
 ALIKE = 0.8  # the modal assurance criterion above which two shapes may be one
 LADDER = 6.0  # times its decay rate, at most; a cubic term gives a mode a part that decays three times as fast
+RUNG = 1.6  # and at least; drag gives a part that decays twice as fast
 _NEAR = 3.0  # times the sum of their decay rates; the exponentials of a glide lie up to 2.3 apart
 _TIMES = 96  # at which an orbit is looked at
 _FOLLOWED = 4.0  # decay times for which it is
@@ -137,6 +138,13 @@ class Family:
             time = np.linspace(0, life, max(_TIMES, min(int(life * np.ptp(self.parts.exponents.imag)), 16 * _TIMES)))
             found.append((k, time, np.exp(time[:, None] * self.parts.exponents) @ self.gains[k]))
         return found
+
+    @property
+    def has_a_guest(self) -> bool:
+        """Whether a weak exponential in it decays too much like the strongest to be a nonlinear part of it."""
+        energies = self._energies.sum(0)
+        ratios = self.parts.exponents.real / self.exponent.real
+        return bool(((energies < energies.max() / 10) & (1 / RUNG < ratios) & (ratios < RUNG)).any())
 
     def halves(self) -> list["Family"]:
         """Cut at its widest gap. The slower comes first, since the other may be only a part of its mode."""

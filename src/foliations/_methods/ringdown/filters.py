@@ -46,24 +46,25 @@ def linear_filter(
     time = delays[delays < window]
     size = np.sqrt(sum(np.abs(m.shape) ** 2 for m in (mode, *others)))
     spread = np.sqrt(np.maximum(noise, (_ROUGH * size) ** 2)) + 1e-300
-    root = np.outer(np.sin(np.pi * (time + 0.5) / window), (size > 0) / spread)
+    taper, scale = np.sin(np.pi * (time + 0.5) / window), (size > 0) / spread
 
-    def motion(rate: complex, shape: Array) -> Array:
-        return (np.outer(np.exp(rate * time), shape) * root).ravel() / 2
+    def at(m: FittedMode) -> list[tuple[complex, Array]]:
+        rates = spline_at(m.law, m.reach[1] * np.array([0.5, 0.1, 0.9]))
+        return [(complex(min(rate.real, 0.0), rate.imag), m.shape) for rate in rates]
 
-    def at(m: FittedMode) -> list[complex]:
-        return [complex(min(e.real, 0.0), e.imag) for e in spline_at(m.law, m.reach[1] * np.array([0.5, 0.1, 0.9]))]
-
-    unwanted = [motion(rate, m.shape) for m in others for rate in at(m)]
+    unwanted = [motion for m in others for motion in at(m)]
     if len(time) > 1:  # a single sample has too few numbers to be blind to these too
-        unwanted += [motion(1j * rate, amplitudes) for rate, amplitudes in hum]
-        unwanted += [motion(0.0, size * (np.arange(len(size)) == c)) for c in np.argsort(-size / spread)[:16]]
-    columns = np.array([*unwanted, *np.conj(unwanted), *(motion(rate, mode.shape).conj() for rate in at(mode))]).T
-    wanted = motion(at(mode)[0], mode.shape)
-    gram = columns.conj().T @ columns + np.eye(columns.shape[1])
-    clear = wanted - columns @ np.linalg.solve(gram, columns.conj().T @ wanted)
+        unwanted += [(1j * rate, amplitudes) for rate, amplitudes in hum]
+        unwanted += [(0j, size * (np.arange(len(size)) == c)) for c in np.argsort(-size / spread)[:16]]
+    mirrored = [(rate.conjugate(), shape.conj()) for rate, shape in (*unwanted, *at(mode))]
+    # Each motion is a course in time times a shape, and the wanted one comes first.
+    rates, shapes = (np.array(part) for part in zip(at(mode)[0], *unwanted, *mirrored, strict=True))
+    courses, shapes = np.exp(rates[:, None] * time) * taper, shapes * scale / 2
+    gram = (courses.conj() @ courses.T) * (shapes.conj() @ shapes.T)
+    mix = np.r_[1.0, -np.linalg.solve(gram[1:, 1:] + np.eye(len(gram) - 1), gram[1:, 0])]
+    clear = (courses.T * mix) @ shapes
     weights = np.zeros((len(delays), len(size)), complex)
-    weights[: len(time)] = (clear.conj() / np.vdot(clear, wanted)).reshape(root.shape) * root
+    weights[: len(time)] = clear.conj() / (mix.conj() @ gram[:, 0]) * np.outer(taper, scale)
     return weights
 
 

@@ -24,6 +24,7 @@ _NEAR_ZERO = 0.3  # of the largest radius: data that end above it say nothing of
 _WIDE = 4.0  # a range of radii that is of use, even if the larger ones are doubtful
 _SPOILT = 0.6  # of the radii: if the law fails at so many, it agrees at the others only by chance
 _SLIGHT = 0.05, 0.5  # of the decay rate: a bend that matters, but that other motion in the same band could cause
+_SLOWEST = 0.05  # of the fitted decay rate
 _STATE = 30.0  # the condition of the mode shapes, up to which one sample of the channels gives the modes
 
 
@@ -124,7 +125,9 @@ class CheckedMode:
     def law(self, change: Array | float = 0.0) -> Array:
         """The law a sample, held where the data end, so that it cannot make motion grow out there."""
         radii, (low, high) = np.minimum(RADII, HEADROOM * self.fitted.reach[1]), self.fitted.reach
-        law = spline_at(self.fitted.law + change, radii)
+        law, own = spline_at(self.fitted.law + change, radii), spline_at(self.fitted.law, radii).real
+        if np.any(change) and own.max() < 0:  # no draw turns a decay into a growth
+            law.real = np.minimum(law.real, _SLOWEST * own)
         for outside, edge in ((radii < low, low), (radii > high, high)):
             law.real[outside] = np.minimum(law.real[outside], spline_at(self.fitted.law + change, edge).real / 2)
         return spline_through(law)

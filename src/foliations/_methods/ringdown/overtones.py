@@ -18,6 +18,7 @@ _FAINT = 0.01  # of a parent's energy: a kink in the force can give this much at
 _LOUDEST = 0.5  # of its weakest parent's energy at order 2, and less beyond: only a plain harmonic can be louder
 _RIVAL = 0.15  # of its parent's energy: so loud a harmonic is likelier a mode, unless it is locked exactly
 _VARIED = 0.7  # of a combination's logarithm between hits; a mode's own varies by half as much at most
+_EXACT = 0.003  # of an orbit's energy, which a miss by a twentieth of its decay rate leaves
 _DISTINCT = 0.01  # a second power must differ from the first by this share, or the two mimic any decay
 _ADRIFT = 0.1  # of an orbit's energy; a free mode leaves more unless it is within a third of its width of the sum
 _WORTHWHILE = 30.0  # fall in chi squared, for each channel, that another term of the amplitude must bring
@@ -134,7 +135,9 @@ def find_combination(
         members = np.flatnonzero(row).tolist()
         lead = max((i for i in range(len(among)) if among[i] >= tones), key=lambda i: (abs(row[i]), loudness[i]))
         faint = loudness[lead] * _FAINT > 1
-        if not (any(family[among[i]].bent for i in members) or _is_shown(row, table, orbits, faint)):
+        # A product of linear modes is one more exponential, so a mode can lie there by chance.
+        doubtful = not (any(family[among[i]].bent for i in members) or _varies(row, table, orbits))
+        if doubtful and not (faint and np.abs(row).sum() <= 3):
             continue
         powers = _powers(abs(row[lead]), faint)
         shapes = np.exp(np.abs(row) @ table.real + 1j * row @ table.imag + powers[:, None] * table[lead].real).T
@@ -150,22 +153,21 @@ def find_combination(
         allowed /= 1 + 3 * (len(members) > 2 and any(among[i] < tones for i in members))
         if len(members) == 1 and not faint:  # a clear harmonic is locked more closely than a mode is by chance
             allowed /= 20 if loudness[lead] * _RIVAL < 1 else 3
+        if doubtful:
+            missed = np.vdot(left, left).real / np.vdot(orbit, orbit).real
+            allowed = min(allowed, _EXACT + _WORTHWHILE / (mode.energy / noise).sum())
         if allowed / (missed + 1e-3) > max(best, 1.0):
             best = allowed / (missed + 1e-3)
             found = Combination(tuple(among[i] for i in members), tuple(row[members].tolist()), among[lead], powers)
     return found
 
 
-def _is_shown(orders: Array, logs: Array, orbits: list[tuple[int, Array, Array]], faint: bool) -> bool:
-    """Whether a combination of linear modes can be told from a mode that lies at its frequency by chance.
-
-    Their product is one more exponential. Only its size in hits of different strength can show it to be theirs, or its
-    being faint and of low order.
-    """
+def _varies(orders: Array, logs: Array, orbits: list[tuple[int, Array, Array]]) -> bool:
+    """Whether the hits differ enough for a combination's size to show that it goes with its parents'."""
     firsts = np.cumsum([0, *(len(time) for _, time, _ in orbits[:-1])])
     levels = np.abs(orders) @ logs[:, firsts].real
     levels = levels[levels > levels.max() + np.log(_FAINT)]
-    return bool(np.ptp(levels) > _VARIED or faint and np.abs(orders).sum() <= 3)
+    return bool(np.ptp(levels) > _VARIED)
 
 
 def _loudness(parent: Parent, mode: Orbits, noise: Array) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._records.frames import OVERLAP
 from ..._types import Array
 from .exponentials import Exponentials, exponentials_of, overlap
-from .families import ALIKE, LADDER, Family, families_of, likeness
+from .families import ALIKE, LADDER, RUNG, Family, families_of, likeness
 from .motion import LinearMode
 from .oscillation import APART, UNFREE, Decays, Oscillation, fit_oscillation
 from .overtones import Combination, Overtone, find_combination, fit_overtone, follows, sidebands
@@ -36,6 +36,8 @@ _CLEAR = 0.2  # of its decay rate: the standard error that the floor round a mod
 _SHADE = 0.15  # of its frequency, within which a mode that is not quite followed leaves sidebands
 _SURE = 0.05  # of its decay rate: the standard error that a weak mode there must stay below
 _SIGNIFICANT = 300.0  # energy over the noise: the decay rate is then known to a sixth
+_CHANCE = 12.0  # chi squared, of the few unknowns by which two exponentials exceed a law
+_TOUCHING = 0.1  # the overlap of two modes that lie six decay rates apart
 _DEPTH = 1e-7  # of the strongest mode's energy: below that lies what the fits themselves leave
 _PURE = 0.9  # the share of a mode's energy that has one shape in all the stretches
 _FEWEST_CYCLES = 1.5  # in a stretch; fewer cannot be told from drift
@@ -255,6 +257,8 @@ class _Search:
                 continue
             # Two that were proposed together, and that no one law explains, are two modes unless one glides.
             sibling = j >= self._settled and not weak and glide < slowest
+            if -own.real < RUNG * slowest and not self._nonlinear:
+                continue  # a linear mode leaves nothing behind
             if likeness(family.shape, fits[j].shape, family.noise) > ALIKE and not sibling:
                 return True
             if weak and follows(family, fits[j], fits[self.modes.live[0]]):
@@ -268,14 +272,20 @@ class _Search:
 
     def _is_clear(self, number: int) -> bool:
         """Among hundreds of modes, exponentials fit anything. So they do in what a far stronger mode leaves."""
-        fits, own = self.modes.fits, self._families[number]
-        shaded = any(
-            own.strength < _STRONG * self._families[j].strength
-            and abs(own.middle / fits[j].middle - 1) < _SHADE
-            and likeness(own.shape, fits[j].shape, own.noise) > ALIKE
-            for j in self.modes.live
-        )
-        near, floor = self._rest.errors_of(fits[number])
+        modes, own = self.modes, self._families[number]
+        stronger = [
+            j
+            for j in modes.live
+            if self._families[j].strength > own.strength
+            and abs(own.middle / modes.fits[j].middle - 1) < _SHADE
+            and likeness(own.shape, modes.fits[j].shape, own.noise) > ALIKE
+        ]
+        # Where the structure is nonlinear, one shape at two overlapping frequencies is one mode that others modulate.
+        strained = any(modes.fits[j].bent and self._families[j].strain > own.strain for j in modes.live)
+        if strained and (overlap(modes.exponents([number]), modes.exponents(stronger)) > _TOUCHING).any():
+            return False
+        near, floor = self._rest.errors_of(modes.fits[number])
+        shaded = any(own.strength < _STRONG * self._families[j].strength for j in stronger)
         return floor < _CLEAR and not (shaded and near > _SURE)
 
     def _consider(self, family: Family, divisible: bool = False) -> bool | None:
@@ -287,7 +297,19 @@ class _Search:
         # Two modes with one exponent mix their shapes, differently in each hit. The second is left for the next round.
         double = not divisible and family.strength > _STRONG * self.strongest and family.purity > 1 / 2
         mode = self._first_fit(family) if pure or double else None
-        return None if divisible and not _is_sound(mode) else self._admit(mode, family)
+        if divisible and (not _is_sound(mode) or family.has_a_guest and self._is_worse(mode, family)):
+            return None
+        return self._admit(mode, family)
+
+    def _is_worse(self, mode: FittedMode | None, family: Family) -> bool:
+        """Whether a law that hardly bends explains the signals less well than the exponentials do, beyond chance."""
+        if mode is None or np.abs(mode.rates - family.exponent).max() > -family.exponent.real / 2:
+            return False
+        return self._rest.relief(family) - self._rest.relief(mode) > _CHANCE
+
+    @property
+    def _nonlinear(self) -> bool:
+        return any(self.modes.fits[j].bent for j in self.modes.live)
 
     def _admit(self, mode: FittedMode | None, family: Family) -> bool:
         if mode is not None and self._is_of_a_tone(mode):

@@ -21,6 +21,7 @@ _STILL_FOLLOWED = 0.7  # of that share, below which a refit has slipped by whole
 _STRAY = 2.0  # decay rates, by which a refit may widen the frequencies beyond their own range
 _STEEPER = 6.0  # the most by which a refit may raise the fastest decay rate; friction does so as a mass stops
 _RULES = 0.3  # of the largest strain, from which a mode bends its own law more than the others do
+_SLIGHT = 0.2  # of the decay rate: a change of the law that a straight one can start from
 _COHERENT = 0.8  # the share of its frames that a mode's orbit explains; noise in a band gives less
 _GLIDE = 3.0  # the most by which a frequency changes; a pendulum from 170 degrees gains 2.4
 _LEAST_FALL = 0.96  # a mode's last radius over its first
@@ -86,7 +87,10 @@ class Modes:
         if len(old) == 1 and isinstance(old[0], Oscillation):
             self._replace(group[0], old[0], self._with_a_law(group[0], old[0], 1.0, simple))
             return
-        moved, crowdings = fit_together(rest.decays, old, self.exponents(group))
+        # Each can have a slight bend that only makes up for another's. From straight laws, such bends do not return.
+        exponents = self.exponents(group)
+        starts = [_straight(mode, rate) if simple else mode for mode, rate in zip(old, exponents, strict=True)]
+        moved, crowdings = fit_together(rest.decays, old, starts, exponents)
         for mode, motion in zip(old, moved, strict=True):
             rest.take(mode, -1.0)
             rest.take(motion)
@@ -147,6 +151,14 @@ def _is_the_same(new: Oscillation, old: Oscillation) -> bool:
     near = low - margin < new.rates.imag.min() and new.rates.imag.max() < high + margin
     near &= new.rates.real.min() > _STEEPER * old.rates.real.min()
     return bool(near and new.followed > _STILL_FOLLOWED * old.followed)
+
+
+def _straight(mode: FittedMode, exponent: complex) -> FittedMode:
+    """Unless it is plainly bent. Its starts are only placeholders."""
+    if isinstance(mode, LinearMode) or np.abs(mode.rates - exponent).max() > -_SLIGHT * exponent.real:
+        return mode
+    starts = np.isin(np.arange(len(mode.lengths)), mode.stretches).astype(complex)
+    return LinearMode(exponent, mode.shape, starts, mode.lengths, np.ones(len(mode.shape)))
 
 
 def _moved(old: LinearMode, motion: Adjusted) -> LinearMode:

@@ -159,21 +159,25 @@ def _solved(normal: Array, right: Array) -> Array:
     return dense_inverse(normal, np.full(len(normal), 1e-300))(right)
 
 
-def _stretch(decays: Decays, number: int, motions: Sequence[Motion], decay: float, noise: Array) -> _Stretch:
+def _stretch(
+    decays: Decays, number: int, taken: Sequence[Motion], motions: Sequence[Motion], decay: float, noise: Array
+) -> _Stretch:
     lives = [life for motion in motions if (life := motion.life(number))] or [_TRENDS]
     signals = decays.signals[number][:, : max(lives)].copy()
-    for motion in motions:
-        own = first_harmonic(motion, number)
+    for motion in taken:
+        own = first_harmonic(motion, number)[:, : max(lives)]
         signals[:, : own.shape[1]] += own
     weights = decays.trust(number, max(lives), decay, noise)
     return _Stretch(number, signals / np.sqrt(noise)[:, None], np.sqrt(weights), motions)
 
 
-def fit_together(decays: Decays, motions: Sequence[Motion], exponents: Array) -> tuple[list[Adjusted], Array]:
-    """The motions, which are out of `decays` and have about these exponents, with `JointResidual.crowdings`."""
+def fit_together(
+    decays: Decays, taken: Sequence[Motion], motions: Sequence[Motion], exponents: Array
+) -> tuple[list[Adjusted], Array]:
+    """The `motions`, of about these exponents, in place of those `taken` out. With `JointResidual.crowdings`."""
     noise, decay = decays.noise(float(np.median(exponents.imag))), float(-exponents.real.min())
     root = np.sqrt(noise)
-    stretches = [_stretch(decays, k, motions, decay, noise) for k in range(len(decays.signals))]
+    stretches = [_stretch(decays, k, taken, motions, decay, noise) for k in range(len(decays.signals))]
 
     def linearise(at: JointResidual, _: Descent) -> Newton[JointResidual] | None:
         if not np.isfinite(at.value + at.normal.trace()):
