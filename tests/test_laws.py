@@ -50,7 +50,9 @@ def test_splines_are_b_splines(level):
     levels = np.log(RADII)
     twin = BSpline(levels[0] + (levels[1] - levels[0]) * (np.arange(len(RADII) + 4) - 2), coefficients, 3)
     for derivative in (0, 1):
-        assert (spline_at, spline_slope)[derivative](coefficients, np.exp(level)) == pytest.approx(twin(level, derivative), abs=1e-7)
+        assert (spline_at, spline_slope)[derivative](coefficients, np.exp(level)) == pytest.approx(
+            twin(level, derivative), abs=1e-7
+        )
 
 
 @pytest.mark.parametrize("times", [np.arange(201), np.array([0, 3, 70, 200])])

@@ -1,7 +1,7 @@
 """The poles of signals without measured inputs, by subspace fits.
 
 Windows of successive samples span the free motions of the state, and a shift by one sample gives their exponents. One
-window cannot suit all frequencies, so the fit is repeated on ever coarser samples, and each answers for two octaves.
+window cannot suit all frequencies, so the fit is repeated on ever coarser samples, and each answers for an octave.
 Time counts in the original samples.
 """
 
@@ -16,16 +16,16 @@ from .._types import Array
 from .hankel import hankel_gram
 
 _COLUMNS = 240  # samples times channels in a horizon; the cost grows with their cube
-_LONGEST = 120  # samples in it: at least seven periods
+_LONGEST = 120  # samples in it: at least eleven periods
 _MOST_VIEWS = 20  # principal components of the channels
 _WINDOWS_A_COLUMN = 2  # with fewer, what chance gives is as large as any state
 _SHORTEST = 4  # samples in it, which hold one mode of one channel beside an offset
 _CHANCE = 1.15  # times the most that noise gives in independent windows; overlapping ones add a little
 _BEYOND = 16  # times the span in which a decay stands out best, which is 0.6 of its decay time
 _DILUTED = 64  # windows a column, up to which more of them add little to what chance gives
-_COARSER = 4
-_BRIEF = 10.0  # decay rates that count as a frequency: a faster decay is mostly over within the low-pass filter
-_HANDOVER = np.pi / 12, np.pi / 8  # radians a sample, between which the next coarser fit takes over
+_COARSER = 2
+_BRIEF = 13.0  # decay rates that count as a frequency: a faster decay is mostly over within the low-pass filter
+_HANDOVER = np.pi / 5.5, np.pi / 4  # radians a sample, between which the next coarser fit takes over
 
 
 @dataclass(frozen=True, eq=False)

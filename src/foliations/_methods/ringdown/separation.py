@@ -37,7 +37,6 @@ _SHADE = 0.15  # of its frequency, within which a mode that is not quite followe
 _SURE = 0.05  # of its decay rate: the standard error that a weak mode there must stay below
 _SIGNIFICANT = 300.0  # energy over the noise: the decay rate is then known to a sixth
 _CHANCE = 12.0  # chi squared, of the few unknowns by which two exponentials exceed a law
-_TOUCHING = 0.1  # the overlap of two modes that lie six decay rates apart
 _DEPTH = 1e-7  # of the strongest mode's energy: below that lies what the fits themselves leave
 _PURE = 0.9  # the share of a mode's energy that has one shape in all the stretches
 _FEWEST_CYCLES = 1.5  # in a stretch; fewer cannot be told from drift
@@ -185,7 +184,7 @@ class _Search:
         own = [self._families[j].parts.exponents for j in modes.live if j >= self._settled]
         own += [family.parts.exponents for family in self._overtones[overtones:]]
         left = families_of(sums.only(~np.isin(sums.exponents, np.concatenate([[], *own]))), rest.decays.noise)
-        foreign = [family.parts.exponents for family in left if not self._is_part_of_a_mode(family)]
+        foreign = [family.parts.exponents for family in left if self._is_foreign(family)]
         rest.hold(sums.only(np.isin(sums.exponents, np.concatenate([[], *foreign]))))
 
     def _held(self, sums: Exponentials) -> Exponentials:
@@ -270,19 +269,30 @@ class _Search:
         within = np.linalg.norm(span.conj().T @ family.direction) ** 2 > (1 + ALIKE) / 2
         return bool(within and family.strength < _MIXED * max(self._families[j].strength for j in near))
 
+    def _shading(self, family: Family) -> list[int]:
+        """The stronger modes of its shape, near enough for their misfit to reach it."""
+        fits = self.modes.fits
+        return [
+            j
+            for j in self.modes.live
+            if self._families[j].strength > family.strength
+            and abs(family.middle / fits[j].middle - 1) < _SHADE
+            and likeness(family.shape, fits[j].shape, family.noise) > ALIKE
+        ]
+
+    def _is_foreign(self, family: Family) -> bool:
+        """Whether it is no misfit of a law, which a later law must be free to take up."""
+        bent = [self._families[j].strength for j in self._shading(family) if self.modes.fits[j].bent]
+        return family.strength > _STRONG * max(bent, default=0.0) and not self._is_part_of_a_mode(family)
+
     def _is_clear(self, number: int) -> bool:
         """Among hundreds of modes, exponentials fit anything. So they do in what a far stronger mode leaves."""
         modes, own = self.modes, self._families[number]
-        stronger = [
-            j
-            for j in modes.live
-            if self._families[j].strength > own.strength
-            and abs(own.middle / modes.fits[j].middle - 1) < _SHADE
-            and likeness(own.shape, modes.fits[j].shape, own.noise) > ALIKE
-        ]
-        # Where the structure is nonlinear, one shape at two overlapping frequencies is one mode that others modulate.
-        strained = any(modes.fits[j].bent and self._families[j].strain > own.strain for j in modes.live)
-        if strained and (overlap(modes.exponents([number]), modes.exponents(stronger)) > _TOUCHING).any():
+        stronger = self._shading(own)
+        # A mode under far more strain moves the others' frequencies at most as it moves its own, which can split a peak.
+        moving = [modes.fits[j].rates.imag for j in modes.live if _MIXED * self._families[j].strain > own.strain]
+        glide = max((np.ptp(rates) / rates.mean() for rates in moving), default=0.0)
+        if any(abs(own.middle / modes.fits[j].middle - 1) < glide for j in stronger):
             return False
         near, floor = self._rest.errors_of(modes.fits[number])
         shaded = any(own.strength < _STRONG * self._families[j].strength for j in stronger)
