@@ -55,6 +55,7 @@ def test_asv_case_runs(monkeypatch, case, name):
         ("large.py", "private memory"),
         ("accuracy.py", "by direct simulation"),
         ("simulations.py", "opinf"),
+        ("modal.py", "pyOMA-2"),
         ("encoders.py --case traffic", "compressed"),
     ],
 )

@@ -112,7 +112,10 @@ def test_a_sweep_is_named_unless_its_force_is_given():
 @pytest.mark.parametrize("first, last", [(6, 45), (45, 6)])
 def test_a_wide_sweep_through_a_sharp_resonance_is_named(first, last):
     signal = response(np.sin(2 * np.pi * (first + (last - first) * TIME / (2 * TIME[-1])) * TIME))
-    (text,) = fit(signal + 1e-3 * signal.std() * noise(TIME.size), modes="all").summary.warnings
+    try:
+        (text,) = fit(signal + 1e-3 * signal.std() * noise(TIME.size), modes="all").summary.warnings
+    except fl.DataError as error:  # if nothing in it passes for a mode
+        text = str(error)
     assert "sweeps from" in text
 
 
@@ -128,15 +131,15 @@ def test_a_decay_whose_frequency_glides_is_no_sweep():
     assert not fit(run[:, 0] + 1e-3 * noise(3000), 0.3).summary.warnings
 
 
-@pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
 @pytest.mark.parametrize("channels", [1, 3])
 def test_ambient_motion_is_named(channels):
     modes = np.column_stack([response(noise(TIME.size, seed=k), hertz) for k, hertz in enumerate((23, 61))])
-    try:
-        said = " ".join(fit(modes @ noise(2, channels) + 0.01 * noise(TIME.size, channels)).summary.warnings)
-    except fl.DataError as error:
-        said = str(error)
-    assert said.count("looks ambient") == 1
+    signals = modes @ noise(2, channels) + 0.01 * noise(TIME.size, channels)
+    model = fit(signals, modes="all")
+    assert not model.summary.warnings and "looks ambient" in model.summary.notes[0]
+    with pytest.warns(fl.FoliationWarning, match="looks ambient"):
+        np.testing.assert_allclose(sorted(fl.spectrum(fl.Trajectories(signals, DT)).hertz), [23, 61], rtol=0.01)
+    assert len(warned(fit(signals, order=2), "looks ambient")) == 1
 
 
 @pytest.mark.parametrize("wells", [(1, 1), (1, -1)])

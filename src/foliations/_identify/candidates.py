@@ -64,7 +64,9 @@ def judged_candidates(recording: Recording, request: Request, first_look: bool =
 def _is_ambient(recording: Recording, judged: list[Judged]) -> bool:
     """Whether the candidates so far took ambient motion for free."""
     explained = max((1 - entry.score.excess**2 for entry in judged), default=0.0)
-    return not any(entry.candidate.ambient for entry in judged) and looks_ambient(recording, explained)
+    if len(recording.data.rates) or any(entry.candidate.ambient for entry in judged):
+        return False
+    return looks_ambient(recording, explained)
 
 
 def _cannot_be_beaten(judged: list[Judged]) -> bool:

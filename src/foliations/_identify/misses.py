@@ -38,7 +38,8 @@ def look_at_misses(judged: Judged) -> Misses:
         return Misses()
     size = max(miss.shape[1] for miss in misses)
     rates, missed = 2 * np.pi * np.fft.rfftfreq(size), _power(misses, size)
-    dt, peaks = record.reduction.dt or 1.0, []
+    dt = record.reduction.dt or 1.0
+    peaks: list[float] = []
     least = np.maximum(noise, 1e-10 * motion / size) + 1e-300
     floor = Noise.of(misses, least)
     own = bands(forecasts, floor)  # misses there are those of a mode that is out of step

@@ -12,7 +12,8 @@ from .._linear.analysis import State, find_state
 from .._methods.joint.steps import Joint
 from .._methods.ringdown.modes import Ringdown
 from .._methods.ringdown.oscillation import Decays
-from .._methods.ringdown.separation import Separation, SteadyTone, separate
+from .._methods.ringdown.overtones import SteadyTone
+from .._methods.ringdown.separation import Separation, separate
 from .._records.components import leading_components
 from .._records.prepared import Prepared, prepare
 from .._records.raw import Raw, read_raw
@@ -26,6 +27,7 @@ _PROBE = 8  # runs that are surveyed to see whether clean data can be left alone
 _SAMPLED = 32  # runs that are held for the judge and the diagnosis
 _REPEATS = 3  # runs; fewer are a record of a test, and what the survey finds in them is believed
 _MOST = 0.25  # of the runs: with fewer in any one place, it is rather the sensors that drift
+_LONG = 20_000  # samples of a run, from which its statistics are sure, and a search for hits takes long
 _TAIL = 256  # samples that show where a run has settled
 _STRONG_TONE = 0.5  # of the largest free motion: no sensor's pick-up is that large, unless it is the mains
 _MIXING_TONE = 0.05  # of the same: a weaker one shifts no backbone, so its "sidebands" are chance
@@ -135,7 +137,7 @@ class Recording:
     @cached_property
     def plainly_ambient(self) -> bool:
         """Whether that is so clear that no tones and hits need be sought. A faint hit in noise looks random too."""
-        if self.driven or len(self.data.rates) or not self.random:
+        if self.driven or len(self.data.rates) or self.data.lengths.max() < _LONG or not self.random:
             return False
         signals = max(self.runs, key=len).signals
         moves = white_noise([signals], self.data.signals) < np.nanvar(signals, 0) / 2

@@ -58,8 +58,9 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
     if score.poor and (forecasts or not record.is_state) or hidden:
         misses = look_at_misses(judged)
     if misses.peaks:
+        places = listed([hertz(peak, data.time_unit) for peak in misses.peaks])
         warnings.append(
-            f"The peak{'s' * (len(misses.peaks) > 1)} at {listed([hertz(peak, data.time_unit) for peak in misses.peaks])} Hz "
+            f"The peak{'s' * (len(misses.peaks) > 1)} at {places} Hz "
             f"remain{'s' * (len(misses.peaks) == 1)} unexplained by any mode, so modes may be missing. Add a sensor, "
             "or excite the structure elsewhere."
         )

@@ -31,7 +31,7 @@ def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: fl
     back = np.max([_surprises(*pair, memory)[::-1] for pair in zip(coarse[:, ::-1], whole[:, ::-1], strict=True)], 0)
     starts, ends = ahead > _SURPRISE, back > _SURPRISE
     # Looking back, prediction fails on the samples just before an event's end, and looking ahead just after its start.
-    events = []
+    events: list[tuple[int, int]] = []
     marked = np.flatnonzero(starts | ends)
     for group in np.split(marked, np.flatnonzero(np.diff(marked) > _ORDER) + 1) if len(marked) else []:
         if not starts[group].any() and back[group].max() < _SHOCK:

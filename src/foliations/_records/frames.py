@@ -51,7 +51,7 @@ def demodulate(signals: Array, known: Array | None, carrier: Array, hop: int) ->
     mean = average(mask * back) / present
     direct = present * (1 - np.abs(mean) ** 2)
     mirrored = average(mask * back**2) - present * mean**2
-    pull = average(values * back) - mean * average(values)
+    pull = average(values * back.real) + 1j * average(values * back.imag) - mean * average(values)
     determinant = direct**2 - np.abs(mirrored) ** 2
     share = np.broadcast_to(determinant / (direct + 1e-12), pull.shape)
     usable = share > _LEAST_MEASURED

@@ -141,12 +141,14 @@ def read_raw(data: Dataset, most_runs: int | None = None, events: bool = True) -
     room = _MOST_VALUES // data.signals
     runs = long[spread(len(long), min(most_runs or len(long), max(room // int(data.lengths.max()), 1)))]
     lengths = np.minimum(data.lengths[runs], max(room, SHORTEST))
-    pairs = [read_signals(data, run, length) for run, length in zip(runs.tolist(), lengths.tolist(), strict=True)]
-    ends = [max(_measured(recorded), SHORTEST) for recorded, _ in pairs]
-    recorded, repaired = (
-        [np.ascontiguousarray(x[:end].T) for x, end in zip(kind, ends, strict=True)]
-        for kind in zip(*pairs, strict=True)
-    )
+    recorded, repaired, ends = [], [], []
+    for run, length in zip(runs.tolist(), lengths.tolist(), strict=True):
+        plain, mended = read_signals(data, run, length)
+        ends.append(max(_measured(plain), SHORTEST))
+        recorded.append(np.ascontiguousarray(plain[: ends[-1]].T))
+        same = np.array_equal(plain, mended, equal_nan=True)
+        repaired.append(recorded[-1] if same else np.ascontiguousarray(mended[: ends[-1]].T))
+        del plain, mended  # a long run takes much memory
     found = survey(recorded, repaired, data.rates * data.dt, events)
     padded = bool((np.array(ends) < lengths).any())
     return Raw(data, runs, found, bool(lengths.sum() == data.lengths[long].sum()), padded)

@@ -17,6 +17,7 @@ _PROMINENT = 4.0  # over the valleys: the ripples on a gliding frequency's peak 
 _SKIRT = 0.03  # of a peak's height: where its band ends
 _MOST_RUNS = 64  # whose noise is measured
 _MOST_LAGS, _WINDOWS = 32, 64  # in a window, and windows for each: the lower quartile is then 10% below the variance
+_AT_ONCE = 2**20  # numbers that are transformed together, which bounds the memory
 FEWEST_CYCLES = 3.0  # in a window: fewer cannot be told from drift
 
 
@@ -25,8 +26,11 @@ def block_power(signals: Array, length: int) -> Array:
     from scipy.fft import rfft
 
     blocks = np.lib.stride_tricks.sliding_window_view(signals, length, 1)[:, :: max(length // 2, 1)]
-    window = np.hanning(length + 2)[1:-1]
-    return np.abs(rfft((blocks - blocks.mean(2, keepdims=True)) * window)) ** 2 / (window @ window)
+    window, power = np.hanning(length + 2)[1:-1], np.empty((*blocks.shape[:2], length // 2 + 1))
+    for part in np.array_split(np.arange(len(blocks)), min(blocks.size // _AT_ONCE + 1, len(blocks))):
+        own = blocks[part[0] : part[-1] + 1]
+        power[part] = np.abs(rfft((own - own.mean(2, keepdims=True)) * window)) ** 2 / (window @ window)
+    return power
 
 
 def octave_medians(power: Array) -> tuple[Array, Array]:
@@ -98,18 +102,19 @@ def ringing(runs: Sequence[Array], clear: float = _CLEAR) -> tuple[Array, float,
     from scipy.signal import find_peaks
 
     longest, found = max(run.shape[1] for run in runs), []
-    lives = _lives(runs[:16])
     lengths = [256 * 6**k for k in range(8) if 256 * 6**k < longest]
-    for length in [*lengths, longest]:
-        # Zeros on both sides let the windows see a decay that starts with the record.
-        padded = [np.pad(run - np.median(run, 1)[:, None], ((0, 0), (length // 2, length))) for run in runs[:16]]
-        power = sum(block_power(run, length).sum(1) for run in padded)
-        most = length if length == [*lengths, longest][0] else _MOST_CYCLES
-        for channel, row in enumerate(np.asarray(power)[:, : 4 * most]):
+    for channel in range(len(runs[0])):
+        signals = [run[channel] - np.median(run[channel]) for run in runs[:16]]
+        life = _life(np.concatenate(signals))
+        for length in [*lengths, longest]:
+            # Zeros on both sides let the windows see a decay that starts with the record.
+            padded = (np.pad(signal, (length // 2, length))[None] for signal in signals)
+            most = length if length == [*lengths, longest][0] else _MOST_CYCLES
+            row = np.sum([block_power(signal, length)[0].sum(0) for signal in padded], 0)[: 4 * most]
             peaks = find_peaks(np.log(row + 1e-300), prominence=np.log(clear))[0]
             peaks = peaks[(peaks > FEWEST_CYCLES) & (peaks <= most)]
             # Regular hits give a comb of lines, also in a channel that holds only their force.
-            peaks = peaks[2 * peaks * lives[channel] > length]
+            peaks = peaks[2 * peaks * life > length]
             # With few windows, noise alone has deep valleys.
             found += [(channel, 2 * np.pi * k / length, row[k]) for k in peaks if row[k] > clear * _level(row, k)]
     channels, rates, energies = np.reshape(found, (-1, 3)).T
@@ -119,11 +124,10 @@ def ringing(runs: Sequence[Array], clear: float = _CLEAR) -> tuple[Array, float,
     return best > 0, strong.min(initial=np.pi), strong.max(initial=0.0)
 
 
-def _lives(runs: Sequence[Array]) -> Array:
-    """For each channel, the fewest samples that hold nine tenths of its energy. An oscillation's span half a period."""
-    squares = np.hstack([(run - np.median(run, 1)[:, None]) ** 2 for run in runs])
-    sums = np.cumsum(np.sort(squares, 1), 1)
-    return (sums > 0.1 * sums[:, -1:]).sum(1)
+def _life(signal: Array) -> int:
+    """The fewest samples that hold nine tenths of the energy. An oscillation's span half a period."""
+    sums = np.cumsum(np.sort(signal**2))
+    return int((sums > 0.1 * sums[-1]).sum())
 
 
 def _level(power: Array, peak: int) -> float:

@@ -19,6 +19,7 @@ _CONSTANT = 1e-13  # of its own value: a channel that varies less does so by rou
 _TAP = 4096  # samples from its peak, within which a tap is over
 _LOUD = 10.0  # standard deviations of the noise, and the fall from the peak, down to which a tap is loud
 _BROAD = 3.0  # the height of a peak with 20% damping over the spectrum at half its frequency
+_SAME_HIT = 2.0  # fastest periods
 _FAINT = 30.0  # a channel whose motion is less than this many times its noise counts less in the envelope
 
 
@@ -78,7 +79,9 @@ def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array,
     least, hits = np.maximum(quantum**2 / 12, (_RANGE * reach) ** 2), np.zeros(0, int)
     if not events:
         whole = np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)])
-        return Survey(runs, centre, known, *counts.tolist(), [], whole, whole, Noise.of(runs, least), 0.0, [])
+        return Survey(
+            runs, centre, known, int(counts[0]), int(counts[1]), [], whole, whole, Noise.of(runs, least), 0.0, []
+        )
     for _ in range(2):
         tones, rest = find_tones(runs, known, forcing, quantum / 2, hits)
         noise = Noise.of(rest, least)
@@ -126,15 +129,17 @@ def _free_motion(
         begin = max(
             (int(t.onsets[k]) for t in tones if np.linalg.norm(mix @ t.amplitudes[k, oscillates]) > floor), default=0
         )
-        for first, stop in np.maximum(np.r_[0, np.ravel(events), run.shape[1]].astype(int), begin).reshape(-1, 2):
+        edges = np.maximum(np.r_[0, np.ravel(events), run.shape[1]].astype(int), begin).reshape(-1, 2)
+        for before, (first, stop) in zip(np.r_[begin, edges[:-1, 1]], edges, strict=True):
             if stop > first:
                 pieces.append((k, first, stop))
                 decays, others = find_decays(envelope, first, stop, floor)
                 passed += [(k, int(start), why) for start, why in others]
                 for a, b in decays:
-                    stretches.append(
-                        (k, int(np.clip(after_the_hit(views, a, slowest, fastest), first, (a + b) // 2)), b)
-                    )
+                    start = after_the_hit(views, a, slowest, fastest)
+                    # Where both have found the hit's end, the break detector knows it better.
+                    start = first if 0 < first - start < _SAME_HIT * 2 * np.pi / fastest else start
+                    stretches.append((k, int(np.clip(start, before, (a + b) // 2)), b))
                     driven.append(envelope.levels_off(a, b))
     # Light damping levels off too, but then in every stretch.
     if any(driven) and not all(driven):

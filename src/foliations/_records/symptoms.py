@@ -69,6 +69,7 @@ def _sweep_in(analytic: Array) -> tuple[float, float] | None:
     # As one mode dies and another takes over, the frequency moves too, but in a few jumps.
     steady = np.mean(steps > _EVEN * np.abs(steps).mean()) > _MOSTLY and np.ptp(rates) * len(analytic) / 8 > _SWEPT
     # How far the amplitude is from only falling, or only rising. A shaker's own stays level.
+    sizes = np.r_[sizes, np.sqrt(np.mean(np.abs(analytic[-len(analytic) // (4 * _BLOCKS) :]) ** 2))]  # it may turn late
     back = min(np.maximum(sign * np.diff(sizes), 0.0).sum() for sign in (1, -1))
     level = np.ptp(sizes) < _LEVEL * sizes.max() * np.ptp(rates) / np.abs(rates).max()
     return (float(rates[0]), float(rates[-1])) if steady and (back > _TURNED * np.ptp(sizes) or level) else None
@@ -104,11 +105,20 @@ def is_random(run: Array) -> bool:
 
 
 def is_gaussian(run: Array) -> bool:
-    """Whether the amplitudes are spread as under many small forces, with no hits that stand out, and no cycle."""
-    centred = _filled(run)
+    """Whether the motion, and what its past leaves unforeseen, are spread as under many small forces.
+
+    A cycle has too few large values, and hits or the joints of runs give too many.
+    """
+    centred = _filled(run[:, np.argsort(-np.nanstd(run, 0))[:_VIEWS]])
     centred -= centred.mean(0)
-    size = centred.std(0)
-    return bool(size.any() and abs(np.mean((centred[:, size > 0] / size[size > 0]) ** 4) - 3) < _NORMAL)
+    kurtoses = []
+    for signal in centred.T:
+        rows = np.lib.stride_tricks.sliding_window_view(signal, _REACH)
+        sample = rows[spread(len(rows), 4000)]
+        taps = np.linalg.lstsq(sample[:, :-1], sample[:, -1])[0]
+        unforeseen = np.convolve(signal, np.r_[1.0, -taps[::-1]], "valid")
+        kurtoses.append([np.mean(x**4) / (np.mean(x**2) ** 2 + 1e-300) for x in (signal, unforeseen)])
+    return bool((np.abs(np.mean(kurtoses, 0) - 3) < _NORMAL).all())
 
 
 def lasts(runs: Sequence[Array]) -> bool:

@@ -16,7 +16,8 @@ from .families import ALIKE, likeness
 from .modes import Ringdown
 from .motion import LinearMode
 from .oscillation import Decays
-from .separation import MOST_MODES, Separation
+from .search import MOST_MODES
+from .separation import Separation
 from .sweeps import MOST_DAMPED
 
 _PARTS = 8
@@ -58,9 +59,7 @@ def ambient_modes(raw: Raw) -> Ambient | None:
     known = np.array([mode.exponent for mode in modes])
     peaks = tuple(float(pole.imag) for pole in unclear if overlap(np.array([pole]), known).max() < 1 / 2)
     rest = Decays(raw.survey.runs, raw.survey.known, noise)
-    found = Separation(
-        (), tuple(modes), tuple(range(len(modes)))[:MOST_MODES], (), rest, peaks, len(modes) > MOST_MODES
-    )
+    found = Separation((), tuple(modes), tuple(range(len(modes)))[:MOST_MODES], (), rest, peaks)
     return Ambient(Ringdown(raw, found, ()), tuple(tones))
 
 

@@ -89,7 +89,7 @@ def hooked(radii: Array, decay: Array, error: Array) -> Array:
         return np.abs(decay - shapes @ np.linalg.lstsq(shapes * weight[:, None], decay * weight)[0]) - 2 * error
 
     beyond = miss([0], low)
-    usual = [0, 2] if abs(decay[-1]) < abs(decay[0]) else [0, 1, 2]  # a drive that fades makes the top decay slowly
+    usual = [0, 2] if abs(decay[-1]) < abs(decay[0]) / 2 else [0, 1, 2]  # the latter can mimic a drive that fades
     if (beyond > allowed / 2)[low].any() or (miss(usual, radii > 0) < allowed / 2).all():
         return np.zeros(len(radii), bool)
     return np.maximum.accumulate((beyond > allowed / 2) & ~low)

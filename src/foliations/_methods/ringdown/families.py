@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._cached import cached_property
+from ..._records.frames import OVERLAP
 from ..._records.spectra import Noise
 from ..._types import Array
 from .exponentials import Exponentials
 from .motion import LinearMode
+from .oscillation import Decays
 
 ALIKE = 0.8  # the modal assurance criterion above which two shapes may be one
 LADDER = 6.0  # times its decay rate, at most; a cubic term gives a mode a part that decays three times as fast
@@ -18,6 +20,7 @@ _TIMES = 96  # at which an orbit is looked at
 _FOLLOWED = 4.0  # decay times for which it is
 _JUDGED = 6  # the strongest stretches
 _LIFE = 10.0  # decay times of its slowest exponential
+_WIDTHS = 1.8  # a first filter's length over the inverse of its band's width, which passes a gliding frequency
 _SHOWS = 0.01  # of the strongest exponential's energy, from which another one widens the family's band
 _SKIRTS = 11.0  # decay rates between the frequencies at which a peak has fallen to 3% of its power
 
@@ -127,6 +130,10 @@ class Family:
         """The samples in which to look for its law."""
         return int(_LIFE / -self.parts.exponents.real.max())
 
+    def hop_in(self, decays: Decays, share: float = 1.0) -> int:
+        """Of a first filter, which passes all of its band, or of one that is only a `share` as long."""
+        return decays.hop_within(share * _WIDTHS * 2 * np.pi / self.width / OVERLAP, self.middle)
+
     def signal(self, stretch: int) -> Array:
         return self.parts.signal(stretch)
 
@@ -140,11 +147,16 @@ class Family:
         return found
 
     @property
+    def slowest(self) -> "Family":
+        """The exponential that lasts longest."""
+        return Family(self.parts.only(self.parts.exponents.real.argmax(keepdims=True)), self.noise)
+
+    @property
     def has_a_guest(self) -> bool:
         """Whether a weak exponential in it decays too much like the strongest to be a nonlinear part of it."""
         energies = self._energies.sum(0)
         ratios = self.parts.exponents.real / self.exponent.real
-        return bool(((energies < energies.max() / 10) & (1 / RUNG < ratios) & (ratios < RUNG)).any())
+        return bool(((energies < energies.max() / 10) & (ratios > 1 / RUNG) & (ratios < RUNG)).any())
 
     def halves(self) -> list["Family"]:
         """Cut at its widest gap. The slower comes first, since the other may be only a part of its mode."""

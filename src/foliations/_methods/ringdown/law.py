@@ -30,6 +30,7 @@ _CONSISTENT = 2.0  # the growth of the loss up to which longer windows are taken
 _STOPPING = Stopping(15, 0.0, floor=1.0, inexact=0.05, least_gain=0.01)  # a fall of chi squared by 1 is chance
 _LEARNING = 5  # steps; a term on the edge of being needed would otherwise come and go for ever
 _WILD = 1e60  # sums beyond it come from an orbit that has run away
+_EDGE = 10.0  # a fit leaves about a third of an error in its first frame
 _SPARE = 0.3  # a term that was left out may still be this share of the law's whole change
 
 
@@ -230,6 +231,10 @@ def _minimise(start: LawResidual, window: int, allowed: Array, crowding: float) 
             # Where every law misses by more than the noise, as at large amplitudes, those misses are the noise.
             squares = windows.precision * np.abs(residual.irreducible(allowed)) ** 2
             excess = inflation * np.abs(uniform_filter1d(squares, 11))
+            if (allowed & ~_USUAL).any():  # no other frame checks a run's first, which may hold the end of a hit
+                firsts = windows.edges[:-1][np.diff(windows.runs, prepend=-1) != 0]
+                unusual = windows.precision[firsts] * np.abs(residual.irreducible(_LOW | _USUAL)[firsts]) ** 2
+                excess[firsts] = np.maximum(excess[firsts], _EDGE * unusual)
             residual = residual.under(
                 2 / REDUNDANCY / crowding * windows.precision / np.maximum(excess, max(np.median(excess), 1.0))
             )

@@ -15,7 +15,8 @@ from .counts import contradicted, count_cycles, doubts_where, hooked, wavering
 from .families import ALIKE, likeness
 from .harmonics import HEADROOM
 from .oscillation import Oscillation, frame_times
-from .separation import MOST_MODES, Separation
+from .search import MOST_MODES
+from .separation import Separation
 from .sweeps import FittedMode
 
 _FAINT = 0.01  # of the strongest mode's energy: a weaker mode is not the default, nor a cause for doubt
@@ -185,7 +186,7 @@ class Ringdown:
             )
         if places := ", ".join(f"{rate / self.raw.data.dt:.5g}" for rate in sorted(found.unclear[:5])):
             notes.append(f"Peaks near {places} radians per unit time are no clean decays, and were left out.")
-        if found.exhausted and len(found.modes) >= MOST_MODES:
+        if found.exhausted:
             notes.append(
                 f"The search ended at the {MOST_MODES} strongest modes. Filter the signals to see weaker ones."
             )

@@ -65,7 +65,8 @@ class Decays:
 
         signals, known = self.signals[stretch][:, :length], self.known[stretch]
         measured = np.ones(signals.shape[1]) if known is None else known[:, :length].all(0)
-        power = (1 / noise) @ (signals - signals[:, signals.shape[1] // 2 :].mean(1, keepdims=True)) ** 2 * measured
+        rests = signals[:, signals.shape[1] // 2 :].mean(1)
+        power = measured * sum((x - rest) ** 2 / own for x, rest, own in zip(signals, rests, noise, strict=True))
         start = int(min(1.5 / decay, len(power) // 2))
         width = max(start // _SMOOTH, _SMOOTH)
         power = uniform_filter1d(uniform_filter1d(power, width), width) / len(noise)

@@ -53,6 +53,27 @@ class Orbits(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class SteadyTone:
+    """A tone as a parent of overtones. `phases` holds its phase at the start of each stretch."""
+
+    rate: float
+    phases: Array
+    energy: Array
+
+    bent = True  # as a parent: what mixes with a tone is shown by its sharp frequency
+
+    @property
+    def rates(self) -> Array:
+        return np.array([1j * self.rate])
+
+    def life(self, stretch: int) -> int:
+        return 2**62
+
+    def logs(self, stretch: int, time: Array) -> Array:
+        return 1j * (self.phases[stretch] + self.rate * time)
+
+
+@dataclass(frozen=True, eq=False)
 class Combination:
     """The product of the parents' z ** orders, where a negative order stands for the conjugate.
 
@@ -136,7 +157,9 @@ def find_combination(
         lead = max((i for i in range(len(among)) if among[i] >= tones), key=lambda i: (abs(row[i]), loudness[i]))
         faint = loudness[lead] * _FAINT > 1
         # A product of linear modes is one more exponential, so a mode can lie there by chance.
-        doubtful = not (any(family[among[i]].bent for i in members) or _varies(row, table, orbits))
+        # Only a faint harmonic is likelier, since any sensor distorts a little.
+        shown = any(family[among[i]].bent for i in members) or _varies(row, table, orbits)
+        doubtful = not (shown or faint and len(members) == 1 and 0 < row @ ends.mean(1) < np.pi)
         if doubtful and not (faint and np.abs(row).sum() <= 3):
             continue
         powers = _powers(abs(row[lead]), faint)
@@ -153,7 +176,8 @@ def find_combination(
         allowed /= 1 + 3 * (len(members) > 2 and any(among[i] < tones for i in members))
         if len(members) == 1 and not faint:  # a clear harmonic is locked more closely than a mode is by chance
             allowed /= 20 if loudness[lead] * _RIVAL < 1 else 3
-        if doubtful:
+        # A part of a gliding harmonic can pass for a sideband of a tone.
+        if doubtful or (harmonic & use & ~steady).any() and any(among[i] < tones for i in members) and len(members) > 1:
             missed = np.vdot(left, left).real / np.vdot(orbit, orbit).real
             allowed = min(allowed, _EXACT + _WORTHWHILE / (mode.energy / noise).sum())
         if allowed / (missed + 1e-3) > max(best, 1.0):

@@ -12,6 +12,7 @@ from .oscillation import FEWEST_FRAMES, Decays, Oscillation
 
 _INTACT = 0.995  # the share of measured samples above which the lost ones couple no modes
 _FOLLOWED = 6.0  # decay times, beyond which a mode says nothing more of its exponent
+_BLOCKS = 1024  # in a life
 _FADE = 4.0  # periods
 _NEAR = 6.0  # decay rates on either side of a mode, over which what is left is averaged
 
@@ -61,7 +62,8 @@ class Remainder:
         """Subtract a part, or with a negative sign put it back."""
         for k, signals in enumerate(self.decays.signals):
             motion = part.signal(k)
-            signals[:, : motion.shape[1]] -= sign * motion
+            motion *= sign
+            signals[:, : motion.shape[1]] -= motion
 
     def relief(self, mode: Mode, credit: float = 2.0) -> float:
         """The fall in the energy over the noise, if the mode were taken. Less `credit` asks for a closer match."""
@@ -70,9 +72,13 @@ class Remainder:
             if length := (motion := mode.signal(k)).shape[1]:
                 # What other modes leave at the sudden start must not count.
                 fade = np.minimum(np.arange(1, length + 1) / min(_FADE * 2 * np.pi / mode.middle, length / 20), 1.0)
-                seen: Array = motion * fade**2 if known is None else motion * fade**2 * known[:, :length]
-                seen = seen - seen.mean(1, keepdims=True)  # blind to offsets
-                total += float(np.einsum("ct,ct->c", seen, credit * signals[:, :length] - motion) @ (1 / noise))
+                for own, left, seen, variance in zip(
+                    motion, signals, [1.0] * len(motion) if known is None else known[:, :length], noise, strict=True
+                ):
+                    faded = own * fade**2 * seen
+                    total += float(
+                        (faded - faded.mean()) @ (credit * left[:length] - own) / variance
+                    )  # blind to offsets
         return total
 
     def needs(self, part: Mode) -> bool:
@@ -84,8 +90,6 @@ class Remainder:
 
         The first takes that noise's level from the mode's own band, and the second from the floor between the peaks.
         """
-        from scipy.fft import fft, next_fast_len
-
         noise, decay = self.decays.noise(mode.middle), -float(np.median(mode.rates.real))
         weights = mode.shape.conj() / noise
         floor = float((weights @ mode.shape).real)
@@ -98,9 +102,11 @@ class Remainder:
             time, left = np.arange(life), weights @ self.decays.signals[k][:, :life]
             z = np.exp(mode.logs(k, time))
             change = z * (time - np.average(time, weights=trust * np.abs(z) ** 2 + 1e-300))
-            size = next_fast_len(life)
-            power = np.abs(fft((left - np.average(left, weights=trust)) * trust * change.conj(), size)) ** 2
-            widths = 2 * np.pi * np.abs(np.fft.fftfreq(size)) / max(decay, 3 / life)
+            # Only frequencies close to the mode's own matter, so blocks of samples will do.
+            block = -(-life // _BLOCKS)
+            along = (left - np.average(left, weights=trust)) * trust * change.conj()
+            power = np.abs(np.fft.fft(np.add.reduceat(along, time[::block]))) ** 2
+            widths = 2 * np.pi * np.abs(np.fft.fftfreq(len(power), block)) / max(decay, 3 / life)
             # The fit has emptied about half of its own band, and the median of a periodogram is log 2 times its mean.
             levels = 2 * power[widths < _NEAR].mean(), np.median(power[widths < 3 * _NEAR]) / np.log(2)
             scatter += np.maximum(levels, floor * np.sum(np.abs(trust * change) ** 2)) / 2

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from ..._types import Array
+from .families import Family
 from .motion import Adjusted, LinearMode
 from .oscillation import Oscillation, fit_oscillation
-from .overtones import Overtone, Parent, fit_overtone
+from .overtones import Overtone, Parent, SteadyTone, fit_overtone, sidebands
 from .remainder import Remainder
 from .together import fit_together, groups
 
@@ -22,6 +24,8 @@ _STRAY = 2.0  # decay rates, by which a refit may widen the frequencies beyond t
 _STEEPER = 6.0  # the most by which a refit may raise the fastest decay rate; friction does so as a mass stops
 _RULES = 0.3  # of the largest strain, from which a mode bends its own law more than the others do
 _SLIGHT = 0.2  # of the decay rate: a change of the law that a straight one can start from
+_MIXING = 0.01  # of a mode's energy, from which a tone may give it sidebands
+_LOCKED = 0.3  # the share of its frames that a sideband explains, with its neighbours still in them
 _COHERENT = 0.8  # the share of its frames that a mode's orbit explains; noise in a band gives less
 _GLIDE = 3.0  # the most by which a frequency changes; a pendulum from 170 degrees gains 2.4
 _LEAST_FALL = 0.96  # a mode's last radius over its first
@@ -31,9 +35,10 @@ _KNOWN = 0.3  # of its decay rate: the largest standard error of a linear mode, 
 class Modes:
     """`live` numbers the `fits` that still count as modes. Only those are out of `rest`, beside the overtones."""
 
-    def __init__(self, rest: Remainder, tones: Sequence[Parent], notify: Callable[[float], bool]) -> None:
+    def __init__(self, rest: Remainder, tones: Sequence[SteadyTone], notify: Callable[[float], bool]) -> None:
         self.rest, self.tones, self._notify = rest, list(tones), notify
         self.fits: list[FittedMode] = []
+        self.origins: list[Family] = []  # the proposal of each
         self.live: list[int] = []
         self.overtones: list[Overtone] = []
         self.lapsed: set[int] = set()  # fits whose last refit failed: what others had left behind
@@ -43,11 +48,20 @@ class Modes:
     def parents(self) -> list[Parent]:
         return [*self.tones, *self.fits]
 
+    def strength(self, number: int) -> float:
+        """As `Family.strength`, over the noise as it is known now."""
+        mode = self.fits[number]
+        return float(mode.energy @ (1 / self.rest.decays.noise(mode.middle)))
+
+    def strain(self, number: int) -> float:
+        return self.strength(number) / self.fits[number].middle ** 2
+
     def exponents(self, numbers: Sequence[int]) -> Array:
         """A typical one of each of these modes."""
         return np.array([self.fits[j].rates[len(self.fits[j].rates) // 2] for j in numbers], complex)
 
-    def add(self, mode: FittedMode) -> None:
+    def add(self, mode: FittedMode, origin: Family) -> None:
+        self.origins.append(origin)
         self.live.append(len(self.fits))
         self.fits.append(mode)
         self.rest.take(mode)
@@ -61,6 +75,28 @@ class Modes:
     def add_overtone(self, overtone: Overtone) -> None:
         self.overtones.append(overtone)
         self.rest.take(overtone)
+
+    def add_sidebands(self) -> None:
+        """A tone's sidebands on a short-lived mode lie within that mode's skirts, and are taken for a part of it."""
+        decays = self.rest.decays
+        for j, (k, tone) in product(self.live[:1], enumerate(self.tones[:2])):
+            mode, noise = self.fits[j], decays.noise(tone.rate)
+            if (tone.energy / noise).sum() < _MIXING * (mode.energy / noise).sum():
+                continue
+            for of in sidebands(k, len(self.tones) + j):
+                rate = abs(np.angle(np.exp(1j * np.dot(of.orders, (tone.rate, mode.middle)[: len(of.orders)]))))
+                known = any(t.of.parents == of.parents and abs(t.rate - rate) * mode.hop < 0.3 for t in self.overtones)
+                if not (known or self._is_taken(rate)) and rate * decays.longest > 8 * np.pi:
+                    overtone = fit_overtone(decays, self.parents, of, decays.hop_within(2 * mode.hop, rate), rate)
+                    if overtone.explained > _LOCKED:
+                        self.add_overtone(overtone)
+
+    def _is_taken(self, rate: float) -> bool:
+        for rates in (self.fits[j].rates for j in self.live):
+            width = 3 * np.abs(rates.real[len(rates) // 2 :]).min() + 2 * np.pi / self.rest.decays.longest
+            if rates.imag.min() - width < rate < rates.imag.max() + width:
+                return True
+        return False
 
     def settle(self, simple: bool, most: int = _MOST_SWEEPS) -> None:
         """Sweep until the misses stop falling. `simple` laws have only the usual terms."""
@@ -77,7 +113,7 @@ class Modes:
         for k, tone in enumerate(self.overtones):
             self.rest.take(tone, -1.0)
             lead = self.parents[tone.of.lead]
-            hop = min(tone.hop, 2 * lead.hop) if isinstance(lead, Oscillation) else tone.hop  # to reach its top
+            hop = min(tone.hop, lead.hop) if isinstance(lead, Oscillation) else tone.hop  # to reach its top
             hop = self.rest.decays.hop_within(hop, tone.rate)
             self.overtones[k] = fit_overtone(self.rest.decays, self.parents, tone.of, hop, tone.rate)
             self.rest.take(self.overtones[k])
@@ -85,7 +121,7 @@ class Modes:
     def _refit(self, group: list[int], simple: bool) -> None:
         rest, old = self.rest, [self.fits[j] for j in group]
         if len(old) == 1 and isinstance(old[0], Oscillation):
-            self._replace(group[0], old[0], self._with_a_law(group[0], old[0], 1.0, simple))
+            self._replace(group[0], old[0], self._with_a_law(group[0], old[0], 1.0, simple), 1.0)
             return
         # Each can have a slight bend that only makes up for another's. From straight laws, such bends do not return.
         exponents = self.exponents(group)
@@ -95,13 +131,13 @@ class Modes:
             rest.take(mode, -1.0)
             rest.take(motion)
         for j, motion, crowding in zip(group, moved, crowdings.tolist(), strict=True):
-            mode, new = self.fits[j], None
+            mode = self.fits[j]
             if isinstance(mode, Oscillation):
-                new = self._with_a_law(j, motion, crowding, simple)
+                self._replace(j, motion, self._with_a_law(j, motion, crowding, simple), 1.0)
             else:
                 new = _moved(mode, motion)
-                new = replace(new, error=-rest.errors_of(new)[0] * new.exponent.real * crowding**0.5)
-            self._replace(j, motion, new)
+                error = -rest.errors_of(new)[0] * new.exponent.real * crowding**0.5
+                self._replace(j, motion, replace(new, error=error), crowding)
 
     def _with_a_law(
         self, number: int, taken: Oscillation | Adjusted, crowding: float, simple: bool
@@ -112,28 +148,25 @@ class Modes:
         leads = number == self.live[0]
         decays = self.rest.whole if leads else self.rest.decays
         # A free law would follow whatever else is in the frames, and what stronger motion does to the mode.
-        rules = old.followed > FOLLOWED and self._strain(number) > _RULES * max(map(self._strain, self.live))
+        rules = old.followed > FOLLOWED and self.strain(number) > _RULES * max(map(self.strain, self.live))
         for plain in sorted({simple or not rules, True}):
             new = fit_oscillation(decays, old.middle, old.suited_hop(decays), taken, old.law, plain, crowding, leads)
             if new is not None and is_decay(new) and _is_the_same(new, old):
                 return new
         return None
 
-    def _strain(self, number: int) -> float:
-        """As `Family.strain`."""
-        mode = self.fits[number]
-        return float(mode.energy @ (1 / self.rest.decays.noise.variance) / mode.middle**2)
-
-    def _replace(self, number: int, taken: FittedMode | Adjusted, new: FittedMode | None) -> None:
+    def _replace(self, number: int, taken: FittedMode | Adjusted, new: FittedMode | None, crowding: float) -> None:
         failed = new is None or not is_decay(new)
         new = self.fits[number] if new is None or failed else new
         if new is not taken:
             self.rest.take(taken, -1.0)
             self.rest.take(new)
-        self.fits[number] = new
         self.lapsed.discard(number)
-        if failed and (isinstance(new, LinearMode) or self.rest.errors_of(new)[0] > _KNOWN):
-            self.lapsed.add(number)
+        if failed:
+            error = self.rest.errors_of(new)[0] * crowding**0.5
+            new = replace(new, error=-error * new.exponent.real) if isinstance(new, LinearMode) else new
+            self.lapsed |= set() if error < _KNOWN else {number}
+        self.fits[number] = new
         self.rest.keep_to(self.fits[self.live[0]])
         self.stopped = self.stopped or self._notify(1 - new.explained if isinstance(new, Oscillation) else 0.0)
 

@@ -168,7 +168,8 @@ def _stretch(
         own = first_harmonic(motion, number)[:, : max(lives)]
         signals[:, : own.shape[1]] += own
     weights = decays.trust(number, max(lives), decay, noise)
-    return _Stretch(number, signals / np.sqrt(noise)[:, None], np.sqrt(weights), motions)
+    signals /= np.sqrt(noise)[:, None]
+    return _Stretch(number, signals, np.sqrt(weights), motions)
 
 
 def fit_together(
