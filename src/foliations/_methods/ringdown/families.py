@@ -149,7 +149,7 @@ class Family:
     @property
     def slowest(self) -> "Family":
         """The exponential that lasts longest."""
-        return Family(self.parts.only(self.parts.exponents.real.argmax(keepdims=True)), self.noise)
+        return Family(self.parts.only(np.argsort(self.parts.exponents.real)[-1:]), self.noise)
 
     @property
     def has_a_guest(self) -> bool:

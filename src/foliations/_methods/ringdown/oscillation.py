@@ -64,7 +64,7 @@ class Decays:
         from scipy.ndimage import uniform_filter1d
 
         signals, known = self.signals[stretch][:, :length], self.known[stretch]
-        measured = np.ones(signals.shape[1]) if known is None else known[:, :length].all(0)
+        measured: Array = np.ones(signals.shape[1]) if known is None else np.all(known[:, :length], axis=0)
         rests = signals[:, signals.shape[1] // 2 :].mean(1)
         power = measured * sum((x - rest) ** 2 / own for x, rest, own in zip(signals, rests, noise, strict=True))
         start = int(min(1.5 / decay, len(power) // 2))
