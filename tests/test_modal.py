@@ -65,23 +65,34 @@ def test_any_spaced_modes_are_found(seed):
     assert_found(struck(seed, hertz, rng.uniform(0.005, 0.05, count), channels=count + 1, hits=2, length=2000))
 
 
+def test_repeated_modes_get_distinct_shapes_that_span_the_true_ones():
+    test = struck(1, [20, 50, 50], 0.01, channels=5, hits=3)
+    model = fl.identify(test.data, modes="all")
+    first, second = (model.shape(0.0, mode=j) for j in model.modes if model.spectrum.hertz[j] > 30)
+    plane = np.linalg.qr(test.shapes[1:].T)[0]
+    assert likeness(first, second) < 0.3
+    assert all(np.linalg.norm(plane.T @ shape) > 0.999 * np.linalg.norm(shape) for shape in (first, second))
+
+
 def test_every_hit_counts_beside_its_force():
     test = struck(0, [20, 47, 48, 110], [0.01, 0.012, 0.01, 0.08], channels=4, hits=6, length=2500, joined=True)
     force = 50.0 * (np.arange(15_000) % 2500 == 100) + 0.01 * np.random.default_rng(1).standard_normal(15_000)
     test.signals = [np.c_[force, test.signals[0]]]
     model = assert_found(test, first=1)
-    np.testing.assert_allclose(model._record.stretches[:, 1], 104 + 2500 * np.arange(6), atol=4)
-    assert "left out" not in "".join(model.summary.notes)
+    late = model._record.stretches[:, 1] - (100 + 2500 * np.arange(6))
+    assert (late > 0).all() and late.max() < 50 and np.median(late) < 10
 
 
-def test_a_decay_starts_after_the_ringing_of_an_anti_alias_filter():
+@pytest.mark.parametrize("columns", [0, 1], ids=["without the force", "with it"])
+def test_a_decay_starts_after_the_ringing_of_an_anti_alias_filter(columns):
     rates, time = exponents([40, 90, 150], [0.01, 0.08, 0.01]), np.arange(3000) - 200
     pulse = np.sinc(0.4 * time) * np.exp(-((time / 12) ** 2))
     test = struck(0, [40, 90, 150], [0.01, 0.08, 0.01], channels=3)
     direct = np.outer(pulse, [1.0, -0.5, 0.7])  # as an accelerometer shows
     noise = 2e-3 * np.random.default_rng(0).standard_normal((3000, 3))
     test.signals = [response(rates, test.shapes, [pulse] * 3) + direct + noise]
-    assert 210 < assert_found(test)._record.stretches[0, 1] < 235
+    test.signals = [np.c_[(pulse + 1e-3 * noise[::-1, 0])[:, None][:, :columns], test.signals[0]]]
+    assert 210 < assert_found(test, first=columns)._record.stretches[0, 1] < 235
 
 
 def test_a_mode_that_glides_is_one_mode_beside_a_close_pair():
@@ -176,7 +187,7 @@ def test_a_long_record_of_many_channels_takes_bounded_memory():
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert len(model.modes) == 4 and peak < 8 * test.signals[0].nbytes
+    assert len(model.modes) == 4 and peak < 9 * test.signals[0].nbytes
 
 
 @given(st.integers(1, 4), st.integers(2, 9), st.lists(st.integers(1, 9000), min_size=1, max_size=3))

@@ -20,6 +20,7 @@ _TAP = 4096  # samples from its peak, within which a tap is over
 _LOUD = 10.0  # standard deviations of the noise, and the fall from the peak, down to which a tap is loud
 _BROAD = 3.0  # the height of a peak with 20% damping over the spectrum at half its frequency
 _SAME_HIT = 2.0  # fastest periods
+_PULSE_TAIL = 0.02  # of a channel's range, that an anti-alias filter leaves after a hit
 _FAINT = 30.0  # a channel whose motion is less than this many times its noise counts less in the envelope
 
 
@@ -85,10 +86,14 @@ def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array,
     for _ in range(2):
         tones, rest = find_tones(runs, known, forcing, quantum / 2, hits)
         noise = Noise.of(rest, least)
-        stretches, pieces, period, passed = _free_motion(rest, known, noise, tones)
+        ringers = _oscillations(rest, noise)
+        stretches, pieces, period, passed = _free_motion(rest, known, noise, tones, ringers)
         hits = pieces[pieces[:, 0] == np.argmax([run.shape[1] for run in runs]), 2][:-1]  # an event's start is sharp
         if not any(in_step(tone.rate, hits) for tone in tones[len(forcing) :]):
             break
+    # A force has next to no noise, so the faint ringing that follows its pulse would pass for modes.
+    least = np.maximum(least, (_PULSE_TAIL * reach * ~ringers[0] * ringers[0].any()) ** 2)
+    noise = Noise(noise.rates, np.maximum(noise.power, least[:, None]), least)
     return Survey(rest, centre, known, int(counts[0]), int(counts[1]), tones, stretches, pieces, noise, period, passed)
 
 
@@ -102,13 +107,18 @@ def _tap(run: Array, noise: Array) -> Array | None:
     return run[:, max(loud[0] - np.ptp(loud), 0) : loud[-1] + 2 * np.ptp(loud)]
 
 
+def _oscillations(runs: list[Array], noise: Noise) -> tuple[Array, float, float]:
+    """As `ringing`. A tap is lost in the spectrum of a long record, and its peak is broad."""
+    found = ringing(runs)
+    if not found[0].any() and (taps := [tap for run in runs if (tap := _tap(run, noise.variance)) is not None]):
+        return ringing(taps, _BROAD)
+    return found
+
+
 def _free_motion(
-    runs: list[Array], known: list[Array | None], noise: Noise, tones: list[Tone]
+    runs: list[Array], known: list[Array | None], noise: Noise, tones: list[Tone], ringers: tuple[Array, float, float]
 ) -> tuple[Array, Array, float, list[tuple[int, int, str]]]:
-    oscillates, slowest, fastest = ringing(runs)
-    # A tap is lost in the spectrum of a long record, and its peak is broad.
-    if not oscillates.any() and (taps := [tap for run in runs if (tap := _tap(run, noise.variance)) is not None]):
-        oscillates, slowest, fastest = ringing(taps, _BROAD)
+    oscillates, slowest, fastest = ringers
     if not oscillates.any():
         return np.zeros((0, 3), int), np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)]), 0.0, []
     # Noise above the slowest oscillation is what the envelope sees.

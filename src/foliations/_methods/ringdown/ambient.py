@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._linear.poles import Poles, Scale, own_bands, scales
 from ..._records.raw import Raw
+from ..._records.spectra import FEWEST_CYCLES, block_power
 from ..._types import Array
 from .exponentials import overlap
 from .families import ALIKE, likeness
@@ -23,6 +24,9 @@ from .sweeps import MOST_DAMPED
 _PARTS = 8
 _KNOWN = 0.5  # of its decay rate: with a larger standard error, a pole may be chance, or may not decay at all
 _STEADY = 4.0  # decay times in the record, below which a pole cannot be told from a steady tone
+_AVERAGED, _LONGEST_WINDOW = 16, 2**14  # windows in a spectrum, and samples in one
+_PROMINENT = 5.0  # over the valleys; with that many windows, chance reaches 3
+_LISTED = 8
 _PEAK = 2.0  # a mode's largest amplitudes over their RMS
 _STRONG = 0.01  # of a channel's variance
 
@@ -39,7 +43,7 @@ def ambient_modes(raw: Raw) -> Ambient | None:
     duration = sum(run.shape[1] for run in runs)
     levels = [_Level(scale) for scale in scales(runs, noise.variance, horizons=2)]
     variance = sum((run**2).sum(1) for run in runs) / duration
-    modes, tones, unclear = [], [], []
+    modes, tones = [], []
     for level, band in zip(levels, own_bands([level.poles.exponents for level in levels]), strict=True):
         exponents = level.poles.exponents
         ringing = (-exponents.real < MOST_DAMPED * exponents.imag) & (exponents.imag - exponents.real < np.pi)
@@ -51,16 +55,27 @@ def ambient_modes(raw: Raw) -> Ambient | None:
             elif (error := max(error, -exponent.real / np.sqrt(repeats))) < -_KNOWN * exponent.real:
                 own = noise(exponent.imag) / repeats
                 modes.append(LinearMode(exponent, _PEAK * shape, np.ones(1), (duration,), own, float(error)))
-            elif strong:
-                unclear.append(exponent)
     modes = _distinct(modes, noise.variance)
     if not modes:
         return None
-    known = np.array([mode.exponent for mode in modes])
-    peaks = tuple(float(pole.imag) for pole in unclear if overlap(np.array([pole]), known).max() < 1 / 2)
+    peaks = _unexplained(max(runs, key=lambda run: run.shape[1]), [mode.exponent for mode in modes], tones)
     rest = Decays(raw.survey.runs, raw.survey.known, noise)
     found = Separation((), tuple(modes), tuple(range(len(modes)))[:MOST_MODES], (), rest, peaks)
     return Ambient(Ringdown(raw, found, ()), tuple(tones))
+
+
+def _unexplained(run: Array, exponents: list[complex], tones: list[float]) -> tuple[float, ...]:
+    """The strongest peaks of the spectrum that lie near no mode and no tone."""
+    from scipy.signal import find_peaks
+
+    length = min(run.shape[1] // _AVERAGED, _LONGEST_WINDOW)
+    power = np.array([block_power(signal[None], length)[0].mean(0) for signal in run])
+    shares = (power / (power.sum(1, keepdims=True) + 1e-300)).max(0)
+    peaks = find_peaks(np.log(shares + 1e-300), prominence=np.log(_PROMINENT))[0]
+    peaks = peaks[(peaks > FEWEST_CYCLES) & (np.convolve(shares, np.ones(5), "same")[peaks] > _STRONG)]
+    known, step = np.r_[exponents, 1j * np.array(tones)], 2 * np.pi / length
+    near = np.abs(step * peaks[:, None] - known.imag) < 2 * step - 3 * known.real
+    return tuple(float(step * peak) for peak in sorted(peaks[~near.any(1)], key=lambda k: -shares[k])[:_LISTED])
 
 
 class _Level:

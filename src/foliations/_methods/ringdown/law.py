@@ -4,6 +4,7 @@ The encoder's values u are the frames of a narrow filter. Time counts in frames,
 """
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
@@ -30,7 +31,6 @@ _CONSISTENT = 2.0  # the growth of the loss up to which longer windows are taken
 _STOPPING = Stopping(15, 0.0, floor=1.0, inexact=0.05, least_gain=0.01)  # a fall of chi squared by 1 is chance
 _LEARNING = 5  # steps; a term on the edge of being needed would otherwise come and go for ever
 _WILD = 1e60  # sums beyond it come from an orbit that has run away
-_EDGE = 10.0  # a fit leaves about a third of an error in its first frame
 _SPARE = 0.3  # a term that was left out may still be this share of the law's whole change
 
 
@@ -50,6 +50,16 @@ _CONSTANT = np.r_[_GROUP == 0, _GROUP == 0]
 _USUAL = np.r_[(_GROUP < 3) | (_GROUP == _POWERS), _GROUP < 3]
 _FRICTION = _POWERS  # the place of its term in the decay rate
 _LOW = np.tile(_GROUP < _POWERS - 1, 2)
+
+
+class Terms(IntEnum):
+    """Those that a law may have. With fewer, what else is still in the frames cannot lead it astray."""
+
+    USUAL, POWERS, ALL = range(3)
+
+    @property
+    def allowed(self) -> Array:
+        return (_USUAL, np.tile(_GROUP <= _POWERS, 2), np.ones(len(_GROUPS), bool))[self]
 
 
 class LawResidual:
@@ -162,11 +172,10 @@ class LawFit:
         return self._scatter(np.maximum(np.ptp(self._along, axis=0), abs(self._along[:, 0].mean())), _LOW | _USUAL)
 
 
-def fit_law(frames: Batch, least: float, guess: Array | None, simple: bool, crowding: float = 1.0) -> LawFit | None:
+def fit_law(frames: Batch, least: float, guess: Array | None, kinds: Terms, crowding: float = 1.0) -> LawFit | None:
     """`frames` has u for its states and their inverse noise variances for `precision`. `guess` is a law near the best.
 
     Windows grow to whole runs, unless the runs then disagree with any one law. None if no law fits at all.
-    A `simple` law has only the usual terms, so that what else is still in the frames cannot lead it astray.
     """
     terms, radius = law_terms(least, int(frames.lengths.max())), np.clip(np.abs(frames.states), least, None)
     if guess is None:
@@ -176,7 +185,7 @@ def fit_law(frames: Batch, least: float, guess: Array | None, simple: bool, crow
         normal = shapes.T @ shapes + 1e-9 * len(radius) * np.diag(1 + 1e3 * (_GROUP > _POWERS))
         unknowns = pairs(np.linalg.solve(normal, shapes.T @ spline_at(guess, radius))).T.ravel()
     with np.errstate(all="ignore"):  # noise can send a trial law anywhere, and it is then refused
-        return _grow(frames, terms, unknowns * (_USUAL | (not simple)), least, _USUAL | (not simple), crowding)
+        return _grow(frames, terms, unknowns * kinds.allowed, least, kinds.allowed, crowding)
 
 
 def _grow(frames: Batch, terms: Array, unknowns: Array, least: float, allowed: Array, crowding: float) -> LawFit | None:
@@ -231,10 +240,6 @@ def _minimise(start: LawResidual, window: int, allowed: Array, crowding: float) 
             # Where every law misses by more than the noise, as at large amplitudes, those misses are the noise.
             squares = windows.precision * np.abs(residual.irreducible(allowed)) ** 2
             excess = inflation * np.abs(uniform_filter1d(squares, 11))
-            if (allowed & ~_USUAL).any():  # no other frame checks a run's first, which may hold the end of a hit
-                firsts = windows.edges[:-1][np.diff(windows.runs, prepend=-1) != 0]
-                unusual = windows.precision[firsts] * np.abs(residual.irreducible(_LOW | _USUAL)[firsts]) ** 2
-                excess[firsts] = np.maximum(excess[firsts], _EDGE * unusual)
             residual = residual.under(
                 2 / REDUNDANCY / crowding * windows.precision / np.maximum(excess, max(np.median(excess), 1.0))
             )

@@ -210,10 +210,9 @@ class Ringdown:
                 ]
         for other in self.strong if mode.nonlinear else []:
             rival = self.modes[other]
-            if rival.nonlinear and rival.fitted.middle < mode.fitted.middle:
-                # One element bends all modes, and the slower mode strains it more. One hit cannot tell them apart.
-                reason = (
-                    "it was recorded only while a slower mode rang too, whose own nonlinearity may be what bends it"
-                )
+            own, its = (m.fitted.energy @ (1 / self.noise) / m.fitted.middle**2 for m in (mode, rival))
+            if rival.nonlinear and (rival.fitted.middle < mode.fitted.middle or its > own):
+                # One element bends all modes, and the other mode strains it more. One hit cannot tell them apart.
+                reason = "it was recorded only while a slower or stronger mode rang too, which may be what bends it"
                 return [*found, Doubt(number, 0.0, np.inf, reason)]
         return found

@@ -16,7 +16,7 @@ from ..._records.frames import LEAD, OVERLAP, demodulate, frame_variance, middle
 from ..._records.spectra import Noise
 from ..._types import Array
 from ...kernels._polar import follow_law
-from .law import LawFit, fit_law
+from .law import LawFit, Terms, fit_law
 from .motion import SEEN, Motion, first_harmonic
 
 _AUDIBLE = 3.0  # a frame's size over its noise, below which a decay is over
@@ -28,7 +28,8 @@ _FRAMES_A_LIFE = 40.0  # friction takes the amplitude down slowly at first, and 
 _LOUD = 20.0  # the first frame over its noise, which leaves room for a decay
 _MEASURED = 0.05  # of a whole frame's information, the least that clipping or a dropout must leave
 _PRESENT = 0.2  # of the energy in a stretch's frames
-UNFREE = 0.01  # of a stretch's energy: other modes' effect on a free one leaves less
+UNFREE = 0.01  # of a stretch's energy: the law of a mode that rings alone leaves less of a free one
+COUPLED = 0.25  # the same among other strong modes, which move its frequency differently in each hit
 APART = 10.0  # how much better the other stretches must fit without it
 _SMOOTH = 10  # parts of the start, and the fewest samples, over which what is unexplained is averaged
 _DROWNED = 4.0  # frames over the orbit so far, from which they hold something else
@@ -226,12 +227,15 @@ class Oscillation:
         return first_harmonic(self, stretch)
 
     def orbits(self) -> list[tuple[int, Array, Array]]:
-        """(stretch, times, z) at the frames."""
+        """(stretch, times, z) at the frames. Where it is too faint to fit, it counts as at rest."""
         time = frame_times(self)
         parts = (
             np.split(values, self.frames.edges[1:-1]) for values in (time, np.exp(self.orbit + 1j * self.rate * time))
         )
-        return list(zip(self.stretches, *parts, strict=True))
+        found = list(zip(self.stretches, *parts, strict=True))
+        time = found[0][1]
+        quiet = [k for k, length in enumerate(self.lengths) if length > time[-1] and k not in self.stretches]
+        return found + [(k, time, np.zeros(len(time), complex)) for k in quiet if k not in self.unfree]
 
     def suited_hop(self, decays: Decays) -> int:
         """Short beside the decay, but long enough for the frames to stand above their noise."""
@@ -251,14 +255,14 @@ def fit_oscillation(
     hop: int,
     earlier: Motion | None = None,
     law: Array | None = None,
-    simple: bool = True,
+    terms: Terms = Terms.USUAL,
     crowding: float = 1.0,
-    leads: bool = False,
+    unfree: float = np.inf,
 ) -> Oscillation | None:
     """The mode near `rate`, or None if too little of it stands above the noise.
 
     An `earlier` motion is out of `decays`, and had about this `law`. Other modes multiply its variance by `crowding`.
-    Only the mode that `leads` can tell that a stretch was not free.
+    A stretch is left out as not free if the law misses this share of it, `unfree`, and far less of the others.
     """
     variance = frame_variance(decays.noise(rate), hop)
     measured = [_channel_frames(decays, k, rate, hop, earlier) for k in range(len(decays.signals))]
@@ -288,7 +292,7 @@ def fit_oscillation(
         frames = Batch(u / top, edges_of(stops - firsts), np.array(stretches), precision=precision * top**2)
         least = float(np.clip(np.abs(frames.states[frames.edges[1:] - 1]).min(), _DEEPEST, 0.9))
         guess = None if law is None else spline_at((law - 1j * rate) * hop, RADII * top)
-        fit = fit_law(frames, least, guess, simple, crowding)
+        fit = fit_law(frames, least, guess, terms, crowding)
         lengths = tuple(signal.shape[1] for signal in decays.signals)
         if fit is None:
             return None
@@ -298,7 +302,7 @@ def fit_oscillation(
     if found is not None and found.absent.any() and not found.absent.all():
         found = fitted(found.frames.runs[~found.absent].tolist(), ())
     # A stretch that no law shared with the others explains was not free, as under a shaker's noise or a hand.
-    while leads and found is not None and len(found.frames.runs) > 1 and (missed := found.missed).max() > UNFREE:
+    while found is not None and len(found.frames.runs) > 1 and (missed := found.missed).max() > unfree:
         worst = missed >= missed.max() / 3 if missed.min() < missed.max() / 3 else missed == missed.max()
         others = fitted(found.frames.runs[~worst].tolist(), (*found.unfree, *found.frames.runs[worst].tolist()))
         if others is None or APART * np.median(others.missed) > missed[worst].min():

@@ -8,7 +8,8 @@ import numpy as np
 from ..._types import Array
 from .exponentials import Exponentials, exponentials_of, overlap
 from .families import ALIKE, Family, families_of, likeness
-from .oscillation import APART, UNFREE, Oscillation, fit_oscillation
+from .law import Terms
+from .oscillation import APART, COUPLED, UNFREE, Oscillation, fit_oscillation
 from .overtones import Combination, fit_overtone
 from .sweeps import FOLLOWED, MOST_DAMPED, FittedMode, Modes, is_decay
 from .vetting import CLEAR, WEAK, combination_for, is_clear, is_misfit, is_of_a_tone, is_part_of_a_mode
@@ -16,7 +17,7 @@ from .vetting import CLEAR, WEAK, combination_for, is_clear, is_misfit, is_of_a_
 MOST_MODES = 64
 _ROUNDS = 3  # that take all they find
 _ONE_BY_ONE = 6  # further rounds, which take one mode each
-_TRIALS = (1.0, True), (1.0, False), (0.3, False)  # the first mode's filter, and whether its law is simple
+_TRIALS = (1.0, Terms.USUAL), (1.0, Terms.ALL), (0.3, Terms.ALL)  # lengths of the first mode's filter, and its laws
 _DRIVEN = 0.05  # of a stretch, that exponentials leave if it is not free; sidebands too weak to fit leave 2%
 _BRIEF = 0.04  # the damping ratio from which a frame of two periods is too long to follow a decay
 _WHOLE = 0.97  # of its frames, that a law explains if they hold one mode
@@ -49,6 +50,11 @@ class Search:
     def _gained(self) -> bool:
         return max(self._modes.live, default=-1) >= self._settled
 
+    @property
+    def _unfree(self) -> float:
+        """Only the first mode may leave a stretch out."""
+        return np.inf if self._modes.live else COUPLED
+
     def run(self) -> None:
         modes, rest = self._modes, self._rest
         singles = rounds = 0
@@ -70,7 +76,9 @@ class Search:
                 rest.measure_noise()
             if not (single or self._gained):
                 break
-        modes.add_sidebands()
+        if modes.tones:  # what a simple law leaves could pass for a sideband
+            modes.settle(simple=False, most=1)
+            modes.add_sidebands()
         modes.settle(simple=False)
         while self._demote():
             modes.settle(simple=False, most=1)
@@ -120,9 +128,9 @@ class Search:
             return False
         first = not self._modes.live
         trials, decays = [], rest.decays.until(family.life)
-        for share, simple in _TRIALS if first else _TRIALS[:1]:
+        for share, terms in _TRIALS if first else _TRIALS[:1]:
             hop = family.hop_in(rest.decays, share)
-            mode = fit_oscillation(decays, family.middle, hop, simple=simple, leads=first)
+            mode = fit_oscillation(decays, family.middle, hop, terms=terms, unfree=self._unfree)
             if mode is not None and is_decay(mode) and family.meets(mode.rates, mode.shape):
                 trials.append(mode)
                 if mode.followed > FOLLOWED and rest.relief(mode) > _WHOLE * rest.relief(family):
@@ -185,7 +193,7 @@ class Search:
         """With a law if that can be fitted, and else as its strongest exponential."""
         rest, own = self._rest, family.exponent
         decays, hop = rest.decays.until(family.life), family.hop_in(rest.decays)
-        law = fit_oscillation(decays, family.middle, hop, leads=not self._modes.live)
+        law = fit_oscillation(decays, family.middle, hop, unfree=self._unfree)
         # A wide filter may have caught something else.
         if law is None or not is_decay(law) or not family.holds(law.rates, law.shape):
             return family.linear

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..._types import Array
 from .families import Family
+from .law import Terms
 from .motion import Adjusted, LinearMode
-from .oscillation import Oscillation, fit_oscillation
+from .oscillation import COUPLED, UNFREE, Oscillation, fit_oscillation
 from .overtones import Overtone, Parent, SteadyTone, fit_overtone, sidebands
 from .remainder import Remainder
 from .together import fit_together, groups
@@ -22,7 +23,7 @@ FOLLOWED = 0.85  # the share of its frames that an orbit follows if it is right
 _STILL_FOLLOWED = 0.7  # of that share, below which a refit has slipped by whole turns
 _STRAY = 2.0  # decay rates, by which a refit may widen the frequencies beyond their own range
 _STEEPER = 6.0  # the most by which a refit may raise the fastest decay rate; friction does so as a mass stops
-_RULES = 0.3  # of the largest strain, from which a mode bends its own law more than the others do
+_RULES = 5.0  # times any other mode's strain, from which a mode bends its own law far more than they do
 _SLIGHT = 0.2  # of the decay rate: a change of the law that a straight one can start from
 _MIXING = 0.01  # of a mode's energy, from which a tone may give it sidebands
 _LOCKED = 0.3  # the share of its frames that a sideband explains, with its neighbours still in them
@@ -147,10 +148,14 @@ class Modes:
         assert isinstance(old, Oscillation)
         leads = number == self.live[0]
         decays = self.rest.whole if leads else self.rest.decays
+        alone = all(self.strength(j) < UNFREE * self.strength(number) for j in self.live if j != number)
+        unfree = np.inf if not leads else UNFREE if alone else COUPLED
         # A free law would follow whatever else is in the frames, and what stronger motion does to the mode.
-        rules = old.followed > FOLLOWED and self.strain(number) > _RULES * max(map(self.strain, self.live))
-        for plain in sorted({simple or not rules, True}):
-            new = fit_oscillation(decays, old.middle, old.suited_hop(decays), taken, old.law, plain, crowding, leads)
+        rivals = max((self.strain(j) for j in self.live if j != number), default=0.0)
+        most = Terms.ALL if self.strain(number) > _RULES * rivals else Terms.POWERS
+        most = Terms.USUAL if simple or old.followed <= FOLLOWED else most
+        for terms in sorted({most, Terms.USUAL}, reverse=True):
+            new = fit_oscillation(decays, old.middle, old.suited_hop(decays), taken, old.law, terms, crowding, unfree)
             if new is not None and is_decay(new) and _is_the_same(new, old):
                 return new
         return None

@@ -15,10 +15,11 @@ from ..._solver.minimise import Descent, Stopping, minimise
 from ..._solver.step import Newton, dense_inverse
 from ..._types import Array
 from .exponentials import overlap, real_form, tabulated
-from .motion import Adjusted, Motion, first_harmonic
+from .motion import Adjusted, LinearMode, Motion, first_harmonic
 from .oscillation import Decays
 
 _OVERLAP = 0.02  # the squared correlation of two orbits, from which they are fitted together
+_REPEATED = 0.9999  # that of two exponents a fiftieth of their decay rate apart, which count as one
 _MOST_UNKNOWNS = 400  # complex ones in a group; the cost grows with their cube
 _CHUNK = 2**14  # samples
 _TRENDS = 3  # an offset and a drift in each stretch
@@ -187,5 +188,15 @@ def fit_together(
 
     guess = np.r_[np.zeros(len(motions)), np.ravel([motion.shape / root for motion in motions])]
     end = minimise(JointResidual(pairs(guess).ravel(), stretches), linearise, _STOPPING)[0]
-    parts = zip(motions, end.shapes * root, end.gains.T, end.changes.tolist(), strict=True)
+    shapes, gains = end.shapes.copy(), end.gains.copy()
+    straight = np.array([isinstance(motion, LinearMode) for motion in motions])
+    same = (overlap(exponents + end.changes, exponents + end.changes) > _REPEATED) & straight & straight[:, None]
+    # Any mixtures of modes with one exponent are modes too, so take those that are orthogonal.
+    for twins in {tuple(np.flatnonzero(row)) for row in same if 1 < row.sum() <= min(gains.shape[0], len(root))}:
+        members, count = list(twins), len(twins)
+        starts = np.transpose([motions[j].starts for j in members])  # type: ignore[attr-defined]
+        left, sizes, right = np.linalg.svd((gains[:, members] * starts) @ shapes[members], full_matrices=False)
+        gains[:, members] = left[:, :count] / np.where(starts == 0, 1, starts)
+        shapes[members] = sizes[:count, None] * right[:count]
+    parts = zip(motions, shapes * root, gains.T, end.changes.tolist(), strict=True)
     return [Adjusted(*part) for part in parts], end.crowdings()
