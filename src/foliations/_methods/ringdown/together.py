@@ -188,15 +188,21 @@ def fit_together(
 
     guess = np.r_[np.zeros(len(motions)), np.ravel([motion.shape / root for motion in motions])]
     end = minimise(JointResidual(pairs(guess).ravel(), stretches), linearise, _STOPPING)[0]
-    shapes, gains = end.shapes.copy(), end.gains.copy()
-    straight = np.array([isinstance(motion, LinearMode) for motion in motions])
-    same = (overlap(exponents + end.changes, exponents + end.changes) > _REPEATED) & straight & straight[:, None]
-    # Any mixtures of modes with one exponent are modes too, so take those that are orthogonal.
-    for twins in {tuple(np.flatnonzero(row)) for row in same if 1 < row.sum() <= min(gains.shape[0], len(root))}:
-        members, count = list(twins), len(twins)
-        starts = np.transpose([motions[j].starts for j in members])  # type: ignore[attr-defined]
-        left, sizes, right = np.linalg.svd((gains[:, members] * starts) @ shapes[members], full_matrices=False)
-        gains[:, members] = left[:, :count] / np.where(starts == 0, 1, starts)
-        shapes[members] = sizes[:count, None] * right[:count]
+    shapes, gains = _with_distinct_twins(end, motions, exponents + end.changes)
     parts = zip(motions, shapes * root, gains.T, end.changes.tolist(), strict=True)
     return [Adjusted(*part) for part in parts], end.crowdings()
+
+
+def _with_distinct_twins(end: JointResidual, motions: Sequence[Motion], exponents: Array) -> tuple[Array, Array]:
+    """Its shapes and gains. Any mixtures of linear modes with one exponent are modes too, so take orthogonal ones."""
+    shapes, gains = end.shapes.copy(), end.gains.copy()
+    starts = {j: motion.starts for j, motion in enumerate(motions) if isinstance(motion, LinearMode)}
+    same = overlap(exponents, exponents) > _REPEATED
+    for twins in sorted({tuple(k for k in starts if same[j, k]) for j in starts}):
+        members, count = list(twins), len(twins)
+        if 1 < count <= min(len(gains), shapes.shape[1]):
+            own = np.transpose([starts[j] for j in members])
+            left, sizes, right = np.linalg.svd((gains[:, members] * own) @ shapes[members], full_matrices=False)
+            gains[:, members] = left[:, :count] / np.where(own == 0, 1, own)
+            shapes[members] = sizes[:count, None] * right[:count]
+    return shapes, gains
