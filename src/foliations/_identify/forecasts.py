@@ -97,7 +97,7 @@ def _trial(record: Record, run: Run, times: Array) -> _Trial | None:
     given = max(len(usable) // _GIVEN, min(record.summary.history, len(usable) // 2), 1)
     early = usable[np.union1d(np.geomspace(1, given, count // 2).astype(int) - 1, spread(given, count))]
     track = Track(record, run.signals, run.phase, None if run.inputs is None else reduction.inputs.tapped(run.inputs))
-    return _Trial(first, track.since(first), early - first, np.intersect1d(times, usable[1:]) - first)
+    return _Trial(first, track.since(first), early - first, times[np.isin(times, usable[1:], kind="table")] - first)
 
 
 def _compare(record: Record, trials: list[_Trial], noise: Array, all_targets: bool) -> list[Comparison]:

@@ -61,7 +61,10 @@ def follow_law(law: Array, step: float, starts: Array, times: Array, logs: Array
             while now < times[k]:
                 count = times[k] - now
                 change = abs(step * spline_point(law, level, np.int64(0))) if count > 1 else 0.0
-                if change * count > _STRIDE:
+                at_rest = (
+                    level < FIRST and step * spline_point(law, level, np.int64(0)) < 0
+                )  # the law is constant there
+                if change * count > _STRIDE and not at_rest:
                     count = max(int(_STRIDE / change), 1)
                 growth, turning = law_step(law, level, step * count)
                 level, angle, now = level + growth, angle + turning, now + count
