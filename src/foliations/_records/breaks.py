@@ -61,6 +61,8 @@ def after_the_hit(signals: Array, near: int, slowest: float, fastest: float) -> 
     middle = int(np.argmax(jolt > top / 2))
     stirred = np.convolve(jolt[: middle + 1] > max(2 * calm, _NEGLIGIBLE * top), np.ones(_ONSET))[: middle + 1] > 0
     onset = int(np.flatnonzero(~stirred)[-1]) + 1
+    if jolt[onset : onset + 2].max() > top / _BEYOND_NOISE and near >= first + onset * step:  # it was sudden
+        return min(near, first + (onset + _ONSET + 1) * step)
     return first + (middle + max(min(middle - onset, _RINGS) + 1, _ONSET)) * step
 
 
