@@ -25,7 +25,6 @@ def tolerance(rate: Array) -> Array:
     size = np.abs(pairs(rate))
     size[:, 0] = np.maximum(size[:, 0], np.median(size[:, 0]) / 3 if len(size) else 0.0)  # a decay may pass through 0
     allowed = TOLERANCE * size + 1e-300
-    allowed[:, 1] = np.maximum(
-        allowed[:, 1], allowed[:, 0]
-    )  # a broad peak fixes its frequency no better than its width
+    # A mode that is heavily damped throughout has a broad peak, which fixes its frequency no better than its width.
+    allowed[:, 1] = np.maximum(allowed[:, 1], allowed[:, 0].min() if len(size) else 0.0)
     return allowed
