@@ -18,6 +18,7 @@ MOST_MODES = 64
 _ROUNDS = 3  # that take all they find
 _ONE_BY_ONE = 6  # further rounds, which take one mode each
 _TRIALS = (1.0, Terms.USUAL), (1.0, Terms.ALL), (0.3, Terms.ALL)  # lengths of the first mode's filter, and its laws
+_LEADS = 3.0  # times the energy of all other proposals
 _DRIVEN = 0.05  # of a stretch, that exponentials leave if it is not free; sidebands too weak to fit leave 2%
 _BRIEF = 0.04  # the damping ratio from which a frame of two periods is too long to follow a decay
 _WHOLE = 0.97  # of its frames, that a law explains if they hold one mode
@@ -64,7 +65,8 @@ class Search:
             sums, left = self._exponentials()
             families = self._proposals(sums)
             # A wide glide is no short sum of exponentials. Clipping makes harmonics, which go only with their cause.
-            single = singles < _ONE_BY_ONE and (left > UNFREE or rest.masked) and self._take_alone(families)
+            poor = left > UNFREE or rest.masked
+            single = singles < _ONE_BY_ONE and (poor or self._is_led(families)) and self._take_alone(families, poor)
             if single:
                 singles += 1
             else:
@@ -120,8 +122,17 @@ class Search:
                 return False
         return not is_part_of_a_mode(self._modes, family, self._settled)
 
-    def _take_alone(self, families: list[Family]) -> bool:
-        """The strongest that the signals hold, if one law follows it with nothing else taken out."""
+    def _is_led(self, families: list[Family]) -> bool:
+        """Whether the first of all proposals outweighs the others. A few swings give only rough exponentials."""
+        if self._modes.fits or not families or families[0].has_a_guest:
+            return False
+        return families[0].strength > _LEADS * sum(family.strength for family in families[1:])
+
+    def _take_alone(self, families: list[Family], straight: bool) -> bool:
+        """The strongest that the signals hold, if one law follows it with nothing else taken out.
+
+        Unless a `straight` law will do, it must bend, since exponentials serve a linear mode better.
+        """
         rest = self._rest
         family = next((family for family in families if rest.relief(family) > 0), None)
         if family is None or family.strength < WEAK**2 * self._strongest:
@@ -138,7 +149,7 @@ class Search:
         best = max(trials, key=rest.relief, default=None)
         if best is None or not (rest.masked or _is_sound(best)) or rest.relief(best, _HELD) < 0:
             return False
-        return self._admit(best, family)
+        return (straight or best.bent) and self._admit(best, family)
 
     def _take(self, families: list[Family], sums: Exponentials) -> None:
         """Each is fitted with all the other exponentials out of its way. Those that are no mode's then stay out."""
