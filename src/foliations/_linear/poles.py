@@ -23,6 +23,7 @@ _SHORTEST = 4  # samples in it, which hold one mode of one channel beside an off
 _CHANCE = 1.15  # times the most that noise gives in independent windows; overlapping ones add a little
 _BEYOND = 16  # times the span in which a decay stands out best, which is 0.6 of its decay time
 _DILUTED = 64  # windows a column, up to which more of them add little to what chance gives
+_FEWEST = 200  # samples of a run at a coarser scale, whose filters take its first 13
 _COARSER = 2
 _BRIEF = 13.0  # decay rates that count as a frequency: a faster decay is mostly over within the low-pass filter
 _HANDOVER = np.pi / 5.5, np.pi / 4  # radians a sample, between which the next coarser fit takes over
@@ -121,6 +122,8 @@ def scales(runs: Sequence[Array], noise: Array, horizons: int) -> Iterator[Scale
     runs, step = list(runs), 1
     while len(views) and (horizon := _horizon([run.shape[1] for run in runs], len(views), horizons)):
         yield Scale(runs, step, horizon, views)
+        if max(run.shape[1] for run in runs) < _COARSER * _FEWEST:
+            return
         runs, step = [_coarser(run) for run in runs], step * _COARSER
 
 

@@ -13,6 +13,7 @@ WEAK = 0.01  # of a mode's energy
 CLEAR = 0.2  # of its decay rate: the standard error that the floor round a mode may cause
 _MIXED = 0.1  # of their energy, up to which motion in the shapes of two overlapping modes is only theirs
 _SHADE = 0.15  # of its frequency, within which a mode that is not quite followed leaves sidebands
+_SPREAD = 20.0  # decay rates
 _SURE = 0.05  # of its decay rate: the standard error that a weak mode there must stay below
 _RULING = 10.0  # times another mode's strain, from which a mode's amplitude sets the other's frequency
 _MOST_PARENTS = 8  # the modes under most strain, whose combinations are tried
@@ -68,7 +69,14 @@ def _shading(modes: Modes, family: Family, strength: float) -> list[int]:
 
 def is_misfit(modes: Modes, family: Family) -> bool:
     """Whether it may be what a law has left, which a later law must be free to take up."""
-    return any(modes.fits[j].bent for j in _shading(modes, family, family.strength / WEAK))
+    for j in modes.live:
+        mode = modes.fits[j]
+        # A decay of a few swings spreads its misfit over all frequencies.
+        reach = _SHADE * mode.middle + _SPREAD * np.abs(mode.rates.real).max()
+        near = abs(family.middle - mode.middle) < reach and likeness(family.shape, mode.shape, family.noise) > ALIKE
+        if mode.bent and near and family.strength < WEAK * modes.strength(j):
+            return True
+    return False
 
 
 def is_clear(modes: Modes, number: int, late: bool) -> bool:
