@@ -123,15 +123,23 @@ class Search:
         return not is_part_of_a_mode(self._modes, family, self._settled)
 
     def _is_led(self, families: list[Family]) -> bool:
-        """Whether the first of all proposals outweighs the others. A few swings give only rough exponentials."""
+        """Whether the first of all proposals outweighs the others, and overlaps none of another shape.
+
+        It is then worth a law of its own, because a few swings give only rough exponentials.
+        """
         if self._modes.fits or not families or families[0].has_a_guest:
             return False
-        return families[0].strength > _LEADS * sum(family.strength for family in families[1:])
+        first, *others = families
+        crowded = any(
+            overlap(first.rates, other.rates).max() > WEAK and likeness(first.shape, other.shape, first.noise) < ALIKE
+            for other in others
+        )
+        return not crowded and first.strength > _LEADS * sum(other.strength for other in others)
 
-    def _take_alone(self, families: list[Family], straight: bool) -> bool:
+    def _take_alone(self, families: list[Family], poor: bool) -> bool:
         """The strongest that the signals hold, if one law follows it with nothing else taken out.
 
-        Unless a `straight` law will do, it must bend, since exponentials serve a linear mode better.
+        Unless the exponentials are `poor`, the law must bend and explain more than they do. They may be two modes.
         """
         rest = self._rest
         family = next((family for family in families if rest.relief(family) > 0), None)
@@ -149,7 +157,8 @@ class Search:
         best = max(trials, key=rest.relief, default=None)
         if best is None or not (rest.masked or _is_sound(best)) or rest.relief(best, _HELD) < 0:
             return False
-        return (straight or best.bent) and self._admit(best, family)
+        better = best.bent and rest.relief(best) > rest.relief(family)
+        return (poor or better) and self._admit(best, family)
 
     def _take(self, families: list[Family], sums: Exponentials) -> None:
         """Each is fitted with all the other exponentials out of its way. Those that are no mode's then stay out."""
