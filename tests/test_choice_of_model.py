@@ -18,7 +18,7 @@ def score(errors):
 def candidate(unknowns, fitted, held_out=None):
     record = SimpleNamespace(summary=SimpleNamespace(unknowns=unknowns))
     worse = fitted if held_out is None else held_out
-    return Judged(SimpleNamespace(record=record, concedes=0.0, ambient=False), score(fitted), score(worse), list)
+    return Judged(SimpleNamespace(record=record, ambient=False), score(fitted), score(worse), list)
 
 
 def missing(count, error):

@@ -82,7 +82,7 @@ def test_any_thread_holds_blas_and_a_child_forked_meanwhile_can_fit(tmp_path):
     code = """
     import multiprocessing, threading
     from concurrent.futures import ThreadPoolExecutor
-    from foliations._identify import recording as route
+    from foliations._identify.free import recording as route
 
     def held(_):
         inside.extend(blas_threads())

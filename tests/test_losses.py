@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._data.trajectories import dataset_of
-from foliations._identify.recording import Recording
+from foliations._identify.free.recording import FreeRecording
 from foliations._linear.analysis import analyse
 from foliations._linear.selection import Selection
 from foliations._methods.foliation.blocks import Blocks, normal_blocks
@@ -26,7 +26,7 @@ from foliations._solver.monitor import Monitor
 @pytest.fixture(scope="module")
 def problem(forced_data):
     monitor = Monitor(Progress(False), None)
-    route = Recording(dataset_of(forced_data), 3, monitor)
+    route = FreeRecording(dataset_of(forced_data), 3, monitor)
     return pose(route.prepared, analyse(route.prepared, route.state), Selection(), Options(3, 3), monitor)
 
 

@@ -13,7 +13,7 @@ from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram
 from foliations._data.trajectories import dataset_of
-from foliations._identify.recording import Recording
+from foliations._identify.free.recording import FreeRecording
 from foliations._linear.analysis import analyse
 from foliations._linear.selection import Selection
 from foliations._methods.foliation.losses import Residual
@@ -111,7 +111,7 @@ def serial_share(size: Size) -> float:
 def problem(size: Size) -> Problem:
     """The result of the linear stage."""
     monitor = Monitor(Progress(False), None)
-    route = Recording(dataset_of(trajectories(size)), size.harmonics, monitor)
+    route = FreeRecording(dataset_of(trajectories(size)), size.harmonics, monitor)
     return pose(
         route.prepared, analyse(route.prepared, route.state), Selection(), Options(size.order, size.harmonics), monitor
     )

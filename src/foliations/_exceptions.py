@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from collections.abc import Sequence
 
 
 class DataError(ValueError):
@@ -37,3 +38,8 @@ def warn_each(messages: list[str]) -> None:
     """Of those that are not empty."""
     for message in filter(None, messages):
         warn(message)
+
+
+def listed(words: Sequence[str], most: int = 12) -> str:
+    """The first few, for a message."""
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

@@ -1,11 +1,12 @@
 """How a harmonic force acts on a mode whose free motion is known: through the encoder, or as a modal force."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._exceptions import DataError
 from .._linear.spectrum import Spectrum
 from .._types import Array
 from .backbone import Rings
@@ -41,6 +42,30 @@ class Forced(NamedTuple):
     modes: tuple[int, ...]
     spectrum: Spectrum
     columns: slice  # in which amplitude is measured
+    channels: int
+    copies: int  # of the channels in a state
+    calibrated: bool  # whether the force came from `Model.calibrate`
+
+    def on_free_motion(self, through_encoder: Callable[["Forced"], BoundedBalance]) -> BoundedBalance:
+        """For a model of free motion, a number is a modal force, and a vector is added to the channels' rates."""
+        if not self.force.ndim:
+            if self.copies == 1 and not self.calibrated:
+                raise DataError(
+                    f"force is one number, but the channels are a state. Pass what is added to the rate of each of the "
+                    f"{self.channels}, or a force from model.calibrate."
+                )
+            return replace(Modal.of(self.rings, self.channels, self.columns), force=float(self.force))
+        if self.copies > 1:
+            raise DataError(
+                "force is a vector, but the channels are sensors and no state, so the model does not know how a force "
+                "enters. Get it from measured points with model.calibrate(frequency, amplitude)."
+            )
+        if self.force.shape != (self.channels,):
+            raise DataError(
+                f"force has shape {self.force.shape}. Pass what is added to the rate of each of the {self.channels} "
+                "channels, or a force from model.calibrate."
+            )
+        return through_encoder(self)
 
 
 class Neighbour(NamedTuple):
@@ -141,7 +166,8 @@ class Modal:
     force: float = 0.0
 
     @classmethod
-    def of(cls, rings: Rings, everything: slice, columns: slice) -> "Modal":
+    def of(cls, rings: Rings, channels: int, columns: slice) -> "Modal":
+        everything = slice(0, channels)
         places = np.r_[np.geomspace(1e-3, 0.1, 60)[:-1], np.linspace(0.1, 2 * BEYOND, 400)]
         trusted, high = (rings.curve(None, part)[0].supported[1] for part in (everything, columns))
         (curve, radii, _), own = rings.curve(trusted * places, everything), rings.curve(high * places, columns)[1]

@@ -20,7 +20,7 @@ from .recording import Recording
 
 _RUNS, _POINTS = 16, 512  # that are forecast and compared: the error is then known to about a seventh of itself
 _PIECES = 16  # over which two candidates are compared
-_EXACT = 0.003  # of the motion: the decay rate is then within about 1%, and no other candidate is worth its time
+EXACT = 0.003  # of the motion: the decay rate is then within about 1%, and no other candidate is worth its time
 _POOR = 0.07  # of the motion, beyond the noise: a sample of runs may then hide a typical miss of a tenth
 _OFF_CENTRE = 3.0  # the motion about the steady state over that about its mean, at most; a decay to a tenth has 2
 _FAILS = 4.0  # times its miss on fitted runs, and a rival's on any: a held-out miss that is no chance
@@ -58,10 +58,6 @@ class Score:
     def poor(self) -> bool:
         return self.excess > _POOR
 
-    @property
-    def at_noise(self) -> bool:
-        return self.excess < _EXACT
-
     def by_channel(self, miss: Array) -> Array:
         """`excess` of one of the misses in each channel, over that channel's own motion."""
         return np.sqrt(
@@ -94,16 +90,19 @@ class Judged:
         """False if no run is long and whole enough for this model."""
         return bool(self.score.motion[:, self.score.followed].any())
 
+    def reaches(self, aim: float) -> bool:
+        return self.known and self.score.excess < aim
+
 
 def judge(candidate: Candidate, recording: Recording) -> Judged:
     """The finished model has seen all the data. So runs that were held out are forecast by the model before that."""
-    runs = [recording.free_runs[k] for k in spread(len(recording.free_runs), _RUNS)]
+    runs = [recording.judged_runs[k] for k in spread(len(recording.judged_runs), _RUNS)]
     # Short runs show no noise of their own.
     noise = recording.noise if recording.noise.any() or candidate.noise is None else candidate.noise
     scores = [score_of(candidate.record, runs, noise)]
-    full = cache(partial(in_full, candidate.record, recording.free_runs, noise))
-    # White noise is cheap to find, but noise may be coloured, and a broad input makes the signals look white.
-    if scores[0].error > _POOR and not candidate.ambient or recording.driven:
+    full = cache(partial(in_full, candidate.record, recording.judged_runs, noise))
+    # White noise is cheap to find, but noise may be coloured.
+    if scores[0].error > _POOR and not candidate.ambient:
         noise = _noise_in_misses([found for _, found in full()], recording)
         scores = [replace(scores[0], noise=noise)]
     if candidate.rehearsal is not None and candidate.held_out:
@@ -119,7 +118,7 @@ def _noise_in_misses(compared: list[Comparison], recording: Recording) -> Array:
     pairs = [((found.measured - found.forecast).T, found.measured.T) for found in compared]
     pairs = [(miss, signals) for miss, signals in pairs if miss.shape[1] >= SHORTEST and np.isfinite((miss**2).sum())]
     if not pairs:
-        return recording.noise * (not recording.driven)
+        return recording.noise
     none = np.zeros(len(recording.noise))
     kinds = [list(runs) for runs in zip(*pairs, strict=True)]
     return np.min([np.minimum(Noise.of(runs, none).variance, np.hstack(runs).var(1)) for runs in kinds], 0)
@@ -130,16 +129,12 @@ def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:
     if judged[-1].candidate.ambient:  # which is fitted only if the others forecast too little
         return judged[-1]
     known = [entry for entry in judged if entry.known] or judged
-    conceded = max(entry.candidate.concedes for entry in known)
-    for entry in known:
-        if not entry.candidate.concedes and entry.score.error < conceded:
-            return entry
     # Candidates hold out different runs, or none, so only a gross failure on many of those rules one out.
     least = min(entry.score.excess for entry in known)
     sound = [
         entry
         for entry in known
-        if min(entry.score.excess, entry.score.most) <= _FAILS * max(least, entry.fitted.excess) + _EXACT
+        if min(entry.score.excess, entry.score.most) <= _FAILS * max(least, entry.fitted.excess) + EXACT
     ]
     best = min(entry.fitted.error for entry in sound)
     close = [entry for entry in sound if entry.fitted.error <= _CLOSE * best]

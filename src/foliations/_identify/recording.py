@@ -1,330 +1,43 @@
-"""The data, prepared: which parts are free motion, which tones act on it, and whether the channels are a state."""
-
-from functools import partial
+"""What the judge and the verdict need of any data."""
 
 import numpy as np
 
 from .._cached import cached_property
 from .._data.dataset import Dataset
 from .._data.runs import Run, sample_runs
-from .._exceptions import DataError, EmbeddingNeeded
-from .._linear.analysis import State, find_state
-from .._methods.joint.steps import Joint
-from .._methods.ringdown.modes import Ringdown
-from .._methods.ringdown.oscillation import Decays
-from .._methods.ringdown.overtones import SteadyTone
-from .._methods.ringdown.separation import Separation, separate
-from .._records.components import leading_components
-from .._records.prepared import Prepared, prepare
-from .._records.raw import Raw, read_raw
-from .._records.spectra import white_noise
-from .._records.survey import Survey
-from .._records.symptoms import is_gaussian, is_random, lasts, resting_place, steady_states, swept
-from .._solver.monitor import Monitor
+from .._records.components import Components
 from .._types import Array
 
-_PROBE = 8  # runs that are surveyed to see whether clean data can be left alone
-_SAMPLED = 32  # runs that are held for the judge and the diagnosis
-_REPEATS = 3  # runs; fewer are a record of a test, and what the survey finds in them is believed
-_MOST = 0.25  # of the runs: with fewer in any one place, it is rather the sensors that drift
-_LONG = 20_000  # samples of a run, from which its statistics are sure, and a search for hits takes long
-_TAIL = 256  # samples that show where a run has settled
-_STRONG_TONE = 0.5  # of the largest free motion: no sensor's pick-up is that large, unless it is the mains
-_MIXING_TONE = 0.05  # of the same: a weaker one shifts no backbone, so its "sidebands" are chance
-_SIDEBAND = 3  # the highest order of a sideband that counts as evidence; higher ones match by chance
-_TRACE = 1e-3  # of the tones' amplitude, which is less than a tone may fade by
-_EVEN = 1e-3  # of their mean: steps that differ by less are a clock's, if another channel oscillates meanwhile
-_MAINS = 2 * np.pi * np.array([50.0, 60.0])
+SAMPLED = 32  # runs that are held for the judge and the diagnosis
 
 
 class Recording:
-    """Each finding is made when it is first needed, so that clean runs pay for none of the others."""
+    """Data that are taken as they are. A route that cleans or cuts them says so in a subclass."""
 
-    def __init__(self, data: Dataset, harmonics: int | tuple[int, ...] | None, monitor: Monitor) -> None:
+    def __init__(self, data: Dataset) -> None:
         self.given = self.data = data
-        self.driven = data.inputs is not None
-        self.components, self.spikes = None, 0
-        if not self.driven:  # measured inputs explain what would otherwise be taken for a fault
-            self.components = leading_components(data)
-            self.data, self.spikes = (self.components.data if self.components else data).repaired()
-        self._harmonics, self._monitor = harmonics, monitor
+        self.components: Components | None = None
         self.elsewhere: list[Run] = []  # a sample of the runs that were left out, for settling in another place
-
-    def about_one_steady_state(self) -> "Recording":
-        """Without the runs that settle elsewhere than most, if the others are states. Else sensors' offsets differ."""
-        places = self.resting_places
-        if len(places) < 2 or len(places[0]) < max(2, _MOST * len(self.runs)):
-            return self
-        ends = np.array([resting_place(self.runs[group[0]].signals) for group in places])
-        lengths = self.data.lengths.tolist()
-        tails = [self.data.recorded(k, length - min(length // 5 + 1, _TAIL)) for k, length in enumerate(lengths)]
-        nearest = np.array([np.linalg.norm(ends - resting_place(tail, 1), axis=1).argmin() for tail in tails])
-        part = Recording(self.data.only(nearest == 0), self._harmonics, self._monitor)
-        part.given, part.components, part.spikes = self.given, self.components, self.spikes
-        part.elsewhere = sample_runs(self.data, _SAMPLED, np.flatnonzero(nearest))
-        return part if part.is_state else self
-
-    @cached_property
-    def resting_places(self) -> list[list[int]]:
-        """Those of `runs` that come to rest, by the place where they do, and the most visited first."""
-        return [] if self.driven or self.data.parameter.size else steady_states([run.signals for run in self.runs])
-
-    @cached_property
-    def _probe(self) -> Raw | None:
-        return None if self.driven or self.plainly_ambient else read_raw(self.data, _PROBE)
-
-    @cached_property
-    def raw(self) -> Raw | None:
-        if self.cycles:
-            return None
-        return self._probe if self._probe is None or len(self.data) <= _PROBE else read_raw(self.data)
-
-    @property
-    def untouched(self) -> bool:
-        """Whether the runs can be taken as they are."""
-        return self.cycles or self._probe is None or self._probe.untouched
-
-    @cached_property
-    def cycles(self) -> bool:
-        """Whether the motion goes on by itself. A survey takes such a cycle for a tone, or its crests for rails."""
-        data = self.data
-        if self.driven or len(data.rates) or data.signals < 2 or not lasts([run.signals for run in self.runs]):
-            return False
-        if self.plainly_ambient:
-            return False
-        if len(data) < _REPEATS and (self._probe is None or self._probe.survey.broken or self.random or self.sweep):
-            return False
-        return self._joint_as_recorded is not None and self._joint_as_recorded.follows_the_runs()
-
-    @cached_property
-    def _as_recorded(self) -> Prepared:
-        return prepare(self.data, one_unit=self.components is not None)
-
-    @cached_property
-    def _joint_as_recorded(self) -> Joint | None:
-        noise = white_noise([run.signals for run in self.runs], self.data.signals)
-        return Joint(self._as_recorded, noise, self._monitor) if Joint.suits(self._as_recorded) else None
-
-    @cached_property
-    def joint(self) -> Joint | None:
-        """One map of the whole state, where the free motion allows it. It is fitted when it is first used."""
-        if not self.is_state:
-            return None
-        if not self._is_cut:
-            return self._joint_as_recorded
-        return Joint(self._plain, self.noise, self._monitor) if Joint.suits(self._plain) else None
 
     @cached_property
     def runs(self) -> list[Run]:
         """A sample of the runs as they were recorded."""
-        return sample_runs(self.data, _SAMPLED)
+        return sample_runs(self.data, SAMPLED)
 
     @cached_property
-    def free_runs(self) -> list[Run]:
+    def judged_runs(self) -> list[Run]:
         """A sample of those that a model is to forecast."""
-        return sample_runs(self.free_motion, _SAMPLED) if self._is_cut else self.runs
-
-    @cached_property
-    def sweep(self) -> tuple[float, float] | None:
-        """Its first and last frequency in radians a sample, if the longest run is one."""
-        return swept(max(self.runs, key=len).signals) if self.runs else None
-
-    @cached_property
-    def random(self) -> bool:
-        """Whether the longest run looks like a random process."""
-        return bool(self.runs) and is_random(max(self.runs, key=len).signals)
-
-    @cached_property
-    def plainly_ambient(self) -> bool:
-        """Whether that is so clear that no tones and hits need be sought. A faint hit in noise looks random too."""
-        if self.driven or len(self.data.rates) or self.data.lengths.max() < _LONG or not self.random:
-            return False
-        signals = max(self.runs, key=len).signals
-        moves = white_noise([signals], self.data.signals) < np.nanvar(signals, 0) / 2
-        return bool(moves.any()) and is_gaussian(signals[:, moves])
+        return self.runs
 
     @cached_property
     def noise(self) -> Array:
-        """The variance of each channel's white noise."""
-        return white_noise([run.signals for run in self.free_runs], self.data.signals)
-
-    @cached_property
-    def _separation(self) -> Separation | None:
-        if self.raw is None or not len(self.raw.survey.stretches) or _grows_into_a_cycle(self.raw):
-            return None
-        found, phases = self.raw.survey, self.raw.phases
-        run, first, stop = found.stretches.T
-        tones = [
-            SteadyTone(t.rate, phases[run, k] + t.rate * first, (np.abs(t.amplitudes[run].T) ** 2) @ (stop - first) / 2)
-            for k, t in enumerate(found.tones)
-        ]
-        return separate(Decays(*found.decays(), found.noise), tones, partial(self._monitor.notify, "amplitude laws"))
-
-    @cached_property
-    def _self_sustained(self) -> bool:
-        """Whether the strongest tone is the system's own limit cycle."""
-        raw, found = self.raw, self._separation
-        return raw is not None and (
-            _grows_into_a_cycle(raw) or found is not None and bool(found.genuine) and _settles_on_a_cycle(raw, found)
-        )
-
-    @cached_property
-    def ringdown(self) -> Ringdown | None:
-        """The modes that ring down in the record, if any do."""
-        raw, found = self.raw, self._separation
-        if raw is None or found is None or not found.genuine or self._self_sustained:
-            return None
-        return Ringdown(raw, found, _acting(raw, found))
-
-    @property
-    def _is_cut(self) -> bool:
-        """Without a decay or an event, nothing says that a tone or a late start is not the system's own."""
-        raw = None if self.untouched or self._self_sustained else self.raw
-        return raw is not None and (self.ringdown is not None or raw.survey.broken or raw.phases_found)
-
-    @cached_property
-    def free_motion(self) -> Dataset:
-        raw = self.raw if self._is_cut else None
-        if raw is None:
-            return self.data
-        if self.ringdown is None:
-            return raw.cut(raw.survey.free, tuple(range(max(raw.given, min(len(raw.survey.tones), 1)))))
-        return raw.cut(self._used(False), self.ringdown.forcing)
-
-    @cached_property
-    def _plain(self) -> Prepared:
-        """The free motion in the user's own channels."""
-        return prepare(self.free_motion, one_unit=self.components is not None) if self._is_cut else self._as_recorded
-
-    @cached_property
-    def _as_state(self) -> State | DataError:
-        """Those channels' state, or why they are none."""
-        try:
-            return find_state(self._plain, self._harmonics)
-        except DataError as error:
-            return error
-
-    @property
-    def tells_modes_apart(self) -> bool:
-        """Many modes in few sensors can predict themselves well enough to pass for a state. Their shapes tell."""
-        return self.ringdown is None or self.ringdown.tells_apart(self.ringdown.strong)
-
-    @property
-    def is_state(self) -> bool:
-        return self.cycles or (self.untouched or self.tells_modes_apart) and not isinstance(self._as_state, DataError)
-
-    @cached_property
-    def prepared(self) -> Prepared:
-        """The free motion as a state, with delays if it needs them."""
-        _refuse_a_clock(self.data)
-        if self.is_state:
-            return self._plain
-        failure = self._as_state
-        if isinstance(failure, DataError) and (self.data.span or not isinstance(failure, EmbeddingNeeded)):
-            raise failure
-        found = None if self.raw is None else self.raw.survey
-        if found is not None and found.tones and (not found.period or _only_tones(found)):
-            raise DataError(
-                f"data show no mode, only a steady tone at {found.tones[0].rate / self.data.dt:.6g} radians per unit "
-                "time. Record a decay. If the tone is the system's own undamped motion, pass data.embed()."
-            )
-        return prepare(self.free_motion.embed(), windowed=True)
-
-    @cached_property
-    def state(self) -> State:
-        """The coordinates that the linear stage of `prepared` starts from."""
-        state = self._as_state if self.is_state else find_state(self.prepared, self._harmonics)
-        if isinstance(state, DataError):
-            raise state
-        return state
+        """The variance of each channel's white noise, as far as it shows without a model."""
+        return np.zeros(self.data.signals)
 
     def notes(self, decays: bool, whole: bool) -> list[str]:
         """What was done to the record, for a model of its `decays`, of its free runs, or of the `whole` of it."""
-        notes = [f"{self.spikes} isolated spikes were replaced by values from their neighbours."] * (self.spikes > 1)
-        notes += ["1 isolated spike was replaced by a value from its neighbours."] * (self.spikes == 1)
-        if not whole and self._is_raw(decays):
-            assert self.raw is not None
-            forcing = () if self.ringdown is None else self.ringdown.forcing
-            used = self._used(decays)
-            notes += self.raw.notes(used, forcing) + self.raw.left_out(used, self._refused())
-        return notes
-
-    def _refused(self) -> list[tuple[int, int, str]]:
-        """Why each of the survey's decays was left out, if it was."""
-        assert self.raw is not None
-        unfree = set() if self.ringdown is None else self.ringdown.separation.unfree
-        reasons = "it holds too few cycles above the noise", "it follows no law that the other decays share"
-        return [
-            (run, first, reasons[k in unfree]) for k, (run, first, _) in enumerate(self.raw.survey.stretches.tolist())
-        ]
+        return []
 
     def stretches(self, decays: bool) -> Array | None:
         """Rows (run, first sample, stop) of the motion that was fitted, unless that was all of it."""
-        if not self._is_raw(decays) or self.raw is None:
-            return None
-        used = self._used(decays)
-        return np.c_[self.raw.runs[used[:, 0]], used[:, 1:]]
-
-    def _is_raw(self, decays: bool) -> bool:
-        """Whether the model saw only a part of the record, or a cleaned one."""
-        return decays or self._is_cut
-
-    def _used(self, decays: bool) -> Array:
-        """Rows (surveyed run, first sample, stop) of the free motion that was fitted."""
-        assert self.raw is not None
-        found = self.raw.survey
-        if self.ringdown is None:
-            return found.free
-        # The survey's own period may be that of a slow lift by hand.
-        if not decays and found.is_brief(2 * np.pi / min(mode.fitted.middle for mode in self.ringdown.modes)):
-            return found.pieces
-        fitted = {k for mode in self.ringdown.modes for k in mode.fitted.stretches}
-        fitted -= self.ringdown.separation.unfree
-        return found.stretches[sorted(fitted)]
-
-
-def _refuse_a_clock(data: Dataset) -> None:
-    steps = np.diff(data.recorded(int(data.lengths.argmax()), 0, 1000).astype(float), axis=0)
-    for channel in np.flatnonzero((np.ptp(steps, axis=0) < _EVEN * steps.mean(0)) & (len(steps) > 20))[:1]:
-        if (np.diff(np.sign(steps), axis=0) != 0).any():
-            raise DataError(f"data: channel {data.names[channel]!r} rises evenly, so it is the time. Leave it out.")
-
-
-def _only_tones(found: Survey) -> bool:
-    """Without noise, what the fit of a tone leaves of it can pass for an oscillation."""
-    left = sum((run.var(1).sum() for run in found.runs), 0.0)
-    return bool(left < _TRACE**2 * sum((np.abs(tone.amplitudes) ** 2).sum() for tone in found.tones))
-
-
-def _size(raw: Raw, separation: Separation, tone: int) -> float:
-    """A tone's amplitude over the largest free motion, in the channel that shows that motion best."""
-    shape = np.abs(separation.strongest.shape)
-    channel = int((shape**2 / raw.survey.noise(separation.strongest.middle)).argmax())
-    return float(np.abs(raw.survey.tones[tone].amplitudes[:, channel]).mean() / shape[channel])
-
-
-def _grows_into_a_cycle(raw: Raw) -> bool:
-    """A tone that sets in gradually, with no hit after it, is the system's own."""
-    return not raw.survey.broken and any(tone.onsets.any() for tone in raw.survey.tones[raw.given :][:1])
-
-
-def _settles_on_a_cycle(raw: Raw, separation: Separation) -> bool:
-    """A transient at a strong tone's own frequency is the approach to a limit cycle."""
-    return len(raw.survey.stretches) <= len(raw.runs) and any(
-        _size(raw, separation, k) > _STRONG_TONE and (np.abs(mode.rates.imag - tone.rate) < -mode.rates.real).any()
-        for k, tone in list(enumerate(raw.survey.tones))[raw.given :]
-        for mode in separation.modes
-    )
-
-
-def _acting(raw: Raw, separation: Separation) -> tuple[int, ...]:
-    """The tones that act on the structure: those that mix with its modes, and those too strong to be hum."""
-    sidebands = [tone.of for tone in separation.overtones if len(tone.powers) and len(tone.of.parents) <= 2]
-    mixing = {j for of in sidebands if np.abs(of.orders).sum() <= _SIDEBAND for j in of.parents}
-    acting = tuple(range(raw.given))
-    for k, tone in list(enumerate(raw.survey.tones))[raw.given :]:
-        mains = np.abs(tone.rate / raw.data.dt / _MAINS - 1).min() < 0.01
-        needed = _MIXING_TONE if k in mixing else np.inf if mains else _STRONG_TONE
-        if _size(raw, separation, k) > needed and not raw.given and len(acting) < 2 and raw.multiple(k, acting) is None:
-            acting += (k,)
-    return acting
+        return None

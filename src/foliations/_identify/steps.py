@@ -6,6 +6,7 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
+from .._data.dataset import Dataset
 from .._data.passes import require_client
 from .._data.trajectories import Trajectories, dataset_of
 from .._exceptions import warn_each
@@ -16,10 +17,11 @@ from .._model.model import Model
 from .._progress import Progress
 from .._solver.monitor import Monitor, Step
 from .._threads import limited
-from .candidates import judged_candidates
 from .checkpoint import keep_checkpoints
+from .driven import DrivenRoute
+from .free.candidates import FreeRoute
 from .judge import simplest_of_the_best
-from .recording import Recording
+from .route import Route, judged_candidates
 from .verdict import findings, with_verdict
 from .widen import in_users_terms
 
@@ -28,15 +30,13 @@ def spectrum(
     data: Trajectories, *, harmonics: int | tuple[int, ...] | None = None, threads: int | None = None
 ) -> Spectrum:
     """A quick look at the modes. `identify` refines those it keeps. Both warn if the motion is not free."""
-    if dataset_of(data).inputs is not None:  # under a strong input, a linear fit would give shifted modes
-        return identify(data, harmonics=harmonics, threads=threads, progress=False).spectrum
     request = Request(Selection("all"), Options(harmonics=harmonics), Monitor(Progress(False), None))
     with limited(threads):
-        recording = Recording(dataset_of(data), request.options.harmonics, request.monitor).about_one_steady_state()
-        first = judged_candidates(recording, request, first_look=True)[-1]
-        found = findings(recording, first, forecasts=False)
+        route = _route_of(dataset_of(data), request)
+        first = judged_candidates(route, request, first_look=True)[-1]
+        found = findings(route, first, forecasts=False)
     warn_each([*found.unsound, *found.warnings])
-    return replace(first.candidate.record.spectrum, time_unit=recording.data.time_unit)
+    return replace(first.candidate.record.spectrum, time_unit=route.recording.data.time_unit)
 
 
 def identify(
@@ -101,15 +101,19 @@ def identify(
     request = Request(selection, options, Monitor(display, callback), uncertainty, threads, client)
     with limited(threads), closing(display):
         # 1. Prepare: repair faults, find the free motion, and see whether the channels are a state.
-        recording = Recording(dataset_of(data), options.harmonics, request.monitor).about_one_steady_state()
+        route = _route_of(dataset_of(data), request)
         if checkpoint is not None:
-            keep_checkpoints(checkpoint, recording, request)
+            keep_checkpoints(checkpoint, route.recording, request)
         # 2. Fit candidates, each from its linear stage, until one forecasts the runs to within their noise.
-        judged = judged_candidates(recording, request)
+        judged = judged_candidates(route, request)
         # 3. Keep the simplest that forecasts as well as any.
         best = simplest_of_the_best(judged)
         # 4. The same error is the verdict, with what the misses look like.
-        record = with_verdict(recording, best, request)
+        record = with_verdict(route, best, request)
         request.monitor.save(record)
     warn_each(list(record.summary.warnings))
-    return Model(in_users_terms(record, recording))
+    return Model(in_users_terms(record, route.recording))
+
+
+def _route_of(data: Dataset, request: Request) -> Route:
+    return FreeRoute(data, request) if data.inputs is None else DrivenRoute(data, request)

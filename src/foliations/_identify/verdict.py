@@ -6,26 +6,19 @@ import numpy as np
 
 from .._analysis.doubts import Doubt
 from .._data.units import hertz
+from .._exceptions import listed
 from .._linear.spectrum import named, unstable_modes
 from .._methods.request import Candidate, Request
 from .._model.basin import Basin
 from .._model.record import Record
-from .diagnosis import (
-    copied_channels,
-    is_short,
-    listed,
-    refuse_if_empty,
-    several_steady_states,
-    stray_channels,
-    unfree_motion,
-)
 from .judge import Judged, Score
 from .misses import Misses, look_at_misses
-from .recording import Recording
+from .route import Route
 
 _GROSS = 0.5  # of every channel's motion, beyond the noise: such a miss leaves room for any error in the backbones
 _SHOWS = 0.1  # of a channel's motion: smaller misses hold no strong peak
 _DRIFT = 0.5  # of the misses' energy
+_DRIFTING = "Much of that is a slow drift. Filter it out."
 _ONLY_DRIFT = "The signals drift slowly, which is most of the forecast error. No mode is affected."
 
 
@@ -37,22 +30,16 @@ class Findings:
     misfit: bool = False  # whether no model suits such data, so that the fit's own doubts are only symptoms
 
 
-def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Findings:
+def findings(route: Route, judged: Judged, forecasts: bool = True) -> Findings:
     """What the misses show. Without `forecasts` the model is only a first look, and its error is no finding."""
-    record, score, data = judged.candidate.record, judged.score, recording.data
-    copied = copied_channels(recording) if record.windowed else []
+    record, score, data = judged.candidate.record, judged.score, route.recording.data
+    diagnosis = route.diagnose(judged)
     if judged.candidate.ambient:  # a first look has no notes
-        return Findings([], [*copied, *record.summary.warnings, *record.summary.notes[: 1 - forecasts]], [])
-    refuse_if_empty(recording, judged)
-    warnings = several_steady_states(recording)
-    if causes := unfree_motion(recording, 1 - score.excess**2) or warnings * score.poor:
+        return Findings([], [*diagnosis.asides, *record.summary.warnings, *record.summary.notes[: 1 - forecasts]], [])
+    if diagnosis.misfit:
         missed = f" {_how_poor(score)}" * (forecasts and score.poor)
-        return Findings([causes[0] + missed], [], [], misfit=True)
-    if stray := stray_channels(recording, judged):
-        warnings.append(
-            f"Channel {listed([repr(data.names[k]) for k in stray])} has nothing to do with the others, and no "
-            "forecast follows it. A mode that shows only there is none of the system's. Leave it out."
-        )
+        return Findings([diagnosis.misfit + missed], [], [], misfit=True)
+    warnings = list(diagnosis.causes)
     misses = Misses()
     hidden = not record.is_state and (judged.fitted.by_channel(judged.fitted.outside) > _SHOWS).any()
     if score.poor and (forecasts or not record.is_state) or hidden:
@@ -64,7 +51,7 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
             f"remain{'s' * (len(misses.peaks) == 1)} unexplained by any mode, so modes may be missing. Add a sensor, "
             "or excite the structure elsewhere."
         )
-    warnings += [*record.summary.warnings, *copied]
+    warnings += [*record.summary.warnings, *diagnosis.asides]
     if not forecasts:
         return Findings([], warnings, [])
     growth = unstable_modes(record.spectrum)
@@ -77,7 +64,7 @@ def findings(recording: Recording, judged: Judged, forecasts: bool = True) -> Fi
     if warnings and not drifting:
         text = " ".join([warnings.pop(0), _how_poor(score), *growth])
     else:
-        text = " ".join([_how_poor(score), _likely_cause(judged, recording, drifting), *growth])
+        text = " ".join([_how_poor(score), _DRIFTING if drifting else route.likely_cause(judged), *growth])
     gross = (score.by_channel(score.miss)[score.followed] > _GROSS).all()
     return (
         Findings([text], warnings, []) if gross or not judged.candidate.checked else Findings([], [text, *warnings], [])
@@ -91,24 +78,9 @@ def _how_poor(score: Score) -> str:
     )
 
 
-def _likely_cause(judged: Judged, recording: Recording, drifting: bool) -> str:
-    if drifting:
-        return "Much of that is a slow drift. Filter it out."
-    if recording.driven:
-        return "An input may be unmeasured, or swapped with a response, or the motion may be chaotic."
-    if is_short(recording):
-        return "The record may have too few samples for the modes in it. Record for longer, or add sensors."
-    if not judged.fitted.poor:
-        return "It does better on the runs that it was fitted to, so more runs would help."
-    return (
-        "The runs may differ, something may drive them, or the nonlinearity may be more than it can follow. "
-        "Fit them apart, or try smaller motions."
-    )
-
-
-def with_verdict(recording: Recording, judged: Judged, request: Request) -> Record:
-    record = judged.candidate.record
-    found = Findings([], list(record.summary.warnings), []) if request.monitor.stopped else findings(recording, judged)
+def with_verdict(route: Route, judged: Judged, request: Request) -> Record:
+    record, recording = judged.candidate.record, route.recording
+    found = Findings([], list(record.summary.warnings), []) if request.monitor.stopped else findings(route, judged)
     frail = [doubt for doubt, least in judged.candidate.frail if judged.score.excess > least]
     record = replace(record, doubts=() if found.misfit else (*record.doubts, *frail))
     summary, decays = record.summary, judged.candidate.decays

@@ -84,6 +84,5 @@ class Candidate:
     decays: bool = False  # whether it was fitted to the decays that the survey found, and not to whole runs
     checked: bool = False  # whether each backbone has been held against the data on its own
     frail: tuple[tuple[Doubt, float], ...] = ()  # doubts that hold if the forecasts miss by more than these shares
-    concedes: float = 0.0  # the error below which a model with separate foliations is kept in this one's place
     ambient: bool = False  # whether unmeasured forces drive the motion, so that no forecast can follow it
     noise: Array | None = None  # each channel's variance, if the fit has found its misses to be white

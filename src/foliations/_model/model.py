@@ -1,7 +1,6 @@
 """The public model."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import replace
 from html import escape
 from typing import Any
@@ -13,7 +12,6 @@ from .._analysis.errors import Errors
 from .._analysis.normal_form import NormalForm
 from .._analysis.response import Response
 from .._checks import real, whole
-from .._data.dataset import Dataset
 from .._data.trajectories import Trajectories, dataset_of, public_frequency
 from .._exceptions import DataError, warn, warn_each
 from .._linear.spectrum import Spectrum
@@ -24,9 +22,10 @@ from .._types import Array
 from . import file
 from .arguments import channel_number, flatten, flatten_reduced, flatten_states, parameter_values
 from .checked import check_basin, check_fold, check_range, decode, encode, require_step
+from .errors import errors_of
 from .forecast import follow, samples_of
 from .record import Record
-from .recorded import Start, as_fitted, simulation_errors, windows
+from .recorded import Start, as_fitted
 from .responses import ModalForce, calibrated, require_unforced, response_of
 from .rings import doubts_about, rings_of, with_bands
 from .schema import pack
@@ -257,39 +256,13 @@ class Model:
                 raise DataError("data is needed, because a model from data keeps none. Pass the Trajectories.")
             return Errors(record.series_errors.amplitude.copy(), record.series_errors.error.copy())
         with limited():
-            amplitude, error = np.concatenate(list(self._errors(as_fitted(record, dataset_of(data)).data)), 1)
+            amplitude, error = np.concatenate(list(errors_of(record, as_fitted(record, dataset_of(data)).data)), 1)
         beyond = amplitude > 3 * np.linalg.norm(record.extent) if record.extent is not None else False
         if wild := int(np.count_nonzero(beyond | ~(error < 10) & (amplitude > np.median(amplitude)))):
             warn(
                 f"{wild} of {len(error)} pairs lie far outside the model's range, and rule the mean and largest error."
             )
         return Errors(amplitude, error)
-
-    def _errors(self, data: Dataset) -> Iterator[Array]:
-        """Rows (amplitude, error), a part of the data at a time."""
-        record = self._record
-        if record.reduction.inputs:
-            yield from simulation_errors(record, data)
-            return
-        if record.windowed and record.span is None:
-            for x, y, where in windows(record, data):
-                amplitude, error = record.reduction.relative_error(x, y, where)
-                copies = record.reduction.torus(where[:1]).shape[1] / len(record.channels)
-                yield np.array([amplitude / np.sqrt(copies), error])  # in the user's channels
-            return
-        for chunk in (data.embed(len(record.delays), record.delays[1]) if record.windowed else data).chunks():
-            batch = chunk.load()
-            rows = batch.followed()
-            values = np.repeat(data.parameter[batch.runs], batch.lengths - 1, 0)
-            groups, member = np.unique(values, axis=0, return_inverse=True) if record.span else ([None], 0 * rows)
-            part = np.empty((2, len(rows)))
-            for k, value in enumerate(groups):
-                reduction = self._stepping() if value is None else record_of(self.at(value)).reduction
-                use = rows[member.ravel() == k]
-                x, y, where = batch.states[use], batch.states[use + 1], batch.phases[use]
-                part[:, member.ravel() == k] = reduction.relative_error(x, y, where)
-            part[0] /= np.sqrt(len(record.delays)) if record.windowed else 1.0  # in the user's channels
-            yield part
 
     def at(self, value: Any) -> "Model":
         """The ordinary model at one value of the parameters, for data that were given a `parameter`."""

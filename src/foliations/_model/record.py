@@ -45,12 +45,12 @@ class Record:
     @property
     def is_state(self) -> bool:
         """Whether each sample can be encoded. A nonlinear encoder then takes out what the other modes do to these."""
-        return not (self.windowed or self.reduction.inputs)
+        return self.reduction.autonomous and not self.windowed
 
     @property
     def has_offsets(self) -> bool:
         """Whether a constant in a channel is the sensor's own. In a state, or under inputs, it is motion."""
-        return self.windowed and not self.reduction.inputs
+        return self.reduction.autonomous and self.windowed
 
     @property
     def sizes(self) -> Array:

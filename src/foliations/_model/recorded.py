@@ -1,23 +1,16 @@
 """Recordings as a model sees them: their free motion, and the states in it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data.batch import spread
 from .._data.dataset import Dataset
-from .._exceptions import DataError
-from .._linear.regression import norms
 from .._records.raw import Raw, read_raw
 from .._types import Array
 from .arguments import require_compatible
-from .forecast import follow, shortest_history, usual_history
+from .forecast import usual_history
 from .record import Record
-
-_MOST_VALUES = 2**25  # in all the windows that are compared
-_AT_ONCE = 2**21
 
 
 class Start(NamedTuple):
@@ -39,7 +32,7 @@ class Recorded:
         (signals, phase), least = self.data.run(index), record.summary.history
         inputs = None if self.data.inputs is None else self.data.inputs.run(index)[0]
         both = signals if inputs is None else np.c_[signals, inputs]
-        for first in _whole(both, max(least, 1 if inputs is None else sum(record.reduction.dimensions) + 2))[
+        for first in unbroken(both, max(least, 1 if inputs is None else sum(record.reduction.dimensions) + 2))[
             :1
         ].tolist():
             whole = int(np.argmin(np.r_[np.isfinite(both[first:]).all(1), False]))
@@ -79,43 +72,7 @@ def _phase_shift(record: Record, raw: Raw) -> Array:
     return np.transpose(phases) - raw.phases[:, :count]
 
 
-def _whole(signals: Array, length: int) -> Array:
+def unbroken(signals: Array, length: int) -> Array:
     """The samples of a run (time, channels) at which that many follow on without a gap."""
     gaps = np.r_[0, np.cumsum(~np.isfinite(signals).all(1))]
     return np.flatnonzero(gaps[length:] == gaps[: max(len(gaps) - length, 0)])
-
-
-def windows(record: Record, data: Dataset) -> Iterator[tuple[Array, Array, Array]]:
-    """(states, their successors, their phases) of a windowed model, thinned evenly if they are very many."""
-    delays, history = np.array(record.delays), record.summary.history
-    share = min(_MOST_VALUES / (max(data.pairs, 1) * record.state_size), 1.0)
-    found = False
-    for run in range(len(data)):
-        signals, phase = data.run(run)
-        rows = _whole(signals, history + 1)
-        rows = rows[spread(len(rows), int(np.ceil(share * len(rows))))]
-        for part in np.array_split(rows, len(rows) * record.state_size // _AT_ONCE + 1) if len(rows) else []:
-            x, y = (signals[part[:, None] + delays + k].reshape(len(part), -1) for k in (0, 1))
-            found = True
-            yield x, y, np.zeros((len(part), 0)) if phase is None else phase[part].reshape(len(part), -1)
-    if not found:
-        raise DataError(f"data have no {history + 1} successive samples, which this model needs. Pass longer runs.")
-
-
-def simulation_errors(record: Record, data: Dataset) -> Iterator[Array]:
-    """Rows (amplitude, error) of a driven model, simulated from the first samples of each long piece of the data."""
-    from scipy.ndimage import uniform_filter1d
-
-    reduction, given, found = record.reduction, shortest_history(record), False
-    rest = reduction.torus(np.zeros((1, 0)))[:, : data.signals]
-    for piece in data.pieces(_AT_ONCE // max(data.signals, 16)):
-        batch = data.beside_inputs(piece[None])
-        for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.inputs)), strict=True):
-            if len(y) > given:
-                path, found = follow(record, y[:given], len(y) - given, None, u), True
-                miss = norms(y[path.first :] - reduction.decode(path.z, path.phases, path.taps))
-                power = uniform_filter1d(norms(y[path.first :] - rest) ** 2, given // 2)
-                amplitude = np.sqrt(np.maximum(power, 1e-8 * power.max()) + 1e-300)
-                yield np.array([amplitude, miss / amplitude])
-    if not found:
-        raise DataError(f"data have no {given + 1} successive samples, which this model needs. Pass longer runs.")

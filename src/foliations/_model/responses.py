@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._analysis.backbone import Backbone, Rings
-from .._analysis.balances import BoundedBalance, Forced, Modal
+from .._analysis.balances import Forced, ThroughEncoder
 from .._analysis.response import Response, trace
 from .._checks import real
 from .._exceptions import DataError
-from .._types import Array
 from .record import Record
 from .rings import doubts_about
 
@@ -56,18 +55,9 @@ def response_of(record: Record, rings: Rings, slot: int, force: Any, columns: sl
     values, mode = real("force", force), record.modes[slot]
     if not values.any():
         raise DataError("force is zero, so nothing moves. Pass the amplitude of the harmonic force.")
-    balance: BoundedBalance
-    inputs = record.reduction.inputs
-    if inputs or values.ndim:
-        _require_force(record, values)
-        balance = record.reduction.balance(Forced(values.ravel(), slot, rings, record.modes, record.spectrum, columns))
-    elif len(record.delays) == 1 and not isinstance(force, ModalForce):
-        raise DataError(
-            f"force is one number, but the channels are a state. Pass what is added to the rate of each of the "
-            f"{len(record.channels)}, or a force from model.calibrate."
-        )
-    else:
-        balance = replace(Modal.of(rings, slice(0, len(record.channels)), columns), force=float(values))
+    sizes = len(record.channels), len(record.delays)
+    forced = Forced(values, slot, rings, record.modes, record.spectrum, columns, *sizes, isinstance(force, ModalForce))
+    balance = record.reduction.balance(forced)
     branches = trace(balance, balance.trusted, balance.top, _detuning(record, mode))
     frequency, amplitude, phase = np.concatenate([branch.motion[1:] for branch in branches], 1)
     backbone = rings.curve(None, columns)[0]
@@ -87,17 +77,14 @@ def response_of(record: Record, rings: Rings, slot: int, force: Any, columns: sl
             f"The resonance spans {resonant[0]:.4g} to {resonant[-1]:.4g}, but the supported amplitudes are "
             f"{low:.4g} to {high:.4g}. It is extrapolated outside them, as `extrapolated` marks.{cut}"
         )
-    return curve, [*warnings, _projection_doubt(record, met) if values.ndim and not inputs else ""]
+    return curve, [*warnings, _projection_doubt(record, met) if isinstance(balance, ThroughEncoder) else ""]
 
 
 def calibrated(
     record: Record, rings: Rings, slot: int, frequency: Any, amplitude: Any, columns: slice
 ) -> tuple[float, list[str]]:
     """The modal force, and the warnings about it."""
-    if record.reduction.inputs:
-        raise DataError(
-            "This model knows how its inputs act, and needs no calibration. Pass their amplitudes to response."
-        )
+    balance = record.reduction.modal_balance(rings, len(record.channels), columns)
     rates, sizes, mode = real("frequency", frequency).ravel(), real("amplitude", amplitude).ravel(), record.modes[slot]
     if len(rates) != len(sizes) or not len(rates) or min(rates.min(), sizes.min()) <= 0:
         raise DataError(
@@ -113,7 +100,7 @@ def calibrated(
             f"frequency={strongest:.6g} is far from the mode's, {own:.6g}, where it says little about the resonance. "
             "Pass points near it, in radians per unit time, which is 2 pi times hertz."
         )
-    force, distances = Modal.of(rings, slice(0, len(record.channels)), columns).fitted(rates, sizes)
+    force, distances = balance.fitted(rates, sizes)
     free, warnings = rings.curve(None, columns)[0], []
     low, high = free.supported
     if not low <= np.median(sizes) <= high:
@@ -139,23 +126,6 @@ def _detuning(record: Record, mode: int) -> float:
     others = [m for j, m in enumerate(record.spectrum.modes) if j != mode and not m.artefact]
     gap = min((abs(m.exponent - 1j * own.frequency) for m in others), default=np.inf)
     return min(max(min(_WIDEST * own.frequency, gap / 2), _WIDTHS * abs(own.exponent.real)), 0.6 * own.frequency)
-
-
-def _require_force(record: Record, force: Array) -> None:
-    if names := record.reduction.inputs.names:
-        if force.ndim > 1 or force.size != len(names):
-            raise DataError(f"force has shape {force.shape}. Pass the amplitude of each input: {', '.join(names)}.")
-        return
-    if len(record.delays) > 1:
-        raise DataError(
-            "force is a vector, but the channels are sensors and no state, so the model does not know how a force "
-            "enters. Get it from measured points with model.calibrate(frequency, amplitude)."
-        )
-    if force.shape != (len(record.channels),):
-        raise DataError(
-            f"force has shape {force.shape}. Pass what is added to the rate of each of the {len(record.channels)} "
-            "channels, or a force from model.calibrate."
-        )
 
 
 def _projection_doubt(record: Record, met: Backbone) -> str:

@@ -144,10 +144,6 @@ class Band:
     strength: float  # the peak's power over the noise, summed over the channels
 
     @property
-    def middle(self) -> float:
-        return (self.low + self.high) / 2
-
-    @property
     def width(self) -> float:
         return self.high - self.low
 

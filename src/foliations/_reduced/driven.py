@@ -8,8 +8,10 @@ import numpy as np
 
 from .._algebra.hull import Hull, bounded, table_of
 from .._algebra.polynomial import Polynomial
-from .._analysis.balances import BEYOND, NODES, TIME, TURNS, Forced, measure
+from .._analysis.backbone import Rings
+from .._analysis.balances import BEYOND, NODES, TIME, TURNS, Forced, Modal, measure
 from .._analysis.response import Motion
+from .._exceptions import DataError
 from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._driven import simulate
@@ -36,6 +38,8 @@ class DrivenModel:
     decoder: Polynomial  # to the channels
     map_hull: Hull | None
     decoder_hull: Hull | None
+
+    autonomous = False
 
     def __getattr__(self, name: str) -> Any:
         if name == "free" or name.startswith("_"):  # as copying asks, before there are any fields
@@ -71,7 +75,13 @@ class DrivenModel:
 
     def balance(self, forced: Forced) -> "Shaken":
         assert self.free.dt is not None
-        return Shaken(self, self.free.dt, self.free.slots[forced.slot], forced.force, forced.columns, 1.0, BEYOND)
+        force = self.inputs.amplitudes(forced.force)
+        return Shaken(self, self.free.dt, self.free.slots[forced.slot], force, forced.columns, 1.0, BEYOND)
+
+    def modal_balance(self, rings: Rings, channels: int, columns: slice) -> Modal:
+        raise DataError(
+            "This model knows how its inputs act, and needs no calibration. Pass their amplitudes to response."
+        )
 
     def tables(self, channels: int, spread: Callable[[Array], Array]) -> Compiled:
         """The kernels take the taps in place of phases."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._algebra.basis import Basis
 from .._algebra.radial import RADII, from_pairs, pairs, spline_at, spline_slope
-from .._analysis.backbone import ANGLES, Backbone, outside_support
-from .._analysis.balances import Forced, Neighbour, ThroughEncoder
+from .._analysis.backbone import ANGLES, Backbone, Rings, outside_support
+from .._analysis.balances import BoundedBalance, Forced, Modal, Neighbour, ThroughEncoder
 from .._analysis.doubts import tolerance
 from .._analysis.normal_form import NormalForm, Term
 from .._cached import cached_property
@@ -47,6 +47,7 @@ class LawModel:
     support: Array  # (modes, 2): the least and the greatest radius that can be trusted
 
     inputs = Inputs()
+    autonomous = True
     explicit = True
 
     @property
@@ -144,7 +145,13 @@ class LawModel:
     def normal_form(self, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
         return _normal_form(self, modes)
 
-    def balance(self, forced: Forced) -> ThroughEncoder:
+    def balance(self, forced: Forced) -> BoundedBalance:
+        return forced.on_free_motion(self._through_encoder)
+
+    def modal_balance(self, rings: Rings, channels: int, columns: slice) -> Modal:
+        return Modal.of(rings, channels, columns)
+
+    def _through_encoder(self, forced: Forced) -> ThroughEncoder:
         others = [
             Neighbour(forced.spectrum.modes[j].exponent, LawRings(self, k).harmonic(size) / size, self.filters[k])
             for k, (j, size) in enumerate(zip(forced.modes, self.support[:, 1] / 3, strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra.basis import Basis
 from .._analysis.backbone import Rings
-from .._analysis.balances import BoundedBalance, Forced
+from .._analysis.balances import BoundedBalance, Forced, Modal
 from .._analysis.normal_form import NormalForm
 from .._checks import real
 from .._exceptions import DataError
@@ -50,6 +50,14 @@ class Inputs:
                 f"({length}, {len(self.names)})."
             )
         return values
+
+    def amplitudes(self, force: Array) -> Array:
+        """The user's argument as one number for each input."""
+        if force.ndim > 1 or force.size != len(self.names):
+            raise DataError(
+                f"force has shape {force.shape}. Pass the amplitude of each input: {', '.join(self.names)}."
+            )
+        return force.ravel()
 
     def tapped(self, inputs: Array) -> Array:
         """Each sample's taps. Beyond its ends the run goes on as its mirror image, which keeps its slope."""
@@ -114,6 +122,10 @@ class ReducedModel(Protocol):
     def explicit(self) -> bool:
         """Whether `decode` is a formula, and not a search that can take long and fail."""
 
+    @property
+    def autonomous(self) -> bool:
+        """Whether the channels' own samples give the reduced state, so that each step can be checked by itself."""
+
     def torus(self, phases: Array, /) -> Array:
         """The steady state. Its first columns are the channels, and so are those of `decode`."""
 
@@ -162,7 +174,10 @@ class ReducedModel(Protocol):
         """With any warning about it."""
 
     def balance(self, forced: Forced, /) -> BoundedBalance:
-        """The harmonic balance under a force on each input, or else on the rate of each channel."""
+        """The harmonic balance under the user's force. `DataError` if such a force cannot act on this model."""
+
+    def modal_balance(self, rings: Rings, channels: int, columns: slice, /) -> Modal:
+        """That under a modal force of unknown size, which `Model.calibrate` finds."""
 
     def tables(self, channels: int, spread: Callable[[Array], Array], /) -> Compiled:
         """`spread` widens a last axis from a state to all the samples of its window."""

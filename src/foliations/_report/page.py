@@ -62,7 +62,7 @@ def write_report(
     """`data` are those that were fitted. `heard` is the caller's list of warnings, which grows as this runs."""
     fixed, free = view.fixed(model), as_fitted(record_of(model), data).data
     verdicts = _verdicts(fixed, view, curves)
-    if record_of(model).span is not None or model.inputs:  # such cycles would not lie on these backbones
+    if record_of(model).span is not None or data.inputs is not None:  # such cycles would not lie on these backbones
         free = replace(free, lengths=free.lengths[:0])
     body = [_record(fixed, data, free, view), *(_backbone(model, free, view, *item) for item in curves.items())]
     body += [_shapes(without_doubts(fixed), view, curves), _forecasts(model, data, view)]
@@ -196,7 +196,7 @@ def _geometry(model: Model) -> str:
 def _accuracy(model: Model, data: Dataset) -> str:
     errors = model.errors(trajectories_of(data))
     text = (
-        f"The relative error of {'the simulation' if model.inputs else 'one step'} "
+        f"The relative error of {'one step' if record_of(model).reduction.autonomous else 'the simulation'} "
         f"has mean {errors.mean:.2g}, median {errors.median:.2g} and maximum "
         f"{errors.max:.2g}. It includes any sensor noise. Amplitude is here each sample's distance from the steady "
         f"state, over all {len(model.channels)} coordinates."

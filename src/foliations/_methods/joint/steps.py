@@ -90,17 +90,31 @@ class Joint:
         except DataError:
             return False
 
-    def candidate(self, request: Request) -> Candidate:
+    def _as_asked(self, request: Request) -> tuple[JointFit, Modes]:
         """Auxiliary coordinates come only with `modes="all"`. Who names the modes expects just their coordinates."""
-        prepared, sizes = self._prepared, Sizes(None, request.options.orders[1], request.options.loss)
+        sizes = Sizes(None, request.options.orders[1], request.options.loss)
         fit, modes = self._searched(sizes)
         if not request.selection.everything and modes.dimension < fit.step.outputs:
-            fit, modes = self._searched(sizes._replace(rank=modes.dimension))
-        record = assemble(prepared, fit, modes, request.uncertainty, self._monitor.stopped)
-        # Separate foliations can be as good only where the modes are the whole state, and the data are exact.
+            return self._searched(sizes._replace(rank=modes.dimension))
+        return fit, modes
+
+    def aim_of_foliations(self, request: Request) -> float | None:
+        """The forecast error at which separate foliations leave nothing to wish for, if they can reach it at all.
+
+        They can only where the modes are the whole state, and the data are exact.
+        """
+        try:
+            fit, modes = self._as_asked(request)
+        except DataError:
+            return None
         separable = modes.count > 1 and modes.dimension == fit.step.outputs and fit.trial.error < _AMPLE / 10
-        concedes = min(_AMPLE, fit.cubic / _BEATS) * separable
-        candidate = Candidate(record, ("harmonics", "client"), concedes=concedes, noise=_white_misses(fit))
+        return min(_AMPLE, fit.cubic / _BEATS) if separable else None
+
+    def candidate(self, request: Request) -> Candidate:
+        prepared = self._prepared
+        fit, modes = self._as_asked(request)
+        record = assemble(prepared, fit, modes, request.uncertainty, self._monitor.stopped)
+        candidate = Candidate(record, ("harmonics", "client"), noise=_white_misses(fit))
         if not prepared.plan.spares_runs or fit.step is fit.trial.step:
             return candidate
         rehearsal = reduction_of(fit, modes, fit.trial.step, fit.trial.graph.polynomial, prepared.data.dt)

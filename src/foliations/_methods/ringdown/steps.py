@@ -7,7 +7,7 @@ import numpy as np
 from ..._analysis.doubts import Doubt
 from ..._data.dataset import Dataset
 from ..._data.units import hertz
-from ..._exceptions import DataError
+from ..._exceptions import DataError, listed
 from ..._records.raw import read_raw
 from ..request import Candidate, Request
 from .ambient import ambient_modes
@@ -51,13 +51,13 @@ def fit_ambient(data: Dataset, request: Request) -> Candidate:
     errors = [mode.slowest[1] / -mode.exponent.real for j, mode in enumerate(ringdown.modes) if j in chosen]
     notes = [_AMBIENT, f"The damping has a standard error of up to {max(errors):.0%}. A longer record lowers it."]
     if found.tones:
-        notes.append(f"The peaks at {_places(data, found.tones)} Hz do not decay within the record, so are no modes.")
-    lost = f"The peaks at {_places(data, peaks)} Hz remain unexplained, so modes may be missing. Record for longer, or"
+        notes.append(f"The peaks at {_places(found.tones, data)} Hz do not decay within the record, so are no modes.")
+    lost = f"The peaks at {_places(peaks, data)} Hz remain unexplained, so modes may be missing. Record for longer, or"
     lost += " leave more time between any hits."
     summary = replace(record.summary, notes=tuple(notes), warnings=(lost,) * bool(peaks), loss=None, window=None)
     doubts = tuple(Doubt(j, 0.0, np.inf, _AMBIENT) for j in chosen)
     return Candidate(replace(record, summary=summary, doubts=doubts), _IGNORED, ambient=True)
 
 
-def _places(data: Dataset, rates: tuple[float, ...]) -> str:
-    return ", ".join(hertz(rate / data.dt, data.time_unit) for rate in sorted(rates))
+def _places(rates: tuple[float, ...], data: Dataset) -> str:
+    return listed([hertz(rate / data.dt, data.time_unit) for rate in sorted(rates)])

@@ -11,7 +11,8 @@ from ..._algebra.encoder import Encoder
 from ..._algebra.grid import Grid
 from ..._algebra.hull import Bounded, Hull, affine_part, bounded, table_of
 from ..._algebra.polynomial import Polynomial
-from ..._analysis.balances import Forced, Neighbour, ThroughEncoder
+from ..._analysis.backbone import Rings
+from ..._analysis.balances import BoundedBalance, Forced, Modal, Neighbour, ThroughEncoder
 from ..._analysis.normal_form import NormalForm
 from ..._cached import cached_property
 from ..._exceptions import DataError
@@ -62,6 +63,7 @@ class PolynomialModel:
     at_rest: tuple[Encoder, ...] = ()  # of kept modes that `alone` has left out, which vanish on the manifold too
 
     inputs = Inputs()
+    autonomous = True
 
     @property
     def basis(self) -> Basis:
@@ -303,7 +305,13 @@ class PolynomialModel:
     def normal_form(self, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
         return normal_form(self, modes)
 
-    def balance(self, forced: Forced) -> ThroughEncoder:
+    def balance(self, forced: Forced) -> BoundedBalance:
+        return forced.on_free_motion(self._through_encoder)
+
+    def modal_balance(self, rings: Rings, channels: int, columns: slice) -> Modal:
+        return Modal.of(rings, channels, columns)
+
+    def _through_encoder(self, forced: Forced) -> ThroughEncoder:
         own = forced.modes[forced.slot]
         if len(self.alone(forced.slot)[0].dimensions) > 1 and self.flow.dt is None:
             raise DataError(

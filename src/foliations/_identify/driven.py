@@ -1,0 +1,75 @@
+"""The route of data with measured inputs. Those explain what would otherwise be taken for a fault."""
+
+from functools import partial
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._exceptions import DataError
+from .._methods.driven.steps import fit_driven
+from .._methods.request import Request
+from .._records.symptoms import ignores_its_inputs, unexplained_share
+from .judge import EXACT, Judged
+from .recording import Recording
+from .route import Diagnosis, Fits
+
+_UNEXPLAINED = 0.5  # of the motion's RMS: with a larger miss, the inputs may have nothing to do with it
+_DYNAMIC = 0.95  # times the squared miss of a static gain, which a model with any mode stays below
+_MEMORY = 0.1  # of a state, that is left after a step: with less it is a delay, and no mode
+
+
+class DrivenRoute:
+    aim = EXACT
+
+    def __init__(self, data: Dataset, request: Request) -> None:
+        self.recording = Recording(data)  # a broad input makes the signals look white, so only a fit shows the noise
+        self._request = request
+
+    def candidates(self, judged: list[Judged], first_look: bool) -> Fits:
+        """Under a strong input a linear fit gives shifted modes, so a first look takes the whole fit too."""
+        yield partial(fit_driven, self.recording.data, self._request)
+
+    def refusal(self, failure: DataError | None) -> DataError:
+        return failure or _no_mode("do not explain the signals")
+
+    def diagnose(self, judged: Judged) -> Diagnosis:
+        if judged.known:
+            longest = max(self.recording.runs, key=len)
+            unexplained = judged.score.error > _UNEXPLAINED
+            unrelated = unexplained and ignores_its_inputs(longest.signals, np.asarray(longest.inputs))
+            if unrelated or not _is_dynamic(judged):
+                raise _no_mode(
+                    "do not explain the signals" if unexplained else "give the signals at once, as a gain would"
+                )
+        return Diagnosis()
+
+    def likely_cause(self, judged: Judged) -> str:
+        return "An input may be unmeasured, or swapped with a response, or the motion may be chaotic."
+
+
+def _no_mode(cause: str) -> DataError:
+    return DataError(
+        f"inputs {cause}, so there is no mode to find. Check that inputs and states are not swapped, that they "
+        "come from one test, and that the input reaches a resonance."
+    )
+
+
+def _is_dynamic(judged: Judged) -> bool:
+    """Whether a driven model's states add anything to a cubic in each of its inputs' taps."""
+    record = judged.candidate.record
+    if np.abs(record.spectrum.multipliers).max() < _MEMORY:
+        return False
+    pairs = judged.in_full()
+    if not pairs:
+        return True
+    taps = [record.reduction.inputs.tapped(np.asarray(run.inputs))[found.times] for run, found in pairs]
+    u, y, forecast = (
+        np.vstack(taps),
+        *(np.vstack([getattr(found, name) for _, found in pairs]) for name in ("measured", "forecast")),
+    )
+    size = y.std(0) + 1e-300
+    u, centred = u - u.mean(0), (y - y.mean(0)) / size
+    static = unexplained_share(np.c_[np.ones(len(u)), u, u**2, u**3], centred) * (centred**2).sum()
+    missed = (((y - forecast) / size) ** 2).sum()
+    # One that does far worse than no model has run away, and that is another verdict.
+    return not _DYNAMIC * static - 1e-12 * centred.size < missed < centred.size / _DYNAMIC

@@ -1,0 +1,81 @@
+"""What differs between data with measured inputs and without, and the loop that fits and judges candidates."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from .._exceptions import DataError
+from .._methods.request import Candidate, Request
+from .._model.schema import is_finite
+from .judge import Judged, judge
+from .recording import Recording
+
+_BROKEN = (
+    "data do not determine a model: the fit broke down. Check that the channels move, and that the motion stands above "
+    "the noise."
+)
+
+Fits = Iterator[Callable[[], Candidate]]
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What is wrong with the data, given the best model of them."""
+
+    misfit: str = ""  # why no model suits such data
+    causes: list[str] = field(default_factory=list)  # warnings that may account for poor forecasts
+    asides: list[str] = field(default_factory=list)  # warnings that hardly can
+
+
+class Route(Protocol):
+    @property
+    def recording(self) -> Recording: ...
+
+    @property
+    def aim(self) -> float:
+        """The forecast error, beyond the noise, at which no further candidate is worth its time."""
+
+    def candidates(self, judged: list[Judged], first_look: bool) -> Fits:
+        """The fits to try. The next may depend on the results so far, which the caller adds to `judged`.
+
+        A `first_look` wants only the linear modes, from the first fit that can give them.
+        """
+
+    def refusal(self, failure: DataError | None) -> DataError:
+        """Why nothing could be fitted, given the last fit's own reason."""
+
+    def diagnose(self, judged: Judged) -> Diagnosis:
+        """Raises `DataError` if there is nothing to find."""
+
+    def likely_cause(self, judged: Judged) -> str:
+        """Of poor forecasts for which `diagnose` has found none."""
+
+
+def judged_candidates(route: Route, request: Request, first_look: bool = False) -> list[Judged]:
+    """Until one reaches the noise."""
+    judged: list[Judged] = []
+    failure = None
+    with suppress(np.linalg.LinAlgError):  # in the search for what to try next
+        for fit in route.candidates(judged, first_look):
+            try:
+                judged.append(judge(_finite(fit()), route.recording))
+            except DataError as error:
+                failure = error
+            except np.linalg.LinAlgError:
+                failure = DataError(_BROKEN)
+            if any(entry.reaches(route.aim) for entry in judged) or judged and request.monitor.stopped:
+                break
+    if not judged:
+        raise route.refusal(failure)
+    return judged
+
+
+def _finite(candidate: Candidate) -> Candidate:
+    """Without the replicas that have run away. A model that has is none."""
+    record = replace(candidate.record, replicas=())
+    if not is_finite(record):
+        raise DataError(_BROKEN)
+    return replace(candidate, record=replace(record, replicas=tuple(filter(is_finite, candidate.record.replicas))))
