@@ -232,3 +232,46 @@ def test_gradients_match_finite_differences():
         steps = 1e-7 * np.eye(len(at.unknowns))
         slopes = np.array([at.moved(step).value - at.moved(-step).value for step in steps]) / 4e-7
         assert np.linalg.norm(slopes - at.rough_gradient()) < 0.02 * np.linalg.norm(slopes)
+
+
+def drummed(periods, seed=0):
+    """Twenty nearly regular taps, that many periods of the slowest mode apart."""
+    rng, gap = np.random.default_rng(seed), 50 * periods
+    forces = np.zeros((3, 100 + 20 * gap))
+    forces[:, 100 + gap * np.arange(20) + rng.integers(0, gap // 4, 20)] = rng.uniform(0.5, 1, 20)
+    signals = response(exponents([20, 55, 110], [0.08, 0.04, 0.03]), THREE_SHAPES, forces)
+    return fl.Trajectories(signals + 0.002 * rng.standard_normal(signals.shape), DT)
+
+
+THREE_SHAPES = np.array([[1, 0.5, 0.2], [0.6, -0.4, -0.9], [0.5, -1, 0.7]])
+
+
+@pytest.mark.parametrize("periods", [4, 6])
+def test_the_rhythm_of_hits_is_no_slow_mode(periods):
+    model = fl.identify(drummed(periods), modes="all")
+    true = exponents([20, 55, 110], [0.08, 0.04, 0.03])
+    found = np.array(sorted((mode.exponent for mode in model.spectrum.modes), key=abs))
+    np.testing.assert_allclose(found, true, rtol=5e-3)
+    assert not model.summary.warnings and not any("ambient" in note for note in model.summary.notes)
+
+
+def test_hits_too_fast_for_decays_are_named():
+    with pytest.warns(fl.FoliationWarning, match="hits follow each other too fast"):
+        fl.identify(drummed(2), modes="all")
+
+
+def test_ambient_forces_that_fade_are_no_decay():
+    rng, rates = np.random.default_rng(0), exponents([20, 55, 110], [0.02, 0.02, 0.01])
+    forces = rng.standard_normal((3, 30_000)) * np.exp(-np.linspace(0, 3, 30_000))
+    signals = response(rates, THREE_SHAPES, forces) + 0.002 * rng.standard_normal((30_000, 3))
+    model = fl.identify(fl.Trajectories(signals, DT), modes="all")
+    np.testing.assert_allclose(np.sort(model.spectrum.hertz), [20, 55, 110], rtol=0.02)
+    assert any("ambient" in note for note in model.summary.notes)
+
+
+def test_a_short_record_does_not_take_a_mode_for_a_tone_silently():
+    time, rng = np.arange(400) * DT, np.random.default_rng(0)
+    rates = exponents([61, 143, 251], [0.02, 0.01, 1e-4])
+    signal = np.exp(np.outer(time, rates)).real.sum(1) + 0.003 * rng.standard_normal(400)
+    with pytest.warns(fl.FoliationWarning, match="too few samples to tell a steady tone at 251"):
+        fl.identify(fl.Trajectories(signal, DT), modes="all")

@@ -35,7 +35,8 @@ def findings(route: Route, judged: Judged, forecasts: bool = True) -> Findings:
     record, score, data = judged.candidate.record, judged.score, route.recording.data
     diagnosis = route.diagnose(judged)
     if judged.candidate.ambient:  # a first look has no notes
-        return Findings([], [*diagnosis.asides, *record.summary.warnings, *record.summary.notes[: 1 - forecasts]], [])
+        doubts = diagnosis.causes or record.summary.warnings
+        return Findings([], [*diagnosis.asides, *doubts, *record.summary.notes[: 1 - forecasts]], [])
     if diagnosis.misfit:
         missed = f" {_how_poor(score)}" * (forecasts and score.poor)
         return Findings([diagnosis.misfit + missed], [], [], misfit=True)

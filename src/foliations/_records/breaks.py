@@ -14,6 +14,8 @@ _BEYOND_NOISE = 10.0  # over the median miss: seven standard deviations
 _ONSET = 3  # samples over which an event may build up
 _RINGS = 30  # samples for which an anti-alias filter rings on either side of a hit
 _LATE = 3.0  # slowest periods, by which an envelope's peak may follow the hit
+_REPEATED = 4  # hits, from which their rhythm shows as a line in the spectrum
+_GROWN = 2.0  # the energy after a hit over that before it; an impact within a free motion has at most 1
 _NEGLIGIBLE = 3e-3  # of the largest motion
 
 
@@ -30,6 +32,9 @@ def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: fl
     ahead = np.max([_surprises(*pair, memory) for pair in zip(coarse, whole, strict=True)], 0)
     back = np.max([_surprises(*pair, memory)[::-1] for pair in zip(coarse[:, ::-1], whole[:, ::-1], strict=True)], 0)
     starts, ends = ahead > _SURPRISE, back > _SURPRISE
+    # A hit that follows another within the memory is no surprise.
+    for hit in max(map(repeated_hits, coarse[whole.all(1)]), key=len, default=[]):
+        starts[hit] |= not (starts | ends)[max(hit - _RINGS, 0) : hit + _RINGS].any()
     # Looking back, prediction fails on the samples just before an event's end, and looking ahead just after its start.
     events: list[tuple[int, int]] = []
     marked = np.flatnonzero(starts | ends)
@@ -66,16 +71,34 @@ def after_the_hit(signals: Array, near: int, slowest: float, fastest: float) -> 
     return first + (middle + max(min(middle - onset, _RINGS) + 1, _ONSET)) * step
 
 
-def _surprises(signal: Array, known: Array, memory: int) -> Array:
-    """How much harder each sample is to predict from its past than any shortly before it. 0 if its miss is slight."""
-    from scipy.ndimage import maximum_filter1d
+def repeated_hits(signal: Array) -> Array:
+    """The samples at which prediction fails and the motion grows, if that happens again and again.
+
+    It needs no period, but finds only the larger hits. Friction's jolts bring no growth, and beats are predictable.
+    """
+    from scipy.signal import find_peaks
 
     signal = signal - np.median(signal)
+    miss, whole = _misses(signal, np.ones(len(signal), bool))
+    height = max(_BEYOND_NOISE * np.median(miss), miss.max() / _BEYOND_NOISE)
+    jolts = find_peaks(miss * whole, height, distance=2 * _ORDER)[0] + _ORDER
+    if len(jolts) < _REPEATED:
+        return jolts[:0]
+    reach = int(np.median(np.diff(jolts))) // 3
+    energy = np.r_[0.0, np.cumsum(signal**2)]
+    before = energy[jolts] - energy[np.maximum(jolts - reach, 0)]
+    after = energy[np.minimum(jolts + reach, len(signal))] - energy[jolts]
+    hits = jolts[after > _GROWN * before]
+    return hits if len(hits) >= max(_REPEATED, len(jolts) / 2) else jolts[:0]
+
+
+def _misses(signal: Array, known: Array) -> tuple[Array, Array]:
+    """Those of a linear predictor from sample `_ORDER` on, and which of them rest on measured samples alone."""
     rows = np.lib.stride_tricks.sliding_window_view(signal, _ORDER + 1)
     whole = np.convolve(~known, np.ones(_ORDER + 1), "valid") == 0
     use = np.flatnonzero(whole)
     if len(use) < 4 * _ORDER:
-        return np.zeros(len(signal))
+        return np.zeros(len(whole)), np.zeros(len(whole), bool)
     sample = rows[use[spread(len(use), 4000)]]
     past, weight = np.c_[sample[:, :-1], np.ones(len(sample))], np.ones(len(sample))
     for _ in range(5):  # reweighted, so that the events do not shape the predictor
@@ -84,7 +107,17 @@ def _surprises(signal: Array, known: Array, memory: int) -> Array:
         taps = np.linalg.solve(normal + ridge, (past.T * weight) @ sample[:, -1])
         miss = np.abs(sample[:, -1] - past @ taps)
         weight = 1 / (miss + np.quantile(miss, 0.7) + 1e-9 * np.abs(sample).max() + 1e-150)
-    miss = np.abs(np.convolve(signal, np.r_[1.0, -taps[-2::-1]], "valid") - taps[-1])
+    return np.abs(np.convolve(signal, np.r_[1.0, -taps[-2::-1]], "valid") - taps[-1]), whole
+
+
+def _surprises(signal: Array, known: Array, memory: int) -> Array:
+    """How much harder each sample is to predict from its past than any shortly before it. 0 if its miss is slight."""
+    from scipy.ndimage import maximum_filter1d
+
+    signal = signal - np.median(signal)
+    miss, whole = _misses(signal, known)
+    if not whole.any():
+        return np.zeros(len(signal))
     usual = maximum_filter1d(np.where(whole, miss, np.inf), memory, origin=(memory - 1) // 2)
     usual = np.r_[np.full(_ONSET, np.inf), usual[:-_ONSET]]
     usual[: memory // 2] = np.inf

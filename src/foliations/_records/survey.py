@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from .breaks import after_the_hit, find_breaks
+from .breaks import after_the_hit, find_breaks, repeated_hits
 from .decays import UNFREE, Envelope, find_decays
 from .faults import bridged, clipped, dropouts, resolution
-from .spectra import Noise, ringing
+from .spectra import FEWEST_CYCLES, Noise, ringing
 from .tones import Tone, find_tones, in_step
 
 _MOST_VIEWS = 6  # channels, or their principal components, in which events are sought
@@ -108,8 +108,13 @@ def _tap(run: Array, noise: Array) -> Array | None:
 
 
 def _oscillations(runs: list[Array], noise: Noise) -> tuple[Array, float, float]:
-    """As `ringing`. A tap is lost in the spectrum of a long record, and its peak is broad."""
+    """As `ringing`. A tap is lost in the spectrum of a long record, and the rhythm of hits passes for a slow mode."""
     found = ringing(runs)
+    longest = max(runs, key=lambda run: run.shape[1])
+    hits = repeated_hits(longest[(longest.var(1) / noise.variance * found[0]).argmax()])
+    if len(hits) and found[1] * np.median(np.diff(hits)) < 2 * np.pi * FEWEST_CYCLES:
+        between = ringing(np.split(longest, hits, 1)[1:], _BROAD)
+        found = (found[0], *between[1:]) if between[0].any() else found
     if not found[0].any() and (taps := [tap for run in runs if (tap := _tap(run, noise.variance)) is not None]):
         return ringing(taps, _BROAD)
     return found

@@ -25,6 +25,7 @@ _STEADY = 4.0  # the ratio of the power in two quarters of a record, which rando
 _SUSTAINED = 0.8  # of the power half a run earlier: a cycle that does not fill whole quarters varies by less
 _GAUSSIAN = 2.2  # a kurtosis between a tone's 1.5 and random motion's 3
 _NORMAL = 0.4  # from a kurtosis of 3; a mode's own scatters by that much over 50 decay times
+_EXACT = 1e-6  # of the largest motion: a smaller miss is that of a clean simulation, and no force
 _REPEATED = 0.7  # the correlation a quarter of the record later, which steady tones and regular hits exceed
 _SETTLED = 0.1  # of a run's own motion, and of the gap to another steady state, that is left at its end
 _CLOSING = 0.95  # of a gap a fifth of the run earlier: one that shrinks faster is a slow decay
@@ -86,12 +87,33 @@ def _ridge(analytic: Array) -> tuple[Array, Array]:
     return 2 * np.pi * (peaks + between) / size, np.sqrt(np.mean(np.abs(blocks) ** 2, 1))
 
 
+def _unforeseen(signal: Array) -> Array:
+    """What a linear predictor misses of each sample after the first few."""
+    rows = np.lib.stride_tricks.sliding_window_view(signal, _REACH)
+    sample = rows[spread(len(rows), 4000)]
+    taps = np.linalg.lstsq(sample[:, :-1], sample[:, -1])[0]
+    return np.convolve(signal, np.r_[1.0, -taps[::-1]], "valid")
+
+
+def _levelled(run: Array, most: int) -> Array:
+    """The largest channels about their means, over the level of what is unforeseen in them.
+
+    That follows random forces as they rise and fall. In a decay it is the sensor's noise, which stays as it is.
+    """
+    centred = _filled(run[:, np.argsort(-np.nan_to_num(run).std(0))[:most]])
+    centred -= centred.mean(0)
+    levels = np.array([np.median(np.abs(part)) for part in np.array_split(_unforeseen(centred[:, 0]), _BLOCKS)])
+    if not levels.min() > _EXACT * np.abs(centred[:, 0]).max():
+        return centred
+    middles = (np.arange(_BLOCKS) + 0.5) * len(run) / _BLOCKS
+    return centred / np.exp(np.interp(np.arange(len(run)), middles, np.log(levels / levels.max())))[:, None]
+
+
 def is_random(run: Array) -> bool:
-    """Whether the motion goes on at one level, with an uneven amplitude, and forgets its phase."""
+    """Whether the motion goes on in step with what drives it, with an uneven amplitude, and forgets its phase."""
     if len(run) < 16 * _BLOCKS:
         return False
-    centred = _filled(run[:, np.argsort(-np.nan_to_num(run).std(0))[: 4 * _VIEWS]])
-    centred -= centred.mean(0)
+    centred = _levelled(run, 4 * _VIEWS)
     size = centred.std(0)
     centred = centred[:, size > 0] / size[size > 0]
     if not centred.size:
@@ -109,15 +131,8 @@ def is_gaussian(run: Array) -> bool:
 
     A cycle has too few large values, and hits or the joints of runs give too many.
     """
-    centred = _filled(run[:, np.argsort(-np.nanstd(run, 0))[:_VIEWS]])
-    centred -= centred.mean(0)
-    kurtoses = []
-    for signal in centred.T:
-        rows = np.lib.stride_tricks.sliding_window_view(signal, _REACH)
-        sample = rows[spread(len(rows), 4000)]
-        taps = np.linalg.lstsq(sample[:, :-1], sample[:, -1])[0]
-        unforeseen = np.convolve(signal, np.r_[1.0, -taps[::-1]], "valid")
-        kurtoses.append([np.mean(x**4) / (np.mean(x**2) ** 2 + 1e-300) for x in (signal, unforeseen)])
+    signals = _levelled(run, _VIEWS).T
+    kurtoses = [[np.mean(x**4) / (np.mean(x**2) ** 2 + 1e-300) for x in (own, _unforeseen(own))] for own in signals]
     return bool((np.abs(np.mean(kurtoses, 0) - 3) < _NORMAL).all())
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._data.units import hertz
 from ..._exceptions import DataError, listed
+from ..._records.breaks import repeated_hits
 from ..._records.symptoms import copies, is_unrelated
 from ..judge import Judged
 from ..route import Diagnosis
@@ -14,6 +15,7 @@ _ALONE = 0.2  # of a channel's own motion: a forecast that misses more does not 
 _NOISY = 1e-9  # of a channel's variance: less is a simulation's rounding
 _MADE_UP = 0.3  # of the motion: a map of delays that misses a short record by more has modes that are not there
 _FEW = 2000  # numbers in the free motion; ten modes in one sensor need about that many
+_APART = 5.0  # periods between hits: three for a decay, and one on either side to find its ends
 _SUSPECTS = 12  # channels that are tested, which is as many as a message lists
 NO_MODE = (
     "data show no mode, only noise: successive samples do not predict each other. Check that time is the axis before "
@@ -24,11 +26,13 @@ NO_MODE = (
 def diagnose(recording: FreeRecording, judged: Judged) -> Diagnosis:
     copied = copied_channels(recording) if judged.candidate.record.windowed else []
     if judged.candidate.ambient:
-        return Diagnosis(asides=copied)
+        return Diagnosis(causes=hurried_hits(recording, judged), asides=copied)
     refuse_if_empty(recording, judged)
     causes = several_steady_states(recording)
     if misfits := unfree_motion(recording, 1 - judged.score.excess**2) or causes * judged.score.poor:
         return Diagnosis(misfits[0])
+    causes += doubtful_tones(recording)
+    causes += hurried_hits(recording, judged) if judged.score.poor else []
     if stray := stray_channels(recording, judged):
         causes.append(
             f"Channel {listed([repr(recording.data.names[k]) for k in stray])} has nothing to do with the others, and "
@@ -87,6 +91,30 @@ def several_steady_states(recording: FreeRecording) -> list[str]:
     return [
         f"The runs settle in different steady states, or a sensor's offset changes between them: run {first} in one "
         f"place, and run {second} in another. A model holds about one steady state, so fit them apart."
+    ]
+
+
+def hurried_hits(recording: FreeRecording, judged: Judged) -> list[str]:
+    signals = np.nan_to_num(max(recording.runs, key=len).signals)
+    hits = repeated_hits(signals[:, signals.var(0).argmax()])
+    slowest = min((mode.frequency for mode in judged.candidate.record.spectrum.modes if mode.frequency), default=np.inf)
+    if not len(hits) or np.median(np.diff(hits)) * recording.data.dt * slowest > 2 * np.pi * _APART:
+        return []
+    return [
+        "The hits follow each other too fast for free decays, which can shift a mode or leave it unexplained. Leave "
+        "five periods of the slowest mode between them, or pass the force as `inputs`."
+    ]
+
+
+def doubtful_tones(recording: FreeRecording) -> list[str]:
+    """In a short record a lightly damped mode hardly fades, and passes for a forcing or for hum."""
+    raw = recording.raw if is_short(recording) else None
+    if raw is None or not (tones := raw.survey.tones[raw.given :]):
+        return []
+    places = listed([hertz(tone.rate / recording.data.dt, recording.data.time_unit) for tone in tones])
+    return [
+        f"The record has too few samples to tell a steady tone at {places} Hz from a lightly damped mode, so that peak "
+        "remains unexplained. Record for longer, or pass a known tone as forcing_frequency."
     ]
 
 

@@ -52,8 +52,7 @@ def fit_ambient(data: Dataset, request: Request) -> Candidate:
     notes = [_AMBIENT, f"The damping has a standard error of up to {max(errors):.0%}. A longer record lowers it."]
     if found.tones:
         notes.append(f"The peaks at {_places(found.tones, data)} Hz do not decay within the record, so are no modes.")
-    lost = f"The peaks at {_places(peaks, data)} Hz remain unexplained, so modes may be missing. Record for longer, or"
-    lost += " leave more time between any hits."
+    lost = f"The peaks at {_places(peaks, data)} Hz remain unexplained, so modes may be missing. Record for longer."
     summary = replace(record.summary, notes=tuple(notes), warnings=(lost,) * bool(peaks), loss=None, window=None)
     doubts = tuple(Doubt(j, 0.0, np.inf, _AMBIENT) for j in chosen)
     return Candidate(replace(record, summary=summary, doubts=doubts), _IGNORED, ambient=True)
