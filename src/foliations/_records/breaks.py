@@ -88,8 +88,12 @@ def repeated_hits(signal: Array) -> Array:
     energy = np.r_[0.0, np.cumsum(signal**2)]
     before = energy[jolts] - energy[np.maximum(jolts - reach, 0)]
     after = energy[np.minimum(jolts + reach, len(signal))] - energy[jolts]
-    hits = jolts[after > _GROWN * before]
-    return hits if len(hits) >= max(_REPEATED, len(jolts) / 2) else jolts[:0]
+    calm = np.array([np.median(miss[max(k - _ORDER - reach, 0) : k - _ORDER]) for k in jolts])
+    hit = (after > _GROWN * before) & (miss[jolts - _ORDER] > _BEYOND_NOISE * calm)
+    if hit.sum() < max(_REPEATED, len(jolts) / 2):
+        return jolts[:0]
+    # A pulse that runs up and down a string looks the same, but only ever gets weaker.
+    return jolts[hit] if np.mean(np.diff(after[hit]) > 0) > 1 / 4 else jolts[:0]
 
 
 def _misses(signal: Array, known: Array) -> tuple[Array, Array]:
