@@ -18,8 +18,6 @@ from foliations._algebra.basis import Basis
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, substituted
 from foliations._cli import main
-from foliations._data.batch import Batch
-from foliations._methods.driven.simulation import Driven, Simulation, Windows
 
 pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning", "error::RuntimeWarning")
 DT = 0.4
@@ -100,7 +98,11 @@ def test_two_late_inputs_and_a_whole_state():
 
     y, u = measured(forces(1), [0, 1, 2, 3], 2000)
     model = fl.identify(fl.Trajectories(y, DT, inputs=np.roll(u, -6, 0)), near=1.7)
-    assert model.modes == (1, 0) and model.summary.history == 1
+    assert (
+        model.modes == (1,)
+        and model.backbone(mode=0).hertz[0] < model.backbone().hertz[0]
+        and model.summary.history == 1
+    )
     assert simulation_error(model, forces(5), [0, 1, 2, 3], delay=6) < 5e-3
     free = truth.states(fl.systems.simulate(fl.systems.shaw_pierre(), starts=[[0.3, 0.1, 0, 0.1]], dt=DT))[0]
     np.testing.assert_allclose(model.predict(free[0], 50), free, atol=3e-3)
@@ -161,6 +163,7 @@ def test_files_disk_and_data_frames_give_one_model(tmp_path, capsys):
     files = [str(tmp_path / name) for name in ("a.csv", "m.npz", "r.html")]
     assert main(["fit", files[0], "--inputs", "force", "-o", files[1], "--report", files[2]]) == 0
     assert "driven by" in capsys.readouterr().out and "simulation has mean" in (tmp_path / "r.html").read_text("utf-8")
+    assert "<h2>Frequency response</h2><figure>" in (tmp_path / "r.html").read_text("utf-8")
     assert main(["predict", files[1], files[0]]) == 0
     table = np.loadtxt(capsys.readouterr().out.splitlines()[1:], delimiter=",")
     assert len(table) == len(y) and np.nanstd(table[:, 2] - table[:, 3]) < 2e-3
@@ -216,35 +219,6 @@ def test_an_input_that_does_not_act_is_refused_and_one_that_misses_the_mode_warn
 def test_bad_input(call, message):
     with pytest.raises(fl.DataError, match=message):
         call(*duffing())
-
-
-def test_the_normal_equations_are_those_of_finite_differences():
-    rng, edges = np.random.default_rng(0), np.array([0, 60])
-    model = Driven.linear(np.array([[0.8, -0.4], [0.4, 0.8]]), np.array([[1.0, 0.3]]), range(2), 1)
-    model = model.with_terms(Monomials.dense(4, 2)).with_terms(Monomials.dense(4, 2), True)
-    model = model.moved(0.03 * rng.standard_normal(model.free.sum()))
-    u = rng.standard_normal((61, 1))
-
-    def signals(model, state):
-        rows = []
-        for k in range(60):
-            *state, signal = model.table @ np.prod(
-                np.r_[state, u[k : k + 2, 0]] ** model.polynomial.monomials.powers, 1
-            )
-            rows.append(signal)
-        return np.array(rows)
-
-    y = signals(model, [0.2, 0.1]) + 1e-4 * rng.standard_normal(60)
-    windows = Windows(Batch(np.r_[y, 0][:, None], edges, edges[:1], inputs=u), np.arange(60), edges)
-    at = Simulation(model, windows, np.ones(1), np.zeros((60, 2)))
-    start, own = at.states[0], signals(model, at.states[0])
-    np.testing.assert_allclose(at.miss[:, 0], y - own, atol=1e-12)
-    slope = np.array([signals(model.moved(step), start) - own for step in 1e-7 * np.eye(model.free.sum())]).T / 1e-7
-    free = np.linalg.qr(np.array([signals(model, start + step) - own for step in 1e-7 * np.eye(2)]).T)[0]
-    slope -= free @ (free.T @ slope)
-    across = np.eye(slope.shape[1]) - model.gauge() @ model.gauge().T
-    np.testing.assert_allclose(across @ at.normal @ across, across @ slope.T @ slope @ across, atol=2e-3, rtol=1e-3)
-    np.testing.assert_allclose(at.rough_gradient(), -slope.T @ (y - own), atol=1e-7)
 
 
 @given(st.integers(1, 4), st.integers(1, 4), st.integers(0, 99))

@@ -1,11 +1,12 @@
 """Frequency and damping against amplitude, with the paper's corrections of amplitude and phase."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
 from .._data.units import ASSUMED_SECONDS, seconds_in
+from .._exceptions import DataError
 from .._types import Array
 
 ANGLES = 32  # on a ring
@@ -128,3 +129,21 @@ class Rings(Protocol):
 
     def decode(self, z: Array) -> Array:
         """From them, with the other modes at rest."""
+
+
+@dataclass(frozen=True, eq=False)
+class RealRings:
+    """A mode that does not oscillate has a shape, and nothing else that rings offer."""
+
+    mode: int
+    shape: Array
+    warning = ""
+    trusted = 1.0
+
+    def harmonic(self, radius: float) -> Array:
+        return radius * self.shape + 0j
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise DataError(f"Mode {self.mode} is real: it does not oscillate, so it has no backbone. See normal_form.")
+
+    curve = points = rate = encode = decode = _refuse

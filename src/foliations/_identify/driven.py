@@ -1,12 +1,10 @@
 """The route of data with measured inputs. Those explain what would otherwise be taken for a fault."""
 
-from functools import partial
-
 import numpy as np
 
 from .._data.dataset import Dataset
 from .._exceptions import DataError
-from .._methods.driven.steps import fit_driven
+from .._methods.driven.steps import Driven
 from .._methods.request import Request
 from .._records.symptoms import ignores_its_inputs, unexplained_share
 from .judge import EXACT, Judged
@@ -14,6 +12,7 @@ from .recording import Recording
 from .route import Diagnosis, Fits
 
 _UNEXPLAINED = 0.5  # of the motion's RMS: with a larger miss, the inputs may have nothing to do with it
+_RIVAL = 0.7  # of the linear model's error on windows, which is less than that on whole runs
 _DYNAMIC = 0.95  # times the squared miss of a static gain, which a model with any mode stays below
 _MEMORY = 0.1  # of a state, that is left after a step: with less it is a delay, and no mode
 
@@ -26,8 +25,13 @@ class DrivenRoute:
         self._request = request
 
     def candidates(self, judged: list[Judged], first_look: bool) -> Fits:
-        """Under a strong input a linear fit gives shifted modes, so a first look takes the whole fit too."""
-        yield partial(fit_driven, self.recording.data, self._request)
+        """Under a strong input a linear fit gives shifted modes, so a first look takes the feedback too."""
+        fit = Driven(self.recording.data, self._request)
+        if fit.has_feedback:
+            yield fit.nonlinear
+        # Whole runs may show what the windows did not, and then the linear model is the better.
+        if not judged or judged[-1].score.error > _RIVAL * fit.linear_error:
+            yield fit.linear
 
     def refusal(self, failure: DataError | None) -> DataError:
         return failure or _no_mode("do not explain the signals")

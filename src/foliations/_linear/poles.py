@@ -124,7 +124,7 @@ def scales(runs: Sequence[Array], noise: Array, horizons: int) -> Iterator[Scale
         yield Scale(runs, step, horizon, views)
         if max(run.shape[1] for run in runs) < _COARSER * _FEWEST:
             return
-        runs, step = [_coarser(run) for run in runs], step * _COARSER
+        runs, step = [coarser(run) for run in runs], step * _COARSER
 
 
 def _horizon(lengths: list[int], views: int, spans: int) -> int:
@@ -142,7 +142,7 @@ def _low_pass() -> Array:
     return firwin(13 * _COARSER + 1, 1 / _COARSER, window=("kaiser", 10.0))
 
 
-def _coarser(run: Array) -> Array:
+def coarser(run: Array) -> Array:
     """Without the filter's own start and end, so that an exponential stays one."""
     from scipy.signal import upfirdn
 

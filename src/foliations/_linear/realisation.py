@@ -1,65 +1,95 @@
-"""A first linear model of signals under measured inputs: a subspace estimate of its poles and shapes."""
+"""The poles of signals under measured inputs, by a subspace fit (Verhaegen's PO-MOESP), and real modal forms."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from .._data.batch import Batch, spread
 from .._types import Array
+from .hankel import hankel_gram
+from .poles import coarser
 
-_ROWS = 8000
-_MOST_COLUMNS = 200  # samples times signals in one horizon
-
-
-def _window(values: Array, rows: Array, length: int) -> Array:
-    return values[rows[:, None] + np.arange(length)].reshape(len(rows), -1)
+_COLUMNS = 360  # samples times signals and inputs in a horizon; the cost grows with their cube
+_LONGEST, _SHORTEST = 60, 4  # samples in it
+_WINDOWS_A_COLUMN = 8
+_PERIODS = 1.5  # of the signals' typical motion, that a horizon must span before no coarser samples are tried
+_GAPS = 3  # orders that are proposed, beside the largest
+_CHANCE = 2.0  # times the median singular value, which only noise gives
 
 
 @dataclass(frozen=True, eq=False)
 class Observability:
-    """The signals' free responses over a horizon, strongest first (Verhaegen's PO-MOESP)."""
+    """The signals' free responses over a horizon, strongest first, at every `step`-th sample."""
 
     directions: Array  # (horizon * signals, states)
+    sizes: Array
     signals: int
+    step: int
 
-    @classmethod
-    def of(cls, batch: Batch) -> "Observability":
-        y, u, signals = batch.states, batch.inputs, batch.states.shape[1]
-        change = np.mean(np.diff(y, axis=0) ** 2) / np.mean(y**2)
-        most = min(
-            _MOST_COLUMNS // (signals + u.shape[1]),
-            int(np.median(batch.lengths)) // 4,
-            batch.pairs // (20 * (signals + u.shape[1])),
-        )
-        horizon = max(min(int(6 * np.pi / np.sqrt(change + 1e-300)), most), min(16, most), 3)  # three periods
-        rows = batch.followed(2 * horizon - 1)
-        rows = rows[spread(len(rows), _ROWS)]
-        future, past = (
-            np.c_[np.ones(len(rows)), _window(u, rows + horizon, horizon)],
-            _window(np.c_[y, u], rows, horizon),
-        )
-        table = np.hstack([future, past, _window(y, rows + horizon, horizon)])
-        # A smooth input spans few directions, and the ridge keeps the others from explaining by rounding.
-        normal = table.T @ table
-        triangle = np.linalg.cholesky(normal + 1e-12 * normal.trace() / len(normal) * np.eye(len(normal)))
-        first, stop = future.shape[1], future.shape[1] + past.shape[1]
-        return cls(np.linalg.svd(triangle[stop:, first:stop], full_matrices=False)[0], signals)
+    def orders(self, most: int) -> list[int]:
+        """The numbers of states after which the singular values fall most, and all that stand above the noise."""
+        most = min(most, (len(self.directions) - self.signals) * 3 // 4)
+        top = int(np.clip((self.sizes > _CHANCE * np.median(self.sizes)).sum(), min(2, most), most))
+        falls = self.sizes[:most] / (self.sizes[1 : most + 1] + 1e-9 * self.sizes[0] + 1e-300)
+        return sorted({*(np.argsort(-falls)[:_GAPS] + 1).tolist(), top})
 
-    def system(self, order: int) -> tuple[Array, Array]:
-        """The stable step and the output matrix of this many states, in real modal form."""
+    def poles(self, order: int) -> Array:
+        """Multipliers of one original sample, one of each pair. Those that grow are mirrored."""
         basis = self.directions[:, :order]
-        values, frame = modal_frame(np.linalg.lstsq(basis[: -self.signals], basis[self.signals :])[0])
-        return modal_step(values / np.maximum(np.abs(values) ** 2, 1.0)), basis[: self.signals] @ frame
+        values = np.linalg.eigvals(np.linalg.lstsq(basis[: -self.signals], basis[self.signals :])[0]).astype(complex)
+        values = values[(values.imag > 0) | (values.imag == 0) & ((values.real > 0) | (self.step == 1))]
+        values /= np.maximum(np.abs(values) ** 2, 1.0)
+        return values ** (1 / self.step) if self.step > 1 else values
+
+
+def observabilities(signals: Sequence[Array], inputs: Sequence[Array]) -> Iterator[Observability]:
+    """Of runs (time, channels), on ever coarser samples until a horizon spans the motion."""
+    runs = [np.c_[u - u.mean(0), y - y.mean(0)].T for y, u in zip(signals, inputs, strict=True)]
+    count, step = signals[0].shape[1], 1
+    while horizon := _horizon([run.shape[1] for run in runs], len(runs[0])):
+        yield _observability(runs, count, horizon, step)
+        change = sum((np.diff(run[-count:]) ** 2).sum() for run in runs)
+        if change * horizon**2 >= (2 * np.pi * _PERIODS) ** 2 * sum((run[-count:] ** 2).sum() for run in runs):
+            return
+        runs, step = [coarser(coarser(run)) for run in runs], 4 * step
+
+
+def _horizon(lengths: list[int], channels: int) -> int:
+    """The longest that leaves enough windows. 0 if none does."""
+    horizons = np.arange(_SHORTEST, np.clip(_COLUMNS // channels, 2 * _SHORTEST, _LONGEST) + 1)
+    windows = np.maximum(np.array(lengths)[:, None] - 2 * horizons, 0).sum(0)
+    enough = windows >= _WINDOWS_A_COLUMN * channels * horizons * np.where(horizons > _SHORTEST, 1, 0.5)
+    return int(horizons[enough].max(initial=0))
+
+
+def _observability(runs: list[Array], signals: int, horizon: int, step: int) -> Observability:
+    """What the past says about the future signals, beyond what the future inputs do."""
+    channels = len(runs[0])
+    places = np.arange(2 * horizon * channels).reshape(2, horizon, channels)
+    future_inputs, future = places[1, :, :-signals].ravel(), places[1, :, -signals:].ravel()
+    order = np.r_[future_inputs, places[0].ravel(), future]
+    gram = hankel_gram(runs, channels, 2 * horizon)[np.ix_(order, order)]
+    # A smooth input spans few directions, and the ridge keeps the others from explaining by rounding.
+    triangle = np.linalg.cholesky(gram + (1e-10 * gram.trace() / len(gram) + 1e-300) * np.eye(len(gram)))
+    explained = triangle[-len(future) :, len(future_inputs) : -len(future)]
+    squares, directions = np.linalg.eigh(explained @ explained.T)
+    return Observability(directions[:, ::-1], np.sqrt(np.abs(squares[::-1])), signals, step)
 
 
 def modal_frame(step: Array) -> tuple[Array, Array]:
-    """One multiplier of each pair, and the real frame in which the step is `modal_step` of them."""
+    """One multiplier of each pair, and the real frame whose coordinates are the modes' real and imaginary parts."""
     values, vectors = np.linalg.eig(step)
     kept = np.flatnonzero(values.imag >= 0)
     columns = [part for j in kept for part in (vectors[:, j].real, -vectors[:, j].imag)[: 1 + (values[j].imag > 0)]]
     return values[kept].astype(complex), np.transpose(columns)
 
 
-def modal_step(values: Array) -> Array:
-    return block_diag(*(np.array([[v.real, -v.imag], [v.imag, v.real]]) if v.imag else [[v.real]] for v in values))
+def members(values: Array) -> Array:
+    """The multiplier that each coordinate of that frame belongs to."""
+    return np.repeat(np.arange(len(values)), 1 + (values.imag > 0))
+
+
+def partners(values: Array) -> Array:
+    """The other coordinate of each pair in that frame. A real mode's is its own."""
+    member = members(values)
+    return np.searchsorted(member, member) + np.searchsorted(member, member, "right") - 1 - np.arange(len(member))

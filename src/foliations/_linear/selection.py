@@ -36,6 +36,10 @@ class Selection:
     def everything(self) -> bool:
         return isinstance(self.modes, str)
 
+    @property
+    def default(self) -> bool:
+        return self.modes is None and not self.near
+
     def among(self, spectrum: Spectrum, fittable: int, default: int) -> tuple[int, ...]:
         """Sorted mode numbers. Only the first `fittable` modes move on their own."""
         true = [j for j, mode in enumerate(spectrum.modes[:fittable]) if not mode.artefact]

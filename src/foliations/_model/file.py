@@ -5,6 +5,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from .schema import KINDS, VERSION, Kind, Unknown, pack, unpack
 
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, IndexError, TypeError, AttributeError,
-    NotImplementedError, RuntimeError, SyntaxError,
+    NotImplementedError, RuntimeError, SyntaxError, TokenError,
 )  # fmt: skip
 
 

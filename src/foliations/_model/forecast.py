@@ -131,10 +131,11 @@ def _doubt(track: Track, found: Estimate, recent: int) -> str:
 
 
 def _from_rest(reduction: ReducedModel, inputs: Array, steps: int) -> Path:
-    """The state feels an input from the moment that it reaches a tap, so zeros go before it."""
+    """The state feels an input from the moment that it reaches a tap, so idle inputs go before it."""
     reach = reduction.inputs.taps
     lead = len(reach) + max(abs(reach[0]), abs(reach[-1]))
-    taps = reduction.inputs.tapped(np.pad(inputs, ((2 * lead, 0), (0, 0))))[lead : 2 * lead + steps]
+    idle = np.zeros((2 * lead, inputs.shape[1])) + (reduction.inputs.idle or 0.0)
+    taps = reduction.inputs.tapped(np.vstack([idle, inputs]))[lead : 2 * lead + steps]
     phases = np.zeros((len(taps), 0))
     z = reduction.orbit(np.zeros((1, sum(reduction.dimensions))), phases[None], taps[None])[0]
     return Path(0, z[lead:], phases[lead:], taps[lead:], 0.0, "")

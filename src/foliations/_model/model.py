@@ -26,7 +26,7 @@ from .errors import errors_of
 from .forecast import follow, samples_of
 from .record import Record
 from .recorded import Start, as_fitted
-from .responses import ModalForce, calibrated, require_unforced, response_of
+from .responses import ModalForce, calibrated, require_unforced, response_of, transfer
 from .rings import doubts_about, rings_of, with_bands
 from .schema import pack
 from .summary import Summary
@@ -178,9 +178,11 @@ class Model:
         """
         if real("amplitude", amplitude).ndim:
             raise DataError(f"amplitude must be one number, but is {amplitude!r:.60}. Call shape for each.")
-        _, radii, rings = self._curve([amplitude], channel, mode, None)
+        record, slot, _ = self._place(channel, mode)
+        oscillates = record.reduction.dimensions[slot] == 2
+        radius = float(self._curve([amplitude], channel, mode, None)[1][0]) if amplitude or oscillates else 0.0
         with limited():
-            found = rings.harmonic(float(radii[0]) or 1e-4 * self._record.reduction.support[:, 1].min())
+            found = self._rings_at(slot).harmonic(radius or 1e-4 * record.reduction.support[:, 1].min())
         found = found[: len(self.channels)]
         largest = found[np.abs(found).argmax()]
         return found / largest * (abs(largest) if amplitude else 1.0)
@@ -203,6 +205,15 @@ class Model:
         warn_each(messages)
         return curve
 
+    def frequency_response(self, frequencies: Any) -> Array:
+        """The complex response to small inputs, shape (frequencies, channels, inputs).
+
+        Under the input cos(frequency * t) a channel moves as the real part of its entry times exp(i frequency t).
+        `frequencies` are in radians per unit time. The model must have been identified from data with `inputs`.
+        """
+        with limited():
+            return transfer(self._record, frequencies)
+
     def calibrate(
         self, frequency: Any, amplitude: Any, *, channel: int | str | None = None, mode: int | None = None
     ) -> float:
@@ -215,16 +226,16 @@ class Model:
         with limited(), np.errstate(all="ignore"):
             force, messages = calibrated(record, self._rings_at(slot), slot, frequency, amplitude, columns)
         warn_each(messages)
-        return ModalForce.of(force, self.modes[slot], channel)
+        return ModalForce.of(force, record.modes[slot], channel)
 
     def _place(self, channel: Any, mode: Any) -> tuple[Record, int, slice]:
         """The record, the mode's place among its modes, and the columns in which amplitude is measured."""
         record = fixed_record(self)
-        if mode is not None and (np.ndim(mode) or mode not in self.modes):
+        if mode is not None and (np.ndim(mode) or mode not in replace(record, named=None).true_modes):
             raise DataError(f"mode={mode!r} is not in this model, which keeps modes {self.modes}.")
         column = None if channel is None else channel_number(channel, self.channels)
         columns = slice(0, len(self.channels)) if column is None else slice(column, column + 1)
-        return record, 0 if mode is None else self.modes.index(mode), columns
+        return record, 0 if mode is None else record.modes.index(mode), columns
 
     def _rings_at(self, slot: int) -> Rings:
         if slot not in self._rings:
@@ -241,7 +252,7 @@ class Model:
             curve, radii, caution = rings.curve(wanted, columns)
             if confidence is not None:
                 curve = with_bands(record, curve, slot, columns, confidence)
-        warn_each([rings.warning, caution, *doubts_about(record, self.modes[slot], curve, radii)])
+        warn_each([rings.warning, caution, *doubts_about(record, record.modes[slot], curve, radii)])
         return replace(curve, unit=record.unit(columns), time_unit=record.spectrum.time_unit), radii, rings
 
     def errors(self, data: Trajectories | None = None) -> Errors:

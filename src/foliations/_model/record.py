@@ -36,6 +36,8 @@ class Record:
     units: tuple[str, ...] = ()  # of the channels, if any is known
     basin: Basin | None = None  # if some runs settled in another steady state
     auxiliary: Polynomial | None = None  # those coordinates on the manifold, as a function of the modes' own
+    floating: bool = False  # whether the sensors' offsets changed between the runs of a driven test
+    named: int | None = None  # how many of `modes` were asked for, if the others are kept only for the inputs' sake
 
     @property
     def state_size(self) -> int:
@@ -49,8 +51,8 @@ class Record:
 
     @property
     def has_offsets(self) -> bool:
-        """Whether a constant in a channel is the sensor's own. In a state, or under inputs, it is motion."""
-        return self.reduction.autonomous and self.windowed
+        """Whether a constant in a channel is the sensor's own. In a state, or under inputs, it is motion as a rule."""
+        return self.floating or self.reduction.autonomous and self.windowed
 
     @property
     def sizes(self) -> Array:
@@ -60,7 +62,7 @@ class Record:
     @property
     def true_modes(self) -> tuple[int, ...]:
         """The kept modes without the auxiliary coordinates that may follow them."""
-        return tuple(j for j in self.modes if self.spectrum.modes[j].artefact != AUXILIARY)
+        return tuple(j for j in self.modes[: self.named] if self.spectrum.modes[j].artefact != AUXILIARY)
 
     @property
     def left_out(self) -> list[Mode]:

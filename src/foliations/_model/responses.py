@@ -10,6 +10,7 @@ from .._analysis.balances import Forced, ThroughEncoder
 from .._analysis.response import Response, trace
 from .._checks import real
 from .._exceptions import DataError
+from .._types import Array
 from .record import Record
 from .rings import doubts_about
 
@@ -53,6 +54,7 @@ def require_unforced(record: Record) -> None:
 def response_of(record: Record, rings: Rings, slot: int, force: Any, columns: slice) -> tuple[Response, list[str]]:
     """The curve, and the warnings about it."""
     values, mode = real("force", force), record.modes[slot]
+    backbone = rings.curve(None, columns)[0]
     if not values.any():
         raise DataError("force is zero, so nothing moves. Pass the amplitude of the harmonic force.")
     sizes = len(record.channels), len(record.delays)
@@ -60,7 +62,6 @@ def response_of(record: Record, rings: Rings, slot: int, force: Any, columns: sl
     balance = record.reduction.balance(forced)
     branches = trace(balance, balance.trusted, balance.top, _detuning(record, mode))
     frequency, amplitude, phase = np.concatenate([branch.motion[1:] for branch in branches], 1)
-    backbone = rings.curve(None, columns)[0]
     low, high = backbone.supported
     curve = Response(
         frequency, amplitude, phase, np.concatenate([branch.stable for branch in branches]),
@@ -78,6 +79,27 @@ def response_of(record: Record, rings: Rings, slot: int, force: Any, columns: sl
             f"{low:.4g} to {high:.4g}. It is extrapolated outside them, as `extrapolated` marks.{cut}"
         )
     return curve, [*warnings, _projection_doubt(record, met) if isinstance(balance, ThroughEncoder) else ""]
+
+
+def transfer(record: Record, frequencies: Any) -> Array:
+    reduction, rates = record.reduction, real("frequencies", frequencies)
+    if (system := reduction.linear_system()) is None:
+        raise DataError(
+            "This model has no inputs, so it does not know how a force enters. Identify it from data with inputs, or "
+            "use response."
+        )
+    turns, size = rates.ravel() * (reduction.dt or 1.0), sum(reduction.dimensions)
+    if (np.abs(turns) > np.pi * (1 + 1e-9)).any():
+        raise DataError(
+            f"frequencies reach {np.abs(rates).max():.6g}, but the samples show nothing above "
+            f"{np.pi / (reduction.dt or 1.0):.6g} radians per unit time. Pass lower ones."
+        )
+    taps = np.exp(1j * np.outer(turns, reduction.inputs.taps))
+    pushed = np.einsum("ft,rti->fri", taps, system[:, size:].reshape(len(system), taps.shape[1], -1))
+    values, vectors = np.linalg.eig(system[:size, :size])
+    modal = np.linalg.inv(vectors) @ pushed[:, :size] / (np.exp(1j * turns)[:, None] - values)[..., None]
+    found = system[size:, :size] @ vectors @ modal + pushed[:, size:]
+    return found.reshape(*(rates.shape or (1,)), *found.shape[1:])
 
 
 def calibrated(

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._algebra.basis import Basis
 from .._algebra.encoder import Sum, Turned
+from .._algebra.feedback import Feedback
 from .._algebra.hull import Hull
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
@@ -19,6 +20,7 @@ from .._data.forcing import Span
 from .._linear.chart import Chart
 from .._linear.spectrum import Mode, Spectrum
 from .._reduced.driven import DrivenModel
+from .._reduced.feedback.model import FeedbackModel
 from .._reduced.laws import LawModel
 from .._reduced.polynomial.model import Part, PolynomialModel
 from .._types import Array
@@ -50,7 +52,7 @@ KINDS = {
     "model": Kind(
         Record,
         "reduction modes spectrum channels units summary delays windowed parameter_range=span "
-        "exponent_trends=trends replicas series_errors extent doubts stretches basin auxiliary",
+        "exponent_trends=trends replicas series_errors extent doubts stretches basin auxiliary floating named",
     ),
     "foliations": Kind(
         PolynomialModel,
@@ -67,6 +69,10 @@ KINDS = {
     "driven map": Kind(
         DrivenModel, "free_motion=free names units first_tap=first conjugate_map decoder map_hull decoder_hull"
     ),
+    "modes with feedback": Kind(
+        FeedbackModel, "step=dt system=feedback names units first_tap=first idle dimensions delays projection"
+    ),
+    "feedback": Kind(Feedback, "step output directions reach variables monomials forces partner"),
     "chart": Kind(Chart, "mean projection lift torus frame graph graph_hull"),
     "hull": Kind(Hull, "gauge largest"),
     "basis": Kind(Basis, "waves parameter_degrees=degrees"),

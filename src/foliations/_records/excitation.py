@@ -4,17 +4,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._data.batch import Batch, spread
+from .._data.batch import Batch, edges_of, spread
 from .._data.dataset import Dataset
-from .._exceptions import DataError
+from .._exceptions import DataError, listed
 from .._types import Array
 
 _SAMPLES, _PIECE = 2**17, 2**13  # that are fitted of larger data, and in one piece of them
 _FEWEST = 200  # samples in a run, below which neither its spectrum nor its simulation says much
 _SHORTEST = 64  # samples in any stretch that is used, of which the ends only show the input
-_MOST_SIGNALS = 8  # more are reduced to their leading components
+_MOST_SIGNALS = 32  # more are reduced to their leading components
 _LINES = 12  # of the spectrum, which must share 99% of an input's power; a tone spreads over up to six
 _ALIKE = 1e-3  # the RMS that is left of an input when the others have explained what they can
+_RARE = 0.002  # of the samples: values beyond so few are not reached
+_QUIET = 0.02  # of its largest, below which an input is at rest
+_STILL = 0.1  # the same for the motion, whose sensors are noisier
+_BRIEF = 0.1  # of a run, that hits take at most
+_LEAD = 512  # samples of rest, in which a lightly damped mode would show that it rang before the hit
 _SILENT = 1e-4  # of an input's usual power: a frequency with less was not excited
 
 
@@ -23,10 +28,12 @@ class Excitation:
     """The user's signals are `mean` + states @ `shapes`, and the inputs `rest` + inputs * `scale`."""
 
     sample: Batch
+    at_rest: Array  # whether each stretch starts so
     mean: Array
     shapes: Array
     rest: Array
     scale: Array
+    idle: Array  # the inputs at which modes are taken: zero, unless they never come near it
     power: Array  # of the scaled inputs together, from zero to half the sampling rate
 
     def excites(self, rate: float) -> bool:
@@ -46,7 +53,8 @@ def read_excitation(data: Dataset) -> Excitation:
             "better a hundred periods."
         )
     batch = batch.select(batch.lengths > _SHORTEST)
-    mean, size, rest, scale = (f(values, 0) for values in (batch.states, batch.inputs) for f in (np.mean, np.std))
+    mean, size = batch.states.mean(0), batch.states.std(0)
+    rest, scale = np.median(batch.inputs, 0), batch.inputs.std(0)
     for k in np.flatnonzero(scale <= 1e-12 * np.abs(rest))[:1]:
         raise DataError(
             f"inputs: {data.inputs.names[k]!r} is constant, so its effect cannot be seen. Leave it out; free decays "
@@ -56,22 +64,59 @@ def read_excitation(data: Dataset) -> Excitation:
     if not moving.any():
         raise DataError("states never move: every channel is constant. Check that the response was recorded.")
     signals, inputs = ((batch.states - mean)[:, moving] / size[moving]), (batch.inputs - rest) / scale
-    if np.linalg.eigvalsh(inputs.T @ inputs / len(inputs))[0] < _ALIKE**2:
-        raise DataError("inputs move together, so their effects cannot be told apart. Keep one, or drive each alone.")
+    _require_independent(inputs, data.inputs.names)
     turn = np.eye(signals.shape[1])
     if len(turn) > _MOST_SIGNALS:
         turn = np.linalg.svd(signals[spread(len(signals), 2000)], full_matrices=False)[2][:_MOST_SIGNALS]
     shapes = np.zeros((len(turn), len(size)))
     shapes[:, moving] = turn * size[moving]
     sample = replace(batch, states=signals @ turn.T, inputs=inputs)
-    return Excitation(sample, mean, shapes, rest, scale, _power(sample, data.inputs.names))
+    sample, at_rest = _with_more_rest(sample)
+    power, (low, high) = (
+        _power(sample, at_rest, data.inputs.names),
+        np.quantile(batch.inputs, (_RARE, 1 - _RARE), axis=0),
+    )
+    idle = np.where((low > 0) | (high < 0), rest, 0.0)
+    return Excitation(sample, at_rest, mean, shapes, rest, scale, idle, power)
 
 
-def _power(batch: Batch, names: tuple[str, ...]) -> Array:
+def _require_independent(inputs: Array, names: tuple[str, ...]) -> None:
+    sizes, mixes = np.linalg.eigh(np.atleast_2d(np.cov(inputs.T)))
+    if sizes[0] < _ALIKE**2:
+        alike = [repr(name) for name, share in zip(names, np.abs(mixes[:, 0]), strict=True) if share > 10 * _ALIKE]
+        raise DataError(
+            f"inputs: {listed(alike)} move together, so their effects cannot be told apart. Leave one out, or drive "
+            "each alone."
+        )
+
+
+def _starts_at_rest(signals: Array, inputs: Array) -> int:
+    """For how many samples, if the run waits for a hit. A filter rings before that too."""
+    loud = np.abs(inputs).max(1) > _QUIET * np.abs(inputs).max()
+    calm = max(int(loud.argmax()) // 2, 1)
+    motion = np.linalg.norm(signals - np.median(signals, 0), axis=1)
+    return calm * bool(not loud[0] and loud.mean() < _BRIEF and motion[:calm].mean() < _STILL * motion.max())
+
+
+def _with_more_rest(batch: Batch) -> tuple[Batch, Array]:
+    """Before a hit that comes early, for which the run's unknown start could else stand in. Also which runs rest."""
+    parts, resting = [], []
+    for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.inputs)), strict=True):
+        resting.append(calm := _starts_at_rest(y, u))
+        count = max(min(len(y) // 4, _LEAD) - calm, 0) if calm else 0
+        level = y[:calm].mean(0) if calm > _LEAD // 16 else np.median(y, 0)
+        parts.append(np.vstack([np.tile(np.r_[level, np.median(u, 0)], (count, 1)), np.c_[y, u]]))
+    states, inputs = np.hsplit(np.vstack(parts), [batch.states.shape[1]])
+    edges = edges_of(np.array([len(part) for part in parts]))
+    return Batch(states.copy(), edges, batch.runs, inputs=inputs.copy()), np.array(resting) > 0
+
+
+def _power(batch: Batch, at_rest: Array, names: tuple[str, ...]) -> Array:
     from scipy.signal import periodogram
 
     runs, longest = np.split(batch.inputs, batch.edges[1:-1]), int(batch.lengths.max())
-    power = sum(len(u) * periodogram(u, window=("tukey", 0.2), nfft=longest, axis=0)[1] for u in runs)
+    windows = [("tukey", 0.0 if struck else 0.2) for struck in at_rest]  # a taper would hide an early hit
+    power = sum(len(u) * periodogram(u, 1, own, longest, axis=0)[1] for u, own in zip(runs, windows, strict=True))
     for name, own in zip(names, np.transpose(power), strict=True):
         lines = np.searchsorted(np.cumsum(np.sort(own)[::-1]), 0.99 * own.sum()) * np.median(batch.lengths) / longest
         if lines < _LINES:

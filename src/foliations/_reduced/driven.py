@@ -1,4 +1,4 @@
-"""A model under measured inputs: its simulation, and its steady response to a harmonic input."""
+"""A polynomial map under measured inputs, as earlier releases fitted it. Their files still hold such models."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from .._types import Array
 from ..kernels._driven import simulate
 from .compiled import Compiled
 from .polynomial.model import PolynomialModel
-from .protocol import Inputs, Shape, from_components
+from .protocol import NO_CALIBRATION, Inputs, Shape, from_components
 
 _MOST_ROUNDS, _SETTLED = 60, 1e-10  # of a harmonic balance, and the change over the radius at which it ends
 _UNSETTLED = 1e-5  # the same, beyond which another resonance is in the way and there is no answer
@@ -79,9 +79,10 @@ class DrivenModel:
         return Shaken(self, self.free.dt, self.free.slots[forced.slot], force, forced.columns, 1.0, BEYOND)
 
     def modal_balance(self, rings: Rings, channels: int, columns: slice) -> Modal:
-        raise DataError(
-            "This model knows how its inputs act, and needs no calibration. Pass their amplitudes to response."
-        )
+        raise DataError(NO_CALIBRATION)
+
+    def linear_system(self) -> Array:
+        return np.vstack([self.conjugate_map.matrix[0], self.decoder.matrix[0]])
 
     def tables(self, channels: int, spread: Callable[[Array], Array]) -> Compiled:
         """The kernels take the taps in place of phases."""

@@ -139,6 +139,9 @@ class LawModel:
     def linear_modes(self) -> list[Mode]:
         return [Mode(complex(law), 2) for law in spline_at(self.laws, 0.0)]
 
+    def linear_system(self) -> None:
+        """It has no inputs."""
+
     def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> "LawRings":
         return LawRings(self, slot)
 

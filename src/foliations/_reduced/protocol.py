@@ -16,6 +16,8 @@ from .._linear.spectrum import Mode
 from .._types import Array
 from .compiled import Compiled
 
+NO_CALIBRATION = "This model knows how its inputs act, and needs no calibration. Pass their amplitudes to response."
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -24,6 +26,7 @@ class Inputs:
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
     taps: range = range(0)  # the samples that act on a step, counted from its start
+    idle: tuple[float, ...] = ()  # their values at the model's steady state, if those are not zero
 
     def __bool__(self) -> bool:
         return bool(self.names)
@@ -166,6 +169,9 @@ class ReducedModel(Protocol):
 
     def linear_modes(self) -> list[Mode]:
         """Those of the map, about the steady state."""
+
+    def linear_system(self) -> Array | None:
+        """The derivative of (next z, channels) by (z, taps) at the steady state, if there are inputs."""
 
     def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None, /) -> Rings:
         """`modes` are the numbers that messages use, and `extent` bounds each channel's amplitude."""

@@ -65,7 +65,11 @@ def write_report(
     if record_of(model).span is not None or data.inputs is not None:  # such cycles would not lie on these backbones
         free = replace(free, lengths=free.lengths[:0])
     body = [_record(fixed, data, free, view), *(_backbone(model, free, view, *item) for item in curves.items())]
-    body += [_shapes(without_doubts(fixed), view, curves), _forecasts(model, data, view)]
+    body += [
+        _frequency_responses(fixed, data, view),
+        _shapes(without_doubts(fixed), view, curves),
+        _forecasts(model, data, view),
+    ]
     details = _accuracy(model, data) + _geometry(fixed) + _normal_form(fixed)
     notes = "".join(f"<li>{escape(note)}</li>" for note in dict.fromkeys([*heard, *model.summary.warnings]))
     more = f" and {len(sources) - _MOST_FILES} more" if len(sources) > _MOST_FILES else ""
@@ -168,6 +172,23 @@ def _shapes(model: Model, view: View, curves: dict[int, Backbone]) -> str:
 
     caption = "Each channel's motion in phase with the largest, in its own unit, at the middle of the amplitude range."
     return "<h2>Mode shapes</h2>" + _figure(draw, caption, (10.5, 3)) if curves and len(model.channels) > 1 else ""
+
+
+def _frequency_responses(model: Model, data: Dataset, view: View) -> str:
+    if data.inputs is None:
+        return ""
+    column = view.channel or 0
+    measured = pictures.measured_response(data, column)
+
+    def draw(k: int, ax: Any) -> None:
+        pictures.frequency_response(model, measured, data, column, k, ax)
+        finish(ax, hertz_label(data.time_unit), literal(f"{model.channels[column]} / {model.inputs[k]}"))
+
+    caption = (
+        "The model at small amplitude, over the ratio of the measured spectra. Nonlinearity shifts and blurs that."
+    )
+    figures = (_figure(partial(draw, k), caption, (10.5, 3.5)) for k in range(len(model.inputs)))
+    return f"<h2>Frequency response</h2>{''.join(figures)}"
 
 
 def _forecasts(model: Model, data: Dataset, view: View) -> str:

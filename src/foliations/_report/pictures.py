@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._analysis.backbone import Backbone
+from .._data.batch import spread
 from .._data.dataset import Dataset
 from .._data.units import seconds_in
 from .._model.model import Model, record_of
@@ -13,6 +14,8 @@ from .._types import Array
 
 _POINTS = 3000  # of a line; more cannot be seen
 _RUNS, _CHANNELS = 40, 12  # that are drawn
+_SAMPLES = 2**17  # of a run, in a spectrum
+_SILENT = 1e-3  # of an input's usual power: below it the ratio of spectra is noise
 _COUNTS = 14  # in the time that the largest decay is seen for
 
 
@@ -44,6 +47,36 @@ def spectrum(model: Model, free: Dataset, column: int, ax: Any) -> None:
     for j, frequency in modes.items():
         ax.axvline(frequency, color="C0" if j in model.modes else "0.6", linewidth=0.9, alpha=0.7, zorder=0)
         ax.annotate(f" {j}", (frequency, 0.98), xycoords=("data", "axes fraction"), va="top", color="C0")
+
+
+def measured_response(data: Dataset, column: int) -> tuple[Array, Array]:
+    """Frequencies in radians a sample, and one channel's response (frequencies, inputs), NaN where none was excited.
+
+    It is the H1 estimate, averaged over the runs and over neighbouring lines. That needs no taper, so it suits hits too.
+    """
+    size, pieces = int(min(data.lengths.max(), _SAMPLES)), data.pieces(_SAMPLES)
+    batch = data.beside_inputs(pieces[spread(len(pieces), min(_RUNS, 4 * _SAMPLES // size))])
+    runs = np.split(np.c_[batch.states[:, column], batch.inputs / batch.inputs.std(0)], batch.edges[1:-1])
+    lines = np.array([np.fft.rfft(run - np.median(run, 0), size, 0)[1:] for run in runs])
+    count = batch.inputs.shape[1]
+    width = max(-(-3 * count // len(runs)), -(-lines.shape[1] // _POINTS))
+    bands = lines[:, : lines.shape[1] // width * width].reshape(len(runs), -1, width, 1 + count)
+    powers = np.einsum("rbli,rblj->bij", bands.conj(), bands)
+    found = (np.linalg.pinv(powers[:, 1:, 1:], 1e-8) @ powers[:, 1:, :1])[..., 0] / batch.inputs.std(0)
+    excited = np.einsum("bii->bi", powers[:, 1:, 1:]).real
+    rates = 2 * np.pi * (width * np.arange(len(powers)) + (width + 1) / 2) / size
+    return rates, np.where(excited > _SILENT * (excited**2).sum(0) / excited.sum(0), found, np.nan)
+
+
+def frequency_response(
+    model: Model, measured: tuple[Array, Array], data: Dataset, column: int, k: int, ax: Any
+) -> None:
+    """To input k, over the band that it excites."""
+    rates, found = measured[0] / data.dt, measured[1][:, k]
+    band, scale = rates[np.isfinite(found)], 1 / (2 * np.pi * seconds_in(data.time_unit))
+    fine = np.linspace(band.min(), band.max(), _POINTS)
+    ax.semilogy(scale * rates, np.abs(found), color="0.6", linewidth=0.7, label="measured")
+    ax.semilogy(scale * fine, np.abs(model.frequency_response(fine)[:, column, k]), color="C0", label="model")
 
 
 def shapes(model: Model, curves: dict[int, Backbone], channel: int | None, ax: Any) -> Array:

@@ -58,6 +58,11 @@ def syrk(a: Array, out: Array) -> None:
     out += a @ a.T
 
 
+def syrk_of_columns(a: Array, out: Array) -> None:
+    """out += a.T @ a, likewise."""
+    out += a.T @ a
+
+
 def invert_factor(matrix: Array) -> bool:
     """In place, from the lower triangle of L L^H to that of the inverse of L. False if there is no such L."""
     factor, failed = lapack.zpotrf(matrix, lower=True)
@@ -82,6 +87,15 @@ def _syrk(a, out):  # type: ignore[no-untyped-def]
     def call(a, out):  # type: ignore[no-untyped-def]
         size, inner = a.shape
         _fortran("dsyrk", (_U, _T, size, inner, 1.0, a.ctypes.data, inner, 1.0, out.ctypes.data, size))
+
+    return call
+
+
+@overload(syrk_of_columns)
+def _syrk_of_columns(a, out):  # type: ignore[no-untyped-def]
+    def call(a, out):  # type: ignore[no-untyped-def]
+        inner, size = a.shape
+        _fortran("dsyrk", (_U, _N, size, inner, 1.0, a.ctypes.data, size, 1.0, out.ctypes.data, size))
 
     return call
 

@@ -5,13 +5,14 @@ foliations), then for each polynomial (outputs, variables, monomials, start of i
 lengths of the hull and of the axes that follow them), then the waves, the foliations' reduced coordinates, and the
 trees. `reals` holds the reach, the mean, the projection and the lift, then the coefficients. After the named
 polynomials come the encoders, the complement, and the conjugate maps.
-With no active coordinates, the tables are those of `_polar_model`.
+With no active coordinates, the tables are those of `_polar_model`, and with `FEEDBACK` those of `_feedback_model`.
 """
 
 import numpy as np
 
 from .._types import Array
 from ._compile import inner, kernel
+from ._feedback_model import FEEDBACK, advance_feedback, decode_feedback, encode_feedback
 from ._hull import FAR, bounded_point
 from ._manifold import FOUND, GOING, SEARCH, search_step, size
 from ._orbits import solve_point
@@ -78,6 +79,8 @@ def _status(ints: Array, reals: Array, z: Array) -> int:
 def encode(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: Array) -> int:
     """out = the reduced coordinates of x. Returns 0, or 1 if far outside the supported range, or 2 on failure."""
     channels, active = ints[0], ints[1]
+    if active == FEEDBACK:
+        return max(EXTRAPOLATED * encode_feedback(ints, reals, x, work, out), _status(ints, reals, out))
     if not active:
         encode_laws(ints, reals, x, phase, work, out)
         return _status(ints, reals, out)
@@ -102,6 +105,9 @@ def encode(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: 
 @kernel
 def advance(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
     """out = z one step later; they may be the same array. Returns what `encode` does."""
+    if ints[1] == FEEDBACK:
+        advance_feedback(ints, reals, z, phase, work, out)
+        return _status(ints, reals, out)
     if not ints[1]:
         advance_laws(ints, reals, z, out)
         return _status(ints, reals, out)
@@ -151,6 +157,9 @@ def decode(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: 
     """out = the point of the manifold at z, or NaN on failure. Returns what `encode` does."""
     inputs, active, reduced, channels = ints[0], ints[1], ints[2], ints[6]
     status = _status(ints, reals, z)
+    if active == FEEDBACK:
+        decode_feedback(ints, reals, z, phase, work, out)
+        return status
     if not active:
         decode_laws(ints, reals, z, phase, work, out)
         return status

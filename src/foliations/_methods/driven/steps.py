@@ -1,25 +1,143 @@
-"""From signals and their measured inputs to a candidate."""
+"""From signals and their measured inputs to candidates: a linear model, and one with nonlinear feedback."""
+
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from ..._data.dataset import Dataset
-from ..._data.runs import Run
+from ..._exceptions import DataError, listed
+from ..._linear.realisation import members
+from ..._linear.spectrum import Spectrum, named, ranking
+from ..._model.record import Record
+from ..._model.summary import Summary
 from ..._records.excitation import read_excitation
+from ..._reduced.feedback.model import FeedbackModel
+from ..._solver.resampling import scattered_steps
+from ..._types import Array
 from ..request import Candidate, Request
-from .assemble import assemble_driven
-from .search import search_driven
+from .assemble import Modal, about_rest, finished
+from .descent import Solved
+from .listing import modes_of, out_of_band
+from .search import Search, Trial
 
 _IGNORED = ("harmonics", "encoder", "encoder_order", "complement_order", "complement_map_order", "client")
+_IDLE = 1e-6  # of the normal matrix's diagonal: a draw that changes the signals less would leave the linearisation
+_AWAY = 0.1  # of an input's RMS variation: a smaller operating point is only a load cell's offset
 
 
-def fit_driven(data: Dataset, request: Request) -> Candidate:
-    """One map for all the modes, fitted for its simulation error."""
-    excitation = read_excitation(data)
-    fit = search_driven(excitation.sample, request.options.orders[1], request.monitor)
-    record, rehearsal = assemble_driven(data, excitation, fit, request.selection, request.uncertainty)
-    held = fit.held_pieces
-    signals = np.split(excitation.mean + held.states @ excitation.shapes, held.edges[1:-1])
-    inputs = np.split(excitation.rest + held.inputs * excitation.scale, held.edges[1:-1])
-    none = np.zeros(0)
-    runs = tuple(Run(k, y, none, none, u) for k, y, u in zip(held.runs.tolist(), signals, inputs, strict=True))
-    return Candidate(record, _IGNORED + ("loss",) * (request.options.loss == "step"), rehearsal, runs)
+class Driven:
+    """One search serves both candidates."""
+
+    def __init__(self, data: Dataset, request: Request) -> None:
+        assert data.inputs is not None
+        self._data, self._request, self._names = data, request, data.inputs.names
+        self._excitation = read_excitation(data)
+        self._search = Search(self._excitation, request.options.orders[1], request.monitor)
+
+    @property
+    def has_feedback(self) -> bool:
+        return self._search.nonlinear is not None
+
+    @property
+    def linear_error(self) -> float:
+        """On windows, as a share of the motion."""
+        return float(np.exp(self._search.plain.score / 2))
+
+    def linear(self) -> Candidate:
+        return self._candidate(self._search.linear)
+
+    def nonlinear(self) -> Candidate:
+        assert self._search.nonlinear is not None
+        return self._candidate(self._search.nonlinear)
+
+    def _candidate(self, trial: Trial) -> Candidate:
+        data, request, excitation = self._data, self._request, self._excitation
+        solved = self._search.finished(trial)
+        modal = about_rest(solved.at.model, solved.at, excitation)
+        found, coordinates = modes_of(modal, solved.at, excitation, data.dt)
+        ranks = ranking(found)
+        spectrum = Spectrum(tuple(found[j] for j in ranks), data.dt)
+        true = [j for j, mode in enumerate(spectrum.modes) if not mode.artefact]
+        default = next((j for j in true if spectrum.modes[j].dimension == 2), 0)
+        chosen = request.selection.among(spectrum, len(true), default)
+        modes = (*chosen, *(j for j in range(len(found)) if j not in chosen))
+        order = np.concatenate([coordinates[ranks[j]] for j in modes])
+        model = finished(modal, order, tuple(spectrum.modes[j].dimension for j in modes), solved.at, excitation, data)
+        doubts = out_of_band(spectrum, excitation, self._names)
+        floating, asked = bool(solved.at.loss.sample.baseline.any()), not request.selection.default
+        summary = replace(
+            self._summary(trial, solved, model),
+            warnings=tuple(dict.fromkeys(doubt.reason for doubt in doubts)),
+            notes=tuple(self._notes(model, floating, [j for j in true if asked and j not in chosen])),
+        )
+        record = Record(
+            model, modes, spectrum, data.channels, summary, model.delays, windowed=len(model.delays) > 1,
+            replicas=self._replicas(solved, modal, order, model) if request.uncertainty else (),
+            doubts=tuple(doubts), floating=floating, named=len(chosen) if asked else None,
+        )  # fmt: skip
+        return Candidate(record, _IGNORED + ("loss",) * (request.options.loss == "step"))
+
+    def _replicas(self, solved: Solved, modal: Modal, order: Array, model: FeedbackModel) -> tuple[FeedbackModel, ...]:
+        """Fits that other noise would have given, with their modes in the same order."""
+        from scipy.optimize import linear_sum_assignment
+
+        at, replicas = solved.at, []
+        penalty = solved.penalty + _IDLE * at.normal.diagonal
+        for step in scattered_steps(at.normal.dense(), penalty, at.variance, np.random.default_rng(0)):
+            with suppress(DataError):  # it may have no state of rest
+                other = about_rest(at.changed(step), at, self._excitation)
+                match = linear_sum_assignment(np.abs(modal.values[:, None] - other.values))[1]
+                if (
+                    len(other.values) == len(modal.values)
+                    and ((other.values[match].imag > 0) == (modal.values.imag > 0)).all()
+                ):
+                    like = np.concatenate([np.flatnonzero(members(other.values) == j) for j in match])
+                    own = finished(other, like[order], model.dimensions, at, self._excitation, self._data)
+                    replicas.append(replace(model, feedback=own.feedback))
+        return tuple(replicas)
+
+    def _notes(self, model: FeedbackModel, floating: bool, unasked: list[int]) -> list[str]:
+        excitation, taps, forces = self._excitation, model.inputs.taps, len(model.feedback.forces)
+        feedback = f"{forces} nonlinear force{'s' * (forces > 1)}" if forces else "no nonlinear force"
+        notes = [
+            f"The model has {model.feedback.size} states and {feedback}. A step from sample k takes the inputs from "
+            f"k{taps[0]:+d} to k{taps[-1]:+d}."
+        ]
+        if away := np.flatnonzero(np.abs(excitation.idle) > _AWAY * excitation.scale).tolist():
+            values = listed([f"{self._names[k]!r} at {excitation.idle[k]:.4g}" for k in away])
+            notes.append(
+                f"The inputs never come near zero, so the modes are those about the operating point: {values}."
+            )
+        if floating:
+            notes.append(
+                "The channels' offsets drift or differ between runs, so a forecast takes them from its history."
+            )
+        if unasked:
+            notes.append(f"The inputs also move {named(unasked)}, so the model's state holds that too.")
+        if excitation.sample.pairs < 0.9 * self._data.pairs:
+            notes.append(f"{excitation.sample.pairs:,} pairs, in stretches spread over the data, were fitted.")
+        return notes
+
+    def _summary(self, trial: Trial, solved: Solved, model: FeedbackModel) -> Summary:
+        at, known = solved.at, solved.at.loss.sample.known
+        spread, size = at.spread(known), float((at.loss.sample.signals**2).mean())
+        order = max(model.feedback.monomials.order, 1)
+        return Summary(
+            source="data",
+            encoder="dense" if order > 1 else "linear",
+            encoder_order=order,
+            map_order=order,
+            harmonics=0,
+            converged=solved.converged,
+            unknowns=len(at.unknowns),
+            pairs=self._data.pairs,
+            loss="trajectory",
+            window=int(np.diff(at.loss.edges).max()),
+            noise=float(np.sqrt((spread @ self._excitation.shapes**2).mean())),
+            penalty=1.0,
+            steps=self._search.steps,
+            training_error=float(np.sqrt(spread.mean() / size)),
+            held_out_error=float(np.sqrt(trial.held.mean() / size)),
+            history=model.delays[-1] + 1,
+        )

@@ -299,6 +299,9 @@ class PolynomialModel:
     def linear_modes(self) -> list[Mode]:
         return [Mode(exponent_of(bundle.value, self.dt), bundle.dimension) for bundle in self.bundles]
 
+    def linear_system(self) -> None:
+        """It has no inputs."""
+
     def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> PolynomialRings:
         return PolynomialRings(self, slot, modes, extent)
 

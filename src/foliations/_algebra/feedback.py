@@ -1,0 +1,96 @@
+"""Linear modes under nonlinear feedback of low rank, which the field calls a nonlinear LFR."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._cached import cached_property
+from .._threads import contiguous, launch
+from .._types import Array
+from ..kernels._feedback import feedback_at, simulate_windows
+from .monomials import Monomials
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    """A point is (state, taps of the inputs, 1, forces). The next state and the signals are linear in it.
+
+    The forces are polynomials in a few variables. Each variable is a function of one value, `directions @ point`.
+    """
+
+    step: Array  # (states, point). A state follows itself and at most one other.
+    output: Array  # (signals, point)
+    directions: Array  # (values, point without its forces)
+    reach: Array  # of each value, up to which its variables are not bounded
+    variables: Array  # rows (value, one of the kinds in `kernels/_feedback.py`)
+    monomials: Monomials
+    forces: Array  # (forces, monomials)
+    partner: Array  # the other state that each follows, or else itself
+
+    @classmethod
+    def linear(cls, step: Array, output: Array, partner: Array) -> "Feedback":
+        none, variables = np.zeros((0, step.shape[1])), np.zeros((0, 2), np.int64)
+        return cls(step, output, none, np.zeros(0), variables, Monomials.dense(0, 0), np.zeros((0, 1)), partner)
+
+    @property
+    def size(self) -> int:
+        return len(self.step)
+
+    @property
+    def known(self) -> int:
+        """The columns of a point before its forces. The last of them is the 1."""
+        return self.directions.shape[1]
+
+    @property
+    def inside(self) -> Array:
+        """The columns of a point that the model makes itself."""
+        return np.r_[: self.size, self.known : self.step.shape[1]]
+
+    @cached_property
+    def tables(self) -> tuple[Array, ...]:
+        """As the kernels take them."""
+        step, directions, reach, forces = map(contiguous, (self.step, self.directions, self.reach, self.forces))
+        partner, variables = contiguous(self.partner, np.int64), contiguous(self.variables, np.int64)
+        return step, partner, directions, reach, variables, self.monomials.tree, forces
+
+    def points(self, states: Array, taps: Array) -> Array:
+        """With their forces still to be filled in."""
+        points = np.zeros((*taps.shape[:-1], self.step.shape[1]))
+        points[..., : self.size] = states
+        points[..., self.size : self.known - 1] = taps
+        points[..., self.known - 1] = 1.0
+        return points
+
+    def simulate(self, points: Array, edges: Array) -> Array:
+        """In place, from the first state of each window."""
+        launch(simulate_windows, len(edges) - 1, *self.tables, contiguous(edges, np.int64), points)
+        return points
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """Fills in the forces. Returns the monomials, and the slopes (points, forces, values)."""
+        terms = np.empty((len(points), len(self.monomials)))
+        slopes = np.empty((len(points), len(self.forces), len(self.directions)))
+        feedback_at(*self.tables[2:], points, terms, slopes)
+        return terms, slopes
+
+    def substituted(self, change: Array) -> "Feedback":
+        """For new points, of which the old ones without their forces are `change @`. The step's rows stay the old."""
+        step, output = (
+            np.c_[table[:, : self.known] @ change, table[:, self.known :]] for table in (self.step, self.output)
+        )
+        return replace(self, step=step, output=output, directions=self.directions @ change)
+
+    def in_frame(self, frame: Array, partner: Array) -> "Feedback":
+        """For new states, of which the old are `frame @`. The frame must leave only partners coupled."""
+        change = np.eye(self.known)
+        change[: self.size, : self.size] = frame
+        moved = self.substituted(change)
+        step, states = np.linalg.solve(frame, moved.step), np.arange(self.size)
+        step[:, : self.size] *= (states == states[:, None]) | (states == partner[:, None])
+        return replace(moved, step=step, partner=partner)
+
+    def with_monomials(self, variables: Array, monomials: Monomials) -> "Feedback":
+        """The same forces, in a larger set. The present variables come first."""
+        forces = np.zeros((len(self.forces), len(monomials)))
+        forces[:, self.monomials.positions(monomials)] = self.forces
+        return replace(self, variables=variables, monomials=monomials, forces=forces)

@@ -1,0 +1,136 @@
+"""The linear stage of a driven fit: when the inputs act, and which poles they move."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._algebra.feedback import Feedback
+from ..._data.batch import Batch
+from ..._exceptions import DataError
+from ..._linear.realisation import observabilities, partners
+from ..._linear.residues import Residues, Run
+from ..._types import Array
+from .sample import Sample, trend
+
+MOST_STATES = 96
+SPARE = 3  # taps on each side of a step, from which a smooth input is interpolated
+WORTH = 0.02  # of the mean square miss, that a mode must remove
+_CHANCE = 3.0  # times the share that as many unrelated regressors remove
+_DELAYS = range(-7, 25)  # samples by which the inputs may act late
+LASTING = 0.8  # the multiplier of a mode; the poles that stand for a delay lie further in
+_RETIMED = 0.5  # of the mean square miss: a smooth input predicts itself, so a lesser gain shows no delay
+_TIMED = 8192  # samples that show the delay
+_ALIKE = 0.9  # the modal assurance criterion of two poles that may be one mode
+_LIGHT = 0.15  # the damping ratio up to which a mode makes a peak
+_GLIDE = 0.08  # of its frequency, by which amplitude moves a mode of a structure
+_SENSORS = 3  # from which shapes tell modes apart
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    runs: list[Run]
+
+    @classmethod
+    def of(cls, sample: Sample, signals: Array) -> "Runs":
+        """Without the signals' trends."""
+        parts = zip(sample.runs(signals), sample.runs(sample.batch.inputs), sample.drifts, sample.at_rest, strict=True)
+        return cls([Run(y - trend(y, drifts), u, drifts, at_rest) for y, u, drifts, at_rest in parts])
+
+    def shifted(self, delay: int) -> "Runs":
+        """With the inputs that much later."""
+        late, early = max(delay, 0), max(-delay, 0)
+        return Runs(
+            [
+                run._replace(signals=run.signals[late : -early or None], inputs=run.inputs[early : -late or None])
+                for run in self.runs
+            ]
+        )
+
+    def residues(self, poles: Array) -> Residues:
+        return Residues.of(poles, self.runs, range(-SPARE, SPARE + 1))
+
+    def best_poles(self, most: int) -> Residues | None:
+        """Of the subspace fits at a few orders, the one that is best once each of its poles has paid its way."""
+        signals = [run.signals for run in self.runs]
+        inputs = [run.inputs - trend(run.inputs, run.drifts) for run in self.runs]
+        found = [
+            self.residues(seen.poles(order)) for seen in observabilities(signals, inputs) for order in seen.orders(most)
+        ]
+        if not found:
+            return None
+        price = WORTH + _CHANCE * 2 * found[0].inputs / found[0].samples
+        pruned = [own.pruned(price) for own in found if len(own.poles)]
+        return min(pruned, key=lambda own: own.loss + price * len(partners(own.poles)) / 2, default=None)
+
+
+def linear_stage(batch: Batch, at_rest: Array) -> tuple[Sample, Residues]:
+    sample = Sample(batch, range(-SPARE, SPARE + 1), at_rest, np.zeros_like(batch.states))
+    runs = Runs.of(sample, sample.signals)
+    found = runs.best_poles(MOST_STATES)
+    if found is None:
+        raise DataError("data have too few samples for so many channels and inputs. Record longer runs.")
+    if delay := delay_of(runs, found.poles, 0):
+        later = runs.shifted(delay).best_poles(MOST_STATES)
+        if later is not None and later.loss + WORTH * len(later.poles) < found.loss + WORTH * len(found.poles):
+            return sample.delayed(delay), later
+    return sample, found
+
+
+def delay_of(runs: Runs, poles: Array, present: int) -> int:
+    """Loggers delay some channels, and a sensor or a shaker may lag. The signals are shifted against the responses."""
+    run = max(runs.runs, key=lambda run: len(run.signals))
+    y, u = run.signals[:_TIMED, :4], run.inputs[:_TIMED]
+    count, poles = len(y) - len(_DELAYS), poles[np.abs(poles) > LASTING]
+    if not len(poles) or count < 4 * (2 * len(poles) + 2 * SPARE + 1) * (1 + u.shape[1]):
+        return present
+    shifted = np.hstack([y[delay - _DELAYS[0] :][:count] for delay in _DELAYS])
+    missed = Residues.of(poles, [run._replace(signals=shifted, inputs=u[-_DELAYS[0] :][:count])], range(-1, 2)).missed
+    losses = np.exp(np.log(missed.reshape(len(_DELAYS), -1)).mean(1))
+    if losses.min() > _RETIMED * losses[_DELAYS.index(present)]:
+        return present
+    # The taps cover a sample either way, so the middle of the delays that fit is the true one.
+    return int(np.median(np.array(_DELAYS)[losses < losses.min() / np.sqrt(_RETIMED)]))
+
+
+def without_twins(found: Residues, beside: Feedback | None = None) -> Residues:
+    """A frequency that moves with amplitude shows as several poles of one shape. Only the first stays.
+
+    Those of a model `beside` these come first.
+    """
+    known, seen = np.zeros(0), np.zeros((0, found.signals))
+    if beside is not None:
+        known, seen = _modes(beside)
+    while len(found.poles):
+        shapes = [np.linalg.svd(found.residue(j), full_matrices=False)[0][:, 0] for j in range(len(found.poles))]
+        twins = _twins(np.r_[found.poles, known], np.vstack([shapes, seen]))[: len(shapes)]
+        if not twins.any():
+            break
+        found = found.without(int(np.where(twins, found.worth(), np.inf).argmin()))
+    return found
+
+
+def count_twins(model: Feedback) -> int:
+    return int(_twins(*_modes(model)).sum())
+
+
+def _modes(model: Feedback) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eig(model.step[:, : model.size])
+    return values, (model.output[:, : model.size] @ vectors).T
+
+
+def _twins(poles: Array, shapes: Array) -> Array:
+    logs = np.log(poles + (1e-300 + 0j))
+    shapes = shapes / (np.linalg.norm(shapes, axis=1)[:, None] + 1e-300)
+    reach = np.maximum(-2 * (logs.real + logs.real[:, None]), _GLIDE * logs.imag * (shapes.shape[1] >= _SENSORS))
+    light = -logs.real < _LIGHT * logs.imag
+    near = (np.abs(logs.imag - logs.imag[:, None]) < reach) & light & light[:, None]
+    return (near & (np.abs(shapes.conj() @ shapes.T) ** 2 > _ALIKE) & ~np.eye(len(logs), dtype=bool)).any(1)
+
+
+def linear_model(found: Residues, sample: Sample) -> Feedback:
+    """The inputs do not yet reach the signals directly. Without a prior, a smooth input would get huge taps."""
+    step, drive, shapes = found.system()
+    taps = np.zeros((len(step), len(sample.distance) + 1))
+    taps[:, np.flatnonzero(sample.distance == 0)] = drive
+    output = np.pad(shapes, ((0, 0), (0, taps.shape[1])))
+    return Feedback.linear(np.c_[step, taps], output, partners(found.poles))

@@ -1,0 +1,1 @@
+"""The reduced model of a test with measured inputs: linear modes under nonlinear feedback."""

@@ -1,0 +1,230 @@
+"""A reduced model of linear modes under nonlinear feedback and measured inputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._algebra.basis import Basis
+from ..._algebra.feedback import Feedback
+from ..._analysis.backbone import RealRings, Rings
+from ..._analysis.balances import Forced, Modal
+from ..._analysis.normal_form import NormalForm, Term
+from ..._cached import cached_property
+from ..._exceptions import DataError
+from ..._linear.regression import norms
+from ..._linear.spectrum import Mode, exponent_of
+from ..._threads import contiguous, launch
+from ..._types import Array
+from ...kernels._feedback import KINK
+from ...kernels._feedback_model import FEEDBACK, encode_windows
+from ..compiled import Compiled
+from ..laws import LawRings
+from ..protocol import NO_CALIBRATION, Inputs, Shape, from_components
+from .balance import Oscillator, Shaken
+
+_NEUTRAL, _WANDERS = 1e-4, 100.0  # a sample: a decay that no window shows; and the reach of such a state
+_AT_ONCE = 2**22  # numbers in the orbits that are simulated together
+
+
+@dataclass(frozen=True, eq=False)
+class FeedbackModel:
+    """In the user's units. It rests at 0 under the inputs `idle`, where its forces vanish with their slopes."""
+
+    dt: float
+    feedback: Feedback
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    first: int  # the earliest tap, in samples from the step's start
+    idle: Array
+    dimensions: tuple[int, ...]
+    delays: tuple[int, ...]  # of the samples that the encoder takes
+    projection: Array  # from those about the rest to the state, as the linear part has it
+
+    autonomous = False
+    explicit = True
+    rates = rotation = np.zeros(0)
+
+    @property
+    def inputs(self) -> Inputs:
+        count = (self.feedback.known - 1 - self.feedback.size) // len(self.names)
+        return Inputs(self.names, self.units, range(self.first, self.first + count), tuple(self.idle.tolist()))
+
+    @property
+    def basis(self) -> Basis:
+        return Basis.build()
+
+    @cached_property
+    def slots(self) -> list[slice]:
+        edges = np.cumsum((0, *self.dimensions)).tolist()
+        return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+
+    @property
+    def support(self) -> Array:
+        return np.tile([0.0, 1.0], (len(self.dimensions), 1))
+
+    @cached_property
+    def reach(self) -> Array:
+        """A state that integrates may wander far, and the model is none the worse for it."""
+        wanders = [mode.dimension == 1 and abs(mode.exponent) * self.dt < _NEUTRAL for mode in self.linear_modes()]
+        return np.where(wanders, _WANDERS, 1.0)
+
+    @cached_property
+    def _idle_taps(self) -> Array:
+        return np.tile(self.idle, len(self.inputs.taps))
+
+    def _points(self, z: Array, taps: Array | None) -> Array:
+        """Each row alone, with its forces."""
+        points = self.feedback.points(z, np.tile(self._idle_taps, (len(z), 1)) if taps is None else taps)
+        return self.feedback.simulate(points, np.arange(len(z) + 1))
+
+    def torus(self, phases: Array) -> Array:
+        return self.decode(np.zeros((len(phases), self.feedback.size)), phases)
+
+    def encode(self, x: Array, phases: Array, taps: Array | None = None) -> Array:
+        """The encoder holds for free motion only."""
+        z = np.full((len(x), self.feedback.size), np.nan)
+        if taps is None:
+            tables = self._tables(np.arange(len(self.delays)))
+            launch(encode_windows, len(x), tables.ints, tables.reals, tables.work_size, contiguous(x), z)
+        return z
+
+    def advance(self, z: Array, phases: Array) -> Array:
+        return self._points(z, None) @ self.feedback.step.T
+
+    def orbit(self, start: Array, phases: Array, taps: Array | None = None) -> Array:
+        count, length = phases.shape[:2]
+        taps = np.broadcast_to(self._idle_taps, (count, length, len(self._idle_taps))) if taps is None else taps
+        return self._orbits(start, taps, slice(None))
+
+    def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None) -> Array:
+        own = self._idle_taps if taps is None else taps[: times[-1] + 1]
+        return self._orbits(start, np.broadcast_to(own, (len(start), times[-1] + 1, len(self._idle_taps))), times)
+
+    def _orbits(self, start: Array, taps: Array, times: Array | slice) -> Array:
+        model, length, found = self.feedback, taps.shape[1], []
+        most = max(_AT_ONCE // (length * model.step.shape[1]), 2)
+        for first in range(0, max(len(start), 1), most):
+            points = model.points(start[first : first + most, None], taps[first : first + most])
+            model.simulate(points.reshape(-1, points.shape[2]), length * np.arange(len(points) + 1))
+            found.append(points[:, times, : model.size].copy())
+        return np.concatenate(found)
+
+    def decode(self, z: Array, phases: Array, taps: Array | None = None) -> Array:
+        return self._points(z, taps) @ self.feedback.output.T
+
+    def stand_in(self, z: Array, phases: Array) -> None:
+        """The decoder is explicit, so it is never lost."""
+
+    def outside(self, x: Array, phases: Array) -> Array:
+        """None, because the reduced coordinates show it."""
+        return np.zeros(len(x), bool)
+
+    def folded(self, x: Array, z: Array, phases: Array) -> Array:
+        return np.zeros(len(x), bool)
+
+    def distance(self, x: Array, z: Array, phases: Array) -> Array:
+        return norms(x[:, : len(self.feedback.output)] - self.decode(z, phases))
+
+    def relative_error(self, x: Array, y: Array, phases: Array) -> tuple[Array, Array]:
+        amplitude = self.distance(x, np.zeros((len(x), self.feedback.size)), phases)
+        return amplitude, self.distance(y, self.advance(self.encode(x, phases), phases), phases) / (amplitude + 1e-300)
+
+    def direction(self, slot: int, phases: Array) -> Array:
+        vector = np.zeros((len(phases), self.feedback.size), complex)
+        vector[:, self.slots[slot]] = [1, -1j][: self.dimensions[slot]]
+        return vector
+
+    def shown(self, channels: int) -> Array:
+        return np.ones((len(self.dimensions), channels), bool)
+
+    def linear_modes(self) -> list[Mode]:
+        """A pair that is listed as two real modes gives each its decay rate."""
+        step, modes = self.feedback.step, []
+        for slot, dimension in zip(self.slots, self.dimensions, strict=True):
+            own, other = slot.start, self.feedback.partner[slot.start]
+            value = complex(step[own, own], step[other, own] * (other != own))
+            modes.append(Mode(exponent_of(abs(value) if value.imag and dimension == 1 else value, self.dt), dimension))
+        return modes
+
+    def linear_system(self) -> Array:
+        return np.vstack([self.feedback.step, self.feedback.output])[:, : self.feedback.known - 1]
+
+    @cached_property
+    def _oscillators(self) -> list[Oscillator]:
+        return [Oscillator(self.feedback, slot, self.dt, self.inputs.taps, self._idle_taps) for slot in self.slots]
+
+    def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> Rings:
+        if self.dimensions[slot] == 1:
+            return RealRings(modes[slot], self.feedback.output[:, self.slots[slot].start])
+        return LawRings(self._oscillators[slot].law(), 0)
+
+    def normal_form(self, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
+        """Of each mode alone."""
+        terms: list[Term] = []
+        loose, still = "", (0,) * len(modes)
+        for slot, mode in enumerate(self.linear_modes()):
+            own = [Term(modes[slot], mode.exponent, (1,), (0,))]
+            if mode.dimension == 2:
+                form, caution = self._oscillators[slot].law().normal_form(modes[slot : slot + 1])
+                own, loose = list(form.terms), loose or caution
+            terms += [replace(t, powers=(*still[:slot], *t.powers, *still[slot + 1 :]), angles=still) for t in own]
+        return NormalForm(modes, tuple(d == 2 for d in self.dimensions), tuple(terms)), loose
+
+    def balance(self, forced: Forced) -> Shaken:
+        return Shaken(self._oscillators[forced.slot], self.inputs.amplitudes(forced.force), forced.columns)
+
+    def modal_balance(self, rings: Rings, channels: int, columns: slice) -> Modal:
+        raise DataError(NO_CALIBRATION)
+
+    def tables(self, channels: int, spread: Callable[[Array], Array]) -> Compiled:
+        """The kernels take the taps in place of phases."""
+        return self._tables(np.array(self.delays))
+
+    def _tables(self, places: Array) -> Compiled:
+        """As `kernels/_feedback_model.py` reads them. `places` are those of the delayed samples in a window."""
+        model = self.feedback
+        step, partner, directions, reach, variables, tree, forces = model.tables
+        channels, columns = model.output.shape
+        header = [(places[-1] + 1) * channels, FEEDBACK, model.size, model.known, len(forces), len(reach), channels]
+        header += [len(variables), len(tree), len(places)]
+        ints: list[Any] = [header, partner, variables.ravel(), tree.ravel(), self.delays, places]
+        reals: list[Any] = [np.linalg.norm(self.reach), step, model.output, directions, reach, forces]
+        reals += [self._idle_taps, self.projection]
+        work = columns + 5 * model.size + len(tree) + 2 * len(variables)
+        return Compiled(
+            np.concatenate(ints, dtype=np.int64),
+            np.concatenate([np.ravel(part) for part in reals]),
+            work,
+            self.inputs.taps,
+        )
+
+    def at(self, parameters: Array) -> "FeedbackModel":
+        """It has none."""
+        return self
+
+    def widened(self, mean: Array, shapes: Array) -> "FeedbackModel":
+        output = from_components(self.feedback.output, shapes, 0)
+        output[:, self.feedback.known - 1] += mean
+        projection = from_components(self.projection, shapes)
+        return replace(self, feedback=replace(self.feedback, output=output), projection=projection)
+
+    def sizes(self, shape: Shape) -> list[tuple[Any, Any]]:
+        if not self.names:
+            return [(self.names, "some inputs")]
+        model, size, count = self.feedback, sum(self.dimensions), len(self.feedback.reach)
+        known = size + len(self.inputs.taps) * len(self.names) + 1
+        columns = known + len(model.forces)
+        return [
+            (model.step.shape, (size, columns)),
+            (model.output.shape, (shape.channels, columns)),
+            (model.directions.shape, (count, known)),
+            ((model.reach.shape, self.idle.shape), ((count,), (len(self.names),))),
+            (model.variables.shape, (model.monomials.variables, 2)),
+            (model.forces.shape[1:], (len(model.monomials),)),
+            (sorted(model.partner.tolist()), list(range(size))),
+            (((model.variables >= 0) & (model.variables < [count, KINK + 1])).all(), True),
+            ((self.projection.shape, shape.state), ((size, shape.state), len(self.delays) * shape.channels)),
+            ((self.delays[0], bool((np.diff(self.delays) > 0).all())), (0, True)),
+        ]

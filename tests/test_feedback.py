@@ -1,0 +1,126 @@
+"""Modes under feedback: the kernels against a naive twin and finite differences, and the balance against simulation."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
+from scipy.signal import lfilter
+
+from foliations._algebra.feedback import Feedback
+from foliations._algebra.monomials import Monomials
+from foliations._data.batch import Batch
+from foliations._linear.residues import Residues, Run
+from foliations._methods.driven.sample import Sample
+from foliations._methods.driven.simulation import Loss, Simulation, free_entries
+from foliations._solver.arrow import Arrow
+from foliations._threads import limited
+from foliations.kernels._feedback import BOUNDED, KINK, RAW, SOFT
+
+TAPS = 3
+
+
+def random_model(rng, signals=2):
+    """A pair and a real mode, with two forces in a variable of each kind."""
+    known, monomials = 3 + TAPS + 1, Monomials.dense(4, 2)
+    step = 0.1 * rng.standard_normal((3, known + 2))
+    step[:, :3] = [[0.8, -0.4, 0], [0.4, 0.8, 0], [0, 0, 0.7]]
+    variables = np.array([[0, BOUNDED], [1, SOFT], [1, KINK], [0, RAW]])
+    directions, forces = rng.standard_normal((2, known)) / 2, 0.05 * rng.standard_normal((2, len(monomials)))
+    output = rng.standard_normal((signals, known + 2))
+    return Feedback(step, output, directions, np.array([0.8, 1.1]), variables, monomials, forces, np.array([1, 0, 2]))
+
+
+def naive(model, state, taps):
+    signals = []
+    for row in taps:
+        point = np.r_[state, row, 1.0]
+        values, reach = model.directions @ point, model.reach
+        beyond = np.maximum(np.abs(values) - reach, 0)
+        bounded = np.sign(values) * (np.abs(values) - beyond + reach / 4 * np.tanh(4 * beyond / reach))
+        kinds = {
+            RAW: values,
+            BOUNDED: bounded,
+            SOFT: np.tanh(3.2 * values / reach),
+            KINK: np.hypot(bounded, reach / 200),
+        }
+        variables = np.array([kinds[kind][d] for d, kind in model.variables])
+        point = np.r_[point, model.forces @ np.prod(variables**model.monomials.powers, 1)]
+        signals.append(model.output @ point)
+        state = model.step @ point
+    return np.array(signals)
+
+
+@given(st.integers(0, 99))
+def test_simulation_is_that_of_the_naive_twin(seed):
+    rng = np.random.default_rng(seed)
+    model, start, taps = random_model(rng), rng.standard_normal(3), rng.standard_normal((30, TAPS))
+    points = model.simulate(model.points(start, taps), np.array([0, 30]))
+    np.testing.assert_allclose(points @ model.output.T, naive(model, start, taps), atol=1e-10)
+
+
+def simulation(rng, length=300):
+    model, edges = random_model(rng), np.array([0, 170, length])
+    batch = Batch(np.zeros((length, 2)), np.array([0, length]), np.zeros(1, int), inputs=rng.normal(size=(length, 1)))
+    sample, starts = Sample(batch, range(-1, 2), np.zeros(1, bool), batch.states), rng.normal(size=(2, 3))
+    loss = Loss(sample, edges, rng.random(length) < 0.9, np.array([1.0, 0.3]), free_entries(model, sample))
+    exact = -Simulation(model, loss, starts).miss
+    noisy = replace(sample, batch=replace(batch, states=exact + 1e-4 * rng.normal(size=exact.shape)))
+    return Simulation(model, replace(loss, sample=noisy), starts)
+
+
+def test_the_normal_equations_are_those_of_finite_differences():
+    at = simulation(np.random.default_rng(0))
+
+    def misses(step, shift):
+        moved = Simulation(at.changed(step), at.loss, at.starts + shift.reshape(2, 3))
+        return (moved.miss[at.loss.used] * np.sqrt(at.loss.weight)).ravel()
+
+    count = len(at.unknowns)
+    nudges = 1e-6 * np.eye(count + 6)
+    slope = np.transpose([misses(-n[:count], -n[count:]) - misses(n[:count], n[count:]) for n in nudges]) / 2e-6
+    starts = np.linalg.qr(slope[:, count:])[0]
+    slope = slope[:, :count] - starts @ (starts.T @ slope[:, :count])
+    np.testing.assert_allclose(at.normal.dense(), slope.T @ slope, atol=1e-4)
+    np.testing.assert_allclose(at.rough_gradient(), -slope.T @ misses(np.zeros(count), np.zeros(6)), atol=1e-8)
+
+
+def test_the_normal_equations_do_not_depend_on_the_threads():
+    found = []
+    for threads in (1, 2):
+        with limited(threads):
+            found.append(simulation(np.random.default_rng(1), 6000).normal.dense())
+    assert np.array_equal(*found)
+
+
+def test_starts_are_found_again():
+    at = simulation(np.random.default_rng(2))
+    np.testing.assert_allclose(Simulation(at.model, at.loss, at.starts + 0.1).settled(8).starts, at.starts, atol=1e-3)
+
+
+@given(st.integers(1, 30), st.integers(0, 99))
+def test_an_arrow_solves_as_its_dense_matrix(starts, seed):
+    rng, blocks, size, head = np.random.default_rng(seed), 6, 4, 3
+    own, shared = rng.normal(size=(blocks, 60, size)), rng.normal(size=(blocks, 60, head))
+    jacobian = np.c_[np.vstack(shared), block_diag(*own)]
+    explained = np.linalg.qr(rng.normal(size=(len(jacobian), starts)))[0].T @ jacobian
+    whole, across = jacobian.T @ jacobian - explained.T @ explained, own.transpose(0, 2, 1)
+    arrow = Arrow.of(np.vstack(shared).T @ np.vstack(shared), across @ shared, across @ own, explained)
+    vector, added = rng.normal(size=len(whole)), rng.random(len(whole))
+    np.testing.assert_allclose(arrow @ vector, whole @ vector, atol=1e-9)
+    np.testing.assert_allclose(arrow.diagonal, np.diag(whole))
+    np.testing.assert_allclose((whole + np.diag(added)) @ arrow.inverse(added)(vector), vector, atol=1e-7)
+
+
+@pytest.mark.parametrize("drifts", [False, True])
+def test_residues_are_exact_beside_a_start_and_a_trend(drifts):
+    rng, poles = np.random.default_rng(0), np.array([0.97 * np.exp(0.4j), 0.8])
+    inputs, time = rng.standard_normal((900, 2)), np.linspace(0, 1, 600)[:, None]
+    true = [np.outer([1, -2j, 0.5], [0.3, 1j]), np.outer([1.0, 0.2, -1.0], [1.0, 0.5])]
+    signals = sum((lfilter([0, 1], [1, -pole], inputs, axis=0) @ r.T).real for pole, r in zip(poles, true, strict=True))
+    run = Run(signals[300:] + 5 + 20 * time**2 * drifts, inputs[300:], drifts, False)
+    found = Residues.of(np.r_[poles, 0.9 * np.exp(2j)], [run], range(-1, 2)).pruned(0.5)
+    np.testing.assert_allclose(found.poles, poles)
+    np.testing.assert_allclose([found.residue(0), found.residue(1)], true, atol=1e-6)

@@ -1,0 +1,197 @@
+"""Tests with measured inputs on structures of many modes, and the blemishes that such tests have."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.signal import butter, lfilter, sosfilt
+from structures import DT, exponents, likeness
+
+import foliations as fl
+from foliations._data.trajectories import dataset_of
+from foliations._report.pictures import measured_response
+
+pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning")
+HERTZ, RATIOS = [23, 51, 52.2, 96, 150, 204], [0.01, 0.012, 0.015, 0.08, 0.01, 0.02]
+
+
+def structure(hertz, ratios, channels, inputs, seed=0):
+    rng = np.random.default_rng(seed)
+    shapes, drives = rng.normal(size=(len(hertz), channels)), rng.normal(size=(len(hertz), inputs))
+    return np.exp(DT * exponents(hertz, ratios)), shapes, drives
+
+
+def respond(poles, shapes, drives, u):
+    modal = [lfilter([0, 1], [1, -pole], u @ drive).imag for pole, drive in zip(poles, drives, strict=True)]
+    return np.transpose(modal) @ shapes
+
+
+def noisy(y, share=2e-3):
+    return y + share * y.std(0) * np.random.default_rng(7).standard_normal(y.shape)
+
+
+def random_force(seed, length, inputs=1):
+    return sosfilt(butter(6, 0.6, output="sos"), np.random.default_rng(seed).standard_normal((length, inputs)), axis=0)
+
+
+def found_exponents(model):
+    return np.array(sorted((model.spectrum.modes[j].exponent for j in model.modes), key=lambda e: e.imag))
+
+
+def oscillator(u, cubic=0.05):
+    y = np.zeros(len(u))
+    for k in range(2, len(u)):
+        y[k] = 1.6 * y[k - 1] - 0.95 * y[k - 2] - cubic * y[k - 1] ** 3 + 0.1 * u[k - 1, 0]
+    return y[:, None]
+
+
+POLE = np.roots([1, -1.6, 0.95])[0]
+
+
+@cache
+def plate():
+    system, u = structure(HERTZ, RATIOS, 5, 2), random_force(0, 6000, 2)
+    return system, fl.identify(fl.Trajectories(noisy(respond(*system, u)), DT, inputs=u))
+
+
+def test_a_linear_structure_gets_a_linear_model_with_every_mode():
+    (_, shapes, _), model = plate()
+    np.testing.assert_allclose(found_exponents(model), exponents(HERTZ, RATIOS), rtol=2e-4)
+    assert model.summary.map_order == 1 and model.summary.forecast_error < 3e-3
+    for j, shape in zip(np.argsort(model.spectrum.hertz), shapes, strict=True):
+        assert likeness(model.shape(0, mode=j), shape) > 0.999
+        assert np.ptp(model.backbone(mode=j).damping_ratio) < 1e-9
+
+
+def test_the_frequency_response_is_the_closed_form():
+    ((poles, shapes, drives), model), rates = plate(), 2 * np.pi * np.linspace(5, 250, 200)
+    turn = np.exp(1j * rates * DT)[:, None]
+    true = np.einsum("fm,mc,mi->fci", (1 / (turn - poles) - 1 / (turn - poles.conj())) / 2j, shapes, drives)
+    found = model.frequency_response(rates)
+    assert found.shape == (200, 5, 2) and np.abs(found - true).max() < 1e-3 * np.abs(true).max()
+    mode = int(np.argmin(model.spectrum.hertz))
+    curve = model.response([0.03, 0.0], mode=mode, channel=1)
+    linear = 0.03 * model.frequency_response(curve.frequency)[:, 1, 0]
+    np.testing.assert_allclose(np.sqrt(2) * curve.amplitude * np.exp(1j * curve.phase), linear, rtol=1e-3)
+    assert curve.stable.all() and not len(curve.jumps)
+
+
+def test_the_report_s_measured_response_is_the_model_s_on_a_linear_structure():
+    (system, model), u = plate(), 30 * random_force(3, 20_000, 2)
+    rates, measured = measured_response(dataset_of(fl.Trajectories(respond(*system, u), DT, inputs=u)), 2)
+    ratios = measured / model.frequency_response(rates / DT)[:, 2]
+    assert np.isnan(measured[rates > 2.8]).all() and np.median(np.abs(ratios[rates < 1.8] - 1)) < 0.03
+
+
+def test_the_frequency_response_refuses_what_it_cannot_know(free_model):
+    with pytest.raises(fl.DataError, match="has no inputs"):
+        free_model.frequency_response([1.0])
+    with pytest.raises(fl.DataError, match="samples show nothing above"):
+        plate()[1].frequency_response([4 / DT])
+
+
+def test_sixty_four_states():
+    hertz = np.linspace(15, 280, 32)
+    system, u = structure(hertz, np.full(32, 0.01), 8, 2), np.random.default_rng(0).standard_normal((4000, 2))
+    model = fl.identify(fl.Trajectories(noisy(respond(*system, u)), DT, inputs=u))
+    np.testing.assert_allclose(found_exponents(model), exponents(hertz, np.full(32, 0.01)), rtol=1e-4)
+
+
+def test_hits_at_the_start_of_each_run_show_how_the_force_enters():
+    system, forces = structure([23, 51, 96], [0.003, 0.002, 0.002], 2, 1), np.zeros((3, 2000, 1))
+    forces[:, 4:7, 0] = np.outer([1.0, 0.6, 1.3], [0.5, 1.0, 0.5])
+    model = fl.identify(fl.Trajectories([noisy(respond(*system, u), 0.01) for u in forces], DT, inputs=list(forces)))
+    u = 0.05 * random_force(1, 1000)
+    true = respond(*system, u)
+    assert np.std(model.forecast([], 1000, inputs=u) - true) < 0.01 * true.std()
+
+
+def test_offsets_and_drift_are_no_modes():
+    forces, time = [random_force(k, 3000) for k in range(3)], np.linspace(0, 1, 3000)[:, None]
+    runs = [noisy(oscillator(u)) + k - (k - 1) * time**2 for k, u in enumerate(forces)]
+    model = fl.identify(fl.Trajectories(runs, 1.0, inputs=forces))
+    assert len(model.modes) == 1 and model.spectrum.multipliers[0] == pytest.approx(POLE, abs=2e-4)
+    u = random_force(9, 600)
+    y = oscillator(u) + 3.0
+    assert np.abs(model.forecast(y[:100], 500, inputs=u) - y[100:])[:-3].max() < 0.01 * y.std()
+
+
+def test_an_output_that_integrates():
+    def stage(u):
+        return np.cumsum(0.02 * u, 0) + oscillator(u, 0.0)
+
+    u, other = random_force(0, 5000), random_force(1, 2000)
+    model, y = fl.identify(fl.Trajectories(noisy(stage(u)), 1.0, inputs=u)), stage(other)
+    assert model.backbone([0.0]).frequency[0] == pytest.approx(np.angle(POLE), rel=1e-3)
+    assert np.std(model.forecast(y[:100], 1900, inputs=other) - y[100:]) < 0.02 * y.std()
+
+
+def test_modes_are_those_about_the_operating_point():
+    u = 8.0 + 0.5 * random_force(0, 4000)
+    y = oscillator(np.vstack([np.full((500, 1), 8.0), u]))[500:]
+    model = fl.identify(fl.Trajectories(noisy(y, 1e-3), 1.0, inputs=u))
+    rest = max(np.roots([0.05, 0, 0.35, -0.1 * np.median(u)]).real)
+    assert model.spectrum.multipliers[0] == pytest.approx(np.roots([1, 0.15 * rest**2 - 1.6, 0.95])[0], abs=1e-3)
+    assert model.torus()[0] == pytest.approx(rest, abs=1e-3) and "operating point" in " ".join(model.summary.notes)
+
+
+def test_two_real_poles_are_two_modes_with_shapes():
+    u = random_force(0, 3000)
+    y = lfilter([0, 0.01], np.poly([0.9, 0.9]), u, axis=0)
+    model = fl.identify(fl.Trajectories(noisy(y), 1.0, inputs=u))
+    assert [model.spectrum.modes[j].dimension for j in model.modes] == [1, 1] and model.shape(
+        0, mode=1
+    ) == pytest.approx(1.0)
+    assert np.prod(model.spectrum.multipliers[:2]) == pytest.approx(0.81, abs=2e-3)
+    with pytest.raises(fl.DataError, match="does not oscillate"):
+        model.backbone()
+
+
+def test_a_sensor_s_filter_is_no_mode():
+    u = random_force(0, 4000)
+    y = lfilter([0.6], [1, -0.4], oscillator(u, 0.0), axis=0)
+    model = fl.identify(fl.Trajectories(noisy(y, 1e-4), 1.0, inputs=u))
+    assert len(model.modes) == 1 and model.summary.forecast_error < 3e-4
+
+
+def test_units_and_rounding_change_nothing():
+    u, other = random_force(0, 3000), random_force(1, 300)
+    y, paths = noisy(oscillator(u)), []
+    for gain, force, kind in ((1.0, 1.0, float), (1e6, 1e-5, float), (1.0, 1.0, np.float32)):
+        model = fl.identify(fl.Trajectories((gain * y).astype(kind), 1.0, inputs=(force * u).astype(kind)))
+        paths.append(model.forecast([], 300, inputs=force * other) / gain)
+    assert np.ptp(paths, axis=0).max() < 1e-4 * y.std()
+
+
+def test_a_sweep_through_a_jump():
+    rates = np.linspace(0.45, 0.9, 6000)
+    forces = [0.8 * np.sin(np.cumsum(own))[:, None] for own in (rates, rates[::-1])]
+    model = fl.identify(fl.Trajectories([noisy(oscillator(u)) for u in forces], 1.0, inputs=forces))
+    assert len(model.modes) == 1 and model.spectrum.multipliers[0] == pytest.approx(POLE, abs=1e-3)
+    assert model.summary.forecast_error < 0.01 and len(model.response(0.7).jumps) == 2
+
+
+def test_the_backbone_is_the_model_s_own_free_decay():
+    from scipy.signal import hilbert
+
+    u = random_force(0, 3000)
+    model = fl.identify(fl.Trajectories(noisy(oscillator(u)), 1.0, inputs=u), order=3)
+    start = model.decode(np.array([0.9, 0.0]))
+    assert model.summary.map_order == 3 and start.shape == (1,)
+    z, path = np.array([0.9, 0.0]), []
+    for _ in range(400):
+        path.append(model.decode(z) - model.torus())
+        z = model.advance(z)
+    np.testing.assert_allclose(model.encode(np.array(path) + model.torus()), [0.9, 0.0], atol=1e-8)
+    logs = np.log(hilbert(np.ravel(path), 4000)[20:70])
+    time = np.arange(len(logs))
+    size, angle = (np.polynomial.Polynomial.fit(time, part, 3) for part in (logs.real, np.unwrap(logs.imag)))
+    curve = model.backbone(np.exp(size(time[15:35])) / np.sqrt(2))
+    np.testing.assert_allclose(curve.frequency, angle.deriv()(time[15:35]), rtol=2e-3)
+    np.testing.assert_allclose(curve.decay_rate, -size.deriv()(time[15:35]), rtol=0.03)
+
+
+def test_inputs_that_move_together_are_named():
+    u = random_force(0, 2000, 2)
+    with pytest.raises(fl.DataError, match="'u0', 'u2' move together"):
+        fl.identify(fl.Trajectories(oscillator(u), 1.0, inputs=np.c_[u, -2 * u[:, 0]]))
