@@ -56,6 +56,7 @@ def test_asv_case_runs(monkeypatch, case, name):
         ("accuracy.py", "by direct simulation"),
         ("simulations.py", "opinf"),
         ("modal.py", "pyOMA-2"),
+        ("shaker.py", "freq-statespace"),
         ("encoders.py --case traffic", "compressed"),
     ],
 )

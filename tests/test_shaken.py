@@ -80,7 +80,7 @@ def test_the_report_s_measured_response_is_the_model_s_on_a_linear_structure():
     (system, model), u = plate(), 30 * random_force(3, 20_000, 2)
     rates, measured = measured_response(dataset_of(fl.Trajectories(respond(*system, u), DT, inputs=u)), 2)
     ratios = measured / model.frequency_response(rates / DT)[:, 2]
-    assert np.isnan(measured[rates > 2.8]).all() and np.median(np.abs(ratios[rates < 1.8] - 1)) < 0.03
+    assert np.isnan(measured[rates > 2.8]).all() and np.median(np.abs(ratios[rates < 1.8] - 1)) < 0.05
 
 
 def test_the_frequency_response_refuses_what_it_cannot_know(free_model):

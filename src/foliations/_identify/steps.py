@@ -68,7 +68,7 @@ def identify(
     ----------
     modes
         The mode or modes to keep, numbered from the slowest decay as `spectrum` prints them, or "all". By default
-        the slowest, passing over any that a raw record barely shows.
+        the slowest, passing over any that a raw record barely shows. Under measured inputs, all by default.
     near
         In place of `modes`: keep the mode nearest each of these frequencies, in radians per unit time.
     order, harmonics

@@ -13,6 +13,7 @@ _COLUMNS = 360  # samples times signals and inputs in a horizon; the cost grows 
 _LONGEST, _SHORTEST = 60, 4  # samples in it
 _WINDOWS_A_COLUMN = 8
 _PERIODS = 1.5  # of the signals' typical motion, that a horizon must span before no coarser samples are tried
+_ROUGH = 1e-3  # of an input's RMS: what is smaller is its own noise or rounding
 _GAPS = 3  # orders that are proposed, beside the largest
 _CHANCE = 2.0  # times the median singular value, which only noise gives
 
@@ -70,7 +71,8 @@ def _observability(runs: list[Array], signals: int, horizon: int, step: int) -> 
     order = np.r_[future_inputs, places[0].ravel(), future]
     gram = hankel_gram(runs, channels, 2 * horizon)[np.ix_(order, order)]
     # A smooth input spans few directions, and the ridge keeps the others from explaining by rounding.
-    triangle = np.linalg.cholesky(gram + (1e-10 * gram.trace() / len(gram) + 1e-300) * np.eye(len(gram)))
+    ridge = np.where(order % channels < channels - signals, _ROUGH**2, 1e-10) * gram.trace() / len(gram)
+    triangle = np.linalg.cholesky(gram + np.diag(ridge + 1e-300))
     explained = triangle[-len(future) :, len(future_inputs) : -len(future)]
     squares, directions = np.linalg.eigh(explained @ explained.T)
     return Observability(directions[:, ::-1], np.sqrt(np.abs(squares[::-1])), signals, step)

@@ -93,6 +93,10 @@ class Residues:
         gram, samples = np.sum([_gram(poles, run, taps) for run in runs], 0), sum(len(run.signals) for run in runs)
         return cls(poles, gram, runs[0].inputs.shape[1], runs[0].signals.shape[1], samples)
 
+    @property
+    def states(self) -> int:
+        return len(members(self.poles))
+
     @cached_property
     def _inverse(self) -> Array:
         normal = self.gram[: -self.signals, : -self.signals]

@@ -52,7 +52,7 @@ def spectrum(model: Model, free: Dataset, column: int, ax: Any) -> None:
 def measured_response(data: Dataset, column: int) -> tuple[Array, Array]:
     """Frequencies in radians a sample, and one channel's response (frequencies, inputs), NaN where none was excited.
 
-    It is the H1 estimate, averaged over the runs and over neighbouring lines. That needs no taper, so it suits hits too.
+    It is the H1 estimate, averaged over the runs and over neighbouring lines. It needs no taper, so it suits hits.
     """
     size, pieces = int(min(data.lengths.max(), _SAMPLES)), data.pieces(_SAMPLES)
     batch = data.beside_inputs(pieces[spread(len(pieces), min(_RUNS, 4 * _SAMPLES // size))])

@@ -17,13 +17,14 @@ from ..._types import Array
 from ...kernels._feedback import BOUNDED, KINK, SOFT
 from .sample import LONGEST, Sample
 from .simulation import Simulation
-from .start import LASTING, MOST_STATES, WORTH, Runs, delay_of, linear_model, without_twins
+from .start import LASTING, MOST_STATES, WORTH, Runs, delay_of, peaked, without_twins
 
 REACH = 1.6  # times the largest value along a direction, up to which a cubic is followed
 CUBIC = 3
 _MOST_DIRECTIONS, _MOST_FORCES, _MOST_KINKS, _MOST_TERMS = 4, 4, 2, 140  # a step costs the square of the unknowns
 _FORCE = 0.2  # the RMS of a force, whose coefficients are then near 1
 _ANGLES = 24  # at which a kink is tried
+_HIDDEN = 4.0  # times what it does for the signals directly, that a mode may bring through the feedback
 _IDLE = 0.3  # of the mean square miss: a mode that the others cannot make up for to within this is needed
 _BROAD = 20.0  # times that, for a pole without a peak, which the others can also make up for by moving
 
@@ -160,6 +161,11 @@ def more_forces(at: Simulation) -> Grown | None:
     return Grown(_with_force(model, coefficients), at.states) if promise else None
 
 
+def unchanged(at: Simulation) -> Grown:
+    """Further steps alone, whose gain the next move would else be credited with."""
+    return Grown(at.model, at.states)
+
+
 def of_order(at: Simulation, order: int) -> Grown:
     return Grown(_with_terms(at.model, at.model.variables, order=order), at.states)
 
@@ -170,7 +176,9 @@ def retimed(at: Simulation) -> Grown | None:
     linear = replace(model, forces=0 * model.forces)
     signals = np.nan_to_num(at.miss) + linear.simulate(at.points.copy(), sample.batch.edges) @ model.output.T
     present = -sample.reach[len(sample.reach) // 2]
-    delay = delay_of(Runs.of(sample, signals), modal_frame(model.step[:, : model.size])[0], present)
+    delay = delay_of(
+        Runs.of(sample, signals, sample.batch.inputs), modal_frame(model.step[:, : model.size])[0], present
+    )
     if delay == present:
         return None
     step, output, directions = model.step.copy(), model.output.copy(), model.directions.copy()
@@ -243,17 +251,6 @@ def a_kink(at: Simulation) -> Grown | None:
     return Grown(_with_directions(model, row, at.points, (KINK,)), at.states)
 
 
-def _with_states(model: Feedback, extra: Feedback, size: float) -> Feedback:
-    """With the modes of a linear model of the misses, whose RMS was this `size`."""
-    old, new = model.size, extra.size
-    change = np.delete(np.eye(model.known + new), np.s_[old : old + new], 0)
-    wider = model.substituted(change)
-    rows = np.zeros((new + len(model.output), wider.step.shape[1]))
-    rows[:, old : old + extra.known] = np.vstack([extra.step, size * extra.output])
-    partner = np.r_[model.partner, old + extra.partner]
-    return replace(wider, step=np.vstack([wider.step, rows[:new]]), output=wider.output + rows[new:], partner=partner)
-
-
 def more_modes(at: Simulation) -> Grown | None:
     """Those of a linear model of the misses, which louder misses had hidden."""
     return _with_modes(at, at.model)
@@ -265,20 +262,28 @@ def twin_modes(at: Simulation) -> Grown | None:
 
 
 def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
-    model, sample = at.model, at.loss.sample
+    """The feedback's forces count as inputs here, since they may be all that moves a mode."""
+    model, sample, old = at.model, at.loss.sample, at.model.size
     miss = np.nan_to_num(at.miss) * sample.known[:, None]
     size = float(np.sqrt((miss**2).mean())) + 1e-300
-    runs = Runs.of(sample, miss / size).shifted(-sample.reach[len(sample.reach) // 2])
-    found = runs.best_poles(MOST_STATES - model.size) if model.size + 2 <= MOST_STATES else None
-    if found is None or not len((found := without_twins(found, beside)).poles):
+    acting = np.r_[old + np.flatnonzero(sample.distance == 0), model.known : model.step.shape[1]]
+    gains = np.where(acting < model.known, 1.0, 1 / _FORCE)
+    runs = Runs.of(sample, miss / size, at.points[:, acting] * gains)
+    worth = WORTH / _HIDDEN if len(model.forces) else WORTH
+    proposals = runs.proposals(MOST_STATES - old, worth) if old + 2 <= MOST_STATES else []
+    if not proposals or not len((found := without_twins(proposals[0], beside)).poles) or found.worth().max() < worth:
         return None
-    if found.worth().max() < WORTH:
-        return None
-    extra = linear_model(found, sample)
-    points = extra.simulate(extra.points(np.zeros(extra.size), sample.taps), sample.batch.edges)
-    extra.output[:, -1] -= (points @ extra.output.T).mean(0)
-    extra, states = normalised(extra, points)
-    return Grown(_with_states(model, extra, size), np.c_[at.states, states])
+    step, drive, shapes = found.system()
+    own = np.arange(old, old + len(step))
+    wider = model.substituted(np.delete(np.eye(model.known + len(own)), own, 0))
+    rows, output = np.zeros((len(own), wider.step.shape[1])), wider.output.copy()
+    rows[:, own], rows[:, acting + len(own)] = step, drive * gains
+    rows[:, wider.known - 1] = -drive @ (at.points[:, acting] * gains).mean(0)
+    partner = np.r_[model.partner, old + partners(found.poles)]
+    grown = replace(wider, step=np.vstack([wider.step, rows]), partner=partner)
+    points = grown.simulate(np.insert(at.points, np.full(len(own), old), 0.0, 1), at.loss.edges)
+    output[:, own] = size * shapes
+    return Grown(*normalised(replace(grown, output=output), points))
 
 
 def fewer_modes(at: Simulation) -> Grown | None:
@@ -289,16 +294,16 @@ def fewer_modes(at: Simulation) -> Grown | None:
         return None
     gram = at.points[known].T @ at.points[known] / known.sum()
     best: tuple[float, Array, Array] = (_IDLE, np.zeros(0), np.zeros(0))
-    spread = at.spread(known)
+    spread, light = at.spread(known), peaked(model)
     for own in (np.unique([i, model.partner[i]]) for i in firsts):
         others = np.delete(np.arange(model.known), own)
         normal = gram[np.ix_(others, others)]
         stand_in = np.linalg.solve(normal + 1e-7 * np.eye(len(others)), gram[np.ix_(others, own)]).T
         lost = gram[np.ix_(own, own)] - stand_in @ gram[np.ix_(others, own)]
         rise = np.log1p(np.abs(np.einsum("ci,ij,cj->c", model.output[:, own], lost, model.output[:, own])) / spread)
-        block = model.step[np.ix_(own, own)]
-        broad = len(own) == 1 or np.linalg.det(block) < np.exp(-np.abs(np.angle(np.linalg.eigvals(block)[0])))
-        best = min(best, (float(rise.mean()) / (_BROAD if broad else 1.0), own, stand_in), key=lambda entry: entry[0])
+        best = min(
+            best, (float(rise.mean()) / (1.0 if light[own[0]] else _BROAD), own, stand_in), key=lambda entry: entry[0]
+        )
     _, own, stand_in = best
     if not len(own):
         return None

@@ -9,9 +9,12 @@ from ..._records.excitation import Excitation
 from ..._types import Array
 from .assemble import Modal, dimensions_of
 from .simulation import Simulation
+from .start import GLIDE
 
 _RESONANT = 0.3  # the damping ratio up to which a mode makes a peak
 _MAJOR = 0.1  # of a signal's RMS: a state without a peak that gives less is a filter, as of a sensor or a shaker
+_SHADED = 0.1  # of a neighbour's RMS, below which a mode may be only that one's misfit
+_CLEAR = 3.0  # times the misses' RMS, above which it is none
 _SHOWS = 0.1  # of the misses' RMS, that a mode must give to some signal
 
 
@@ -30,6 +33,11 @@ def modes_of(modal: Modal, at: Simulation, excitation: Excitation, dt: float) ->
     slow = np.abs(logs) < np.abs(logs[resonant]).min(initial=np.pi) if resonant.any() else modal.values.real > 0
     major = (sizes > _MAJOR * at.loss.sample.signals.std(0)).any(1)
     listed = resonant | major & (slow & ~peaked | peaked & ~resonant.any() | excited & (-logs.real < logs.imag))
+    if len(modal.model.forces):
+        # What the feedback misses of a mode lies beside it, and a weak pole there takes that up.
+        loudness = np.linalg.norm(sizes / np.sqrt(at.spread(known)), axis=1) / np.sqrt(len(output))
+        beside = (np.abs(logs.imag[:, None] - logs.imag) < GLIDE * logs.imag) & (loudness[:, None] < _SHADED * loudness)
+        listed &= ~((beside & peaked).any(1) & (loudness < _CLEAR))
     listed[sizes.max(1).argmax()] |= not listed.any()
     modes, coordinates = [], []
     for value, dimensions, own, real in zip(modal.values, dimensions_of(modal.values), parts, listed, strict=True):

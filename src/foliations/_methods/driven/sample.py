@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._cached import cached_property
-from ..._data.batch import Batch, evenly_random, ranges
+from ..._data.batch import Batch, by_need, evenly_random, ranges
 from ..._linear.residues import tapped, trend_basis
 from ..._types import Array
 
 LONGEST = 2048  # samples in a window; longer ones would leave the threads too few
+_PIECE = 2 * LONGEST - 1  # steps in a piece of a larger sample, which then makes two windows
 _HELD = 256, 20  # the most samples in a stretch that is held out, and the fewest such stretches in all
 _SLOW = 100  # periods of the signals in a run, from which a cubic in time is drift and no motion
 _PULSE = 5.0  # times its RMS: where an input is so large it is a hit, and shows what no other sample does
@@ -96,6 +97,17 @@ class Sample:
         """With the inputs acting that many samples late."""
         spare = len(self.reach) // 2
         return replace(self, reach=range(-delay - spare, -delay + spare + 1))
+
+    def part(self, most: int) -> "Sample":
+        """Pieces of about that many samples in all, more of them where the motion is large."""
+        if len(self.signals) <= most:
+            return self
+        pieces = self.batch.cut(_PIECE)
+        centred = [piece - piece.mean(0) for piece in np.split(pieces.states, pieces.edges[1:-1])]
+        power = np.array([(piece**2).mean() for piece in centred])
+        chosen = by_need(power + power.mean(), max(most * len(power) // len(self.signals), 1))[0]
+        batch = pieces.select(np.isin(np.arange(len(power)), chosen))
+        return Sample(batch, self.reach, np.zeros(len(chosen), bool), np.zeros_like(batch.states))
 
     def with_baseline(self, baseline: Array) -> "Sample":
         moved = replace(self, baseline=baseline)

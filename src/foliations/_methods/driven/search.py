@@ -8,6 +8,7 @@ import numpy as np
 from ..._algebra.feedback import Feedback
 from ..._cached import cached_property
 from ..._data.batch import ranges
+from ..._linear.residues import Residues
 from ..._records.excitation import Excitation
 from ..._solver.minimise import Stopping
 from ..._solver.monitor import Monitor
@@ -19,11 +20,13 @@ from .simulation import Loss, Simulation, free_entries
 from .start import count_twins, linear_model, linear_stage, without_twins
 
 _VALUES = 60  # of the signals for each unknown, that settle the size; the last steps see them all
+_SEARCHED = 45_000  # samples that settle it
 _FEWEST = 30_000  # values
 _EQUATIONS = 2  # independent ones for each unknown; with fewer, held-out stretches are too like their neighbours
 _SHORTEST = 12  # samples in a window
+_SWING = 128  # samples: a window spans two radians or time constants of the main mode, unless those are longer
 _MOST_STARTS = 8000  # numbers in the starts of all the windows; eliminating more would take most of the time
-_SLIGHT = 0.003  # of the mean square miss, that growth must remove beyond chance
+_SLIGHT = 0.01  # of the mean square miss, that growth must remove beyond chance
 _GAINS: dict[growth.Move, float] = {growth.more_modes: 0.05, growth.twin_modes: 0.7}  # for what the user will read
 _CHANCE = 2.0  # times what as many idle unknowns remove of noise, which they must remove too
 _AMPLE = 0.5  # of the same, that is enough however few the data are, since the prior then holds most unknowns
@@ -31,8 +34,10 @@ _HARMLESS = 0.02  # of the same, that a smaller model may add
 _AGAIN = 0.4  # of the same: after such a gain, growth that had failed is worth another try
 _GOOD_ENOUGH = 3e-5  # of the signals' RMS
 _WORK = 1.2e12  # operations, after which the model grows no more
+_CHEAP = 0.02  # of that, within which smaller sets of poles are fitted too
 _PROMISING = 0.02  # of the mean square miss, that a first force must promise; the promise is generous
 _MOVES: list[growth.Move] = [
+    growth.unchanged,
     growth.retimed,
     growth.more_forces,
     growth.more_modes,
@@ -59,14 +64,18 @@ class Search:
 
     def __init__(self, excitation: Excitation, order: int | None, monitor: Monitor) -> None:
         self._order, self._monitor = order, monitor
-        self._sample, self._poles = linear_stage(excitation.sample, excitation.at_rest)
+        self._whole, proposals = linear_stage(excitation.sample, excitation.at_rest)
+        self._sample = self._whole.part(_SEARCHED)
         self._first = min(order or growth.CUBIC, growth.CUBIC)  # the first force's degree
         self.steps, self._work = 0, 0.0
-
-    @cached_property
-    def plain(self) -> Trial:
-        """The linear model with the subspace's poles."""
-        return self._started(linear_model(self._poles, self._sample))
+        # Broad poles are only roughly proposed, so a smaller set may do as well once it is fitted.
+        # In doubt the larger stays, because shedding a mode later is surer than finding it.
+        self._poles, self.plain = proposals[0], self._started(proposals[0])
+        for poles in proposals[1:]:
+            if self._work > _CHEAP * _WORK:
+                break
+            if (trial := self._started(poles)).score < self.plain.score + _needed(self.plain.at, trial.at, _SLIGHT) / 2:
+                self._poles, self.plain = poles, trial
 
     @cached_property
     def linear(self) -> Trial:
@@ -81,9 +90,8 @@ class Search:
         if max((promise for promise, _ in growth.first_feedback(self.plain.at, self._first)), default=0.0) < _PROMISING:
             return None
         lean = without_twins(self._poles)
-        start = self.plain if lean is self._poles else self._started(linear_model(lean, self._sample))
-        best = self._with_feedback(start)
-        if best is None or best.score > start.score - _needed(best.at, start.at, _SLIGHT):
+        best = self._with_feedback(self.plain if lean is self._poles else self._started(lean))
+        if best is None:
             return None
         if self._order is None:
             best = self._grown(best, _MOVES)
@@ -95,14 +103,16 @@ class Search:
     def _is_done(self, best: Trial) -> bool:
         return self._monitor.stopped or best.score < 2 * np.log(_GOOD_ENOUGH) or self._work > _WORK
 
-    def _started(self, model: Feedback) -> Trial:
-        sample = self._sample
-        points = model.simulate(model.points(np.zeros(model.size), sample.taps), sample.batch.edges)
-        miss = sample.signals - points @ model.output.T
-        model.output[:, model.known - 1] += miss.mean(0)
-        model, states = growth.normalised(model, points)
-        at = self._posed(model, states, sample.levelled(miss), 1 / self._poles.missed)
+    def _started(self, poles: Residues) -> Trial:
+        at = self._from_rest(linear_model(poles, self._sample), self._sample, 1 / poles.missed)
         return self._tried(self._improved(at, 2), 6)
+
+    def _from_rest(self, model: Feedback, sample: Sample, weight: Array) -> Simulation:
+        """Where nothing is known of the starts or the baseline."""
+        points = model.simulate(model.points(np.zeros(model.size), sample.taps), sample.batch.edges)
+        miss, output = sample.signals - points @ model.output.T, model.output.copy()
+        output[:, model.known - 1] += miss.mean(0)
+        return self._posed(*growth.normalised(replace(model, output=output), points), sample.levelled(miss), weight)
 
     def _posed(
         self, model: Feedback, states: Array, sample: Sample, weight: Array, splits: int = 0, forces: bool = True
@@ -144,21 +154,22 @@ class Search:
     def _with_feedback(self, start: Trial) -> Trial | None:
         """A short window forgives a poor start, and a long one is the simulation that counts."""
         at = start.at
-        shortest = max(_SHORTEST, 6 * at.model.size / len(at.loss.weight), at.states.size / _MOST_STARTS)
+        swing = 2 / (abs(np.log(self._poles.poles[self._poles.worth().argmax()])) + 1 / _SWING)
+        shortest = max(_SHORTEST, swing, 6 * at.model.size / len(at.loss.weight), at.states.size / _MOST_STARTS)
         splits = max(int(np.log(np.diff(at.loss.edges).max() / shortest) / np.log(4)), 0)
         brief = self._improved(self._again(at, splits), 1).at
         tried = []
         for _, model in growth.first_feedback(brief, self._first)[:_STARTS]:
             placed = self._posed(model, brief.states, brief.loss.sample, brief.loss.weight, splits, forces=False)
             solved = self._improved(placed, 1)
-            if solved.at.value < (1 - _needed(placed, brief, 0.0)) * placed.value:
-                tried.append(self._improved(self._again(solved.at, splits), 3))
+            tried.append(self._improved(self._again(solved.at, splits), 3))
         if not tried:
             return None
         solved = min(tried, key=lambda own: np.log(own.at.spread(brief.loss.used)).mean())
         for level in range(splits, 0, -1):
             solved = self._improved(self._again(solved.at, level), 4, 0.03)
-        return self._tried(solved, 12)
+        trial = self._tried(solved, 12)
+        return trial if trial.score < start.score - _needed(trial.at, at, _SLIGHT) else None
 
     def _changed(self, best: Trial, move: growth.Move, gain: float) -> Trial | None:
         """The fit after a move, if that lowers the score by `gain`."""
@@ -194,7 +205,10 @@ class Search:
 
     def finished(self, best: Trial) -> Solved:
         """On every sample. The baseline stays only if it is larger than the misses, which could else have made it."""
-        at = self._again(best.at)
+        at = best.at
+        if self._sample is not self._whole:
+            at = self._from_rest(at.model, replace(self._whole, reach=at.loss.sample.reach), _weights(at))
+        at = self._again(at)
         sample = at.loss.sample
         if ((sample.baseline**2).mean(0) < at.spread(sample.known)).all():
             sample = sample.with_baseline(0 * sample.baseline)

@@ -16,13 +16,14 @@ MOST_STATES = 96
 SPARE = 3  # taps on each side of a step, from which a smooth input is interpolated
 WORTH = 0.02  # of the mean square miss, that a mode must remove
 _CHANCE = 3.0  # times the share that as many unrelated regressors remove
+_RIVAL = 0.3  # of the mean square miss; a set of poles that is worse by more will not catch up
 _DELAYS = range(-7, 25)  # samples by which the inputs may act late
 LASTING = 0.8  # the multiplier of a mode; the poles that stand for a delay lie further in
 _RETIMED = 0.5  # of the mean square miss: a smooth input predicts itself, so a lesser gain shows no delay
 _TIMED = 8192  # samples that show the delay
 _ALIKE = 0.9  # the modal assurance criterion of two poles that may be one mode
 _LIGHT = 0.15  # the damping ratio up to which a mode makes a peak
-_GLIDE = 0.08  # of its frequency, by which amplitude moves a mode of a structure
+GLIDE = 0.08  # of its frequency, by which amplitude moves a mode of a structure
 _SENSORS = 3  # from which shapes tell modes apart
 
 
@@ -31,9 +32,9 @@ class Runs:
     runs: list[Run]
 
     @classmethod
-    def of(cls, sample: Sample, signals: Array) -> "Runs":
+    def of(cls, sample: Sample, signals: Array, inputs: Array) -> "Runs":
         """Without the signals' trends."""
-        parts = zip(sample.runs(signals), sample.runs(sample.batch.inputs), sample.drifts, sample.at_rest, strict=True)
+        parts = zip(sample.runs(signals), sample.runs(inputs), sample.drifts, sample.at_rest, strict=True)
         return cls([Run(y - trend(y, drifts), u, drifts, at_rest) for y, u, drifts, at_rest in parts])
 
     def shifted(self, delay: int) -> "Runs":
@@ -49,29 +50,31 @@ class Runs:
     def residues(self, poles: Array) -> Residues:
         return Residues.of(poles, self.runs, range(-SPARE, SPARE + 1))
 
-    def best_poles(self, most: int) -> Residues | None:
-        """Of the subspace fits at a few orders, the one that is best once each of its poles has paid its way."""
+    def proposals(self, most: int, worth: float = WORTH) -> list[Residues]:
+        """Subspace fits at a few orders: the best once each of its poles has paid its way, then smaller rivals."""
         signals = [run.signals for run in self.runs]
         inputs = [run.inputs - trend(run.inputs, run.drifts) for run in self.runs]
         found = [
             self.residues(seen.poles(order)) for seen in observabilities(signals, inputs) for order in seen.orders(most)
         ]
-        if not found:
-            return None
-        price = WORTH + _CHANCE * 2 * found[0].inputs / found[0].samples
+        if not any(len(own.poles) for own in found):
+            return []
+        price = worth + _CHANCE * 2 * found[0].inputs / found[0].samples
         pruned = [own.pruned(price) for own in found if len(own.poles)]
-        return min(pruned, key=lambda own: own.loss + price * len(partners(own.poles)) / 2, default=None)
+        pruned.sort(key=lambda own: own.loss + price * own.states / 2)
+        rivals = {own.states: own for own in pruned[::-1] if own.loss < pruned[0].loss + _RIVAL}
+        return [rivals[states] for states in sorted(rivals, reverse=True) if states <= pruned[0].states]
 
 
-def linear_stage(batch: Batch, at_rest: Array) -> tuple[Sample, Residues]:
+def linear_stage(batch: Batch, at_rest: Array) -> tuple[Sample, list[Residues]]:
     sample = Sample(batch, range(-SPARE, SPARE + 1), at_rest, np.zeros_like(batch.states))
-    runs = Runs.of(sample, sample.signals)
-    found = runs.best_poles(MOST_STATES)
-    if found is None:
+    runs = Runs.of(sample, sample.signals, batch.inputs)
+    found = runs.proposals(MOST_STATES)
+    if not found:
         raise DataError("data have too few samples for so many channels and inputs. Record longer runs.")
-    if delay := delay_of(runs, found.poles, 0):
-        later = runs.shifted(delay).best_poles(MOST_STATES)
-        if later is not None and later.loss + WORTH * len(later.poles) < found.loss + WORTH * len(found.poles):
+    if delay := delay_of(runs, found[0].poles, 0):
+        later = runs.shifted(delay).proposals(MOST_STATES)
+        if later and later[0].loss + WORTH * later[0].states < found[0].loss + WORTH * found[0].states:
             return sample.delayed(delay), later
     return sample, found
 
@@ -109,6 +112,15 @@ def without_twins(found: Residues, beside: Feedback | None = None) -> Residues:
     return found
 
 
+def peaked(model: Feedback) -> Array:
+    """Which states belong to a mode that makes a peak. The others overlap, and their parts may cancel."""
+    states, step = np.arange(model.size), model.step
+    own, other = step[states, states], step[model.partner, model.partner]
+    product = own * other - step[states, model.partner] * step[model.partner, states] * (states != model.partner)
+    logs = np.log((own + other) / 2 + np.sqrt((own + other) ** 2 / 4 - product + 0j) + 1e-300)
+    return np.asarray((states != model.partner) & (-logs.real < _LIGHT * logs.imag) & (logs.imag < np.pi))
+
+
 def count_twins(model: Feedback) -> int:
     return int(_twins(*_modes(model)).sum())
 
@@ -121,7 +133,7 @@ def _modes(model: Feedback) -> tuple[Array, Array]:
 def _twins(poles: Array, shapes: Array) -> Array:
     logs = np.log(poles + (1e-300 + 0j))
     shapes = shapes / (np.linalg.norm(shapes, axis=1)[:, None] + 1e-300)
-    reach = np.maximum(-2 * (logs.real + logs.real[:, None]), _GLIDE * logs.imag * (shapes.shape[1] >= _SENSORS))
+    reach = np.maximum(-2 * (logs.real + logs.real[:, None]), GLIDE * logs.imag * (shapes.shape[1] >= _SENSORS))
     light = -logs.real < _LIGHT * logs.imag
     near = (np.abs(logs.imag - logs.imag[:, None]) < reach) & light & light[:, None]
     return (near & (np.abs(shapes.conj() @ shapes.T) ** 2 > _ALIKE) & ~np.eye(len(logs), dtype=bool)).any(1)

@@ -24,7 +24,8 @@ from ..laws import LawRings
 from ..protocol import NO_CALIBRATION, Inputs, Shape, from_components
 from .balance import Oscillator, Shaken
 
-_NEUTRAL, _WANDERS = 1e-4, 100.0  # a sample: a decay that no window shows; and the reach of such a state
+_SLOW = 4e-3  # a sample: with a slower decay, a test holds too few swings to show how far a state goes
+_WANDERS = 100.0  # times as far as in the test
 _AT_ONCE = 2**22  # numbers in the orbits that are simulated together
 
 
@@ -66,9 +67,10 @@ class FeedbackModel:
 
     @cached_property
     def reach(self) -> Array:
-        """A state that integrates may wander far, and the model is none the worse for it."""
-        wanders = [mode.dimension == 1 and abs(mode.exponent) * self.dt < _NEUTRAL for mode in self.linear_modes()]
-        return np.where(wanders, _WANDERS, 1.0)
+        """A state that integrates may wander far, which does no harm until it moves the feedback."""
+        slow = [mode.dimension == 1 and abs(mode.exponent) * self.dt < _SLOW for mode in self.linear_modes()]
+        parts = np.abs(self.feedback.directions[:, [slot.start for slot in self.slots]]).max(0, initial=0.0)
+        return np.where(slow, 1 / np.clip(parts, 1 / _WANDERS, 1.0), 1.0)
 
     @cached_property
     def _idle_taps(self) -> Array:
