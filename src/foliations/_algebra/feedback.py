@@ -46,6 +46,21 @@ class Feedback:
         """The columns of a point that the model makes itself."""
         return np.r_[: self.size, self.known : self.step.shape[1]]
 
+    @property
+    def multipliers(self) -> Array:
+        """For each state, the larger one of its own block of the step."""
+        states, step = np.arange(self.size), self.step
+        own, other = step[states, states], step[self.partner, self.partner]
+        coupling = step[states, self.partner] * step[self.partner, states] * (states != self.partner)
+        root = np.sqrt((own - other) ** 2 / 4 + coupling + 0j)
+        return np.asarray((own + other) / 2 + np.where((own + other < 0) & (root.imag == 0), -root, root))
+
+    def stable(self) -> "Feedback":
+        """With any block that grows scaled down until it does not. Outside the data only that part is left."""
+        step = self.step.copy()
+        step[:, : self.size] /= np.maximum(np.abs(self.multipliers), 1.0)[:, None]
+        return replace(self, step=step)
+
     @cached_property
     def tables(self) -> tuple[Array, ...]:
         """As the kernels take them."""

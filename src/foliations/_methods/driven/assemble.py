@@ -15,6 +15,7 @@ from ..._records.excitation import Excitation
 from ..._reduced.feedback.model import FeedbackModel
 from ..._types import Array
 from ...kernels._feedback import RAW
+from .integrators import Integrators
 from .simulation import Simulation
 
 _BULK = 0.999  # the quantile of a mode's radius that is trusted, and scaled to 1
@@ -33,7 +34,7 @@ class Modal(NamedTuple):
     states: Array  # at the samples
 
 
-def about_rest(model: Feedback, at: Simulation, excitation: Excitation) -> Modal:
+def about_rest(model: Feedback, at: Simulation, excitation: Excitation, sums: Integrators) -> Modal:
     """Its forces then vanish at rest with their slopes, so that the step's own multipliers are the modes'."""
     size, known = model.size, model.known
     idle = np.tile((excitation.idle - excitation.rest) / excitation.scale, len(at.loss.sample.reach))
@@ -54,8 +55,9 @@ def about_rest(model: Feedback, at: Simulation, excitation: Excitation) -> Modal
     shift[:size, -1] = point[:size]
     centred = replace(wider, step=step, output=output).substituted(shift)
     centred.step[:, known - 1] -= point[:size]
-    values, frame = modal_frame(centred.step[:, :size])
-    states, member = np.linalg.solve(frame, (at.states - point[:size]).T).T, members(values)
+    centred, states = sums.added(centred, at.states - point[:size])
+    values, frame = modal_frame(centred.step[:, : centred.size])
+    states, member = np.linalg.solve(frame, states.T).T, members(values)
     radii = np.array([np.quantile(norms(states[:, member == j]), _BULK) for j in range(len(values))]) + 1e-12
     return Modal(centred.in_frame(frame * radii[member], partners(values)), values, states / radii[member])
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._solver.minimise import Damping, Descent, Stopping, minimise
+from ..._solver.minimise import Descent, Stopping, minimise
 from ..._solver.prior import evidence_variances
 from ..._solver.step import Newton
 from ..._types import Array
@@ -13,27 +13,30 @@ from ...kernels._feedback import DIRECTION, FORCE, STEP
 from .simulation import Simulation
 from .start import peaked
 
-_DAMPING = Damping(1e-6, relax=0.1, tighten=30.0)  # of the normal matrix's diagonal
+_FACTOR, _LEAST, _TRIES = 10.0, 1e-12, 8  # by which the damping changes, its least, and its most changes in a step
+_POOR, _GOOD = 0.25, 0.7  # of its predicted gain, that a step must bring, and that allows less damping (More 1978)
+_NOTHING = 1e-5  # of the loss: a step that predicts less is not worth another try
 _WIDE, _FIRST = 1e3, 1.0  # prior variances: of the linear part, and of unknowns that are new; the data have unit size
 _ROOM = 4.0  # times their mean square: the variance that unknowns start a stage with, so that they can still grow
 _FIRST_COUPLING = 1e-3  # of an outer tap, and of a mode's part in the feedback, which is 0.1 where it is largest
 _SCEPTICAL = 3.0  # times what chance gives, which those must exceed to stay
 _CRAWLING = 0.02  # a last gain so small that more steps would change nothing that matters
 _ROUNDS = 2  # of the fixed point before the first step
-_OUTPUT = -1
+_OUTPUT, _TAP = -1, -2  # kinds of unknown, beside the tables of the kernels
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
     at: Simulation
     penalty: Array
+    damping: float  # of the normal matrix's diagonal, for a next step
     converged: bool
 
 
 def _kinds(at: Simulation) -> list[tuple[int, ...]]:
     """Unknowns of one kind share a prior variance. The kind () is left to the data.
 
-    Each mode with a peak has its own in the feedback, because a sweep never moves two at once, and leaves their coupling open.
+    Each mode with a peak has its own in the feedback, because a sweep leaves their coupling open.
     """
     model, distance = at.model, at.loss.sample.distance.tolist()
     mode = np.minimum(np.arange(model.size), model.partner).tolist()
@@ -48,37 +51,63 @@ def _kinds(at: Simulation) -> list[tuple[int, ...]]:
         return along[column] if table == DIRECTION else (FORCE, *terms[column])
 
     # A smooth input hardly tells its outer taps apart, and large ones would amplify a rougher input.
-    taps = [(_OUTPUT, far) if far else () for far in distance]
-    output = [*[()] * model.size, *taps, (), *[(_OUTPUT, 0)] * len(model.forces)]
+    taps = [(_TAP, far) if far else () for far in distance]
+    output = [*[()] * model.size, *taps, (), *[(_OUTPUT,)] * len(model.forces)]
     return [kind(*entry) for entry in at.loss.free.tolist()] + output * len(model.output)
 
 
-def fitted(start: Simulation, stopping: Stopping, notify: Callable[[Simulation], bool]) -> Solved:
-    """The prior's variances follow MacKay's fixed point."""
-    kinds = _kinds(start)
-    numbers = {kind: k for k, kind in enumerate(sorted(set(kinds)))}
-    member, learned = np.array([numbers[kind] for kind in kinds]), np.array(list(map(bool, numbers)))
-    squares = np.bincount(member, start.unknowns**2) / np.bincount(member)
-    coupling = np.array(
-        [kind[:1] in ((STEP,), (DIRECTION,)) or kind[:1] == (_OUTPUT,) and kind[1] > 0 for kind in numbers]
-    )
-    first = np.where(coupling, _FIRST_COUPLING, _FIRST)
-    prior = np.where(learned, np.maximum(_ROOM * squares, first), _WIDE)
-    penalty = start.variance / prior[member]
+class _Steps:
+    """Each step's prior and damping. The prior's variances follow MacKay's fixed point."""
 
-    def linearise(at: Simulation, descent: Descent) -> Newton[Simulation] | None:
-        nonlocal prior, penalty
+    def __init__(self, start: Simulation, damping: float) -> None:
+        kinds = _kinds(start)
+        numbers = {kind: k for k, kind in enumerate(sorted(set(kinds)))}
+        self._member, self._learned = np.array([numbers[kind] for kind in kinds]), np.array(list(map(bool, numbers)))
+        self._coupling = np.array([kind[:1] in ((STEP,), (DIRECTION,), (_TAP,)) for kind in numbers])
+        squares = np.bincount(self._member, start.unknowns**2) / np.bincount(self._member)
+        first = np.where(self._coupling, _FIRST_COUPLING, _FIRST)
+        self._prior = np.where(self._learned, np.maximum(_ROOM * squares, first), _WIDE)
+        self.penalty, self.damping = start.variance / self._prior[self._member], damping
+
+    def __call__(self, at: Simulation, descent: Descent) -> Newton[Simulation] | None:
         if not np.isfinite(at.value) or not np.isfinite(at.normal.diagonal).all():
             return None
-        brake = max(descent.damping.factor, 1e-12) * at.normal.diagonal
-        best = at.unknowns
-        for _ in range(1 if descent.steps else _ROUNDS):
-            if not descent.steps:  # the unknowns have not yet followed this prior, so their next values stand for them
-                best = at.unknowns - at.normal.inverse(penalty + brake)(at.rough_gradient() + penalty * at.unknowns)
-            determined = at.normal.determined(penalty) * np.where(coupling, _SCEPTICAL, 1.0)[member]
-            prior = np.where(learned, evidence_variances(member, best**2, determined, prior), _WIDE)
-            penalty = at.variance / prior[member]
-        return Newton(at, penalty, at.normal.inverse(penalty + brake), brake)
+        if descent.steps:
+            self._learn(at, at.unknowns, self._learned)
+        for _ in range(0 if descent.steps else _ROUNDS):  # the couplings' next values stand for those to come
+            newton = self._newton(at)
+            self._learn(at, at.unknowns - newton.precondition(newton.gradient()), self._coupling)
+        return self._trusted(at)
 
-    end, descent = minimise(start, linearise, stopping, _DAMPING, notify)
-    return Solved(end, penalty, descent.converged or descent.gain < _CRAWLING)
+    def _learn(self, at: Simulation, values: Array, kinds: Array) -> None:
+        determined = at.normal.determined(self.penalty) * np.where(self._coupling, _SCEPTICAL, 1.0)[self._member]
+        self._prior = np.where(kinds, evidence_variances(self._member, values**2, determined, self._prior), self._prior)
+        self.penalty = at.variance / self._prior[self._member]
+
+    def _newton(self, at: Simulation) -> Newton[Simulation]:
+        brake = self.damping * at.normal.diagonal
+        return Newton(at, self.penalty, at.normal.inverse(self.penalty + brake), brake)
+
+    def _trusted(self, at: Simulation) -> Newton[Simulation]:
+        """With damping under which the step does much of what it predicts.
+
+        The unknowns multiply each other, so a step that is too long also points the wrong way. Cutting it is no use.
+        """
+        for _ in range(_TRIES):
+            newton = self._newton(at)
+            gradient = newton.gradient()
+            step = -newton.precondition(gradient)
+            predicted = float(step @ (newton.damping * step - gradient))
+            share = (newton.loss(at) - newton.loss(at.moved(step))) / (predicted + 1e-300)
+            if share > _POOR or predicted < _NOTHING * at.value:
+                break
+            self.damping *= _FACTOR
+        relaxed = share > _GOOD and self.damping > _LEAST
+        self.damping /= _FACTOR if relaxed else 1.0
+        return newton
+
+
+def fitted(start: Simulation, damping: float, stopping: Stopping, notify: Callable[[Simulation], bool]) -> Solved:
+    steps = _Steps(start, damping)
+    end, descent = minimise(start, steps, stopping, None, notify)
+    return Solved(end, steps.penalty, steps.damping, descent.converged or descent.gain < _CRAWLING)

@@ -273,7 +273,7 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     proposals = runs.proposals(MOST_STATES - old, worth) if old + 2 <= MOST_STATES else []
     if not proposals or not len((found := without_twins(proposals[0], beside)).poles) or found.worth().max() < worth:
         return None
-    step, drive, shapes = found.system()
+    step, drive, _ = found.system()
     own = np.arange(old, old + len(step))
     wider = model.substituted(np.delete(np.eye(model.known + len(own)), own, 0))
     rows, output = np.zeros((len(own), wider.step.shape[1])), wider.output.copy()
@@ -282,7 +282,13 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     partner = np.r_[model.partner, old + partners(found.poles)]
     grown = replace(wider, step=np.vstack([wider.step, rows]), partner=partner)
     points = grown.simulate(np.insert(at.points, np.full(len(own), old), 0.0, 1), at.loss.edges)
-    output[:, own] = size * shapes
+    # A mode beyond the inputs' band acts much as the taps do, so those must change with it.
+    columns = np.r_[own, own[-1] + 1 + np.flatnonzero(sample.distance < 2), wider.known - 1 : points.shape[1]]
+    seen = points[np.ix_(sample.known, columns)]
+    normal = seen.T @ seen
+    output[:, columns] += np.linalg.solve(
+        normal + np.diag(1e-6 * np.diag(normal) + 1e-300), seen.T @ miss[sample.known]
+    ).T
     return Grown(*normalised(replace(grown, output=output), points))
 
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from ..._algebra.feedback import Feedback
 from ..._cached import cached_property
-from ..._data.batch import ranges
+from ..._data.batch import Batch, ranges
 from ..._linear.residues import Residues
-from ..._records.excitation import Excitation
 from ..._solver.minimise import Stopping
 from ..._solver.monitor import Monitor
 from ..._types import Array
@@ -24,16 +23,18 @@ _SEARCHED = 45_000  # samples that settle it
 _FEWEST = 30_000  # values
 _EQUATIONS = 2  # independent ones for each unknown; with fewer, held-out stretches are too like their neighbours
 _SHORTEST = 12  # samples in a window
-_SWING = 128  # samples: a window spans two radians or time constants of the main mode, unless those are longer
+_BRIEF = 0.05  # of the signals' RMS: a miss that one linearisation reaches across
 _MOST_STARTS = 8000  # numbers in the starts of all the windows; eliminating more would take most of the time
 _SLIGHT = 0.01  # of the mean square miss, that growth must remove beyond chance
 _GAINS: dict[growth.Move, float] = {growth.more_modes: 0.05, growth.twin_modes: 0.7}  # for what the user will read
 _CHANCE = 2.0  # times what as many idle unknowns remove of noise, which they must remove too
 _AMPLE = 0.5  # of the same, that is enough however few the data are, since the prior then holds most unknowns
 _HARMLESS = 0.02  # of the same, that a smaller model may add
+_RECOVERS = 1.0  # of the same, that it may add at first, before the baseline and the other modes have followed
 _AGAIN = 0.4  # of the same: after such a gain, growth that had failed is worth another try
 _GOOD_ENOUGH = 3e-5  # of the signals' RMS
 _WORK = 1.2e12  # operations, after which the model grows no more
+_DAMPING = 1e-4  # the most that a stage starts with; it takes over that of the last, down to the square of this
 _CHEAP = 0.02  # of that, within which smaller sets of poles are fitted too
 _PROMISING = 0.02  # of the mean square miss, that a first force must promise; the promise is generous
 _MOVES: list[growth.Move] = [
@@ -62,12 +63,12 @@ class Trial:
 class Search:
     """With an `order` the forces are polynomials of that degree, and with order 1 there are none."""
 
-    def __init__(self, excitation: Excitation, order: int | None, monitor: Monitor) -> None:
+    def __init__(self, batch: Batch, at_rest: Array, order: int | None, monitor: Monitor) -> None:
         self._order, self._monitor = order, monitor
-        self._whole, proposals = linear_stage(excitation.sample, excitation.at_rest)
+        self._whole, proposals = linear_stage(batch, at_rest)
         self._sample = self._whole.part(_SEARCHED)
         self._first = min(order or growth.CUBIC, growth.CUBIC)  # the first force's degree
-        self.steps, self._work = 0, 0.0
+        self.steps, self._work, self._damping = 0, 0.0, _DAMPING**1.5
         # Broad poles are only roughly proposed, so a smaller set may do as well once it is fitted.
         # In doubt the larger stays, because shedding a mode later is surer than finding it.
         self._poles, self.plain = proposals[0], self._started(proposals[0])
@@ -136,7 +137,9 @@ class Search:
             return self._monitor.notify(stage, float(np.sqrt(at.spread(at.loss.used).mean())))
 
         stopping = Stopping(0 if self._monitor.stopped else most, tolerance / 2, least_gain=tolerance)
-        return fitted(at, stopping, notify)
+        solved = fitted(at, min(self._damping, _DAMPING), stopping, notify)
+        self._damping = max(solved.damping, _DAMPING**2)
+        return solved
 
     def _tried(self, solved: Solved, most: int) -> Trial:
         """After more steps on the longest windows, each of which is then simulated from its first quarter."""
@@ -151,13 +154,21 @@ class Search:
         held = unaided.spread(sample.held)
         return Trial(solved, held, float(np.log(held * chance * unaided.spread(sample.known)).mean() / 2))
 
+    def _brief(self, at: Simulation) -> tuple[int, Simulation]:
+        """How often the windows must be split for the nonlinearity to be a slight miss, and the misses then."""
+        shortest = max(_SHORTEST, 6 * at.model.size / len(at.loss.weight), at.states.size / _MOST_STARTS)
+        levels, errors = [at], [np.sqrt(at.spread(at.loss.used).mean())]
+        while errors[-1] > _BRIEF and np.diff(levels[-1].loss.edges).max() >= 4 * shortest:
+            levels.append(self._again(at, len(levels)))
+            errors.append(np.sqrt(levels[-1].spread(levels[-1].loss.used).mean()))
+        # Where the misses vanish at once, the starts have taken up the nonlinearity, and left nothing to fit.
+        splits = len(levels) - 1 - (len(levels) > 1 and errors[-1] < errors[-2] / 4)
+        return splits, levels[splits]
+
     def _with_feedback(self, start: Trial) -> Trial | None:
         """A short window forgives a poor start, and a long one is the simulation that counts."""
         at = start.at
-        swing = 2 / (abs(np.log(self._poles.poles[self._poles.worth().argmax()])) + 1 / _SWING)
-        shortest = max(_SHORTEST, swing, 6 * at.model.size / len(at.loss.weight), at.states.size / _MOST_STARTS)
-        splits = max(int(np.log(np.diff(at.loss.edges).max() / shortest) / np.log(4)), 0)
-        brief = self._improved(self._again(at, splits), 1).at
+        splits, brief = self._brief(at)
         tried = []
         for _, model in growth.first_feedback(brief, self._first)[:_STARTS]:
             placed = self._posed(model, brief.states, brief.loss.sample, brief.loss.weight, splits, forces=False)
@@ -183,12 +194,12 @@ class Search:
             gain = max(_needed(placed, at, gain), gain)
         solved = self._improved(placed, 3, min(abs(gain), 0.01))
         before, after = (np.log(own.spread(sample.known)).mean() for own in (at, solved.at))
-        if not after < before - min(gain / 2, 2 * gain):
+        if not after < before + (-gain / 2 if gain > 0 else _RECOVERS):
             return None
-        trial = self._tried(solved, 0 if solved.converged else 12)
+        trial = self._tried(solved, 0 if solved.converged and after < before - gain else 12)
         if count_twins(trial.at.model) > count_twins(at.model) and trial.at.model.size > at.model.size:
             gain = _GAINS[growth.twin_modes]
-        return trial if trial.score < best.score - gain and _growth(trial) < max(_growth(best), 0.0) + 1 else None
+        return trial if trial.score < best.score - gain else None
 
     def _grown(self, best: Trial, moves: list[growth.Move]) -> Trial:
         """Twin modes are the last resort, and then the model sheds what it can do without."""
@@ -203,23 +214,17 @@ class Search:
             best = trial
         return best
 
-    def finished(self, best: Trial) -> Solved:
+    def finished(self, best: Trial, may_float: bool) -> Solved:
         """On every sample. The baseline stays only if it is larger than the misses, which could else have made it."""
         at = best.at
         if self._sample is not self._whole:
             at = self._from_rest(at.model, replace(self._whole, reach=at.loss.sample.reach), _weights(at))
         at = self._again(at)
         sample = at.loss.sample
-        if ((sample.baseline**2).mean(0) < at.spread(sample.known)).all():
+        if not may_float or ((sample.baseline**2).mean(0) < at.spread(sample.known)).all():
             sample = sample.with_baseline(0 * sample.baseline)
         whole = Simulation(at.model, replace(at.loss, sample=sample, used=sample.known), at.starts).settled()
         return self._improved(whole, 8, 0.005)
-
-
-def _growth(trial: Trial) -> float:
-    """Of the linear part's free motion over a window, as a logarithm. Outside the data only that part is left."""
-    model, edges = trial.at.model, trial.at.loss.edges
-    return float(np.log(np.abs(np.linalg.eigvals(model.step[:, : model.size])).max() + 1e-300) * np.diff(edges).max())
 
 
 def _needed(larger: Simulation, smaller: Simulation, least: float) -> float:

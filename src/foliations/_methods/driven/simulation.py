@@ -67,6 +67,7 @@ class Simulation:
         squares = np.where(loss.used, np.einsum("sc,sc,c->s", self.miss, self.miss, loss.weight), 0.0)
         self.losses = np.nan_to_num(np.add.reduceat(squares, loss.edges[:-1]), nan=np.inf, posinf=np.inf)
         self.value = float(self.losses.sum())
+        self._last: tuple[Array, Simulation] | None = None
 
     @property
     def states(self) -> Array:
@@ -105,10 +106,14 @@ class Simulation:
         return replace(model, step=tables[STEP], directions=tables[DIRECTION], forces=tables[FORCE], output=output)
 
     def moved(self, step: Array) -> "Simulation":
-        """The starts follow to first order."""
+        """The starts follow to first order, and are fitted again if that gains nothing. The last result is kept."""
+        if self._last is not None and np.linalg.norm(step - self._last[0]) < 1e-3 * np.linalg.norm(step):
+            return self._last[1]
         sums = self._sums
         shift = np.einsum("wji,wj->wi", sums.inverse_roots, sums.pulls - sums.coupling @ step)
-        return Simulation(self.changed(step), self.loss, self.starts + shift)
+        trial = Simulation(self.changed(step).stable(), self.loss, self.starts + shift)
+        self._last = step, trial.settled(1) if self.value < trial.value < np.inf else trial
+        return self._last[1]
 
     def settled(self, rounds: int = 4) -> "Simulation":
         """With each window's best start."""

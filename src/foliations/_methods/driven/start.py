@@ -66,8 +66,12 @@ class Runs:
         return [rivals[states] for states in sorted(rivals, reverse=True) if states <= pruned[0].states]
 
 
+def plain_sample(batch: Batch, at_rest: Array) -> Sample:
+    return Sample(batch, range(-SPARE, SPARE + 1), at_rest, np.zeros_like(batch.states))
+
+
 def linear_stage(batch: Batch, at_rest: Array) -> tuple[Sample, list[Residues]]:
-    sample = Sample(batch, range(-SPARE, SPARE + 1), at_rest, np.zeros_like(batch.states))
+    sample = plain_sample(batch, at_rest)
     runs = Runs.of(sample, sample.signals, batch.inputs)
     found = runs.proposals(MOST_STATES)
     if not found:
@@ -114,11 +118,8 @@ def without_twins(found: Residues, beside: Feedback | None = None) -> Residues:
 
 def peaked(model: Feedback) -> Array:
     """Which states belong to a mode that makes a peak. The others overlap, and their parts may cancel."""
-    states, step = np.arange(model.size), model.step
-    own, other = step[states, states], step[model.partner, model.partner]
-    product = own * other - step[states, model.partner] * step[model.partner, states] * (states != model.partner)
-    logs = np.log((own + other) / 2 + np.sqrt((own + other) ** 2 / 4 - product + 0j) + 1e-300)
-    return np.asarray((states != model.partner) & (-logs.real < _LIGHT * logs.imag) & (logs.imag < np.pi))
+    logs = np.log(model.multipliers + 1e-300)
+    return np.asarray((-logs.real < _LIGHT * logs.imag) & (logs.imag < np.pi))
 
 
 def count_twins(model: Feedback) -> int:

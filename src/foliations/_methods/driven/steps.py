@@ -18,6 +18,7 @@ from ..._types import Array
 from ..request import Candidate, Request
 from .assemble import Modal, about_rest, finished
 from .descent import Solved
+from .integrators import without_integrators
 from .listing import modes_of, out_of_band
 from .search import Search, Trial
 
@@ -33,7 +34,8 @@ class Driven:
         assert data.inputs is not None
         self._data, self._request, self._names = data, request, data.inputs.names
         self._excitation = read_excitation(data)
-        self._search = Search(self._excitation, request.options.orders[1], request.monitor)
+        batch, self._sums = without_integrators(self._excitation.sample, self._excitation.at_rest)
+        self._search = Search(batch, self._excitation.at_rest, request.options.orders[1], request.monitor)
 
     @property
     def has_feedback(self) -> bool:
@@ -53,8 +55,8 @@ class Driven:
 
     def _candidate(self, trial: Trial) -> Candidate:
         data, request, excitation = self._data, self._request, self._excitation
-        solved = self._search.finished(trial)
-        modal = about_rest(solved.at.model, solved.at, excitation)
+        solved = self._search.finished(trial, may_float=not len(self._sums.signals))  # a sum's offset is its start
+        modal = about_rest(solved.at.model, solved.at, excitation, self._sums)
         found, coordinates = modes_of(modal, solved.at, excitation, data.dt)
         ranks = ranking(found)
         spectrum = Spectrum(tuple(found[j] for j in ranks), data.dt)
@@ -86,7 +88,7 @@ class Driven:
         penalty = solved.penalty + _IDLE * at.normal.diagonal
         for step in scattered_steps(at.normal.dense(), penalty, at.variance, np.random.default_rng(0)):
             with suppress(DataError):  # it may have no state of rest
-                other = about_rest(at.changed(step), at, self._excitation)
+                other = about_rest(at.changed(step), at, self._excitation, self._sums)
                 match = linear_sum_assignment(np.abs(modal.values[:, None] - other.values))[1]
                 if (
                     len(other.values) == len(modal.values)
@@ -109,6 +111,8 @@ class Driven:
             notes.append(
                 f"The inputs never come near zero, so the modes are those about the operating point: {values}."
             )
+        if len(self._sums.signals):
+            notes.append("The response integrates, so its steps were fitted, and a forecast's error grows with time.")
         if floating:
             notes.append(
                 "The channels' offsets drift or differ between runs, so a forecast takes them from its history."

@@ -1,0 +1,76 @@
+"""Signals that integrate, as the position of a stage does.
+
+Their misses wander, and slow modes would fit that. So their steps are fitted, and an exact sum is added afterwards.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._algebra.feedback import Feedback
+from ..._data.batch import Batch
+from ..._linear.residues import Residues
+from ..._types import Array
+from .sample import Sample
+from .start import MOST_STATES, SPARE, Runs, plain_sample
+
+_SLOW = 16  # periods in a run: a signal that integrates has a good part of its power below these
+_SHARE = 0.2  # of its power
+_NEEDED = 4.0  # times the mean square miss, that leaving out the sum must give
+_SMOOTH = 0.0  # the correlation of successive steps; noise alone gives -0.5, and would then drown them
+_LEAK = 1e-9  # of a sum in each step, which keeps it a mode of its own beside another that integrates
+
+
+@dataclass(frozen=True, eq=False)
+class Integrators:
+    """The steps of these `signals` are `mean` + `size` times what is fitted."""
+
+    signals: Array
+    mean: Array
+    size: Array
+    sums: Array  # the signals themselves, at the samples
+
+    def added(self, model: Feedback, states: Array) -> tuple[Feedback, Array]:
+        """The model of the signals themselves and its states. Its step is no longer in modal form."""
+        own = model.size + np.arange(len(self.signals))
+        wider = model.substituted(np.delete(np.eye(model.known + len(own)), own, 0))
+        rows, output = self.size[:, None] * wider.output[self.signals], wider.output.copy()
+        rows[:, wider.known - 1] += self.mean
+        rows[:, own] = (1 - _LEAK) * np.eye(len(own))
+        output[self.signals] = np.eye(rows.shape[1])[own]
+        summed = replace(wider, step=np.vstack([wider.step, rows]), output=output, partner=np.r_[model.partner, own])
+        return summed, np.c_[states, self.sums]
+
+
+def without_integrators(batch: Batch, at_rest: Array) -> tuple[Batch, Integrators]:
+    """With their steps in place of the signals that integrate."""
+    sample = plain_sample(batch, at_rest)
+    steps = np.vstack([np.diff(run, axis=0)[np.r_[: len(run) - 1, -1]] for run in sample.runs(batch.states)])
+    mean, size = steps.mean(0), steps.std(0) + 1e-300
+    steps = (steps - mean) / size
+    signals = np.flatnonzero(_wander(sample) & ((steps[1:] * steps[:-1]).mean(0) > _SMOOTH))
+    if len(signals):
+        signals = signals[_need_a_sum(sample, signals, steps)]
+    states = batch.states.copy()
+    states[:, signals] = steps[:, signals]
+    return replace(batch, states=states), Integrators(signals, mean[signals], size[signals], batch.states[:, signals])
+
+
+def _wander(sample: Sample) -> Array:
+    runs = [run - run.mean(0) for run in sample.runs(sample.signals)]
+    slow = sum(2 * (np.abs(np.fft.rfft(run, axis=0)[:_SLOW]) ** 2).sum(0) / len(run) for run in runs)
+    return np.asarray(slow > _SHARE * sum((run**2).sum(0) for run in runs))
+
+
+def _need_a_sum(sample: Sample, signals: Array, steps: Array) -> Array:
+    """Whether the poles of the steps explain each signal far better with a pole at 1, or else its steps far better.
+
+    The latter is so where friction makes it wander in a way that no linear model follows.
+    """
+    proposals = Runs.of(sample, steps[:, signals], sample.batch.inputs).proposals(MOST_STATES)
+    if not proposals:
+        return np.zeros(len(signals), bool)
+    runs = Runs.of(sample, sample.signals[:, signals], sample.batch.inputs).runs
+    summed = Residues.of(np.r_[1.0, proposals[0].poles], runs, range(-SPARE, SPARE + 1))
+    rival = np.minimum(summed.missed, proposals[0].missed * sample.signals[:, signals].var(0))
+    return np.asarray(summed.without(0).missed > _NEEDED * rival)
