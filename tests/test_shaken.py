@@ -106,6 +106,44 @@ def test_hits_at_the_start_of_each_run_show_how_the_force_enters():
     assert np.std(model.forecast([], 1000, inputs=u) - true) < 0.01 * true.std()
 
 
+@pytest.mark.parametrize("first", [0, 100])
+def test_the_noise_of_a_hammer_makes_no_nonlinear_force(first):
+    system, hit = structure([10, 27], [0.02, 0.01], 2, 1), np.zeros((3000, 1))
+    hit[first : first + 3, 0] = 0.5, 1.0, 0.5
+    measured = hit + 0.003 * np.random.default_rng(2).standard_normal(hit.shape)
+    model = fl.identify(fl.Trajectories(noisy(respond(*system, hit), 0.005), DT, inputs=measured))
+    true = respond(*system, hit / 2)
+    assert model.summary.map_order == 1 and np.std(model.forecast([], 3000, inputs=hit / 2) - true) < 0.02 * true.std()
+
+
+def test_a_hit_whose_start_was_missed_is_refused():
+    system, hit = structure([10, 27], [0.02, 0.01], 2, 1), np.zeros((3000, 1))
+    hit[:12] = np.hanning(12)[:, None]
+    with pytest.raises(fl.DataError, match="pre-trigger"):
+        fl.identify(fl.Trajectories(noisy(respond(*system, hit))[9:], DT, inputs=hit[9:]))
+
+
+@pytest.mark.parametrize("delay", [-15, 40])
+def test_long_delays_make_no_modes(delay):
+    system, u = structure([10, 27], [0.02, 0.01], 2, 1), random_force(0, 4000)
+    data = fl.Trajectories(noisy(respond(*system, u))[50:-50], DT, inputs=np.roll(u, -delay, 0)[50:-50])
+    np.testing.assert_allclose(found_exponents(fl.identify(data)), exponents([10, 27], [0.02, 0.01]), rtol=1e-3)
+
+
+def test_a_large_drift_is_only_a_note():
+    system, u = structure([10, 27], [0.02, 0.01], 2, 1), random_force(0, 4000)
+    y = noisy(respond(*system, u))
+    model = fl.identify(fl.Trajectories(y + y.std() * np.linspace(0, 5, 4000)[:, None], DT, inputs=u))
+    np.testing.assert_allclose(found_exponents(model), exponents([10, 27], [0.02, 0.01]), rtol=1e-3)
+    assert "drift" in " ".join(model.summary.notes)
+
+
+def test_too_low_an_order_is_named():
+    u = random_force(0, 3000)
+    with pytest.warns(fl.FoliationWarning, match="more than order 1 can follow"):
+        fl.identify(fl.Trajectories(noisy(oscillator(u)), 1.0, inputs=u), order=1)
+
+
 def test_offsets_and_drift_are_no_modes():
     forces, time = [random_force(k, 3000) for k in range(3)], np.linspace(0, 1, 3000)[:, None]
     runs = [noisy(oscillator(u)) + k - (k - 1) * time**2 for k, u in enumerate(forces)]

@@ -1,11 +1,16 @@
 """The route of data with measured inputs. Those explain what would otherwise be taken for a fault."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from .._cached import cached_property
 from .._data.dataset import Dataset
+from .._data.runs import Run
 from .._exceptions import DataError
 from .._methods.driven.steps import Driven
 from .._methods.request import Request
+from .._records.excitation import windowed_force
 from .._records.symptoms import ignores_its_inputs, unexplained_share
 from .judge import EXACT, Judged
 from .recording import Recording
@@ -17,11 +22,17 @@ _DYNAMIC = 0.95  # times the squared miss of a static gain, which a model with a
 _MEMORY = 0.1  # of a state, that is left after a step: with less it is a delay, and no mode
 
 
+class _Shaken(Recording):
+    @cached_property
+    def judged_runs(self) -> list[Run]:
+        return [replace(run, inputs=windowed_force(np.asarray(run.inputs))) for run in self.runs]
+
+
 class DrivenRoute:
     aim = EXACT
 
     def __init__(self, data: Dataset, request: Request) -> None:
-        self.recording = Recording(data)  # a broad input makes the signals look white, so only a fit shows the noise
+        self.recording = _Shaken(data)  # a broad input makes the signals look white, so only a fit shows the noise
         self._request = request
 
     def candidates(self, judged: list[Judged], first_look: bool) -> Fits:
@@ -48,7 +59,9 @@ class DrivenRoute:
         return Diagnosis()
 
     def likely_cause(self, judged: Judged) -> str:
-        return "An input may be unmeasured, or swapped with a response, or the motion may be chaotic."
+        if (order := self._request.options.orders[1]) is not None:
+            return f"The nonlinearity may be more than order {order} can follow. Leave the order out."
+        return "An input may be unmeasured, out of step or swapped with a response, or the motion may be chaotic."
 
 
 def _no_mode(cause: str) -> DataError:

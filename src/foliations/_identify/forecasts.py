@@ -21,6 +21,7 @@ from .._types import Array
 _GIVEN = 4  # a run's first quarter may help to find its start
 _EARLY, _EARLY_A_COORDINATE = 64, 6  # samples of it that do, and more for a large model
 _DRIVEN = 512  # samples of it, at most, under inputs, which soon outweigh the start
+_DRIFTS = 20  # periods of the slowest mode, and samples, from which a cubic in time takes up none of it
 _WITHIN_NOISE = 3.0  # standard deviations by which noise may have moved the start of a state
 _NOISELESS = 1e-4  # of a mode's size: noise that moves the start by less is not worth a fit
 _DECODED = 8  # reduced coordinates, up to which even an implicit decoder takes little time
@@ -119,8 +120,19 @@ def _compare(record: Record, trials: list[_Trial], noise: Array, all_targets: bo
         centre = rest
         if record.has_offsets and len(trial.judged):
             centre = rest + np.nan_to_num(np.median(target[own] - path, 0), posinf=0.0, neginf=0.0)
+        if record.floating and len(trial.judged) > _DRIFTS and np.isfinite(path).all():
+            centre = centre + _drift(record, trial.judged, target[own] - path - (centre - rest))
         found.append(Comparison(trial.judged + trial.first, x[own] - centre, target[own] - centre, path - rest))
     return found
+
+
+def _drift(record: Record, times: Array, misses: Array) -> Array | float:
+    """The cubic in time that is nearest these, if the run is so long that no motion of the model is as slow."""
+    slowest = min(abs(record.spectrum.modes[j].exponent) for j in record.true_modes) * (record.reduction.dt or 1.0)
+    if slowest * np.ptp(times) < 2 * np.pi * _DRIFTS:
+        return 0.0
+    basis = np.vander(2 * times / times[-1] - 1, 4)
+    return np.asarray(basis @ np.linalg.lstsq(basis, misses)[0])
 
 
 def _phases(tracks: list[Track], times: Sequence[Array]) -> Array:

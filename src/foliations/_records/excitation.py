@@ -17,6 +17,8 @@ _LINES = 12  # of the spectrum, which must share 99% of an input's power; a tone
 _ALIKE = 1e-3  # the RMS that is left of an input when the others have explained what they can
 _RARE = 0.002  # of the samples: values beyond so few are not reached
 _QUIET = 0.02  # of its largest, below which an input is at rest
+_NOISE = 8.0  # times the median of a force's noise, which is 5.4 standard deviations
+_FLANK = 3  # samples on either side of a hit, in which it may lie below that
 _STILL = 0.1  # the same for the motion, whose sensors are noisier
 _BRIEF = 0.1  # of a run, that hits take at most
 _LEAD = 512  # samples of rest, in which a lightly damped mode would show that it rang before the hit
@@ -70,6 +72,7 @@ def read_excitation(data: Dataset) -> Excitation:
         turn = np.linalg.svd(signals[spread(len(signals), 2000)], full_matrices=False)[2][:_MOST_SIGNALS]
     shapes = np.zeros((len(turn), len(size)))
     shapes[:, moving] = turn * size[moving]
+    inputs = np.vstack([windowed_force(run) for run in np.split(inputs, batch.edges[1:-1])])
     sample = replace(batch, states=signals @ turn.T, inputs=inputs)
     sample, at_rest = _with_more_rest(sample)
     power, (low, high) = (
@@ -90,12 +93,31 @@ def _require_independent(inputs: Array, names: tuple[str, ...]) -> None:
         )
 
 
+def _hits(inputs: Array) -> Array | None:
+    """The samples of a run (time, inputs) at which it is struck, unless it is driven for longer."""
+    size = np.abs(inputs - np.median(inputs, 0)).max(1)
+    loud = size > _QUIET * size.max()
+    return np.flatnonzero(loud) if 0 < loud.mean() < _BRIEF else None
+
+
+def windowed_force(inputs: Array) -> Array:
+    """Without the noise of a hammer's sensor between hits, which moved nothing. A fit would learn to gate it."""
+    from scipy.ndimage import binary_dilation
+
+    if not np.isfinite(inputs).all() or _hits(inputs) is None:
+        return inputs
+    rest = np.median(inputs, 0)
+    size = np.abs(inputs - rest)
+    clear = size > _NOISE * np.median(size, 0)
+    return np.where(binary_dilation(clear, np.ones((2 * _FLANK + 1, 1), bool)), inputs, rest)
+
+
 def _starts_at_rest(signals: Array, inputs: Array) -> int:
     """For how many samples, if the run waits for a hit. A filter rings before that too."""
-    loud = np.abs(inputs).max(1) > _QUIET * np.abs(inputs).max()
-    calm = max(int(loud.argmax()) // 2, 1)
-    motion = np.linalg.norm(signals - np.median(signals, 0), axis=1)
-    return calm * bool(not loud[0] and loud.mean() < _BRIEF and motion[:calm].mean() < _STILL * motion.max())
+    if (hits := _hits(inputs)) is None:
+        return 0
+    calm, motion = max(int(hits[0]) // 2, 1), np.linalg.norm(signals - np.median(signals, 0), axis=1)
+    return calm * bool(motion[:calm].mean() < _STILL * motion.max())
 
 
 def _with_more_rest(batch: Batch) -> tuple[Batch, Array]:
@@ -115,7 +137,13 @@ def _power(batch: Batch, at_rest: Array, names: tuple[str, ...]) -> Array:
     from scipy.signal import periodogram
 
     runs, longest = np.split(batch.inputs, batch.edges[1:-1]), int(batch.lengths.max())
-    windows = [("tukey", 0.0 if struck else 0.2) for struck in at_rest]  # a taper would hide an early hit
+    hits = [_hits(run) for run in runs]
+    if not at_rest.any() and all(own is not None and own[-1] < _LEAD // 16 for own in hits):
+        raise DataError(
+            "inputs: each run's hit lies at its very start, so the motion before it is unknown. Record a few samples "
+            "before the hit, with a pre-trigger, or leave the force out and fit the decays."
+        )
+    windows = [("tukey", 0.2 * (own is None)) for own in hits]  # a taper would hide an early hit
     power = sum(len(u) * periodogram(u, 1, own, longest, axis=0)[1] for u, own in zip(runs, windows, strict=True))
     for name, own in zip(names, np.transpose(power), strict=True):
         lines = np.searchsorted(np.cumsum(np.sort(own)[::-1]), 0.99 * own.sum()) * np.median(batch.lengths) / longest

@@ -17,6 +17,7 @@ from .start import MOST_STATES, SPARE, Runs, plain_sample
 _SLOW = 16  # periods in a run: a signal that integrates has a good part of its power below these
 _SHARE = 0.2  # of its power
 _NEEDED = 4.0  # times the mean square miss, that leaving out the sum must give
+_MATTERS = 1e-3  # of the signal's energy beside its trend, that it must give too
 _SMOOTH = 0.0  # the correlation of successive steps; noise alone gives -0.5, and would then drown them
 _LEAK = 1e-9  # of a sum in each step, which keeps it a mode of its own beside another that integrates
 
@@ -73,4 +74,5 @@ def _need_a_sum(sample: Sample, signals: Array, steps: Array) -> Array:
     runs = Runs.of(sample, sample.signals[:, signals], sample.batch.inputs).runs
     summed = Residues.of(np.r_[1.0, proposals[0].poles], runs, range(-SPARE, SPARE + 1))
     rival = np.minimum(summed.missed, proposals[0].missed * sample.signals[:, signals].var(0))
-    return np.asarray(summed.without(0).missed > _NEEDED * rival)
+    energy = np.diag(summed.gram)[-len(signals) :]
+    return np.asarray(summed.without(0).missed > np.maximum(_NEEDED * rival, _MATTERS * energy))

@@ -106,9 +106,10 @@ class Simulation:
         return replace(model, step=tables[STEP], directions=tables[DIRECTION], forces=tables[FORCE], output=output)
 
     def moved(self, step: Array) -> "Simulation":
-        """The starts follow to first order, and are fitted again if that gains nothing. The last result is kept."""
-        if self._last is not None and np.linalg.norm(step - self._last[0]) < 1e-3 * np.linalg.norm(step):
-            return self._last[1]
+        """The starts follow to first order, and are fitted again if that gains nothing. A repeated step is free."""
+        last, self._last = self._last, None  # or each step's simulation would keep the next alive
+        if last is not None and np.linalg.norm(step - last[0]) < 1e-3 * np.linalg.norm(step):
+            return last[1]
         sums = self._sums
         shift = np.einsum("wji,wj->wi", sums.inverse_roots, sums.pulls - sums.coupling @ step)
         trial = Simulation(self.changed(step).stable(), self.loss, self.starts + shift)

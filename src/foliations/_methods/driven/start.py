@@ -17,8 +17,8 @@ SPARE = 3  # taps on each side of a step, from which a smooth input is interpola
 WORTH = 0.02  # of the mean square miss, that a mode must remove
 _CHANCE = 3.0  # times the share that as many unrelated regressors remove
 _RIVAL = 0.3  # of the mean square miss; a set of poles that is worse by more will not catch up
-_DELAYS = range(-7, 25)  # samples by which the inputs may act late
-LASTING = 0.8  # the multiplier of a mode; the poles that stand for a delay lie further in
+_DELAYS = range(-16, 65)  # samples by which the inputs may act late
+LASTING, _RINGING = 0.8, 0.95  # multipliers that the poles which stand for a short and a long delay stay below
 _RETIMED = 0.5  # of the mean square miss: a smooth input predicts itself, so a lesser gain shows no delay
 _TIMED = 8192  # samples that show the delay
 _ALIKE = 0.9  # the modal assurance criterion of two poles that may be one mode
@@ -87,16 +87,19 @@ def delay_of(runs: Runs, poles: Array, present: int) -> int:
     """Loggers delay some channels, and a sensor or a shaker may lag. The signals are shifted against the responses."""
     run = max(runs.runs, key=lambda run: len(run.signals))
     y, u = run.signals[:_TIMED, :4], run.inputs[:_TIMED]
-    count, poles = len(y) - len(_DELAYS), poles[np.abs(poles) > LASTING]
+    room = min(len(own.signals) for own in runs.runs) // 4
+    delays = range(max(_DELAYS[0], -room), min(_DELAYS[-1], room) + 1)
+    count, lasting = len(y) - len(delays), np.abs(poles) > _RINGING
+    poles = poles[lasting if lasting.any() else np.abs(poles) > LASTING]
     if not len(poles) or count < 4 * (2 * len(poles) + 2 * SPARE + 1) * (1 + u.shape[1]):
         return present
-    shifted = np.hstack([y[delay - _DELAYS[0] :][:count] for delay in _DELAYS])
-    missed = Residues.of(poles, [run._replace(signals=shifted, inputs=u[-_DELAYS[0] :][:count])], range(-1, 2)).missed
-    losses = np.exp(np.log(missed.reshape(len(_DELAYS), -1)).mean(1))
-    if losses.min() > _RETIMED * losses[_DELAYS.index(present)]:
+    shifted = np.hstack([y[delay - delays[0] :][:count] for delay in delays])
+    missed = Residues.of(poles, [run._replace(signals=shifted, inputs=u[-delays[0] :][:count])], range(-1, 2)).missed
+    losses = np.exp(np.log(missed.reshape(len(delays), -1)).mean(1))
+    if losses.min() > _RETIMED * losses[delays.index(present)]:
         return present
     # The taps cover a sample either way, so the middle of the delays that fit is the true one.
-    return int(np.median(np.array(_DELAYS)[losses < losses.min() / np.sqrt(_RETIMED)]))
+    return int(np.median(np.array(delays)[losses < losses.min() / np.sqrt(_RETIMED)]))
 
 
 def without_twins(found: Residues, beside: Feedback | None = None) -> Residues:

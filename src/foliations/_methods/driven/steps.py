@@ -20,7 +20,8 @@ from .assemble import Modal, about_rest, finished
 from .descent import Solved
 from .integrators import without_integrators
 from .listing import modes_of, out_of_band
-from .search import Search, Trial
+from .search import Search
+from .stages import Trial
 
 _IGNORED = ("harmonics", "encoder", "encoder_order", "complement_order", "complement_map_order", "client")
 _IDLE = 1e-6  # of the normal matrix's diagonal: a draw that changes the signals less would leave the linearisation
@@ -140,7 +141,7 @@ class Driven:
             window=int(np.diff(at.loss.edges).max()),
             noise=float(np.sqrt((spread @ self._excitation.shapes**2).mean())),
             penalty=1.0,
-            steps=self._search.steps,
+            steps=self._search.stages.steps,
             training_error=float(np.sqrt(spread.mean() / size)),
             held_out_error=float(np.sqrt(trial.held.mean() / size)),
             history=model.delays[-1] + 1,
