@@ -14,7 +14,7 @@ from .._records.excitation import windowed_force
 from .._records.symptoms import ignores_its_inputs, unexplained_share
 from .judge import EXACT, Judged
 from .recording import Recording
-from .route import Diagnosis, Fits
+from .route import BROKEN, Diagnosis, Fits
 
 _UNEXPLAINED = 0.5  # of the motion's RMS: with a larger miss, the inputs may have nothing to do with it
 _RIVAL = 0.7  # of the linear model's error on windows, which is less than that on whole runs
@@ -45,7 +45,7 @@ class DrivenRoute:
             yield fit.linear
 
     def refusal(self, failure: DataError | None) -> DataError:
-        return failure or _no_mode("do not explain the signals")
+        return failure or DataError(BROKEN)
 
     def diagnose(self, judged: Judged) -> Diagnosis:
         if judged.known:

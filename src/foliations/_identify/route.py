@@ -13,7 +13,7 @@ from .._model.schema import is_finite
 from .judge import Judged, judge
 from .recording import Recording
 
-_BROKEN = (
+BROKEN = (
     "data do not determine a model: the fit broke down. Check that the channels move, and that the motion stands above "
     "the noise."
 )
@@ -65,7 +65,7 @@ def judged_candidates(route: Route, request: Request, first_look: bool = False) 
             except DataError as error:
                 failure = error
             except np.linalg.LinAlgError:
-                failure = DataError(_BROKEN)
+                failure = DataError(BROKEN)
             if any(entry.reaches(route.aim) for entry in judged) or judged and request.monitor.stopped:
                 break
     if not judged:
@@ -77,5 +77,5 @@ def _finite(candidate: Candidate) -> Candidate:
     """Without the replicas that have run away. A model that has is none."""
     record = replace(candidate.record, replicas=())
     if not is_finite(record):
-        raise DataError(_BROKEN)
+        raise DataError(BROKEN)
     return replace(candidate, record=replace(record, replicas=tuple(filter(is_finite, candidate.record.replicas))))

@@ -13,13 +13,14 @@ from ...kernels._feedback import DIRECTION, FORCE, STEP
 from .simulation import Simulation
 from .start import peaked
 
-_FACTOR, _LEAST, _TRIES = 10.0, 1e-12, 8  # by which the damping changes, its least, and its most changes in a step
-_POOR, _GOOD = 0.25, 0.7  # of its predicted gain, that a step must bring, and that allows less damping (More 1978)
-_NOTHING = 1e-5  # of the loss: a step that predicts less is not worth another try
+_TIGHTEN, _RELAX = 10.0, 5.0  # the damping's changes, which differ so that it does not swing between two values
+_LEAST, _TRIES = 1e-12, 8  # its least, and its most changes in a step
+_POOR, _GOOD = 0.1, 0.7  # of its predicted gain, that a step must bring, and that allows less damping (More 1978)
+_NOTHING = 1e-4  # of the loss: a step that predicts less is not worth another try
 _WIDE, _FIRST = 1e3, 1.0  # prior variances: of the linear part, and of unknowns that are new; the data have unit size
 _ROOM = 4.0  # times their mean square: the variance that unknowns start a stage with, so that they can still grow
 _FIRST_COUPLING = 1e-3  # of an outer tap, and of a mode's part in the feedback, which is 0.1 where it is largest
-_SCEPTICAL = 3.0  # times what chance gives, which those must exceed to stay
+_SCEPTICAL = 10.0  # times what chance gives, which those must exceed to stay; another excitation can magnify them
 _CRAWLING = 0.02  # a last gain so small that more steps would change nothing that matters
 _ROUNDS = 2  # of the fixed point before the first step
 _OUTPUT, _TAP = -1, -2  # kinds of unknown, beside the tables of the kernels
@@ -66,7 +67,9 @@ class _Steps:
         self._coupling = np.array([kind[:1] in ((STEP,), (DIRECTION,), (_TAP,)) for kind in numbers])
         squares = np.bincount(self._member, start.unknowns**2) / np.bincount(self._member)
         first = np.where(self._coupling, _FIRST_COUPLING, _FIRST)
-        self._prior = np.where(self._learned, np.maximum(_ROOM * squares, first), _WIDE)
+        self._prior = np.where(
+            self._learned, np.maximum(_ROOM * squares, first), max(_WIDE, _ROOM * (start.unknowns**2).max())
+        )
         self.penalty, self.damping = start.variance / self._prior[self._member], damping
 
     def __call__(self, at: Simulation, descent: Descent) -> Newton[Simulation] | None:
@@ -97,14 +100,33 @@ class _Steps:
             newton = self._newton(at)
             gradient = newton.gradient()
             step = -newton.precondition(gradient)
-            predicted = float(step @ (newton.damping * step - gradient))
-            share = (newton.loss(at) - newton.loss(at.moved(step))) / (predicted + 1e-300)
+            predicted, trial = float(step @ (newton.damping * step - gradient)), at.moved(step)
+            share = (newton.loss(at) - newton.loss(trial)) / (predicted + 1e-300)
             if share > _POOR or predicted < _NOTHING * at.value:
                 break
-            self.damping *= _FACTOR
-        relaxed = share > _GOOD and self.damping > _LEAST
-        self.damping /= _FACTOR if relaxed else 1.0
-        return newton
+            self.damping *= _TIGHTEN
+        self.damping = max(self.damping / (_RELAX if share > _GOOD else 1.0), _LEAST)
+        # A small gain is not the end while it is the damping that holds a good step back.
+        held_back = share > _GOOD and step @ (newton.damping * step) > _POOR * predicted > _NOTHING * at.value
+        return _Taken(
+            at, self.penalty, newton.precondition, 0.0, bool(held_back), step=step, predicted=predicted, trial=trial
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Taken(Newton[Simulation]):
+    """A step that has been solved for and tried already."""
+
+    step: Array
+    predicted: float
+    trial: Simulation
+
+    def solve(self, gradient: Array, loss: float, tolerance: float, slack: float = 1.0) -> tuple[Array, float]:
+        return self.step, self.predicted
+
+    def search(self, step: Array, loss: float, predicted: float) -> tuple[Simulation, float, float]:
+        gain = loss - self.loss(self.trial)
+        return (self.trial, gain, 1.0) if gain > 0 else (self.at, 0.0, 1.0)
 
 
 def fitted(start: Simulation, damping: float, stopping: Stopping, notify: Callable[[Simulation], bool]) -> Solved:

@@ -13,10 +13,12 @@ from ...kernels._feedback import BOUNDED, KINK, SOFT
 from .moves import FORCE_SIZE, Grown
 from .sample import LONGEST
 from .simulation import Simulation
+from .start import peaked
 
 REACH = 1.6  # times the largest value along a direction, up to which a cubic is followed
 CUBIC = 3
 _MOST_DIRECTIONS, _MOST_FORCES, _MOST_KINKS, _MOST_TERMS = 4, 4, 2, 140  # a step costs the square of the unknowns
+_LESSER = 0.1  # of the directions' squares: a smaller part can do little harm under another excitation
 _ANGLES = 24  # at which a kink is tried
 
 
@@ -134,6 +136,23 @@ def more_forces(at: Simulation) -> Grown | None:
 
 def of_order(at: Simulation, order: int) -> Grown:
     return Grown(_with_terms(at.model, at.model.variables, order=order), at.states)
+
+
+def plainer_directions(at: Simulation) -> Grown | None:
+    """Without the inputs and all but the leading mode with a peak, which return only as far as the data need them.
+
+    While a mode was still missing they may have stood in for it, and no small step leads back from there.
+    """
+    model, light = at.model, peaked(at.model)
+    if not len(model.directions):
+        return None
+    parts = (model.directions[:, : model.size] ** 2).sum(0)
+    lead = int(((parts + parts[model.partner]) * light).argmax())
+    light[[lead, model.partner[lead]]] = False
+    lesser = model.directions * np.r_[light, np.ones(model.known - model.size - 1), 0.0]
+    if (lesser**2).sum() < _LESSER * (model.directions**2).sum():
+        return None
+    return Grown(replace(model, directions=model.directions - lesser), at.states)
 
 
 def more_terms(at: Simulation) -> Grown | None:

@@ -12,7 +12,7 @@ from ..._types import Array
 LONGEST = 2048  # samples in a window; longer ones would leave the threads too few
 _PIECE = 2 * LONGEST - 1  # steps in a piece of a larger sample, which then makes two windows
 _HELD = 256, 20  # the most samples in a stretch that is held out, and the fewest such stretches in all
-_SLOW = 100  # periods of the signals in a run, from which a cubic in time is drift and no motion
+_SLOW = 25  # periods of the signals in a run, from which a cubic in time is drift and no motion
 _PULSE = 5.0  # times its RMS: where an input is so large it is a hit, and shows what no other sample does
 
 
@@ -25,7 +25,8 @@ def trend(values: Array, drifts: bool) -> Array:
 def drifting(run: Array) -> bool:
     """Whether the run is long enough to tell a drift from the motion."""
     motion = run - trend(run, True)
-    return bool(np.median((np.diff(np.sign(motion), axis=0) != 0).sum(0)) > 2 * _SLOW)
+    swings = [np.count_nonzero(np.diff(np.sign(own[np.abs(own) > own.std() / 2]))) for own in motion.T]  # not noise
+    return bool(np.median(swings) > 2 * _SLOW)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Fitting modes under measured inputs: a linear model first, then feedback for as long as unseen stretches gain."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -73,7 +74,9 @@ class Search:
         if max((promise for promise, _ in forces.first_feedback(self.plain.at, self._first)), default=0.0) < _PROMISING:
             return None
         lean = without_twins(self._poles)
-        best = self._with_feedback(self.plain if lean is self._poles else self._started(lean))
+        best = None
+        with suppress(np.linalg.LinAlgError):  # the linear model is still there
+            best = self._with_feedback(self.plain if lean is self._poles else self._started(lean))
         if best is None:
             return None
         if self._order is None:
@@ -108,7 +111,13 @@ class Search:
         return trial if trial.score < start.score - _needed(trial.at, at, _SLIGHT) else None
 
     def _changed(self, best: Trial, move: Move, gain: float) -> Trial | None:
-        """The fit after a move, if that lowers the score by `gain`."""
+        """The fit after a move, if that lowers the score by `gain`. One that breaks down has gained nothing."""
+        try:
+            return self._after(best, move, gain)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _after(self, best: Trial, move: Move, gain: float) -> Trial | None:
         at, sample = best.at, best.at.loss.sample
         if (grown := move(at)) is None:
             return None
@@ -137,7 +146,7 @@ class Search:
                 best = trial or best
         while not self._monitor.stopped and (trial := self._changed(best, modes.fewer_modes, -_HARMLESS)):
             best = trial
-        return best
+        return self._changed(best, forces.plainer_directions, -_HARMLESS / 4) or best
 
     def finished(self, best: Trial, may_float: bool) -> Solved:
         """On every sample. The baseline stays only if it is larger than the misses, which could else have made it."""

@@ -67,7 +67,6 @@ class Simulation:
         squares = np.where(loss.used, np.einsum("sc,sc,c->s", self.miss, self.miss, loss.weight), 0.0)
         self.losses = np.nan_to_num(np.add.reduceat(squares, loss.edges[:-1]), nan=np.inf, posinf=np.inf)
         self.value = float(self.losses.sum())
-        self._last: tuple[Array, Simulation] | None = None
 
     @property
     def states(self) -> Array:
@@ -106,15 +105,11 @@ class Simulation:
         return replace(model, step=tables[STEP], directions=tables[DIRECTION], forces=tables[FORCE], output=output)
 
     def moved(self, step: Array) -> "Simulation":
-        """The starts follow to first order, and are fitted again if that gains nothing. A repeated step is free."""
-        last, self._last = self._last, None  # or each step's simulation would keep the next alive
-        if last is not None and np.linalg.norm(step - last[0]) < 1e-3 * np.linalg.norm(step):
-            return last[1]
-        sums = self._sums
-        shift = np.einsum("wji,wj->wi", sums.inverse_roots, sums.pulls - sums.coupling @ step)
-        trial = Simulation(self.changed(step).stable(), self.loss, self.starts + shift)
-        self._last = step, trial.settled(1) if self.value < trial.value < np.inf else trial
-        return self._last[1]
+        """The starts follow to first order. No damping shortens their step, so after a failure they are fitted anew."""
+        sums, model = self._sums, self.changed(step).stable()
+        follow, pull = np.einsum("wji,kwj->kwi", sums.inverse_roots, [-sums.coupling @ step, sums.pulls])
+        trial = Simulation(model, self.loss, self.starts + follow + pull)
+        return trial if trial.value < self.value else Simulation(model, self.loss, self.starts + follow).settled(1)
 
     def settled(self, rounds: int = 4) -> "Simulation":
         """With each window's best start."""
@@ -179,13 +174,14 @@ class Simulation:
 
     @property
     def work(self) -> float:
-        """The operations of one step, where those outside BLAS count ten times."""
+        """The operations of one step, with its trials. Those outside BLAS count for more."""
         model, width, count = self.model, self.model.size + len(self.loss.free), len(self.unknowns)
         products = self.loss.used.sum() * len(model.output) * width * (width + 4 * model.step.shape[1])
         carried = len(self.points) * (width + 50) * (model.size + 4) * (len(model.directions) + len(model.forces) + 2)
         head = width + self.starts.size
         solving = min(2 * count**2 * (count + self.starts.size), 4 * count * head**2)
-        return float(products + 20 * carried + solving)
+        simulated = len(self.points) * (model.forces.size + 100 * len(model.variables) + model.step.size)
+        return float(products + 20 * carried + 100 * simulated + solving)
 
 
 def _tables(model: Feedback) -> tuple[Array, Array, Array]:

@@ -17,7 +17,9 @@ from .simulation import Loss, Simulation, free_entries
 _VALUES = 60  # of the signals for each unknown, that settle the size; the last steps see them all
 _FEWEST = 30_000  # values
 _SHORTEST = 12  # samples in a window
+_SWING = 128  # samples: a window spans a radian or a time constant of the loudest mode, unless that is longer
 _BRIEF = 0.05  # of the signals' RMS: a miss that one linearisation reaches across
+_SHOWS = 1.3  # times the miss on windows a quarter as long, which is mostly noise
 _MOST_STARTS = 8000  # numbers in the starts of all the windows; eliminating more would take most of the time
 _DAMPING = 1e-4  # the most that a stage starts with; it takes over that of the last, down to the square of this
 
@@ -88,13 +90,17 @@ class Stages:
 
     def brief(self, at: Simulation) -> tuple[int, Simulation]:
         """How often the windows must be split for the nonlinearity to be a slight miss, and the misses then."""
-        shortest = max(_SHORTEST, 6 * at.model.size / len(at.loss.weight), at.states.size / _MOST_STARTS)
+        main = at.model.multipliers[(at.model.output[:, : at.model.size] ** 2).sum(0).argmax()]
+        swing = 1 / (abs(np.log(main + 1e-300)) + 1 / _SWING)
+        shortest = max(_SHORTEST, swing, 6 * at.model.size / len(at.loss.weight), at.states.size / _MOST_STARTS)
         levels, errors = [at], [np.sqrt(at.spread(at.loss.used).mean())]
-        while errors[-1] > _BRIEF and np.diff(levels[-1].loss.edges).max() >= 4 * shortest:
+        while errors[max(len(errors) - 2, 0)] > _BRIEF and np.diff(levels[-1].loss.edges).max() >= 4 * shortest:
             levels.append(self.again(at, len(levels)))
             errors.append(np.sqrt(levels[-1].spread(levels[-1].loss.used).mean()))
-        # Where the misses vanish at once, the starts have taken up the nonlinearity, and left nothing to fit.
-        splits = len(levels) - 1 - (len(levels) > 1 and errors[-1] < errors[-2] / 4)
+        splits = next((k for k, error in enumerate(errors) if error <= _BRIEF), len(errors) - 1)
+        # Where shorter windows gain no more, the starts have taken up the nonlinearity, and left only noise to fit.
+        while 0 < splits < len(errors) - 1 and errors[splits] < _SHOWS * errors[splits + 1]:
+            splits -= 1
         return splits, levels[splits]
 
 
