@@ -9,7 +9,16 @@ from foliations._model.model import record_of
 from foliations._reduced.protocol import ReducedModel
 
 
-@pytest.fixture(params=["format1_forced", "format2_together", "format2_hammer", "format2_tapped", "format2_driven"])
+@pytest.fixture(
+    params=[
+        "format1_forced",
+        "format2_together",
+        "format2_hammer",
+        "format2_tapped",
+        "format2_driven",
+        "format3_feedback",
+    ]
+)
 def record(request):
     return record_of(fl.load(SAVED / f"{request.param}.npz"))
 

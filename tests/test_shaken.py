@@ -233,3 +233,11 @@ def test_inputs_that_move_together_are_named():
     u = random_force(0, 2000, 2)
     with pytest.raises(fl.DataError, match="'u0', 'u2' move together"):
         fl.identify(fl.Trajectories(oscillator(u), 1.0, inputs=np.c_[u, -2 * u[:, 0]]))
+
+
+def test_a_rough_linear_start_gains_no_nonlinear_force():
+    u = sosfilt(butter(6, 0.3, output="sos"), np.random.default_rng(0).standard_normal(10_000))
+    poles = np.exp(DT * exponents([20, 57, 104], [0.01, 0.008, 0.012]))
+    y = sum(lfilter([0, 1], np.poly([pole, pole.conjugate()]).real, u) * pole.imag for pole in poles)
+    model = fl.identify(fl.Trajectories(noisy(y, 0.01), DT, inputs=u))
+    assert model.summary.map_order == 1 and len(model.modes) == 3

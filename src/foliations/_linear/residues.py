@@ -11,7 +11,8 @@ from .._cached import cached_property
 from .._types import Array
 from .realisation import members
 
-_RIDGE = 1e-10
+_RIDGE = 1e-10  # of the normal matrix's diagonal
+_TAPS = 1e-8  # the same for the taps, which a smooth input would else make huge
 _GONE = 20.0  # decay times, after which a run's start no longer shows
 _EXACT = 1e-12  # of a signal's energy: a smaller miss is rounding
 
@@ -101,6 +102,7 @@ class Residues:
     def _inverse(self) -> Array:
         normal = self.gram[: -self.signals, : -self.signals]
         ridge = _RIDGE * np.abs(np.diag(normal)) + _RIDGE * self.samples - 2 * min(np.diag(normal).min(), 0.0)
+        ridge[self.states * self.inputs :] += _TAPS * self.samples
         for factor in 100.0 ** np.arange(6):
             try:
                 return cho_solve(cho_factor(normal + np.diag(factor * ridge)), np.eye(len(normal)))
@@ -162,3 +164,8 @@ class Residues:
             drives += [drive.real, drive.imag][:parts]
             shapes += [shape.real, -shape.imag][:parts]
         return block_diag(*steps), np.array(drives), np.transpose(shapes)
+
+    @property
+    def direct(self) -> Array:
+        """(signals, taps * inputs): how the inputs reach the signals beside the poles."""
+        return self._coefficients[self.states * self.inputs :].T

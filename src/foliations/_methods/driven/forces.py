@@ -8,9 +8,10 @@ import numpy as np
 from ..._algebra.feedback import Feedback
 from ..._algebra.monomials import Monomials
 from ..._linear.realisation import members, modal_frame
+from ..._solver.step import dense_inverse
 from ..._types import Array
 from ...kernels._feedback import BOUNDED, KINK, SOFT
-from .moves import FORCE_SIZE, Grown
+from .moves import FORCE_SIZE, Grown, normalised
 from .sample import LONGEST
 from .simulation import Simulation
 from .start import peaked
@@ -138,6 +139,16 @@ def of_order(at: Simulation, order: int) -> Grown:
     return Grown(_with_terms(at.model, at.model.variables, order=order), at.states)
 
 
+def no_feedback(at: Simulation) -> Grown:
+    """The nearest linear model. A force may have gained only by making up for a rough linear part."""
+    model, known = at.model, at.points[:, : at.model.known]
+    nearest = dense_inverse(known.T @ known, np.full(model.known, 1e-6 * len(known)))(
+        known.T @ at.points[:, model.known :]
+    )
+    change = np.vstack([np.eye(model.known), nearest.T])
+    return Grown(*normalised(Feedback.linear(model.step @ change, model.output @ change, model.partner), known))
+
+
 def plainer_directions(at: Simulation) -> Grown | None:
     """Without the inputs and all but the leading mode with a peak, which return only as far as the data need them.
 
@@ -211,5 +222,7 @@ def a_kink(at: Simulation) -> Grown | None:
         pulls = adjoints.T @ features
         return float(np.trace(pulls @ np.linalg.pinv(left, 1e-9) @ pulls.T))
 
+    if not trials:
+        return None
     row = max(trials, key=promise)[None] @ rows
     return Grown(_with_directions(model, row, at.points, (KINK,)), at.states)

@@ -79,6 +79,9 @@ class Search:
             best = self._with_feedback(self.plain if lean is self._poles else self._started(lean))
         if best is None:
             return None
+        if linear := self._changed(best, forces.no_feedback, -_needed(best.at, self.plain.at, _SLIGHT)):
+            self.plain = min(self.plain, linear, key=lambda trial: trial.score)
+            return None
         if self._order is None:
             best = self._grown(best, _MOVES)
         else:

@@ -144,9 +144,8 @@ def _twins(poles: Array, shapes: Array) -> Array:
 
 
 def linear_model(found: Residues, sample: Sample) -> Feedback:
-    """The inputs do not yet reach the signals directly. Without a prior, a smooth input would get huge taps."""
     step, drive, shapes = found.system()
     taps = np.zeros((len(step), len(sample.distance) + 1))
     taps[:, np.flatnonzero(sample.distance == 0)] = drive
-    output = np.pad(shapes, ((0, 0), (0, taps.shape[1])))
+    output = np.c_[shapes, found.direct, np.zeros(len(shapes))]
     return Feedback.linear(np.c_[step, taps], output, partners(found.poles))
