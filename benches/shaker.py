@@ -15,6 +15,7 @@ import foliations as fl
 
 Simulator = Callable[[np.ndarray], np.ndarray]  # from an input (time, 1) to the signals (time, channels)
 DT, SUBSTEPS, MASSES, LAGS = 0.4, 8, 3, 20
+STEPS = 50  # of the peer's nonlinear stages, whose defaults take many minutes on two cores
 ELEMENTS = {"cubic spring": (0.3, 0.0, 0.0), "drag": (0.0, 0.05, 0.0), "one-sided stop": (0.0, 0.0, 0.4)}
 
 
@@ -72,8 +73,8 @@ def peer(forces: np.ndarray, signals: np.ndarray, small: bool) -> Simulator:
         if not small:
             model = fss.lin.optimize(model, data, freq_weighting=False)
             cubic = fss.static.basis.Polynomial(2, degree=3)
-            model = fss.nonlin.inference_and_learning(model, data, cubic, 1, freq_weighting=False)
-            model = fss.nonlin.optimize(model, data, freq_weighting=False)
+            model = fss.nonlin.inference_and_learning(model, data, cubic, 1, freq_weighting=False, max_iter=STEPS)
+            model = fss.nonlin.optimize(model, data, freq_weighting=False, max_iter=STEPS)
     return lambda u: np.asarray(model.simulate(u)[0]).reshape(len(u), -1)
 
 
@@ -97,7 +98,7 @@ def main() -> None:
     parser.add_argument("--small", action="store_true")
     small = parser.parse_args().small
     warnings.simplefilter("ignore")
-    period, rng = 512 if small else 4096, np.random.default_rng(0)
+    period, rng = 512 if small else 1024, np.random.default_rng(0)
     for name, element in list(ELEMENTS.items())[: 1 if small else None]:
         forces, clean = map(np.array, zip(*(multisine(rng, period, element) for _ in range(5)), strict=True))
         signals = clean + 0.003 * clean.std() * rng.standard_normal(clean.shape)
@@ -106,7 +107,10 @@ def main() -> None:
             simulate = method(forces[1:], signals[1:], small)
             seconds = time.perf_counter() - start
             miss = simulate(np.tile(forces[0], (3, 1)))[period : 2 * period] - clean[0]
-            print(f"{name:15}{label:16} error {np.sqrt(np.mean(miss**2)) / clean[0].std():.2%} in {seconds:.1f} s")
+            print(
+                f"{name:15}{label:16} error {np.sqrt(np.mean(miss**2)) / clean[0].std():.2%} in {seconds:.1f} s",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from .start import count_twins, linear_model, linear_stage, without_twins
 _SEARCHED = 45_000  # samples that settle the size; the last steps see them all
 _EQUATIONS = 2  # independent ones for each unknown; with fewer, held-out stretches are too like their neighbours
 _SLIGHT = 0.01  # of the mean square miss, that growth must remove beyond chance
-_GAINS: dict[Move, float] = {modes.more_modes: 0.05, modes.twin_modes: 0.7}  # for what the user will read
+_GAINS: dict[Move, float] = {modes.more_modes: 0.05, modes.twin_modes: 0.7}  # each mode must earn its place
 _CHANCE = 2.0  # times what as many idle unknowns remove of noise, which they must remove too
 _AMPLE = 0.5  # of the mean square miss, that is enough however few the data are, since the prior then holds
 _HARMLESS = 0.02  # of the same, that a smaller model may add
@@ -31,14 +31,15 @@ _GOOD_ENOUGH = 3e-5  # of the signals' RMS
 _WORK = 1.2e12  # operations, after which the model grows no more
 _CHEAP = 0.02  # of that, within which smaller sets of poles are fitted too
 _PROMISING = 0.02  # of the mean square miss, that a first force must promise; the promise is generous
+# Modes come last, because under a few hits enough of them can stand in for any missing term.
 _MOVES: list[Move] = [
     unchanged,
     modes.retimed,
-    forces.more_forces,
-    modes.more_modes,
-    forces.a_kink,
     forces.more_terms,
+    forces.a_kink,
+    forces.more_forces,
     forces.more_directions,
+    modes.more_modes,
 ]
 _STARTS = 2  # planes in which the first feedback is tried
 
@@ -128,6 +129,7 @@ class Search:
         if gain > 0 and _EQUATIONS * len(placed.unknowns) * at.redundancy > sample.signals.size:
             return None
         if gain > 0:
+            gain *= max((placed.model.size - at.model.size) / 2, 1) if move is modes.more_modes else 1
             gain = max(_needed(placed, at, gain), gain)
         solved = self.stages.improved(placed, 3, min(abs(gain), 0.01))
         before, after = (np.log(own.spread(sample.known)).mean() for own in (at, solved.at))
