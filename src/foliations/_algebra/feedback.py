@@ -95,6 +95,11 @@ class Feedback:
         )
         return replace(self, step=step, output=output, directions=self.directions @ change)
 
+    def with_room(self, count: int) -> tuple["Feedback", Array]:
+        """With idle columns for that many more states, and those columns. The caller adds their rows of the step."""
+        own = self.size + np.arange(count)
+        return self.substituted(np.delete(np.eye(self.known + count), own, 0)), own
+
     def in_frame(self, frame: Array, partner: Array) -> "Feedback":
         """For new states, of which the old are `frame @`. The frame must leave only partners coupled."""
         change = np.eye(self.known)

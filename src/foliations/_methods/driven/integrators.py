@@ -33,8 +33,7 @@ class Integrators:
 
     def added(self, model: Feedback, states: Array) -> tuple[Feedback, Array]:
         """The model of the signals themselves and its states. Its step is no longer in modal form."""
-        own = model.size + np.arange(len(self.signals))
-        wider = model.substituted(np.delete(np.eye(model.known + len(own)), own, 0))
+        wider, own = model.with_room(len(self.signals))
         rows, output = self.size[:, None] * wider.output[self.signals], wider.output.copy()
         rows[:, wider.known - 1] += self.mean
         rows[:, own] = (1 - _LEAK) * np.eye(len(own))

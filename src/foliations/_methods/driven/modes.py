@@ -61,8 +61,7 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     if not proposals or not len((found := without_twins(proposals[0], beside)).poles) or found.worth().max() < worth:
         return None
     step, drive, _ = found.system()
-    own = np.arange(old, old + len(step))
-    wider = model.substituted(np.delete(np.eye(model.known + len(own)), own, 0))
+    wider, own = model.with_room(len(step))
     rows, output = np.zeros((len(own), wider.step.shape[1])), wider.output.copy()
     rows[:, own], rows[:, acting + len(own)] = step, drive * gains
     rows[:, wider.known - 1] = -drive @ (at.points[:, acting] * gains).mean(0)

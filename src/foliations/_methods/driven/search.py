@@ -126,9 +126,9 @@ class Search:
         if (grown := move(at)) is None:
             return None
         placed = self.stages.posed(grown.model, grown.states, grown.sample or sample, weights_of(at))
-        if gain > 0 and _EQUATIONS * len(placed.unknowns) * at.redundancy > sample.signals.size:
-            return None
         if gain > 0:
+            if _EQUATIONS * len(placed.unknowns) * at.redundancy > sample.signals.size:
+                return None
             gain *= max((placed.model.size - at.model.size) / 2, 1) if move is modes.more_modes else 1
             gain = max(_needed(placed, at, gain), gain)
         solved = self.stages.improved(placed, 3, min(abs(gain), 0.01))
