@@ -12,6 +12,7 @@ from foliations._types import Array
 
 AMPLITUDES = [0.1, 0.25, 0.4]
 _DUFFING = fl.systems.System(lambda x, _: np.array([x[1], -x[0] - 0.02 * x[1] - 0.3 * x[0] ** 3]), np.zeros(2))
+_LINEAR = fl.systems.System(lambda x, _: np.array([x[1], -x[0] - 0.02 * x[1]]), np.zeros(2))
 
 
 def one_sensor(seed: int) -> fl.Trajectories:
@@ -34,10 +35,20 @@ def hammer(seed: int) -> fl.Trajectories:
     return fl.Trajectories(signal + noise + 0.1 + 0.01 * np.sin(0.83 * np.arange(len(signal)) + seed), 0.2)
 
 
+def missed_mode(seed: int) -> fl.Trajectories:
+    """One decay of a linear mode, and 2 to 6% beside it one of a twenty-fifth of its size, which is often missed."""
+    rng, time = np.random.default_rng(seed), 0.2 * np.arange(2500)
+    signal = fl.systems.simulate(_LINEAR, starts=[[0.0, 0.7]], dt=0.2, steps=len(time) - 1).run(0)[0][:, 0]
+    faint = rng.choice([-0.028, 0.028]) * np.exp(-0.012 * time)
+    signal = signal + faint * np.sin((1 + rng.choice([-1, 1]) * rng.uniform(0.02, 0.06)) * time)
+    return fl.Trajectories(np.r_[np.zeros(100), signal] + 0.01 * rng.standard_normal(100 + len(time)), 0.2)
+
+
 CASES = {
     "one sensor": (one_sensor, _DUFFING, 0.2),
     "Shaw-Pierre": (shaw_pierre, fl.systems.shaw_pierre(), 0.8),
     "hammer": (hammer, _DUFFING, 0.2),
+    "missed mode": (missed_mode, _LINEAR, 0.2),
 }
 
 

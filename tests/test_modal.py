@@ -167,7 +167,7 @@ def beside_a_faint_mode(seed):
     "make", [lambda seed: struck(seed, [50, 50.4], 0.01, 3, noise=0.03, length=2000), beside_a_faint_mode]
 )
 def test_bands_cover_the_truth_beside_another_mode_and_stay_above_zero(make):
-    covered = []
+    covered, widths = [], []
     for seed in range(12):
         test = make(seed)
         with warnings.catch_warnings(action="ignore"):
@@ -175,8 +175,18 @@ def test_bands_cover_the_truth_beside_another_mode_and_stay_above_zero(make):
             curve = model.backbone(confidence=0.95)
         for (low, high), true in ((curve.frequency_band, test.exponents[0].imag), (curve.damping_band, 0.01)):
             covered.append(low[20] < true < high[20])
-        assert (curve.damping_band > 0).all() and np.ptp(curve.damping_band[:, 20]) < 0.004
-    assert np.mean(covered) >= 0.8
+        assert (curve.damping_band > 0).all()
+        widths.append(np.ptp(curve.damping_band[:, 20]))
+    assert np.mean(covered) >= 0.9 and np.median(widths) < 0.002
+
+
+@pytest.mark.parametrize("seed", [22, 31, 56])
+def test_bands_allow_that_a_slight_bend_is_a_mode_that_was_missed(seed):
+    test = beside_a_faint_mode(seed)
+    with warnings.catch_warnings(action="ignore"):
+        curve = fl.identify(test.data, modes="all", uncertainty=True).backbone(confidence=0.95)
+    assert np.ptp(curve.damping_ratio) > 0.002  # these draws hide the second mode
+    assert (curve.damping_band[0] < 0.01).all() and (curve.damping_band[1] > 0.01).all()
 
 
 def test_a_long_record_of_many_channels_takes_bounded_memory():

@@ -108,8 +108,8 @@ def _summary(ringdown: Ringdown, modes: list[CheckedMode], basis: Basis, history
 
 def _replicas(reduction: LawModel, modes: list[CheckedMode]) -> tuple[LawModel, ...]:
     rng, drawn = np.random.default_rng(0), []
+    scatters = [mode.wide_scatter for mode in modes]
     for _ in range(REPLICAS):
-        scatters = [mode.fitted.wide_scatter for mode in modes]
         laws = [mode.law(s @ rng.standard_normal(s.shape[1])) for mode, s in zip(modes, scatters, strict=True)]
         drawn.append(replace(reduction, laws=np.stack(laws, 1) / reduction.dt))
     return tuple(drawn)

@@ -13,6 +13,7 @@ from ..._records.raw import Raw
 from ..._types import Array
 from .counts import contradicted, count_cycles, doubts_where, hooked, wavering
 from .families import ALIKE, likeness
+from .guest import straight_rival
 from .harmonics import HEADROOM
 from .oscillation import Oscillation, frame_times
 from .search import MOST_MODES
@@ -117,6 +118,13 @@ class CheckedMode:
         stretches = np.repeat(np.eye(len(frames.runs)), frames.lengths, 0)
         lines = size[:, None] * np.c_[stretches, frame_times(self.fitted)]
         return float(np.abs(size * orbit - lines @ np.linalg.lstsq(lines, size * orbit)[0]).max() / size.max())
+
+    @property
+    def wide_scatter(self) -> Array:
+        """For bands. Where a faint second mode may be all the bend, the straight law is one standard error away."""
+        mode = self.fitted
+        rival = straight_rival(mode) if isinstance(mode, Oscillation) and mode.bent else None
+        return mode.wide_scatter if rival is None else np.c_[mode.wide_scatter, mode.law - rival]
 
     def doubts(self, number: int) -> list[Doubt]:
         inside = np.zeros(len(self.radii), bool)
