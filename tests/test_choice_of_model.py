@@ -15,10 +15,20 @@ def score(errors):
     return Score(miss, np.ones((16, 1)), miss, 16.0, np.zeros(1), np.ones(1, bool), np.quantile(errors, 0.75))
 
 
-def candidate(unknowns, fitted, held_out=None):
+def candidate(unknowns, fitted, held_out=None, runs=None):
     record = SimpleNamespace(summary=SimpleNamespace(unknowns=unknowns))
-    worse = fitted if held_out is None else held_out
-    return Judged(SimpleNamespace(record=record, ambient=False), score(fitted), score(worse), list)
+    own = SimpleNamespace(record=record, ambient=False, held_out=runs or [unknowns])
+    return Judged(own, score(fitted), None if held_out is None else score(held_out), list)
+
+
+@pytest.mark.parametrize("held_out, kept", [(0.13, 10), (0.05, 100)])
+def test_samples_that_all_candidates_held_out_decide(held_out, kept):
+    runs = ["the same for both"]
+    linear, feedback = (
+        candidate(10, 0.1 * SCATTER, 0.1 * SCATTER, runs),
+        candidate(100, 0.04 * SCATTER, held_out * SCATTER, runs),
+    )
+    assert simplest_of_the_best([feedback, linear]).candidate.record.summary.unknowns == kept
 
 
 def missing(count, error):

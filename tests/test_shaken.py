@@ -9,7 +9,14 @@ from structures import DT, exponents, likeness
 
 import foliations as fl
 from foliations._data.trajectories import dataset_of
+from foliations._identify.judge import judge
+from foliations._identify.recording import Recording
+from foliations._linear.selection import Selection
+from foliations._methods.driven.steps import Driven
+from foliations._methods.request import Options, Request
+from foliations._progress import Progress
 from foliations._report.pictures import measured_response
+from foliations._solver.monitor import Monitor
 
 pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning")
 HERTZ, RATIOS = [23, 51, 52.2, 96, 150, 204], [0.01, 0.012, 0.015, 0.08, 0.01, 0.02]
@@ -241,3 +248,17 @@ def test_a_rough_linear_start_gains_no_nonlinear_force():
     y = sum(lfilter([0, 1], np.poly([pole, pole.conjugate()]).real, u) * pole.imag for pole in poles)
     model = fl.identify(fl.Trajectories(noisy(y, 0.01), DT, inputs=u))
     assert model.summary.map_order == 1 and len(model.modes) == 3
+
+
+def test_both_candidates_are_judged_on_the_same_samples_that_the_search_has_not_seen():
+    u = random_force(3, 3000)
+    y = noisy(oscillator(u))
+    request = Request(Selection(), Options(), Monitor(Progress(False), None))
+    fit = Driven(dataset_of(fl.Trajectories(y, DT, inputs=u)), request)
+    linear, feedback = fit.linear(), fit.nonlinear()
+    (run,) = linear.held_out
+    shown = np.isfinite(run.signals[:, 0])
+    assert feedback.held_out is linear.held_out and 0.15 < shown.mean() < 0.25
+    np.testing.assert_allclose(np.c_[run.signals, run.inputs][shown], np.c_[y, u][shown], atol=1e-12)
+    errors = [judge(candidate, Recording(fit._data)).held.error for candidate in (linear, feedback)]
+    assert errors[1] < 0.01 and errors[0] > 0.05

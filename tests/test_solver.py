@@ -1,14 +1,17 @@
 """The one Gauss-Newton loop, on problems with known answers."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from foliations._solver.minimise import Stopping, minimise
+from foliations._solver.damping import TrustRegion
+from foliations._solver.minimise import minimise
 from foliations._solver.step import Newton, dense_inverse
+from foliations._solver.stopping import Stopping
 
 
 @dataclass
@@ -69,3 +72,24 @@ def test_a_gain_that_was_not_predicted_is_taken():
     at = Squares(lambda x: (x - 1, np.eye(1)), np.zeros(1))
     moved, gain, _ = Newton(at, np.zeros(1), np.copy).search(np.full(1, 0.1), 1.0, 0.0)
     assert moved.unknowns == pytest.approx(0.1) and gain == pytest.approx(0.19)
+
+
+def test_a_trust_region_follows_the_valley_downhill_and_relaxes():
+    def model(x):
+        return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), np.array([[-20 * x[0], 10], [-1, 0]])
+
+    def damped(at, factor):
+        slopes = model(at.unknowns)[1]
+        brake = factor * (slopes**2).sum(0)
+        return Newton(at, np.zeros(2), dense_inverse(slopes.T @ slopes, brake), brake, damped=partial(damped, at))
+
+    losses, start = [], Squares(model, np.array([-1.2, 1.0]))
+    end, descent = minimise(
+        start,
+        lambda at, descent: damped(at, descent.damping.factor),
+        Stopping(200, 1e-12, floor=1e-24),
+        TrustRegion(1e-6),
+        lambda at: losses.append(at.value),
+    )
+    assert end.unknowns == pytest.approx([1, 1]) and descent.damping.factor < 1e-3
+    assert (np.diff([start.value, *losses]) <= 0).all()

@@ -64,6 +64,13 @@ class Monomials:
     def __len__(self) -> int:
         return len(self.factors)
 
+    def __call__(self, x: Array) -> Array:
+        """Their values (points, monomials)."""
+        values = np.ones((len(self), len(x)))
+        for j, (parent, variable) in enumerate(self.tree[1:].tolist(), 1):
+            values[j] = values[parent] * x[:, variable]
+        return values.T
+
     def __or__(self, other: "Monomials") -> "Monomials":
         known = all(factors in self.index for factors in other.factors)
         return self if known else Monomials.of(self.variables, self.factors + other.factors)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._solver.minimise import Stopping
 from .._solver.starts import fit_starts
+from .._solver.stopping import Stopping
 from .._solver.windows import growing_windows
 from .._types import Array
 

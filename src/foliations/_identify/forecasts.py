@@ -13,14 +13,13 @@ from .._linear.regression import norms
 from .._model.record import Record
 from .._model.tracks import Track, forecasts
 from .._records.faults import bridged
-from .._solver.minimise import Stopping
 from .._solver.starts import fit_starts
+from .._solver.stopping import Stopping
 from .._solver.windows import growing_windows
 from .._types import Array
 
 _GIVEN = 4  # a run's first quarter may help to find its start
 _EARLY, _EARLY_A_COORDINATE = 64, 6  # samples of it that do, and more for a large model
-_DRIVEN = 512  # samples of it, at most, under inputs, which soon outweigh the start
 _DRIFTS = 20  # periods of the slowest mode, and samples, from which a cubic in time takes up none of it
 _WITHIN_NOISE = 3.0  # standard deviations by which noise may have moved the start of a state
 _NOISELESS = 1e-4  # of a mode's size: noise that moves the start by less is not worth a fit
@@ -97,7 +96,7 @@ def _trial(record: Record, run: Run, times: Array) -> _Trial | None:
     first = int(usable[0])
     count = max(_EARLY, _EARLY_A_COORDINATE * sum(reduction.dimensions))
     given = max(len(usable) // _GIVEN, min(record.summary.history, len(usable) // 2), 1)
-    given = given if reduction.autonomous else min(given, max(_DRIVEN, count))
+    given = int(min(given, max(reduction.inputs.memory, count)))
     early = usable[np.union1d(np.geomspace(1, given, count // 2).astype(int) - 1, spread(given, count))]
     track = Track(record, run.signals, run.phase, None if run.inputs is None else reduction.inputs.tapped(run.inputs))
     return _Trial(first, track.since(first), early - first, times[np.isin(times, usable[1:], kind="table")] - first)

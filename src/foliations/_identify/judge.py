@@ -16,7 +16,7 @@ from .._records.spectra import Noise
 from .._solver.choice import surely_positive
 from .._types import Array
 from .forecasts import Comparison, compare, in_full
-from .recording import Recording
+from .recording import SAMPLED, Recording
 
 _RUNS, _POINTS = 16, 512  # that are forecast and compared: the error is then known to about a seventh of itself
 _PIECES = 16  # over which two candidates are compared
@@ -82,8 +82,13 @@ class Score:
 class Judged:
     candidate: Candidate
     fitted: Score  # on runs that every candidate is shown
-    score: Score  # that or the held-out one, whichever is worse
+    held: Score | None  # on samples that it was not fitted to, if there are any
     in_full: Callable[[], list[tuple[Run, Comparison]]]  # a few runs at every sample, forecast when first asked for
+
+    @property
+    def score(self) -> Score:
+        """The worse of the two."""
+        return max(self.fitted, self.held or self.fitted, key=lambda score: score.excess + 1e-3 * score.error)
 
     @property
     def known(self) -> bool:
@@ -99,15 +104,16 @@ def judge(candidate: Candidate, recording: Recording) -> Judged:
     runs = [recording.judged_runs[k] for k in spread(len(recording.judged_runs), _RUNS)]
     # Short runs show no noise of their own.
     noise = recording.noise if recording.noise.any() or candidate.noise is None else candidate.noise
-    scores = [score_of(candidate.record, runs, noise)]
+    fitted, held = score_of(candidate.record, runs, noise), None
     full = cache(partial(in_full, candidate.record, recording.judged_runs, noise))
     # White noise is cheap to find, but noise may be coloured.
-    if scores[0].error > _POOR and not candidate.ambient:
+    if fitted.error > _POOR and not candidate.ambient:
         noise = _noise_in_misses([found for _, found in full()], recording)
-        scores = [replace(scores[0], noise=noise)]
+        fitted = replace(fitted, noise=noise)
     if candidate.rehearsal is not None and candidate.held_out:
-        scores.append(score_of(replace(candidate.record, reduction=candidate.rehearsal), candidate.held_out, noise))
-    return Judged(candidate, scores[0], max(scores, key=lambda score: score.excess + 1e-3 * score.error), full)
+        runs = [candidate.held_out[k] for k in spread(len(candidate.held_out), SAMPLED)]
+        held = score_of(replace(candidate.record, reduction=candidate.rehearsal), runs, noise)
+    return Judged(candidate, fitted, held, full)
 
 
 def _noise_in_misses(compared: list[Comparison], recording: Recording) -> Array:
@@ -136,9 +142,12 @@ def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:
         for entry in known
         if min(entry.score.excess, entry.score.most) <= _FAILS * max(least, entry.fitted.excess) + EXACT
     ]
-    best = min(entry.fitted.error for entry in sound)
-    close = [entry for entry in sound if entry.fitted.error <= _CLOSE * best]
-    unbeaten = [entry for entry in close if not any(other.fitted.beats(entry.fitted) for other in close)]
+    # Where they hold out the same samples, those decide.
+    alike = all(entry.held and entry.candidate.held_out is sound[0].candidate.held_out for entry in sound)
+    scores = {entry: entry.held if alike and entry.held else entry.fitted for entry in sound}
+    best = min(score.error for score in scores.values())
+    close = [entry for entry in sound if scores[entry].error <= _CLOSE * best]
+    unbeaten = [entry for entry in close if not any(scores[other].beats(scores[entry]) for other in close)]
     return min(unbeaten or close, key=lambda entry: entry.candidate.record.summary.unknowns or 0)
 
 

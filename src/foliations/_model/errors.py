@@ -21,7 +21,7 @@ _AT_ONCE = 2**21
 
 def errors_of(record: Record, data: Dataset) -> Iterator[Array]:
     """Of one step where the samples give the state, and else of a simulation."""
-    if not record.reduction.autonomous:
+    if not record.reduction.encodes_runs:
         return _simulation_errors(record, data)
     return _window_errors(record, data) if record.windowed and record.span is None else _pair_errors(record, data)
 

@@ -47,12 +47,12 @@ class Record:
     @property
     def is_state(self) -> bool:
         """Whether each sample can be encoded. A nonlinear encoder then takes out what the other modes do to these."""
-        return self.reduction.autonomous and not self.windowed
+        return self.reduction.encodes_runs and not self.windowed
 
     @property
     def has_offsets(self) -> bool:
         """Whether a constant in a channel is the sensor's own. In a state, or under inputs, it is motion as a rule."""
-        return self.floating or self.reduction.autonomous and self.windowed
+        return self.floating or self.reduction.encodes_runs and self.windowed
 
     @property
     def sizes(self) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._data.batch import Batch, edges_of, spread
 from .._data.dataset import Dataset
+from .._data.runs import Run
 from .._exceptions import DataError, listed
 from .._types import Array
 
@@ -37,6 +38,18 @@ class Excitation:
     scale: Array
     idle: Array  # the inputs at which modes are taken: zero, unless they never come near it
     power: Array  # of the scaled inputs together, from zero to half the sampling rate
+
+    def runs(self, shown: Array) -> tuple[Run, ...]:
+        """The stretches in the user's units, with all their inputs but only the `shown` samples of their signals."""
+        signals = np.where(shown[:, None], self.mean + self.sample.states @ self.shapes, np.nan)
+        inputs = self.rest + self.sample.inputs * self.scale
+        none = np.zeros(0)
+        parts = map(slice, self.sample.edges[:-1], self.sample.edges[1:])
+        return tuple(
+            Run(number, signals[rows], none, none, inputs[rows])
+            for number, rows in zip(self.sample.runs.tolist(), parts, strict=True)
+            if shown[rows].any()
+        )
 
     def excites(self, rate: float) -> bool:
         """Whether the inputs have power within 5% of this frequency, in radians a sample."""

@@ -39,7 +39,7 @@ class DrivenModel:
     map_hull: Hull | None
     decoder_hull: Hull | None
 
-    autonomous = False
+    encodes_runs = False
 
     def __getattr__(self, name: str) -> Any:
         if name == "free" or name.startswith("_"):  # as copying asks, before there are any fields

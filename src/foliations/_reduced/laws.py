@@ -47,7 +47,7 @@ class LawModel:
     support: Array  # (modes, 2): the least and the greatest radius that can be trusted
 
     inputs = Inputs()
-    autonomous = True
+    encodes_runs = True
     explicit = True
 
     @property

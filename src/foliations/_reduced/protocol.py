@@ -16,6 +16,7 @@ from .._linear.spectrum import Mode
 from .._types import Array
 from .compiled import Compiled
 
+_OUTWEIGHED = 512  # samples: a few decay times of a mode with 1% damping and ten samples a period
 NO_CALIBRATION = "This model knows how its inputs act, and needs no calibration. Pass their amplitudes to response."
 
 
@@ -30,6 +31,11 @@ class Inputs:
 
     def __bool__(self) -> bool:
         return bool(self.names)
+
+    @property
+    def memory(self) -> float:
+        """The samples of a run that can tell its start. Inputs soon outweigh that."""
+        return _OUTWEIGHED if self.names else np.inf
 
     def checked(self, inputs: Any, length: int) -> Array | None:
         """The user's argument as (time, inputs), if it covers that many samples. None where there are no inputs."""
@@ -126,8 +132,8 @@ class ReducedModel(Protocol):
         """Whether `decode` is a formula, and not a search that can take long and fail."""
 
     @property
-    def autonomous(self) -> bool:
-        """Whether the channels' own samples give the reduced state, so that each step can be checked by itself."""
+    def encodes_runs(self) -> bool:
+        """Whether `encode` holds all along a recorded run, so that each step can be checked by itself."""
 
     def torus(self, phases: Array, /) -> Array:
         """The steady state. Its first columns are the channels, and so are those of `decode`."""

@@ -217,7 +217,7 @@ def _geometry(model: Model) -> str:
 def _accuracy(model: Model, data: Dataset) -> str:
     errors = model.errors(trajectories_of(data))
     text = (
-        f"The relative error of {'one step' if record_of(model).reduction.autonomous else 'the simulation'} "
+        f"The relative error of {'one step' if record_of(model).reduction.encodes_runs else 'the simulation'} "
         f"has mean {errors.mean:.2g}, median {errors.median:.2g} and maximum "
         f"{errors.max:.2g}. It includes any sensor noise. Amplitude is here each sample's distance from the steady "
         f"state, over all {len(model.channels)} coordinates."

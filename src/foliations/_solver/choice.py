@@ -1,6 +1,6 @@
 """Choosing a fit's size: the search from small to large, and the test of a gain on the same pieces of data."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -9,6 +9,9 @@ from .._types import Array
 
 Fit = TypeVar("Fit")
 Size = TypeVar("Size")
+Move = TypeVar("Move")
+
+_AGAIN = 0.4  # a fall of the score, after which a move that had failed is worth another try
 
 
 def climb(first: Fit, sizes: Iterable[Size], grown: Callable[[Fit, Size], Fit | None]) -> Fit:
@@ -20,6 +23,28 @@ def climb(first: Fit, sizes: Iterable[Size], grown: Callable[[Fit, Size], Fit | 
             break
         best = larger
     return best
+
+
+def explore(
+    first: Fit, tiers: Sequence[Sequence[Move]], moved: Callable[[Fit, Move], Fit | None], score: Callable[[Fit], float]
+) -> Fit:
+    """`climb` where a fit can grow in several ways. A later tier of moves waits until the earlier ones are spent.
+
+    `score` is the logarithm of a mean square error.
+    """
+    best = first
+    failed = {move: np.inf for tier in tiers for move in tier}  # the score at which each last brought nothing
+    while True:
+        hopeful = ([move for move in tier if score(best) < failed[move] - _AGAIN] for tier in tiers)
+        moves = next(filter(None, hopeful), None)
+        if moves is None:
+            return best
+        for move in moves:
+            larger = moved(best, move)
+            if larger is None:
+                failed[move] = score(best)
+            else:
+                best = larger
 
 
 def surely_positive(gains: Array, errors: float) -> bool:

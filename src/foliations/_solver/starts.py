@@ -8,8 +8,9 @@ from scipy.linalg import block_diag
 
 from .._cached import cached_property
 from .._types import Array
-from .minimise import Descent, Stopping, minimise
+from .minimise import Descent, minimise
 from .step import Newton, dense_inverse
+from .stopping import Stopping
 
 _NUDGE = 1e-6  # of each unknown's size, for its derivative
 _LARGEST = 1e3  # of the motion: a miss that stands for an orbit which has run away

@@ -46,6 +46,7 @@ class Newton(Generic[At]):
     precondition: Callable[[Array], Array]  # nearly inverts the whole matrix, into a new array that `solve` reuses
     damping: Array | float = 0.0  # a diagonal that shortens the step, but is no part of the loss
     provisional: bool = False  # whether the penalty is only a guess, so that its minimum is not the end
+    damped: "Callable[[float], Newton[At]] | None" = None  # the same problem under another factor of damping
 
     def loss(self, at: At) -> float:
         return at.value + float((self.penalty * at.unknowns**2).sum())

@@ -4,7 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_GROWTH = 4  # an error in the phase grows with the window, and must stay well below half a turn
+from .._data.batch import Batch, ranges
+from .._types import Array
+
+GROWTH = 4  # an error in the phase grows with the window, and must stay well below half a turn
 _NEARLY = 1.5  # a window that is within this factor of the last is not worth a fit of its own
 
 
@@ -12,7 +15,7 @@ def next_window(window: int, first: float, last: float) -> int | None:
     """The length after `window`, which is 0 at the start. None at the end."""
     if last < _NEARLY * window:
         return None
-    longer = _GROWTH * window or first
+    longer = GROWTH * window or first
     return int(np.ceil(last if last < _NEARLY * longer else longer))
 
 
@@ -21,3 +24,10 @@ def growing_windows(first: float, last: float) -> Iterator[int]:
     while window:
         yield window
         window = next_window(window, first, last)
+
+
+def split_edges(batch: Batch, longest: int, splits: int) -> Array:
+    """The edges of near-equal windows of at most `longest` samples, each then cut by `GROWTH` that many times."""
+    counts = -(-batch.lengths // longest) * GROWTH**splits
+    firsts = ranges(0 * counts, counts) * np.repeat(batch.lengths, counts) // np.repeat(counts, counts)
+    return np.unique(np.r_[np.repeat(batch.edges[:-1], counts) + firsts, len(batch.states)])

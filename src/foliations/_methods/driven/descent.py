@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..._solver.minimise import Descent, Stopping, minimise
+from ..._solver.damping import TrustRegion
+from ..._solver.minimise import Descent, minimise
 from ..._solver.prior import evidence_variances
 from ..._solver.step import Newton
+from ..._solver.stopping import Stopping
 from ..._types import Array
 from ...kernels._feedback import DIRECTION, FORCE, STEP
 from .simulation import Simulation
 from .start import peaked
 
-_TIGHTEN, _RELAX = 10.0, 5.0  # the damping's changes, which differ so that it does not swing between two values
-_LEAST, _TRIES = 1e-12, 8  # its least, and its most changes in a step
-_POOR, _GOOD = 0.1, 0.7  # of its predicted gain, that a step must bring, and that allows less damping (More 1978)
-_NOTHING = 1e-4  # of the loss: a step that predicts less is not worth another try
 _WIDE, _FIRST = 1e3, 1.0  # prior variances: of the linear part, and of unknowns that are new; the data have unit size
 _ROOM = 4.0  # times their mean square: the variance that unknowns start a stage with, so that they can still grow
 _FIRST_COUPLING = 1e-3  # of an outer tap, and of a mode's part in the feedback, which is 0.1 where it is largest
@@ -57,10 +56,10 @@ def _kinds(at: Simulation) -> list[tuple[int, ...]]:
     return [kind(*entry) for entry in at.loss.free.tolist()] + output * len(model.output)
 
 
-class _Steps:
-    """Each step's prior and damping. The prior's variances follow MacKay's fixed point."""
+class _Prior:
+    """Poses each step. The prior's variances follow MacKay's fixed point."""
 
-    def __init__(self, start: Simulation, damping: float) -> None:
+    def __init__(self, start: Simulation) -> None:
         kinds = _kinds(start)
         numbers = {kind: k for k, kind in enumerate(sorted(set(kinds)))}
         self._member, self._learned = np.array([numbers[kind] for kind in kinds]), np.array(list(map(bool, numbers)))
@@ -70,7 +69,7 @@ class _Steps:
         self._prior = np.where(
             self._learned, np.maximum(_ROOM * squares, first), max(_WIDE, _ROOM * (start.unknowns**2).max())
         )
-        self.penalty, self.damping = start.variance / self._prior[self._member], damping
+        self.penalty = start.variance / self._prior[self._member]
 
     def __call__(self, at: Simulation, descent: Descent) -> Newton[Simulation] | None:
         if not np.isfinite(at.value) or not np.isfinite(at.normal.diagonal).all():
@@ -78,58 +77,23 @@ class _Steps:
         if descent.steps:
             self._learn(at, at.unknowns, self._learned)
         for _ in range(0 if descent.steps else _ROUNDS):  # the couplings' next values stand for those to come
-            newton = self._newton(at)
+            newton = self._newton(at, descent.damping.factor)
             self._learn(at, at.unknowns - newton.precondition(newton.gradient()), self._coupling)
-        return self._trusted(at)
+        return self._newton(at, descent.damping.factor)
 
     def _learn(self, at: Simulation, values: Array, kinds: Array) -> None:
         determined = at.normal.determined(self.penalty) * np.where(self._coupling, _SCEPTICAL, 1.0)[self._member]
         self._prior = np.where(kinds, evidence_variances(self._member, values**2, determined, self._prior), self._prior)
         self.penalty = at.variance / self._prior[self._member]
 
-    def _newton(self, at: Simulation) -> Newton[Simulation]:
-        brake = self.damping * at.normal.diagonal
-        return Newton(at, self.penalty, at.normal.inverse(self.penalty + brake), brake)
-
-    def _trusted(self, at: Simulation) -> Newton[Simulation]:
-        """With damping under which the step does much of what it predicts.
-
-        The unknowns multiply each other, so a step that is too long also points the wrong way. Cutting it is no use.
-        """
-        for _ in range(_TRIES):
-            newton = self._newton(at)
-            gradient = newton.gradient()
-            step = -newton.precondition(gradient)
-            predicted, trial = float(step @ (newton.damping * step - gradient)), at.moved(step)
-            share = (newton.loss(at) - newton.loss(trial)) / (predicted + 1e-300)
-            if share > _POOR or predicted < _NOTHING * at.value:
-                break
-            self.damping *= _TIGHTEN
-        self.damping = max(self.damping / (_RELAX if share > _GOOD else 1.0), _LEAST)
-        # A small gain is not the end while it is the damping that holds a good step back.
-        held_back = share > _GOOD and step @ (newton.damping * step) > _POOR * predicted > _NOTHING * at.value
-        return _Taken(
-            at, self.penalty, newton.precondition, 0.0, bool(held_back), step=step, predicted=predicted, trial=trial
+    def _newton(self, at: Simulation, factor: float) -> Newton[Simulation]:
+        brake = factor * at.normal.diagonal
+        return Newton(
+            at, self.penalty, at.normal.inverse(self.penalty + brake), brake, damped=partial(self._newton, at)
         )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Taken(Newton[Simulation]):
-    """A step that has been solved for and tried already."""
-
-    step: Array
-    predicted: float
-    trial: Simulation
-
-    def solve(self, gradient: Array, loss: float, tolerance: float, slack: float = 1.0) -> tuple[Array, float]:
-        return self.step, self.predicted
-
-    def search(self, step: Array, loss: float, predicted: float) -> tuple[Simulation, float, float]:
-        gain = loss - self.loss(self.trial)
-        return (self.trial, gain, 1.0) if gain > 0 else (self.at, 0.0, 1.0)
-
-
 def fitted(start: Simulation, damping: float, stopping: Stopping, notify: Callable[[Simulation], bool]) -> Solved:
-    steps = _Steps(start, damping)
-    end, descent = minimise(start, steps, stopping, None, notify)
-    return Solved(end, steps.penalty, steps.damping, descent.converged or descent.gain < _CRAWLING)
+    prior = _Prior(start)
+    end, descent = minimise(start, prior, stopping, TrustRegion(damping), notify)
+    return Solved(end, prior.penalty, descent.damping.factor, descent.converged or descent.gain < _CRAWLING)

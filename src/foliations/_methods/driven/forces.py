@@ -1,7 +1,6 @@
 """Ways to give the feedback more room. Each starts where the misses say that it would gain most."""
 
 from dataclasses import replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ..._linear.realisation import members, modal_frame
 from ..._solver.step import dense_inverse
 from ..._types import Array
 from ...kernels._feedback import BOUNDED, KINK, SOFT
-from .moves import FORCE_SIZE, Grown, normalised
+from .moves import FORCE_SIZE, HARMLESS, Grown, normalised
 from .sample import LONGEST
 from .simulation import Simulation
 from .start import peaked
@@ -60,12 +59,9 @@ def _best_force(adjoints: Array, features: Array, beside: Array) -> tuple[float,
 
 
 def _products(values: Array, low: int, high: int) -> Array:
-    """The monomials of these degrees, in the order of `Monomials`."""
-    columns: dict[tuple[int, ...], Array] = {(): np.ones(len(values))}
-    for degree in range(1, high + 1):
-        for factors in combinations_with_replacement(range(values.shape[1]), degree):
-            columns[factors] = columns[factors[:-1]] * values[:, factors[-1]]
-    return np.transpose([column for factors, column in columns.items() if len(factors) >= low])
+    """The monomials of these degrees."""
+    monomials = Monomials.dense(values.shape[1], high)
+    return monomials(values)[:, monomials.degree >= low]
 
 
 def _with_directions(model: Feedback, rows: Array, points: Array, kinds: tuple[int, ...], order: int = 0) -> Feedback:
@@ -136,17 +132,17 @@ def more_forces(at: Simulation) -> Grown | None:
 
 
 def of_order(at: Simulation, order: int) -> Grown:
-    return Grown(_with_terms(at.model, at.model.variables, order=order), at.states)
+    return Grown(_with_terms(at.model, at.model.variables, order=order), at.states, -np.inf)
 
 
-def no_feedback(at: Simulation) -> Grown:
+def no_feedback(at: Simulation, price: float) -> Grown:
     """The nearest linear model. A force may have gained only by making up for a rough linear part."""
     model, known = at.model, at.points[:, : at.model.known]
     nearest = dense_inverse(known.T @ known, np.full(model.known, 1e-6 * len(known)))(
         known.T @ at.points[:, model.known :]
     )
     change = np.vstack([np.eye(model.known), nearest.T])
-    return Grown(*normalised(Feedback.linear(model.step @ change, model.output @ change, model.partner), known))
+    return Grown(*normalised(Feedback.linear(model.step @ change, model.output @ change, model.partner), known), price)
 
 
 def plainer_directions(at: Simulation) -> Grown | None:
@@ -163,7 +159,7 @@ def plainer_directions(at: Simulation) -> Grown | None:
     lesser = model.directions * np.r_[light, np.ones(model.known - model.size - 1), 0.0]
     if (lesser**2).sum() < _LESSER * (model.directions**2).sum():
         return None
-    return Grown(replace(model, directions=model.directions - lesser), at.states)
+    return Grown(replace(model, directions=model.directions - lesser), at.states, -HARMLESS / 4)
 
 
 def more_terms(at: Simulation) -> Grown | None:

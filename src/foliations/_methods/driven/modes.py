@@ -8,10 +8,12 @@ from ..._algebra.feedback import Feedback
 from ..._linear.realisation import modal_frame, partners
 from ..._solver.step import dense_inverse
 from ..._types import Array
-from .moves import FORCE_SIZE, Grown, normalised
+from .moves import FORCE_SIZE, HARMLESS, SLIGHT, Grown, normalised
 from .simulation import Simulation
 from .start import LASTING, MOST_STATES, WORTH, Runs, delay_of, peaked, without_twins
 
+_EARNS = 0.05  # of the mean square miss, that each new mode must remove
+TWIN_PRICE = 0.7  # the same for any number of them, if one looks like a mode that is there
 _HIDDEN = 4.0  # times what it does for the signals directly, that a mode may bring through the feedback
 _IDLE = 0.3  # of the mean square miss: a mode that the others cannot make up for to within this is needed
 _BROAD = 20.0  # times that, for a pole without a peak, which the others can also make up for by moving
@@ -35,7 +37,9 @@ def retimed(at: Simulation) -> Grown | None:
         vectors
     )
     step[:, taps], output[:, taps], directions[:, taps] = later.real @ step[:, taps], 0.0, 0.0
-    return Grown(replace(model, step=step, output=output, directions=directions), at.states, sample.delayed(delay))
+    return Grown(
+        replace(model, step=step, output=output, directions=directions), at.states, SLIGHT, sample.delayed(delay)
+    )
 
 
 def more_modes(at: Simulation) -> Grown | None:
@@ -73,7 +77,8 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     seen = points[np.ix_(sample.known, columns)]
     normal = seen.T @ seen
     output[:, columns] += dense_inverse(normal, 1e-6 * np.diag(normal) + 1e-300)(seen.T @ miss[sample.known]).T
-    return Grown(*normalised(replace(grown, output=output), points))
+    price = TWIN_PRICE if beside is None else _EARNS * max(len(own) / 2, 1)
+    return Grown(*normalised(replace(grown, output=output), points), price)
 
 
 def fewer_modes(at: Simulation) -> Grown | None:
@@ -101,4 +106,5 @@ def fewer_modes(at: Simulation) -> Grown | None:
     change[own] = stand_in
     smaller = model.substituted(change)
     step = np.delete(np.delete(model.step, own, 0), own, 1)
-    return Grown(replace(smaller, step=step, partner=np.searchsorted(kept, model.partner[kept])), at.states[:, kept])
+    partner = np.searchsorted(kept, model.partner[kept])
+    return Grown(replace(smaller, step=step, partner=partner), at.states[:, kept], -HARMLESS)

@@ -13,11 +13,14 @@ from .sample import Sample
 from .simulation import Simulation
 
 FORCE_SIZE = 0.2  # the RMS of a force, whose coefficients are then near 1
+SLIGHT = 0.01  # of the mean square miss, that growth must remove beyond chance
+HARMLESS = 0.02  # of the same, that a smaller model may add
 
 
 class Grown(NamedTuple):
     model: Feedback
     states: Array  # at every sample
+    price: float = SLIGHT  # the share of the mean square miss that it must remove, or may add if this is negative
     sample: Sample | None = None  # if its taps have changed
 
 

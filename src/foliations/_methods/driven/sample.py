@@ -7,10 +7,11 @@ import numpy as np
 from ..._cached import cached_property
 from ..._data.batch import Batch, by_need, evenly_random, ranges
 from ..._linear.residues import tapped, trend_basis
+from ..._solver.windows import split_edges
 from ..._types import Array
 
 LONGEST = 2048  # samples in a window; longer ones would leave the threads too few
-_PIECE = 2 * LONGEST - 1  # steps in a piece of a larger sample, which then makes two windows
+_PIECE = 2 * LONGEST  # samples in a piece of a larger sample, which then makes two windows
 _HELD = 256, 20  # the most samples in a stretch that is held out, and the fewest such stretches in all
 _SLOW = 25  # periods of the signals in a run, from which a cubic in time is drift and no motion
 _PULSE = 5.0  # times its RMS: where an input is so large it is a hit, and shows what no other sample does
@@ -75,13 +76,6 @@ class Sample:
     def _pulses(self) -> Array:
         return np.asarray((np.abs(self.taps) > _PULSE).any(1))
 
-    def windows(self, splits: int = 0) -> Array:
-        """The edges of the longest windows, each cut in four that many times."""
-        lengths = self.batch.lengths
-        counts = -(-lengths // LONGEST) * 4**splits
-        firsts = ranges(0 * counts, counts) * np.repeat(lengths, counts) // np.repeat(counts, counts)
-        return np.unique(np.r_[np.repeat(self.batch.edges[:-1], counts) + firsts, len(self.signals)])
-
     def thinned(self, edges: Array, most: float, head: int) -> Array:
         """About `most` samples that are not held out, and the `head` of each window, which fixes its start."""
         lengths = np.diff(edges)
@@ -99,16 +93,18 @@ class Sample:
         spare = len(self.reach) // 2
         return replace(self, reach=range(-delay - spare, -delay + spare + 1))
 
-    def part(self, most: int) -> "Sample":
-        """Pieces of about that many samples in all, more of them where the motion is large."""
+    def part(self, most: int) -> tuple["Sample", Array]:
+        """Pieces of about that many samples in all, more of them where the motion is large, and their rows."""
         if len(self.signals) <= most:
-            return self
-        pieces = self.batch.cut(_PIECE)
-        centred = [piece - piece.mean(0) for piece in np.split(pieces.states, pieces.edges[1:-1])]
+            return self, np.arange(len(self.signals))
+        edges = split_edges(self.batch, _PIECE, 0)
+        centred = [piece - piece.mean(0) for piece in np.split(self.batch.states, edges[1:-1])]
         power = np.array([(piece**2).mean() for piece in centred])
         chosen = by_need(power + power.mean(), max(most * len(power) // len(self.signals), 1))[0]
-        batch = pieces.select(np.isin(np.arange(len(power)), chosen))
-        return Sample(batch, self.reach, np.zeros(len(chosen), bool), np.zeros_like(batch.states))
+        starts, lengths = edges[chosen], np.diff(edges)[chosen]
+        batch = self.batch.stretches(starts, lengths)
+        part = Sample(batch, self.reach, np.zeros(len(chosen), bool), np.zeros_like(batch.states))
+        return part, ranges(starts, lengths)
 
     def with_baseline(self, baseline: Array) -> "Sample":
         moved = replace(self, baseline=baseline)

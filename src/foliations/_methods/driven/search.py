@@ -3,30 +3,28 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 
 from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._linear.residues import Residues
+from ..._solver.choice import climb, explore
 from ..._solver.monitor import Monitor
 from ..._types import Array
 from . import forces, modes
 from .descent import Solved
-from .moves import Move, unchanged
+from .moves import SLIGHT, Grown, Move, unchanged
 from .simulation import Simulation
 from .stages import Stages, Trial, weights_of
 from .start import count_twins, linear_model, linear_stage, without_twins
 
 _SEARCHED = 45_000  # samples that settle the size; the last steps see them all
 _EQUATIONS = 2  # independent ones for each unknown; with fewer, held-out stretches are too like their neighbours
-_SLIGHT = 0.01  # of the mean square miss, that growth must remove beyond chance
-_GAINS: dict[Move, float] = {modes.more_modes: 0.05, modes.twin_modes: 0.7}  # each mode must earn its place
 _CHANCE = 2.0  # times what as many idle unknowns remove of noise, which they must remove too
 _AMPLE = 0.5  # of the mean square miss, that is enough however few the data are, since the prior then holds
-_HARMLESS = 0.02  # of the same, that a smaller model may add
-_RECOVERS = 1.0  # of the same, that it may add at first, before the baseline and the other modes have followed
-_AGAIN = 0.4  # of the same: after such a gain, growth that had failed is worth another try
+_RECOVERS = 1.0  # of the same, that a smaller model may add at first, before the other modes have followed
 _GOOD_ENOUGH = 3e-5  # of the signals' RMS
 _WORK = 1.2e12  # operations, after which the model grows no more
 _CHEAP = 0.02  # of that, within which smaller sets of poles are fitted too
@@ -50,7 +48,9 @@ class Search:
     def __init__(self, batch: Batch, at_rest: Array, order: int | None, monitor: Monitor) -> None:
         self._order, self._monitor = order, monitor
         self._whole, proposals = linear_stage(batch, at_rest)
-        self._sample = self._whole.part(_SEARCHED)
+        self._sample, self.rows = self._whole.part(_SEARCHED)
+        self.unseen = np.ones(len(batch.states), bool)  # the samples that no trial is fitted to
+        self.unseen[self.rows] = self._sample.held
         self._first = min(order or forces.CUBIC, forces.CUBIC)  # the first force's degree
         self.stages = Stages(monitor)
         # Broad poles are only roughly proposed, so a smaller set may do as well once it is fitted.
@@ -59,7 +59,7 @@ class Search:
         for poles in proposals[1:]:
             if self.stages.work > _CHEAP * _WORK:
                 break
-            if (trial := self._started(poles)).score < self.plain.score + _needed(self.plain.at, trial.at, _SLIGHT) / 2:
+            if (trial := self._started(poles)).score < self.plain.score + _needed(self.plain.at, trial.at, SLIGHT) / 2:
                 self._poles, self.plain = poles, trial
 
     @cached_property
@@ -80,15 +80,15 @@ class Search:
             best = self._with_feedback(self.plain if lean is self._poles else self._started(lean))
         if best is None:
             return None
-        if linear := self._changed(best, forces.no_feedback, -_needed(best.at, self.plain.at, _SLIGHT)):
+        if linear := self._changed(best, partial(forces.no_feedback, price=-_needed(best.at, self.plain.at, SLIGHT))):
             self.plain = min(self.plain, linear, key=lambda trial: trial.score)
             return None
         if self._order is None:
             best = self._grown(best, _MOVES)
         else:
-            best = self._changed(best, partial(forces.of_order, order=self._order), -np.inf) or best
+            best = self._changed(best, partial(forces.of_order, order=self._order)) or best
             best = self._grown(best, [move for move in _MOVES if move not in (forces.a_kink, forces.more_terms)])
-        return best if best.score < self.plain.score - _needed(best.at, self.plain.at, _SLIGHT) else None
+        return best if best.score < self.plain.score - _needed(best.at, self.plain.at, SLIGHT) else None
 
     def _is_done(self, best: Trial) -> bool:
         return self._monitor.stopped or best.score < 2 * np.log(_GOOD_ENOUGH) or self.stages.work > _WORK
@@ -112,24 +112,24 @@ class Search:
         for level in range(splits, 0, -1):
             solved = self.stages.improved(self.stages.again(solved.at, level), 4, 0.03)
         trial = self.stages.tried(solved, 12)
-        return trial if trial.score < start.score - _needed(trial.at, at, _SLIGHT) else None
+        return trial if trial.score < start.score - _needed(trial.at, at, SLIGHT) else None
 
-    def _changed(self, best: Trial, move: Move, gain: float) -> Trial | None:
-        """The fit after a move, if that lowers the score by `gain`. One that breaks down has gained nothing."""
+    def _changed(self, best: Trial, move: Move) -> Trial | None:
+        """The fit after a move, if that pays its price. One that breaks down has gained nothing."""
+        if self._monitor.stopped:
+            return None
         try:
-            return self._after(best, move, gain)
+            grown = move(best.at)
+            return grown and self._refitted(best, grown)
         except np.linalg.LinAlgError:
             return None
 
-    def _after(self, best: Trial, move: Move, gain: float) -> Trial | None:
-        at, sample = best.at, best.at.loss.sample
-        if (grown := move(at)) is None:
-            return None
+    def _refitted(self, best: Trial, grown: Grown) -> Trial | None:
+        at, sample, gain = best.at, best.at.loss.sample, grown.price
         placed = self.stages.posed(grown.model, grown.states, grown.sample or sample, weights_of(at))
         if gain > 0:
             if _EQUATIONS * len(placed.unknowns) * at.redundancy > sample.signals.size:
                 return None
-            gain *= max((placed.model.size - at.model.size) / 2, 1) if move is modes.more_modes else 1
             gain = max(_needed(placed, at, gain), gain)
         solved = self.stages.improved(placed, 3, min(abs(gain), 0.01))
         before, after = (np.log(own.spread(sample.known)).mean() for own in (at, solved.at))
@@ -137,21 +137,18 @@ class Search:
             return None
         trial = self.stages.tried(solved, 0 if solved.converged and after < before - gain else 12)
         if count_twins(trial.at.model) > count_twins(at.model) and trial.at.model.size > at.model.size:
-            gain = _GAINS[modes.twin_modes]
+            gain = modes.TWIN_PRICE
         return trial if trial.score < best.score - gain else None
 
     def _grown(self, best: Trial, moves: list[Move]) -> Trial:
         """Twin modes are the last resort, and then the model sheds what it can do without."""
-        failed = dict.fromkeys([*moves, modes.twin_modes], np.inf)  # the score at which each last brought nothing
-        while not self._is_done(best) and (hopeful := [m for m in failed if best.score < failed[m] - _AGAIN]):
-            for move in [m for m in hopeful if m in moves] or hopeful:
-                trial = None if self._is_done(best) else self._changed(best, move, _GAINS.get(move, _SLIGHT))
-                if trial is None:
-                    failed[move] = best.score
-                best = trial or best
-        while not self._monitor.stopped and (trial := self._changed(best, modes.fewer_modes, -_HARMLESS)):
-            best = trial
-        return self._changed(best, forces.plainer_directions, -_HARMLESS / 4) or best
+
+        def larger(best: Trial, move: Move) -> Trial | None:
+            return None if self._is_done(best) else self._changed(best, move)
+
+        best = explore(best, [moves, [modes.twin_modes]], larger, lambda trial: trial.score)
+        best = climb(best, repeat(modes.fewer_modes), self._changed)
+        return self._changed(best, forces.plainer_directions) or best
 
     def finished(self, best: Trial, may_float: bool) -> Solved:
         """On every sample. The baseline stays only if it is larger than the misses, which could else have made it."""

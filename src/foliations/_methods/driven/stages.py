@@ -6,12 +6,13 @@ import numpy as np
 
 from ..._algebra.feedback import Feedback
 from ..._data.batch import ranges
-from ..._solver.minimise import Stopping
 from ..._solver.monitor import Monitor
+from ..._solver.stopping import Stopping
+from ..._solver.windows import GROWTH, split_edges
 from ..._types import Array
 from .descent import Solved, fitted
 from .moves import normalised
-from .sample import Sample
+from .sample import LONGEST, Sample
 from .simulation import Loss, Simulation, free_entries
 
 _VALUES = 60  # of the signals for each unknown, that settle the size; the last steps see them all
@@ -52,7 +53,11 @@ class Stages:
     def posed(
         self, model: Feedback, states: Array, sample: Sample, weight: Array, splits: int = 0, forces: bool = True
     ) -> Simulation:
-        edges, free, signals = sample.windows(splits), free_entries(model, sample, forces), len(weight)
+        edges, free, signals = (
+            split_edges(sample.batch, LONGEST, splits),
+            free_entries(model, sample, forces),
+            len(weight),
+        )
         values = max(_VALUES * (len(free) + model.output.size), _FEWEST)
         used = sample.thinned(edges, values / signals, 8 + 2 * model.size // signals)
         loss = Loss(sample, edges, used, weight / weight.mean(), free)
@@ -94,7 +99,7 @@ class Stages:
         swing = 1 / (abs(np.log(main + 1e-300)) + 1 / _SWING)
         shortest = max(_SHORTEST, swing, 6 * at.model.size / len(at.loss.weight), at.states.size / _MOST_STARTS)
         levels, errors = [at], [np.sqrt(at.spread(at.loss.used).mean())]
-        while errors[max(len(errors) - 2, 0)] > _BRIEF and np.diff(levels[-1].loss.edges).max() >= 4 * shortest:
+        while errors[max(len(errors) - 2, 0)] > _BRIEF and np.diff(levels[-1].loss.edges).max() >= GROWTH * shortest:
             levels.append(self.again(at, len(levels)))
             errors.append(np.sqrt(levels[-1].spread(levels[-1].loss.used).mean()))
         splits = next((k for k, error in enumerate(errors) if error <= _BRIEF), len(errors) - 1)

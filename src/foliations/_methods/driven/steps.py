@@ -16,7 +16,7 @@ from ..._reduced.feedback.model import FeedbackModel
 from ..._solver.resampling import scattered_steps
 from ..._types import Array
 from ..request import Candidate, Request
-from .assemble import Modal, about_rest, finished
+from .assemble import Modal, about_rest, dimensions_of, finished
 from .descent import Solved
 from .integrators import without_integrators
 from .listing import modes_of, out_of_band
@@ -37,6 +37,7 @@ class Driven:
         self._excitation = read_excitation(data)
         batch, self._sums = without_integrators(self._excitation.sample, self._excitation.at_rest)
         self._search = Search(batch, self._excitation.at_rest, request.options.orders[1], request.monitor)
+        self._held_out = self._excitation.runs(self._search.unseen)
 
     @property
     def has_feedback(self) -> bool:
@@ -79,7 +80,18 @@ class Driven:
             replicas=self._replicas(solved, modal, order, model) if request.uncertainty else (),
             doubts=tuple(doubts), floating=floating, named=len(chosen) if asked else None,
         )  # fmt: skip
-        return Candidate(record, _IGNORED + ("loss",) * (request.options.loss == "step"))
+        ignored = _IGNORED + ("loss",) * (request.options.loss == "step")
+        return Candidate(record, ignored, self._rehearsal(trial), self._held_out)
+
+    def _rehearsal(self, trial: Trial) -> FeedbackModel | None:
+        """The model as the search left it, for forecasts through whole runs to the samples that it has not seen."""
+        sums = replace(self._sums, sums=self._sums.sums[self._search.rows])
+        try:
+            modal = about_rest(trial.at.model, trial.at, self._excitation, sums)
+        except DataError:  # only the last steps gave it a state of rest
+            return None
+        dimensions = sum(dimensions_of(modal.values), ())
+        return finished(modal, np.arange(modal.model.size), dimensions, trial.at, self._excitation, self._data)
 
     def _replicas(self, solved: Solved, modal: Modal, order: Array, model: FeedbackModel) -> tuple[FeedbackModel, ...]:
         """Fits that other noise would have given, with their modes in the same order."""

@@ -10,8 +10,10 @@ from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._data.passes import Pass
 from ..._linear.chart import Chart
-from ..._solver.minimise import Damping, Descent, Stopping, minimise
+from ..._solver.damping import Damping
+from ..._solver.minimise import Descent, minimise
 from ..._solver.step import Newton
+from ..._solver.stopping import Stopping
 from ..._types import Array
 from .fit import Fit, Linearisation, equations_in, stopping_for
 from .foliation import Foliation

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._solver.minimise import Damping, Descent, Stopping, minimise
+from ..._solver.damping import Damping
+from ..._solver.minimise import Descent, minimise
 from ..._solver.step import Newton, dense_inverse
+from ..._solver.stopping import Stopping
 from ..._types import Array
 from .blocks import Blocks, normal_blocks, term_blocks
 from .foliation import Foliation

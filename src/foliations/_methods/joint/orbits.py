@@ -12,10 +12,12 @@ import numpy as np
 from ..._algebra.polynomial import Polynomial, adjoint, gram_of
 from ..._cached import cached_property
 from ..._data.batch import Batch, by_need, ranges, spread
-from ..._solver.minimise import Damping, Descent, Stopping, minimise
+from ..._solver.damping import Damping
+from ..._solver.minimise import Descent, minimise
 from ..._solver.prior import determined_shares
 from ..._solver.resampling import REPLICAS, posterior_draws
 from ..._solver.step import Newton, dense_inverse
+from ..._solver.stopping import Stopping
 from ..._threads import contiguous, launch
 from ..._types import Array
 from ...kernels._joint import carry_back, carry_forward, follow_orbits, remove_starts, sensitivities

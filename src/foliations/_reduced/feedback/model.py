@@ -43,7 +43,7 @@ class FeedbackModel:
     delays: tuple[int, ...]  # of the samples that the encoder takes
     projection: Array  # from those about the rest to the state, as the linear part has it
 
-    autonomous = False
+    encodes_runs = False
     explicit = True
     rates = rotation = np.zeros(0)
 

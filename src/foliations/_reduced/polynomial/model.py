@@ -63,7 +63,7 @@ class PolynomialModel:
     at_rest: tuple[Encoder, ...] = ()  # of kept modes that `alone` has left out, which vanish on the manifold too
 
     inputs = Inputs()
-    autonomous = True
+    encodes_runs = True
 
     @property
     def basis(self) -> Basis:
