@@ -54,11 +54,12 @@ def test_ci_calls_the_test_command_of_the_readme():
         ("reaction_diffusion.py", 0, r"foliations +\d\.\de-0[45] .*\nplain regression +\d\.\de-0[23]"),
         ("two_frequencies.py", 0, "From the equations"),
         ("parameter.py", 0, r"Forcing 0.175: frequency within \d.\de-0[45]"),
-        ("embed_in_c/run.py", 0, r"status 0; largest difference from Python: \d.\de-1\d"),
+        ("export/run.py", 0, r"^C differs from Python by \d.\de-1\d\n(Fortran differs from Python by \d.\de-1\d\n)?$"),
+        ("kalman_filter.py", 0, r"alone +\[(0.[1-3]\d* *){4}\]\nKalman filter +\[(0.0[0-4]\d* *){4}\]"),
     ],
 )
 def test_example(script, pictures, printed, tmp_path, monkeypatch, capsys):
-    if "_in_c" in script and not shutil.which("cc"):
+    if "export" in script and not shutil.which("cc"):
         pytest.skip("needs a C compiler")
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [script, "--small"])

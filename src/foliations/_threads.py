@@ -91,14 +91,19 @@ def thread_count() -> int:
     return min(_requested.get() or numba.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
+def announce_if_new(kernel: Any) -> None:
+    """Tell a person at a terminal if this kernel has yet to be compiled."""
+    if not getattr(kernel, "overloads", True) and not is_cached(kernel):
+        announce_compilation()
+
+
 def launch(kernel: Any, count: int, *arguments: Any) -> None:
     """Run `count` lanes of a kernel, in one share for each thread. The calling thread takes the first."""
     if _held.get() is not _process:
         with limited():
             return launch(kernel, count, *arguments)
+    announce_if_new(kernel)
     if not getattr(kernel, "overloads", True):  # compiling on this thread, where Ctrl-C can stop it
-        if not is_cached(kernel):
-            announce_compilation()
         kernel((0, 0), *arguments)
     large = sum(getattr(argument, "size", 0) for argument in arguments) >= _WORTH_WAKING
     threads = max(min(thread_count(), count), 1) if large else 1

@@ -123,3 +123,11 @@ class Bounded:
         shrink = (1 + EDGE * bend) / level
         gain, of_shrink = fade / shrink**2, (1 - bend**2 - shrink) / level
         return level, shrink, gain, of_shrink, -gain * (2 * of_shrink / shrink + 4 * fade * (level - 1) ** 3 / FADE**4)
+
+
+def ball_points(count: int, size: int, seed: int = 0) -> Array:
+    """The origin, and points of the unit ball that crowd towards its centre and its surface, as Chebyshev's do."""
+    rng = np.random.default_rng(seed)
+    ways = rng.standard_normal((count, size))
+    radii = np.sin(np.pi / 2 * np.r_[0.0, rng.permutation(np.linspace(0.02, 1, count - 1))])
+    return np.asarray(ways * (radii / np.linalg.norm(ways, axis=1))[:, None])

@@ -17,6 +17,7 @@ from .._exceptions import DataError
 from .._identify.steps import identify
 from .._identify.steps import spectrum as spectrum_of
 from .._model.arguments import channel_number
+from .._model.export import export as write_export
 from .._model.model import Model, load, predicted, record_of
 from .._model.recorded import Recorded, as_fitted
 from .._records.components import WIDE
@@ -130,6 +131,14 @@ def predict(options: Namespace, console: Console) -> None:
     # All runs come first, so that an error leaves no partial table.
     tables = [_predicted(model, recorded, k, steps, history, console) for k in range(len(recorded.runs))]
     _write_predictions(model.channels[: data.signals], tables)
+
+
+def export(options: Namespace, console: Console) -> None:
+    model = _at(load(options.model), options.at, "--at")
+    for message in model.summary.warnings:
+        console.warn(message)
+    written = write_export(record_of(model), options.target)
+    console.say(f"wrote {' and '.join(map(str, written))}")
 
 
 def _simulate(model: Model, inputs: Dataset, steps: int | None) -> None:

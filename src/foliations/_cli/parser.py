@@ -16,6 +16,7 @@ _EXAMPLES = """examples:
   foliations backbone model.npz > backbone.csv
   foliations response model.npz --measured 31.5Hz:2.1 --scale 2 > response.csv
   foliations predict model.npz decay9.csv > prediction.csv
+  foliations export model.npz rom.c
 
 Frequencies are in radians per unit of the files' time. Columns, channels and
 modes are numbered from 0. Each command has its own --help."""
@@ -111,6 +112,11 @@ def build_parser() -> ArgumentParser:
         "--history", type=int, metavar="N", help="samples that give the state (default: 1, or two periods if noisy)"
     )
     _reading(predict, forcing=False)
+
+    export = command("export", "write a model as C source or as an FMU")
+    export.add_argument("model", metavar="MODEL", help="a file written by fit")
+    export.add_argument("target", metavar="FILE", help="rom.c, which also writes rom.h, or rom.fmu")
+    export.add_argument("--at", type=values.numbers, metavar="VALUE", help="the parameter's value, if it has one")
     return parser
 
 

@@ -1,5 +1,6 @@
 """Checking and shaping the arguments of a model's methods."""
 
+from dataclasses import replace
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -36,8 +37,7 @@ def flatten(name: str, value: Any, size: int, phase: Any, phases: int) -> tuple[
         raise DataError(
             f"{name} has leading shape {points.shape[:-1]} and phase {where.shape[:-1]}, which do not broadcast."
         ) from None
-    flat = [np.broadcast_to(a, (*shape, a.shape[-1])).reshape(prod(shape), a.shape[-1]) for a in (points, where)]
-    return flat[0], flat[1], shape
+    return _rows(points, shape), _rows(where, shape), shape
 
 
 def flatten_states(record: Record, name: str, value: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
@@ -61,6 +61,30 @@ def flatten_reduced(record: Record, z: Any, phase: Any) -> tuple[Array, Array, t
         return flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
     own, where, shape = flatten("z", z, graph.variables, phase, len(reduction.rates))
     return np.hstack([own, graph(own, graph.basis(where))]), where, shape
+
+
+def flatten_windows(record: Record, name: str, value: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
+    """`flatten_states` with every sample of a window, as the kernels take it."""
+    return flatten_states(replace(record, delays=tuple(range(record.summary.history))), name, value, phase)
+
+
+def flatten_step(record: Record, z: Any, phase: Any, inputs: Any) -> tuple[Array, Array, Array, tuple[int, ...]]:
+    """`flatten_reduced` with the inputs' taps after the phases. Without `inputs`, any are idle."""
+    points, where, shape = flatten_reduced(record, z, phase)
+    taps = record.reduction.inputs.window(inputs)
+    try:
+        wider = np.broadcast_shapes(shape, taps.shape[:-1])
+    except ValueError:
+        raise DataError(f"z has leading shape {shape} and inputs {taps.shape[:-1]}, which do not broadcast.") from None
+    arrays = (points.reshape(*shape, points.shape[1]), where.reshape(*shape, where.shape[1]), taps)
+    points, where, taps = (_rows(array, wider) for array in arrays)
+    return points, where, taps, wider
+
+
+def _rows(array: Array, shape: tuple[int, ...]) -> Array:
+    """Broadcast to this leading shape, which is then flattened."""
+    whole = array if array.shape[:-1] == shape else np.broadcast_to(array, (*shape, array.shape[-1]))
+    return whole.reshape(prod(shape), array.shape[-1])
 
 
 def channel_number(channel: Any, names: tuple[str, ...]) -> int:

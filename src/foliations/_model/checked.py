@@ -6,9 +6,8 @@ from .._exceptions import DataError, warn
 from .._linear.regression import norms
 from .._threads import limited
 from .._types import Array
+from ..kernels._model import FAR
 from .record import Record
-
-_FAR = 1.5  # times the supported size, beyond which a state draws a warning
 
 
 def require_step(record: Record) -> None:
@@ -20,7 +19,7 @@ def check_range(record: Record, name: str, z: Array) -> None:
     reduction = record.reduction
     with np.errstate(all="ignore"):
         size = np.max([norms(z[:, s]) / r for s, r in zip(reduction.slots, reduction.reach, strict=True)], 0)
-    if far := int(np.count_nonzero(~(size <= _FAR))):
+    if far := int(np.count_nonzero(~(size <= FAR))):
         warn(f"{name} lies far outside the model's supported range at {far} of {len(z)} points, and is extrapolated.")
 
 
@@ -31,7 +30,7 @@ def encode(record: Record, name: str, x: Array, where: Array) -> Array:
         warn(f"{name} lies far outside the data at {far} of {len(z)} points, where the model turns into a linear one.")
     if reach is not None:  # a series holds only near the manifold, however small z comes out
         distance = reduction.distance(x, z, where)
-        if far := int(np.count_nonzero(~(distance <= _FAR * reach))):
+        if far := int(np.count_nonzero(~(distance <= FAR * reach))):
             warn(f"{name} lies too far off the manifold for the encoder's series at {far} of {len(z)} points.")
     return z
 

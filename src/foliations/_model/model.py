@@ -11,19 +11,21 @@ from .._analysis.backbone import Backbone, Rings
 from .._analysis.errors import Errors
 from .._analysis.normal_form import NormalForm
 from .._analysis.response import Response
-from .._checks import real, whole
+from .._checks import one_of, real, whole
 from .._data.trajectories import Trajectories, dataset_of, public_frequency
 from .._exceptions import DataError, warn, warn_each
 from .._linear.spectrum import Spectrum
-from .._reduced.compiled import Compiled
+from .._reduced.compiled import FUNCTIONS, Compiled, Wanted
 from .._reduced.protocol import ReducedModel
 from .._threads import limited
 from .._types import Array
 from . import file
-from .arguments import channel_number, flatten, flatten_reduced, flatten_states, parameter_values
+from .arguments import channel_number, flatten, flatten_states, flatten_step, flatten_windows, parameter_values
 from .checked import check_basin, check_fold, check_range, decode, encode, require_step
 from .errors import errors_of
+from .export import export
 from .forecast import follow, samples_of
+from .pointwise import Pointwise
 from .record import Record
 from .recorded import Start, as_fitted
 from .responses import ModalForce, calibrated, require_unforced, response_of, transfer
@@ -40,10 +42,11 @@ class Model:
     no state, a state is `summary.history` successive samples of them, on the last two axes.
     """
 
-    __slots__ = ("_record", "_rings")
+    __slots__ = ("_pointwise", "_record", "_rings")
 
     def __init__(self, record: Record) -> None:
         self._record = record
+        self._pointwise = Pointwise(record)
         self._rings: dict[int, Rings] = {}
 
     @property
@@ -79,6 +82,11 @@ class Model:
         return self._record.reduction.inputs.names
 
     @property
+    def taps(self) -> range:
+        """The samples of the inputs that a step takes, counted from its start."""
+        return self._record.reduction.inputs.taps
+
+    @property
     def units(self) -> tuple[str, ...]:
         """Of each channel, or "" where the data gave none."""
         return self._record.units or ("",) * len(self.channels)
@@ -108,18 +116,64 @@ class Model:
         check_range(self._record, "x", z)
         return z.reshape(*shape, z.shape[1])
 
-    def advance(self, z: Any, phase: Any = None) -> Array:
-        """z one step later. `phase` is that of z."""
-        reduction = self._stepping()
-        points, where, shape = flatten_reduced(self._record, z, phase)
-        check_range(self._record, "z", points)
-        return reduction.advance(points, where).reshape(*shape, points.shape[1])[..., : np.shape(z)[-1]]
+    def advance(self, z: Any, phase: Any = None, *, inputs: Any = None) -> Array:
+        """z one step later. `phase` is that of z.
 
-    def decode(self, z: Any, phase: Any = None) -> Array:
-        """The point of the invariant manifold with reduced coordinates z."""
-        points, where, shape = flatten_reduced(fixed_record(self), z, phase)
+        A driven model takes its `inputs` at the samples `taps`, counted from that of z, with shape
+        (..., len(taps), len(inputs)). Without them the motion is free.
+        """
+        reduction = self._stepping()
+        points, where, taps, shape = flatten_step(self._record, z, phase, inputs)
         check_range(self._record, "z", points)
-        return decode(self._record, points, where).reshape(*shape, len(self.channels))
+        later = reduction.advance(points, where) if inputs is None else self._pointwise("advance", None, points, taps)
+        return later.reshape(*shape, points.shape[1])[..., : np.shape(z)[-1]]
+
+    def rate(self, z: Any, phase: Any = None, *, inputs: Any = None) -> Array:
+        """dz/dt, whose flow over `dt` is `advance`. The phase moves with time, and the inputs are held.
+
+        The arguments are those of `advance`. The first call fits this vector field to the map, which can take seconds.
+        """
+        points, where, taps, shape = flatten_step(fixed_record(self), z, phase, inputs)
+        check_range(self._record, "z", points)
+        rates = self._pointwise("rate", None, points, np.hstack([where, taps]))
+        return rates.reshape(*shape, points.shape[1])[..., : np.shape(z)[-1]]
+
+    def decode(self, z: Any, phase: Any = None, *, inputs: Any = None) -> Array:
+        """The point of the invariant manifold with reduced coordinates z. `inputs` are those of `advance`."""
+        record = fixed_record(self)
+        points, where, taps, shape = flatten_step(record, z, phase, inputs)
+        check_range(record, "z", points)
+        x = self._pointwise.decoded(points, where) if len(points) == 1 and not record.reduction.explicit else None
+        if x is None:
+            x = decode(record, points, where, None if inputs is None else taps)
+        return x.reshape(*shape, len(self.channels))
+
+    def jacobian(self, name: str, point: Any, phase: Any = None, *, inputs: Any = None, by: str = "state") -> Array:
+        """The exact derivative of "encode", "advance", "rate" or "decode", shape (..., outputs, arguments).
+
+        `point`, `phase` and `inputs` are what that function takes. The derivative is by `point`, or with by="inputs"
+        by those. A window of samples or of inputs counts as flattened, sample by sample.
+        """
+        record = fixed_record(self)
+        one_of("name", name, *FUNCTIONS)
+        if one_of("by", by, "state", "inputs") == "inputs" and not self.inputs:
+            raise DataError("by='inputs' needs a model of measured inputs, and this one has none. Leave it out.")
+        if name == "encode":
+            if inputs is not None or by == "inputs":
+                raise DataError("encode takes free motion, and no inputs. Leave out inputs and by.")
+            self.encode(point, phase)  # for its warnings
+            points, where, shape = flatten_windows(record, "x", point, phase)
+            slopes = self._pointwise(name, by, points, where)
+            return slopes.reshape(*shape, *slopes.shape[1:])
+        if name == "advance":
+            require_step(record)
+        points, where, taps, shape = flatten_step(record, point, phase, inputs)
+        check_range(record, "z", points)
+        slopes = self._pointwise(name, by, points, np.hstack([where, taps]))
+        if (graph := record.auxiliary) is not None and (given := np.shape(point)[-1]) < points.shape[1]:
+            slopes = slopes[..., :given] + slopes[..., given:] @ graph.jacobian(points[:, :given], graph.basis(where))
+            slopes = slopes if name == "decode" else slopes[:, :given]
+        return slopes.reshape(*shape, *slopes.shape[1:])
 
     def predict(self, x0: Any, steps: int, phase: Any = None) -> Array:
         """The motion on the manifold that x0 converges to, shape (..., steps + 1, n).
@@ -281,9 +335,19 @@ class Model:
             return Model(self._record.at(parameter_values(self._record.span, value)))
 
     def compiled(self) -> Compiled:
-        """The model as tables for `foliations.kernels.encode`, `advance` and `decode`, and their C pointers."""
-        self._stepping()
-        return self._record.tables()
+        """The model as tables for `foliations.kernels.encode`, `advance` and the like, and their C pointers."""
+        fixed_record(self)
+        tables = self._pointwise.tables(Wanted())
+        return replace(tables, ints=tables.ints.copy(), reals=tables.reals.copy())
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the model for programs that have no Python. Existing files are replaced whole, or not at all.
+
+        "rom.c" gives C99 source, and "rom.h" beside it. Every name in them starts with the file's stem.
+        "rom.fmu" gives an FMI 2.0 co-simulation unit, and needs a C compiler.
+        """
+        with limited():
+            export(fixed_record(self), path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to an .npz file. An existing file is replaced whole, or not at all."""

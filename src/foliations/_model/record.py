@@ -10,7 +10,7 @@ from .._analysis.doubts import Doubt
 from .._analysis.errors import Errors
 from .._data.forcing import Span
 from .._linear.spectrum import AUXILIARY, Mode, Spectrum
-from .._reduced.compiled import Compiled
+from .._reduced.compiled import Compiled, Wanted
 from .._reduced.protocol import ReducedModel
 from .._types import Array
 from .basin import Basin
@@ -81,7 +81,7 @@ class Record:
             x[lost] = tangent[:, : x.shape[1]]
         return x, lost
 
-    def tables(self) -> Compiled:
+    def tables(self, wanted: Wanted) -> Compiled:
         """The kernels take every sample of a window, so the parts that act on delays are spread over it."""
         count, delays = len(self.channels), self.delays if self.windowed else (0,)
         places = (np.array(delays)[:, None] * count + np.arange(count)).ravel()
@@ -91,7 +91,11 @@ class Record:
             wide[..., places] = array
             return wide
 
-        return self.reduction.tables(count, spread)
+        try:
+            tables = self.reduction.tables(count, spread, wanted)
+        except np.linalg.LinAlgError:  # a map without a vector field still has its other functions
+            tables = replace(self.reduction.tables(count, spread, wanted._replace(field=False)), rate_error=np.inf)
+        return replace(tables, taps=self.reduction.inputs.taps)
 
     @property
     def title(self) -> str:

@@ -15,7 +15,7 @@ from .._exceptions import DataError
 from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._driven import simulate
-from .compiled import Compiled
+from .compiled import Compiled, Wanted
 from .polynomial.model import PolynomialModel
 from .protocol import NO_CALIBRATION, Inputs, Shape, from_components
 
@@ -84,13 +84,13 @@ class DrivenModel:
     def linear_system(self) -> Array:
         return np.vstack([self.conjugate_map.matrix[0], self.decoder.matrix[0]])
 
-    def tables(self, channels: int, spread: Callable[[Array], Array]) -> Compiled:
+    def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted) -> Compiled:
         """The kernels take the taps in place of phases."""
         rest = self.decoder.coefficients.copy()
         rest[..., : 1 + self.conjugate_map.outputs] = 0.0  # the chart has that part
         chart = replace(self.free.chart, graph=replace(self.decoder, coefficients=rest), graph_hull=self.decoder_hull)
         part = self.free.only._replace(conjugate_map=self.conjugate_map, map_hull=self.map_hull)
-        return replace(replace(self.free, chart=chart, parts=(part,)).tables(channels, spread), taps=self.inputs.taps)
+        return replace(self.free, chart=chart, parts=(part,)).tables(channels, spread, wanted)
 
     def at(self, parameters: Array) -> "DrivenModel":
         """It has none."""

@@ -18,7 +18,8 @@ from .._linear.spectrum import Mode
 from .._threads import contiguous
 from .._types import Array
 from ..kernels._polar import follow_law
-from .compiled import Compiled
+from ..kernels._tables import LAWS
+from .compiled import Compiled, Sizes, Wanted, packed
 from .protocol import Inputs, Shape, from_components
 
 _POWERS = np.arange(5)  # of the radius in the normal form's dr/dt, from dry friction's constant on
@@ -162,15 +163,13 @@ class LawModel:
         ]
         return ThroughEncoder(forced.rings, forced.force, others, forced.columns)
 
-    def tables(self, channels: int, spread: Callable[[Array], Array]) -> Compiled:
+    def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted) -> Compiled:
         """As `kernels/_polar_model.py` reads them."""
-        filters = spread(self.filters)
-        basis, (modes, inputs) = self.basis, filters.shape
-        header = [inputs, 0, 2 * modes, basis.phases, len(basis.waves), len(self.waves), self.steady.shape[1]]
-        ints = np.concatenate([header, basis.waves.ravel(), self.waves.ravel()], dtype=np.int64)
-        parts = (filters, self.offsets, self.corrections, self.laws.T, self.shapes)
-        reals = [[np.linalg.norm(self.support[:, 1]), self.dt], self.steady.ravel()]
-        return Compiled(ints, np.concatenate([*reals, *(pairs(part).ravel() for part in parts)]), basis.size)
+        filters = pairs(spread(self.filters)).transpose(0, 2, 1)
+        sizes = Sizes(LAWS, filters.shape[2], 2 * len(filters), self.steady.shape[1], 0)
+        ints = [self.basis.waves.shape, self.basis.waves, self.waves]
+        reals = [self.dt, self.steady, filters, *map(pairs, (self.offsets, self.corrections, self.laws.T, self.shapes))]
+        return packed(sizes, self.reach, ints, reals, self.basis.size + 4)
 
     def at(self, parameters: Array) -> "LawModel":
         """It has none."""

@@ -14,9 +14,10 @@ from .._checks import real
 from .._exceptions import DataError
 from .._linear.spectrum import Mode
 from .._types import Array
-from .compiled import Compiled
+from .compiled import Compiled, Wanted
 
 _OUTWEIGHED = 512  # samples: a few decay times of a mode with 1% damping and ten samples a period
+NO_INPUTS = "inputs was given, but this model has none. Identify it from data with inputs, or leave it out."
 NO_CALIBRATION = "This model knows how its inputs act, and needs no calibration. Pass their amplitudes to response."
 
 
@@ -41,9 +42,7 @@ class Inputs:
         """The user's argument as (time, inputs), if it covers that many samples. None where there are no inputs."""
         if not self.names:
             if inputs is not None:
-                raise DataError(
-                    "inputs was given, but this model has none. Identify it from data with inputs, or leave it out."
-                )
+                raise DataError(NO_INPUTS)
             return None
         if inputs is None:
             raise DataError(
@@ -57,6 +56,23 @@ class Inputs:
             raise DataError(
                 f"inputs has shape {np.shape(inputs)}, but must cover the history and the steps, with shape "
                 f"({length}, {len(self.names)})."
+            )
+        return values
+
+    def window(self, inputs: Any) -> Array:
+        """The user's argument for single steps, with each one's taps on the last axis. Without it, they are idle."""
+        shape = len(self.taps), len(self.names)
+        if inputs is None:
+            return np.tile(self.idle or np.zeros(shape[1]), shape[0])
+        if not self.names:
+            raise DataError(NO_INPUTS)
+        values = real("inputs", inputs)
+        if values.shape[-2:] == shape:
+            return values.reshape(*values.shape[:-2], shape[0] * shape[1])
+        if values.shape[-1:] != (shape[0] * shape[1],):
+            raise DataError(
+                f"inputs has shape {values.shape}, but a step takes {shape[0]} samples of {shape[1]} input(s), on its "
+                f"last two axes. At sample k, pass u[k{self.taps.start:+d} : k{self.taps.stop:+d}]."
             )
         return values
 
@@ -191,8 +207,11 @@ class ReducedModel(Protocol):
     def modal_balance(self, rings: Rings, channels: int, columns: slice, /) -> Modal:
         """That under a modal force of unknown size, which `Model.calibrate` finds."""
 
-    def tables(self, channels: int, spread: Callable[[Array], Array], /) -> Compiled:
-        """`spread` widens a last axis from a state to all the samples of its window."""
+    def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted, /) -> Compiled:
+        """For the kernels, which also give the vector field and all the Jacobians.
+
+        `spread` widens a last axis from a state to all the samples of its window.
+        """
 
     def at(self, parameters: Array, /) -> Self:
         """With the scaled parameters fixed."""

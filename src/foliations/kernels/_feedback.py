@@ -68,7 +68,7 @@ def step_point(step: Array, partner: Array, point: Array, out: Array) -> None:
 
 
 @inner
-def _slopes_point(variables: Array, tree: Array, forces: Array, work: Array, out: Array) -> None:
+def slopes_point(variables: Array, tree: Array, forces: Array, work: Array, out: Array) -> None:
     """out[force, direction], after `forces_point`, by a pass back along the tree."""
     terms, count = len(tree), len(variables)
     adjoint = work[terms + 2 * count :]
@@ -120,7 +120,7 @@ def feedback_at(
     work = np.empty(2 * len(tree) + 2 * len(variables))
     for s in range(len(points)):
         forces_point(directions, reach, variables, tree, forces, points[s], work)
-        _slopes_point(variables, tree, forces, work, slopes[s])
+        slopes_point(variables, tree, forces, work, slopes[s])
         for m in range(len(tree)):
             terms[s, m] = work[m]
 
@@ -205,7 +205,7 @@ def feedback_normal(
             for s in range(edges[window], edges[window + 1]):
                 point = points[s]
                 forces_point(directions, reach, variables, tree, forces, point, work)
-                _slopes_point(variables, tree, forces, work, slopes)
+                slopes_point(variables, tree, forces, work, slopes)
                 for d in range(len(directions)):
                     _clear(along[d])
                     _combine(directions[d], now, size, along[d])

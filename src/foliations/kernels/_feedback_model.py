@@ -1,117 +1,217 @@
 """A model of modes under feedback at one point, without allocation.
 
-`ints` holds (inputs, FEEDBACK, states, columns before the forces, forces, directions, channels, variables, monomials,
-delays), then the partners, the variables, the tree, the delays, and each one's place in a window. `reals` holds the
-reach of the state, the step, the output, the directions with their reach, the forces, the idle taps and the projection.
+The map and then its vector field each have two parts of `ints` and four of `reals`, which `_algebra/feedback.py`
+describes. The encoder takes samples at some delays, which have their own places in a window.
 """
 
 import numpy as np
 
 from .._types import Array
-from ._compile import Share, inner, kernel
-from ._feedback import forces_point, step_point
+from ._compile import Share, kernel
+from ._feedback import forces_point, slopes_point, step_point
+from ._orbits import solve_columns
+from ._tables import (
+    CHANNELS,
+    EXTRAPOLATED,
+    FAILED,
+    MAP,
+    OK,
+    REDUCED,
+    TAPS,
+    add_product,
+    fill,
+    int_part,
+    numbered,
+    real_part,
+)
 
-FEEDBACK = -1
-_HEADER = 10
+_PARTNER, _DELAYS, _PLACES, _VARIABLES, _TREE = numbered(5)
+_OUTPUT, _IDLE, _PROJECTION, _STEP, _DIRECTIONS, _REACH, _FORCES = numbered(7)
 _ROUNDS, _SETTLED = 60, 1e-20  # of the encoder, and the square of the correction at which it ends
 _FAIR = 1e-6  # the same, beyond which it has not found the state
 
 
-@inner
-def _starts(ints: Array) -> tuple[int, int, int, int, int, int]:
-    """Where the output, the directions, their reach, the forces, the idle taps and the projection begin."""
-    columns = ints[3] + ints[4]
-    output = 1 + ints[2] * columns
-    directions = output + ints[6] * columns
-    reach = directions + ints[5] * ints[3]
-    idle = reach + ints[5] + ints[4] * ints[8]
-    return output, directions, reach, reach + ints[5], idle, idle + ints[3] - 1 - ints[2]
+@kernel
+def _feedback(ints: Array, reals: Array, system: int) -> tuple[Array, Array, Array, Array, Array]:
+    """The directions, their reach, the variables, the tree and the forces."""
+    reach = real_part(ints, reals, _REACH + 4 * system)
+    directions = real_part(ints, reals, _DIRECTIONS + 4 * system).reshape(len(reach), ints[REDUCED] + ints[TAPS] + 1)
+    variables = int_part(ints, _VARIABLES + 2 * system)
+    tree = int_part(ints, _TREE + 2 * system)
+    forces = real_part(ints, reals, _FORCES + 4 * system)
+    terms = len(tree) // 2
+    return (
+        directions,
+        reach,
+        variables.reshape(len(variables) // 2, 2),
+        tree.reshape(terms, 2),
+        forces.reshape(len(forces) // terms, terms),
+    )
 
 
-@inner
-def _point(ints: Array, reals: Array, z: Array, taps: Array, work: Array) -> Array:
+@kernel
+def _point(ints: Array, reals: Array, system: int, z: Array, taps: Array, work: Array) -> Array:
     """With its forces, at the start of `work`."""
-    size, known, columns = ints[2], ints[3], ints[3] + ints[4]
-    _, directions, reach, forces, idle, _ = _starts(ints)
-    point, variables, tree = work[:columns], _HEADER + size, _HEADER + size + 2 * ints[7]
+    directions, reach, variables, tree, forces = _feedback(ints, reals, system)
+    size = ints[REDUCED]
+    known = directions.shape[1]
+    point = work[: known + len(forces)]
     for i in range(known):
         point[i] = z[i] if i < size else taps[i - size] if i < known - 1 else 1.0
-    forces_point(
-        reals[directions:reach].reshape(ints[5], known),
-        reals[reach:forces],
-        ints[variables:tree].reshape(ints[7], 2),
-        ints[tree : tree + 2 * ints[8]].reshape(ints[8], 2),
-        reals[forces:idle].reshape(ints[4], ints[8]),
-        point,
-        work[columns + 5 * size :],
-    )
+    forces_point(directions, reach, variables, tree, forces, point, work[len(point) :])
     return point
 
 
-@inner
-def _signal(ints: Array, reals: Array, point: Array, channel: int) -> float:
-    first, value = 1 + (ints[2] + channel) * len(point), 0.0
-    for i in range(len(point)):
-        value += reals[first + i] * point[i]
-    return value
+@kernel
+def _slope(ints: Array, reals: Array, system: int, table: Array, work: Array, column: int, slope: Array) -> None:
+    """After `_point`: the derivative of table @ point, by the point's entries from `column` on."""
+    directions, _, variables, tree, forces = _feedback(ints, reals, system)
+    known = directions.shape[1]
+    scratch = work[known + len(forces) :]
+    first = 2 * (len(tree) + len(variables))
+    by_value = scratch[first : first + len(forces) * len(directions)].reshape(len(forces), len(directions))
+    slopes_point(variables, tree, forces, scratch, by_value)
+    for i in range(len(slope)):
+        for j in range(slope.shape[1]):
+            slope[i, j] = table[i, column + j]
+        for d in range(len(directions)):
+            through = 0.0
+            for f in range(len(forces)):
+                through += table[i, known + f] * by_value[f, d]
+            for j in range(slope.shape[1]):
+                slope[i, j] += through * directions[d, column + j]
 
 
-@inner
-def advance_feedback(ints: Array, reals: Array, z: Array, taps: Array, work: Array, out: Array) -> None:
-    point, size = _point(ints, reals, z, taps, work), ints[2]
-    step_point(reals[1 : 1 + size * len(point)].reshape(size, len(point)), ints[_HEADER : _HEADER + size], point, out)
+@kernel
+def _advanced(ints: Array, reals: Array, system: int, z: Array, taps: Array, work: Array, out: Array) -> Array:
+    """Returns the table of the step."""
+    point = _point(ints, reals, system, z, taps, work)
+    step = real_part(ints, reals, _STEP + 4 * system).reshape(ints[REDUCED], len(point))
+    step_point(step, int_part(ints, _PARTNER), point, out)
+    return step
 
 
-@inner
-def decode_feedback(ints: Array, reals: Array, z: Array, taps: Array, work: Array, out: Array) -> None:
-    point = _point(ints, reals, z, taps, work)
-    for c in range(ints[6]):
-        out[c] = _signal(ints, reals, point, c)
+@kernel
+def _decoded(ints: Array, reals: Array, z: Array, taps: Array, work: Array, out: Array) -> Array:
+    """Returns the table of the output."""
+    point = _point(ints, reals, MAP, z, taps, work)
+    output = real_part(ints, reals, _OUTPUT).reshape(ints[CHANNELS], len(point))
+    for c in range(len(output)):
+        total = 0.0
+        for i in range(len(point)):
+            total += output[c, i] * point[i]
+        out[c] = total
+    return output
 
 
-@inner
+@kernel
+def step_feedback(
+    ints: Array, reals: Array, system: int, z: Array, taps: Array, work: Array, out: Array, column: int, slope: Array
+) -> int:
+    if not len(real_part(ints, reals, _STEP + 4 * system)):
+        return FAILED
+    step = _advanced(ints, reals, system, z, taps, work, out)
+    if len(slope):
+        _slope(ints, reals, system, step, work, column, slope)
+    return OK
+
+
+@kernel
+def decode_feedback(
+    ints: Array, reals: Array, z: Array, taps: Array, work: Array, out: Array, column: int, slope: Array
+) -> None:
+    output = _decoded(ints, reals, z, taps, work, out)
+    if len(slope):
+        _slope(ints, reals, MAP, output, work, column, slope)
+
+
+@kernel
 def encode_feedback(ints: Array, reals: Array, x: Array, work: Array, out: Array) -> int:
-    """The state whose free motion leaves nothing of x that the projection sees. Returns 1 if there is none."""
-    size, channels, count, columns = ints[2], ints[6], ints[9], ints[3] + ints[4]
-    delays = ints[_HEADER + size + 2 * ints[7] + 2 * ints[8] :]
-    idle, projection = reals[_starts(ints)[4] :], reals[_starts(ints)[5] :]
-    z, trial, change, kept = (
-        work[columns:],
-        work[columns + size :],
-        work[columns + 2 * size :],
-        work[columns + 3 * size :],
-    )
-    for i in range(size):
-        out[i] = kept[i] = 0.0
-    least, share = np.inf, 1.0
+    """The state whose free motion leaves nothing of x that the projection sees."""
+    size = ints[REDUCED]
+    channels = ints[CHANNELS]
+    delays = int_part(ints, _DELAYS)
+    places = int_part(ints, _PLACES)
+    idle = real_part(ints, reals, _IDLE)
+    projection = real_part(ints, reals, _PROJECTION).reshape(size, len(delays), channels)
+    z = work[:size]
+    trial = work[size : 2 * size]
+    change = work[2 * size : 3 * size]
+    kept = work[3 * size : 4 * size]
+    signals = work[4 * size : 4 * size + channels]
+    rest = work[4 * size + channels :]
+    fill(out[:size], 0.0)
+    fill(kept, 0.0)
+    least = np.inf
+    share = 1.0
     for _ in range(_ROUNDS):
         for i in range(size):
-            z[i] = trial[i] = out[i] + share * kept[i]
+            trial[i] = out[i] + share * kept[i]
+            z[i] = trial[i]
             change[i] = 0.0
-        for d in range(count):
+        for d in range(len(delays)):
             for _ in range(delays[d] - delays[max(d - 1, 0)]):
-                advance_feedback(ints, reals, z, idle, work, z)
-            point = _point(ints, reals, z, idle, work)
-            for c in range(channels):
-                miss = x[delays[count + d] * channels + c] - _signal(ints, reals, point, c)
-                for i in range(size):
-                    change[i] += projection[(i * count + d) * channels + c] * miss
+                _advanced(ints, reals, MAP, z, idle, rest, z)
+            _decoded(ints, reals, z, idle, rest, signals)
+            for i in range(size):
+                for c in range(channels):
+                    change[i] += projection[i, d, c] * (x[places[d] * channels + c] - signals[c])
         left = 0.0
         for i in range(size):
             left += change[i] ** 2
         if np.isnan(left) and least == np.inf:
-            for i in range(size):
-                out[i] = np.nan
+            fill(out[:size], np.nan)
             break
         if not left < least:
             share /= 2
             continue
         least = left
         for i in range(size):
-            out[i], kept[i] = trial[i], change[i]
+            out[i] = trial[i]
+            kept[i] = change[i]
         if least < _SETTLED:
             break
-    return 0 if least < _FAIR else 1
+    return OK if least < _FAIR else EXTRAPOLATED
+
+
+@kernel
+def encoder_slope(ints: Array, reals: Array, start: Array, work: Array, slope: Array) -> None:
+    """At the encoder's result. With P the projection and Y the free motion of a state, it is (P DY)^-1 P."""
+    size = ints[REDUCED]
+    channels = ints[CHANNELS]
+    delays = int_part(ints, _DELAYS)
+    places = int_part(ints, _PLACES)
+    idle = real_part(ints, reals, _IDLE)
+    projection = real_part(ints, reals, _PROJECTION).reshape(size, len(delays), channels)
+    square = size * size
+    tall = max(size, channels) * size
+    seen = work[:square].reshape(size, size)
+    spread = work[square : 2 * square]  # the derivative of the state by its start
+    local = work[2 * square : 2 * square + tall].reshape(tall // size, size)
+    product = work[2 * square + tall : 2 * (square + tall)]
+    z = work[2 * (square + tall) :][:size]
+    signals = work[2 * (square + tall) + size :][:channels]
+    rest = work[2 * (square + tall) + size + channels :]
+    fill(work[: 2 * square], 0.0)
+    for i in range(size):
+        z[i] = start[i]
+        spread[i * size + i] = 1.0
+    for d in range(len(delays)):
+        for _ in range(delays[d] - delays[max(d - 1, 0)]):
+            step_feedback(ints, reals, MAP, z, idle, rest, z, np.int64(0), local[:size])
+            fill(product, 0.0)
+            add_product(local[:size], spread.reshape(size, size), product.reshape(len(local), size))
+            for i in range(square):
+                spread[i] = product[i]
+        decode_feedback(ints, reals, z, idle, rest, signals, np.int64(0), local[:channels])
+        fill(product, 0.0)
+        add_product(local[:channels], spread.reshape(size, size), product.reshape(len(local), size))
+        for i in range(size):
+            for c in range(channels):
+                slope[i, places[d] * channels + c] = projection[i, d, c]
+                for j in range(size):
+                    seen[i, j] += projection[i, d, c] * product[c * size + j]
+    solve_columns(seen, slope)
 
 
 @kernel

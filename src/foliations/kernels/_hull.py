@@ -60,7 +60,7 @@ def bounded_point(
             linear += near[j] * x[j]
         rest = out[o] - constant - shrink * linear
         excess = np.tanh(max(abs(gain * rest) / hull[0] - 1, 0.0) / EDGE)
-        out[o] = constant + linear + (np.sign(rest) * hull[0] * (1 + EDGE * excess) if excess else gain * rest)
+        out[o] = constant + linear + (np.copysign(hull[0] * (1 + EDGE * excess), rest) if excess else gain * rest)
         for j in range(size if len(slope) else 0):
             along += (slope[o, j] - near[j]) * x[j]
         outward = (of_gain * rest + gain * of_shrink * along) / level

@@ -47,10 +47,10 @@ def jacobian_point(x: Array, basis: Array, tree: Array, coefficients: Array, wor
             pull[tree[j, 0]] += pull[j] * x[tree[j, 1]]
 
 
-@exact_inner
-def solve_point(matrix: Array, vector: Array) -> None:
-    """Solve a small system in place by elimination with pivoting. Allocates nothing."""
-    size = len(vector)
+@exact_kernel
+def solve_columns(matrix: Array, right: Array) -> None:
+    """Solve a small system in place for each column, by elimination with pivoting. Allocates nothing."""
+    size, count = right.shape
     for k in range(size):
         pivot = k
         for i in range(k + 1, size):
@@ -58,16 +58,25 @@ def solve_point(matrix: Array, vector: Array) -> None:
                 pivot = i
         for j in range(k, size):
             matrix[k, j], matrix[pivot, j] = matrix[pivot, j], matrix[k, j]
-        vector[k], vector[pivot] = vector[pivot], vector[k]
+        for j in range(count):
+            right[k, j], right[pivot, j] = right[pivot, j], right[k, j]
         for i in range(k + 1, size):
             factor = matrix[i, k] / matrix[k, k]
             for j in range(k + 1, size):
                 matrix[i, j] -= factor * matrix[k, j]
-            vector[i] -= factor * vector[k]
-    for k in range(size - 1, -1, -1):
-        for j in range(k + 1, size):
-            vector[k] -= matrix[k, j] * vector[j]
-        vector[k] /= matrix[k, k]
+            for j in range(count):
+                right[i, j] -= factor * right[k, j]
+    for j in range(count):
+        for k in range(size - 1, -1, -1):
+            for i in range(k + 1, size):
+                right[k, j] -= matrix[k, i] * right[i, j]
+            right[k, j] /= matrix[k, k]
+
+
+@exact_kernel
+def solve_point(matrix: Array, vector: Array) -> None:
+    """`solve_columns` for one vector."""
+    solve_columns(matrix, vector.reshape(len(vector), 1))
 
 
 @exact_kernel

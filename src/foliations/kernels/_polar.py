@@ -31,6 +31,19 @@ def spline_point(table: Array, level: float, column: int) -> float:
     return a * table[k, column] + b * table[k + 1, column] + c * table[k + 2, column] + d * table[k + 3, column]
 
 
+@exact_inner
+def spline_slope_point(table: Array, level: float, column: int) -> float:
+    """Its derivative by the logarithm of the radius."""
+    place = (level - FIRST) / SPACING
+    if not 1.0 < place < KNOTS - 2.0 - 1e-9:
+        return 0.0
+    k = int(place)
+    t = place - k
+    s = 1.0 - t
+    ends = t * t * table[k + 2, column] - s * s * table[k - 1, column]
+    return (ends + t * (3 * t - 4) * table[k, column] + s * (4 - 3 * s) * table[k + 1, column]) / (2 * SPACING)
+
+
 @kernel
 def spline_values(table: Array, levels: Array, out: Array) -> None:
     """Every column of a spline at each of these logarithms of the radius."""
@@ -49,6 +62,22 @@ def law_step(law: Array, level: float, time: float) -> tuple[float, float]:
         rate, weight = spline_point(law, at, np.int64(0)), 1.0 if stage == 0 or stage == 3 else 2.0
         growth += weight * rate
         turning += weight * spline_point(law, at, np.int64(1))
+    return growth * time / 6, turning * time / 6
+
+
+@exact_inner
+def law_step_slope(law: Array, level: float, time: float) -> tuple[float, float]:
+    """The derivative of `law_step` by the level."""
+    growth = turning = rate = by_level = 0.0
+    for stage in range(4):
+        ahead = time * (0.0 if stage == 0 else 1.0 if stage == 3 else 0.5)
+        weight = 1.0 if stage == 0 or stage == 3 else 2.0
+        at = level + ahead * rate
+        moves = 1 + ahead * by_level
+        rate = spline_point(law, at, np.int64(0))
+        by_level = moves * spline_slope_point(law, at, np.int64(0))
+        growth += weight * by_level
+        turning += weight * moves * spline_slope_point(law, at, np.int64(1))
     return growth * time / 6, turning * time / 6
 
 

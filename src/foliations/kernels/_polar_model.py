@@ -1,86 +1,131 @@
 """A model of amplitude laws at one point, without allocation.
 
-`ints` holds (inputs, 0, reduced, phases, waves, terms, channels), the basis's waves, and each term's mode and wave.
-`reals` holds the reach, the step and the steady state. Then come, as pairs (real, imaginary), the filters, their
-offsets, the corrections, each mode's law, and the terms' shapes.
+A row of the terms holds a mode, its harmonic and the wave of the forcing. Complex tables hold pairs (real, imaginary).
 """
 
 import numpy as np
 
 from .._types import Array
-from ._compile import inner
-from ._polar import KNOTS, law_step, spline_point
+from ._compile import inner, kernel
+from ._polar import KNOTS, law_step, law_step_slope, spline_point, spline_slope_point
+from ._tables import CHANNELS, MAP, REDUCED, STATE, int_part, numbered, real_part
 from ._torus import basis_point
 
-_HEADER = 7
-
-
-@inner
-def _starts(ints: Array) -> tuple[int, int, int, int, int]:
-    """Where the filters, the offsets, the corrections, the laws and the shapes begin."""
-    size, reduced = 2 * ints[4] + 1, ints[2]
-    filters = 2 + size * ints[6]
-    offsets = filters + reduced * ints[0]
-    corrections = offsets + size * reduced
-    return filters, offsets, corrections, corrections + KNOTS * reduced, corrections + 2 * KNOTS * reduced
+_SIZES, _WAVES, _TERMS = numbered(3)  # the sizes are those of the waves' table
+_STEP, _STEADY, _FILTERS, _OFFSETS, _CORRECTIONS, _LAWS, _SHAPES = numbered(7)
 
 
 @inner
 def _basis(ints: Array, phase: Array, work: Array) -> Array:
-    phases, waves = ints[3], ints[4]
-    values = work[: 2 * waves + 1]
-    basis_point(phase, ints[_HEADER : _HEADER + waves * phases].reshape(waves, phases), ints[:0].reshape(1, 0), values)
+    sizes = int_part(ints, _SIZES)
+    values = work[: 2 * sizes[0] + 1]
+    basis_point(phase, int_part(ints, _WAVES).reshape(sizes[0], sizes[1]), ints[:0].reshape(1, 0), values)
     return values
 
 
 @inner
-def _turn(real: float, imaginary: float, growth: float, turning: float) -> tuple[float, float]:
-    cosine, sine = np.exp(growth) * np.cos(turning), np.exp(growth) * np.sin(turning)
-    return real * cosine - imaginary * sine, real * sine + imaginary * cosine
+def _times(a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    """(a + ib)(c + id)."""
+    return a * c - b * d, a * d + b * c
 
 
 @inner
-def encode_laws(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: Array) -> None:
-    inputs, reduced, values = ints[0], ints[2], _basis(ints, phase, work)
-    filters, offsets, corrections, laws, _ = _starts(ints)
-    table = reals[corrections:laws].reshape(KNOTS, reduced)
-    for j in range(0, reduced, 2):
-        real = imaginary = 0.0
-        for i in range(inputs):
-            real += reals[filters + j * inputs + 2 * i] * x[i]
-            imaginary += reals[filters + j * inputs + 2 * i + 1] * x[i]
+def _exponential(growth: float, turning: float) -> tuple[float, float]:
+    return np.exp(growth) * np.cos(turning), np.exp(growth) * np.sin(turning)
+
+
+@inner
+def _radial_slope(x: float, y: float, a: float, b: float, by_a: float, by_b: float, out: Array) -> None:
+    """The derivative, by rows, of (x + iy)(a + ib), whose second factor has this derivative by log |x + iy|."""
+    radius = np.hypot(x, y)
+    cosine = x / radius if radius else 0.0
+    sine = y / radius if radius else 0.0
+    real, imaginary = _times(cosine, sine, by_a, by_b)
+    out[0] = a + real * cosine
+    out[1] = real * sine - b
+    out[2] = b + imaginary * cosine
+    out[3] = a + imaginary * sine
+
+
+@kernel
+def encode_laws(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: Array, slope: Array) -> None:
+    reduced = ints[REDUCED]
+    values = _basis(ints, phase, work)
+    own = work[len(values) :]
+    filters = real_part(ints, reals, _FILTERS).reshape(reduced, ints[STATE])
+    offsets = real_part(ints, reals, _OFFSETS).reshape(len(values), reduced)
+    table = real_part(ints, reals, _CORRECTIONS).reshape(KNOTS, reduced)
+    for j in range(reduced):
+        total = 0.0
+        for i in range(filters.shape[1]):
+            total += filters[j, i] * x[i]
         for h in range(len(values)):
-            real -= reals[offsets + h * reduced + j] * values[h]
-            imaginary -= reals[offsets + h * reduced + j + 1] * values[h]
-        level = np.log(np.hypot(real, imaginary))
-        out[j], out[j + 1] = _turn(real, imaginary, spline_point(table, level, j), spline_point(table, level, j + 1))
+            total -= offsets[h, j] * values[h]
+        out[j] = total
+    for j in range(0, reduced, 2):
+        level = np.log(np.hypot(out[j], out[j + 1]))
+        a, b = _exponential(spline_point(table, level, j), spline_point(table, level, j + 1))
+        if len(slope):
+            by_a, by_b = _times(a, b, spline_slope_point(table, level, j), spline_slope_point(table, level, j + 1))
+            _radial_slope(out[j], out[j + 1], a, b, by_a, by_b, own)
+            for i in range(filters.shape[1]):
+                slope[j, i] = own[0] * filters[j, i] + own[1] * filters[j + 1, i]
+                slope[j + 1, i] = own[2] * filters[j, i] + own[3] * filters[j + 1, i]
+        out[j], out[j + 1] = _times(out[j], out[j + 1], a, b)
 
 
-@inner
-def advance_laws(ints: Array, reals: Array, z: Array, out: Array) -> None:
-    laws = _starts(ints)[3]
-    for j in range(0, ints[2], 2):
-        law = reals[laws + j * KNOTS : laws + (j + 2) * KNOTS].reshape(KNOTS, 2)
-        growth, turning = law_step(law, np.log(np.hypot(z[j], z[j + 1])), reals[1])
-        out[j], out[j + 1] = _turn(z[j], z[j + 1], growth, turning)
+@kernel
+def step_laws(ints: Array, reals: Array, system: int, z: Array, work: Array, out: Array, slope: Array) -> None:
+    step = real_part(ints, reals, _STEP)[0]
+    laws = real_part(ints, reals, _LAWS).reshape(ints[REDUCED] // 2, KNOTS, 2)
+    real = np.int64(0)
+    for j in range(0, ints[REDUCED], 2):
+        law = laws[j // 2]
+        level = np.log(np.hypot(z[j], z[j + 1]))
+        if system == MAP:
+            growth, turning = law_step(law, level, step)
+            a, b = _exponential(growth, turning)
+        else:
+            a, b = spline_point(law, level, real), spline_point(law, level, real + 1)
+        if len(slope):
+            if system == MAP:
+                growth, turning = law_step_slope(law, level, step)
+                by_a, by_b = _times(a, b, growth, turning)
+            else:
+                by_a, by_b = spline_slope_point(law, level, real), spline_slope_point(law, level, real + 1)
+            _radial_slope(z[j], z[j + 1], a, b, by_a, by_b, work)
+            for i in range(4):
+                slope[j + i // 2, j + i % 2] = work[i]
+        out[j], out[j + 1] = _times(z[j], z[j + 1], a, b)
 
 
-@inner
-def decode_laws(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> None:
-    phases, terms, channels, values = ints[3], ints[5], ints[6], _basis(ints, phase, work)
-    shapes = _starts(ints)[4]
-    table = reals[shapes : shapes + 2 * KNOTS * terms * channels].reshape(KNOTS, 2 * terms * channels)
+@kernel
+def decode_laws(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array, slope: Array) -> None:
+    channels = ints[CHANNELS]
+    phases = int_part(ints, _SIZES)[1]
+    values = _basis(ints, phase, work)
+    steady = real_part(ints, reals, _STEADY).reshape(len(values), channels)
+    terms = int_part(ints, _TERMS).reshape(len(int_part(ints, _TERMS)) // (2 + phases), 2 + phases)
+    table = real_part(ints, reals, _SHAPES).reshape(KNOTS, 2 * len(terms) * channels)
     for c in range(channels):
         out[c] = 0.0
         for h in range(len(values)):
-            out[c] += reals[2 + h * channels + c] * values[h]
-    for term in range(terms):
-        row = _HEADER + ints[4] * phases + term * (2 + phases)
-        real, imaginary = z[2 * ints[row]], z[2 * ints[row] + 1]
-        radius, angle = np.hypot(real, imaginary), ints[row + 1] * np.arctan2(imaginary, real)
+            out[c] += steady[h, c] * values[h]
+    for term in range(len(terms)):
+        j = 2 * terms[term, 0]
+        radius = np.hypot(z[j], z[j + 1])
+        level = np.log(radius)
+        own = np.arctan2(z[j + 1], z[j])
+        angle = terms[term, 1] * own
         for p in range(phases):
-            angle += ints[row + 2 + p] * phase[p]
-        level, cosine, sine = np.log(radius), radius * np.cos(angle), radius * np.sin(angle)
+            angle += terms[term, 2 + p] * phase[p]
+        cosine, sine = np.cos(angle), np.sin(angle)
         for c in range(channels):
-            column = 2 * (term * channels + c)
-            out[c] += cosine * spline_point(table, level, column) - sine * spline_point(table, level, column + 1)
+            k = 2 * (term * channels + c)
+            real, imaginary = _times(cosine, sine, spline_point(table, level, k), spline_point(table, level, k + 1))
+            out[c] += radius * real
+            if len(slope):
+                change = cosine * spline_slope_point(table, level, k) - sine * spline_slope_point(table, level, k + 1)
+                by_x, by_y = _times(np.cos(own), np.sin(own), real + change, -terms[term, 1] * imaginary)
+                slope[c, j] += by_x
+                slope[c, j + 1] += by_y

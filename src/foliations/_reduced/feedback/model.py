@@ -18,11 +18,13 @@ from ..._linear.spectrum import Mode, exponent_of
 from ..._threads import contiguous, launch
 from ..._types import Array
 from ...kernels._feedback import KINK
-from ...kernels._feedback_model import FEEDBACK, encode_windows
-from ..compiled import Compiled
+from ...kernels._feedback_model import encode_windows
+from ...kernels._tables import FEEDBACK
+from ..compiled import Compiled, Sizes, Wanted, packed
 from ..laws import LawRings
 from ..protocol import NO_CALIBRATION, Inputs, Shape, from_components
 from .balance import Oscillator, Shaken
+from .field import field_of
 
 _SLOW = 4e-3  # a sample: with a slower decay, a test holds too few swings to show how far a state goes
 _WANDERS = 100.0  # times as far as in the test
@@ -88,7 +90,7 @@ class FeedbackModel:
         """The encoder holds for free motion only."""
         z = np.full((len(x), self.feedback.size), np.nan)
         if taps is None:
-            tables = self._tables(np.arange(len(self.delays)))
+            tables = self._tables(np.arange(len(self.delays)), False)
             launch(encode_windows, len(x), tables.ints, tables.reals, tables.work_size, contiguous(x), z)
         return z
 
@@ -180,27 +182,31 @@ class FeedbackModel:
     def modal_balance(self, rings: Rings, channels: int, columns: slice) -> Modal:
         raise DataError(NO_CALIBRATION)
 
-    def tables(self, channels: int, spread: Callable[[Array], Array]) -> Compiled:
+    def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted) -> Compiled:
         """The kernels take the taps in place of phases."""
-        return self._tables(np.array(self.delays))
+        return self._tables(np.array(self.delays), wanted.field)
 
-    def _tables(self, places: Array) -> Compiled:
+    @cached_property
+    def _field(self) -> tuple[Feedback, float]:
+        reach = np.repeat(self.reach, self.dimensions)
+        return field_of(self.feedback, reach, self.inputs.taps, self._idle_taps, self.dt)
+
+    def _tables(self, places: Array, with_field: bool) -> Compiled:
         """As `kernels/_feedback_model.py` reads them. `places` are those of the delayed samples in a window."""
         model = self.feedback
-        step, partner, directions, reach, variables, tree, forces = model.tables
-        channels, columns = model.output.shape
-        header = [(places[-1] + 1) * channels, FEEDBACK, model.size, model.known, len(forces), len(reach), channels]
-        header += [len(variables), len(tree), len(places)]
-        ints: list[Any] = [header, partner, variables.ravel(), tree.ravel(), self.delays, places]
-        reals: list[Any] = [np.linalg.norm(self.reach), step, model.output, directions, reach, forces]
-        reals += [self._idle_taps, self.projection]
-        work = columns + 5 * model.size + len(tree) + 2 * len(variables)
-        return Compiled(
-            np.concatenate(ints, dtype=np.int64),
-            np.concatenate([np.ravel(part) for part in reals]),
-            work,
-            self.inputs.taps,
-        )
+        size, channels, none = model.size, len(model.output), np.zeros((0, model.known))
+        field, error = self._field if with_field else (Feedback.linear(none, none, model.partner), 0.0)
+        ints: list[Any] = [model.partner, self.delays, places]
+        reals: list[Any] = [model.output, self._idle_taps, self.projection]
+        room = 0
+        for own in (model, field):
+            ints += [own.variables, own.monomials.tree]
+            reals += [own.step, own.directions, own.reach, own.forces]
+            terms = len(own.monomials) + len(own.variables)
+            room = max(room, own.step.shape[1] + 2 * terms + len(own.forces) * len(own.reach))
+        room += 4 * size + channels + 2 * size * (size + max(size, channels))  # for the encoder and its derivative
+        sizes = Sizes(FEEDBACK, (places[-1] + 1) * channels, size, channels, len(self._idle_taps))
+        return packed(sizes, self.reach, ints, reals, room, error)
 
     def at(self, parameters: Array) -> "FeedbackModel":
         """It has none."""

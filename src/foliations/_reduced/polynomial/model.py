@@ -23,8 +23,10 @@ from ..._linear.spectrum import Mode, exponent_of
 from ..._threads import contiguous, launch
 from ..._types import Array
 from ...kernels._hull import FAR, iterate
-from ..compiled import Compiled
+from ..compiled import Compiled, Wanted
 from ..protocol import Inputs, Shape, from_components
+from .expansion import Expansion, expansions_of
+from .field import VectorField, field_of
 from .manifold import solve_manifold
 from .normal_form import normal_form
 from .rings import PolynomialRings
@@ -331,13 +333,28 @@ class PolynomialModel:
                 others.append(Neighbour(mode.exponent, right[:, rows] @ unit.conj(), unit @ left[rows]))
         return ThroughEncoder(forced.rings, forced.force, others, forced.columns)
 
-    def tables(self, channels: int, spread: Callable[[Array], Array]) -> Compiled:
+    @cached_property
+    def fields(self) -> list[VectorField]:
+        """Of each foliation."""
+        if self.flow.dt is None:
+            return [VectorField(self.flow.only.conjugate_map, None, 0.0)]
+        sizes = np.repeat(self.reach, self.dimensions)
+        return [
+            field_of(part.conjugate_map, part.map_hull, sizes[own], self.flow.dt, self.rotation)
+            for part, own in zip(self.parts, self.columns, strict=True)
+        ]
+
+    @cached_property
+    def expansions(self) -> list[Expansion]:
+        return expansions_of(self)
+
+    def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted) -> Compiled:
         chart = self.chart
         graph = chart.graph and replace(chart.graph, coefficients=chart.graph.coefficients[:channels])
         wide = replace(
             chart, mean=spread(chart.mean), projection=spread(chart.projection), lift=chart.lift[:channels], graph=graph
         )
-        return flattened(replace(self, chart=wide))
+        return flattened(self, wide, wanted)
 
     def widened(self, mean: Array, shapes: Array) -> "PolynomialModel":
         chart = self.chart

@@ -1,58 +1,74 @@
-"""A polynomial model as the tables that `kernels/_model.py` reads."""
+"""A polynomial model as the tables that `kernels/_polynomial_model.py` reads."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..._algebra.basis import Basis
 from ..._algebra.encoder import Turned
-from ..._algebra.hull import table_of
+from ..._algebra.hull import Hull, table_of
 from ..._algebra.monomials import Monomials
 from ..._algebra.polynomial import Polynomial
+from ..._linear.chart import Chart
+from ..._types import Array
 from ...kernels._manifold import SEARCH
-from ...kernels._model import ENTRY, HEADER
-from ..compiled import Compiled
+from ...kernels._polynomial_model import EXPANSIONS
+from ...kernels._tables import POLYNOMIALS
+from ..compiled import Compiled, Sizes, Wanted, packed
 
 if TYPE_CHECKING:
-    from .model import PolynomialModel
+    from .model import Part, PolynomialModel
 
 
-def flattened(reduction: "PolynomialModel") -> Compiled:
-    chart, order = reduction.chart, np.concatenate(reduction.columns)
-    torus = Polynomial(Monomials.dense(0, 0), chart.basis, chart.torus.T[..., None])
-    functions = [
-        (torus, None),
-        (chart.frame, None),
-        (chart.graph, chart.graph_hull),
-        (reduction.decoder, reduction.decoder_hull),
+class _Entry(NamedTuple):
+    function: Polynomial | None = None
+    hull: Hull | None = None
+    axes: Array = np.zeros(0)
+
+
+def flattened(reduction: "PolynomialModel", chart: Chart, wanted: Wanted) -> Compiled:
+    """`chart` stands in for the model's own, and has the shapes that the kernels take and give."""
+    parts, order = reduction.parts, np.concatenate(reduction.columns)
+    expansions = reduction.expansions if wanted.expansion else []
+    fields = reduction.fields if wanted.field else []
+    entries = [
+        _Entry(Polynomial(Monomials.dense(0, 0), chart.basis, chart.torus.T[..., None])),
+        _Entry(chart.frame),
+        _Entry(chart.graph, chart.graph_hull),
+        _Entry(reduction.decoder, reduction.decoder_hull),
+        *(_Entry(expansion.function) for expansion in expansions),
+        *[_Entry()] * (EXPANSIONS - len(expansions)),
+        *(_encoder(part) if wanted.encoder else _Entry() for part in parts),
+        _Entry(reduction.complement, reduction.complement_hull),
+        *(_Entry() if reduction.dt is None else _Entry(part.conjugate_map, part.map_hull) for part in parts),
+        *([_Entry(field.function, field.hull) for field in fields] or [_Entry()] * len(parts)),
     ]
-    turns = {}
-    for part in reduction.parts:
-        encoder, hull = part.encoder.expanded(), part.encoder_hull
-        if isinstance(encoder, Turned):
-            hull = hull and replace(hull, gauge=hull.gauge @ np.linalg.inv(encoder.axes))
-            turns[len(functions)] = encoder.axes.ravel()
-            encoder = encoder.polynomial
-        functions.append((encoder, hull))
-    functions += [(reduction.complement, reduction.complement_hull)]
-    functions += [(part.conjugate_map, part.map_hull) for part in reduction.parts]
-    # One basis for all, so that it is evaluated once a call.
-    waves = sorted({tuple(k) for f, _ in functions if f is not None for k in f.basis.waves.tolist()})
+    # One basis serves all, so that it is evaluated once a call. Each takes only as much of it as it needs.
+    present = [entry.function for entry in entries if entry.function is not None]
+    waves = sorted({tuple(k) for f in present for k in f.basis.waves.tolist()}, key=lambda k: (sum(map(abs, k)), k))
     basis = Basis(np.array(waves, np.int64).reshape(len(waves), len(reduction.rates)), chart.basis.degrees)
-    nothing = Polynomial(Monomials.dense(0, 0), basis, np.zeros((0, basis.size, 1)))
-    wide = [nothing if f is None else f.widen(f.monomials, basis) for f, _ in functions]
-    active, channels = chart.projection.shape
-    widest = max(f.variables for f in wide)
-    room = 2 * (max(len(f.monomials) for f in wide) + widest) + widest
-    header = [channels, active, len(order), basis.phases, len(waves), room, len(chart.lift), len(reduction.parts)]
-    ints, first = [basis.waves.ravel(), order], HEADER + ENTRY * len(wide)
-    reals = [np.ravel(a) for a in (np.linalg.norm(reduction.reach), chart.mean, chart.projection, chart.lift)]
-    for k, (f, (_, hull)) in enumerate(zip(wide, functions, strict=True)):
-        bounds, axes = table_of(hull), turns.get(k, np.zeros(0))
-        starts = first + sum(map(len, ints)), sum(map(len, reals))
-        header += [f.outputs, f.variables, len(f.monomials), *starts, len(bounds), len(axes)]
-        ints.append(f.monomials.tree.ravel())
-        reals += [f.coefficients.ravel(), bounds, axes]
-    work_size = basis.size + room + active * (active + 3) + SEARCH + widest
-    return Compiled(np.concatenate([header, *ints], dtype=np.int64), np.concatenate(reals), work_size)
+    active, state = chart.projection.shape
+    channels = len(chart.lift)
+    widest = max(f.variables for f in present)
+    room = 2 * max(len(f.monomials) for f in present) + 3 * widest
+    ints: list[Any] = [(active, basis.phases, len(waves), len(parts), room, widest), basis.waves, order]
+    reals: list[Any] = [chart.mean, chart.projection, chart.lift, [expansion.gauge for expansion in expansions]]
+    for function, hull, axes in entries:
+        function = function or Polynomial(Monomials.dense(0, 0), basis, np.zeros((0, basis.size, 1)))
+        used = int(function.basis.positions(basis).max()) + 1
+        ints.append(np.r_[function.outputs, function.variables, used, function.monomials.tree.ravel()])
+        reals += [function.widen(function.monomials, basis).coefficients[:, :used], table_of(hull), axes]
+    graph = 0 if chart.graph is None else chart.graph.outputs * chart.graph.variables
+    taps = parts[0].conjugate_map.variables - parts[0].conjugate_map.outputs
+    work_size = basis.size + room + widest * (2 * widest + 3) + SEARCH + graph
+    error = max((field.error for field in fields), default=0.0)
+    return packed(Sizes(POLYNOMIALS, state, len(order), channels, taps), reduction.reach, ints, reals, work_size, error)
+
+
+def _encoder(part: "Part") -> _Entry:
+    encoder, hull = part.encoder.expanded(), part.encoder_hull
+    if not isinstance(encoder, Turned):
+        return _Entry(encoder, hull)
+    turned = hull and replace(hull, gauge=hull.gauge @ np.linalg.inv(encoder.axes))
+    return _Entry(encoder.polynomial, turned, encoder.axes)

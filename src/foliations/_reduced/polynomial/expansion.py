@@ -1,0 +1,77 @@
+"""Polynomials that stand in for an implicit decoder, wherever they agree with it."""
+
+from math import comb
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._algebra.basis import Basis
+from ..._algebra.hull import ball_points
+from ..._algebra.monomials import Monomials
+from ..._algebra.polynomial import Polynomial
+from ..._types import Array
+
+if TYPE_CHECKING:
+    from .model import PolynomialModel
+
+_TOLERANCE = 1e-7  # of the state's size: single precision, and far below the error of any fitted manifold
+_ORDERS = range(3, 20, 2)  # beyond these, monomials are too alike for that
+_POINTS_A_TERM, _CHECKS = 3, 1000  # that are fitted, and other points that show the error
+_MOST_POINTS, _MOST_TERMS = 40_000, 330  # at which Newton's method is run, and in a polynomial: each takes a second
+_INNER = (0.25, 0.5)  # shares of the largest region, which get cheaper polynomials of their own
+_SHRINK = (0.5, 0.9)  # the most and the least by which a region shrinks if no polynomial will do there
+_SMALLEST = 0.1  # of the model's range: a smaller region is not worth having
+
+
+class Expansion(NamedTuple):
+    function: Polynomial  # to frame coordinates
+    gauge: Array  # it holds where |gauge * z| <= 1
+    error: float  # as a share of the largest state there
+
+
+def expansions_of(reduction: "PolynomialModel") -> list[Expansion]:
+    """From the smallest region to the largest."""
+    harmonics = np.abs(reduction.basis.waves).max(0, initial=0)
+    basis = Basis.build(len(harmonics), tuple((2 * harmonics).tolist()))  # a product has more than its factors
+    reach = np.repeat(reduction.reach, reduction.dimensions)
+    most = min(_MOST_POINTS / (_POINTS_A_TERM * basis.grid(1.0).size), _MOST_TERMS)
+    orders = [order for order in _ORDERS if comb(len(reach) + order, order) <= most]
+    radius = 1.0
+    while orders and not reduction.explicit and radius > _SMALLEST:
+        largest = _expansion(reduction, radius * reach, basis, orders, None)
+        if largest.error < _TOLERANCE:
+            orders = [order for order in orders if order < largest.function.order] or orders[:1]
+            inner = [_expansion(reduction, share * radius * reach, basis, orders, largest.function) for share in _INNER]
+            return [*(own for own in inner if own.error < _TOLERANCE), largest]
+        radius *= np.clip(_SHRINK[1] * (_TOLERANCE / largest.error) ** (1 / orders[-1]), *_SHRINK)
+    return []
+
+
+def _expansion(
+    reduction: "PolynomialModel", sizes: Array, widest: Basis, orders: list[int], guess: Polynomial | None
+) -> Expansion:
+    """Of the lowest of these orders that will do, or else the highest."""
+
+    def manifold(points: Array, phases: Array) -> Array:
+        start = None if guess is None else guess(points * sizes, guess.basis(phases))
+        return reduction.lift(points * sizes, phases, start)
+
+    phases = widest.grid(1.0).nodes
+    points = ball_points(_POINTS_A_TERM * comb(len(sizes) + orders[-1], orders[-1]), len(sizes))
+    xi = manifold(np.tile(points, (len(phases), 1)), np.repeat(phases, len(points), 0))
+    checks = ball_points(_CHECKS, len(sizes), seed=1)
+    checked = np.random.default_rng(1).uniform(0, 2 * np.pi, (_CHECKS, widest.phases))
+    truth = manifold(checks, checked)
+    size = np.abs(truth).max()
+    waves = np.tensordot(widest(phases).T / len(phases), xi.reshape(len(phases), len(points), -1), 1)
+    needed = widest.level[np.abs(waves).max((1, 2)) > _TOLERANCE * size / widest.size].max(initial=0)
+    basis = Basis(widest.waves[np.abs(widest.waves).sum(1) <= needed], widest.degrees)
+    for order in orders:
+        monomials = Monomials.dense(len(sizes), order)
+        solution = np.linalg.pinv(monomials(points), 1e-13) @ waves[basis.positions(widest)]
+        coefficients = solution.transpose(2, 0, 1) / np.prod(sizes**monomials.powers, 1)
+        function = Polynomial(monomials, basis, np.ascontiguousarray(coefficients))
+        error = float(np.abs(function(checks * sizes, basis(checked)) - truth).max() / size)
+        if not _TOLERANCE <= error < np.inf:
+            break
+    return Expansion(function, 1 / sizes, error if error < np.inf else np.inf)
