@@ -54,8 +54,11 @@ def cases(small: bool) -> Iterator[tuple[str, fl.Model, np.ndarray, np.ndarray |
         return
     system = fl.systems.shaw_pierre(0.25)
     model = fl.identify(fl.systems.simulate(system), order=7, harmonics=7)
-    x, phases = fl.systems.simulate(system, starts=[model.decode([0.6, 0.5], 0.0)], steps=30).run(0)
-    yield "Forced Shaw-Pierre, order 7 with 7 harmonics", model, model.encode(x, phases), phases
+    unseen = fl.systems.simulate(system, runs=10, steps=30, seed=1)
+    x, phases = map(np.concatenate, zip(*map(unseen.run, range(10)), strict=True))
+    z = model.encode(x, phases)
+    inside = np.linalg.norm(z, axis=1) < 0.9  # the range that the model supports
+    yield "Forced Shaw-Pierre, order 7 with 7 harmonics", model, z[inside], phases[inside]
     system = fl.systems.System(van_der_pol, np.zeros(2))
     starts = np.random.default_rng(0).uniform(-1.5, 1.5, (101, 2))
     model = fl.identify(fl.systems.simulate(system, starts=starts[1:], dt=0.3, steps=100), modes="all")
