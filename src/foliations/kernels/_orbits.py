@@ -9,8 +9,6 @@ import numpy as np
 from .._types import Array
 from ._compile import Share, exact_inner, exact_kernel, kernel
 
-_START_ITERATIONS = 12
-
 
 @kernel
 def evaluate_point(x: Array, basis: Array, tree: Array, coefficients: Array, work: Array, out: Array) -> None:
@@ -142,68 +140,6 @@ def _eliminate_start(
                 for b in range(size):
                     normal[a, b] += left * spread[s, j, b]
     solve_point(normal, shift)
-
-
-@exact_kernel
-def fit_orbits(
-    share: Share,
-    u: Array,
-    basis: Array,
-    tree: Array,
-    coefficients: Array,
-    metric: Array,
-    scale: float,
-    bound: float,
-    edges: Array,
-    z: Array,
-    slope: Array,
-    spread: Array,
-) -> None:
-    """In one window, the orbit z of the map that is closest to u under a robust loss of the given scale.
-
-    Also fills the map's `slope` along it, and `spread`, the derivative of z by the window's start.
-    """
-    for window in range(*share):
-        first, stop = edges[window], edges[window + 1]
-        size, length = u.shape[1], stop - first
-        work, shift, after = np.empty(2 * len(tree)), np.empty(size), np.empty(size)
-        miss, weight = np.empty((length, size)), np.empty(length)
-        for i in range(size):
-            z[first, i] = u[first, i]
-            for j in range(size):
-                spread[first, i, j] = 1.0 if i == j else 0.0
-        for iteration in range(_START_ITERATIONS):
-            total = 0.0
-            for s in range(first, stop):
-                evaluate_point(z[s], basis[s], tree, coefficients, work, after)
-                jacobian_point(z[s], basis[s], tree, coefficients, work, slope[s])
-                square = 0.0
-                for i in range(size):
-                    miss[s - first, i] = u[s, i] - z[s, i]
-                    if not abs(after[i]) < bound:  # an escaping orbit must cost much, but not overflow
-                        after[i] = bound if after[i] > 0 else -bound
-                        for j in range(size):
-                            slope[s, i, j] = 0.0
-                    for j in range(size):
-                        square += (u[s, i] - z[s, i]) * metric[s, i, j] * (u[s, j] - z[s, j])
-                weight[s - first] = 1 / np.sqrt(1 + square / scale**2)
-                total += weight[s - first] * square
-                for i in range(size if s + 1 < stop else 0):
-                    z[s + 1, i] = after[i]
-                    for j in range(size):
-                        product = 0.0
-                        for k in range(size):
-                            product += slope[s, i, k] * spread[s, k, j]
-                        spread[s + 1, i, j] = product
-            _eliminate_start(spread[first:stop], metric[first:stop], weight, np.int64(0), length, miss, shift)
-            gain = 0.0
-            for i in range(size):
-                for j in range(size):
-                    gain += shift[i] * metric[first, i, j] * shift[j]
-            if not gain * length > 1e-6 * total or iteration == _START_ITERATIONS - 1:
-                break
-            for i in range(size):
-                z[first, i] += min(max(shift[i], -bound / 8), bound / 8)
 
 
 @exact_kernel

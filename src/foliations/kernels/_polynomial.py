@@ -29,7 +29,7 @@ def _transpose(rows: Array, first: int, count: int, out: Array) -> None:
 
 
 @inner
-def _monomials(tree: Array, variables: Array, out: Array) -> None:
+def monomials_of_tile(tree: Array, variables: Array, out: Array) -> None:
     """Of as many samples as `out` has columns, which must be whole packs."""
     for s in range(0, out.shape[1], PACK):
         store(out, 0, s, filled_double(1.0))
@@ -50,7 +50,7 @@ def evaluate_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficien
             count = min(PACK, len(x) - start)
             _transpose(x, start, count, variables)
             _transpose(basis, start, count, weights)
-            _monomials(tree, variables, features)
+            monomials_of_tile(tree, variables, features)
             for row in range(0, last + 1, 2):  # more sums would not fit the registers
                 first, second = np.uint64(row), np.uint64(min(row + 1, last))
                 a = b = zero
@@ -85,7 +85,7 @@ def jacobian_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficien
             count = min(PACK, len(x) - start)
             _transpose(x, start, count, variables)
             _transpose(basis, start, count, weights)
-            _monomials(tree, variables, features)
+            monomials_of_tile(tree, variables, features)
             for o in range(outputs):
                 for j in range(size):
                     a = zero
@@ -123,7 +123,7 @@ def adjoint_lanes(share: Share, x: Array, basis: Array, tree: Array, pull: Array
         for start in range(first, stop, TILE):
             count = min(TILE, stop - start)
             _transpose(x, start, count, variables)
-            _monomials(tree, variables, features)
+            monomials_of_tile(tree, variables, features)
             for s in range(TILE):
                 row = start + min(s, count - 1)
                 for o in range(outputs):
@@ -161,7 +161,7 @@ def feature_tiles(share: Share, x: Array, basis: Array, tree: Array, columns: Ar
             root = np.sqrt(weight[start + s])
             for h in range(len(weights)):
                 weights[h, s] *= root
-        _monomials(tree, variables, features)
+        monomials_of_tile(tree, variables, features)
         for c in range(len(wide)):
             for s in range(0, TILE, PACK):
                 a = filled_double(0.0)
@@ -211,49 +211,3 @@ def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out
             part = slice(start, stop)
             feature_tiles((0, WIDE_TILE // TILE), x[part], basis[part], tree, columns, weight[part], rows)
             syrk(rows[0], out[lane])
-
-
-@kernel
-def filtered_gram(
-    share: Share, x: Array, tree: Array, columns: Array, weight: Array, edges: Array, turn: complex, out: Array
-) -> None:
-    """Normal equations of the trajectory loss for one multiplier `turn`, over (real, imaginary) parts.
-
-    Feature c is monomial columns[c, 1], or if columns[c, 0] is set, the response g[k + 1] = turn g[k] -
-    monomial[k] from zero in each window. out[lane, 0] gains the Gram matrix, and out[lane, 1] the part of
-    it that each window's free start explains.
-    """
-    for lane in range(*share):
-        size = len(columns)
-        variables, features = np.empty((x.shape[1], TILE)), np.empty((len(tree), TILE))
-        rows, start_term = np.empty((2 * size, TILE)), np.empty((2 * size, 1))
-        state, overlap = np.empty(size, np.complex128), np.empty(size, np.complex128)
-        free, root = np.empty(TILE, np.complex128), np.empty(TILE)
-        for window in range(lane, len(edges) - 1, len(out)):
-            for c in range(size):
-                state[c] = overlap[c] = 0.0
-            power, norm = 1.0 + 0.0j, 1e-300
-            for start in range(edges[window], edges[window + 1], TILE):
-                count = min(TILE, edges[window + 1] - start)
-                _transpose(x, start, count, variables)
-                _monomials(tree, variables, features)
-                for s in range(count):
-                    root[s] = np.sqrt(weight[start + s])
-                    free[s] = root[s] * power.conjugate()
-                    norm += free[s].real ** 2 + free[s].imag ** 2
-                    power *= turn
-                for c in range(size):
-                    feature, now, total = features[columns[c, 1]], state[c], overlap[c]
-                    for s in range(count):
-                        value = root[s] * (now if columns[c, 0] else feature[s] + 0.0j)
-                        now = turn * now - feature[s]
-                        total += free[s] * value
-                        rows[c, s], rows[size + c, s] = value.real, value.imag
-                    for s in range(count, TILE):
-                        rows[c, s] = rows[size + c, s] = 0.0
-                    state[c], overlap[c] = now, total
-                syrk(rows, out[lane, 0])
-            for c in range(size):
-                start_term[c, 0] = overlap[c].real / np.sqrt(norm)
-                start_term[size + c, 0] = overlap[c].imag / np.sqrt(norm)
-            syrk(start_term, out[lane, 1])

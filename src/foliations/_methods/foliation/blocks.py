@@ -9,16 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._algebra.monomials import side_by_side
-from ..._algebra.polynomial import gram, symmetric_sum
+from ..._algebra.polynomial import gram, gram_of
 from ..._algebra.ranks import quantile
 from ..._data.batch import by_need
 from ..._linear.regression import norms
-from ..._threads import contiguous, lanes, launch
+from ..._threads import launch
 from ..._types import Array
-from ...kernels._polynomial import filtered_gram
 from .losses import Residual, StepResidual
 
 _ROWS, _ROWS_A_COLUMN = 1500, 4  # samples that the blocks are built from; more cost more than the iterations they save
+_WINDOWS, _WINDOWS_A_COLUMN = 80, 0.5  # the same under the trajectory loss; only its start shows a window's fast modes
 _BENT_ROWS = 300  # of those, where the map's slope differs most from the multiplier
 
 
@@ -42,9 +42,7 @@ def normal_blocks(residual: Residual, rotation: Array) -> Blocks:
 def _step_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
     """The parts of every mode, and how those of one mode make its blocks."""
     layout, rows = residual.foliation.layout, residual.samples.rows
-    # High degrees are decided by the few far samples. A part of the near ones stands for the rest.
-    distance = norms(residual.samples.batch.states)[rows]
-    need = 1 + (((distance / quantile(distance, 0.8)) ** 2) ** 2) ** 2
+    need = _need(residual, rows)
     use, share = by_need(need, _ROWS + _ROWS_A_COLUMN * layout.shape[2])
     rows, weight = rows[use], residual.weight[rows[use]] / share
     joint, (start, latent, end) = side_by_side(layout.encoder, layout.conjugate, layout.encoder)
@@ -79,23 +77,54 @@ def _bent(residual: Residual, rows: Array, weight: Array, need: Array) -> Array:
 
 
 def _orbit_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
-    layout, edges = residual.foliation.layout, residual.samples.batch.edges
-    joint, (start, latent) = side_by_side(layout.encoder, layout.conjugate)
+    """An orbit's response to a term of the map is a filter of that term. The encoder's terms serve all blocks."""
+    from scipy.signal import lfilter
+
+    layout, batch = residual.foliation.layout, residual.samples.batch
     size, free = layout.shape[2], len(layout.free)
-    columns = contiguous(np.stack([np.arange(size) >= free, layout.join(start, latent)], 1), np.int64)
-    points = np.hstack([residual.points, residual.z])
+    need = np.maximum.reduceat(_need(residual, slice(None)), batch.edges[:-1])
+    use, share = by_need(need, max(_WINDOWS, int(_WINDOWS_A_COLUMN * size)))
+    # Windows are padded to one length, with no weight.
+    time = np.arange(batch.lengths[use].max())
+    rows = np.minimum(batch.edges[use, None] + time, batch.edges[use + 1, None] - 1)
+    root = np.sqrt(residual.weight[rows] * (time < batch.lengths[use, None]) / share[:, None])
+    points, z = residual.points[rows.ravel()], residual.z[rows.ravel()]
+    joint, (start, latent) = side_by_side(layout.encoder, layout.conjugate)
+    terms = joint(np.hstack([points, z])).T[layout.join(start, latent)].reshape(size, *rows.shape)
+    terms[:free] *= root
+    own = terms[:free].reshape(free, -1)
+    shared = gram_of(own.T)
+    pairs = [(multiplier, turn) for multiplier in layout.multipliers for turn in turns]
+    parts = np.empty((len(pairs), size, size), complex)
 
-    def block(multiplier: complex, turn: complex) -> Array:
-        # An unstable mode saturates, so its sensitivity does not grow for ever.
-        ratio = complex(multiplier / max(abs(multiplier), 1.0) / turn)
-        out = np.zeros((lanes(len(points), 8192, 64 * size**2), 2, 2 * size, 2 * size))
-        launch(filtered_gram, len(out), points, joint.tree, columns, residual.weight, edges, ratio, out)
-        real = symmetric_sum(out[:, 0]) - (1 - 1e-9) * symmetric_sum(out[:, 1])
-        matrix = real[:size, :size] + real[size:, size:] + 1j * (real[:size, size:] - real[size:, :size])
-        factor = np.r_[np.ones(free), np.full(size - free, 1 / turn)]
-        return factor.conj()[:, None] * matrix * factor
+    def fill(share: tuple[int, int], parts: Array) -> None:
+        for part, (multiplier, turn) in zip(parts[slice(*share)], pairs[slice(*share)], strict=True):
+            # An unstable mode saturates, so its sensitivity does not grow for ever.
+            ratio = multiplier / max(abs(multiplier), 1.0) / turn
+            responses = lfilter([0, -1 / turn], [1, -ratio], terms[free:]) * root
+            flat = responses.reshape(size - free, -1)
+            part[:free, :free] = shared
+            part[:free, free:] = (own @ np.ascontiguousarray(flat.T).view(float)).view(complex)
+            part[free:, :free] = part[:free, free:].conj().T
+            part[free:, free:] = flat.conj() @ flat.T
+            # Each window's free start explains a part.
+            unforced = root * np.conj(ratio) ** time
+            unforced /= np.linalg.norm(unforced, axis=1, keepdims=True) + 1e-300
+            planes = unforced.view(float).reshape(*rows.shape, 2)
+            overlap = np.c_[
+                (terms[:free].transpose(1, 0, 2) @ planes).view(complex)[..., 0],
+                np.einsum("cwt,wt->wc", responses, unforced),
+            ]
+            part -= (1 - 1e-9) * overlap.conj().T @ overlap
 
-    return [block(multiplier, turn) for multiplier in layout.multipliers for turn in turns], np.eye(len(turns))
+    launch(fill, len(pairs), parts)
+    return list(parts), np.eye(len(turns))
+
+
+def _need(residual: Residual, rows: Array | slice) -> Array:
+    """High degrees are decided by the few far samples. A part of the near ones stands for the rest."""
+    distance = norms(residual.samples.batch.states)[rows]
+    return np.asarray(1 + (((distance / quantile(distance, 0.8)) ** 2) ** 2) ** 2)
 
 
 def term_blocks(residual: Residual) -> list[Array]:

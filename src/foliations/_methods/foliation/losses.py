@@ -15,10 +15,12 @@ from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._linear.regression import norms
 from ..._linear.torus import EPSILON, INNER
-from ..._threads import contiguous, launch
+from ..._solver.shooting import shoot
+from ..._threads import blocks, contiguous, launch
 from ..._types import Array
-from ...kernels._orbits import fit_orbits, orbit_product, step_product, step_product_pair
+from ...kernels._orbits import orbit_product, step_product, step_product_pair
 from ...kernels._samples import robust_weights
+from ...kernels._shooting import noise_metric, whitened_misses
 from .foliation import Foliation
 from .tiles import RoughJacobian, Tiles
 
@@ -89,6 +91,11 @@ class Samples:
             self.importance[batch.edges[1:] - 1] = 0.0
         if loss.fade is not None:
             self.importance /= (1 + (loss.fade.relative_distance(batch, self.amplitude) / loss.fade.width) ** 2) ** 2
+
+    @cached_property
+    def extent(self) -> Array:
+        """Each coordinate's largest size, or 1."""
+        return np.abs(self.batch.states.T, order="C").max(1, initial=1.0)
 
     @cached_property
     def emphasis(self) -> tuple[Array, Array]:
@@ -226,22 +233,18 @@ class OrbitResidual(Residual):
     """
 
     def _measure(self, u: Array) -> None:
-        samples, count = self.samples, u.shape[1]
-        slope = self.encoder.jacobian(self.points, samples.values)
+        samples, (count, size) = self.samples, u.shape
+        slope = contiguous(self.encoder.jacobian(self.points, samples.values))
         reach = (slope.reshape(-1, slope.shape[2]) @ self.loss.noise).reshape(slope.shape)
-        self._metric = _inverse(np.einsum("sin,sjn->sij", reach, slope))
-        self.z, self._slope, self._spread = np.empty_like(u), *np.empty((2, len(u), count, count))
-        bound = _ESCAPE * max(float(np.abs(self.points[:, self.foliation.layout.own]).max()), 1.0)
-        launch(
-            fit_orbits, len(samples.batch.runs), u, samples.values, self.conjugate.monomials.tree,
-            contiguous(self.conjugate.coefficients), self._metric, float(self.loss.scale), bound, samples.batch.edges,
-            self.z, self._slope, self._spread,
-        )  # fmt: skip
+        self._metric = np.empty((count, size, size))
+        launch(noise_metric, blocks(count), slope, reach, self._metric)
+        bound = _ESCAPE * samples.extent[self.foliation.layout.own].max()
+        orbits = shoot(self.conjugate, samples.values, u, samples.batch.edges, self._metric, self.loss.scale, bound)
+        self.z, self._slope, self._spread = orbits
         self.miss = u - self.z
-        pull = np.einsum("sij,sj->si", self._metric, self.miss)
-        self.error = np.sqrt(np.abs(np.einsum("si,si->s", pull, self.miss)))
-        self.points = self.points - np.einsum("sin,si->sn", reach, pull)
-        self._emphasis = np.einsum("sii->s", self._metric) / count
+        self.error, self._emphasis = np.empty((2, count))
+        self.points = self.points.copy()
+        launch(whitened_misses, blocks(count), self.miss, self._metric, reach, self.error, self._emphasis, self.points)
 
     def _middle(self, du: Array, dr: Array) -> None:
         edges = self.samples.batch.edges
@@ -249,13 +252,6 @@ class OrbitResidual(Residual):
 
     def _as_changes(self, miss: Array) -> tuple[Array, Array]:
         return miss, np.zeros_like(miss)
-
-
-def _inverse(matrices: Array) -> Array:
-    if matrices.shape[1] != 2:
-        return contiguous(np.linalg.inv(np.nan_to_num(matrices) + 1e-12 * np.eye(matrices.shape[1])))
-    a, b, _, d = matrices.reshape(-1, 4).T  # the usual case, ten times faster by hand
-    return (np.stack([d, -b, -b, a], 1) / (a * d - b * b)[:, None]).reshape(-1, 2, 2)
 
 
 def residual_of(foliation: Foliation, samples: Samples, loss: Loss) -> Residual:

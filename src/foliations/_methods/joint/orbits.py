@@ -16,12 +16,12 @@ from ..._solver.damping import Damping
 from ..._solver.minimise import Descent, minimise
 from ..._solver.prior import determined_shares
 from ..._solver.resampling import REPLICAS, posterior_draws
+from ..._solver.shooting import shoot
 from ..._solver.step import Newton, dense_inverse
 from ..._solver.stopping import Stopping
 from ..._threads import contiguous, launch
 from ..._types import Array
 from ...kernels._joint import carry_back, carry_forward, follow_orbits, remove_starts, sensitivities
-from ...kernels._orbits import fit_orbits
 from .prior import Prior
 from .regression import evaluate
 
@@ -46,10 +46,8 @@ def orbits(step: Polynomial, starts: Array, edges: Array) -> Array:
 def closest_orbits(step: Polynomial, windows: Batch) -> Array:
     """The states of the orbit that follows each window best."""
     u = contiguous(windows.states)
-    z, (slope, by_start) = np.empty_like(u), np.empty((2, len(u), step.outputs, step.outputs))
-    metric = contiguous(np.broadcast_to(np.eye(step.outputs), slope.shape))
-    tables = np.ones((len(u), 1)), step.monomials.tree, contiguous(step.coefficients)
-    launch(fit_orbits, len(windows.runs), u, *tables, metric, 1e30, _ESCAPE, windows.edges, z, slope, by_start)
+    metric = np.broadcast_to(np.eye(step.outputs), (len(u), step.outputs, step.outputs))
+    z = shoot(step, np.ones((len(u), 1)), u, windows.edges, metric, 1e30, _ESCAPE).z
     # That search takes whole steps, which can throw an orbit off data that are as thin as a curve.
     plain = orbits(step, u[windows.edges[:-1]], windows.edges)
     fitted, unfitted = (np.add.reduceat(((u - path) ** 2).sum(1), windows.edges[:-1]) for path in (z, plain))
