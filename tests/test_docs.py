@@ -55,7 +55,7 @@ def test_ci_calls_the_test_command_of_the_readme():
         ("two_frequencies.py", 0, "From the equations"),
         ("parameter.py", 0, r"Forcing 0.175: frequency within \d.\de-0[45]"),
         ("export/run.py", 0, r"^C differs from Python by \d.\de-1\d\n(Fortran differs from Python by \d.\de-1\d\n)?$"),
-        ("kalman_filter.py", 0, r"alone +\[(0.[1-3]\d* *){4}\]\nKalman filter +\[(0.0[0-4]\d* *){4}\]"),
+        ("kalman_filter.py", 0, r"alone +\[(0.0[7-9]\d* *){4}\]\nKalman filter +\[(0.0[0-3]\d* *){4}\]"),
     ],
 )
 def test_example(script, pictures, printed, tmp_path, monkeypatch, capsys):

@@ -46,7 +46,8 @@ def built(model, folder, level="-O1"):
 
     def call(name, point, drive, size):
         arrays = np.array(point, float).ravel(), np.array(drive, float).ravel(), np.full(size + 1, 7.0)
-        status = getattr(library, f"rom_{name}")(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+        pointers = [ctypes.c_void_p(array.ctypes.data) for array in arrays]
+        status = getattr(library, f"rom_{name}")(pointers[0], None if drive is None else pointers[1], pointers[2])
         assert arrays[2][-1] == 7.0
         return status, arrays[2][:-1]
 
@@ -64,9 +65,9 @@ def test_c_equals_python_within_the_data_and_beyond(kind, tmp_path):
     phase = None if model.forcing_frequency is None else 0.7
     inputs = 0.05 * rng.normal(size=len(model.taps)) if model.inputs else None
     drive, options = ([phase or 0.0], {}) if inputs is None else (inputs, {"inputs": inputs})
-    for level, status in ((0.0, 0), (0.1, 0), (0.3, 0), (0.7, 0), (3.0, 1)):
+    for level, status in ((0.0, 0), (0.1, 0), (0.3, 0), (0.7, 0), (1.6, 1), (3.0, 1)):
         z = rng.normal(size=len(sizes))
-        z *= level * np.linalg.norm(sizes) / np.linalg.norm(z)
+        z *= level / max(np.linalg.norm((z / sizes)[slot]) for slot in record_of(model).reduction.slots)
         for name in ("advance", "rate", "decode"):
             expected = getattr(model, name)([z, z], phase, **options)[0]  # two points take the way through NumPy
             found = call(name, z, drive, expected.size)
@@ -84,6 +85,8 @@ def test_c_equals_python_within_the_data_and_beyond(kind, tmp_path):
             for name in ("advance", "rate", "decode") if model.inputs else ():
                 expected = model.jacobian(name, z, by="inputs", **options)
                 assert_close(call(f"{name}_input_jacobian", z, drive, expected.size)[1], expected, 1e-9)
+    if model.inputs:
+        assert_close(call("advance", z / 6, None, len(z))[1], model.advance(z / 6), 1e-12)
     status, found = call("decode", np.nan * z, drive, len(model.channels))
     assert status == 2 and np.isnan(found).all()
 
@@ -165,7 +168,12 @@ def test_the_command(tmp_path, capsys):
     source, target = str(SAVED / "format1_parameter.npz"), str(tmp_path / "rom.c")
     assert main(["export", source, target]) == 1 and "--at" in capsys.readouterr().err
     assert main(["export", str(SAVED / "format3_hammer.npz"), target]) == 0 and "rom.h" in capsys.readouterr().err
-    assert "#define rom_REDUCED 6 " in (tmp_path / "rom.h").read_text()
+    assert main(["export", source, target, "--at", "0.25"]) == 0
+    assert "fixed at 0.25." in (tmp_path / "rom.h").read_text()
+    (tmp_path / "mine.h").write_text("mine")
+    assert main(["export", source, str(tmp_path / "mine.c"), "--at", "0.25"]) == 1
+    assert "not an exported model" in capsys.readouterr().err and not (tmp_path / "mine.c").exists()
+    assert "#define rom_REDUCED 2 " in (tmp_path / "rom.h").read_text()
 
 
 def test_python_that_has_no_translation_is_refused():

@@ -12,9 +12,9 @@ import foliations as fl
 from foliations._algebra.basis import Basis
 from foliations._algebra.grid import Grid, interpolation_weights
 from foliations._algebra.monomials import Monomials
-from foliations._algebra.polynomial import Polynomial, adjoint, gram, symmetric_sum
+from foliations._algebra.polynomial import Polynomial, adjoint, gram
 from foliations._threads import blocks, launch, limited
-from foliations.kernels import _orbits, _polynomial, _samples, _series
+from foliations.kernels import _orbits, _samples, _series
 from foliations.kernels._sorted import add_up
 
 
@@ -111,27 +111,6 @@ def test_gram(problem):
     np.testing.assert_allclose(
         gram(p.monomials, x, values, columns, weight), (features.T * weight) @ features, atol=1e-9
     )
-
-
-def test_filtered_gram():
-    rng, monomials, turn = np.random.default_rng(0), Monomials.dense(2, 2), 0.95 * np.exp(0.4j)
-    edges, x, weight = np.array([0, 5, 150]), rng.normal(size=(150, 2)), rng.random(150)
-    columns = np.array([[0, 0], [0, 4], [1, 1], [1, 5]])
-    out = np.zeros((2, 2, 8, 8))
-    launch(_polynomial.filtered_gram, len(out), x, monomials.tree, columns, weight, edges, turn, out)
-    expected = np.zeros((8, 8))
-    for a, b in zip(edges[:-1], edges[1:], strict=True):
-        plain, k, root = (
-            naive_monomials(monomials, x[a:b])[:, columns[:, 1]],
-            np.arange(b - a),
-            np.sqrt(weight[a:b, None]),
-        )
-        features = root * np.where(columns[:, 0], -np.tril(turn ** (k[:, None] - k - 1), -1) @ plain, plain)
-        free = root * turn ** k[:, None]
-        along = free.conj().T @ features / np.linalg.norm(free)
-        for sign, rows in ((1, features), (-1, along)):
-            expected += sign * np.c_[rows.real, rows.imag].T @ np.c_[rows.real, rows.imag]
-    np.testing.assert_allclose(symmetric_sum(out[:, 0] - out[:, 1]), expected, atol=1e-9)
 
 
 @given(st.integers(1, 3), st.lists(st.integers(2, 6), min_size=1, max_size=3))

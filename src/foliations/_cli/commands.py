@@ -26,7 +26,7 @@ from .._report.view import ROWS, View, describe
 from .._types import Array
 from .console import Console, in_options, write_csv
 from .inputs import cluster, embedded, inputs_for, recordings, recordings_for
-from .paths import expanded, require_outputs
+from .paths import expanded, require_export, require_outputs
 from .values import per_unit_time
 
 
@@ -134,6 +134,7 @@ def predict(options: Namespace, console: Console) -> None:
 
 
 def export(options: Namespace, console: Console) -> None:
+    require_export(options.target)
     model = _at(load(options.model), options.at, "--at")
     for message in model.summary.warnings:
         console.warn(message)

@@ -4,10 +4,11 @@ import glob
 import os
 import tempfile
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from .._exceptions import DataError
+from .._export.c_source import SIGNATURE
 
 
 def expanded(patterns: Sequence[str]) -> list[str]:
@@ -25,7 +26,8 @@ def require_outputs(inputs: Sequence[str], **outputs: str | None) -> None:
                 raise DataError(f"--{option} {path} is {role}, which would be lost. Name another file.")
         if not os.path.basename(path) or os.path.isdir(path):
             raise DataError(f"--{option} {path!r} is a folder, or empty. Name a file.")
-        _require_writable(option, path)
+        kind = ("an HTML page", _is_page) if option == "report" else ("a model", _is_model)
+        _require_writable(f"--{option} {path}", path, *kind)
         taken[path] = f"also the --{option}"
 
 
@@ -35,25 +37,38 @@ def _same(a: str, b: str) -> bool:
     return os.path.normcase(os.path.realpath(a)) == os.path.normcase(os.path.realpath(b))
 
 
-def _require_writable(option: str, path: str) -> None:
+def require_export(path: str) -> None:
+    """A header is written beside C source, so that must be free too."""
+    stem, suffix = os.path.splitext(path)
+    for name in {".c": [path, stem + ".h"], ".fmu": [path]}.get(suffix, []):
+        _require_writable(name, name, "an exported model", _is_export)
+
+
+def _require_writable(label: str, path: str, kind: str, is_of_kind: Callable[[str], bool]) -> None:
     if os.path.exists(path) and not os.access(path, os.W_OK):
-        raise DataError(f"--{option} {path} is read-only. Name another file.")
+        raise DataError(f"{label} is read-only. Name another file.")
     if os.path.exists(path) and not os.path.isfile(path):  # a device or a pipe
         return
     try:
         with suppress(FileNotFoundError):
             # A forgotten name, as in `-o *.csv`, makes the first recording the output.
-            if os.path.getsize(path) and not (_is_page if option == "report" else _is_model)(path):
-                kind = "an HTML page" if option == "report" else "a model"
-                raise DataError(f"--{option} {path} exists and is not {kind}. Delete it, or name another file.")
+            if os.path.getsize(path) and not is_of_kind(path):
+                raise DataError(f"{label} exists and is not {kind}. Delete it, or name another file.")
         tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
     except OSError as error:
-        raise DataError(f"--{option} {path} cannot be written ({error.strerror}). Check its folder.") from None
+        raise DataError(f"{label} cannot be written ({error.strerror}). Check its folder.") from None
 
 
 def _is_page(path: str) -> bool:
     with open(path, "rb") as file:
         return b"<html" in file.read(1024).lower()
+
+
+def _is_export(path: str) -> bool:
+    with suppress(zipfile.BadZipFile, KeyError), zipfile.ZipFile(path) as archive:
+        return b'generationTool="foliations' in archive.read("modelDescription.xml")
+    with open(path, "rb") as file:
+        return SIGNATURE.encode() in file.read(200)
 
 
 def _is_model(path: str) -> bool:

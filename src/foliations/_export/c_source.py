@@ -14,6 +14,7 @@ from .c_values import INTEGER, REAL, View
 from .description import Description, printable
 from .translation import Translation
 
+SIGNATURE = "written by foliations"  # in the first lines of both files
 _MOST_NUMBERS = 2**21  # in the tables: 50 MB of source, for which a compiler takes a minute and a gigabyte
 _MOST_STACK = 2**19  # bytes, which is all that a thread has on macOS
 _LONGEST_STEM = 40  # characters; C99 tells names apart by their first 63
@@ -111,14 +112,17 @@ def header(stem: str, model: Description) -> str:
 def source(stem: str, model: Description) -> str:
     tables = model.tables
     translation = Translation(f"{stem}_", {"ints[KIND]": int(tables.ints[KIND])})
-    functions = []
+    drive, functions = "drive", []
+    if model.inputs:
+        drive = f"(drive ? drive : {stem}_idle_taps)"
+        functions.append(_table(f"static const double {stem}_idle_taps", model.inputs.window(None)))
     for name in function_names(model):
         point, out = _arguments(name)
         arrays = [
             View(f"((long *){stem}_int_table)", INTEGER, (str(tables.ints.size),)),
             View(f"((double *){stem}_real_table)", REAL, (str(tables.reals.size),)),
             View(f"((double *){point})", REAL, ("0",)),  # the kernels take these sizes from the tables
-            View("((double *)drive)", REAL, ("0",)),
+            View(f"((double *){drive})", REAL, ("0",)),
             View("work", REAL, (str(tables.work_size),)),
             View(out, REAL, ("0",)),
         ]
@@ -128,7 +132,7 @@ def source(stem: str, model: Description) -> str:
         )
     return "\n\n".join(
         [
-            f"/* Written by foliations {__version__}, from its own kernels. {stem}.h describes the model. */",
+            f"/* The source of a model, {SIGNATURE} {__version__}. {stem}.h describes the model. */",
             f'#include "{stem}.h"\n\n#include <math.h>',
             _table(f"static const long {stem}_int_table", tables.ints),
             _table(f"static const double {stem}_real_table", tables.reals),
@@ -165,19 +169,22 @@ def _purpose(name: str, model: Description) -> str:
 
 
 def _introduction(model: Description) -> Iterator[str]:
-    yield f"A reduced order model, written by foliations {__version__}: {_quoted(model.title)}."
+    yield f"A reduced order model, {SIGNATURE} {__version__}: {_quoted(model.title)}."
     yield ""
     yield "It is C99, needs only libm, allocates nothing and keeps no state, so any thread may call it."
     yield f"A call takes about {8 * model.tables.work_size + 2048:,} bytes of stack. Each returns a status."
     if model.rates:
         yield "`drive` holds the forcing's phases in radians, at the sample of z. Each grows at its frequency."
+        yield "It must not be NULL."
     elif model.inputs:
         yield "For z at sample k, `drive` holds all the inputs at k + FIRST_TAP, then at the next sample, and so on."
+        yield "NULL stands for inputs that are IDLE throughout."
     else:
         yield "The model is unforced, so `drive` is not read, and may be NULL."
     yield from _listed("Channels", model.channels, model.units)
     yield from _listed("Inputs", model.inputs.names, model.inputs.units)
     yield from ("", "Reduced coordinates:", *(f"  {k}  {text}" for k, text in enumerate(model.coordinates)))
+    yield from _listed("Notes", model.notes, ())
     yield from _listed("Warnings of the fit", model.warnings, ())
 
 

@@ -8,7 +8,7 @@ from .._reduced.protocol import Inputs
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """Names, units and warnings may hold anything that a user's file did."""
+    """Names, units and messages may hold anything that a user's file did."""
 
     tables: Compiled
     title: str
@@ -20,6 +20,7 @@ class Description:
     time_unit: str
     rates: tuple[float, ...]  # the forcing's frequencies
     coordinates: tuple[str, ...]  # what each reduced one belongs to
+    notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
     @property

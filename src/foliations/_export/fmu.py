@@ -121,8 +121,8 @@ def _variables(model: Description) -> list[tuple[dict[str, str], dict[str, str]]
     taken = {"time"}  # which importers keep for themselves
 
     def add(name: str, unit: str, start: float | None, **attributes: str) -> None:
-        name = printable(name).strip() or "unnamed"
-        while name in taken:
+        name = wanted = printable(name).strip() or "unnamed"
+        while name in taken or name != wanted and name in (*model.channels, *model.inputs.names):
             name += "_"
         taken.add(name)
         value = {"unit": printable(unit).strip(), "start": "" if start is None else repr(start)}

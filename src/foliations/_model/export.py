@@ -62,5 +62,6 @@ def _described(record: Record) -> Description:
         spectrum.time_unit,
         tuple(reduction.rates.tolist()),
         tuple(coordinates),
+        record.summary.notes,
         record.summary.warnings,
     )

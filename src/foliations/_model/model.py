@@ -125,7 +125,11 @@ class Model:
         reduction = self._stepping()
         points, where, taps, shape = flatten_step(self._record, z, phase, inputs)
         check_range(self._record, "z", points)
-        later = reduction.advance(points, where) if inputs is None else self._pointwise("advance", None, points, taps)
+        if inputs is None:
+            later = reduction.advance(points, where)
+        else:
+            later = self._pointwise("advance", None, points, taps)
+            check_range(self._record, "The state under these inputs", later)
         return later.reshape(*shape, points.shape[1])[..., : np.shape(z)[-1]]
 
     def rate(self, z: Any, phase: Any = None, *, inputs: Any = None) -> Array:
@@ -331,8 +335,13 @@ class Model:
 
     def at(self, value: Any) -> "Model":
         """The ordinary model at one value of the parameters, for data that were given a `parameter`."""
+        scaled = parameter_values(self._record.span, value)
+        outside = ", which is outside that range and so extrapolated" * bool((np.abs(scaled) > 1 + 1e-9).any())
+        values = ", ".join(f"{own:g}" for own in np.ravel(value))
+        note = f"The parameter was sampled from {self._record.span}, and is fixed at {values}{outside}."
         with limited():
-            return Model(self._record.at(parameter_values(self._record.span, value)))
+            record = self._record.at(scaled)
+        return Model(replace(record, summary=replace(record.summary, notes=(*record.summary.notes, note))))
 
     def compiled(self) -> Compiled:
         """The model as tables for `foliations.kernels.encode`, `advance` and the like, and their C pointers."""

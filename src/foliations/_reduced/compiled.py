@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from .._data.batch import edges_of
 from .._types import Array
 from ..kernels._c_api import c_function
 from ..kernels._tables import DIRECTORY
+
+if TYPE_CHECKING:
+    from .protocol import ReducedModel
 
 ROUGH = 1e-3  # of the state: a flow that misses the map by as much in each step is off by a mode's whole damping
 FUNCTIONS = ("encode", "advance", "rate", "decode")
@@ -61,15 +64,22 @@ class Sizes(NamedTuple):
 
 
 def packed(
-    sizes: Sizes, reach: Array, ints: Sequence[Any], reals: Sequence[Any], work_size: int, rate_error: float = 0.0
+    sizes: Sizes,
+    model: "ReducedModel",
+    ints: Sequence[Any],
+    reals: Sequence[Any],
+    work_size: int,
+    rate_error: float = 0.0,
 ) -> Compiled:
     """From each kind's own parts."""
     int_edges, real_edges = (edges_of(np.array([np.size(part) for part in parts])) for parts in (ints, reals))
     first = DIRECTORY + len(int_edges) + len(real_edges)
-    header = [*sizes, len(ints), *(first + int_edges), *(1 + real_edges)]
+    header = [*sizes, len(ints), *(first + int_edges), *(1 + sizes.reduced + real_edges)]
+    reach = np.zeros(sizes.reduced)
+    reach[np.cumsum(model.dimensions) - 1] = model.reach
     return Compiled(
         np.concatenate([np.ravel(part) for part in (header, *ints)]).astype(np.int64),
-        np.concatenate([np.ravel(part) for part in (np.linalg.norm(reach), *reals)], dtype=float),
+        np.concatenate([np.ravel(part) for part in (np.linalg.norm(reach), reach, *reals)], dtype=float),
         int(work_size + max(sizes.reduced, sizes.channels)),  # a derivative needs room for the value
         rate_error=rate_error,
     )

@@ -169,7 +169,7 @@ class LawModel:
         sizes = Sizes(LAWS, filters.shape[2], 2 * len(filters), self.steady.shape[1], 0)
         ints = [self.basis.waves.shape, self.basis.waves, self.waves]
         reals = [self.dt, self.steady, filters, *map(pairs, (self.offsets, self.corrections, self.laws.T, self.shapes))]
-        return packed(sizes, self.reach, ints, reals, self.basis.size + 4)
+        return packed(sizes, self, ints, reals, self.basis.size + 4)
 
     def at(self, parameters: Array) -> "LawModel":
         """It has none."""

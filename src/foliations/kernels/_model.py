@@ -12,7 +12,6 @@ import numpy as np
 from .._types import Array
 from ._compile import inner, kernel
 from ._feedback_model import decode_feedback, encode_feedback, encoder_slope, step_feedback
-from ._manifold import size
 from ._polar_model import decode_laws, encode_laws, step_laws
 from ._polynomial_model import decode_polynomials, encode_polynomials, step_polynomials
 from ._tables import (
@@ -31,13 +30,21 @@ from ._tables import (
     fill,
 )
 
-FAR = 1.5  # times the supported size, beyond which a reduced state counts as extrapolated
+FAR = 1.5  # times the supported size, beyond which a mode counts as extrapolated
 
 
 @kernel
 def _range_status(ints: Array, reals: Array, z: Array) -> int:
-    distance = size(z, ints[REDUCED])
-    return OK if distance <= FAR * reals[0] else EXTRAPOLATED if distance < np.inf else FAILED
+    status = OK
+    square = 0.0
+    for i in range(ints[REDUCED]):
+        square += z[i] ** 2
+        if reals[1 + i]:
+            status = max(
+                status, OK if square <= (FAR * reals[1 + i]) ** 2 else EXTRAPOLATED if square < np.inf else FAILED
+            )
+            square = 0.0
+    return status
 
 
 @kernel

@@ -1,7 +1,8 @@
 """The two tables that hold a model for compiled code. `_reduced/compiled.py` packs them.
 
 `ints` starts with the sizes that every kind of model has. A directory follows, with the edges of the parts of `ints`
-and then those of `reals`. Each kind names its own parts. `reals` starts with the reach of the reduced coordinates.
+and then those of `reals`. Each kind names its own parts. `reals` starts with the reach of the reduced state.
+Then comes a number for each reduced coordinate: its mode's reach if it is that mode's last, and else zero.
 """
 
 import numpy as np

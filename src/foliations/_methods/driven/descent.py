@@ -60,6 +60,8 @@ class _Prior:
     """Poses each step. The prior's variances follow MacKay's fixed point."""
 
     def __init__(self, start: Simulation) -> None:
+        # Short windows hardly show a force, so scepticism there would end it before it has found its place.
+        self._scepticism = 1.0 if start.loss.splits else _SCEPTICAL
         kinds = _kinds(start)
         numbers = {kind: k for k, kind in enumerate(sorted(set(kinds)))}
         self._member, self._learned = np.array([numbers[kind] for kind in kinds]), np.array(list(map(bool, numbers)))
@@ -82,7 +84,7 @@ class _Prior:
         return self._newton(at, descent.damping.factor)
 
     def _learn(self, at: Simulation, values: Array, kinds: Array) -> None:
-        determined = at.normal.determined(self.penalty) * np.where(self._coupling, _SCEPTICAL, 1.0)[self._member]
+        determined = at.normal.determined(self.penalty) * np.where(self._coupling, self._scepticism, 1.0)[self._member]
         self._prior = np.where(kinds, evidence_variances(self._member, values**2, determined, self._prior), self._prior)
         self.penalty = at.variance / self._prior[self._member]
 

@@ -44,6 +44,7 @@ class Loss:
     used: Array  # samples
     weight: Array  # of each signal
     free: Array  # from `free_entries`
+    splits: int = 0  # how often the longest windows have been cut
 
 
 class _Sums(NamedTuple):

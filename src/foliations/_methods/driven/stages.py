@@ -60,7 +60,7 @@ class Stages:
         )
         values = max(_VALUES * (len(free) + model.output.size), _FEWEST)
         used = sample.thinned(edges, values / signals, 8 + 2 * model.size // signals)
-        loss = Loss(sample, edges, used, weight / weight.mean(), free)
+        loss = Loss(sample, edges, used, weight / weight.mean(), free, splits)
         return Simulation(model, loss, np.nan_to_num(states[edges[:-1]], posinf=0.0, neginf=0.0)).settled()
 
     def again(self, at: Simulation, splits: int = 0) -> Simulation:

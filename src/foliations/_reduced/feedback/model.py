@@ -206,7 +206,7 @@ class FeedbackModel:
             room = max(room, own.step.shape[1] + 2 * terms + len(own.forces) * len(own.reach))
         room += 4 * size + channels + 2 * size * (size + max(size, channels))  # for the encoder and its derivative
         sizes = Sizes(FEEDBACK, (places[-1] + 1) * channels, size, channels, len(self._idle_taps))
-        return packed(sizes, self.reach, ints, reals, room, error)
+        return packed(sizes, self, ints, reals, room, error)
 
     def at(self, parameters: Array) -> "FeedbackModel":
         """It has none."""

@@ -63,7 +63,7 @@ def flattened(reduction: "PolynomialModel", chart: Chart, wanted: Wanted) -> Com
     taps = parts[0].conjugate_map.variables - parts[0].conjugate_map.outputs
     work_size = basis.size + room + widest * (2 * widest + 3) + SEARCH + graph
     error = max((field.error for field in fields), default=0.0)
-    return packed(Sizes(POLYNOMIALS, state, len(order), channels, taps), reduction.reach, ints, reals, work_size, error)
+    return packed(Sizes(POLYNOMIALS, state, len(order), channels, taps), reduction, ints, reals, work_size, error)
 
 
 def _encoder(part: "Part") -> _Entry:
