@@ -24,11 +24,20 @@ class Chunk:
     offsets: Array  # of the delays
     split_gaps: bool
     spikes: SpikeFilter | None
+    inputs: "Chunk | None" = None  # the same pieces of the measured inputs
 
     def recorded(self) -> Batch:
-        """The signals as stored, widened to float64."""
+        """The signals as stored, widened to float64, with any inputs. A gap in either splits both."""
+        if self.inputs is None:
+            return self._checked(self.read())
+        both = self._checked(np.hstack([self.read(), self.inputs.read()]))
+        return replace(both, states=both.states[:, : self.signals], inputs=both.states[:, self.signals :])
+
+    def read(self) -> Array:
+        return np.concatenate([slab.read().reshape(-1, self.signals) for slab in self.slabs], dtype=float)
+
+    def _checked(self, values: Array) -> Batch:
         runs, first, lengths = self.pieces.T
-        values = np.concatenate([slab.read().reshape(-1, self.signals) for slab in self.slabs], dtype=float)
         steps = ranges(first, lengths)
         phases = np.repeat(self.phases, lengths, 0) + steps[:, None] * self.rotation
         batch = Batch(values, edges_of(lengths), runs, phases, np.repeat(self.parameters, lengths, 0))

@@ -94,6 +94,15 @@ class Dataset:
         """The runs that are marked True. The others keep their numbers, and have no samples."""
         return replace(self, lengths=np.where(kept, self.lengths, 0))
 
+    def last_samples(self, count: int) -> Array:
+        """(runs, count, signals). A shorter run gives NaN."""
+        found = np.full((len(self), count, self.signals), np.nan)
+        runs = np.flatnonzero(self.lengths >= count)
+        for part in np.array_split(runs, len(runs) * count * self.signals // _CHUNK_VALUES + 1) if len(runs) else []:
+            pieces = np.c_[part, self.lengths[part] - count, np.full(len(part), count)]
+            found[part] = self.chunk(pieces).read().reshape(len(part), count, self.signals)
+        return found
+
     def with_inputs_in(self, columns: tuple[int, ...]) -> "Dataset":
         """These signals become the inputs."""
 
@@ -127,19 +136,6 @@ class Dataset:
             )
         return replace(self, inputs=inputs)
 
-    def beside_inputs(self, pieces: Array) -> Batch:
-        """These pieces as recorded, with their inputs. A gap in either splits both."""
-        assert self.inputs is not None
-        chunk = self.chunk(pieces)
-        slabs = zip(chunk.slabs, self.inputs.chunk(pieces).slabs, strict=True)
-        both = [
-            np.hstack([a.read().reshape(-1, self.signals), b.read().reshape(-1, self.inputs.signals)]) for a, b in slabs
-        ]
-        joined = replace(
-            chunk, slabs=tuple(Slab(part, (slice(None),)) for part in both), signals=both[0].shape[1]
-        ).recorded()
-        return replace(joined, states=joined.states[:, : self.signals], inputs=joined.states[:, self.signals :])
-
     def recorded(self, run: int, first: int = 0, most: int | None = None) -> Array:
         """One run's signals (time, signals) as stored, from that sample on."""
         piece = np.array([[run, first, min(self.lengths[run] - first, most or self.lengths[run])]])
@@ -170,7 +166,8 @@ class Dataset:
         runs = pieces[:, 0]
         parameters = (span or self.parameter_span).scale(self.parameter[runs])
         layout = self.rotation, self.signals, self.offsets
-        return Chunk(tuple(slabs), pieces, self.phase[runs], parameters, *layout, self.split_gaps, self.spikes)
+        inputs = None if self.inputs is None else self.inputs.chunk(pieces, span)
+        return Chunk(tuple(slabs), pieces, self.phase[runs], parameters, *layout, self.split_gaps, self.spikes, inputs)
 
     def chunks(self) -> list[Chunk]:
         """Every pair once, in chunks of bounded size."""

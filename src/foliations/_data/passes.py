@@ -1,6 +1,7 @@
 """The pass over the data: a sum over chunks, whether they are in memory, on disk or on a cluster."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, reduce
 from operator import add
@@ -17,8 +18,12 @@ from .storage import Slab
 
 Work = Callable[[Batch, Any], Any]  # gives an array, or a list
 Pass = Callable[[Work, Any], Any]
-_MOST_TASKS = 64
+_TASKS, _CHUNKS_A_TASK = 256, 8  # a task gains chunks once there are so many tasks, until it takes about a second
 _total = partial(reduce, add)  # a running sum in the order given, so memory is bounded and the result repeatable
+
+
+class Stopped(Exception):
+    """The user has ended a pass before it was complete."""
 
 
 class _Parcel:
@@ -52,7 +57,8 @@ def _require_same(slabs: Sequence[Slab], values: Sequence[Array]) -> None:
 
 
 def _with_proof(chunks: list[Chunk]) -> _Parcel:
-    slabs = [end for chunk in chunks for end in (chunk.slabs[0].ends()[0], chunk.slabs[-1].ends()[1])]
+    parts = [*chunks, *(chunk.inputs for chunk in chunks if chunk.inputs is not None)]
+    slabs = [end for chunk in parts for end in (chunk.slabs[0].ends()[0], chunk.slabs[-1].ends()[1])]
     return _Parcel(chunks, (slabs, [slab.read() for slab in slabs]))
 
 
@@ -62,20 +68,36 @@ def require_client(client: Any) -> None:
 
 
 @contextmanager
-def passes(chunks: list[Chunk], client: Any, threads: int | None) -> Iterator[Pass]:
-    """A function that sums `work(batch, argument)` over the chunks, on a Dask cluster if a client is given."""
-    size = max(-(-len(chunks) // _MOST_TASKS), 1)
+def passes(chunks: list[Chunk], client: Any, threads: int | None, notify: Callable[[], bool]) -> Iterator[Pass]:
+    """A function that sums `work(batch, argument)` over the chunks, on a Dask cluster if a client is given.
+
+    `notify` is called as a long pass goes on. If it returns True, the pass raises `Stopped`.
+    """
+    size = int(np.clip(len(chunks) // _TASKS, 1, _CHUNKS_A_TASK))
     groups = [chunks[first : first + size] for first in range(0, len(chunks), size)]
-    if client is None:
-        yield lambda work, argument: _total(_run(_Parcel(group), work, _Parcel(argument), threads) for group in groups)
-        return
-    # Submitted rather than scattered, so that the scheduler can rebuild what a dead worker held.
-    held = [client.submit(_Parcel.hold, _with_proof(group), pure=False) for group in groups]
+
+    def watched(results: Iterable[Any]) -> Iterator[Any]:
+        for k, result in enumerate(results):
+            if k and k * size % _CHUNKS_A_TASK < size and notify():
+                raise Stopped
+            yield result
+
+    def here(work: Work, argument: Any) -> Any:
+        return _total(watched(_run(_Parcel(group), work, _Parcel(argument), threads) for group in groups))
 
     def on_cluster(work: Work, argument: Any) -> Any:
         shared = client.submit(_Parcel.hold, _Parcel(argument), pure=False)
-        return _total(client.gather([client.submit(_run, group, work, shared, threads, pure=False) for group in held]))
+        futures = deque(client.submit(_run, group, work, shared, threads, pure=False) for group in held)
+        try:
+            return _total(watched(futures.popleft().result() for _ in held))
+        finally:
+            client.cancel(list(futures))
 
+    if client is None:
+        yield here
+        return
+    # Submitted rather than scattered, so that the scheduler can rebuild what a dead worker held.
+    held = [client.submit(_Parcel.hold, _with_proof(group), pure=False) for group in groups]
     try:
         yield on_cluster
     finally:

@@ -28,7 +28,7 @@ def read_signals(data: Dataset, run: int, length: int) -> tuple[Array, Array]:
     """The start of one run (time, signals) as recorded, and with its spikes repaired. Gaps are NaN."""
     chunk = data.chunk(np.array([[run, 0, length]]))
     recorded = np.array(chunk.slabs[0].read().reshape(-1, data.signals), float)
-    batch = replace(chunk, spikes=None).recorded()  # refuses what is not a number
+    batch = replace(chunk, spikes=None, inputs=None).recorded()  # refuses what is not a number
     if data.spikes is None:
         return recorded, recorded
     whole = np.isfinite(recorded).all(1)

@@ -74,7 +74,7 @@ def _simulation_errors(record: Record, data: Dataset) -> Iterator[Array]:
     reduction, given, found = record.reduction, shortest_history(record), False
     rest = reduction.torus(np.zeros((1, 0)))[:, : data.signals]
     for piece in data.pieces(_AT_ONCE // max(data.signals, 16)):
-        batch = data.beside_inputs(piece[None])
+        batch = data.chunk(piece[None]).recorded()
         for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.inputs)), strict=True):
             if len(y) > given:
                 path, found = follow(record, y[:given], len(y) - given, None, u), True

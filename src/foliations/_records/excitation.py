@@ -10,7 +10,7 @@ from .._data.runs import Run
 from .._exceptions import DataError, listed
 from .._types import Array
 
-_SAMPLES, _PIECE = 2**17, 2**13  # that are fitted of larger data, and in one piece of them
+_SAMPLES, _PIECE = 2**17, 2**13  # of larger data, that settle the model before the passes; in one piece of them
 _FEWEST = 200  # samples in a run, below which neither its spectrum nor its simulation says much
 _SHORTEST = 64  # samples in any stretch that is used, of which the ends only show the input
 _MOST_SIGNALS = 32  # more are reduced to their leading components
@@ -27,22 +27,38 @@ _SILENT = 1e-4  # of an input's usual power: a frequency with less was not excit
 
 
 @dataclass(frozen=True, eq=False)
-class Excitation:
+class Scaling:
     """The user's signals are `mean` + states @ `shapes`, and the inputs `rest` + inputs * `scale`."""
 
-    sample: Batch
-    at_rest: Array  # whether each stretch starts so
     mean: Array
     shapes: Array
+    projection: Array  # from the user's signals about their mean to the states
     rest: Array
     scale: Array
+
+    def of(self, batch: Batch) -> tuple[Batch, Array]:
+        """Recorded stretches as they are fitted, and whether each starts at rest."""
+        batch = batch.select(batch.lengths > _SHORTEST)
+        if not batch.pairs:
+            return batch, np.zeros(0, bool)
+        runs = np.split((batch.inputs - self.rest) / self.scale, batch.edges[1:-1])
+        inputs = np.vstack([windowed_force(run) for run in runs])
+        return _with_more_rest(replace(batch, states=(batch.states - self.mean) @ self.projection.T, inputs=inputs))
+
+
+@dataclass(frozen=True, eq=False)
+class Excitation:
+    sample: Batch
+    at_rest: Array  # whether each stretch starts so
+    scaling: Scaling
+    whole: bool  # whether the sample holds all the data
     idle: Array  # the inputs at which modes are taken: zero, unless they never come near it
     power: Array  # of the scaled inputs together, from zero to half the sampling rate
 
     def runs(self, shown: Array) -> tuple[Run, ...]:
         """The stretches in the user's units, with all their inputs but only the `shown` samples of their signals."""
-        signals = np.where(shown[:, None], self.mean + self.sample.states @ self.shapes, np.nan)
-        inputs = self.rest + self.sample.inputs * self.scale
+        signals = np.where(shown[:, None], self.scaling.mean + self.sample.states @ self.scaling.shapes, np.nan)
+        inputs = self.scaling.rest + self.sample.inputs * self.scaling.scale
         none = np.zeros(0)
         parts = map(slice, self.sample.edges[:-1], self.sample.edges[1:])
         return tuple(
@@ -61,7 +77,7 @@ class Excitation:
 def read_excitation(data: Dataset) -> Excitation:
     assert data.inputs is not None
     pieces = data.pieces(_SAMPLES if data.pairs <= _SAMPLES else _PIECE)
-    batch = data.beside_inputs(pieces[spread(len(pieces), max(len(pieces) * _SAMPLES // data.pairs, 1))])
+    batch = data.chunk(pieces[spread(len(pieces), max(len(pieces) * _SAMPLES // data.pairs, 1))]).recorded()
     if batch.lengths.max(initial=0) < _FEWEST and batch.pairs < 10 * _FEWEST or not (batch.lengths > _SHORTEST).any():
         raise DataError(
             f"data have too few samples to show how the inputs act. Record a run of {_FEWEST} samples or more, and "
@@ -83,17 +99,17 @@ def read_excitation(data: Dataset) -> Excitation:
     turn = np.eye(signals.shape[1])
     if len(turn) > _MOST_SIGNALS:
         turn = np.linalg.svd(signals[spread(len(signals), 2000)], full_matrices=False)[2][:_MOST_SIGNALS]
-    shapes = np.zeros((len(turn), len(size)))
+    shapes, projection = np.zeros((2, len(turn), len(size)))
     shapes[:, moving] = turn * size[moving]
-    inputs = np.vstack([windowed_force(run) for run in np.split(inputs, batch.edges[1:-1])])
-    sample = replace(batch, states=signals @ turn.T, inputs=inputs)
-    sample, at_rest = _with_more_rest(sample)
+    projection[:, moving] = turn / size[moving]
+    scaling = Scaling(mean, shapes, projection, rest, scale)
+    sample, at_rest = scaling.of(batch)
     power, (low, high) = (
         _power(sample, at_rest, data.inputs.names),
         np.quantile(batch.inputs, (_RARE, 1 - _RARE), axis=0),
     )
     idle = np.where((low > 0) | (high < 0), rest, 0.0)
-    return Excitation(sample, at_rest, mean, shapes, rest, scale, idle, power)
+    return Excitation(sample, at_rest, scaling, data.pairs <= _SAMPLES, idle, power)
 
 
 def _require_independent(inputs: Array, names: tuple[str, ...]) -> None:

@@ -8,12 +8,12 @@ from .._data.batch import spread
 from .._data.dataset import Dataset
 from .._data.runs import read_signals
 from .._types import Array
+from .padding import measured_length
 from .survey import Survey, survey
 
 SHORTEST = 100  # samples of a run in which tones and events can be told from the motion
 _FORESEEN = 2.0  # periods before a hit, in which the envelope already rises
 _MOST_VALUES = 2**24  # that are surveyed, which bounds the memory
-_UNLIKELY = 1e-4  # the chance of so many repeated samples, below which they are padding; every run is a try
 _LISTED = 6  # stretches in a note
 _MISMATCH = 0.1  # radians between runs' measured and presumed phases, beyond which the measured ones are taken
 
@@ -144,7 +144,7 @@ def read_raw(data: Dataset, most_runs: int | None = None, events: bool = True) -
     recorded, repaired, ends = [], [], []
     for run, length in zip(runs.tolist(), lengths.tolist(), strict=True):
         plain, mended = read_signals(data, run, length)
-        ends.append(max(_measured(plain), SHORTEST))
+        ends.append(max(measured_length(plain), SHORTEST))
         recorded.append(np.ascontiguousarray(plain[: ends[-1]].T))
         same = np.array_equal(plain, mended, equal_nan=True)
         repaired.append(recorded[-1] if same else np.ascontiguousarray(mended[: ends[-1]].T))
@@ -152,13 +152,3 @@ def read_raw(data: Dataset, most_runs: int | None = None, events: bool = True) -
     found = survey(recorded, repaired, data.rates * data.dt, events)
     padded = bool((np.array(ends) < lengths).any())
     return Raw(data, runs, found, bool(lengths.sum() == data.lengths[long].sum()), padded)
-
-
-def _measured(signals: Array) -> int:
-    """The samples before any padding, which repeats one value to the end, and would pass for a sensor without noise."""
-    same = (signals[1:] == signals[:-1]).all(1)
-    last = int(np.flatnonzero(~same).max(initial=0)) + 1
-    # Coarse quantisation repeats values too, but no more often at the end than just before it.
-    before = same[max(last - SHORTEST, 0) : last]
-    chance = ((before.sum() + 1) / (len(before) + 2)) ** (len(signals) - 1 - last)
-    return last if chance < _UNLIKELY else len(signals)

@@ -79,7 +79,7 @@ def packed(
     reach[np.cumsum(model.dimensions) - 1] = model.reach
     return Compiled(
         np.concatenate([np.ravel(part) for part in (header, *ints)]).astype(np.int64),
-        np.concatenate([np.ravel(part) for part in (np.linalg.norm(reach), reach, *reals)], dtype=float),
+        np.concatenate([[np.linalg.norm(reach)], reach, *map(np.ravel, reals)], dtype=float),
         int(work_size + max(sizes.reduced, sizes.channels)),  # a derivative needs room for the value
         rate_error=rate_error,
     )

@@ -55,7 +55,7 @@ def measured_response(data: Dataset, column: int) -> tuple[Array, Array]:
     It is the H1 estimate, averaged over the runs and over neighbouring lines. It needs no taper, so it suits hits.
     """
     size, pieces = int(min(data.lengths.max(), _SAMPLES)), data.pieces(_SAMPLES)
-    batch = data.beside_inputs(pieces[spread(len(pieces), min(_RUNS, 4 * _SAMPLES // size))])
+    batch = data.chunk(pieces[spread(len(pieces), min(_RUNS, 4 * _SAMPLES // size))]).recorded()
     runs = np.split(np.c_[batch.states[:, column], batch.inputs / batch.inputs.std(0)], batch.edges[1:-1])
     lines = np.array([np.fft.rfft(run - np.median(run, 0), size, 0)[1:] for run in runs])
     count = batch.inputs.shape[1]

@@ -28,6 +28,7 @@ class Monitor:
         self.stopped = False
         self.current: dict[tuple[int, ...], Any] = {}  # the latest fit of each foliation, by its modes
         self._progress, self._callback, self._steps, self._stages = progress, callback, 0, 0
+        self._error = 1.0
 
     def stage(self, name: str, work: Callable[[Callable[[float], bool]], Result]) -> Result:
         """The result of `work(notify)`, from the journal if it is there. `notify(error)` returns True to stop."""
@@ -47,9 +48,14 @@ class Monitor:
         elif self.writer is not None and self.so_far is not None:
             self.writer(self.so_far())
 
+    def heartbeat(self, stage: str) -> bool:
+        """`notify` for long work that has no error of its own."""
+        return self.notify(stage, self._error)
+
     def notify(self, stage: str, error: float) -> bool:
         """Report one step. Returns whether the fit is to stop."""
         self._steps += 1
+        self._error = error
         self._progress.show(f"foliations: {stage}, step {self._steps}, error {error:.2e}")
         if self._callback is not None and self._callback(Step(self._steps, stage, error)):
             self.stopped = True

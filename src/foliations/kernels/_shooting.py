@@ -116,9 +116,9 @@ def fit_orbits(
                     carried[i * size + i, lane] = 1.0
             for time in range(longest):
                 for lane in range(PACK):
-                    window = np.uint64(first + min(lane, windows - 1))
+                    window = first + min(lane, windows - 1)
                     row = edges[window] + time
-                    alive[lane] = lane < windows and row < edges[window + np.uint64(1)]
+                    alive[lane] = lane < windows and row < edges[window + 1]
                     rows[lane] = row if alive[lane] else edges[window]
                 _gather(basis, rows, values)
                 _step(x, values, tree, coefficients, work, after, local)

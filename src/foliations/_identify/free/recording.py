@@ -15,6 +15,7 @@ from ..._methods.ringdown.oscillation import Decays
 from ..._methods.ringdown.overtones import SteadyTone
 from ..._methods.ringdown.separation import Separation, separate
 from ..._records.components import leading_components
+from ..._records.padding import without_padding
 from ..._records.prepared import Prepared, prepare
 from ..._records.raw import Raw, read_raw
 from ..._records.spectra import white_noise
@@ -42,6 +43,7 @@ class FreeRecording(Recording):
 
     def __init__(self, data: Dataset, harmonics: int | tuple[int, ...] | None, monitor: Monitor) -> None:
         super().__init__(data)
+        data, self._padded = without_padding(data) if len(data) > _PROBE else (data, 0)
         self.components = leading_components(data)
         self.data, self.spikes = (self.components.data if self.components else data).repaired()
         self._harmonics, self._monitor = harmonics, monitor
@@ -230,6 +232,7 @@ class FreeRecording(Recording):
     def notes(self, decays: bool, whole: bool) -> list[str]:
         notes = [f"{self.spikes} isolated spikes were replaced by values from their neighbours."] * (self.spikes > 1)
         notes += ["1 isolated spike was replaced by a value from its neighbours."] * (self.spikes == 1)
+        notes += [f"{self._padded} run(s) end in one repeated value, which was cut off."] * bool(self._padded)
         if not whole and self._is_raw(decays):
             assert self.raw is not None
             forcing = () if self.ringdown is None else self.ringdown.forcing

@@ -37,7 +37,7 @@ class Modal(NamedTuple):
 def about_rest(model: Feedback, at: Simulation, excitation: Excitation, sums: Integrators) -> Modal:
     """Its forces then vanish at rest with their slopes, so that the step's own multipliers are the modes'."""
     size, known = model.size, model.known
-    idle = np.tile((excitation.idle - excitation.rest) / excitation.scale, len(at.loss.sample.reach))
+    idle = np.tile((excitation.idle - excitation.scaling.rest) / excitation.scaling.scale, len(at.loss.sample.reach))
     point, slopes = _rest(model, idle, at.states.mean(0))
     raw = np.c_[np.arange(len(model.reach)), np.full(len(model.reach), RAW)]
     variables = np.vstack([model.variables, raw])
@@ -99,12 +99,12 @@ def finished(
     assert data.inputs is not None
     model, reach = modal.model, at.loss.sample.reach
     ordered = model.in_frame(np.eye(model.size)[:, order], np.argsort(order)[model.partner[order]])
-    units, scale = np.eye(model.known), np.tile(excitation.scale, len(reach))
+    units, scale = np.eye(model.known), np.tile(excitation.scaling.scale, len(reach))
     units[model.size : -1] /= scale[:, None]
-    units[model.size : -1, -1] = -np.tile(excitation.rest, len(reach)) / scale
+    units[model.size : -1, -1] = -np.tile(excitation.scaling.rest, len(reach)) / scale
     scaled = ordered.substituted(units)
-    output = excitation.shapes.T @ scaled.output
-    output[:, model.known - 1] += excitation.mean
+    output = excitation.scaling.shapes.T @ scaled.output
+    output[:, model.known - 1] += excitation.scaling.mean
     feedback, names = replace(scaled, output=output), (data.inputs.names, data.inputs.units)
     return FeedbackModel(data.dt, feedback, *names, reach[0], excitation.idle, dimensions, *_encoder(feedback))
 

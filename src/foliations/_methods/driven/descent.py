@@ -21,6 +21,7 @@ _ROOM = 4.0  # times their mean square: the variance that unknowns start a stage
 _FIRST_COUPLING = 1e-3  # of an outer tap, and of a mode's part in the feedback, which is 0.1 where it is largest
 _SCEPTICAL = 10.0  # times what chance gives, which those must exceed to stay; another excitation can magnify them
 _CRAWLING = 0.02  # a last gain so small that more steps would change nothing that matters
+_HELD = 1e3  # the damping that holds an unknown where it is
 _ROUNDS = 2  # of the fixed point before the first step
 _OUTPUT, _TAP = -1, -2  # kinds of unknown, beside the tables of the kernels
 
@@ -31,6 +32,7 @@ class Solved:
     penalty: Array
     damping: float  # of the normal matrix's diagonal, for a next step
     converged: bool
+    share: float = 1.0  # of the fitted samples, that `at` holds
 
 
 def _kinds(at: Simulation) -> list[tuple[int, ...]]:
@@ -60,12 +62,11 @@ class _Prior:
     """Poses each step. The prior's variances follow MacKay's fixed point."""
 
     def __init__(self, start: Simulation) -> None:
-        # Short windows hardly show a force, so scepticism there would end it before it has found its place.
-        self._scepticism = 1.0 if start.loss.splits else _SCEPTICAL
         kinds = _kinds(start)
         numbers = {kind: k for k, kind in enumerate(sorted(set(kinds)))}
         self._member, self._learned = np.array([numbers[kind] for kind in kinds]), np.array(list(map(bool, numbers)))
         self._coupling = np.array([kind[:1] in ((STEP,), (DIRECTION,), (_TAP,)) for kind in numbers])
+        self._force = np.array([kind[:1] == (FORCE,) for kind in kinds])
         squares = np.bincount(self._member, start.unknowns**2) / np.bincount(self._member)
         first = np.where(self._coupling, _FIRST_COUPLING, _FIRST)
         self._prior = np.where(
@@ -76,15 +77,19 @@ class _Prior:
     def __call__(self, at: Simulation, descent: Descent) -> Newton[Simulation] | None:
         if not np.isfinite(at.value) or not np.isfinite(at.normal.diagonal).all():
             return None
+        if at.loss.splits:  # short windows hardly show a force, and learning would end it before it has found its place
+            return self._newton(at, descent.damping.factor)
         if descent.steps:
             self._learn(at, at.unknowns, self._learned)
         for _ in range(0 if descent.steps else _ROUNDS):  # the couplings' next values stand for those to come
-            newton = self._newton(at, descent.damping.factor)
-            self._learn(at, at.unknowns - newton.precondition(newton.gradient()), self._coupling)
+            # The forces are held meanwhile, or they would grow to make up for couplings that shrink to nothing.
+            brake = np.where(self._force, _HELD, descent.damping.factor) * at.normal.diagonal
+            step = at.normal.inverse(self.penalty + brake)(at.rough_gradient() + self.penalty * at.unknowns)
+            self._learn(at, at.unknowns - step, self._coupling)
         return self._newton(at, descent.damping.factor)
 
     def _learn(self, at: Simulation, values: Array, kinds: Array) -> None:
-        determined = at.normal.determined(self.penalty) * np.where(self._coupling, self._scepticism, 1.0)[self._member]
+        determined = at.normal.determined(self.penalty) * np.where(self._coupling, _SCEPTICAL, 1.0)[self._member]
         self._prior = np.where(kinds, evidence_variances(self._member, values**2, determined, self._prior), self._prior)
         self.penalty = at.variance / self._prior[self._member]
 

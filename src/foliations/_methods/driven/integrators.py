@@ -31,6 +31,12 @@ class Integrators:
     size: Array
     sums: Array  # the signals themselves, at the samples
 
+    def stepped(self, batch: Batch) -> Batch:
+        """With their scaled steps in place of these signals."""
+        states = batch.states.copy()
+        states[:, self.signals] = (_steps(batch)[:, self.signals] - self.mean) / self.size
+        return replace(batch, states=states)
+
     def added(self, model: Feedback, states: Array) -> tuple[Feedback, Array]:
         """The model of the signals themselves and its states. Its step is no longer in modal form."""
         wider, own = model.with_room(len(self.signals))
@@ -45,15 +51,20 @@ class Integrators:
 def without_integrators(batch: Batch, at_rest: Array) -> tuple[Batch, Integrators]:
     """With their steps in place of the signals that integrate."""
     sample = plain_sample(batch, at_rest)
-    steps = np.vstack([np.diff(run, axis=0)[np.r_[: len(run) - 1, -1]] for run in sample.runs(batch.states)])
+    steps = _steps(batch)
     mean, size = steps.mean(0), steps.std(0) + 1e-300
     steps = (steps - mean) / size
     signals = np.flatnonzero(_wander(sample) & ((steps[1:] * steps[:-1]).mean(0) > _SMOOTH))
     if len(signals):
         signals = signals[_need_a_sum(sample, signals, steps)]
-    states = batch.states.copy()
-    states[:, signals] = steps[:, signals]
-    return replace(batch, states=states), Integrators(signals, mean[signals], size[signals], batch.states[:, signals])
+    sums = Integrators(signals, mean[signals], size[signals], batch.states[:, signals])
+    return sums.stepped(batch), sums
+
+
+def _steps(batch: Batch) -> Array:
+    """A run's last one is repeated."""
+    runs = np.split(batch.states, batch.edges[1:-1])
+    return np.vstack([np.diff(run, axis=0)[np.r_[: len(run) - 1, -1]] for run in runs])
 
 
 def _wander(sample: Sample) -> Array:

@@ -167,6 +167,11 @@ class Simulation:
     def normal(self) -> Arrow:
         return self._sums.normal
 
+    @property
+    def least_losses(self) -> Array:
+        """Of each window, from its best start to first order. The gradient is theirs."""
+        return np.asarray(self.losses - (self._sums.pulls**2).sum(1))
+
     def rough_gradient(self) -> Array:
         return self._sums.gradient
 

@@ -2,10 +2,12 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..._data.dataset import Dataset
+from ..._data.passes import passes
 from ..._exceptions import DataError, listed
 from ..._linear.realisation import members
 from ..._linear.spectrum import Spectrum, named, ranking
@@ -16,6 +18,7 @@ from ..._reduced.feedback.model import FeedbackModel
 from ..._solver.resampling import scattered_steps
 from ..._types import Array
 from ..request import Candidate, Request
+from .all_data import polish
 from .assemble import Modal, about_rest, dimensions_of, finished
 from .descent import Solved
 from .integrators import without_integrators
@@ -23,7 +26,7 @@ from .listing import modes_of, out_of_band
 from .search import Search
 from .stages import Trial
 
-_IGNORED = ("harmonics", "encoder", "encoder_order", "complement_order", "complement_map_order", "client")
+_IGNORED = ("harmonics", "encoder", "encoder_order", "complement_order", "complement_map_order")
 _IDLE = 1e-6  # of the normal matrix's diagonal: a draw that changes the signals less would leave the linearisation
 _AWAY = 0.1  # of an input's RMS variation: a smaller operating point is only a load cell's offset
 
@@ -58,6 +61,10 @@ class Driven:
     def _candidate(self, trial: Trial) -> Candidate:
         data, request, excitation = self._data, self._request, self._excitation
         solved = self._search.finished(trial, may_float=not len(self._sums.signals))  # a sum's offset is its start
+        if (not excitation.whole or request.client is not None) and not request.monitor.stopped:
+            notify = partial(request.monitor.heartbeat, "all data")
+            with passes(data.chunks(), request.client, request.threads, notify) as over_all:
+                solved = polish(solved, excitation.scaling, self._sums, over_all, request.monitor)
         modal = about_rest(solved.at.model, solved.at, excitation, self._sums)
         found, coordinates = modes_of(modal, solved.at, excitation, data.dt)
         ranks = ranking(found)
@@ -99,7 +106,7 @@ class Driven:
 
         at, replicas = solved.at, []
         penalty = solved.penalty + _IDLE * at.normal.diagonal
-        for step in scattered_steps(at.normal.dense(), penalty, at.variance, np.random.default_rng(0)):
+        for step in scattered_steps(at.normal.dense(), penalty, at.variance * solved.share, np.random.default_rng(0)):
             with suppress(DataError):  # it may have no state of rest
                 other = about_rest(at.changed(step), at, self._excitation, self._sums)
                 match = linear_sum_assignment(np.abs(modal.values[:, None] - other.values))[1]
@@ -119,7 +126,7 @@ class Driven:
             f"The model has {model.feedback.size} states and {feedback}. A step from sample k takes the inputs from "
             f"k{taps[0]:+d} to k{taps[-1]:+d}."
         ]
-        if away := np.flatnonzero(np.abs(excitation.idle) > _AWAY * excitation.scale).tolist():
+        if away := np.flatnonzero(np.abs(excitation.idle) > _AWAY * excitation.scaling.scale).tolist():
             values = listed([f"{self._names[k]!r} at {excitation.idle[k]:.4g}" for k in away])
             notes.append(
                 f"The inputs never come near zero, so the modes are those about the operating point: {values}."
@@ -132,8 +139,6 @@ class Driven:
             )
         if unasked:
             notes.append(f"The inputs also move {named(unasked)}, so the model's state holds that too.")
-        if excitation.sample.pairs < 0.9 * self._data.pairs:
-            notes.append(f"{excitation.sample.pairs:,} pairs, in stretches spread over the data, were fitted.")
         return notes
 
     def _summary(self, trial: Trial, solved: Solved, model: FeedbackModel) -> Summary:
@@ -151,7 +156,7 @@ class Driven:
             pairs=self._data.pairs,
             loss="trajectory",
             window=int(np.diff(at.loss.edges).max()),
-            noise=float(np.sqrt((spread @ self._excitation.shapes**2).mean())),
+            noise=float(np.sqrt((spread @ self._excitation.scaling.shapes**2).mean())),
             penalty=1.0,
             steps=self._search.stages.steps,
             training_error=float(np.sqrt(spread.mean() / size)),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._cached import cached_property
 from ..._data.batch import Batch
-from ..._data.passes import Pass
+from ..._data.passes import Pass, Stopped
 from ..._linear.chart import Chart
 from ..._solver.damping import Damping
 from ..._solver.minimise import Descent, minimise
@@ -86,8 +86,16 @@ class _AllData:
 def polish(problem: Problem, mains: list[Fit], others: list[Fit], over_all: Pass) -> list[Fit]:
     """Bring each fit to the minimum of its loss over all the data."""
     monitor = problem.monitor
-    if monitor.stopped:
-        return [*mains, *others]
+    try:
+        return [*mains, *others] if monitor.stopped else _polished(problem, mains, others, over_all)
+    except Stopped:
+        return [
+            replace(monitor.current.get(fit.foliation.layout.modes, fit), converged=False) for fit in mains + others
+        ]
+
+
+def _polished(problem: Problem, mains: list[Fit], others: list[Fit], over_all: Pass) -> list[Fit]:
+    monitor = problem.monitor
 
     def one_pass(trials: list[Fit]) -> Array:
         def work(notify: Callable[[float], bool]) -> Array:

@@ -38,7 +38,8 @@ def fit_foliations(prepared: Prepared, linear: LinearModel, request: Request) ->
         if request.options.encoder == "compressed":
             choices = [with_compressed_terms(*pair) for pair in zip(problem.parts, choices, strict=True)]
         if prepared.plan.large or request.client is not None:
-            with passes(prepared.data.chunks(), request.client, request.threads) as over_all:
+            notify = partial(request.monitor.heartbeat, "all data")
+            with passes(prepared.data.chunks(), request.client, request.threads, notify) as over_all:
                 fits = polish(problem, [choice.fit for choice in choices], others, over_all)
             choices = [replace(choice, fit=fit) for choice, fit in zip(choices, fits, strict=False)]
             others = fits[len(choices) :]
