@@ -1,17 +1,17 @@
-"""The last steps on data larger than the sample. The loss and its gradient see all the data, and the sample gives the
-normal matrix."""
+"""The last steps on data larger than the sample. A pass gives the gradient over all the data, and the sample, tilted
+to have that gradient, gives the step."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..._algebra.feedback import Feedback
-from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._data.passes import Pass, Stopped
 from ..._records.excitation import Scaling
-from ..._solver.minimise import Descent, minimise
-from ..._solver.monitor import Monitor
+from ..._solver.damping import TrustRegion
+from ..._solver.minimise import minimise
 from ..._solver.step import Newton
 from ..._solver.stopping import Stopping
 from ..._solver.windows import split_edges
@@ -21,9 +21,10 @@ from .integrators import Integrators
 from .sample import LONGEST, Sample
 from .simulation import Loss, Simulation
 
-_MOST_STEPS = 4  # each leaves a few per cent of the distance to the optimum
-_CLOSE = 3.0  # times the gain that chance alone gives: a step from so near needs no pass to confirm it
-_DAMPING = 1e-6  # of the normal matrix's diagonal, since scaling a state up and its output down changes nothing
+_MOST_PASSES, _STEPS = 5, 5  # and steps on the sample after each
+_CLOSE = 3.0  # times the gain that chance gives: the other data are then like the sample, and need no second pass
+_PULL = 1e-7  # of the normal matrix's diagonal, since scaling a state up and its output down changes nothing
+_DAMPING = 1e-5  # of the same, for the first step
 _WILD = 100.0  # times the sample's mean square miss: a window that is missed by more holds a fault
 
 
@@ -75,59 +76,66 @@ def _starts(sample: Sample, task: _Task) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _AllData:
-    on_sample: Simulation  # of the same model
-    task: _Task
-    over_all: Pass
+class _Tilted:
+    """The sample's loss, tilted so that at `origin` it has the gradient of all the data, and drawn towards there."""
 
-    @cached_property
-    def sums(self) -> Array:
-        return np.asarray(self.over_all(_sums, replace(self.task, model=self.on_sample.model)))
-
-    @property
-    def share(self) -> float:
-        """Of the data, that the sample holds."""
-        return float(self.on_sample.loss.used.sum() / self.sums[0])
-
-    @property
-    def value(self) -> float:
-        return float(self.sums[1])
+    at: Simulation
+    origin: Array
+    tilt: Array
+    pull: Array
 
     @property
     def unknowns(self) -> Array:
-        return self.on_sample.unknowns
+        return self.at.unknowns
+
+    @property
+    def value(self) -> float:
+        change = self.unknowns - self.origin
+        return self.at.value + float(change @ (2 * self.tilt + self.pull * change))
 
     def rough_gradient(self) -> Array:
-        return self.sums[2:]
+        return self.at.rough_gradient() + self.tilt + self.pull * (self.unknowns - self.origin)
 
     def rough_product(self, direction: Array) -> Array:
-        return self.on_sample.normal @ direction / self.share
+        return self.at.rough_product(direction) + self.pull * direction
 
-    def moved(self, step: Array) -> "_AllData":
-        at = self.on_sample
-        return replace(self, on_sample=Simulation(at.changed(step).stable(), at.loss, at.starts).settled())
+    def moved(self, step: Array) -> "_Tilted":
+        return replace(self, at=self.at.moved(step))
 
 
-def polish(solved: Solved, scaling: Scaling, sums: Integrators, over_all: Pass, monitor: Monitor) -> Solved:
+def _stepped(at: Simulation, gradient: Array, penalty: Array, share: float) -> tuple[Simulation, float]:
+    """Where the sample says that the minimum over all the data lies, and the gain on the sample's scale."""
+    # The sample alone needs stronger penalties than all the data do. They still hold back the step that it proposes.
+    pull = (1 - share) * penalty + _PULL * at.normal.diagonal
+    start = _Tilted(at, at.unknowns, share * gradient - at.rough_gradient(), pull)
+
+    def damped(now: _Tilted, factor: float) -> Newton[_Tilted]:
+        brake = factor * now.at.normal.diagonal
+        inverse = now.at.normal.inverse(share * penalty + pull + brake)
+        return Newton(now, share * penalty, inverse, brake, damped=partial(damped, now))
+
+    chance = len(at.unknowns) * at.variance * share
+    stopping = Stopping(_STEPS, 0.0, floor=chance / 10)
+    end = minimise(start, lambda now, descent: damped(now, descent.damping.factor), stopping, TrustRegion(_DAMPING))[0]
+    return end.at, start.value - end.value
+
+
+def polish(solved: Solved, scaling: Scaling, sums: Integrators, over_all: Pass) -> Solved:
     """From the minimum on the sample to that on all the data."""
-    at, loss = solved.at, solved.at.loss
-    usual, floating = at.value / loss.used.sum(), bool(loss.sample.baseline.any())
-    task = _Task(
-        at.model, scaling, replace(sums, sums=sums.sums[:0]), loss.sample.reach, floating, loss.weight, loss.free, usual
-    )
-    reached = [_AllData(at, task, over_all)]
-
-    def linearise(now: _AllData, _: Descent) -> Newton[_AllData]:
-        reached.append(now)
-        # The sample alone needs stronger penalties than all the data do. They still damp the steps that it proposes.
-        held = solved.penalty + _DAMPING * now.on_sample.normal.diagonal
-        inverse, brake = now.on_sample.normal.inverse(held), held / now.share - solved.penalty
-        return Newton(now, solved.penalty, lambda gradient: now.share * inverse(gradient), brake)
-
-    try:
-        tolerance = _CLOSE * len(at.unknowns) * at.variance / (reached[0].value + 1e-300)
-        stopping = Stopping(_MOST_STEPS, tolerance, trusting=True)
-        end = minimise(reached[0], linearise, stopping, notify=lambda _: monitor.stopped)[0]
-    except Stopped:
-        return replace(solved, at=reached[-1].on_sample, converged=False)
-    return replace(solved, at=end.on_sample, share=min(reached[0].share, 1.0))
+    trial, loss = solved.at, solved.at.loss
+    count, floating = loss.used.sum(), bool(loss.sample.baseline.any())
+    sums = replace(sums, sums=sums.sums[:0])
+    task = _Task(trial.model, scaling, sums, loss.sample.reach, floating, loss.weight, loss.free, trial.value / count)
+    least = np.inf
+    for _ in range(_MOST_PASSES):
+        try:
+            totals = over_all(_sums, replace(task, model=trial.model))
+        except Stopped:
+            return replace(solved, converged=False)
+        if not totals[1] < least or not np.isfinite(totals).all():
+            break
+        least, solved = totals[1], replace(solved, at=trial, share=min(count / totals[0], 1.0))
+        trial, gain = _stepped(trial, totals[2:], solved.penalty, solved.share)
+        if gain < _CLOSE * len(trial.unknowns) * trial.variance:
+            return replace(solved, at=trial)
+    return solved

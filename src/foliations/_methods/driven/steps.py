@@ -64,7 +64,7 @@ class Driven:
         if (not excitation.whole or request.client is not None) and not request.monitor.stopped:
             notify = partial(request.monitor.heartbeat, "all data")
             with passes(data.chunks(), request.client, request.threads, notify) as over_all:
-                solved = polish(solved, excitation.scaling, self._sums, over_all, request.monitor)
+                solved = polish(solved, excitation.scaling, self._sums, over_all)
         modal = about_rest(solved.at.model, solved.at, excitation, self._sums)
         found, coordinates = modes_of(modal, solved.at, excitation, data.dt)
         ranks = ranking(found)
