@@ -94,6 +94,14 @@ class Dataset:
         """The runs that are marked True. The others keep their numbers, and have no samples."""
         return replace(self, lengths=np.where(kept, self.lengths, 0))
 
+    def holding(self, batch: Batch | None) -> "Dataset":
+        """Data like these, with a batch's stretches for their runs, or with none."""
+        runs = [] if batch is None else np.split(batch.states, batch.edges[1:-1])
+        phase = np.zeros((0, len(self.rates))) if batch is None else batch.phases[batch.edges[:-1]]
+        lengths, parameter = np.array([len(run) for run in runs], int), np.zeros((len(runs), 0))
+        starts = np.zeros(len(runs))
+        return replace(self, arrays=runs, lengths=lengths, phase=phase, parameter=parameter, starts=starts, spikes=None)
+
     def last_samples(self, count: int) -> Array:
         """(runs, count, signals). A shorter run gives NaN."""
         found = np.full((len(self), count, self.signals), np.nan)

@@ -19,6 +19,7 @@ from .storage import Slab
 Work = Callable[[Batch, Any], Any]  # gives an array, or a list
 Pass = Callable[[Work, Any], Any]
 _TASKS, _CHUNKS_A_TASK = 256, 8  # a task gains chunks once there are so many tasks, until it takes about a second
+_A_WHILE = 2**22  # numbers that take about a second; a sample counts as at least eight
 _total = partial(reduce, add)  # a running sum in the order given, so memory is bounded and the result repeatable
 
 
@@ -77,9 +78,13 @@ def passes(chunks: list[Chunk], client: Any, threads: int | None, notify: Callab
     groups = [chunks[first : first + size] for first in range(0, len(chunks), size)]
 
     def watched(results: Iterable[Any]) -> Iterator[Any]:
-        for k, result in enumerate(results):
-            if k and k * size % _CHUNKS_A_TASK < size and notify():
-                raise Stopped
+        done = 0
+        for group, result in zip(groups, results, strict=True):
+            done += sum(chunk.pieces[:, 2].sum() * max(chunk.signals, 8) for chunk in group)
+            if done >= _A_WHILE and group is not groups[-1]:
+                done = 0
+                if notify():
+                    raise Stopped
             yield result
 
     def here(work: Work, argument: Any) -> Any:

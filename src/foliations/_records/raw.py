@@ -1,10 +1,12 @@
 """The user's runs as a raw record: surveying them, and cutting the free motion out of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._data.batch import spread
+from .._data.chunk import Chunk
 from .._data.dataset import Dataset
 from .._data.runs import read_signals
 from .._types import Array
@@ -13,7 +15,8 @@ from .survey import Survey, survey
 
 SHORTEST = 100  # samples of a run in which tones and events can be told from the motion
 _FORESEEN = 2.0  # periods before a hit, in which the envelope already rises
-_MOST_VALUES = 2**24  # that are surveyed, which bounds the memory
+_MOST_VALUES = 2**24  # in one survey, which bounds the memory
+_SLOW = 2**20  # values, whose survey takes about a second
 _LISTED = 6  # stretches in a note
 _MISMATCH = 0.1  # radians between runs' measured and presumed phases, beyond which the measured ones are taken
 
@@ -57,6 +60,17 @@ class Raw:
             phases[:, k] = presumed if self.data.phase_given or agree or not self.survey.tones[k].settled else measured
         return phases
 
+    def unsurveyed(self) -> list[Chunk]:
+        """The rest of the data, in parts that one survey can hold."""
+        if self.whole:
+            return []
+        room = _room(self.data)
+        pieces = self.data.pieces(room)
+        pieces[:, 2] = np.minimum(pieces[:, 2], room)
+        pieces = pieces[(pieces[:, 2] >= SHORTEST) & ~(np.isin(pieces[:, 0], self.runs) & (pieces[:, 1] == 0))]
+        count = room // pieces[:, 2].max(initial=SHORTEST)
+        return [self.data.chunk(pieces[first : first + count]) for first in range(0, len(pieces), count)]
+
     def multiple(self, tone: int, forcing: tuple[int, ...]) -> Array | None:
         """The whole numbers that make a tone's frequency out of those of the `forcing` tones, if there are any."""
         rates = np.array([self.survey.tones[k].rate for k in forcing])
@@ -79,7 +93,8 @@ class Raw:
         notes = [f"Free motion was found from {', '.join(places)}{more}, in time since the first sample."]
         if not self.whole:
             notes.append(
-                f"Only {sum(run.shape[1] for run in found.runs):,} samples were searched. A window chooses others."
+                f"Those are in the {sum(run.shape[1] for run in found.runs):,} samples that gave the modes and their "
+                "range. The laws are averages over the whole record."
             )
         for number, kind in ((found.clipped, "clipped"), (found.dropped, "lost in dropouts or gaps")):
             notes += [f"{number} samples were {kind}, and were left out of the fit."] * bool(number)
@@ -133,14 +148,24 @@ class Raw:
         )
 
 
-def read_raw(data: Dataset, most_runs: int | None = None, events: bool = True) -> Raw | None:
-    """None for data that are no raw record: embedded by the user, with parameters, or in short runs."""
+def _room(data: Dataset) -> int:
+    """The samples in one survey."""
+    return max(_MOST_VALUES // data.signals, SHORTEST)
+
+
+def read_raw(
+    data: Dataset, most_runs: int | None = None, events: bool = True, notify: Callable[[], object] = lambda: None
+) -> Raw | None:
+    """None for data that are no raw record: embedded by the user, with parameters, or in short runs.
+
+    `notify` is called as the survey of a large record goes on.
+    """
     long = np.flatnonzero(data.lengths >= SHORTEST)
     if data.span or data.parameter.size or 2 * data.lengths[long].sum() < data.lengths.sum():
         return None
-    room = _MOST_VALUES // data.signals
+    room = _room(data)
     runs = long[spread(len(long), min(most_runs or len(long), max(room // int(data.lengths.max()), 1)))]
-    lengths = np.minimum(data.lengths[runs], max(room, SHORTEST))
+    lengths = np.minimum(data.lengths[runs], room)
     recorded, repaired, ends = [], [], []
     for run, length in zip(runs.tolist(), lengths.tolist(), strict=True):
         plain, mended = read_signals(data, run, length)
@@ -149,6 +174,7 @@ def read_raw(data: Dataset, most_runs: int | None = None, events: bool = True) -
         same = np.array_equal(plain, mended, equal_nan=True)
         repaired.append(recorded[-1] if same else np.ascontiguousarray(mended[: ends[-1]].T))
         del plain, mended  # a long run takes much memory
-    found = survey(recorded, repaired, data.rates * data.dt, events)
+    large = lengths.sum() * data.signals > _SLOW
+    found = survey(recorded, repaired, data.rates * data.dt, events, notify if large else lambda: None)
     padded = bool((np.array(ends) < lengths).any())
     return Raw(data, runs, found, bool(lengths.sum() == data.lengths[long].sum()), padded)

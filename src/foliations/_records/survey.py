@@ -1,6 +1,6 @@
 """What a raw record holds: its faults, its steady tones and its stretches of free motion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,7 +61,13 @@ class Survey:
         return [self.runs[run][:, a:b] for run, a, b in self.stretches], masks
 
 
-def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array, events: bool = True) -> Survey:
+def survey(
+    recorded: Sequence[Array],
+    repaired: Sequence[Array],
+    forcing: Array,
+    events: bool = True,
+    notify: Callable[[], object] = lambda: None,
+) -> Survey:
     """Runs are (channels, time), as `recorded` and with their spikes `repaired`. `forcing` is known to be on.
 
     Without `events`, no tones and no decays are sought, and each run is one stretch.
@@ -78,6 +84,7 @@ def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array,
     centre = np.median(runs[0], 1)  # taken out first, or rounding would make a constant channel move
     runs = [(run - centre[:, None]) * (reach > _CONSTANT * np.abs(centre))[:, None] for run in runs]
     least, hits = np.maximum(quantum**2 / 12, (_RANGE * reach) ** 2), np.zeros(0, int)
+    notify()
     if not events:
         whole = np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)])
         return Survey(
@@ -85,8 +92,10 @@ def survey(recorded: Sequence[Array], repaired: Sequence[Array], forcing: Array,
         )
     for _ in range(2):
         tones, rest = find_tones(runs, known, forcing, quantum / 2, hits)
+        notify()
         noise = Noise.of(rest, least)
         ringers = _oscillations(rest, noise)
+        notify()
         stretches, pieces, period, passed = _free_motion(rest, known, noise, tones, ringers)
         hits = pieces[pieces[:, 0] == np.argmax([run.shape[1] for run in runs]), 2][:-1]  # an event's start is sharp
         if not any(in_step(tone.rate, hits) for tone in tones[len(forcing) :]):

@@ -90,7 +90,7 @@ class FreeRoute:
             yield from foliations
             return
         allowed = not (request.options.shapes_leaves or self._first_look)
-        leads = allowed and not (request.options.polynomial or recording.prepared.plan.large)
+        leads = allowed and not request.options.polynomial
         if leads and (request.selection.everything or recording.cycles and joint.covers(request.selection)):
             together = [partial(joint.candidate, request)]
             aim = joint.aim_of_foliations(request)

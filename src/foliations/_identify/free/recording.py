@@ -11,9 +11,7 @@ from ..._exceptions import DataError, EmbeddingNeeded
 from ..._linear.analysis import State, find_state
 from ..._methods.joint.steps import Joint
 from ..._methods.ringdown.modes import Ringdown
-from ..._methods.ringdown.oscillation import Decays
-from ..._methods.ringdown.overtones import SteadyTone
-from ..._methods.ringdown.separation import Separation, separate
+from ..._methods.ringdown.separation import Separation, separation_of
 from ..._records.components import leading_components
 from ..._records.padding import without_padding
 from ..._records.prepared import Prepared, prepare
@@ -67,15 +65,18 @@ class FreeRecording(Recording):
         """Those of `runs` that come to rest, by the place where they do, and the most visited first."""
         return [] if self.data.parameter.size else steady_states([run.signals for run in self.runs])
 
+    def _surveyed(self, most_runs: int | None) -> Raw | None:
+        return read_raw(self.data, most_runs, notify=partial(self._monitor.heartbeat, "survey"))
+
     @cached_property
     def _probe(self) -> Raw | None:
-        return None if self.plainly_ambient else read_raw(self.data, _PROBE)
+        return None if self.plainly_ambient else self._surveyed(_PROBE)
 
     @cached_property
     def raw(self) -> Raw | None:
         if self.cycles:
             return None
-        return self._probe if self._probe is None or len(self.data) <= _PROBE else read_raw(self.data)
+        return self._probe if self._probe is None or len(self.data) <= _PROBE else self._surveyed(None)
 
     @property
     def untouched(self) -> bool:
@@ -141,15 +142,9 @@ class FreeRecording(Recording):
 
     @cached_property
     def _separation(self) -> Separation | None:
-        if self.raw is None or not len(self.raw.survey.stretches) or _grows_into_a_cycle(self.raw):
+        if self.raw is None or _grows_into_a_cycle(self.raw):
             return None
-        found, phases = self.raw.survey, self.raw.phases
-        run, first, stop = found.stretches.T
-        tones = [
-            SteadyTone(t.rate, phases[run, k] + t.rate * first, (np.abs(t.amplitudes[run].T) ** 2) @ (stop - first) / 2)
-            for k, t in enumerate(found.tones)
-        ]
-        return separate(Decays(*found.decays(), found.noise), tones, partial(self._monitor.notify, "amplitude laws"))
+        return separation_of(self.raw, partial(self._monitor.notify, "amplitude laws"))
 
     @cached_property
     def _self_sustained(self) -> bool:

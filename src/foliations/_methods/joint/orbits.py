@@ -27,7 +27,7 @@ from .regression import evaluate
 
 _ESCAPE = 4.0  # times the data's size, beyond which an orbit is lost
 _ROWS_AN_UNKNOWN, _LEAST_ROWS, _ROWS_A_WINDOW = 2, 4000, 6  # in the preconditioner
-_DAMPING = Damping(1e-11, relax=0.1, tighten=1e3)  # of the normal matrix's diagonal
+DAMPING = Damping(1e-11, relax=0.1, tighten=1e3)  # of the normal matrix's diagonal
 _STALE = 10.0  # a fall of the loss after which the orbits are no longer those of the preconditioner
 _NOISIER = 2.0  # the ratio of two variances of the misses, under which a prior differs
 _SUITS = 30.0  # the ratio of two dampings that precondition alike
@@ -185,7 +185,7 @@ class _Learning:
     def __call__(self, at: Orbits, descent: Descent) -> Newton[Orbits] | None:
         if not np.isfinite(at.slope).all():
             return None
-        state, damping = replace(self.state, at=at), max(descent.damping.factor, _DAMPING.factor)
+        state, damping = replace(self.state, at=at), max(descent.damping.factor, DAMPING.factor)
         if state.sketch is None or at.value < self._built_at / _STALE:
             state, self._built_at, self._damping = replace(state, sketch=at.sketch()), at.value, np.inf
         assert state.sketch is not None
@@ -208,5 +208,5 @@ def fitted(start: Solved, most: int, slack: float, learn: bool, notify: Callable
     # Noise leaves a loss that no step removes, so a gain is compared with one value's part of it.
     tolerance = max(0.02 * at.step.coefficients.size, 1) / at.miss.size
     stopping = Stopping(most, tolerance, slack, at.miss.size * _EXACT**2)
-    end, descent = minimise(at, learning, stopping, _DAMPING, lambda at: notify(float(np.sqrt(at.value / len(at.z)))))
+    end, descent = minimise(at, learning, stopping, DAMPING, lambda at: notify(float(np.sqrt(at.value / len(at.z)))))
     return replace(learning.state, at=end, steps=start.steps + descent.steps, converged=descent.converged)

@@ -37,6 +37,13 @@ def evaluate(polynomial: Polynomial, z: Array) -> Array:
     return polynomial(z, np.ones((len(z), 1)))
 
 
+def normal_matrix(z: Array, y: Array, order: int) -> Array:
+    """The Gram matrix of z's monomials, followed by y."""
+    monomials, ones = Monomials.dense(z.shape[1], order), np.ones((len(z), 1))
+    columns = np.c_[np.zeros(len(monomials), int), : len(monomials)]
+    return Regression.build(monomials, UNFORCED, columns, z, ones, y, ones[:, 0]).normal
+
+
 @dataclass(frozen=True, eq=False)
 class Normal:
     """The normal equations of y against all monomials of z up to an order, which hold those of each lower one."""
@@ -51,11 +58,12 @@ class Normal:
         """From a sample of the rows. `starts` are those at which runs begin."""
         early = (starts[spread(len(starts), _ROWS // (4 * _EARLY)), None] + np.arange(_EARLY)).ravel()
         rows = np.union1d(spread(len(z), _ROWS), early[early < len(z)])
-        monomials, ones = Monomials.dense(z.shape[1], order), np.ones((len(rows), 1))
-        count = len(monomials)
-        columns = np.c_[np.zeros(count, int), :count]
-        normal = Regression.build(monomials, UNFORCED, columns, z[rows], ones, y[rows], ones[:, 0]).normal
-        sizes = np.abs(z).max(0) + 1e-12
+        return cls.of_sums(z, normal_matrix(z[rows], y[rows], order), y.shape[1])
+
+    @classmethod
+    def of_sums(cls, z: Array, normal: Array, outputs: int) -> "Normal":
+        """From a `normal_matrix` of points like z."""
+        sizes, count = np.abs(z).max(0) + 1e-12, len(normal) - outputs
         return cls(sizes, normal[:count, :count], normal[:count, count:], normal.diagonal()[count:])
 
     def fits(self, order: int) -> Iterator[tuple[float, Polynomial]]:

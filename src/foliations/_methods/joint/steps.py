@@ -1,9 +1,11 @@
 """From runs of a state to a candidate with one map for all the modes."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ..._data.passes import passes
 from ..._data.runs import sample_runs
 from ..._exceptions import DataError
 from ..._linear.analysis import LinearModel
@@ -13,6 +15,7 @@ from ..._records.prepared import ECHO, Prepared
 from ..._solver.monitor import Monitor
 from ..._types import Array
 from ..request import Candidate, Request
+from .all_data import polish
 from .assemble import assemble, linear_stage, reduction_of
 from .modes import Modes, modes_of
 from .regression import evaluate
@@ -113,8 +116,13 @@ class Joint:
     def candidate(self, request: Request) -> Candidate:
         prepared = self._prepared
         fit, modes = self._as_asked(request)
+        if (prepared.plan.large or request.client is not None) and not self._monitor.stopped:
+            notify = partial(self._monitor.heartbeat, "all data")
+            with passes(prepared.data.chunks(), request.client, request.threads, notify) as over_all:
+                fit = polish(fit, over_all)
+            modes = modes_of(fit, prepared.data.dt)
         record = assemble(prepared, fit, modes, request.uncertainty, self._monitor.stopped)
-        candidate = Candidate(record, ("harmonics", "client"), noise=_white_misses(fit))
+        candidate = Candidate(record, ("harmonics",), noise=_white_misses(fit))
         if not prepared.plan.spares_runs or fit.step is fit.trial.step:
             return candidate
         rehearsal = reduction_of(fit, modes, fit.trial.step, fit.trial.graph.polynomial, prepared.data.dt)

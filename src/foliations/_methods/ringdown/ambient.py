@@ -4,6 +4,7 @@ The covariance of such motion decays as a free motion would. Each pole is found 
 out in turn, which gives its error (the jackknife), and shows up those that only fit chance.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,11 +38,15 @@ class Ambient:
     tones: tuple[float, ...]  # in radians a sample
 
 
-def ambient_modes(raw: Raw) -> Ambient | None:
-    """None if there are none."""
+def ambient_modes(raw: Raw, notify: Callable[[], bool] = lambda: False) -> Ambient | None:
+    """None if there are none. Once `notify` returns True, no slower modes are sought."""
     runs, noise = [run - run.mean(1, keepdims=True) for run in raw.survey.runs], raw.survey.noise
     duration = sum(run.shape[1] for run in runs)
-    levels = [_Level(scale) for scale in scales(runs, noise.variance, horizons=2)]
+    levels = []
+    for scale in scales(runs, noise.variance, horizons=2):
+        levels.append(_Level(scale))
+        if notify():
+            break
     variance = sum((run**2).sum(1) for run in runs) / duration
     modes, tones = [], []
     for level, band in zip(levels, own_bands([level.poles.exponents for level in levels]), strict=True):
@@ -62,6 +67,11 @@ def ambient_modes(raw: Raw) -> Ambient | None:
     rest = Decays(raw.survey.runs, raw.survey.known, noise)
     found = Separation((), tuple(modes), tuple(range(len(modes)))[:MOST_MODES], (), rest, peaks)
     return Ambient(Ringdown(raw, found, ()), tuple(tones))
+
+
+def ambient_separation(raw: Raw) -> Separation | None:
+    found = ambient_modes(raw)
+    return None if found is None else found.modes.separation
 
 
 def _unexplained(run: Array, exponents: list[complex], tones: list[float]) -> tuple[float, ...]:

@@ -92,6 +92,8 @@ class Oscillation:
     precisions: Array  # their inverse variances
     lengths: tuple[int, ...]  # of all the stretches
     unfree: tuple[int, ...]  # those in which the mode moves, but not by its law
+    change: Array | float = 0.0  # that the other parts of a long record make to the law
+    narrowing: float = 1.0  # and to its scatter
 
     @cached_property
     def shape(self) -> Array:
@@ -101,7 +103,7 @@ class Oscillation:
     @cached_property
     def law(self) -> Array:
         """d(log z)/dt, as a spline."""
-        return self.fit.residual.law / self.hop + 1j * self.rate
+        return self.fit.residual.law / self.hop + 1j * self.rate + self.change
 
     @cached_property
     def orbit(self) -> Array:
@@ -175,11 +177,11 @@ class Oscillation:
 
     @property
     def scatter(self) -> Array:
-        return self.fit.scatter / self.hop
+        return self.narrowing * self.fit.scatter / self.hop
 
     @property
     def wide_scatter(self) -> Array:
-        return self.fit.wide_scatter / self.hop
+        return self.narrowing * self.fit.wide_scatter / self.hop
 
     @cached_property
     def rates(self) -> Array:

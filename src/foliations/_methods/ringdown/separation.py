@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._records.raw import Raw
 from .oscillation import Decays
 from .overtones import Overtone, SteadyTone
 from .remainder import Remainder
@@ -37,6 +38,19 @@ class Separation:
     @property
     def strongest(self) -> FittedMode:
         return self.modes[self.genuine[0]]
+
+
+def separation_of(raw: Raw, notify: Callable[[float], bool] = lambda _: False) -> Separation | None:
+    """Of a record's free decays, if it has any."""
+    found, phases = raw.survey, raw.phases
+    if not len(found.stretches):
+        return None
+    run, first, stop = found.stretches.T
+    tones = [
+        SteadyTone(t.rate, phases[run, k] + t.rate * first, (np.abs(t.amplitudes[run].T) ** 2) @ (stop - first) / 2)
+        for k, t in enumerate(found.tones)
+    ]
+    return separate(Decays(*found.decays(), found.noise), tones, notify)
 
 
 def separate(decays: Decays, tones: Sequence[SteadyTone], notify: Callable[[float], bool]) -> Separation:

@@ -1,6 +1,7 @@
 """From the modes of a raw record to a candidate."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,13 +9,15 @@ from ..._analysis.doubts import Doubt
 from ..._data.dataset import Dataset
 from ..._data.units import hertz
 from ..._exceptions import DataError, listed
+from ..._model.summary import Summary
 from ..._records.raw import read_raw
 from ..request import Candidate, Request
-from .ambient import ambient_modes
+from .all_data import with_all_data
+from .ambient import ambient_modes, ambient_separation
 from .assemble import assemble_laws
 from .modes import Ringdown
+from .separation import separation_of
 
-_IGNORED = ("harmonics", "client")
 _AMBIENT = (
     "The motion looks ambient, so these are its linear modes, on the assumption that broadband random forces drive it. "
     "They say nothing of amplitude, and no forecast can follow such motion. For backbones, record a free decay or pass "
@@ -27,25 +30,28 @@ def fit_laws(ringdown: Ringdown, request: Request, state: bool) -> Candidate:
 
     `state` says that one sample of the channels may be enough to encode.
     """
+    ringdown = with_all_data(ringdown, request, separation_of, events=True)
     chosen = request.selection.among(ringdown.spectrum, len(ringdown.modes), ringdown.strong[0])
     record = assemble_laws(ringdown, chosen, state, request.uncertainty)
     summary = replace(record.summary, notes=tuple(ringdown.notes))
-    if request.monitor.stopped:
-        doubt = "The fit was stopped before it converged, so modes may be missing, and the model may be poor."
-        summary = replace(summary, converged=False, warnings=(doubt,))
+    summary = _if_stopped(summary, request)
     doubts = tuple(doubt for j in chosen for doubt in ringdown.doubts(j))
     reason = "its bend changes the motion by less than the model leaves unexplained, so the mode may well be linear"
     frail = tuple((Doubt(j, 0.0, np.inf, reason), ringdown.modes[j].bend) for j in chosen)
-    return Candidate(replace(record, summary=summary, doubts=doubts), _IGNORED, decays=True, checked=True, frail=frail)
+    return Candidate(
+        replace(record, summary=summary, doubts=doubts), _ignored(ringdown), decays=True, checked=True, frail=frail
+    )
 
 
 def fit_ambient(data: Dataset, request: Request) -> Candidate:
     """The same kind of model, with a constant law for each mode."""
-    raw = read_raw(data, events=False)
-    found = None if raw is None else ambient_modes(raw)
+    notify = partial(request.monitor.heartbeat, "ambient modes")
+    raw = read_raw(data, events=False, notify=notify)
+    found = None if raw is None else ambient_modes(raw, notify)
     if found is None:
         raise DataError("data show no mode.")
-    ringdown, peaks = found.modes, found.modes.separation.unclear
+    ringdown = with_all_data(found.modes, request, ambient_separation, events=False)
+    peaks = ringdown.separation.unclear
     chosen = request.selection.among(ringdown.spectrum, len(ringdown.modes), ringdown.strong[0])
     record = assemble_laws(ringdown, chosen, False, request.uncertainty)
     errors = [mode.slowest[1] / -mode.exponent.real for j, mode in enumerate(ringdown.modes) if j in chosen]
@@ -54,8 +60,19 @@ def fit_ambient(data: Dataset, request: Request) -> Candidate:
         notes.append(f"The peaks at {_places(found.tones, data)} Hz do not decay within the record, so are no modes.")
     lost = f"The peaks at {_places(peaks, data)} Hz remain unexplained, so modes may be missing. Record for longer."
     summary = replace(record.summary, notes=tuple(notes), warnings=(lost,) * bool(peaks), loss=None, window=None)
+    summary = _if_stopped(summary, request)
     doubts = tuple(Doubt(j, 0.0, np.inf, _AMBIENT) for j in chosen)
-    return Candidate(replace(record, summary=summary, doubts=doubts), _IGNORED, ambient=True)
+    return Candidate(replace(record, summary=summary, doubts=doubts), _ignored(ringdown), ambient=True)
+
+
+def _if_stopped(summary: Summary, request: Request) -> Summary:
+    doubt = "The fit was stopped before it converged, so modes may be missing, and the model may be poor."
+    return replace(summary, converged=False, warnings=(doubt,)) if request.monitor.stopped else summary
+
+
+def _ignored(ringdown: Ringdown) -> tuple[str, ...]:
+    """A record that one survey holds leaves nothing for a cluster."""
+    return ("harmonics", "client") if ringdown.raw.whole else ("harmonics",)
 
 
 def _places(rates: tuple[float, ...], data: Dataset) -> str:

@@ -1,0 +1,102 @@
+"""Records that are larger than one survey. Each further part is fitted on its own, and the laws are then averaged.
+
+The first part says which modes there are, and gives their shapes and the range of their backbones.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._algebra.radial import RADII, pairs, spline_at, spline_through
+from ..._data.batch import Batch
+from ..._data.dataset import Dataset
+from ..._data.passes import Stopped, passes
+from ..._exceptions import DataError
+from ..._records.raw import Raw, read_raw
+from ..._types import Array
+from ..request import Request
+from .families import ALIKE, likeness
+from .modes import CheckedMode, Ringdown
+from .motion import LinearMode
+from .separation import Separation
+from .sweeps import FittedMode
+
+Separate = Callable[[Raw], Separation | None]
+
+
+class _Estimate(NamedTuple):
+    """One mode of one part. It is small, so it can travel from a worker."""
+
+    law: Array
+    shape: Array
+    reach: tuple[float, float]
+    variance: Array  # of the law's real and imaginary part, as a mean over that reach
+
+    @classmethod
+    def of(cls, mode: FittedMode) -> "_Estimate":
+        errors = CheckedMode(0, mode).error(np.linspace(*mode.reach, 16))
+        return cls(mode.law, mode.shape, mode.reach, (errors**2).mean(0) + 1e-300)
+
+
+def _estimates(batch: Batch, argument: tuple[Dataset, Separate, bool]) -> list[list[_Estimate]]:
+    like, separate, events = argument
+    try:
+        raw = read_raw(like.holding(batch), events=events) if batch.pairs else None
+        found = raw and separate(raw)
+    except (DataError, np.linalg.LinAlgError):  # a part may hold only noise
+        found = None
+    return [[_Estimate.of(found.modes[j]) for j in found.genuine]] if found else []
+
+
+def with_all_data(ringdown: Ringdown, request: Request, separate: Separate, events: bool) -> Ringdown:
+    """`separate` finds the modes in a part, which is surveyed with or without its `events`."""
+    raw, separation = ringdown.raw, ringdown.separation
+    chunks = raw.unsurveyed()
+    if not chunks or request.monitor.stopped:
+        return ringdown
+    try:
+        with passes(
+            chunks, request.client, request.threads, partial(request.monitor.heartbeat, "all data")
+        ) as over_all:
+            parts = over_all(_estimates, (raw.data.holding(None), separate, events))
+    except Stopped:
+        return ringdown
+    modes = list(separation.modes)
+    for j in separation.genuine:
+        modes[j] = _averaged(modes[j], parts, ringdown.noise)
+    return replace(ringdown, separation=replace(separation, modes=tuple(modes)))
+
+
+def _difference(mode: FittedMode, other: _Estimate, noise: Array) -> Array | None:
+    """Between the laws at `RADII`, held where either has no data. None if that is another mode."""
+    scale = np.sqrt((np.abs(mode.shape) ** 2 / noise).sum() / (np.abs(other.shape) ** 2 / noise).sum())
+    low, high = max(mode.reach[0], other.reach[0] / scale), min(mode.reach[1], other.reach[1] / scale)
+    if not low < high or likeness(mode.shape, other.shape, noise) < ALIKE:
+        return None
+    radii = np.clip(RADII, low, high)
+    difference = spline_at(other.law, scale * radii) - spline_at(mode.law, radii)
+    if not mode.bent:  # a straight backbone stays so
+        difference[:] = np.mean(difference[np.searchsorted(RADII, np.linspace(low, high, 16))])
+    return difference if np.abs(difference).max() < np.abs(mode.rates.real).max() else None
+
+
+def _averaged(mode: FittedMode, parts: list[list[_Estimate]], noise: Array) -> FittedMode:
+    """By the inverse variances. The error falls no further than the scatter between the parts allows."""
+    differences, variances = [np.zeros(len(RADII), complex)], [_Estimate.of(mode).variance]
+    for part in parts:
+        found = [(own, other.variance) for other in part if (own := _difference(mode, other, noise)) is not None]
+        if found:
+            difference, variance = min(found, key=lambda pair: np.abs(pair[0]).max())
+            differences.append(difference)
+            variances.append(variance)
+    values, weights = pairs(np.array(differences)), 1 / np.array(variances)[:, None]
+    change = (weights * values).sum(0) / weights.sum(0)
+    inside = np.searchsorted(RADII, np.linspace(*mode.reach, 16))
+    misfit = (weights * (values - change) ** 2)[:, inside].mean(1).sum(0) / max(len(values) - 1, 1)
+    narrowing = float(np.sqrt(np.maximum(misfit, 1.0) * weights[0, 0] / weights.sum((0, 1))).max())
+    if isinstance(mode, LinearMode):
+        return replace(mode, exponent=mode.exponent + complex(*change[0]), error=narrowing * mode.error)
+    return replace(mode, change=spline_through(change @ [1, 1j]), narrowing=narrowing)
