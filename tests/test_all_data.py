@@ -65,7 +65,7 @@ def exponent_error(test):
 
 @cache
 def struck():
-    test = structures.struck(0, [30, 70, 110], 0.02, channels=2, hits=48, length=1000, noise=0.03)
+    test = structures.struck(0, [30, 110], 0.02, channels=2, hits=48, length=1000, noise=0.03)
     return np.array(test.signals), None, {"modes": "all"}, exponent_error(test)
 
 

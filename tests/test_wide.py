@@ -44,8 +44,8 @@ def test_one_mode_in_more_pixels_than_frames():
 
 
 def test_too_many_delays_are_refused_at_once():
-    with pytest.raises(fl.TooLargeError, match="delays=100000 is more than the 4096"):
-        fl.Trajectories(np.sin(np.arange(300_000.0)), 1.0).embed(100_000)
+    with pytest.raises(fl.TooLargeError, match="delays=4096 gives 4096 coordinates, and at most 2048"):
+        fl.Trajectories(np.sin(np.arange(300_000.0)), 1.0).embed(4096)
 
 
 @pytest.mark.filterwarnings("ignore:The backbone")

@@ -15,7 +15,7 @@ from .spikes import SpikeFilter
 from .storage import Slab, select
 
 _CHUNK_VALUES = 2**19  # numbers in one chunk
-_MOST_DELAYS = 4096  # finding the state among more would take hours and many GB
+_MOST_COORDINATES = 2048  # finding the state among so many takes a minute and 1.5 GB, and grows with their cube
 _SPIKE_VALUES = 2**21  # numbers searched for spikes before the rest are trusted
 
 
@@ -77,10 +77,10 @@ class Dataset:
             raise DataError("These data are embedded already. Call embed on the original Trajectories.")
         if delays is None:
             delays, lag = choose_embedding(self.repaired()[0].sample(2**18, 2**16), len(self.rates), lag)
-        if delays > _MOST_DELAYS:
+        if delays * self.signals > _MOST_COORDINATES:
             raise TooLargeError(
-                f"delays={delays} is more than the {_MOST_DELAYS} that can be fitted. For a long window raise lag, "
-                "or pass the data to identify as they are."
+                f"delays={delays} gives {delays * self.signals} coordinates, and at most {_MOST_COORDINATES} can be fitted. "
+                "For a long window raise lag, or pass the data to identify as they are."
             )
         embedded = replace(self, offsets=np.arange(delays) * (lag or 1))
         if embedded.pairs == 0:

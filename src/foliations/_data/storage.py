@@ -5,12 +5,15 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from .._exceptions import DataError
 from .._types import Array
+
+_BLOCK_VALUES = 2**23  # that are kept of a Zarr array
 
 
 def in_memory(array: Any) -> bool:
@@ -32,7 +35,7 @@ def as_array(name: str, value: Any) -> Any:
     if value.dtype.kind not in "fiu":
         remedy = "Pass real and imaginary parts as channels" if value.dtype.kind == "c" else "Convert it first"
         raise DataError(f"{name} must hold real numbers, but its type is {value.dtype}. {remedy}.")
-    return _anchored(name, value)
+    return _Blocks(_anchored(name, value)) if _zarr_store(value) else value
 
 
 def _zarr_store(array: Any) -> str:
@@ -52,6 +55,35 @@ def _anchored(name: str, array: Any) -> Any:
             f"{name} is a Zarr array that was opened by a relative path, and is not at {path}. "
             "Open it by its absolute path."
         ) from None
+
+
+class _Blocks:
+    """A Zarr array that keeps its last block of rows. Zarr unpacks whole chunks for each read, however small."""
+
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape, self.dtype, self.chunks = array, array.shape, array.dtype, array.chunks
+        self.ndim, self._last = len(array.shape), (-1, np.zeros(0))
+
+    def __len__(self) -> int:
+        return int(self.shape[0])
+
+    def __getitem__(self, index: Any) -> Any:
+        rows, *rest = index if isinstance(index, tuple) else (index,)
+        size = self.chunks[0]
+        first, stop, step = rows.indices(len(self)) if isinstance(rows, slice) else (0, 0, 0)
+        if step != 1 or not 0 < stop - first <= size or size * prod(self.shape[1:]) > _BLOCK_VALUES:
+            return self.array[index]
+        parts = [
+            self._block(k)[(slice(max(first - k * size, 0), stop - k * size), *rest)]
+            for k in range(first // size, -(-stop // size))
+        ]
+        return np.concatenate(parts)
+
+    def _block(self, number: int) -> Array:
+        last = self._last  # another thread may replace it meanwhile
+        if last[0] != number:
+            self._last = last = number, np.asarray(self.array[number * self.chunks[0] : (number + 1) * self.chunks[0]])
+        return last[1]
 
 
 @dataclass(frozen=True)
@@ -87,7 +119,7 @@ class Slab:
         return array if isinstance(array, Slab) else Slab(array, self.index[:1])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        array = self.array
+        array = self.array.array if isinstance(self.array, _Blocks) else self.array
         if isinstance(array, Pairs):
             return Slab, (Pairs(self._half(array.x), self._half(array.y)), ())
         if isinstance(array, np.ndarray):

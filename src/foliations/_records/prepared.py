@@ -9,6 +9,7 @@ from .._data.batch import Batch, spread
 from .._data.dataset import Dataset
 
 SAMPLE_PAIRS = 2**17  # data up to this size are fitted in memory; larger ones start from a sample
+_DELAYED_VALUES = 2**24  # in a sample with delays, of which the linear stage holds about eight copies
 _SAMPLE_STEPS = 2**12  # in one piece of a sample, so that a long run gives several
 _CURVES = 2  # so few runs trace curves, and cannot show how the leaves bend between them
 _FEW_RUNS = 4  # up to here the data are measured decays, which always carry a little of something else
@@ -92,8 +93,9 @@ class Prepared:
 
 
 def prepare(data: Dataset, windowed: bool = False, one_unit: bool = False) -> Prepared:
-    large = data.pairs > SAMPLE_PAIRS
-    sample = data.sample(SAMPLE_PAIRS // 2 if large else SAMPLE_PAIRS, _SAMPLE_STEPS)
+    most = min(SAMPLE_PAIRS, _DELAYED_VALUES // len(data.channels)) if data.span else SAMPLE_PAIRS
+    large = data.pairs > most
+    sample = data.sample(most // 2 if large else most, _SAMPLE_STEPS)
     length = float(np.median(sample.lengths)) if sample.pairs else 0.0
     horizon = min(data.span + 1, max(int(length) // 2, 1))
     plan = Plan(len(np.unique(sample.runs)), bool(data.span), horizon, length > _SHORT, large, one_unit)
