@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from suite import cases, workloads
 from foliations._threads import limited
 
 CASES = cases.Kernel, cases.Stage, cases.WholeFit, cases.RawRecord, cases.Traffic, cases.LargeFit
+PEERS = {"compare.py": "jax", "simulations.py": "opinf", "modal.py": "pyoma2", "shaker.py": "freq_statespace"}
 
 
 @pytest.fixture
@@ -63,6 +65,8 @@ def test_asv_case_runs(monkeypatch, case, name):
 )
 def test_script_runs(command, expected):
     script, *options = command.split()
+    if script in PEERS and find_spec(PEERS[script]) is None:
+        pytest.skip("needs the bench extra")
     done = subprocess.run(
         [sys.executable, Path(__file__).with_name(script), "--small", *options], capture_output=True, text=True
     )

@@ -55,6 +55,13 @@ def joint():
     return noisy(x, 0.01), None, {"modes": "all"}, lambda model: np.std(model.predict(x[:50, 0], 60) - x[:50])
 
 
+@cache
+def foliation():
+    data = fl.systems.simulate(fl.systems.shaw_pierre(), runs=400)
+    x = np.array([data.run(k)[0] for k in range(400)])
+    return x, None, {"order": 3}, lambda model: np.std(model.predict(x[:50, 0], 50)[:, -1] - x[:50, -1])
+
+
 def exponent_error(test):
     def error(model):
         found = sorted((model.spectrum.modes[j].exponent for j in model.modes), key=np.imag)
@@ -108,7 +115,7 @@ def test_a_cluster_gives_the_same_models_even_if_a_worker_dies(tmp_path):
                 killed.append(client.run(os.getpid, workers=[holding])[holding])
                 os.kill(killed[0], signal.SIGKILL)
 
-        for case in (driven, joint, struck, ambient):
+        for case in (foliation, driven, joint, struck, ambient):
             (folder := tmp_path / case.__name__).mkdir()
             model, error = fitted(case, folder, client=client, callback=kill_a_worker), case()[3]
             assert error(model) == pytest.approx(error(in_one_process(case)), rel=1e-6)

@@ -1,20 +1,23 @@
 """Each kernel against a naive twin."""
 
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import least_squares
 
 import foliations as fl
 from foliations._algebra.basis import Basis
 from foliations._algebra.grid import Grid, interpolation_weights
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial, adjoint, gram
+from foliations._solver.shooting import shoot
 from foliations._threads import blocks, launch, limited
-from foliations.kernels import _orbits, _samples, _series
+from foliations.kernels import _orbits, _samples, _series, _shooting
 from foliations.kernels._sorted import add_up
 
 
@@ -248,3 +251,47 @@ def test_the_public_kernels_equal_those_of_the_fit():
     np.testing.assert_allclose(values, basis(phase), atol=1e-12)
     np.testing.assert_allclose(slopes, p.jacobian(x, values), atol=1e-12)
     np.testing.assert_allclose(sums.sum(0), adjoint(monomials, x, values, x), atol=1e-9)
+
+
+def test_shooting_finds_each_window_s_closest_orbit():
+    rng, monomials = np.random.default_rng(0), Monomials.dense(2, 2)
+    coefficients = np.zeros((2, 2, len(monomials)))
+    coefficients[:, 0, 1:3] = [[0.8, -0.5], [0.5, 0.8]]
+    coefficients += 0.03 * rng.normal(size=coefficients.shape)
+    edges = np.cumsum([0, *rng.integers(2, 12, 19)])  # a pack of windows and a part of one
+    values = np.c_[np.ones(edges[-1]), rng.normal(size=edges[-1])]
+    roots = np.eye(2) + 0.2 * rng.normal(size=(edges[-1], 2, 2))
+
+    def orbit(start, first, stop):
+        path = [start]
+        for s in range(first, stop - 1):
+            path.append(coefficients @ naive_monomials(monomials, path[-1][None])[0] @ values[s])
+        return np.array(path)
+
+    windows = list(zip(edges[:-1], edges[1:], strict=True))
+    u = np.vstack([orbit(0.5 * rng.normal(size=2), *window) for window in windows])
+    u += 0.01 * rng.normal(size=u.shape)
+    step = SimpleNamespace(monomials=monomials, coefficients=coefficients)
+    found = shoot(step, values, u, edges, roots.transpose(0, 2, 1) @ roots, np.inf, 10.0)
+    for a, b in windows:
+        best = least_squares(lambda z: (roots[a:b] @ (u[a:b] - orbit(z, a, b))[..., None]).ravel(), u[a]).x  # noqa: B023
+        np.testing.assert_allclose(found.z[a:b], orbit(best, a, b), atol=1e-5)
+        change = (orbit(best + [1e-6, 0], a, b) - orbit(best, a, b)) / 1e-6
+        np.testing.assert_allclose(found.spread[a:b, :, 0], change, atol=5e-3)
+
+
+@given(st.integers(1, 4))
+def test_misses_beside_the_noise(size):
+    rng = np.random.default_rng(size)
+    slope, miss, points = rng.normal(size=(700, size, 6)), rng.normal(size=(700, size)), rng.normal(size=(700, 6))
+    reach, metric, moved = slope * np.arange(1.0, 7), np.empty((700, size, size)), points.copy()
+    error, emphasis = np.empty((2, 700))
+    launch(_shooting.noise_metric, 2, slope, reach, metric)
+    launch(_shooting.whitened_misses, 2, miss, metric, reach, error, emphasis, moved)
+    expected = np.linalg.inv(reach @ slope.transpose(0, 2, 1))
+    pull = np.einsum("sij,sj->si", expected, miss)
+    np.testing.assert_allclose(metric, expected, atol=1e-9)
+    np.testing.assert_allclose(
+        np.c_[error**2, size * emphasis], np.c_[(pull * miss).sum(1), np.einsum("sii->s", expected)]
+    )
+    np.testing.assert_allclose(moved, points - np.einsum("sin,si->sn", reach, pull), atol=1e-9)

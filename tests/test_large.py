@@ -1,8 +1,6 @@
 """Data on disk and on a cluster, checkpoints and callbacks."""
 
-import os
 import pickle
-import signal
 import subprocess
 import sys
 import time
@@ -11,7 +9,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import truth
-from truth import assert_backbone, states
+from truth import states
 
 import foliations as fl
 from foliations._data import dataset, passes
@@ -128,27 +126,6 @@ def test_working_memory_does_not_grow(free_data, tmp_path, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 0.2 * 18 * states(free_data).nbytes
-
-
-@pytest.mark.usefixtures("small_memory")
-def test_a_cluster_gives_the_same_model_even_if_a_worker_dies(free_data, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    x = states(free_data)
-    expected = fl.identify(free_data, order=5)
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        same_model(fl.identify(fl.Trajectories(on_disk("npy", x, tmp_path), 0.8), order=5, client=client), expected)
-        killed = []
-
-        def kill_a_worker(step):
-            if step.stage == "all data" and not killed:
-                holding = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
-                killed.append(client.run(os.getpid, workers=[holding])[holding])
-                os.kill(killed[0], signal.SIGKILL)
-
-        same_model(fl.identify(free_data, order=5, client=client, callback=kill_a_worker), expected)
-        assert killed
-    assert_backbone(expected, truth.FREE, 5e-5, 1e-3)
 
 
 @pytest.mark.parametrize("large", [False, True])

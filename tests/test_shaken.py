@@ -262,3 +262,10 @@ def test_both_candidates_are_judged_on_the_same_samples_that_the_search_has_not_
     np.testing.assert_allclose(np.c_[run.signals, run.inputs][shown], np.c_[y, u][shown], atol=1e-12)
     errors = [judge(candidate, Recording(fit._data)).held.error for candidate in (linear, feedback)]
     assert errors[1] < 0.01 and errors[0] > 0.05
+
+
+def test_a_weak_distortion_of_the_input_is_found_under_loud_noise():
+    u = np.random.default_rng(0).standard_normal((20_000, 1))
+    clean = respond(*structure([20, 57, 104], [0.01, 0.008, 0.012], 1, 1), u + 0.1 * u**2)
+    model = fl.identify(fl.Trajectories(noisy(clean, 0.3), DT, inputs=u))
+    assert np.std(model.forecast([], len(u), inputs=u)[3000:] - clean[3000:]) < 0.03 * clean.std()  # linear: 0.14

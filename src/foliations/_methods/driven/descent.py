@@ -61,12 +61,12 @@ def _kinds(at: Simulation) -> list[tuple[int, ...]]:
 class _Prior:
     """Poses each step. The prior's variances follow MacKay's fixed point."""
 
-    def __init__(self, start: Simulation) -> None:
+    def __init__(self, start: Simulation, held: bool) -> None:
         kinds = _kinds(start)
         numbers = {kind: k for k, kind in enumerate(sorted(set(kinds)))}
         self._member, self._learned = np.array([numbers[kind] for kind in kinds]), np.array(list(map(bool, numbers)))
         self._coupling = np.array([kind[:1] in ((STEP,), (DIRECTION,), (_TAP,)) for kind in numbers])
-        self._force = np.array([kind[:1] == (FORCE,) for kind in kinds])
+        self._held = np.array([held and kind[:1] == (FORCE,) for kind in kinds])
         squares = np.bincount(self._member, start.unknowns**2) / np.bincount(self._member)
         first = np.where(self._coupling, _FIRST_COUPLING, _FIRST)
         self._prior = np.where(
@@ -82,8 +82,7 @@ class _Prior:
         if descent.steps:
             self._learn(at, at.unknowns, self._learned)
         for _ in range(0 if descent.steps else _ROUNDS):  # the couplings' next values stand for those to come
-            # The forces are held meanwhile, or they would grow to make up for couplings that shrink to nothing.
-            brake = np.where(self._force, _HELD, descent.damping.factor) * at.normal.diagonal
+            brake = np.where(self._held, _HELD, descent.damping.factor) * at.normal.diagonal
             step = at.normal.inverse(self.penalty + brake)(at.rough_gradient() + self.penalty * at.unknowns)
             self._learn(at, at.unknowns - step, self._coupling)
         return self._newton(at, descent.damping.factor)
@@ -100,7 +99,10 @@ class _Prior:
         )
 
 
-def fitted(start: Simulation, damping: float, stopping: Stopping, notify: Callable[[Simulation], bool]) -> Solved:
-    prior = _Prior(start)
+def fitted(
+    start: Simulation, damping: float, stopping: Stopping, notify: Callable[[Simulation], bool], held: bool
+) -> Solved:
+    """With `held`, the forces stay as they are while their couplings' prior is foreseen."""
+    prior = _Prior(start, held)
     end, descent = minimise(start, prior, stopping, TrustRegion(damping), notify)
     return Solved(end, prior.penalty, descent.damping.factor, descent.converged or descent.gain < _CRAWLING)

@@ -112,6 +112,11 @@ class Search:
         for level in range(splits, 0, -1):
             solved = self.stages.improved(self.stages.again(solved.at, level), 4, 0.03)
         trial = self.stages.tried(solved, 12)
+        # A force and its couplings act as a product, so the prior can trade a weak force's couplings away.
+        before, after = (np.log(own.spread(at.loss.sample.known)).mean() for own in (solved.at, trial.at))
+        if after > before and not trial.score < start.score - _needed(trial.at, at, SLIGHT):
+            self.stages.holds_forces = True
+            trial = self.stages.tried(solved, 12)
         return trial if trial.score < start.score - _needed(trial.at, at, SLIGHT) else None
 
     def _changed(self, best: Trial, move: Move) -> Trial | None:
