@@ -79,8 +79,8 @@ class Dataset:
             delays, lag = choose_embedding(self.repaired()[0].sample(2**18, 2**16), len(self.rates), lag)
         if delays * self.signals > _MOST_COORDINATES:
             raise TooLargeError(
-                f"delays={delays} gives {delays * self.signals} coordinates, and at most {_MOST_COORDINATES} can be fitted. "
-                "For a long window raise lag, or pass the data to identify as they are."
+                f"delays={delays} gives {delays * self.signals} coordinates, and at most {_MOST_COORDINATES} can be "
+                "fitted. For a long window raise lag, or pass the data to identify as they are."
             )
         embedded = replace(self, offsets=np.arange(delays) * (lag or 1))
         if embedded.pairs == 0:

@@ -20,6 +20,7 @@ from .stopping import Stopping
 
 _MOST_PASSES, _STEPS = 5, 5  # and steps on the sample after each
 _CLOSE = 3.0  # times the gain that chance gives: the other data are then like the sample, and need no second pass
+_UNEVEN = 10.0  # the sample's normal matrix leaves unknowns / samples of a gain, and more since a few samples rule it
 _IDLE = 1e-9  # an eigenvalue of a scaled normal matrix that is rounding
 _SETTLED = 0.1  # of the gain that chance gives on all the data
 
@@ -110,6 +111,8 @@ def on_all_data(at: At, sample: OnSample[At], totals: Callable[[At], Array]) -> 
             break
         best, least = Polished(at, min(sample.count / sums[0], 1.0)), sums[1]
         at, gain = sample.stepped(at, sums[2:], best.share)
-        if gain < _CLOSE * len(sample.penalty) * sample.variance:
+        chance = len(sample.penalty) * sample.variance
+        left = _UNEVEN * len(sample.penalty) / sample.count * gain
+        if gain < _CLOSE * chance and left < best.share * chance:
             return best._replace(at=at)
     return best

@@ -61,12 +61,13 @@ def _kinds(at: Simulation) -> list[tuple[int, ...]]:
 class _Prior:
     """Poses each step. The prior's variances follow MacKay's fixed point."""
 
-    def __init__(self, start: Simulation, held: bool) -> None:
+    def __init__(self, start: Simulation, gentle: bool) -> None:
         kinds = _kinds(start)
         numbers = {kind: k for k, kind in enumerate(sorted(set(kinds)))}
         self._member, self._learned = np.array([numbers[kind] for kind in kinds]), np.array(list(map(bool, numbers)))
         self._coupling = np.array([kind[:1] in ((STEP,), (DIRECTION,), (_TAP,)) for kind in numbers])
-        self._held = np.array([held and kind[:1] == (FORCE,) for kind in kinds])
+        self._gentle = gentle
+        self._held = np.array([gentle and kind[:1] == (FORCE,) for kind in kinds])
         squares = np.bincount(self._member, start.unknowns**2) / np.bincount(self._member)
         first = np.where(self._coupling, _FIRST_COUPLING, _FIRST)
         self._prior = np.where(
@@ -77,7 +78,7 @@ class _Prior:
     def __call__(self, at: Simulation, descent: Descent) -> Newton[Simulation] | None:
         if not np.isfinite(at.value) or not np.isfinite(at.normal.diagonal).all():
             return None
-        if at.loss.splits:  # short windows hardly show a force, and learning would end it before it has found its place
+        if self._gentle and at.loss.splits:
             return self._newton(at, descent.damping.factor)
         if descent.steps:
             self._learn(at, at.unknowns, self._learned)
@@ -100,9 +101,13 @@ class _Prior:
 
 
 def fitted(
-    start: Simulation, damping: float, stopping: Stopping, notify: Callable[[Simulation], bool], held: bool
+    start: Simulation, damping: float, stopping: Stopping, notify: Callable[[Simulation], bool], gentle: bool
 ) -> Solved:
-    """With `held`, the forces stay as they are while their couplings' prior is foreseen."""
-    prior = _Prior(start, held)
+    """A `gentle` prior learns nothing on short windows, which hardly show a force.
+
+    It also holds the forces while it foresees their couplings. The two act as a product, so the prior alone would trade
+    a weak force's couplings away.
+    """
+    prior = _Prior(start, gentle)
     end, descent = minimise(start, prior, stopping, TrustRegion(damping), notify)
     return Solved(end, prior.penalty, descent.damping.factor, descent.converged or descent.gain < _CRAWLING)

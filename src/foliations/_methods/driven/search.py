@@ -77,7 +77,11 @@ class Search:
         lean = without_twins(self._poles)
         best = None
         with suppress(np.linalg.LinAlgError):  # the linear model is still there
-            best = self._with_feedback(self.plain if lean is self._poles else self._started(lean))
+            start = self.plain if lean is self._poles else self._started(lean)
+            best = self._with_feedback(start)
+            if best is None:  # the prior may have ended a weak force before it had found its place
+                self.stages.gentle = True
+                best = self._with_feedback(start)
         if best is None:
             return None
         if linear := self._changed(best, partial(forces.no_feedback, price=-_needed(best.at, self.plain.at, SLIGHT))):
@@ -112,11 +116,6 @@ class Search:
         for level in range(splits, 0, -1):
             solved = self.stages.improved(self.stages.again(solved.at, level), 4, 0.03)
         trial = self.stages.tried(solved, 12)
-        # A force and its couplings act as a product, so the prior can trade a weak force's couplings away.
-        before, after = (np.log(own.spread(at.loss.sample.known)).mean() for own in (solved.at, trial.at))
-        if after > before and not trial.score < start.score - _needed(trial.at, at, SLIGHT):
-            self.stages.holds_forces = True
-            trial = self.stages.tried(solved, 12)
         return trial if trial.score < start.score - _needed(trial.at, at, SLIGHT) else None
 
     def _changed(self, best: Trial, move: Move) -> Trial | None:

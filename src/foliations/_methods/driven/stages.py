@@ -41,7 +41,7 @@ class Stages:
 
     def __init__(self, monitor: Monitor) -> None:
         self.steps, self.work = 0, 0.0
-        self.holds_forces = False
+        self.gentle = False
         self._monitor, self._damping = monitor, _DAMPING**1.5
 
     def from_rest(self, model: Feedback, sample: Sample, weight: Array) -> Simulation:
@@ -77,7 +77,7 @@ class Stages:
             return self._monitor.notify(stage, float(np.sqrt(at.spread(at.loss.used).mean())))
 
         stopping = Stopping(0 if self._monitor.stopped else most, tolerance / 2, least_gain=tolerance)
-        solved = fitted(at, min(self._damping, _DAMPING), stopping, notify, self.holds_forces)
+        solved = fitted(at, min(self._damping, _DAMPING), stopping, notify, self.gentle)
         self._damping = max(solved.damping, _DAMPING**2)
         return solved
 
