@@ -21,7 +21,7 @@ POLE = 0.97 * np.exp(0.5j)
 def small_memory(monkeypatch):
     """Makes the test data count as large."""
     monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 3000)
-    monkeypatch.setattr(excitation, "_SAMPLES", 4096)
+    monkeypatch.setattr(excitation, "_SAMPLES", 16_384)
     monkeypatch.setattr(excitation, "_PIECE", 2048)
     monkeypatch.setattr(raw, "_MOST_VALUES", 8000)
     monkeypatch.setattr(dataset, "_CHUNK_VALUES", 2**16)
@@ -38,7 +38,7 @@ def distorted(u):
 
 @cache
 def driven():
-    u = np.random.default_rng(0).standard_normal(100_000)
+    u = np.random.default_rng(0).standard_normal(300_000)
 
     def error(model):
         return np.std(model.forecast([], 5000, inputs=u[:5000])[500:-9, 0] - distorted(u[:5000])[500:-9])

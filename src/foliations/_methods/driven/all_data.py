@@ -8,8 +8,8 @@ from ..._algebra.feedback import Feedback
 from ..._data.batch import Batch
 from ..._data.passes import Pass
 from ..._records.excitation import Scaling
+from ..._solver.all_data import OnSample, on_all_data
 from ..._solver.damping import TrustRegion
-from ..._solver.tilted import OnSample, on_all_data
 from ..._solver.windows import split_edges
 from ..._types import Array
 from .descent import Solved
@@ -74,7 +74,8 @@ def polish(solved: Solved, scaling: Scaling, sums: Integrators, over_all: Pass) 
     sums = replace(sums, sums=sums.sums[:0])
     task = _Task(at.model, scaling, sums, loss.sample.reach, floating, loss.weight, loss.free, at.value / count)
     sample: OnSample[Simulation] = OnSample(
-        count, at.variance, solved.penalty, lambda at: at.normal.dense(), TrustRegion(_DAMPING)
+        count, at.variance, solved.penalty, lambda at: at.normal.dense(), Simulation.aimed, TrustRegion(_DAMPING)
     )
     end = on_all_data(at, sample, lambda at: over_all(_sums, replace(task, model=at.model)))
-    return replace(solved, at=end.at, share=end.share, converged=solved.converged and not end.stopped)
+    at = Simulation(end.at.model, loss, end.at.starts)
+    return replace(solved, at=at, share=end.share, converged=solved.converged and not end.stopped)

@@ -98,16 +98,19 @@ def _with_force(model: Feedback, coefficients: Array) -> Feedback:
     return replace(model, step=step, output=output, forces=np.vstack([model.forces, coefficients]))
 
 
-def first_feedback(at: Simulation, order: int) -> list[tuple[float, Feedback]]:
-    """One force in the plane of a mode, of the signals' slow states or of the inputs, with the share of the loss that
-    it promises to remove, the most promising first."""
+def first_feedback(at: Simulation, order: int, of_inputs: bool) -> list[tuple[float, Feedback]]:
+    """One force in the plane of a mode, of the signals' slow states or perhaps of the inputs.
+
+    Each comes with the share of the loss that it promises to remove, the most promising first.
+    """
     model, adjoints, unit = at.model, _adjoints(at), np.eye(at.model.size, at.model.known)
     states = np.arange(model.size)
     planes = [unit[[i, model.partner[i]]] for i in states[states < model.partner]]
     if (real := states[states == model.partner]).size:
         loudest = np.argsort(-(model.output[:, : model.size] ** 2).sum(0), kind="stable")
         planes.append(unit[[*real[np.argsort(np.argsort(loudest)[real])], *np.setdiff1d(loudest, real)][:2]])
-    planes.append(np.eye(model.known)[model.size + np.flatnonzero(at.loss.sample.distance == 0)[:2]])
+    if of_inputs:
+        planes.append(np.eye(model.known)[model.size + np.flatnonzero(at.loss.sample.distance == 0)[:2]])
     known = at.loss.sample.known
     found, total = [], known.sum() * float(at.spread(known) @ at.loss.weight)
     for plane in planes:

@@ -72,14 +72,17 @@ class Search:
         """None unless it is clearly better than the linear model."""
         if self._order == 1 or self._is_done(self.plain):
             return None
-        if max((promise for promise, _ in forces.first_feedback(self.plain.at, self._first)), default=0.0) < _PROMISING:
+        if (
+            max((promise for promise, _ in forces.first_feedback(self.plain.at, self._first, True)), default=0.0)
+            < _PROMISING
+        ):
             return None
         lean = without_twins(self._poles)
         best = None
         with suppress(np.linalg.LinAlgError):  # the linear model is still there
             start = self.plain if lean is self._poles else self._started(lean)
             best = self._with_feedback(start)
-            if best is None:  # the prior may have ended a weak force before it had found its place
+            if best is None:  # the force may be one of the inputs, or so weak that the prior has ended it
                 self.stages.gentle = True
                 best = self._with_feedback(start)
         if best is None:
@@ -106,7 +109,7 @@ class Search:
         at = start.at
         splits, brief = self.stages.brief(at)
         tried = []
-        for _, model in forces.first_feedback(brief, self._first)[:_STARTS]:
+        for _, model in forces.first_feedback(brief, self._first, self.stages.gentle)[:_STARTS]:
             placed = self.stages.posed(model, brief.states, brief.loss.sample, brief.loss.weight, splits, forces=False)
             solved = self.stages.improved(placed, 1)
             tried.append(self.stages.improved(self.stages.again(solved.at, splits), 3))

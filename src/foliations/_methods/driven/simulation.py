@@ -16,6 +16,7 @@ from .sample import Sample
 
 EXACT = 1e-7  # a miss that is rounding, as in single precision
 _ALIKE = 0.9  # the largest correlation of successive misses that lowers their count
+_NUDGE = 1e-6  # of a step, for its finite difference
 
 
 def free_entries(model: Feedback, sample: Sample, forces: bool = True) -> Array:
@@ -111,6 +112,15 @@ class Simulation:
         follow, pull = np.einsum("wji,kwj->kwi", sums.inverse_roots, [-sums.coupling @ step, sums.pulls])
         trial = Simulation(model, self.loss, self.starts + follow + pull)
         return trial if trial.value < self.value else Simulation(model, self.loss, self.starts + follow).settled(1)
+
+    def aimed(self, step: Array) -> "Simulation":
+        """On the signals that this step would fit exactly, if the simulation were linear in the unknowns."""
+        sums, sample = self._sums, self.loss.sample
+        follow = np.einsum("wji,wj->wi", sums.inverse_roots, -sums.coupling @ step)
+        near = Simulation(self.changed(_NUDGE * step), self.loss, self.starts + _NUDGE * follow)
+        change = (self.miss - near.miss) / _NUDGE
+        baseline = sample.baseline + np.nan_to_num(self.miss - change, posinf=0.0, neginf=0.0)
+        return Simulation(self.model, replace(self.loss, sample=sample.with_baseline(baseline)), self.starts)
 
     def settled(self, rounds: int = 4) -> "Simulation":
         """With each window's best start."""

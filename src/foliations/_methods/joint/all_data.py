@@ -7,7 +7,7 @@ import numpy as np
 from ..._algebra.polynomial import Polynomial
 from ..._data.batch import Batch
 from ..._data.passes import Pass, Stopped
-from ..._solver.tilted import OnSample, on_all_data
+from ..._solver.all_data import OnSample, on_all_data
 from ..._types import Array
 from .coordinates import Coordinates
 from .orbits import DAMPING, Orbits
@@ -49,12 +49,7 @@ def _along_orbits(fit: JointFit, over_all: Pass) -> JointFit:
     assert solved is not None
     at, window = solved.at, int(solved.at.windows.lengths.max()) - 1
     sketch = at.sketch() if solved.sketch is None else solved.sketch
-    sample: OnSample[Orbits] = OnSample(
-        len(at.z),
-        at.variance,
-        solved.penalty,
-        lambda _: sketch,
-        DAMPING,
-    )
+    sample: OnSample[Orbits] = OnSample(len(at.z), at.variance, solved.penalty, lambda _: sketch, Orbits.aimed, DAMPING)
     end = on_all_data(at, sample, lambda at: over_all(_orbit_sums, (fit.runs.coordinates, at.step, window)))
-    return replace(fit, step=end.at.step, solved=replace(solved, at=end.at), changes=np.sqrt(end.share) * fit.changes)
+    at = Orbits(end.at.step, end.at.starts, at.windows)
+    return replace(fit, step=at.step, solved=replace(solved, at=at), changes=np.sqrt(end.share) * fit.changes)

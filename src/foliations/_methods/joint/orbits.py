@@ -78,6 +78,11 @@ class Orbits:
         starts = self.starts + self._without_starts(self.miss - self._change(step))[1]
         return Orbits(self._polynomial(self.unknowns + step), starts, self.windows)
 
+    def aimed(self, step: Array) -> "Orbits":
+        """On the states that this step would fit exactly, if the orbits were linear in the coefficients."""
+        change = self._without_starts(self._change(step))[0]
+        return Orbits(self.step, self.starts, replace(self.windows, states=self.z + change))
+
     def rough_gradient(self) -> Array:
         return self.transposed(-self.miss)
 

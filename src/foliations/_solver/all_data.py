@@ -1,7 +1,8 @@
 """From the minimum on a sample to that on all the data, in few passes.
 
-A pass gives the gradient over all the data. The sample's loss, tilted to have that gradient, is then minimised in
-memory (Shamir, Srebro and Zhang 2014). Unlike a single Newton step, that follows a curved valley.
+A pass gives the gradient over all the data, and the sample gives the normal matrix. Where unknowns multiply each other,
+the Newton step leaves a curved valley. So it only says how the sample's residuals should change, and a fit in memory
+finds the unknowns that change them so.
 """
 
 from collections.abc import Callable
@@ -18,38 +19,34 @@ from .minimise import minimise
 from .step import At, Newton, dense_inverse
 from .stopping import Stopping
 
-_MOST_PASSES, _STEPS = 5, 5  # and steps on the sample after each
+_MOST_PASSES, _STEPS = 5, 8  # and steps on the sample after each
 _CLOSE = 3.0  # times the gain that chance gives: the other data are then like the sample, and need no second pass
 _UNEVEN = 10.0  # the sample's normal matrix leaves unknowns / samples of a gain, and more since a few samples rule it
-_IDLE = 1e-9  # an eigenvalue of a scaled normal matrix that is rounding
 _SETTLED = 0.1  # of the gain that chance gives on all the data
 
 
 @dataclass(frozen=True, eq=False)
-class _Tilted(Generic[At]):
-    """It is also drawn towards the `origin`, where it has the wanted gradient."""
+class _Centred(Generic[At]):
+    """Its unknowns count from a `centre`, towards which a penalty then draws them."""
 
     at: At
-    origin: Array
-    tilt: Array
-    pull: Array  # a matrix
+    centre: Array
 
     @property
     def unknowns(self) -> Array:
-        return self.at.unknowns
+        return self.at.unknowns - self.centre
 
     @property
     def value(self) -> float:
-        change = self.unknowns - self.origin
-        return self.at.value + float(change @ (2 * self.tilt + self.pull @ change))
+        return self.at.value
 
     def rough_gradient(self) -> Array:
-        return self.at.rough_gradient() + self.tilt + self.pull @ (self.unknowns - self.origin)
+        return self.at.rough_gradient()
 
     def rough_product(self, direction: Array) -> Array:
-        return self.at.rough_product(direction) + self.pull @ direction
+        return self.at.rough_product(direction)
 
-    def moved(self, step: Array) -> "_Tilted[At]":
+    def moved(self, step: Array) -> "_Centred[At]":
         return replace(self, at=self.at.moved(step))
 
 
@@ -61,36 +58,27 @@ class OnSample(Generic[At]):
     variance: float  # of independent misses
     penalty: Array
     normal: Callable[[At], Array]  # the normal matrix, or nearly
+    aimed: Callable[[At, Array], At]  # the same point, on the data that a step would fit exactly if all were linear
     damping: Damping
 
     def stepped(self, at: At, gradient: Array, share: float) -> tuple[At, float]:
         """Where the minimum over all the data seems to lie, and the gain on the sample's scale."""
         # The sample alone needs stronger penalties than all the data do. They still hold back its step.
-        penalty = share * self.penalty
-        pull = np.diag(self.penalty - penalty) + _gauge(self.normal(at))
-        start = _Tilted(at, at.unknowns, share * gradient - at.rough_gradient(), pull)
+        gradient = share * (gradient + self.penalty * at.unknowns)
+        settled = _SETTLED * share * len(self.penalty) * self.variance
+        newton = Newton(at, self.penalty, dense_inverse(self.normal(at), self.penalty))
+        step, gain = newton.solve(gradient, self.count * self.variance, settled / (self.count * self.variance))
 
-        def damped(now: _Tilted[At], factor: float) -> Newton[_Tilted[At]]:
+        def damped(now: _Centred[At], factor: float) -> Newton[_Centred[At]]:
             normal = self.normal(now.at)
             brake = factor * np.abs(np.diag(normal))
-            inverse = dense_inverse(normal + pull, penalty + brake)
-            return Newton(now, penalty, inverse, brake, damped=partial(damped, now))
+            inverse = dense_inverse(normal, self.penalty + brake)
+            return Newton(now, self.penalty, inverse, brake, damped=partial(damped, now))
 
-        tolerance = _SETTLED * share * len(penalty) * self.variance / (at.value + 1e-300)
-        stopping = Stopping(_STEPS, tolerance)
+        start = _Centred(self.aimed(at, step), at.unknowns + step)
+        stopping = Stopping(_STEPS, 0.0, floor=settled)
         end = minimise(start, lambda now, descent: damped(now, descent.damping.factor), stopping, self.damping)[0]
-        return end.at, start.value - end.value
-
-
-def _gauge(normal: Array) -> Array:
-    """A matrix that holds the changes which do nothing, such as scaling a state up and its output down.
-
-    They follow curves, along which a tilt would gain without end.
-    """
-    root = np.sqrt(np.abs(np.diag(normal))) + 1e-150
-    sizes, turn = np.linalg.eigh(normal / root / root[:, None])
-    idle = root[:, None] * turn[:, sizes < _IDLE]
-    return np.asarray(idle @ idle.T)
+        return end.at, gain
 
 
 class Polished(NamedTuple, Generic[At]):
@@ -100,7 +88,10 @@ class Polished(NamedTuple, Generic[At]):
 
 
 def on_all_data(at: At, sample: OnSample[At], totals: Callable[[At], Array]) -> Polished[At]:
-    """`totals` takes a pass, and gives the count of the samples, their loss and its gradient, end to end."""
+    """`totals` takes a pass, and gives the count of the samples, their loss and its gradient, end to end.
+
+    The result may be aimed at other data than the sample's.
+    """
     best, least = Polished(at, 1.0), np.inf
     for _ in range(_MOST_PASSES):
         try:
