@@ -143,7 +143,9 @@ def _split(values: Array, times: Sequence[Array]) -> list[Array]:
 
 
 def _encoded(tracks: list[Track], times: Sequence[Array]) -> Array:
-    """All the tracks' samples in one call."""
+    """All the tracks' samples in one call, unless their windows would take much memory."""
+    if len(tracks) > 1 and sum(map(len, times)) * tracks[0].record.state_size > _VALUES:
+        return np.vstack([_encoded([track], [own]) for track, own in zip(tracks, times, strict=True)])
     pairs = list(zip(tracks, times, strict=True))
     taps = [tapped for track, own in pairs if (tapped := track.tapped(own)) is not None]
     states = np.vstack([track.states(own) for track, own in pairs])

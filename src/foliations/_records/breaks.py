@@ -1,11 +1,16 @@
 """Abrupt events, such as a hit, a release, a stop or the joint of two runs: where prediction suddenly fails."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from .._algebra.ranks import median, quantile
 from .._data.batch import spread
 from .._types import Array
+from ..kernels._prediction import prediction_errors, window_products
 
 _ORDER = 12  # of the linear predictor: six modes
+_FITTED, _ROUNDS = 4000, 5  # samples that give it, and reweightings, after which the events no longer shape it
 _SAMPLES_A_PERIOD = 5  # of the fastest mode: an event then shows within a sample, and noise is averaged
 _MEMORY = 3  # slowest periods, over which the usual miss is judged; friction's own jolts come twice in each
 _SURPRISE = 3.0  # over the largest miss in that time; noise alone reaches 2
@@ -29,11 +34,12 @@ def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: fl
     coarse = signals[:, : count * step].reshape(len(signals), count, step).mean(2)
     known = np.ones(signals.shape, bool) if known is None else known
     whole = np.all(known[:, : count * step].reshape(len(signals), count, step), axis=2)
-    ahead = np.max([_surprises(*pair, memory) for pair in zip(coarse, whole, strict=True)], 0)
-    back = np.max([_surprises(*pair, memory)[::-1] for pair in zip(coarse[:, ::-1], whole[:, ::-1], strict=True)], 0)
+    forward = list(map(_predicted, coarse, whole))
+    ahead = np.max([_surprises(found, memory) for found in forward], 0)
+    back = np.max([_surprises(found, memory) for found in map(_predicted, coarse[:, ::-1], whole[:, ::-1])], 0)[::-1]
     starts, ends = ahead > _SURPRISE, back > _SURPRISE
     # A hit that follows another within the memory is no surprise.
-    for hit in max(map(repeated_hits, coarse[whole.all(1)]), key=len, default=[]):
+    for hit in max((_hits_in(found) for found in forward if found.whole.all()), key=len, default=[]):
         starts[hit] |= not (starts | ends)[max(hit - _RINGS, 0) : hit + _RINGS].any()
     # Looking back, prediction fails on the samples just before an event's end, and looking ahead just after its start.
     events: list[tuple[int, int]] = []
@@ -76,11 +82,14 @@ def repeated_hits(signal: Array) -> Array:
 
     It needs no period, but finds only the larger hits. Friction's jolts bring no growth, and beats are predictable.
     """
+    return _hits_in(_predicted(signal, np.ones(len(signal), bool)))
+
+
+def _hits_in(prediction: "_Prediction") -> Array:
     from scipy.signal import find_peaks
 
-    signal = signal - np.median(signal)
-    miss, whole = _misses(signal, np.ones(len(signal), bool))
-    height = max(_BEYOND_NOISE * np.median(miss), miss.max() / _BEYOND_NOISE)
+    signal, miss, whole = prediction
+    height = max(_BEYOND_NOISE * median(miss), miss.max() / _BEYOND_NOISE)
     jolts = find_peaks(miss * whole, height, distance=2 * _ORDER)[0] + _ORDER
     if len(jolts) < _REPEATED:
         return jolts[:0]
@@ -96,34 +105,43 @@ def repeated_hits(signal: Array) -> Array:
     return jolts[hit] if np.mean(np.diff(after[hit]) > 0) > 1 / 4 else jolts[:0]
 
 
-def _misses(signal: Array, known: Array) -> tuple[Array, Array]:
-    """Those of a linear predictor from sample `_ORDER` on, and which of them rest on measured samples alone."""
-    rows = np.lib.stride_tricks.sliding_window_view(signal, _ORDER + 1)
-    whole = np.convolve(~known, np.ones(_ORDER + 1), "valid") == 0
+class _Prediction(NamedTuple):
+    signal: Array  # about its median
+    miss: Array  # of a linear predictor, from sample `_ORDER` on
+    whole: Array  # which misses rest on measured samples alone
+
+
+def _predicted(signal: Array, known: Array) -> _Prediction:
+    signal = np.array(signal, float) - median(signal)
+    lost = np.r_[0, np.cumsum(~known)]
+    whole = lost[_ORDER + 1 :] == lost[: -_ORDER - 1]
     use = np.flatnonzero(whole)
     if len(use) < 4 * _ORDER:
-        return np.zeros(len(whole)), np.zeros(len(whole), bool)
-    sample = rows[use[spread(len(use), 4000)]]
-    past, weight = np.c_[sample[:, :-1], np.ones(len(sample))], np.ones(len(sample))
-    for _ in range(5):  # reweighted, so that the events do not shape the predictor
-        normal = (past.T * weight) @ past
-        ridge = 1e-9 * np.diag(np.diag(normal) + 1e-300)
-        taps = np.linalg.solve(normal + ridge, (past.T * weight) @ sample[:, -1])
-        miss = np.abs(sample[:, -1] - past @ taps)
-        weight = 1 / (miss + np.quantile(miss, 0.7) + 1e-9 * np.abs(sample).max() + 1e-150)
-    return np.abs(np.convolve(signal, np.r_[1.0, -taps[-2::-1]], "valid") - taps[-1]), whole
+        return _Prediction(signal, np.zeros(len(whole)), np.zeros(len(whole), bool))
+    rows = use[spread(len(use), _FITTED)]
+    weight, errors = np.ones(len(rows)), np.empty(len(rows))
+    least = 1e-9 * np.abs(signal).max() + 1e-150
+    for _ in range(_ROUNDS):
+        sums = np.zeros((_ORDER + 2, _ORDER + 2))
+        window_products(signal, rows, weight, sums)
+        lower = sums[:-1, :-1]
+        taps = np.linalg.solve(lower + lower.T - np.diag((1 - 1e-9) * lower.diagonal() - 1e-300), sums[-1, :-1])
+        prediction_errors(signal, rows, taps, errors)
+        weight = 1 / (errors + quantile(errors, 0.7) + least)
+    miss = np.empty(len(whole))
+    prediction_errors(signal, np.arange(len(whole)), taps, miss)
+    return _Prediction(signal, miss, whole)
 
 
-def _surprises(signal: Array, known: Array, memory: int) -> Array:
+def _surprises(prediction: _Prediction, memory: int) -> Array:
     """How much harder each sample is to predict from its past than any shortly before it. 0 if its miss is slight."""
     from scipy.ndimage import maximum_filter1d
 
-    signal = signal - np.median(signal)
-    miss, whole = _misses(signal, known)
+    signal, miss, whole = prediction
     if not whole.any():
         return np.zeros(len(signal))
     usual = maximum_filter1d(np.where(whole, miss, np.inf), memory, origin=(memory - 1) // 2)
     usual = np.r_[np.full(_ONSET, np.inf), usual[:-_ONSET]]
     usual[: memory // 2] = np.inf
-    least = max(_NEGLIGIBLE * np.abs(signal).max(), _BEYOND_NOISE * np.median(miss[whole]))
+    least = max(_NEGLIGIBLE * np.abs(signal).max(), _BEYOND_NOISE * median(miss[whole]))
     return np.r_[np.zeros(_ORDER), np.where(whole & (miss > least), miss / (usual + 1e-3 * least + 1e-300), 0.0)]

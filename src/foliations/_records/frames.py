@@ -5,12 +5,13 @@ Frame m is a Hann window over samples m * hop to (m + OVERLAP) * hop, so its mid
 
 import numpy as np
 
+from .._threads import contiguous, launch
 from .._types import Array
+from ..kernels._frames import demodulate_frames
 
 OVERLAP = 4
 LEAD = OVERLAP // 2
 REDUNDANCY = 8 / 3  # frames that share one frame's worth of independent noise
-_LEAST_MEASURED = 0.02  # a frame with less of its information left than this says nothing
 
 
 def frame_count(samples: int, hop: int) -> int:
@@ -34,26 +35,10 @@ def demodulate(signals: Array, known: Array | None, carrier: Array, hop: int) ->
     nearly so to drift, and unbiased under clipping and dropouts. The carrier has unit size, and may end early.
     """
     count = frame_count(min(len(carrier), signals.shape[1]), hop)
-    if not count:
-        return np.zeros((len(signals), 0), complex), np.zeros((len(signals), 0))
+    amplitudes, measured = np.zeros((len(signals), count), complex), np.zeros((len(signals), count))
     length = (count + OVERLAP - 1) * hop
     window = np.sin(np.pi * (np.arange(OVERLAP * hop) + 0.5) / (OVERLAP * hop)) ** 2
-    taps = (window / window.sum()).reshape(OVERLAP, hop).T
-
-    def average(values: Array) -> Array:
-        parts = values.reshape(len(values), -1, hop) @ taps
-        return sum(parts[:, k : k + count, k] for k in range(OVERLAP))  # type: ignore[return-value]
-
-    back, values = carrier[:length].conj(), signals[:, :length]
-    mask = np.ones((1, length)) if known is None else known[:, :length].astype(float)
-    values = values if known is None else values * mask
-    present = average(mask) + 1e-12
-    mean = average(mask * back) / present
-    direct = present * (1 - np.abs(mean) ** 2)
-    mirrored = average(mask * back**2) - present * mean**2
-    pull = average(values * back.real) + 1j * average(values * back.imag) - mean * average(values)
-    determinant = direct**2 - np.abs(mirrored) ** 2
-    share = np.broadcast_to(determinant / (direct + 1e-12), pull.shape)
-    usable = share > _LEAST_MEASURED
-    amplitudes = 2 * (direct * pull - mirrored * pull.conj()) / np.maximum(determinant, 1e-12)
-    return amplitudes * usable, share * usable
+    mask = np.ones((1, length)) if known is None else known[:, :length]
+    tables = map(contiguous, (signals[:, :length], mask, [carrier.real[:length], carrier.imag[:length]]))
+    launch(demodulate_frames, count, *tables, window / window.sum(), int(hop), amplitudes, measured)
+    return amplitudes, measured

@@ -11,12 +11,11 @@ from .._data.dataset import Dataset
 from .._data.runs import read_signals
 from .._types import Array
 from .padding import measured_length
-from .survey import Survey, survey
+from .survey import SLOW, Survey, survey
 
 SHORTEST = 100  # samples of a run in which tones and events can be told from the motion
 _FORESEEN = 2.0  # periods before a hit, in which the envelope already rises
 _MOST_VALUES = 2**24  # in one survey, which bounds the memory
-_SLOW = 2**20  # values, whose survey takes about a second
 _LISTED = 6  # stretches in a note
 _MISMATCH = 0.1  # radians between runs' measured and presumed phases, beyond which the measured ones are taken
 
@@ -154,7 +153,7 @@ def _room(data: Dataset) -> int:
 
 
 def read_raw(
-    data: Dataset, most_runs: int | None = None, events: bool = True, notify: Callable[[], object] = lambda: None
+    data: Dataset, most_runs: int | None = None, events: bool = True, notify: Callable[[], bool] = lambda: False
 ) -> Raw | None:
     """None for data that are no raw record: embedded by the user, with parameters, or in short runs.
 
@@ -174,7 +173,7 @@ def read_raw(
         same = np.array_equal(plain, mended, equal_nan=True)
         repaired.append(recorded[-1] if same else np.ascontiguousarray(mended[: ends[-1]].T))
         del plain, mended  # a long run takes much memory
-    large = lengths.sum() * data.signals > _SLOW
-    found = survey(recorded, repaired, data.rates * data.dt, events, notify if large else lambda: None)
+    large = lengths.sum() * data.signals > SLOW
+    found = survey(recorded, repaired, data.rates * data.dt, events, notify if large else lambda: False)
     padded = bool((np.array(ends) < lengths).any())
     return Raw(data, runs, found, bool(lengths.sum() == data.lengths[long].sum()), padded)

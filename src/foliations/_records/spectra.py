@@ -85,9 +85,12 @@ def white_noise(runs: Sequence[Array], channels: int) -> Array:
     length = min(int(np.median([len(run) for run in runs] or 0)) // 3, _MOST_LAGS)
     long = [run for run in runs if len(run) >= length > 3]
     variance = np.zeros(channels)
-    for channel in range(channels if long else 0):
-        views = [np.lib.stride_tricks.sliding_window_view(run[:, channel], length) for run in long]
-        windows = np.vstack([view[spread(len(view), _WINDOWS * length // len(long) + 1)] for view in views])
+    if not long:
+        return variance
+    count = _WINDOWS * length // len(long) + 1
+    rows = [spread(len(run) - length + 1, count)[:, None] + np.arange(length) for run in long]
+    for channel in range(channels):
+        windows = np.vstack([run[own, channel] for run, own in zip(long, rows, strict=True)])
         windows = windows[np.isfinite(windows).all(1)]
         if len(windows) > 2 * length:
             variance[channel] = max(np.linalg.eigvalsh(np.cov(windows.T))[length // 4], 0.0)

@@ -12,6 +12,7 @@ from .faults import bridged, clipped, dropouts, resolution
 from .spectra import FEWEST_CYCLES, Noise, ringing
 from .tones import Tone, find_tones, in_step
 
+SLOW = 2**20  # values, whose survey takes about a second
 _MOST_VIEWS = 6  # channels, or their principal components, in which events are sought
 _RANGE = 1e-5  # of a channel's largest motion: anything smaller counts as noise
 _JUDGED = 12  # periods; in fewer, beats hide the decay
@@ -66,11 +67,12 @@ def survey(
     repaired: Sequence[Array],
     forcing: Array,
     events: bool = True,
-    notify: Callable[[], object] = lambda: None,
+    notify: Callable[[], bool] = lambda: False,
 ) -> Survey:
     """Runs are (channels, time), as `recorded` and with their spikes `repaired`. `forcing` is known to be on.
 
-    Without `events`, no tones and no decays are sought, and each run is one stretch.
+    Without `events`, no tones and no decays are sought, and each run is one stretch. If `notify` returns True, no
+    further run is searched for decays.
     """
     runs, known, counts = [], [], np.zeros(2, int)
     for raw, mended in zip(recorded, repaired, strict=True):
@@ -96,7 +98,7 @@ def survey(
         noise = Noise.of(rest, least)
         ringers = _oscillations(rest, noise)
         notify()
-        stretches, pieces, period, passed = _free_motion(rest, known, noise, tones, ringers)
+        stretches, pieces, period, passed = _free_motion(rest, known, noise, tones, ringers, notify)
         hits = pieces[pieces[:, 0] == np.argmax([run.shape[1] for run in runs]), 2][:-1]  # an event's start is sharp
         if not any(in_step(tone.rate, hits) for tone in tones[len(forcing) :]):
             break
@@ -130,7 +132,12 @@ def _oscillations(runs: list[Array], noise: Noise) -> tuple[Array, float, float]
 
 
 def _free_motion(
-    runs: list[Array], known: list[Array | None], noise: Noise, tones: list[Tone], ringers: tuple[Array, float, float]
+    runs: list[Array],
+    known: list[Array | None],
+    noise: Noise,
+    tones: list[Tone],
+    ringers: tuple[Array, float, float],
+    notify: Callable[[], bool],
 ) -> tuple[Array, Array, float, list[tuple[int, int, str]]]:
     oscillates, slowest, fastest = ringers
     if not oscillates.any():
@@ -144,7 +151,10 @@ def _free_motion(
         mix = np.linalg.eigh(covariance)[1][:, -_MOST_VIEWS:].T @ mix
     floor = float(np.sqrt((mix**2 @ variance).sum()))
     stretches, driven, pieces, passed = [], [], [], []
+    reports = np.diff(np.cumsum([0] + [run.size for run in runs]) // SLOW)
     for k, (run, mask) in enumerate(zip(runs, known, strict=True)):
+        if reports[k] and notify() and stretches:
+            break
         views = mix @ run[oscillates]
         seen = None if mask is None else (mix != 0) @ ~mask[oscillates] == 0
         events = find_breaks(views, seen, slowest, fastest)

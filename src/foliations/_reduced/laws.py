@@ -15,9 +15,9 @@ from .._analysis.normal_form import NormalForm, Term
 from .._cached import cached_property
 from .._exceptions import DataError
 from .._linear.spectrum import Mode
-from .._threads import contiguous
+from .._threads import contiguous, launch
 from .._types import Array
-from ..kernels._polar import follow_law
+from ..kernels._polar import add_harmonics, follow_law
 from ..kernels._tables import LAWS
 from .compiled import Compiled, Sizes, Wanted, packed
 from .protocol import Inputs, Shape, from_components
@@ -67,11 +67,19 @@ class LawModel:
     def slots(self) -> list[slice]:
         return [slice(2 * j, 2 * j + 2) for j in range(len(self.support))]
 
+    @cached_property
+    def _filter_columns(self) -> Array:
+        return pairs(self.filters.T).reshape(self.filters.shape[1], -1)
+
+    @cached_property
+    def _terms(self) -> tuple[Array, Array]:
+        return contiguous(self.waves, np.int64), contiguous(pairs(self.shapes.transpose(1, 0, 2)))
+
     def torus(self, phases: Array) -> Array:
         return self.basis(phases) @ self.steady
 
     def encode(self, x: Array, phases: Array, taps: Array | None = None) -> Array:
-        u = x @ self.filters.real.T + 1j * (x @ self.filters.imag.T) - self.basis(phases) @ self.offsets
+        u = (x @ self._filter_columns).view(complex) - self.basis(phases) @ self.offsets
         factors = [
             np.exp(spline_at(spline, np.abs(part))) for spline, part in zip(self.corrections.T, u.T, strict=True)
         ]
@@ -98,10 +106,7 @@ class LawModel:
 
     def decode(self, z: Array, phases: Array, taps: Array | None = None) -> Array:
         x = self.torus(phases)
-        for term, (mode, turns, *wave) in enumerate(self.waves.tolist()):
-            own = from_pairs(z[:, self.slots[mode]])
-            carrier = np.abs(own) * np.exp(1j * (turns * np.angle(own) + phases @ np.array(wave, float)))
-            x += (carrier[:, None] * spline_at(self.shapes[:, term], np.abs(own))).real
+        launch(add_harmonics, len(z), contiguous(z), contiguous(phases), *self._terms, x)
         return x
 
     def direction(self, mode: int, phases: Array) -> Array:

@@ -49,10 +49,32 @@ def carry_back(share: Share, slope: Array, edges: Array, gradient: Array) -> Non
 
 
 @exact_kernel
+def start_derivatives(share: Share, slope: Array, edges: Array, rows: Array, normal: Array) -> None:
+    """rows[s, j] = the derivative of state s by coordinate j of its start, and normal[w] = their normal matrix."""
+    size = rows.shape[1]
+    for window in range(*share):
+        for j in range(size):
+            for i in range(size):
+                rows[edges[window], j, i] = normal[window, j, i] = 1.0 if i == j else 0.0
+        for s in range(edges[window], edges[window + 1] - 1):
+            for j in range(size):
+                for i in range(size):
+                    total = 0.0
+                    for n in range(size):
+                        total += slope[s, i, n] * rows[s, j, n]
+                    rows[s + 1, j, i] = total
+                for k in range(j + 1):
+                    total = normal[window, j, k]
+                    for i in range(size):
+                        total += rows[s + 1, j, i] * rows[s + 1, k, i]
+                    normal[window, j, k] = normal[window, k, j] = total
+
+
+@exact_kernel
 def remove_starts(share: Share, rows: Array, inverse: Array, edges: Array, miss: Array, shifts: Array) -> None:
     """shifts[w] = the change of window w's start that best explains `miss`, which is left without that part.
 
-    rows[s, j] is the derivative of state s by coordinate j of its start, and `inverse` that of their normal matrix.
+    `rows` come from `start_derivatives`, and `inverse` is that of their normal matrix.
     """
     size = miss.shape[1]
     gradient = np.empty(size)

@@ -162,3 +162,60 @@ def fit_law_orbits(
                 response[s + 1, 1, j] = response[s, 1, j] + carried * (spread[s + 1, 1] - spread[s, 1])
                 response[s + 1, 2, j] = response[s, 2, j] + (before + after) / 2
                 before = after
+
+
+@kernel
+def law_jacobian(share: Share, size: Array, spread: Array, response: Array, edges: Array, out: Array) -> None:
+    """From what `fit_law_orbits` gives, the derivative of each weighted orbit along its radius and across it.
+
+    out[s, :, j] is by column j added to the law's real part, and out[s, :, terms + j] to its imaginary part. What
+    the window's start can do as well is projected out. `size` is the orbit's radius times the root of its weight.
+    """
+    terms = response.shape[2]
+    turned, grown = np.empty(2 * terms), np.empty(2 * terms)
+    for window in range(*share):
+        first, stop = edges[window], edges[window + 1]
+        total, lean, stiffness = 1e-300, 0.0, 1e-300
+        for s in range(first, stop):
+            total += size[s] ** 2
+            lean += size[s] ** 2 * spread[s, 1]
+        for j in range(2 * terms):
+            turned[j] = grown[j] = 0.0
+        for s in range(first, stop):
+            along, across = size[s] * spread[s, 0], size[s] * (spread[s, 1] - lean / total)
+            stiffness += along**2 + across**2
+            for j in range(terms):
+                out[s, 0, j] = size[s] * response[s, 0, j]
+                out[s, 1, j] = size[s] * response[s, 1, j]
+                out[s, 0, terms + j] = 0.0
+                out[s, 1, terms + j] = size[s] * response[s, 2, j]
+            for j in range(2 * terms):
+                turned[j] += size[s] * out[s, 1, j]
+                grown[j] += along * out[s, 0, j] + across * out[s, 1, j]
+        for s in range(first, stop):
+            along, across = size[s] * spread[s, 0] / stiffness, size[s] * (spread[s, 1] - lean / total) / stiffness
+            for j in range(2 * terms):
+                out[s, 0, j] -= along * grown[j]
+                out[s, 1, j] -= across * grown[j] + size[s] / total * turned[j]
+
+
+@kernel
+def add_harmonics(share: Share, z: Array, phases: Array, waves: Array, shapes: Array, out: Array) -> None:
+    """Adds the terms of a decoder to each point's channels. `LawModel` says what the tables hold."""
+    for s in range(*share):
+        for term in range(len(waves)):
+            x, y = z[s, 2 * waves[term, 0]], z[s, 2 * waves[term, 0] + 1]
+            radius = np.sqrt(x * x + y * y)
+            real, imaginary = x, y
+            if waves[term, 1] != 1 or phases.shape[1]:
+                angle = waves[term, 1] * np.arctan2(y, x)
+                for p in range(phases.shape[1]):
+                    angle += waves[term, 2 + p] * phases[s, p]
+                real, imaginary = radius * np.cos(angle), radius * np.sin(angle)
+            k, a, b, c, d = spline_weights(np.log(radius))
+            table = shapes[term, k : k + 4]
+            for j in range(out.shape[1]):
+                out[s, j] += real * (a * table[0, j, 0] + b * table[1, j, 0] + c * table[2, j, 0] + d * table[3, j, 0])
+                out[s, j] -= imaginary * (
+                    a * table[0, j, 1] + b * table[1, j, 1] + c * table[2, j, 1] + d * table[3, j, 1]
+                )

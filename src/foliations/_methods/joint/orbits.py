@@ -21,7 +21,7 @@ from ..._solver.step import Newton, dense_inverse
 from ..._solver.stopping import Stopping
 from ..._threads import contiguous, launch
 from ..._types import Array
-from ...kernels._joint import carry_back, carry_forward, follow_orbits, remove_starts, sensitivities
+from ...kernels._joint import carry_back, carry_forward, follow_orbits, remove_starts, sensitivities, start_derivatives
 from .prior import Prior
 from .regression import evaluate
 
@@ -143,12 +143,8 @@ class Orbits:
     def _by_starts(self) -> tuple[Array, Array]:
         """The orbits' derivatives (samples, start, state) by their starts, and each start's inverse normal matrix."""
         rank, edges = self.step.outputs, self.windows.edges
-        columns = np.zeros((rank, *self.z.shape))
-        for column, unit in zip(columns, np.eye(rank), strict=True):
-            column[edges[:-1]] = unit
-            launch(carry_forward, len(self.starts), self.slope, edges, column)
-        rows = contiguous(columns.transpose(1, 0, 2))
-        normal = np.add.reduceat(rows @ rows.transpose(0, 2, 1), edges[:-1])
+        rows, normal = np.empty((len(self.z), rank, rank)), np.empty((len(self.starts), rank, rank))
+        launch(start_derivatives, len(normal), self.slope, edges, rows, normal)
         return rows, np.linalg.inv(normal + 1e-12 * np.einsum("wii->w", normal)[:, None, None] * np.eye(rank))
 
     def _without_starts(self, miss: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from ..._solver.step import Newton, dense_inverse
 from ..._solver.windows import growing_windows
 from ..._threads import contiguous, launch
 from ..._types import Array
-from ...kernels._polar import fit_law_orbits
+from ...kernels._polar import fit_law_orbits, law_jacobian
 
 _POWERS = 5  # of the radius, from 0: drag gives the first, a cubic spring the second
 _BUMPS = 10
@@ -95,30 +95,30 @@ class LawResidual:
     def irreducible(self, allowed: Array) -> Array:
         """The misses that no change of these terms would remove, to first order."""
         normal = self.normal[allowed][:, allowed]
-        step = np.linalg.solve(normal + np.diag(1e-5 * np.diag(normal) + 1e-300), -self.rough_gradient()[allowed])
-        change = self._jacobian[:, allowed] @ step / np.maximum(np.sqrt(self.weight), 1e-150)
+        step = np.zeros(len(allowed))
+        step[allowed] = np.linalg.solve(
+            normal + np.diag(1e-5 * np.diag(normal) + 1e-300), -self.rough_gradient()[allowed]
+        )
+        change = from_pairs((self._jacobian @ step).reshape(-1, 2)) / np.maximum(np.sqrt(self.weight), 1e-150)
         return self.miss - change * np.exp(1j * self.logs.imag)
 
     @cached_property
     def _jacobian(self) -> Array:
-        """Of the weighted orbit, in its own turning frame, less what the windows' starts can do as well."""
-        edges, lengths = self.windows.edges[:-1], self.windows.lengths
-        size = (np.sqrt(self.weight) * np.exp(self.logs.real))[:, None]
-        columns = size * np.hstack([self._response[:, 0] + 1j * self._response[:, 1], 1j * self._response[:, 2]])
+        """Of the weighted orbit, in its own turning frame, less what the windows' starts can do as well.
 
-        def without(matrix: Array, direction: Array) -> Array:
-            overlap, norm = (np.add.reduceat((direction.conj() * m).real, edges) for m in (matrix, direction))
-            return matrix - direction * np.repeat(overlap / (norm + 1e-300), lengths, 0)
-
-        growing = without(size * from_pairs(self._spread)[:, None], 1j * size)
-        return without(without(columns, 1j * size), growing)
+        Each frame has a row along the radius, and one across it.
+        """
+        edges, size = self.windows.edges, np.sqrt(self.weight) * np.exp(self.logs.real)
+        out = np.empty((len(size), 2, len(self.unknowns)))
+        launch(law_jacobian, len(edges) - 1, size, self._spread, self._response, edges, out)
+        return out.reshape(2 * len(size), -1)
 
     @cached_property
     def normal(self) -> Array:
-        return (self._jacobian.conj().T @ self._jacobian).real
+        return self._jacobian.T @ self._jacobian
 
     def rough_gradient(self) -> Array:
-        return -(self._jacobian.conj().T @ (np.sqrt(self.weight) * self.miss * np.exp(-1j * self.logs.imag))).real
+        return -pairs(np.sqrt(self.weight) * self.miss * np.exp(-1j * self.logs.imag)).ravel() @ self._jacobian
 
     def rough_product(self, direction: Array) -> Array:
         return self.normal @ direction

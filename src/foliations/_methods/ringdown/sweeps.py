@@ -67,6 +67,10 @@ class Modes:
         self.fits.append(mode)
         self.rest.take(mode)
         self.rest.keep_to(self.fits[self.live[0]])
+        self.report(1 - mode.explained if isinstance(mode, Oscillation) else 0.0)
+
+    def report(self, unexplained: float) -> None:
+        self.stopped = self.stopped or self._notify(unexplained)
 
     def remove(self, number: int) -> None:
         self.live.remove(number)
@@ -173,7 +177,7 @@ class Modes:
             self.lapsed |= set() if error < _KNOWN else {number}
         self.fits[number] = new
         self.rest.keep_to(self.fits[self.live[0]])
-        self.stopped = self.stopped or self._notify(1 - new.explained if isinstance(new, Oscillation) else 0.0)
+        self.report(1 - new.explained if isinstance(new, Oscillation) else 0.0)
 
     def _misses(self) -> float:
         """The laws' misses over their noise, as a geometric mean."""
