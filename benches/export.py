@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from suite import structures
 
 import foliations as fl
 
@@ -31,21 +32,9 @@ int main(int count, char **words) {
 """
 
 
-def van_der_pol(x: np.ndarray, _: np.ndarray) -> np.ndarray:
-    return np.array([x[1], 0.3 * (1 - x[0] ** 2) * x[1] - x[0]])
-
-
-def shaken(seed: int, samples: int) -> tuple[np.ndarray, np.ndarray]:
-    force, x = np.random.default_rng(seed).standard_normal(samples), np.zeros(samples)
-    for k in range(2, samples):
-        x[k] = 1.7 * x[k - 1] - 0.94 * x[k - 2] - 0.05 * x[k - 1] ** 3 + 0.06 * force[k - 1]
-    return force, x
-
-
 def cases(small: bool) -> Iterator[tuple[str, fl.Model, np.ndarray, np.ndarray | None]]:
     """With the reduced states of a run that was not fitted, and their phases."""
-    force, x = shaken(0, 1000 if small else 6000)
-    model = fl.identify(fl.Trajectories(x, 0.01, inputs=force))
+    model = fl.identify(structures.hardening(1000 if small else 6000))
     z = [np.r_[0.9, np.zeros(2 * len(model.modes) - 1)]]
     for _ in range(30):
         z.append(model.advance(z[-1]))
@@ -59,10 +48,8 @@ def cases(small: bool) -> Iterator[tuple[str, fl.Model, np.ndarray, np.ndarray |
     z = model.encode(x, phases)
     inside = np.linalg.norm(z, axis=1) < 0.9  # the range that the model supports
     yield "Forced Shaw-Pierre, order 7 with 7 harmonics", model, z[inside], phases[inside]
-    system = fl.systems.System(van_der_pol, np.zeros(2))
-    starts = np.random.default_rng(0).uniform(-1.5, 1.5, (101, 2))
-    model = fl.identify(fl.systems.simulate(system, starts=starts[1:], dt=0.3, steps=100), modes="all")
-    x = fl.systems.simulate(system, starts=starts[:1], dt=0.3, steps=60).run(0)[0]
+    model = fl.identify(structures.cycle(100), modes="all")
+    x = structures.cycle(101).run(100)[0]
     yield "Van der Pol's limit cycle", model, model.encode(x), None
 
 

@@ -11,7 +11,7 @@ from suite import cases, workloads
 
 from foliations._threads import limited
 
-CASES = cases.Kernel, cases.Stage, cases.WholeFit, cases.RawRecord, cases.Traffic, cases.LargeFit
+CASES = cases.Kernel, cases.Stage, cases.WholeFit, cases.Method, cases.ExportedStep, cases.Traffic, cases.LargeFit
 PEERS = {"compare.py": "jax", "simulations.py": "opinf", "modal.py": "pyoma2", "shaker.py": "freq_statespace"}
 
 
@@ -59,6 +59,7 @@ def test_asv_case_runs(monkeypatch, case, name):
         ("simulations.py", "opinf"),
         ("modal.py", "pyOMA-2"),
         ("shaker.py", "freq-statespace"),
+        ("scaling.py", "longest wait"),
         ("export.py", "the flow misses"),
         ("encoders.py --case traffic", "compressed"),
     ],

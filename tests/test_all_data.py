@@ -11,7 +11,9 @@ from scipy.signal import lfilter
 
 import foliations as fl
 from foliations._data import dataset, passes
-from foliations._records import excitation, prepared, raw
+from foliations._methods.driven import start
+from foliations._model.model import record_of
+from foliations._records import excitation, prepared, raw, survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
 POLE = 0.97 * np.exp(0.5j)
@@ -133,3 +135,31 @@ def test_padding_is_cut_from_a_few_of_many_runs(free_data):
     )
     np.testing.assert_allclose(model.predict(x[1, 0], 10), expected.predict(x[1, 0], 10), atol=1e-12)
     assert "5 run(s) end in one repeated value, which was cut off." in model.summary.notes
+
+
+def test_a_survey_that_is_stopped_reads_no_further_hits(monkeypatch):
+    monkeypatch.setattr(raw, "_MOST_VALUES", 2**24)
+    for module in (raw, survey):
+        monkeypatch.setattr(module, "SLOW", 20_000)
+    model = fitted(struck, callback=lambda step: step.stage == "survey")
+    assert 0 < len(record_of(model).stretches) <= 10 and not model.summary.converged
+
+
+def test_the_linear_stage_under_inputs_can_be_stopped(monkeypatch):
+    monkeypatch.setattr(start, "_SLOW", 1000)
+    stages = []
+    model = fitted(driven, callback=lambda step: stages.append(step.stage) or True)
+    assert set(stages) == {"linear stage"} and not model.summary.converged
+
+
+@pytest.mark.parametrize("harmonics", [900, 10**9])
+def test_too_many_harmonics_are_refused_at_once(harmonics):
+    data = fl.systems.simulate(fl.systems.shaw_pierre(0.25), runs=20)
+    with pytest.raises(MemoryError, match="more than the 1000 functions"):
+        fl.identify(data, harmonics=harmonics)
+
+
+def test_too_many_inputs_are_refused_at_once():
+    u = np.random.default_rng(0).standard_normal((1000, 65))
+    with pytest.raises(MemoryError, match="65 columns, and at most 64"):
+        fl.identify(fl.Trajectories(u[:, 0].cumsum(), 1.0, inputs=u))

@@ -1,8 +1,13 @@
 """Time and peak memory of each kernel, each stage and whole fits."""
 
+import ctypes
 import pickle
+import shutil
+import subprocess
+import tempfile
 import warnings
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 
@@ -11,10 +16,18 @@ from foliations._methods.foliation.complement import fit_complement
 from foliations._methods.foliation.main_foliation import fit_main
 from foliations._threads import limited
 
-from . import workloads
+from . import structures, workloads
 from .workloads import KERNELS, SIZES, TINY
 
 THREADS = [1, 2]
+_LOOP = """#include "rom.h"
+int loop(void) {
+    double z[rom_REDUCED] = {0.3}, next[rom_REDUCED], x[rom_CHANNELS], drive[rom_DRIVE + 1] = {0};
+    int status = 0;
+    for (int k = 0; k < 100000; k++) status |= rom_advance(z, drive, next) | rom_decode(next, drive, x);
+    return status;
+}
+"""
 
 
 class _Case:
@@ -88,14 +101,44 @@ class WholeFit(_Case):
         self.run = lambda: workloads.fit(size, noise)
 
 
-class RawRecord(_Case):
-    params = (["hammer"], ["paper"], THREADS)
-    param_names = ("record", "size", "threads")
+class Method(_Case):
+    """One whole fit by each of the other methods."""
+
+    params = (["hammer", "ambient", "shaker", "limit cycle", "equations"], ["paper"], THREADS)
+    param_names = ("method", "size", "threads")
     repeat, number, rounds, warmup_time = 3, 1, 1, 0
 
     def prepare(self, name: str, size: workloads.Size) -> None:
-        data = fl.systems.hammer_test()
+        if name == "equations":
+            system = fl.systems.shaw_pierre(0.25)
+            options = {"dt": 0.8, "forcing_frequency": 1.2, "order": size.order, "harmonics": size.harmonics}
+            self.run = lambda: fl.from_vector_field(system.field, system.guess, **options)
+            return
+        data = {
+            "hammer": fl.systems.hammer_test,
+            "ambient": lambda: structures.ambient(10 * size.samples),
+            "shaker": lambda: structures.hardening(size.samples // 2),
+            "limit cycle": lambda: structures.cycle(size.samples // 100, 0.01),
+        }[name]()
         self.run = lambda: fl.identify(data, modes="all")
+
+
+class ExportedStep(_Case):
+    """Advance and decode in C, 100,000 times."""
+
+    params = (["forced"], ["paper"], [1])
+    param_names = ("model", "size", "threads")
+
+    def prepare(self, name: str, size: workloads.Size) -> None:
+        if not shutil.which("cc"):
+            raise NotImplementedError("needs a C compiler")  # which asv skips
+        folder = Path(self.context.enter_context(tempfile.TemporaryDirectory()))
+        workloads.fit(size).export(folder / "rom.c")
+        (folder / "loop.c").write_text(_LOOP)
+        subprocess.run(
+            ["cc", "-O2", "-shared", "-fPIC", "loop.c", "rom.c", "-o", "loop.so", "-lm"], cwd=folder, check=True
+        )
+        self.run = ctypes.CDLL(str(folder / "loop.so")).loop
 
 
 class Traffic(_Case):

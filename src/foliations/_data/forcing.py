@@ -1,5 +1,6 @@
 """The forcing frequencies and constant parameters of a data set, and whether the samples cover them."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import reduce
@@ -56,11 +57,12 @@ def resolvable_harmonics(where: Array, phases: int, most: int) -> int:
     basis = Basis.build(phases, most)
     values = basis(where[spread(len(where), 8000), :phases])
     gram = values.T @ values / len(values)
-    for harmonics in range(most, 0, -1):
+
+    def undetermined(harmonics: int) -> bool:
         size = int((basis.level <= harmonics).sum())
-        if np.linalg.eigvalsh(gram[:size, :size])[0] > 0.02:
-            return harmonics
-    return 0
+        return bool(np.linalg.eigvalsh(gram[:size, :size])[0] <= 0.02)
+
+    return bisect_left(range(1, most + 1), True, key=undetermined)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from .._algebra.polynomial import Polynomial
 from .._data.batch import Batch, spread
 from .._data.dataset import Dataset
 from .._data.forcing import check_coverage, resolvable_harmonics
-from .._exceptions import DataError
+from .._exceptions import DataError, TooLargeError
 from .._records.prepared import Prepared
 from .._types import Array
 from .bundles import Bundle, follow, invariant_bundles, real_frame
@@ -21,6 +21,7 @@ from .subspace import Subspace, find_subspace, fit_graph
 from .torus import LocalMap, fit_local_map
 
 _START_HARMONICS = (0, 7, 5, 3)  # by the number of phases
+_MOST_FUNCTIONS = 1000  # of the phase; the bundles are an eigenproblem of this size times the states
 _COARSE = 3  # harmonics, which leave too little of the torus to pass for a mode
 _MOST_PARAMETER_DEGREE = 4  # higher ones swing between the sampled values
 _DISTINCT = 100  # the condition up to which the sampled values tell their polynomials apart
@@ -147,10 +148,21 @@ def _degrees(data: Dataset) -> tuple[int, ...]:
     return tuple(degrees)
 
 
+def _too_many(phases: int, harmonics: int | tuple[int, ...]) -> bool:
+    """The box of waves is asked first, because listing a huge diamond would take long."""
+    box = np.prod(2.0 * np.broadcast_to(harmonics, phases) + 1)
+    return bool(box > 10 * _MOST_FUNCTIONS or Basis.build(phases, harmonics).size > _MOST_FUNCTIONS)
+
+
 def _starting_basis(data: Dataset, batch: Batch, harmonics: int | tuple[int, ...] | None) -> Basis:
     phases, degrees = len(data.rates), _degrees(data)
     if isinstance(harmonics, tuple) and len(harmonics) != phases:
         raise DataError(f"harmonics has {len(harmonics)} limits for {phases} forcing frequencies. Give one for each.")
+    if phases and harmonics is not None and _too_many(phases, harmonics):
+        raise TooLargeError(
+            f"harmonics={harmonics} gives more than the {_MOST_FUNCTIONS} functions of the phase that can be fitted. "
+            "Lower it, or leave it out."
+        )
     states = min(batch.states.shape[1], 12)
 
     def needed(count: int | tuple[int, ...]) -> int:

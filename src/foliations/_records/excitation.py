@@ -7,13 +7,14 @@ import numpy as np
 from .._data.batch import Batch, edges_of, spread
 from .._data.dataset import Dataset
 from .._data.runs import Run
-from .._exceptions import DataError, listed
+from .._exceptions import DataError, TooLargeError, listed
 from .._types import Array
 
 _SAMPLES, _PIECE = 2**17, 2**13  # of larger data, that settle the model before the passes; in one piece of them
 _FEWEST = 200  # samples in a run, below which neither its spectrum nor its simulation says much
 _SHORTEST = 64  # samples in any stretch that is used, of which the ends only show the input
 _MOST_SIGNALS = 32  # more are reduced to their leading components
+_MOST_INPUTS = 64  # the normal equations grow with the square of inputs times states, to 0.3 GB at this many
 _LINES = 12  # of the spectrum, which must share 99% of an input's power; a tone spreads over up to six
 _ALIKE = 1e-3  # the RMS that is left of an input when the others have explained what they can
 _RARE = 0.002  # of the samples: values beyond so few are not reached
@@ -76,6 +77,11 @@ class Excitation:
 
 def read_excitation(data: Dataset) -> Excitation:
     assert data.inputs is not None
+    if data.inputs.signals > _MOST_INPUTS:
+        raise TooLargeError(
+            f"inputs has {data.inputs.signals} columns, and at most {_MOST_INPUTS} can be fitted. Check that inputs and "
+            "states are not swapped, or pass the inputs' leading principal components."
+        )
     pieces = data.pieces(_SAMPLES if data.pairs <= _SAMPLES else _PIECE)
     batch = data.chunk(pieces[spread(len(pieces), max(len(pieces) * _SAMPLES // data.pairs, 1))]).recorded()
     if batch.lengths.max(initial=0) < _FEWEST and batch.pairs < 10 * _FEWEST or not (batch.lengths > _SHORTEST).any():

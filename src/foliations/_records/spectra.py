@@ -18,7 +18,15 @@ _SKIRT = 0.03  # of a peak's height: where its band ends
 _MOST_RUNS = 64  # whose noise is measured
 _MOST_LAGS, _WINDOWS = 32, 64  # in a window, and windows for each: the lower quartile is then 10% below the variance
 _AT_ONCE = 2**20  # numbers that are transformed together, which bounds the memory
+_QUICK = 4096  # samples, whose transform takes no time at any length
 FEWEST_CYCLES = 3.0  # in a window: fewer cannot be told from drift
+
+
+def fast_length(most: int) -> int:
+    """Nearly so many samples. A transform whose length has a large prime factor takes five times as long."""
+    from scipy.fft import prev_fast_len
+
+    return int(prev_fast_len(most, real=True)) if most > _QUICK else most
 
 
 def block_power(signals: Array, length: int) -> Array:
@@ -52,10 +60,10 @@ class Noise:
     @classmethod
     def of(cls, runs: Sequence[Array], least: Array) -> "Noise":
         """From the quietest parts of the runs, or from between the peaks of whole runs if that is lower."""
-        longest = max(run.shape[1] for run in runs)
+        longest = fast_length(max(run.shape[1] for run in runs))
         rates = np.geomspace(min(30 / longest, 1.0), np.pi, 48)
         runs, levels = sorted(runs, key=lambda run: -run.shape[1])[:_MOST_RUNS], []
-        for length in {max(longest // 6, min(longest, 64)), longest}:
+        for length in {max(fast_length(longest // 6), min(longest, 64)), longest}:
             floors = [octave_medians(block_power(run, length)) for run in runs if run.shape[1] >= length]
             quiet = np.quantile(np.concatenate([level for _, level in floors], 1), 0.3, axis=1) / np.log(2)
             levels.append(
@@ -104,7 +112,7 @@ def ringing(runs: Sequence[Array], clear: float = _CLEAR) -> tuple[Array, float,
     """
     from scipy.signal import find_peaks
 
-    longest, found = max(run.shape[1] for run in runs), []
+    longest, found = fast_length(max(run.shape[1] for run in runs)), []
     lengths = [256 * 6**k for k in range(8) if 256 * 6**k < longest]
     for channel in range(len(runs[0])):
         signals = [run[channel] - np.median(run[channel]) for run in runs[:16]]

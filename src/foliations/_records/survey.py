@@ -96,6 +96,7 @@ def survey(
         tones, rest = find_tones(runs, known, forcing, quantum / 2, hits)
         notify()
         noise = Noise.of(rest, least)
+        notify()
         ringers = _oscillations(rest, noise)
         notify()
         stretches, pieces, period, passed = _free_motion(rest, known, noise, tones, ringers, notify)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array
 from .frames import OVERLAP, REDUNDANCY, demodulate, frame_count, middles
-from .spectra import block_power, octave_medians
+from .spectra import block_power, fast_length, octave_medians
 
 _MOST_TONES = 12
 _LINE = 30.0  # over the median of a spectrum's minimum in time; noise alone reaches 15
@@ -152,7 +152,7 @@ def _lines(run: Array) -> list[float]:
     from scipy.signal import find_peaks
 
     late = run[:, run.shape[1] // 2 :]
-    length = late.shape[1] // 3
+    length = fast_length(late.shape[1] // 3)
     if length < 32:
         return []
     least = block_power(late, length).min(1)

@@ -47,7 +47,7 @@ class Search:
 
     def __init__(self, batch: Batch, at_rest: Array, order: int | None, monitor: Monitor) -> None:
         self._order, self._monitor = order, monitor
-        self._whole, proposals = linear_stage(batch, at_rest)
+        self._whole, proposals = linear_stage(batch, at_rest, partial(monitor.heartbeat, "linear stage"))
         self._sample, self.rows = self._whole.part(_SEARCHED)
         self.unseen = np.ones(len(batch.states), bool)  # the samples that no trial is fitted to
         self.unseen[self.rows] = self._sample.held

@@ -1,5 +1,6 @@
 """The linear stage of a driven fit: when the inputs act, and which poles they move."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ _RIVAL = 0.3  # of the mean square miss; a set of poles that is worse by more wi
 _DELAYS = range(-16, 65)  # samples by which the inputs may act late
 LASTING, _RINGING = 0.8, 0.95  # multipliers that the poles which stand for a short and a long delay stay below
 _RETIMED = 0.5  # of the mean square miss: a smooth input predicts itself, so a lesser gain shows no delay
+_SLOW = 2**17  # values of the signals, from which the linear stage takes about a second
 _TIMED = 8192  # samples that show the delay
 _ALIKE = 0.9  # the modal assurance criterion of two poles that may be one mode
 _LIGHT = 0.15  # the damping ratio up to which a mode makes a peak
@@ -50,13 +52,19 @@ class Runs:
     def residues(self, poles: Array) -> Residues:
         return Residues.of(poles, self.runs, range(-SPARE, SPARE + 1))
 
-    def proposals(self, most: int, worth: float = WORTH) -> list[Residues]:
-        """Subspace fits at a few orders: the best once each of its poles has paid its way, then smaller rivals."""
+    def proposals(self, most: int, worth: float = WORTH, notify: Callable[[], bool] = lambda: False) -> list[Residues]:
+        """Subspace fits at a few orders: the best once each of its poles has paid its way, then smaller rivals.
+
+        `notify` is called between large fits, and returns True to try no more.
+        """
         signals = [run.signals for run in self.runs]
         inputs = [run.inputs - trend(run.inputs, run.drifts) for run in self.runs]
-        found = [
-            self.residues(seen.poles(order)) for seen in observabilities(signals, inputs) for order in seen.orders(most)
-        ]
+        slow = sum(run.size for run in signals) > _SLOW
+        found = []
+        for poles in (seen.poles(order) for seen in observabilities(signals, inputs) for order in seen.orders(most)):
+            found.append(self.residues(poles))
+            if slow and len(poles) and notify():
+                break
         if not any(len(own.poles) for own in found):
             return []
         price = worth + _CHANCE * 2 * found[0].inputs / found[0].samples
@@ -70,14 +78,14 @@ def plain_sample(batch: Batch, at_rest: Array) -> Sample:
     return Sample(batch, range(-SPARE, SPARE + 1), at_rest, np.zeros_like(batch.states))
 
 
-def linear_stage(batch: Batch, at_rest: Array) -> tuple[Sample, list[Residues]]:
+def linear_stage(batch: Batch, at_rest: Array, notify: Callable[[], bool]) -> tuple[Sample, list[Residues]]:
     sample = plain_sample(batch, at_rest)
     runs = Runs.of(sample, sample.signals, batch.inputs)
-    found = runs.proposals(MOST_STATES)
+    found = runs.proposals(MOST_STATES, notify=notify)
     if not found:
         raise DataError("data have too few samples for so many channels and inputs. Record longer runs.")
     if delay := delay_of(runs, found[0].poles, 0):
-        later = runs.shifted(delay).proposals(MOST_STATES)
+        later = runs.shifted(delay).proposals(MOST_STATES, notify=notify)
         if later and later[0].loss + WORTH * later[0].states < found[0].loss + WORTH * found[0].states:
             return sample.delayed(delay), later
     return sample, found
