@@ -56,6 +56,11 @@ def test_every_mode_is_found(name):
     assert_found(struck(1, **LINEAR[name]))
 
 
+@pytest.mark.parametrize("seed", [2, 9, 11, 13])
+def test_a_beat_in_one_sensor_is_not_one_mode_with_a_wild_law(seed):
+    assert_found(struck(seed, hertz=[50, 51.5], ratios=0.01))
+
+
 @settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_any_spaced_modes_are_found(seed):

@@ -79,8 +79,8 @@ def read_excitation(data: Dataset) -> Excitation:
     assert data.inputs is not None
     if data.inputs.signals > _MOST_INPUTS:
         raise TooLargeError(
-            f"inputs has {data.inputs.signals} columns, and at most {_MOST_INPUTS} can be fitted. Check that inputs and "
-            "states are not swapped, or pass the inputs' leading principal components."
+            f"inputs has {data.inputs.signals} columns, and at most {_MOST_INPUTS} can be fitted. Check that inputs "
+            "and states are not swapped, or pass the inputs' leading principal components."
         )
     pieces = data.pieces(_SAMPLES if data.pairs <= _SAMPLES else _PIECE)
     batch = data.chunk(pieces[spread(len(pieces), max(len(pieces) * _SAMPLES // data.pairs, 1))]).recorded()

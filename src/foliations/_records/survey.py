@@ -151,7 +151,8 @@ def _free_motion(
         covariance = sum(np.cov(mix @ run[oscillates]) for run in runs)
         mix = np.linalg.eigh(covariance)[1][:, -_MOST_VIEWS:].T @ mix
     floor = float(np.sqrt((mix**2 @ variance).sum()))
-    stretches, driven, pieces, passed = [], [], [], []
+    stretches: list[tuple[int, int, int]] = []
+    driven, pieces, passed = [], [], []
     reports = np.diff(np.cumsum([0] + [run.size for run in runs]) // SLOW)
     for k, (run, mask) in enumerate(zip(runs, known, strict=True)):
         if reports[k] and notify() and stretches:

@@ -152,11 +152,16 @@ class Family:
         return Family(self.parts.only(np.argsort(self.parts.exponents.real)[-1:]), self.noise)
 
     @property
-    def has_a_guest(self) -> bool:
-        """Whether a weak exponential in it decays too much like the strongest to be a nonlinear part of it."""
-        energies = self._energies.sum(0)
+    def peers(self) -> Array:
+        """Which other exponentials decay too much like the strongest to be a nonlinear part of it."""
         ratios = self.parts.exponents.real / self.exponent.real
-        return bool(((energies < energies.max() / 10) & (ratios > 1 / RUNG) & (ratios < RUNG)).any())
+        return np.asarray((self.parts.exponents != self.exponent) & (ratios > 1 / RUNG) & (ratios < RUNG))
+
+    @property
+    def has_a_guest(self) -> bool:
+        """Whether a peer is weak."""
+        energies = self._energies.sum(0)
+        return bool((self.peers & (energies < energies.max() / 10)).any())
 
     def halves(self) -> list["Family"]:
         """Cut at its widest gap. The slower comes first, since the other may be only a part of its mode."""

@@ -65,13 +65,18 @@ class Remainder:
             motion *= sign
             signals[:, : motion.shape[1]] -= motion
 
-    def relief(self, mode: Mode, credit: float = 2.0) -> float:
-        """The fall in the energy over the noise, if the mode were taken. Less `credit` asks for a closer match."""
-        total, noise = 0.0, self.decays.noise(mode.middle)
+    def relief(self, mode: Mode, credit: float = 2.0, rival: Mode | None = None) -> float:
+        """The fall in the energy over the noise, if the mode were taken. Less `credit` asks for a closer match.
+
+        Samples and channels are weighed as for its `rival`, so that the two can be compared.
+        """
+        middle = (rival or mode).middle
+        total, noise = 0.0, self.decays.noise(middle)
         for k, (signals, known) in enumerate(zip(self.decays.signals, self.decays.known, strict=True)):
             if length := (motion := mode.signal(k)).shape[1]:
                 # What other modes leave at the sudden start must not count.
-                fade = np.minimum(np.arange(1, length + 1) / min(_FADE * 2 * np.pi / mode.middle, length / 20), 1.0)
+                life = length if rival is None else rival.signal(k).shape[1] or length
+                fade = np.minimum(np.arange(1, length + 1) / min(_FADE * 2 * np.pi / middle, life / 20), 1.0)
                 for own, left, seen, variance in zip(
                     motion, signals, [1.0] * len(motion) if known is None else known[:, :length], noise, strict=True
                 ):

@@ -157,7 +157,7 @@ class Search:
         best = max(trials, key=rest.relief, default=None)
         if best is None or not (rest.masked or _is_sound(best)) or rest.relief(best, _HELD) < 0:
             return False
-        better = best.bent and rest.relief(best) > rest.relief(family)
+        better = best.bent and rest.relief(best, rival=family) > rest.relief(family)
         return (poor or better) and self._admit(best, family)
 
     def _take(self, families: list[Family], sums: Exponentials) -> None:
@@ -223,11 +223,14 @@ class Search:
         return law if law.bent and rest.relief(law) > rest.relief(family.linear) else family.linear
 
     def _is_all_of(self, mode: FittedMode | None, family: Family) -> bool:
-        """A law can also bend a little to take up a faint neighbour, but then explains less than exponentials do."""
+        """A law can also bend to follow a beat or a faint neighbour, but then explains less than exponentials do."""
         if mode is None or not _is_sound(mode) or is_part_of_a_mode(self._modes, family.slowest, self._settled):
             return False
-        slight = np.abs(mode.rates - family.exponent).max() < -family.exponent.real / 2
-        return not (slight and family.has_a_guest and self._rest.relief(family) - self._rest.relief(mode) > _CHANCE)
+        if not family.peers.any():
+            return True
+        whole = self._rest.relief(family)
+        slight = family.has_a_guest and np.abs(mode.rates - family.exponent).max() < -family.exponent.real / 2
+        return whole - self._rest.relief(mode, rival=family) < _CHANCE + (0.0 if slight else (1 - _WHOLE) * whole)
 
     def _admit(self, mode: FittedMode | None, family: Family) -> bool:
         """Take it out as a mode or as an overtone, if it is one."""
