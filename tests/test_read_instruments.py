@@ -1,7 +1,6 @@
 """What laboratories save: units, settings, structures and the instruments' own formats."""
 
 import sys
-import warnings
 
 import h5py
 import nptdms
@@ -9,7 +8,6 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-import pyuff
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -188,25 +186,6 @@ def test_tdms_and_hdf5(tmp_path):
         file["test"].attrs["sample_rate"] = 250.0
     assert_holds(fl.read(tmp_path / "a.h5"))
     assert_holds(fl.read(tmp_path / "a.h5", variable="/test/y"))
-
-
-@pytest.mark.parametrize("binary", [0, 1])
-def test_universal_files(tmp_path, binary):
-    facts = dict(type=58, binary=binary, rsp_dir=-3, ref_node=1, ref_dir=3, x=TIME, abscissa_spacing=1)
-    facts |= dict(abscissa_spec_data_type=17, ordinate_spec_data_type=12, orddenom_spec_data_type=0)
-    sets = [facts | dict(func_type=1, rsp_node=k + 7, data=X[:, k].copy()) for k in (0, 1, 0, 1)]
-    with warnings.catch_warnings(action="ignore"):
-        pyuff.UFF(str(tmp_path / "a.uff")).write_sets([*sets, sets[0] | dict(func_type=9)], mode="add")
-    assert_holds(noted("1 functions are no time records", tmp_path / "a.uff"), runs=2, channels=("7-Z", "8-Z"))
-
-
-def test_a_driving_point_keeps_both_of_its_quantities(tmp_path):
-    facts = dict(type=58, func_type=1, rsp_node=1, rsp_dir=3, ref_node=1, ref_dir=3, x=TIME, abscissa_spacing=1)
-    facts |= dict(abscissa_spec_data_type=17, ordinate_spec_data_type=0, orddenom_spec_data_type=0)
-    sets = [facts | dict(data=x.copy(), ordinate_axis_units_lab=unit) for x, unit in zip(X.T, "gN", strict=True)]
-    with warnings.catch_warnings(action="ignore"):
-        pyuff.UFF(str(tmp_path / "a.uff")).write_sets(sets, mode="add")
-    assert_holds(fl.read(tmp_path / "a.uff"), channels=("1+Z", "1+Z (N)"))
 
 
 @pytest.mark.parametrize("name", ["wav", "tdms", "h5", "uff"])

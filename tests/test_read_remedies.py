@@ -60,6 +60,8 @@ CASES = {
     "time restarts": ([text("t,x,hit", [*T, *T], [*X, *X], "a" * 120 + "b" * 120)], {"run": None}, [{"run": "hit"}]),
     "another dt": ([text("t,x", T, X)], {"dt": 2 * DT}, [{"dt": None}, RESAMPLED]),
     "wrong stamps": ([text("t,x", 3 * T, X)], {"dt": DT}, [{"time": False}]),
+    "an unknown unit": ([text("time (ticks),x", 32768 * T, X)], {}, [{"dt": DT, "time": False}]),
+    "two settings": ([matlab(Ts=0.8, fs=1 / DT, a=X)], {}, [{"dt": DT}]),
     "two steps": ([text("t,x", T, X), text("t,x", T[::2], X[::2])], {}, [RESAMPLED]),
     "other channels": ([text("t,x,y", T, X, X), text("t,x,z", T, X, X)], {}, [X_ALONE]),
     "two clocks": ([text("time,x,time,y", T, X, 2 * T, X)], {}, [{"time": 0, "channels": "x"}]),
@@ -100,4 +102,5 @@ def test_the_remedy_works(tmp_path, files, options, remedies):
 def test_every_option_that_a_message_names_has_a_case():
     sources = "".join(path.read_text("utf-8") for path in (Path(fl.__file__).parent / "_readers").glob("*.py"))
     named = set(re.findall(r"`(\w+)[`=]", sources)) & set(fl.read.__kwdefaults__)
-    assert named == {name for _, _, remedies in CASES.values() for remedy in remedies for name in remedy}
+    tested = {name for _, _, remedies in CASES.values() for remedy in remedies for name in remedy}
+    assert named == tested | {"inputs"}  # whose case is the roving hammer, in test_read_uff.py

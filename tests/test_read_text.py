@@ -124,7 +124,7 @@ REFUSED = {
     "typo in the first row, no header": ("O.000,0.5,1.5\n" + "\n".join(ROWS[1:]), "line 1 is neither"),
     "spreadsheet error": (with_row(9, "#DIV/0!,0.5,1"), "line 11: '#DIV/0!'"),
     "spreadsheet error in the first row": (with_row(0, "#DIV/0!,0.5,1"), "line 2 is neither"),
-    "short row": (with_row(39, "1.287,0.1"), "line 41 has 2 cells"),
+    "short row": (with_row(38, "1.254,0.1"), "line 40 has 2 cells"),
     "long row": (with_row(9, "0.297,0,5,1"), "line 11 has 4 cells"),
     "blank cell": (with_row(9, "0.297,,1"), "line 11: column 1 .'x'. has no value"),
     "infinity": (with_row(9, "0.297,inf,1"), "line 11: .* is infinite"),

@@ -124,9 +124,18 @@ def test_a_state_with_smooth_forces_keeps_its_polynomials():
     assert fitted("drag_state")[1].summary.conjugate_map == "amplitude law"
 
 
-def test_modes_too_close_to_separate_draw_a_warning_also_after_loading(tmp_path):
+def test_a_faint_mode_two_decay_rates_away_is_found_in_one_sensor():
     time = 0.3 * np.arange(6000)
     signal = ringing([-0.003 + 1j], time) + 0.3 * ringing([-0.003 + 1.007j], time, 0.0)
+    model = fl.identify(fl.Trajectories(signal, 0.3), modes="all")
+    found = sorted(model.spectrum.exponents[::2], key=np.imag)
+    np.testing.assert_allclose(found, [-0.003 + 1j, -0.003 + 1.007j], atol=1e-5)
+    assert not model.summary.warnings
+
+
+def test_modes_too_close_to_separate_draw_a_warning_also_after_loading(tmp_path):
+    time = 0.3 * np.arange(6000)
+    signal = ringing([-0.003 + 1j], time) + 0.3 * ringing([-0.003 + 1.005j], time, 0.0)
     with pytest.warns(fl.FoliationWarning, match="doubtful"):
         fl.identify(fl.Trajectories(signal, 0.3)).save(tmp_path / "m.npz")
     with pytest.warns(fl.FoliationWarning, match="doubtful at amplitudes"):

@@ -17,10 +17,12 @@ from .._exceptions import DataError
 from .._identify.steps import identify
 from .._identify.steps import spectrum as spectrum_of
 from .._model.arguments import channel_number
+from .._model.comparison import Comparison
 from .._model.export import export as write_export
+from .._model.modal_table import usual_channel
 from .._model.model import Model, load, predicted, record_of
 from .._model.recorded import Recorded, as_fitted
-from .._records.components import WIDE
+from .._report.comparison import write_comparison
 from .._report.page import write_report
 from .._report.view import ROWS, View, describe
 from .._types import Array
@@ -89,12 +91,20 @@ def fit(options: Namespace, console: Console) -> None:
 def backbone(options: Namespace, console: Console) -> None:
     model = _at(load(options.model), options.at, "--at")
     view = View(_view_channel(options.channel, model), options.confidence)
-    curve = model.backbone(options.amplitudes, channel=view.channel, mode=options.mode, confidence=view.confidence)
+    if options.mode == "all":
+        curves = view.backbones(model, options.amplitudes)
+        if not curves:
+            raise DataError("--mode all finds no backbone in this model. See its normal form with fit --report.")
+        tables = [
+            {"mode": np.full(curve.amplitude.size, j)} | columns_of(curve, options.hertz) for j, curve in curves.items()
+        ]
+    else:
+        curve = model.backbone(options.amplitudes, channel=view.channel, mode=options.mode, confidence=view.confidence)
+        tables = [columns_of(curve, options.hertz)]
     for message in model.summary.warnings:
         console.warn(message)
     console.say(f"amplitude is {view.amplitude(model)}; frequency is in radians per unit time")
-    columns = columns_of(curve, options.hertz)
-    write_csv(list(columns), zip(*columns.values(), strict=True))
+    write_csv(list(tables[0]), (row for columns in tables for row in zip(*columns.values(), strict=True)))
 
 
 def response(options: Namespace, console: Console) -> None:
@@ -140,6 +150,28 @@ def export(options: Namespace, console: Console) -> None:
         console.warn(message)
     written = write_export(record_of(model), options.target)
     console.say(f"wrote {' and '.join(map(str, written))}")
+
+
+def compare(options: Namespace, console: Console) -> None:
+    paths = options.first, options.second
+    _prepare(Namespace(output=None, report=options.report), console, list(paths))
+    loaded = [load(path) for path in paths]
+    free = [record_of(model).span is not None for model in loaded]
+    models = [
+        _at(model, options.at if own or not any(free) else None, "--at")
+        for model, own in zip(loaded, free, strict=True)
+    ]
+    comparison = Comparison.of(*map(record_of, models), _view_channel(options.channel, models[0]))
+    warnings = [f"{path}: {text}" for path, model in zip(paths, models, strict=True) for text in model.summary.warnings]
+    for message in (*comparison.doubts, *warnings):
+        console.warn(message)
+    if options.report is not None:
+        write_comparison(options.report, comparison, paths, console.warnings)
+        console.say(f"wrote the report to {options.report}")
+    print(f"A is {paths[0]}, and B is {paths[1]}. Frequency and damping are those at small amplitude.\n")
+    rows = comparison.rows()
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    print("\n".join("  ".join(map(str.rjust, row, widths)) for row in rows))
 
 
 def _simulate(model: Model, inputs: Dataset, steps: int | None) -> None:
@@ -206,11 +238,7 @@ def _channel(name: str | None, channels: tuple[str, ...]) -> int | None:
 
 
 def _view_channel(name: str | None, model: Model) -> int | None:
-    """Sensors that are no state need not share a unit, so by default amplitude is that of one of them."""
-    record = record_of(model)
-    if name is not None or len(record.delays) == 1 or len(record.channels) > WIDE and record.windowed:
-        return _channel(name, model.channels)
-    return int(record.reduction.shown(len(record.channels)).sum(0).argmax())
+    return usual_channel(record_of(model)) if name is None else _channel(name, model.channels)
 
 
 def _at(model: Model, value: list[float] | None, remedy: str) -> Model:

@@ -10,11 +10,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._exceptions import FoliationWarning
+from .._text import csv_line, printable
 
 # The library's messages name its Python arguments. Here they are options.
 _PHRASES = {
     r"`gaps='split'`|gaps='split'": "--gaps split",
     r"`time=False`": "--time none",
+    r"`run=True`": "--run each",
+    r"`run=False`": "--run none",
     r"`resample=True`": "--resample",
     r"`(dt|time|run|channels|window|variable|decimal|encoding|parameter|phase|resample|inputs)`": r"--\1",
     r"`?\bforcing_frequency\b`?": "--forcing-frequency",
@@ -70,21 +73,10 @@ def in_options(message: str) -> str:
 
 def write_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
     """A table of numbers on standard output."""
-    # Quotes keep a name in one cell where a spreadsheet splits at semicolons.
-    quoting: Any = csv.QUOTE_ALL if any(";" in name for name in header) else csv.QUOTE_MINIMAL
-    csv.writer(sys.stdout, lineterminator="\n", quoting=quoting).writerow(map(_inert, header))
+    sys.stdout.write(csv_line(header))
     csv.writer(sys.stdout, lineterminator="\n").writerows([f"{value:.15g}" for value in row] for row in rows)
-
-
-def _inert(name: str) -> str:
-    """A name that no spreadsheet takes for a formula."""
-    return re.sub(r"(^|;)(?=\s*[-=+@])", r"\1'", _printable(name))
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def _line(text: str) -> None:
     clear = "\r\033[K" if sys.stderr.isatty() else ""  # a line of progress may be showing
-    print(f"{clear}foliations: {_printable(text)}", file=sys.stderr, flush=True)
+    print(f"{clear}foliations: {printable(text)}", file=sys.stderr, flush=True)

@@ -17,9 +17,11 @@ _EXAMPLES = """examples:
   foliations response model.npz --measured 31.5Hz:2.1 --scale 2 > response.csv
   foliations predict model.npz decay9.csv > prediction.csv
   foliations export model.npz rom.c
+  foliations compare before.npz after.npz --report changes.html
 
 Frequencies are in radians per unit of the files' time. Columns, channels and
-modes are numbered from 0. Each command has its own --help."""
+modes are numbered from 0, and 42Hz names a mode too. Each command has its own
+--help."""
 
 
 class UsageError(Exception):
@@ -80,7 +82,12 @@ def build_parser() -> ArgumentParser:
         metavar="LIST",
         help="RMS amplitudes, as 0,0.1,0.2 or START:STOP:COUNT (default: the range that the data support)",
     )
-    group.add_argument("--mode", type=int, metavar="N", help="which of the model's modes (default: the first)")
+    group.add_argument(
+        "--mode",
+        type=values.mode_or_all,
+        metavar="MODE",
+        help="one of the model's modes, as 0 or 42Hz (default: the first); 'all' adds the column mode",
+    )
     group.add_argument("--hertz", action="store_true", help="add the columns peak, hertz and decay_rate")
 
     response = command("response", "write the steady response to a harmonic force as CSV")
@@ -100,7 +107,7 @@ def build_parser() -> ArgumentParser:
     )
     add = response.add_argument
     add("--scale", type=values.number, default=1.0, metavar="FACTOR", help="multiply that force")
-    add("--mode", type=int, metavar="N", help="which of the model's modes (default: the first)")
+    add("--mode", type=values.mode, metavar="MODE", help="one of the model's modes, as 0 or 42Hz (default: the first)")
     add("--channel", metavar="NAME", help="measure amplitude in this channel, or in 'all', as for backbone")
     add("--at", type=values.numbers, metavar="VALUE", help="the parameter's value, for a model that has one")
 
@@ -113,10 +120,19 @@ def build_parser() -> ArgumentParser:
     )
     _reading(predict, forcing=False)
 
-    export = command("export", "write a model as C source or as an FMU")
+    export = command("export", "write a model as C source or as an FMU, or its modal table")
     export.add_argument("model", metavar="MODEL", help="a file written by fit")
-    export.add_argument("target", metavar="FILE", help="rom.c, which also writes rom.h, or rom.fmu")
+    export.add_argument(
+        "target", metavar="FILE", help="rom.c, which also writes rom.h; rom.fmu; modes.csv or modes.uff"
+    )
     export.add_argument("--at", type=values.numbers, metavar="VALUE", help="the parameter's value, if it has one")
+
+    compare = command("compare", "pair the modes of two tests, and list what has changed")
+    compare.add_argument("first", metavar="MODEL", help="a file written by fit")
+    compare.add_argument("second", metavar="OTHER", help="another, whose changes from the first are listed")
+    compare.add_argument("--report", metavar="HTML", help="also write a page that overlays their backbones and shapes")
+    compare.add_argument("--channel", metavar="NAME", help="measure the backbones' amplitude in this channel")
+    compare.add_argument("--at", type=values.numbers, metavar="VALUE", help="the parameter, for models that have one")
     return parser
 
 
@@ -132,7 +148,12 @@ def _reading(parser: ArgumentParser, forcing: bool) -> None:
     add("--inputs", type=values.names, metavar="COLUMNS", help="the measured excitation, such as a shaker's force")
     add("--time", type=values.time_column, metavar="COLUMN", help="the times, or 'none' to ignore them")
     add("--dt", type=values.number, metavar="STEP", help="the time between samples, if no column gives it")
-    add("--run", metavar="COLUMN", help="what tells the runs in one file apart")
+    add(
+        "--run",
+        type=values.run_column,
+        metavar="COLUMN",
+        help="what tells the runs in one file apart; for TDMS groups and UFF records, 'each' or 'none'",
+    )
     add("--window", type=values.window, metavar="START:STOP", help="keep these times; either end may be left out")
     add("--gaps", choices=("error", "split"), default="error", help="refuse missing samples, or cut runs at them")
     add("--resample", action="store_true", help="interpolate uneven or unequal sampling to one step")
@@ -171,7 +192,12 @@ def _state(group: Any) -> None:
 def _fitting(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("fitting", "Sizes that are left out are chosen from the data.")
     add = group.add_argument
-    add("--modes", type=values.modes, metavar="N", help="the modes to keep: 0, 0,1 or all (default: the slowest)")
+    add(
+        "--modes",
+        type=values.modes,
+        metavar="MODES",
+        help="the modes to keep: 0,1 or 42Hz or all (default: the slowest)",
+    )
     add(
         "--near",
         type=values.frequencies,

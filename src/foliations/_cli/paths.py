@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from .._exceptions import DataError
 from .._export.c_source import SIGNATURE
+from .._model.modal_files import TABLES, is_modal_table
 
 
 def expanded(patterns: Sequence[str]) -> list[str]:
@@ -40,7 +41,7 @@ def _same(a: str, b: str) -> bool:
 def require_export(path: str) -> None:
     """A header is written beside C source, so that must be free too."""
     stem, suffix = os.path.splitext(path)
-    for name in {".c": [path, stem + ".h"], ".fmu": [path]}.get(suffix, []):
+    for name in [path, stem + ".h"] if suffix == ".c" else [path] * (suffix.lower() in (".fmu", *TABLES)):
         _require_writable(name, name, "an exported model", _is_export)
 
 
@@ -68,7 +69,8 @@ def _is_export(path: str) -> bool:
     with suppress(zipfile.BadZipFile, KeyError), zipfile.ZipFile(path) as archive:
         return b'generationTool="foliations' in archive.read("modelDescription.xml")
     with open(path, "rb") as file:
-        return SIGNATURE.encode() in file.read(200)
+        start = file.read(600)
+    return SIGNATURE.encode() in start or is_modal_table(start)
 
 
 def _is_model(path: str) -> bool:

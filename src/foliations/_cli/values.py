@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._data.units import seconds_in
+from .._linear.spectrum import hertz_in
 
 
 def number(text: str) -> float:
@@ -35,8 +36,18 @@ def counts(text: str) -> int | tuple[int, ...]:
     return values if len(values) > 1 else values[0]
 
 
-def modes(text: str) -> int | tuple[int, ...] | str:
-    return "all" if text.lower() == "all" else counts(text)
+def mode(text: str) -> int | str:
+    if hertz_in(text) is None and not text.strip().isdecimal():
+        raise ArgumentTypeError(f"{text!r} is neither a mode's number nor its frequency, such as 0 or 42Hz")
+    return int(text) if hertz_in(text) is None else text
+
+
+def mode_or_all(text: str) -> int | str:
+    return "all" if text.lower() == "all" else mode(text)
+
+
+def modes(text: str) -> int | str | tuple[int | str, ...]:
+    return tuple(map(mode, text.split(","))) if "," in text else mode_or_all(text)
 
 
 def frequencies(text: str) -> list[tuple[float, bool]]:
@@ -78,6 +89,10 @@ def parameters(text: str) -> list[Any]:
 
 def time_column(text: str) -> str | bool:
     return False if text.lower() == "none" else text
+
+
+def run_column(text: str) -> str | bool:
+    return {"each": True, "none": False}.get(text.lower(), text)
 
 
 def window(text: str) -> tuple[float | None, ...]:

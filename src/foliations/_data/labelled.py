@@ -1,13 +1,14 @@
 """pandas and xarray objects, with their names and times. Neither library is imported."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._exceptions import DataError, warn
 from .._types import Array
-from .units import factor, names_run, names_time, seconds_in, unit_in
+from .time_units import clock_unit, names_time
+from .units import factor, names_run, seconds_in, unit_in
 
 JITTER = 0.1  # of a step: stamps this close to a line are those of an even clock
 
@@ -19,6 +20,7 @@ class Labelled:
     units: tuple[str, ...]
     time: Array | None
     time_unit: str
+    doubt: str  # why the times give no step
 
 
 def is_labelled(value: Any) -> bool:
@@ -35,9 +37,8 @@ def labelled_runs(states: Any) -> list[Labelled] | None:
         names = runs[0].names
         if names and run.names and run.names != names and sorted(run.names) == sorted(names):
             order = [run.names.index(name) for name in names]
-            run = runs[k] = Labelled(
-                run.values[:, order], names, tuple(run.units[j] for j in order), run.time, run.time_unit
-            )
+            units = tuple(run.units[j] for j in order)
+            run = runs[k] = replace(run, values=run.values[:, order], names=names, units=units)
         if any(factor(own, first) != 1 for own, first in zip(run.units, runs[0].units, strict=False)):
             raise DataError(f"states: run {k} has the units {run.units}, but run 0 has {runs[0].units}. Convert it.")
     return runs
@@ -77,12 +78,14 @@ def _labelled(frame: Any, units: dict[Any, str]) -> Labelled:
         if column.ndim == 1 and (names_time(str(name)) or column.dtype.kind in "mM") and column.is_monotonic_increasing:
             clock, frame = column, frame.drop(columns=name)
             break
+    doubt = ""
     if clock.dtype.kind in "mM":
         elapsed = clock - np.asarray(clock, object)[0] if clock.dtype.kind == "M" else clock
         time, unit = np.asarray(elapsed) / np.timedelta64(1, "s"), "s"
     else:  # whole numbers only count the rows, unless they are called time
         timed = clock.dtype.kind == "f" or clock.dtype.kind in "iu" and names_time(str(clock.name))
-        time, unit = np.asarray(clock, float) if timed else None, units.get(None) or unit_in(str(clock.name))
+        time = np.asarray(clock, float) if timed else None
+        unit, doubt = _unit_of_clock(str(clock.name or ""), units.get(None, ""), time)
     try:
         values = (
             frame.to_numpy(float, na_value=np.nan) if "c" not in {t.kind for t in frame.dtypes} else frame.to_numpy()
@@ -90,7 +93,18 @@ def _labelled(frame: Any, units: dict[Any, str]) -> Labelled:
     except (TypeError, ValueError) as error:
         raise DataError(f"states has a column that holds no numbers ({error}). Drop it first.") from None
     names = tuple(map(str, frame.columns)) if any(isinstance(name, str) for name in frame.columns) else None
-    return Labelled(values, names, tuple(units.get(n) or unit_in(str(n)) for n in frame.columns), time, unit)
+    return Labelled(values, names, tuple(units.get(n) or unit_in(str(n)) for n in frame.columns), time, unit, doubt)
+
+
+def _unit_of_clock(name: str, stated: str, time: Array | None) -> tuple[str, str]:
+    """The unit, or else why the times cannot be used."""
+    try:
+        unit, note = clock_unit("states: the time", name, stated, np.zeros(0) if time is None else time)
+    except DataError as doubt:
+        return "", str(doubt)
+    if note:
+        warn(note)
+    return unit, ""
 
 
 def unit_of(dt: float, runs: list[Labelled]) -> str:
@@ -114,6 +128,8 @@ def step_of(runs: list[Labelled]) -> float:
     for k, run in enumerate(runs):
         if run.time is None or len(run.time) < 2:
             raise DataError(f"dt is needed, because run {k} has no times. Pass it, or give the run a time column.")
+        if run.doubt:
+            raise DataError(f"{run.doubt} If the samples are evenly spaced in time, pass their step as dt.")
         rows = np.arange(len(run.time))
         line = np.polyfit(rows, np.nan_to_num(run.time - run.time[0]), 1)
         if not np.abs(run.time - run.time[0] - np.polyval(line, rows)).max() < JITTER * line[0]:

@@ -5,18 +5,14 @@ import re
 import unicodedata
 
 ASSUMED_SECONDS = "Time has no unit here, and counts as seconds."
-_TIME = re.compile(
-    r"(t|tout|(elapsed |relative |rel )?times?|time ?(stamps?|domain|vector|axis|base)|date ?time|elapsed|sec(ond)?s?"
-    r"|x value|x axis|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間|시간)( t)?"
-    r"( (in )?(?P<unit>s|secs?|seconds|milliseconds|msec|ms|us|μs|ns|min|h))?"
-)
 _BRACKETS = re.compile(r"\s*[(\[](.*?)[)\]]")
-_PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6}
+_PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6}
 _BASES = {"V", "A", "N", "Nm", "Pa", "m", "s", "rad", "strain", "ε", "m/s", "m/s2", "rad/s", "T"}
 _SHOUTED = {"S", "MS", "US", "M", "MM", "UM", "CM", "M/S", "MM/S", "M/S2", "RAD", "MV"}  # in headers all in capitals
 _OTHERS = {  # in small letters, with their size in a base unit
     "sec": (1, "s"), "secs": (1, "s"), "second": (1, "s"), "seconds": (1, "s"), "msec": (1e-3, "s"), "min": (60, "s"),
-    "h": (3600, "s"), "volt": (1, "V"), "volts": (1, "V"), "mv": (1e-3, "V"), "v": (1, "V"), "in": (0.0254, "m"),
+    "h": (3600, "s"), "d": (86400, "s"), "kgf": (9.80665, "N"),
+    "volt": (1, "V"), "volts": (1, "V"), "mv": (1e-3, "V"), "v": (1, "V"), "in": (0.0254, "m"),
     "g": (9.80665, "m/s2"), "mg": (9.80665e-3, "m/s2"), "deg": (0.017453292519943295, "rad"),
     "°": (0.017453292519943295, "rad"), "lbf": (4.4482216152605, "N"), "in/s": (0.0254, "m/s"), "strain": (1, "strain"),
     "in/s2": (0.0254, "m/s2"), "inch": (0.0254, "m"), "mil": (2.54e-5, "m"), "ft": (0.3048, "m"),
@@ -35,21 +31,15 @@ def stem(name: str) -> str:
     return " ".join(re.sub(r"[\W_]", " ", _BRACKETS.sub("", folded(name))).split())
 
 
-def names_time(name: str) -> bool:
-    # Capital T with a unit of temperature is the usual false friend.
-    return bool(_TIME.fullmatch(stem(name))) and not re.search(r"[(\[]\s*(°|deg|k\b|c\b|n\W?m?\b)", folded(name))
-
-
 def names_run(name: str) -> bool:
     return bool(re.fullmatch(r"(run|trial|trajectory)( ?(id|no|nr|number|index))?", stem(name)))
 
 
 def unit_in(name: str) -> str:
-    """As in `x (mm)`, `x [mm]`, `x / mm` or `time_ms`. A bracket that holds no known unit may be a remark."""
+    """As in `x (mm)`, `x [mm]` or `x / mm`. A bracket that holds no known unit may be a remark."""
     name = "".join(unicodedata.normalize("NFKC", c) if c in "（）［］" else c for c in name)
     found = [*_BRACKETS.findall(name), *name.split(" / ")[1:]]
-    suffix = _TIME.fullmatch(stem(name))
-    return next((unit.strip() for unit in found if _size(unit)), None) or (suffix and suffix["unit"]) or ""
+    return next((unit.strip() for unit in found if _size(unit)), "")
 
 
 def bracketed(name: str) -> str:
@@ -69,12 +59,22 @@ def _size(unit: str) -> tuple[float, str] | None:
     return known[0] if known else _OTHERS.get(text.lower())
 
 
+def is_unit(text: str) -> bool:
+    return _size(text) is not None
+
+
 def factor(unit: str, wanted: str) -> float | None:
     """What turns numbers in one unit into the other. 1 if either is not given, and None if they do not convert."""
     own, other = _size(unit), _size(wanted)
     if own and other:
         return own[0] / other[0] if own[1] == other[1] else None
     return 1.0 if not unit or not wanted or folded(unit) == folded(wanted) else None
+
+
+def unit_of_size(size: float, base: str) -> str:
+    """The name of that many of an SI unit, or "" if it has none."""
+    names = [*(prefix + base for prefix in _PREFIXES), *_OTHERS]
+    return next((name for name in names if math.isclose(factor(name, base) or 0.0, size, rel_tol=1e-5)), "")
 
 
 def seconds_in(time_unit: str) -> float:

@@ -42,8 +42,8 @@ def spectrum(
 def identify(
     data: Trajectories,
     *,
-    modes: int | Sequence[int] | str | None = None,
-    near: float | Sequence[float] | None = None,
+    modes: int | str | Sequence[int | str] | None = None,
+    near: float | str | Sequence[float | str] | None = None,
     order: int | None = None,
     harmonics: int | tuple[int, ...] | None = None,
     encoder: str = "auto",
@@ -67,8 +67,9 @@ def identify(
     Parameters
     ----------
     modes
-        The mode or modes to keep, numbered from the slowest decay as `spectrum` prints them, or "all". By default
-        the slowest, passing over any that a raw record barely shows. Under measured inputs, all by default.
+        The mode or modes to keep, by the numbers that `spectrum` gives them, by names such as "42Hz", or "all". By
+        default the one that decays slowest, passing over any that a raw record barely shows. Under measured inputs,
+        all by default.
     near
         In place of `modes`: keep the mode nearest each of these frequencies, in radians per unit time.
     order, harmonics
@@ -95,7 +96,7 @@ def identify(
         Show progress on standard error. By default, only for long fits on a terminal.
     """
     options = Options(order, harmonics, encoder_order, map_order, complement_order, complement_map_order, encoder, loss)
-    selection = Selection.of(modes, near)
+    selection = Selection.of(modes, near, dataset_of(data).time_unit)
     require_client(client)
     display = Progress(progress)
     request = Request(selection, options, Monitor(display, callback), uncertainty, threads, client)

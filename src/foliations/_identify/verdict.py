@@ -13,7 +13,7 @@ from .._model.basin import Basin
 from .._model.record import Record
 from .judge import Judged, Score
 from .misses import Misses, look_at_misses
-from .route import Route
+from .route import Diagnosis, Route
 
 _GROSS = 0.5  # of every channel's motion, beyond the noise: such a miss leaves room for any error in the backbones
 _SHOWS = 0.1  # of a channel's motion: smaller misses hold no strong peak
@@ -28,11 +28,12 @@ class Findings:
     warnings: list[str]
     notes: list[str]
     misfit: bool = False  # whether no model suits such data, so that the fit's own doubts are only symptoms
+    peaks: tuple[float, ...] = ()  # that a warning calls unexplained
 
 
 def findings(route: Route, judged: Judged, forecasts: bool = True) -> Findings:
     """What the misses show. Without `forecasts` the model is only a first look, and its error is no finding."""
-    record, score, data = judged.candidate.record, judged.score, route.recording.data
+    record, score = judged.candidate.record, judged.score
     diagnosis = route.diagnose(judged)
     if judged.candidate.ambient:  # a first look has no notes
         doubts = diagnosis.causes or record.summary.warnings
@@ -40,11 +41,16 @@ def findings(route: Route, judged: Judged, forecasts: bool = True) -> Findings:
     if diagnosis.misfit:
         missed = f" {_how_poor(score)}" * (forecasts and score.poor)
         return Findings([diagnosis.misfit + missed], [], [], misfit=True)
-    warnings = list(diagnosis.causes)
     misses = Misses()
     hidden = not record.is_state and (judged.fitted.by_channel(judged.fitted.outside) > _SHOWS).any()
     if score.poor and (forecasts or not record.is_state) or hidden:
         misses = look_at_misses(judged)
+    return replace(_worded(route, judged, diagnosis, misses, forecasts), peaks=misses.peaks)
+
+
+def _worded(route: Route, judged: Judged, diagnosis: Diagnosis, misses: Misses, forecasts: bool) -> Findings:
+    record, score, data = judged.candidate.record, judged.score, route.recording.data
+    warnings = list(diagnosis.causes)
     if misses.peaks:
         places = listed([hertz(peak, data.time_unit) for peak in misses.peaks])
         warnings.append(
@@ -105,6 +111,7 @@ def with_verdict(route: Route, judged: Judged, request: Request) -> Record:
     error = float(np.hypot(judged.score.error, dropped)) if judged.known else None
     summary = replace(summary, forecast_error=error, notes=notes, warnings=tuple(warnings))
     record = replace(record, summary=summary, doubts=doubts, stretches=None if whole else recording.stretches(decays))
+    record = replace(record, unexplained=(*record.unexplained, *found.peaks))
     if not recording.elsewhere:
         return record
     return replace(

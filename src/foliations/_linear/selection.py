@@ -1,15 +1,20 @@
 """Which modes the user wants kept."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._checks import real
+from .._data.units import hertz, seconds_in
 from .._exceptions import DataError
-from .spectrum import Spectrum, select_modes
+from .spectrum import Spectrum, hertz_in, select_modes
 
 _FAR = 0.25  # a mode further than this from the frequency asked for, as a share of it, is not what was meant
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
 
 
 @dataclass(frozen=True)
@@ -18,23 +23,27 @@ class Selection:
 
     modes: Any = None
     near: tuple[float, ...] = ()
+    time_unit: str = ""  # of the data, which gives a frequency in hertz its meaning
 
     @classmethod
-    def of(cls, modes: Any, near: Any) -> "Selection":
-        if isinstance(modes, str) and modes != "all":
-            raise DataError(f"modes={modes!r} is unknown. Pass 'all', or the modes' numbers.")
+    def of(cls, modes: Any, near: Any, time_unit: str) -> "Selection":
+        for name in _listed(modes):
+            if isinstance(name, str) and hertz_in(name) is None and not (name == "all" and name is modes):
+                raise DataError(f"modes={modes!r} is unknown. Pass 'all', the modes' numbers, or names such as '42Hz'.")
         if near is None:
-            return cls(modes)
+            return cls(modes, (), time_unit)
         if modes is not None:
             raise DataError("near and modes both choose the modes to keep. Pass only one of them.")
-        frequencies = np.atleast_1d(real("near", near))
+        turn = 2 * np.pi * seconds_in(time_unit)
+        named = [turn * cycles if isinstance(f, str) and (cycles := hertz_in(f)) else f for f in _listed(near)]
+        frequencies = real("near", named)
         if frequencies.ndim > 1 or not frequencies.size or (frequencies <= 0).any():
             raise DataError(f"near must be positive frequencies in radians per unit time, but is {near!r:.60}.")
-        return cls(None, tuple(frequencies.tolist()))
+        return cls(None, tuple(frequencies.tolist()), time_unit)
 
     @property
     def everything(self) -> bool:
-        return isinstance(self.modes, str)
+        return isinstance(self.modes, str) and self.modes == "all"
 
     @property
     def default(self) -> bool:
@@ -42,6 +51,7 @@ class Selection:
 
     def among(self, spectrum: Spectrum, fittable: int, default: int) -> tuple[int, ...]:
         """Sorted mode numbers. Only the first `fittable` modes move on their own."""
+        spectrum = replace(spectrum, time_unit=self.time_unit)
         true = [j for j, mode in enumerate(spectrum.modes[:fittable]) if not mode.artefact]
         if self.near:
             return tuple(sorted({self._nearest(spectrum, true, frequency) for frequency in self.near}))
@@ -60,9 +70,9 @@ class Selection:
     def _nearest(spectrum: Spectrum, true: list[int], frequency: float) -> int:
         nearest = min(true, key=lambda j: abs(spectrum.modes[j].frequency - frequency))
         if abs(spectrum.modes[nearest].frequency / frequency - 1) > _FAR:
-            found = spectrum.modes[nearest].frequency
+            found, unit = spectrum.modes[nearest].frequency, spectrum.time_unit
             raise DataError(
-                f"near: no mode lies near {frequency:.6g} radians per unit time ({frequency / (2 * np.pi):.6g} Hz). "
-                f"The nearest is at {found:.6g} ({found / (2 * np.pi):.6g} Hz). Choose among these:\n{spectrum}"
+                f"near: no mode lies near {frequency:.6g} radians per unit time ({hertz(frequency, unit)} Hz). "
+                f"The nearest is at {found:.6g} ({hertz(found, unit)} Hz). Choose among these:\n{spectrum}"
             )
         return nearest

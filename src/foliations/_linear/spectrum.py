@@ -1,5 +1,6 @@
 """The table of modes."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -17,6 +18,8 @@ from .._types import Array
 AUXILIARY = "an auxiliary coordinate"  # the artefact that a model keeps, after its modes, for its forecasts' sake
 _TIE = 0.02  # decay rates this close tie however precise they look: scatter does not show bias
 _TIE_ERRORS = 3.0  # standard errors; chance parts equal rates by more in under one case in a hundred
+_NAMED = 0.1  # of a frequency: a mode that lies further from it, after any bend or any change, is not the one meant
+_HERTZ = re.compile(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*(k?)hz\s*", re.IGNORECASE)
 _LISTED = 3  # resonances in a message
 _MOST_ERROR = 0.2  # of the faster rate: a short-lived mode must not come first just by being badly measured
 
@@ -97,7 +100,7 @@ class Spectrum:
         slowest = max((m.exponent.real for m in self.modes if not m.artefact), default=0.0)
         return rates / slowest if slowest else np.full(len(rates), np.nan)
 
-    def quotient(self, modes: int | Sequence[int]) -> float:
+    def quotient(self, modes: int | str | Sequence[int | str]) -> float:
         """The spectral quotient of a set of modes: its fastest decay rate over the slowest of all."""
         return float(self.quotients[list(select_modes(self, modes))].max())
 
@@ -106,15 +109,23 @@ class Spectrum:
         """Each mode's frequency."""
         return np.array([mode.frequency for mode in self.modes]) / (2 * np.pi * seconds_in(self.time_unit))
 
+    @property
+    def by_frequency(self) -> list[int]:
+        """The modes' numbers, in the order of a table for people."""
+        return sorted(range(len(self.modes)), key=lambda j: self.modes[j].frequency)
+
     def _rows(self) -> list[tuple[str, ...]]:
         time = self.time_unit or "s"
         rows: list[tuple[str, ...]] = [
             ("mode", "Hz", "damping (%)", f"decay (1/{time})", f"rad/{time}", "quotient", "")
         ]
-        for j, (mode, hertz, quotient) in enumerate(zip(self.modes, self.hertz, self.quotients, strict=True)):
-            ratio = f"{100 * mode.damping_ratio:.5g}" if mode.dimension == 2 else "-"
-            cells = f"{hertz:.7g}", ratio, f"{-mode.exponent.real:.6g}", f"{mode.frequency:.7g}", f"{quotient:.4g}"
-            rows += [(str(j), *cells, "unstable" * (mode.exponent.real > 0))] * (not mode.artefact)
+        hertz, quotients = self.hertz, self.quotients
+        for j in self.by_frequency:
+            mode = self.modes[j]
+            rates = f"{-mode.exponent.real:.6g}", f"{mode.frequency:.7g}", f"{quotients[j]:.4g}"
+            rows += [
+                (str(j), *cells_of(hertz[j], mode.damping_ratio), *rates, "unstable" * (mode.exponent.real > 0))
+            ] * (not mode.artefact)
         return rows
 
     @property
@@ -132,9 +143,33 @@ class Spectrum:
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + f"</table><p>{' '.join(self.remarks)}</p>"
 
 
+def cells_of(hertz: float, damping_ratio: float) -> tuple[str, str]:
+    """As every table shows them."""
+    return f"{hertz:.7g}", "-" if np.isnan(damping_ratio) else f"{100 * damping_ratio:.5g}"
+
+
+def hertz_in(name: str) -> float | None:
+    """Of a name such as "42Hz" or "1.2 kHz"."""
+    found = _HERTZ.fullmatch(name)
+    return float(found[1]) * (1e3 if found[2] else 1.0) if found else None
+
+
+def mode_number(spectrum: Spectrum, mode: Any, name: str = "mode") -> Any:
+    """The number of a mode that is named by its frequency. Anything but text is returned as it is."""
+    if not isinstance(mode, str):
+        return mode
+    if (wanted := hertz_in(mode)) is None:
+        raise DataError(f"{name}={mode!r} is unknown. Name a mode by its number, or by its frequency, as in '42Hz'.")
+    gaps = np.where([bool(own.artefact) for own in spectrum.modes], np.inf, np.abs(spectrum.hertz - wanted))
+    if not gaps.min() <= _NAMED * wanted:
+        raise DataError(f"{name}={mode!r} is near no mode. Choose among these:\n{spectrum}")
+    return int(gaps.argmin())
+
+
 def select_modes(spectrum: Spectrum, modes: Any, name: str = "modes") -> tuple[int, ...]:
     """The argument as sorted mode numbers."""
     chosen = list(modes) if isinstance(modes, Sequence | np.ndarray) and np.ndim(modes) == 1 else [modes]
+    chosen = [mode_number(spectrum, mode, name) for mode in chosen]
     count = len(spectrum.modes)
     known = all(isinstance(j, Integral) and not isinstance(j, bool) and 0 <= int(j) < count for j in chosen)
     if not chosen or not known or len(set(chosen)) < len(chosen):

@@ -12,6 +12,7 @@ from .._export.description import Description
 from .._reduced.compiled import Wanted
 from .atomic import replacing
 from .checked import require_step
+from .modal_files import TABLES
 from .record import Record
 
 
@@ -20,25 +21,34 @@ def export(record: Record, path: Any) -> list[Path]:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must name a file, such as 'rom.c', but is {path!r:.60}.")
     target = Path(path)
-    if target.suffix not in (".c", ".fmu"):
-        raise DataError(f"path must end in .c for C source or in .fmu for an FMI unit, but is {str(path)!r}.")
-    c_source.require_stem(target.stem)
-    if target.suffix == ".fmu":
-        require_step(record)
-        compiler = fmu.find_compiler()
-        contents = {target: fmu.unit(target.stem, _described(record), compiler)}
+    if target.suffix.lower() in TABLES:
+        contents = {target: TABLES[target.suffix.lower()](record)}
+    elif target.suffix in (".c", ".fmu"):
+        contents = _code(record, target)
     else:
-        model = _described(record)
-        contents = {
-            target: c_source.source(target.stem, model).encode(),
-            target.with_suffix(".h"): c_source.header(target.stem, model).encode(),
-        }
+        raise DataError(
+            "path must end in .c for C source, in .fmu for an FMI unit, or in .csv or .uff for the modal table, but "
+            f"is {str(path)!r}."
+        )
     with ExitStack() as stack:
         for name, content in contents.items():
             file = stack.enter_context(replacing(name))
             file.write(content)
             file.flush()  # a full disk must show before either file is replaced
     return list(contents)
+
+
+def _code(record: Record, target: Path) -> dict[Path, bytes]:
+    c_source.require_stem(target.stem)
+    if target.suffix == ".fmu":
+        require_step(record)
+        compiler = fmu.find_compiler()
+        return {target: fmu.unit(target.stem, _described(record), compiler)}
+    model = _described(record)
+    return {
+        target: c_source.source(target.stem, model).encode(),
+        target.with_suffix(".h"): c_source.header(target.stem, model).encode(),
+    }
 
 
 def _described(record: Record) -> Description:

@@ -14,7 +14,7 @@ from .._analysis.response import Response
 from .._checks import one_of, real, whole
 from .._data.trajectories import Trajectories, dataset_of, public_frequency
 from .._exceptions import DataError, warn, warn_each
-from .._linear.spectrum import Spectrum
+from .._linear.spectrum import Spectrum, mode_number
 from .._reduced.compiled import FUNCTIONS, Compiled, Wanted
 from .._reduced.protocol import ReducedModel
 from .._threads import limited
@@ -29,7 +29,7 @@ from .pointwise import Pointwise
 from .record import Record
 from .recorded import Start, as_fitted
 from .responses import ModalForce, calibrated, require_unforced, response_of, transfer
-from .rings import doubts_about, rings_of, with_bands
+from .rings import doubts_about, rings_of, shape_at, with_bands
 from .schema import pack
 from .summary import Summary
 
@@ -210,7 +210,7 @@ class Model:
         amplitudes: Any = None,
         *,
         channel: int | str | None = None,
-        mode: int | None = None,
+        mode: int | str | None = None,
         confidence: float | None = None,
     ) -> Backbone:
         """Frequency and damping ratio against amplitude. Warns if the curve is doubtful at these amplitudes.
@@ -223,13 +223,13 @@ class Model:
         channel
             Measure amplitude and phase in this one coordinate, given by number or name.
         mode
-            Which of `modes`; by default the first.
+            Which of `modes`, by its number or by its frequency, as in "42Hz". By default the first.
         confidence
             Such as 0.95, for pointwise bands. Needs a model from `identify(data, uncertainty=True)`.
         """
         return self._curve(amplitudes, channel, mode, confidence)[0]
 
-    def shape(self, amplitude: float, *, channel: int | str | None = None, mode: int | None = None) -> Array:
+    def shape(self, amplitude: float, *, channel: int | str | None = None, mode: int | str | None = None) -> Array:
         """The mode's first harmonic in each channel: a complex peak value, real and positive where it is largest.
 
         The arguments are those of `backbone`. At amplitude 0 it is the linear mode's shape, with largest entry 1.
@@ -240,12 +240,9 @@ class Model:
         oscillates = record.reduction.dimensions[slot] == 2
         radius = float(self._curve([amplitude], channel, mode, None)[1][0]) if amplitude or oscillates else 0.0
         with limited():
-            found = self._rings_at(slot).harmonic(radius or 1e-4 * record.reduction.support[:, 1].min())
-        found = found[: len(self.channels)]
-        largest = found[np.abs(found).argmax()]
-        return found / largest * (abs(largest) if amplitude else 1.0)
+            return shape_at(record, self._rings_at(slot), radius)
 
-    def response(self, force: Any, *, channel: int | str | None = None, mode: int | None = None) -> Response:
+    def response(self, force: Any, *, channel: int | str | None = None, mode: int | str | None = None) -> Response:
         """The steady response to `force` * cos(frequency * t) about one mode's resonance.
 
         `force` is a vector that is added to the channels' rates, if they are a state, or a number from `calibrate`.
@@ -253,7 +250,7 @@ class Model:
         `channel` and `mode` are those of `backbone`, and by default those of the calibration.
         """
         if isinstance(force, ModalForce):
-            if mode is not None and mode != force.mode:
+            if mode is not None and mode_number(self.spectrum, mode) != force.mode:
                 raise DataError(f"force was calibrated for mode {force.mode}, not {mode}. Calibrate each mode.")
             mode, channel = force.mode, force.channel if channel is None else channel
         record, slot, columns = self._place(channel, mode)
@@ -273,7 +270,7 @@ class Model:
             return transfer(self._record, frequencies)
 
     def calibrate(
-        self, frequency: Any, amplitude: Any, *, channel: int | str | None = None, mode: int | None = None
+        self, frequency: Any, amplitude: Any, *, channel: int | str | None = None, mode: int | str | None = None
     ) -> float:
         """The force for `response` whose curve passes closest to measured steady points. It scales linearly.
 
@@ -289,6 +286,7 @@ class Model:
     def _place(self, channel: Any, mode: Any) -> tuple[Record, int, slice]:
         """The record, the mode's place among its modes, and the columns in which amplitude is measured."""
         record = fixed_record(self)
+        mode = mode_number(record.spectrum, mode)
         if mode is not None and (np.ndim(mode) or mode not in replace(record, named=None).true_modes):
             raise DataError(f"mode={mode!r} is not in this model, which keeps modes {self.modes}.")
         column = None if channel is None else channel_number(channel, self.channels)
@@ -350,10 +348,11 @@ class Model:
         return replace(tables, ints=tables.ints.copy(), reals=tables.reals.copy())
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the model for programs that have no Python. Existing files are replaced whole, or not at all.
+        """Write the model for other programs. Existing files are replaced whole, or not at all.
 
         "rom.c" gives C99 source, and "rom.h" beside it. Every name in them starts with the file's stem.
         "rom.fmu" gives an FMI 2.0 co-simulation unit, and needs a C compiler.
+        "modes.csv" gives the modal table with the shapes and the verdicts, and "modes.uff" the same as data set 55.
         """
         with limited():
             export(fixed_record(self), path)

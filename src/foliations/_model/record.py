@@ -38,6 +38,7 @@ class Record:
     auxiliary: Polynomial | None = None  # those coordinates on the manifold, as a function of the modes' own
     floating: bool = False  # whether the sensors' offsets changed between the runs of a driven test
     named: int | None = None  # how many of `modes` were asked for, if the others are kept only for the inputs' sake
+    unexplained: tuple[float, ...] = ()  # the frequencies of strong peaks in the data that no mode accounts for
 
     @property
     def state_size(self) -> int:

@@ -10,10 +10,19 @@ from .._exceptions import DataError
 from .._types import Array
 from .record import Record
 
+_SMALL = 1e-4  # of the supported range: a shape there is the linear one to eight digits, or four under drag
+
 
 def rings_of(record: Record, slot: int) -> Rings:
     """For the mode at this place among the record's own."""
     return record.reduction.rings(slot, record.modes, record.extent)
+
+
+def shape_at(record: Record, rings: Rings, radius: float) -> Array:
+    """Each channel's first harmonic, real and positive where it is largest. At radius 0, that entry is 1."""
+    found = rings.harmonic(radius or _SMALL * record.reduction.support[:, 1].min())[: len(record.channels)]
+    largest = found[np.abs(found).argmax()]
+    return found / largest * (abs(largest) if radius else 1.0)
 
 
 def doubts_about(record: Record, mode: int, curve: Backbone, radii: Array) -> list[str]:

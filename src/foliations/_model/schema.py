@@ -52,7 +52,8 @@ KINDS = {
     "model": Kind(
         Record,
         "reduction modes spectrum channels units summary delays windowed parameter_range=span "
-        "exponent_trends=trends replicas series_errors extent doubts stretches basin auxiliary floating named",
+        "exponent_trends=trends replicas series_errors extent doubts stretches basin auxiliary floating named "
+        "unexplained",
     ),
     "foliations": Kind(
         PolynomialModel,

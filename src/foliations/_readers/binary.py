@@ -12,6 +12,8 @@ from .._exceptions import DataError
 from .._types import Array
 
 _MAPPED_BYTES = 2**22  # a larger .npy file stays on disk
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+_LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")  # attributes that hold references
 OBJECT = "a MATLAB table, timeseries or other object"
 _NUMERIC = {b"double", b"single", *(b"%sint%d" % (sign, bits) for sign in (b"", b"u") for bits in (8, 16, 32, 64))}
 
@@ -49,14 +51,28 @@ def load_hdf5(path: str) -> dict[str, Any]:
 
     def take(name: str, node: Any) -> None:
         prefix = name.replace("/", ".")
-        found.update({f"{prefix}.{key}".lstrip("."): np.asarray(v) for key, v in node.attrs.items() if np.ndim(v) == 0})
+        facts = {key: np.asarray(node.attrs[key]) for key in node.attrs if key not in _LINKS}
+        small = {key: value for key, value in facts.items() if value.size == 1 or key.lower() in ("unit", "units")}
+        found.update({f"{prefix}.{key}".lstrip("."): value for key, value in small.items()})
         if isinstance(node, h5py.Dataset):
-            found[prefix] = np.asarray(node[()])
+            found[prefix] = _unpacked(np.asarray(node[()]), facts)
 
     with parsing(path, "an HDF5 file"), h5py.File(path, "r") as file:
         take("", file)
         file.visititems(take)
     return found
+
+
+def _unpacked(values: Array, facts: dict[str, Array]) -> Array:
+    """By the attributes of the CF conventions, which netCDF files follow too."""
+    given = {key: facts[key] for key in _PACKING if key in facts and facts[key].dtype.kind in "fiu"}
+    if not given or values.dtype.kind not in "fiu":
+        return values
+    lost = np.isin(values, [*given.get("_FillValue", np.zeros(0)).flat, *given.get("missing_value", np.zeros(0)).flat])
+    scale, offset = (
+        np.squeeze(given.get(key, neutral)).astype(float) for key, neutral in zip(_PACKING, (1, 0), strict=False)
+    )
+    return np.where(lost, np.nan, values * scale + offset)
 
 
 def library(path: str, kind: str, module: str, extra: str) -> Any:

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import datetime
 
 import numpy as np
 
 from .._exceptions import DataError
 from .._types import Array
+from .stamps import is_stamp
 
 _GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+"
 _SPACED = _GROUPED % "[ ']"
@@ -18,16 +18,11 @@ _NUMBER = re.compile(
     re.IGNORECASE,
 )
 _THOUSANDS = {mark: re.compile(rf"[-+]?{_GROUPED % f'[{mark}]'}(?:[{other}]\d*)?") for mark, other in (".,", ",.")}
-_STAMP = re.compile(r"(\d{4}-\d\d-\d\d[T ])?\d{1,3}:\d\d:\d\d([.,]\d+)?(Z|[-+]\d\d:?\d\d)?", re.IGNORECASE)
 _MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"])
 
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
-
-
-def is_stamp(cell: str) -> bool:
-    return bool(_STAMP.fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:
@@ -89,21 +84,3 @@ def numbers(column: Sequence[str], mark: str) -> tuple[Array, int | None]:
             return values, row
         values[row] = float(re.sub(f"[ '{other}]", "", cell).replace(",", ".").lower().replace("d", "e"))
     return values, None
-
-
-def seconds(column: Sequence[str]) -> tuple[Array, int | None]:
-    """ISO 8601 or hh:mm:ss stamps as seconds from the first, and the first row that is neither."""
-    values = np.full(len(column), np.nan)
-    origin: datetime | None = None
-    for row, cell in enumerate(column):
-        try:
-            if cell[4:5] == "-":
-                moment = datetime.fromisoformat(cell.upper())
-                origin = origin or moment
-                values[row] = (moment - origin).total_seconds()
-            else:
-                hours, minutes, rest = cell.replace(",", ".").split(":")
-                values[row] = 3600 * int(hours) + 60 * int(minutes) + float(rest)
-        except (ValueError, TypeError):
-            return values, row
-    return np.round(values - values[0], 9), None

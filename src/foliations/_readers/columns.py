@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.units import folded, names_run, names_time, stem
+from .._data.time_units import names_time
+from .._data.units import folded, names_run, stem
 from .._exceptions import DataError
 from .._types import Array
 from .cells import is_number
@@ -49,7 +50,10 @@ def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channel
     held = tuple(find_column(table, "parameter", key) for key in parameters)
     chosen = () if channels is None else tuple(find_column(table, "channels", key) for key in channels)
     named = [k for k, name in enumerate(table.names) if names_run(name) and k not in chosen]
-    label = next(iter(named), None) if run is None else find_column(table, "run", run)
+    if run is None or isinstance(run, bool):
+        label = next(iter(named), None) if run is not False else None
+    else:
+        label = find_column(table, "run", run)
     head = slice(None) if label is None else _first_run(table, label)
     free = [k for k in range(table.width) if k not in (label, *held)]
     unsure = [] if table.signals_only else [k for k in free if k not in table.faults]
@@ -88,6 +92,11 @@ def with_inputs(table: Table, roles: Roles, inputs: Sequence[Any]) -> Roles:
     driving = tuple(find_column(table, "inputs", key) for key in inputs)
     if roles.time in driving or len(set(driving)) < len(driving):
         raise DataError(f"inputs names the time of {table.source}, or a column twice. Columns are numbered from 0.")
+    if table.roving in driving:
+        raise DataError(
+            f"`inputs`: in {table.source} the hammer strikes another point in each run, so its force is not one input. "
+            "Leave `inputs` out, and the decays are fitted."
+        )
     for k in driving:
         table.numbers(k)
     notes = tuple(note for note in roles.notes if not any(f": {table.title(k)} " in note for k in driving))
@@ -168,6 +177,8 @@ def _is_signal(table: Table, column: int, clock: int | None, ramp: bool) -> tupl
     ):
         expected = name in ("comment", "x value") or not name and column not in table.words
         return False, "" if expected else "holds no numbers and was left out"
+    if column in table.stamps:
+        return False, ""
     if not (ramp or column == table.time or (names_time(table.name(column)) and name != "t")):
         head = values[: 2**16]
         if not table.signals_only and _wraps(head):

@@ -1,5 +1,6 @@
 """From the bytes of a text file to its lines."""
 
+import csv
 import io
 import json
 import re
@@ -8,6 +9,8 @@ from .._exceptions import DataError
 
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-", "\uff0d": "-", "\uff0e": "."}
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
+_MOST_WRAPPED = 300  # lines of one row
+_COMPARED = 30  # rows, which do not all have the same number of digits by chance
 
 
 def lines_of(source: str, raw: bytes, encoding: str | None) -> tuple[list[str], bool]:
@@ -45,7 +48,34 @@ def _decode(source: str, raw: bytes, encoding: str | None) -> tuple[str, bool]:
 
 
 def _join_wrapped_cells(lines: list[str]) -> None:
-    """A spreadsheet's cell can hold a line break. A comment takes its place, so that line numbers hold."""
-    for k in range(len(lines) - 1):
-        if lines[k].count('"') % 2 and lines[k + 1].count('"') % 2 and _OPEN_QUOTE.search(lines[k]):
-            lines[k], lines[k + 1] = f"{lines[k]} {lines[k + 1]}", "#"
+    """A spreadsheet's cell can hold a line break. Comments take the place of those, so that line numbers hold."""
+    k = 0
+    while k < len(lines) - 1:
+        stop = k + 1
+        if lines[k].count('"') % 2 and _OPEN_QUOTE.search(lines[k]):
+            closing = (j for j in range(k + 1, min(k + _MOST_WRAPPED, len(lines))) if lines[j].count('"') % 2)
+            stop = next(closing, k) + 1
+        if stop > k + 1:
+            lines[k:stop] = [*_unwrapped("\n".join(lines[k:stop])), *["#"] * stop][: stop - k]
+        k = stop
+
+
+def _unwrapped(row: str) -> list[str]:
+    """One line, or a line of names and one of units, if those stand in brackets under the names."""
+    unit = re.compile(r'\n\s*([(\[][^"\n]*[)\]])\s*"')
+    outside = re.sub(r'"[^"]*"', "", row)
+    separator = next((mark for mark in "\t;,|" if mark in outside), None)
+    if separator is None or len(unit.findall(row)) < row.count("\n"):
+        return [row.replace("\n", " ")]
+    cells = next(csv.reader([row], delimiter=separator, skipinitialspace=True))
+    return [unit.sub('"', row), separator.join(cell.partition("\n")[2].strip() for cell in cells)]
+
+
+def ends_in_a_cut_row(lines: list[str]) -> bool:
+    """Whether the last line has no end, and has fewer cells or digits than all of those just before it."""
+    if len(lines) <= _COMPARED or not re.match(r"\s*[-+.\d]", lines[-1]):
+        return False
+    rows = [re.split(r"[\s,;|]+", line.strip(" ,;|\t")) for line in lines[-_COMPARED - 1 :]]
+    *usual, last = [(len(row), len(row[-1].lstrip("+-0123456789"))) for row in rows]
+    counts = {count for count, _ in usual}
+    return len(counts) == 1 and last[0] < min(counts) or len(set(usual)) == 1 and last < usual[0]

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.units import names_time, stem
+from .._data.time_units import names_time, time_unit
+from .._data.units import is_unit, stem
 from .._exceptions import DataError
 from .cells import is_missing, is_number, is_value
-from .settings import step_in_lines, step_under_name
+from .settings import Settings, settings_in, settings_under_names
 
 # A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)+')
@@ -33,7 +34,7 @@ class Layout:
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    step: float | None = None
+    settings: Settings = Settings()
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -92,11 +93,11 @@ def find_layout(source: str, lines: list[str], separator: str) -> Layout:
             above.append((index, _regrouped(row, line, width) if separator == " " else row, bool(comment)))
     else:
         raise DataError(f"{source} has no complete row of numbers. Check that its rows have the same columns.")
-    step = step_in_lines(lines[:index])
-    if len(above) > 1 and (beside := step_under_name(above[-2][1], above[-1][1], numeric[-1] + 1)):
-        step, above = beside, [(k, row[: numeric[-1] + 1], comment) for k, row, comment in above]
+    settings = settings_in(lines[:index])
+    if len(above) > 1 and (beside := settings_under_names(above[-2][1], above[-1][1], numeric[-1] + 1)).claims:
+        settings, above = beside, [(k, row[: numeric[-1] + 1], comment) for k, row, comment in above]
     names, units, skipped = _header(source, above, width, numeric)
-    return Layout(separator, index, width, numeric, names, units, (*notes, *skipped), step)
+    return Layout(separator, index, width, numeric, names, units, (*notes, *skipped), settings)
 
 
 def _holds_data(row: list[str], numeric: tuple[int, ...], headed: bool) -> bool:
@@ -162,7 +163,10 @@ def _header(
     if not any(timed(row) for _, row in fitting):  # NumPy writes its header as a comment
         last = above[-1][0] if above and not fitting else None
         fitting += [(k, row) for k, row, comment in above if comment and fits(row) and (timed(row) or k == last)]
-    named = [entry for entry in fitting if not all(map(_UNIT.fullmatch, entry[1]))] or fitting[:1]
+    before = [[], *(row for _, row in fitting)]
+    named = [entry for entry, above in zip(fitting, before, strict=False) if not _is_units(entry[1], above)] or fitting[
+        :1
+    ]
     start, names = ([entry for entry in named if timed(entry[1])] or named or [(-1, [])])[-1]
     units: list[str] = []
     notes = []
@@ -170,7 +174,7 @@ def _header(
         filled = [cell for cell in row if cell]
         if index <= start:
             continue
-        if len(row) > numeric[-1] and all(map(_UNIT.fullmatch, row)):
+        if len(row) > numeric[-1] and _is_units(row, names) and (any(row) or not units):
             units = row
         elif not names and timed(row) and len(filled) > 1 and index == uncommented[-1][0] and len(filled) != width:
             raise DataError(
@@ -185,6 +189,17 @@ def _header(
         elif (names or len(row) == width) and any(map(is_number, filled)):
             notes.append(f"{source}, line {index + 1} was skipped as part of the header: {' '.join(row)!r:.60}.")
     return _padded(names, width), _padded(units, width), notes
+
+
+def _is_units(row: list[str], names: list[str]) -> bool:
+    """Under a row that names the time, some units may be unfamiliar."""
+    known = [bool(_UNIT.fullmatch(cell) or time_unit(cell) or is_unit(cell)) for cell in row]
+    clocks = [cell for name, cell in zip(names, row, strict=False) if names_time(name)]
+    if all(map(_UNIT.fullmatch, row)) or not clocks:
+        return all(map(_UNIT.fullmatch, row))
+    if any(map(is_number, row)) and not time_unit(clocks[0]) or names_time(clocks[0]) and not time_unit(clocks[0]):
+        return False
+    return bool(time_unit(clocks[0])) or any(own and cell for own, cell in zip(known, row, strict=True))
 
 
 def _padded(row: list[str], width: int) -> tuple[str, ...]:

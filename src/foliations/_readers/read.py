@@ -18,7 +18,8 @@ from .clock import on_one_clock
 from .columns import Roles, assign, with_inputs
 from .formats import tables_of
 from .runs import Run, bridged, cut, runs_of, unbroken
-from .table import StepUnknown, Table
+from .table import Table
+from .timing import timed
 
 _MOST_NOTES = 10
 
@@ -31,7 +32,7 @@ def read(
     parameter: Any = None,
     channels: int | str | Sequence[int | str] | None = None,
     time: int | str | bool | None = None,
-    run: int | str | None = None,
+    run: int | str | bool | None = None,
     window: tuple[float | None, float | None] | None = None,
     gaps: str = "error",
     resample: bool = False,
@@ -58,7 +59,8 @@ def read(
         The columns that hold the signals. By default, every column of numbers that has no other role.
     time, run
         The column of times, and the one that tells runs apart. By default they are recognised. `time=False`
-        ignores the times in favour of `dt`.
+        ignores the times in favour of `dt`. The groups of a TDMS file and the records of a universal file are runs
+        with `run=True`, and sensors with `run=False`.
     window
         (start, stop): keep only these times of each run. None leaves an end open.
     gaps
@@ -77,21 +79,20 @@ def read(
     decimal = None if decimal is None else one_of("decimal", decimal, ".", ",")
     in_columns = parameter is not None and all(isinstance(key, str) for key in _listed(parameter) or [0])
     driving = _listed(inputs) or []
+    apart = run if isinstance(run, bool) else None
     notes: list[str] = []
     runs: list[Run] = []
     units: list[str] = []  # the first that is given for the time, each channel and each parameter
     for path in _paths(paths):
-        for table in tables_of(path, _listed(variable), dt, decimal, encoding):
+        for table in tables_of(path, _listed(variable), dt, decimal, encoding, apart):
             roles = assign(table, time, run, (_listed(parameter) or []) if in_columns else [], _listed(channels), split)
             roles = with_inputs(table, roles, driving)
-            if roles.time is None and not (dt or table.step):
-                raise StepUnknown(
-                    f"{table.source} has no column that is clearly time. Pass `dt`, or name the column with `time`."
-                )
+            table, time_unit = timed(table, roles, dt)
             if runs and channels is None:
                 roles = _matched(runs[0], table, roles)
-            units = [old or new or "" for old, new in zip_longest(units, _units(table, roles))]
-            table = _converted(table, roles, units)
+            own = [time_unit, *map(table.unit, (*roles.channels, *roles.parameters))]
+            units = [old or new or "" for old, new in zip_longest(units, own)]
+            table = _converted(table, roles, time_unit, units)
             found, remarks = runs_of(table, roles)
             runs += found
             notes += [*table.notes, *roles.notes, *remarks]
@@ -174,15 +175,13 @@ def _matched(first: Run, table: Table, roles: Roles) -> Roles:
     )
 
 
-def _units(table: Table, roles: Roles) -> list[str]:
-    return [table.unit(column) for column in (roles.time, *roles.channels, *roles.parameters)]
-
-
-def _converted(table: Table, roles: Roles, units: list[str]) -> Table:
+def _converted(table: Table, roles: Roles, time_unit: str, units: list[str]) -> Table:
     """The table in the earlier files' `units`."""
     factors: dict[int | None, float] = {}
     for column, wanted in zip((roles.time, *roles.channels, *roles.parameters), units, strict=False):
-        unit = table.unit(column) or ("" if column is None else bracketed(table.name(column)))
+        unit = (
+            time_unit if column is None or column == roles.time else table.unit(column) or bracketed(table.name(column))
+        )
         if (found := factor(unit, wanted)) is None:
             raise DataError(
                 f"{table.source} has {'the step' if column is None else table.title(column)} in {unit!r}, but an "

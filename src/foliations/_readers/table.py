@@ -1,10 +1,11 @@
 """Columns of samples, whichever kind of file they came from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._data.units import unit_in
+from .._data.units import folded, unit_in
 from .._exceptions import DataError
 from .._types import Array
 
@@ -29,7 +30,12 @@ class Table:
     time: int | None = None  # the column that the format itself marks as time
     signals_only: bool = False  # whether the format says that every other column is a signal
     step: float | None = None  # the time between samples, if the file states it
-    step_unit: str = ""
+    step_unit: str = ""  # as the file states it
+    step_fault: str = ""  # why the settings give no step
+    axis: str = ""  # the file's name for what the step is a step of
+    clock_unit: str = ""  # that the settings state for a column of times
+    stamps: tuple[int, ...] = ()  # the columns of dates or times of day, which hold seconds
+    roving: int | None = None  # the column of a force that acts at another point in each run
     start: float = 0.0
     pauses: tuple[int, ...] = ()  # rows that follow a blank line or a repeated header, where a run may begin
     notes: tuple[str, ...] = ()  # what the user should know about how it was read
@@ -44,10 +50,7 @@ class Table:
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""
 
-    def unit(self, column: int | None) -> str:
-        """Of a column, or of the stated step."""
-        if column is None:
-            return self.step_unit
+    def unit(self, column: int) -> str:
         return unit_in(self.name(column)) or (self.units[column].strip("()[] -") if self.units else "")
 
     def title(self, column: int) -> str:
@@ -60,6 +63,14 @@ class Table:
         if column in self.faults:
             raise DataError(self.faults[column])
         return self.values[:, column]
+
+
+def chosen_parts(path: str, kind: str, names: list[str], wanted: Sequence[str] | None) -> list[str]:
+    """Those of a file's sheets or groups that `variable` asks for."""
+    known = {folded(name): name for name in names}
+    if missing := [name for name in wanted or () if folded(name) not in known]:
+        raise DataError(f"`variable`: {path} has no {kind} {missing[0]!r}. It has {', '.join(map(repr, names))}.")
+    return [known[folded(name)] for name in wanted] if wanted else names
 
 
 def rises(values: Array) -> bool:

@@ -6,20 +6,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.units import folded, names_time
+from .._data.time_units import names_time
+from .._data.units import folded
 from .._exceptions import DataError
 from .._types import Array
-from .cells import decimal_mark, is_missing, is_number, is_stamp, is_value, numbers, seconds
+from .cells import decimal_mark, is_missing, is_number, is_value, numbers
 from .layout import COMMENT, Layout, body_sample, find_layout, find_separator, split
+from .stamps import is_stamp, seconds
 from .table import Table, lies_sideways
 
 _PAIR = re.compile(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*")
+_PART = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
+_VECTOR = re.compile(rf'"?[(\[]+\s*{_PART}(?:,?\s+{_PART})+\s*[)\]]+"?')
 _ONE_NUMBER = re.compile(r"^\s*-0,|,0\d|[eE]")  # what two whole numbers would not look like
 
 
 def read_text(source: str, lines: list[str], decimal: str | None) -> Table:
     lines = ["NaN" if line == '""' else line for line in lines]  # a blank cell in a single column
     sample = body_sample(lines)
+    if 2 * sum(bool(_VECTOR.search(line)) for line in sample) > len(sample):
+        lines = list(map(_unpacked, lines))
+        sample = body_sample(lines)
     if not sample:
         raise DataError(f"{source} holds no numbers. It needs one row for each sample.")
     separator = find_separator(sample, decimal)
@@ -28,7 +35,16 @@ def read_text(source: str, lines: list[str], decimal: str | None) -> Table:
     if sideways := _sideways(source, lines, separator, decimal):
         return sideways
     layout = find_layout(source, lines, separator)
-    return replace(read_body(source, lines, layout, decimal), step=layout.step, step_unit="s" * bool(layout.step))
+    return replace(read_body(source, lines, layout, decimal), **layout.settings.of(source))
+
+
+def _unpacked(line: str) -> str:
+    """With the parts of vectors as cells, as in OpenFOAM's `0.1 (1 2 3)`. One number in brackets may be negative."""
+    if COMMENT.match(line):
+        return re.sub(r"\(([^\s()]+(?: [^\s()]+)+)\)", r"\1", line)
+    outside = _VECTOR.sub("", line)
+    separator = next((mark for mark in ";," if mark in outside), " ")
+    return _VECTOR.sub(lambda vector: separator.join(re.findall(_PART, vector[0])), line).replace("\t", " ")
 
 
 def read_body(source: str, lines: list[str], layout: Layout, decimal: str | None, offset: int = 0) -> Table:
@@ -106,15 +122,16 @@ def _table(
     decimal: str | None,
 ) -> Table:
     """A faulty column is noted and not refused, because it may not be wanted."""
-    table = Table(source, np.full((len(lines), len(columns)), np.nan), names, lines=lines)
+    dated = tuple(k for k, column in enumerate(columns) if is_stamp(column[0]))
+    table = Table(source, np.full((len(lines), len(columns)), np.nan), names, lines=lines, stamps=dated)
     mark = decimal or decimal_mark(source, [columns[k] for k in numeric], lines)
     for k, column in enumerate(columns):
-        stamps = is_stamp(column[0])
+        stamps = k in dated
         table.values[:, k], bad = seconds(column) if stamps else numbers(column, mark)
         if bad is not None:
             if k not in numeric:
                 table.words[k] = list(column)
-            kind = "a time in seconds, hh:mm:ss or ISO 8601" if stamps or names_time(table.name(k)) else "a number"
+            kind = "a number, a time of day or a date with one" if stamps or names_time(table.name(k)) else "a number"
             table.faults[k] = (
                 f"{table.place(bad)}: {column[bad]!r:.40} in {table.title(k)} is not {kind}. Correct it, or "
                 + ("pass `dt` with `time=False`." if kind != "a number" else "choose other `channels`.")
@@ -148,7 +165,8 @@ def _sideways(source: str, lines: list[str], separator: str, decimal: str | None
         for k, (place, (_, bad)) in enumerate(zip(rows, parsed, strict=True))
         if bad is not None
     }
-    return Table(source, values.T, names, faults=faults)
+    dated = tuple(k for k, column in enumerate(columns) if is_stamp(column[0]))
+    return Table(source, values.T, names, faults=faults, stamps=dated)
 
 
 def _one_column_or_two(source: str, lines: list[str], sample: list[str]) -> str:

@@ -1,5 +1,6 @@
 """Finding the runs among a file's arrays. A MATLAB cell array is an array of objects."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os.path import commonprefix
@@ -7,18 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from .._data.units import folded, names_time
+from .._data.time_units import names_time
+from .._data.units import folded
 from .._exceptions import DataError
 from .._types import Array
 from .binary import OBJECT
-from .settings import stated_step
+from .settings import Claim, Settings, claim_of
 from .table import Table, lies_sideways, rises
 
+_TIME_UNIT = re.compile(r"(^|\.)(time|t|x) ?_?units?$", re.IGNORECASE)
 _LEAST = 20  # numbers; a smaller array beside a larger one is a setting, not a signal
 
 
 def tables_among(source: str, variables: Mapping[str, Any], wanted: Sequence[str] | None) -> list[Table]:
     """A list among the variables is a struct array, with a run in each entry."""
+    variables = _in_seconds(variables)
     usable = {name: value for name, value in variables.items() if _size(value) > 1}
     if not usable:
         raise DataError(
@@ -28,52 +32,89 @@ def tables_among(source: str, variables: Mapping[str, Any], wanted: Sequence[str
     chosen = _chosen(source, usable, wanted)
     clock, signals = _clock_and_signals(source, usable, chosen, wanted is not None)
     first = usable[signals[0]]
+    clocks = [name for name, value in usable.items() if value is clock]
     if isinstance(first, list):
         fields = [name.split(".", 1)[1] for name in wanted or () if name.startswith(f"{signals[0]}.")] or None
         parts = (tables_among(f"{source}, {signals[0]}({k})", run, fields) for k, run in enumerate(first, 1))
         tables = [table for part in parts for table in part]
+    elif _has_fields(first):
+        tables = [table for name in signals for table in array_tables(f"{source}, {name}", usable[name])]
     elif not _is_real(first):
         tables = _cell_tables(f"{source}, {signals[0]}", first)
     elif first.ndim == 3 and len(signals) == 1 and clock is not None:
-        tables = [_joined(f"{source}, run {k}", clock, {"": run}) for k, run in enumerate(first)]
+        tables = [_joined(f"{source}, run {k}", clock, {"": run}, clocks[0]) for k, run in enumerate(first)]
     elif clock is not None or len(signals) > 1:
-        tables = [_joined(source, clock, {name: usable[name] for name in signals})]
+        tables = [_joined(source, clock, {name: usable[name] for name in signals}, *clocks[:1])]
     else:
         tables = array_tables(source, first)
-    steps = {_step(variables, name) for name in signals}
+    steps = {_settings(variables, name).of(source).get("step") for name in signals}
     if clock is None and len(steps) > 1:
         raise DataError(
             f"{source}: {', '.join(signals)} differ in their steps. Choose some that share one with `variable`."
         )
-    step = _step(variables, signals[0])
-    if len(tables) == 1 and _is_real(first):
-        tables = [_with_units(tables[0], variables, clock, signals)]
+    settings = _settings(variables, signals[0]).of(source)
+    if _is_real(first) and first.ndim == 3:
+        settings["clock_unit"] = "".join(_unit(variables, name) for name in clocks[:1]) or settings["clock_unit"]
+    elif len(tables) == 1 and (_is_real(first) or _has_fields(first)):
+        tables = [_with_units(tables[0], variables, [*clocks[:1], *signals])]
     notes = (
         []
         if wanted
         else _left_out(source, variables, [n for n in chosen if n not in signals and not _is_clock(n, usable[n])])
     )
-    return [replace(table, step=table.step or step).noting(*notes) for table in tables]
+    return [(t if t.step or t.step_fault or t.clock_unit else replace(t, **settings)).noting(*notes) for t in tables]
 
 
-def _step(variables: Mapping[str, Any], signal: str) -> float | None:
-    scalars = _nearest({name: v for name, v in variables.items() if _is_real(v) and v.size == 1}, signal)
-    return next(filter(None, (stated_step(name.rsplit(".")[-1], float(v.item())) for name, v in scalars.items())), None)
+def _settings(variables: Mapping[str, Any], signal: str) -> Settings:
+    """Those that lie nearest the signal in the file's structure."""
+    usual = next(
+        filter(None, (_text(v) for name, v in _nearest(variables, signal).items() if _TIME_UNIT.search(name))), ""
+    )
+    claims: dict[int, list[Claim]] = {}
+    for name, value in variables.items():
+        if _is_real(value) and value.size == 1:
+            claim = claim_of(name.rsplit(".")[-1], float(value.item()), _unit(variables, name), usual)
+            if claim:
+                claims.setdefault(_kinship(name, signal), []).append(claim)
+    return Settings(tuple(claims[max(claims)]) if claims else (), usual)
 
 
-def _with_units(table: Table, variables: Mapping[str, Any], clock: Any, signals: list[str]) -> Table:
-    """From the arrays' attributes."""
+def _texts(value: Any) -> list[str]:
+    items = np.ravel(value).tolist() if isinstance(value, np.ndarray) and value.dtype.kind in "SUO" else []
+    return [item.decode("utf-8", "replace") if isinstance(item, bytes) else str(item) for item in items]
 
-    def unit(name: str) -> str:
-        given = [
-            variables[key] for key in variables if key.lower() in (f"{name}.unit".lower(), f"{name}.units".lower())
-        ]
-        return "".join(str(np.ravel(text).astype(str)[0]) for text in given[:1] if np.size(text) == 1)
 
-    units = [] if clock is None else [unit(next(name for name, value in variables.items() if value is clock))]
-    for name in signals:
-        units += [unit(name)] * (variables[name].size // len(table.values))
+def _text(value: Any) -> str:
+    return "".join(texts) if len(texts := _texts(value)) == 1 else ""
+
+
+def _units(variables: Mapping[str, Any], name: str) -> list[str]:
+    """From an attribute, a field or a variable beside it: one for the array, or one for each column."""
+    keys = [f"{name}{mark}{word}".lower() for mark in "._" for word in ("unit", "units")]
+    return next((_texts(value) for key, value in variables.items() if key.lower() in keys), [])
+
+
+def _unit(variables: Mapping[str, Any], name: str) -> str:
+    return "".join(_units(variables, name)[:1])
+
+
+def _with_units(table: Table, variables: Mapping[str, Any], names: list[str]) -> Table:
+    units = []
+    for name in names:
+        value, own = variables[name], _units(variables, name)
+        count = len(value.dtype.names) if value.dtype.names else value.size // len(table.values)
+        units += own if len(own) == count else own[:1] * count if len(own) == 1 else [""] * count
     return replace(table, units=tuple(units)) if len(units) == table.width else table
+
+
+def _in_seconds(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """With NumPy's dates and durations as seconds."""
+    found = dict(variables)
+    for name, value in variables.items():
+        if isinstance(value, np.ndarray) and value.dtype.kind in "mM" and value.size:
+            found[name] = (value - value.flat[0] if value.dtype.kind == "M" else value) / np.timedelta64(1, "s")
+            found[f"{name}.units"] = np.array("s")
+    return found
 
 
 def _listing(usable: Mapping[str, Any]) -> str:
@@ -101,9 +142,11 @@ def _is_clock(name: str, value: Any) -> bool:
 
 def _nearest(variables: Mapping[str, Any], signal: str) -> dict[str, Any]:
     """Those in the signal's own structure first."""
-    return dict(
-        sorted(variables.items(), key=lambda item: -len(commonprefix([item[0].split("."), f"{signal}.".split(".")])))
-    )
+    return dict(sorted(variables.items(), key=lambda item: -_kinship(item[0], signal)))
+
+
+def _kinship(name: str, signal: str) -> int:
+    return len(commonprefix([name.split("."), f"{signal}.".split(".")]))
 
 
 def _clock_and_signals(source: str, usable: Mapping[str, Any], chosen: list[str], asked: bool) -> tuple[Any, list[str]]:
@@ -120,6 +163,8 @@ def _clock_and_signals(source: str, usable: Mapping[str, Any], chosen: list[str]
     clock = next(iter(timed.values()), None)
     if clock is not None and all(np.array_equal(clock.ravel(), time.ravel()) for time in timed.values()):
         return clock, signals if asked else list(timed)
+    if asked and signals and all(_has_fields(usable[name]) for name in signals):
+        return None, signals
     if clock is None and (len(signals) == 1 or signals and asked and len(own) == len(signals)):
         return None, signals
     raise DataError(f"{source} holds {_listing(usable)}. Choose the signals with `variable`.")
@@ -138,8 +183,10 @@ def _left_out(source: str, variables: Mapping[str, Any], unmatched: list[str]) -
 
 def array_tables(source: str, array: Array) -> list[Table]:
     """A vector, a matrix either way up, a stack (runs, time, n), or records with named fields."""
-    if array.dtype.names and array.ndim == 1:
-        return [_joined(source, None, {name: array[name] for name in array.dtype.names if _is_real(array[name])})]
+    if _has_fields(array):
+        fields = _in_seconds({name: array.ravel()[name] for name in array.dtype.names or ()})
+        signals = {name: field for name, field in fields.items() if _is_real(field)}
+        return [_with_units(_joined(source, None, signals), fields, list(signals))]
     if not _is_real(array) or not 1 <= array.ndim <= 3 or not array.size:
         raise DataError(
             f"{source} holds {array.dtype} of shape {array.shape}. Save real numbers of shape (time,), (time, n) or "
@@ -172,12 +219,12 @@ def _cell_tables(source: str, cells: Array) -> list[Table]:
     return [t for k, cell in enumerate(cells.ravel()) for t in array_tables(f"{source} cell {k + 1}", cell)]
 
 
-def _joined(source: str, time: Any, signals: dict[str, Any]) -> Table:
+def _joined(source: str, time: Any, signals: dict[str, Any], clock: str = "time") -> Table:
     """Arrays side by side, after their time if there is one."""
     if not signals or not all(map(_is_real, signals.values())) or not (time is None or _is_vector(time)):
         raise DataError(f"{source} needs a vector of times and signals of real numbers. Correct or remove it.")
     length = max(next(iter(signals.values())).shape) if time is None else time.size
-    columns, names = ([], []) if time is None else ([time.reshape(-1, 1)], ["time"])
+    columns, names = ([], []) if time is None else ([time.reshape(-1, 1)], [clock.rsplit(".")[-1]])
     for name, signal in signals.items():
         if signal.ndim > 2 or length not in signal.shape:
             raise DataError(
@@ -196,6 +243,11 @@ def _is_real(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind in "fiu"
 
 
+def _has_fields(value: Any) -> bool:
+    """As a structured array or a compound data set has, with one record for each sample."""
+    return isinstance(value, np.ndarray) and bool(value.dtype.names) and value.size == max(value.shape, default=0)
+
+
 def _is_vector(value: Any) -> bool:
     return _is_real(value) and value.size > 1 and value.size == max(value.shape)
 
@@ -206,4 +258,6 @@ def _size(value: Any) -> int:
         return max((_size(field) for run in value for field in run.values()), default=0)
     if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 2:
         return max((cell.size for cell in value.ravel() if _is_real(cell)), default=0)
+    if _has_fields(value):
+        return sum(_size(value[name]) for name in value.dtype.names)
     return int(value.size) if _is_real(value) else 0

@@ -1,9 +1,12 @@
 """The report's own pictures, which hold the model against the record."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .. import plot
 from .._analysis.backbone import Backbone
 from .._data.batch import spread
 from .._data.dataset import Dataset
@@ -11,9 +14,14 @@ from .._data.units import seconds_in
 from .._model.model import Model, record_of
 from .._records.frames import OVERLAP, demodulate
 from .._types import Array
+from ..plot._canvas import finish, literal
+from .spectra import Spectra
 
 _POINTS = 3000  # of a line; more cannot be seen
-_RUNS, _CHANNELS = 40, 12  # that are drawn
+_RUNS = 40  # that are drawn
+_CHANNELS, _LETTERS = 24, 16  # that a shape names, and of each name
+_IN_PHASE = 0.05  # of the largest motion: less in quadrature is not drawn
+_DECADES = 30.0  # the ratio of frequencies from which their axis is logarithmic
 _SAMPLES = 2**17  # of a run, in a spectrum
 _SILENT = 1e-3  # of an input's usual power: below it the ratio of spectra is noise
 _COUNTS = 14  # in the time that the largest decay is seen for
@@ -30,23 +38,31 @@ def record(model: Model, data: Dataset, run: int, column: int, ax: Any) -> None:
         ax.axvspan(*data.starts[run] + data.dt * np.array([first, stop - 1]), color="C2", alpha=0.18, linewidth=0)
 
 
-def spectrum(model: Model, free: Dataset, column: int, ax: Any) -> None:
-    """Of the free motion, with a numbered line at each mode."""
-    from scipy.signal import periodogram
-
-    size = int(min(2 * free.lengths.max(), 2**18))
-    signals = (free.recorded(k, 0, size)[:, column].astype(float) for k in range(min(len(free), _RUNS)))
-    rate = 1 / (free.dt * seconds_in(free.time_unit))
-    found = [periodogram(np.nan_to_num(x - np.nanmean(x)), rate, ("tukey", 0.05), size) for x in signals if len(x) > 1]
-    hertz, power = found[0][0], np.mean([p for _, p in found], 0)
-    modes = {j: f for j, f in enumerate(model.spectrum.hertz) if not model.spectrum.modes[j].artefact}
-    shown = (hertz > 0) & (hertz < (3 * max(modes.values(), default=0.0) or np.inf))
-    block = -(-int(shown.sum()) // _POINTS) or 1
-    edges = np.arange(0, shown.sum(), block)
-    ax.semilogy(hertz[shown][edges], np.maximum.reduceat(power[shown], edges) + 1e-300, color="0.3", linewidth=0.7)
-    for j, frequency in modes.items():
-        ax.axvline(frequency, color="C0" if j in model.modes else "0.6", linewidth=0.9, alpha=0.7, zorder=0)
-        ax.annotate(f" {j}", (frequency, 0.98), xycoords=("data", "axes fraction"), va="top", color="C0")
+def spectra(model: Model, found: Spectra, ax: Any) -> None:
+    """With a number at each mode, and a mark at each peak that none explains."""
+    record, spectrum = record_of(model), model.spectrum
+    modes = {j: spectrum.hertz[j] for j in spectrum.by_frequency if not spectrum.modes[j].artefact}
+    peaks = np.array(record.unexplained) / (2 * np.pi * seconds_in(spectrum.time_unit))
+    marked = np.array([f for f in (*modes.values(), *peaks) if f > 0] or [found.hertz[-1]])
+    wide = marked.max() > _DECADES * marked.min()
+    shown = (found.hertz > wide * marked.min() / 2) & (found.hertz < (1.5 if len(marked) > 1 else 3) * marked.max())
+    hertz = found.hertz[shown] if shown.sum() > 1 else found.hertz[1:]
+    places = np.searchsorted(found.hertz, np.unique((np.geomspace if wide else np.linspace)(*hertz[[0, -1]], _POINTS)))
+    edges = np.unique(places)
+    measured, modelled = (np.maximum.reduceat(power[: edges[-1] + 1], edges) + 1e-300 for power in found[1:])
+    ax.plot(found.hertz[edges], measured, color="0.65", linewidth=1.6, label="measured")
+    ax.plot(found.hertz[edges], modelled, color="C0", linewidth=0.8, label="model")
+    ax.set(yscale="log", xscale="log" if wide else "linear")
+    ax.set_ylim(max(np.quantile(measured, 0.02) / 10, measured.max() * 1e-12), 30 * measured.max())
+    for row, (j, frequency) in enumerate(modes.items()):
+        if frequency > 0:
+            colour = "C0" if j in model.modes else "0.5"
+            ax.axvline(frequency, color=colour, linewidth=0.6, alpha=0.3, zorder=0)
+            place = frequency, 0.98 - 0.07 * (row % 2) * (len(modes) > 5)
+            ax.annotate(str(j), place, xycoords=("data", "axes fraction"), ha="center", va="top", color=colour)
+    if len(peaks):
+        heights = [found.measured[np.abs(found.hertz - peak) <= 0.02 * peak + found.hertz[1]].max() for peak in peaks]
+        ax.plot(peaks, 3 * np.array(heights), "v", color="C3", label="unexplained")
 
 
 def measured_response(data: Dataset, column: int) -> tuple[Array, Array]:
@@ -79,17 +95,49 @@ def frequency_response(
     ax.semilogy(scale * fine, np.abs(model.frequency_response(fine)[:, column, k]), color="C0", label="model")
 
 
-def shapes(model: Model, curves: dict[int, Backbone], channel: int | None, ax: Any) -> Array:
-    """Each mode's part in phase with its largest channel, at mid range. Returns the channels drawn."""
-    found = {j: model.shape(float(np.mean(c.supported)), channel=channel, mode=j) for j, c in curves.items()}
-    scaled = {j: shape.real / np.abs(shape).max() for j, shape in found.items()}
-    shown = np.sort(np.argsort(-np.abs(list(scaled.values())).max(0))[:_CHANNELS])
-    for k, (j, shape) in enumerate(scaled.items()):
-        width = 0.8 / len(scaled)
-        ax.bar(np.arange(len(shown)) + (k + 0.5) * width - 0.4, shape[shown], width, label=f"mode {j}")
+def shapes(channels: Sequence[str], found: dict[str, Array], ax: Any) -> None:
+    """One mode's shape in each test, as the part in phase with its largest channel. Dots show the rest, if any."""
+    places = np.arange(len(channels))
+    for k, (label, shape) in enumerate(found.items()):
+        if len(channels) > _CHANNELS:
+            ax.plot(places, shape.real, color=f"C{k}", label=label or None)
+        else:
+            width = 0.8 / len(found)
+            ax.bar(places + (k + 0.5) * width - 0.4, shape.real, width, color=f"C{k}", label=label or None)
+    if len(found) == 1 and np.abs(shape.imag).max() > _IN_PHASE:
+        ax.plot(places, shape.imag, ".", color="0.2", label="in quadrature")
     ax.axhline(0, color="0.6", linewidth=0.8)
-    ax.legend(fontsize="small")
-    return shown
+    ax.set_ylim(-1.1, 1.1)
+    if len(channels) <= _CHANNELS:
+        names = [literal(name if len(name) <= _LETTERS else "…" + name[1 - _LETTERS :]) for name in channels]
+        ax.set_xticks(places, names, rotation=90 * (sum(map(len, names)) > 30), fontsize="small")
+    finish(ax, "channel" * (len(channels) > _CHANNELS), "relative motion")
+
+
+def over_cycles(curve: Backbone, cycles: Backbone | None, damping: bool, ax: Any) -> None:
+    """A backbone's frequency or its `damping`, over the counted cycles if there are any."""
+
+    def values(own: Backbone) -> Array:
+        return 100 * own.damping_ratio if damping else own.hertz
+
+    counts = cycles is not None and len(cycles.amplitude)
+    (plot.damping if damping else plot.backbone)(curve, ax=ax, label="model" if counts else None)
+    shown = values(curve)
+    if curve.frequency_band is not None and curve.damping_band is not None:
+        shown = np.ravel(values(replace(curve, frequency=curve.frequency_band, damping_ratio=curve.damping_band)))
+    if cycles is not None and counts:
+        ax.plot(values(cycles), cycles.amplitude, ".", color="0.45", markersize=4, label="counted cycles", zorder=0)
+        shown = np.r_[shown, np.quantile(values(cycles), (0.1, 0.9))]
+        ax.legend(fontsize="small")
+    keep_flat(ax, shown, damping)
+
+
+def keep_flat(ax: Any, shown: Array, damping: bool) -> None:
+    """Limits that hold these values, and in which a flat curve looks flat."""
+    if np.isfinite(shown).all():
+        room = max((0.1 if damping else 1e-3) * float(np.abs(shown).mean()), np.ptp(shown) / 4)
+        ax.set_xlim(shown.min() - room, shown.max() + room)
+    ax.locator_params(axis="x", nbins=4)
 
 
 def counted(model: Model, free: Dataset, curve: Backbone, columns: slice) -> Backbone:

@@ -1,6 +1,7 @@
 """How a result is put into words, alike in the terminal and in the report."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .._analysis.backbone import Backbone
 from .._data.dataset import Dataset
@@ -21,16 +22,18 @@ class View:
     def fixed(self, model: Model) -> Model:
         return model if record_of(model).span is None else model.at(self._parameters(model))
 
-    def backbones(self, model: Model) -> dict[int, Backbone]:
-        """Of each mode that has one. Why another has none is a warning, because the model is still of use."""
+    def backbones(self, model: Model, amplitudes: Any = None) -> dict[int, Backbone]:
+        """By rising frequency. Why a mode has none is a warning, because the model is still of use."""
         record, undoubted, curves = record_of(model), without_doubts(model), {}
         real = [j for j in model.modes if record.spectrum.modes[j].dimension == 1]
         if real:
             warn(f"There is no backbone for {named(real)}: a real mode does not oscillate. See normal_form.")
         refused: dict[str, list[int]] = {}
-        for mode in (j for j in model.modes if j not in real):
+        for mode in (j for j in record.spectrum.by_frequency if j in model.modes and j not in real):
             try:
-                curves[mode] = undoubted.backbone(channel=self.channel, mode=mode, confidence=self.confidence)
+                curves[mode] = undoubted.backbone(
+                    amplitudes, channel=self.channel, mode=mode, confidence=self.confidence
+                )
             except DataError as error:
                 refused.setdefault(str(error), []).append(mode)
         for reason, modes in refused.items():

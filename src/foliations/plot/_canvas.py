@@ -5,6 +5,7 @@ from typing import Any
 
 from .._data.units import unit_in
 from .._exceptions import DataError
+from .._text import printable
 
 
 def matplotlib(part: str) -> Any:
@@ -27,7 +28,7 @@ def axes(ax: Any, projection: str | None = None) -> Any:
 
 def literal(name: str) -> str:
     """A name that matplotlib shows as it is, never as mathtext."""
-    return "".join(c if c.isprintable() else " " for c in name).replace("$", r"\$")
+    return printable(name).replace("$", r"\$")
 
 
 def with_unit(name: str, unit: str) -> str:

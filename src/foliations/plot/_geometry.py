@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import real
 from .._exceptions import DataError
-from .._linear.spectrum import Spectrum
+from .._linear.spectrum import Spectrum, mode_number
 from .._model.arguments import channel_number
 from .._model.model import Model, fixed_record, record_of
 from .._reduced.protocol import ReducedModel
@@ -49,7 +49,7 @@ def torus(
     *,
     channels: Sequence[int | str] | None = None,
     phase: Any = None,
-    mode: int | None = None,
+    mode: int | str | None = None,
     ax: Any = None,
     label: str | None = None,
     **style: Any,
@@ -103,7 +103,7 @@ def bundle(
     model: Model,
     *,
     channels: Sequence[int | str] | None = None,
-    mode: int | None = None,
+    mode: int | str | None = None,
     ax: Any = None,
     label: str | None = None,
     **style: Any,
@@ -131,9 +131,10 @@ def bundle(
     return finish(ax, "forcing phase", "size of the mode shape")
 
 
-def _mode(model: Model, mode: int | None) -> tuple[ReducedModel, int]:
+def _mode(model: Model, mode: int | str | None) -> tuple[ReducedModel, int]:
     """The model's functions, and the place of `mode` among its modes."""
     reduction = fixed_record(model).reduction
+    mode = mode_number(model.spectrum, mode)
     if mode is not None and mode not in model.modes:
         raise DataError(f"mode={mode!r} is not in this model, which keeps modes {model.modes}.")
     return reduction, 0 if mode is None else model.modes.index(mode)

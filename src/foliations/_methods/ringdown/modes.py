@@ -8,6 +8,7 @@ import numpy as np
 from ..._algebra.radial import RADII, pairs, spline_at, spline_through
 from ..._analysis.doubts import Doubt, tolerance
 from ..._cached import cached_property
+from ..._data.units import hertz
 from ..._linear.spectrum import Mode, Spectrum, ranking
 from ..._records.raw import Raw
 from ..._types import Array
@@ -192,8 +193,9 @@ class Ringdown:
             notes.append(
                 f"{count} further peak{'s are' if count > 1 else ' is'} a harmonic or a combination of the modes."
             )
-        if places := ", ".join(f"{rate / self.raw.data.dt:.5g}" for rate in sorted(found.unclear[:5])):
-            notes.append(f"Peaks near {places} radians per unit time are no clean decays, and were left out.")
+        data = self.raw.data
+        if places := ", ".join(hertz(rate / data.dt, data.time_unit) for rate in sorted(found.unclear[:5])):
+            notes.append(f"Peaks near {places} Hz are no clean decays, and were left out.")
         if found.exhausted:
             notes.append(
                 f"The search ended at the {MOST_MODES} strongest modes. Filter the signals to see weaker ones."

@@ -62,7 +62,8 @@ def fit_ambient(data: Dataset, request: Request) -> Candidate:
     summary = replace(record.summary, notes=tuple(notes), warnings=(lost,) * bool(peaks), loss=None, window=None)
     summary = _if_stopped(summary, request)
     doubts = tuple(Doubt(j, 0.0, np.inf, _AMBIENT) for j in chosen)
-    return Candidate(replace(record, summary=summary, doubts=doubts), _ignored(ringdown), ambient=True)
+    record = replace(record, summary=summary, doubts=doubts, unexplained=tuple(peak / data.dt for peak in peaks))
+    return Candidate(record, _ignored(ringdown), ambient=True)
 
 
 def _if_stopped(summary: Summary, request: Request) -> Summary:

@@ -130,7 +130,8 @@ class Modes:
             return
         # Each can have a slight bend that only makes up for another's. From straight laws, such bends do not return.
         exponents = self.exponents(group)
-        starts = [_straight(mode, rate) if simple else mode for mode, rate in zip(old, exponents, strict=True)]
+        each = zip(old, exponents, (self.origins[j] for j in group), strict=True)
+        starts = [_straight(mode, rate, origin) if simple else mode for mode, rate, origin in each]
         moved, crowdings = fit_together(rest.decays, old, starts, exponents)
         for mode, motion in zip(old, moved, strict=True):
             rest.take(mode, -1.0)
@@ -195,9 +196,10 @@ def _is_the_same(new: Oscillation, old: Oscillation) -> bool:
     return bool(near and new.followed > _STILL_FOLLOWED * old.followed)
 
 
-def _straight(mode: FittedMode, exponent: complex) -> FittedMode:
-    """Unless it is plainly bent. Its starts are only placeholders."""
-    if isinstance(mode, LinearMode) or np.abs(mode.rates - exponent).max() > -_SLIGHT * exponent.real:
+def _straight(mode: FittedMode, exponent: complex, origin: Family) -> FittedMode:
+    """Unless it is plainly bent, as one exponential is not. Its starts are only placeholders."""
+    bent = np.abs(mode.rates - exponent).max() > -_SLIGHT * exponent.real and len(origin.parts.exponents) > 1
+    if isinstance(mode, LinearMode) or bent:
         return mode
     starts = np.isin(np.arange(len(mode.lengths)), mode.stretches).astype(complex)
     return LinearMode(exponent, mode.shape, starts, mode.lengths, np.ones(len(mode.shape)))

@@ -1,0 +1,63 @@
+"""The power spectrum of a record, and the model's account of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.batch import spread
+from .._data.dataset import Dataset
+from .._data.units import seconds_in
+from .._exceptions import DataError
+from .._model.model import Model, predicted, record_of
+from .._model.recorded import Recorded
+from .._types import Array
+
+_RUNS, _SAMPLES = 16, 2**17  # that are forecast, and their samples in all
+_AVERAGES = 30  # of an ambient record's periodograms, which leave a scatter of a fifth
+
+
+class Spectra(NamedTuple):
+    hertz: Array
+    measured: Array
+    modelled: Array
+
+
+def forecast_spectra(model: Model, recorded: Recorded, columns: list[int]) -> Spectra:
+    """Of some free stretches and of their forecasts, summed over these channels."""
+    from scipy.signal import periodogram
+
+    data, record, powers = recorded.data, record_of(model), []
+    length = int(min(data.lengths.max(), _SAMPLES))
+    rate = 1 / (data.dt * seconds_in(data.time_unit))
+    for index in spread(len(data), min(_RUNS, max(_SAMPLES // length, 1))).tolist():
+        if (start := recorded.start(record, index)) is not None:
+            measured = data.run(index)[0][start.first :][:length, columns]
+            fixed = model if record.span is None else model.at(data.parameter[index])
+            both = np.array([measured, predicted(fixed, start, len(measured))[:, columns]])
+            known = np.isfinite(both).all(0)
+            centred = np.where(known, both - np.mean(np.where(known, both, 0.0), 1, keepdims=True), 0.0)
+            hertz, power = periodogram(centred, rate, ("tukey", 0.05), 2 * length, axis=1)
+            powers.append(power.sum(2))
+    if not powers:
+        raise DataError("no run has a complete state to start from.")
+    return Spectra(hertz, *np.mean(powers, 0))
+
+
+def ambient_spectra(model: Model, data: Dataset, columns: list[int]) -> Spectra:
+    """The forces are unknown, so each mode's peak gets the level that fits best, above a flat floor."""
+    from scipy.optimize import nnls
+    from scipy.signal import welch
+
+    signals = data.recorded(int(data.lengths.argmax()), 0, 8 * _SAMPLES)[:, columns].astype(float)
+    centred = np.nan_to_num(signals - np.nanmean(signals, 0))
+    rate = 1 / (data.dt * seconds_in(data.time_unit))
+    hertz, power = welch(centred, rate, nperseg=max(2 * len(centred) // _AVERAGES, min(len(centred), 64)), axis=0)
+    measured, turn = power.sum(1) + 1e-300, np.exp(2j * np.pi * hertz / rate)
+    poles = np.exp(data.dt * np.array([model.spectrum.modes[j].exponent for j in model.modes]))[:, None]
+    peaks = np.abs((turn - poles) * (turn - poles.conj())) ** -2
+    # A sensor may read displacement or its rates, whose skirts differ.
+    terms = np.vstack([peaks, peaks * np.abs(turn - 1) ** 4, np.ones(len(turn))])
+    relative = terms / measured
+    sizes = np.linalg.norm(relative, axis=1)
+    levels = nnls((relative / sizes[:, None]).T, np.ones(len(turn)))[0] / sizes
+    return Spectra(hertz, measured, levels @ terms)
