@@ -2,12 +2,14 @@
 
 import csv
 import io
+import re
 import warnings
 from functools import cache
 
 import numpy as np
 import pytest
 import pyuff
+from scipy.signal import lfilter
 from structures import DT, likeness, struck
 from test_report import Page
 
@@ -142,7 +144,8 @@ def test_the_report_shows_the_numbers_of_the_console(tmp_path, capsys):
     table = page.text[: page.text.index("Amplitude is")]
     first = next(k for k, line in enumerate(lines) if line.startswith("mode "))
     places = [table.index("".join(line.split()[:3])) for line in lines[first + 1 : first + 5]]
-    assert places == sorted(places) and "".join(lines[-1].split()) in "".join(table.split())
+    assert places == sorted(places) and "".join(lines[-1].split()) in "".join(page.text.split())
+    assert "".join(re.sub(r"± \S+", "", lines[-1]).split()) in table
     assert page.text.count("Shape at small amplitude") == 4
 
 
@@ -152,15 +155,16 @@ def test_an_unexplained_peak_is_saved_and_marked(tmp_path):
     from foliations._model.recorded import as_fitted
     from foliations._report import pictures, spectra
 
-    time = DT * np.arange(4000)
-    burst = 0.4 * np.exp(-(((time - 0.6) / 0.3) ** 2)) * np.sin(2 * np.pi * 170 * time)
-    data = fl.Trajectories(struck(0, [40], 0.005).signals[0][:, 0] + burst, DT)
+    ringing = struck(0, [40], 0.005).signals[0][:, 0]
+    pole = np.exp(2 * np.pi * 170 * (1j - 0.003) * DT)
+    rumble = lfilter([1], [1, -pole], np.random.default_rng(0).standard_normal(len(ringing))).real
+    data = fl.Trajectories(ringing + 0.15 * ringing.std() / rumble.std() * rumble, DT)
     with pytest.warns(fl.FoliationWarning, match="unexplained"):
         fl.identify(data, near="40Hz").save(tmp_path / "a.npz")
     model = fl.load(tmp_path / "a.npz")
     found = spectra.forecast_spectra(model, as_fitted(record_of(model), data._data), [0])
     ratios = [(found.modelled / found.measured)[np.abs(found.hertz - f).argmin()] for f in (40, 170)]
-    assert ratios[0] == pytest.approx(1, abs=0.1) and ratios[1] < 1e-3
+    assert ratios[0] == pytest.approx(1, abs=0.1) and ratios[1] < 1e-2
     pictures.spectra(model, found, ax := Figure().add_subplot())
     (marks,) = [line for line in ax.lines if line.get_label() == "unexplained"]
     np.testing.assert_allclose(marks.get_xdata(), [170], rtol=0.01)

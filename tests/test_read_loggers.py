@@ -51,7 +51,7 @@ def test_groups_as_sensors_and_as_runs(tmp_path):
 
     assert_reads(grouped("123", 0), X, ("1", "2", "3"))
     assert_reads(grouped("abc", 10**7), list(X.T))
-    assert_reads(grouped(["root", "mid", "tip"]), X, ("root", "mid", "tip"))
+    assert_reads(grouped(["base", "mid", "tip"]), X, ("base", "mid", "tip"))
     assert_reads(grouped(["Run 1", "Run 2", "Run 3"], 0), list(X.T))
     assert_reads(grouped("123"), list(X.T), says="`run=False`")
     assert_reads(grouped("123"), X, run=False)

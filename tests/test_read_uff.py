@@ -21,8 +21,9 @@ def record(values, **facts):
 
 
 def written(path, *sets, double=True):
+    path.unlink(missing_ok=True)  # in its mode "overwrite", pyuff 2.5 keeps only the last binary set
     with warnings.catch_warnings(action="ignore"):
-        pyuff.UFF(str(path)).write_sets(list(sets), mode="overwrite", force_double=double)
+        pyuff.UFF(str(path)).write_sets(list(sets), mode="add", force_double=double)
     return path
 
 
@@ -48,6 +49,12 @@ def test_binary_times_are_single_beside_double_values(tmp_path, order):
     body = np.rec.fromarrays([TIME, X[:, 0]], f"{order}f4,{order}f8").tobytes()
     first = f"    58b{' <>'.index(order):6}{2:6}{11:12}{len(body):12}"
     assert_reads(with_body(tmp_path / "a", body, first, abscissa_spacing=0), X[:, 0])
+
+
+def test_an_opening_tag_written_twice(tmp_path):
+    path = written(tmp_path / "a", record(X[:, 0], binary=1))
+    path.write_bytes(b"    -1\n" + path.read_bytes())
+    assert_reads(path, X[:, 0])
 
 
 def test_cells_that_touch_and_a_padded_last_line(tmp_path):

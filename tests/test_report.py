@@ -77,7 +77,7 @@ def test_a_mode_without_a_backbone_still_gets_a_report(tmp_path):
         == 0
     )
     page = Page(tmp_path / "r.html")
-    assert "no backbone for mode 0" in page.text and "dr0/dt = -0." in page.text and len(page.links) == 8
+    assert "no backbone for mode 0" in page.text and "dr0/dt = -0." in page.text and len(page.links) == 7
 
 
 def test_counted_cycles_follow_the_true_law():
@@ -104,4 +104,4 @@ def test_the_page_in_a_browser(tmp_path, width):
     flags += "allow-file-access-from-files dump-dom" + " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
     done = subprocess.run([*command, (tmp_path / "frame.html").as_uri()], capture_output=True, text=True, timeout=90)
-    assert re.findall("<title>(.*)</title>", done.stdout) == ["14,true,true,true,3"]
+    assert re.findall("<title>(.*)</title>", done.stdout) == ["16,true,true,true,3"]

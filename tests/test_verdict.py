@@ -1,6 +1,7 @@
 """The judge and its verdict. Each record that must warn has a neighbour that must be quiet."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ import foliations as fl
 from foliations._cli import main
 from foliations._data.trajectories import dataset_of
 from foliations._records.raw import read_raw
+from foliations._solver.minimise import minimise
 
 DT = 1 / 500
 TIME = DT * np.arange(6000)
@@ -230,3 +232,15 @@ def test_poor_forecasts_and_their_cause_are_one_warning():
     runs = runs_of(lambda _, x: [x[1], 1.5 * (1 - x[0] ** 2) * x[1] - x[0]], 0.1 * noise(12, 2), 0.2, 300)
     (text,) = fit(runs, 0.2, order=1).summary.warnings
     assert "forecasts miss whole runs" in text and "unstable" in text and "unexplained" not in text
+
+
+@pytest.mark.parametrize(("order", "doubted"), [(5, False), (1, True)])
+def test_a_fit_that_runs_out_of_steps_is_judged_by_its_forecasts(monkeypatch, order, doubted):
+    def never_done(*arguments):
+        end, descent = minimise(*arguments)
+        return end, replace(descent, converged=False)
+
+    monkeypatch.setattr("foliations._methods.foliation.fit.minimise", never_done)
+    model = fit(fl.systems.simulate(fl.systems.shaw_pierre(), runs=60, radius=0.5), order=order)
+    assert not model.summary.converged
+    assert ["did not converge" in text for text in model.summary.warnings] == [True] * doubted

@@ -161,7 +161,7 @@ def compare(options: Namespace, console: Console) -> None:
         _at(model, options.at if own or not any(free) else None, "--at")
         for model, own in zip(loaded, free, strict=True)
     ]
-    comparison = Comparison.of(*map(record_of, models), _view_channel(options.channel, models[0]))
+    comparison = Comparison.of(record_of(models[0]), record_of(models[1]), _view_channel(options.channel, models[0]))
     warnings = [f"{path}: {text}" for path, model in zip(paths, models, strict=True) for text in model.summary.warnings]
     for message in (*comparison.doubts, *warnings):
         console.warn(message)

@@ -56,7 +56,7 @@ def time_unit(text: str) -> str | None:
 def _words(name: str) -> str:
     """`stem`, with the words of TimeMs and timems apart."""
     name = re.sub(r"(?i)^(\W*time(?:stamp)?)(?=[mun]s|milli|micro|nano|sec)", r"\1 ", name.split(" / ")[0])
-    return stem(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name))
+    return stem(re.sub(r"(?:(?<=[a-z]{2})|(?<=In))(?=[A-Z])", " ", name))
 
 
 def names_time(name: str) -> bool:

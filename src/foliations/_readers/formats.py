@@ -43,7 +43,7 @@ def tables_of(
             return read_tdms(path, variable, apart) or tables_among(path, {}, None)
         if header.startswith(b"\x89HDF"):
             return tables_among(path, load_hdf5(path), variable)
-        if re.match(rb"\s*? {4}-1 *\r?\n +\d{2,4}(b| |\r|\n)", header):
+        if re.match(rb"\s*?( {4}-1 *\r?\n)+ +\d{2,4}(b| |\r|\n)", header):
             return read_uff(path, apart)
         if header[126:128] in (b"IM", b"MI") and 0 in header[124:126] or path.lower().endswith(".mat") and 0 in header:
             return tables_among(path, load_mat(path, header), variable)

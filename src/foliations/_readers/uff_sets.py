@@ -65,18 +65,18 @@ def _sets(raw: bytes) -> Iterator[tuple[list[str], bytes, bool]]:
     """Each one's lines of header, what follows them, and whether it has its closing tag."""
     place = 0
     while opening := _TAG.search(raw, place):
-        head, place = [], opening.end()
+        head: list[str] = []
+        place = opening.end()
+        if _TAG.match(raw, place):  # pyuff 2.5 may write the opening tag twice
+            continue
         while (line := _LINE.match(raw, place)) and (not head or head[0][:6].strip() == "58" and len(head) < _HEADER):
             head.append(_text(line[1]))
             place = line.end()
         if not head:
             return
         # Binary values may look like a tag by chance, so the stated bytes are passed over if a tag follows them.
-        size = (
-            int(head[0][31:43].strip() or 0)
-            if head[0][6:7].lower() == "b" and head[0][31:43].strip().isdecimal()
-            else 0
-        )
+        stated = head[0][31:43].strip()
+        size = int(stated) if head[0][6:7].lower() == "b" and stated.isdecimal() else 0
         closing = _TAG.search(raw, place + size, place + size + 90) if size else None
         closing = closing or _TAG.search(raw, place)
         yield head, raw[place : closing.start() if closing else None], bool(closing)
@@ -117,6 +117,8 @@ def _rows(head: list[str], body: bytes, closed: bool, double: bool, even: bool, 
     if _whole(head[0][13:19]) not in (0, 2):
         raise ValueError("its numbers are not in the IEEE format")
     order = ">" if _whole(head[0][7:13]) == 2 else "<"
+    # pyuff 2.5 writes doubles under a header for singles. Its count of bytes then falls short too.
+    double |= closed and len(body) // 8 == width * stated and _whole(head[0][31:43]) <= len(body) // 2
     kinds = [f"{order}f{8 if double else 4}"] * width
     # The abscissa is single by the specification, but some programs write it as they do the values.
     if not even and len(body) < 8 * width * stated:

@@ -47,8 +47,8 @@ def spectra(model: Model, found: Spectra, ax: Any) -> None:
     wide = marked.max() > _DECADES * marked.min()
     shown = (found.hertz > wide * marked.min() / 2) & (found.hertz < (1.5 if len(marked) > 1 else 3) * marked.max())
     hertz = found.hertz[shown] if shown.sum() > 1 else found.hertz[1:]
-    places = np.searchsorted(found.hertz, np.unique((np.geomspace if wide else np.linspace)(*hertz[[0, -1]], _POINTS)))
-    edges = np.unique(places)
+    grid = np.geomspace(hertz[0], hertz[-1], _POINTS) if wide else np.linspace(hertz[0], hertz[-1], _POINTS)
+    edges = np.unique(np.searchsorted(found.hertz, grid))
     measured, modelled = (np.maximum.reduceat(power[: edges[-1] + 1], edges) + 1e-300 for power in found[1:])
     ax.plot(found.hertz[edges], measured, color="0.65", linewidth=1.6, label="measured")
     ax.plot(found.hertz[edges], modelled, color="C0", linewidth=0.8, label="model")

@@ -201,10 +201,11 @@ def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
         notes.append(
             f"What is kept as {named(artefacts)} looks like an artefact ({reasons}), not a mode of the system."
         )
-    if not summary.converged:
-        reason = "was stopped before it converged" if problem.monitor.stopped else "did not converge"
-        remedy = "let it finish" if problem.monitor.stopped else "try a lower order"
-        notes.append(f"The fit {reason}, so the model may be poor. Check model.errors(data), or {remedy}.")
+    if problem.monitor.stopped and not summary.converged:
+        notes.append(
+            "The fit was stopped before it converged, so the model may be poor. Check model.errors(data), or let it "
+            "finish."
+        )
     return notes
 
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._analysis.doubts import Doubt
 from ..._data.passes import passes
 from ..._data.runs import sample_runs
 from ..._linear.analysis import LinearModel
@@ -23,6 +24,7 @@ from .pose import pose
 from .problem import Problem
 
 JOURNALLED = (Fade, Fit, Foliation, Layout, Loss)  # what the results of its stages are made of
+_HARMLESS = 0.01  # of the motion, beyond the noise: forecasts this good put the decay rate within about 3%
 _HELD_OUT = 16  # runs that are handed to the judge
 
 
@@ -50,11 +52,19 @@ def fit_foliations(prepared: Prepared, linear: LinearModel, request: Request) ->
     if request.uncertainty and not problem.monitor.stopped:
         mains = [choice.fit for choice in choices]
         record = replace(record, replicas=resampled(reduction, prepared, problem, mains, others))
-    candidate = Candidate(record, _ignored(problem))
+    candidate = Candidate(record, _ignored(problem), frail=_unconverged(record, problem))
     if (held := choices[0].held_out) is None or not prepared.plan.spares_runs:
         return candidate
     runs = sample_runs(prepared.data, _HELD_OUT, np.unique(held.runs))
     return replace(candidate, rehearsal=before_held_out(reduction, choices), held_out=tuple(runs))
+
+
+def _unconverged(record: Record, problem: Problem) -> tuple[tuple[Doubt, float], ...]:
+    """Under noise a fit can crawl on at no gain to the model, so the forecasts decide whether that matters."""
+    if record.summary.converged or problem.monitor.stopped:
+        return ()
+    reason = "the fit did not converge, and its forecasts miss by more than the noise. Try a lower order"
+    return tuple((Doubt(j, 0.0, np.inf, reason), _HARMLESS) for j in problem.modes)
 
 
 def linear_model(prepared: Prepared, linear: LinearModel, request: Request) -> Candidate:
