@@ -43,6 +43,7 @@ class Modes:
         self.live: list[int] = []
         self.overtones: list[Overtone] = []
         self.lapsed: set[int] = set()  # fits whose last refit failed: what others had left behind
+        self._confirmed: set[int] = set()  # fits that have been refitted with all the others out of their way
         self.stopped = False
 
     @property
@@ -175,7 +176,12 @@ class Modes:
         if failed:
             error = self.rest.errors_of(new)[0] * crowding**0.5
             new = replace(new, error=-error * new.exponent.real) if isinstance(new, LinearMode) else new
-            self.lapsed |= set() if error < _KNOWN else {number}
+            # A hidden neighbour can spoil any one refit of a true mode, which the signals then still hold.
+            held = number in self._confirmed and self.rest.needs(new)
+            if not (error < _KNOWN or held):
+                self.lapsed.add(number)
+        elif isinstance(new, Oscillation):
+            self._confirmed.add(number)
         self.fits[number] = new
         self.rest.keep_to(self.fits[self.live[0]])
         self.report(1 - new.explained if isinstance(new, Oscillation) else 0.0)
