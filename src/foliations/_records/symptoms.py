@@ -119,7 +119,7 @@ def is_random(run: Array) -> bool:
     if not centred.size:
         return False
     powers = [np.mean(part**2) for part in np.array_split(centred, 4)]
-    if max(powers) >= _STEADY * min(powers) or np.mean(centred**4) <= _GAUSSIAN:
+    if max(powers) >= _STEADY * min(powers) or np.mean(np.square(centred**2)) <= _GAUSSIAN:
         return False
     lags = np.arange(len(run) // 4, len(run) // 2)
     echo = np.fft.irfft((np.abs(np.fft.rfft(centred, 2 * len(run), 0)) ** 2).mean(1))[lags] / (len(run) - lags)
@@ -132,7 +132,7 @@ def is_gaussian(run: Array) -> bool:
     A cycle has too few large values, and hits or the joints of runs give too many.
     """
     signals = _levelled(run, _VIEWS).T
-    kurtoses = [[np.mean(x**4) / (np.mean(x**2) ** 2 + 1e-300) for x in (own, _unforeseen(own))] for own in signals]
+    kurtoses = [[np.mean(np.square(x**2)) / (np.mean(x**2) ** 2 + 1e-300) for x in (own, _unforeseen(own))] for own in signals]
     return bool((np.abs(np.mean(kurtoses, 0) - 3) < _NORMAL).all())
 
 

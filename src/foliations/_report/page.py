@@ -1,5 +1,6 @@
 """The report of a fit."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,6 +11,7 @@ from .. import plot
 from .._analysis.backbone import Backbone, rows_of
 from .._data.dataset import Dataset
 from .._data.trajectories import trajectories_of
+from .._exceptions import FoliationWarning
 from .._linear.spectrum import cells_of
 from .._model.modal_table import Row, modal_table
 from .._model.model import Model, record_of
@@ -32,21 +34,25 @@ def write_report(
     view: View,
     curves: dict[int, Backbone],
     sources: Sequence[str],
-    heard: list[str],
+    heard: Sequence[str],
 ) -> None:
-    """`data` are those that were fitted. `heard` is the caller's list of warnings, which grows as this runs."""
+    """`data` are those that were fitted. `heard` are the warnings that the user has had so far."""
     fixed, recorded = view.fixed(model), as_fitted(record_of(model), data)
     doubts = list(dict.fromkeys([*model.summary.warnings, *heard]))
     rows, free = modal_table(record_of(fixed), view.channel), recorded.data
     if record_of(model).span is not None or data.inputs is not None or _is_ambient(model):
         free = replace(free, lengths=free.lengths[:0])  # such cycles would not lie on these backbones
-    body = [
-        _against_the_data(model, data, recorded, view),
-        _frequency_responses(fixed, data, view),
-        "<h2>The modes</h2>" * bool(curves),
-        *(_mode(model, free, view, row, curves[row.number]) for row in rows if row.number in curves),
-    ]
-    details = _record(fixed, data, view) + _accuracy(model, data) + _geometry(fixed) + _normal_form(fixed)
+    # What drawing the pictures warns of concerns them alone, so it goes in the page's small print.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FoliationWarning)
+        body = [
+            _against_the_data(model, data, recorded, view),
+            _frequency_responses(fixed, data, view),
+            "<h2>The modes</h2>" * bool(curves),
+            *(_mode(model, free, view, row, curves[row.number]) for row in rows if row.number in curves),
+        ]
+        details = _record(fixed, data, view) + _accuracy(model, data) + _geometry(fixed) + _normal_form(fixed)
+    remarks = dict.fromkeys(str(warning.message) for warning in caught)
     more = f" and {len(sources) - _MOST_FILES} more" if len(sources) > _MOST_FILES else ""
     facts = [("data", describe(data))]
     if data.span:
@@ -61,7 +67,7 @@ def write_report(
         "<h2>Details of the fit</h2>",
         "<table>" + "".join(f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in facts) + "</table>",
         details,
-        *(f'<p class="small">{escape(remark)}</p>' for remark in heard if remark not in doubts),  # about the pictures
+        *(f'<p class="small">{escape(remark)}</p>' for remark in remarks if remark not in doubts),
     ]
     write_page(path, "Modes and backbones", page)
 
@@ -115,7 +121,7 @@ def _against_the_data(model: Model, data: Dataset, recorded: Recorded, view: Vie
         finish(ax, hertz_label(data.time_unit), "power spectral density")
 
     source = "modes, whose levels are fitted to it" if _is_ambient(model) else "forecast"
-    caption = f"The measured spectrum {summed}, and that of the model's {source}. The numbers are the modes'."
+    caption = f"The measured spectrum {summed}, and that of the model's {source}. Each mode is marked by its number."
     forecast = ""
     if not _is_ambient(model) and data.lengths[run := int(data.lengths.argmax())] > data.span + 1:
         draw = partial(plot.prediction, model, trajectories_of(data), run=run, channel=column, steps=_MOST_STEPS)

@@ -25,6 +25,7 @@ class Spectra(NamedTuple):
 def forecast_spectra(model: Model, recorded: Recorded, columns: list[int]) -> Spectra:
     """Of some free stretches and of their forecasts, summed over these channels."""
     from scipy.signal import periodogram
+    from scipy.signal.windows import tukey
 
     data, record, powers = recorded.data, record_of(model), []
     length = int(min(data.lengths.max(), _SAMPLES))
@@ -36,7 +37,10 @@ def forecast_spectra(model: Model, recorded: Recorded, columns: list[int]) -> Sp
             both = np.array([measured, predicted(fixed, start, len(measured))[:, columns]])
             known = np.isfinite(both).all(0)
             centred = np.where(known, both - np.mean(np.where(known, both, 0.0), 1, keepdims=True), 0.0)
-            hertz, power = periodogram(centred, rate, ("tukey", 0.05), 2 * length, axis=1)
+            taper = tukey(len(measured), 0.05)
+            if data.inputs is None:  # a heavily damped mode shows only at the very start of a decay
+                taper[: len(taper) // 2] = 1.0
+            hertz, power = periodogram(centred, rate, taper, 2 * length, axis=1)
             powers.append(power.sum(2))
     if not powers:
         raise DataError("no run has a complete state to start from.")
