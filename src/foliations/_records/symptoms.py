@@ -132,8 +132,13 @@ def is_gaussian(run: Array) -> bool:
     A cycle has too few large values, and hits or the joints of runs give too many.
     """
     signals = _levelled(run, _VIEWS).T
-    kurtoses = [[np.mean(np.square(x**2)) / (np.mean(x**2) ** 2 + 1e-300) for x in (own, _unforeseen(own))] for own in signals]
+    kurtoses = [(_kurtosis(own), _kurtosis(_unforeseen(own))) for own in signals]
     return bool((np.abs(np.mean(kurtoses, 0) - 3) < _NORMAL).all())
+
+
+def _kurtosis(x: Array) -> float:
+    squares = x**2  # a fourth power would take NumPy ten times as long
+    return float(np.mean(squares**2) / (np.mean(squares) ** 2 + 1e-300))
 
 
 def lasts(runs: Sequence[Array]) -> bool:
