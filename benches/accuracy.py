@@ -40,12 +40,12 @@ def table(names: list[str], runs: int) -> None:
         model, seconds = timed_fit(data)
         errors = model.errors(simulate(system, runs=runs, radius=radius, seed=2))
         found, exact = (m.backbone(np.linspace(0, top, 9)) for m in (model, from_equations(system, data)))
-        misses = (
+        residuals = (
             np.abs(found.frequency - exact.frequency).max(),
             np.abs(found.damping_ratio / exact.damping_ratio - 1).max(),
         )
-        figures = " | ".join(f"{value:.1e}" for value in (errors.mean, errors.median, errors.max, misses[0]))
-        print(f"| {name} | {figures} | {misses[1]:.3%} | {seconds:.1f} |", flush=True)
+        figures = " | ".join(f"{value:.1e}" for value in (errors.mean, errors.median, errors.max, residuals[0]))
+        print(f"| {name} | {figures} | {residuals[1]:.3%} | {seconds:.1f} |", flush=True)
 
 
 def simulated_frequency(system: fl.systems.System, exact: fl.Model, z: float) -> tuple[float, float]:
@@ -71,9 +71,9 @@ def long_chain(masses: int, runs: int) -> None:
     unit, linear = simulated_frequency(system, exact, 1e-2)
     amplitude, frequency = simulated_frequency(system, exact, 1e-2 * wanted / unit)
     shift = np.diff(model.backbone([0, amplitude]).frequency)[0]
-    miss = abs(model.spectrum.exponents[0] / exact.spectrum.exponents[0] - 1)
+    residual = abs(model.spectrum.exponents[0] / exact.spectrum.exponents[0] - 1)
     print(
-        f"Forced chain, {2 * masses} states, {data.pairs:,} pairs, {seconds:.0f} s: slowest exponent within {miss:.3%}"
+        f"Forced chain, {2 * masses} states, {data.pairs:,} pairs, {seconds:.0f} s: slowest exponent within {residual:.3%}"
     )
     print(f"Frequency shift at amplitude {amplitude:.2f}: {shift:.3e}; by direct simulation {frequency - linear:.3e}")
 

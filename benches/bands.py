@@ -59,7 +59,7 @@ def _exact(case: str) -> Array:
     return np.array([curve.frequency, curve.damping_ratio])
 
 
-def miss(case: str, seed: int, confidence: float = 0.95) -> Array:
+def residual(case: str, seed: int, confidence: float = 0.95) -> Array:
     """The error over the band's half width, for (frequency, damping) at three amplitudes."""
     with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
         model = fl.identify(CASES[case][0](seed), near=1.0, uncertainty=True)
@@ -70,7 +70,7 @@ def miss(case: str, seed: int, confidence: float = 0.95) -> Array:
 
 def coverage(case: str, trials: int, confidence: float = 0.95) -> Array:
     """The share of trials that cover the truth."""
-    return np.mean([np.abs(miss(case, seed, confidence)) <= 1 for seed in range(trials)], 0)
+    return np.mean([np.abs(residual(case, seed, confidence)) <= 1 for seed in range(trials)], 0)
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ def numpy_kernels(w: Kernels, tile: int) -> dict[str, Callable[[], Array]]:
     def adjoint() -> Array:
         total = np.zeros((size, outputs * nodes))
         for rows in _tiles(len(w.x), tile):
-            spread = w.pull[rows, :, None] * w.values[rows, None]
+            spread = w.cotangent[rows, :, None] * w.values[rows, None]
             total += features(monomials, w.x[rows]) @ spread.reshape(len(spread), -1)
         return total.T.reshape(coefficients.shape)
 
@@ -120,12 +120,12 @@ def jax_kernels(w: Kernels, tile: int) -> dict[str, Callable[[], Array]]:
 
         return jax.lax.scan(add, jnp.zeros((2 * size, 2 * size)), inputs)[0]
 
-    x, values, pull, weight = map(tiled, (w.x, w.values, w.pull, w.weight))
+    x, values, cotangent, weight = map(tiled, (w.x, w.values, w.cotangent, w.weight))
     phase, flat = jnp.asarray(w.phase), jnp.asarray(w.polynomial.coefficients.reshape(-1, size))
     return {
         "dirichlet": lambda: dirichlet(phase).block_until_ready(),
         "evaluate": lambda: evaluate(flat, x, values).block_until_ready(),
-        "adjoint": lambda: adjoint(x, values, pull).block_until_ready(),
+        "adjoint": lambda: adjoint(x, values, cotangent).block_until_ready(),
         "gram": lambda: gram(x, values, weight).block_until_ready(),
     }
 
@@ -162,9 +162,9 @@ def _dense_step(
     u = apply(encoder, table, values)
     latent = features(layout.conjugate, u)
     image = apply(conjugate, latent, values)
-    miss = image[rows] - u[rows + 1]
+    residual = image[rows] - u[rows + 1]
     emphasis = 1 + 1 / (goal.loss.epsilon**2 + samples.amplitude[rows] ** 2)
-    square = emphasis * (miss**2).sum(1)
+    square = emphasis * (residual**2).sum(1)
     value = float((2 * square / (1 + np.sqrt(1 + square / goal.loss.scale**2))).sum())
     if value <= target:
         return np.zeros(0), value
@@ -184,6 +184,6 @@ def _dense_step(
             jacobian[:, o, o, :, free:] = (weight * values[now])[:, :, None] * latent[1:, now].T[:, None]
         flat = jacobian.reshape(-1, size)
         normal += flat.T @ flat
-        gradient += (weight * miss[part]).ravel() @ flat
+        gradient += (weight * residual[part]).ravel() @ flat
     normal[np.diag_indices(size)] *= 1 + 1e-12
     return -cho_solve(cho_factor(normal, check_finite=False), gradient), value

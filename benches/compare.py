@@ -63,13 +63,13 @@ def kernels(size: Size, rate: float, seconds: float) -> None:
 def product(size: Size, seconds: float) -> None:
     """Against JAX's evaluation and adjoint of the encoder alone, which are only a part of a product."""
     with limited():
-        residual = workloads.linearised(size)
-        direction = np.random.default_rng(0).standard_normal(residual.unknowns.size)
-        exact = residual.product(direction)
-        miss = np.linalg.norm(residual.rough_product(direction) - exact) / np.linalg.norm(exact)
-        assert miss < 2e-3, "the product is not the exact one to three digits"
-        ours = best(lambda: residual.rough_product(direction), seconds)
-    line = f"One Gauss-Newton product: {ours * 1e3:.2f} ms, with relative error {miss:.0e}"
+        iterate = workloads.linearised(size)
+        direction = np.random.default_rng(0).standard_normal(iterate.unknowns.size)
+        exact = iterate.product(direction)
+        residual = np.linalg.norm(iterate.rough_product(direction) - exact) / np.linalg.norm(exact)
+        assert residual < 2e-3, "the product is not the exact one to three digits"
+        ours = best(lambda: iterate.rough_product(direction), seconds)
+    line = f"One Gauss-Newton product: {ours * 1e3:.2f} ms, with relative error {residual:.0e}"
     if importlib.util.find_spec("jax"):
         w = workloads.Kernels(size)
         variants = [baselines.jax_kernels(w, tile) for tile in (baselines.TILES if seconds else baselines.TILES[:1])]
@@ -82,10 +82,10 @@ def against_dense(size: Size) -> None:
     with limited():
         problem = workloads.problem(size)
         ours, fit = best(lambda: fit_main(problem), 0), fit_main(problem).fit
-        target = 1.05 * problem.residual(fit, problem.batch).value
+        target = 1.05 * problem.iterate(fit, problem.batch).value
     start = time.perf_counter()
     dense = baselines.dense_gauss_newton(problem, fit, target)
-    theirs, reached = time.perf_counter() - start, problem.residual(dense, problem.batch).value
+    theirs, reached = time.perf_counter() - start, problem.iterate(dense, problem.batch).value
     assert reached <= target * (1 + 1e-6), "the baseline did not reach the same loss"
     print(
         f"(U, R) with {fit.foliation.unknowns.size:,} unknowns: {ours:.2f} s; dense Gauss-Newton to within 5% of the "

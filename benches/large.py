@@ -81,8 +81,10 @@ def main() -> None:
         seconds = time.perf_counter() - start
         done.set()
     amplitudes = np.linspace(0, 0.8, 9)
-    miss = np.abs(model.backbone(amplitudes).frequency - exact.backbone(amplitudes).frequency).max()
-    print(f"{data.pairs:,} pairs in {seconds:.0f} s, private memory {peak[0] / 1e9:.2f} GB, frequency error {miss:.1e}")
+    residual = np.abs(model.backbone(amplitudes).frequency - exact.backbone(amplitudes).frequency).max()
+    print(
+        f"{data.pairs:,} pairs in {seconds:.0f} s, private memory {peak[0] / 1e9:.2f} GB, frequency error {residual:.1e}"
+    )
 
 
 if __name__ == "__main__":

@@ -106,9 +106,9 @@ def main() -> None:
             start = time.perf_counter()
             simulate = method(forces[1:], signals[1:], small)
             seconds = time.perf_counter() - start
-            miss = simulate(np.tile(forces[0], (3, 1)))[period : 2 * period] - clean[0]
+            residual = simulate(np.tile(forces[0], (3, 1)))[period : 2 * period] - clean[0]
             print(
-                f"{name:15}{label:16} error {np.sqrt(np.mean(miss**2)) / clean[0].std():.2%} in {seconds:.1f} s",
+                f"{name:15}{label:16} error {np.sqrt(np.mean(residual**2)) / clean[0].std():.2%} in {seconds:.1f} s",
                 flush=True,
             )
 

@@ -24,8 +24,8 @@ class Simulation:
 
     def errors(self, forecasts):
         """Each unseen run's RMS miss over its RMS motion."""
-        misses = np.linalg.norm(np.nan_to_num(forecasts - self.unseen, nan=1e9).clip(-1e9, 1e9), axis=(1, 2))
-        return misses / np.linalg.norm(self.unseen - self.steady, axis=(1, 2))
+        residuals = np.linalg.norm(np.nan_to_num(forecasts - self.unseen, nan=1e9).clip(-1e9, 1e9), axis=(1, 2))
+        return residuals / np.linalg.norm(self.unseen - self.steady, axis=(1, 2))
 
 
 def simulate(field, starts, steady, dt, steps):
@@ -80,11 +80,11 @@ def best_on_held_out(fit, sizes, runs):
     """`fit(runs, size)` gives a function of (starts, steps). A fifth of the runs choose its size."""
     held, rest = runs[: len(runs) // 5], runs[len(runs) // 5 :]
 
-    def miss(size):
+    def residual(size):
         with np.errstate(all="ignore"):
             return np.nan_to_num(np.linalg.norm(fit(rest, size)(held[:, 0], held.shape[1] - 1) - held), nan=np.inf)
 
-    return fit(runs, min(sizes, key=miss))
+    return fit(runs, min(sizes, key=residual))
 
 
 def plain_regression(runs):

@@ -270,8 +270,8 @@ def dropouts(rng, y, t, held=False):
 
 
 def spikes(rng, y, t):
-    where = rng.choice(len(y) // 10, 12, replace=False) * 10 + rng.integers(5)
-    y[where, rng.integers(y.shape[1], size=12)] += rng.choice([-1, 1], 12) * rng.uniform(0.3, 3, 12)
+    theta = rng.choice(len(y) // 10, 12, replace=False) * 10 + rng.integers(5)
+    y[theta, rng.integers(y.shape[1], size=12)] += rng.choice([-1, 1], 12) * rng.uniform(0.3, 3, 12)
     return y
 
 

@@ -119,7 +119,7 @@ def with_linear_map(matrix):
     record = record_of(fl.load(SAVED / "format2_together.npz"))
     first, second = record.reduction.parts
     step = Polynomial.affine(Basis.build(), np.zeros((1, 2)), np.array([matrix]))
-    parts = first._replace(conjugate_map=step, map_hull=None), second
+    parts = first._replace(conjugate_map=step, map_region=None), second
     return fl.Model(replace(record, reduction=replace(record.reduction, parts=parts)))
 
 

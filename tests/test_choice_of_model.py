@@ -11,8 +11,8 @@ SCATTER = np.exp(0.1 * np.sin(np.arange(16)))
 
 
 def score(errors):
-    miss = errors[:, None] ** 2
-    return Score(miss, np.ones((16, 1)), miss, 16.0, np.zeros(1), np.ones(1, bool), np.quantile(errors, 0.75))
+    residual = errors[:, None] ** 2
+    return Score(residual, np.ones((16, 1)), residual, 16.0, np.zeros(1), np.ones(1, bool), np.quantile(errors, 0.75))
 
 
 def candidate(unknowns, fitted, held_out=None, runs=None):

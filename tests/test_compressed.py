@@ -83,15 +83,15 @@ def test_values_and_jacobian_match_the_dense_tensors(count):
 def test_derivatives_and_normal_matrices_of_every_core():
     rng = np.random.default_rng(0)
     tensors, (x, values) = random_tensors(rng, degrees=(2, 3)), points(rng, 300)
-    pull, mix = rng.standard_normal((300, 2)), rng.standard_normal((300, 2, 3))
+    cotangent, mix = rng.standard_normal((300, 2)), rng.standard_normal((300, 2, 3))
     change = [rng.standard_normal(core.shape) for core in tensors.cores]
-    gradients = np.split(tensors.across(x, values, pull), np.cumsum([core.size for core in tensors.cores]))
+    gradients = np.split(tensors.across(x, values, cotangent), np.cumsum([core.size for core in tensors.cores]))
     grams, step = tensors.blocks(x, values, mix), np.concatenate([part.ravel() for part in change])
     tangent = 0.0
     for k, direction in enumerate(change):
         slope = by_core(tensors, k, x, values)
         tangent = tangent + slope @ direction.ravel()
-        np.testing.assert_allclose(gradients[k].ravel(), np.einsum("so,soc->c", pull, slope), atol=1e-9)
+        np.testing.assert_allclose(gradients[k].ravel(), np.einsum("so,soc->c", cotangent, slope), atol=1e-9)
         rows = mix[..., :2] @ slope
         rows[:-1] += mix[:-1, :, 2:] * slope[1:]
         np.testing.assert_allclose(grams[k], np.einsum("soc,sod->cd", rows, rows), atol=1e-8)
@@ -138,11 +138,11 @@ def test_fixing_a_parameter_and_expanding_keep_the_function():
     rng, basis = np.random.default_rng(5), Basis.build(1, 1, (2,))
     linear = Polynomial(Monomials.dense(5, 1), basis, rng.standard_normal((2, basis.size, 6)))
     encoder, x = Sum(linear, random_tensors(rng, basis)), rng.standard_normal((30, 5))
-    where = np.column_stack([rng.uniform(0, 6, 30), np.full(30, 0.3)])
-    expected = linear(x, basis(where)) + naive(encoder.terms, x, basis(where))
+    theta = np.column_stack([rng.uniform(0, 6, 30), np.full(30, 0.3)])
+    expected = linear(x, basis(theta)) + naive(encoder.terms, x, basis(theta))
     fixed = encoder.at(np.array([0.3]))
-    np.testing.assert_allclose(fixed(x, fixed.basis(where[:, :1])), expected, atol=1e-10)
-    np.testing.assert_allclose(encoder.expanded()(x, basis(where)), expected, atol=1e-10)
+    np.testing.assert_allclose(fixed(x, fixed.basis(theta[:, :1])), expected, atol=1e-10)
+    np.testing.assert_allclose(encoder.expanded()(x, basis(theta)), expected, atol=1e-10)
     with pytest.raises(TooLargeError, match="monomials"):
         Sum(linear, random_tensors(rng, basis, degrees=(20,))).expanded()
 

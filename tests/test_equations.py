@@ -119,8 +119,8 @@ def test_foliation_error_falls_with_its_order(order):
     direction = np.random.default_rng(1).standard_normal(9)
     starts = system.guess + np.outer([0.004, 0.002], direction)
     ends = [integrate(system.field, x, 0.8) for x in starts]
-    miss = np.linalg.norm(model.advance(model.encode(starts)) - model.encode(ends), axis=1)
-    assert np.log2(miss[0] / miss[1]) == pytest.approx(order + 1, abs=0.2)
+    residual = np.linalg.norm(model.advance(model.encode(starts)) - model.encode(ends), axis=1)
+    assert np.log2(residual[0] / residual[1]) == pytest.approx(order + 1, abs=0.2)
 
 
 def test_far_states_draw_a_warning():

@@ -66,7 +66,7 @@ def simulation(rng, length=300):
     batch = Batch(np.zeros((length, 2)), np.array([0, length]), np.zeros(1, int), inputs=rng.normal(size=(length, 1)))
     sample, starts = Sample(batch, range(-1, 2), np.zeros(1, bool), batch.states), rng.normal(size=(2, 3))
     loss = Loss(sample, edges, rng.random(length) < 0.9, np.array([1.0, 0.3]), free_entries(model, sample))
-    exact = -Simulation(model, loss, starts).miss
+    exact = -Simulation(model, loss, starts).residual
     noisy = replace(sample, batch=replace(batch, states=exact + 1e-4 * rng.normal(size=exact.shape)))
     return Simulation(model, replace(loss, sample=noisy), starts)
 
@@ -74,17 +74,17 @@ def simulation(rng, length=300):
 def test_the_normal_equations_are_those_of_finite_differences():
     at = simulation(np.random.default_rng(0))
 
-    def misses(step, shift):
+    def residuals(step, shift):
         moved = Simulation(at.changed(step), at.loss, at.starts + shift.reshape(2, 3))
-        return (moved.miss[at.loss.used] * np.sqrt(at.loss.weight)).ravel()
+        return (moved.residual[at.loss.used] * np.sqrt(at.loss.weight)).ravel()
 
     count = len(at.unknowns)
     nudges = 1e-6 * np.eye(count + 6)
-    slope = np.transpose([misses(-n[:count], -n[count:]) - misses(n[:count], n[count:]) for n in nudges]) / 2e-6
+    slope = np.transpose([residuals(-n[:count], -n[count:]) - residuals(n[:count], n[count:]) for n in nudges]) / 2e-6
     starts = np.linalg.qr(slope[:, count:])[0]
     slope = slope[:, :count] - starts @ (starts.T @ slope[:, :count])
     np.testing.assert_allclose(at.normal.dense(), slope.T @ slope, atol=1e-4)
-    np.testing.assert_allclose(at.rough_gradient(), -slope.T @ misses(np.zeros(count), np.zeros(6)), atol=1e-8)
+    np.testing.assert_allclose(at.rough_gradient(), -slope.T @ residuals(np.zeros(count), np.zeros(6)), atol=1e-8)
 
 
 def test_the_normal_equations_do_not_depend_on_the_threads():

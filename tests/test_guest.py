@@ -176,11 +176,11 @@ def step_compiled(ints, reals, x, phase, work, z, out):
 def test_compiled_model_equals_the_python_one(name):
     model = fl.load(Path(__file__).with_name("saved") / f"format1_{name}.npz")
     tables, phase = model.compiled(), 0.7 if model.forcing_frequency else None
-    x, where = model.decode([0.3, 0.2], phase) + 0.01, np.array([phase] if phase else [])
+    x, theta = model.decode([0.3, 0.2], phase) + 0.01, np.array([phase] if phase else [])
     z, out = np.empty(2), np.empty(len(x))
-    assert step_compiled(tables.ints, tables.reals, x, where, tables.work(), z, out) == 0
+    assert step_compiled(tables.ints, tables.reals, x, theta, tables.work(), z, out) == 0
     np.testing.assert_allclose(out, model.decode(model.advance(model.encode(x, phase), phase), phase), atol=1e-7)
-    assert step_compiled(tables.ints, tables.reals, 1e3 + x, where, tables.work(), z, out) > 0
+    assert step_compiled(tables.ints, tables.reals, 1e3 + x, theta, tables.work(), z, out) > 0
 
 
 def test_compiled_model_allocates_nothing(tmp_path):

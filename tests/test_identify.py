@@ -54,9 +54,11 @@ def test_errors_are_the_relative_miss(forced_model, forced_data):
         ],
         -1,
     )
-    miss = np.linalg.pinv(slope[1:] / 2e-6) @ (forced_model.advance(z, phase)[:-1] - z[1:])[..., None]
+    residual = np.linalg.pinv(slope[1:] / 2e-6) @ (forced_model.advance(z, phase)[:-1] - z[1:])[..., None]
     np.testing.assert_allclose(errors.amplitude[:50], np.linalg.norm(x - torus, axis=1)[:-1])
-    np.testing.assert_allclose(errors.error[:50] * errors.amplitude[:50], np.linalg.norm(miss, axis=(1, 2)), rtol=1e-3)
+    np.testing.assert_allclose(
+        errors.error[:50] * errors.amplitude[:50], np.linalg.norm(residual, axis=(1, 2)), rtol=1e-3
+    )
 
 
 @settings(max_examples=4)

@@ -79,14 +79,14 @@ def test_shift_and_interpolation_are_exact_for_resolved_waves():
 @given(st.integers(0, 3), st.integers(0, 3), st.lists(st.integers(1, 3), max_size=2))
 def test_basis_values(phases, harmonics, degrees):
     basis = Basis.build(phases, harmonics, tuple(degrees))
-    where = (
+    theta = (
         np.random.default_rng(0).uniform(-1, 1, (9, phases + len(degrees))) * np.r_[[9] * phases, [1] * len(degrees)]
     )
-    angles = where[:, :phases] @ basis.waves.T
+    angles = theta[:, :phases] @ basis.waves.T
     waves = np.c_[np.ones(9), np.sqrt(2) * np.stack([np.cos(angles), np.sin(angles)], -1).reshape(9, -1)]
-    chebyshev = np.cos(np.arccos(where[:, None, phases:]) * basis.degrees) * np.where(basis.degrees, np.sqrt(2), 1)
+    chebyshev = np.cos(np.arccos(theta[:, None, phases:]) * basis.degrees) * np.where(basis.degrees, np.sqrt(2), 1)
     np.testing.assert_allclose(
-        basis(where), (chebyshev.prod(-1)[..., None] * waves[:, None]).reshape(9, -1), atol=1e-12
+        basis(theta), (chebyshev.prod(-1)[..., None] * waves[:, None]).reshape(9, -1), atol=1e-12
     )
     np.testing.assert_allclose(basis.project(basis(basis.nodes)), np.eye(basis.size), atol=1e-12)
 
@@ -101,9 +101,9 @@ def test_evaluate_and_its_derivatives(problem):
     np.testing.assert_allclose(p(x, values), naive(x), atol=1e-11)
     slopes = np.stack([naive(x + 1e-30j * e).imag * 1e30 for e in np.eye(x.shape[1])], -1)
     np.testing.assert_allclose(p.jacobian(x, values), slopes, atol=1e-10)
-    pull = rng.normal(size=(len(x), p.outputs))
-    expected = np.einsum("so,sh,sm->ohm", pull, values, naive_monomials(p.monomials, x), optimize=True)
-    np.testing.assert_allclose(adjoint(p.monomials, x, values, pull), expected, atol=1e-10)
+    cotangent = rng.normal(size=(len(x), p.outputs))
+    expected = np.einsum("so,sh,sm->ohm", cotangent, values, naive_monomials(p.monomials, x), optimize=True)
+    np.testing.assert_allclose(adjoint(p.monomials, x, values, cotangent), expected, atol=1e-10)
 
 
 @given(problems())
@@ -283,15 +283,15 @@ def test_shooting_finds_each_window_s_closest_orbit():
 @given(st.integers(1, 4))
 def test_misses_beside_the_noise(size):
     rng = np.random.default_rng(size)
-    slope, miss, points = rng.normal(size=(700, size, 6)), rng.normal(size=(700, size)), rng.normal(size=(700, 6))
+    slope, residual, points = rng.normal(size=(700, size, 6)), rng.normal(size=(700, size)), rng.normal(size=(700, 6))
     reach, metric, moved = slope * np.arange(1.0, 7), np.empty((700, size, size)), points.copy()
     error, emphasis = np.empty((2, 700))
     launch(_shooting.noise_metric, 2, slope, reach, metric)
-    launch(_shooting.whitened_misses, 2, miss, metric, reach, error, emphasis, moved)
+    launch(_shooting.whitened_residuals, 2, residual, metric, reach, error, emphasis, moved)
     expected = np.linalg.inv(reach @ slope.transpose(0, 2, 1))
-    pull = np.einsum("sij,sj->si", expected, miss)
+    cotangent = np.einsum("sij,sj->si", expected, residual)
     np.testing.assert_allclose(metric, expected, atol=1e-9)
     np.testing.assert_allclose(
-        np.c_[error**2, size * emphasis], np.c_[(pull * miss).sum(1), np.einsum("sii->s", expected)]
+        np.c_[error**2, size * emphasis], np.c_[(cotangent * residual).sum(1), np.einsum("sii->s", expected)]
     )
-    np.testing.assert_allclose(moved, points - np.einsum("sin,si->sn", reach, pull), atol=1e-9)
+    np.testing.assert_allclose(moved, points - np.einsum("sin,si->sn", reach, cotangent), atol=1e-9)

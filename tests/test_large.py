@@ -107,11 +107,11 @@ def test_the_last_steps_see_all_the_data(monkeypatch):
     monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 6000)
     sampled = fl.identify(data, **OPTIONS)
     monkeypatch.setattr(steps, "polish", lambda problem, mains, others, over_all: [*mains, *others])
-    misses = [
+    residuals = [
         np.abs(m.backbone(truth.AMPLITUDES).frequency - whole.backbone(truth.AMPLITUDES).frequency).max()
         for m in (sampled, fl.identify(data, **OPTIONS))
     ]
-    assert sampled.summary.converged and misses[0] < 0.3 * misses[1]
+    assert sampled.summary.converged and residuals[0] < 0.3 * residuals[1]
 
 
 @pytest.mark.usefixtures("small_memory")

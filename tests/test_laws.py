@@ -13,7 +13,7 @@ from scipy.interpolate import BSpline
 import foliations as fl
 from foliations._algebra.radial import RADII, pairs, spline_at, spline_slope, spline_through
 from foliations._data.batch import Batch
-from foliations._methods.ringdown.law import LawResidual, law_terms
+from foliations._methods.ringdown.law import LawIterate, law_terms
 from foliations.kernels._polar import follow_law
 
 pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning")
@@ -70,7 +70,7 @@ def test_gradient_and_normal_matrix_match_finite_differences():
     exact = np.zeros((2, terms.shape[1]))
     exact[0, :2], exact[1, 2] = (-0.016, -0.04), 0.2
     direction = 1e-6 * rng.standard_normal(exact.size)
-    at = LawResidual(exact.ravel(), terms, windows, np.log([1.0, 0.4]))
+    at = LawIterate(exact.ravel(), terms, windows, np.log([1.0, 0.4]))
     assert at.value < 1e-9 and at.moved(direction).value == pytest.approx(
         direction @ at.rough_product(direction), rel=0.02, abs=1e-9
     )

@@ -30,7 +30,7 @@ def problem(forced_data):
     return pose(route.prepared, analyse(route.prepared, route.state), Selection(), Options(3, 3), monitor)
 
 
-def residual_at(problem, step=0.0, **loss):
+def iterate_at(problem, step=0.0, **loss):
     fit = problem.linear_fit((0,))
     layout = problem.layout((0,), fit.foliation.layout.basis, Monomials.dense(4, 3), 3)
     moved = replace(
@@ -38,7 +38,7 @@ def residual_at(problem, step=0.0, **loss):
         foliation=fit.foliation.grown(layout).moved(step + np.zeros(np.prod(layout.shape))),
         loss=replace(fit.loss, **loss),
     )
-    return problem.residual(moved, problem.batch)
+    return problem.iterate(moved, problem.batch)
 
 
 @pytest.mark.parametrize(
@@ -51,23 +51,25 @@ def residual_at(problem, step=0.0, **loss):
     ],
 )
 def test_gradient(problem, loss, tolerance):
-    at = residual_at(problem, **loss)
+    at = iterate_at(problem, **loss)
     direction = at.gradient() * np.random.default_rng(0).random(at.unknowns.shape)
     direction *= 1e-6 / np.abs(direction).max()
-    ahead, behind = (residual_at(problem, sign * direction, **loss).value for sign in (1, -1))
+    ahead, behind = (iterate_at(problem, sign * direction, **loss).value for sign in (1, -1))
     assert np.vdot(at.gradient(), direction) == pytest.approx((ahead - behind) / 4, rel=tolerance)
 
 
 def test_product_is_the_square_of_the_jacobian(problem):
-    at = residual_at(problem)
+    at = iterate_at(problem)
     a, b = np.random.default_rng(0).normal(size=(2, *at.unknowns.shape))
-    of_a, of_b = ((residual_at(problem, 1e-6 * d).miss - residual_at(problem, -1e-6 * d).miss) / 2e-6 for d in (a, b))
+    of_a, of_b = (
+        (iterate_at(problem, 1e-6 * d).residual - iterate_at(problem, -1e-6 * d).residual) / 2e-6 for d in (a, b)
+    )
     assert np.vdot(a, at.product(b)) == pytest.approx((at.weight[:, None] * of_a * of_b).sum(), rel=1e-6)
 
 
 @pytest.mark.parametrize("window", [0, 25])
 def test_blocks_resemble_the_normal_matrix(problem, window):
-    at = residual_at(problem, window=window)
+    at = iterate_at(problem, window=window)
     layout = at.foliation.layout
     solver = Preconditioner(layout, normal_blocks(at, problem.rotation), np.full(layout.shape[1:], 1e-9))
     direction = solver(np.random.default_rng(0).normal(size=layout.shape))
@@ -80,7 +82,7 @@ def test_a_wild_sample_cannot_rule_a_capped_loss(problem):
     states = problem.batch.states.copy()
     states[0] = 1e3
     tame, wild = (
-        residual_at(p, 1e-3, cap=1.0, scale=1e-3)
+        iterate_at(p, 1e-3, cap=1.0, scale=1e-3)
         for p in (problem, replace(problem, batch=replace(problem.batch, states=states)))
     )
     assert wild.value == pytest.approx(tame.value, rel=0.05)
@@ -89,7 +91,7 @@ def test_a_wild_sample_cannot_rule_a_capped_loss(problem):
 
 @pytest.mark.parametrize("window", [0, 25])
 def test_rough_products_are_close_and_symmetric(problem, window):
-    at = residual_at(problem, 1e-3, window=window)
+    at = iterate_at(problem, 1e-3, window=window)
     a, b = np.random.default_rng(0).normal(size=(2, at.unknowns.size))
     assert at.samples.phases.tiles is not None
     for rough, exact in ((at.rough_product(1e-30 * a), 1e-30 * at.product(a)), (at.rough_gradient(), at.gradient())):
@@ -107,9 +109,9 @@ def test_the_sorted_kernels_match_their_naive_twin(count, kept, harmonics):
     basis, modes = Basis.build(1, harmonics), tuple(map(slots.index, kept))
     encoder, outputs = Monomials.weighted(rng.uniform(1, 2, 6), 4), sum(map(len, kept))
     layout = Layout(slots, modes, (0.5,) * len(modes), basis, encoder, Monomials.dense(outputs, 3))
-    x, z, where = rng.uniform(-1, 1, (count, 6)), rng.uniform(-1, 1, (count, outputs)), rng.uniform(0, 0.5, (count, 1))
-    step, pull, values = rng.normal(size=layout.shape), rng.normal(size=(2, count, outputs)), basis(where)
-    jacobian = RoughJacobian(Tiles.of(where, basis, values), layout, x, z)
+    x, z, theta = rng.uniform(-1, 1, (count, 6)), rng.uniform(-1, 1, (count, outputs)), rng.uniform(0, 0.5, (count, 1))
+    step, gradient, values = rng.normal(size=layout.shape), rng.normal(size=(2, count, outputs)), basis(theta)
+    jacobian = RoughJacobian(Tiles.of(theta, basis, values), layout, x, z)
     naive = [
         np.einsum("ohm,sh,sm->so", part.coefficients, values, np.prod(at[:, None] ** part.monomials.powers, 2))
         for part, at in zip(layout.split(step), (x, z), strict=True)
@@ -117,19 +119,19 @@ def test_the_sorted_kernels_match_their_naive_twin(count, kept, harmonics):
     jacobian.apply(step.ravel())
     found = jacobian.changes * np.abs(step).max()
     np.testing.assert_allclose(found, naive, atol=(1e-2 if harmonics else 1e-5) * np.abs(naive).max())
-    jacobian.changes[:] = pull
+    jacobian.changes[:] = gradient
     assert jacobian.transposed(1.0) @ step.ravel() == pytest.approx(
-        (pull * found).sum(), abs=1e-5 * np.abs(found).sum()
+        (gradient * found).sum(), abs=1e-5 * np.abs(found).sum()
     )
 
 
 @pytest.mark.parametrize("bend", [0.0, 1.0, 10.0])
 def test_blocks_bound_the_normal_matrix_however_the_map_bends(problem, bend):
     """By Cauchy and Schwarz: a factor for the harmonics, and 2 for the slope. Beyond it, conjugate gradients stall."""
-    layout, rng = residual_at(problem).foliation.layout, np.random.default_rng(0)
+    layout, rng = iterate_at(problem).foliation.layout, np.random.default_rng(0)
     step = np.zeros(layout.shape)
     step[:, 0, -4:] = bend * rng.normal(size=(2, 4))
-    at = residual_at(problem, step.ravel())
+    at = iterate_at(problem, step.ravel())
     solver = Preconditioner(layout, normal_blocks(at, problem.rotation), np.full(layout.shape[1:], 1e-9))
     direction = rng.normal(size=layout.shape)
     for _ in range(20):
@@ -138,7 +140,7 @@ def test_blocks_bound_the_normal_matrix_however_the_map_bends(problem, bend):
 
 
 def test_the_preconditioner_inverts_its_blocks(problem):
-    at = residual_at(problem)
+    at = iterate_at(problem)
     layout, rng = at.foliation.layout, np.random.default_rng(0)
     blocks, penalty = normal_blocks(at, problem.rotation), np.tile(rng.uniform(1, 2, layout.shape[2]), (7, 1))
     solver, direction = Preconditioner(layout, blocks, penalty), rng.normal(size=layout.shape)
@@ -183,7 +185,7 @@ def test_a_solve_in_groups_of_rows_inverts_each_modes_blocks(kept):
 
 
 def test_products_follow_new_weights(problem):
-    at = residual_at(problem)
+    at = iterate_at(problem)
     direction = np.random.default_rng(0).normal(size=at.unknowns.size)
     before, other = at.rough_product(direction), at.rescaled()
     exact = other.product(direction)

@@ -13,9 +13,9 @@ from structures import DT, ambient, exponents, likeness, response, struck
 import foliations as fl
 from foliations._algebra.radial import pairs
 from foliations._linear.hankel import hankel_gram
-from foliations._methods.ringdown.exponentials import _Residual, exponentials_of
+from foliations._methods.ringdown.exponentials import _Iterate, exponentials_of
 from foliations._methods.ringdown.motion import LinearMode
-from foliations._methods.ringdown.together import JointResidual, _Stretch
+from foliations._methods.ringdown.together import JointIterate, _Stretch
 from foliations._records.spectra import Noise
 from foliations._threads import limited
 
@@ -241,8 +241,8 @@ def test_gradients_match_finite_differences():
     signals = (np.exp(np.arange(600)[:, None] * rates) @ shapes).real.T + 0.3
     modes = [LinearMode(rate, shape, np.ones(1), (600,), np.ones(3)) for rate, shape in zip(rates, shapes, strict=True)]
     unknowns = pairs(np.r_[1e-3, -2e-3j, 1.1 * shapes.ravel() + 0.1]).ravel()
-    joint = JointResidual(unknowns, [_Stretch(0, signals, rng.uniform(0.5, 1, 600), modes)])
-    free = _Residual(rates + [1e-3, -2e-3j], np.zeros(0, complex), [signals], np.array([1.0, 2.0, 0.5]))
+    joint = JointIterate(unknowns, [_Stretch(0, signals, rng.uniform(0.5, 1, 600), modes)])
+    free = _Iterate(rates + [1e-3, -2e-3j], np.zeros(0, complex), [signals], np.array([1.0, 2.0, 0.5]))
     for at in (joint, free):
         steps = 1e-7 * np.eye(len(at.unknowns))
         slopes = np.array([at.moved(step).value - at.moved(-step).value for step in steps]) / 4e-7

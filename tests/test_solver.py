@@ -24,8 +24,8 @@ class Squares:
         return float(np.sum(self.model(self.unknowns)[0] ** 2))
 
     def rough_gradient(self):
-        misses, slopes = self.model(self.unknowns)
-        return misses @ slopes
+        residuals, slopes = self.model(self.unknowns)
+        return residuals @ slopes
 
     def rough_product(self, direction):
         slopes = self.model(self.unknowns)[1]
@@ -63,8 +63,8 @@ def test_rosenbrocks_valley():
 
 
 @pytest.mark.parametrize("miss, slope", [(0.0, 1.0), (1.0, 0.0), (0.0, 0.0)])
-def test_a_step_that_predicts_no_gain_ends_the_descent_where_it_is(miss, slope):
-    end, descent = solved(lambda x: (miss + slope * x, slope * np.eye(2)), [0, 0])
+def test_a_step_that_predicts_no_gain_ends_the_descent_where_it_is(residual, slope):
+    end, descent = solved(lambda x: (residual + slope * x, slope * np.eye(2)), [0, 0])
     assert descent.converged and descent.steps == 1 and not end.unknowns.any()
 
 

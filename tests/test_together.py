@@ -13,14 +13,14 @@ from scipy.signal import lfilter
 
 import foliations as fl
 from foliations._algebra.basis import Basis
-from foliations._algebra.hull import Bounded, Hull, affine_part, enclosing_gauge, table_of
 from foliations._algebra.monomials import Monomials
 from foliations._algebra.polynomial import Polynomial
+from foliations._algebra.region import Bounded, ValidRegion, affine_part, enclosing_gauge, table_of
 from foliations._data.batch import Batch
 from foliations._model.model import record_of
 from foliations._solver.resampling import recoloured
 from foliations._threads import launch
-from foliations.kernels._hull import iterate
+from foliations.kernels._region import iterate
 
 pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning", "error::RuntimeWarning")
 
@@ -139,14 +139,14 @@ def test_a_bounded_function_is_smooth_exact_inside_and_alike_in_the_kernel(varia
     rng, monomials, basis = np.random.default_rng(seed), Monomials.dense(variables, order), Basis.build(1, 1)
     function = Polynomial(monomials, basis, rng.standard_normal((variables, 3, len(monomials))))
     data, values = rng.uniform(-1, 1, (300, variables)), basis(rng.uniform(0, 7, (300, 1)))
-    bounded = Bounded(function, Hull.of(function, enclosing_gauge(data), data, values, 1.05))
+    bounded = Bounded(function, ValidRegion.of(function, enclosing_gauge(data), data, values, 1.05))
     assert np.mean(np.abs(bounded(data, values) - function(data, values)).max(1) < 1e-12) > 0.99
     x, step = size * data, 1e-6 * rng.standard_normal(variables)
-    assert np.abs(bounded(x, values) - affine_part(function)(x, values)).max() <= 1.1001 * bounded.hull.largest
+    assert np.abs(bounded(x, values) - affine_part(function)(x, values)).max() <= 1.1001 * bounded.region.largest
     slope = (bounded(x + step, values) - bounded(x - step, values)) / 2
     np.testing.assert_allclose(bounded.jacobian(x, values) @ step, slope, atol=1e-9)
     z = np.stack([x, x], 1)
-    launch(iterate, len(z), np.repeat(values, 2, 0), monomials.tree, function.coefficients, table_of(bounded.hull), z)
+    launch(iterate, len(z), np.repeat(values, 2, 0), monomials.tree, function.coefficients, table_of(bounded.region), z)
     np.testing.assert_allclose(z[:, 1], bounded(x, values), atol=1e-9)
 
 
@@ -230,13 +230,13 @@ def test_two_modes_three_per_cent_apart_are_separated_or_warn(seed):
 
 def test_resampled_misses_keep_their_colour():
     rng = np.random.default_rng(0)
-    miss = lfilter([1], [1, -1.2, 0.7], rng.standard_normal((4000, 2)), 0)
-    drawn = recoloured(miss, Batch(miss, np.arange(0, 4001, 500), np.arange(8)), rng)
+    residual = lfilter([1], [1, -1.2, 0.7], rng.standard_normal((4000, 2)), 0)
+    drawn = recoloured(residual, Batch(residual, np.arange(0, 4001, 500), np.arange(8)), rng)
     for lag in (0, 1, 3):
         assert np.mean(drawn[:, lag:] * drawn[:, : 4000 - lag]) == pytest.approx(
-            np.mean(miss[lag:] * miss[: 4000 - lag]), abs=0.25
+            np.mean(residual[lag:] * residual[: 4000 - lag]), abs=0.25
         )
-    assert abs(np.mean(drawn * miss)) < 0.1
+    assert abs(np.mean(drawn * residual)) < 0.1
 
 
 @pytest.mark.parametrize("since", [4, 20, 45, 80])

@@ -17,7 +17,7 @@ def test_pieces_hold_every_embedded_pair_once(lengths, delays, lag, steps):
     expected = np.concatenate([run[: max(len(run) - (delays - 1) * lag - 1, 0)] for run in runs])
     np.testing.assert_array_equal(batch.states[rows], expected[:, None] + lag * np.arange(delays))
     np.testing.assert_array_equal(batch.states[rows + 1], batch.states[rows] + 1)
-    np.testing.assert_array_equal(batch.where[:, 0], batch.states[:, 0])  # the phase is that of the first delay
+    np.testing.assert_array_equal(batch.theta[:, 0], batch.states[:, 0])  # the phase is that of the first delay
 
 
 @given(st.lists(st.booleans(), min_size=2, max_size=40))

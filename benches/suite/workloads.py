@@ -16,7 +16,7 @@ from foliations._data.trajectories import dataset_of
 from foliations._identify.free.recording import FreeRecording
 from foliations._linear.analysis import analyse
 from foliations._linear.selection import Selection
-from foliations._methods.foliation.losses import Residual
+from foliations._methods.foliation.losses import Iterate
 from foliations._methods.foliation.pose import pose
 from foliations._methods.foliation.problem import Problem
 from foliations._methods.request import Options
@@ -55,7 +55,7 @@ class Kernels:
         basis, monomials = Basis.build(1, size.harmonics), Monomials.dense(size.dimension, size.order)
         self.x, self.phase = rng.uniform(-1, 1, (size.samples, size.dimension)), rng.uniform(0, 7, size.samples)
         self.values, self.weight = basis(self.phase[:, None]), rng.random(size.samples)
-        self.pull = rng.standard_normal((size.samples, 2))
+        self.cotangent = rng.standard_normal((size.samples, 2))
         self.polynomial = Polynomial(monomials, basis, rng.standard_normal((2, basis.size, len(monomials))))
         # As in a fit, a block has two features for each monomial.
         self.columns = np.stack(np.divmod(np.arange(2 * len(monomials)), len(monomials)), 1) % (basis.size, 10**9)
@@ -71,7 +71,7 @@ class Kernels:
         return self.polynomial.jacobian(self.x, self.values)
 
     def adjoint(self) -> Array:
-        return adjoint(self.polynomial.monomials, self.x, self.values, self.pull)
+        return adjoint(self.polynomial.monomials, self.x, self.values, self.cotangent)
 
     def gram(self) -> Array:
         return gram(self.polynomial.monomials, self.x, self.values, self.columns, self.weight)
@@ -117,7 +117,7 @@ def problem(size: Size) -> Problem:
     )
 
 
-def linearised(size: Size, window: int = 0) -> Residual:
+def linearised(size: Size, window: int = 0) -> Iterate:
     """A loss at the linear model, with room for the full size. Its `product` is the Gauss-Newton product."""
     prepared = problem(size)
     start = prepared.linear_fit((0,))
@@ -125,4 +125,4 @@ def linearised(size: Size, window: int = 0) -> Residual:
         (0,), start.foliation.layout.basis, Monomials.dense(size.dimension, size.order), size.order
     )
     grown = replace(start, foliation=start.foliation.grown(layout), loss=replace(start.loss, window=window))
-    return prepared.residual(grown, prepared.batch)
+    return prepared.iterate(grown, prepared.batch)

@@ -72,15 +72,15 @@ class Basis:
         block[1:, 1:] = np.kron(np.eye(len(self.waves)), np.array([[1, -1j], [1, 1j]]) / np.sqrt(2))
         return np.kron(np.eye(len(self.degrees)), block)
 
-    def __call__(self, where: Array) -> Array:
+    def __call__(self, theta: Array) -> Array:
         """Values at each row of `where`, shape (points, size)."""
         if self.size == 1:
-            return np.ones((len(where), 1))
-        out = np.empty((len(where), self.size))
+            return np.ones((len(theta), 1))
+        out = np.empty((len(theta), self.size))
         launch(
             basis_lanes,
-            blocks(len(where)),
-            contiguous(where),
+            blocks(len(theta)),
+            contiguous(theta),
             contiguous(self.waves, np.int64),
             contiguous(self.degrees, np.int64),
             out,

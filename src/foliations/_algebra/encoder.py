@@ -56,7 +56,7 @@ class Terms(Encoder, Protocol):
     def along(self, x: Array, values: Array, step: Array) -> Array:
         """The derivative of the values along a step, (samples, outputs)."""
 
-    def across(self, x: Array, values: Array, pull: Array) -> Array:
+    def across(self, x: Array, values: Array, cotangent: Array) -> Array:
         """Its transpose: the derivative of sum(pull * self(x, values)) by the unknowns."""
 
     def blocks(self, x: Array, values: Array, mix: Array) -> list[Array]:

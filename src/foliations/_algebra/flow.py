@@ -89,7 +89,7 @@ class Collocation:
         self._values = np.stack([values(time) for time in self.times], 1)
         self._features, self.targets = features, targets
         self.moves = np.zeros((len(self._values), len(points), len(ends), len(flow.exponents)))  # beside the linear
-        self._farthest = _ASTRAY * np.abs(self.miss).max() + 1e-300
+        self._farthest = _ASTRAY * np.abs(self.residual).max() + 1e-300
 
     def paths(self, phases: slice) -> Array:
         """(phases, nodes, points, width)."""
@@ -110,5 +110,5 @@ class Collocation:
             self.moves[phases] = np.clip(moves, -self._farthest, self._farthest)
 
     @property
-    def miss(self) -> Array:
+    def residual(self) -> Array:
         return self.targets - self.linear[:, -1, : self.moves.shape[-1]] - self.moves[:, :, -1]

@@ -69,7 +69,7 @@ def fit_field(step: Step, flow: LinearFlow, features: Features, sample: Sample, 
     for _ in range(_SWEEPS):
         tried.sweep(coefficients)
     size = np.sqrt((checks[:, : len(coefficients)] ** 2).sum(1).mean())
-    error = np.quantile(np.linalg.norm(tried.miss, axis=2), _TYPICAL) / (size + 1e-300)
+    error = np.quantile(np.linalg.norm(tried.residual, axis=2), _TYPICAL) / (size + 1e-300)
     return Field(coefficients, float(error), flows.paths(slice(4)).reshape(-1, points.shape[1]))
 
 
@@ -79,8 +79,8 @@ def _weights(points: Array, flows: Collocation) -> Array:
     sizes = np.linalg.norm(away / (np.abs(away).max(0) + 1e-300), axis=1)
     sizes = np.maximum(sizes / sizes.max(), _NEAR)
     sizes[0] = _AT_REST
-    largest = np.linalg.norm(away[:, : flows.miss.shape[2]], axis=1).max()
-    shares = np.linalg.norm(flows.miss - flows.miss[:, :1], axis=2).max(0) / (sizes * largest)
+    largest = np.linalg.norm(away[:, : flows.residual.shape[2]], axis=1).max()
+    shares = np.linalg.norm(flows.residual - flows.residual[:, :1], axis=2).max(0) / (sizes * largest)
     return np.asarray(sizes**-2 / (1 + (shares / _MILD) ** 2))
 
 
@@ -116,13 +116,18 @@ class _Correction:
         ridge = _RIDGE * np.abs(factors).sum() ** 2
         return cho_factor(design.conj().T @ design + ridge * np.eye(design.shape[1]), check_finite=False)
 
-    def __call__(self, miss: Array) -> Array:
+    def __call__(self, residual: Array) -> Array:
         """From the weighted misses (phases, points, states) to whitened coefficients."""
-        modal = np.tensordot(self._to_waves, miss @ self._left.T, 1).transpose(2, 0, 1).reshape(len(self._roots), -1)
-        pulls = np.einsum(
+        modal = (
+            np.tensordot(self._to_waves, residual @ self._left.T, 1).transpose(2, 0, 1).reshape(len(self._roots), -1)
+        )
+        right_sides = np.einsum(
             "qsm,sq->sm", modal.real @ self._along + 1j * (modal.imag @ self._along), self._factors.conj()
         )
-        steps = [cho_solve(root, pull, check_finite=False) for root, pull in zip(self._roots, pulls, strict=True)]
+        steps = [
+            cho_solve(root, right_side, check_finite=False)
+            for root, right_side in zip(self._roots, right_sides, strict=True)
+        ]
         waves = np.reshape(steps, (len(self._left), *self.shape[1:]))
         return np.tensordot(self._right, self._from_waves @ waves, 1).real
 
@@ -136,8 +141,8 @@ def _solved(flows: Collocation, correction: _Correction, weight: Array, start: A
     for _ in range(_STEPS):
         for _ in range(2):
             flows.sweep(start + present @ correction.whitening.T)
-        miss = weight[:, None] * flows.miss
-        sizes = np.linalg.norm(miss, axis=2, keepdims=True)
+        residual = weight[:, None] * flows.residual
+        sizes = np.linalg.norm(residual, axis=2, keepdims=True)
         errors.append(float(sizes.mean() / scale))
         best = present if errors[-1] <= min(errors) else best
         if errors[-1] < _EXACT or min(errors) > _STALLED * min(errors[:-_PATIENCE]):
@@ -146,7 +151,7 @@ def _solved(flows: Collocation, correction: _Correction, weight: Array, start: A
             present, tries = (best + present) / 2, []
             continue
         trust = np.minimum(_OUTLIER * np.quantile(sizes, _TYPICAL) / (sizes + 1e-300), 1.0)
-        tries = [*tries[-_MEMORY:], (present, correction(trust * miss))]
+        tries = [*tries[-_MEMORY:], (present, correction(trust * residual))]
         present = _mixed(tries)
     coefficients = start + best @ correction.whitening.T
     for _ in range(2):

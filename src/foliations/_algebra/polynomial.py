@@ -103,12 +103,18 @@ class Polynomial:
         return Polynomial(self.monomials, basis, restriction @ self.coefficients)
 
 
-def adjoint(monomials: Monomials, x: Array, values: Array, pull: Array) -> Array:
+def adjoint(monomials: Monomials, x: Array, values: Array, cotangent: Array) -> Array:
     """The derivative of sum(pull * polynomial(x)) by the coefficients."""
-    shape = (pull.shape[1], values.shape[1], len(monomials))
+    shape = (cotangent.shape[1], values.shape[1], len(monomials))
     out = np.zeros((lanes(len(x), 512, 8 * int(np.prod(shape))), *shape))
     launch(
-        _polynomial.adjoint_lanes, len(out), contiguous(x), contiguous(values), monomials.tree, contiguous(pull), out
+        _polynomial.adjoint_lanes,
+        len(out),
+        contiguous(x),
+        contiguous(values),
+        monomials.tree,
+        contiguous(cotangent),
+        out,
     )
     return out.sum(0)
 

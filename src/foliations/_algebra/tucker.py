@@ -104,9 +104,9 @@ class Tucker:
         launch(_tucker.jacobian, blocks(len(x)), *self._arguments(x, values), out)
         return out
 
-    def across(self, x: Array, values: Array, pull: Array) -> Array:
+    def across(self, x: Array, values: Array, cotangent: Array) -> Array:
         out = np.zeros((lanes(len(x), 1024, self.unknowns.nbytes), self.unknowns.size))
-        launch(_tucker.adjoint, len(out), *self._arguments(x, values), contiguous(pull), out)
+        launch(_tucker.adjoint, len(out), *self._arguments(x, values), contiguous(cotangent), out)
         return out.sum(0)
 
     def blocks(self, x: Array, values: Array, mix: Array) -> list[Array]:

@@ -101,7 +101,7 @@ def outside_support(curve: Backbone) -> str:
     )
 
 
-class Rings(Protocol):
+class PolarManifold(Protocol):
     """One mode's manifold, as rings on which the radius of its normal form is constant."""
 
     @property
@@ -132,7 +132,7 @@ class Rings(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class RealRings:
+class RealManifold:
     """A mode that does not oscillate has a shape, and nothing else that rings offer."""
 
     mode: int

@@ -9,7 +9,7 @@ import numpy as np
 from .._exceptions import DataError
 from .._linear.spectrum import Spectrum
 from .._types import Array
-from .backbone import Rings
+from .backbone import PolarManifold
 from .response import Motion
 
 NODES = 16  # in a period, which carry seven harmonics
@@ -38,7 +38,7 @@ class Forced(NamedTuple):
 
     force: Array
     slot: int  # its place among the kept `modes`
-    rings: Rings
+    manifold: PolarManifold
     modes: tuple[int, ...]
     spectrum: Spectrum
     columns: slice  # in which amplitude is measured
@@ -54,7 +54,7 @@ class Forced(NamedTuple):
                     f"force is one number, but the channels are a state. Pass what is added to the rate of each of the "
                     f"{self.channels}, or a force from model.calibrate."
                 )
-            return replace(Modal.of(self.rings, self.channels, self.columns), force=float(self.force))
+            return replace(Modal.of(self.manifold, self.channels, self.columns), force=float(self.force))
         if self.copies > 1:
             raise DataError(
                 "force is a vector, but the channels are sensors and no state, so the model does not know how a force "
@@ -82,17 +82,17 @@ class ThroughEncoder:
     x is the manifold's point plus the other modes' response. Functions on the manifold are tables over its rings.
     """
 
-    def __init__(self, rings: Rings, force: Array, others: list[Neighbour], columns: slice) -> None:
+    def __init__(self, manifold: PolarManifold, force: Array, others: list[Neighbour], columns: slice) -> None:
         from scipy.interpolate import CubicSpline
 
-        self._rate, self._others, self._force, self.trusted = rings.rate, others, force, rings.trusted
+        self._rate, self._others, self._force, self.trusted = manifold.rate, others, force, manifold.trusted
         radii = self.trusted * np.r_[np.geomspace(1e-3, 0.1, 12)[:-1], np.arange(0.1, BEYOND, 0.04)]
-        z, wider = (np.array([rings.points(r) for r in radii * factor]) for factor in (1, 1 + 1e-6))
-        x = rings.decode(z.reshape(-1, 2)).reshape(*z.shape[:2], -1)
+        z, wider = (np.array([manifold.points(r) for r in radii * factor]) for factor in (1, 1 + 1e-6))
+        x = manifold.decode(z.reshape(-1, 2)).reshape(*z.shape[:2], -1)
         count = int(np.argmax(np.r_[~np.isfinite(x).all((1, 2)), True]))
         radii, z, wider, x = radii[:count], z[:count], wider[:count], x[:count]
         self.top, angles = float(radii[-1]), z.shape[1]
-        waves, rest = np.fft.fftfreq(angles, 1 / angles), rings.decode(np.zeros((1, 2)))
+        waves, rest = np.fft.fftfreq(angles, 1 / angles), manifold.decode(np.zeros((1, 2)))
         around = np.fft.ifft(1j * waves[:, None] * np.fft.fft(z, axis=1), axis=1).real
         to_polar = np.linalg.inv(np.stack([(wider - z) * 1e6, around], -1) / radii[:, None, None, None])
         step = _STEP * float(np.linalg.norm(x[np.searchsorted(radii, self.trusted / 2)] - rest, axis=1).max())
@@ -100,7 +100,7 @@ class ThroughEncoder:
         def drive(at: Array) -> Array:
             """Of the radius, plus i times that along the ring."""
             size = step / np.linalg.norm(force)
-            ahead, behind = (rings.encode((at + s * force).reshape(-1, x.shape[2])) for s in (size, -size))
+            ahead, behind = (manifold.encode((at + s * force).reshape(-1, x.shape[2])) for s in (size, -size))
             return (to_polar @ (ahead - behind).reshape(*z.shape, 1))[..., 0] @ np.array([1, 1j]) / (2 * size)
 
         shapes = np.array([part for mode in others for part in (mode.shape.real, -mode.shape.imag)]).reshape(
@@ -166,11 +166,11 @@ class Modal:
     force: float = 0.0
 
     @classmethod
-    def of(cls, rings: Rings, channels: int, columns: slice) -> "Modal":
+    def of(cls, manifold: PolarManifold, channels: int, columns: slice) -> "Modal":
         everything = slice(0, channels)
         places = np.r_[np.geomspace(1e-3, 0.1, 60)[:-1], np.linspace(0.1, 2 * BEYOND, 400)]
-        trusted, high = (rings.curve(None, part)[0].supported[1] for part in (everything, columns))
-        (curve, radii, _), own = rings.curve(trusted * places, everything), rings.curve(high * places, columns)[1]
+        trusted, high = (manifold.curve(None, part)[0].supported[1] for part in (everything, columns))
+        (curve, radii, _), own = manifold.curve(trusted * places, everything), manifold.curve(high * places, columns)[1]
         rate, known = curve.frequency * (1j - curve.damping_ratio), np.isfinite(own)
         use = np.logical_and.accumulate(np.isfinite(rate) & (radii <= own[known].max()))
         shown = radii * np.interp(radii, own[known], high * places[known] / own[known])

@@ -22,7 +22,7 @@ _PHASES = 12  # first guesses of each phase, if it is unknown
 class History:
     """How unknowns (candidates, count) at sample `first` miss the samples up to `stop`."""
 
-    misses: Callable[[Array, int, int], Array]  # (candidates, samples, values)
+    residuals: Callable[[Array, int, int], Array]  # (candidates, samples, values)
     guess: Callable[[int, int, Array], Array]  # the state, from those samples and the phases' offset
     sizes: Array  # the state's usual size, by coordinate
     phases: int  # unknown offsets of the phases, which follow the state
@@ -36,7 +36,7 @@ class History:
 class Estimate:
     unknowns: Array
     first: int
-    miss: Array  # (samples, values), less what else is in the signals
+    residual: Array  # (samples, values), less what else is in the signals
     offset: Array  # of each value
 
 
@@ -50,8 +50,8 @@ def estimate(history: History) -> Estimate:
     while window < min(history.length, _LONGEST) and refused < 2:  # one refusal may be chance
         window = history.length if 3 * window > history.length else 2 * window
         trial = _follow(history, history.length - window, best.unknowns[len(history.sizes) :], weight)
-        count, own = len(best.unknowns), best.miss * weight
-        later = _without(history, trial.miss[None, -len(own) :])[0][0] * weight
+        count, own = len(best.unknowns), best.residual * weight
+        later = _without(history, trial.residual[None, -len(own) :])[0][0] * weight
         lost, allowed = (later**2).sum() - (own**2).sum(), (_CHANCE[0] * count + _CHANCE[1]) * _variance(own, count)
         best, refused = (trial, 0) if lost <= allowed else (best, refused + 1)
     return best
@@ -59,7 +59,7 @@ def estimate(history: History) -> Estimate:
 
 def _since_a_hit(history: History, usual: Estimate, weight: Array) -> Estimate | None:
     """The longest of the shorter windows, if one of them is explained far better than the usual one."""
-    window, count, fits = len(usual.miss), len(usual.unknowns), []
+    window, count, fits = len(usual.residual), len(usual.unknowns), []
     if _rest(usual, weight, count) < _DISTURBED**2 * np.mean((_still(history, usual.first) * weight) ** 2):
         return None
     while (window := int(0.8 * window)) >= history.least:
@@ -71,19 +71,19 @@ def _since_a_hit(history: History, usual: Estimate, weight: Array) -> Estimate |
 
 
 def _rest(fit: Estimate, weight: Array, count: int) -> float:
-    return float(((fit.miss * weight) ** 2).sum()) / max(fit.miss.size - count, 1)
+    return float(((fit.residual * weight) ** 2).sum()) / max(fit.residual.size - count, 1)
 
 
 def _still(history: History, first: int) -> Array:
     """The motion from that sample on."""
-    return history.misses(np.zeros((1, len(history.sizes) + history.phases)), first, history.length)[0]
+    return history.residuals(np.zeros((1, len(history.sizes) + history.phases)), first, history.length)[0]
 
 
-def _variance(miss: Array, count: int) -> float:
+def _variance(residual: Array, count: int) -> float:
     """That of independent noise which would move a fit as much. Misses that are alike count as fewer."""
-    total = float((miss**2).sum()) + 1e-300
-    echo = float(np.clip((miss[1:] * miss[:-1]).sum() / total, 0.0, 0.8))
-    return total / max(miss.size - count, 1) * (1 + echo) / (1 - echo)
+    total = float((residual**2).sum()) + 1e-300
+    echo = float(np.clip((residual[1:] * residual[:-1]).sum() / total, 0.0, 0.8))
+    return total / max(residual.size - count, 1) * (1 + echo) / (1 - echo)
 
 
 def _first_fit(history: History, first: int) -> tuple[Estimate, Array]:
@@ -94,10 +94,10 @@ def _first_fit(history: History, first: int) -> tuple[Estimate, Array]:
         np.indices((_PHASES,) * history.phases).reshape(history.phases, _PHASES**history.phases).T * 2 * np.pi / _PHASES
     )
     starts = np.array([np.r_[history.guess(first, history.length, turn), turn] for turn in turns])
-    costs = np.nan_to_num(((history.misses(starts, first, history.length) / size) ** 2).sum((1, 2)), nan=np.inf)
+    costs = np.nan_to_num(((history.residuals(starts, first, history.length) / size) ** 2).sum((1, 2)), nan=np.inf)
     fits = [_refine(history, starts[k], first, history.length, 1 / size) for k in np.argsort(costs)[:3]]
-    fit = min(fits, key=lambda f: float(np.nan_to_num(((f.miss / size) ** 2).sum(), nan=np.inf)))
-    weight = 1 / np.hypot(np.nan_to_num(np.sqrt((fit.miss**2).mean(0))), 1e-2 * size)
+    fit = min(fits, key=lambda f: float(np.nan_to_num(((f.residual / size) ** 2).sum(), nan=np.inf)))
+    weight = 1 / np.hypot(np.nan_to_num(np.sqrt((fit.residual**2).mean(0))), 1e-2 * size)
     return _refine(history, fit.unknowns, first, history.length, weight), weight
 
 
@@ -111,24 +111,24 @@ def _follow(history: History, first: int, turn: Array, weight: Array) -> Estimat
     return fit
 
 
-def _without(history: History, misses: Array) -> tuple[Array, Array]:
+def _without(history: History, residuals: Array) -> tuple[Array, Array]:
     """The misses less an offset and the other modes, and that offset. A short window cannot tell them from its own."""
-    time = np.arange(misses.shape[1])
+    time = np.arange(residuals.shape[1])
     if not len(history.others) or len(time) < max(history.shortest, 8 * len(history.others)):
-        return misses, 0 * misses[:, 0]
+        return residuals, 0 * residuals[:, 0]
     waves = np.exp(np.outer(time, history.others))
     shapes = np.c_[waves.real, waves.imag[:, history.others.imag != 0]]
-    fitted = np.linalg.pinv(shapes, 1e-6) @ misses
-    return misses - shapes @ fitted, fitted[:, 0]
+    fitted = np.linalg.pinv(shapes, 1e-6) @ residuals
+    return residuals - shapes @ fitted, fitted[:, 0]
 
 
 def _refine(history: History, unknowns: Array, first: int, stop: int, weight: Array) -> Estimate:
-    def misses(starts: Array) -> list[Array]:
-        return [_without(history, history.misses(starts[0], first, stop))[0] * weight]
+    def residuals(starts: Array) -> list[Array]:
+        return [_without(history, history.residuals(starts[0], first, stop))[0] * weight]
 
     sizes = np.r_[history.sizes, np.ones(history.phases)]
     values = (stop - first) * len(weight)
     stopping = Stopping(_STEPS, _SETTLED / values, floor=1e-24 * values)
-    best = fit_starts(misses, unknowns[None], sizes, len(history.sizes), stopping)
-    miss, offset = _without(history, history.misses(best, first, stop))
-    return Estimate(best[0], first, miss[0], offset[0])
+    best = fit_starts(residuals, unknowns[None], sizes, len(history.sizes), stopping)
+    residual, offset = _without(history, history.residuals(best, first, stop))
+    return Estimate(best[0], first, residual[0], offset[0])

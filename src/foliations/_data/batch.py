@@ -35,7 +35,7 @@ class Batch:
     precision: Array = field(default_factory=_absent)  # (rows,), the inverse variance of each state's noise
 
     @cached_property
-    def where(self) -> Array:
+    def theta(self) -> Array:
         """The points at which a `Basis` is evaluated: the phases, then the parameters."""
         parts = [part for part in (self.phases, self.parameters) if part.size]
         if not len(self.states):

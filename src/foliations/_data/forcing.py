@@ -42,9 +42,9 @@ def _related(rates: Array, a: float, b: float, ratio: Fraction) -> str:
     )
 
 
-def check_coverage(where: Array, phases: int) -> None:
+def check_coverage(theta: Array, phases: int) -> None:
     """Refuse phases on which even the first harmonics cannot be told apart."""
-    if phases and resolvable_harmonics(where, phases, 2) < 2:
+    if phases and resolvable_harmonics(theta, phases, 2) < 2:
         raise DataError(
             "The samples' phases cover too little of the circle: the sampling is locked to the forcing, or the "
             "runs are too short. Vary `phase` between runs or change `dt`. If there is exactly one sample a "
@@ -52,10 +52,10 @@ def check_coverage(where: Array, phases: int) -> None:
         )
 
 
-def resolvable_harmonics(where: Array, phases: int, most: int) -> int:
+def resolvable_harmonics(theta: Array, phases: int, most: int) -> int:
     """The most harmonics, up to `most`, that these phases determine."""
     basis = Basis.build(phases, most)
-    values = basis(where[spread(len(where), 8000), :phases])
+    values = basis(theta[spread(len(theta), 8000), :phases])
     gram = values.T @ values / len(values)
 
     def undetermined(harmonics: int) -> bool:

@@ -41,10 +41,10 @@ class SpikeFilter:
             usual = np.ones(len(middle), bool)
             for _ in range(4):
                 weights = np.linalg.lstsq((kept := sums.T * usual) @ sums, kept @ middle, rcond=1e-12)[0]
-                miss = np.abs(middle - sums @ weights)
-                usual = miss <= quantile(miss, 0.9)
+                residual = np.abs(middle - sums @ weights)
+                usual = residual <= quantile(residual, 0.9)
             taps[_REACH + 1 :, c] = taps[_REACH - 1 :: -1, c] = -weights
-            threshold[c] = max(10 * median(miss), 0.02 * middle[usual].std(), 1e-300)
+            threshold[c] = max(10 * median(residual), 0.02 * middle[usual].std(), 1e-300)
         at_start = np.abs((starts * taps).sum(1))
         usual_start = np.abs(taps[0]) * bound / 300
         if len(starts) >= _MANY_RUNS:
@@ -62,8 +62,8 @@ class SpikeFilter:
         inside[rows + pad] = True
         for c in range(values.shape[1] if len(rows) else 0):
             signal = np.clip(values[:, c] - self.mean[c], -self.bound[c], self.bound[c])
-            miss = np.pad(np.convolve(signal, self.taps[:, c]), _VIEW) * inside
-            size = np.abs(miss)
+            residual = np.pad(np.convolve(signal, self.taps[:, c]), _VIEW) * inside
+            size = np.abs(residual)
             peaks = np.flatnonzero(size > self.threshold[c])
             near = peaks[:, None] + np.arange(-_VIEW, _VIEW + 1)
             visible = inside[near] & (run[near] == run[peaks, None])
@@ -71,7 +71,7 @@ class SpikeFilter:
             doubtful = ~(inside[peaks - _REACH] & inside[peaks + _REACH]) & (size[peaks] < self.edge_threshold[c])
             use = highest & ~doubtful & (visible.sum(1) >= 12)
             near, visible = near[use], visible[use]
-            which, places, heights = _explain(miss[near] * visible, visible, self.taps[:, c])
+            which, places, heights = _explain(residual[near] * visible, visible, self.taps[:, c])
             spikes = near[which, places] - pad
             mended = signal[spikes] - heights
             # The filter barely sees a run's very first and last sample, so there a spike must simply tower.
@@ -99,20 +99,20 @@ def _explain(seen: Array, visible: Array, taps: Array) -> tuple[Array, Array, Ar
     shapes = sum(tap * np.eye(size, k=k - _REACH) for k, tap in enumerate(taps))
     for first in range(0, len(seen), 1024):
         part, mask = seen[first : first + 1024], visible[first : first + 1024]
-        pull, gram, total = part @ shapes, (mask[:, None] * shapes) @ shapes, (part**2).sum(1)
+        right_side, gram, total = part @ shapes, (mask[:, None] * shapes) @ shapes, (part**2).sum(1)
         own, rows = np.einsum("sii->si", gram) + 1e-300, np.arange(len(part))
-        best = (pull**2 / own).argmax(1)
-        height = pull[rows, best] / own[rows, best]
-        single = height * pull[rows, best] > 0.98 * total
+        best = (right_side**2 / own).argmax(1)
+        height = right_side[rows, best] / own[rows, best]
+        single = height * right_side[rows, best] > 0.98 * total
         # heights[s, i, j] is that at place i, if there is also a spike at place j.
         product = own[:, :, None] * own[:, None]
         determinant = np.where(product - gram**2 > 1e-6 * product + 1e-200, product - gram**2, np.inf)
-        heights = (pull[:, :, None] * own[:, None] - gram * pull[:, None]) / determinant
-        gain = heights * pull[:, :, None]
+        heights = (right_side[:, :, None] * own[:, None] - gram * right_side[:, None]) / determinant
+        gain = heights * right_side[:, :, None]
         gain = (gain + gain.transpose(0, 2, 1)).reshape(len(part), -1)
         i, j = np.divmod(gain.argmax(1), size)
         left = total - gain.max(1)
-        double = (left < 0.002 * total) & (left < 0.1 * (total - height * pull[rows, best])) & (mask.sum(1) > 20)
+        double = (left < 0.002 * total) & (left < 0.1 * (total - height * right_side[rows, best])) & (mask.sum(1) > 20)
         for use, place, value in (
             (single & ~double, best, height),
             (double, i, heights[rows, i, j]),

@@ -28,7 +28,7 @@ _PROBES = 8  # draws of noise that show how far it moves a start
 _IN_FULL, _SAMPLES, _VALUES = 8, 2**16, 2**19  # the most runs, samples and numbers that are compared in full
 _STOPPING = Stopping(6, 0.01, least_gain=0.01)
 
-_Misses = Callable[[list[Array], Array], list[Array]]  # from times and starts, for each run (trials, times, values)
+_Residuals = Callable[[list[Array], Array], list[Array]]  # from times and starts, for each run (trials, times, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,13 +125,13 @@ def _compare(record: Record, trials: list[_Trial], noise: Array, all_targets: bo
     return found
 
 
-def _drift(record: Record, times: Array, misses: Array) -> Array | float:
+def _drift(record: Record, times: Array, residuals: Array) -> Array | float:
     """The cubic in time that is nearest these, if the run is so long that no motion of the model is as slow."""
     slowest = min(abs(record.spectrum.modes[j].exponent) for j in record.true_modes) * (record.reduction.dt or 1.0)
     if slowest * np.ptp(times) < 2 * np.pi * _DRIFTS:
         return 0.0
     basis = np.vander(2 * times / times[-1] - 1, 4)
-    return np.asarray(basis @ np.linalg.lstsq(basis, misses)[0])
+    return np.asarray(basis @ np.linalg.lstsq(basis, residuals)[0])
 
 
 def _phases(tracks: list[Track], times: Sequence[Array]) -> Array:
@@ -200,10 +200,10 @@ def _bridged(track: Track) -> Track:
     return replace(track, signals=window)
 
 
-def _fitted(record: Record, early: list[Array], misses: _Misses, starts: Array) -> Array:
+def _fitted(record: Record, early: list[Array], residuals: _Residuals, starts: Array) -> Array:
     longest = max(own[-1] for own in early) + 1
     for window in growing_windows(max(record.summary.history, _EARLY // 4), longest):
-        within = partial(misses, [own[own < window] for own in early])
+        within = partial(residuals, [own[own < window] for own in early])
         starts = fit_starts(within, starts, record.sizes, starts.shape[1], _STOPPING)
     return starts
 
@@ -229,6 +229,6 @@ def _refined(tracks: list[Track], early: list[Array], targets: list[Array], star
     def in_channels(times: list[Array], starts: Array) -> list[Array]:
         paths = forecasts(tracks, starts, times)
         found = [(x - target[: x.shape[1]]) * weight for x, target in zip(paths, targets, strict=True)]
-        return [miss - miss.mean(1, keepdims=True) for miss in found] if record.has_offsets else found
+        return [residual - residual.mean(1, keepdims=True) for residual in found] if record.has_offsets else found
 
     return _fitted(record, early, in_channels, starts)

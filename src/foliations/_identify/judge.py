@@ -32,7 +32,7 @@ _UNSURE = 1.5  # times the noise's estimated variance, which it may really be
 class Score:
     """Sums of squares (pieces, channels), each of which stands for all the samples in its piece."""
 
-    miss: Array
+    residual: Array
     motion: Array
     outside: Array  # what the forecast misses of the measured signals, with the modes that were left out
     samples: float  # that they stand for in all
@@ -42,7 +42,7 @@ class Score:
 
     @property
     def error(self) -> float:
-        return self._share(self.miss.sum(0))
+        return self._share(self.residual.sum(0))
 
     @property
     def floor(self) -> float:
@@ -52,22 +52,23 @@ class Score:
     @property
     def excess(self) -> float:
         """The part of the error that noise cannot account for."""
-        return self._share(self.miss.sum(0) - _UNSURE * self.samples * self.noise)
+        return self._share(self.residual.sum(0) - _UNSURE * self.samples * self.noise)
 
     @property
     def poor(self) -> bool:
         return self.excess > _POOR
 
-    def by_channel(self, miss: Array) -> Array:
+    def by_channel(self, residual: Array) -> Array:
         """`excess` of one of the misses in each channel, over that channel's own motion."""
         return np.sqrt(
-            np.maximum(miss.sum(0) - _UNSURE * self.samples * self.noise, 0.0) / (self.motion.sum(0) + 1e-300)
+            np.maximum(residual.sum(0) - _UNSURE * self.samples * self.noise, 0.0) / (self.motion.sum(0) + 1e-300)
         )
 
     def beats(self, other: "Score") -> bool:
         """By more than a standard error. Logarithms give small motion the same say as large."""
         own, rival = (
-            score.miss @ score.followed / ((score.motion @ score.followed).sum() + 1e-300) for score in (self, other)
+            score.residual @ score.followed / ((score.motion @ score.followed).sum() + 1e-300)
+            for score in (self, other)
         )
         both = (own > 0) & (rival > 0)
         if both.sum() < 2:
@@ -108,7 +109,7 @@ def judge(candidate: Candidate, recording: Recording) -> Judged:
     full = cache(partial(in_full, candidate.record, recording.judged_runs, noise))
     # White noise is cheap to find, but noise may be coloured.
     if fitted.error > _POOR and not candidate.ambient:
-        noise = _noise_in_misses([found for _, found in full()], recording)
+        noise = _noise_in_residuals([found for _, found in full()], recording)
         fitted = replace(fitted, noise=noise)
     if candidate.rehearsal is not None and candidate.held_out:
         runs = [candidate.held_out[k] for k in spread(len(candidate.held_out), SAMPLED)]
@@ -116,13 +117,17 @@ def judge(candidate: Candidate, recording: Recording) -> Judged:
     return Judged(candidate, fitted, held, full)
 
 
-def _noise_in_misses(compared: list[Comparison], recording: Recording) -> Array:
+def _noise_in_residuals(compared: list[Comparison], recording: Recording) -> Array:
     """Each channel's variance, with its colour: the floor between the peaks of the misses, where they are least.
 
     A forecast that runs away has a high floor of its own, so that of the signals is the limit.
     """
     pairs = [((found.measured - found.forecast).T, found.measured.T) for found in compared]
-    pairs = [(miss, signals) for miss, signals in pairs if miss.shape[1] >= SHORTEST and np.isfinite((miss**2).sum())]
+    pairs = [
+        (residual, signals)
+        for residual, signals in pairs
+        if residual.shape[1] >= SHORTEST and np.isfinite((residual**2).sum())
+    ]
     if not pairs:
         return recording.noise
     none = np.zeros(len(recording.noise))
@@ -162,8 +167,8 @@ def score_of(record: Record, runs: Sequence[Run], noise: Array) -> Score:
         weight, piece = weights[own, None], own * parts // max(len(times), 1)
         samples += weight.sum()
         motion = found.target**2
-        miss = _missed(found.target, found.forecast, weight)
-        for row, squares in enumerate((miss, motion, _missed(found.measured, found.forecast, weight))):
+        residual = _missed(found.target, found.forecast, weight)
+        for row, squares in enumerate((residual, motion, _missed(found.measured, found.forecast, weight))):
             np.add.at(sums[row, k], piece, weight * squares)
     # A steady state that is far off must not make the motion look large.
     targets = np.vstack([np.zeros((0, len(noise))), *(found.target for found in compared)])
@@ -173,8 +178,8 @@ def score_of(record: Record, runs: Sequence[Run], noise: Array) -> Score:
     missed, moved = sums[:2].sum(2) @ followed
     errors = np.sqrt(missed[moved > 0] / moved[moved > 0])
     most = float(np.quantile(errors, 0.75, method="higher")) if len(errors) else 0.0
-    miss, motion, outside = sums.reshape(3, -1, len(noise))
-    return Score(miss, motion, outside, samples, noise, followed, most)
+    residual, motion, outside = sums.reshape(3, -1, len(noise))
+    return Score(residual, motion, outside, samples, noise, followed, most)
 
 
 def _missed(signals: Array, forecast: Array, weight: Array) -> Array:

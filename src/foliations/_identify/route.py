@@ -75,7 +75,7 @@ def judged_candidates(route: Route, request: Request, first_look: bool = False) 
 
 def _finite(candidate: Candidate) -> Candidate:
     """Without the replicas that have run away. A model that has is none."""
-    record = replace(candidate.record, replicas=())
+    record = replace(candidate.record, bootstrap=())
     if not is_finite(record):
         raise DataError(BROKEN)
-    return replace(candidate, record=replace(record, replicas=tuple(filter(is_finite, candidate.record.replicas))))
+    return replace(candidate, record=replace(record, bootstrap=tuple(filter(is_finite, candidate.record.bootstrap))))

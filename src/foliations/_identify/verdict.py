@@ -12,7 +12,7 @@ from .._methods.request import Candidate, Request
 from .._model.basin import Basin
 from .._model.record import Record
 from .judge import Judged, Score
-from .misses import Misses, look_at_misses
+from .residuals import Residuals, look_at_residuals
 from .route import Diagnosis, Route
 
 _GROSS = 0.5  # of every channel's motion, beyond the noise: such a miss leaves room for any error in the backbones
@@ -41,29 +41,29 @@ def findings(route: Route, judged: Judged, forecasts: bool = True) -> Findings:
     if diagnosis.misfit:
         missed = f" {_how_poor(score)}" * (forecasts and score.poor)
         return Findings([diagnosis.misfit + missed], [], [], misfit=True)
-    misses = Misses()
+    residuals = Residuals()
     hidden = not record.is_state and (judged.fitted.by_channel(judged.fitted.outside) > _SHOWS).any()
     if score.poor and (forecasts or not record.is_state) or hidden:
-        misses = look_at_misses(judged)
-    return replace(_worded(route, judged, diagnosis, misses, forecasts), peaks=misses.peaks)
+        residuals = look_at_residuals(judged)
+    return replace(_worded(route, judged, diagnosis, residuals, forecasts), peaks=residuals.peaks)
 
 
-def _worded(route: Route, judged: Judged, diagnosis: Diagnosis, misses: Misses, forecasts: bool) -> Findings:
+def _worded(route: Route, judged: Judged, diagnosis: Diagnosis, residuals: Residuals, forecasts: bool) -> Findings:
     record, score, data = judged.candidate.record, judged.score, route.recording.data
     warnings = list(diagnosis.causes)
-    if misses.peaks:
-        places = listed([hertz(peak, data.time_unit) for peak in misses.peaks])
+    if residuals.peaks:
+        places = listed([hertz(peak, data.time_unit) for peak in residuals.peaks])
         warnings.append(
-            f"The peak{'s' * (len(misses.peaks) > 1)} at {places} Hz "
-            f"remain{'s' * (len(misses.peaks) == 1)} unexplained by any mode, so modes may be missing. Add a sensor, "
+            f"The peak{'s' * (len(residuals.peaks) > 1)} at {places} Hz "
+            f"remain{'s' * (len(residuals.peaks) == 1)} unexplained by any mode, so modes may be missing. Add a sensor, "
             "or excite the structure elsewhere."
         )
     warnings += [*record.summary.warnings, *diagnosis.asides]
     if not forecasts:
         return Findings([], warnings, [])
     growth = unstable_modes(record.spectrum)
-    drifting = record.windowed and misses.drift > _DRIFT
-    if drifting and not replace(score, miss=(1 - misses.drift) * score.miss).poor:
+    drifting = record.windowed and residuals.drift > _DRIFT
+    if drifting and not replace(score, residual=(1 - residuals.drift) * score.residual).poor:
         return Findings([], warnings, [_ONLY_DRIFT, *growth])
     if not score.poor:  # the runs bear out any growth that the model forecasts
         return Findings([], warnings, growth) if judged.known else Findings([], warnings + growth, [])
@@ -72,7 +72,7 @@ def _worded(route: Route, judged: Judged, diagnosis: Diagnosis, misses: Misses, 
         text = " ".join([warnings.pop(0), _how_poor(score), *growth])
     else:
         text = " ".join([_how_poor(score), _DRIFTING if drifting else route.likely_cause(judged), *growth])
-    gross = (score.by_channel(score.miss)[score.followed] > _GROSS).all()
+    gross = (score.by_channel(score.residual)[score.followed] > _GROSS).all()
     return (
         Findings([text], warnings, []) if gross or not judged.candidate.checked else Findings([], [text, *warnings], [])
     )

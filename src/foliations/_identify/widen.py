@@ -27,7 +27,7 @@ def _widened(record: Record, components: Components) -> Record:
     return replace(
         record,
         reduction=record.reduction.widened(components.mean, components.shapes),
-        replicas=tuple(replica.widened(components.mean, components.shapes) for replica in record.replicas),
+        bootstrap=tuple(replicate.widened(components.mean, components.shapes) for replicate in record.bootstrap),
         channels=components.names,
         extent=None if record.extent is None else np.tile(components.extent, copies),
         stretches=None,

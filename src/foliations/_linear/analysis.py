@@ -125,8 +125,8 @@ def analyse(prepared: Prepared, state: State) -> LinearModel:
 def _interpolation_warnings(mode: Mode, change: Array, basis: Basis, dt: float) -> list[str]:
     """A polynomial through a few multipliers cuts inside their circle, which looks like damping."""
     degree = int(basis.degrees.max(0).min(initial=_MOST_PARAMETER_DEGREE))
-    miss = 2 * (np.abs(change).max() * dt / 2) ** (degree + 1) / factorial(degree + 1) / dt
-    if miss <= _FALSE_DAMPING * abs(mode.exponent.real):
+    residual = 2 * (np.abs(change).max() * dt / 2) ** (degree + 1) / factorial(degree + 1) / dt
+    if residual <= _FALSE_DAMPING * abs(mode.exponent.real):
         return []
     return [
         "The frequency changes too much between the sampled parameter values: between them, the decay rate may be "
@@ -173,13 +173,13 @@ def _starting_basis(data: Dataset, batch: Batch, harmonics: int | tuple[int, ...
             f"data have too few samples: {batch.pairs} pairs, where the linear model alone needs {least}. "
             f"Record more{', or lower harmonics' if phases and harmonics else ''}."
         )
-    check_coverage(batch.where, phases)
+    check_coverage(batch.theta, phases)
     if harmonics is None:
-        harmonics = resolvable_harmonics(batch.where, phases, _START_HARMONICS[phases])
+        harmonics = resolvable_harmonics(batch.theta, phases, _START_HARMONICS[phases])
         while harmonics > 1 and _AMPLE * needed(harmonics) > batch.pairs:
             harmonics -= 1
     elif phases and isinstance(harmonics, int):
-        most = resolvable_harmonics(batch.where, phases, harmonics)
+        most = resolvable_harmonics(batch.theta, phases, harmonics)
         if most < harmonics:
             raise DataError(
                 f"harmonics={harmonics} is more than the phases determine: they cover too little of the circle, as "
@@ -209,7 +209,7 @@ def resampled_chart(chart: Chart, batch: Batch, rng: np.random.Generator) -> Cha
     """The chart with the graph that the same data would give if the signs of its misses were drawn afresh."""
     if chart.graph is None:
         return chart
-    fitted = chart.inverse(chart(batch.states, batch.where), batch.where)
+    fitted = chart.inverse(chart(batch.states, batch.theta), batch.theta)
     signs = rng.choice([-1.0, 1.0], (len(fitted), 1))
     return with_graph(chart, replace(batch, states=fitted + signs * (batch.states - fitted)))
 
@@ -217,12 +217,12 @@ def resampled_chart(chart: Chart, batch: Batch, rng: np.random.Generator) -> Cha
 def with_graph(chart: Chart, batch: Batch) -> Chart:
     """With what its projection drops as a polynomial of the state."""
     rows = spread(len(batch.states), 2**15)
-    x, where = batch.states[rows], batch.where[rows]
+    x, theta = batch.states[rows], batch.theta[rows]
     centred = x - chart.mean
     rest = centred - centred @ chart.projection.T @ chart.lift.T
     size = centred.std(0) + 1e-300
     if (np.abs(rest) <= _ROUNDING * size).all():
         return chart
     order = 7 if len(chart.projection) <= 2 else 3
-    graph = fit_graph(chart(x, where), rest / size, chart.basis, chart.basis(where), order, 3)
+    graph = fit_graph(chart(x, theta), rest / size, chart.basis, chart.basis(theta), order, 3)
     return replace(chart, graph=replace(graph, coefficients=graph.coefficients * size[:, None, None]))

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._algebra.basis import Basis
-from .._algebra.hull import Hull, bounded
 from .._algebra.polynomial import Polynomial
+from .._algebra.region import ValidRegion, bounded
 from .._types import Array
 
 
@@ -23,27 +23,27 @@ class Chart:
     torus: Array  # coefficients (basis.size, active)
     frame: Polynomial  # linear
     graph: Polynomial | None
-    graph_hull: Hull | None = None
+    graph_region: ValidRegion | None = None
 
     @property
     def basis(self) -> Basis:
         return self.frame.basis
 
-    def __call__(self, x: Array, where: Array) -> Array:
-        values = self.basis(where)
+    def __call__(self, x: Array, theta: Array) -> Array:
+        values = self.basis(theta)
         return self.frame((x - self.mean) @ self.projection.T - values @ self.torus, values)
 
-    def inverse(self, xi: Array, where: Array) -> Array:
+    def inverse(self, xi: Array, theta: Array) -> Array:
         x = np.empty((len(xi), len(self.mean)))
         step = max(2**20 // xi.shape[1] ** 2, 1)
         for rows in (slice(first, first + step) for first in range(0, len(xi), step)):
-            values = self.basis(where[rows])
+            values = self.basis(theta[rows])
             frames = np.tensordot(values if self.basis.size > 1 else values[:1], self.frame.matrix, 1)
             active = np.linalg.solve(frames, xi[rows].reshape(len(frames), -1, xi.shape[1]).transpose(0, 2, 1))
             active = active.transpose(0, 2, 1).reshape(len(values), -1)
             x[rows] = self.mean + (active + values @ self.torus) @ self.lift.T
             if self.graph is not None:
-                x[rows] += bounded(self.graph, self.graph_hull)(xi[rows], values)
+                x[rows] += bounded(self.graph, self.graph_region)(xi[rows], values)
         return x
 
     def at(self, parameters: Array) -> "Chart":

@@ -33,10 +33,10 @@ class _Instrument:
     earlier: Array  # the mode's coordinate a horizon before, conjugated and weighted
     coordinate: Array
 
-    def change(self, miss: Array, used: Array | slice = slice(None)) -> complex:
+    def change(self, residual: Array, used: Array | slice = slice(None)) -> complex:
         """The correction to the multiplier, from the miss of the step into each row."""
         earlier = self.earlier[used]
-        return complex(earlier @ miss[self.rows[used] + 1] / (earlier @ self.coordinate[used] + 1e-300))
+        return complex(earlier @ residual[self.rows[used] + 1] / (earlier @ self.coordinate[used] + 1e-300))
 
 
 def examine(
@@ -46,25 +46,25 @@ def examine(
     the numbering; the covariance of the one-step misses; and whether those look like sensor noise.
     """
     data, horizon = prepared.data, prepared.plan.horizon
-    values = local.basis(active.where)
+    values = local.basis(active.theta)
     x = active.states - values @ local.torus
     rows = active.followed()
 
-    def miss_of(polynomial: Polynomial) -> Array:
-        miss = np.empty_like(x)  # of the step into each row
-        miss[1:] = x[1:] - local.radius * polynomial(x[:-1] / local.radius, values[:-1])
-        miss[active.edges[:-1]] = 0.0
-        return miss
+    def residual_of(polynomial: Polynomial) -> Array:
+        residual = np.empty_like(x)  # of the step into each row
+        residual[1:] = x[1:] - local.radius * polynomial(x[:-1] / local.radius, values[:-1])
+        residual[active.edges[:-1]] = 0.0
+        return residual
 
-    miss, mixes = miss_of(local.polynomial), _mixes(bundles)
-    coordinates, misses = mixes @ chart.frame(x, values).T, mixes @ chart.frame(miss, values).T
+    residual, mixes = residual_of(local.polynomial), _mixes(bundles)
+    coordinates, residuals = mixes @ chart.frame(x, values).T, mixes @ chart.frame(residual, values).T
     distance = norms(x) / local.radius
-    sizes = norms(miss)[rows + 1] / local.radius
+    sizes = norms(residual)[rows + 1] / local.radius
     noisy = prepared.plan.sensor_noise(local.floor, median(sizes[distance[rows] >= median(distance[rows])]))
     nonlinear = local.polynomial.coefficients[..., 1 + x.shape[1] :].any()
     early, later = active.followed(horizon), active.followed(horizon + 1)
     modes, instruments = [], {}
-    for j, (bundle, z, e) in enumerate(zip(bundles, coordinates, misses, strict=True)):
+    for j, (bundle, z, e) in enumerate(zip(bundles, coordinates, residuals, strict=True)):
         a, b, value = z[early], z[early + horizon], bundle.value
         coherence = abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
         if noisy and coherence > _COHERENT and len(later):
@@ -81,19 +81,19 @@ def examine(
         modes.append(Mode(exponent_of(value, data.dt), bundle.dimension, artefact))
     # Sensor noise in one sample is undone by the next step, unlike the misses of too low an order.
     twice = active.followed(2)
-    carried = np.array([bundle.value for bundle in bundles])[:, None] * misses[:, twice + 1]
-    echo = np.sign((carried.conj() * misses[:, twice + 2]).real).sum(1).min() / max(len(twice), 1)
+    carried = np.array([bundle.value for bundle in bundles])[:, None] * residuals[:, twice + 1]
+    echo = np.sign((carried.conj() * residuals[:, twice + 2]).real).sum(1).min() / max(len(twice), 1)
     echoing = echo < -ECHO and median(sizes) > _SLIGHT
-    noise = _noise_shape(miss.take(rows + 1, 0), chart, data)
+    noise = _noise_shape(residual.take(rows + 1, 0), chart, data)
     # The error in a rate if every step's miss pushed it the same way.
-    bounds = medians((np.abs(misses[:, 1:]) / (np.abs(coordinates[:, :-1]) + 1e-300)).take(rows, 1)) / data.dt
+    bounds = medians((np.abs(residuals[:, 1:]) / (np.abs(coordinates[:, :-1]) + 1e-300)).take(rows, 1)) / data.dt
     if not _ties_matter(modes, bounds):
         return modes, None, noise, echoing
 
     def rates_of(polynomial: Polynomial, used: Array) -> Array:
         multipliers = _multipliers(bundles, local, polynomial, chart)
         if instruments:
-            errors = mixes @ chart.frame(miss_of(polynomial), values).T
+            errors = mixes @ chart.frame(residual_of(polynomial), values).T
             for j, instrument in instruments.items():
                 multipliers[j] += instrument.change(errors[j], used[instrument.rows])
         return np.array([exponent_of(value, data.dt).real for value in multipliers])
@@ -103,7 +103,7 @@ def examine(
     rates = [rates_of(polynomial, blocks != block) for block, polynomial in enumerate(fits)]
     variance = (1.0 if instruments else share) * (len(rates) - 1) * np.var(rates, 0)  # the jackknife
     apart = active.followed(horizon + 2) + 1
-    foreseen = 1 - unexplained(miss[apart], miss[apart + horizon + 1]) if len(apart) else 0.0
+    foreseen = 1 - unexplained(residual[apart], residual[apart + horizon + 1]) if len(apart) else 0.0
     if nonlinear and foreseen > _SYSTEMATIC + x.shape[1] / len(rows):
         variance += bounds**2  # terms that the map lacks bias every run alike, which no scatter shows
     return modes, np.sqrt(variance), noise, echoing
@@ -116,9 +116,9 @@ def _mixes(bundles: list[Bundle]) -> Array:
     return (owners == np.arange(len(bundles))[:, None]) * parts
 
 
-def _noise_shape(miss: Array, chart: Chart, data: Dataset) -> Array:
+def _noise_shape(residual: Array, chart: Chart, data: Dataset) -> Array:
     """Sensors are independent, and each delayed copy is as noisy as its newest one."""
-    spread_by_channel = medians(np.abs(chart.lift @ miss.T)).reshape(-1, data.signals).max(0)
+    spread_by_channel = medians(np.abs(chart.lift @ residual.T)).reshape(-1, data.signals).max(0)
     per_channel = chart.projection * np.tile(spread_by_channel, len(data.offsets))
     covariance = per_channel @ per_channel.T
     unit = np.trace(covariance) / len(covariance) + 1e-300

@@ -84,7 +84,7 @@ class _Sample:
         rows = np.r_[rows, rows + horizon]
         stretch = np.searchsorted(batch.edges, rows, "right") - 1
         age, weight = rows - batch.edges[stretch], np.ones((len(rows), 1))
-        return cls(batch.states[rows], basis, basis(batch.where[rows]), age, batch.runs[stretch], weight)
+        return cls(batch.states[rows], basis, basis(batch.theta[rows]), age, batch.runs[stretch], weight)
 
     def thinned(self) -> "_Sample":
         """Fewer rows, no longer in pairs. Slow ones count more: the modes are found near the steady state."""
@@ -131,7 +131,7 @@ class _Sample:
         return self.targets - x @ least_squares(x, self.targets)
 
 
-def _miss(graphs: Array, y: Array) -> Array:
+def _residual(graphs: Array, y: Array) -> Array:
     return y - graphs @ (graphs.T @ y)
 
 
@@ -139,9 +139,9 @@ def _energy(y: Array) -> Array:
     return y.T @ y / max(len(y), 1)
 
 
-def _badness(miss: Array) -> float:
+def _badness(residual: Array) -> float:
     """As a determinant, it rewards directions that are fitted well, whatever the others do."""
-    return float(np.linalg.slogdet(np.eye(miss.shape[1]) + _energy(miss) / _SEARCH_FLOOR)[1])
+    return float(np.linalg.slogdet(np.eye(residual.shape[1]) + _energy(residual) / _SEARCH_FLOOR)[1])
 
 
 def _next_base(batch: Batch, search: _Sample, base: Array, free: Array) -> tuple[Array, float] | None:
@@ -163,16 +163,16 @@ def _next_base(batch: Batch, search: _Sample, base: Array, free: Array) -> tuple
         for vector in (free @ vectors[:, j], free @ shapes[j]):
             trial = np.column_stack([base, vector.real, vector.imag])
             features = search.features(search.coordinates(trial)[0], terms)
-            miss = search.targets - features @ least_squares(features, search.targets)
-            if (badness := _badness(miss)) < best and _explains_a_direction(search, trial, miss):
+            residual = search.targets - features @ least_squares(features, search.targets)
+            if (badness := _badness(residual)) < best and _explains_a_direction(search, trial, residual):
                 best, found = badness, (trial, float(angles[j]))
     return found
 
 
-def _explains_a_direction(sample: _Sample, base: Array, miss: Array) -> bool:
+def _explains_a_direction(sample: _Sample, base: Array, residual: Array) -> bool:
     others = null_space(base.T)
     whole = _energy(sample.beyond_linear(base) @ others)
-    return bool(np.linalg.eigvalsh(_energy(miss @ others) - (1 - _MOSTLY) * whole)[0] < 0)
+    return bool(np.linalg.eigvalsh(_energy(residual @ others) - (1 - _MOSTLY) * whole)[0] < 0)
 
 
 def _runs_can_tell(batch: Batch, base: Array) -> bool:
@@ -208,18 +208,18 @@ def _split(sample: _Sample, search: _Sample, base: Array, angle: float, toleranc
         graphs = sample.graphs(base, terms)
         if ((graphs.T @ probe) ** 2).sum() > _MOSTLY * (probe**2).sum():
             break
-        coarse, miss = _miss(sample.graphs(base, lower), sample.states), _miss(graphs, sample.states)
+        coarse, residual = _residual(sample.graphs(base, lower), sample.states), _residual(graphs, sample.states)
         if_free = _as_if_free(sample, graphs, coarse)
-        if np.linalg.eigvalsh(_STALLED * _energy(if_free) - _energy(miss))[-1] < tolerance**2:
+        if np.linalg.eigvalsh(_STALLED * _energy(if_free) - _energy(residual))[-1] < tolerance**2:
             return base, _free_directions(sample, base, coarse, coarse, tolerance)
-        lower, verdict = terms, (base, _free_directions(sample, base, miss, if_free, tolerance))
+        lower, verdict = terms, (base, _free_directions(sample, base, residual, if_free, tolerance))
     return verdict
 
 
-def _as_if_free(sample: _Sample, graphs: Array, miss: Array) -> Array:
+def _as_if_free(sample: _Sample, graphs: Array, residual: Array) -> Array:
     """What the graphs would leave of a lower degree's miss if it were free motion, whose sign is each run's own."""
     runs, which = np.unique(sample.run, return_inverse=True)
-    return miss if len(runs) < _LEAST_STARTS else _miss(graphs, miss * (-1.0) ** which[:, None])
+    return residual if len(runs) < _LEAST_STARTS else _residual(graphs, residual * (-1.0) ** which[:, None])
 
 
 def _probe(sample: _Sample, angle: float) -> Array:
@@ -234,14 +234,14 @@ def _probe(sample: _Sample, angle: float) -> Array:
 def _refined(search: _Sample, base: Array, terms: tuple[Array, Array]) -> Array:
     """The nearby base over which the states are most nearly a graph. A linear fit leaves harmonics mixed into it."""
     graphs = search.graphs(base, terms)
-    badness = _badness(_miss(graphs, search.targets))
+    badness = _badness(_residual(graphs, search.targets))
     for _ in range(_SEARCH_STEPS):
         base = search.coordinates(base)[1]
         step = _gauss_newton_step(search, base, terms, graphs)
         for length in (1.0, 0.3, 0.1):
             trial = base + length * step
             graphs = search.graphs(trial, terms)
-            if (gain := badness - _badness(_miss(graphs, search.targets))) > 0:
+            if (gain := badness - _badness(_residual(graphs, search.targets))) > 0:
                 base, badness = trial, badness - gain
                 break
         if gain < _SEARCH_GAIN:
@@ -254,15 +254,17 @@ def _gauss_newton_step(search: _Sample, base: Array, terms: tuple[Array, Array],
     x, others = search.states @ base, null_space(base.T)
     others = others - base @ least_squares(x, search.states @ others)
     y = search.targets @ others
-    miss = _miss(graphs, y)
-    weights = eigh(_energy(y - miss), _energy(miss) + _SEARCH_FLOOR * np.eye(y.shape[1]))[1][:, -_SEARCH_OUTPUTS:]
+    residual = _residual(graphs, y)
+    weights = eigh(_energy(y - residual), _energy(residual) + _SEARCH_FLOOR * np.eye(y.shape[1]))[1][
+        :, -_SEARCH_OUTPUTS:
+    ]
     features, nudge = search.features(x, terms), 1e-6
     coefficients = least_squares(features, y @ weights)
     slopes = [(search.features(x + nudge * e, terms) - features) @ coefficients / nudge for e in np.eye(x.shape[1])]
     normal, gradient = np.zeros((x.shape[1] * y.shape[1],) * 2), np.zeros(x.shape[1] * y.shape[1])
-    for slope, target in zip(np.transpose(slopes, (2, 0, 1)), (miss @ weights).T, strict=True):
+    for slope, target in zip(np.transpose(slopes, (2, 0, 1)), (residual @ weights).T, strict=True):
         # Without the mean slope taken off, the base would gain by mixing in the very misses that it is to explain.
-        jacobian = np.hstack([s[:, None] * y - s.mean() * miss for s in slope / search.weight.T])
+        jacobian = np.hstack([s[:, None] * y - s.mean() * residual for s in slope / search.weight.T])
         absorbed = graphs.T @ jacobian
         normal += jacobian.T @ jacobian - absorbed.T @ absorbed
         gradient += jacobian.T @ target
@@ -270,10 +272,10 @@ def _gauss_newton_step(search: _Sample, base: Array, terms: tuple[Array, Array],
     return others @ np.linalg.solve(normal, gradient).reshape(x.shape[1], -1).T
 
 
-def _free_directions(sample: _Sample, base: Array, miss: Array, if_free: Array, tolerance: float) -> Array:
+def _free_directions(sample: _Sample, base: Array, residual: Array, if_free: Array, tolerance: float) -> Array:
     """Columns for the motion that the graph misses, other than noise and truncation."""
-    (now, later), age = np.split(miss, 2), np.split(sample.age, 2)[0]
-    rest, whole, missed = null_space(base.T), sample.beyond_linear(base), _energy(miss)
+    (now, later), age = np.split(residual, 2), np.split(sample.age, 2)[0]
+    rest, whole, missed = null_space(base.T), sample.beyond_linear(base), _energy(residual)
     coherent = now @ rest @ least_squares(now @ rest, later)
     chance = _CHANCE * rest.shape[1] / len(now) * missed
     early, starts = age <= np.quantile(age, _EARLY), np.flatnonzero(age == 0)

@@ -64,15 +64,15 @@ class Regression:
     def on_all(self, x: Array, values: Array, y: Array, weight: Array) -> Polynomial:
         """The best fit to rows of which these equations saw a part, by conjugate gradients that they precondition."""
         solution = self._solved(self._right)
-        miss, direction, size = y - self._polynomial(solution)(x, values), np.zeros_like(solution), np.ones(1)
+        residual, direction, size = y - self._polynomial(solution)(x, values), np.zeros_like(solution), np.ones(1)
         for _ in range(_REFINEMENTS):
-            gradient = adjoint(self.monomials, x, values, weight[:, None] * miss)[:, *self.columns.T].T
+            gradient = adjoint(self.monomials, x, values, weight[:, None] * residual)[:, *self.columns.T].T
             improved = self._solved(gradient)
             size, before = (gradient * improved).sum(0), size
             direction = improved + size / (before + 1e-300) * direction
             change = self._polynomial(direction)(x, values)
-            length = weight @ (change * miss) / (weight @ change**2 + 1e-300)
-            solution, miss = solution + length * direction, miss - length * change
+            length = weight @ (change * residual) / (weight @ change**2 + 1e-300)
+            solution, residual = solution + length * direction, residual - length * change
         return self._polynomial(solution)
 
     @property
@@ -112,9 +112,9 @@ def unexplained(x: Array, y: Array) -> float:
     return float(((y - x @ least_squares(x, y)) ** 2).sum() / ((y**2).sum() + 1e-300))
 
 
-def robust_weight(miss: Array | float, scale: float) -> Array:
+def robust_weight(residual: Array | float, scale: float) -> Array:
     """The weight under which least squares grows only linearly with errors beyond `scale`."""
-    return 1 / np.sqrt(1 + (miss / scale) ** 2)
+    return 1 / np.sqrt(1 + (residual / scale) ** 2)
 
 
 def norms(rows: Array) -> Array:

@@ -50,7 +50,7 @@ class Subspace:
 
 def find_subspace(prepared: Prepared, basis: Basis) -> Subspace:
     batch, plan, names = prepared.sample, prepared.plan, prepared.data.channels
-    mean, values = batch.states.mean(0), basis(batch.where)
+    mean, values = batch.states.mean(0), basis(batch.theta)
     free = batch.states - mean
     free -= values @ least_squares(values, free)
     size = free.std(0)
@@ -185,8 +185,8 @@ def fit_graph(x: Array, y: Array, basis: Basis, values: Array, order: int, round
     weight = np.ones(len(x))
     for _ in range(rounds):
         graph = Regression.build(monomials, basis, columns, x, values, y, weight).solve()
-        miss = norms(y - graph(x, values))
-        weight = robust_weight(miss, 3 * quantile(miss, 0.9) + 1e-300)
+        residual = norms(y - graph(x, values))
+        weight = robust_weight(residual, 3 * quantile(residual, 0.9) + 1e-300)
     return graph
 
 

@@ -97,8 +97,8 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     """Nonlinear terms are fitted too, because otherwise they leak into the linear ones."""
     count, rows = batch.states.shape[1], batch.followed()
     rows = rows[spread(len(rows), 2**15)]
-    x, y, now = batch.states.take(rows, 0), batch.states.take(rows + 1, 0), basis(batch.where[rows])
-    later = basis(batch.where[rows + 1])
+    x, y, now = batch.states.take(rows, 0), batch.states.take(rows + 1, 0), basis(batch.theta[rows])
+    later = basis(batch.theta[rows + 1])
     torus = least_squares(now, x)
     sizes = medians(np.abs(x - now @ torus).T) + 1e-300
     costs = 1 + np.clip(np.log(sizes.max() / sizes) / 4, 0, 1)
@@ -107,7 +107,7 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     columns = lightest_columns(monomials, basis, costs, budget)
     level, degree = basis.level[columns[:, 0]], monomials.degree[columns[:, 1]]
     rough = lightest_columns(monomials, basis, costs, min(budget, _ROUGH_TERMS))
-    floor, miss, moved, chosen = 0.0, np.zeros(len(rows)), np.inf, None
+    floor, residual, moved, chosen = 0.0, np.zeros(len(rows)), np.inf, None
     for attempt in range(_MOST_ATTEMPTS):
         nonlinear, last = attempt >= 2, attempt >= 3 and moved < _AT_REST or attempt == _MOST_ATTEMPTS - 1
         start, end = x - now @ torus, y - later @ torus
@@ -120,7 +120,7 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         if attempt:
             # Relative error, except for samples lost in the noise.
             weight = distance**2 / (max(EPSILON, CLEAR * floor) ** 2 + distance**2) ** 2
-            weight *= robust_weight(miss, 2 * median(miss) + 1e-15) ** 2
+            weight *= robust_weight(residual, 2 * median(residual) + 1e-15) ** 2
             weight *= distance <= max(quantile(distance, _TRIM), _NEAR)
         use = columns if last else rough if nonlinear else columns[(degree == 0) | (degree == 1) & (level <= 1)]
         part = spread(len(rows), max(2**13, _ROWS_A_TERM * len(use)))
@@ -128,9 +128,9 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         if last:
             chosen, fit = _worthwhile(fit, len(part), choose_harmonics)
         polynomial = fit.on_all(start, now, end, weight) if last and len(part) < len(rows) else fit.solve()
-        miss = norms(end - polynomial(start, now))
-        floor = median(miss[distance <= quantile(distance, INNER)])
-        miss /= np.hypot(distance, CLEAR * floor + EPSILON)
+        residual = norms(end - polynomial(start, now))
+        floor = median(residual[distance <= quantile(distance, INNER)])
+        residual /= np.hypot(distance, CLEAR * floor + EPSILON)
         correction = torus_correction(basis, rotation, polynomial.matrix_at_nodes, polynomial.offset)
         torus, moved = torus + radius * correction, float(np.linalg.norm(correction))
         if last:
@@ -142,7 +142,7 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
             slowest = start[speed <= quantile(speed, _SLOW)].mean(0)
             if np.linalg.norm(slowest) > _OFF_CENTRE * radius:
                 torus[0] += slowest
-                miss[:] = 0.0
+                residual[:] = 0.0
     if not median(norms(x - now @ torus)) < _ASTRAY * (median(norms(x - x.mean(0))) + radius):
         raise DataError(_NO_STEADY_STATE)
     if linear := plan.linear_about_torus(count, floor):
@@ -172,11 +172,11 @@ def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> tuple[
         counts = np.searchsorted(kind[left], np.arange(kind.max() + 1), "right")
         # Misses along a run are alike, so each column is charged more than independent noise would ask.
         prices = np.log(fit.nested_sums()[counts - 1]) + 4 * counts / samples
-        best, misses = kind.max(), 0
+        best, residuals = kind.max(), 0
         for top in range(kind.max() - 1, least - 1, -1):
             if prices[top] < prices[best]:
                 best = top
-            elif (misses := misses + 1) == 2:  # symmetry can make every other term vanish
+            elif (residuals := residuals + 1) == 2:  # symmetry can make every other term vanish
                 break
         if counts[best] < len(left):
             left, fit = left[: counts[best]], fit.only(np.arange(counts[best]))

@@ -26,18 +26,18 @@ def flatten(name: str, value: Any, size: int, phase: Any, phases: int) -> tuple[
             if phases
             else "phase must be None, because the model is unforced."
         )
-    where = np.zeros(0) if phase is None else real("phase", phase)
+    theta = np.zeros(0) if phase is None else real("phase", phase)
     if phases == 1:
-        where = where[..., None]
-    if where.shape[-1:] != (phases,):
-        raise DataError(f"phase needs a last axis of {phases}, one for each frequency, but has shape {where.shape}.")
+        theta = theta[..., None]
+    if theta.shape[-1:] != (phases,):
+        raise DataError(f"phase needs a last axis of {phases}, one for each frequency, but has shape {theta.shape}.")
     try:
-        shape = np.broadcast_shapes(points.shape[:-1], where.shape[:-1])
+        shape = np.broadcast_shapes(points.shape[:-1], theta.shape[:-1])
     except ValueError:
         raise DataError(
-            f"{name} has leading shape {points.shape[:-1]} and phase {where.shape[:-1]}, which do not broadcast."
+            f"{name} has leading shape {points.shape[:-1]} and phase {theta.shape[:-1]}, which do not broadcast."
         ) from None
-    return _rows(points, shape), _rows(where, shape), shape
+    return _rows(points, shape), _rows(theta, shape), shape
 
 
 def flatten_states(record: Record, name: str, value: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
@@ -59,8 +59,8 @@ def flatten_reduced(record: Record, z: Any, phase: Any) -> tuple[Array, Array, t
     reduction, graph = record.reduction, record.auxiliary
     if graph is None or np.shape(z)[-1:] != (graph.variables,):
         return flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
-    own, where, shape = flatten("z", z, graph.variables, phase, len(reduction.rates))
-    return np.hstack([own, graph(own, graph.basis(where))]), where, shape
+    own, theta, shape = flatten("z", z, graph.variables, phase, len(reduction.rates))
+    return np.hstack([own, graph(own, graph.basis(theta))]), theta, shape
 
 
 def flatten_windows(record: Record, name: str, value: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
@@ -70,15 +70,15 @@ def flatten_windows(record: Record, name: str, value: Any, phase: Any) -> tuple[
 
 def flatten_step(record: Record, z: Any, phase: Any, inputs: Any) -> tuple[Array, Array, Array, tuple[int, ...]]:
     """`flatten_reduced` with the inputs' taps after the phases. Without `inputs`, any are idle."""
-    points, where, shape = flatten_reduced(record, z, phase)
+    points, theta, shape = flatten_reduced(record, z, phase)
     taps = record.reduction.inputs.window(inputs)
     try:
         wider = np.broadcast_shapes(shape, taps.shape[:-1])
     except ValueError:
         raise DataError(f"z has leading shape {shape} and inputs {taps.shape[:-1]}, which do not broadcast.") from None
-    arrays = (points.reshape(*shape, points.shape[1]), where.reshape(*shape, where.shape[1]), taps)
-    points, where, taps = (_rows(array, wider) for array in arrays)
-    return points, where, taps, wider
+    arrays = (points.reshape(*shape, points.shape[1]), theta.reshape(*shape, theta.shape[1]), taps)
+    points, theta, taps = (_rows(array, wider) for array in arrays)
+    return points, theta, taps, wider
 
 
 def _rows(array: Array, shape: tuple[int, ...]) -> Array:

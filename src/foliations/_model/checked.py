@@ -23,13 +23,13 @@ def check_range(record: Record, name: str, z: Array) -> None:
         warn(f"{name} lies far outside the model's supported range at {far} of {len(z)} points, and is extrapolated.")
 
 
-def encode(record: Record, name: str, x: Array, where: Array) -> Array:
+def encode(record: Record, name: str, x: Array, theta: Array) -> Array:
     reduction, reach = record.reduction, record.summary.trusted_distance
-    z = reduction.encode(x, where)
-    if far := int(np.count_nonzero(reduction.outside(x, where))):
+    z = reduction.encode(x, theta)
+    if far := int(np.count_nonzero(reduction.outside(x, theta))):
         warn(f"{name} lies far outside the data at {far} of {len(z)} points, where the model turns into a linear one.")
     if reach is not None:  # a series holds only near the manifold, however small z comes out
-        distance = reduction.distance(x, z, where)
+        distance = reduction.distance(x, z, theta)
         if far := int(np.count_nonzero(~(distance <= FAR * reach))):
             warn(f"{name} lies too far off the manifold for the encoder's series at {far} of {len(z)} points.")
     return z
@@ -43,9 +43,9 @@ def check_basin(record: Record, name: str, x: Array) -> None:
         )
 
 
-def check_fold(record: Record, name: str, x: Array, z: Array, where: Array) -> None:
+def check_fold(record: Record, name: str, x: Array, z: Array, theta: Array) -> None:
     with limited():
-        folded = record.reduction.folded(x, z, where)
+        folded = record.reduction.folded(x, z, theta)
     if folded.any():
         warn(
             f"{name} shares its reduced state with another state at {folded.sum()} of {len(x)} points, so the "
@@ -53,9 +53,9 @@ def check_fold(record: Record, name: str, x: Array, z: Array, where: Array) -> N
         )
 
 
-def decode(record: Record, z: Array, where: Array, taps: Array | None = None) -> Array:
+def decode(record: Record, z: Array, theta: Array, taps: Array | None = None) -> Array:
     with limited():
-        x, lost = record.decoded(z, where, taps)
+        x, lost = record.decoded(z, theta, taps)
     if lost.any():
         outcome = "where its tangent stands in" if np.isfinite(x).all() else "which are NaN"
         warn(

@@ -27,9 +27,9 @@ def errors_of(record: Record, data: Dataset) -> Iterator[Array]:
 
 
 def _window_errors(record: Record, data: Dataset) -> Iterator[Array]:
-    for x, y, where in _windows(record, data):
-        amplitude, error = record.reduction.relative_error(x, y, where)
-        copies = record.reduction.torus(where[:1]).shape[1] / len(record.channels)
+    for x, y, theta in _windows(record, data):
+        amplitude, error = record.reduction.relative_error(x, y, theta)
+        copies = record.reduction.torus(theta[:1]).shape[1] / len(record.channels)
         yield np.array([amplitude / np.sqrt(copies), error])  # in the user's channels
 
 
@@ -44,8 +44,8 @@ def _pair_errors(record: Record, data: Dataset) -> Iterator[Array]:
         for k, value in enumerate(groups):
             fixed = record if value is None else record.at(parameter_values(record.span, value))
             use = rows[member.ravel() == k]
-            x, y, where = batch.states[use], batch.states[use + 1], batch.phases[use]
-            part[:, member.ravel() == k] = fixed.reduction.relative_error(x, y, where)
+            x, y, theta = batch.states[use], batch.states[use + 1], batch.phases[use]
+            part[:, member.ravel() == k] = fixed.reduction.relative_error(x, y, theta)
         part[0] /= np.sqrt(len(record.delays)) if record.windowed else 1.0  # in the user's channels
         yield part
 
@@ -78,9 +78,9 @@ def _simulation_errors(record: Record, data: Dataset) -> Iterator[Array]:
         for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.inputs)), strict=True):
             if len(y) > given:
                 path, found = follow(record, y[:given], len(y) - given, None, u), True
-                miss = norms(y[path.first :] - reduction.decode(path.z, path.phases, path.taps))
+                residual = norms(y[path.first :] - reduction.decode(path.z, path.phases, path.taps))
                 power = uniform_filter1d(norms(y[path.first :] - rest) ** 2, given // 2)
                 amplitude = np.sqrt(np.maximum(power, 1e-8 * power.max()) + 1e-300)
-                yield np.array([amplitude, miss / amplitude])
+                yield np.array([amplitude, residual / amplitude])
     if not found:
         raise DataError(f"data have no {given + 1} successive samples, which this model needs. Pass longer runs.")

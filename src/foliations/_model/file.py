@@ -69,7 +69,7 @@ def _checked(record: Record) -> Record:
         raise ValueError("its basin has other channels")
     if (graph := record.auxiliary) and graph.variables + graph.outputs != sum(record.reduction.dimensions):
         raise ValueError("its auxiliary coordinates do not complete its modes'")
-    for part in (record.reduction, *record.replicas):
+    for part in (record.reduction, *record.bootstrap):
         if any(found != wanted for found, wanted in [*part.sizes(shape), (part.support.shape, (shape.modes, 2))]):
             raise ValueError("its parts do not fit together")
     return record

@@ -91,7 +91,7 @@ def _history(track: Track, unknown: int) -> History:
     record, reduction = track.record, track.record.reduction
     sizes = record.sizes
 
-    def misses(starts: Array, first: int, stop: int) -> Array:
+    def residuals(starts: Array, first: int, stop: int) -> Array:
         part, times = track.since(first), np.arange(stop - first)
         if record.is_state:
             return part.encoded(times, starts) - part.orbits(starts, times)
@@ -101,7 +101,7 @@ def _history(track: Track, unknown: int) -> History:
         if record.is_state:
             return track.encoded(np.array([first]), np.r_[0 * sizes, turn][None])[0, 0]
         trials = np.vstack([0 * sizes, np.diag(sizes / 2)])
-        found = np.nan_to_num(misses(np.c_[trials, np.tile(turn, (len(trials), 1))], first, stop))
+        found = np.nan_to_num(residuals(np.c_[trials, np.tile(turn, (len(trials), 1))], first, stop))
         found = (found / (np.abs(found).max((0, 1)) + 1e-300)).reshape(len(trials), -1)
         return np.linalg.lstsq((found[0] - found[1:]).T, found[0], 1e-2)[0] * sizes / 2
 
@@ -111,7 +111,7 @@ def _history(track: Track, unknown: int) -> History:
     if unknown:  # a phase shows only over a good part of its turn
         shortest = max(shortest, int(2 * np.pi / np.abs(reduction.rotation).min()))
     least = shortest if unknown else 3 if record.is_state else max(_periods(record) // 4, 2 * len(sizes) + 2)
-    return History(misses, guess, sizes, unknown, len(track.signals), shortest, least, others)
+    return History(residuals, guess, sizes, unknown, len(track.signals), shortest, least, others)
 
 
 def _doubt(track: Track, found: Estimate, recent: int) -> str:
@@ -122,10 +122,10 @@ def _doubt(track: Track, found: Estimate, recent: int) -> str:
     else:
         motion = track.signals - track.record.reduction.torus(track.phases(times, start))[:, : track.signals.shape[1]]
         motion -= motion.mean(0)
-    miss, motion = found.miss[-recent:], motion[-recent:]
-    late = np.mean(miss[-2:] ** 2) * (np.mean(miss[-2:] ** 2) > _SUDDEN * np.median(np.mean(miss**2, 1)))
-    missed = float(np.sqrt(max(np.mean(miss**2), late) / (np.mean(motion**2) + 1e-300)))
-    alike = (miss[1:] * miss[:-1]).sum() > _ALIKE * (miss**2).sum()
+    residual, motion = found.residual[-recent:], motion[-recent:]
+    late = np.mean(residual[-2:] ** 2) * (np.mean(residual[-2:] ** 2) > _SUDDEN * np.median(np.mean(residual**2, 1)))
+    missed = float(np.sqrt(max(np.mean(residual**2), late) / (np.mean(motion**2) + 1e-300)))
+    alike = (residual[1:] * residual[:-1]).sum() > _ALIKE * (residual**2).sum()
     doubt = f"No orbit of the model explains history: it misses by {missed:.0%}, so the forecast is doubtful."
     return doubt * bool(missed > _LEFT and alike)
 

@@ -11,8 +11,8 @@ from .._linear.spectrum import Mode
 from .._records.components import WIDE
 from .._threads import limited
 from .._types import Array
+from .polar_manifold import doubts_about, manifold_of, shape_at
 from .record import Record
-from .rings import doubts_about, rings_of, shape_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +56,16 @@ def modal_table(record: Record, channel: int | None) -> list[Row]:
 
 def _described(row: Row, record: Record, channel: int | None) -> Row:
     try:
-        rings = rings_of(record, record.modes.index(row.number))
-        row = replace(row, kept=True, shape=shape_at(record, rings, 0.0))
+        manifold = manifold_of(record, record.modes.index(row.number))
+        row = replace(row, kept=True, shape=shape_at(record, manifold, 0.0))
     except DataError:
         return replace(row, kept=True)
     columns = slice(0, len(record.channels)) if channel is None else slice(channel, channel + 1)
     try:
-        curve, radii, caution = rings.curve(None, columns)
+        curve, radii, caution = manifold.curve(None, columns)
     except DataError:  # it is real, or does not show in that channel
         return row
-    doubts = filter(None, [rings.warning, caution, *doubts_about(record, row.number, curve, radii)])
+    doubts = filter(None, [manifold.warning, caution, *doubts_about(record, row.number, curve, radii)])
     curve = replace(curve, unit=record.unit(columns), time_unit=record.spectrum.time_unit)
     return replace(row, curve=curve, doubts=tuple(doubts))
 

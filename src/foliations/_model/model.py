@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.backbone import Backbone, Rings
+from .._analysis.backbone import Backbone, PolarManifold
 from .._analysis.errors import Errors
 from .._analysis.normal_form import NormalForm
 from .._analysis.response import Response
@@ -26,10 +26,10 @@ from .errors import errors_of
 from .export import export
 from .forecast import follow, samples_of
 from .pointwise import Pointwise
+from .polar_manifold import doubts_about, manifold_of, shape_at, with_bands
 from .record import Record
 from .recorded import Start, as_fitted
 from .responses import ModalForce, calibrated, require_unforced, response_of, transfer
-from .rings import doubts_about, rings_of, shape_at, with_bands
 from .schema import pack
 from .summary import Summary
 
@@ -42,12 +42,12 @@ class Model:
     no state, a state is `summary.history` successive samples of them, on the last two axes.
     """
 
-    __slots__ = ("_pointwise", "_record", "_rings")
+    __slots__ = ("_pointwise", "_record", "_manifolds")
 
     def __init__(self, record: Record) -> None:
         self._record = record
         self._pointwise = Pointwise(record)
-        self._rings: dict[int, Rings] = {}
+        self._manifolds: dict[int, PolarManifold] = {}
 
     @property
     def spectrum(self) -> Spectrum:
@@ -104,15 +104,15 @@ class Model:
     def torus(self, phase: Any = None) -> Array:
         """The steady state, shape (..., n)."""
         reduction = fixed_record(self).reduction
-        _, where, shape = flatten("x", np.zeros(0), 0, phase, len(reduction.rates))
+        _, theta, shape = flatten("x", np.zeros(0), 0, phase, len(reduction.rates))
         with limited():
-            return reduction.torus(where)[:, : len(self.channels)].reshape(*shape, len(self.channels))
+            return reduction.torus(theta)[:, : len(self.channels)].reshape(*shape, len(self.channels))
 
     def encode(self, x: Any, phase: Any = None) -> Array:
         """The reduced coordinates z of states x."""
-        points, where, shape = flatten_states(fixed_record(self), "x", x, phase)
+        points, theta, shape = flatten_states(fixed_record(self), "x", x, phase)
         with limited():
-            z = encode(self._record, "x", points, where)
+            z = encode(self._record, "x", points, theta)
         check_range(self._record, "x", z)
         return z.reshape(*shape, z.shape[1])
 
@@ -123,10 +123,10 @@ class Model:
         (..., len(taps), len(inputs)). Without them the motion is free.
         """
         reduction = self._stepping()
-        points, where, taps, shape = flatten_step(self._record, z, phase, inputs)
+        points, theta, taps, shape = flatten_step(self._record, z, phase, inputs)
         check_range(self._record, "z", points)
         if inputs is None:
-            later = reduction.advance(points, where)
+            later = reduction.advance(points, theta)
         else:
             later = self._pointwise("advance", None, points, taps)
             check_range(self._record, "The state under these inputs", later)
@@ -137,19 +137,19 @@ class Model:
 
         The arguments are those of `advance`. The first call fits this vector field to the map, which can take seconds.
         """
-        points, where, taps, shape = flatten_step(fixed_record(self), z, phase, inputs)
+        points, theta, taps, shape = flatten_step(fixed_record(self), z, phase, inputs)
         check_range(self._record, "z", points)
-        rates = self._pointwise("rate", None, points, np.hstack([where, taps]))
+        rates = self._pointwise("rate", None, points, np.hstack([theta, taps]))
         return rates.reshape(*shape, points.shape[1])[..., : np.shape(z)[-1]]
 
     def decode(self, z: Any, phase: Any = None, *, inputs: Any = None) -> Array:
         """The point of the invariant manifold with reduced coordinates z. `inputs` are those of `advance`."""
         record = fixed_record(self)
-        points, where, taps, shape = flatten_step(record, z, phase, inputs)
+        points, theta, taps, shape = flatten_step(record, z, phase, inputs)
         check_range(record, "z", points)
-        x = self._pointwise.decoded(points, where) if len(points) == 1 and not record.reduction.explicit else None
+        x = self._pointwise.decoded(points, theta) if len(points) == 1 and not record.reduction.explicit else None
         if x is None:
-            x = decode(record, points, where, None if inputs is None else taps)
+            x = decode(record, points, theta, None if inputs is None else taps)
         return x.reshape(*shape, len(self.channels))
 
     def jacobian(self, name: str, point: Any, phase: Any = None, *, inputs: Any = None, by: str = "state") -> Array:
@@ -166,16 +166,16 @@ class Model:
             if inputs is not None or by == "inputs":
                 raise DataError("encode takes free motion, and no inputs. Leave out inputs and by.")
             self.encode(point, phase)  # for its warnings
-            points, where, shape = flatten_windows(record, "x", point, phase)
-            slopes = self._pointwise(name, by, points, where)
+            points, theta, shape = flatten_windows(record, "x", point, phase)
+            slopes = self._pointwise(name, by, points, theta)
             return slopes.reshape(*shape, *slopes.shape[1:])
         if name == "advance":
             require_step(record)
-        points, where, taps, shape = flatten_step(record, point, phase, inputs)
+        points, theta, taps, shape = flatten_step(record, point, phase, inputs)
         check_range(record, "z", points)
-        slopes = self._pointwise(name, by, points, np.hstack([where, taps]))
+        slopes = self._pointwise(name, by, points, np.hstack([theta, taps]))
         if (graph := record.auxiliary) is not None and (given := np.shape(point)[-1]) < points.shape[1]:
-            slopes = slopes[..., :given] + slopes[..., given:] @ graph.jacobian(points[:, :given], graph.basis(where))
+            slopes = slopes[..., :given] + slopes[..., given:] @ graph.jacobian(points[:, :given], graph.basis(theta))
             slopes = slopes if name == "decode" else slopes[:, :given]
         return slopes.reshape(*shape, *slopes.shape[1:])
 
@@ -186,14 +186,14 @@ class Model:
         """
         reduction, steps = self._stepping(), whole("steps", steps, 0)
         points, start, shape = flatten_states(self._record, "x0", x0, phase)
-        where = start[:, None] + np.arange(steps + 1)[:, None] * reduction.rotation
+        theta = start[:, None] + np.arange(steps + 1)[:, None] * reduction.rotation
         with limited():
-            z = reduction.orbit(encode(self._record, "x0", points, start), where)
+            z = reduction.orbit(encode(self._record, "x0", points, start), theta)
         check_basin(self._record, "x0", points)
         check_fold(self._record, "x0", points, z[:, 0], start)
-        z, where = z.reshape(-1, z.shape[2]), where.reshape(len(z) * (steps + 1), start.shape[1])
+        z, theta = z.reshape(-1, z.shape[2]), theta.reshape(len(z) * (steps + 1), start.shape[1])
         check_range(self._record, "The prediction", z)
-        return decode(self._record, z, where).reshape(*shape, steps + 1, len(self.channels))
+        return decode(self._record, z, theta).reshape(*shape, steps + 1, len(self.channels))
 
     def forecast(self, history: Any, steps: int, phase: Any = None, *, inputs: Any = None) -> Array:
         """The `steps` samples that follow the measured ones, shape (steps, channels).
@@ -240,7 +240,7 @@ class Model:
         oscillates = record.reduction.dimensions[slot] == 2
         radius = float(self._curve([amplitude], channel, mode, None)[1][0]) if amplitude or oscillates else 0.0
         with limited():
-            return shape_at(record, self._rings_at(slot), radius)
+            return shape_at(record, self._manifold_at(slot), radius)
 
     def response(self, force: Any, *, channel: int | str | None = None, mode: int | str | None = None) -> Response:
         """The steady response to `force` * cos(frequency * t) about one mode's resonance.
@@ -256,7 +256,7 @@ class Model:
         record, slot, columns = self._place(channel, mode)
         require_unforced(record)
         with limited(), np.errstate(all="ignore"):
-            curve, messages = response_of(record, self._rings_at(slot), slot, force, columns)
+            curve, messages = response_of(record, self._manifold_at(slot), slot, force, columns)
         warn_each(messages)
         return curve
 
@@ -279,7 +279,7 @@ class Model:
         record, slot, columns = self._place(channel, mode)
         require_unforced(record)
         with limited(), np.errstate(all="ignore"):
-            force, messages = calibrated(record, self._rings_at(slot), slot, frequency, amplitude, columns)
+            force, messages = calibrated(record, self._manifold_at(slot), slot, frequency, amplitude, columns)
         warn_each(messages)
         return ModalForce.of(force, record.modes[slot], channel)
 
@@ -293,23 +293,25 @@ class Model:
         columns = slice(0, len(self.channels)) if column is None else slice(column, column + 1)
         return record, 0 if mode is None else record.modes.index(mode), columns
 
-    def _rings_at(self, slot: int) -> Rings:
-        if slot not in self._rings:
-            self._rings[slot] = rings_of(self._record, slot)
-        return self._rings[slot]
+    def _manifold_at(self, slot: int) -> PolarManifold:
+        if slot not in self._manifolds:
+            self._manifolds[slot] = manifold_of(self._record, slot)
+        return self._manifolds[slot]
 
-    def _curve(self, amplitudes: Any, channel: Any, mode: Any, confidence: Any) -> tuple[Backbone, Array, Rings]:
+    def _curve(
+        self, amplitudes: Any, channel: Any, mode: Any, confidence: Any
+    ) -> tuple[Backbone, Array, PolarManifold]:
         record, slot, columns = self._place(channel, mode)
         wanted = None if amplitudes is None else real("amplitudes", amplitudes).copy()
         if wanted is not None and (wanted < 0).any():
             raise DataError(f"amplitudes must not be negative, but include {wanted.min():g}.")
         with limited():
-            rings = self._rings_at(slot)
-            curve, radii, caution = rings.curve(wanted, columns)
+            manifold = self._manifold_at(slot)
+            curve, radii, caution = manifold.curve(wanted, columns)
             if confidence is not None:
                 curve = with_bands(record, curve, slot, columns, confidence)
-        warn_each([rings.warning, caution, *doubts_about(record, record.modes[slot], curve, radii)])
-        return replace(curve, unit=record.unit(columns), time_unit=record.spectrum.time_unit), radii, rings
+        warn_each([manifold.warning, caution, *doubts_about(record, record.modes[slot], curve, radii)])
+        return replace(curve, unit=record.unit(columns), time_unit=record.spectrum.time_unit), radii, manifold
 
     def errors(self, data: Trajectories | None = None) -> Errors:
         """The relative invariance error |R(U(x)) - U(y)| / |x - torus| of each pair, with its amplitude.

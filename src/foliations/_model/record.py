@@ -27,7 +27,7 @@ class Record:
     delays: tuple[int, ...] = (0,)  # in samples, of each copy of the signals
     span: Span | None = None  # of the parameters, while they are free
     trends: Array | None = None  # the exponents as Chebyshev series in them
-    replicas: tuple[ReducedModel, ...] = ()
+    bootstrap: tuple[ReducedModel, ...] = ()
     series_errors: Errors | None = None  # against the equations, for a model made from them
     windowed: bool = False  # whether `channels` are the user's, of which a state is a window with these delays
     extent: Array | None = None  # for each coordinate, the RMS of a sine that spans its data
@@ -123,7 +123,7 @@ class Record:
             spectrum=replace(self.spectrum, modes=tuple(modes)),
             span=None,
             trends=None,
-            replicas=tuple(replica.at(parameters) for replica in self.replicas),
+            bootstrap=tuple(replicate.at(parameters) for replicate in self.bootstrap),
         ).with_fitted_exponents()
 
     def with_fitted_exponents(self) -> "Record":

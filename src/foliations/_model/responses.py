@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.backbone import Backbone, Rings
+from .._analysis.backbone import Backbone, PolarManifold
 from .._analysis.balances import Forced, ThroughEncoder
 from .._analysis.response import Response, trace
 from .._checks import real
 from .._exceptions import DataError
 from .._types import Array
+from .polar_manifold import doubts_about
 from .record import Record
-from .rings import doubts_about
 
 _WIDEST, _WIDTHS = 0.3, 5.0  # the tails reach this share of the frequency, or at least so many decay rates
 _RESONANT = 0.25  # of the peak: below it a tail hardly depends on the damping, so extrapolating it is harmless
@@ -51,14 +51,18 @@ def require_unforced(record: Record) -> None:
         )
 
 
-def response_of(record: Record, rings: Rings, slot: int, force: Any, columns: slice) -> tuple[Response, list[str]]:
+def response_of(
+    record: Record, manifold: PolarManifold, slot: int, force: Any, columns: slice
+) -> tuple[Response, list[str]]:
     """The curve, and the warnings about it."""
     values, mode = real("force", force), record.modes[slot]
-    backbone = rings.curve(None, columns)[0]
+    backbone = manifold.curve(None, columns)[0]
     if not values.any():
         raise DataError("force is zero, so nothing moves. Pass the amplitude of the harmonic force.")
     sizes = len(record.channels), len(record.delays)
-    forced = Forced(values, slot, rings, record.modes, record.spectrum, columns, *sizes, isinstance(force, ModalForce))
+    forced = Forced(
+        values, slot, manifold, record.modes, record.spectrum, columns, *sizes, isinstance(force, ModalForce)
+    )
     balance = record.reduction.balance(forced)
     branches = trace(balance, balance.trusted, balance.top, _detuning(record, mode))
     frequency, amplitude, phase = np.concatenate([branch.motion[1:] for branch in branches], 1)
@@ -70,8 +74,8 @@ def response_of(record: Record, rings: Rings, slot: int, force: Any, columns: sl
         replace(backbone, unit=record.unit(columns), time_unit=record.spectrum.time_unit),
     )  # fmt: skip
     resonant = np.linspace(_RESONANT, 1, 24) * amplitude.max()
-    met, radii, _ = rings.curve(np.clip(resonant, low, high), columns)
-    warnings = [rings.warning, *doubts_about(record, mode, met, radii)]
+    met, radii, _ = manifold.curve(np.clip(resonant, low, high), columns)
+    warnings = [manifold.warning, *doubts_about(record, mode, met, radii)]
     if resonant[0] < low or resonant[-1] > high:
         cut = " The peak lies beyond the model's reach, and is missing." * any(branch.cut for branch in branches)
         warnings.append(
@@ -103,10 +107,10 @@ def transfer(record: Record, frequencies: Any) -> Array:
 
 
 def calibrated(
-    record: Record, rings: Rings, slot: int, frequency: Any, amplitude: Any, columns: slice
+    record: Record, manifold: PolarManifold, slot: int, frequency: Any, amplitude: Any, columns: slice
 ) -> tuple[float, list[str]]:
     """The modal force, and the warnings about it."""
-    balance = record.reduction.modal_balance(rings, len(record.channels), columns)
+    balance = record.reduction.modal_balance(manifold, len(record.channels), columns)
     rates, sizes, mode = real("frequency", frequency).ravel(), real("amplitude", amplitude).ravel(), record.modes[slot]
     if len(rates) != len(sizes) or not len(rates) or min(rates.min(), sizes.min()) <= 0:
         raise DataError(
@@ -123,7 +127,7 @@ def calibrated(
             "Pass points near it, in radians per unit time, which is 2 pi times hertz."
         )
     force, distances = balance.fitted(rates, sizes)
-    free, warnings = rings.curve(None, columns)[0], []
+    free, warnings = manifold.curve(None, columns)[0], []
     low, high = free.supported
     if not low <= np.median(sizes) <= high:
         warnings.append(

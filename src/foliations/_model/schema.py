@@ -10,9 +10,9 @@ import numpy as np
 from .._algebra.basis import Basis
 from .._algebra.encoder import Sum, Turned
 from .._algebra.feedback import Feedback
-from .._algebra.hull import Hull
 from .._algebra.monomials import Monomials
 from .._algebra.polynomial import Polynomial
+from .._algebra.region import ValidRegion
 from .._algebra.tucker import Tucker
 from .._analysis.doubts import Doubt
 from .._analysis.errors import Errors
@@ -52,15 +52,18 @@ KINDS = {
     "model": Kind(
         Record,
         "reduction modes spectrum channels units summary delays windowed parameter_range=span "
-        "exponent_trends=trends replicas series_errors extent doubts stretches basin auxiliary floating named "
-        "unexplained",
+        "exponent_trends=trends replicas=bootstrap series_errors extent doubts stretches basin auxiliary "
+        "floating named unexplained",
     ),
     "foliations": Kind(
         PolynomialModel,
-        "step=dt forcing_frequencies=rates chart foliations=parts complement complement_hull decoder decoder_hull",
+        "step=dt forcing_frequencies=rates chart foliations=parts complement complement_hull=complement_region "
+        "decoder decoder_hull=decoder_region",
     ),
     "foliation": Kind(
-        Part, "encoder conjugate_map vector_field=generator dimensions support places encoder_hull map_hull reach"
+        Part,
+        "encoder conjugate_map vector_field=generator dimensions support places "
+        "encoder_hull=encoder_region map_hull=map_region reach",
     ),
     "amplitude laws": Kind(
         LawModel,
@@ -68,14 +71,16 @@ KINDS = {
         "support",
     ),
     "driven map": Kind(
-        DrivenModel, "free_motion=free names units first_tap=first conjugate_map decoder map_hull decoder_hull"
+        DrivenModel,
+        "free_motion=free names units first_tap=first conjugate_map decoder "
+        "map_hull=map_region decoder_hull=decoder_region",
     ),
     "modes with feedback": Kind(
         FeedbackModel, "step=dt system=feedback names units first_tap=first idle dimensions delays projection"
     ),
     "feedback": Kind(Feedback, "step output directions reach variables monomials forces partner"),
-    "chart": Kind(Chart, "mean projection lift torus frame graph graph_hull"),
-    "hull": Kind(Hull, "gauge largest"),
+    "chart": Kind(Chart, "mean projection lift torus frame graph graph_hull=graph_region"),
+    "hull": Kind(ValidRegion, "gauge largest"),
     "basis": Kind(Basis, "waves parameter_degrees=degrees"),
     "monomials": Kind(Monomials, "powers", Monomials.from_powers),
     "polynomial": Kind(Polynomial, "monomials basis coefficients"),

@@ -71,9 +71,9 @@ def _clock(run: Run, dt: float | None) -> _Clock:
     resolution, stray = _resolution(some), 0.0
     for first in range(0, len(time), BLOCK):
         block = np.asarray(time[first : first + BLOCK + 1], float) - origin
-        miss = np.abs(block - shift - step * np.arange(first, first + len(block)))
+        residual = np.abs(block - shift - step * np.arange(first, first + len(block)))
         uneven = np.abs(np.diff(block) - step)
-        stray = max(stray, float(miss.max()))
+        stray = max(stray, float(residual.max()))
         if stray > resolution + JITTER * step or uneven.max(initial=0) > 0.5 * step:
             row = int(uneven.argmax())
             fault = (

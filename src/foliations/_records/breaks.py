@@ -17,7 +17,7 @@ _SURPRISE = 3.0  # over the largest miss in that time; noise alone reaches 2
 _SHOCK = 10.0  # the same if only looking back shows it: that way a decay grows, and its nonlinearity grows faster
 _BEYOND_NOISE = 10.0  # over the median miss: seven standard deviations
 _ONSET = 3  # samples over which an event may build up
-_RINGS = 30  # samples for which an anti-alias filter rings on either side of a hit
+_CIRCLES = 30  # samples for which an anti-alias filter rings on either side of a hit
 _LATE = 3.0  # slowest periods, by which an envelope's peak may follow the hit
 _REPEATED = 4  # hits, from which their rhythm shows as a line in the spectrum
 _GROWN = 2.0  # the energy after a hit over that before it; an impact within a free motion has at most 1
@@ -40,7 +40,7 @@ def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: fl
     starts, ends = ahead > _SURPRISE, back > _SURPRISE
     # A hit that follows another within the memory is no surprise.
     for hit in max((_hits_in(found) for found in forward if found.whole.all()), key=len, default=[]):
-        starts[hit] |= not (starts | ends)[max(hit - _RINGS, 0) : hit + _RINGS].any()
+        starts[hit] |= not (starts | ends)[max(hit - _CIRCLES, 0) : hit + _CIRCLES].any()
     # Looking back, prediction fails on the samples just before an event's end, and looking ahead just after its start.
     events: list[tuple[int, int]] = []
     marked = np.flatnonzero(starts | ends)
@@ -60,8 +60,8 @@ def after_the_hit(signals: Array, near: int, slowest: float, fastest: float) -> 
     A hit takes as long to end as to build up. That can be many samples, because an anti-alias filter rings both ways.
     """
     step = max(int(2 * np.pi / fastest / _SAMPLES_A_PERIOD), 1)
-    first = near - min(near // step, max(3 * _RINGS, int(_LATE * 2 * np.pi / slowest / step))) * step
-    count = min((signals.shape[1] - first) // step, (near - first) // step + _RINGS)
+    first = near - min(near // step, max(3 * _CIRCLES, int(_LATE * 2 * np.pi / slowest / step))) * step
+    count = min((signals.shape[1] - first) // step, (near - first) // step + _CIRCLES)
     if near - first < 4 * _ONSET * step:
         return near
     coarse = signals[:, first : first + count * step].reshape(len(signals), count, step).mean(2)
@@ -74,7 +74,7 @@ def after_the_hit(signals: Array, near: int, slowest: float, fastest: float) -> 
     onset = int(np.flatnonzero(~stirred)[-1]) + 1
     if jolt[onset : onset + 2].max() > top / _BEYOND_NOISE and near >= first + onset * step:  # it was sudden
         return min(near, first + (onset + _ONSET + 1) * step)
-    return first + (middle + max(min(middle - onset, _RINGS) + 1, _ONSET)) * step
+    return first + (middle + max(min(middle - onset, _CIRCLES) + 1, _ONSET)) * step
 
 
 def repeated_hits(signal: Array) -> Array:
@@ -88,17 +88,17 @@ def repeated_hits(signal: Array) -> Array:
 def _hits_in(prediction: "_Prediction") -> Array:
     from scipy.signal import find_peaks
 
-    signal, miss, whole = prediction
-    height = max(_BEYOND_NOISE * median(miss), miss.max() / _BEYOND_NOISE)
-    jolts = find_peaks(miss * whole, height, distance=2 * _ORDER)[0] + _ORDER
+    signal, residual, whole = prediction
+    height = max(_BEYOND_NOISE * median(residual), residual.max() / _BEYOND_NOISE)
+    jolts = find_peaks(residual * whole, height, distance=2 * _ORDER)[0] + _ORDER
     if len(jolts) < _REPEATED:
         return jolts[:0]
     reach = int(np.median(np.diff(jolts))) // 3
     energy = np.r_[0.0, np.cumsum(signal**2)]
     before = energy[jolts] - energy[np.maximum(jolts - reach, 0)]
     after = energy[np.minimum(jolts + reach, len(signal))] - energy[jolts]
-    calm = np.array([np.median(miss[max(k - _ORDER - reach, 0) : k - _ORDER]) for k in jolts])
-    hit = (after > _GROWN * before) & (miss[jolts - _ORDER] > _BEYOND_NOISE * calm)
+    calm = np.array([np.median(residual[max(k - _ORDER - reach, 0) : k - _ORDER]) for k in jolts])
+    hit = (after > _GROWN * before) & (residual[jolts - _ORDER] > _BEYOND_NOISE * calm)
     if hit.sum() < max(_REPEATED, len(jolts) / 2):
         return jolts[:0]
     # A pulse that runs up and down a string looks the same, but only ever gets weaker.
@@ -107,7 +107,7 @@ def _hits_in(prediction: "_Prediction") -> Array:
 
 class _Prediction(NamedTuple):
     signal: Array  # about its median
-    miss: Array  # of a linear predictor, from sample `_ORDER` on
+    residual: Array  # of a linear predictor, from sample `_ORDER` on
     whole: Array  # which misses rest on measured samples alone
 
 
@@ -128,20 +128,22 @@ def _predicted(signal: Array, known: Array) -> _Prediction:
         taps = np.linalg.solve(lower + lower.T - np.diag((1 - 1e-9) * lower.diagonal() - 1e-300), sums[-1, :-1])
         prediction_errors(signal, rows, taps, errors)
         weight = 1 / (errors + quantile(errors, 0.7) + least)
-    miss = np.empty(len(whole))
-    prediction_errors(signal, np.arange(len(whole)), taps, miss)
-    return _Prediction(signal, miss, whole)
+    residual = np.empty(len(whole))
+    prediction_errors(signal, np.arange(len(whole)), taps, residual)
+    return _Prediction(signal, residual, whole)
 
 
 def _surprises(prediction: _Prediction, memory: int) -> Array:
     """How much harder each sample is to predict from its past than any shortly before it. 0 if its miss is slight."""
     from scipy.ndimage import maximum_filter1d
 
-    signal, miss, whole = prediction
+    signal, residual, whole = prediction
     if not whole.any():
         return np.zeros(len(signal))
-    usual = maximum_filter1d(np.where(whole, miss, np.inf), memory, origin=(memory - 1) // 2)
+    usual = maximum_filter1d(np.where(whole, residual, np.inf), memory, origin=(memory - 1) // 2)
     usual = np.r_[np.full(_ONSET, np.inf), usual[:-_ONSET]]
     usual[: memory // 2] = np.inf
-    least = max(_NEGLIGIBLE * np.abs(signal).max(), _BEYOND_NOISE * median(miss[whole]))
-    return np.r_[np.zeros(_ORDER), np.where(whole & (miss > least), miss / (usual + 1e-3 * least + 1e-300), 0.0)]
+    least = max(_NEGLIGIBLE * np.abs(signal).max(), _BEYOND_NOISE * median(residual[whole]))
+    return np.r_[
+        np.zeros(_ORDER), np.where(whole & (residual > least), residual / (usual + 1e-3 * least + 1e-300), 0.0)
+    ]

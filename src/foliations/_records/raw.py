@@ -100,12 +100,12 @@ class Raw:
         if self.phases_found:
             notes.append("The forcing's phase in each run was found from the steady response.")
         for k, tone in list(enumerate(found.tones))[self.given :]:
-            where = f"{tone.rate / dt:.8g} radians per unit time ({tone.rate / dt / (2 * np.pi):.6g} cycles)"
+            frequency = f"{tone.rate / dt:.8g} radians per unit time ({tone.rate / dt / (2 * np.pi):.6g} cycles)"
             if k in forcing:
-                notes.append(f"Steady forcing was found at {where}. Its phase is 0 at the record's first sample.")
+                notes.append(f"Steady forcing was found at {frequency}. Its phase is 0 at the record's first sample.")
             elif self.multiple(k, forcing) is None:
                 notes.append(
-                    f"A steady tone at {where} does not mix with the modes, and was removed as hum. If it is a "
+                    f"A steady tone at {frequency} does not mix with the modes, and was removed as hum. If it is a "
                     "forcing, pass it as forcing_frequency."
                 )
         return notes

@@ -72,8 +72,8 @@ class _Course:
         size, time, weight = np.abs(self.series[late]), self.time[late], self.weight[late] + 1e-300
         time = (time - np.average(time, weights=weight)) / np.ptp(time)
         slope = weight * time @ size / (weight @ time**2)
-        miss = size - np.average(size, weights=weight) - slope * time
-        error = np.sqrt(REDUNDANCY * (weight**2 * time**2) @ miss**2) / (weight @ time**2)
+        residual = size - np.average(size, weights=weight) - slope * time
+        error = np.sqrt(REDUNDANCY * (weight**2 * time**2) @ residual**2) / (weight @ time**2)
         struck = np.abs(self.series[0]) < 0.9 * self.size and slope < 0  # what a hit began is a mode, however slow
         fading = abs(slope) > max(_FADING * self.size / (5 if struck else 1), 4 * error)
         # Noise makes the size waver as fast as the frames allow. Repeated decays make it waver slowly.
@@ -174,6 +174,8 @@ def _lines(run: Array) -> list[float]:
 
 def _refined(runs: Sequence[Array], known: Sequence[Array | None], rate: float, scale: Array) -> float:
     for _ in range(2):
-        pull, stiffness = np.sum([_Course(r, k, rate, scale).turning() for r, k in zip(runs, known, strict=True)], 0)
-        rate += pull / (stiffness + 1e-300)
+        gradient, stiffness = np.sum(
+            [_Course(r, k, rate, scale).turning() for r, k in zip(runs, known, strict=True)], 0
+        )
+        rate += gradient / (stiffness + 1e-300)
     return rate

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.hull import Hull, bounded, table_of
 from .._algebra.polynomial import Polynomial
-from .._analysis.backbone import Rings
+from .._algebra.region import ValidRegion, bounded, table_of
+from .._analysis.backbone import PolarManifold
 from .._analysis.balances import BEYOND, NODES, TIME, TURNS, Forced, Modal, measure
 from .._analysis.response import Motion
 from .._exceptions import DataError
@@ -36,8 +36,8 @@ class DrivenModel:
     first: int  # the earliest tap, in samples from the step's start
     conjugate_map: Polynomial
     decoder: Polynomial  # to the channels
-    map_hull: Hull | None
-    decoder_hull: Hull | None
+    map_region: ValidRegion | None
+    decoder_region: ValidRegion | None
 
     encodes_runs = False
 
@@ -59,26 +59,26 @@ class DrivenModel:
         return (
             self.free.orbit(start, phases)
             if taps is None
-            else simulated(self.conjugate_map, self.map_hull, start, taps)
+            else simulated(self.conjugate_map, self.map_region, start, taps)
         )
 
     def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None) -> Array:
         if taps is None:
             return self.free.orbit_at(start, times, phase)
         each = np.broadcast_to(taps[: times[-1] + 1], (len(start), times[-1] + 1, taps.shape[1]))
-        return simulated(self.conjugate_map, self.map_hull, start, each)[:, times]
+        return simulated(self.conjugate_map, self.map_region, start, each)[:, times]
 
     def decode(self, z: Array, phases: Array, taps: Array | None = None) -> Array:
         if taps is None:
             return self.free.decode(z, phases)
-        return bounded(self.decoder, self.decoder_hull)(np.hstack([z, taps]), np.ones((len(z), 1)))
+        return bounded(self.decoder, self.decoder_region)(np.hstack([z, taps]), np.ones((len(z), 1)))
 
     def balance(self, forced: Forced) -> "Shaken":
         assert self.free.dt is not None
         force = self.inputs.amplitudes(forced.force)
         return Shaken(self, self.free.dt, self.free.slots[forced.slot], force, forced.columns, 1.0, BEYOND)
 
-    def modal_balance(self, rings: Rings, channels: int, columns: slice) -> Modal:
+    def modal_balance(self, manifold: PolarManifold, channels: int, columns: slice) -> Modal:
         raise DataError(NO_CALIBRATION)
 
     def linear_system(self) -> Array:
@@ -88,8 +88,10 @@ class DrivenModel:
         """The kernels take the taps in place of phases."""
         rest = self.decoder.coefficients.copy()
         rest[..., : 1 + self.conjugate_map.outputs] = 0.0  # the chart has that part
-        chart = replace(self.free.chart, graph=replace(self.decoder, coefficients=rest), graph_hull=self.decoder_hull)
-        part = self.free.only._replace(conjugate_map=self.conjugate_map, map_hull=self.map_hull)
+        chart = replace(
+            self.free.chart, graph=replace(self.decoder, coefficients=rest), graph_region=self.decoder_region
+        )
+        part = self.free.only._replace(conjugate_map=self.conjugate_map, map_region=self.map_region)
         return replace(self.free, chart=chart, parts=(part,)).tables(channels, spread, wanted)
 
     def at(self, parameters: Array) -> "DrivenModel":
@@ -107,7 +109,7 @@ class DrivenModel:
         if not self.names:
             return [(self.names, "some inputs")]
         reduced, functions = sum(self.free.dimensions), (self.conjugate_map, self.decoder)
-        widths = {f.variables for f in functions} | {len(h.gauge) for h in (self.map_hull, self.decoder_hull) if h}
+        widths = {f.variables for f in functions} | {len(h.gauge) for h in (self.map_region, self.decoder_region) if h}
         return [
             *self.free.sizes(shape),
             (widths, {reduced + len(self.inputs.taps) * len(self.names)}),
@@ -115,12 +117,12 @@ class DrivenModel:
         ]
 
 
-def simulated(step: Polynomial, hull: Hull | None, start: Array, taps: Array) -> Array:
+def simulated(step: Polynomial, region: ValidRegion | None, start: Array, taps: Array) -> Array:
     """Orbits (points, times, dimension) of a map of (state, taps)."""
     size = start.shape[1]
     points = np.empty((*taps.shape[:2], step.variables))
     points[:, 0, :size], points[..., size:] = start, taps
-    launch(simulate, len(points), step.monomials.tree, contiguous(step.coefficients), table_of(hull), points)
+    launch(simulate, len(points), step.monomials.tree, contiguous(step.coefficients), table_of(region), points)
     return points[..., :size]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra.basis import Basis
 from .._algebra.radial import RADII, from_pairs, pairs, spline_at, spline_slope
-from .._analysis.backbone import ANGLES, Backbone, Rings, outside_support
+from .._analysis.backbone import ANGLES, Backbone, PolarManifold, outside_support
 from .._analysis.balances import BoundedBalance, Forced, Modal, Neighbour, ThroughEncoder
 from .._analysis.doubts import tolerance
 from .._analysis.normal_form import NormalForm, Term
@@ -121,10 +121,10 @@ class LawModel:
     def relative_error(self, x: Array, y: Array, phases: Array) -> tuple[Array, Array]:
         """(amplitude, error) of each pair, with both measured as the modes' RMS in the user's channels."""
         z = self.encode(x, phases)
-        miss = self.advance(z, phases) - self.encode(y, phases + self.rotation)
+        residual = self.advance(z, phases) - self.encode(y, phases + self.rotation)
         units = np.repeat([self.size(j, high, slice(None))[0] for j, high in enumerate(self.support[:, 1])], 2)
         amplitude = np.linalg.norm(z * units, axis=1)
-        return amplitude, np.linalg.norm(miss * units, axis=1) / np.maximum(amplitude, 1e-4 * units.max())
+        return amplitude, np.linalg.norm(residual * units, axis=1) / np.maximum(amplitude, 1e-4 * units.max())
 
     def stand_in(self, z: Array, phases: Array) -> None:
         """The decoder is explicit, so it is never lost."""
@@ -148,8 +148,8 @@ class LawModel:
     def linear_system(self) -> None:
         """It has no inputs."""
 
-    def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> "LawRings":
-        return LawRings(self, slot)
+    def manifold(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> "LawManifold":
+        return LawManifold(self, slot)
 
     def normal_form(self, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
         return _normal_form(self, modes)
@@ -157,16 +157,16 @@ class LawModel:
     def balance(self, forced: Forced) -> BoundedBalance:
         return forced.on_free_motion(self._through_encoder)
 
-    def modal_balance(self, rings: Rings, channels: int, columns: slice) -> Modal:
-        return Modal.of(rings, channels, columns)
+    def modal_balance(self, manifold: PolarManifold, channels: int, columns: slice) -> Modal:
+        return Modal.of(manifold, channels, columns)
 
     def _through_encoder(self, forced: Forced) -> ThroughEncoder:
         others = [
-            Neighbour(forced.spectrum.modes[j].exponent, LawRings(self, k).harmonic(size) / size, self.filters[k])
+            Neighbour(forced.spectrum.modes[j].exponent, LawManifold(self, k).harmonic(size) / size, self.filters[k])
             for k, (j, size) in enumerate(zip(forced.modes, self.support[:, 1] / 3, strict=True))
             if k != forced.slot
         ]
-        return ThroughEncoder(forced.rings, forced.force, others, forced.columns)
+        return ThroughEncoder(forced.manifold, forced.force, others, forced.columns)
 
     def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted) -> Compiled:
         """As `kernels/_polar_model.py` reads them."""
@@ -212,7 +212,7 @@ def harmonic_size(waves: Array, shapes: Array, radius: Array) -> tuple[Array, Ar
     return np.sqrt((weight * power).sum((-2, -1))), growth + 1j * twist
 
 
-class LawRings:
+class LawManifold:
     """One mode's backbone, with the paper's corrections of amplitude and phase."""
 
     warning = ""
@@ -276,9 +276,9 @@ def _normal_form(reduction: LawModel, modes: tuple[int, ...]) -> tuple[NormalFor
                 powers = powers[1:]
             shapes = r[:, None] ** (powers - 1.0)
             coefficients = np.linalg.lstsq(shapes, law)[0]
-            if (miss := (np.abs(pairs(shapes @ coefficients - law)) / tolerance(law)).max()) < _FAITHFUL / 5:
+            if (residual := (np.abs(pairs(shapes @ coefficients - law)) / tolerance(law)).max()) < _FAITHFUL / 5:
                 break
-        loose += [str(modes[j])] * bool(miss > _FAITHFUL)
+        loose += [str(modes[j])] * bool(residual > _FAITHFUL)
         shown = (np.abs(pairs(shapes * coefficients)) > _NEGLIGIBLE * tolerance(law)[:, None]).any(0)
         coefficients = from_pairs(pairs(coefficients) * shown)
         for power, value in zip(powers.tolist(), coefficients * unit ** (1.0 - powers), strict=True):

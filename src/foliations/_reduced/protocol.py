@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from .._algebra.basis import Basis
-from .._analysis.backbone import Rings
+from .._analysis.backbone import PolarManifold
 from .._analysis.balances import BoundedBalance, Forced, Modal
 from .._analysis.normal_form import NormalForm
 from .._checks import real
@@ -195,7 +195,7 @@ class ReducedModel(Protocol):
     def linear_system(self) -> Array | None:
         """The derivative of (next z, channels) by (z, taps) at the steady state, if there are inputs."""
 
-    def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None, /) -> Rings:
+    def manifold(self, slot: int, modes: tuple[int, ...], extent: Array | None, /) -> PolarManifold:
         """`modes` are the numbers that messages use, and `extent` bounds each channel's amplitude."""
 
     def normal_form(self, modes: tuple[int, ...], /) -> tuple[NormalForm, str]:
@@ -204,7 +204,7 @@ class ReducedModel(Protocol):
     def balance(self, forced: Forced, /) -> BoundedBalance:
         """The harmonic balance under the user's force. `DataError` if such a force cannot act on this model."""
 
-    def modal_balance(self, rings: Rings, channels: int, columns: slice, /) -> Modal:
+    def modal_balance(self, manifold: PolarManifold, channels: int, columns: slice, /) -> Modal:
         """That under a modal force of unknown size, which `Model.calibrate` finds."""
 
     def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted, /) -> Compiled:

@@ -15,15 +15,15 @@ from .stopping import Stopping
 _NUDGE = 1e-6  # of each unknown's size, for its derivative
 _LARGEST = 1e3  # of the motion: a miss that stands for an orbit which has run away
 
-Misses = Callable[[Array], list[Array]]  # from starts (runs, trials, unknowns), for each run (trials, ...)
+Residuals = Callable[[Array], list[Array]]  # from starts (runs, trials, unknowns), for each run (trials, ...)
 
 
-def fit_starts(misses: Misses, starts: Array, sizes: Array, states: int, stopping: Stopping) -> Array:
+def fit_starts(residuals: Residuals, starts: Array, sizes: Array, states: int, stopping: Stopping) -> Array:
     """Each run's unknowns. The first `states` are its state, whose usual size holds what the samples leave open."""
 
     def flat(scaled: Array) -> list[Array]:
-        found = (np.nan_to_num(miss, nan=_LARGEST) for miss in misses(scaled * sizes))
-        return [np.clip(miss, -_LARGEST, _LARGEST).reshape(len(miss), -1) for miss in found]
+        found = (np.nan_to_num(residual, nan=_LARGEST) for residual in residuals(scaled * sizes))
+        return [np.clip(residual, -_LARGEST, _LARGEST).reshape(len(residual), -1) for residual in found]
 
     def linearise(at: _Starts, _: Descent) -> Newton[_Starts]:
         penalty = np.outer(at.losses / at.counts, np.arange(len(sizes)) < states)
@@ -37,17 +37,17 @@ def fit_starts(misses: Misses, starts: Array, sizes: Array, states: int, stoppin
 class _Starts:
     """The squared misses of all the runs, as a function of their scaled starts."""
 
-    misses: Misses
+    residuals: Residuals
     starts: Array
     penalty: Array
     losses: Array
     counts: Array  # of each run's misses
 
     @classmethod
-    def at(cls, misses: Misses, starts: Array, penalty: Array) -> "_Starts":
-        found = [miss[0] for miss in misses(starts[:, None])]
-        counts = np.array([max(len(miss), 1) for miss in found])
-        return cls(misses, starts, penalty, np.array([miss @ miss for miss in found]), counts)
+    def at(cls, residuals: Residuals, starts: Array, penalty: Array) -> "_Starts":
+        found = [residual[0] for residual in residuals(starts[:, None])]
+        counts = np.array([max(len(residual), 1) for residual in found])
+        return cls(residuals, starts, penalty, np.array([residual @ residual for residual in found]), counts)
 
     @property
     def value(self) -> float:
@@ -60,9 +60,9 @@ class _Starts:
     @cached_property
     def _equations(self) -> tuple[Array, Array]:
         size = self.starts.shape[1]
-        found = self.misses(self.starts[:, None] + _NUDGE * np.eye(size + 1, size, -1))
-        slopes = [(miss[1:] - miss[0]) / _NUDGE for miss in found]
-        gradients = [slope @ miss[0] for slope, miss in zip(slopes, found, strict=True)]
+        found = self.residuals(self.starts[:, None] + _NUDGE * np.eye(size + 1, size, -1))
+        slopes = [(residual[1:] - residual[0]) / _NUDGE for residual in found]
+        gradients = [slope @ residual[0] for slope, residual in zip(slopes, found, strict=True)]
         return block_diag(*(slope @ slope.T for slope in slopes)), np.concatenate(gradients)
 
     @property
@@ -77,7 +77,7 @@ class _Starts:
 
     def moved(self, step: Array) -> "_Starts":
         """The runs are independent, so one that would lose by the step stays where it is."""
-        trial = _Starts.at(self.misses, self.starts + step.reshape(self.starts.shape), self.penalty)
+        trial = _Starts.at(self.residuals, self.starts + step.reshape(self.starts.shape), self.penalty)
         new, old = (at.losses + (self.penalty * at.starts**2).sum(1) for at in (trial, self))
         starts = np.where((new < old)[:, None], trial.starts, self.starts)
         return replace(self, starts=starts, losses=np.where(new < old, trial.losses, self.losses))

@@ -4,14 +4,14 @@ import numpy as np
 
 from .._types import Array
 from ._compile import Share, kernel
-from ._hull import bounded_point
+from ._region import bounded_point
 
 
 @kernel
-def simulate(share: Share, tree: Array, coefficients: Array, hull: Array, points: Array) -> None:
+def simulate(share: Share, tree: Array, coefficients: Array, region: Array, points: Array) -> None:
     """Fill in the states of points[run] from its first row."""
     for run in range(*share):
         size, one = points.shape[2], np.ones(1)
         work, none = np.empty(2 * (len(tree) + size)), np.empty((0, size))
         for k in range(points.shape[1] - 1):
-            bounded_point(points[run, k], one, tree, coefficients, hull, work, points[run, k + 1], none)
+            bounded_point(points[run, k], one, tree, coefficients, region, work, points[run, k + 1], none)

@@ -175,7 +175,7 @@ def feedback_normal(
     edges: Array,
     points: Array,
     output: Array,
-    miss: Array,
+    residual: Array,
     used: Array,
     unknowns: Array,
     gram: Array,
@@ -194,7 +194,7 @@ def feedback_normal(
     of_directions, of_forces = (unknowns[:, 0] < DIRECTION).sum(), (unknowns[:, 0] < FORCE).sum()
     now, later, along = np.empty((inside, width)), np.empty((inside, width)), np.empty((len(directions), width))
     block, rows = np.zeros((inside, length * width)), np.empty((signals, length * width))
-    seen, misses = np.zeros((length, regressors)), np.zeros((length, signals))
+    seen, residuals = np.zeros((length, regressors)), np.zeros((length, signals))
     work, slopes = np.empty(2 * len(tree) + 2 * len(variables)), np.empty((len(forces), len(directions)))
     for lane in range(*share):
         for window in range(lane, len(edges) - 1, len(gram)):
@@ -224,14 +224,14 @@ def feedback_normal(
                     for k in range(regressors):
                         seen[filled, k] = point[k]
                     for c in range(signals):
-                        misses[filled, c] = miss[s, c]
+                        residuals[filled, c] = residual[s, c]
                     filled += 1
                 if filled == length or filled and s + 1 == edges[window + 1]:
                     gemm(output, False, block, False, 0.0, rows)
                     for c in range(signals):
                         own = rows[c].reshape(length, width)[:filled]
                         for t in range(filled):
-                            own[t, width - 1] = misses[t, c]
+                            own[t, width - 1] = residuals[t, c]
                         _clear(rows[c, filled * width :])
                         if regressors:
                             gemm(seen[:filled], True, own, False, 1.0, cross[lane, c])

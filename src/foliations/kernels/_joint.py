@@ -71,12 +71,12 @@ def start_derivatives(share: Share, slope: Array, edges: Array, rows: Array, nor
 
 
 @exact_kernel
-def remove_starts(share: Share, rows: Array, inverse: Array, edges: Array, miss: Array, shifts: Array) -> None:
+def remove_starts(share: Share, rows: Array, inverse: Array, edges: Array, residual: Array, shifts: Array) -> None:
     """shifts[w] = the change of window w's start that best explains `miss`, which is left without that part.
 
     `rows` come from `start_derivatives`, and `inverse` is that of their normal matrix.
     """
-    size = miss.shape[1]
+    size = residual.shape[1]
     gradient = np.empty(size)
     for window in range(*share):
         for j in range(size):
@@ -84,14 +84,14 @@ def remove_starts(share: Share, rows: Array, inverse: Array, edges: Array, miss:
         for s in range(edges[window], edges[window + 1]):
             for j in range(size):
                 for i in range(size):
-                    gradient[j] += rows[s, j, i] * miss[s, i]
+                    gradient[j] += rows[s, j, i] * residual[s, i]
         for j in range(size):
             for i in range(size):
                 shifts[window, j] += inverse[window, j, i] * gradient[i]
         for s in range(edges[window], edges[window + 1]):
             for j in range(size):
                 for i in range(size):
-                    miss[s, i] -= rows[s, j, i] * shifts[window, j]
+                    residual[s, i] -= rows[s, j, i] * shifts[window, j]
 
 
 @kernel

@@ -31,18 +31,18 @@ def evaluate_point(x: Array, basis: Array, tree: Array, coefficients: Array, wor
 def jacobian_point(x: Array, basis: Array, tree: Array, coefficients: Array, work: Array, out: Array) -> None:
     """`jacobian` for one point, after `evaluate_point` on the same `work` of twice the monomials."""
     outputs, functions, size = coefficients.shape
-    pull = work[size:]
+    cotangent = work[size:]
     for o in range(outputs):
         for j in range(size):
-            pull[j] = 0.0
+            cotangent[j] = 0.0
         for h in range(functions):
             for j in range(size):
-                pull[j] += coefficients[o, h, j] * basis[h]
+                cotangent[j] += coefficients[o, h, j] * basis[h]
         for i in range(out.shape[1]):
             out[o, i] = 0.0
         for j in range(size - 1, 0, -1):
-            out[o, tree[j, 1]] += pull[j] * work[tree[j, 0]]
-            pull[tree[j, 0]] += pull[j] * x[tree[j, 1]]
+            out[o, tree[j, 1]] += cotangent[j] * work[tree[j, 0]]
+            cotangent[tree[j, 0]] += cotangent[j] * x[tree[j, 1]]
 
 
 @exact_kernel
@@ -122,7 +122,7 @@ def step_product(share: Share, slope: Array, weight: Array, edges: Array, du: Ar
 
 @exact_inner
 def _eliminate_start(
-    spread: Array, metric: Array, weight: Array, first: int, stop: int, miss: Array, shift: Array
+    spread: Array, metric: Array, weight: Array, first: int, stop: int, residual: Array, shift: Array
 ) -> None:
     """shift = the change of the window's start that best explains `miss`."""
     size = len(shift)
@@ -136,7 +136,7 @@ def _eliminate_start(
                 for i in range(size):
                     left += spread[s, i, a] * metric[s, i, j]
                 left *= weight[s]
-                shift[a] += left * miss[s, j]
+                shift[a] += left * residual[s, j]
                 for b in range(size):
                     normal[a, b] += left * spread[s, j, b]
     solve_point(normal, shift)
@@ -158,19 +158,19 @@ def orbit_product(
                 for j in range(size):
                     after[i] += slope[s, i, j] * now[j]
             now, after = after, now
-        shift, miss = np.empty(size), np.empty(size)
+        shift, residual = np.empty(size), np.empty(size)
         _eliminate_start(spread, metric, weight, first, stop, du, shift)
         for i in range(size):
             now[i] = 0.0
         for s in range(stop - 1, first - 1, -1):
             for i in range(size):
-                miss[i] = du[s, i]
+                residual[i] = du[s, i]
                 for j in range(size):
-                    miss[i] -= spread[s, i, j] * shift[j]
+                    residual[i] -= spread[s, i, j] * shift[j]
             for i in range(size):
                 du[s, i], dr[s, i], after[i] = 0.0, now[i], 0.0
                 for j in range(size):
-                    du[s, i] += weight[s] * metric[s, i, j] * miss[j]
+                    du[s, i] += weight[s] * metric[s, i, j] * residual[j]
                     after[i] += slope[s, j, i] * now[j]
                 after[i] -= du[s, i]
             now, after = after, now

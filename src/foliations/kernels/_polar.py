@@ -134,7 +134,7 @@ def fit_law_orbits(
         logs[first, 1] = 0.0
         for iteration in range(_START_ITERATIONS):
             _follow_law(law, first, stop, logs, spread)
-            total = real = imaginary = lean = stiffness = pull = 0.0
+            total = real = imaginary = lean = stiffness = gradient = 0.0
             for s in range(first, stop):
                 radius, cosine, sine = np.exp(logs[s, 0]), np.cos(logs[s, 1]), np.sin(logs[s, 1])
                 along = weight[s] * radius * (u[s, 0] * cosine + u[s, 1] * sine)
@@ -143,10 +143,10 @@ def fit_law_orbits(
                 total, real, imaginary = total + power, real + along, imaginary + across
                 lean += power * spread[s, 1]
                 stiffness += power * (spread[s, 0] ** 2 + spread[s, 1] ** 2)
-                pull += spread[s, 0] * (along - power) + spread[s, 1] * across
+                gradient += spread[s, 0] * (along - power) + spread[s, 1] * across
             turn, shift = np.arctan2(imaginary, real), 0.0
             if iteration:  # the first only finds the angle, which may be anything
-                shift = (pull - lean * turn) / (stiffness - lean * lean / (total + 1e-300) + 1e-300)
+                shift = (gradient - lean * turn) / (stiffness - lean * lean / (total + 1e-300) + 1e-300)
                 shift = min(max(shift, -0.2), 0.2)
                 if abs(shift) + abs(turn) < 1e-7 or iteration == _START_ITERATIONS - 1:
                     break

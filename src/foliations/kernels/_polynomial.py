@@ -80,7 +80,7 @@ def jacobian_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficien
     for block in range(*share):
         outputs, functions, size = coefficients.shape
         variables, slopes, zero = np.empty((x.shape[1], PACK)), np.empty((x.shape[1], PACK)), filled_double(0.0)
-        weights, features, pull = np.empty((functions, PACK)), np.empty((size, PACK)), np.empty((size, PACK))
+        weights, features, cotangent = np.empty((functions, PACK)), np.empty((size, PACK)), np.empty((size, PACK))
         for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
             count = min(PACK, len(x) - start)
             _transpose(x, start, count, variables)
@@ -91,14 +91,14 @@ def jacobian_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficien
                     a = zero
                     for h in range(functions):
                         a = fma(filled_double(coefficients[o, h, j]), load(weights, h, 0), a)
-                    store(pull, j, 0, a)
+                    store(cotangent, j, 0, a)
                 for i in range(len(slopes)):
                     store(slopes, i, 0, zero)
                 # Reverse mode down the tree: the cost does not grow with the number of variables.
                 for j in range(size - 1, 0, -1):
-                    parent, factor, a = tree[np.uint64(j), 0], tree[np.uint64(j), 1], load(pull, j, 0)
+                    parent, factor, a = tree[np.uint64(j), 0], tree[np.uint64(j), 1], load(cotangent, j, 0)
                     store(slopes, factor, 0, fma(a, load(features, parent, 0), load(slopes, factor, 0)))
-                    store(pull, parent, 0, fma(a, load(variables, factor, 0), load(pull, parent, 0)))
+                    store(cotangent, parent, 0, fma(a, load(variables, factor, 0), load(cotangent, parent, 0)))
                 for i in range(len(slopes)):
                     for s in range(count):
                         out[np.uint64(start + s), o, i] = slopes[i, s]
@@ -112,7 +112,7 @@ def jacobian(x: Array, basis: Array, tree: Array, coefficients: Array, out: Arra
 
 
 @kernel
-def adjoint_lanes(share: Share, x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> None:
+def adjoint_lanes(share: Share, x: Array, basis: Array, tree: Array, cotangent: Array, out: Array) -> None:
     for lane in range(*share):
         lanes, outputs, functions, size = out.shape
         width = outputs * functions
@@ -127,7 +127,7 @@ def adjoint_lanes(share: Share, x: Array, basis: Array, tree: Array, pull: Array
             for s in range(TILE):
                 row = start + min(s, count - 1)
                 for o in range(outputs):
-                    factor = pull[row, o] if s < count else 0.0
+                    factor = cotangent[row, o] if s < count else 0.0
                     if wide:
                         for h in range(functions):
                             spread[s, np.uint64(o * functions + h)] = factor * basis[row, h]

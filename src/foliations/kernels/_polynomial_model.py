@@ -9,9 +9,9 @@ import numpy as np
 
 from .._types import Array
 from ._compile import inner, kernel
-from ._hull import FAR, bounded_point
 from ._manifold import FOUND, GOING, SEARCH, search_step
 from ._orbits import solve_columns, solve_point
+from ._region import FAR, bounded_point
 from ._tables import (
     CHANNELS,
     EXTRAPOLATED,
@@ -58,7 +58,7 @@ def _apply(ints: Array, reals: Array, which: int, x: Array, basis: Array, out: A
     variables = entry[1]
     tree = entry[3:].reshape((len(entry) - 3) // 2, 2)
     coefficients = real_part(ints, reals, _FIRST_TABLE + 3 * which).reshape(outputs, entry[2], len(tree))
-    hull = real_part(ints, reals, _FIRST_TABLE + 3 * which + 1)
+    region = real_part(ints, reals, _FIRST_TABLE + 3 * which + 1)
     axes = real_part(ints, reals, _FIRST_TABLE + 3 * which + 2)
     room = basis[2 * int_part(ints, _SIZES)[_WAVE_COUNT] + 1 :]
     rows = outputs if len(slope) else 0
@@ -69,7 +69,7 @@ def _apply(ints: Array, reals: Array, which: int, x: Array, basis: Array, out: A
         point[i] = 0.0 if turned else x[i]
         for j in range(turned):
             point[i] += axes[i * turned + j] * x[j]
-    level = bounded_point(point, basis[: entry[2]], tree, coefficients, hull, room, out, wanted)
+    level = bounded_point(point, basis[: entry[2]], tree, coefficients, region, room, out, wanted)
     for o in range(rows):
         for j in range(turned):
             point[j] = 0.0

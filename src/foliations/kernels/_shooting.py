@@ -92,7 +92,14 @@ def fit_orbits(
     size = u.shape[1]
     square = size * size
     vectors, matrices = np.zeros((7, size, PACK)), np.zeros((6, square, PACK))
-    start, x, after, miss, pulled, right = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
+    start, x, after, residual, weighted_residual, right = (
+        vectors[0],
+        vectors[1],
+        vectors[2],
+        vectors[3],
+        vectors[4],
+        vectors[5],
+    )
     local, carried, later, weighed, normal = matrices[0], matrices[1], matrices[2], matrices[3], matrices[4]
     values, work = np.empty((basis.shape[1], PACK)), np.empty((2 * len(tree), PACK))
     weight, total, alive = np.empty((1, PACK)), np.empty(PACK), np.empty(PACK)
@@ -132,21 +139,21 @@ def fit_orbits(
                 _scatter(local, rows, alive, slope)
                 _scatter(carried, rows, alive, spread)
                 # The normal equations of the start.
-                _gather(u, rows, miss)
+                _gather(u, rows, residual)
                 _gather(metric, rows, later)
                 for i in range(size):
-                    store(miss, i, 0, fma(filled_double(-1.0), load(x, i, 0), load(miss, i, 0)))
-                _clear(pulled)
-                _product(later, miss, size, size, size, np.int64(1), pulled)
+                    store(residual, i, 0, fma(filled_double(-1.0), load(x, i, 0), load(residual, i, 0)))
+                _clear(weighted_residual)
+                _product(later, residual, size, size, size, np.int64(1), weighted_residual)
                 _clear(weight)
-                _product(miss, pulled, np.int64(1), size, size, np.int64(1), weight)
+                _product(residual, weighted_residual, np.int64(1), size, size, np.int64(1), weight)
                 for lane in range(PACK):
                     error = weight[0, lane]
                     weight[0, lane] = alive[lane] / np.sqrt(1 + abs(error) / scale**2)
                     total[lane] += weight[0, lane] * error
                 _clear(weighed)
                 _product(weight, carried, np.int64(1), np.int64(1), size, size, weighed)
-                _product(weighed, pulled, size, size, np.int64(1), size, right)
+                _product(weighed, weighted_residual, size, size, np.int64(1), size, right)
                 _clear(matrices[5])
                 _product(later, carried, size, size, size, np.int64(1), matrices[5])
                 _product(weighed, matrices[5], size, size, np.int64(1), size, normal)
@@ -206,20 +213,20 @@ def noise_metric(share: Share, slope: Array, reach: Array, metric: Array) -> Non
 
 
 @kernel
-def whitened_misses(
-    share: Share, miss: Array, metric: Array, reach: Array, error: Array, emphasis: Array, points: Array
+def whitened_residuals(
+    share: Share, residual: Array, metric: Array, reach: Array, error: Array, emphasis: Array, points: Array
 ) -> None:
     """Each miss's `error` in its metric, and that metric's mean. The `points` lose the noise that explains it best."""
     size, width = np.uint64(reach.shape[1]), np.uint64(reach.shape[2])
-    for s in range(np.uint64(share[0] * BLOCK), np.uint64(min(share[1] * BLOCK, len(miss)))):
+    for s in range(np.uint64(share[0] * BLOCK), np.uint64(min(share[1] * BLOCK, len(residual)))):
         square = trace = 0.0
         for i in range(size):
-            pull = 0.0
+            gradient = 0.0
             for j in range(size):
-                pull += metric[s, i, j] * miss[s, j]
-            square += pull * miss[s, i]
+                gradient += metric[s, i, j] * residual[s, j]
+            square += gradient * residual[s, i]
             trace += metric[s, i, i]
             for n in range(width):
-                points[s, n] -= reach[s, i, n] * pull
+                points[s, n] -= reach[s, i, n] * gradient
         error[s] = np.sqrt(abs(square))
         emphasis[s] = trace / size

@@ -77,7 +77,7 @@ def change(
 
 
 @kernel
-def pull_back(
+def pullback(
     share: Share,
     points: Array,
     order: Array,
@@ -86,7 +86,7 @@ def pull_back(
     program: Array,
     split: int,
     sums: int,
-    pull: Array,
+    cotangent: Array,
     works: Array,
     locals_: Array,
     outs: Array,
@@ -101,9 +101,9 @@ def pull_back(
                 for s in range(0, width, PACK):
                     store(work, i, s, load(points, i * tiles + tile, s))
             for part in range(2):
-                for o in range(pull.shape[2]):
+                for o in range(cotangent.shape[2]):
                     for s in range(width):
-                        work[-1, s] = pull[part, order[tile, s], o]  # where that is -1, the shapes are zero
+                        work[-1, s] = cotangent[part, order[tile, s], o]  # where that is -1, the shapes are zero
                     for k in range(rank):
                         for s in range(0, width, PACK):
                             a = fma(load(shapes, tile * rank + k, s), load(work, len(work) - 1, s), filled(0.0))

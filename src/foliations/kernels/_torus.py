@@ -95,10 +95,10 @@ def basis_point(where: Array, waves: Array, degrees: Array, out: Array) -> None:
 
 
 @kernel
-def basis_lanes(share: Share, where: Array, waves: Array, degrees: Array, out: Array) -> None:
+def basis_lanes(share: Share, theta: Array, waves: Array, degrees: Array, out: Array) -> None:
     for block in range(*share):
-        for s in range(block * BLOCK, min((block + 1) * BLOCK, len(where))):
-            basis_point(where[s], waves, degrees, out[s])
+        for s in range(block * BLOCK, min((block + 1) * BLOCK, len(theta))):
+            basis_point(theta[s], waves, degrees, out[s])
 
 
 @with_prange

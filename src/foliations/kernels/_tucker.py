@@ -77,22 +77,22 @@ def _forward(
 
 
 @inner
-def _backward(nodes: Array, cores: Array, table: Array, to_legs: bool, pulls: Array, scratch: Array) -> None:
+def _backward(nodes: Array, cores: Array, table: Array, to_legs: bool, cotangents: Array, scratch: Array) -> None:
     """From derivatives by the outputs, in a table that is otherwise zero, to those by every node."""
     for k in range(len(nodes) - 1, -1, -1):
         node = nodes[k]
         a, m, b, n = node[0], node[1], node[2], node[3]
-        own = pulls[node[4] : node[4] + node[5]]
+        own = cotangents[node[4] : node[4] + node[5]]
         if b:
             gemm(_core(node, cores), True, own, False, 0.0, scratch[: m * n])
             for i in range(m):
                 for j in range(n):
                     for s in range(_TILE):
-                        pulls[a + i, s] += scratch[i * n + j, s] * table[b + j, s]
+                        cotangents[a + i, s] += scratch[i * n + j, s] * table[b + j, s]
                     for s in range(_TILE):
-                        pulls[b + j, s] += scratch[i * n + j, s] * table[a + i, s]
+                        cotangents[b + j, s] += scratch[i * n + j, s] * table[a + i, s]
         elif to_legs:
-            gemm(_core(node, cores), True, own, False, 1.0, pulls[a : a + m])
+            gemm(_core(node, cores), True, own, False, 1.0, cotangents[a : a + m])
 
 
 @kernel
@@ -130,21 +130,21 @@ def contract(
 def jacobian(share: Share, x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, out: Array) -> None:
     """out[s, o, i] = the derivative of `contract`'s out[s, o] by x[s, i]."""
     for block in range(*share):
-        table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+        table, cotangents, scratch = _table(nodes), _table(nodes), _scratch(nodes)
         others = 1 + basis.shape[1]
         for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
             count = min(_TILE, len(x) - start)
             _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
             for o in range(out.shape[1]):
-                _clear(pulls)
+                _clear(cotangents)
                 for s in range(count):
-                    pulls[nodes[-1, 4] + o, s] = 1.0
-                _backward(nodes, cores, table, np.bool_(True), pulls, scratch)
+                    cotangents[nodes[-1, 4] + o, s] = 1.0
+                _backward(nodes, cores, table, np.bool_(True), cotangents, scratch)
                 for s in range(count):
                     for i in range(x.shape[1]):
-                        out[start + s, o, i] = pulls[others + len(foreign) + i, s]
+                        out[start + s, o, i] = cotangents[others + len(foreign) + i, s]
                     for i in range(len(foreign)):
-                        out[start + s, o, foreign[i]] += pulls[others + i, s]
+                        out[start + s, o, foreign[i]] += cotangents[others + i, s]
 
 
 @kernel
@@ -153,20 +153,20 @@ def adjoint(
 ) -> None:
     """out[lane] += the derivative by the cores of the sum of pull[s, o] times `contract`'s out[s, o]."""
     for lane in range(*share):
-        table, pulls, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+        table, cotangents, scratch = _table(nodes), _table(nodes), _scratch(nodes)
         stop = len(x) * (lane + 1) // len(out)
         for start in range(len(x) * lane // len(out), stop, _TILE):
             count = min(_TILE, stop - start)
             _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
-            _clear(pulls)
+            _clear(cotangents)
             for s in range(count):
                 for o in range(pull.shape[1]):
-                    pulls[nodes[-1, 4] + o, s] = pull[start + s, o]
-            _backward(nodes, cores, table, np.bool_(False), pulls, scratch)
+                    cotangents[nodes[-1, 4] + o, s] = pull[start + s, o]
+            _backward(nodes, cores, table, np.bool_(False), cotangents, scratch)
             for k in range(len(nodes)):
                 node = nodes[k]
                 products = _products(node, table, table, scratch)
-                gemm(pulls[node[4] : node[4] + node[5]], False, products, True, 1.0, _core(node, out[lane]))
+                gemm(cotangents[node[4] : node[4] + node[5]], False, products, True, 1.0, _core(node, out[lane]))
 
 
 @kernel

@@ -115,10 +115,10 @@ def bundle(
     """
     reduction, slot = _mode(model, mode)
     turn, step = np.linspace(0, 2 * np.pi, 129), 1e-4 * reduction.support[slot, 1]
-    where = turn[:, None] * (np.arange(len(reduction.rates)) == 0)
+    theta = turn[:, None] * (np.arange(len(reduction.rates)) == 0)
     with limited():
-        vector = step * reduction.direction(slot, where)
-        parts = [reduction.decode(z, where) - reduction.decode(-z, where) for z in (vector.real, vector.imag)]
+        vector = step * reduction.direction(slot, theta)
+        parts = [reduction.decode(z, theta) - reduction.decode(-z, theta) for z in (vector.real, vector.imag)]
     shape = np.hypot(*parts)[:, : len(model.channels)]
     shape /= np.sqrt((shape[:-1] ** 2).sum(1).mean())
     largest = sorted(np.argsort(-shape.mean(0))[:_MOST_CHANNELS].tolist())

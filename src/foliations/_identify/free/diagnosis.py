@@ -137,7 +137,9 @@ def stray_channels(recording: FreeRecording, judged: Judged) -> list[int]:
         return []
     score, runs = judged.fitted, [run.signals for run in recording.judged_runs]
     # A slow drift can pass for a mode that was left out, and then shows only as a channel that is missed wholly.
-    missed = (score.by_channel(score.miss) > _ALONE) | judged.score.poor & (score.by_channel(score.outside) > _NOTHING)
+    missed = (score.by_channel(score.residual) > _ALONE) | judged.score.poor & (
+        score.by_channel(score.outside) > _NOTHING
+    )
     suspects = np.flatnonzero(score.followed & missed)
     return [channel for channel in suspects[:_SUSPECTS].tolist() if is_unrelated(runs, channel)]
 

@@ -67,12 +67,12 @@ def _rest(model: Feedback, taps: Array, guess: Array) -> tuple[Array, Array]:
     size, point, damping = model.size, model.points(guess, taps[None]), 1.0
     for _ in range(200):
         slopes = model.evaluate(point)[1][0]
-        miss = model.step @ point[0] - point[0, :size]
+        residual = model.step @ point[0] - point[0, :size]
         slope = model.step[:, :size] + model.step[:, model.known :] @ slopes @ model.directions[:, :size]
-        if not np.isfinite(miss).all():
+        if not np.isfinite(residual).all():
             break
         # Implicit steps in time, ever longer, find the rest that the motion itself would come to.
-        change = np.linalg.lstsq((1 + damping) * np.eye(size) - slope, miss, _NEUTRAL)[0]
+        change = np.linalg.lstsq((1 + damping) * np.eye(size) - slope, residual, _NEUTRAL)[0]
         if np.abs(change).max() < 1e-11 * (1 + np.abs(point).max()) and damping < 1e-14:
             return point[0], slopes
         point[0, :size] += change

@@ -27,13 +27,13 @@ def _adjoints(at: Simulation) -> Array:
     from scipy.signal import lfilter
 
     root = np.sqrt(at.loss.weight)
-    miss = np.nan_to_num(at.miss) * root * at.loss.sample.known[:, None]
+    residual = np.nan_to_num(at.residual) * root * at.loss.sample.known[:, None]
     values, frame = modal_frame(at.model.step[:, : at.model.size])
-    shapes, member, rows = root[:, None] * at.model.output[:, : at.model.size] @ frame, members(values), [miss]
+    shapes, member, rows = root[:, None] * at.model.output[:, : at.model.size] @ frame, members(values), [residual]
     for j, value in enumerate(values):
         shape = shapes[:, member == j] @ np.array([1, 1j])[: 1 + (value.imag > 0)]
         value = value / max(abs(value), 1.0)
-        adjoint = lfilter([0, 1], [1, -value.conjugate()], (miss @ shape)[::-1])[::-1]
+        adjoint = lfilter([0, 1], [1, -value.conjugate()], (residual @ shape)[::-1])[::-1]
         adjoint *= np.sqrt(max(1 - abs(value) ** 2, 1 / LONGEST)) / (np.linalg.norm(shape) + 1e-300)
         rows.append(np.c_[adjoint.real, adjoint.imag])
     return np.hstack(rows)
@@ -219,8 +219,8 @@ def a_kink(at: Simulation) -> Grown | None:
         features = np.abs(values @ mix)[:, None] * factors
         explained = basis.T @ features
         left = features.T @ features - explained.T @ explained
-        pulls = adjoints.T @ features
-        return float(np.trace(pulls @ np.linalg.pinv(left, 1e-9) @ pulls.T))
+        gradients = adjoints.T @ features
+        return float(np.trace(gradients @ np.linalg.pinv(left, 1e-9) @ gradients.T))
 
     if not trials:
         return None

@@ -23,7 +23,7 @@ def retimed(at: Simulation) -> Grown | None:
     """With the delay that the signals show once the feedback's part is taken out of them."""
     model, sample = at.model, at.loss.sample
     linear = replace(model, forces=0 * model.forces)
-    signals = np.nan_to_num(at.miss) + linear.simulate(at.points.copy(), sample.batch.edges) @ model.output.T
+    signals = np.nan_to_num(at.residual) + linear.simulate(at.points.copy(), sample.batch.edges) @ model.output.T
     present = -sample.reach[len(sample.reach) // 2]
     delay = delay_of(
         Runs.of(sample, signals, sample.batch.inputs), modal_frame(model.step[:, : model.size])[0], present
@@ -55,11 +55,11 @@ def twin_modes(at: Simulation) -> Grown | None:
 def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     """The feedback's forces count as inputs here, since they may be all that moves a mode."""
     model, sample, old = at.model, at.loss.sample, at.model.size
-    miss = np.nan_to_num(at.miss) * sample.known[:, None]
-    size = float(np.sqrt((miss**2).mean())) + 1e-300
+    residual = np.nan_to_num(at.residual) * sample.known[:, None]
+    size = float(np.sqrt((residual**2).mean())) + 1e-300
     acting = np.r_[old + np.flatnonzero(sample.distance == 0), model.known : model.step.shape[1]]
     gains = np.where(acting < model.known, 1.0, 1 / FORCE_SIZE)
-    runs = Runs.of(sample, miss / size, at.points[:, acting] * gains)
+    runs = Runs.of(sample, residual / size, at.points[:, acting] * gains)
     worth = WORTH / _HIDDEN if len(model.forces) else WORTH
     proposals = runs.proposals(MOST_STATES - old, worth) if old + 2 <= MOST_STATES else []
     if not proposals or not len((found := without_twins(proposals[0], beside)).poles) or found.worth().max() < worth:
@@ -76,7 +76,7 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     columns = np.r_[own, own[-1] + 1 + np.flatnonzero(sample.distance < 2), wider.known - 1 : points.shape[1]]
     seen = points[np.ix_(sample.known, columns)]
     normal = seen.T @ seen
-    output[:, columns] += dense_inverse(normal, 1e-6 * np.diag(normal) + 1e-300)(seen.T @ miss[sample.known]).T
+    output[:, columns] += dense_inverse(normal, 1e-6 * np.diag(normal) + 1e-300)(seen.T @ residual[sample.known]).T
     price = TWIN_PRICE if beside is None else _EARNS * max(len(own) / 2, 1)
     return Grown(*normalised(replace(grown, output=output), points), price)
 

@@ -82,14 +82,14 @@ class Sample:
         chosen = evenly_random(len(self.signals)) < most / len(self.signals)
         return (chosen & ~self.held | (ranges(0 * lengths, lengths) < head) | self._pulses) & self.known
 
-    def trends(self, miss: Array) -> Array:
+    def trends(self, residual: Array) -> Array:
         """The slow part of these misses."""
-        misses = self.runs(np.where(self.known[:, None] & np.isfinite(miss), miss, 0.0))
-        return np.vstack([trend(*run) for run in zip(misses, self.drifts, strict=True)])
+        residuals = self.runs(np.where(self.known[:, None] & np.isfinite(residual), residual, 0.0))
+        return np.vstack([trend(*run) for run in zip(residuals, self.drifts, strict=True)])
 
-    def levelled(self, miss: Array) -> "Sample":
+    def levelled(self, residual: Array) -> "Sample":
         """With the slow part of these misses added to the baseline. Its mean over all the runs is the model's."""
-        baseline = self.baseline + self.trends(miss)
+        baseline = self.baseline + self.trends(residual)
         return self.with_baseline(baseline - baseline.mean(0))
 
     def delayed(self, delay: int) -> "Sample":

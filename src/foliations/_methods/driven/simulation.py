@@ -55,7 +55,7 @@ class _Sums(NamedTuple):
     gradient: Array
     inverse_roots: Array  # of each start's own matrix
     coupling: Array  # (windows, states, unknowns), times those
-    pulls: Array  # the starts' right sides, likewise
+    right_sides: Array  # the starts' right sides, likewise
 
 
 class Simulation:
@@ -65,8 +65,8 @@ class Simulation:
         self.model, self.loss, self.starts = model, loss, starts
         self.points = model.points(np.zeros(model.size), loss.sample.taps)
         self.points[loss.edges[:-1], : model.size] = starts
-        self.miss = loss.sample.signals - model.simulate(self.points, loss.edges) @ model.output.T
-        squares = np.where(loss.used, np.einsum("sc,sc,c->s", self.miss, self.miss, loss.weight), 0.0)
+        self.residual = loss.sample.signals - model.simulate(self.points, loss.edges) @ model.output.T
+        squares = np.where(loss.used, np.einsum("sc,sc,c->s", self.residual, self.residual, loss.weight), 0.0)
         self.losses = np.nan_to_num(np.add.reduceat(squares, loss.edges[:-1]), nan=np.inf, posinf=np.inf)
         self.value = float(self.losses.sum())
 
@@ -82,7 +82,7 @@ class Simulation:
 
     def spread(self, samples: Array) -> Array:
         """Each signal's mean square miss."""
-        squares = np.einsum("sc,sc->c", self.miss[samples], self.miss[samples]) / max(samples.sum(), 1)
+        squares = np.einsum("sc,sc->c", self.residual[samples], self.residual[samples]) / max(samples.sum(), 1)
         return np.nan_to_num(squares, nan=1e30, posinf=1e30) + EXACT**2
 
     @cached_property
@@ -93,8 +93,8 @@ class Simulation:
     @cached_property
     def redundancy(self) -> float:
         """How many of the used misses say as much as one that is independent."""
-        miss = self.miss[self.loss.used]
-        echo = np.einsum("sc,sc->c", miss[1:], miss[:-1]) @ self.loss.weight / (self.value + 1e-300)
+        residual = self.residual[self.loss.used]
+        echo = np.einsum("sc,sc->c", residual[1:], residual[:-1]) @ self.loss.weight / (self.value + 1e-300)
         echo = min(abs(np.nan_to_num(echo)), _ALIKE)
         return float((1 + echo) / (1 - echo))
 
@@ -109,8 +109,8 @@ class Simulation:
     def moved(self, step: Array) -> "Simulation":
         """The starts follow to first order. No damping shortens their step, so after a failure they are fitted anew."""
         sums, model = self._sums, self.changed(step).stable()
-        follow, pull = np.einsum("wji,kwj->kwi", sums.inverse_roots, [-sums.coupling @ step, sums.pulls])
-        trial = Simulation(model, self.loss, self.starts + follow + pull)
+        follow, right_side = np.einsum("wji,kwj->kwi", sums.inverse_roots, [-sums.coupling @ step, sums.right_sides])
+        trial = Simulation(model, self.loss, self.starts + follow + right_side)
         return trial if trial.value < self.value else Simulation(model, self.loss, self.starts + follow).settled(1)
 
     def aimed(self, step: Array) -> "Simulation":
@@ -118,8 +118,8 @@ class Simulation:
         sums, sample = self._sums, self.loss.sample
         follow = np.einsum("wji,wj->wi", sums.inverse_roots, -sums.coupling @ step)
         near = Simulation(self.changed(_NUDGE * step), self.loss, self.starts + _NUDGE * follow)
-        change = (self.miss - near.miss) / _NUDGE
-        baseline = sample.baseline + np.nan_to_num(self.miss - change, posinf=0.0, neginf=0.0)
+        change = (self.residual - near.residual) / _NUDGE
+        baseline = sample.baseline + np.nan_to_num(self.residual - change, posinf=0.0, neginf=0.0)
         return Simulation(self.model, replace(self.loss, sample=sample.with_baseline(baseline)), self.starts)
 
     def settled(self, rounds: int = 4) -> "Simulation":
@@ -128,10 +128,12 @@ class Simulation:
         for _ in range(rounds):
             own = np.nan_to_num(at._pass(self.loss.free[:0], 0)[2], posinf=0.0, neginf=0.0)
             inverse_root = at._inverse_roots(own)
-            pull = np.einsum("wij,wj->wi", inverse_root, own[..., -1])
-            if not (pull**2).sum() > 1e-3 * at.value:
+            right_side = np.einsum("wij,wj->wi", inverse_root, own[..., -1])
+            if not (right_side**2).sum() > 1e-3 * at.value:
                 break
-            trial = Simulation(at.model, at.loss, at.starts + length * np.einsum("wji,wj->wi", inverse_root, pull))
+            trial = Simulation(
+                at.model, at.loss, at.starts + length * np.einsum("wji,wj->wi", inverse_root, right_side)
+            )
             better = (trial.losses <= at.losses)[:, None]
             length = np.where(better, 1.0, length / 4)
             at = trial if better.all() else Simulation(at.model, at.loss, np.where(better, trial.starts, at.starts))
@@ -144,7 +146,7 @@ class Simulation:
         gram, cross = np.zeros((count, width, width)), np.zeros((count, signals, regressors, width))
         starts = np.zeros((windows, model.size, width + signals * regressors))
         output = contiguous(root[:, None] * model.output[:, model.inside])
-        arrays = self.points, output, self.miss * root, loss.used, contiguous(free, np.int64)
+        arrays = self.points, output, self.residual * root, loss.used, contiguous(free, np.int64)
         launch(feedback_normal, count, *model.tables, loss.edges, *arrays, gram, cross, starts)
         return gram, cross, starts
 
@@ -167,11 +169,11 @@ class Simulation:
         inverse_roots = self._inverse_roots(starts)
         outputs = starts[..., last + 1 :] * np.repeat(root, seen.shape[1])
         coupling = inverse_roots @ np.concatenate([starts[..., size:last], outputs], 2)
-        pulls = np.einsum("wij,wj->wi", inverse_roots, starts[..., last])
-        explained = coupling.reshape(pulls.size, -1)
+        right_sides = np.einsum("wij,wj->wi", inverse_roots, starts[..., last])
+        explained = coupling.reshape(right_sides.size, -1)
         normal = Arrow.of(own[:count, :count], side, loss.weight[:, None, None] * (seen.T @ seen), explained)
-        descent = np.r_[own[count, :count], ((self.miss[loss.used] * loss.weight).T @ seen).ravel()]
-        return _Sums(normal, pulls.ravel() @ explained - descent, inverse_roots, coupling, pulls)
+        descent = np.r_[own[count, :count], ((self.residual[loss.used] * loss.weight).T @ seen).ravel()]
+        return _Sums(normal, right_sides.ravel() @ explained - descent, inverse_roots, coupling, right_sides)
 
     @property
     def normal(self) -> Arrow:
@@ -180,7 +182,7 @@ class Simulation:
     @property
     def least_losses(self) -> Array:
         """Of each window, from its best start to first order. The gradient is theirs."""
-        return np.asarray(self.losses - (self._sums.pulls**2).sum(1))
+        return np.asarray(self.losses - (self._sums.right_sides**2).sum(1))
 
     def rough_gradient(self) -> Array:
         return self._sums.gradient

@@ -47,9 +47,9 @@ class Stages:
     def from_rest(self, model: Feedback, sample: Sample, weight: Array) -> Simulation:
         """Where nothing is known of the starts or the baseline."""
         points = model.simulate(model.points(np.zeros(model.size), sample.taps), sample.batch.edges)
-        miss, output = sample.signals - points @ model.output.T, model.output.copy()
-        output[:, model.known - 1] += miss.mean(0)
-        return self.posed(*normalised(replace(model, output=output), points), sample.levelled(miss), weight)
+        residual, output = sample.signals - points @ model.output.T, model.output.copy()
+        output[:, model.known - 1] += residual.mean(0)
+        return self.posed(*normalised(replace(model, output=output), points), sample.levelled(residual), weight)
 
     def posed(
         self, model: Feedback, states: Array, sample: Sample, weight: Array, splits: int = 0, forces: bool = True
@@ -68,7 +68,7 @@ class Stages:
         """In a sound frame, with the weights and the baseline that its misses show."""
         sample = at.loss.sample
         model, states = normalised(at.model, at.points)
-        return self.posed(model, states, sample.levelled(at.miss), weights_of(at), splits)
+        return self.posed(model, states, sample.levelled(at.residual), weights_of(at), splits)
 
     def improved(self, at: Simulation, most: int, tolerance: float = 0.01) -> Solved:
         def notify(at: Simulation) -> bool:

@@ -84,7 +84,7 @@ class Driven:
         )
         record = Record(
             model, modes, spectrum, data.channels, summary, model.delays, windowed=len(model.delays) > 1,
-            replicas=self._replicas(solved, modal, order, model) if request.uncertainty else (),
+            bootstrap=self._bootstrap(solved, modal, order, model) if request.uncertainty else (),
             doubts=tuple(doubts), floating=floating, named=len(chosen) if asked else None,
         )  # fmt: skip
         ignored = _IGNORED + ("loss",) * (request.options.loss == "step")
@@ -100,11 +100,11 @@ class Driven:
         dimensions = sum(dimensions_of(modal.values), ())
         return finished(modal, np.arange(modal.model.size), dimensions, trial.at, self._excitation, self._data)
 
-    def _replicas(self, solved: Solved, modal: Modal, order: Array, model: FeedbackModel) -> tuple[FeedbackModel, ...]:
+    def _bootstrap(self, solved: Solved, modal: Modal, order: Array, model: FeedbackModel) -> tuple[FeedbackModel, ...]:
         """Fits that other noise would have given, with their modes in the same order."""
         from scipy.optimize import linear_sum_assignment
 
-        at, replicas = solved.at, []
+        at, bootstrap = solved.at, []
         penalty = solved.penalty + _IDLE * at.normal.diagonal
         for step in scattered_steps(at.normal.dense(), penalty, at.variance * solved.share, np.random.default_rng(0)):
             with suppress(DataError):  # it may have no state of rest
@@ -116,8 +116,8 @@ class Driven:
                 ):
                     like = np.concatenate([np.flatnonzero(members(other.values) == j) for j in match])
                     own = finished(other, like[order], model.dimensions, at, self._excitation, self._data)
-                    replicas.append(replace(model, feedback=own.feedback))
-        return tuple(replicas)
+                    bootstrap.append(replace(model, feedback=own.feedback))
+        return tuple(bootstrap)
 
     def _notes(self, model: FeedbackModel, floating: bool, unasked: list[int]) -> list[str]:
         excitation, taps, forces = self._excitation, model.inputs.taps, len(model.feedback.forces)

@@ -56,41 +56,43 @@ class Judge:
         """The distance from the torus, in any direction, within which the foliation is invariant to `tolerance`."""
         reduction, equations = self.reduction.flow, self.equations
         scales, directions = start * 2.0 ** np.arange(-12, 2.1, 0.25), _directions(32, len(equations.guess))
-        xi, where = self._spread(scales[:, None, None] * directions)
+        xi, theta = self._spread(scales[:, None, None] * directions)
         with np.errstate(all="ignore"):
-            x = reduction.chart.inverse(xi, where)
-            image, expected = equations(x, where), reduction.advance(reduction.encode(x, where), where)
+            x = reduction.chart.inverse(xi, theta)
+            image, expected = equations(x, theta), reduction.advance(reduction.encode(x, theta), theta)
             if equations.dt is None:
-                actual = self._rate(lambda t: reduction.encode(x + t * image, where + t * equations.rates))
+                actual = self._rate(lambda t: reduction.encode(x + t * image, theta + t * equations.rates))
             else:
-                actual = reduction.encode(image, where + equations.rotation)
+                actual = reduction.encode(image, theta + equations.rotation)
             error = (norms(actual - expected) / norms(xi)).reshape(len(scales), -1).max(1) / self.pace
         edge, met = _edge(error, tolerance)
         return float(scales[edge]) if met <= tolerance else 0.0
 
-    def _on_manifold(self, rings: Array) -> tuple[Array, Array, Array]:
+    def _on_manifold(self, manifold: Array) -> tuple[Array, Array, Array]:
         """On each ring of points: the RMS amplitude, the paper's error, and the worst relative error of any part."""
         reduction, equations = self.reduction.flow, self.equations
-        z, where = self._spread(rings)
+        z, theta = self._spread(manifold)
         with np.errstate(all="ignore"):
-            x, change = reduction.decode(z, where), reduction.advance(z, where)
+            x, change = reduction.decode(z, theta), reduction.advance(z, theta)
             if equations.dt is None:
-                expected = self._rate(lambda t: reduction.decode(z + t * change, where + t * equations.rates))
+                expected = self._rate(lambda t: reduction.decode(z + t * change, theta + t * equations.rates))
             else:
-                expected = reduction.decode(change, where + equations.rotation)
-            amplitude = norms(x - reduction.decode(0 * z, where))
-            error = norms(equations(x, where) - expected) / amplitude
-            worst = np.maximum(error / self.pace, norms(reduction.encode(x, where) - z) / norms(z))
+                expected = reduction.decode(change, theta + equations.rotation)
+            amplitude = norms(x - reduction.decode(0 * z, theta))
+            error = norms(equations(x, theta) - expected) / amplitude
+            worst = np.maximum(error / self.pace, norms(reduction.encode(x, theta) - z) / norms(z))
             if self.substep is not None:
-                stepped, values = z, self.substep.basis(where)
+                stepped, values = z, self.substep.basis(theta)
                 for _ in range(SUBSTEPS):
                     stepped = self.substep(stepped, values)
-                worst = np.maximum(worst, norms(self.reduction.advance(z, where) - stepped) / norms(z))
-            amplitude, error, worst = (a.reshape(len(rings), -1) for a in (amplitude, error, worst))
+                worst = np.maximum(worst, norms(self.reduction.advance(z, theta) - stepped) / norms(z))
+            amplitude, error, worst = (a.reshape(len(manifold), -1) for a in (amplitude, error, worst))
             return np.sqrt((amplitude**2).mean(1)), error.max(1), worst.max(1)
 
-    def _spread(self, rings: Array) -> tuple[Array, Array]:
-        return rings.reshape(-1, rings.shape[2]), np.tile(self.equations.phases(rings.shape[1]), (len(rings), 1))
+    def _spread(self, manifold: Array) -> tuple[Array, Array]:
+        return manifold.reshape(-1, manifold.shape[2]), np.tile(
+            self.equations.phases(manifold.shape[1]), (len(manifold), 1)
+        )
 
     def _rate(self, path: Callable[[float], Array]) -> Array:
         """The derivative at time 0, to about twelve digits."""

@@ -117,7 +117,7 @@ def _model(
     harmonics, tolerance = _harmonics(harmonics, len(equations.rates)), positive("tolerance", tolerance)
     with limited():
         notes = equations.check()
-        steady, chosen, found, miss = resolve(equations, modes, order, harmonics)
+        steady, chosen, found, residual = resolve(equations, modes, order, harmonics)
         divisions = Divisions(found.space, found.modal, found.gaps, np.arange(len(equations.guess)), found.rows)
         if resonance := divisions.exact(steady):
             lacking = "autonomous normal form" if resonance.mode in chosen else "smooth invariant manifold"
@@ -138,8 +138,8 @@ def _model(
     notes += limits + unstable_modes(steady.spectrum) + resonances(steady.spectrum, chosen, equations.rates)
     if (resonance := divisions.near(steady, float(radii.max()))) and not any("resonance" in note for note in notes):
         notes.append(f"Mode {resonance.mode} is near {resonance}, which limits the trusted range.")
-    if miss > tolerance:
-        notes.append(f"Too few harmonics leave a relative error of {miss:.2g}. Pass a larger `harmonics`.")
+    if residual > tolerance:
+        notes.append(f"Too few harmonics leave a relative error of {residual:.2g}. Pass a larger `harmonics`.")
     if met > tolerance:
         notes.append(f"The error is above tolerance at every amplitude. The trusted range is that of {met:.2g}.")
     summary = Summary(
@@ -148,7 +148,7 @@ def _model(
         encoder_order=encoder_order,
         map_order=found.space.order,
         harmonics=steady.basis.harmonics,
-        converged=met <= tolerance and miss <= tolerance,
+        converged=met <= tolerance and residual <= tolerance,
         warnings=tuple(notes),
         trusted_amplitude=amplitude,
         trusted_distance=reach,

@@ -40,42 +40,42 @@ class Equations:
         size = np.where(self.guess != 0, np.abs(self.guess), np.abs(self.guess).max() or 1.0)
         return x + 0.01 * size * np.random.default_rng(1).uniform(0.5, 1, x.shape)
 
-    def __call__(self, x: Array, where: Array) -> Array:
+    def __call__(self, x: Array, theta: Array) -> Array:
         if self._vectorised:
-            return self._together(x, where)
-        return np.array([self._numbers(*point) for point in zip(x, where, strict=True)])
+            return self._together(x, theta)
+        return np.array([self._numbers(*point) for point in zip(x, theta, strict=True)])
 
     def check(self) -> list[str]:
         """Refuse a function that is not real, finite and periodic. Returns any warning."""
-        where = self.phases(1)[0]
-        if not np.isfinite(self._numbers(self.guess, where)).all():
+        theta = self.phases(1)[0]
+        if not np.isfinite(self._numbers(self.guess, theta)).all():
             raise DataError(f"{self.name} is NaN or infinite at guess. Pass a guess near the steady state.")
         x = self.nearby(self.guess)
-        value = self._numbers(x, where)
-        if not _agree(value, self._numbers(x, where)):
+        value = self._numbers(x, theta)
+        if not _agree(value, self._numbers(x, theta)):
             raise DataError(f"{self.name} gives different results for the same arguments. Remove noise and memory.")
-        if not all(_agree(value, self._numbers(x, where + turn)) for turn in 2 * np.pi * np.eye(len(where))):
+        if not all(_agree(value, self._numbers(x, theta + turn)) for turn in 2 * np.pi * np.eye(len(theta))):
             raise DataError(
                 f"{self.name} does not repeat when a phase grows by 2 pi. Its second argument is the phase, "
                 "forcing_frequency * time, so write cos(phase) in place of cos(frequency * time)."
             )
-        if len(where) or _agree(value, self._numbers(x, np.ones(1))):
+        if len(theta) or _agree(value, self._numbers(x, np.ones(1))):
             return []
         return [f"{self.name} depends on the phase, which is held at 0 because no forcing_frequency was given."]
 
     def missed_by(self, basis: Basis) -> float:
         """How much of the function's dependence on the phases lies outside a basis."""
-        x, where = self.nearby(self.guess), self.phases(8)
-        on, off = (self(np.tile(x, (len(w), 1)), w) for w in (basis.nodes, where))
+        x, theta = self.nearby(self.guess), self.phases(8)
+        on, off = (self(np.tile(x, (len(w), 1)), w) for w in (basis.nodes, theta))
         size = np.ptp(off, axis=0) + 1e-4 * np.abs(off).max() + 1e-300
-        return float(np.nan_to_num(np.abs(basis(where) @ basis.project(on) - off) / size).max())
+        return float(np.nan_to_num(np.abs(basis(theta) @ basis.project(on) - off) / size).max())
 
     def record(self, nodes: Array) -> Tape:
         """The phases stay plain numbers, so the function may do anything with them."""
         first, outputs = self._trace(nodes[0])
         numbers = [first.numbers]
-        for where in nodes[1:]:
-            recording, others = self._trace(where)
+        for theta in nodes[1:]:
+            recording, others = self._trace(theta)
             if recording.steps != first.steps or others != outputs:
                 raise self.unexpandable("it branches on the phase. Write the forcing as one smooth expression")
             numbers.append(recording.numbers)
@@ -96,11 +96,11 @@ class Equations:
             "Smooth it, or pass another guess"
         )
 
-    def _trace(self, where: Array) -> tuple[Recording, list[int]]:
+    def _trace(self, theta: Array) -> tuple[Recording, list[int]]:
         recording = Recording()
         x = np.array([recording.add("input") for _ in self.guess], object).view(Symbols)
         try:
-            result = np.asarray(self._point(x, where, self._columns), object).ravel()
+            result = np.asarray(self._point(x, theta, self._columns), object).ravel()
             outputs = [recording.symbol(value).index for value in result]
         except Exception as error:
             reason = recording.refusal or (
@@ -112,19 +112,19 @@ class Equations:
             raise self.unexpandable(recording.refusal or "it treats numbers and series differently")
         return recording, outputs
 
-    def _point(self, x: Array, where: Array, columns: bool) -> Any:
+    def _point(self, x: Array, theta: Array, columns: bool) -> Any:
         """The call on one state, as a vector or as a single column."""
         if columns:
-            return self.function(x[:, None].copy(), _phase(where[:, None]))
-        return self.function(x.copy(), _phase(where))
+            return self.function(x[:, None].copy(), _phase(theta[:, None]))
+        return self.function(x.copy(), _phase(theta))
 
-    def _numbers(self, x: Array, where: Array) -> Array:
+    def _numbers(self, x: Array, theta: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(self._point(x, where, self._columns), float).ravel()
+            return np.asarray(self._point(x, theta, self._columns), float).ravel()
 
-    def _together(self, x: Array, where: Array) -> Array:
+    def _together(self, x: Array, theta: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(self.function(x.T.copy(), _phase(where.T)), float).T
+            return np.asarray(self.function(x.T.copy(), _phase(theta.T)), float).T
 
     @cached_property
     def _columns(self) -> bool:
@@ -148,17 +148,17 @@ class Equations:
     @cached_property
     def _vectorised(self) -> bool:
         """Whether one call on many columns gives what separate calls give."""
-        where = self.phases(len(self.guess) + 3)
-        x = self.nearby(np.tile(self.guess, (len(where), 1)))
-        apart = np.array([self._numbers(*point) for point in zip(x, where, strict=True)])
+        theta = self.phases(len(self.guess) + 3)
+        x = self.nearby(np.tile(self.guess, (len(theta), 1)))
+        apart = np.array([self._numbers(*point) for point in zip(x, theta, strict=True)])
         try:
-            return _agree(apart, self._together(x, where))
+            return _agree(apart, self._together(x, theta))
         except Exception:
             return False
 
 
-def _phase(where: Array) -> Any:
-    return where.copy() if len(where) > 1 else where[0].copy() if len(where) else 0.0
+def _phase(theta: Array) -> Any:
+    return theta.copy() if len(theta) > 1 else theta[0].copy() if len(theta) else 0.0
 
 
 def _agree(a: Array, b: Array) -> bool:

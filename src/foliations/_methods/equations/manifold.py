@@ -18,7 +18,7 @@ from .tape import Expansion
 MOST_ENTRIES = 2.5e8  # complex numbers held at once: 4 GB
 _ORDER = 15
 _LEVELS = {0: (0,), 1: (4, 8, 12, 16, 24, 32, 48, 64), 2: (4, 6, 8, 11, 14), 3: (3, 4, 5, 6)}
-_MISS = {0: 1.0, 1: 1e-10, 2: 1e-6, 3: 1e-4}  # the cost of a digit grows steeply with the number of phases
+_RESIDUAL = {0: 1.0, 1: 1e-10, 2: 1e-6, 3: 1e-4}  # the cost of a digit grows steeply with the number of phases
 _MOST_UNKNOWNS = 1600  # of the eigenvalue problem, beyond which harmonics are not raised
 
 
@@ -31,11 +31,11 @@ def resolve(
     bases = bases[:1] + [basis for basis in bases[1:] if basis.size * count <= _MOST_UNKNOWNS]
     if (bases[0].size * count) ** 2 > MOST_ENTRIES / 4:
         raise TooLargeError(f"harmonics gives {bases[0].size * count:,} unknowns on the torus, too many. Use fewer.")
-    known, torus, wanted = Basis.build(phases, 0), equations.guess[None], _MISS[phases]
+    known, torus, wanted = Basis.build(phases, 0), equations.guess[None], _RESIDUAL[phases]
     for basis in bases:
         last = basis is bases[-1]
-        miss = equations.missed_by(basis) if phases else 0.0
-        if miss > wanted and not last:
+        residual = equations.missed_by(basis) if phases else 0.0
+        if residual > wanted and not last:
             continue
         start, tape = np.zeros((basis.size, count)), equations.record(basis.nodes)
         start[known.positions(basis)] = torus
@@ -47,16 +47,16 @@ def resolve(
             if last:
                 raise
             continue
-        miss = max(miss, steady.miss())
-        if miss > wanted and not last:
+        residual = max(residual, steady.residual())
+        if residual > wanted and not last:
             continue
         chosen = select_modes(steady.spectrum, modes)
         found = _expand(steady, chosen, order)
         # High degrees carry more harmonics, but matter only at amplitudes where the series has its own error.
-        miss = max(miss, _series_miss(steady, found) * wanted**0.5)
-        if miss <= wanted or last:
+        residual = max(residual, _series_residual(steady, found) * wanted**0.5)
+        if residual <= wanted or last:
             break
-    return steady, chosen, found, miss
+    return steady, chosen, found, residual
 
 
 def _expand(steady: Steady, chosen: tuple[int, ...], order: int | None) -> Parametrisation:
@@ -88,7 +88,7 @@ def _expand(steady: Steady, chosen: tuple[int, ...], order: int | None) -> Param
     return found
 
 
-def _series_miss(steady: Steady, found: Parametrisation) -> float:
+def _series_residual(steady: Steady, found: Parametrisation) -> float:
     """The share of the manifold that lies outside the basis, well inside the series' radius of convergence."""
     if steady.basis.size == 1:
         return 0.0

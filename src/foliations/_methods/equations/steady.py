@@ -54,14 +54,14 @@ class Steady:
         frame, identity = Polynomial.affine(self.basis, np.zeros(left.shape[:2]), left), np.eye(left.shape[1])
         return Chart(np.zeros(len(identity)), identity, identity, self.torus, frame, None)
 
-    def miss(self) -> float:
+    def residual(self) -> float:
         """The relative error that too few harmonics leave in the torus, a bundle or the chart, between the nodes."""
-        equations, where = self.equations, self.equations.phases(12)
-        if not where.size:
+        equations, theta = self.equations, self.equations.phases(12)
+        if not theta.size:
             return 0.0
-        values = self.basis(where)
+        values = self.basis(theta)
         x, moved = values @ self.torus, values @ _transport(equations, self.basis)
-        image, matrix = equations.record(where).linearise(x)
+        image, matrix = equations.record(theta).linearise(x)
         motion = np.abs(x - x.mean(0)) + 1e-4 * (np.abs(x) + np.abs(equations.guess))
         pairs = [(image - moved @ self.torus, np.abs(image - image.mean(0)) + _times(np.abs(matrix), motion))]
         for bundle in self.bundles:

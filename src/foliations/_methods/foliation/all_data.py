@@ -17,7 +17,7 @@ from ..._solver.stopping import Stopping
 from ..._types import Array
 from .fit import Fit, Linearisation, equations_in, stopping_for
 from .foliation import Foliation
-from .losses import WILD, Loss, Phases, Residual, Samples, residual_of
+from .losses import WILD, Iterate, Loss, Phases, Samples, iterate_of
 from .problem import Problem
 
 _MOST_STEPS = 10
@@ -30,15 +30,15 @@ def _sums(batch: Batch, argument: tuple[Chart, list[tuple[Foliation, Loss]]]) ->
     chart, trials = argument
     if not batch.pairs:
         return np.zeros(sum(2 + foliation.vector.size for foliation, _ in trials))
-    batch = replace(batch, states=chart(batch.states, batch.where))
+    batch = replace(batch, states=chart(batch.states, batch.theta))
     parts = []
     shared: dict[tuple[int, int], Phases] = {}
     for foliation, loss in trials:
         basis = foliation.layout.basis
         samples = Samples(batch, loss, basis, shared.get((basis.size, loss.window)))
         shared[basis.size, loss.window] = samples.phases
-        residual = residual_of(foliation, samples, loss)
-        parts.append(np.r_[samples.importance.sum(), residual.value, residual.rough_gradient()])
+        iterate = iterate_of(foliation, samples, loss)
+        parts.append(np.r_[samples.importance.sum(), iterate.value, iterate.rough_gradient()])
     return np.concatenate(parts)
 
 
@@ -48,7 +48,7 @@ class _AllData:
 
     fits: list[Fit]
     one_pass: Callable[[list[Fit]], Array]
-    on_sample: list[Newton[Residual]]
+    on_sample: list[Newton[Iterate]]
     weights: list[float]  # of each loss over all the data
     shares: list[float]  # of the data, that the sample holds
 

@@ -20,11 +20,11 @@ from ..._reduced.polynomial.model import Part, PolynomialModel, support_of
 from ..._types import Array
 from .fit import Fit
 from .foliation import Foliation
-from .hulls import with_hulls
-from .losses import WILD, Residual
+from .losses import WILD, Iterate
 from .main_foliation import Choice, one_size_larger
 from .problem import Problem
-from .resampling import replicas
+from .regions import with_regions
+from .resampling import bootstrap
 
 _DISPUTED = 0.05  # of a decay rate: a difference that matters in a damping ratio
 
@@ -35,7 +35,7 @@ def reduction_of(data: Dataset, problem: Problem, mains: list[Foliation], others
     parts = tuple(
         Part(
             main.encoder, main.polynomials[1], None, tuple(map(len, main.layout.own_slots)),
-            support_of(main.encoder(batch.states, main.encoder.basis(batch.where)), main.layout.own_slots),
+            support_of(main.encoder(batch.states, main.encoder.basis(batch.theta)), main.layout.own_slots),
             tuple(map(problem.modes.index, main.layout.modes)),
         )
         for main in mains
@@ -50,7 +50,7 @@ def assemble(
     data, linear, fits = prepared.data, problem.linear, [choice.fit for choice in choices]
     reduction = reduction_of(data, problem, [fit.foliation for fit in fits], [other.foliation for other in others])
     error, rows, each = _errors(reduction, problem.batch)
-    reduction = with_hulls(reduction, problem.batch, rows, each)
+    reduction = with_regions(reduction, problem.batch, rows, each)
     summary = _summary(prepared, problem, reduction, choices, others, error)
     channels = data.channels[: data.signals] if prepared.windowed else data.channels
     record = Record(
@@ -104,7 +104,7 @@ def _summary(
         pairs=prepared.data.pairs,
         loss="trajectory" if fit.loss.window else "step",
         window=fit.loss.window or None,
-        noise=_noise(problem, problem.residual(fit, problem.batch)) if fit.loss.window else None,
+        noise=_noise(problem, problem.iterate(fit, problem.batch)) if fit.loss.window else None,
         penalty=fit.strength,
         steps=sum(f.steps for f in fits),
         training_error=error,
@@ -130,10 +130,10 @@ def resampled(
     data, sample, count = prepared.data, prepared.sample, len(mains)
     share, rng = sample.pairs / data.pairs if prepared.plan.large else 1.0, np.random.default_rng(0)
     drawn = [
-        replicas(problem, one_size_larger(p, fit), share, 0.05 if fit.foliation.terms else 0.2, rng)
+        bootstrap(problem, one_size_larger(p, fit), share, 0.05 if fit.foliation.terms else 0.2, rng)
         for p, fit in zip(problem.parts, mains, strict=True)
     ]
-    drawn += [replicas(problem, fit, share, 10.0, rng) for fit in others]
+    drawn += [bootstrap(problem, fit, share, 10.0, rng) for fit in others]
     copies = []
     for fits in zip(*drawn, strict=True):
         copy = reduction_of(data, problem, list(fits[:count]), list(fits[count:]))
@@ -160,14 +160,14 @@ def _errors(reduction: PolynomialModel, batch: Batch) -> tuple[float, Array, Arr
     return float(np.where(large, np.minimum(error, WILD), error).mean()), used, error
 
 
-def _noise(problem: Problem, residual: Residual) -> float:
+def _noise(problem: Problem, iterate: Iterate) -> float:
     """The RMS noise of a channel that would explain the trajectory misses."""
     from scipy.special import gammaincinv
 
     chart = problem.linear.chart
-    level = np.median(residual.error**2) / (2 * gammaincinv(residual.miss.shape[1] / 2, 0.5))
+    level = np.median(iterate.error**2) / (2 * gammaincinv(iterate.residual.shape[1] / 2, 0.5))
     to_user = chart.lift @ np.linalg.inv(chart.frame.matrix[0])
-    return float(np.sqrt(level * np.trace(to_user @ residual.loss.noise @ to_user.T) / problem.dimension))
+    return float(np.sqrt(level * np.trace(to_user @ iterate.loss.noise @ to_user.T) / problem.dimension))
 
 
 def _fit_notes(prepared: Prepared, problem: Problem) -> list[str]:

@@ -15,7 +15,7 @@ from ..._data.batch import by_need
 from ..._linear.regression import norms
 from ..._threads import launch
 from ..._types import Array
-from .losses import Residual, StepResidual
+from .losses import Iterate, StepIterate
 
 _ROWS, _ROWS_A_COLUMN = 1500, 4  # samples that the blocks are built from; more cost more than the iterations they save
 _WINDOWS, _WINDOWS_A_COLUMN = 80, 0.5  # the same under the trajectory loss; only its start shows a window's fast modes
@@ -30,28 +30,28 @@ class Blocks:
     mix: Array  # (modes, basis functions, parts)
 
 
-def normal_blocks(residual: Residual, rotation: Array) -> Blocks:
-    layout = residual.foliation.layout
+def normal_blocks(iterate: Iterate, rotation: Array) -> Blocks:
+    layout = iterate.foliation.layout
     turns = np.exp(1j * layout.basis.signed_waves @ rotation)
     distinct = 2 * len(layout.basis.waves) + 1  # the rest differ only in their parameter polynomial
-    parts, mix = (_orbit_blocks if residual.loss.window else _step_blocks)(residual, turns[:distinct])
+    parts, mix = (_orbit_blocks if iterate.loss.window else _step_blocks)(iterate, turns[:distinct])
     mix = np.kron(np.eye(len(layout.modes)), np.tile(mix, (len(layout.basis.degrees), 1)))
     return Blocks(np.array(parts), mix.reshape(len(layout.modes), len(turns), len(parts)))
 
 
-def _step_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
+def _step_blocks(iterate: Iterate, turns: Array) -> tuple[list[Array], Array]:
     """The parts of every mode, and how those of one mode make its blocks."""
-    layout, rows = residual.foliation.layout, residual.samples.rows
-    need = _need(residual, rows)
+    layout, rows = iterate.foliation.layout, iterate.samples.rows
+    need = _need(iterate, rows)
     use, share = by_need(need, _ROWS + _ROWS_A_COLUMN * layout.shape[2])
-    rows, weight = rows[use], residual.weight[rows[use]] / share
+    rows, weight = rows[use], iterate.weight[rows[use]] / share
     joint, (start, latent, end) = side_by_side(layout.encoder, layout.conjugate, layout.encoder)
     monomials = np.r_[layout.join(start, latent), end[layout.free]]
-    points = np.hstack([residual.points.take(rows, 0), residual.z.take(rows, 0), residual.points.take(rows + 1, 0)])
+    points = np.hstack([iterate.points.take(rows, 0), iterate.z.take(rows, 0), iterate.points.take(rows + 1, 0)])
     columns = np.stack([0 * monomials, monomials], 1)
     full = gram(joint, points, np.ones((len(rows), 1)), columns, weight)
     size, free = layout.shape[2], len(layout.free)
-    bent = _bent(residual, rows, weight, need[use] / share)
+    bent = _bent(iterate, rows, weight, need[use] / share)
     parts = []
     for multiplier in layout.multipliers:
         factor = np.r_[np.full(free, multiplier), np.ones(size - free)]
@@ -63,32 +63,32 @@ def _step_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
     return parts, np.c_[np.ones(len(turns)), turns.real, turns.imag][:, : 3 if len(turns) > 1 else 1]
 
 
-def _bent(residual: Residual, rows: Array, weight: Array, need: Array) -> Array:
+def _bent(iterate: Iterate, rows: Array, weight: Array, need: Array) -> Array:
     """What the encoder's columns gain where the map's slope is not the multiplier.
 
     A few far samples can make that a thousand times the rest, and conjugate gradients would stall on them.
     """
-    assert isinstance(residual, StepResidual)
-    layout = residual.foliation.layout
-    excess = np.square(residual.slope[rows] - layout.linear_parts[1]).sum((1, 2)) / len(layout.own)
+    assert isinstance(iterate, StepIterate)
+    layout = iterate.foliation.layout
+    excess = np.square(iterate.slope[rows] - layout.linear_parts[1]).sum((1, 2)) / len(layout.own)
     use, share = by_need(excess * need + 1e-300, _BENT_ROWS)
-    points, columns = residual.points[rows[use]], np.c_[0 * layout.free, layout.free]
+    points, columns = iterate.points[rows[use]], np.c_[0 * layout.free, layout.free]
     return gram(layout.encoder, points, np.ones((len(use), 1)), columns, (weight * excess)[use] / share)
 
 
-def _orbit_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]:
+def _orbit_blocks(iterate: Iterate, turns: Array) -> tuple[list[Array], Array]:
     """An orbit's response to a term of the map is a filter of that term. The encoder's terms serve all blocks."""
     from scipy.signal import lfilter
 
-    layout, batch = residual.foliation.layout, residual.samples.batch
+    layout, batch = iterate.foliation.layout, iterate.samples.batch
     size, free = layout.shape[2], len(layout.free)
-    need = np.maximum.reduceat(_need(residual, slice(None)), batch.edges[:-1])
+    need = np.maximum.reduceat(_need(iterate, slice(None)), batch.edges[:-1])
     use, share = by_need(need, max(_WINDOWS, int(_WINDOWS_A_COLUMN * size)))
     # Windows are padded to one length, with no weight.
     time = np.arange(batch.lengths[use].max())
     rows = np.minimum(batch.edges[use, None] + time, batch.edges[use + 1, None] - 1)
-    root = np.sqrt(residual.weight[rows] * (time < batch.lengths[use, None]) / share[:, None])
-    points, z = residual.points[rows.ravel()], residual.z[rows.ravel()]
+    root = np.sqrt(iterate.weight[rows] * (time < batch.lengths[use, None]) / share[:, None])
+    points, z = iterate.points[rows.ravel()], iterate.z[rows.ravel()]
     joint, (start, latent) = side_by_side(layout.encoder, layout.conjugate)
     terms = joint(np.hstack([points, z])).T[layout.join(start, latent)].reshape(size, *rows.shape)
     terms[:free] *= root
@@ -121,18 +121,18 @@ def _orbit_blocks(residual: Residual, turns: Array) -> tuple[list[Array], Array]
     return list(parts), np.eye(len(turns))
 
 
-def _need(residual: Residual, rows: Array | slice) -> Array:
+def _need(iterate: Iterate, rows: Array | slice) -> Array:
     """High degrees are decided by the few far samples. A part of the near ones stands for the rest."""
-    distance = norms(residual.samples.batch.states)[rows]
+    distance = norms(iterate.samples.batch.states)[rows]
     return np.asarray(1 + (((distance / quantile(distance, 0.8)) ** 2) ** 2) ** 2)
 
 
-def term_blocks(residual: Residual) -> list[Array]:
+def term_blocks(iterate: Iterate) -> list[Array]:
     """Those of the encoder's added terms. For the trajectory loss they leave out the windows' free starts."""
-    if (terms := residual.foliation.terms) is None:
+    if (terms := iterate.foliation.terms) is None:
         return []
-    mix = np.zeros((len(residual.miss), terms.outputs, terms.outputs + 1))
+    mix = np.zeros((len(iterate.residual), terms.outputs, terms.outputs + 1))
     mix[..., :-1], mix[..., -1] = (
-        (residual.slope, -1.0) if isinstance(residual, StepResidual) else (np.eye(terms.outputs), 0.0)
+        (iterate.slope, -1.0) if isinstance(iterate, StepIterate) else (np.eye(terms.outputs), 0.0)
     )
-    return terms.blocks(residual.points, residual.samples.values, mix * np.sqrt(residual.weight)[:, None, None])
+    return terms.blocks(iterate.points, iterate.samples.values, mix * np.sqrt(iterate.weight)[:, None, None])

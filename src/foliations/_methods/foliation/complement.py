@@ -70,7 +70,7 @@ def _transverse(problem: Problem, fits: list[Fit]) -> bool:
     """Whether V still measures distance from the manifold. It can lower its loss by flattening instead."""
     encoder, rows = stacked_encoder(fits), spread(len(problem.batch.states), 4000)
     others = np.concatenate([fit.foliation.layout.own for fit in fits])
-    slope = encoder.jacobian(problem.batch.states[rows], encoder.basis(problem.batch.where[rows]))[:, :, others]
+    slope = encoder.jacobian(problem.batch.states[rows], encoder.basis(problem.batch.theta[rows]))[:, :, others]
     doubtful = slope[~(np.square(slope - np.eye(len(others))).sum((1, 2)) < (1 - _STEEP) ** 2)]
     return bool(np.count_nonzero(np.linalg.svd(doubtful, compute_uv=False)[:, -1] <= _STEEP) < _RARE * len(rows))
 

@@ -87,8 +87,8 @@ def _truncate(nodes: tuple[Node, ...], index: Array, entries: Array, legs: list[
         column = np.zeros(len(index), np.int64)
         for leg in set(range(len(legs))) - set(node.legs):
             column = np.unique(column * len(legs[leg]) + index[:, leg], return_inverse=True)[1]
-        where, count = (column, np.arange(len(index))), (column.max(initial=0) + 1, len(index))
-        unfolding = np.vstack([csr_array((values, where), count) @ products for values in entries.T])
+        theta, count = (column, np.arange(len(index))), (column.max(initial=0) + 1, len(index))
+        unfolding = np.vstack([csr_array((values, theta), count) @ products for values in entries.T])
         square = unfolding.T @ unfolding
         # Directions that the polynomial leaves open are drawn at random, so that the descent can use them.
         spare = rng.standard_normal(square.shape)

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._algebra.hull import Hull, enclosing_gauge
 from ..._algebra.monomials import Monomials
 from ..._algebra.polynomial import Polynomial
+from ..._algebra.region import ValidRegion, enclosing_gauge
 from ..._data.batch import ranges, spread
 from ..._linear.regression import Regression, lightest_columns, norms
 from ..._records.prepared import Prepared
@@ -41,11 +41,11 @@ def with_fitted_decoder(candidate: Candidate, prepared: Prepared) -> Candidate:
     reduction = record.reduction
     assert isinstance(reduction, PolynomialModel)
     rows = spread(len(batch.states), _ROWS)
-    where, age = batch.where[rows], ranges(0 * batch.lengths, batch.lengths)[rows]
-    xi = reduction.chart(batch.states[rows], where)
-    z, basis = reduction.encode_frame(xi, where), reduction.only.encoder.basis
+    theta, age = batch.theta[rows], ranges(0 * batch.lengths, batch.lengths)[rows]
+    xi = reduction.chart(batch.states[rows], theta)
+    z, basis = reduction.encode_frame(xi, theta), reduction.only.encoder.basis
     decay = min(-mode.exponent.real for mode in record.left_out) * prepared.data.dt
-    values, costs = basis(where), np.ones(z.shape[1])
+    values, costs = basis(theta), np.ones(z.shape[1])
     most = min(_MOST_TERMS, len(rows) // _ROWS_A_TERM)
     monomials = Monomials.weighted(costs, _TOP_ORDER, most)
     columns = lightest_columns(monomials, basis, costs / 4, most)
@@ -54,17 +54,17 @@ def with_fitted_decoder(candidate: Candidate, prepared: Prepared) -> Candidate:
     for _ in range(2):  # the misses then show how far off the runs start, and the noise
         weight = 1 / (floor**2 + (start * np.exp(-decay * age)) ** 2)
         decoder = _worthwhile(Regression.build(monomials, basis, columns, z, values, xi, weight), len(rows))
-        miss = norms(xi - decoder(z, values))
-        start, floor = float(miss[age <= age.min()].max()), max(float(np.median(miss)), _CLOSEST)
-    hull = Hull.of(decoder, enclosing_gauge(z), z, values, _MARGIN)
+        residual = norms(xi - decoder(z, values))
+        start, floor = float(residual[age <= age.min()].max()), max(float(np.median(residual)), _CLOSEST)
+    region = ValidRegion.of(decoder, enclosing_gauge(z), z, values, _MARGIN)
 
     def decoding(model: PolynomialModel) -> PolynomialModel:
-        return replace(model, complement=None, complement_hull=None, decoder=decoder, decoder_hull=hull)
+        return replace(model, complement=None, complement_region=None, decoder=decoder, decoder_region=region)
 
     note = "The runs settle on the manifold, so the decoder was fitted to them."
     summary = replace(record.summary, notes=(*record.summary.notes, note), complement_order=None)
-    replicas = tuple(decoding(other) for other in record.replicas if isinstance(other, PolynomialModel))
-    record = replace(record, reduction=decoding(reduction), replicas=replicas, summary=summary)
+    bootstrap = tuple(decoding(other) for other in record.bootstrap if isinstance(other, PolynomialModel))
+    record = replace(record, reduction=decoding(reduction), bootstrap=bootstrap, summary=summary)
     rehearsal = decoding(candidate.rehearsal) if isinstance(candidate.rehearsal, PolynomialModel) else None
     return replace(candidate, record=record, rehearsal=rehearsal)
 

@@ -14,7 +14,7 @@ from ..._solver.stopping import Stopping
 from ..._types import Array
 from .blocks import Blocks, normal_blocks, term_blocks
 from .foliation import Foliation
-from .losses import EXACT, Loss, Residual, Samples, residual_of
+from .losses import EXACT, Iterate, Loss, Samples, iterate_of
 from .preconditioner import Preconditioner
 from .prior import Groups, Prior
 
@@ -40,15 +40,15 @@ class Fit:
     settled: bool = False  # keep that and the robust scale, or stronger penalties would feed on their own misses
 
 
-def equations_in(residual: Residual) -> float:
-    return float(residual.samples.importance.sum()) * residual.miss.shape[1]
+def equations_in(iterate: Iterate) -> float:
+    return float(iterate.samples.importance.sum()) * iterate.residual.shape[1]
 
 
-def stopping_for(residual: Residual, most: int, slack: float, share: float = 1.0) -> Stopping:
+def stopping_for(iterate: Iterate, most: int, slack: float, share: float = 1.0) -> Stopping:
     """`share` is the part of all the data that `residual` has seen."""
-    extra, equations = residual.unknowns.size - residual.foliation.unknowns.size, equations_in(residual)
+    extra, equations = iterate.unknowns.size - iterate.foliation.unknowns.size, equations_in(iterate)
     floor = equations * (1e-2 * _GOOD_ENOUGH**2 if extra else EXACT**2)
-    if not residual.loss.window:
+    if not iterate.loss.window:
         return Stopping(most, 1e-2, slack, floor, geometric=True)
     # Noise leaves a loss that no step removes, so a gain is compared with one sample's part of it. The gradient is
     # exact only to second order in the noise, which bounds what is reachable.
@@ -61,7 +61,7 @@ class Linearisation:
     def __init__(
         self,
         fit: Fit,
-        residual: Residual,
+        iterate: Iterate,
         groups: Groups,
         blocks: Blocks,
         share: float = 1.0,
@@ -69,8 +69,8 @@ class Linearisation:
         earlier: Preconditioner | None = None,
     ) -> None:
         layout = fit.foliation.layout
-        extra = residual.unknowns.size - fit.foliation.unknowns.size
-        self.variance = float(residual.robustness @ residual.error**2) / equations_in(residual) + EXACT**2
+        extra = iterate.unknowns.size - fit.foliation.unknowns.size
+        self.variance = float(iterate.robustness @ iterate.error**2) / equations_in(iterate) + EXACT**2
         self.scaling = fit.variance if fit.settled else self.variance
         noise = share * fit.strength * self.scaling
         wanted = groups.penalty(noise)
@@ -78,18 +78,17 @@ class Linearisation:
         self.dense: Preconditioner = usable or Preconditioner(layout, blocks, wanted)
         # The data have unit size, so the terms' prior has unit variance.
         penalty = np.r_[np.broadcast_to(wanted, layout.shape).ravel(), np.full(extra, noise)]
-        brake = damping * residual.value
+        brake = damping * iterate.value
         inverses = [
-            (len(b), dense_inverse(b, np.full(len(b), noise + brake + 1e-12 * b.trace())))
-            for b in term_blocks(residual)
+            (len(b), dense_inverse(b, np.full(len(b), noise + brake + 1e-12 * b.trace()))) for b in term_blocks(iterate)
         ]
         brakes = np.r_[np.zeros(len(penalty) - extra), np.full(extra, brake)]
-        self.newton = Newton(residual, penalty, partial(_precondition, fit.foliation, self.dense, inverses), brakes)
+        self.newton = Newton(iterate, penalty, partial(_precondition, fit.foliation, self.dense, inverses), brakes)
 
     @classmethod
     def about(cls, fit: Fit, samples: Samples, rotation: Array, share: float = 1.0) -> "Linearisation":
-        residual = residual_of(fit.foliation, samples, fit.loss)
-        return cls(fit, residual, Groups(fit.foliation.layout, fit.prior), normal_blocks(residual, rotation), share)
+        iterate = iterate_of(fit.foliation, samples, fit.loss)
+        return cls(fit, iterate, Groups(fit.foliation.layout, fit.prior), normal_blocks(iterate, rotation), share)
 
 
 def _precondition(foliation: Foliation, blocks: Preconditioner, inverses: list[Any], gradient: Array) -> Array:
@@ -104,7 +103,7 @@ def _precondition(foliation: Foliation, blocks: Preconditioner, inverses: list[A
 class _Learning:
     """The robust scale and the penalties are learned while the loss still falls fast, and then held."""
 
-    def __init__(self, fit: Fit, rotation: Array, first: Callable[[Residual], Blocks]) -> None:
+    def __init__(self, fit: Fit, rotation: Array, first: Callable[[Iterate], Blocks]) -> None:
         self._fit, self._rotation, self._first = fit, rotation, first
         self.groups = Groups(fit.foliation.layout, fit.prior)
         self._blocks: Blocks | None = None
@@ -112,25 +111,25 @@ class _Learning:
         self._learning = True
         self.last: Linearisation
 
-    def __call__(self, residual: Residual, descent: Descent) -> Newton[Residual]:
+    def __call__(self, iterate: Iterate, descent: Descent) -> Newton[Iterate]:
         if descent.steps:
-            self.learn(residual)
+            self.learn(iterate)
             self._learning &= descent.gain > _FAST or descent.steps < 3
         if self._learning and not self._fit.settled:
-            residual = residual.rescaled()
-        if self._blocks is None or self._learning and residual.value < self._built_at / _STALE:
-            self._blocks = normal_blocks(residual, self._rotation) if self._blocks else self._first(residual)
-            self._built_at = residual.value
+            iterate = iterate.rescaled()
+        if self._blocks is None or self._learning and iterate.value < self._built_at / _STALE:
+            self._blocks = normal_blocks(iterate, self._rotation) if self._blocks else self._first(iterate)
+            self._built_at = iterate.value
         if self._learning or descent.damping.factor:
             earlier = self.last.dense if descent.steps else None
             self.last = Linearisation(
-                self._fit, residual, self.groups, self._blocks, 1.0, descent.damping.factor, earlier
+                self._fit, iterate, self.groups, self._blocks, 1.0, descent.damping.factor, earlier
             )
-        return replace(self.last.newton, at=residual)
+        return replace(self.last.newton, at=iterate)
 
-    def learn(self, residual: Residual) -> None:
+    def learn(self, iterate: Iterate) -> None:
         if self._learning and self._fit.strength == 1:  # under stronger penalties it would feed on their shrinkage
-            self.groups.learn(residual.foliation.unknowns, self.last.dense)
+            self.groups.learn(iterate.foliation.unknowns, self.last.dense)
 
 
 def improved(
@@ -140,23 +139,23 @@ def improved(
     most: int,
     slack: float,
     notify: Callable[[float], bool],
-    first: Callable[[Residual], Blocks],
+    first: Callable[[Iterate], Blocks],
 ) -> Fit:
     """After up to `most` steps. `first` gives the blocks to start with."""
-    residual = residual_of(fit.foliation, samples, fit.loss)
+    iterate = iterate_of(fit.foliation, samples, fit.loss)
     learning = _Learning(fit, rotation, first)
-    residual, descent = minimise(
-        residual,
+    iterate, descent = minimise(
+        iterate,
         learning,
-        stopping_for(residual, most, slack),
+        stopping_for(iterate, most, slack),
         None if fit.foliation.terms is None else _DAMPING,
         lambda at: notify(float(at.error[samples.rows].mean())),
     )
-    learning.learn(residual)
-    unknowns, last = residual.foliation.unknowns, learning.last
+    learning.learn(iterate)
+    unknowns, last = iterate.foliation.unknowns, learning.last
     removed = (unknowns * last.dense.curvature(unknowns)).sum((0, 2))
-    shares = np.bincount(fit.foliation.layout.basis.level, removed) / (last.variance * equations_in(residual))
+    shares = np.bincount(fit.foliation.layout.basis.level, removed) / (last.variance * equations_in(iterate))
     return replace(
-        fit, foliation=residual.foliation, loss=residual.loss, prior=learning.groups.prior, converged=descent.converged,
+        fit, foliation=iterate.foliation, loss=iterate.loss, prior=learning.groups.prior, converged=descent.converged,
         steps=fit.steps + descent.steps, harmonic_shares=tuple(shares.tolist()), variance=last.scaling,
     )  # fmt: skip

@@ -65,8 +65,8 @@ def _couplings(
     normal = shapes.conj().T @ shapes
     inverse = np.linalg.inv(normal + np.diag(1e-6 * np.diag(normal) + 1e-300))
     fitted = inverse @ (shapes.conj().T @ later)
-    miss = np.abs(later - shapes @ fitted)
-    error = np.linalg.norm(inverse @ (shapes.conj().T * miss), axis=1)
+    residual = np.abs(later - shapes @ fitted)
+    error = np.linalg.norm(inverse @ (shapes.conj().T * residual), axis=1)
     sizes, life = np.quantile(np.abs(shapes), _LARGE, 0), max(abs(own.real), 1 / batch.lengths.max())
     found = []
     for k, (factors, _, gap, shift) in enumerate(terms):

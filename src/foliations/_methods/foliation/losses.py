@@ -20,7 +20,7 @@ from ..._threads import blocks, contiguous, launch
 from ..._types import Array
 from ...kernels._orbits import orbit_product, step_product, step_product_pair
 from ...kernels._samples import robust_weights
-from ...kernels._shooting import noise_metric, whitened_misses
+from ...kernels._shooting import noise_metric, whitened_residuals
 from .foliation import Foliation
 from .tiles import RoughJacobian, Tiles
 
@@ -37,7 +37,7 @@ class Fade:
     width: float
 
     def relative_distance(self, batch: Batch, amplitude: Array) -> Array:
-        return norms(self.distance(batch.states, self.distance.basis(batch.where))) / np.hypot(amplitude, EPSILON)
+        return norms(self.distance(batch.states, self.distance.basis(batch.theta))) / np.hypot(amplitude, EPSILON)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,8 @@ class Loss:
 class Phases:
     """The basis at each sample of one batch, and the last encoder's values there."""
 
-    def __init__(self, where: Array, basis: Basis) -> None:
-        self._where, self._basis, self.values = where, basis, basis(where)
+    def __init__(self, theta: Array, basis: Basis) -> None:
+        self._theta, self._basis, self.values = theta, basis, basis(theta)
         self._last: tuple[Foliation | None, Array] = None, self.values
 
     def encoded(self, foliation: Foliation, points: Array) -> Array:
@@ -71,7 +71,7 @@ class Phases:
 
     @cached_property
     def tiles(self) -> Tiles | None:
-        return Tiles.of(self._where, self._basis, self.values)
+        return Tiles.of(self._theta, self._basis, self.values)
 
 
 class Samples:
@@ -80,7 +80,7 @@ class Samples:
     def __init__(self, batch: Batch, loss: Loss, basis: Basis, phases: Phases | None = None) -> None:
         """`phases` may come from other samples of the same batch, window and basis."""
         self.batch = batch = batch.cut(loss.window) if loss.window else batch
-        self.phases = phases or Phases(batch.where, basis)
+        self.phases = phases or Phases(batch.theta, basis)
         self.values = self.phases.values
         centre = loss.centre.widen(loss.centre.monomials, basis).offset
         self.amplitude = norms((batch.states - self.values @ centre) @ loss.metric.T)
@@ -103,7 +103,7 @@ class Samples:
         return (weight := 1 + 1 / self.squares), np.sqrt(weight)
 
 
-class Residual(ABC):
+class Iterate(ABC):
     """A loss at one foliation, and its linearisation there.
 
     `value` is the loss. `gradient` and `product` are those of half of it.
@@ -113,7 +113,7 @@ class Residual(ABC):
     _emphasis: Array  # error^2 over |miss|^2, or nearly
     points: Array  # where the encoder is linearised
     z: Array  # where the map is
-    miss: Array
+    residual: Array
 
     def __init__(self, foliation: Foliation, samples: Samples, loss: Loss) -> None:
         self.foliation, self.samples, self.loss = foliation, samples, loss
@@ -122,7 +122,7 @@ class Residual(ABC):
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             self._measure(samples.phases.encoded(foliation, self.points))
             self._wild = np.flatnonzero(~(self.error < loss.cap) if loss.cap < np.inf else ())
-        self.error[self._wild], self.miss[self._wild] = loss.cap, 0.0
+        self.error[self._wild], self.residual[self._wild] = loss.cap, 0.0
         self.weigh(loss)
 
     @property
@@ -132,7 +132,7 @@ class Residual(ABC):
     def moved(self, step: Array) -> Self:
         return type(self)(self.foliation.moved(step), self.samples, self.loss)
 
-    def rescaled(self) -> "Residual":
+    def rescaled(self) -> "Iterate":
         """The same misses under the robust scale that they show."""
         other, typical = copy(self), median(self.error[self.samples.rows])
         other.weigh(replace(self.loss, scale=(3 if self.loss.window else 1) * typical + EXACT))
@@ -154,17 +154,17 @@ class Residual(ABC):
         """In place, from changes of the encoder's and the map's values to derivatives by them."""
 
     @abstractmethod
-    def _as_changes(self, miss: Array) -> tuple[Array, Array]:
+    def _as_changes(self, residual: Array) -> tuple[Array, Array]:
         """Changes of the encoder's and the map's values that would cause this miss."""
 
     def gradient(self) -> Array:
-        return self._pull(*self._as_changes(self.miss.copy()))
+        return self._gradient_of(*self._as_changes(self.residual.copy()))
 
     def product(self, direction: Array) -> Array:
         (dense, rest), values, terms = self.foliation.split(direction), self.samples.values, self.foliation.terms
         encoder, conjugate = self.foliation.layout.split(dense)
         du = encoder(self.points, values) + (0.0 if terms is None else terms.along(self.points, values, rest))
-        return self._pull(du, conjugate(self.z, values))
+        return self._gradient_of(du, conjugate(self.z, values))
 
     @cached_property
     def _rough(self) -> RoughJacobian | None:
@@ -173,14 +173,14 @@ class Residual(ABC):
 
     def rough_gradient(self) -> Array:
         """`gradient` with the same three digits of each sample's part, which moves the optimum by no more."""
-        return self.rough_pull(self.miss)
+        return self.rough_gradient_of(self.residual)
 
-    def rough_pull(self, miss: Array) -> Array:
+    def rough_gradient_of(self, residual: Array) -> Array:
         """The gradient as it would be with these misses."""
         if self._rough is None:
-            return self._pull(*self._as_changes(miss.copy()))
-        size, changes = max(miss.max(), -miss.min()) + 1e-300, self._rough.changes
-        changes[0], changes[1] = self._as_changes(miss / size)
+            return self._gradient_of(*self._as_changes(residual.copy()))
+        size, changes = max(residual.max(), -residual.min()) + 1e-300, self._rough.changes
+        changes[0], changes[1] = self._as_changes(residual / size)
         self._middle(*changes)
         return self._rough.transposed(size)
 
@@ -192,7 +192,7 @@ class Residual(ABC):
         self._middle(*self._rough.changes)
         return self._rough.transposed(size)
 
-    def _pull(self, du: Array, dr: Array) -> Array:
+    def _gradient_of(self, du: Array, dr: Array) -> Array:
         self._middle(du, dr)
         layout, values, terms = self.foliation.layout, self.samples.values, self.foliation.terms
         dense = layout.join(
@@ -201,17 +201,17 @@ class Residual(ABC):
         return dense.ravel() if terms is None else np.r_[dense.ravel(), terms.across(self.points, values, du)]
 
 
-class StepResidual(Residual):
+class StepIterate(Iterate):
     """R(U(x)) - U(y), with the paper's weights."""
 
     def _measure(self, u: Array) -> None:
         samples = self.samples
         self.z = u
-        self.miss = self.conjugate(u, samples.values)
-        self.miss[:-1] -= u[1:]
-        self.miss[samples.batch.edges[1:] - 1] = 0.0
+        self.residual = self.conjugate(u, samples.values)
+        self.residual[:-1] -= u[1:]
+        self.residual[samples.batch.edges[1:] - 1] = 0.0
         self._emphasis, root = samples.emphasis
-        self.error = norms(self.miss) * root
+        self.error = norms(self.residual) * root
 
     @cached_property
     def slope(self) -> Array:
@@ -221,11 +221,11 @@ class StepResidual(Residual):
         kernel = step_product_pair if du.shape[1] == 2 else step_product
         launch(kernel, len(self.samples.batch.runs), self.slope, self.weight, self.samples.batch.edges, du, dr)
 
-    def _as_changes(self, miss: Array) -> tuple[Array, Array]:
-        return np.zeros_like(miss), miss
+    def _as_changes(self, residual: Array) -> tuple[Array, Array]:
+        return np.zeros_like(residual), residual
 
 
-class OrbitResidual(Residual):
+class OrbitIterate(Iterate):
     """U(x_k) - R^k(z_0), with z_0 the best for each window.
 
     The miss is whitened by the noise that the encoder lets through, and the encoder is linearised at the
@@ -241,35 +241,44 @@ class OrbitResidual(Residual):
         bound = _ESCAPE * samples.extent[self.foliation.layout.own].max()
         orbits = shoot(self.conjugate, samples.values, u, samples.batch.edges, self._metric, self.loss.scale, bound)
         self.z, self._slope, self._spread = orbits
-        self.miss = u - self.z
+        self.residual = u - self.z
         self.error, self._emphasis = np.empty((2, count))
         self.points = self.points.copy()
-        launch(whitened_misses, blocks(count), self.miss, self._metric, reach, self.error, self._emphasis, self.points)
+        launch(
+            whitened_residuals,
+            blocks(count),
+            self.residual,
+            self._metric,
+            reach,
+            self.error,
+            self._emphasis,
+            self.points,
+        )
 
     def _middle(self, du: Array, dr: Array) -> None:
         edges = self.samples.batch.edges
         launch(orbit_product, len(edges) - 1, self._slope, self._spread, self._metric, self.robustness, edges, du, dr)
 
-    def _as_changes(self, miss: Array) -> tuple[Array, Array]:
-        return miss, np.zeros_like(miss)
+    def _as_changes(self, residual: Array) -> tuple[Array, Array]:
+        return residual, np.zeros_like(residual)
 
 
-def residual_of(foliation: Foliation, samples: Samples, loss: Loss) -> Residual:
-    return (OrbitResidual if loss.window else StepResidual)(foliation, samples, loss)
+def iterate_of(foliation: Foliation, samples: Samples, loss: Loss) -> Iterate:
+    return (OrbitIterate if loss.window else StepIterate)(foliation, samples, loss)
 
 
-def noise_signs(residual: Residual) -> tuple[float, float, Callable[[int], float]]:
+def noise_signs(iterate: Iterate) -> tuple[float, float, Callable[[int], float]]:
     """The typical one-step miss near the torus and far from it, and its correlation with the one some steps on."""
-    assert isinstance(residual, StepResidual)
-    rows, batch, size = residual.samples.rows, residual.samples.batch, norms(residual.miss)
-    amplitude = residual.samples.amplitude[rows]
+    assert isinstance(iterate, StepIterate)
+    rows, batch, size = iterate.samples.rows, iterate.samples.batch, norms(iterate.residual)
+    amplitude = iterate.samples.amplitude[rows]
     near, far = rows[amplitude <= quantile(amplitude, INNER)], rows[amplitude >= median(amplitude)]
 
     def echo(steps: int) -> float:
-        carried = residual.miss[first := batch.followed(steps + 1)]
+        carried = iterate.residual[first := batch.followed(steps + 1)]
         for k in range(1, steps + 1):
-            carried = np.einsum("sij,sj->si", residual.slope[first + k], carried)
-        cosine = (carried * residual.miss[first + steps]).sum(1) / (norms(carried) * size[first + steps] + 1e-300)
+            carried = np.einsum("sij,sj->si", iterate.slope[first + k], carried)
+        cosine = (carried * iterate.residual[first + steps]).sum(1) / (norms(carried) * size[first + steps] + 1e-300)
         return float(cosine.sum() / max(len(cosine), 1))
 
     return median(size[near]), median(size[far]), echo

@@ -13,7 +13,7 @@ from ..._solver.choice import climb, surely_positive
 from ..._types import Array
 from .fit import Fit
 from .foliation import Layout
-from .losses import WILD, Residual, noise_signs
+from .losses import WILD, Iterate, noise_signs
 from .problem import Problem
 from .sizes import affordable_order, encoder_monomials, ladder, monomial_budget, richer_basis
 
@@ -75,7 +75,7 @@ def one_size_larger(problem: Problem, fit: Fit) -> Fit:
 
 def _shows_noise(problem: Problem, fit: Fit, batch: Batch) -> bool:
     undecided = problem.options.loss == "auto" and problem.plan.long_runs
-    return undecided and problem.plan.sensor_noise(*noise_signs(problem.residual(fit, batch)))
+    return undecided and problem.plan.sensor_noise(*noise_signs(problem.iterate(fit, batch)))
 
 
 def _follows_orbits(problem: Problem) -> bool:
@@ -134,7 +134,7 @@ def _judge(problem: Problem, before: Fit, trial: Fit, training: Batch, held: Bat
     """A larger fit, and its score on the held-out data."""
     if not trial.loss.window and trial.steps == before.steps + 1:  # that step had only a guess for the new prior
         trial = problem.improve(trial, training, 3, 5)
-    return trial, _score(problem.residual(trial, held))
+    return trial, _score(problem.iterate(trial, held))
 
 
 def _map_order(problem: Problem, old: Layout, order: int, budget: int) -> int:
@@ -157,15 +157,15 @@ def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
     return old.resized(basis, encoder, _map_order(problem, old, order, budget))
 
 
-def _score(residual: Residual) -> Array:
+def _score(iterate: Iterate) -> Array:
     """Each stretch's sum of errors. One-step errors span decades, so their roots keep a few from ruling it."""
-    errors, batch = _counted(residual), residual.samples.batch
-    return np.add.reduceat(errors if residual.loss.window else np.sqrt(errors), batch.edges[:-1])
+    errors, batch = _counted(iterate), iterate.samples.batch
+    return np.add.reduceat(errors if iterate.loss.window else np.sqrt(errors), batch.edges[:-1])
 
 
-def _counted(residual: Residual) -> Array:
+def _counted(iterate: Iterate) -> Array:
     """The errors that judge a fit. Where a step is wild the hull will take over, so how wild does not matter."""
-    return np.fmin(residual.error, 1e30 if residual.loss.window else WILD)
+    return np.fmin(iterate.error, 1e30 if iterate.loss.window else WILD)
 
 
 def _pays(before: Array, after: Array, noisy: bool) -> bool:
@@ -177,8 +177,8 @@ def _regularise(problem: Problem, fit: Fit, training: Batch, held: Batch) -> Fit
     """Strengthen the penalties while held-out errors fall. They presume independent misses, so can be too weak."""
 
     def badness(candidate: Fit, batch: Batch) -> float:
-        residual = problem.residual(candidate, batch)
-        error = _counted(residual)[residual.samples.rows]
+        iterate = problem.iterate(candidate, batch)
+        error = _counted(iterate)[iterate.samples.rows]
         return float(np.sqrt(error.mean()) * np.sqrt(error).mean())
 
     def stronger(best: tuple[Fit, float], _: int) -> tuple[Fit, float] | None:

@@ -31,7 +31,7 @@ def pose(prepared: Prepared, linear: LinearModel, selection: Selection, options:
     """Move the sample to the linear stage's frame. Orders that cannot be carried are refused."""
     sample = prepared.sample
     chosen = selection.among(linear.spectrum, len(linear.slots), 0)
-    batch = replace(sample, states=linear.chart(sample.states, sample.where))
+    batch = replace(sample, states=linear.chart(sample.states, sample.theta))
     problem = Problem(batch, linear, chosen, prepared.data.rates * prepared.data.dt, prepared.plan, options, monitor)
     largest = max(problem.groups, key=len)
     own, room = sum(len(linear.slots[j]) for j in largest), (linear.chart.basis.size, len(largest), sample.pairs)

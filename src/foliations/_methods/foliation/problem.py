@@ -24,7 +24,7 @@ from .blocks import Blocks, normal_blocks
 from .fit import Fit, improved
 from .foliation import Foliation, Layout
 from .grouping import resonant_groups
-from .losses import Loss, Phases, Residual, Samples, residual_of
+from .losses import Iterate, Loss, Phases, Samples, iterate_of
 
 _LONGEST_WINDOW = 2**14  # steps; a window is followed on one thread
 _REMEMBERED = 3  # batches: the training, the held-out and the whole
@@ -111,8 +111,8 @@ class Problem:
         last = min(max(decay, first), self.batch.lengths.max() - 1, _LONGEST_WINDOW)
         return next_window(fit.loss.window, first, last)
 
-    def residual(self, fit: Fit, batch: Batch) -> Residual:
-        return residual_of(fit.foliation, self.samples(fit, batch), fit.loss)
+    def iterate(self, fit: Fit, batch: Batch) -> Iterate:
+        return iterate_of(fit.foliation, self.samples(fit, batch), fit.loss)
 
     def samples(self, fit: Fit, batch: Batch) -> Samples:
         basis = fit.foliation.layout.basis
@@ -123,7 +123,7 @@ class Problem:
             del self._phases[next(iter(self._phases))]
         return samples
 
-    def _first_blocks(self, start: Fit, batch: Batch) -> Callable[[Residual], Blocks]:
+    def _first_blocks(self, start: Fit, batch: Batch) -> Callable[[Iterate], Blocks]:
         """A stage that only changes the penalties or adds data takes the last one's blocks, even after resuming."""
         layout = start.foliation.layout
         key = layout.modes, layout.shape, start.loss.window
@@ -132,9 +132,9 @@ class Problem:
             self._blocks[key] = start, batch, []
         first, seen, built = self._blocks[key]
 
-        def blocks(residual: Residual) -> Blocks:
+        def blocks(iterate: Iterate) -> Blocks:
             if not built:
-                built.append(normal_blocks(self.residual(first, seen).rescaled() if known else residual, self.rotation))
+                built.append(normal_blocks(self.iterate(first, seen).rescaled() if known else iterate, self.rotation))
             return replace(built[0], mix=built[0].mix * (batch.pairs / seen.pairs))
 
         return blocks

@@ -9,19 +9,19 @@ from .losses import Samples
 from .problem import Problem
 
 
-def replicas(problem: Problem, fit: Fit, share: float, slack: float, rng: np.random.Generator) -> list[Foliation]:
+def bootstrap(problem: Problem, fit: Fit, share: float, slack: float, rng: np.random.Generator) -> list[Foliation]:
     """Each redraws the misses, and draws from the prior what the data leave open.
 
     `share` is the sample's part of the data.
     """
     samples = Samples(problem.batch, fit.loss, fit.foliation.layout.basis)
     linear = Linearisation.about(fit, samples, problem.rotation, share)
-    newton, residual = linear.newton, linear.newton.at
-    tolerance = stopping_for(residual, 1, slack, share).tolerance
+    newton, iterate = linear.newton, linear.newton.at
+    tolerance = stopping_for(iterate, 1, slack, share).tolerance
     size, drawn = fit.foliation.unknowns.size, []
-    for miss in (recoloured if fit.loss.window else flipped)(residual.miss, samples.batch, rng):
-        push = residual.rough_pull(miss)
+    for residual in (recoloured if fit.loss.window else flipped)(iterate.residual, samples.batch, rng):
+        push = iterate.rough_gradient_of(residual)
         # Added terms' prior is too wide for their linearisation.
         push[:size] += np.sqrt(linear.variance * newton.penalty[:size]) * rng.standard_normal(size)
-        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, residual.value, tolerance, slack)[0]))
+        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, iterate.value, tolerance, slack)[0]))
     return drawn

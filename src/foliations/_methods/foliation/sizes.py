@@ -90,14 +90,15 @@ def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budg
     if room <= 0:
         return current
     layout = replace(layout, encoder=candidates)
-    residual = problem.residual(replace(fit, foliation=fit.foliation.grown(layout)), batch)
+    iterate = problem.iterate(replace(fit, foliation=fit.foliation.grown(layout)), batch)
     # A gradient counts by how far it stands above those that misses of random sign would give.
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(residual.miss), 1))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(iterate.residual), 1))
     chance = (
-        sum((residual.rough_pull(row * residual.miss).reshape(layout.shape) ** 2).sum((0, 1)) for row in signs) + 1e-300
+        sum((iterate.rough_gradient_of(row * iterate.residual).reshape(layout.shape) ** 2).sum((0, 1)) for row in signs)
+        + 1e-300
     )
-    pull = (residual.rough_gradient().reshape(layout.shape) ** 2).sum(0)
-    score = ((pull.max(0) + pull.mean(0)) / chance)[: len(layout.free)]
+    gradient = (iterate.rough_gradient().reshape(layout.shape) ** 2).sum(0)
+    score = ((gradient.max(0) + gradient.mean(0)) / chance)[: len(layout.free)]
     ranked = (candidates.factors[j] for j in layout.free[np.argsort(-score)])
     wanted = [factors for factors in ranked if factors not in current.index]
     while len(chosen := Monomials.of(problem.dimension, [*current.factors, *wanted[:room]])) > budget:
@@ -114,7 +115,7 @@ def richer_basis(problem: Problem, fit: Fit, order: int) -> Basis:
     if top * min(top / below if below > 0 else 1.0, 1.0) < _PAYS:
         return basis
     most = min(basis.harmonics + 2, _MOST_HARMONICS[basis.phases])
-    harmonics = max(resolvable_harmonics(problem.batch.where, basis.phases, most), basis.harmonics)
+    harmonics = max(resolvable_harmonics(problem.batch.theta, basis.phases, most), basis.harmonics)
     richer = Basis(Basis.build(basis.phases, harmonics).waves, basis.degrees)
     # Harmonics must not crowd out monomials.
     budget = monomial_budget(richer, problem.batch)

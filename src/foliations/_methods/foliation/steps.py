@@ -51,7 +51,7 @@ def fit_foliations(prepared: Prepared, linear: LinearModel, request: Request) ->
     reduction, record = assemble(prepared, problem, choices, others)
     if request.uncertainty and not problem.monitor.stopped:
         mains = [choice.fit for choice in choices]
-        record = replace(record, replicas=resampled(reduction, prepared, problem, mains, others))
+        record = replace(record, bootstrap=resampled(reduction, prepared, problem, mains, others))
     candidate = Candidate(record, _ignored(problem), frail=_unconverged(record, problem))
     if (held := choices[0].held_out) is None or not prepared.plan.spares_runs:
         return candidate

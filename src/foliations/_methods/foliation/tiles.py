@@ -11,7 +11,7 @@ from ..._threads import blocks, contiguous, lanes, launch
 from ..._types import Array
 from ...kernels._samples import gather
 from ...kernels._simd import PACK
-from ...kernels._sorted import TILE, add_up, change, pull_back
+from ...kernels._sorted import TILE, add_up, change, pullback
 from .foliation import Layout
 
 _MOST_SHAPES = 4  # with more, the exact kernels are as fast
@@ -27,16 +27,16 @@ class Tiles:
     factors: Array
 
     @classmethod
-    def of(cls, where: Array, basis: Basis, values: Array) -> "Tiles | None":
+    def of(cls, theta: Array, basis: Basis, values: Array) -> "Tiles | None":
         """None if the phases are too few or too many for that."""
-        if basis.size > 1 and where.shape[1] > 1 or not len(where):
+        if basis.size > 1 and theta.shape[1] > 1 or not len(theta):
             return None
-        count, real = len(where), np.arange(len(where) + -len(where) % TILE).reshape(-1, TILE) < len(where)
+        count, real = len(theta), np.arange(len(theta) + -len(theta) % TILE).reshape(-1, TILE) < len(theta)
         shapes = (real / np.sqrt(real.sum(1, keepdims=True)))[:, None]
         if basis.size == 1:
             order = np.where(real, np.arange(real.size).reshape(real.shape), -1)
             return cls(order, contiguous(real, np.float32), np.ones((len(real), 1, 1), np.float32))
-        angle = where[:, 0] % (2 * np.pi) if basis.phases else where[:, 0]
+        angle = theta[:, 0] % (2 * np.pi) if basis.phases else theta[:, 0]
         ranks = ((angle - angle.min()) * (65535 / (np.ptp(angle) + 1e-300))).astype(np.uint16)  # sorted in linear time
         order = np.r_[np.argsort(ranks, kind="stable"), np.full(-count % TILE, -1)].reshape(-1, TILE)
         place, wanted = angle[order] - angle[order[:, :1]], _in_order(order, values).reshape(-1, *order.shape)
@@ -80,7 +80,7 @@ class RoughJacobian:
 
     def transposed(self, factor: float) -> Array:
         """`factor` times the way back from the changes."""
-        launch(pull_back, len(self._parts), *self._fixed, self.changes, *self._scratch, self._parts)
+        launch(pullback, len(self._parts), *self._fixed, self.changes, *self._scratch, self._parts)
         add_up(self._parts, float(factor), total := np.zeros((len(self._step), self._columns)))
         return total.ravel()
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._algebra.hull import Hull, enclosing_gauge
 from ..._algebra.polynomial import Polynomial, substituted
 from ..._algebra.ranks import quantile
+from ..._algebra.region import ValidRegion, enclosing_gauge
 from ..._analysis.doubts import TOLERANCE, Doubt
 from ..._data.batch import Batch, spread
 from ..._exceptions import DataError
@@ -42,13 +42,13 @@ def reduction_of(fit: JointFit, modes: Modes, step: Polynomial, graph: Polynomia
     thickened = spread_of_data @ spread_of_data.T + (_THINNEST * norms(centred).max()) ** 2 * np.eye(rank)
     gauge = np.linalg.solve(np.linalg.cholesky(thickened), modes.frame)
     frame = Polynomial.affine(UNFORCED, np.zeros((1, rank)), inverse[None])
-    graph_hull = None if graph is None else Hull(gauge / _MARGIN, np.inf)
+    graph_region = None if graph is None else ValidRegion(gauge / _MARGIN, np.inf)
     chart = Chart(
         coordinates.mean, coordinates.projection[:rank], coordinates.lift[:, :rank], steady[None], frame, graph,
-        graph_hull,
+        graph_region,
     )  # fmt: skip
     identity = Polynomial.affine(UNFORCED, np.zeros((1, rank)), np.eye(rank)[None])
-    hull = Hull.of(conjugate, gauge, z, np.ones((len(z), 1)), _MARGIN, bulk=1.0)
+    region = ValidRegion.of(conjugate, gauge, z, np.ones((len(z), 1)), _MARGIN, bulk=1.0)
     dimensions = tuple(mode.dimension for mode in modes.modes)
     # Fast modes live in a few samples, and unseen runs may move a weak one further than these did.
     reach = np.array([norms(z[:, slot]).max() for slot in modes.slots])
@@ -56,35 +56,35 @@ def reduction_of(fit: JointFit, modes: Modes, step: Polynomial, graph: Polynomia
     support[:, 1] = np.minimum(support[:, 1], modes.free)
     support[support[:, 0] >= support[:, 1], 0] = 0.0
     part = Part(
-        identity, conjugate, None, dimensions, support, (), None, hull, np.maximum(reach, _THINNEST * reach.max())
+        identity, conjugate, None, dimensions, support, (), None, region, np.maximum(reach, _THINNEST * reach.max())
     )
     return PolynomialModel(dt, np.zeros(0), chart, (part,), None, identity)
 
 
-def _replicas(fit: JointFit, modes: Modes, dt: float) -> tuple[PolynomialModel, ...]:
+def _bootstrap(fit: JointFit, modes: Modes, dt: float) -> tuple[PolynomialModel, ...]:
     """Those with the same kinds of mode. The auxiliary coordinates' own slopes are arbitrary, so they are held."""
     found, inverse, own = [], np.linalg.inv(modes.frame), slice(modes.dimension, None)
-    for other in fit.replicas:
+    for other in fit.bootstrap:
         change = inverse @ (slope(other, modes.steady) - slope(fit.step, modes.steady)) @ modes.frame
         held = modes.frame[:, own] @ change[own, own] @ inverse[own]
         other = other + Polynomial.affine(UNFORCED, (held @ modes.steady)[None], -held[None])
-        replica = reduction_of(fit, modes, other, fit.graph, dt)
+        replicate = reduction_of(fit, modes, other, fit.graph, dt)
         with suppress(DataError):
-            replica.linear_modes()
-            found.append(replica)
+            replicate.linear_modes()
+            found.append(replicate)
     return tuple(found)
 
 
 def assemble(prepared: Prepared, fit: JointFit, modes: Modes, bands: bool, stopped: bool) -> Record:
     data = prepared.data
     reduction = reduction_of(fit, modes, fit.step, fit.graph, data.dt)
-    replicas = _replicas(fit, modes, data.dt) if bands else ()
+    bootstrap = _bootstrap(fit, modes, data.dt) if bands else ()
     doubts = _doubts(fit, modes, data.dt, stopped)
     summary = _summary(prepared, fit, modes, doubts, stopped)
     own, rest = np.split(modes.coordinates(fit.z), [modes.dimension], 1)
     return Record(
         reduction, tuple(range(len(modes.modes))), Spectrum(modes.modes, data.dt), data.channels, summary,
-        replicas=replicas, extent=np.ptp(prepared.sample.states, axis=0) / np.sqrt(8), doubts=tuple(doubts),
+        bootstrap=bootstrap, extent=np.ptp(prepared.sample.states, axis=0) / np.sqrt(8), doubts=tuple(doubts),
         auxiliary=graph_over(own, rest, fit.runs.whole.edges[:-1]) if rest.size else None,
     )  # fmt: skip
 
@@ -108,8 +108,10 @@ def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt
         rows, lift = batch.followed(), runs.coordinates.lift[:, :rank]
         rows = rows[spread(len(rows), 2**13)]
         z = batch.states[:, :rank]
-        miss, size = (norms(part @ lift.T) for part in (evaluate(step, z[rows]) - z[rows + 1], z[rows] - modes.steady))
-        return float(np.fmin(miss / np.maximum(size, 1e-4 * size.max() + 1e-300), 1.0).mean())
+        residual, size = (
+            norms(part @ lift.T) for part in (evaluate(step, z[rows]) - z[rows + 1], z[rows] - modes.steady)
+        )
+        return float(np.fmin(residual / np.maximum(size, 1e-4 * size.max() + 1e-300), 1.0).mean())
 
     notes = ["All the modes share one foliation, whose encoder is linear."] * (modes.count > 1)
     if extra := rank - modes.dimension:
@@ -119,7 +121,7 @@ def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt
         )
     if prepared.plan.large:
         notes.append(f"{runs.whole.pairs:,} pairs, in stretches spread over the data, were fitted.")
-    miss = None if solved is None else solved.at.miss @ runs.coordinates.lift[:, :rank].T
+    residual = None if solved is None else solved.at.residual @ runs.coordinates.lift[:, :rank].T
     return Summary(
         source="data",
         encoder="linear",
@@ -131,7 +133,7 @@ def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt
         pairs=prepared.data.pairs,
         loss="trajectory" if solved else "step",
         window=int(solved.at.windows.lengths.max()) - 1 if solved else None,
-        noise=None if miss is None else float(np.sqrt(np.vdot(miss, miss) / len(miss) / rank)),
+        noise=None if residual is None else float(np.sqrt(np.vdot(residual, residual) / len(residual) / rank)),
         penalty=1.0,
         steps=solved.steps if solved else 1,
         training_error=mean_error(fit.step, runs.whole),

@@ -68,7 +68,7 @@ def modes_of(fit: JointFit, dt: float) -> Modes:
     steady = _steady_state(fit.step, fit.z, fit.runs.whole.edges)
     values, vectors = np.linalg.eig(slope(fit.step, steady))
     left, kept = np.linalg.inv(vectors), np.flatnonzero(values.imag >= 0)
-    slopes = np.array([slope(other, steady) for other in fit.replicas])
+    slopes = np.array([slope(other, steady) for other in fit.bootstrap])
     changes = (np.einsum("ji,rik,kj->rj", left, slopes, vectors) / (values + 1e-300) - 1)[:, kept]
     logs = np.log(values[kept] + 1e-300 + 0j)
     # A multiplier near zero has a huge exponent, which is no better known for that.
@@ -91,8 +91,8 @@ def fixed_point(step: Polynomial, guess: Array) -> Array:
     """By Newton's method, which may not have converged."""
     point = guess
     for _ in range(_NEWTON_STEPS):
-        miss = np.nan_to_num(evaluate(step, point[None])[0] - point)
-        change = np.linalg.lstsq(np.eye(len(point)) - np.nan_to_num(slope(step, point)), miss)[0]
+        residual = np.nan_to_num(evaluate(step, point[None])[0] - point)
+        change = np.linalg.lstsq(np.eye(len(point)) - np.nan_to_num(slope(step, point)), residual)[0]
         point = point + change / max(4 * np.linalg.norm(change), 1.0)
         if np.linalg.norm(change) < 1e-13:
             break

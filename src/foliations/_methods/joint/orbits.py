@@ -15,7 +15,7 @@ from ..._data.batch import Batch, by_need, ranges, spread
 from ..._solver.damping import Damping
 from ..._solver.minimise import Descent, minimise
 from ..._solver.prior import determined_shares
-from ..._solver.resampling import REPLICAS, posterior_draws
+from ..._solver.resampling import BOOTSTRAP_FITS, posterior_draws
 from ..._solver.shooting import shoot
 from ..._solver.step import Newton, dense_inverse
 from ..._solver.stopping import Stopping
@@ -62,8 +62,8 @@ class Orbits:
         z = orbits(step, starts, windows.edges)
         self._lost = ~np.all(np.isfinite(z), axis=1)
         self.z = np.where(self._lost[:, None], 0.0, z)
-        self.miss = np.where(self._lost[:, None], 0.0, windows.states - self.z)
-        self.value = float(np.vdot(self.miss, self.miss)) + _ESCAPE**2 * int(self._lost.sum())
+        self.residual = np.where(self._lost[:, None], 0.0, windows.states - self.z)
+        self.value = float(np.vdot(self.residual, self.residual)) + _ESCAPE**2 * int(self._lost.sum())
         self._ones = np.ones((len(z), 1))
 
     @classmethod
@@ -75,7 +75,7 @@ class Orbits:
         return self.step.coefficients.ravel()
 
     def moved(self, step: Array) -> "Orbits":
-        starts = self.starts + self._without_starts(self.miss - self._change(step))[1]
+        starts = self.starts + self._without_starts(self.residual - self._change(step))[1]
         return Orbits(self._polynomial(self.unknowns + step), starts, self.windows)
 
     def aimed(self, step: Array) -> "Orbits":
@@ -84,14 +84,14 @@ class Orbits:
         return Orbits(self.step, self.starts, replace(self.windows, states=self.z + change))
 
     def rough_gradient(self) -> Array:
-        return self.transposed(-self.miss)
+        return self.transposed(-self.residual)
 
     def rough_product(self, direction: Array) -> Array:
         return self.transposed(self._change(direction))
 
-    def transposed(self, miss: Array) -> Array:
+    def transposed(self, residual: Array) -> Array:
         """The coefficients' part in what of these misses no start explains."""
-        gradient, edges = self._without_starts(miss)[0], self.windows.edges
+        gradient, edges = self._without_starts(residual)[0], self.windows.edges
         launch(carry_back, len(self.starts), self.slope, edges, gradient)
         gradient[edges[:-1]] = 0.0
         return adjoint(self.step.monomials, self.z[:-1], self._ones[1:], gradient[1:]).ravel()
@@ -106,8 +106,8 @@ class Orbits:
     @cached_property
     def variance(self) -> float:
         """Of independent misses that would move the fit as much. Misses that are alike count as fewer."""
-        echo = np.clip(np.vdot(self.miss[1:], self.miss[:-1]) / (self.value + 1e-300), 0.0, 0.9)
-        return float((self.value / self.miss.size + _EXACT**2) * (1 + echo) / (1 - echo))
+        echo = np.clip(np.vdot(self.residual[1:], self.residual[:-1]) / (self.value + 1e-300), 0.0, 0.9)
+        return float((self.value / self.residual.size + _EXACT**2) * (1 + echo) / (1 - echo))
 
     def sketch(self) -> Array:
         """Nearly the normal matrix, from a sample of its rows."""
@@ -147,9 +147,9 @@ class Orbits:
         launch(start_derivatives, len(normal), self.slope, edges, rows, normal)
         return rows, np.linalg.inv(normal + 1e-12 * np.einsum("wii->w", normal)[:, None, None] * np.eye(rank))
 
-    def _without_starts(self, miss: Array) -> tuple[Array, Array]:
+    def _without_starts(self, residual: Array) -> tuple[Array, Array]:
         """What no change of the starts explains, and the change that explains the rest."""
-        rest, shifts = np.array(miss, order="C"), np.empty_like(self.starts)
+        rest, shifts = np.array(residual, order="C"), np.empty_like(self.starts)
         launch(remove_starts, len(shifts), *self._by_starts, self.windows.edges, rest, shifts)
         return rest, shifts
 
@@ -170,7 +170,7 @@ class Solved:
     def scattered(self, rng: np.random.Generator) -> Array:
         """Changes (replicas, coefficients) that the data leave open."""
         if self.sketch is None:
-            return np.zeros((REPLICAS, self.at.step.coefficients.size))
+            return np.zeros((BOOTSTRAP_FITS, self.at.step.coefficients.size))
         return posterior_draws(self.sketch + np.diag(self.penalty), self.at.variance, rng)
 
 
@@ -207,7 +207,7 @@ def fitted(start: Solved, most: int, slack: float, learn: bool, notify: Callable
     """After up to `most` steps."""
     at, learning = start.at, _Learning(start, learn)
     # Noise leaves a loss that no step removes, so a gain is compared with one value's part of it.
-    tolerance = max(0.02 * at.step.coefficients.size, 1) / at.miss.size
-    stopping = Stopping(most, tolerance, slack, at.miss.size * _EXACT**2)
+    tolerance = max(0.02 * at.step.coefficients.size, 1) / at.residual.size
+    stopping = Stopping(most, tolerance, slack, at.residual.size * _EXACT**2)
     end, descent = minimise(at, learning, stopping, DAMPING, lambda at: notify(float(np.sqrt(at.value / len(at.z)))))
     return replace(learning.state, at=end, steps=start.steps + descent.steps, converged=descent.converged)

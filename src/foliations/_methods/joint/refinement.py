@@ -41,7 +41,7 @@ def refined(runs: Runs, rank: int, orders: range, noisy: bool, monitor: Monitor)
         step = best.step.widen(Monomials.dense(rank, order), UNFORCED)
         start = replace(best.solved, at=Orbits(step, best.solved.at.starts, best.solved.at.windows), sketch=None)
         trial = judged(_improved(start, _SEARCHING, monitor))
-        gains = np.array([part.sum() for part in np.array_split(best.misses - trial.misses, _PARTS)])
+        gains = np.array([part.sum() for part in np.array_split(best.residuals - trial.residuals, _PARTS)])
         return trial if trial.error < _GAIN * best.error or surely_positive(gains, 1.0) else None
 
     # A map too costly for a search is fitted once, to all the runs.

@@ -87,14 +87,16 @@ class Normal:
         _, solution, failed = lapack.dposv(matrix, self.right[: len(matrix)])
         return None if failed else self._polynomial(order, solution.T)
 
-    def scattered(self, step: Polynomial, ridge: float, z: Array, misses: Array) -> Array:
+    def scattered(self, step: Polynomial, ridge: float, z: Array, residuals: Array) -> Array:
         """How other `misses` (replicas, rows, outputs) of the steps from `z` would change a fit's coefficients."""
         solve, ones = (
             dense_inverse(self.penalised(step.order, ridge), np.zeros(len(step.monomials))),
             np.ones((len(z), 1)),
         )
         share = self.matrix[0, 0] / len(z)
-        return share * np.array([solve(adjoint(step.monomials, z, ones, miss)[:, 0].T).T.ravel() for miss in misses])
+        return share * np.array(
+            [solve(adjoint(step.monomials, z, ones, residual)[:, 0].T).T.ravel() for residual in residuals]
+        )
 
     def likeliest(self, order: int) -> tuple[Polynomial, Prior, float]:
         """Of one step under noise: the fit, the prior that maximises its evidence, and the variance of its misses."""

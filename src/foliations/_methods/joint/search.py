@@ -65,7 +65,7 @@ class JointFit:
         return normal.fit(graph.order, ridge) or graph
 
     @cached_property
-    def replicas(self) -> list[Polynomial]:
+    def bootstrap(self) -> list[Polynomial]:
         own = self.step.coefficients
         return [replace(self.step, coefficients=own + change.reshape(own.shape)) for change in self.changes]
 
@@ -102,10 +102,10 @@ def _regressed_on_all(runs: Runs, trial: Trial) -> JointFit:
     whole, order = leading(runs.whole, trial.rank), trial.step.order
     normal, z, rows = step_equations(whole, trial.rank, order), whole.states, whole.followed()
     step = normal.fit(order, trial.ridge) or trial.step
-    miss = np.zeros_like(z)
-    miss[rows] = z[rows + 1] - evaluate(step, z[rows])
-    misses = flipped(miss, whole, np.random.default_rng(0))[:, rows]
-    return JointFit(runs, trial, step, normal.scattered(step, trial.ridge, z[rows], misses), z, None)
+    residual = np.zeros_like(z)
+    residual[rows] = z[rows + 1] - evaluate(step, z[rows])
+    residuals = flipped(residual, whole, np.random.default_rng(0))[:, rows]
+    return JointFit(runs, trial, step, normal.scattered(step, trial.ridge, z[rows], residuals), z, None)
 
 
 def _in_best_coordinates(prepared: Prepared, noise: Array, sizes: Sizes, monitor: Monitor) -> tuple[Runs, list[Trial]]:
@@ -181,8 +181,8 @@ def _rival(trials: list[Trial], chosen: Trial) -> Polynomial | None:
 def _shows_noise(batch: Batch, step: Polynomial) -> bool:
     """Sensor noise in one sample is undone by the next step."""
     rows, z = batch.followed(2), batch.states[:, : step.outputs]
-    miss = z[1:] - evaluate(step, z[:-1])
-    if median(norms(miss[rows])) < _EXACT:  # as from single precision, which harms no regression
+    residual = z[1:] - evaluate(step, z[:-1])
+    if median(norms(residual[rows])) < _EXACT:  # as from single precision, which harms no regression
         return False
-    carried = np.einsum("sij,sj->si", step.jacobian(z[rows + 1], np.ones((len(rows), 1))), miss[rows])
-    return bool(np.sign(np.einsum("si,si->s", carried, miss[rows + 1])).sum() < -ECHO * len(rows))
+    carried = np.einsum("sij,sj->si", step.jacobian(z[rows + 1], np.ones((len(rows), 1))), residual[rows])
+    return bool(np.sign(np.einsum("si,si->s", carried, residual[rows + 1])).sum() < -ECHO * len(rows))

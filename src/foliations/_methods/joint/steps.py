@@ -122,7 +122,7 @@ class Joint:
                 fit = polish(fit, over_all)
             modes = modes_of(fit, prepared.data.dt)
         record = assemble(prepared, fit, modes, request.uncertainty, self._monitor.stopped)
-        candidate = Candidate(record, ("harmonics",), noise=_white_misses(fit))
+        candidate = Candidate(record, ("harmonics",), noise=_white_residuals(fit))
         if not prepared.plan.spares_runs or fit.step is fit.trial.step:
             return candidate
         rehearsal = reduction_of(fit, modes, fit.trial.step, fit.trial.graph.polynomial, prepared.data.dt)
@@ -130,11 +130,11 @@ class Joint:
         return replace(candidate, rehearsal=rehearsal, held_out=tuple(runs))
 
 
-def _white_misses(fit: JointFit) -> Array | None:
+def _white_residuals(fit: JointFit) -> Array | None:
     """Each channel's variance in the misses of the fitted orbits, if those are white."""
     if fit.solved is None:
         return None
-    miss, windows = fit.solved.at.miss, fit.solved.at.windows
-    if np.vdot(miss[1:], miss[:-1]) > ECHO * np.vdot(miss, miss):
+    residual, windows = fit.solved.at.residual, fit.solved.at.windows
+    if np.vdot(residual[1:], residual[:-1]) > ECHO * np.vdot(residual, residual):
         return None
-    return ((miss @ fit.runs.coordinates.lift[:, : miss.shape[1]].T) ** 2).sum(0) / windows.pairs
+    return ((residual @ fit.runs.coordinates.lift[:, : residual.shape[1]].T) ** 2).sum(0) / windows.pairs

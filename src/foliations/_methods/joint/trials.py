@@ -33,7 +33,7 @@ class Trial:
 
     step: Polynomial
     graph: Graph
-    misses: Array  # each sample's square, in forecasts of whole stretches
+    residuals: Array  # each sample's square, in forecasts of whole stretches
     error: float  # the mean of their RMS over the motion's
     one_step: float  # the RMS miss of single steps
     ridge: float = 0.0  # of a regression
@@ -73,22 +73,22 @@ class Runs:
     def trial(self, step: Polynomial, free_starts: bool = False) -> Trial:
         """`free_starts` keeps the noise in each first sample out of the forecasts, which takes longer."""
         graph, rows = self.graph(step.outputs), self.held.followed()
-        misses, error = self._forecast(step, self.held, free_starts)
+        residuals, error = self._forecast(step, self.held, free_starts)
         if self._also is not None and not free_starts:
             error = max(error, self._forecast(step, self._also, False)[1])
         later = evaluate(step, self.held.states[rows, : step.outputs])
         one_step = np.sqrt(_squares(self.held.states[rows + 1], later, graph).mean())
-        return Trial(step, graph, misses, error, float(one_step))
+        return Trial(step, graph, residuals, error, float(one_step))
 
     def _forecast(self, step: Polynomial, batch: Batch, free_starts: bool) -> tuple[Array, float]:
         starts = batch.edges[:-1]
         own = leading(batch, step.outputs)
         z = closest_orbits(step, own) if free_starts else orbits(step, own.states[starts], own.edges)
-        misses = _squares(batch.states, z, self.graph(step.outputs))
+        residuals = _squares(batch.states, z, self.graph(step.outputs))
         motion = np.add.reduceat(((batch.states - self._rest) ** 2).sum(1), starts)
         # A piece late in a decay holds little but noise, and must not count as much as a whole run.
-        errors = np.sqrt(np.add.reduceat(misses, starts) / (motion + 0.1 * motion.mean() + 1e-300))
-        return misses, float(np.fmin(errors, _LOST).mean())
+        errors = np.sqrt(np.add.reduceat(residuals, starts) / (motion + 0.1 * motion.mean() + 1e-300))
+        return residuals, float(np.fmin(errors, _LOST).mean())
 
     def graph(self, rank: int) -> Graph:
         if rank not in self._graphs:
@@ -104,8 +104,8 @@ class Runs:
         for order in orders[1:]:
             idle += 1
             for ridge, fit in normal.fits(order):
-                if (miss := _squares(held, held[:, :rank], Graph(fit)).sum()) < _BETTER * least:
-                    best, least, idle = Graph(fit, ridge), miss, 0
+                if (residual := _squares(held, held[:, :rank], Graph(fit)).sum()) < _BETTER * least:
+                    best, least, idle = Graph(fit, ridge), residual, 0
             if idle == 2:  # symmetry can make every other order useless
                 break
         return best
@@ -121,11 +121,11 @@ def step_equations(batch: Batch, rank: int, order: int) -> Normal:
 
 
 def _squares(states: Array, z: Array, graph: Graph) -> Array:
-    miss = states.copy()
-    miss[:, : z.shape[1]] -= z
+    residual = states.copy()
+    residual[:, : z.shape[1]] -= z
     if graph.polynomial is not None:
-        miss[:, z.shape[1] :] -= evaluate(graph.polynomial, z)
-    return np.einsum("si,si->s", miss, miss)
+        residual[:, z.shape[1] :] -= evaluate(graph.polynomial, z)
+    return np.einsum("si,si->s", residual, residual)
 
 
 def _thinned(batch: Batch, pairs: int, most: int) -> Batch:

@@ -8,7 +8,7 @@ from ..._algebra.basis import Basis
 from ..._model.record import Record
 from ..._model.summary import Summary
 from ..._reduced.laws import LawModel
-from ..._solver.resampling import REPLICAS
+from ..._solver.resampling import BOOTSTRAP_FITS
 from ..._types import Array
 from .filters import delays_for, linear_filter, radial_correction, window_of
 from .harmonics import harmonics_of
@@ -33,8 +33,8 @@ def assemble_laws(ringdown: Ringdown, chosen: tuple[int, ...], state: bool, unce
         radial_correction(weights, delays, mode.law(), terms[(1, *(0,) * len(rates))], mode.fitted.reach)
         for weights, mode, terms in zip(filters, modes, harmonics, strict=True)
     ]
-    where = basis.nodes[:, None] + delays[:, None] * rates
-    along = basis(where.reshape(len(where) * len(delays), len(rates))) @ steady
+    theta = basis.nodes[:, None] + delays[:, None] * rates
+    along = basis(theta.reshape(len(theta) * len(delays), len(rates))) @ steady
     flat = np.reshape(filters, (len(modes), -1))
     reduction = LawModel(
         dt,
@@ -42,7 +42,7 @@ def assemble_laws(ringdown: Ringdown, chosen: tuple[int, ...], state: bool, unce
         basis,
         steady,
         flat,
-        basis.project(along.reshape(len(where), -1) @ flat.T),
+        basis.project(along.reshape(len(theta), -1) @ flat.T),
         np.stack(corrections, 1),
         np.stack([mode.law() for mode in modes], 1) / dt,
         np.array([(j, *wave) for j, terms in enumerate(harmonics) for wave in terms], np.int64),
@@ -50,10 +50,10 @@ def assemble_laws(ringdown: Ringdown, chosen: tuple[int, ...], state: bool, unce
         np.array([mode.support for mode in modes]),
     )
     summary = _summary(ringdown, modes, basis, int(delays[-1]) + 1)
-    replicas = _replicas(reduction, modes) if uncertainty else ()
+    bootstrap = _bootstrap(reduction, modes) if uncertainty else ()
     return Record(
         reduction, chosen, ringdown.spectrum, raw.data.channels, summary, tuple(delays.tolist()),
-        replicas=replicas, windowed=True,
+        bootstrap=bootstrap, windowed=True,
     )  # fmt: skip
 
 
@@ -77,7 +77,7 @@ def _steady_state(ringdown: Ringdown) -> tuple[Basis, Array, list[tuple[float, A
 
 def _summary(ringdown: Ringdown, modes: list[CheckedMode], basis: Basis, history: int) -> Summary:
     fits = [mode.fitted for mode in modes if isinstance(mode.fitted, Oscillation)]
-    misses = [np.abs(m.frames.states * np.exp(-m.orbit) - 1)[m.frames.precision > 0] for m in fits]
+    residuals = [np.abs(m.frames.states * np.exp(-m.orbit) - 1)[m.frames.precision > 0] for m in fits]
     seen = np.any([mode.fitted.visible for mode in modes], 0)
     stretches = ringdown.raw.survey.stretches
     return Summary(
@@ -100,16 +100,16 @@ def _summary(ringdown: Ringdown, modes: list[CheckedMode], basis: Basis, history
         penalty=1.0,
         steps=sum(mode.fit.steps for mode in fits),
         # An orbit that has died away under its frames misses them wholly, and no more.
-        training_error=float(np.fmin(np.concatenate(misses), 1.0).mean()) if fits else None,
+        training_error=float(np.fmin(np.concatenate(residuals), 1.0).mean()) if fits else None,
         conjugate_map="amplitude law",
         history=history,
     )
 
 
-def _replicas(reduction: LawModel, modes: list[CheckedMode]) -> tuple[LawModel, ...]:
+def _bootstrap(reduction: LawModel, modes: list[CheckedMode]) -> tuple[LawModel, ...]:
     rng, drawn = np.random.default_rng(0), []
     scatters = [mode.wide_scatter for mode in modes]
-    for _ in range(REPLICAS):
+    for _ in range(BOOTSTRAP_FITS):
         laws = [mode.law(s @ rng.standard_normal(s.shape[1])) for mode, s in zip(modes, scatters, strict=True)]
         drawn.append(replace(reduction, laws=np.stack(laws, 1) / reduction.dt))
     return tuple(drawn)

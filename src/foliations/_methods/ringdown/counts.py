@@ -37,7 +37,7 @@ class Counts:
 def count_cycles(mode: Oscillation) -> Counts:
     """The slopes are taken beside the fitted orbit, so that its curvature within a count is no error."""
     radius, time = np.exp(mode.orbit.real), frame_times(mode)
-    miss = np.log(mode.frames.states / np.exp(mode.orbit) + 1e-30)
+    residual = np.log(mode.frames.states / np.exp(mode.orbit) + 1e-30)
     weight, rows = mode.frames.precision * radius**2 * 2 / REDUNDANCY, []
     allowed = tolerance(spline_at(mode.law, radius)).min(1)
     joints = mode.fit.window if mode.fit.window < mode.frames.lengths.max() else None
@@ -49,7 +49,7 @@ def count_cycles(mode: Oscillation) -> Counts:
             if np.count_nonzero(weight[part]) > 2:
                 centred = time[part] - np.average(time[part], weights=weight[part])
                 stiffness, ends = weight[part] @ centred**2, (radius[part].min(), radius[part].max())
-                slope = (weight[part] * centred) @ miss[part] / stiffness
+                slope = (weight[part] * centred) @ residual[part] / stiffness
                 rate = complex(spline_at(mode.law, np.sqrt(ends[0] * ends[1]))) + slope
                 rows.append((ends, rate, stiffness**-0.5, stretch, time[part].mean()))
             first = part.stop - 1 if part.stop < stop else stop
@@ -84,18 +84,18 @@ def hooked(radii: Array, decay: Array, error: Array) -> Array:
     if radii[0] > _PLAIN * radii[-1] / 3:
         return np.zeros(len(radii), bool)
 
-    def miss(powers: list[int], rows: Array) -> Array:
+    def residual(powers: list[int], rows: Array) -> Array:
         shapes, weight = radii[:, None] ** np.array(powers, float), rows / (allowed + 3 * error)
         return np.abs(decay - shapes @ np.linalg.lstsq(shapes * weight[:, None], decay * weight)[0]) - 2 * error
 
-    beyond = miss([0], low)
+    beyond = residual([0], low)
     usual = [0, 2] if abs(decay[-1]) < abs(decay[0]) / 2 else [0, 1, 2]  # the latter can mimic a drive that fades
-    if (beyond > allowed / 2)[low].any() or (miss(usual, radii > 0) < allowed / 2).all():
+    if (beyond > allowed / 2)[low].any() or (residual(usual, radii > 0) < allowed / 2).all():
         return np.zeros(len(radii), bool)
     return np.maximum.accumulate((beyond > allowed / 2) & ~low)
 
 
-def doubts_where(mode: int, radii: Array, marked: Array, reason: str) -> list[Doubt]:
+def doubts_at(mode: int, radii: Array, marked: Array, reason: str) -> list[Doubt]:
     """One for each run of marked radii, reaching half way to their neighbours."""
     edges = np.r_[radii[0], np.sqrt(radii[1:] * radii[:-1]), radii[-1]]
     runs = np.flatnonzero(np.diff(np.r_[False, marked, False])).reshape(-1, 2)

@@ -124,7 +124,7 @@ class _Stretch:
         return ((factors.conj() * weights) @ factors.T) * beside, (factors.conj() * left) @ weights
 
 
-class _Residual:
+class _Iterate:
     """What the exponents that are the unknowns leave of the signals, beside some `fixed` ones."""
 
     def __init__(self, exponents: Array, fixed: Array, signals: Sequence[Array], weights: Array) -> None:
@@ -135,11 +135,11 @@ class _Residual:
         self.stretches = [_Stretch(np.r_[self.exponents, fixed], x) for x in signals]
         self.value = float(sum(stretch.left @ weights for stretch in self.stretches))
 
-    def moved(self, step: Array) -> "_Residual":
+    def moved(self, step: Array) -> "_Iterate":
         """An exponential is no longer like itself after a change by its decay rate, so that is the most."""
         change = from_pairs(step.reshape(-1, 2))
         change /= np.maximum(np.abs(change) / (1e3 * self._least - 0.8 * self.exponents.real), 1.0)
-        return _Residual(self.exponents + change, *self._rest)
+        return _Iterate(self.exponents + change, *self._rest)
 
     @cached_property
     def equations(self) -> tuple[Array, Array]:
@@ -153,12 +153,12 @@ class _Residual:
     def rough_product(self, direction: Array) -> Array:
         return self.equations[0] @ direction
 
-    def pruned(self, noise: Noise) -> "_Residual":
+    def pruned(self, noise: Noise) -> "_Iterate":
         needed = _needed(self.stretches, 1 / noise(self.exponents.imag).T)
-        return self if len(needed) == len(self.exponents) else _Residual(self.exponents[needed], *self._rest)
+        return self if len(needed) == len(self.exponents) else _Iterate(self.exponents[needed], *self._rest)
 
 
-def _linearise(at: _Residual, _: Descent) -> Newton[_Residual]:
+def _linearise(at: _Iterate, _: Descent) -> Newton[_Iterate]:
     damping = 0.01 * np.abs(at.equations[0].diagonal()) + 1e-300
     return Newton(at, 0 * damping, dense_inverse(at.equations[0], damping), damping)
 
@@ -186,7 +186,7 @@ def exponentials_of(
     for scale in scales(signals, noise.variance, horizons=1):
         step = scale.step
         own = Noise(noise.rates * step, noise.power / step, noise.least)
-        exponents, parts, misses = _fit(
+        exponents, parts, residuals = _fit(
             scale.decay_exponents() * step, fixed[fixed.imag * step < np.pi] * step, scale.runs, own
         )
         kept = -exponents.real < most_damped * exponents.imag
@@ -195,7 +195,7 @@ def exponentials_of(
         energies = np.array([(x**2).sum(1) @ (1 / own.variance) for x in scale.runs])
         whole = whole or energies.sum()
         if 2 * energies.sum() > whole:  # the coarsest samples that hold the motion show it best
-            left = np.maximum(misses - 2 * np.array([x.size for x in scale.runs]), 0.0) / (
+            left = np.maximum(residuals - 2 * np.array([x.size for x in scale.runs]), 0.0) / (
                 energies + energies.max() / 10
             )
     bands = own_bands(found)
@@ -211,7 +211,7 @@ def _fit(guess: Array, fixed: Array, signals: Sequence[Array], noise: Noise) -> 
     weights = 1 / noise.variance
     # A second mode may have the very exponent of a fixed one, as on a symmetric structure.
     fixed = fixed[overlap(fixed, guess).max(1, initial=0.0) < _SAME]
-    fit = _Residual(guess, fixed, [signals[k] for k in usable[-_JUDGED:]], weights).pruned(noise)
+    fit = _Iterate(guess, fixed, [signals[k] for k in usable[-_JUDGED:]], weights).pruned(noise)
     if len(fit.exponents):
         fit = minimise(fit, _linearise, _STOPPING)[0].pruned(noise)
     exponents, fitted = np.r_[fit.exponents, fixed], dict(zip(usable[-_JUDGED:], fit.stretches, strict=True))

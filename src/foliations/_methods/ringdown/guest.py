@@ -25,14 +25,14 @@ def straight_rival(mode: Oscillation) -> complex | None:
     def fitted(*exponents: complex) -> tuple[float, Array]:
         """The loss with the best start of each in each stretch, and the step of the exponents."""
         waves = root[:, None] * np.exp(np.outer(time, exponents))
-        miss, slopes = np.zeros_like(signal), np.zeros_like(waves)
+        residual, slopes = np.zeros_like(signal), np.zeros_like(waves)
         for rows in map(slice, frames.edges[:-1], frames.edges[1:]):
             inverse = np.linalg.pinv(waves[rows])
             parts = waves[rows] * (inverse @ signal[rows])
-            miss[rows] = signal[rows] - parts.sum(1)
+            residual[rows] = signal[rows] - parts.sum(1)
             timed = time[rows, None] * parts
             slopes[rows] = timed - waves[rows] @ (inverse @ timed)
-        return float(np.vdot(miss, miss).real), np.linalg.lstsq(slopes, miss)[0]
+        return float(np.vdot(residual, residual).real), np.linalg.lstsq(slopes, residual)[0]
 
     if not own.real < 0 or fitted(own)[0] > _FAINT * np.vdot(signal, signal).real:
         return None

@@ -52,11 +52,11 @@ def _fundamental(mode: Oscillation, r: Array) -> Array:
 
 def _mean_shift(found: Separation, mode: FittedMode) -> Array:
     """What is left of each channel, against r squared, beside a straight drift in each stretch."""
-    pull, stiffness = np.zeros(len(mode.shape)), 1e-300
+    right_side, stiffness = np.zeros(len(mode.shape)), 1e-300
     for k in mode.stretches:
         step = max(mode.life(k) // 4000, 1)
         time = np.arange(0, mode.life(k), step)
         square = np.exp(2 * mode.logs(k, time).real)
         square -= np.polyval(np.polyfit(time, square, 1), time)
-        pull, stiffness = pull + found.rest.signals[k][:, time] @ square, stiffness + square @ square
-    return pull / stiffness
+        right_side, stiffness = right_side + found.rest.signals[k][:, time] @ square, stiffness + square @ square
+    return right_side / stiffness

@@ -62,7 +62,7 @@ class Terms(IntEnum):
         return (_USUAL, np.tile(_GROUP <= _POWERS, 2), np.ones(len(_GROUPS), bool))[self]
 
 
-class LawResidual:
+class LawIterate:
     """u - z, with z the law's closest orbit in each window. Unknowns are the terms' real, then imaginary parts."""
 
     def __init__(self, unknowns: Array, terms: Array, windows: Batch, starts: Array) -> None:
@@ -78,19 +78,19 @@ class LawResidual:
             self._spread, self._response,
         )  # fmt: skip
         self.logs = logs[:, 0] + 1j * logs[:, 1]
-        self.miss = windows.states - np.exp(self.logs)
-        self.value = float(np.nan_to_num(self.weight @ np.abs(self.miss) ** 2, nan=np.inf, posinf=np.inf))
+        self.residual = windows.states - np.exp(self.logs)
+        self.value = float(np.nan_to_num(self.weight @ np.abs(self.residual) ** 2, nan=np.inf, posinf=np.inf))
 
     @property
     def law(self) -> Array:
         return law_of(self.terms, self.unknowns)
 
-    def moved(self, step: Array) -> "LawResidual":
-        return LawResidual(self.unknowns + step, self.terms, self.windows, self.logs[self.windows.edges[:-1]].real)
+    def moved(self, step: Array) -> "LawIterate":
+        return LawIterate(self.unknowns + step, self.terms, self.windows, self.logs[self.windows.edges[:-1]].real)
 
-    def under(self, weight: Array) -> "LawResidual":
+    def under(self, weight: Array) -> "LawIterate":
         windows = replace(self.windows, precision=weight)
-        return LawResidual(self.unknowns, self.terms, windows, self.logs[windows.edges[:-1]].real)
+        return LawIterate(self.unknowns, self.terms, windows, self.logs[windows.edges[:-1]].real)
 
     def irreducible(self, allowed: Array) -> Array:
         """The misses that no change of these terms would remove, to first order."""
@@ -100,7 +100,7 @@ class LawResidual:
             normal + np.diag(1e-5 * np.diag(normal) + 1e-300), -self.rough_gradient()[allowed]
         )
         change = from_pairs((self._jacobian @ step).reshape(-1, 2)) / np.maximum(np.sqrt(self.weight), 1e-150)
-        return self.miss - change * np.exp(1j * self.logs.imag)
+        return self.residual - change * np.exp(1j * self.logs.imag)
 
     @cached_property
     def _jacobian(self) -> Array:
@@ -118,7 +118,7 @@ class LawResidual:
         return self._jacobian.T @ self._jacobian
 
     def rough_gradient(self) -> Array:
-        return -pairs(np.sqrt(self.weight) * self.miss * np.exp(-1j * self.logs.imag)).ravel() @ self._jacobian
+        return -pairs(np.sqrt(self.weight) * self.residual * np.exp(-1j * self.logs.imag)).ravel() @ self._jacobian
 
     def rough_product(self, direction: Array) -> Array:
         return self.normal @ direction
@@ -131,7 +131,7 @@ def law_of(terms: Array, unknowns: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class LawFit:
-    residual: LawResidual  # its weights are the inverse variances of independent real equations
+    iterate: LawIterate  # its weights are the inverse variances of independent real equations
     variances: Array  # of the prior
     window: int
     steps: int
@@ -153,13 +153,13 @@ class LawFit:
     @cached_property
     def _along(self) -> Array:
         """The law's two parts along the orbits."""
-        return pairs(spline_at(self.residual.law, np.exp(self.residual.logs.real)))
+        return pairs(spline_at(self.iterate.law, np.exp(self.iterate.logs.real)))
 
     def _scatter(self, change: Array, spares: Array) -> Array:
         """With room for the `spares`, even if they were left out, in proportion to each part's `change`."""
-        spare = np.repeat((_SPARE * change) ** 2, self.residual.terms.shape[1]) * spares
-        root = posterior_root(_penalised(self.residual.normal, np.maximum(self.variances, spare)))
-        return np.stack([law_of(self.residual.terms, row) for row in root], 1)
+        spare = np.repeat((_SPARE * change) ** 2, self.iterate.terms.shape[1]) * spares
+        root = posterior_root(_penalised(self.iterate.normal, np.maximum(self.variances, spare)))
+        return np.stack([law_of(self.iterate.terms, row) for row in root], 1)
 
     @cached_property
     def scatter(self) -> Array:
@@ -192,8 +192,8 @@ def _grow(frames: Batch, terms: Array, unknowns: Array, least: float, allowed: A
     def longer(fit: LawFit | None, window: int) -> LawFit | None:
         windows = frames.cut(window)
         starts = np.log(np.clip(np.abs(windows.states[windows.edges[:-1]]), least / 2, None))
-        guess = unknowns if fit is None else fit.residual.unknowns
-        trial = _minimise(LawResidual(guess, terms, windows, starts), window, allowed, crowding)
+        guess = unknowns if fit is None else fit.iterate.unknowns
+        trial = _minimise(LawIterate(guess, terms, windows, starts), window, allowed, crowding)
         if trial is None or fit is None:
             return trial
         return None if _misfit(trial, windows) > _CONSISTENT * max(_misfit(fit, frames.cut(fit.window)), 1) else trial
@@ -203,7 +203,7 @@ def _grow(frames: Batch, terms: Array, unknowns: Array, least: float, allowed: A
 
 def _misfit(fit: LawFit, windows: Batch) -> float:
     """The mean square miss over the noise's variance."""
-    return float(windows.precision @ np.abs(fit.residual.miss) ** 2 / _freedom(windows))
+    return float(windows.precision @ np.abs(fit.iterate.residual) ** 2 / _freedom(windows))
 
 
 def _freedom(windows: Batch) -> float:
@@ -220,46 +220,46 @@ def _one_step_guess(frames: Batch, count: int) -> Array:
     for _ in range(3):
         normal = (shapes.T * trust) @ shapes + np.diag([1e-8, 1, 1]) * 1e-4 * trust.sum() + 1e-300 * np.eye(3)
         guess[:3] = np.linalg.solve(normal, shapes.T @ (trust * change))
-        miss = weight * np.abs(change - shapes @ guess[:3])
-        trust = weight**2 * robust_weight(miss, 3 * float(np.median(miss)) + 1e-300)
+        residual = weight * np.abs(change - shapes @ guess[:3])
+        trust = weight**2 * robust_weight(residual, 3 * float(np.median(residual)) + 1e-300)
     return pairs(guess).T.ravel()
 
 
-def _minimise(start: LawResidual, window: int, allowed: Array, crowding: float) -> LawFit | None:
+def _minimise(start: LawIterate, window: int, allowed: Array, crowding: float) -> LawFit | None:
     """On the `allowed` terms. At first, the weights and the prior follow the misses."""
     from scipy.ndimage import uniform_filter1d
 
     windows, variances = start.windows, np.zeros(0)
     inflation = len(windows.states) / _freedom(windows)
 
-    def linearise(residual: LawResidual, descent: Descent) -> Newton[LawResidual] | None:
+    def linearise(iterate: LawIterate, descent: Descent) -> Newton[LawIterate] | None:
         nonlocal variances
-        if _has_run_away(residual):
+        if _has_run_away(iterate):
             return None
         if descent.steps < _LEARNING:
             # Where every law misses by more than the noise, as at large amplitudes, those misses are the noise.
-            squares = windows.precision * np.abs(residual.irreducible(allowed)) ** 2
+            squares = windows.precision * np.abs(iterate.irreducible(allowed)) ** 2
             excess = inflation * np.abs(uniform_filter1d(squares, 11))
-            residual = residual.under(
+            iterate = iterate.under(
                 2 / REDUNDANCY / crowding * windows.precision / np.maximum(excess, max(np.median(excess), 1.0))
             )
-            pull = residual.normal @ residual.unknowns - residual.rough_gradient()
-            variances = _evidence(residual.normal, pull, allowed)
-        return Newton(residual, 1 / variances, dense_inverse(residual.normal, 1 / variances))
+            right_side = iterate.normal @ iterate.unknowns - iterate.rough_gradient()
+            variances = _evidence(iterate.normal, right_side, allowed)
+        return Newton(iterate, 1 / variances, dense_inverse(iterate.normal, 1 / variances))
 
     end, descent = minimise(start, linearise, _STOPPING)
     return None if _has_run_away(end) else LawFit(end, variances, window, descent.steps, descent.converged)
 
 
-def _has_run_away(residual: LawResidual) -> bool:
-    return not residual.value + residual.normal.trace() < _WILD
+def _has_run_away(iterate: LawIterate) -> bool:
+    return not iterate.value + iterate.normal.trace() < _WILD
 
 
 def _penalised(normal: Array, variances: Array) -> Array:
     return normal + np.diag(1 / variances + 1e-12 * np.diag(normal))
 
 
-def _evidence(normal: Array, pull: Array, allowed: Array) -> Array:
+def _evidence(normal: Array, right_side: Array, allowed: Array) -> Array:
     """Prior variances under which only the terms that the data ask for remain, added one group at a time."""
     scale = np.sqrt(np.diag(normal)) + 1e-150
     absent = 1e-4 / scale.max() ** 2
@@ -273,7 +273,7 @@ def _evidence(normal: Array, pull: Array, allowed: Array) -> Array:
         others[rows] = False
         cross = normal[rows][:, others]
         solved = np.linalg.solve(_penalised(normal[others][:, others], variances[others]), cross.T).T
-        return normal[rows][:, rows] - solved @ cross.T, pull[rows] - solved @ pull[others]
+        return normal[rows][:, rows] - solved @ cross.T, right_side[rows] - solved @ right_side[others]
 
     def gains(sizes: Array, along: Array, rows: Array) -> Array:
         """(directions, candidates): twice the gain in log evidence."""

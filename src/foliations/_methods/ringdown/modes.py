@@ -12,7 +12,7 @@ from ..._data.units import hertz
 from ..._linear.spectrum import Mode, Spectrum, ranking
 from ..._records.raw import Raw
 from ..._types import Array
-from .counts import contradicted, count_cycles, doubts_where, hooked, wavering
+from .counts import contradicted, count_cycles, doubts_at, hooked, wavering
 from .families import ALIKE, likeness
 from .guest import straight_rival
 from .harmonics import HEADROOM
@@ -130,7 +130,7 @@ class CheckedMode:
     def doubts(self, number: int) -> list[Doubt]:
         inside = np.zeros(len(self.radii), bool)
         inside[self._kept] = True
-        return [d for why, at in self._faults.items() for d in doubts_where(number, self.radii, at & inside, why)]
+        return [d for why, at in self._faults.items() for d in doubts_at(number, self.radii, at & inside, why)]
 
     def law(self, change: Array | float = 0.0) -> Array:
         """The law a sample, held where the data end, so that it cannot make motion grow out there."""

@@ -103,15 +103,15 @@ class Oscillation:
     @cached_property
     def law(self) -> Array:
         """d(log z)/dt, as a spline."""
-        return self.fit.residual.law / self.hop + 1j * self.rate + self.change
+        return self.fit.iterate.law / self.hop + 1j * self.rate + self.change
 
     @cached_property
     def orbit(self) -> Array:
         """log z less i rate t, at each frame. Where two windows meet, the later one counts."""
-        windows = self.fit.residual.windows
+        windows = self.fit.iterate.windows
         shared = np.zeros(len(windows.states), bool)
         shared[windows.edges[1:-1][windows.runs[1:] == windows.runs[:-1]] - 1] = True
-        logs = self.fit.residual.logs.copy()
+        logs = self.fit.iterate.logs.copy()
         for row in np.flatnonzero(shared):
             stop = windows.edges[np.searchsorted(windows.edges, row + 1, "right")]
             logs[row + 1 : stop] += 2j * np.pi * np.round((logs[row] - logs[row + 1]).imag / (2 * np.pi))
@@ -120,8 +120,10 @@ class Oscillation:
     @cached_property
     def reach(self) -> tuple[float, float]:
         """The least and the greatest radius at which the orbit follows the frames."""
-        radius, miss = np.exp(self.orbit.real), np.abs(self.frames.states - np.exp(self.orbit))
-        radius = radius[(self.frames.precision > 0) & (miss <= np.maximum(radius / 2, (miss / radius).min() * radius))]
+        radius, residual = np.exp(self.orbit.real), np.abs(self.frames.states - np.exp(self.orbit))
+        radius = radius[
+            (self.frames.precision > 0) & (residual <= np.maximum(radius / 2, (residual / radius).min() * radius))
+        ]
         return (float(radius.min()), float(radius.max())) if len(radius) else (1.0, 1.0)
 
     @property
@@ -142,8 +144,10 @@ class Oscillation:
         from scipy.ndimage import gaussian_filter1d
 
         root, size = np.sqrt(self.frames.precision), np.exp(self.orbit.real)
-        miss = gaussian_filter1d(root * (self.frames.states * np.exp(-1j * self.orbit.imag) - size), 1.5)
-        return tuple(np.add.reduceat(e, self.frames.edges[:-1]) for e in (2 * np.abs(miss) ** 2, (root * size) ** 2))  # type: ignore[return-value]
+        residual = gaussian_filter1d(root * (self.frames.states * np.exp(-1j * self.orbit.imag) - size), 1.5)
+        return tuple(
+            np.add.reduceat(e, self.frames.edges[:-1]) for e in (2 * np.abs(residual) ** 2, (root * size) ** 2)
+        )  # type: ignore[return-value]
 
     @property
     def explained(self) -> float:
@@ -153,8 +157,8 @@ class Oscillation:
     @property
     def missed(self) -> Array:
         """The share that each stretch's orbit leaves, beyond noise. A faint one cannot leave much that matters."""
-        miss, size = self._energies
-        return np.maximum(miss - 2 * self.frames.lengths, 0.0) / (miss + size + size.max() / 10 + 1e-300)
+        residual, size = self._energies
+        return np.maximum(residual - 2 * self.frames.lengths, 0.0) / (residual + size + size.max() / 10 + 1e-300)
 
     @cached_property
     def energy(self) -> Array:
@@ -199,7 +203,7 @@ class Oscillation:
 
         def onward(start: complex, steps: int, time: float) -> Array:
             logs = np.empty((1, steps, 2))
-            follow_law(pairs(self.fit.residual.law), time, pairs(np.array([start])), np.arange(1, steps + 1), logs)
+            follow_law(pairs(self.fit.iterate.law), time, pairs(np.array([start])), np.arange(1, steps + 1), logs)
             return from_pairs(logs[0])
 
         tracks = {}

@@ -107,9 +107,9 @@ class Modes:
     def settle(self, simple: bool, most: int = _MOST_SWEEPS) -> None:
         """Sweep until the misses stop falling. `simple` laws have only the usual terms."""
         for _ in range(most):
-            before = self._misses()
+            before = self._residuals()
             self._sweep(simple)
-            if self._misses() > _SETTLED * before or self.stopped:
+            if self._residuals() > _SETTLED * before or self.stopped:
                 break
 
     def _sweep(self, simple: bool) -> None:
@@ -186,11 +186,11 @@ class Modes:
         self.rest.keep_to(self.fits[self.live[0]])
         self.report(1 - new.explained if isinstance(new, Oscillation) else 0.0)
 
-    def _misses(self) -> float:
+    def _residuals(self) -> float:
         """The laws' misses over their noise, as a geometric mean."""
         modes = [mode for j in self.live if isinstance(mode := self.fits[j], Oscillation)]
-        misses = [m.frames.precision @ np.abs(m.frames.states - np.exp(m.orbit)) ** 2 / len(m.orbit) for m in modes]
-        return float(np.exp(np.log(np.maximum([1.0, *misses], 1.0)).sum() / max(len(misses), 1)))
+        residuals = [m.frames.precision @ np.abs(m.frames.states - np.exp(m.orbit)) ** 2 / len(m.orbit) for m in modes]
+        return float(np.exp(np.log(np.maximum([1.0, *residuals], 1.0)).sum() / max(len(residuals), 1)))
 
 
 def _is_the_same(new: Oscillation, old: Oscillation) -> bool:

@@ -85,7 +85,7 @@ class _Stretch:
         )
 
 
-class JointResidual:
+class JointIterate:
     """The signals less Re(shapes[j] gains[stretch, j] z_j exp(changes[j] t)), with the best gains."""
 
     def __init__(self, unknowns: Array, stretches: Sequence[_Stretch]) -> None:
@@ -100,8 +100,8 @@ class JointResidual:
             gains[:] = from_pairs(solution.reshape(-1, 2))
             self.value += float(np.nan_to_num(sums[3] - right @ solution, nan=np.inf))
 
-    def moved(self, step: Array) -> "JointResidual":
-        return JointResidual(self.unknowns + step, self._stretches)
+    def moved(self, step: Array) -> "JointIterate":
+        return JointIterate(self.unknowns + step, self._stretches)
 
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
@@ -181,19 +181,19 @@ def fit_together(
     root = np.sqrt(noise)
     stretches = [_stretch(decays, k, taken, motions, decay, noise) for k in range(len(decays.signals))]
 
-    def linearise(at: JointResidual, _: Descent) -> Newton[JointResidual] | None:
+    def linearise(at: JointIterate, _: Descent) -> Newton[JointIterate] | None:
         if not np.isfinite(at.value + at.normal.trace()):
             return None
         return Newton(at, np.zeros(len(at.unknowns)), dense_inverse(at.normal, at.gauge), at.gauge)
 
     guess = np.r_[np.zeros(len(motions)), np.ravel([motion.shape / root for motion in motions])]
-    end = minimise(JointResidual(pairs(guess).ravel(), stretches), linearise, _STOPPING)[0]
+    end = minimise(JointIterate(pairs(guess).ravel(), stretches), linearise, _STOPPING)[0]
     shapes, gains = _with_distinct_twins(end, motions, exponents + end.changes)
     parts = zip(motions, shapes * root, gains.T, end.changes.tolist(), strict=True)
     return [Adjusted(*part) for part in parts], end.crowdings()
 
 
-def _with_distinct_twins(end: JointResidual, motions: Sequence[Motion], exponents: Array) -> tuple[Array, Array]:
+def _with_distinct_twins(end: JointIterate, motions: Sequence[Motion], exponents: Array) -> tuple[Array, Array]:
     """Its shapes and gains. Any mixtures of linear modes with one exponent are modes too, so take orthogonal ones."""
     shapes, gains = end.shapes.copy(), end.gains.copy()
     starts = {j: motion.starts for j, motion in enumerate(motions) if isinstance(motion, LinearMode)}

@@ -94,8 +94,8 @@ class Oscillator:
             moved = np.stack([np.fft.ifft(shift @ sensing.T, axis=1, norm="forward").real for shift in shifts], -1)
             by_forces = (slopes[:, :, None] @ loop).transpose(0, 1, 3, 2, 4).reshape(count, *wrong.shape[1:] * 2)
             first = np.concatenate([np.eye(nodes * many) - by_forces, -(slopes @ moved).reshape(count, -1, 2)], 2)
-            pull = np.outer(np.exp(-1j * angles), acting[own]).ravel() / nodes
-            last = np.c_[np.tile(-pull, (count, 1)), np.exp(log), 1j * np.exp(log)]
+            excitation = np.outer(np.exp(-1j * angles), acting[own]).ravel() / nodes
+            last = np.c_[np.tile(-excitation, (count, 1)), np.exp(log), 1j * np.exp(log)]
             jacobian = np.nan_to_num(np.concatenate([first, last.real[:, None], last.imag[:, None]], 1))
             jacobian += 1e-14 * np.eye(jacobian.shape[1])
             step = np.linalg.solve(jacobian, np.c_[wrong, turning.real, turning.imag][..., None])[..., 0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._algebra.basis import Basis
 from ..._algebra.feedback import Feedback
-from ..._analysis.backbone import RealRings, Rings
+from ..._analysis.backbone import PolarManifold, RealManifold
 from ..._analysis.balances import Forced, Modal
 from ..._analysis.normal_form import NormalForm, Term
 from ..._cached import cached_property
@@ -21,7 +21,7 @@ from ...kernels._feedback import KINK
 from ...kernels._feedback_model import encode_windows
 from ...kernels._tables import FEEDBACK
 from ..compiled import Compiled, Sizes, Wanted, packed
-from ..laws import LawRings
+from ..laws import LawManifold
 from ..protocol import NO_CALIBRATION, Inputs, Shape, from_components
 from .balance import Oscillator, Shaken
 from .field import field_of
@@ -159,10 +159,10 @@ class FeedbackModel:
     def _oscillators(self) -> list[Oscillator]:
         return [Oscillator(self.feedback, slot, self.dt, self.inputs.taps, self._idle_taps) for slot in self.slots]
 
-    def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> Rings:
+    def manifold(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> PolarManifold:
         if self.dimensions[slot] == 1:
-            return RealRings(modes[slot], self.feedback.output[:, self.slots[slot].start])
-        return LawRings(self._oscillators[slot].law(), 0)
+            return RealManifold(modes[slot], self.feedback.output[:, self.slots[slot].start])
+        return LawManifold(self._oscillators[slot].law(), 0)
 
     def normal_form(self, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
         """Of each mode alone."""
@@ -179,7 +179,7 @@ class FeedbackModel:
     def balance(self, forced: Forced) -> Shaken:
         return Shaken(self._oscillators[forced.slot], self.inputs.amplitudes(forced.force), forced.columns)
 
-    def modal_balance(self, rings: Rings, channels: int, columns: slice) -> Modal:
+    def modal_balance(self, manifold: PolarManifold, channels: int, columns: slice) -> Modal:
         raise DataError(NO_CALIBRATION)
 
     def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted) -> Compiled:

@@ -31,7 +31,7 @@ class Conjugacy:
     def __init__(self, reduction: "PolynomialModel", bundle: int) -> None:
         self._reduction = reduction
         self.series = series = simplify(reduction, [bundle], max(_ORDER, reduction.only.conjugate_map.order))
-        self.where = np.tile(reduction.grid.nodes, (ANGLES, 1))
+        self.theta = np.tile(reduction.grid.nodes, (ANGLES, 1))
         self._degree, powers = series.space.monomials.degree, series.space.monomials.powers
         self._charge = powers[:, 0] - powers[:, 1]
         linear = series.dynamics[0, 1]
@@ -67,7 +67,7 @@ class Conjugacy:
         powers = self._degree[own] - 1
         return np.asarray(r)[..., None] ** powers @ (self._dynamics[own] * (powers if derivative else 1))
 
-    def ring(self, radius: float) -> Array:
+    def circle(self, radius: float) -> Array:
         """Reduced coordinates on one ring, at the points `where`."""
         return self._points(radius * TURNS, self._embedding)
 
@@ -78,17 +78,17 @@ class Conjugacy:
     def defect(self, radius: float) -> float:
         """How far the coordinates are from conjugating the model on one ring, beside the ring's own motion."""
         with np.errstate(all="ignore"):
-            size = norms(self._misses(np.array([radius]))).mean() / (radius * self.pace)
+            size = norms(self._residuals(np.array([radius]))).mean() / (radius * self.pace)
         return float(np.nan_to_num(size, nan=np.inf, posinf=np.inf))
 
     def _points(self, c: Array, embedding: Array) -> Array:
         monomials = self.series.space.values(np.stack([c, c.conj()], -1))
         return (monomials @ embedding).real.reshape(len(embedding), -1).T
 
-    def _misses(self, radii: Array) -> Array:
+    def _residuals(self, radii: Array) -> Array:
         """Shape (radii * angles * nodes, dimension)."""
         reduction, c = self._reduction, np.outer(radii, TURNS).ravel()
-        image = reduction.advance(self._points(c, self._embedding), np.tile(self.where, (len(radii), 1)))
+        image = reduction.advance(self._points(c, self._embedding), np.tile(self.theta, (len(radii), 1)))
         moved = c * np.repeat(self.factor(radii), ANGLES)
         if reduction.dt is not None:
             return image - self._points(moved, reduction.grid.shift(self._embedding, reduction.rotation))
@@ -104,19 +104,19 @@ class Conjugacy:
 
         def measure() -> tuple[Array, Array]:
             with np.errstate(all="ignore"):
-                misses = self._misses(radii)
-                return misses, norms(misses).reshape(len(radii), -1).mean(1) / radii
+                residuals = self._residuals(radii)
+                return residuals, norms(residuals).reshape(len(radii), -1).mean(1) / radii
 
-        misses, sizes = measure()
+        residuals, sizes = measure()
         for _ in range(40):
             if not np.isfinite(sizes).all() or sizes.max() < _EXACT * self.pace:
                 return
             before = self._embedding, self._dynamics, np.sqrt(sizes).sum()
             # A ring on which the model itself is wild must not spoil the others.
-            of_embedding, of_dynamics = self._correction(radii, misses, (sizes + np.median(sizes)) ** -0.75 / radii)
+            of_embedding, of_dynamics = self._correction(radii, residuals, (sizes + np.median(sizes)) ** -0.75 / radii)
             for length in (1.0, 0.5, 0.2):
                 self._embedding, self._dynamics = before[0] + length * of_embedding, before[1] + length * of_dynamics
-                misses, sizes = measure()
+                residuals, sizes = measure()
                 if np.sqrt(sizes).sum() < before[2]:
                     break
             else:
@@ -125,12 +125,12 @@ class Conjugacy:
             if np.sqrt(sizes).sum() > 0.99 * before[2]:
                 return
 
-    def _correction(self, radii: Array, misses: Array, weight: Array) -> tuple[Array, Array]:
+    def _correction(self, radii: Array, residuals: Array, weight: Array) -> tuple[Array, Array]:
         """With the map's slope averaged round each ring, every wave in angle and phase is a small problem."""
         reduction, coordinates = self._reduction, coordinates_of(self._reduction)
         grid, own, frame = reduction.grid, self.series.rows[0], coordinates.frame
         ahead = np.linalg.inv(grid.shift(frame.transpose(1, 2, 0), reduction.rotation).transpose(2, 0, 1))
-        modal = np.einsum("gin,ragn->irag", ahead, misses.reshape(len(radii), ANGLES, grid.size, -1))
+        modal = np.einsum("gin,ragn->irag", ahead, residuals.reshape(len(radii), ANGLES, grid.size, -1))
         waves = grid.transform(np.fft.fft(modal, axis=2, norm="forward")) * weight[:, None, None]
         factor, turn = self.factor(radii), np.exp(1j * grid.waves @ reduction.rotation)
         embedding, dynamics = np.zeros_like(self._embedding), np.zeros_like(self._dynamics)

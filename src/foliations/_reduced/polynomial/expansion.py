@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._algebra.basis import Basis
-from ..._algebra.hull import ball_points
 from ..._algebra.monomials import Monomials
 from ..._algebra.polynomial import Polynomial
+from ..._algebra.region import ball_points
 from ..._types import Array
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ import numpy as np
 from ..._algebra.basis import Basis
 from ..._algebra.encoder import Encoder
 from ..._algebra.grid import Grid
-from ..._algebra.hull import Bounded, Hull, affine_part, bounded, table_of
 from ..._algebra.polynomial import Polynomial
-from ..._analysis.backbone import Rings
+from ..._algebra.region import Bounded, ValidRegion, affine_part, bounded, table_of
+from ..._analysis.backbone import PolarManifold
 from ..._analysis.balances import BoundedBalance, Forced, Modal, Neighbour, ThroughEncoder
 from ..._analysis.normal_form import NormalForm
 from ..._cached import cached_property
@@ -22,14 +22,14 @@ from ..._linear.regression import norms
 from ..._linear.spectrum import Mode, exponent_of
 from ..._threads import contiguous, launch
 from ..._types import Array
-from ...kernels._hull import FAR, iterate
+from ...kernels._region import FAR, iterate
 from ..compiled import Compiled, Wanted
 from ..protocol import Inputs, Shape, from_components
 from .expansion import Expansion, expansions_of
 from .field import VectorField, field_of
 from .manifold import solve_manifold
 from .normal_form import normal_form
-from .rings import PolynomialRings
+from .polar_manifold import PolynomialManifold
 from .tables import flattened
 
 _NEAR_ZERO = 0.3  # of the largest size: data that reach below it show the linear limit
@@ -45,8 +45,8 @@ class Part(NamedTuple):
     dimensions: tuple[int, ...]  # of its modes
     support: Array  # (modes, 2): the least and the greatest size of each mode's coordinates that can be trusted
     places: tuple[int, ...] = ()  # of its modes among the model's, unless it holds them all
-    encoder_hull: Hull | None = None
-    map_hull: Hull | None = None
+    encoder_region: ValidRegion | None = None
+    map_region: ValidRegion | None = None
     reach: Array | None = None  # each mode's greatest size, if the others drive it beyond its support
 
 
@@ -60,8 +60,8 @@ class PolynomialModel:
     parts: tuple[Part, ...]
     complement: Polynomial | None  # of frame coordinates
     decoder: Polynomial | None  # to frame coordinates
-    complement_hull: Hull | None = None
-    decoder_hull: Hull | None = None
+    complement_region: ValidRegion | None = None
+    decoder_region: ValidRegion | None = None
     at_rest: tuple[Encoder, ...] = ()  # of kept modes that `alone` has left out, which vanish on the manifold too
 
     inputs = Inputs()
@@ -108,10 +108,10 @@ class PolynomialModel:
     def alone(self, mode: int) -> tuple["PolynomialModel", int]:
         """The bare polynomials of this mode's foliation with the others at rest, and the mode's place in it."""
         index = next(k for k, places in enumerate(self.places) if mode in places)
-        part = self.parts[index]._replace(places=(), encoder_hull=None, map_hull=None)
+        part = self.parts[index]._replace(places=(), encoder_region=None, map_region=None)
         others = (*self.at_rest, *(other.encoder for other in self.parts[:index] + self.parts[index + 1 :]))
-        chart = replace(self.chart, graph_hull=None)
-        bare = replace(self, chart=chart, parts=(part,), complement_hull=None, at_rest=others)
+        chart = replace(self.chart, graph_region=None)
+        bare = replace(self, chart=chart, parts=(part,), complement_region=None, at_rest=others)
         return bare, self.places[index].index(mode)
 
     @cached_property
@@ -138,16 +138,16 @@ class PolynomialModel:
 
     @cached_property
     def _encoders(self) -> list[Encoder]:
-        return [bounded(part.encoder, part.encoder_hull) for part in self.parts]
+        return [bounded(part.encoder, part.encoder_region) for part in self.parts]
 
     @cached_property
     def _maps(self) -> list[Encoder]:
-        return [bounded(part.conjugate_map, part.map_hull) for part in self.parts]
+        return [bounded(part.conjugate_map, part.map_region) for part in self.parts]
 
     @cached_property
     def _equations(self) -> list[Encoder]:
         """What equals (z, 0) on the manifold, with z in the order of the foliations."""
-        others = [] if self.complement is None else [bounded(self.complement, self.complement_hull)]
+        others = [] if self.complement is None else [bounded(self.complement, self.complement_region)]
         return [*self._encoders, *self.at_rest, *others]
 
     def _by_mode(self, values: list[Any]) -> list[Any]:
@@ -164,41 +164,41 @@ class PolynomialModel:
             return values[0]
         return np.concatenate(values, axis).take(np.argsort(np.concatenate(self.columns)), axis)
 
-    def encode(self, x: Array, where: Array, taps: Array | None = None) -> Array:
-        return self.encode_frame(self.chart(x, where), where)
+    def encode(self, x: Array, theta: Array, taps: Array | None = None) -> Array:
+        return self.encode_frame(self.chart(x, theta), theta)
 
-    def encode_frame(self, xi: Array, where: Array) -> Array:
-        return self._joined([encoder(xi, encoder.basis(where)) for encoder in self._encoders])
+    def encode_frame(self, xi: Array, theta: Array) -> Array:
+        return self._joined([encoder(xi, encoder.basis(theta)) for encoder in self._encoders])
 
-    def slope(self, xi: Array, where: Array) -> Array:
+    def slope(self, xi: Array, theta: Array) -> Array:
         """The encoder's derivative by the frame coordinates."""
-        return self._joined([encoder.jacobian(xi, encoder.basis(where)) for encoder in self._encoders])
+        return self._joined([encoder.jacobian(xi, encoder.basis(theta)) for encoder in self._encoders])
 
-    def outside(self, x: Array, where: Array) -> Array:
-        xi = self.chart(x, where)
-        levels = [part.encoder_hull.level(xi) for part in self.parts if part.encoder_hull]
+    def outside(self, x: Array, theta: Array) -> Array:
+        xi = self.chart(x, theta)
+        levels = [part.encoder_region.level(xi) for part in self.parts if part.encoder_region]
         return np.max([0 * xi[:, 0], *levels], 0) > FAR
 
-    def distance(self, x: Array, z: Array, where: Array) -> Array:
-        return norms(self.chart(x, where) - self.lift(z, where))
+    def distance(self, x: Array, z: Array, theta: Array) -> Array:
+        return norms(self.chart(x, theta) - self.lift(z, theta))
 
-    def folded(self, x: Array, z: Array, where: Array) -> Array:
+    def folded(self, x: Array, z: Array, theta: Array) -> Array:
         """With every mode kept, z must lead back to x, unless the encoders fold over between x and the torus."""
         if self.complement is not None or self.decoder is not None:
             return np.zeros(len(x), bool)
-        return self.distance(x, z, where) > _APART * norms(self.chart(x, where)) + 1e-6
+        return self.distance(x, z, theta) > _APART * norms(self.chart(x, theta)) + 1e-6
 
-    def advance(self, z: Array, where: Array) -> Array:
-        return self._joined([f(z[:, own], f.basis(where)) for f, own in zip(self._maps, self.columns, strict=True)])
+    def advance(self, z: Array, theta: Array) -> Array:
+        return self._joined([f(z[:, own], f.basis(theta)) for f, own in zip(self._maps, self.columns, strict=True)])
 
-    def orbit(self, start: Array, where: Array, taps: Array | None = None) -> Array:
+    def orbit(self, start: Array, theta: Array, taps: Array | None = None) -> Array:
         """Orbits (points, times, dimension) of the conjugate map through phases (points, times, phases)."""
-        (count, length), found = where.shape[:2], []
+        (count, length), found = theta.shape[:2], []
         for part, own in zip(self.parts, self.columns, strict=True):
             step, z = part.conjugate_map, np.empty((count, length, len(own)))
-            values, z[:, 0] = step.basis(where.reshape(count * length, where.shape[2])), start[:, own]
+            values, z[:, 0] = step.basis(theta.reshape(count * length, theta.shape[2])), start[:, own]
             launch(
-                iterate, count, values, step.monomials.tree, contiguous(step.coefficients), table_of(part.map_hull), z
+                iterate, count, values, step.monomials.tree, contiguous(step.coefficients), table_of(part.map_region), z
             )
             found.append(z)
         return self._joined(found, 2)
@@ -207,63 +207,63 @@ class PolynomialModel:
         phases = phase[..., None, :] + np.arange(times[-1] + 1)[:, None] * self.rotation
         return self.orbit(start, np.broadcast_to(phases, (len(start), *phases.shape[-2:])))[:, times]
 
-    def lift(self, z: Array, where: Array, start: Array | None = None) -> Array:
+    def lift(self, z: Array, theta: Array, start: Array | None = None) -> Array:
         """Frame coordinates of the manifold, NaN where it cannot be followed. `start` is a close guess."""
         if self.decoder is not None:
-            return bounded(self.decoder, self.decoder_hull)(z, self.decoder.basis(where))
+            return bounded(self.decoder, self.decoder_region)(z, self.decoder.basis(theta))
         reach = float(np.linalg.norm(self.reach))
-        return solve_manifold(self._equations, z[:, np.concatenate(self.columns)], where, reach, start)
+        return solve_manifold(self._equations, z[:, np.concatenate(self.columns)], theta, reach, start)
 
-    def stand_in(self, z: Array, where: Array) -> Array | None:
+    def stand_in(self, z: Array, theta: Array) -> Array | None:
         """The manifold's tangent, if the model gives way to a linear one outside its data, or is one."""
         if self.explicit:
             return None
         if not any(isinstance(f, Bounded) for f in self._equations) and any(f.order > 1 for f in self._equations):
             return None
         linear = [affine_part(function) for function in self._equations]
-        value = -np.hstack([f.basis(where) @ f.offset for f in linear])
+        value = -np.hstack([f.basis(theta) @ f.offset for f in linear])
         value[:, : z.shape[1]] += z[:, np.concatenate(self.columns)]
-        slope = np.concatenate([np.tensordot(f.basis(where), f.matrix, 1) for f in linear], 1)
-        return self.chart.inverse(np.linalg.solve(slope, value[..., None])[..., 0], where)
+        slope = np.concatenate([np.tensordot(f.basis(theta), f.matrix, 1) for f in linear], 1)
+        return self.chart.inverse(np.linalg.solve(slope, value[..., None])[..., 0], theta)
 
-    def decode(self, z: Array, where: Array, taps: Array | None = None) -> Array:
-        return self.chart.inverse(self.lift(z, where), where)
+    def decode(self, z: Array, theta: Array, taps: Array | None = None) -> Array:
+        return self.chart.inverse(self.lift(z, theta), theta)
 
-    def torus(self, where: Array) -> Array:
-        return self.grid.interpolate(self._on_torus[0], where)
+    def torus(self, theta: Array) -> Array:
+        return self.grid.interpolate(self._on_torus[0], theta)
 
-    def direction(self, mode: int, where: Array) -> Array:
+    def direction(self, mode: int, theta: Array) -> Array:
         """A small motion of one mode, as a complex vector of reduced coordinates at each phase."""
         part, own = next((p, c) for p, c, js in zip(self.parts, self.columns, self.places, strict=True) if mode in js)
-        vector = np.zeros((len(where), sum(self.dimensions)), complex)
-        vector[:, own] = part.conjugate_map.basis(where) @ self.bundles[mode].vector
+        vector = np.zeros((len(theta), sum(self.dimensions)), complex)
+        vector[:, own] = part.conjugate_map.basis(theta) @ self.bundles[mode].vector
         return vector
 
-    def relative_error(self, x: Array, y: Array, where: Array) -> tuple[Array, Array]:
+    def relative_error(self, x: Array, y: Array, theta: Array) -> tuple[Array, Array]:
         """(amplitude, error) of each pair. The miss is a length in the user's units, so U's scale drops out."""
-        amplitude = norms(x - self.torus(where))
-        length = self._miss(self.chart(x, where), self.chart(y, where + self.rotation), where)
+        amplitude = norms(x - self.torus(theta))
+        length = self._residual(self.chart(x, theta), self.chart(y, theta + self.rotation), theta)
         return amplitude, _relative(length, amplitude)
 
-    def frame_error(self, x: Array, y: Array, where: Array) -> Array:
+    def frame_error(self, x: Array, y: Array, theta: Array) -> Array:
         """The same error, of pairs in frame coordinates."""
-        return _relative(self._miss(x, y, where), norms(self.chart.inverse(x, where) - self.torus(where)))
+        return _relative(self._residual(x, y, theta), norms(self.chart.inverse(x, theta) - self.torus(theta)))
 
-    def _miss(self, x: Array, y: Array, where: Array) -> Array:
-        later = where + self.rotation
-        miss = self.advance(self.encode_frame(x, where), where) - self.encode_frame(y, later)
-        return norms(np.einsum("sij,sj->si", self.grid.interpolate(self._on_torus[1], later), miss))
+    def _residual(self, x: Array, y: Array, theta: Array) -> Array:
+        later = theta + self.rotation
+        residual = self.advance(self.encode_frame(x, theta), theta) - self.encode_frame(y, later)
+        return norms(np.einsum("sij,sj->si", self.grid.interpolate(self._on_torus[1], later), residual))
 
     @cached_property
     def _on_torus(self) -> tuple[Array, Array]:
         """On the grid: the torus, and the matrix that turns a change of z into a length there."""
-        where = self.grid.nodes
-        xi = self.lift(np.zeros((len(where), sum(self.dimensions))), where)
-        frame = np.tensordot(self.chart.basis(where), self.chart.frame.matrix, 1)
-        slope = self.slope(xi, where) @ frame @ self.chart.projection
+        theta = self.grid.nodes
+        xi = self.lift(np.zeros((len(theta), sum(self.dimensions))), theta)
+        frame = np.tensordot(self.chart.basis(theta), self.chart.frame.matrix, 1)
+        slope = self.slope(xi, theta) @ frame @ self.chart.projection
         turn, sizes, _ = np.linalg.svd(np.nan_to_num(slope), full_matrices=False)
         whitening = (turn / sizes[:, None]) @ turn.transpose(0, 2, 1)
-        return self.chart.inverse(xi, where).T, whitening.transpose(1, 2, 0)
+        return self.chart.inverse(xi, theta).T, whitening.transpose(1, 2, 0)
 
     @cached_property
     def bundles(self) -> list[Bundle]:
@@ -304,8 +304,8 @@ class PolynomialModel:
     def linear_system(self) -> None:
         """It has no inputs."""
 
-    def rings(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> PolynomialRings:
-        return PolynomialRings(self, slot, modes, extent)
+    def manifold(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> PolynomialManifold:
+        return PolynomialManifold(self, slot, modes, extent)
 
     def normal_form(self, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
         return normal_form(self, modes)
@@ -313,8 +313,8 @@ class PolynomialModel:
     def balance(self, forced: Forced) -> BoundedBalance:
         return forced.on_free_motion(self._through_encoder)
 
-    def modal_balance(self, rings: Rings, channels: int, columns: slice) -> Modal:
-        return Modal.of(rings, channels, columns)
+    def modal_balance(self, manifold: PolarManifold, channels: int, columns: slice) -> Modal:
+        return Modal.of(manifold, channels, columns)
 
     def _through_encoder(self, forced: Forced) -> ThroughEncoder:
         own = forced.modes[forced.slot]
@@ -331,7 +331,7 @@ class PolynomialModel:
             stop += mode.dimension
             if stop <= len(frame) and j != own and not mode.artefact:
                 others.append(Neighbour(mode.exponent, right[:, rows] @ unit.conj(), unit @ left[rows]))
-        return ThroughEncoder(forced.rings, forced.force, others, forced.columns)
+        return ThroughEncoder(forced.manifold, forced.force, others, forced.columns)
 
     @cached_property
     def fields(self) -> list[VectorField]:
@@ -340,7 +340,7 @@ class PolynomialModel:
             return [VectorField(self.flow.only.conjugate_map, None, 0.0)]
         sizes = np.repeat(self.reach, self.dimensions)
         return [
-            field_of(part.conjugate_map, part.map_hull, sizes[own], self.flow.dt, self.rotation)
+            field_of(part.conjugate_map, part.map_region, sizes[own], self.flow.dt, self.rotation)
             for part, own in zip(self.parts, self.columns, strict=True)
         ]
 
@@ -372,20 +372,23 @@ class PolynomialModel:
     def sizes(self, shape: Shape) -> list[tuple[Any, Any]]:
         chart, reduced, state = self.chart, sum(self.dimensions), shape.state
         active, point = len(chart.projection), (len(self.rates), shape.parameters)
-        functions: list[tuple[Encoder | None, Hull | None, int, int]] = [
+        functions: list[tuple[Encoder | None, ValidRegion | None, int, int]] = [
             (chart.frame, None, active, active),
-            (chart.graph, chart.graph_hull, active, state),
-            (self.complement, self.complement_hull, active, active - reduced),
-            (self.decoder, self.decoder_hull, reduced, active),
+            (chart.graph, chart.graph_region, active, state),
+            (self.complement, self.complement_region, active, active - reduced),
+            (self.decoder, self.decoder_region, reduced, active),
         ]
         for part in self.parts:
             own = sum(part.dimensions)
-            functions += [(part.encoder, part.encoder_hull, active, own), (part.conjugate_map, part.map_hull, own, own)]
+            functions += [
+                (part.encoder, part.encoder_region, active, own),
+                (part.conjugate_map, part.map_region, own, own),
+            ]
             functions.append((part.generator, None, own, own))
         return [
             *(((f.variables, f.outputs), (inputs, outputs)) for f, _, inputs, outputs in functions if f),
             *(((f.basis.phases, f.basis.degrees.shape[1]), point) for f, _, _, _ in functions if f),
-            *((len(hull.gauge), f and inputs) for f, hull, inputs, _ in functions if hull),
+            *((len(region.gauge), f and inputs) for f, region, inputs, _ in functions if region),
             *((part.reach.shape, (len(part.dimensions),)) for part in self.parts if part.reach is not None),
             (sorted(j for places in self.places for j in places), list(range(shape.modes))),
             ((chart.mean.shape, chart.torus.shape), ((state,), (chart.basis.size, active))),
@@ -401,6 +404,6 @@ def support_of(z: Array, slots: tuple[tuple[int, ...], ...]) -> Array:
     return support
 
 
-def _relative(miss: Array, amplitude: Array) -> Array:
+def _relative(residual: Array, amplitude: Array) -> Array:
     """With a floor on the amplitude, because a sample may sit on the torus itself."""
-    return miss / np.maximum(amplitude, 1e-4 * np.nanmax(amplitude, initial=0.0) + 1e-300)
+    return residual / np.maximum(amplitude, 1e-4 * np.nanmax(amplitude, initial=0.0) + 1e-300)

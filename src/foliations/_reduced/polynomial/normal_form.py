@@ -102,8 +102,8 @@ def _generator(found: Parametrisation, exponents: Array, dt: float | None) -> Ar
 
 def _unit_amplitude(reduction: "PolynomialModel", bundle: int) -> float:
     """The amplitude, in the user's units, of a small motion of unit radius."""
-    where, step = reduction.grid.nodes, 1e-4 * reduction.support[bundle, 1]
-    vector, total = reduction.direction(bundle, where), 0.0
+    theta, step = reduction.grid.nodes, 1e-4 * reduction.support[bundle, 1]
+    vector, total = reduction.direction(bundle, theta), 0.0
     for part in (vector.real, vector.imag):
-        total += ((reduction.decode(step * part, where) - reduction.decode(-step * part, where)) ** 2).sum(1).mean()
+        total += ((reduction.decode(step * part, theta) - reduction.decode(-step * part, theta)) ** 2).sum(1).mean()
     return float(np.sqrt(total / reduction.bundles[bundle].dimension) / (2 * step))

@@ -18,14 +18,14 @@ from .normal_form import coordinates_of, forcing_resonance, simplify
 if TYPE_CHECKING:
     from .model import PolynomialModel
 
-_RINGS = 20  # within the trusted range
+_CIRCLES = 20  # within the trusted range
 _DAMPED = 0.1  # of a mode's frequency: one that decays so much faster does not resonate with it
 _FELT = 0.1  # of a mode's size: a resonant term that moves another by less leaves it alone
 _BEYOND = 1.1  # times the trusted radius, to which a mode's own encoder is fitted
-_MOST_RINGS = 3 * _RINGS
+_MOST_CIRCLES = 3 * _CIRCLES
 
 
-class PolynomialRings:
+class PolynomialManifold:
     """One mode's manifold as rings of constant normal-form radius, followed outward as far as is asked."""
 
     def __init__(self, reduction: "PolynomialModel", bundle: int, modes: tuple[int, ...], extent: Array | None) -> None:
@@ -38,7 +38,7 @@ class PolynomialRings:
         _require_backbone(reduction, bundle, modes)
         self._polar = Conjugacy(reduction, bundle)
         self._support = np.minimum(reduction.support[bundle], self._polar.reach)
-        self._spacing = self._support[1] / _RINGS
+        self._spacing = self._support[1] / _CIRCLES
         self.warning = forcing_resonance(reduction, self._polar.series, modes)
 
     def curve(self, amplitudes: Array | None, columns: slice) -> tuple[Backbone, Array, str]:
@@ -76,7 +76,7 @@ class PolynomialRings:
 
     def harmonic(self, radius: float) -> Array:
         """Each coordinate's first harmonic on one ring, averaged over the forcing's phase."""
-        x = self._reduction.decode(self._polar.ring(radius), self._polar.where)
+        x = self._reduction.decode(self._polar.circle(radius), self._polar.theta)
         return np.fft.fft(x.reshape(ANGLES, -1, x.shape[1]).mean(1), axis=0)[1] * 2 / ANGLES
 
     @property
@@ -85,7 +85,7 @@ class PolynomialRings:
 
     def points(self, radius: float) -> Array:
         """The mode's own two coordinates round one ring. Those of a shared foliation are the normal form's."""
-        return pairs(radius * TURNS) if self._shared else self._polar.ring(radius)
+        return pairs(radius * TURNS) if self._shared else self._polar.circle(radius)
 
     def rate(self, r: Array) -> Array:
         """d(log c)/dt of the normal form's coordinate c. A step's factor gives it at the step's middle."""
@@ -132,30 +132,30 @@ class PolynomialRings:
         from scipy.interpolate import make_interp_spline
 
         reduction = self._reduction
-        torus = reduction.torus(self._polar.where)[:, columns]
-        rings: list[Array] = []
+        torus = reduction.torus(self._polar.theta)[:, columns]
+        circles: list[Array] = []
         lifted: list[Array] = []
         sizes, spare = [0.0], 4
-        while spare and len(rings) < _MOST_RINGS:
-            z = self._polar.ring((len(rings) + 0.5) * self._spacing)
+        while spare and len(circles) < _MOST_CIRCLES:
+            z = self._polar.circle((len(circles) + 0.5) * self._spacing)
             lifted.append(
-                reduction.lift(z, self._polar.where, 2 * lifted[-1] - lifted[-2] if len(lifted) > 1 else None)
+                reduction.lift(z, self._polar.theta, 2 * lifted[-1] - lifted[-2] if len(lifted) > 1 else None)
             )
-            ring = reduction.chart.inverse(lifted[-1], self._polar.where)[:, columns] - torus
-            size = float(np.sqrt((ring**2).sum(1).mean()))
+            circle = reduction.chart.inverse(lifted[-1], self._polar.theta)[:, columns] - torus
+            size = float(np.sqrt((circle**2).sum(1).mean()))
             if not size > sizes[-1]:  # the manifold is lost, or folds back
                 break
-            rings.append(ring.reshape(ANGLES, -1))
+            circles.append(circle.reshape(ANGLES, -1))
             sizes.append(size)
-            spare -= len(rings) >= _RINGS and size >= wanted
-        if len(rings) < 4 or sizes[-1] < 1e-10 * np.abs(torus).max():
+            spare -= len(circles) >= _CIRCLES and size >= wanted
+        if len(circles) < 4 or sizes[-1] < 1e-10 * np.abs(torus).max():
             raise DataError(
                 "The mode's manifold cannot be followed away from the steady state, so it has no backbone. "
                 + (f"Does channel {columns.start} move in this mode?" if torus.shape[1] == 1 else "Try a lower order.")
             )
-        radii = (np.arange(len(rings)) + 0.5) * self._spacing
+        radii = (np.arange(len(circles)) + 0.5) * self._spacing
         # A negative radius is half a turn on, which makes everything smooth through the centre.
-        both, shape = np.r_[-radii[::-1], radii], np.array(rings)
+        both, shape = np.r_[-radii[::-1], radii], np.array(circles)
         surface = make_interp_spline(both, np.concatenate([np.roll(shape[::-1], ANGLES // 2, 1), shape]), 5)
         around = np.fft.irfft(1j * np.arange(ANGLES // 2 + 1)[:, None] * np.fft.rfft(shape, axis=1), axis=1)
         twist = -(surface(radii, 1) * around).sum((1, 2)) / (around**2).sum((1, 2))

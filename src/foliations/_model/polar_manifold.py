@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._analysis.backbone import Backbone, Rings
+from .._analysis.backbone import Backbone, PolarManifold
 from .._checks import positive
 from .._exceptions import DataError
 from .._types import Array
@@ -13,14 +13,14 @@ from .record import Record
 _SMALL = 1e-4  # of the supported range: a shape there is the linear one to eight digits, or four under drag
 
 
-def rings_of(record: Record, slot: int) -> Rings:
+def manifold_of(record: Record, slot: int) -> PolarManifold:
     """For the mode at this place among the record's own."""
-    return record.reduction.rings(slot, record.modes, record.extent)
+    return record.reduction.manifold(slot, record.modes, record.extent)
 
 
-def shape_at(record: Record, rings: Rings, radius: float) -> Array:
+def shape_at(record: Record, manifold: PolarManifold, radius: float) -> Array:
     """Each channel's first harmonic, real and positive where it is largest. At radius 0, that entry is 1."""
-    found = rings.harmonic(radius or _SMALL * record.reduction.support[:, 1].min())[: len(record.channels)]
+    found = manifold.harmonic(radius or _SMALL * record.reduction.support[:, 1].min())[: len(record.channels)]
     largest = found[np.abs(found).argmax()]
     return found / largest * (abs(largest) if radius else 1.0)
 
@@ -49,9 +49,11 @@ def with_bands(record: Record, curve: Backbone, slot: int, columns: slice, confi
 
     if not positive("confidence", confidence) < 1:
         raise DataError(f"confidence must lie between 0 and 1, such as 0.95, but is {confidence!r}.")
-    if not record.replicas:
+    if not record.bootstrap:
         raise DataError("confidence needs a model that knows its uncertainty. Use identify(data, uncertainty=True).")
-    others = [rings_of(replace(record, reduction=r), slot).curve(curve.amplitude, columns)[0] for r in record.replicas]
+    others = [
+        manifold_of(replace(record, reduction=r), slot).curve(curve.amplitude, columns)[0] for r in record.bootstrap
+    ]
     factor, bands = stdtrit(len(others), (1 + confidence) / 2), []
     for name in ("frequency", "damping_ratio"):
         centre = getattr(curve, name)

@@ -18,35 +18,35 @@ _SLOW = 0.1  # of the slowest mode's frequency, below which misses are a drift
 
 
 @dataclass(frozen=True)
-class Misses:
+class Residuals:
     peaks: tuple[float, ...] = ()  # in radians per unit time
     drift: float = 0.0  # the share of the misses' energy
 
 
-def look_at_misses(judged: Judged) -> Misses:
+def look_at_residuals(judged: Judged) -> Residuals:
     record, noise = judged.candidate.record, judged.score.noise
-    misses, forecasts, measured = [], [], []
+    residuals, forecasts, measured = [], [], []
     motion = np.zeros(len(noise))
     for _, found in judged.in_full():
         if len(found.times) >= SHORTEST:
             forecast = np.nan_to_num(found.forecast, posinf=0.0, neginf=0.0)
-            misses.append(_without_gaps(found.times, found.measured - forecast))
+            residuals.append(_without_gaps(found.times, found.measured - forecast))
             forecasts.append(_without_gaps(found.times, forecast))
             measured.append(_without_gaps(found.times, found.measured))
             motion += (found.measured**2).sum(0)
-    if not misses or not all(np.isfinite((miss**2).sum()) for miss in misses):
-        return Misses()
-    size = max(miss.shape[1] for miss in misses)
-    rates, missed = 2 * np.pi * np.fft.rfftfreq(size), _power(misses, size)
+    if not residuals or not all(np.isfinite((residual**2).sum()) for residual in residuals):
+        return Residuals()
+    size = max(residual.shape[1] for residual in residuals)
+    rates, missed = 2 * np.pi * np.fft.rfftfreq(size), _power(residuals, size)
     dt = record.reduction.dt or 1.0
     peaks: list[float] = []
     least = np.maximum(noise, 1e-10 * motion / size) + 1e-300
-    floor = Noise.of(misses, least)
+    floor = Noise.of(residuals, least)
     own = bands(forecasts, floor)  # misses there are those of a mode that is out of step
     cycle = 0.0
     if any(record.spectrum.modes[j].exponent.real > 0 for j in record.modes):
         cycle = float(rates[1 + _power(measured, size).sum(0)[1:].argmax()])
-    for band in bands(misses, floor):
+    for band in bands(residuals, floor):
         shares = missed[:, (rates >= band.low) & (rates <= band.high)].sum(1) / (motion + 1e-300)
         foreseen = any(other.low <= band.peak <= other.high for other in own) or _is_harmonic(band.peak, cycle)
         if (
@@ -60,7 +60,7 @@ def look_at_misses(judged: Judged) -> Misses:
     slowest = min(record.spectrum.modes[j].frequency for j in record.modes) * dt
     followed = missed[record.followed(len(noise))]
     drift = followed[:, rates < _SLOW * slowest].sum() / (followed.sum() + 1e-300)
-    return Misses(tuple(sorted(peaks)), float(drift))
+    return Residuals(tuple(sorted(peaks)), float(drift))
 
 
 def _without_gaps(times: Array, values: Array) -> Array:

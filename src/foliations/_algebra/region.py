@@ -11,7 +11,7 @@ import numpy as np
 
 from .._cached import cached_property
 from .._types import Array
-from ..kernels._hull import EDGE, FADE
+from ..kernels._region import EDGE, FADE
 from .encoder import Encoder, Turned
 from .polynomial import Polynomial
 from .ranks import quantile
@@ -21,7 +21,7 @@ _OUTER, _ROUNDS = 1000, 25  # points and rounds that shape the ellipsoid; more w
 
 
 @dataclass(frozen=True, eq=False)
-class Hull:
+class ValidRegion:
     gauge: Array  # the data have |gauge @ x| <= 1
     largest: float  # the greatest size of an output's nonlinear part on them
 
@@ -32,7 +32,7 @@ class Hull:
     @classmethod
     def of(
         cls, function: Encoder, gauge: Array, x: Array, values: Array, margin: float, bulk: float = _BULK
-    ) -> "Hull | None":
+    ) -> "ValidRegion | None":
         """`margin` times as wide as the data `x`. A linear function needs none."""
         if function.order < 2:
             return None
@@ -43,9 +43,9 @@ class Hull:
         return np.linalg.norm(x @ self.gauge.T, axis=1)
 
 
-def table_of(hull: Hull | None) -> Array:
+def table_of(region: ValidRegion | None) -> Array:
     """As the kernels take it."""
-    return np.zeros(0) if hull is None else np.r_[hull.largest, hull.gauge.ravel()]
+    return np.zeros(0) if region is None else np.r_[region.largest, region.gauge.ravel()]
 
 
 def enclosing_gauge(x: Array) -> Array:
@@ -69,14 +69,14 @@ def affine_part(function: Encoder) -> Polynomial:
     return Polynomial.affine(function.basis, function(origin, each), function.jacobian(origin, each))
 
 
-def bounded(function: Encoder, hull: Hull | None) -> Encoder:
-    return function if hull is None else Bounded(function, hull)
+def bounded(function: Encoder, region: ValidRegion | None) -> Encoder:
+    return function if region is None else Bounded(function, region)
 
 
 @dataclass(frozen=True, eq=False)
 class Bounded:
     function: Encoder
-    hull: Hull
+    region: ValidRegion
 
     basis = property(lambda self: self.function.basis)
     variables = property(lambda self: self.function.variables)
@@ -91,7 +91,7 @@ class Bounded:
         _, shrink, gain, _, _ = self._profile(x)
         rest = gain * self._rest(shrink * x, values)
         excess = self._excess(rest)
-        held = np.sign(rest) * min(self.hull.largest, 1e300) * (1 + EDGE * excess)
+        held = np.sign(rest) * min(self.region.largest, 1e300) * (1 + EDGE * excess)
         return self._affine(x, values) + np.where(excess > 0, held, rest)
 
     def jacobian(self, x: Array, values: Array) -> Array:
@@ -99,12 +99,12 @@ class Bounded:
         linear, rest = np.tensordot(values, self._affine.matrix, 1), self._rest(shrink * x, values)
         slope = self.function.jacobian(shrink * x, values) - linear
         outward = (of_gain * rest + gain * of_shrink * np.einsum("soi,si->so", slope, x)) / level
-        normal = x @ self.hull.gauge.T @ self.hull.gauge
+        normal = x @ self.region.gauge.T @ self.region.gauge
         slope = (gain * shrink)[..., None] * slope + outward[..., None] * normal[:, None]
         return linear + (1 - self._excess(gain * rest) ** 2)[..., None] * slope
 
     def at(self, parameters: Array) -> "Bounded":
-        return Bounded(self.function.at(parameters), self.hull)
+        return Bounded(self.function.at(parameters), self.region)
 
     def expanded(self) -> Polynomial | Turned:
         """Inside the hull."""
@@ -114,11 +114,11 @@ class Bounded:
         return self.function(x, values) - self._affine(x, values)
 
     def _excess(self, rest: Array) -> Array:
-        return np.tanh(np.maximum(np.abs(rest) / self.hull.largest - 1, 0.0) / EDGE)
+        return np.tanh(np.maximum(np.abs(rest) / self.region.largest - 1, 0.0) / EDGE)
 
     def _profile(self, x: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Columns: the level or 1, s, g, and their derivatives by the level."""
-        level = np.maximum(self.hull.level(x), 1.0)[:, None]
+        level = np.maximum(self.region.level(x), 1.0)[:, None]
         bend, fade = np.tanh((level - 1) / EDGE), 1 / (1 + ((level - 1) / FADE) ** 4)
         shrink = (1 + EDGE * bend) / level
         gain, of_shrink = fade / shrink**2, (1 - bend**2 - shrink) / level

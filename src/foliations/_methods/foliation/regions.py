@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._algebra.encoder import Encoder
-from ..._algebra.hull import Hull, enclosing_gauge
+from ..._algebra.region import ValidRegion, enclosing_gauge
 from ..._data.batch import Batch
 from ..._linear.regression import norms
 from ..._reduced.polynomial.model import PolynomialModel
@@ -17,7 +17,7 @@ _BEARABLE = 0.01  # a training error that leaves unseen runs about 10% off, wher
 _WIDEST = 1.5  # times the data, as far as the most accurate polynomial is followed
 
 
-def with_hulls(reduction: PolynomialModel, batch: Batch, rows: Array, errors: Array) -> PolynomialModel:
+def with_regions(reduction: PolynomialModel, batch: Batch, rows: Array, errors: Array) -> PolynomialModel:
     """An error grows with the first power that was left out, so the hull ends where it would become unbearable.
 
     `errors` are those of the steps from `rows`. A step that the fit gave up on vouches for nothing.
@@ -30,22 +30,24 @@ def with_hulls(reduction: PolynomialModel, batch: Batch, rows: Array, errors: Ar
     margin = float(np.clip(np.nan_to_num((_BEARABLE / (edge + 1e-300)) ** (1 / (order + 1))), 1.0, _WIDEST))
     both = np.zeros(len(batch.states), bool)
     both[rows] = both[rows + 1] = True
-    x, where = batch.states[both], batch.where[both]
+    x, theta = batch.states[both], batch.theta[both]
     gauge = enclosing_gauge(x)
 
-    def hull(function: Encoder, own: Array, points: Array) -> Hull | None:
-        return Hull.of(function, own, points, function.basis(where), margin)
+    def region(function: Encoder, own: Array, points: Array) -> ValidRegion | None:
+        return ValidRegion.of(function, own, points, function.basis(theta), margin)
 
     parts = []
     for part in reduction.parts:
-        z = part.encoder(x, part.encoder.basis(where))
+        z = part.encoder(x, part.encoder.basis(theta))
         parts.append(
             part._replace(
-                encoder_hull=hull(part.encoder, gauge, x),
-                map_hull=hull(part.conjugate_map, enclosing_gauge(z), z),
+                encoder_region=region(part.encoder, gauge, x),
+                map_region=region(part.conjugate_map, enclosing_gauge(z), z),
             )
         )
     # A graph's outputs are in the channels' own units, so no one bound suits them all.
-    chart = replace(reduction.chart, graph_hull=Hull(gauge / margin, np.inf) if reduction.chart.graph else None)
-    complement = hull(reduction.complement, gauge, x) if reduction.complement else None
-    return replace(reduction, chart=chart, parts=tuple(parts), complement_hull=complement)
+    chart = replace(
+        reduction.chart, graph_region=ValidRegion(gauge / margin, np.inf) if reduction.chart.graph else None
+    )
+    complement = region(reduction.complement, gauge, x) if reduction.complement else None
+    return replace(reduction, chart=chart, parts=tuple(parts), complement_region=complement)

@@ -16,29 +16,29 @@ FAR = 1.25  # the level from which a point counts as outside; unseen runs like t
 
 
 @exact_inner
-def level_of(hull: Array, x: Array, size: int, out: Array) -> float:
+def level_of(region: Array, x: Array, size: int, out: Array) -> float:
     """|gauge @ x|, with gauge^T gauge x left in `out`."""
     total = 0.0
     for i in range(size):
         out[i] = 0.0
-    for i in range(size if len(hull) else 0):
+    for i in range(size if len(region) else 0):
         row = 0.0
         for j in range(size):
-            row += hull[1 + i * size + j] * x[j]
+            row += region[1 + i * size + j] * x[j]
         total += row * row
         for j in range(size):
-            out[j] += row * hull[1 + i * size + j]
+            out[j] += row * region[1 + i * size + j]
     return np.sqrt(total)
 
 
 @exact_inner
 def bounded_point(
-    x: Array, basis: Array, tree: Array, coefficients: Array, hull: Array, work: Array, out: Array, slope: Array
+    x: Array, basis: Array, tree: Array, coefficients: Array, region: Array, work: Array, out: Array, slope: Array
 ) -> float:
     """Fills `out`, and `slope` if it has rows. Returns x's level. `work` holds twice the monomials and variables."""
     size, count = slope.shape[1], len(tree)
     near, normal = work[2 * count : 2 * count + size], work[2 * count + size : 2 * (count + size)]
-    found = level_of(hull, x, size, normal)
+    found = level_of(region, x, size, normal)
     level = max(found, 1.0)
     bend, fade = np.tanh((level - 1) / EDGE), 1 / (1 + ((level - 1) / FADE) ** 4)
     shrink = (1 + EDGE * bend) / level
@@ -49,7 +49,7 @@ def bounded_point(
     evaluate_point(near, basis, tree, coefficients, work, out)
     if len(slope):
         jacobian_point(near, basis, tree, coefficients, work, slope)
-    for o in range(len(coefficients) if len(hull) else 0):
+    for o in range(len(coefficients) if len(region) else 0):
         constant = linear = along = 0.0
         for h in range(len(basis)):
             constant += coefficients[o, h, 0] * basis[h]
@@ -59,8 +59,8 @@ def bounded_point(
                 near[j] += coefficients[o, h, 1 + j] * basis[h]
             linear += near[j] * x[j]
         rest = out[o] - constant - shrink * linear
-        excess = np.tanh(max(abs(gain * rest) / hull[0] - 1, 0.0) / EDGE)
-        out[o] = constant + linear + (np.copysign(hull[0] * (1 + EDGE * excess), rest) if excess else gain * rest)
+        excess = np.tanh(max(abs(gain * rest) / region[0] - 1, 0.0) / EDGE)
+        out[o] = constant + linear + (np.copysign(region[0] * (1 + EDGE * excess), rest) if excess else gain * rest)
         for j in range(size if len(slope) else 0):
             along += (slope[o, j] - near[j]) * x[j]
         outward = (of_gain * rest + gain * of_shrink * along) / level
@@ -70,9 +70,9 @@ def bounded_point(
 
 
 @kernel
-def iterate(share: Share, basis: Array, tree: Array, coefficients: Array, hull: Array, z: Array) -> None:
+def iterate(share: Share, basis: Array, tree: Array, coefficients: Array, region: Array, z: Array) -> None:
     """Fill the orbit z[run] from its first row. `basis` has a row for each run and time."""
     for run in range(*share):
         work, none, length = np.empty(2 * (len(tree) + z.shape[2])), np.empty((0, z.shape[2])), z.shape[1]
         for k in range(length - 1):
-            bounded_point(z[run, k], basis[run * length + k], tree, coefficients, hull, work, z[run, k + 1], none)
+            bounded_point(z[run, k], basis[run * length + k], tree, coefficients, region, work, z[run, k + 1], none)
