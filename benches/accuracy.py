@@ -50,7 +50,9 @@ def table(names: list[str], runs: int) -> None:
 
 def simulated_frequency(system: fl.systems.System, exact: fl.Model, z: float) -> tuple[float, float]:
     """(amplitude, frequency) of the chain's first mode over four periods of direct integration."""
-    rate, linear, masses = exact.forcing_frequency, exact.spectrum.exponents[0].imag, len(system.guess) // 2
+    rate = exact.forcing_frequency
+    linear = exact.spectrum.exponents[0].imag
+    masses = len(system.guess) // 2
     times = np.linspace(0, 8 * np.pi / linear, 400)
     start = exact.decode([z, 0.0], 0.0)
     path = solve_ivp(
@@ -58,7 +60,8 @@ def simulated_frequency(system: fl.systems.System, exact: fl.Model, z: float) ->
     ).y.T
     free = path - exact.torus(rate * times)
     position, velocity = (free.reshape(-1, 2, masses) @ np.sin(np.pi * np.arange(1, masses + 1) / (masses + 1))).T
-    turned, taper = np.unwrap(np.angle(position - 1j * velocity / linear)), np.hanning(len(times))
+    turned = np.unwrap(np.angle(position - 1j * velocity / linear))
+    taper = np.hanning(len(times))
     amplitude = np.sqrt(np.average((free**2).sum(1), weights=taper))
     return amplitude, np.average(np.gradient(turned, times), weights=taper)
 
@@ -66,14 +69,15 @@ def simulated_frequency(system: fl.systems.System, exact: fl.Model, z: float) ->
 def long_chain(masses: int, runs: int) -> None:
     system = chain(masses, 0.02)
     data = simulate(system, runs=runs, steps=200, dt=1.0, radius=3.0, seed=1)
-    (model, seconds), exact = timed_fit(data), from_equations(system, data, 7)
+    (model, seconds) = timed_fit(data)
+    exact = from_equations(system, data, 7)
     wanted = np.quantile(model.errors(data).amplitude, 0.9)
     unit, linear = simulated_frequency(system, exact, 1e-2)
     amplitude, frequency = simulated_frequency(system, exact, 1e-2 * wanted / unit)
     shift = np.diff(model.backbone([0, amplitude]).frequency)[0]
-    residual = abs(model.spectrum.exponents[0] / exact.spectrum.exponents[0] - 1)
+    error = abs(model.spectrum.exponents[0] / exact.spectrum.exponents[0] - 1)
     print(
-        f"Forced chain, {2 * masses} states, {data.pairs:,} pairs, {seconds:.0f} s: slowest exponent within {residual:.3%}"
+        f"Forced chain, {2 * masses} states, {data.pairs:,} pairs, {seconds:.0f} s: slowest exponent within {error:.3%}"
     )
     print(f"Frequency shift at amplitude {amplitude:.2f}: {shift:.3e}; by direct simulation {frequency - linear:.3e}")
 

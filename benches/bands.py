@@ -26,7 +26,8 @@ def shaw_pierre(seed: int) -> fl.Trajectories:
 
 def hammer(seed: int) -> fl.Trajectories:
     """Two hits after a quiet start, with a second mode, an offset, hum and coloured noise."""
-    rng, time = np.random.default_rng(seed), 0.2 * np.arange(2501)
+    rng = np.random.default_rng(seed)
+    time = 0.2 * np.arange(2501)
     starts = np.c_[np.zeros(2), rng.uniform(0.8, 1.1, 2)]
     hits = fl.systems.simulate(_DUFFING, starts=starts, dt=0.2, steps=len(time) - 1)
     second = 0.2 * np.exp(-0.03 * time) * np.sin(2.63 * time)
@@ -37,7 +38,8 @@ def hammer(seed: int) -> fl.Trajectories:
 
 def missed_mode(seed: int) -> fl.Trajectories:
     """One decay of a linear mode, and 2 to 6% beside it one of a twenty-fifth of its size, which is often missed."""
-    rng, time = np.random.default_rng(seed), 0.2 * np.arange(2500)
+    rng = np.random.default_rng(seed)
+    time = 0.2 * np.arange(2500)
     signal = fl.systems.simulate(_LINEAR, starts=[[0.0, 0.7]], dt=0.2, steps=len(time) - 1).run(0)[0][:, 0]
     faint = rng.choice([-0.028, 0.028]) * np.exp(-0.012 * time)
     signal = signal + faint * np.sin((1 + rng.choice([-1, 1]) * rng.uniform(0.02, 0.06)) * time)

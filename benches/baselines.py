@@ -20,7 +20,8 @@ TILES = (256, 1024, 4096)  # each baseline is timed with all, and its best count
 
 def features(monomials: Monomials, x: Array) -> Array:
     """Monomials by samples: one product each, in place."""
-    variables, out = np.ascontiguousarray(x.T), np.empty((len(monomials), len(x)))
+    variables = np.ascontiguousarray(x.T)
+    out = np.empty((len(monomials), len(x)))
     out[0] = 1.0
     for j, (parent, variable) in enumerate(monomials.tree[1:].tolist(), 1):
         np.multiply(out[parent], variables[variable], out=out[j])
@@ -32,12 +33,14 @@ def _tiles(count: int, tile: int) -> Iterator[slice]:
 
 
 def numpy_kernels(w: Kernels, tile: int) -> dict[str, Callable[[], Array]]:
-    monomials, coefficients = w.polynomial.monomials, w.polynomial.coefficients
+    monomials = w.polynomial.monomials
+    coefficients = w.polynomial.coefficients
     outputs, nodes, size = coefficients.shape
 
     def dirichlet() -> Array:
         # The numerator is the same for every node but for its sign, and the denominator is an outer product.
-        half, out = np.pi * np.arange(nodes) / nodes, np.empty((len(w.phase), nodes))
+        half = np.pi * np.arange(nodes) / nodes
+        out = np.empty((len(w.phase), nodes))
         table = np.stack([np.cos(half), -np.sin(half)]) * (-1.0) ** np.arange(nodes) * nodes
         for rows in _tiles(len(w.phase), tile):
             angle = w.phase[rows] / 2
@@ -76,7 +79,8 @@ def jax_kernels(w: Kernels, tile: int) -> dict[str, Callable[[], Array]]:
     import jax.numpy as jnp
 
     jax.config.update("jax_enable_x64", True)
-    monomials, count = w.polynomial.monomials, len(w.x)
+    monomials = w.polynomial.monomials
+    count = len(w.x)
     outputs, nodes, size = w.polynomial.coefficients.shape
 
     def tiled(array: Array) -> jax.Array:
@@ -84,7 +88,8 @@ def jax_kernels(w: Kernels, tile: int) -> dict[str, Callable[[], Array]]:
         return jnp.asarray(padded.reshape(-1, tile, padded.shape[1]).transpose(0, 2, 1))
 
     def monomial_rows(x: jax.Array) -> jax.Array:
-        levels, first = [jnp.ones((1, tile))], 0
+        levels = [jnp.ones((1, tile))]
+        first = 0
         for degree in range(1, monomials.order + 1):
             parent, variable = monomials.tree[monomials.degree == degree].T
             levels.append(levels[-1][parent - first] * x[variable])
@@ -121,7 +126,8 @@ def jax_kernels(w: Kernels, tile: int) -> dict[str, Callable[[], Array]]:
         return jax.lax.scan(add, jnp.zeros((2 * size, 2 * size)), inputs)[0]
 
     x, values, cotangent, weight = map(tiled, (w.x, w.values, w.cotangent, w.weight))
-    phase, flat = jnp.asarray(w.phase), jnp.asarray(w.polynomial.coefficients.reshape(-1, size))
+    phase = jnp.asarray(w.phase)
+    flat = jnp.asarray(w.polynomial.coefficients.reshape(-1, size))
     return {
         "dirichlet": lambda: dirichlet(phase).block_until_ready(),
         "evaluate": lambda: evaluate(flat, x, values).block_until_ready(),
@@ -135,7 +141,8 @@ def dense_gauss_newton(problem: Problem, goal: Fit, target: float) -> Fit:
 
     It has the library's frame, loss and warm starts, and forms and factorises the whole normal matrix.
     """
-    final, foliation = goal.foliation.layout, problem.linear_fit(problem.modes).foliation
+    final = goal.foliation.layout
+    foliation = problem.linear_fit(problem.modes).foliation
     samples = Samples(problem.batch, goal.loss, final.basis)
     for order in ladder(final.encoder.order):
         layout = problem.layout(problem.modes, final.basis, Monomials.dense(problem.dimension, order), order)
@@ -151,7 +158,10 @@ def dense_gauss_newton(problem: Problem, goal: Fit, target: float) -> Fit:
 def _dense_step(
     foliation: Foliation, layout: Layout, samples: Samples, goal: Fit, target: float
 ) -> tuple[Array, float]:
-    x, values, rows, count = samples.batch.states, samples.values, samples.rows, len(layout.own)
+    x = samples.batch.states
+    values = samples.values
+    rows = samples.rows
+    count = len(layout.own)
     encoder, conjugate = (p.coefficients for p in foliation.polynomials)
 
     def apply(coefficients: Array, table: Array, basis: Array) -> Array:
@@ -171,10 +181,14 @@ def _dense_step(
     root = np.sqrt(emphasis / np.sqrt(1 + square / max(np.median(square), goal.loss.scale**2)))
     nudged = [apply(conjugate, features(layout.conjugate, u + 1e-7 * e), values) for e in np.eye(count)]
     slope = (np.stack(nudged, 2) - image[..., None]) / 1e-7
-    size, free = foliation.unknowns.size, len(layout.free)
-    normal, gradient, table = np.zeros((size, size)), np.zeros(size), table[layout.free].T
+    size = foliation.unknowns.size
+    free = len(layout.free)
+    normal = np.zeros((size, size))
+    gradient = np.zeros(size)
+    table = table[layout.free].T
     for part in _tiles(len(rows), 2048):
-        now, weight = rows[part], root[part, None]
+        now = rows[part]
+        weight = root[part, None]
         jacobian = np.zeros((len(now), count, *layout.shape))
         start = (weight * values[now])[:, :, None] * table[now, None]
         end = (weight * values[now + 1])[:, :, None] * table[now + 1, None]

@@ -35,7 +35,8 @@ def best(work: Callable[[], object], seconds: float) -> float:
 
 
 def kernels(size: Size, rate: float, seconds: float) -> None:
-    w, threads = workloads.Kernels(size), numba.get_num_threads()
+    w = workloads.Kernels(size)
+    threads = numba.get_num_threads()
     rivals = [baselines.numpy_kernels] + [baselines.jax_kernels] * bool(importlib.util.find_spec("jax"))
     print(
         f"\n| Kernel | ms | NumPy / ours | JAX / ours | Of matmul rate | {threads} threads / 1 |\n" + "|---" * 6 + "|"
@@ -47,7 +48,8 @@ def kernels(size: Size, rate: float, seconds: float) -> None:
             alone = best(ours, seconds)
         numba.set_num_threads(threads)
         with limited():
-            together, expected = best(ours, seconds), ours()
+            together = best(ours, seconds)
+            expected = ours()
         ratios = ["not installed"] * 2
         for k, rival in enumerate(rivals):
             variants = [rival(w, tile)[name] for tile in (baselines.TILES if seconds else baselines.TILES[:1])]
@@ -81,11 +83,13 @@ def product(size: Size, seconds: float) -> None:
 def against_dense(size: Size) -> None:
     with limited():
         problem = workloads.problem(size)
-        ours, fit = best(lambda: fit_main(problem), 0), fit_main(problem).fit
+        ours = best(lambda: fit_main(problem), 0)
+        fit = fit_main(problem).fit
         target = 1.05 * problem.iterate(fit, problem.batch).value
     start = time.perf_counter()
     dense = baselines.dense_gauss_newton(problem, fit, target)
-    theirs, reached = time.perf_counter() - start, problem.iterate(dense, problem.batch).value
+    theirs = time.perf_counter() - start
+    reached = problem.iterate(dense, problem.batch).value
     assert reached <= target * (1 + 1e-6), "the baseline did not reach the same loss"
     print(
         f"(U, R) with {fit.foliation.unknowns.size:,} unknowns: {ours:.2f} s; dense Gauss-Newton to within 5% of the "
@@ -100,11 +104,13 @@ def whole_fit(size: Size, rate: float) -> None:
     bounds = ", ".join(f"{1 / (serial + (1 - serial) / cores):.1f} on {cores} cores" for cores in (2, 16, 64))
     print(f"Whole fit: {seconds:.1f} s, {seconds * rate / 1e12:.2f} matmul units")
     print(f"Serial share on one thread: {serial:.0%}, which bounds the speed-up at {bounds}")
-    tables, calls = model.compiled(), 20_000
+    tables = model.compiled()
+    calls = 20_000
 
     @numba.njit
     def loop(ints, reals, x, work):
-        z, phase = np.empty(2), np.empty(1)
+        z = np.empty(2)
+        phase = np.empty(1)
         for k in range(calls):
             phase[0] = 0.001 * k
             fl.kernels.encode(ints, reals, x, phase, work, z)

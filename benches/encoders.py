@@ -39,10 +39,12 @@ def main() -> None:
             continue
         data, unseen = (fl.systems.simulate(system, seed=seed, **sizes) for seed in (1, 2))
         for encoder in ("weighted", "compressed"):
-            wall, cpu = time.perf_counter(), time.process_time()
+            wall = time.perf_counter()
+            cpu = time.process_time()
             model = fl.identify(data, encoder=encoder, threads=arguments.threads, progress=False)
             times = f"{time.perf_counter() - wall:.1f}", f"{time.process_time() - cpu:.1f}"
-            summary, errors = model.summary, model.errors(unseen)
+            summary = model.summary
+            errors = model.errors(unseen)
             size = summary.encoder, summary.encoder_order, f"{summary.unknowns:,}"
             quality = f"{errors.mean:.2e}", f"{errors.median:.2e}", "yes" if summary.converged else "no"
             print(ROW.format(name, *size, *quality, *times), flush=True)

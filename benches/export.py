@@ -79,7 +79,8 @@ def main() -> None:
         start = time.perf_counter()
         claimed = model.compiled().rate_error
         prepared = time.perf_counter() - start
-        largest, phase = z[np.linalg.norm(z, axis=1).argmax()], None if phases is None else 0.0
+        largest = z[np.linalg.norm(z, axis=1).argmax()]
+        phase = None if phases is None else 0.0
         steps = " and ".join(f"{1e6 * seconds:.2g}" for seconds in seconds_in_c(model, [0.4 * largest, largest]))
         call = min(timeit.repeat(lambda: model.decode(largest, phase), number=20)) / 20  # noqa: B023
         print(f"{name}: the flow misses by {flow_error(model, z, phases):.0e}, and rate_error is {claimed:.0e}")

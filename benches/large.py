@@ -11,7 +11,9 @@ import numpy as np
 
 import foliations as fl
 
-DT, RATE, STEPS = 0.8, 1.2, 50
+DT = 0.8
+RATE = 1.2
+STEPS = 50
 
 
 @numba.njit(inline="always")
@@ -35,7 +37,8 @@ def _simulate(starts, phases, out):
     """`fl.systems.shaw_pierre(0.25)` by Runge-Kutta, compiled because the general simulator would take long."""
     h = DT / 12
     for run in numba.prange(len(starts)):
-        x, phase = (starts[run, 0], starts[run, 1], starts[run, 2], starts[run, 3]), phases[run]
+        x = (starts[run, 0], starts[run, 1], starts[run, 2], starts[run, 3])
+        phase = phases[run]
         for step in range(STEPS + 1):
             out[run, step] = x
             for _ in range(12):
@@ -56,12 +59,15 @@ def _private_bytes() -> int:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="150,000 pairs")
-    runs, rng = 3000 if parser.parse_args().small else 600_000, np.random.default_rng(0)
+    runs = 3000 if parser.parse_args().small else 600_000
+    rng = np.random.default_rng(0)
     system = fl.systems.shaw_pierre(0.25)
     exact = fl.from_vector_field(system.field, system.guess, dt=DT, forcing_frequency=RATE, order=11)
-    phases, offsets = rng.uniform(0, 2 * np.pi, runs), rng.standard_normal((runs, 4))
+    phases = rng.uniform(0, 2 * np.pi, runs)
+    offsets = rng.standard_normal((runs, 4))
     offsets *= (rng.random(runs) ** 0.25 / np.linalg.norm(offsets, axis=1))[:, None]
-    peak, done = [0], threading.Event()
+    peak = [0]
+    done = threading.Event()
 
     def watch() -> None:
         while not done.wait(0.01):
@@ -81,9 +87,9 @@ def main() -> None:
         seconds = time.perf_counter() - start
         done.set()
     amplitudes = np.linspace(0, 0.8, 9)
-    residual = np.abs(model.backbone(amplitudes).frequency - exact.backbone(amplitudes).frequency).max()
+    error = np.abs(model.backbone(amplitudes).frequency - exact.backbone(amplitudes).frequency).max()
     print(
-        f"{data.pairs:,} pairs in {seconds:.0f} s, private memory {peak[0] / 1e9:.2f} GB, frequency error {residual:.1e}"
+        f"{data.pairs:,} pairs in {seconds:.0f} s, private memory {peak[0] / 1e9:.2f} GB, frequency error {error:.1e}"
     )
 
 

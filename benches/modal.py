@@ -53,7 +53,8 @@ def ours(signals: np.ndarray) -> Table:
 
 def pyoma(signals: np.ndarray) -> Table:
     """Covariance-driven, to order 60, with the clustering of Neu and others (2017)."""
-    setup, method = SingleSetup(signals, 1 / DT), SSI(name="ssi", method="cov", br=30, ordmax=60, step=2)
+    setup = SingleSetup(signals, 1 / DT)
+    method = SSI(name="ssi", method="cov", br=30, ordmax=60, step=2)
     setup.add_algorithms(method)
     with redirect_stderr(StringIO()):
         setup.run_by_name("ssi")

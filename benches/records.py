@@ -26,7 +26,8 @@ def judge(name: str, seed: int) -> tuple[float, float, bool, float] | None:
     mode = min(model.modes, key=lambda j: abs(model.spectrum.modes[j].frequency - record.frequency[0]))
     with warnings.catch_warnings(record=True, action="always") as heard:
         curve = model.backbone(record.amplitude, channel=record.channel, mode=mode)
-    frequency, decay = curve.frequency / record.frequency, curve.frequency * curve.damping_ratio / record.decay
+    frequency = curve.frequency / record.frequency
+    decay = curve.frequency * curve.damping_ratio / record.decay
     return np.abs(frequency - 1).max(), np.abs(decay - 1).max(), bool(heard), seconds
 
 

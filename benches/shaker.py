@@ -14,7 +14,10 @@ import numpy as np
 import foliations as fl
 
 Simulator = Callable[[np.ndarray], np.ndarray]  # from an input (time, 1) to the signals (time, channels)
-DT, SUBSTEPS, MASSES, LAGS = 0.4, 8, 3, 20
+DT = 0.4
+SUBSTEPS = 8
+MASSES = 3
+LAGS = 20
 STEPS = 50  # of the peer's nonlinear stages, whose defaults take many minutes on two cores
 ELEMENTS = {"cubic spring": (0.3, 0.0, 0.0), "drag": (0.0, 0.05, 0.0), "one-sided stop": (0.0, 0.0, 0.4)}
 
@@ -26,7 +29,9 @@ def slope(x: np.ndarray, force: float, element: tuple[float, float, float]) -> n
     for k in range(MASSES):
         links[k] += x[k] + 0.03 * x[MASSES + k]
         links[k + 1] -= x[k] + 0.03 * x[MASSES + k]
-    rate, position, speed = np.concatenate((x[MASSES:], links[1:] - links[:-1])), x[MASSES - 1], x[-1]
+    rate = np.concatenate((x[MASSES:], links[1:] - links[:-1]))
+    position = x[MASSES - 1]
+    speed = x[-1]
     rate[MASSES] += force
     rate[-1] -= element[0] * position**3 + element[1] * speed * abs(speed) + element[2] * max(position - 0.2, 0.0)
     return rate
@@ -35,7 +40,9 @@ def slope(x: np.ndarray, force: float, element: tuple[float, float, float]) -> n
 @numba.njit
 def integrate(force: np.ndarray, element: tuple[float, float, float]) -> np.ndarray:
     """Positions of the first and the last mass, under a force that is given at every half step."""
-    x, h, out = np.zeros(2 * MASSES), DT / SUBSTEPS, np.empty((len(force) // (2 * SUBSTEPS), 2))
+    x = np.zeros(2 * MASSES)
+    h = DT / SUBSTEPS
+    out = np.empty((len(force) // (2 * SUBSTEPS), 2))
     for k in range(len(out) * SUBSTEPS - 1):
         if k % SUBSTEPS == 0:
             out[k // SUBSTEPS] = x[0], x[MASSES - 1]
@@ -98,7 +105,8 @@ def main() -> None:
     parser.add_argument("--small", action="store_true")
     small = parser.parse_args().small
     warnings.simplefilter("ignore")
-    period, rng = 512 if small else 1024, np.random.default_rng(0)
+    period = 512 if small else 1024
+    rng = np.random.default_rng(0)
     for name, element in list(ELEMENTS.items())[: 1 if small else None]:
         forces, clean = map(np.array, zip(*(multisine(rng, period, element) for _ in range(5)), strict=True))
         signals = clean + 0.003 * clean.std() * rng.standard_normal(clean.shape)

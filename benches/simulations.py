@@ -51,7 +51,8 @@ def main() -> None:
     for make in (galloping,) if small else (reaction_diffusion, galloping, pendulums):
         system = make()
         for noise in (0.0,) if small else (0.0, 0.003):
-            runs, cells = system.noisy(noise), []
+            runs = system.noisy(noise)
+            cells = []
             for method in methods.values():
                 start = time.perf_counter()
                 predict = method(runs)

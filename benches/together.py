@@ -22,7 +22,8 @@ def chains() -> None:
         )
         start = time.perf_counter()
         model = fl.identify(data, modes="all")
-        seconds, runs = time.perf_counter() - start, _states(unseen)
+        seconds = time.perf_counter() - start
+        runs = _states(unseen)
         error = np.linalg.norm(model.predict(runs[:, 0], 50) - runs, axis=(1, 2)) / np.linalg.norm(runs, axis=(1, 2))
         count = len(record_of(model).reduction.parts)
         print(f"| {masses} | {count} | {model.summary.unknowns:,} | {seconds:.0f} | {np.median(error):.2%} |")

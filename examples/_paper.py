@@ -56,7 +56,8 @@ def backbone_figure(path, cases):
         errors = fitted.errors(data)
         fl.plot.density(errors, ax=axes[0])
         for model, found, linestyle in ((fitted, errors, "-"), (exact, exact.errors(), "--")):
-            style, curve = {"label": model.summary.source, "linestyle": linestyle}, model.backbone()
+            style = {"label": model.summary.source, "linestyle": linestyle}
+            curve = model.backbone()
             fl.plot.error(found, ax=axes[1], **style)
             fl.plot.backbone(curve, ax=axes[2], **style)
             fl.plot.damping(curve, ax=axes[3], **style)

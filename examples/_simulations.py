@@ -31,7 +31,8 @@ class Simulation:
 def simulate(field, starts, steady, dt, steps):
     """`field` takes states as columns. All the runs are integrated as one system."""
     count, size = np.shape(starts)
-    times, steady = dt * np.arange(steps), np.asarray(steady, float)
+    times = dt * np.arange(steps)
+    steady = np.asarray(steady, float)
 
     def rate(_, x):
         return np.ravel(field(x.reshape(size, count)))
@@ -69,7 +70,8 @@ def pendulums(runs=25, seed=0):
     stiffness = np.array([[0.6, -0.6, 0], [-0.6, 1.5, -0.9], [0, -0.9, 0.9]])
 
     def field(state):
-        angle, speed = state[:3], state[3:]
+        angle = state[:3]
+        speed = state[3:]
         return np.vstack([speed, -np.sin(angle) - stiffness @ angle - 0.03 * speed - 0.02 * stiffness @ speed])
 
     starts = 0.7 * np.random.default_rng(seed).uniform(-1, 1, (runs + UNSEEN, 6))
@@ -78,7 +80,8 @@ def pendulums(runs=25, seed=0):
 
 def best_on_held_out(fit, sizes, runs):
     """`fit(runs, size)` gives a function of (starts, steps). A fifth of the runs choose its size."""
-    held, rest = runs[: len(runs) // 5], runs[len(runs) // 5 :]
+    held = runs[: len(runs) // 5]
+    rest = runs[len(runs) // 5 :]
 
     def residual(size):
         with np.errstate(all="ignore"):

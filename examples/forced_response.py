@@ -24,7 +24,8 @@ for force in (0.008, 0.016, 0.028):
 print(curve)
 
 # Each step lasts whole periods, so the next one takes over without a jump in the force.
-rates, state = np.linspace(0.96, 1.12, 3 if options.small else 17), np.zeros(2)
+rates = np.linspace(0.96, 1.12, 3 if options.small else 17)
+state = np.zeros(2)
 for order, marker, label in ((rates, ">", "sweep up"), (rates[::-1], "<", "sweep down")):
     measured = []
     for rate in order:

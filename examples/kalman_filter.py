@@ -6,7 +6,9 @@ import numpy as np
 
 import foliations as fl
 
-NOISE, KICK = 0.05, 0.01  # of the sensor, and of the velocity in each step
+# of the sensor, and of the velocity in each step
+NOISE = 0.05
+KICK = 0.01
 
 
 def disturbed_run(
@@ -28,7 +30,9 @@ def disturbed_run(
 
 def estimates(model: fl.Model, sensor: np.ndarray) -> np.ndarray:
     """All the channels, from the first one's samples."""
-    z, spread, found = np.zeros(2), 0.1 * np.eye(2), []
+    z = np.zeros(2)
+    spread = 0.1 * np.eye(2)
+    found = []
     for k, measured in enumerate(sensor):
         phase = k * model.dt * model.forcing_frequency
         seen = model.jacobian("decode", z, phase)[0]
@@ -48,7 +52,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="fewer runs and a lower order")
     runs, order = (100, 3) if parser.parse_args().small else (600, 5)
-    system, rng = fl.systems.shaw_pierre(0.25), np.random.default_rng(0)
+    system = fl.systems.shaw_pierre(0.25)
+    rng = np.random.default_rng(0)
     model = fl.identify(fl.systems.simulate(system, runs=runs), order=order, harmonics=order)
 
     truth = disturbed_run(system, model.decode([0.3, 0.2], 0.0), model.dt, 300, rng)

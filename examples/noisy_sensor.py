@@ -19,7 +19,9 @@ options = parser.parse_args()
 options.output.mkdir(parents=True, exist_ok=True)
 
 # Each test lets both masses go from about the same displacement, which excites mostly the slow mode.
-system, runs, dt = fl.systems.shaw_pierre(), 3 if options.small else 8, 0.4
+system = fl.systems.shaw_pierre()
+runs = 3 if options.small else 8
+dt = 0.4
 release = np.random.default_rng(0).uniform(0.8, 1.0, (runs, 1)) * [1, 1.07, 0, 0]
 simulated = fl.systems.simulate(system, starts=release, steps=600, dt=dt, noise=0.01)
 data = fl.Trajectories([simulated.run(k)[0][:, 0] for k in range(runs)], dt, channels=["position"])

@@ -10,7 +10,9 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--small", action="store_true", help="fewer runs and a lower order, for a quick check")
 small = parser.parse_args().small
 
-runs, phases, levels = [], [], []
+runs = []
+phases = []
+levels = []
 for seed, level in enumerate(np.linspace(0.05, 0.25, 5)):
     recorded = fl.systems.simulate(fl.systems.shaw_pierre(level), runs=50 if small else 300, seed=seed)
     for states, phase in map(recorded.run, range(len(recorded))):
@@ -26,5 +28,6 @@ for unseen in (0.075, 0.125, 0.175):
     system = fl.systems.shaw_pierre(unseen)
     exact = fl.from_vector_field(system.field, system.guess, dt=0.8, forcing_frequency=1.2).backbone(amplitudes)
     curve = model.at(unseen).backbone(amplitudes)
-    frequency, damping = abs(curve.frequency - exact.frequency), abs(curve.damping_ratio / exact.damping_ratio - 1)
+    frequency = abs(curve.frequency - exact.frequency)
+    damping = abs(curve.damping_ratio / exact.damping_ratio - 1)
     print(f"Forcing {unseen}: frequency within {frequency.max():.1e}, damping within {damping.max():.2%}")

@@ -15,7 +15,9 @@ parser.add_argument("--small", action="store_true", help="a shorter test, for a 
 parser.add_argument("--output", type=Path, default=Path(), metavar="DIR", help="where the picture goes")
 options = parser.parse_args()
 options.output.mkdir(parents=True, exist_ok=True)
-system, dt, rng = fl.systems.shaw_pierre(), 0.4, np.random.default_rng(0)
+system = fl.systems.shaw_pierre()
+dt = 0.4
+rng = np.random.default_rng(0)
 
 
 def measure(force: Callable[[float], float], samples: int) -> fl.Trajectories:
@@ -31,7 +33,8 @@ def measure(force: Callable[[float], float], samples: int) -> fl.Trajectories:
     return fl.Trajectories(columns, dt, channels=["acceleration", "force"], inputs="force")
 
 
-rates, phases = rng.uniform(0.5, 2.2, 400), rng.uniform(0, 2 * np.pi, 400)
+rates = rng.uniform(0.5, 2.2, 400)
+phases = rng.uniform(0, 2 * np.pi, 400)
 model = fl.identify(measure(lambda t: 0.008 * np.cos(rates * t + phases).sum(), 2000 if options.small else 10_000))
 sweep = measure(lambda t: 0.04 * np.sin(0.7 * t + 8e-4 * t**2), 2000)
 print(model, model.backbone([0.1, 0.3]), sep="\n\n")

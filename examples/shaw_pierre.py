@@ -6,7 +6,8 @@ import foliations as fl
 
 
 def main():
-    options, cases = arguments(__doc__), {}
+    options = arguments(__doc__)
+    cases = {}
     runs, order, harmonics, series_order = (150, 3, 3, 9) if options.small else (600, 7, 7, 15)
     for name, amplitude in (("unforced", 0.0), ("forced", 0.25)):
         system = fl.systems.shaw_pierre(amplitude)

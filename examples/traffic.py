@@ -6,7 +6,8 @@ import foliations as fl
 
 
 def main():
-    options, cases = arguments(__doc__), {}
+    options = arguments(__doc__)
+    cases = {}
     runs, radius, order, series_order = (200, 0.6, 3, 9) if options.small else (600, 1.2, None, 15)
     for name, amplitude in (("unforced", 0.0), ("forced", 0.2)):
         system = fl.systems.traffic(amplitude)

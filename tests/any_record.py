@@ -9,7 +9,8 @@ import foliations as fl
 
 
 def _source(rng, length):
-    time, rate = np.arange(length), rng.uniform(0.05, 2.5)
+    time = np.arange(length)
+    rate = rng.uniform(0.05, 2.5)
     pole = np.exp(rate * (1j - 10 ** rng.uniform(-3, -0.5)))
     makers = [
         lambda: (pole**time * np.exp(6j * rng.random())).real,
@@ -45,10 +46,13 @@ def _blemished(rng, x):
 
 def any_record(seed):
     """(data, options)."""
-    rng, law = np.random.default_rng(seed), np.random.SeedSequence(seed + 1)
-    length, channels = rng.choice([2, 5, 30, 150, 600, 2000]), rng.choice([1, 1, 2, 3, 5])
+    rng = np.random.default_rng(seed)
+    law = np.random.SeedSequence(seed + 1)
+    length = rng.choice([2, 5, 30, 150, 600, 2000])
+    channels = rng.choice([1, 1, 2, 3, 5])
     mix = rng.normal(size=(rng.integers(1, 4), channels))
-    noise, gain = rng.choice([0, 1e-6, 1e-2, 1]), 10.0 ** rng.choice([0, 0, 0, -9, 9, -100, 100])
+    noise = rng.choice([0, 1e-6, 1e-2, 1])
+    gain = 10.0 ** rng.choice([0, 0, 0, -9, 9, -100, 100])
     runs = []
     for _ in range(rng.choice([1, 1, 2, 12]) if length < 600 else rng.choice([1, 2])):
         same = np.random.default_rng(law)

@@ -50,9 +50,12 @@ def _march(start, h, force, hand, omega, zeta, lever, tip, element):
     k2, k3, drag, joint, friction, angle = element
     n = len(omega)
     out = np.zeros((len(force) // 2 + 1, 3, n))
-    y, slope, sliders = np.zeros((2, n)), np.zeros((2, n)), np.zeros(24 if joint else 0)
+    y = np.zeros((2, n))
+    slope = np.zeros((2, n))
+    sliders = np.zeros(24 if joint else 0)
     for m in range(n):
-        out[0, 0, m], out[0, 1, m] = start[0, m], start[1, m]
+        out[0, 0, m] = start[0, m]
+        out[0, 1, m] = start[1, m]
     for i in range(len(out) - 1):
         sense = 0.0
         if friction:  # on a rig of one mode only; the sense is held over a step, and a reversal corrected below
@@ -67,7 +70,8 @@ def _march(start, h, force, hand, omega, zeta, lever, tip, element):
             for m in range(n):
                 for d in range(2):
                     y[d, m] = out[i, d, m] + half * h / 2 * slope[d, m]
-                z, v = z + lever[m] * y[0, m], v + lever[m] * y[1, m]
+                z = z + lever[m] * y[0, m]
+                v = v + lever[m] * y[1, m]
             f = (k2 + k3 * z) * z * z + drag * abs(v) * v + friction * sense
             if angle:
                 f += np.sin(angle * z) / angle - z
@@ -120,19 +124,23 @@ class Rig:
 
 def free_truth(rig, sizes):
     """Rows of RMS in the first sensor, frequency and decay rate where the lowest mode's amplitude passes `sizes`."""
-    h, start = TAU / STEPS, np.zeros((2, len(rig.omega)))
+    h = TAU / STEPS
+    start = np.zeros((2, len(rig.omega)))
     start[0, 0] = 1.8 * sizes[-1]
     # A hand on the higher modes alone takes out what the start leaves in them, and is lifted before the count.
     if len(rig.omega) > 1:
-        zeta, rig.zeta = rig.zeta, np.r_[rig.zeta[0], np.full(len(rig.omega) - 1, 0.3)]
-        start, rig.zeta = rig.move(2, start=start)[-1, :2], zeta
+        zeta = rig.zeta
+        rig.zeta = np.r_[rig.zeta[0], np.full(len(rig.omega) - 1, 0.3)]
+        start = rig.move(2, start=start)[-1, :2]
+        rig.zeta = zeta
     motion = rig.move(np.log(2 * start_size(start) / sizes[0]) / (TAU * rig.zeta[0]), start=start)
     q, v, a = motion[:, :, 0].T
     i = np.flatnonzero(v[:-1] * v[1:] < 0)
     turns = i * h - v[i] / a[i]  # extrapolated from before the turn, because friction jumps at it
     square = rig.read(motion)[:, 0] ** 2
     energy = np.interp(turns, np.arange(len(q)) * h, h * (np.cumsum(square) - square / 2))
-    period, middle = turns[2:] - turns[:-2], (turns[2:] + turns[:-2]) / 2
+    period = turns[2:] - turns[:-2]
+    middle = (turns[2:] + turns[:-2]) / 2
     rms = np.sqrt((energy[2:] - energy[:-2]) / period)
     swing = abs(q[i][:-2] - 2 * q[i][1:-1] + q[i][2:]) / 4
     rows = []
@@ -153,7 +161,9 @@ def forced_truth(rig, sizes, shaker, phases=2, angles=6):
     """The same for the decay toward the steady response, from an ensemble over forcing phases and start angles."""
     h = TAU / FORCING / 64  # a whole number of steps in the shaker's period, so that one cycle can be repeated
     cycle = rig.move(500 / FORCING + 1, lambda t: ramp(t, 0, 30) * shaker(t), h=h)[499 * 64 : 500 * 64]
-    periods, square, turn = np.log(3 * sizes[-1] / sizes[0]) / (TAU * rig.zeta[0]), 0, 0
+    periods = np.log(3 * sizes[-1] / sizes[0]) / (TAU * rig.zeta[0])
+    square = 0
+    turn = 0
     for shift in np.arange(phases) * 32 // phases:  # half a period is enough, as the element is odd
         for angle in TAU * (np.arange(angles) + shift / 32) / angles:
             start = cycle[shift, :2].copy()
@@ -222,16 +232,19 @@ def stopped(rng, tail):
 
 
 def sine(rng, tail, ratio=1.0, size=0.03):
-    off, phase = rng.uniform(150, 180), rng.uniform(0, TAU)
+    off = rng.uniform(150, 180)
+    phase = rng.uniform(0, TAU)
     return [Run(lambda t: size * ramp(t, 8, 40) * (t < off) * np.sin(TAU * ratio * t + phase), [(off, off + tail)])]
 
 
 def rumble(rng, tail):
-    knots, push = np.arange(3200) / 16, 0.1 * rng.standard_normal(3200)
+    knots = np.arange(3200) / 16
+    push = 0.1 * rng.standard_normal(3200)
     # Switch off when the mode is lively, by a linear estimate, or some seeds would have no decay to speak of.
     lively = abs(signal.lfilter([TAU / 16], [1, -np.exp((1j - 0.004) * TAU / 16)], push * ramp(knots, 8, 5)))
     last = 1600 + np.argmax(lively[1600:])
-    off, smooth = knots[last], interpolate.CubicSpline(knots, push / lively[last])
+    off = knots[last]
+    smooth = interpolate.CubicSpline(knots, push / lively[last])
     return [Run(lambda t: smooth(np.minimum(t, off)) * ramp(t, 8, 5) * (t < off), [(off, off + tail)])]
 
 
@@ -282,13 +295,22 @@ def spoil(rng, y):
 def record(rng, experiment, *layout, hz=20, rate=32, tail=170, levels=(0.2, 0.35, 0.6), **options):
     """`rate` is in samples a period; `extra` is a function of (force, samples since the decay began)."""
     fault, extra, separate = (options.pop(key, None) for key in ("fault", "extra", "separate"))
-    rig, runs = Rig(rng, *layout, **options), experiment(rng, tail)
-    omega, rate = TAU * hz * rng.uniform(0.95, 1.05), rate * rng.uniform(0.97, 1.03)
-    every, dt, shaker = int(np.ceil(STEPS / rate)), TAU / omega / rate, runs[0].shaker
-    h, pieces, free, ends = TAU / rate / every, [], [], [0]
+    rig = Rig(rng, *layout, **options)
+    runs = experiment(rng, tail)
+    omega = TAU * hz * rng.uniform(0.95, 1.05)
+    rate = rate * rng.uniform(0.97, 1.03)
+    every = int(np.ceil(STEPS / rate))
+    dt = TAU / omega / rate
+    shaker = runs[0].shaker
+    h = TAU / rate / every
+    pieces = []
+    free = []
+    ends = [0]
     for run in runs:
-        motion, first = rig.move(run.free[-1][1], run.force, run.hand, h=h), int(np.ceil(run.begin * rate))
-        y, motion = rig.read(motion, h)[first * every :: every], motion[first * every :: every]
+        motion = rig.move(run.free[-1][1], run.force, run.hand, h=h)
+        first = int(np.ceil(run.begin * rate))
+        y = rig.read(motion, h)[first * every :: every]
+        motion = motion[first * every :: every]
         pieces.append((y, motion, run.force((first + np.arange(len(y))) / rate)))
         spans = np.minimum(np.ceil(np.array(run.free) * rate).astype(int) - first, len(y)) + ends[-1]
         free += [(int(a), int(b)) for a, b in spans]
@@ -315,14 +337,16 @@ def record(rng, experiment, *layout, hz=20, rate=32, tail=170, levels=(0.2, 0.35
     if extra:  # in front, so that taking the first channel on trust fails
         column = extra(force / abs(force).max(), np.arange(len(y)) - free[0][0])
         y = np.column_stack([5 * spoil(rng, column[:, None]), y])
-    signals, modes = np.split(y, ends[1:-1]) if separate else y, omega * rig.omega
+    signals = np.split(y, ends[1:-1]) if separate else y
+    modes = omega * rig.omega
     truth = truth * np.array([[gain[0]], [omega], [omega]])
     forcing = FORCING * omega if shaker else None
     return Record(signals, dt, 1 if extra else 0, *truth, modes, modes[struck], free, forcing, (0,) if extra else ())
 
 
 def nothing(rng, faults=()):
-    dt, y = 1e-3 * rng.uniform(0.9, 1.1), spoil(rng, np.zeros((8000, 1)))
+    dt = 1e-3 * rng.uniform(0.9, 1.1)
+    y = spoil(rng, np.zeros((8000, 1)))
     for fault in faults:
         y = fault(rng, y, dt * np.arange(len(y))[:, None])
     return Record(y * 10 ** rng.uniform(-0.3, 0.3), dt, 0, *np.zeros((5, 0)), [], None, (0,))

@@ -8,7 +8,8 @@ import pytest
 import foliations as fl
 from foliations._data.units import seconds_in
 
-DT, COUNT = 0.002, 400
+DT = 0.002
+COUNT = 400
 TIME = DT * np.arange(COUNT)
 X = np.exp(-3 * TIME)[:, None] * np.sin(170 * TIME[:, None] + [0.4, 1.9, 3.3]) * [1.0, 0.6, -0.8]
 

@@ -17,7 +17,8 @@ def answers(model):
         curve = model.backbone(confidence=0.95)
         found = {"frequency_band": curve.frequency_band, "damping_band": curve.damping_band}
     except fl.DataError:
-        curve, found = model.backbone(), {}
+        curve = model.backbone()
+        found = {}
     state = model.decode(np.full(2 * len(model.modes), 0.1), phase)
     history = np.tile(1.1 * state, (getattr(model.summary, "history", 1), 1)).squeeze()
     if model.inputs:

@@ -15,11 +15,13 @@ def _slope(x, force, damping, cubic):
 
 @numba.njit
 def _run(forces, step, damping, cubic):
-    x, out = np.zeros(4), np.empty((len(forces) // (2 * SUBSTEPS), 6))
+    x = np.zeros(4)
+    out = np.empty((len(forces) // (2 * SUBSTEPS), 6))
     for k in range(len(out) * SUBSTEPS):
         a = _slope(x, forces[2 * k], damping, cubic)
         if k % SUBSTEPS == 0:
-            out[k // SUBSTEPS, :4], out[k // SUBSTEPS, 4:] = x, a[2:]
+            out[k // SUBSTEPS, :4] = x
+            out[k // SUBSTEPS, 4:] = a[2:]
         b = _slope(x + step / 2 * a, forces[2 * k + 1], damping, cubic)
         c = _slope(x + step / 2 * b, forces[2 * k + 1], damping, cubic)
         x = x + step / 6 * (a + 2 * b + 2 * c + _slope(x + step * c, forces[2 * k + 2], damping, cubic))
@@ -47,12 +49,15 @@ def noise(seed, rms=0.1, band=(0.5, 2.2)):
 
 def stepped_sine(amplitude, rates, settle, **options):
     """The steady (RMS, phase) of the first position, as a tone on the first mass steps through these frequencies."""
-    dt, count = 0.2, int(settle / 0.2)
+    dt = 0.2
+    count = int(settle / 0.2)
 
     def angle(time):
         return np.interp(time, settle * np.arange(len(rates) + 1), np.r_[0, np.cumsum(rates) * settle])
 
     x = shake(lambda time: amplitude * np.cos(angle(time)), count * len(rates), dt, **options)[0][:, 0]
-    turns, taper = angle(dt * np.arange(len(x))).reshape(-1, count), np.hanning(count // 6)
-    x, turns = x.reshape(-1, count)[:, -len(taper) :], turns[:, -len(taper) :]
+    turns = angle(dt * np.arange(len(x))).reshape(-1, count)
+    taper = np.hanning(count // 6)
+    x = x.reshape(-1, count)[:, -len(taper) :]
+    turns = turns[:, -len(taper) :]
     return np.sqrt(x**2 @ taper / taper.sum()), np.angle((x * np.exp(-1j * turns)) @ taper)

@@ -36,7 +36,8 @@ def response(rates, shapes, forces):
 
 def struck(seed, hertz, ratios, channels=1, hits=1, length=4000, noise=2e-3, joined=False):
     """Hits at different places, after a short lead-in, in separate runs or `joined` into one."""
-    rng, rates = np.random.default_rng(seed), exponents(hertz, ratios)
+    rng = np.random.default_rng(seed)
+    rates = exponents(hertz, ratios)
     if channels == 1:
         shapes = rng.choice([-1, 1], (len(rates), 1)) * rng.uniform(0.5, 1, (len(rates), 1))
     else:
@@ -48,7 +49,8 @@ def struck(seed, hertz, ratios, channels=1, hits=1, length=4000, noise=2e-3, joi
 
 
 def ambient(seed, hertz, ratios, channels=4, length=60_000, noise=0.05):
-    test, rng = struck(seed, hertz, ratios, channels, length=200), np.random.default_rng([seed, 1])
+    test = struck(seed, hertz, ratios, channels, length=200)
+    rng = np.random.default_rng([seed, 1])
     signals = response(test.exponents, test.shapes, rng.standard_normal((len(test.exponents), length)))
     test.signals = [signals + noise * signals.std() * rng.standard_normal(signals.shape)]
     return test

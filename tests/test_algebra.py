@@ -17,8 +17,11 @@ def test_quantiles_are_numpys(values, share):
 
 
 def test_one_factorisation_gives_the_misses_of_nested_regressions():
-    rng, monomials = np.random.default_rng(0), Monomials.dense(2, 3)
-    x, y, order = rng.uniform(-1, 1, (60, 2)), rng.standard_normal((60, 2)), rng.permutation(len(monomials))
+    rng = np.random.default_rng(0)
+    monomials = Monomials.dense(2, 3)
+    x = rng.uniform(-1, 1, (60, 2))
+    y = rng.standard_normal((60, 2))
+    order = rng.permutation(len(monomials))
     columns = np.c_[np.zeros(len(monomials), int), np.arange(len(monomials))]
     fit = Regression.build(monomials, Basis.build(0, 0), columns, x, np.ones((60, 1)), y, np.ones(60))
     features = np.prod(x[:, None] ** monomials.powers[order], 2)

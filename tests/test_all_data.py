@@ -99,7 +99,8 @@ def in_one_process(case):
 
 @pytest.mark.parametrize("case", [driven, joint, struck, ambient])
 def test_all_the_data_give_a_better_model_than_a_pass_that_was_stopped(case):
-    error, whole = case()[3], in_one_process(case)
+    error = case()[3]
+    whole = in_one_process(case)
     stopped = fitted(case, callback=lambda step: step.stage == "all data")
     assert error(whole) < 0.7 * error(stopped)
     assert whole.summary.converged and not stopped.summary.converged
@@ -119,7 +120,8 @@ def test_a_cluster_gives_the_same_models_even_if_a_worker_dies(tmp_path):
 
         for case in (foliation, driven, joint, struck, ambient):
             (folder := tmp_path / case.__name__).mkdir()
-            model, error = fitted(case, folder, client=client, callback=kill_a_worker), case()[3]
+            model = fitted(case, folder, client=client, callback=kill_a_worker)
+            error = case()[3]
             assert error(model) == pytest.approx(error(in_one_process(case)), rel=1e-6)
             assert not any("ignored" in note for note in model.summary.notes)
         assert killed

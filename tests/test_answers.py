@@ -6,12 +6,14 @@ import pytest
 import foliations as fl
 from foliations._cli import main
 
-RATE, SHAPE = -1.5 + 2j * np.pi * 40, np.array([0.5j, 1.0, -0.3])
+RATE = -1.5 + 2j * np.pi * 40
+SHAPE = np.array([0.5j, 1.0, -0.3])
 
 
 @pytest.fixture(scope="module")
 def recording(tmp_path_factory):
-    path, time = tmp_path_factory.mktemp("answers") / "a.csv", 1e-3 * np.arange(3000)
+    path = tmp_path_factory.mktemp("answers") / "a.csv"
+    time = 1e-3 * np.arange(3000)
     x = np.outer(np.exp(RATE * np.maximum(time - 0.2, 0)) * (time > 0.2), SHAPE).real
     x += 1e-3 * np.random.default_rng(0).standard_normal(x.shape)
     np.savetxt(path, np.c_[1e3 * time, x], delimiter=",", header="t [ms],a [mm],b [mm],c [V]", comments="")

@@ -25,7 +25,8 @@ pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning")
 
 
 def point_of(model, level=0.4):
-    rng, sizes = np.random.default_rng(1), record_of(model).sizes
+    rng = np.random.default_rng(1)
+    sizes = record_of(model).sizes
     z = rng.normal(size=len(sizes))
     options = {"inputs": 0.05 * np.cos(0.4 * np.array(model.taps))} if model.inputs else {}
     return level * sizes * z / np.linalg.norm(z), None if model.forcing_frequency is None else 0.7, options
@@ -50,11 +51,13 @@ def test_the_flow_of_the_rate_is_the_step(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_jacobians_are_the_differences(kind):
-    model, rng = saved(kind), np.random.default_rng(2)
+    model = saved(kind)
+    rng = np.random.default_rng(2)
     z, phase, options = point_of(model)
     x = 1.01 * window_from(model, z, phase)
     for name, point, own in (("encode", x, {}), ("advance", z, options), ("rate", z, options), ("decode", z, options)):
-        function, way = getattr(model, name), rng.normal(size=point.shape)
+        function = getattr(model, name)
+        way = rng.normal(size=point.shape)
         change = differences(lambda at: function([at, at], phase, **own)[0], point, way)  # noqa: B023
         found = model.jacobian(name, point, phase, **own) @ way.ravel()
         np.testing.assert_allclose(found, change, atol=1e-5 * np.abs(change).max())
@@ -65,8 +68,10 @@ def test_jacobians_are_the_differences(kind):
 
 
 def test_steps_with_inputs_are_the_forecast():
-    model, u = saved("format3_feedback"), np.r_[np.zeros(10), 0.3 * np.random.default_rng(0).normal(size=40)]
-    z, path = np.zeros(2), []
+    model = saved("format3_feedback")
+    u = np.r_[np.zeros(10), 0.3 * np.random.default_rng(0).normal(size=40)]
+    z = np.zeros(2)
+    path = []
     for k in range(-model.taps.start, 40):
         window = u[k + model.taps.start : k + model.taps.stop, None]
         path.append(model.decode(z, inputs=window))
@@ -75,7 +80,8 @@ def test_steps_with_inputs_are_the_forecast():
 
 
 def test_leading_axes_broadcast():
-    model, z = saved("format3_forced"), 0.2 * np.random.default_rng(0).normal(size=(3, 1, 2))
+    model = saved("format3_forced")
+    z = 0.2 * np.random.default_rng(0).normal(size=(3, 1, 2))
     phases = np.array([0.1, 2.0])
     assert model.jacobian("decode", z, phases).shape == (3, 2, 4, 2) and model.rate(z[:0], phases).shape == (0, 2, 2)
     np.testing.assert_array_equal(model.rate(z, phases)[2, 1], model.rate(z[2, 0], 2.0))
@@ -102,7 +108,8 @@ def test_the_field_of_a_map_in_closed_form():
     """x -> x / (2 + x) takes dx/dt = -log(2) x (1 + x) through unit time."""
     series = np.r_[0.0, -((-0.5) ** np.arange(1, 12))]
     step = Polynomial(Monomials.dense(1, 11), Basis.build(), series[None, None])
-    field, x = field_of(step, None, np.array([0.3]), 0.5, np.zeros(0)), np.linspace(-0.25, 0.25, 9)[:, None]
+    field = field_of(step, None, np.array([0.3]), 0.5, np.zeros(0))
+    x = np.linspace(-0.25, 0.25, 9)[:, None]
     np.testing.assert_allclose(0.5 * field.function(x, 1 + 0 * x), -np.log(2) * x * (1 + x), atol=5e-5)
     assert field.error < 1e-4
 
@@ -139,7 +146,8 @@ def test_a_state_that_changes_sign_has_no_flow_and_says_so():
 
 @pytest.mark.parametrize("kind", ["format3_forced", "format2_turned"])
 def test_expansions_agree_with_the_manifold_where_they_claim_to(kind):
-    reduction, rng = record_of(saved(kind)).reduction, np.random.default_rng(5)
+    reduction = record_of(saved(kind)).reduction
+    rng = np.random.default_rng(5)
     assert reduction.expansions
     for function, gauge, _ in reduction.expansions:
         z = rng.normal(size=(300, 2))
@@ -157,7 +165,8 @@ def input_slope(ints, reals, z, taps, work):
 
 def test_the_kernels_serve_compiled_code_and_pointers():
     model = saved("format3_feedback")
-    tables, (z, _, options) = model.compiled(), point_of(model)
+    tables = model.compiled()
+    (z, _, options) = point_of(model)
     status, found = input_slope(tables.ints, tables.reals, z, options["inputs"], tables.work())
     np.testing.assert_allclose(found, model.jacobian("rate", z, by="inputs", **options), atol=1e-12)
     pointer = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 6)(tables.address("advance"))

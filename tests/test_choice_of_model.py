@@ -24,10 +24,8 @@ def candidate(unknowns, fitted, held_out=None, runs=None):
 @pytest.mark.parametrize("held_out, kept", [(0.13, 10), (0.05, 100)])
 def test_samples_that_all_candidates_held_out_decide(held_out, kept):
     runs = ["the same for both"]
-    linear, feedback = (
-        candidate(10, 0.1 * SCATTER, 0.1 * SCATTER, runs),
-        candidate(100, 0.04 * SCATTER, held_out * SCATTER, runs),
-    )
+    linear = candidate(10, 0.1 * SCATTER, 0.1 * SCATTER, runs)
+    feedback = candidate(100, 0.04 * SCATTER, held_out * SCATTER, runs)
     assert simplest_of_the_best([feedback, linear]).candidate.record.summary.unknowns == kept
 
 
@@ -46,10 +44,12 @@ def missing(count, error):
     ids=["alike", "one stray run", "three stray held-out runs", "overfitted"],
 )
 def test_a_larger_model_is_kept_if_its_typical_run_is_better(fitted, held_out, kept):
-    small, large = candidate(20, 0.08 * SCATTER), candidate(70, fitted, held_out)
+    small = candidate(20, 0.08 * SCATTER)
+    large = candidate(70, fitted, held_out)
     assert simplest_of_the_best([small, large]) is (large if kept else small)
 
 
 def test_a_small_model_that_runs_away_is_not_kept_for_its_good_start():
-    runaway, sound = candidate(20, np.geomspace(0.003, 3, 16)), candidate(23, 0.1 * SCATTER)
+    runaway = candidate(20, np.geomspace(0.003, 3, 16))
+    sound = candidate(23, 0.1 * SCATTER)
     assert simplest_of_the_best([runaway, sound]) is sound

@@ -113,7 +113,8 @@ def test_hammer_demo(command):
 
 
 def test_a_raw_record_from_file_to_prediction(command, tmp_path):
-    data, model = fl.systems.hammer_test(), tmp_path / "m.npz"
+    data = fl.systems.hammer_test()
+    model = tmp_path / "m.npz"
     force, tip, _ = data.run(0)[0].T
     path = save(tmp_path / "hits.csv", time=2 + data.dt * np.arange(len(tip)), force=force, tip=tip)
     command("fit", path, "--near", "0.09kHz,200", "-o", model)
@@ -168,7 +169,8 @@ def test_predict_embeds_alike_and_keeps_names_from_being_formulas(sensor, comman
 @pytest.mark.parametrize("frequencies", [1.7, (1.7, 0.6213)])
 def test_forcing_and_phases(command, tmp_path, frequencies):
     data = fl.systems.simulate(duffing(1.0, frequencies), runs=30, steps=40, dt=0.5, radius=0.4, settle=0)
-    path, model = save_runs(tmp_path / "runs.csv", data), tmp_path / "m.npz"
+    path = save_runs(tmp_path / "runs.csv", data)
+    model = tmp_path / "m.npz"
     phases = ",".join(":".join(map(str, (phase - 2 * np.pi).tolist())) for phase in data._data.phase)
     rates = ",".join(map(str, np.atleast_1d(frequencies)))
     command("fit", path, "-o", model, "--forcing-frequency", rates, "--phase", phases, "--harmonics", 2, *SMALL)
@@ -178,7 +180,8 @@ def test_forcing_and_phases(command, tmp_path, frequencies):
 
 
 def test_parameters(command, tmp_path):
-    values, model = (0.9, 1.0, 1.1), tmp_path / "m.npz"
+    values = (0.9, 1.0, 1.1)
+    model = tmp_path / "m.npz"
     runs = [fl.systems.simulate(duffing(k), runs=10, steps=30, dt=0.5, radius=0.5) for k in values]
     files = [save_runs(tmp_path / f"{k}.csv", data, k=k) for k, data in zip(values, runs, strict=True)]
     out = command("fit", *files, "--parameter", "k", "-o", model, "--report", tmp_path / "r.html", *SMALL).out

@@ -17,8 +17,12 @@ from foliations._methods.foliation.compressed_start import decompose
 from foliations._records import prepared
 from foliations._threads import limited
 
-FOREIGN, BASIS = np.array([0, 3, 4]), Basis.build(1, 1)
-DT, DECAY, FREQUENCY, HARDENING = 0.8, 0.02, 0.7, 0.05
+FOREIGN = np.array([0, 3, 4])
+BASIS = Basis.build(1, 1)
+DT = 0.8
+DECAY = 0.02
+FREQUENCY = 0.7
+HARDENING = 0.05
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -29,7 +33,8 @@ def one_thread():
 
 
 def random_tensors(rng, basis=BASIS, variables=5, degrees=(2, 3, 5), outputs=2):
-    cores, functions = [], basis.size
+    cores = []
+    functions = basis.size
     for node in forest(degrees):
         leg = (functions, len(FOREIGN), variables)[min(node.legs[0], 2)]
         below = [len(cores[k]) for k in node.children] or [leg, 1]
@@ -74,7 +79,8 @@ def points(rng, count):
 @pytest.mark.parametrize("count", [1, 64, 600])
 def test_values_and_jacobian_match_the_dense_tensors(count):
     rng = np.random.default_rng(count)
-    tensors, (x, values) = random_tensors(rng), points(rng, count)
+    tensors = random_tensors(rng)
+    (x, values) = points(rng, count)
     np.testing.assert_allclose(tensors(x, values), naive(tensors, x, values), atol=1e-10)
     slopes = np.stack([naive(tensors, x + 1e-30j * unit, values).imag * 1e30 for unit in np.eye(5)], -1)
     np.testing.assert_allclose(tensors.jacobian(x, values), slopes, atol=1e-10)
@@ -82,11 +88,14 @@ def test_values_and_jacobian_match_the_dense_tensors(count):
 
 def test_derivatives_and_normal_matrices_of_every_core():
     rng = np.random.default_rng(0)
-    tensors, (x, values) = random_tensors(rng, degrees=(2, 3)), points(rng, 300)
-    cotangent, mix = rng.standard_normal((300, 2)), rng.standard_normal((300, 2, 3))
+    tensors = random_tensors(rng, degrees=(2, 3))
+    (x, values) = points(rng, 300)
+    cotangent = rng.standard_normal((300, 2))
+    mix = rng.standard_normal((300, 2, 3))
     change = [rng.standard_normal(core.shape) for core in tensors.cores]
     gradients = np.split(tensors.across(x, values, cotangent), np.cumsum([core.size for core in tensors.cores]))
-    grams, step = tensors.blocks(x, values, mix), np.concatenate([part.ravel() for part in change])
+    grams = tensors.blocks(x, values, mix)
+    step = np.concatenate([part.ravel() for part in change])
     tangent = 0.0
     for k, direction in enumerate(change):
         slope = by_core(tensors, k, x, values)
@@ -100,8 +109,10 @@ def test_derivatives_and_normal_matrices_of_every_core():
 
 def test_results_do_not_depend_on_the_threads():
     rng = np.random.default_rng(1)
-    tensors, (x, values) = random_tensors(rng), points(rng, 20_000)
-    mix, results = rng.standard_normal((len(x), 2, 3)), []
+    tensors = random_tensors(rng)
+    (x, values) = points(rng, 20_000)
+    mix = rng.standard_normal((len(x), 2, 3))
+    results = []
     for threads in (1, 2):
         with limited(threads):
             u = tensors(x, values)
@@ -125,7 +136,9 @@ def test_orthonormal_cores_keep_the_tensors():
 
 
 def test_decomposition_at_full_rank_is_exact():
-    rng, basis, monomials = np.random.default_rng(4), Basis.build(1, 1), Monomials.dense(5, 4)
+    rng = np.random.default_rng(4)
+    basis = Basis.build(1, 1)
+    monomials = Monomials.dense(5, 4)
     wanted = (monomials.degree > 1) & monomials.powers[:, FOREIGN].any(1)
     polynomial = Polynomial(monomials, basis, rng.standard_normal((2, 3, len(monomials))))
     tensors = decompose(polynomial, FOREIGN, (2, 3, 4), np.array([1, 0.5, 0.5]), rng.uniform(0.2, 1, 5), 30)
@@ -135,9 +148,11 @@ def test_decomposition_at_full_rank_is_exact():
 
 
 def test_fixing_a_parameter_and_expanding_keep_the_function():
-    rng, basis = np.random.default_rng(5), Basis.build(1, 1, (2,))
+    rng = np.random.default_rng(5)
+    basis = Basis.build(1, 1, (2,))
     linear = Polynomial(Monomials.dense(5, 1), basis, rng.standard_normal((2, basis.size, 6)))
-    encoder, x = Sum(linear, random_tensors(rng, basis)), rng.standard_normal((30, 5))
+    encoder = Sum(linear, random_tensors(rng, basis))
+    x = rng.standard_normal((30, 5))
     theta = np.column_stack([rng.uniform(0, 6, 30), np.full(30, 0.3)])
     expected = linear(x, basis(theta)) + naive(encoder.terms, x, basis(theta))
     fixed = encoder.at(np.array([0.3]))
@@ -159,7 +174,9 @@ def bent(modes, runs, seed, forcing=0.0, noise=0.0):
 
     The shear is the identity on the slowest mode's plane, so the backbone there is that of the oscillator.
     """
-    rng, times, count = np.random.default_rng(seed), DT * np.arange(31)[:, None], np.arange(modes)
+    rng = np.random.default_rng(seed)
+    times = DT * np.arange(31)[:, None]
+    count = np.arange(modes)
     start = 0.2 * (rng.standard_normal((runs, 1, modes)) + 1j * rng.standard_normal((runs, 1, modes)))
     z = start * np.exp((-DECAY * (1 + 0.3 * count) + 1j * (FREQUENCY + 0.29 * count)) * times)
     z[..., :1] *= np.exp(1j * HARDENING * abs(start[..., :1]) ** 2 * -np.expm1(-2 * DECAY * times) / (2 * DECAY))
@@ -189,7 +206,8 @@ def test_a_forced_fit_finds_the_backbone(forced):
 
 
 def test_decode_save_load_and_pickle(forced, tmp_path):
-    z, phase = np.array([[0.1, -0.2], [0.3, 0.1]]), np.array([0.4, 2.0])
+    z = np.array([[0.1, -0.2], [0.3, 0.1]])
+    phase = np.array([0.4, 2.0])
     x = forced.decode(z, phase)
     np.testing.assert_allclose(forced.encode(x, phase), z, atol=1e-8)
     forced.save(tmp_path / "model.npz")
@@ -205,7 +223,8 @@ def test_the_trajectory_loss_sees_through_noise():
 
 
 def test_a_stopped_fit_resumes_from_its_checkpoint(tmp_path):
-    data, options = bent(3, 60, 5), {"encoder": "compressed", "checkpoint": tmp_path / "fit.npz"}
+    data = bent(3, 60, 5)
+    options = {"encoder": "compressed", "checkpoint": tmp_path / "fit.npz"}
     with pytest.warns(fl.FoliationWarning, match="stopped"):
         stopped = fl.identify(data, callback=lambda step: "compressed" in step.stage, **options)
     assert (stopped.summary.encoder, stopped.summary.converged) == ("compressed", False)
@@ -227,7 +246,9 @@ def test_bands_hold_the_truth():
 def test_data_beyond_the_sample_and_a_client(monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(prepared, "SAMPLE_PAIRS", 4000)
-    data, stages, options = bent(3, 300, 7), [], {"order": 3, "encoder": "compressed"}
+    data = bent(3, 300, 7)
+    stages = []
+    options = {"order": 3, "encoder": "compressed"}
     alone = fl.identify(data, callback=lambda step: stages.append(step.stage), **options)
     assert alone.summary.encoder == "compressed" and "all data" in stages
     assert_backbone(alone, 2e-4)

@@ -49,16 +49,19 @@ def simulation_error(model, force, columns, offset=0.0, delay=0):
 
 def duffing(samples=1500, seed=0):
     """A small problem: one mode, as a recurrence."""
-    u, y = np.random.default_rng(seed).standard_normal(samples), np.zeros(samples)
+    u = np.random.default_rng(seed).standard_normal(samples)
+    y = np.zeros(samples)
     for k in range(2, samples):
         y[k] = 1.6 * y[k - 1] - 0.92 * y[k - 2] - 0.05 * y[k - 1] ** 3 + 0.08 * u[k - 1]
     return y + 1e-3 * np.random.default_rng(1).standard_normal(samples), u
 
 
 def test_one_sensor_gives_the_modes_the_backbone_and_a_simulation():
-    model, amplitudes = one_sensor(), [0.05, 0.2, 0.35]
+    model = one_sensor()
+    amplitudes = [0.05, 0.2, 0.35]
     np.testing.assert_allclose(model.spectrum.exponents[::2], truth.FREE_EXPONENTS, atol=5e-4)
-    curve, true = model.backbone(amplitudes, confidence=0.99), exact().backbone(amplitudes, channel=0)
+    curve = model.backbone(amplitudes, confidence=0.99)
+    true = exact().backbone(amplitudes, channel=0)
     np.testing.assert_allclose(curve.frequency, true.frequency, atol=2e-4)
     np.testing.assert_allclose(curve.damping_ratio, true.damping_ratio, rtol=0.01)
     width = np.ptp(curve.frequency_band, axis=0)
@@ -82,7 +85,8 @@ def test_a_much_larger_input_warns_and_stays_bounded():
 
 
 def test_the_response_needs_no_calibration():
-    curve, true = one_sensor().response(0.03), exact().response([0, 0, 0.03, 0], channel=0)
+    curve = one_sensor().response(0.03)
+    true = exact().response([0, 0, 0.03, 0], channel=0)
     assert curve.peak == pytest.approx(true.peak, rel=3e-3) and curve.stable.all()
     rates = np.array([0.96, 1.0, 1.05])
     amplitude, phase = stepped_sine(0.03, rates, 900)
@@ -126,7 +130,8 @@ def test_a_long_delay_of_a_white_input_is_found():
 
 
 def test_saved_pickled_and_compiled_models_simulate_alike(tmp_path):
-    model, u = one_sensor(), shake(noise(3, rms=0.6), 400)[1]
+    model = one_sensor()
+    u = shake(noise(3, rms=0.6), 400)[1]
     model.save(tmp_path / "m.npz")
     with pytest.warns(fl.FoliationWarning, match="far outside"):
         paths = [
@@ -135,7 +140,9 @@ def test_saved_pickled_and_compiled_models_simulate_alike(tmp_path):
         ]
     assert np.array_equal(paths[0], paths[1]) and np.array_equal(paths[0], paths[2])
     tables = model.compiled()
-    z, x, work = np.zeros(4), np.empty(1), tables.work()
+    z = np.zeros(4)
+    x = np.empty(1)
+    work = tables.work()
     padded = np.pad(np.r_[np.zeros((20, 1)), u], ((0, 20), (0, 0)), "reflect", reflect_type="odd")
     for k in range(-10, 400):
         window = padded[20 + k + np.array(tables.taps)].ravel()
@@ -182,7 +189,8 @@ def test_noise_on_the_input_adds_no_mode(seed):
 
 def test_a_gap_in_either_splits_both():
     y, u = duffing()
-    y[400], u[900] = np.nan, np.nan
+    y[400] = np.nan
+    u[900] = np.nan
     data = fl.Trajectories(y, 1.0, inputs=u, gaps="split")
     assert fl.identify(data).errors(data).median < 0.01
 
@@ -223,8 +231,10 @@ def test_bad_input(call, message):
 
 @given(st.integers(1, 4), st.integers(1, 4), st.integers(0, 99))
 def test_substitution(variables, order, seed):
-    rng, monomials = np.random.default_rng(seed), Monomials.dense(variables, order)
+    rng = np.random.default_rng(seed)
+    monomials = Monomials.dense(variables, order)
     polynomial = Polynomial(monomials, Basis.build(), rng.standard_normal((2, 1, len(monomials))))
     offset, matrix, x = (rng.standard_normal((*shape, variables)) for shape in ((), (variables,), (5,)))
-    moved, one = substituted(polynomial, offset, matrix, monomials), np.ones((5, 1))
+    moved = substituted(polynomial, offset, matrix, monomials)
+    one = np.ones((5, 1))
     np.testing.assert_allclose(moved(x, one), polynomial(offset + x @ matrix.T, one), rtol=1e-8, atol=1e-8)

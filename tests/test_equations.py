@@ -39,7 +39,8 @@ def duffing(x, phase):
 
 def stuart_landau(x, phase):
     square = x[0] ** 2 + x[1] ** 2
-    growth, turning = -0.1 - 0.2 * square, 2.0 + 0.3 * square
+    growth = -0.1 - 0.2 * square
+    turning = 2.0 + 0.3 * square
     return [growth * x[0] - turning * x[1], turning * x[0] + growth * x[1]]
 
 
@@ -65,11 +66,14 @@ def test_duffing_backbone_follows_its_expansion():
 
 @pytest.mark.parametrize("dt", [None, 0.7, 2.5, 4.0])
 def test_sampled_backbone_is_never_aliased(dt):
-    model, r = fl.from_vector_field(stuart_landau, [0.0, 0.0], dt=dt), np.array([0.0, 0.2, 0.4])
-    decay, frequency = 0.1 + 0.2 * r**2, 2.0 + 0.3 * r**2
+    model = fl.from_vector_field(stuart_landau, [0.0, 0.0], dt=dt)
+    r = np.array([0.0, 0.2, 0.4])
+    decay = 0.1 + 0.2 * r**2
+    frequency = 2.0 + 0.3 * r**2
     if dt is not None:
         mean_square = np.log1p(2 * r**2 * -np.expm1(-0.2 * dt)) / (0.4 * dt)
-        decay, frequency = 0.1 + 0.2 * mean_square, 2.0 + 0.3 * mean_square
+        decay = 0.1 + 0.2 * mean_square
+        frequency = 2.0 + 0.3 * mean_square
         x = np.array([0.2, -0.1])
         np.testing.assert_allclose(model.predict(x, 1)[1], integrate(stuart_landau, x, dt), atol=1e-8)
     curve = model.backbone(r)
@@ -94,7 +98,8 @@ def test_the_papers_systems(name, amplitude, exponent, frequency, damping):
     curve = model.backbone(0.5)
     assert curve.frequency == pytest.approx(frequency, abs=1e-6)
     assert curve.damping_ratio == pytest.approx(damping, rel=1e-4)
-    rate, z = system.forcing_frequency, np.array([0.2, -0.15])
+    rate = system.forcing_frequency
+    z = np.array([0.2, -0.15])
     now, later = (0.4, 0.4 + 0.8 * rate) if rate else (None, None)
     x = model.decode(z, now)
     np.testing.assert_allclose(model.encode(x, now), z, atol=1e-8)
@@ -107,7 +112,8 @@ def test_prediction_from_off_the_manifold(name, amplitude):
     system, model = build(name, amplitude, dt=0.8)
     offset = np.random.default_rng(0).standard_normal(len(system.guess))
     x = model.torus(1.0) + 0.15 * offset / np.linalg.norm(offset)
-    rate, steps = system.forcing_frequency, 60 if name == "traffic" else 450
+    rate = system.forcing_frequency
+    steps = 60 if name == "traffic" else 450
     end = integrate(system.field, x, 0.8 * steps, rate, 1.0)
     size = np.linalg.norm(end - model.torus(1.0 + 0.8 * steps * rate))
     assert np.linalg.norm(model.predict(x, steps, 1.0)[-1] - end) < 3e-4 * size
@@ -141,7 +147,8 @@ def test_map_agrees_with_the_field_it_integrates():
         return x
 
     model = fl.from_map(step, system.guess, dt=0.8, forcing_frequency=1.2, order=9)
-    ours, theirs = model.backbone([0, 0.2, 0.4]), exact.backbone([0, 0.2, 0.4])
+    ours = model.backbone([0, 0.2, 0.4])
+    theirs = exact.backbone([0, 0.2, 0.4])
     np.testing.assert_allclose(ours.frequency, theirs.frequency, atol=5e-6)
     np.testing.assert_allclose(ours.damping_ratio, theirs.damping_ratio, rtol=1e-4)
     x = model.torus(2.0) + np.array([0.05, -0.1, 0.02, 0.08])
@@ -152,7 +159,8 @@ def test_map_with_a_negative_multiplier():
     def henon(x, phase):
         return [1 - 0.2 * x[0] ** 2 + x[1], 0.3 * x[0]]
 
-    model, fixed = fl.from_map(henon, [1.0, 0.3]), (np.sqrt(1.29) - 0.7) / 0.4
+    model = fl.from_map(henon, [1.0, 0.3])
+    fixed = (np.sqrt(1.29) - 0.7) / 0.4
     np.testing.assert_allclose(model.torus(), [fixed, 0.3 * fixed])
     np.testing.assert_allclose(model.spectrum.multipliers, sorted(np.roots([1, 0.4 * fixed, -0.3])), atol=1e-12)
     x = start = model.torus() + 0.1
@@ -250,7 +258,8 @@ def test_harmonics_follow_the_forcing():
     def field(x, phase):
         return [-x[0] + np.cos(13 * phase)]  # a constant on thirteen nodes
 
-    model, phase = fl.from_vector_field(field, [0.0], forcing_frequency=0.1), np.linspace(0, 1, 7)
+    model = fl.from_vector_field(field, [0.0], forcing_frequency=0.1)
+    phase = np.linspace(0, 1, 7)
     np.testing.assert_allclose(model.torus(phase)[:, 0], (np.exp(13j * phase) / (1 + 1.3j)).real, atol=1e-12)
 
     def sparse(x, phase):
@@ -274,7 +283,8 @@ def test_several_frequencies(rates, limit):
 
     model = fl.from_vector_field(field, np.zeros(4), dt=0.8, forcing_frequency=rates, order=5)
     now = np.array([0.3, 2.0, 4.0])[: len(rates)]
-    later, z = now + 8 * np.array(rates), np.array([0.1, 0.05])
+    later = now + 8 * np.array(rates)
+    z = np.array([0.1, 0.05])
     np.testing.assert_allclose(integrate(field, model.torus(now), 8, rates, now), model.torus(later), atol=limit)
     x = model.decode(z, now)
     np.testing.assert_allclose(model.predict(x, 10, now)[-1], integrate(field, x, 8, rates, now), atol=limit)

@@ -60,8 +60,10 @@ def assert_close(found, expected, tolerance):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_c_equals_python_within_the_data_and_beyond(kind, tmp_path):
-    model, rng = saved(kind), np.random.default_rng(0)
-    call, sizes = built(model, tmp_path, "-O2" if "format3" in kind else "-O0"), record_of(model).sizes
+    model = saved(kind)
+    rng = np.random.default_rng(0)
+    call = built(model, tmp_path, "-O2" if "format3" in kind else "-O0")
+    sizes = record_of(model).sizes
     phase = None if model.forcing_frequency is None else 0.7
     inputs = 0.05 * rng.normal(size=len(model.taps)) if model.inputs else None
     drive, options = ([phase or 0.0], {}) if inputs is None else (inputs, {"inputs": inputs})
@@ -165,7 +167,8 @@ def test_existing_files_survive_a_failed_export(tmp_path, monkeypatch):
 
 
 def test_the_command(tmp_path, capsys):
-    source, target = str(SAVED / "format1_parameter.npz"), str(tmp_path / "rom.c")
+    source = str(SAVED / "format1_parameter.npz")
+    target = str(tmp_path / "rom.c")
     assert main(["export", source, target]) == 1 and "--at" in capsys.readouterr().err
     assert main(["export", str(SAVED / "format3_hammer.npz"), target]) == 0 and "rom.h" in capsys.readouterr().err
     assert main(["export", source, target, "--at", "0.25"]) == 0
@@ -188,7 +191,8 @@ def test_python_that_has_no_translation_is_refused():
 
 @pytest.mark.parametrize("late", [0, 9])
 def test_the_fmu_follows_the_forecast_at_any_communication_step(late, tmp_path):
-    record, path = record_of(saved("format3_feedback")), str(tmp_path / "rom.fmu")
+    record = record_of(saved("format3_feedback"))
+    path = str(tmp_path / "rom.fmu")
     model = fl.Model(replace(record, reduction=replace(record.reduction, first=record.reduction.first - late)))
     vars(record_of(model).reduction)["_field"] = record.reduction._field
     model.export(path)
@@ -206,7 +210,8 @@ def test_the_fmu_follows_the_forecast_at_any_communication_step(late, tmp_path):
 
 
 def test_the_fmu_starts_from_a_state_and_keeps_names_as_text(tmp_path):
-    model, path = renamed(saved("format3_forced"), NASTY, ("m/s<2>", "", "µm", "")), str(tmp_path / "rom.fmu")
+    model = renamed(saved("format3_forced"), NASTY, ("m/s<2>", "", "µm", ""))
+    path = str(tmp_path / "rom.fmu")
     model.export(path)
     assert validate_fmu(path) == []
     with zipfile.ZipFile(path) as archive:
@@ -215,7 +220,8 @@ def test_the_fmu_starts_from_a_state_and_keeps_names_as_text(tmp_path):
     subprocess.run([*STRICT, "-O2", "-c", "rom_fmi.c"], cwd=tmp_path / "sources", check=True)
     names = [variable.get("name") for variable in root.iter("ScalarVariable")]
     assert names[:2] == list(NASTY[:2]) and names[3:] == ["time_", "z0_start", "z1_start", "phase0_start"]
-    z, starts = np.array([0.2, -0.1]), {"z0_start": 0.2, "z1_start": -0.1, "phase0_start": 0.7}
+    z = np.array([0.2, -0.1])
+    starts = {"z0_start": 0.2, "z1_start": -0.1, "phase0_start": 0.7}
     found = fmpy.simulate_fmu(
         path, start_time=3.0, stop_time=3 + 20 * model.dt, start_values=starts, output_interval=model.dt
     )

@@ -24,11 +24,13 @@ TAPS = 3
 
 def random_model(rng, signals=2):
     """A pair and a real mode, with two forces in a variable of each kind."""
-    known, monomials = 3 + TAPS + 1, Monomials.dense(4, 2)
+    known = 3 + TAPS + 1
+    monomials = Monomials.dense(4, 2)
     step = 0.1 * rng.standard_normal((3, known + 2))
     step[:, :3] = [[0.8, -0.4, 0], [0.4, 0.8, 0], [0, 0, 0.7]]
     variables = np.array([[0, BOUNDED], [1, SOFT], [1, KINK], [0, RAW]])
-    directions, forces = rng.standard_normal((2, known)) / 2, 0.05 * rng.standard_normal((2, len(monomials)))
+    directions = rng.standard_normal((2, known)) / 2
+    forces = 0.05 * rng.standard_normal((2, len(monomials)))
     output = rng.standard_normal((signals, known + 2))
     return Feedback(step, output, directions, np.array([0.8, 1.1]), variables, monomials, forces, np.array([1, 0, 2]))
 
@@ -37,7 +39,8 @@ def naive(model, state, taps):
     signals = []
     for row in taps:
         point = np.r_[state, row, 1.0]
-        values, reach = model.directions @ point, model.reach
+        values = model.directions @ point
+        reach = model.reach
         beyond = np.maximum(np.abs(values) - reach, 0)
         bounded = np.sign(values) * (np.abs(values) - beyond + reach / 4 * np.tanh(4 * beyond / reach))
         kinds = {
@@ -56,15 +59,19 @@ def naive(model, state, taps):
 @given(st.integers(0, 99))
 def test_simulation_is_that_of_the_naive_twin(seed):
     rng = np.random.default_rng(seed)
-    model, start, taps = random_model(rng), rng.standard_normal(3), rng.standard_normal((30, TAPS))
+    model = random_model(rng)
+    start = rng.standard_normal(3)
+    taps = rng.standard_normal((30, TAPS))
     points = model.simulate(model.points(start, taps), np.array([0, 30]))
     np.testing.assert_allclose(points @ model.output.T, naive(model, start, taps), atol=1e-10)
 
 
 def simulation(rng, length=300):
-    model, edges = random_model(rng), np.array([0, 170, length])
+    model = random_model(rng)
+    edges = np.array([0, 170, length])
     batch = Batch(np.zeros((length, 2)), np.array([0, length]), np.zeros(1, int), inputs=rng.normal(size=(length, 1)))
-    sample, starts = Sample(batch, range(-1, 2), np.zeros(1, bool), batch.states), rng.normal(size=(2, 3))
+    sample = Sample(batch, range(-1, 2), np.zeros(1, bool), batch.states)
+    starts = rng.normal(size=(2, 3))
     loss = Loss(sample, edges, rng.random(length) < 0.9, np.array([1.0, 0.3]), free_entries(model, sample))
     exact = -Simulation(model, loss, starts).residual
     noisy = replace(sample, batch=replace(batch, states=exact + 1e-4 * rng.normal(size=exact.shape)))
@@ -102,13 +109,19 @@ def test_starts_are_found_again():
 
 @given(st.integers(1, 30), st.integers(0, 99))
 def test_an_arrow_solves_as_its_dense_matrix(starts, seed):
-    rng, blocks, size, head = np.random.default_rng(seed), 6, 4, 3
-    own, shared = rng.normal(size=(blocks, 60, size)), rng.normal(size=(blocks, 60, head))
+    rng = np.random.default_rng(seed)
+    blocks = 6
+    size = 4
+    head = 3
+    own = rng.normal(size=(blocks, 60, size))
+    shared = rng.normal(size=(blocks, 60, head))
     jacobian = np.c_[np.vstack(shared), block_diag(*own)]
     explained = np.linalg.qr(rng.normal(size=(len(jacobian), starts)))[0].T @ jacobian
-    whole, across = jacobian.T @ jacobian - explained.T @ explained, own.transpose(0, 2, 1)
+    whole = jacobian.T @ jacobian - explained.T @ explained
+    across = own.transpose(0, 2, 1)
     arrow = Arrow.of(np.vstack(shared).T @ np.vstack(shared), across @ shared, across @ own, explained)
-    vector, added = rng.normal(size=len(whole)), rng.random(len(whole))
+    vector = rng.normal(size=len(whole))
+    added = rng.random(len(whole))
     np.testing.assert_allclose(arrow @ vector, whole @ vector, atol=1e-9)
     np.testing.assert_allclose(arrow.diagonal, np.diag(whole))
     np.testing.assert_allclose((whole + np.diag(added)) @ arrow.inverse(added)(vector), vector, atol=1e-7)
@@ -116,8 +129,10 @@ def test_an_arrow_solves_as_its_dense_matrix(starts, seed):
 
 @pytest.mark.parametrize("drifts", [False, True])
 def test_residues_are_exact_beside_a_start_and_a_trend(drifts):
-    rng, poles = np.random.default_rng(0), np.array([0.97 * np.exp(0.4j), 0.8])
-    inputs, time = rng.standard_normal((900, 2)), np.linspace(0, 1, 600)[:, None]
+    rng = np.random.default_rng(0)
+    poles = np.array([0.97 * np.exp(0.4j), 0.8])
+    inputs = rng.standard_normal((900, 2))
+    time = np.linspace(0, 1, 600)[:, None]
     true = [np.outer([1, -2j, 0.5], [0.3, 1j]), np.outer([1.0, 0.2, -1.0], [1.0, 0.5])]
     signals = sum((lfilter([0, 1], [1, -pole], inputs, axis=0) @ r.T).real for pole, r in zip(poles, true, strict=True))
     run = Run(signals[300:] + 5 + 20 * time**2 * drifts, inputs[300:], drifts, False)

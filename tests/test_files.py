@@ -66,7 +66,9 @@ def test_the_manual_names_every_kind_and_key_of_the_format():
 def test_damage_is_never_silent(free_model, tmp_path):
     path = tmp_path / "model.npz"
     free_model.save(path)
-    good, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    good = path.read_bytes()
+    rng = np.random.default_rng(0)
+    refused = 0
     flipped = [good[:k] + bytes([good[k] ^ 0xFF]) + good[k + 1 :] for k in rng.integers(0, len(good), 150)]
     for content in [b"", b"time,x\n", good[: len(good) // 2], *flipped]:
         path.write_bytes(content)

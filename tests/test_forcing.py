@@ -16,10 +16,8 @@ def test_quasi_periodic_forcing(rates, tmp_path):
 
     forced = system(field, 2, rates)
     fl.identify(simulate(forced, runs=300, steps=30, radius=0.7, settle=100)).save(tmp_path / "m.npz")
-    model, exact = (
-        fl.load(tmp_path / "m.npz"),
-        fl.from_vector_field(forced.field, [0, 0], dt=0.8, forcing_frequency=rates, order=7),
-    )
+    model = fl.load(tmp_path / "m.npz")
+    exact = fl.from_vector_field(forced.field, [0, 0], dt=0.8, forcing_frequency=rates, order=7)
     np.testing.assert_allclose(model.backbone([0, 0.4]).frequency, exact.backbone([0, 0.4]).frequency, atol=1e-4)
     unseen = simulate(forced, runs=5, steps=20, radius=0.5, settle=100, seed=1)
     np.testing.assert_allclose(model.predict(states(unseen)[:, 0], 20, phases(unseen)[:, 0]), states(unseen), atol=1e-3)
@@ -47,7 +45,8 @@ def test_forcing_amplitude_as_a_parameter():
     exact = fl.from_vector_field(
         fl.systems.shaw_pierre(0.18).field, np.zeros(4), dt=0.8, forcing_frequency=1.2, order=9
     )
-    found, expected = model.at(0.18).backbone([0, 0.4]), exact.backbone([0, 0.4])
+    found = model.at(0.18).backbone([0, 0.4])
+    expected = exact.backbone([0, 0.4])
     np.testing.assert_allclose(found.frequency, expected.frequency, atol=3e-4)
     np.testing.assert_allclose(found.damping_ratio, expected.damping_ratio, rtol=0.01)
     np.testing.assert_allclose(model.at(0.18).torus([0, 2]), exact.torus([0, 2]), atol=1e-3)

@@ -175,9 +175,12 @@ def step_compiled(ints, reals, x, phase, work, z, out):
 @pytest.mark.parametrize("name", ["forced", "compressed", "equations", "sensor"])
 def test_compiled_model_equals_the_python_one(name):
     model = fl.load(Path(__file__).with_name("saved") / f"format1_{name}.npz")
-    tables, phase = model.compiled(), 0.7 if model.forcing_frequency else None
-    x, theta = model.decode([0.3, 0.2], phase) + 0.01, np.array([phase] if phase else [])
-    z, out = np.empty(2), np.empty(len(x))
+    tables = model.compiled()
+    phase = 0.7 if model.forcing_frequency else None
+    x = model.decode([0.3, 0.2], phase) + 0.01
+    theta = np.array([phase] if phase else [])
+    z = np.empty(2)
+    out = np.empty(len(x))
     assert step_compiled(tables.ints, tables.reals, x, theta, tables.work(), z, out) == 0
     np.testing.assert_allclose(out, model.decode(model.advance(model.encode(x, phase), phase), phase), atol=1e-7)
     assert step_compiled(tables.ints, tables.reals, 1e3 + x, theta, tables.work(), z, out) > 0

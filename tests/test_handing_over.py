@@ -19,7 +19,8 @@ from foliations._model.model import record_of
 
 pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning")
 POINTS = ("1+Z", "2-Z", "2+X", "7+Y")
-HERTZ, RATIOS = np.array([20.0, 55.0, 57.0, 140.0]), np.array([0.05, 0.008, 0.01, 0.002])
+HERTZ = np.array([20.0, 55.0, 57.0, 140.0])
+RATIOS = np.array([0.05, 0.008, 0.01, 0.002])
 
 
 @cache
@@ -140,7 +141,8 @@ def test_a_mode_that_one_test_lacks_has_no_partner(saved, tmp_path, capsys):
 def test_the_report_shows_the_numbers_of_the_console(tmp_path, capsys):
     np.save(tmp_path / "a.npy", fitted()[0].signals)
     said = run(capsys, "fit", tmp_path / "a.npy", "--dt", DT, "--modes", "all", "--report", tmp_path / "r.html")
-    page, lines = Page(tmp_path / "r.html"), said.out.splitlines()
+    page = Page(tmp_path / "r.html")
+    lines = said.out.splitlines()
     table = page.text[: page.text.index("Amplitude is")]
     first = next(k for k, line in enumerate(lines) if line.startswith("mode "))
     places = [table.index("".join(line.split()[:3])) for line in lines[first + 1 : first + 5]]

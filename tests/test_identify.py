@@ -44,8 +44,10 @@ def test_torus_and_manifold_follow_the_equations(forced_model):
 
 
 def test_errors_are_the_relative_miss(forced_model, forced_data):
-    x, phase = states(forced_data)[0], phases(forced_data)[0]
-    errors, z = forced_model.errors(forced_data), forced_model.encode(x, phase)
+    x = states(forced_data)[0]
+    phase = phases(forced_data)[0]
+    errors = forced_model.errors(forced_data)
+    z = forced_model.encode(x, phase)
     torus = forced_model.torus(phase)
     slope = np.stack(
         [
@@ -79,7 +81,8 @@ def test_equal_decay_rates_with_sampling_that_divides_the_period():
 
 
 def test_shuffled_pairs(free_data):
-    x, order = states(free_data), np.random.default_rng(0).permutation(free_data.pairs)
+    x = states(free_data)
+    order = np.random.default_rng(0).permutation(free_data.pairs)
     pairs = fl.Trajectories.from_pairs(x[:, :-1].reshape(-1, 4)[order], x[:, 1:].reshape(-1, 4)[order], 0.8)
     assert_backbone(fl.identify(pairs, order=5), truth.FREE, 5e-5, 1e-3)
 
@@ -174,7 +177,7 @@ def test_near_resonance_with_the_forcing_is_named():
 
 
 @pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
-def test_a_held_out_run_far_beyond_the_others_spoils_neither_the_fit_nor_its_hull():
+def test_a_held_out_run_far_beyond_the_others_spoils_neither_the_fit_nor_its_region():
     system = fl.systems.shaw_pierre()
     runs = truth.states(fl.systems.simulate(system, runs=200))
     runs[spread(200, 40)[3]] = truth.states(fl.systems.simulate(system, starts=[[18.0, 0, 0, 15.0]]))[0]

@@ -39,7 +39,8 @@ def naive_monomials(monomials, x):
 @st.composite
 def problems(draw):
     rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
-    variables, samples = draw(st.integers(1, 5)), draw(st.sampled_from([0, 1, 63, 64, 65, 700, 2500]))
+    variables = draw(st.integers(1, 5))
+    samples = draw(st.sampled_from([0, 1, 63, 64, 65, 700, 2500]))
     monomials = Monomials.weighted(rng.uniform(1, 2, variables), draw(st.integers(1, 5)))
     basis = Basis.build(1, draw(st.integers(0, 4)))
     polynomial = Polynomial(monomials, basis, rng.normal(size=(draw(st.integers(1, 3)), basis.size, len(monomials))))
@@ -66,7 +67,8 @@ def test_dirichlet_weights_at_large_phases(phase):
 
 
 def test_shift_and_interpolation_are_exact_for_resolved_waves():
-    grid, rotation = Grid((7, 5)), np.array([0.7, -2.1])
+    grid = Grid((7, 5))
+    rotation = np.array([0.7, -2.1])
 
     def wave(phase):
         return np.cos(3 * phase[:, 0] - 2 * phase[:, 1] + 0.4)
@@ -109,7 +111,8 @@ def test_evaluate_and_its_derivatives(problem):
 @given(problems())
 def test_gram(problem):
     p, x, values, rng = problem
-    columns, weight = rng.integers(0, (p.basis.size, len(p.monomials)), (11, 2)), rng.random(len(x))
+    columns = rng.integers(0, (p.basis.size, len(p.monomials)), (11, 2))
+    weight = rng.random(len(x))
     features = values[:, columns[:, 0]] * naive_monomials(p.monomials, x)[:, columns[:, 1]]
     np.testing.assert_allclose(
         gram(p.monomials, x, values, columns, weight), (features.T * weight) @ features, atol=1e-9
@@ -118,23 +121,27 @@ def test_gram(problem):
 
 @given(st.integers(1, 3), st.lists(st.integers(2, 6), min_size=1, max_size=3))
 def test_gauss_newton_products(size, lengths):
-    rng, edges = np.random.default_rng(size), np.cumsum([0, *lengths])
+    rng = np.random.default_rng(size)
+    edges = np.cumsum([0, *lengths])
     count = edges[-1]
-    slope, weight, change = (
-        rng.normal(size=(count, size, size)),
-        rng.random(count) + 0.1,
-        rng.normal(size=(2, count, size)),
-    )
+    slope = rng.normal(size=(count, size, size))
+    weight = rng.random(count) + 0.1
+    change = rng.normal(size=(2, count, size))
     metric = slope @ slope.transpose(0, 2, 1) + np.eye(size)
     of_u, of_r = np.eye(2 * count * size).reshape(2, count, size, -1)  # rows that pick each change
-    spread, step, orbit = np.empty_like(slope), 0.0, 0.0
+    spread = np.empty_like(slope)
+    step = 0.0
+    orbit = 0.0
     for a, b in zip(edges[:-1], edges[1:], strict=True):
         step += sum(weight[s] * (j := slope[s] @ of_u[s] + of_r[s] - of_u[s + 1]).T @ j for s in range(a, b - 1))
-        moved, free, rows = 0 * of_u[0], np.eye(size), []
+        moved = 0 * of_u[0]
+        free = np.eye(size)
+        rows = []
         for s in range(a, b):
             spread[s] = free
             rows.append(np.linalg.cholesky(weight[s] * metric[s]).T @ np.c_[free, of_u[s] - moved])
-            moved, free = slope[s] @ moved + of_r[s], slope[s] @ free
+            moved = slope[s] @ moved + of_r[s]
+            free = slope[s] @ free
         start, rest = np.split(np.vstack(rows), [size], 1)
         rest = rest - start @ np.linalg.pinv(start) @ rest
         orbit += rest.T @ rest
@@ -150,8 +157,11 @@ def test_gauss_newton_products(size, lengths):
 
 @pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")
 def test_sums_do_not_depend_on_the_thread_count():
-    rng, monomials = np.random.default_rng(0), Monomials.dense(3, 4)
-    x, values, columns = rng.normal(size=(20_000, 3)), rng.normal(size=(20_000, 5)), rng.integers(0, 5, (9, 2))
+    rng = np.random.default_rng(0)
+    monomials = Monomials.dense(3, 4)
+    x = rng.normal(size=(20_000, 3))
+    values = rng.normal(size=(20_000, 5))
+    columns = rng.integers(0, 5, (9, 2))
     results = []
     for threads in (1, 2):
         with limited(threads):
@@ -163,22 +173,27 @@ def test_sums_do_not_depend_on_the_thread_count():
 def test_kernels_can_be_called_from_compiled_code():
     @numba.njit
     def square_at_first_node(x, phase):
-        weights, out = np.empty((len(x), 3)), np.empty((len(x), 1))
+        weights = np.empty((len(x), 3))
+        out = np.empty((len(x), 1))
         coefficients = np.zeros((1, 3, 3))
         coefficients[0, 0, 2] = 1.0
         fl.kernels.dirichlet_weights(phase, weights)
         fl.kernels.evaluate(x, weights, np.array([[0, 0], [0, 0], [1, 0]]), coefficients, out)
         return out
 
-    x, phase = np.array([[2.0], [3.0]]), np.array([0.0, 1.0])
+    x = np.array([[2.0], [3.0]])
+    phase = np.array([0.0, 1.0])
     np.testing.assert_allclose(square_at_first_node(x, phase), x**2 * naive_weights(phase, 3)[:, :1])
 
 
 @pytest.mark.parametrize("samples", [1, 700, 4200])
 @pytest.mark.parametrize("size", [37, 130, 487])
 def test_a_gram_matrix_shared_by_samples_or_by_blocks(samples, size):
-    rng, monomials = np.random.default_rng(0), Monomials.dense(4, 5)
-    x, values, weight = rng.uniform(-1, 1, (samples, 4)), rng.standard_normal((samples, 4)), rng.random(samples)
+    rng = np.random.default_rng(0)
+    monomials = Monomials.dense(4, 5)
+    x = rng.uniform(-1, 1, (samples, 4))
+    values = rng.standard_normal((samples, 4))
+    weight = rng.random(samples)
     columns = np.argwhere(np.ones((4, len(monomials))))[:size]
     features = values[:, columns[:, 0]] * np.prod(x[:, None] ** monomials.powers, 2)[:, columns[:, 1]]
     np.testing.assert_allclose(gram(monomials, x, values, columns, weight), (features.T * weight) @ features, atol=1e-9)
@@ -192,9 +207,13 @@ def test_adding_up_lanes(count, lanes, columns):
 
 
 def test_the_public_gram_kernel_sums_its_lanes():
-    rng, monomials = np.random.default_rng(0), Monomials.dense(2, 3)
-    x, values, weight = rng.uniform(-1, 1, (900, 2)), rng.standard_normal((900, 2)), rng.random(900)
-    columns, out = np.argwhere(np.ones((2, len(monomials)))).copy(), np.zeros((3, 20, 20))
+    rng = np.random.default_rng(0)
+    monomials = Monomials.dense(2, 3)
+    x = rng.uniform(-1, 1, (900, 2))
+    values = rng.standard_normal((900, 2))
+    weight = rng.random(900)
+    columns = np.argwhere(np.ones((2, len(monomials)))).copy()
+    out = np.zeros((3, 20, 20))
     fl.kernels.gram(x, values, monomials.tree, columns, weight, out)
     features = values[:, columns[:, 0]] * naive_monomials(monomials, x)[:, columns[:, 1]]
     np.testing.assert_allclose(np.tril(out.sum(0)), np.tril((features.T * weight) @ features), atol=1e-9)
@@ -217,14 +236,16 @@ def test_robust_weights(count, scale, seed):
 @given(st.integers(0, 1100), st.integers(0, 99))
 def test_gathering(count, seed):
     rng = np.random.default_rng(seed)
-    values, order = rng.normal(size=(count, 3)), rng.permutation(count) - 1
+    values = rng.normal(size=(count, 3))
+    order = rng.permutation(count) - 1
     launch(_samples.gather, blocks(count), values, order, out := np.empty((3, count), np.float32))
     np.testing.assert_array_equal(out, values[order].T.astype(np.float32))
 
 
 @pytest.mark.parametrize("count", [2, 127, 128, 129, 255, 256, 1001, 20_000])
 def test_every_lane_runs_once(count):
-    a, out = np.random.default_rng(count).normal(size=(count, 1, 2)), np.zeros((count, 1, 2))
+    a = np.random.default_rng(count).normal(size=(count, 1, 2))
+    out = np.zeros((count, 1, 2))
     launch(_series.series_product, count, a, a, np.repeat(np.arange(count)[:, None], 3, 1), np.zeros((1, 3), int), out)
     np.testing.assert_allclose(out.view(complex), a.view(complex) ** 2)
 
@@ -242,8 +263,11 @@ def test_a_kernel_raises_its_own_error_from_any_thread(failing):
 
 
 def test_the_public_kernels_equal_those_of_the_fit():
-    rng, monomials = np.random.default_rng(0), Monomials.dense(2, 3)
-    basis, x, phase = Basis.build(1, 2), rng.uniform(-1, 1, (1100, 2)), rng.uniform(0, 7, (1100, 1))
+    rng = np.random.default_rng(0)
+    monomials = Monomials.dense(2, 3)
+    basis = Basis.build(1, 2)
+    x = rng.uniform(-1, 1, (1100, 2))
+    phase = rng.uniform(0, 7, (1100, 1))
     p = Polynomial(monomials, basis, rng.normal(size=(2, basis.size, len(monomials))))
     fl.kernels.basis_values(phase, basis.waves, basis.degrees, values := np.empty((1100, basis.size)))
     fl.kernels.jacobian(x, values, monomials.tree, p.coefficients, slopes := np.empty((1100, 2, 2)))
@@ -254,7 +278,8 @@ def test_the_public_kernels_equal_those_of_the_fit():
 
 
 def test_shooting_finds_each_window_s_closest_orbit():
-    rng, monomials = np.random.default_rng(0), Monomials.dense(2, 2)
+    rng = np.random.default_rng(0)
+    monomials = Monomials.dense(2, 2)
     coefficients = np.zeros((2, 2, len(monomials)))
     coefficients[:, 0, 1:3] = [[0.8, -0.5], [0.5, 0.8]]
     coefficients += 0.03 * rng.normal(size=coefficients.shape)
@@ -283,8 +308,12 @@ def test_shooting_finds_each_window_s_closest_orbit():
 @given(st.integers(1, 4))
 def test_misses_beside_the_noise(size):
     rng = np.random.default_rng(size)
-    slope, residual, points = rng.normal(size=(700, size, 6)), rng.normal(size=(700, size)), rng.normal(size=(700, 6))
-    reach, metric, moved = slope * np.arange(1.0, 7), np.empty((700, size, size)), points.copy()
+    slope = rng.normal(size=(700, size, 6))
+    residual = rng.normal(size=(700, size))
+    points = rng.normal(size=(700, 6))
+    reach = slope * np.arange(1.0, 7)
+    metric = np.empty((700, size, size))
+    moved = points.copy()
     error, emphasis = np.empty((2, 700))
     launch(_shooting.noise_metric, 2, slope, reach, metric)
     launch(_shooting.whitened_residuals, 2, residual, metric, reach, error, emphasis, moved)

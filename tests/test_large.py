@@ -74,7 +74,8 @@ def in_another_folder(chunks, folder):
 
 
 def test_workers_see_the_clients_data_or_say_so(tmp_path, monkeypatch):
-    zarr, h5py = pytest.importorskip("zarr"), pytest.importorskip("h5py")
+    zarr = pytest.importorskip("zarr")
+    h5py = pytest.importorskip("h5py")
     x = np.random.default_rng(0).random((300, 2))
     monkeypatch.chdir(tmp_path)
     (other := tmp_path / "other").mkdir()
@@ -91,7 +92,8 @@ def test_workers_see_the_clients_data_or_say_so(tmp_path, monkeypatch):
 
 
 def test_a_relative_zarr_store_outlives_a_change_of_folder(tmp_path, monkeypatch):
-    zarr, x = pytest.importorskip("zarr"), np.random.default_rng(0).random((300, 2))
+    zarr = pytest.importorskip("zarr")
+    x = np.random.default_rng(0).random((300, 2))
     monkeypatch.chdir(tmp_path)
     (stored := zarr.open_group("x.zarr", mode="w").create_array("a/x", shape=x.shape, dtype=x.dtype))[:] = x
     data = fl.Trajectories(stored, 1.0)
@@ -132,7 +134,9 @@ def test_working_memory_does_not_grow(free_data, tmp_path, monkeypatch):
 def test_stop_and_resume(free_data, tmp_path, request, large):
     if large:
         request.getfixturevalue("small_memory")
-    path, everything, rest = tmp_path / "fit.npz", [], []
+    path = tmp_path / "fit.npz"
+    everything = []
+    rest = []
     expected = fl.identify(free_data, callback=everything.append)
     last = len(everything) - 1 if large else 5
     with pytest.warns(fl.FoliationWarning, match="was stopped"):

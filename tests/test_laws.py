@@ -63,12 +63,14 @@ def test_orbits_follow_the_law(times):
 
 
 def test_gradient_and_normal_matrix_match_finite_differences():
-    rng, terms = np.random.default_rng(0), law_terms(0.05, 60)
+    rng = np.random.default_rng(0)
+    terms = law_terms(0.05, 60)
     time = 4.0 * np.arange(30)
     u = np.r_[orbit(time) * np.exp(-1j * time), 1j * orbit(time, 0.4) * np.exp(-1j * time)]
     windows = Batch(u, np.array([0, 30, 60]), np.arange(2), precision=rng.uniform(1, 2, 60))
     exact = np.zeros((2, terms.shape[1]))
-    exact[0, :2], exact[1, 2] = (-0.016, -0.04), 0.2
+    exact[0, :2] = (-0.016, -0.04)
+    exact[1, 2] = 0.2
     direction = 1e-6 * rng.standard_normal(exact.size)
     at = LawIterate(exact.ravel(), terms, windows, np.log([1.0, 0.4]))
     assert at.value < 1e-9 and at.moved(direction).value == pytest.approx(
@@ -86,7 +88,8 @@ def test_backbone_of_each_channel(model):
     np.testing.assert_allclose(curve.frequency, law(radius).imag, atol=1e-4)
     np.testing.assert_allclose(curve.frequency * curve.damping_ratio, -law(radius).real, rtol=5e-3)
     # The harmonic adds to the second channel's RMS, and makes it fall faster.
-    first, second = (0.5 * radius[1:]) ** 2, (0.1 * radius[1:] ** 2) ** 2
+    first = (0.5 * radius[1:]) ** 2
+    second = (0.1 * radius[1:] ** 2) ** 2
     curve = model.backbone(np.sqrt((first + second) / 2), channel=1)
     faster = (first + 2 * second) / (first + second)
     np.testing.assert_allclose(curve.frequency * curve.damping_ratio, -law(radius[1:]).real * faster, rtol=5e-3)
@@ -94,7 +97,8 @@ def test_backbone_of_each_channel(model):
 
 
 def test_prediction_of_an_unseen_run(model):
-    x, history = signals(0.0, start=0.7j), model.summary.history
+    x = signals(0.0, start=0.7j)
+    history = model.summary.history
     np.testing.assert_allclose(model.predict(x[:history], 3999), x, atol=5e-3)
     z = model.encode(np.stack([x[:history], x[1 : history + 1]]))
     np.testing.assert_allclose(model.advance(z[0]), z[1], atol=2e-3)
@@ -139,8 +143,11 @@ def test_compiled_model_equals_the_python_one(options):
     with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
         model = fl.identify(fl.Trajectories(x, DT), **options)
     assert model.forcing_frequency == pytest.approx(1.6, abs=1e-5) and model.summary.history > 1
-    tables, window, phase = model.compiled(), x[500 : 500 + model.summary.history], np.array([1.6 * 500 * DT])
-    z, out = np.empty(2 * len(model.modes)), np.empty(2)
+    tables = model.compiled()
+    window = x[500 : 500 + model.summary.history]
+    phase = np.array([1.6 * 500 * DT])
+    z = np.empty(2 * len(model.modes))
+    out = np.empty(2)
     assert fl.kernels.encode(tables.ints, tables.reals, window.ravel(), phase, tables.work(), z) == 0
     np.testing.assert_allclose(z, model.encode(window, phase[0]), atol=1e-10)
     assert fl.kernels.advance(tables.ints, tables.reals, z, phase, tables.work(), z) == 0
@@ -150,10 +157,12 @@ def test_compiled_model_equals_the_python_one(options):
 
 
 def test_bands_cover_the_truth():
-    radius, covered = np.array([0.15, 0.4, 0.7]), []
+    radius = np.array([0.15, 0.4, 0.7])
+    covered = []
     for seed in range(10):
         model = fl.identify(fl.Trajectories(signals(0.01, seed)[:, 0], DT), uncertainty=True)
-        curve, true = model.backbone(radius / np.sqrt(2), confidence=0.95), law(radius)
+        curve = model.backbone(radius / np.sqrt(2), confidence=0.95)
+        true = law(radius)
         for band, value in ((curve.frequency_band, true.imag), (curve.damping_band, -true.real / true.imag)):
             covered.append((band[0] < value) & (value < band[1]))
             assert (np.ptp(band, axis=0) < 1e-3).all()
@@ -161,7 +170,8 @@ def test_bands_cover_the_truth():
 
 
 def test_callback_and_checkpoint(tmp_path):
-    data, path = fl.Trajectories(signals(), DT), tmp_path / "c.npz"
+    data = fl.Trajectories(signals(), DT)
+    path = tmp_path / "c.npz"
     with pytest.warns(fl.FoliationWarning, match="stopped"):
         assert not fl.identify(data, callback=lambda step: True, checkpoint=path).summary.converged
     finished = fl.identify(data, checkpoint=path)
@@ -171,7 +181,9 @@ def test_callback_and_checkpoint(tmp_path):
 
 
 def test_bands_allow_for_a_change_of_damping_too_slight_to_be_fitted():
-    time, peaks, covered = 0.2 * np.arange(2500), np.array([0.15, 0.78]), []
+    time = 0.2 * np.arange(2500)
+    peaks = np.array([0.15, 0.78])
+    covered = []
     size = (1.03 * np.exp(0.02 * time) - 0.03) ** -0.5  # a decay rate of 0.01 (1 + 0.03 size^2)
     for seed in range(10):
         signal = size * np.cos(time) + 0.03 * np.random.default_rng(seed).standard_normal(len(time))

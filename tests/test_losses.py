@@ -105,12 +105,19 @@ def test_rough_products_are_close_and_symmetric(problem, window):
     st.integers(0, 1),
 )
 def test_the_sorted_kernels_match_their_naive_twin(count, kept, harmonics):
-    rng, slots = np.random.default_rng(count), ((0, 1), (2,), (3, 4), (5,))
-    basis, modes = Basis.build(1, harmonics), tuple(map(slots.index, kept))
-    encoder, outputs = Monomials.weighted(rng.uniform(1, 2, 6), 4), sum(map(len, kept))
+    rng = np.random.default_rng(count)
+    slots = ((0, 1), (2,), (3, 4), (5,))
+    basis = Basis.build(1, harmonics)
+    modes = tuple(map(slots.index, kept))
+    encoder = Monomials.weighted(rng.uniform(1, 2, 6), 4)
+    outputs = sum(map(len, kept))
     layout = Layout(slots, modes, (0.5,) * len(modes), basis, encoder, Monomials.dense(outputs, 3))
-    x, z, theta = rng.uniform(-1, 1, (count, 6)), rng.uniform(-1, 1, (count, outputs)), rng.uniform(0, 0.5, (count, 1))
-    step, gradient, values = rng.normal(size=layout.shape), rng.normal(size=(2, count, outputs)), basis(theta)
+    x = rng.uniform(-1, 1, (count, 6))
+    z = rng.uniform(-1, 1, (count, outputs))
+    theta = rng.uniform(0, 0.5, (count, 1))
+    step = rng.normal(size=layout.shape)
+    gradient = rng.normal(size=(2, count, outputs))
+    values = basis(theta)
     jacobian = RoughJacobian(Tiles.of(theta, basis, values), layout, x, z)
     naive = [
         np.einsum("ohm,sh,sm->so", part.coefficients, values, np.prod(at[:, None] ** part.monomials.powers, 2))
@@ -128,7 +135,8 @@ def test_the_sorted_kernels_match_their_naive_twin(count, kept, harmonics):
 @pytest.mark.parametrize("bend", [0.0, 1.0, 10.0])
 def test_blocks_bound_the_normal_matrix_however_the_map_bends(problem, bend):
     """By Cauchy and Schwarz: a factor for the harmonics, and 2 for the slope. Beyond it, conjugate gradients stall."""
-    layout, rng = iterate_at(problem).foliation.layout, np.random.default_rng(0)
+    layout = iterate_at(problem).foliation.layout
+    rng = np.random.default_rng(0)
     step = np.zeros(layout.shape)
     step[:, 0, -4:] = bend * rng.normal(size=(2, 4))
     at = iterate_at(problem, step.ravel())
@@ -141,9 +149,12 @@ def test_blocks_bound_the_normal_matrix_however_the_map_bends(problem, bend):
 
 def test_the_preconditioner_inverts_its_blocks(problem):
     at = iterate_at(problem)
-    layout, rng = at.foliation.layout, np.random.default_rng(0)
-    blocks, penalty = normal_blocks(at, problem.rotation), np.tile(rng.uniform(1, 2, layout.shape[2]), (7, 1))
-    solver, direction = Preconditioner(layout, blocks, penalty), rng.normal(size=layout.shape)
+    layout = at.foliation.layout
+    rng = np.random.default_rng(0)
+    blocks = normal_blocks(at, problem.rotation)
+    penalty = np.tile(rng.uniform(1, 2, layout.shape[2]), (7, 1))
+    solver = Preconditioner(layout, blocks, penalty)
+    direction = rng.normal(size=layout.shape)
     np.testing.assert_allclose(solver(solver.curvature(direction) + penalty * direction), direction, atol=1e-3)
     inverses = np.linalg.inv(np.tensordot(blocks.mix[0], blocks.parts, 1) + np.diag(penalty[0]))
     np.testing.assert_allclose(solver.variance, 2 * np.einsum("hii->hi", inverses).real, rtol=1e-6)
@@ -174,7 +185,9 @@ def test_only_a_block_that_rounding_made_indefinite_is_shifted():
 
 @pytest.mark.parametrize("kept", [((0, 1),), ((2,), (0, 1))])
 def test_a_solve_in_groups_of_rows_inverts_each_modes_blocks(kept):
-    rng, slots, basis = np.random.default_rng(0), ((0, 1), (2,), (3,)), Basis.build(1, 1)
+    rng = np.random.default_rng(0)
+    slots = ((0, 1), (2,), (3,))
+    basis = Basis.build(1, 1)
     monomials = Monomials.dense(4, 7), Monomials.dense(sum(map(len, kept)), 2)
     layout = Layout(slots, tuple(map(slots.index, kept)), (0.5,) * len(kept), basis, *monomials)
     parts, _, penalty = random_blocks(layout.shape[2], 20, 1, rng)
@@ -187,7 +200,8 @@ def test_a_solve_in_groups_of_rows_inverts_each_modes_blocks(kept):
 def test_products_follow_new_weights(problem):
     at = iterate_at(problem)
     direction = np.random.default_rng(0).normal(size=at.unknowns.size)
-    before, other = at.rough_product(direction), at.rescaled()
+    before = at.rough_product(direction)
+    other = at.rescaled()
     exact = other.product(direction)
     assert np.linalg.norm(other.rough_product(direction) - exact) < 0.02 * np.linalg.norm(before - exact)
     assert np.array_equal(at.rough_product(direction), before)

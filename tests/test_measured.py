@@ -32,7 +32,8 @@ def test_noise_is_recognised_and_its_bias_removed(free_data):
 
 
 def test_noise_with_forcing(forced_data):
-    x, phase = noisy(states(forced_data), 0.01), phases(forced_data)[:, 0]
+    x = noisy(states(forced_data), 0.01)
+    phase = phases(forced_data)[:, 0]
     assert_backbone(
         fl.identify(fl.Trajectories(x, 0.8, forcing_frequency=1.2, phase=phase), order=3), truth.FORCED, 5e-4, 0.03
     )
@@ -67,7 +68,8 @@ def test_fast_transients_are_not_spikes():
 
 
 def test_gaps_and_unequal_runs():
-    first, second = noisy(duffing_decay(0.2, 1500), 0.005), noisy(duffing_decay(0.2, 700, start=-0.9), 0.005, 1)
+    first = noisy(duffing_decay(0.2, 1500), 0.005)
+    second = noisy(duffing_decay(0.2, 700, start=-0.9), 0.005, 1)
     first[[200, 201, 900]] = np.nan
     assert_duffing(fl.identify(fl.Trajectories([first, second], 0.2, gaps="split").embed()))
 

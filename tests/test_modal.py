@@ -90,7 +90,8 @@ def test_every_hit_counts_beside_its_force():
 
 @pytest.mark.parametrize("columns", [0, 1], ids=["without the force", "with it"])
 def test_a_decay_starts_after_the_ringing_of_an_anti_alias_filter(columns):
-    rates, time = exponents([40, 90, 150], [0.01, 0.08, 0.01]), np.arange(3000) - 200
+    rates = exponents([40, 90, 150], [0.01, 0.08, 0.01])
+    time = np.arange(3000) - 200
     pulse = np.sinc(0.4 * time) * np.exp(-((time / 12) ** 2))
     test = struck(0, [40, 90, 150], [0.01, 0.08, 0.01], channels=3)
     direct = np.outer(pulse, [1.0, -0.5, 0.7])  # as an accelerometer shows
@@ -102,7 +103,8 @@ def test_a_decay_starts_after_the_ringing_of_an_anti_alias_filter(columns):
 
 def test_a_mode_that_glides_is_one_mode_beside_a_close_pair():
     """A Duffing oscillator, whose frequency is 1 + 3/8 k a^2 - 21/256 k^2 a^4, among linear modes."""
-    test, rate = struck(0, [90, 90.9], 0.01, channels=4, length=5000), 2 * np.pi * 20
+    test = struck(0, [90, 90.9], 0.01, channels=4, length=5000)
+    rate = 2 * np.pi * 20
     time = rate * DT * np.arange(4900)
     field = lambda _, y: [y[1], -y[0] - 0.01 * y[1] - 0.2 * y[0] ** 3]  # noqa: E731
     slow = solve_ivp(field, time[[0, -1]], [0, 1.0], t_eval=time, rtol=1e-9, atol=1e-11).y[0]
@@ -116,7 +118,8 @@ def test_a_mode_that_glides_is_one_mode_beside_a_close_pair():
 
 @pytest.mark.parametrize(("power", "modes"), [(2, 1), (1, 2)])
 def test_hits_of_different_strength_tell_a_harmonic_from_a_mode(power, modes):
-    z, rng = np.exp(exponents(30, 0.01) * DT * np.arange(2500)), np.random.default_rng(0)
+    z = np.exp(exponents(30, 0.01) * DT * np.arange(2500))
+    rng = np.random.default_rng(0)
     runs = [size * z.real + 0.3 * size**power * (z * z).real + 1e-3 * rng.normal(size=2500) for size in (1, 0.6, 0.3)]
     assert len(fl.spectrum(fl.Trajectories([run[:, None] for run in runs], DT)).modes) == modes
 
@@ -162,7 +165,8 @@ def test_too_few_samples_for_the_modes_are_refused(seed):
 
 
 def beside_a_faint_mode(seed):
-    test, rng = struck(seed, [50], 0.01, noise=0.01, length=2000), np.random.default_rng(seed)
+    test = struck(seed, [50], 0.01, noise=0.01, length=2000)
+    rng = np.random.default_rng(seed)
     faint = exponents([50 + rng.choice([-1, 1]) * rng.uniform(1, 3)], 0.012)
     test.signals[0] += response(faint, np.array([[0.04]]), [np.arange(2000) == 100])
     return test
@@ -172,7 +176,8 @@ def beside_a_faint_mode(seed):
     "make", [lambda seed: struck(seed, [50, 50.4], 0.01, 3, noise=0.03, length=2000), beside_a_faint_mode]
 )
 def test_bands_cover_the_truth_beside_another_mode_and_stay_above_zero(make):
-    covered, widths = [], []
+    covered = []
+    widths = []
     for seed in range(12):
         test = make(seed)
         with warnings.catch_warnings(action="ignore"):
@@ -216,7 +221,8 @@ def test_the_gram_matrix_is_that_of_all_the_windows(channels, length, lengths):
 
 
 def test_the_gram_matrix_does_not_depend_on_the_threads():
-    runs, grams = [np.random.default_rng(0).standard_normal((3, 50_000))], []
+    runs = [np.random.default_rng(0).standard_normal((3, 50_000))]
+    grams = []
     for threads in (1, 2):
         with limited(threads):
             grams.append(hankel_gram(runs, 3, 10))
@@ -224,7 +230,8 @@ def test_the_gram_matrix_does_not_depend_on_the_threads():
 
 
 def test_exponentials_are_found_across_three_decades():
-    rates, time = np.array([-2e-4 + 3e-3j, -1e-3 + 0.05j, -0.05 + 2.5j]), np.arange(40_000)
+    rates = np.array([-2e-4 + 3e-3j, -1e-3 + 0.05j, -0.05 + 2.5j])
+    time = np.arange(40_000)
     amplitudes = np.array([[1, 2j], [0.01j, 0.02], [30, -10]])
     signals = (np.exp(time[:, None] * rates) @ amplitudes).real.T + 1e-5 * np.random.default_rng(0).normal(
         size=(2, 40_000)
@@ -236,7 +243,8 @@ def test_exponentials_are_found_across_three_decades():
 
 
 def test_gradients_match_finite_differences():
-    rng, rates = np.random.default_rng(0), np.array([-0.01 + 0.5j, -0.02 + 0.52j])
+    rng = np.random.default_rng(0)
+    rates = np.array([-0.01 + 0.5j, -0.02 + 0.52j])
     shapes = rng.normal(size=(2, 3)) + 1j * rng.normal(size=(2, 3))
     signals = (np.exp(np.arange(600)[:, None] * rates) @ shapes).real.T + 0.3
     modes = [LinearMode(rate, shape, np.ones(1), (600,), np.ones(3)) for rate, shape in zip(rates, shapes, strict=True)]
@@ -251,7 +259,8 @@ def test_gradients_match_finite_differences():
 
 def drummed(periods, seed=0):
     """Twenty nearly regular taps, that many periods of the slowest mode apart."""
-    rng, gap = np.random.default_rng(seed), 50 * periods
+    rng = np.random.default_rng(seed)
+    gap = 50 * periods
     forces = np.zeros((3, 100 + 20 * gap))
     forces[:, 100 + gap * np.arange(20) + rng.integers(0, gap // 4, 20)] = rng.uniform(0.5, 1, 20)
     signals = response(exponents([20, 55, 110], [0.08, 0.04, 0.03]), THREE_SHAPES, forces)
@@ -276,7 +285,8 @@ def test_hits_too_fast_for_decays_are_named():
 
 
 def test_ambient_forces_that_fade_are_no_decay():
-    rng, rates = np.random.default_rng(0), exponents([20, 55, 110], [0.02, 0.02, 0.01])
+    rng = np.random.default_rng(0)
+    rates = exponents([20, 55, 110], [0.02, 0.02, 0.01])
     forces = rng.standard_normal((3, 30_000)) * np.exp(-np.linspace(0, 3, 30_000))
     signals = response(rates, THREE_SHAPES, forces) + 0.002 * rng.standard_normal((30_000, 3))
     model = fl.identify(fl.Trajectories(signals, DT), modes="all")
@@ -285,7 +295,8 @@ def test_ambient_forces_that_fade_are_no_decay():
 
 
 def test_a_short_record_does_not_take_a_mode_for_a_tone_silently():
-    time, rng = np.arange(400) * DT, np.random.default_rng(0)
+    time = np.arange(400) * DT
+    rng = np.random.default_rng(0)
     rates = exponents([61, 143, 251], [0.02, 0.01, 1e-4])
     signal = np.exp(np.outer(time, rates)).real.sum(1) + 0.003 * rng.standard_normal(400)
     with pytest.warns(fl.FoliationWarning, match="too few samples to tell a steady tone at 251"):

@@ -9,7 +9,8 @@ from foliations._linear.spectrum import Mode, ranking
 
 DT = 0.3
 TIME = DT * np.arange(400)
-GROWING, DECAYING = 0.06 + 1j, -0.02 + 1j
+GROWING = 0.06 + 1j
+DECAYING = -0.02 + 1j
 
 
 def starts(rng, runs):
@@ -49,7 +50,8 @@ def test_harmonics_are_not_modes(exponent, runs, harmonics, noise):
 @pytest.mark.parametrize("ratio", [2, 3])
 def test_a_resonant_mode_is_kept_among_harmonics(exponent, ratio):
     rng = np.random.default_rng(1)
-    z, own = stuart_landau(exponent, rng, 12), ratio * DECAYING
+    z = stuart_landau(exponent, rng, 12)
+    own = ratio * DECAYING
     signals = [z**k for k in range(1, 5)]
     signals[ratio - 1] += 0.1 * starts(rng, 12) * np.exp(own * TIME)  # driven far above its free motion
     np.testing.assert_allclose(exponents(measured(signals, rng)), [exponent, own], rtol=0.02)
@@ -57,7 +59,8 @@ def test_a_resonant_mode_is_kept_among_harmonics(exponent, ratio):
 
 def test_harmonics_of_two_modes_are_not_modes():
     rng = np.random.default_rng(2)
-    z, w = stuart_landau(DECAYING, rng, 30), starts(rng, 30) * np.exp((-0.03 + 1.6j) * TIME)
+    z = stuart_landau(DECAYING, rng, 30)
+    w = starts(rng, 30) * np.exp((-0.03 + 1.6j) * TIME)
     data = measured([z, w, z**2, z**3, w**2, z * w], rng)
     np.testing.assert_allclose(exponents(data), [DECAYING, -0.03 + 1.6j], atol=0.002)
 

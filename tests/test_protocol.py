@@ -35,20 +35,25 @@ def test_every_member_is_there(record):
 
 
 def test_orbits_are_repeated_steps(record):
-    reduction, times = record.reduction, np.array([0, 1, 4, 9])
+    reduction = record.reduction
+    times = np.array([0, 1, 4, 9])
     z, phases = points(reduction)
     phases = phases[0] + np.arange(10)[:, None] * reduction.rotation
     path = [z]
     for phase in phases[:-1]:
         path.append(reduction.advance(path[-1], np.tile(phase, (len(z), 1))))
-    path, close = np.stack(path, 1), {"rtol": 1e-5, "atol": 1e-6 * np.abs(z).max()}
+    path = np.stack(path, 1)
+    close = {"rtol": 1e-5, "atol": 1e-6 * np.abs(z).max()}
     np.testing.assert_allclose(reduction.orbit(z, np.tile(phases, (len(z), 1, 1))), path, **close)
     np.testing.assert_allclose(reduction.orbit_at(z, times, phases[0]), path[:, times], **close)
 
 
 def test_widening_maps_the_decoded_channels(record):
-    reduction, rng, count = record.reduction, np.random.default_rng(0), len(record.channels)
-    shapes, mean = np.linalg.qr(rng.normal(size=(count + 3, count)))[0].T, rng.normal(size=count + 3)
+    reduction = record.reduction
+    rng = np.random.default_rng(0)
+    count = len(record.channels)
+    shapes = np.linalg.qr(rng.normal(size=(count + 3, count)))[0].T
+    mean = rng.normal(size=count + 3)
     z, phases = points(reduction)
     narrow = reduction.decode(z, phases)[:, :count]
     wide = reduction.widened(mean, shapes).decode(z, phases)[:, : count + 3]

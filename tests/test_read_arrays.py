@@ -31,22 +31,28 @@ def save_v73(path, variables, version=b"7.3"):
 
     def put(group, name, value):
         if isinstance(value, dict):
-            node, kind = group.create_group(name), "struct"
+            node = group.create_group(name)
+            kind = "struct"
             for key, item in value.items():
                 put(node, key, item)
         elif getattr(getattr(value, "dtype", None), "names", None):  # a struct array's fields are bare references
-            node, kind, store = group.create_group(name), "struct", group.file.require_group("#refs#")
+            node = group.create_group(name)
+            kind = "struct"
+            store = group.file.require_group("#refs#")
             for key in value.dtype.names:
                 references = [[put(store, str(len(store)), item).ref] for item in value[key]]
                 node.create_dataset(key, data=references, dtype=h5py.ref_dtype)
         elif isinstance(value, str):
-            node, kind = group.create_dataset(name, data=np.array([list(value.encode())], np.uint16).T), "char"
+            node = group.create_dataset(name, data=np.array([list(value.encode())], np.uint16).T)
+            kind = "char"
         elif np.asarray(value).dtype == object:
             store = group.file.require_group("#refs#")
             references = [[put(store, str(len(store)), item).ref for item in column] for column in value.T]
-            node, kind = group.create_dataset(name, data=references, dtype=h5py.ref_dtype), "cell"
+            node = group.create_dataset(name, data=references, dtype=h5py.ref_dtype)
+            kind = "cell"
         else:
-            node, kind = group.create_dataset(name, data=np.atleast_2d(value).T), "double"
+            node = group.create_dataset(name, data=np.atleast_2d(value).T)
+            kind = "double"
         node.attrs["MATLAB_class"] = np.bytes_(kind)
         return node
 
@@ -118,9 +124,11 @@ def test_short_runs_that_rise_evenly_are_not_clocks(tmp_path):
 
 @pytest.mark.parametrize("channels", [None, [4, 2], [1, 2, 4]])
 def test_a_large_npy_stays_on_disk(tmp_path, channels):
-    path, count = tmp_path / "a.npy", 1_500_000
+    path = tmp_path / "a.npy"
+    count = 1_500_000
     array = np.lib.format.open_memmap(path, "w+", float, (count, 6))
-    array[:, 0], array[:, 1:] = 0.5 * np.arange(count), np.random.default_rng(0).random((count, 5))
+    array[:, 0] = 0.5 * np.arange(count)
+    array[:, 1:] = np.random.default_rng(0).random((count, 5))
     array.flush()
     tracemalloc.start()
     data = fl.read(path, channels=channels, window=(10, None))

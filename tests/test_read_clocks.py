@@ -93,7 +93,8 @@ FORMS += "%H:%M:%S.%f", "%I:%M:%S.%f%p", "%M:%S.%f", "%Y-%m-%dT%H:%M:%S.%f+02:00
 
 @given(st.sampled_from(FORMS), st.dates(datetime(2001, 1, 1).date(), datetime(2060, 1, 1).date()), st.integers(0, 23))
 def test_stamps_across_any_turn_of_the_clock(form, day, hour):
-    turn, elapsed = datetime(day.year, day.month, day.day, hour), 0.25 * np.arange(8)
+    turn = datetime(day.year, day.month, day.day, hour)
+    elapsed = 0.25 * np.arange(8)
     values, bad = seconds([(turn + timedelta(seconds=t - 1)).strftime(form) for t in elapsed])
     assert bad is None
     np.testing.assert_allclose(values, elapsed, atol=1e-9)
@@ -123,7 +124,8 @@ def test_units_among_arrays(tmp_path):
     savemat(tmp_path / "d.mat", {"log": {"tMillis": 0, "dt_ms": 1e3 * DT, "y": Y}})
     savemat(tmp_path / "e.mat", {"sampleRate_kHz": 1e-3 / DT, "dt": DT, "y": Y})
     with h5py.File(tmp_path / "f.h5", "w") as file:
-        file["time"], file["y"] = 1e3 * TIME, Y
+        file["time"] = 1e3 * TIME
+        file["y"] = Y
         file["time"].attrs["units"] = np.bytes_("milliseconds since 2026-01-01 00:00:00")
     for path in sorted(tmp_path.iterdir()):
         assert_reads(path, Y)

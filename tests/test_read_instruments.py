@@ -212,9 +212,14 @@ def test_long_frames_pictures_and_a_given_step():
 
 def test_units_and_steps_that_are_stated_apart(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        file["time"], file["y"], file["a"], file["b"] = 1e3 * TIME, X, X[:99, 0], X[:99, 1]
-        file["time"].attrs["units"], file["y"].attrs["units"] = "ms", "mm"
-        file["a"].attrs["fs"], file["b"].attrs["fs"] = 250, 500
+        file["time"] = 1e3 * TIME
+        file["y"] = X
+        file["a"] = X[:99, 0]
+        file["b"] = X[:99, 1]
+        file["time"].attrs["units"] = "ms"
+        file["y"].attrs["units"] = "mm"
+        file["a"].attrs["fs"] = 250
+        file["b"].attrs["fs"] = 500
     assert noted("radians per ms", tmp_path / "a.h5", variable="y")._data.units == ("mm", "mm")
     with pytest.raises(fl.DataError, match="differ in their steps"):
         fl.read(tmp_path / "a.h5", variable=["a", "b"])

@@ -60,7 +60,8 @@ def test_groups_as_sensors_and_as_runs(tmp_path):
 
 
 def test_scales(tmp_path):
-    counts, scale = (1e4 * X[:, 0]).round().astype(np.int16), {"NI_Number_Of_Scales": 1, "unit_string": "N"}
+    counts = (1e4 * X[:, 0]).round().astype(np.int16)
+    scale = {"NI_Number_Of_Scales": 1, "unit_string": "N"}
     linear = {
         "NI_Scale[0]_Scale_Type": "Linear",
         "NI_Scale[0]_Linear_Slope": 1e-4,
@@ -100,7 +101,8 @@ def test_sound_whose_header_is_wrong(tmp_path):
 def test_packed_values(tmp_path):
     packed = ((X[:, 0] - 2) / 1e-4).round().astype(np.int16)
     with h5py.File(tmp_path / "a", "w") as file:
-        file["time"], file["y"] = TIME, np.r_[packed[:-1], np.int16(-32768)]
+        file["time"] = TIME
+        file["y"] = np.r_[packed[:-1], np.int16(-32768)]
         file["y"].attrs.update(scale_factor=[1e-4], add_offset=2.0, _FillValue=np.int16(-32768))
     assert_reads(tmp_path / "a", np.r_[X[:-1, 0]], window=(None, TIME[-2]))
     with pytest.raises(fl.DataError, match="has no value"):
@@ -111,7 +113,8 @@ def test_records_with_named_fields(tmp_path):
     records = np.rec.fromarrays([1e3 * TIME, X[:, 0], X[:, 1].astype("f4")], names="time_ms,tip,root")
     np.savez(tmp_path / "a.npz", log=records)
     with h5py.File(tmp_path / "b.h5", "w") as file:
-        file["test/log"], file["test/gains"] = records, [1.0, 2.0]
+        file["test/log"] = records
+        file["test/gains"] = [1.0, 2.0]
     with h5py.File(tmp_path / "c.h5", "w") as file:
         file["log"] = np.rec.fromarrays(X.T[:2], names="tip,root")[:, None]
         file["log"].attrs["fs"] = 1 / DT

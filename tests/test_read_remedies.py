@@ -34,15 +34,20 @@ def changed(column, row, value):
 
 def two_rates(path):
     with h5py.File(path, "w") as file:
-        file["a"], file["b"] = X, X
-        file["a"].attrs["fs"], file["b"].attrs["fs"] = 1 / DT, 7.0
+        file["a"] = X
+        file["b"] = X
+        file["a"].attrs["fs"] = 1 / DT
+        file["b"].attrs["fs"] = 7.0
 
 
 def matlab(**variables):
     return lambda path: savemat(path, variables, appendmat=False)
 
 
-BY_STEP, SPLIT, RESAMPLED, X_ALONE = {"dt": DT, "time": False}, {"gaps": "split"}, {"resample": True}, {"channels": "x"}
+BY_STEP = {"dt": DT, "time": False}
+SPLIT = {"gaps": "split"}
+RESAMPLED = {"resample": True}
+X_ALONE = {"channels": "x"}
 SCOPES = {name: {"time": T[::k], "signals": {"values": X[::k]}} for name, k in (("fast", 1), ("slow", 2))}
 # The files, the options that fail, and each remedy with the options that it changes.
 CASES = {
@@ -94,7 +99,8 @@ def test_the_remedy_works(tmp_path, files, options, remedies):
             data = fl.read(*paths, **options | remedy)
         for run, start in enumerate(data._data.starts):
             x = data.run(run)[0][:, 0] - 2 * ("decimal" in remedy)
-            time, known = start + data.dt * np.arange(len(x)), np.isfinite(x)
+            time = start + data.dt * np.arange(len(x))
+            known = np.isfinite(x)
             assert known.sum() >= 50
             np.testing.assert_allclose(x[known], signal(time[known]), atol=0.051 if "decimal" in remedy else 1e-4)
 

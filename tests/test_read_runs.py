@@ -20,7 +20,8 @@ def save(tmp_path):
 
 def test_runs_come_from_files_a_column_or_a_pause(save, tmp_path):
     t = np.arange(30) * 0.5
-    a, b = np.sin(t), np.cos(2 * t)
+    a = np.sin(t)
+    b = np.cos(2 * t)
     files = [save("a.csv", time=t, x=a, v=-a), save("b.csv", V=-b, X=b, time=t)]
     both = {"time": np.r_[t, t], "x": np.r_[a, b], "v": -np.r_[a, b]}
     stacked = save("c.csv", Run=np.repeat([7, 3], 30), **both)
@@ -68,7 +69,8 @@ def test_the_phase_follows_the_time_through_cutting_gaps_and_embedding(save, tim
 
 def test_missing_rows_split_a_run_and_keep_each_part_s_phase_and_parameter(save):
     t = np.delete(0.3 * np.arange(60), [20, 21])
-    rates, phases = np.array([1.2, 0.777]), np.array([[0.1, 0.2], [1.0, 2.0]])
+    rates = np.array([1.2, 0.777])
+    phases = np.array([[0.1, 0.2], [1.0, 2.0]])
     paths = [save(f"{k}.csv", time=t, x=np.cos(rates * t[:, None] + phases[k]).sum(1), load=k + 4.0) for k in (0, 1)]
     for options in ({"parameter": "load"}, {"parameter": [4, 5], "channels": "x"}):
         data = fl.read(*paths, forcing_frequency=tuple(rates), phase=phases, gaps="split", **options)
@@ -102,7 +104,9 @@ def test_steps_may_differ_a_little_and_more_is_resampled(save):
     def run(name, step):
         return save(name, time=step * np.arange(3000), x=np.sin(step * np.arange(3000)))
 
-    first, near, far = run("a.csv", 0.2), run("b.csv", 0.20002), run("c.csv", 0.21)
+    first = run("a.csv", 0.2)
+    near = run("b.csv", 0.20002)
+    far = run("c.csv", 0.21)
     assert fl.read(first, near).dt == pytest.approx(0.20001)
     with pytest.warns(fl.FoliationWarning, match="slips by 0.09"):
         fl.read(first, near, forcing_frequency=3.0)

@@ -19,7 +19,8 @@ ROWS = [f"{t:.3f},{x:.4f},{f:.4f}" for t, (x, f) in zip(TIME, SIGNALS, strict=Tr
 BODY = "\n".join(ROWS) + "\n"
 CLEAN = "time,Weg µm,force\n" + BODY
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-NAMES, UNNAMED = ("Weg µm", "force"), ("x0", "x1")
+NAMES = ("Weg µm", "force")
+UNNAMED = ("x0", "x1")
 
 
 @pytest.fixture
@@ -178,7 +179,8 @@ def test_a_label_that_is_taken_for_a_channel_is_announced(read):
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.tuples(st.integers(0, 400), st.integers(0, 30), st.text(',;\t "#.-e0\nx:', max_size=4)), max_size=4))
 def test_damage_is_read_or_refused_but_never_crashes(tmp_path_factory, edits):
-    text, path = CLEAN[:400], tmp_path_factory.getbasetemp() / "damaged.csv"
+    text = CLEAN[:400]
+    path = tmp_path_factory.getbasetemp() / "damaged.csv"
     for start, length, insert in edits:
         text = text[:start] + insert + text[start + length :]
     path.write_text(text, encoding="utf-8")

@@ -16,10 +16,13 @@ SEEDS = st.integers(0, 1000)
 @given(SEEDS, st.integers(0, 300), st.integers(1, 12))
 def test_windows_of_a_predictor(seed, count, order):
     rng = np.random.default_rng(seed)
-    signal, taps = rng.normal(size=400), rng.normal(size=order + 1)
-    rows, weight = rng.integers(400 - order, size=count), rng.random(count)
+    signal = rng.normal(size=400)
+    taps = rng.normal(size=order + 1)
+    rows = rng.integers(400 - order, size=count)
+    weight = rng.random(count)
     table = np.c_[np.ones(count), signal[rows[:, None] + np.arange(order + 1)]]
-    sums, errors = np.zeros((order + 2, order + 2)), np.empty(count)
+    sums = np.zeros((order + 2, order + 2))
+    errors = np.empty(count)
     window_products(signal, rows, weight, sums)
     prediction_errors(signal, rows, taps, errors)
     np.testing.assert_allclose(sums, np.tril(table.T * weight @ table), atol=1e-10)
@@ -29,7 +32,8 @@ def test_windows_of_a_predictor(seed, count, order):
 @given(SEEDS, st.integers(5, 30), st.booleans())
 def test_a_frame_is_a_weighted_regression(seed, hop, gaps):
     rng = np.random.default_rng(seed)
-    signals, known = rng.normal(size=(2, 200)), rng.random((2, 200)) > 0.2 * gaps
+    signals = rng.normal(size=(2, 200))
+    known = rng.random((2, 200)) > 0.2 * gaps
     carrier = np.exp(1j * np.cumsum(rng.uniform(0.8, 1.2, 200)))
     frames, _ = demodulate(signals, known if gaps else None, carrier, hop)
     window = np.sin(np.pi * (np.arange(OVERLAP * hop) + 0.5) / (OVERLAP * hop))
@@ -44,7 +48,8 @@ def test_a_frame_is_a_weighted_regression(seed, hop, gaps):
 @given(SEEDS, st.integers(0, 2))
 def test_the_terms_of_a_decoder(seed, frequencies):
     rng = np.random.default_rng(seed)
-    z, phases = np.r_[rng.normal(size=(20, 4)), np.zeros((1, 4))], rng.uniform(0, 7, (21, frequencies))
+    z = np.r_[rng.normal(size=(20, 4)), np.zeros((1, 4))]
+    phases = rng.uniform(0, 7, (21, frequencies))
     waves = np.c_[[0, 1, 0, 1], [1, 1, 0, 3], rng.integers(-2, 3, (4, frequencies))]
     shapes = rng.normal(size=(4, len(RADII), 3, 2)) @ [1, 1j]
     found, expected = np.ones((2, 21, 3))

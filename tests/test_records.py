@@ -208,7 +208,8 @@ def test_the_driven_top_of_a_fading_shaker_is_not_supported():
 def test_a_pendulum_from_near_the_top():
     pendulum = truth.system(lambda x, _: [x[1], -np.sin(x[0]) - 0.004 * x[1] - 0.01 * x[1] * abs(x[1])], 2)
     angle = fl.systems.simulate(pendulum, starts=[[2.95, 0]], dt=0.15, steps=6000, noise=2e-3).run(0)[0][:, 0]
-    model, peaks = quietly(fl.Trajectories(np.r_[np.linspace(0, 2.95, 200), angle], 0.15)), np.array([0.5, 1, 1.5])
+    model = quietly(fl.Trajectories(np.r_[np.linspace(0, 2.95, 200), angle], 0.15))
+    peaks = np.array([0.5, 1, 1.5])
     modulus = np.sin(peaks / 2) ** 2
     phase = np.linspace(0, 4, 400, endpoint=False)[:, None] * ellipk(modulus)
     rms = (2 * np.arcsin(np.sqrt(modulus) * ellipj(phase, modulus)[0])).std(0)
@@ -253,10 +254,8 @@ def test_units_and_offsets_change_nothing(gain, offset, step):
     record, model = fitted("release")
     moved = (record.signals + offset * np.ptp(record.signals)) * 10**gain
     other = quietly(fl.Trajectories(moved, record.dt * 10**step))
-    found, expected = (
-        other.backbone(record.amplitude * 10**gain, channel=0),
-        model.backbone(record.amplitude, channel=0),
-    )
+    found = other.backbone(record.amplitude * 10**gain, channel=0)
+    expected = model.backbone(record.amplitude, channel=0)
     np.testing.assert_allclose(found.frequency * 10**step, expected.frequency, rtol=1e-6)
     np.testing.assert_allclose(found.damping_ratio, expected.damping_ratio, rtol=1e-4)
 
@@ -334,7 +333,8 @@ def test_a_million_samples_of_sound():
 
 @given(st.floats(0.3, 2.5), st.floats(-3, 3), st.floats(0.5, 2))
 def test_frames_see_through_offset_and_clipping(rate, angle, rail):
-    carrier, hop = np.exp(1j * rate * np.arange(800)), 20
+    carrier = np.exp(1j * rate * np.arange(800))
+    hop = 20
     signal = (np.exp(1j * angle) * carrier).real[None]
     frames, share = demodulate(np.clip(signal, -rail, rail) + 5, np.abs(signal) < rail, carrier, hop)
     assert frames.shape == (1, len(middles(37, hop))) and share.max() <= 1 + 1e-9
@@ -342,7 +342,8 @@ def test_frames_see_through_offset_and_clipping(rate, angle, rail):
 
 
 def test_a_few_high_peaks_are_no_rail_but_a_noisy_rail_is_found():
-    rng, steps = np.random.default_rng(0), np.arange(3000)
+    rng = np.random.default_rng(0)
+    steps = np.arange(3000)
     assert not any(clipped(run).any() for run in rng.standard_normal((1500, 300)))
     signal = np.exp(-0.002 * steps) * np.cos(0.4 * steps)
     assert clipped(np.clip(signal, -0.4, 0.4) + 0.003 * rng.standard_normal(3000))[np.abs(signal) > 0.4].mean() > 0.9
@@ -354,5 +355,6 @@ def test_faults_are_found_where_they_are_and_nowhere_else(quantum):
     signal = np.round(signal / quantum) * quantum if quantum else signal
     assert not clipped(signal).any() and not dropouts(signal).any()
     np.testing.assert_array_equal(clipped(np.clip(signal, -0.5, 0.5)), np.abs(signal) >= 0.5)
-    signal[200:215], signal[410:420] = 0.0, signal[410]
+    signal[410:420] = signal[410]
+    signal[200:215] = 0.0
     assert np.flatnonzero(dropouts(signal)).tolist() == [*range(200, 215), *range(410, 420)]

@@ -22,7 +22,9 @@ NAME = r"<script>$\oops{$</script> 位置 &amp;"
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
+        self.tags = set()
+        self.links = []
+        self.text = ""
         self.feed(path.read_text("utf-8"))
 
     def handle_starttag(self, tag, attributes):
@@ -35,13 +37,15 @@ class Page(HTMLParser):
 
 def test_report(tmp_path, capsys):
     data = fl.systems.simulate(fl.systems.shaw_pierre(), starts=[[0.5, 0.5, 0, 0]], steps=400, dt=0.5, noise=1e-4)
-    path, report = tmp_path / "a&amp;b.csv", tmp_path / "r.html"
+    path = tmp_path / "a&amp;b.csv"
+    report = tmp_path / "r.html"
     rows = np.c_[0.5 * np.arange(401), data.run(0)[0][:, 0]]
     np.savetxt(path, rows, delimiter=",", header=f"time (ms),{NAME}", comments="", encoding="utf-8")
     arguments = ["fit", path, "-o", tmp_path / "m.npz", "--report", report, "--order", 3, "--confidence", 0.9]
     arguments += ["--threads", 1]
     assert main(list(map(str, arguments))) == 0
-    page, model = Page(report), fl.load(tmp_path / "m.npz")
+    page = Page(report)
+    model = fl.load(tmp_path / "m.npz")
 
     assert "script" not in page.tags and "位置 &amp;" in page.text and path.name in page.text
     assert len(page.links) == 8 and all(link.startswith("data:image/svg+xml;base64,") for link in page.links)

@@ -19,7 +19,8 @@ from foliations._cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning", "error::RuntimeWarning")
 matplotlib.use("Agg")
-LIGHT, FORCE = 2.0**-7, 0.009
+LIGHT = 2.0**-7
+FORCE = 0.009
 
 
 def light(x, _):
@@ -62,11 +63,13 @@ def distance(curve, frequency, amplitude, width):
 
 @pytest.mark.parametrize("source", ["data", "flow", "sampled"])
 def test_sweeps_up_and_down_follow_the_stable_parts_and_jump_at_the_folds(source):
-    curve, (rates, up, down) = built(source).response([0, 0, FORCE, 0], channel=0), sweeps()
+    curve = built(source).response([0, 0, FORCE, 0], channel=0)
+    (rates, up, down) = sweeps()
     unstable = np.flatnonzero(~curve.stable)
     assert (np.diff(unstable) == 1).all() and (np.diff(curve.frequency[unstable]) < 0).all()
     falls, rises = curve.jumps
-    upper, lower = slice(unstable[0]), slice(unstable[-1] + 1, None)
+    upper = slice(unstable[0])
+    lower = slice(unstable[-1] + 1, None)
     for measured, jump in ((up, falls), (down, rises)):
         clear = np.abs(rates - jump) > 8e-4  # motion settles slowly near a fold, and a step can cross it early
         for values, true, tolerance in zip((curve.amplitude, curve.phase), measured, (2e-3, 5e-3), strict=True):
@@ -106,7 +109,8 @@ def test_folds_are_where_stability_changes(decay, hardening, peak):
     r = np.linspace(1e-3, 2, 200)
     balance = replace(Modal(r, -decay + 1j * (1 + hardening * r**2), r, 1.0), force=decay * peak)
     (branch,) = trace(balance, 1.0, 2.0, 0.3)
-    motion, rising = branch.motion, np.diff(branch.motion.frequency) > 0
+    motion = branch.motion
+    rising = np.diff(branch.motion.frequency) > 0
     np.testing.assert_allclose(
         np.hypot(decay, motion.frequency - 1 - hardening * branch.radius**2) * branch.radius, decay * peak, rtol=1e-3
     )
@@ -116,7 +120,8 @@ def test_folds_are_where_stability_changes(decay, hardening, peak):
 
 @pytest.mark.parametrize("points", [1, 6])
 def test_a_sensor_is_calibrated_at_one_level_and_predicts_another(points):
-    model, (frequency, amplitude) = sensor(), duffing_curve(0.004, np.array([0.19, 0.15, 0.1]))
+    model = sensor()
+    (frequency, amplitude) = duffing_curve(0.004, np.array([0.19, 0.15, 0.1]))
     force = model.calibrate(frequency[:points], amplitude[:points])
     assert model.summary.conjugate_map == "amplitude law"
     assert distance(model.response(force), frequency, amplitude, 0.02) < 0.01

@@ -19,12 +19,14 @@ from foliations._report.pictures import measured_response
 from foliations._solver.monitor import Monitor
 
 pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning")
-HERTZ, RATIOS = [23, 51, 52.2, 96, 150, 204], [0.01, 0.012, 0.015, 0.08, 0.01, 0.02]
+HERTZ = [23, 51, 52.2, 96, 150, 204]
+RATIOS = [0.01, 0.012, 0.015, 0.08, 0.01, 0.02]
 
 
 def structure(hertz, ratios, channels, inputs, seed=0):
     rng = np.random.default_rng(seed)
-    shapes, drives = rng.normal(size=(len(hertz), channels)), rng.normal(size=(len(hertz), inputs))
+    shapes = rng.normal(size=(len(hertz), channels))
+    drives = rng.normal(size=(len(hertz), inputs))
     return np.exp(DT * exponents(hertz, ratios)), shapes, drives
 
 
@@ -57,7 +59,8 @@ POLE = np.roots([1, -1.6, 0.95])[0]
 
 @cache
 def plate():
-    system, u = structure(HERTZ, RATIOS, 5, 2), random_force(0, 6000, 2)
+    system = structure(HERTZ, RATIOS, 5, 2)
+    u = random_force(0, 6000, 2)
     return system, fl.identify(fl.Trajectories(noisy(respond(*system, u)), DT, inputs=u))
 
 
@@ -71,7 +74,8 @@ def test_a_linear_structure_gets_a_linear_model_with_every_mode():
 
 
 def test_the_frequency_response_is_the_closed_form():
-    ((poles, shapes, drives), model), rates = plate(), 2 * np.pi * np.linspace(5, 250, 200)
+    ((poles, shapes, drives), model) = plate()
+    rates = 2 * np.pi * np.linspace(5, 250, 200)
     turn = np.exp(1j * rates * DT)[:, None]
     true = np.einsum("fm,mc,mi->fci", (1 / (turn - poles) - 1 / (turn - poles.conj())) / 2j, shapes, drives)
     found = model.frequency_response(rates)
@@ -84,7 +88,8 @@ def test_the_frequency_response_is_the_closed_form():
 
 
 def test_the_report_s_measured_response_is_the_model_s_on_a_linear_structure():
-    (system, model), u = plate(), 30 * random_force(3, 20_000, 2)
+    (system, model) = plate()
+    u = 30 * random_force(3, 20_000, 2)
     rates, measured = measured_response(dataset_of(fl.Trajectories(respond(*system, u), DT, inputs=u)), 2)
     ratios = measured / model.frequency_response(rates / DT)[:, 2]
     assert np.isnan(measured[rates > 2.8]).all() and np.median(np.abs(ratios[rates < 1.8] - 1)) < 0.05
@@ -99,13 +104,15 @@ def test_the_frequency_response_refuses_what_it_cannot_know(free_model):
 
 def test_sixty_four_states():
     hertz = np.linspace(15, 280, 32)
-    system, u = structure(hertz, np.full(32, 0.01), 8, 2), np.random.default_rng(0).standard_normal((4000, 2))
+    system = structure(hertz, np.full(32, 0.01), 8, 2)
+    u = np.random.default_rng(0).standard_normal((4000, 2))
     model = fl.identify(fl.Trajectories(noisy(respond(*system, u)), DT, inputs=u))
     np.testing.assert_allclose(found_exponents(model), exponents(hertz, np.full(32, 0.01)), rtol=1e-4)
 
 
 def test_hits_at_the_start_of_each_run_show_how_the_force_enters():
-    system, forces = structure([23, 51, 96], [0.003, 0.002, 0.002], 2, 1), np.zeros((3, 2000, 1))
+    system = structure([23, 51, 96], [0.003, 0.002, 0.002], 2, 1)
+    forces = np.zeros((3, 2000, 1))
     forces[:, 4:7, 0] = np.outer([1.0, 0.6, 1.3], [0.5, 1.0, 0.5])
     model = fl.identify(fl.Trajectories([noisy(respond(*system, u), 0.01) for u in forces], DT, inputs=list(forces)))
     u = 0.05 * random_force(1, 1000)
@@ -115,7 +122,8 @@ def test_hits_at_the_start_of_each_run_show_how_the_force_enters():
 
 @pytest.mark.parametrize("first", [0, 100])
 def test_the_noise_of_a_hammer_makes_no_nonlinear_force(first):
-    system, hit = structure([10, 27], [0.02, 0.01], 2, 1), np.zeros((3000, 1))
+    system = structure([10, 27], [0.02, 0.01], 2, 1)
+    hit = np.zeros((3000, 1))
     hit[first : first + 3, 0] = 0.5, 1.0, 0.5
     measured = hit + 0.003 * np.random.default_rng(2).standard_normal(hit.shape)
     model = fl.identify(fl.Trajectories(noisy(respond(*system, hit), 0.005), DT, inputs=measured))
@@ -124,7 +132,8 @@ def test_the_noise_of_a_hammer_makes_no_nonlinear_force(first):
 
 
 def test_a_hit_whose_start_was_missed_is_refused():
-    system, hit = structure([10, 27], [0.02, 0.01], 2, 1), np.zeros((3000, 1))
+    system = structure([10, 27], [0.02, 0.01], 2, 1)
+    hit = np.zeros((3000, 1))
     hit[:12] = np.hanning(12)[:, None]
     with pytest.raises(fl.DataError, match="pre-trigger"):
         fl.identify(fl.Trajectories(noisy(respond(*system, hit))[9:], DT, inputs=hit[9:]))
@@ -132,13 +141,15 @@ def test_a_hit_whose_start_was_missed_is_refused():
 
 @pytest.mark.parametrize("delay", [-15, 40])
 def test_long_delays_make_no_modes(delay):
-    system, u = structure([10, 27], [0.02, 0.01], 2, 1), random_force(0, 4000)
+    system = structure([10, 27], [0.02, 0.01], 2, 1)
+    u = random_force(0, 4000)
     data = fl.Trajectories(noisy(respond(*system, u))[50:-50], DT, inputs=np.roll(u, -delay, 0)[50:-50])
     np.testing.assert_allclose(found_exponents(fl.identify(data)), exponents([10, 27], [0.02, 0.01]), rtol=1e-3)
 
 
 def test_a_large_drift_is_only_a_note():
-    system, u = structure([10, 27], [0.02, 0.01], 2, 1), random_force(0, 4000)
+    system = structure([10, 27], [0.02, 0.01], 2, 1)
+    u = random_force(0, 4000)
     y = noisy(respond(*system, u))
     model = fl.identify(fl.Trajectories(y + y.std() * np.linspace(0, 5, 4000)[:, None], DT, inputs=u))
     np.testing.assert_allclose(found_exponents(model), exponents([10, 27], [0.02, 0.01]), rtol=1e-3)
@@ -152,7 +163,8 @@ def test_too_low_an_order_is_named():
 
 
 def test_offsets_and_drift_are_no_modes():
-    forces, time = [random_force(k, 3000) for k in range(3)], np.linspace(0, 1, 3000)[:, None]
+    forces = [random_force(k, 3000) for k in range(3)]
+    time = np.linspace(0, 1, 3000)[:, None]
     runs = [noisy(oscillator(u)) + k - (k - 1) * time**2 for k, u in enumerate(forces)]
     model = fl.identify(fl.Trajectories(runs, 1.0, inputs=forces))
     assert len(model.modes) == 1 and model.spectrum.multipliers[0] == pytest.approx(POLE, abs=2e-4)
@@ -165,8 +177,10 @@ def test_an_output_that_integrates():
     def stage(u):
         return np.cumsum(0.02 * u, 0) + oscillator(u, 0.0)
 
-    u, other = random_force(0, 5000), random_force(1, 2000)
-    model, y = fl.identify(fl.Trajectories(noisy(stage(u)), 1.0, inputs=u)), stage(other)
+    u = random_force(0, 5000)
+    other = random_force(1, 2000)
+    model = fl.identify(fl.Trajectories(noisy(stage(u)), 1.0, inputs=u))
+    y = stage(other)
     assert model.backbone([0.0]).frequency[0] == pytest.approx(np.angle(POLE), rel=1e-3)
     assert np.std(model.forecast(y[:100], 1900, inputs=other) - y[100:]) < 0.02 * y.std()
 
@@ -200,8 +214,10 @@ def test_a_sensor_s_filter_is_no_mode():
 
 
 def test_units_and_rounding_change_nothing():
-    u, other = random_force(0, 3000), random_force(1, 300)
-    y, paths = noisy(oscillator(u)), []
+    u = random_force(0, 3000)
+    other = random_force(1, 300)
+    y = noisy(oscillator(u))
+    paths = []
     for gain, force, kind in ((1.0, 1.0, float), (1e6, 1e-5, float), (1.0, 1.0, np.float32)):
         model = fl.identify(fl.Trajectories((gain * y).astype(kind), 1.0, inputs=(force * u).astype(kind)))
         paths.append(model.forecast([], 300, inputs=force * other) / gain)
@@ -223,7 +239,8 @@ def test_the_backbone_is_the_model_s_own_free_decay():
     model = fl.identify(fl.Trajectories(noisy(oscillator(u)), 1.0, inputs=u), order=3)
     start = model.decode(np.array([0.9, 0.0]))
     assert model.summary.map_order == 3 and start.shape == (1,)
-    z, path = np.array([0.9, 0.0]), []
+    z = np.array([0.9, 0.0])
+    path = []
     for _ in range(400):
         path.append(model.decode(z) - model.torus())
         z = model.advance(z)
@@ -255,7 +272,8 @@ def test_both_candidates_are_judged_on_the_same_samples_that_the_search_has_not_
     y = noisy(oscillator(u))
     request = Request(Selection(), Options(), Monitor(Progress(False), None))
     fit = Driven(dataset_of(fl.Trajectories(y, DT, inputs=u)), request)
-    linear, feedback = fit.linear(), fit.nonlinear()
+    linear = fit.linear()
+    feedback = fit.nonlinear()
     (run,) = linear.held_out
     shown = np.isfinite(run.signals[:, 0])
     assert feedback.held_out is linear.held_out and 0.15 < shown.mean() < 0.25

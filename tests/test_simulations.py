@@ -94,7 +94,9 @@ def test_one_mode_decodes_onto_its_limit_cycle(noise):
 @cache
 def growing_wave(noise):
     """Twenty principal components of a saturating field, whose second harmonic outweighs half of the fundamental."""
-    rng, time, place = np.random.default_rng(0), 0.3 * np.arange(400), np.linspace(0, 1, 150)
+    rng = np.random.default_rng(0)
+    time = 0.3 * np.arange(400)
+    place = np.linspace(0, 1, 150)
     start = 0.03 * rng.uniform(0.5, 1, (8, 1)) * np.exp(2j * np.pi * rng.random((8, 1)))
     z = start * np.exp((0.07 + 1j) * time) * (1 + np.abs(start) ** 2 * np.expm1(0.14 * time)) ** (-0.5 + 0.5j)
     field = np.tanh(2 * np.real(z[..., None] * np.exp(2j * place)) * (0.3 + place) + np.cos(4 * place))
@@ -114,7 +116,8 @@ def test_harmonics_of_a_growing_mode_are_no_modes(noise):
 def test_auxiliary_coordinates_may_be_left_out():
     system, model = reduced(coarse_rod, 0.003)
     x = system.unseen[:, 20]
-    z, own = model.encode(x), len(model.modes)
+    z = model.encode(x)
+    own = len(model.modes)
     assert z.shape[1] > own and any("auxiliary" in note for note in model.summary.notes)
     again = pickle.loads(pickle.dumps(model))
     np.testing.assert_allclose(again.decode(z[:, :own]), x, atol=2e-3)
@@ -123,8 +126,11 @@ def test_auxiliary_coordinates_may_be_left_out():
 
 def test_a_joint_map_runs_compiled():
     system, model = reduced(coarse_rod, 0.003)
-    tables, x, none = model.compiled(), system.unseen[0, 0], np.zeros(0)
-    z, out = np.empty_like(model.encode(x)), np.empty_like(x)
+    tables = model.compiled()
+    x = system.unseen[0, 0]
+    none = np.zeros(0)
+    z = np.empty_like(model.encode(x))
+    out = np.empty_like(x)
     for function, given, result in ((fl.kernels.encode, x, z), (fl.kernels.advance, z, z), (fl.kernels.decode, z, out)):
         assert function(tables.ints, tables.reals, given, none, tables.work(), result) == 0
     np.testing.assert_allclose(out, model.predict(x, 1)[1], atol=1e-10)
@@ -203,7 +209,8 @@ def test_the_steady_state_of_most_runs_is_fitted(channels, tmp_path):
     mix = np.eye(2) if channels == 2 else rng.normal(size=(2, channels))
     with pytest.warns(fl.FoliationWarning, match="different steady states.* without run 1, 5, 9") as heard:
         fl.identify(fl.Trajectories(system.runs @ mix, system.dt), modes="all").save(tmp_path / "model.npz")
-    model, own = fl.load(tmp_path / "model.npz"), system.unseen[wells[:8] > 0] @ mix
+    model = fl.load(tmp_path / "model.npz")
+    own = system.unseen[wells[:8] > 0] @ mix
     assert len(heard) == 1
     np.testing.assert_allclose(listed(model.spectrum), system.exponents, rtol=1e-4)
     np.testing.assert_allclose(model.predict(own[:, 0], 249), own, atol=1e-3)
@@ -214,7 +221,8 @@ def test_the_steady_state_of_most_runs_is_fitted(channels, tmp_path):
 
 @pytest.mark.parametrize("steps", [15, 30])
 def test_runs_that_end_early_have_one_steady_state(steps):
-    rates, starts = np.array([1.0, 7, 17]), np.random.default_rng(0).uniform(-1, 1, (20, 1, 3))
+    rates = np.array([1.0, 7, 17])
+    starts = np.random.default_rng(0).uniform(-1, 1, (20, 1, 3))
     runs = starts * np.exp(-0.025 * np.arange(steps + 15)[:, None] * rates)
     np.testing.assert_allclose(
         listed(fl.identify(fl.Trajectories(runs, 0.025), modes="all").spectrum), -rates, rtol=1e-6
@@ -222,7 +230,8 @@ def test_runs_that_end_early_have_one_steady_state(steps):
 
 
 def test_one_loud_channel_spoils_nothing():
-    system, rng = two_masses(3.0, 0.1, 15), np.random.default_rng(0)
+    system = two_masses(3.0, 0.1, 15)
+    rng = np.random.default_rng(0)
     runs = system.runs + system.runs.std() * np.array([1e-5, 0.003, 0.05, 1e-4]) * rng.normal(size=system.runs.shape)
     assert np.median(errors(system, fl.identify(fl.Trajectories(runs, system.dt), modes="all"))) < 0.005
 
@@ -249,11 +258,13 @@ def test_channels_that_are_exact_functions_of_the_state_add_no_mode():
 
 
 def test_a_shape_that_turns_with_amplitude_is_no_second_growing_mode():
-    rng, time = np.random.default_rng(0), 0.3 * np.arange(500)
+    rng = np.random.default_rng(0)
+    time = 0.3 * np.arange(500)
     start = 0.01 * rng.uniform(0.5, 1, (9, 1)) * np.exp(2j * np.pi * rng.random((9, 1)))
     z = start * np.exp((0.07 + 1j) * time) * (1 + np.abs(start) ** 2 * np.expm1(0.14 * time)) ** (-0.5 + 0.5j)
     size = np.abs(z) ** 2
-    first, second = z * np.cos(1.2 * size), z * np.sin(1.2 * size)
+    first = z * np.cos(1.2 * size)
+    second = z * np.sin(1.2 * size)
     runs = np.stack([first.real, first.imag, second.real, second.imag, size], 2)
     model = fl.identify(fl.Trajectories(runs, 0.3), modes="all")
     np.testing.assert_allclose(listed(model.spectrum), [0.07 + 1j], atol=2e-3)

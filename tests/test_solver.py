@@ -37,7 +37,8 @@ class Squares:
 
 def solved(model, start, penalty=0.0, preconditioned=True):
     def linearise(at, _):
-        slopes, diagonal = model(at.unknowns)[1], np.full(len(start), penalty)
+        slopes = model(at.unknowns)[1]
+        diagonal = np.full(len(start), penalty)
         return Newton(at, diagonal, dense_inverse(slopes.T @ slopes, diagonal) if preconditioned else np.copy)
 
     return minimise(Squares(model, np.array(start, float)), linearise, Stopping(100, 1e-12, floor=1e-24))
@@ -46,7 +47,8 @@ def solved(model, start, penalty=0.0, preconditioned=True):
 @given(st.integers(0, 1000), st.sampled_from([0.0, 0.1, 10.0]), st.booleans())
 def test_a_linear_problem_gives_the_ridge_regression(seed, penalty, preconditioned):
     rng = np.random.default_rng(seed)
-    matrix, target = rng.normal(size=(30, 6)), rng.normal(size=30)
+    matrix = rng.normal(size=(30, 6))
+    target = rng.normal(size=30)
     end, descent = solved(lambda x: (matrix @ x - target, matrix), np.zeros(6), penalty, preconditioned)
     assert descent.converged
     assert end.unknowns == pytest.approx(
@@ -83,7 +85,8 @@ def test_a_trust_region_follows_the_valley_downhill_and_relaxes():
         brake = factor * (slopes**2).sum(0)
         return Newton(at, np.zeros(2), dense_inverse(slopes.T @ slopes, brake), brake, damped=partial(damped, at))
 
-    losses, start = [], Squares(model, np.array([-1.2, 1.0]))
+    losses = []
+    start = Squares(model, np.array([-1.2, 1.0]))
     end, descent = minimise(
         start,
         lambda at, descent: damped(at, descent.damping.factor),

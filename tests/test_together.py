@@ -29,10 +29,8 @@ def three_modes(coupling):
     """The slowest and the fastest to decay are in 1:2 resonance, and the one between them is on its own."""
 
     def field(x, _):
-        first, last = (
-            -x[0] - 0.02 * x[3] - 2 * coupling * x[0] * x[2],
-            -4.02 * x[2] - 0.08 * x[5] - coupling * x[0] ** 2,
-        )
+        first = -x[0] - 0.02 * x[3] - 2 * coupling * x[0] * x[2]
+        last = -4.02 * x[2] - 0.08 * x[5] - coupling * x[0] ** 2
         return [*x[3:], first, -7.3 * x[1] - 0.05 * x[4] - 0.5 * x[1] ** 3, last]
 
     return truth.system(field, 6)
@@ -88,7 +86,8 @@ def test_a_start_beyond_a_fold_of_the_encoders_warns():
     """The encoders (a + 4 b^2, b + 4 a^2) fold along 64 a b = 1."""
     runs = np.random.default_rng(0).uniform(-1, 1, (40, 1, 2)) * np.array([0.9, 0.6]) ** np.arange(20)[:, None]
     record = record_of(fl.identify(fl.Trajectories(runs, 1.0), modes="all", order=1))
-    monomials, parts = Monomials.dense(2, 2), []
+    monomials = Monomials.dense(2, 2)
+    parts = []
     for k, part in enumerate(record.reduction.parts):
         coefficients = np.zeros((1, 1, 6))
         coefficients[0, 0, [monomials.index[(k,)], monomials.index[(1 - k, 1 - k)]]] = 1.0, 4.0
@@ -104,11 +103,14 @@ def test_a_start_beyond_a_fold_of_the_encoders_warns():
 def test_compiled_and_saved_models_agree_inside_and_outside(size, tmp_path):
     model = fitted(0.3)
     model.save(tmp_path / "m.npz")
-    tables, again = model.compiled(), fl.load(tmp_path / "m.npz")
+    tables = model.compiled()
+    again = fl.load(tmp_path / "m.npz")
     for x in size * np.random.default_rng(0).standard_normal((10, 6)) / 2:
         for name in ("encode", "advance", "decode"):
             with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
-                out, expected, saved = np.empty(6), getattr(model, name)(x), getattr(again, name)(x)
+                out = np.empty(6)
+                expected = getattr(model, name)(x)
+                saved = getattr(again, name)(x)
             status = getattr(fl.kernels, name)(tables.ints, tables.reals, x, np.zeros(0), tables.work(), out)
             np.testing.assert_allclose(out, expected, atol=1e-7 * size)
             assert np.array_equal(saved, expected) and status <= 1 and (status or size < 100)
@@ -136,12 +138,16 @@ def test_outside_its_data_a_model_is_no_worse_than_linear_and_warns(free_model, 
 
 @given(st.integers(1, 3), st.integers(2, 5), st.floats(0.1, 4.0), st.integers(0, 99))
 def test_a_bounded_function_is_smooth_exact_inside_and_alike_in_the_kernel(variables, order, size, seed):
-    rng, monomials, basis = np.random.default_rng(seed), Monomials.dense(variables, order), Basis.build(1, 1)
+    rng = np.random.default_rng(seed)
+    monomials = Monomials.dense(variables, order)
+    basis = Basis.build(1, 1)
     function = Polynomial(monomials, basis, rng.standard_normal((variables, 3, len(monomials))))
-    data, values = rng.uniform(-1, 1, (300, variables)), basis(rng.uniform(0, 7, (300, 1)))
+    data = rng.uniform(-1, 1, (300, variables))
+    values = basis(rng.uniform(0, 7, (300, 1)))
     bounded = Bounded(function, ValidRegion.of(function, enclosing_gauge(data), data, values, 1.05))
     assert np.mean(np.abs(bounded(data, values) - function(data, values)).max(1) < 1e-12) > 0.99
-    x, step = size * data, 1e-6 * rng.standard_normal(variables)
+    x = size * data
+    step = 1e-6 * rng.standard_normal(variables)
     assert np.abs(bounded(x, values) - affine_part(function)(x, values)).max() <= 1.1001 * bounded.region.largest
     slope = (bounded(x + step, values) - bounded(x - step, values)) / 2
     np.testing.assert_allclose(bounded.jacobian(x, values) @ step, slope, atol=1e-9)
@@ -173,7 +179,8 @@ def test_the_phase_is_found_if_it_is_not_given(forced_model):
 
 @pytest.mark.parametrize("options", [{}, {"order": 5}])
 def test_one_sensor_forecasts_an_unseen_run_in_its_own_channel(options):
-    rng, unseen = np.random.default_rng(0), truth.duffing_decay(0.2, 1000, start=0.8)
+    rng = np.random.default_rng(0)
+    unseen = truth.duffing_decay(0.2, 1000, start=0.8)
     model = fl.identify(
         fl.Trajectories(truth.duffing_decay(0.2, 2000) + 1e-3 * rng.standard_normal(2001), 0.2), **options
     )
@@ -194,7 +201,8 @@ def test_one_sensor_forecasts_an_unseen_run_in_its_own_channel(options):
 
 
 def two_modes(seed, apart):
-    rng, time = np.random.default_rng(seed), 0.25 * np.arange(5000)
+    rng = np.random.default_rng(seed)
+    time = 0.25 * np.arange(5000)
     rates = np.array([-0.003 + 1j, -rng.uniform(0.003, 0.008) + 1j * (1 + apart)])
     sizes = np.array([1.0, rng.uniform(0.2, 1.0)]) * np.exp(2j * np.pi * rng.random(2))
     signal = (np.exp(np.outer(time, rates)) @ sizes).real + 1e-3 * rng.standard_normal(len(time))
@@ -222,7 +230,8 @@ def test_two_modes_three_per_cent_apart_are_separated_or_warn(seed):
         with warnings.catch_warnings(record=True, action="always") as heard:
             curve = model.backbone(mode=j)
         if not heard:
-            rate, sound = rates[np.abs(rates.imag - curve.frequency[0]).argmin()], sound + 1
+            rate = rates[np.abs(rates.imag - curve.frequency[0]).argmin()]
+            sound = sound + 1
             np.testing.assert_allclose(curve.frequency, rate.imag, rtol=2e-3)
             np.testing.assert_allclose(curve.decay_rate, -rate.real, rtol=0.1)
     assert sound == 2 or model.summary.warnings
@@ -241,7 +250,8 @@ def test_resampled_misses_keep_their_colour():
 
 @pytest.mark.parametrize("since", [4, 20, 45, 80])
 def test_after_a_hit_the_forecast_is_right_and_quiet_unless_that_was_just_now(since):
-    time, rng = 0.2 * np.arange(2000), np.random.default_rng(0)
+    time = 0.2 * np.arange(2000)
+    rng = np.random.default_rng(0)
     decay = np.exp(-0.01 * time) * np.sin(time)
     model = fl.identify(fl.Trajectories(decay + 1e-3 * rng.standard_normal(2000), 0.2))
     signal = decay[:1500] + np.r_[np.zeros(900), 0.7 * decay[:600]]

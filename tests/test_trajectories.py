@@ -28,7 +28,8 @@ def test_gaps_drop_only_the_pairs_that_touch_them(present):
 
 
 def test_consecutive_pairs_are_joined_into_runs(forced_data):
-    x, phase = states(forced_data), phases(forced_data) % (2 * np.pi)
+    x = states(forced_data)
+    phase = phases(forced_data) % (2 * np.pi)
     data = fl.Trajectories.from_pairs(
         x[:, :-1].reshape(-1, 4), x[:, 1:].reshape(-1, 4), dt=0.8, forcing_frequency=1.2, phase=phase[:, :-1].ravel()
     )

@@ -63,7 +63,8 @@ def test_the_error_of_a_right_model_is_the_noise(level):
 
 def test_the_error_is_that_of_direct_forecasts():
     data = fl.systems.simulate(fl.systems.shaw_pierre(), runs=15, radius=1.6)
-    model, runs = fit(data, modes="all", order=1, encoder="dense"), truth.states(data)
+    model = fit(data, modes="all", order=1, encoder="dense")
+    runs = truth.states(data)
     with warnings.catch_warnings(action="ignore", category=fl.FoliationWarning):
         paths = model.predict(runs[:, 0], runs.shape[1] - 1)
     direct = np.linalg.norm(paths - runs) / np.linalg.norm(runs)

@@ -12,7 +12,8 @@ import foliations as fl
 def filmed(x, pixels, noise):
     """(frames, the orthonormal shapes that the columns of x move the picture in, the still picture)."""
     rng = np.random.default_rng(0)
-    shapes, still = np.linalg.qr(rng.standard_normal((pixels, x.shape[-1])))[0].T, rng.random(pixels)
+    shapes = np.linalg.qr(rng.standard_normal((pixels, x.shape[-1])))[0].T
+    still = rng.random(pixels)
     return still + x @ shapes + noise * rng.standard_normal((*x.shape[:-1], pixels)), shapes, still
 
 
@@ -34,7 +35,8 @@ def test_a_state_in_many_channels(free_data, tmp_path):
 
 @pytest.mark.filterwarnings("error::foliations.FoliationWarning")
 def test_one_mode_in_more_pixels_than_frames():
-    rate, time = -0.01 + 1j, 0.4 * np.arange(700)
+    rate = -0.01 + 1j
+    time = 0.4 * np.arange(700)
     frames, shapes, _ = filmed(np.exp(rate * time).real[:, None], 20_000, 2e-4)
     model = fl.identify(fl.Trajectories(frames, 0.4))
     assert model.spectrum.exponents[0] == pytest.approx(rate, abs=3e-5) and len(model.channels) == 20_000
@@ -51,7 +53,8 @@ def test_too_many_delays_are_refused_at_once():
 @pytest.mark.filterwarnings("ignore:The backbone")
 @pytest.mark.parametrize(("clipping", "warns"), [(0, False), (1, False), (200, True)])
 def test_clipped_channels_are_named(clipping, warns):
-    time, rng = 0.2 * np.arange(1500), np.random.default_rng(0)
+    time = 0.2 * np.arange(1500)
+    rng = np.random.default_rng(0)
     signals = np.outer(np.exp(-0.01 * time) * np.cos(time), np.ones(300)) + 0.003 * rng.standard_normal((1500, 300))
     signals[:, :clipping] = signals[:, :clipping].clip(-0.4, 0.4)
     with pytest.warns(fl.FoliationWarning, match="are clipped") if warns else warnings.catch_warnings(action="error"):

@@ -67,7 +67,10 @@ class Kernel(_Case):
 class Stage(_Case):
     params = (["linear", "foliation", "complement", "backbone", "predict"], list(SIZES), THREADS)
     param_names = ("stage", "size", "threads")
-    repeat, number, rounds, warmup_time = 3, 1, 1, 0
+    repeat = 3
+    number = 1
+    rounds = 1
+    warmup_time = 0
 
     def prepare(self, name: str, size: workloads.Size) -> None:
         problem = workloads.problem(size)
@@ -81,7 +84,8 @@ class Stage(_Case):
         else:
             model = workloads.fit(size)
             phase = np.linspace(0, 6, 500) if size.harmonics else None
-            starts, saved = np.broadcast_to(model.torus(phase) + 0.2, (500, size.dimension)), pickle.dumps(model)
+            starts = np.broadcast_to(model.torus(phase) + 0.2, (500, size.dimension))
+            saved = pickle.dumps(model)
             # A model keeps its normal form, so each backbone starts from a fresh copy.
             actions = {
                 "backbone": lambda: pickle.loads(saved).backbone(),
@@ -93,7 +97,10 @@ class Stage(_Case):
 class WholeFit(_Case):
     params = (["clean", "noisy"], list(SIZES), THREADS)
     param_names = ("data", "size", "threads")
-    repeat, number, rounds, warmup_time = 3, 1, 1, 0
+    repeat = 3
+    number = 1
+    rounds = 1
+    warmup_time = 0
 
     def prepare(self, name: str, size: workloads.Size) -> None:
         noise = 0.01 if name == "noisy" else 0.0
@@ -106,7 +113,10 @@ class Method(_Case):
 
     params = (["hammer", "ambient", "shaker", "limit cycle", "equations"], ["paper"], THREADS)
     param_names = ("method", "size", "threads")
-    repeat, number, rounds, warmup_time = 3, 1, 1, 0
+    repeat = 3
+    number = 1
+    rounds = 1
+    warmup_time = 0
 
     def prepare(self, name: str, size: workloads.Size) -> None:
         if name == "equations":
@@ -144,7 +154,11 @@ class ExportedStep(_Case):
 class Traffic(_Case):
     params = (["free", "forced"], ["paper", "samples=300000"], THREADS)
     param_names = ("data", "size", "threads")
-    repeat, number, rounds, warmup_time, timeout = 1, 1, 1, 0, 900
+    repeat = 1
+    number = 1
+    rounds = 1
+    warmup_time = 0
+    timeout = 900
 
     def prepare(self, name: str, size: workloads.Size) -> None:
         system = fl.systems.traffic(0.2 * (name == "forced"))
@@ -155,7 +169,11 @@ class Traffic(_Case):
 class LargeFit(_Case):
     params = (["clean"], ["paper"], THREADS)
     param_names = ("data", "size", "threads")
-    repeat, number, rounds, warmup_time, timeout = 1, 1, 1, 0, 900
+    repeat = 1
+    number = 1
+    rounds = 1
+    warmup_time = 0
+    timeout = 900
 
     def prepare(self, name: str, size: workloads.Size) -> None:
         large = size if size is TINY else workloads.Size(3_000_000, order=5, harmonics=4)

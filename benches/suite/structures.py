@@ -44,7 +44,8 @@ def states(runs: int = 600, channels: int = 4) -> fl.Trajectories:
 
 def hardening(samples: int = 6000) -> fl.Trajectories:
     """An oscillator with a cubic spring, under a measured force."""
-    force, x = np.random.default_rng(0).standard_normal(samples), np.zeros(samples)
+    force = np.random.default_rng(0).standard_normal(samples)
+    x = np.zeros(samples)
     for k in range(2, samples):
         x[k] = 1.7 * x[k - 1] - 0.94 * x[k - 2] - 0.05 * x[k - 1] ** 3 + 0.06 * force[k - 1]
     return fl.Trajectories(x, 0.01, inputs=force)

@@ -52,9 +52,12 @@ class Kernels:
 
     def __init__(self, size: Size) -> None:
         rng = np.random.default_rng(0)
-        basis, monomials = Basis.build(1, size.harmonics), Monomials.dense(size.dimension, size.order)
-        self.x, self.phase = rng.uniform(-1, 1, (size.samples, size.dimension)), rng.uniform(0, 7, size.samples)
-        self.values, self.weight = basis(self.phase[:, None]), rng.random(size.samples)
+        basis = Basis.build(1, size.harmonics)
+        monomials = Monomials.dense(size.dimension, size.order)
+        self.x = rng.uniform(-1, 1, (size.samples, size.dimension))
+        self.phase = rng.uniform(0, 7, size.samples)
+        self.values = basis(self.phase[:, None])
+        self.weight = rng.random(size.samples)
         self.cotangent = rng.standard_normal((size.samples, 2))
         self.polynomial = Polynomial(monomials, basis, rng.standard_normal((2, basis.size, len(monomials))))
         # As in a fit, a block has two features for each monomial.
@@ -78,7 +81,8 @@ class Kernels:
 
     def operations(self, kernel: str) -> float | None:
         """Only what the result needs: one product a monomial, the contraction, and half a Gram matrix."""
-        count, width = len(self.polynomial.monomials), len(self.columns)
+        count = len(self.polynomial.monomials)
+        width = len(self.columns)
         contraction = count + 2 * self.polynomial.coefficients.size + 4 * self.values.shape[1]
         each = {"evaluate": contraction, "adjoint": contraction, "gram": count + width * (width + 2)}.get(kernel)
         return None if each is None else each * len(self.x)

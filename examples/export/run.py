@@ -15,7 +15,8 @@ HERE = Path(__file__).parent
 
 def shaker_test(samples: int) -> fl.Trajectories:
     """A hardening oscillator stands in for the rig."""
-    force, x = 0.1 * np.random.default_rng(0).standard_normal(samples), np.zeros(samples)
+    force = 0.1 * np.random.default_rng(0).standard_normal(samples)
+    x = np.zeros(samples)
     for k in range(2, samples):
         x[k] = 1.75 * x[k - 1] - 0.92 * x[k - 2] - 0.05 * x[k - 1] ** 3 + 0.3 * force[k - 1]
     return fl.Trajectories(x, dt=0.01, inputs=force)

@@ -28,9 +28,12 @@ class FoliationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
-    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
+    package = os.path.dirname(__file__)
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, FoliationWarning, stacklevel=level)
 
 

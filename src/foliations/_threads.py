@@ -41,7 +41,8 @@ _process = _Process()
 def _after_fork() -> None:
     """A child has none of its parent's threads."""
     global _process
-    parent, _process = _process, _Process()
+    parent = _process
+    _process = _Process()
     if parent.guests:
         _set_blas(parent.blas_threads)
 
@@ -108,7 +109,8 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
     large = sum(getattr(argument, "size", 0) for argument in arguments) >= _WORTH_WAKING
     threads = max(min(thread_count(), count), 1) if large else 1
     shares = [(count * k // threads, count * (k + 1) // threads) for k in range(threads)]
-    held, helpers = list(arguments), {}
+    held = list(arguments)
+    helpers = {}
     with suppress(RuntimeError):  # no thread can be started, as while Python exits
         for share in shares[1:]:
             helpers[share] = _process.pool.submit(lambda own: kernel(own, *held), share)

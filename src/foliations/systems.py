@@ -32,7 +32,9 @@ def shaw_pierre(amplitude: float = 0.0, forcing_frequency: float | tuple[float, 
 
     The paper forces it with amplitude 0.25. Given two frequencies, each mass is driven by one.
     """
-    damping, cubic, separate = 2.0**-5, 0.2, np.ndim(forcing_frequency) > 0
+    damping = 2.0**-5
+    cubic = 0.2
+    separate = np.ndim(forcing_frequency) > 0
 
     def field(x: Any, phase: Any) -> Any:
         link = x[1] - x[0] + damping * (x[3] - x[2])
@@ -78,7 +80,8 @@ def chain(
     masses = whole("masses", masses, 1)
 
     def field(x: Any, phase: Any) -> Any:
-        position, velocity = [0.0, *x[:masses], 0.0], [0.0, *x[masses:], 0.0]
+        position = [0.0, *x[:masses], 0.0]
+        velocity = [0.0, *x[masses:], 0.0]
         stretch = [position[k + 1] - position[k] for k in range(masses + 1)]
         tension = [s + cubic * s * s * s + damping * (velocity[k + 1] - velocity[k]) for k, s in enumerate(stretch)]
         force = [tension[k + 1] - tension[k] for k in range(masses)]
@@ -107,7 +110,9 @@ def simulate(
     from it. A forced system's steady state is found by running from `guess` for the time `settle`; an unforced
     one's is `guess`. `noise` is the standard deviation of sensor noise added afterwards.
     """
-    rng, rates, dt = np.random.default_rng(seed), frequencies(system.forcing_frequency), positive("dt", dt)
+    rng = np.random.default_rng(seed)
+    rates = frequencies(system.forcing_frequency)
+    dt = positive("dt", dt)
     guess = real("system.guess", system.guess)
     if starts is None:
         runs = whole("runs", runs, 1)
@@ -133,24 +138,31 @@ def hammer_test(seed: int = 0) -> Trajectories:
     """
     from scipy.integrate import solve_ivp
 
-    rng, dt, hits = np.random.default_rng(seed), 1 / 1024, {0.5: 1.0, 5.5: 0.7}
-    omega, zeta = 2 * np.pi * np.array([32.0, 87.0, 143.0]), np.array([0.004, 0.005, 0.006])
-    joint, hammer = np.array([1.0, 0.1, -0.1]), np.array([1.0, 0.5, 0.25])
+    rng = np.random.default_rng(seed)
+    dt = 1 / 1024
+    hits = {0.5: 1.0, 5.5: 0.7}
+    omega = 2 * np.pi * np.array([32.0, 87.0, 143.0])
+    zeta = np.array([0.004, 0.005, 0.006])
+    joint = np.array([1.0, 0.1, -0.1])
+    hammer = np.array([1.0, 0.5, 0.25])
     sensors = np.array([[1.0, 0.6, -0.5], [0.6, -0.8, 0.4]])
     linear = np.block([[np.zeros((3, 3)), np.eye(3)], [-np.diag(omega**2), -np.diag(2 * zeta * omega)]])
-    gauge, push = np.kron(np.diag([omega[0], 1.0]), joint), np.kron([0.0, omega[0]], joint)
+    gauge = np.kron(np.diag([omega[0], 1.0]), joint)
+    push = np.kron([0.0, omega[0]], joint)
 
     def slope(_: float, state: Array) -> Array:
         strain, rate = gauge @ state
         return linear @ state - np.multiply.outer(push, 0.02 * rate * abs(rate) - 0.03 * strain * abs(strain))
 
-    time, state = dt * np.arange(10_240), np.zeros(6)
+    time = dt * np.arange(10_240)
+    state = np.zeros(6)
     signals = np.zeros((len(time), 3))
     for (start, strength), stop in zip(hits.items(), [*list(hits)[1:], time[-1] + dt], strict=True):
         rows = np.flatnonzero((time >= start) & (time < stop))
         state[3:] += strength * hammer
         path = solve_ivp(slope, (start, stop), state, "DOP853", np.r_[time[rows], stop], rtol=1e-6, atol=1e-9).y.T
-        signals[rows, 1:], state = slope(0.0, path[:-1].T)[3:].T @ sensors.T, path[-1]
+        signals[rows, 1:] = slope(0.0, path[:-1].T)[3:].T @ sensors.T
+        state = path[-1]
         signals[rows[0] - 3 : rows[0], 0] = strength * np.array([250.0, 500.0, 250.0])
     signals += [0.0, 4.0, -7.0] + np.outer(np.sin(2 * np.pi * 50 * time), [0.0, 2.0, 1.5])
     data = Trajectories(signals + 0.3 * rng.standard_normal(signals.shape), dt, channels=("force", "tip", "middle"))

@@ -109,7 +109,8 @@ class Basis:
     @cached_property
     def nodes(self) -> Array:
         """Quadrature points: the grid of phases, repeated for each parameter node."""
-        phases, parameters = self.grid().nodes, self.parameter_nodes
+        phases = self.grid().nodes
+        parameters = self.parameter_nodes
         return np.hstack([np.tile(phases, (len(parameters), 1)), np.repeat(parameters, len(phases), 0)])
 
     def project(self, values: Array) -> Array:

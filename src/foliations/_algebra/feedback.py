@@ -29,7 +29,8 @@ class Feedback:
 
     @classmethod
     def linear(cls, step: Array, output: Array, partner: Array) -> "Feedback":
-        none, variables = np.zeros((0, step.shape[1])), np.zeros((0, 2), np.int64)
+        none = np.zeros((0, step.shape[1]))
+        variables = np.zeros((0, 2), np.int64)
         return cls(step, output, none, np.zeros(0), variables, Monomials.dense(0, 0), np.zeros((0, 1)), partner)
 
     @property
@@ -49,8 +50,10 @@ class Feedback:
     @property
     def multipliers(self) -> Array:
         """For each state, the larger one of its own block of the step."""
-        states, step = np.arange(self.size), self.step
-        own, other = step[states, states], step[self.partner, self.partner]
+        states = np.arange(self.size)
+        step = self.step
+        own = step[states, states]
+        other = step[self.partner, self.partner]
         coupling = step[states, self.partner] * step[self.partner, states] * (states != self.partner)
         root = np.sqrt((own - other) ** 2 / 4 + coupling + 0j)
         return np.asarray((own + other) / 2 + np.where((own + other < 0) & (root.imag == 0), -root, root))
@@ -65,7 +68,8 @@ class Feedback:
     def tables(self) -> tuple[Array, ...]:
         """As the kernels take them."""
         step, directions, reach, forces = map(contiguous, (self.step, self.directions, self.reach, self.forces))
-        partner, variables = contiguous(self.partner, np.int64), contiguous(self.variables, np.int64)
+        partner = contiguous(self.partner, np.int64)
+        variables = contiguous(self.variables, np.int64)
         return step, partner, directions, reach, variables, self.monomials.tree, forces
 
     def points(self, states: Array, taps: Array) -> Array:
@@ -105,7 +109,8 @@ class Feedback:
         change = np.eye(self.known)
         change[: self.size, : self.size] = frame
         moved = self.substituted(change)
-        step, states = np.linalg.solve(frame, moved.step), np.arange(self.size)
+        step = np.linalg.solve(frame, moved.step)
+        states = np.arange(self.size)
         step[:, : self.size] *= (states == states[:, None]) | (states == partner[:, None])
         return replace(moved, step=step, partner=partner)
 

@@ -87,7 +87,8 @@ class Collocation:
         self._carry = np.einsum("aj,jqr,jb->rbqa", flow.vectors, self.weights, flow.inverse, optimize=True).real
         self.linear = np.stack([points @ flow.over(time).T for time in ends], 1)
         self._values = np.stack([values(time) for time in self.times], 1)
-        self._features, self.targets = features, targets
+        self._features = features
+        self.targets = targets
         self.moves = np.zeros((len(self._values), len(points), len(ends), len(flow.exponents)))  # beside the linear
         self._farthest = _ASTRAY * np.abs(self.residual).max() + 1e-300
 

@@ -19,15 +19,26 @@ from .flow import Collocation, Features, LinearFlow
 
 Step = Callable[[Array, Array], Array]  # from points and their phases to the next states
 
-POINTS_A_FEATURE, CHECKS = 5, 200  # with fewer, a polynomial swings between the points; those that show the miss
+# with fewer, a polynomial swings between the points; those that show the miss
+POINTS_A_FEATURE = 5
+CHECKS = 200
 _NODES = 8  # of the collocation, which is then exact to 1e-6 for a term that turns once in a step
 _SWEEPS = 8  # of Picard's iteration, which gains about a digit in each
 _DISTINCT = 1e-6  # a mixture of features that is smaller on the points would be huge between them
 _RIDGE = 1e-3  # a term that turns once in a step averages out, and this holds it to sixteen times its effect
-_STEPS, _MEMORY = 30, 8  # of the iteration, and those that Anderson's mixing combines
-_EXACT, _STALLED, _PATIENCE = 1e-8, 0.9, 4  # it ends at this miss, or if this share of it is left after so many steps
-_PASSES, _ENOUGH = 3, 1e-5  # each along the flows of the last, while the miss is larger than this
-_NEAR, _AT_REST = 0.03, 1e-3  # of the largest point: the least size that a point counts with, and the steady state's
+# of the iteration, and those that Anderson's mixing combines
+_STEPS = 30
+_MEMORY = 8
+# it ends at this miss, or if this share of it is left after so many steps
+_EXACT = 1e-8
+_STALLED = 0.9
+_PATIENCE = 4
+# each along the flows of the last, while the miss is larger than this
+_PASSES = 3
+_ENOUGH = 1e-5
+# of the largest point: the least size that a point counts with, and the steady state's
+_NEAR = 0.03
+_AT_REST = 1e-3
 _MILD = 0.1  # of the state: where a step's nonlinear part is larger, the field has terms beyond any order
 _UNUSUAL = 0.02  # the weight of a point at which the field need only stay near the map
 _OUTLIER = 10.0  # times the typical miss
@@ -148,7 +159,8 @@ def _solved(flows: Collocation, correction: _Correction, weight: Array, start: A
         if errors[-1] < _EXACT or min(errors) > _STALLED * min(errors[:-_PATIENCE]):
             break
         if errors[-1] > 2 * min(errors):  # the step went too far
-            present, tries = (best + present) / 2, []
+            present = (best + present) / 2
+            tries = []
             continue
         trust = np.minimum(_OUTLIER * np.quantile(sizes, _TYPICAL) / (sizes + 1e-300), 1.0)
         tries = [*tries[-_MEMORY:], (present, correction(trust * residual))]

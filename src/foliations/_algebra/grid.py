@@ -14,7 +14,8 @@ from ..kernels._torus import basis_lanes
 
 def _fourier(phase: Array, nodes: int) -> Array:
     """As many real Fourier functions as an odd number of nodes, shape (phases, nodes)."""
-    values, waves = np.empty((len(phase), nodes)), np.arange(1, nodes // 2 + 1, dtype=np.int64)[:, None]
+    values = np.empty((len(phase), nodes))
+    waves = np.arange(1, nodes // 2 + 1, dtype=np.int64)[:, None]
     launch(basis_lanes, blocks(len(phase)), contiguous(phase[:, None]), waves, np.zeros((1, 0), np.int64), values)
     return values
 
@@ -75,7 +76,8 @@ class Grid:
     def interpolate(self, values: Array, phase: Array) -> Array:
         """Values at phases (points, phases), on a new first axis in place of the last."""
         out = np.empty((len(phase), *values.shape[:-1]))
-        step, coefficients = max(2**20 // self.size, 1), self._unfold(values)
+        step = max(2**20 // self.size, 1)
+        coefficients = self._unfold(values)
         for axis, nodes in zip(self._axes, self.shape, strict=True):
             coefficients = np.moveaxis(np.tensordot(coefficients, _analysis(nodes), (axis, 1)), -1, axis)
         for first in range(0, len(phase), step):

@@ -15,7 +15,9 @@ from ..kernels._polynomial import BAND, TILE, WIDE_TILE
 from .basis import Basis
 from .monomials import Monomials
 
-_NARROW, _WIDE = 64, 192  # columns in a strip of a Gram matrix, at which a product is nearly and fully fast
+# columns in a strip of a Gram matrix, at which a product is nearly and fully fast
+_NARROW = 64
+_WIDE = 192
 _CORES = 32  # that its lanes should fill
 _TILES = 16  # of features that are held at once
 
@@ -79,7 +81,8 @@ class Polynomial:
 
     def _at_each(self, kernel: Any, x: Array, values: Array, *shape: int) -> Array:
         """A kernel's result, of this shape at each point."""
-        out, tables = np.empty((len(x), *shape)), (self.monomials.tree, contiguous(self.coefficients))
+        out = np.empty((len(x), *shape))
+        tables = (self.monomials.tree, contiguous(self.coefficients))
         launch(kernel, blocks(len(x)), contiguous(x), contiguous(values), *tables, out)
         return out
 
@@ -93,7 +96,8 @@ class Polynomial:
     def widen(self, monomials: Monomials, basis: Basis) -> "Polynomial":
         """The same function over larger sets."""
         coefficients = np.zeros((self.outputs, basis.size, len(monomials)))
-        rows, columns = self.basis.positions(basis), self.monomials.positions(monomials)
+        rows = self.basis.positions(basis)
+        columns = self.monomials.positions(monomials)
         coefficients[:, rows[:, None], columns] = self.coefficients
         return Polynomial(monomials, basis, coefficients)
 
@@ -122,7 +126,9 @@ def adjoint(monomials: Monomials, x: Array, values: Array, cotangent: Array) -> 
 def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: Array) -> Array:
     """The weighted Gram matrix of the features named by rows (basis function, monomial) of `columns`."""
     tables = monomials.tree, contiguous(columns, np.int64)
-    x, values, weight = contiguous(x), contiguous(values), contiguous(weight)
+    x = contiguous(x)
+    values = contiguous(values)
+    weight = contiguous(weight)
 
     def fill(rows: slice, tiles: Array) -> None:
         count = len(tiles) * WIDE_TILE // TILE
@@ -146,11 +152,13 @@ def gram_of(table: Array) -> Array:
 def _tiled_gram(samples: int, size: int, fill: Callable[[slice, Array], None]) -> Array:
     """`fill` writes some samples' features into tiles (tiles, features, WIDE_TILE), and zeros beyond them."""
     # Lanes are blocks of the matrix times groups of the samples. A block on the diagonal is half the work.
-    strips, count = max(min(size // _NARROW, 4), min(size // _WIDE, 8), 1), -(-samples // WIDE_TILE)
+    strips = max(min(size // _NARROW, 4), min(size // _WIDE, 8), 1)
+    count = -(-samples // WIDE_TILE)
     side = -(-size // (4 * strips)) * 4
     pairs = np.array([(i, i - below) for below in range(strips)[::-1] for i in range(below, strips)], np.int64)
     groups = min(1 << (-(-2 * _CORES // strips**2) - 1).bit_length(), max(count // 2, 1), _TILES)
-    tiles, parts = np.empty((min(count, _TILES), strips * side, WIDE_TILE)), np.zeros((groups, len(pairs), side, side))
+    tiles = np.empty((min(count, _TILES), strips * side, WIDE_TILE))
+    parts = np.zeros((groups, len(pairs), side, side))
     for first in range(0, count, _TILES):
         held = tiles[: count - first]
         fill(slice(first * WIDE_TILE, (first + _TILES) * WIDE_TILE), held)
@@ -163,7 +171,8 @@ def symmetric_sum(parts: Array) -> Array:
     """The symmetric matrix whose lower triangle is the sum of the parts'."""
     total = parts.sum(0)
     for first in range(0, len(total), 128):  # in strips, which stay in the cache
-        strip, square = slice(first, first + 128), total[first : first + 128, first : first + 128]
+        strip = slice(first, first + 128)
+        square = total[first : first + 128, first : first + 128]
         square[:] = np.where(np.tri(len(square), dtype=bool), square, square.T)
         total[:first, strip] = total[strip, :first].T
     return total

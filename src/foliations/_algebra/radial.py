@@ -39,7 +39,8 @@ def spline_slope(spline: Array, radius: Array | float) -> Array:
     free = (np.log(np.nan_to_num(np.maximum(radius, 1e-300), nan=1.0)) - FIRST) / SPACING
     place = np.clip(free, 1, KNOTS - 2 - 1e-9)
     k = place.astype(int)
-    t, s = place - k, 1 + k - place
+    t = place - k
+    s = 1 + k - place
     weights = np.array([-s * s, t * (3 * t - 4), s * (4 - 3 * s), t * t]) * (free == place) / (2 * SPACING)
     weights = weights.reshape(weights.shape + (1,) * (spline.ndim - 1))
     return sum(weights[i] * spline[k - 1 + i] for i in range(4))  # type: ignore[return-value]

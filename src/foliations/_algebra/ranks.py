@@ -14,7 +14,9 @@ def quantile(values: Array, share: float) -> float:
         return float(np.quantile(values, share))
     rank = int(place)
     parted = np.partition(values, rank)
-    low, high = float(parted[rank]), float(parted[rank + 1 :].min())  # a NaN sorts last, and spreads
+    # a NaN sorts last, and spreads
+    low = float(parted[rank])
+    high = float(parted[rank + 1 :].min())
     return low + (place - rank) * (high - low) if place > rank and high != low or np.isnan(high) else low
 
 

@@ -17,7 +17,9 @@ from .polynomial import Polynomial
 from .ranks import quantile
 
 _BULK = 0.999  # of the samples; a robust fit does not follow the last few, so they vouch for nothing
-_OUTER, _ROUNDS = 1000, 25  # points and rounds that shape the ellipsoid; more would tighten it by a few per cent
+# points and rounds that shape the ellipsoid; more would tighten it by a few per cent
+_OUTER = 1000
+_ROUNDS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,8 @@ def enclosing_gauge(x: Array) -> Array:
 
 
 def affine_part(function: Encoder) -> Polynomial:
-    origin, each = np.zeros((function.basis.size, function.variables)), np.eye(function.basis.size)
+    origin = np.zeros((function.basis.size, function.variables))
+    each = np.eye(function.basis.size)
     return Polynomial.affine(function.basis, function(origin, each), function.jacobian(origin, each))
 
 
@@ -96,7 +99,8 @@ class Bounded:
 
     def jacobian(self, x: Array, values: Array) -> Array:
         level, shrink, gain, of_shrink, of_gain = self._profile(x)
-        linear, rest = np.tensordot(values, self._affine.matrix, 1), self._rest(shrink * x, values)
+        linear = np.tensordot(values, self._affine.matrix, 1)
+        rest = self._rest(shrink * x, values)
         slope = self.function.jacobian(shrink * x, values) - linear
         outward = (of_gain * rest + gain * of_shrink * np.einsum("soi,si->so", slope, x)) / level
         normal = x @ self.region.gauge.T @ self.region.gauge
@@ -119,9 +123,11 @@ class Bounded:
     def _profile(self, x: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Columns: the level or 1, s, g, and their derivatives by the level."""
         level = np.maximum(self.region.level(x), 1.0)[:, None]
-        bend, fade = np.tanh((level - 1) / EDGE), 1 / (1 + ((level - 1) / FADE) ** 4)
+        bend = np.tanh((level - 1) / EDGE)
+        fade = 1 / (1 + ((level - 1) / FADE) ** 4)
         shrink = (1 + EDGE * bend) / level
-        gain, of_shrink = fade / shrink**2, (1 - bend**2 - shrink) / level
+        gain = fade / shrink**2
+        of_shrink = (1 - bend**2 - shrink) / level
         return level, shrink, gain, of_shrink, -gain * (2 * of_shrink / shrink + 4 * fade * (level - 1) ** 3 / FADE**4)
 
 

@@ -35,7 +35,8 @@ class SeriesSpace:
     @cached_property
     def triples(self) -> list[Array]:
         """For each degree, rows (i, j, k) with monomial i times monomial j equal to monomial k."""
-        monomials, raised = self.monomials, self.raised
+        monomials = self.monomials
+        raised = self.raised
         products = [np.arange(len(monomials))]
         for degree, (parent, variable) in zip(monomials.degree[1:], monomials.tree[1:], strict=True):
             products.append(raised[products[parent][: self._edges[self.order - degree + 1]], variable])
@@ -55,7 +56,8 @@ class SeriesSpace:
 
     def derivative(self, series: Array, variable: int) -> Array:
         """The derivative of series (..., monomials, nodes) by one variable."""
-        out, source = np.zeros(series.shape, complex), self.raised[:, variable]
+        out = np.zeros(series.shape, complex)
+        source = self.raised[:, variable]
         out[..., : len(source), :] = series[..., source, :] * self.monomials.powers[source, variable, None]
         return out
 
@@ -72,12 +74,14 @@ class Powers:
     """Monomials of series without constant terms, built degree by degree as those series are found."""
 
     def __init__(self, space: SeriesSpace, monomials: Monomials, nodes: int) -> None:
-        self._space, self._monomials = space, monomials
+        self._space = space
+        self._monomials = monomials
         self.table = np.zeros((len(monomials), len(space.monomials), nodes), complex)
 
     def extend(self, series: Array, degree: int) -> Array:
         """Terms of `degree` of each nonlinear monomial, from the lower degrees of `series`. Call in order."""
-        count, space = self._monomials.variables, self._space
+        count = self._monomials.variables
+        space = self._space
         self.table[1 : 1 + count, space.part(degree - 1)] = series[:, space.part(degree - 1)]
         rows = np.arange(1 + count, np.searchsorted(self._monomials.degree, degree, "right"))
         # The factors' own terms of this degree meet only constants, which are zero, so the products are independent.

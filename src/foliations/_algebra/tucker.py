@@ -169,14 +169,16 @@ class Tucker:
 
     def _leg(self, leaf: Node) -> tuple[int, int]:
         """The first row and the size of a leaf's input in the kernels' table."""
-        sizes, kind = (len(self.emphasis), len(self.foreign), self.variables), min(leaf.legs[0], 2)
+        sizes = (len(self.emphasis), len(self.foreign), self.variables)
+        kind = min(leaf.legs[0], 2)
         return 1 + sum(sizes[:kind]), sizes[kind]
 
     @cached_property
     def _table(self) -> Array:
         ranks = [0 if node.root else len(core) for node, core in zip(self.nodes, self.cores, strict=True)]
         rows = 1 + len(self.emphasis) + len(self.foreign) + self.variables + np.cumsum([0, *ranks])
-        table, start = [], 0
+        table = []
+        start = 0
         for k, (node, core) in enumerate(zip(self.nodes, self.cores, strict=True)):
             below = [v for j in node.children for v in (rows[j], ranks[j])] or [*self._leg(node), 0, 1]
             table.append([*below, rows[-1 if node.root else k], len(core), start])

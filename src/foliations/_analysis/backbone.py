@@ -91,7 +91,8 @@ def rows_of(curve: Backbone, most: int) -> list[tuple[str, ...]]:
 
 def outside_support(curve: Backbone) -> str:
     """A warning, if the curve reaches outside its supported range."""
-    (low, high), amplitude = curve.supported, curve.amplitude
+    (low, high) = curve.supported
+    amplitude = curve.amplitude
     if not ((amplitude > high * (1 + 1e-4)) | (amplitude < low * (1 - 1e-4))).any():
         return ""
     lost = " NaN marks where the manifold cannot be followed." if np.isnan(curve.frequency).any() else ""

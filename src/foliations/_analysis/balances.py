@@ -85,14 +85,22 @@ class ThroughEncoder:
     def __init__(self, manifold: PolarManifold, force: Array, others: list[Neighbour], columns: slice) -> None:
         from scipy.interpolate import CubicSpline
 
-        self._rate, self._others, self._force, self.trusted = manifold.rate, others, force, manifold.trusted
+        self._rate = manifold.rate
+        self._others = others
+        self._force = force
+        self.trusted = manifold.trusted
         radii = self.trusted * np.r_[np.geomspace(1e-3, 0.1, 12)[:-1], np.arange(0.1, BEYOND, 0.04)]
         z, wider = (np.array([manifold.points(r) for r in radii * factor]) for factor in (1, 1 + 1e-6))
         x = manifold.decode(z.reshape(-1, 2)).reshape(*z.shape[:2], -1)
         count = int(np.argmax(np.r_[~np.isfinite(x).all((1, 2)), True]))
-        radii, z, wider, x = radii[:count], z[:count], wider[:count], x[:count]
-        self.top, angles = float(radii[-1]), z.shape[1]
-        waves, rest = np.fft.fftfreq(angles, 1 / angles), manifold.decode(np.zeros((1, 2)))
+        radii = radii[:count]
+        z = z[:count]
+        wider = wider[:count]
+        x = x[:count]
+        self.top = float(radii[-1])
+        angles = z.shape[1]
+        waves = np.fft.fftfreq(angles, 1 / angles)
+        rest = manifold.decode(np.zeros((1, 2)))
         around = np.fft.ifft(1j * waves[:, None] * np.fft.fft(z, axis=1), axis=1).real
         to_polar = np.linalg.inv(np.stack([(wider - z) * 1e6, around], -1) / radii[:, None, None, None])
         step = _STEP * float(np.linalg.norm(x[np.searchsorted(radii, self.trusted / 2)] - rest, axis=1).max())
@@ -106,20 +114,25 @@ class ThroughEncoder:
         shapes = np.array([part for mode in others for part in (mode.shape.real, -mode.shape.imag)]).reshape(
             -1, len(force)
         )
-        own, lengths = drive(x), 10 * step / (np.linalg.norm(shapes, axis=1) + 1e-300)
+        own = drive(x)
+        lengths = 10 * step / (np.linalg.norm(shapes, axis=1) + 1e-300)
         slopes = [(drive(x + h * shape) - own) / h for shape, h in zip(shapes, lengths, strict=True)]
         tables = np.stack([own, *slopes], -1), (x - rest)[..., columns] / radii[:, None, None]
-        self._waves, self._shapes = waves[np.abs(waves) < NODES / 2], shapes[:, columns]
+        self._waves = waves[np.abs(waves) < NODES / 2]
+        self._shapes = shapes[:, columns]
         self._drives, self._signals = (
             CubicSpline(np.log(radii), np.fft.fft(table, axis=1, norm="forward")[:, np.abs(waves) < NODES / 2])
             for table in tables
         )
 
     def __call__(self, r: Array, lead: Array) -> Motion:
-        linear, force = self._rate(r)[:, None], np.cos(TIME + lead[:, None])
-        harmonics, frequency = r[:, None] * (TURNS == 1) + 0j, linear.imag
+        linear = self._rate(r)[:, None]
+        force = np.cos(TIME + lead[:, None])
+        harmonics = r[:, None] * (TURNS == 1) + 0j
+        frequency = linear.imag
         for _ in range(_ROUNDS):
-            c, others = np.fft.ifft(harmonics, norm="forward"), self._responses(frequency, lead)
+            c = np.fft.ifft(harmonics, norm="forward")
+            others = self._responses(frequency, lead)
             table = self._read(self._drives, c)
             drive = (table[..., 0] + (table[..., 1:] * others).sum(-1)) * c / np.abs(c)
             change = np.fft.fft(self._rate(np.abs(c)) * c + drive * force, norm="forward")
@@ -137,7 +150,8 @@ class ThroughEncoder:
 
     def _responses(self, frequency: Array, lead: Array) -> Array:
         """The real and the imaginary part of each other mode, (points, nodes, parts)."""
-        turn, found = np.exp(1j * (TIME + lead[:, None])), [np.zeros((len(lead), NODES, 0))]
+        turn = np.exp(1j * (TIME + lead[:, None]))
+        found = [np.zeros((len(lead), NODES, 0))]
         for mode in self._others:
             v = turn / (1j * frequency - mode.exponent) + turn.conj() / (-1j * frequency - mode.exponent)
             v = v * (mode.weights @ self._force) / 2
@@ -170,8 +184,10 @@ class Modal:
         everything = slice(0, channels)
         places = np.r_[np.geomspace(1e-3, 0.1, 60)[:-1], np.linspace(0.1, 2 * BEYOND, 400)]
         trusted, high = (manifold.curve(None, part)[0].supported[1] for part in (everything, columns))
-        (curve, radii, _), own = manifold.curve(trusted * places, everything), manifold.curve(high * places, columns)[1]
-        rate, known = curve.frequency * (1j - curve.damping_ratio), np.isfinite(own)
+        (curve, radii, _) = manifold.curve(trusted * places, everything)
+        own = manifold.curve(high * places, columns)[1]
+        rate = curve.frequency * (1j - curve.damping_ratio)
+        known = np.isfinite(own)
         use = np.logical_and.accumulate(np.isfinite(rate) & (radii <= own[known].max()))
         shown = radii * np.interp(radii, own[known], high * places[known] / own[known])
         return cls(curve.amplitude[use], rate[use], shown[use], trusted)
@@ -185,7 +201,8 @@ class Modal:
 
         rate = CubicSpline(self.amplitude, self.rate)(np.maximum(r, self.amplitude[0]))
         shown = r * np.interp(r, self.amplitude, self.shown / self.amplitude)
-        growth, frequency = rate.real * r + self.force * np.sin(lead), rate.imag - self.force * np.cos(lead) / r
+        growth = rate.real * r + self.force * np.sin(lead)
+        frequency = rate.imag - self.force * np.cos(lead) / r
         return Motion(growth, frequency, shown, np.angle(np.exp(-1j * lead)))
 
     def fitted(self, frequency: Array, shown: Array) -> tuple[float, Array]:
@@ -198,8 +215,10 @@ class Modal:
 
         forces = needed(frequency, r)
         width = 2 * abs(float(np.interp(r.max(), self.amplitude, self.rate.real))) + 1e-3 * np.ptp(frequency)
-        across, up = needed(frequency + 1e-3 * width, r) - forces, needed(frequency, r + 1e-3 * r.max()) - forces
-        steep, force = 1e3 * np.hypot(across, up) + 1e-9 * forces, float(np.median(forces))
+        across = needed(frequency + 1e-3 * width, r) - forces
+        up = needed(frequency, r + 1e-3 * r.max()) - forces
+        steep = 1e3 * np.hypot(across, up) + 1e-9 * forces
+        force = float(np.median(forces))
         for _ in range(20):
             weights = 1 / (steep**2 * np.hypot(1, (forces - force) / steep / _STRAY))
             force = float(np.average(forces, weights=weights))

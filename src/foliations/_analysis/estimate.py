@@ -14,7 +14,9 @@ _LONGEST = 2**15  # samples; more would average no noise that matters
 _STEPS = 12
 _SETTLED = 0.01  # of one value's squared miss: a step that gains less moves the start by a tenth of its scatter
 _CHANCE = 3.0, 8.0  # variances for each unknown, and in all, that a longer orbit may lose on a shorter window
-_DISTURBED, _FAR_BETTER = 0.1, 0.05  # a miss over the motion, and a fall in its square, that show a recent hit
+# a miss over the motion, and a fall in its square, that show a recent hit
+_DISTURBED = 0.1
+_FAR_BETTER = 0.05
 _PHASES = 12  # first guesses of each phase, if it is unknown
 
 
@@ -50,16 +52,20 @@ def estimate(history: History) -> Estimate:
     while window < min(history.length, _LONGEST) and refused < 2:  # one refusal may be chance
         window = history.length if 3 * window > history.length else 2 * window
         trial = _follow(history, history.length - window, best.unknowns[len(history.sizes) :], weight)
-        count, own = len(best.unknowns), best.residual * weight
+        count = len(best.unknowns)
+        own = best.residual * weight
         later = _without(history, trial.residual[None, -len(own) :])[0][0] * weight
-        lost, allowed = (later**2).sum() - (own**2).sum(), (_CHANCE[0] * count + _CHANCE[1]) * _variance(own, count)
+        lost = (later**2).sum() - (own**2).sum()
+        allowed = (_CHANCE[0] * count + _CHANCE[1]) * _variance(own, count)
         best, refused = (trial, 0) if lost <= allowed else (best, refused + 1)
     return best
 
 
 def _since_a_hit(history: History, usual: Estimate, weight: Array) -> Estimate | None:
     """The longest of the shorter windows, if one of them is explained far better than the usual one."""
-    window, count, fits = len(usual.residual), len(usual.unknowns), []
+    window = len(usual.residual)
+    count = len(usual.unknowns)
+    fits = []
     if _rest(usual, weight, count) < _DISTURBED**2 * np.mean((_still(history, usual.first) * weight) ** 2):
         return None
     while (window := int(0.8 * window)) >= history.least:

@@ -31,9 +31,13 @@ class Coordinates:
     @classmethod
     def of(cls, bundles: Sequence[Bundle], values: Array, dt: float | None) -> "Coordinates":
         """`values` is the bundles' basis at the nodes."""
-        owner, sign, exponents, columns = [], [], [], []
+        owner = []
+        sign = []
+        exponents = []
+        columns = []
         for j, bundle in enumerate(bundles):
-            exponent, vector = exponent_of(bundle.value, dt), values @ bundle.vector / bundle.dimension
+            exponent = exponent_of(bundle.value, dt)
+            vector = values @ bundle.vector / bundle.dimension
             owner += [j] * bundle.dimension
             sign += [1, -1] if bundle.dimension == 2 else [0]
             exponents += [exponent, exponent.conjugate()][: bundle.dimension]
@@ -60,7 +64,9 @@ def wrapped(gap: Array, dt: float | None) -> Array:
 
 def resonant_terms(coordinates: Coordinates, rows: Array, powers: Array, dt: float | None) -> Array:
     """Which monomials (columns) stay in each coordinate's equation (rows): those that turn with it."""
-    exponents, owner, sign = coordinates.exponents, coordinates.owner, coordinates.sign
+    exponents = coordinates.exponents
+    owner = coordinates.owner
+    sign = coordinates.sign
     charges = (owner[:, None] == np.unique(owner)) * sign[:, None]
     surplus = (powers @ charges[rows])[None] - charges[:, None]
     turning = exponents.imag * np.abs(sign)
@@ -99,13 +105,16 @@ def parametrise(
     the terms of that degree of the map or field applied to the embedding, shape (n, terms, nodes).
     """
     rows = np.flatnonzero(np.isin(coordinates.owner, bundles))
-    exponents, powers, frame = coordinates.exponents, space.monomials.powers, coordinates.frame
+    exponents = coordinates.exponents
+    powers = space.monomials.powers
+    frame = coordinates.frame
     rotation = rates * (dt or 0.0)
     kept = resonant_terms(coordinates, rows, powers, dt)[rows]
     gaps, divisors = divisors_of(powers @ exponents[rows], exponents, grid, rates, dt)
     ahead = np.linalg.inv(grid.shift(frame.transpose(1, 2, 0), rotation).transpose(2, 0, 1))
     embedding = np.zeros((len(exponents), len(powers), grid.size), complex)
-    modal, shifted = np.zeros_like(embedding), np.zeros_like(embedding)
+    modal = np.zeros_like(embedding)
+    shifted = np.zeros_like(embedding)
     embedding[:, space.part(1)] = frame[:, :, rows].transpose(1, 2, 0)
     dynamics = np.zeros((len(rows), len(powers)), complex)
     dynamics[:, space.part(1)] = np.diag(exponents[rows] if dt is None else np.exp(exponents[rows] * dt))
@@ -130,7 +139,8 @@ def lie_operator(space: SeriesSpace, field: Array) -> Any:
     """Row m is the rate of change of monomial m along a vector field (variables, monomials). A sparse matrix."""
     from scipy.sparse import coo_array
 
-    triples, size = np.concatenate(space.triples), len(space.monomials)
+    triples = np.concatenate(space.triples)
+    size = len(space.monomials)
     rest, term, product = triples[field[:, triples[:, 1]].any(0) & (triples[:, 0] < len(space.raised))].T
     values = (space.monomials.powers[rest] + 1) * field[:, term].T
     return coo_array((values.ravel(), (space.raised[rest].ravel(), np.repeat(product, len(field)))), (size, size))

@@ -15,7 +15,9 @@ from .._exceptions import DataError
 from .._types import Array
 from .backbone import Backbone, frame_of
 
-_SCAN, _SIDE = 96, 90  # radii that are searched for branches, and points on each side of one
+# radii that are searched for branches, and points on each side of one
+_SCAN = 96
+_SIDE = 90
 _ROUNDS = 4  # of the search for a lead, each of which gains two digits
 _NUDGE = 1e-4
 
@@ -72,7 +74,8 @@ class Response:
         return frame_of(response_columns(self))
 
     def __repr__(self) -> str:
-        scale, unit = 1 / (2 * np.pi * seconds_in(self.backbone.time_unit)), f" {self.backbone.unit}".rstrip()
+        scale = 1 / (2 * np.pi * seconds_in(self.backbone.time_unit))
+        unit = f" {self.backbone.unit}".rstrip()
         jumps = ", ".join(f"{scale * value:.6g}" for value in self.jumps)
         lines = [
             f"Response from {self.hertz.min():.6g} to {self.hertz.max():.6g} Hz",
@@ -112,7 +115,8 @@ def trace(balance: Balance, trusted: float, top: float, detuning: float) -> list
         np.r_[np.geomspace(push / detuning, top, _SCAN // 2), np.linspace(push / detuning, top, _SCAN // 2)]
     )
     leads = _pushes(balance, scan)[0]
-    scan, leads = scan[np.isfinite(leads)], np.unwrap(leads[np.isfinite(leads)])
+    scan = scan[np.isfinite(leads)]
+    leads = np.unwrap(leads[np.isfinite(leads)])
 
     if len(scan) < _SCAN // 4:
         raise DataError("The mode has no simple steady motion under this force. Use a smaller one.")
@@ -173,7 +177,10 @@ def _steady(balance: Balance, r: Array, best: Array, cosine: Array, push: Array)
 
 def _stable(balance: Balance, r: Array, lead: Array, motion: Motion) -> Array:
     """Of the slow flow dr/dt = growth, d(lead)/dt = the force's frequency less the motion's."""
-    wider, later = balance(r * (1 + _NUDGE), lead), balance(r, lead + _NUDGE)
-    a, b = (wider.growth - motion.growth) / r, later.growth - motion.growth
-    c, d = (motion.frequency - wider.frequency) / r, motion.frequency - later.frequency
+    wider = balance(r * (1 + _NUDGE), lead)
+    later = balance(r, lead + _NUDGE)
+    a = (wider.growth - motion.growth) / r
+    b = later.growth - motion.growth
+    c = (motion.frequency - wider.frequency) / r
+    d = motion.frequency - later.frequency
     return (a * d - b * c > 0) & (a + d < 0)

@@ -35,10 +35,12 @@ from .values import per_unit_time
 def demo(options: Namespace, console: Console) -> None:
     _prepare(options, console, [])
     if options.system == "hammer":
-        data, what = systems.hammer_test(), "two hammer hits on a bolted structure, as a logger saves them"
+        data = systems.hammer_test()
+        what = "two hammer hits on a bolted structure, as a logger saves them"
         choices: dict[str, Any] = {"modes": "all"}
     else:
-        data, what = systems.simulate(systems.shaw_pierre(0.25), runs=200), "the forced Shaw-Pierre oscillator"
+        data = systems.simulate(systems.shaw_pierre(0.25), runs=200)
+        what = "the forced Shaw-Pierre oscillator"
         choices = {"order": 5, "harmonics": 5}
     console.say(f"simulated {what}: {describe(dataset_of(data))}")
     confidence = 0.95 if options.report else None
@@ -109,7 +111,8 @@ def backbone(options: Namespace, console: Console) -> None:
 
 def response(options: Namespace, console: Console) -> None:
     model = _at(load(options.model), options.at, "--at")
-    view, scale = View(_view_channel(options.channel, model)), positive("--scale", options.scale)
+    view = View(_view_channel(options.channel, model))
+    scale = positive("--scale", options.scale)
     if options.force is None:
         rates = per_unit_time(options.measured[0], model.spectrum.time_unit)
         force: Any = model.calibrate(rates, options.measured[1], channel=view.channel, mode=options.mode)
@@ -124,7 +127,8 @@ def response(options: Namespace, console: Console) -> None:
 
 
 def predict(options: Namespace, console: Console) -> None:
-    options.files, model = expanded(options.files), load(options.model)
+    model = load(options.model)
+    options.files = expanded(options.files)
     steps = None if options.steps is None else whole("--steps", options.steps, 0)
     history = None if options.history is None else whole("--history", options.history, 1)
     if options.parameter is None or options.at is not None or record_of(model).span is None:
@@ -179,7 +183,8 @@ def _simulate(model: Model, inputs: Dataset, steps: int | None) -> None:
     tables = []
     for run in range(len(inputs)):
         u = inputs.recorded(run, 0, None if steps is None else steps + 1)
-        path, time = model.forecast([], len(u), inputs=u), inputs.starts[run] + inputs.dt * np.arange(len(u))
+        path = model.forecast([], len(u), inputs=u)
+        time = inputs.starts[run] + inputs.dt * np.arange(len(u))
         tables.append(np.column_stack([np.full(len(u), run), time, path, np.nan * path]))
     _write_predictions(model.channels, tables)
 
@@ -193,7 +198,8 @@ def _predicted(
     model: Model, recorded: Recorded, index: int, steps: int | None, history: int | None, console: Console
 ) -> Array:
     """Rows (run, time, predicted signals, measured signals) of one stretch."""
-    data, start = recorded.data, recorded.start(record_of(model), index, history)
+    data = recorded.data
+    start = recorded.start(record_of(model), index, history)
     if start is None:
         console.warn(f"Run {recorded.runs[index]} is too short to give one whole state, and was left out.")
         return np.zeros((0, 0))

@@ -35,7 +35,8 @@ def recordings(options: Namespace, console: Console) -> Dataset:
 
 def recordings_for(model: Model, options: Namespace, console: Console) -> Dataset:
     """The files, prepared as the model's own data were."""
-    delays, given = (0,) if record_of(model).windowed else record_of(model).delays, _reading(options)
+    delays = (0,) if record_of(model).windowed else record_of(model).delays
+    given = _reading(options)
     names = model.channels[: len(model.channels) // len(delays)]
     chosen: dict[str, Any] = given | {
         "channels": given["channels"] or names,
@@ -65,7 +66,8 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Datase
         )
     if not options.channels and list(map(folded, data.channels)) != list(map(folded, names)):
         console.warn(f"The files' {', '.join(data.channels)} are taken, in order, for the model's {', '.join(names)}.")
-    own, drive = (*model.units[: len(names)], record_of(model).spectrum.time_unit), record_of(model).reduction.inputs
+    own = (*model.units[: len(names)], record_of(model).spectrum.time_unit)
+    drive = record_of(model).reduction.inputs
     units = list(zip((*names, "time"), (*data.units, data.time_unit), own, strict=True))
     units += zip(drive.names, data.inputs.units, drive.units, strict=False) if drive and data.inputs else []
     for name, unit, wanted in units:
@@ -77,7 +79,8 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Datase
 def inputs_for(model: Model, options: Namespace) -> Dataset:
     """Files that hold only a driven model's inputs, as their channels."""
     chosen: dict[str, Any] = _reading(options) | {"channels": options.inputs or model.inputs, "inputs": None}
-    data, drive = dataset_of(read(*options.files, **chosen)), record_of(model).reduction.inputs
+    data = dataset_of(read(*options.files, **chosen))
+    drive = record_of(model).reduction.inputs
     if not np.isclose(data.dt, model.dt or 0.0, 2e-4, 0) or {
         factor(*pair) for pair in zip(data.units, drive.units, strict=False)
     } - {1}:

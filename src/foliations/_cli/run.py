@@ -15,7 +15,8 @@ from .parser import UsageError, build_parser
 
 def run(arguments: Sequence[str] | None) -> int:
     atexit.register(gc.freeze)  # or Python would search all of the compiler's objects for cycles before it leaves
-    console, parser = Console(), build_parser()
+    console = Console()
+    parser = build_parser()
     try:
         options = parser.parse_args(arguments)
         if options.command is None:

@@ -58,7 +58,8 @@ class Batch:
 
     def stretches(self, starts: Array, lengths: Array) -> Self:
         """A batch of the given stretches, each of which lies inside one of this batch's."""
-        rows, owners = ranges(starts, lengths), np.searchsorted(self.edges, starts, "right") - 1
+        rows = ranges(starts, lengths)
+        owners = np.searchsorted(self.edges, starts, "right") - 1
         return self.taken(rows, edges_of(lengths), self.runs[owners])
 
     def taken(self, rows: Array, edges: Array, runs: Array) -> Self:
@@ -76,7 +77,8 @@ class Batch:
         joined = np.zeros(len(rows) + 1, bool)
         joined[1:-1] = rows[1:] & rows[:-1]
         joined[self.edges] = False
-        starts, lasts = np.flatnonzero(~joined[:-1] & joined[1:]), np.flatnonzero(joined[:-1] & ~joined[1:])
+        starts = np.flatnonzero(~joined[:-1] & joined[1:])
+        lasts = np.flatnonzero(joined[:-1] & ~joined[1:])
         return self.stretches(starts, lasts - starts + 1)
 
     def cut(self, steps: int) -> Self:
@@ -85,8 +87,11 @@ class Batch:
         counts = -(-pairs // steps)
         if (counts <= 1).all():
             return self
-        part, total, count = ranges(0 * counts, counts), np.repeat(pairs, counts), np.repeat(counts, counts)
-        first, last = part * total // count, (part + 1) * total // count
+        part = ranges(0 * counts, counts)
+        total = np.repeat(pairs, counts)
+        count = np.repeat(counts, counts)
+        first = part * total // count
+        last = (part + 1) * total // count
         return self.stretches(np.repeat(self.edges[:-1], counts) + first, last - first + 1)
 
 

@@ -98,7 +98,8 @@ class Dataset:
         """Data like these, with a batch's stretches for their runs, or with none."""
         runs = [] if batch is None else np.split(batch.states, batch.edges[1:-1])
         phase = np.zeros((0, len(self.rates))) if batch is None else batch.phases[batch.edges[:-1]]
-        lengths, parameter = np.array([len(run) for run in runs], int), np.zeros((len(runs), 0))
+        lengths = np.array([len(run) for run in runs], int)
+        parameter = np.zeros((len(runs), 0))
         starts = np.zeros(len(runs))
         return replace(self, arrays=runs, lengths=lengths, phase=phase, parameter=parameter, starts=starts, spikes=None)
 
@@ -179,7 +180,8 @@ class Dataset:
 
     def chunks(self) -> list[Chunk]:
         """Every pair once, in chunks of bounded size."""
-        steps, span = max(_CHUNK_VALUES // max(len(self.channels), 8), 4 * self.span, 64), self.parameter_span
+        steps = max(_CHUNK_VALUES // max(len(self.channels), 8), 4 * self.span, 64)
+        span = self.parameter_span
         pieces = self.pieces(steps)
         groups = np.split(pieces, np.flatnonzero(np.diff((np.cumsum(pieces[:, 2]) - 1) // steps)) + 1)
         return [self.chunk(group, span) for group in groups]

@@ -76,12 +76,14 @@ def _labelled(frame: Any, units: dict[Any, str]) -> Labelled:
     for name in frame.columns:
         column = frame[name]
         if column.ndim == 1 and (names_time(str(name)) or column.dtype.kind in "mM") and column.is_monotonic_increasing:
-            clock, frame = column, frame.drop(columns=name)
+            clock = column
+            frame = frame.drop(columns=name)
             break
     doubt = ""
     if clock.dtype.kind in "mM":
         elapsed = clock - np.asarray(clock, object)[0] if clock.dtype.kind == "M" else clock
-        time, unit = np.asarray(elapsed) / np.timedelta64(1, "s"), "s"
+        time = np.asarray(elapsed) / np.timedelta64(1, "s")
+        unit = "s"
     else:  # whole numbers only count the rows, unless they are called time
         timed = clock.dtype.kind == "f" or clock.dtype.kind in "iu" and names_time(str(clock.name))
         time = np.asarray(clock, float) if timed else None
@@ -110,7 +112,8 @@ def _unit_of_clock(name: str, stated: str, time: Array | None) -> tuple[str, str
 def unit_of(dt: float, runs: list[Labelled]) -> str:
     """That of a step which the user gave, as the runs' own times tell it."""
     try:
-        step, unit = step_of(runs), runs[0].time_unit
+        step = step_of(runs)
+        unit = runs[0].time_unit
     except DataError:
         return ""
     for own, name in ((step, unit), (step * seconds_in(unit), "s")):

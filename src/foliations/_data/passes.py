@@ -18,7 +18,9 @@ from .storage import Slab
 
 Work = Callable[[Batch, Any], Any]  # gives an array, or a list
 Pass = Callable[[Work, Any], Any]
-_TASKS, _CHUNKS_A_TASK = 256, 8  # a task gains chunks once there are so many tasks, until it takes about a second
+# a task gains chunks once there are so many tasks, until it takes about a second
+_TASKS = 256
+_CHUNKS_A_TASK = 8
 _A_WHILE = 2**22  # numbers that take about a second; a sample counts as at least eight
 _total = partial(reduce, add)  # a running sum in the order given, so memory is bounded and the result repeatable
 
@@ -31,7 +33,8 @@ class _Parcel:
     """Opaque, so that Dask does not look inside."""
 
     def __init__(self, content: Any, proof: tuple[Sequence[Slab], Sequence[Array]] = ((), ())) -> None:
-        self.content, self.proof = content, proof
+        self.content = content
+        self.proof = proof
 
     def hold(self) -> "_Parcel":
         return self

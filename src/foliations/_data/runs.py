@@ -33,7 +33,8 @@ def read_signals(data: Dataset, run: int, length: int) -> tuple[Array, Array]:
         return recorded, recorded
     whole = np.isfinite(recorded).all(1)
     starts, stops = np.flatnonzero(np.diff(np.r_[False, whole, False])).reshape(-1, 2).T
-    repaired, long = recorded.copy(), stops - starts > 1
+    repaired = recorded.copy()
+    long = stops - starts > 1
     repaired[ranges(starts[long], (stops - starts)[long])] = data.spikes.repair(batch)[0]
     return recorded, repaired
 
@@ -45,7 +46,8 @@ def sample_runs(data: Dataset, most: int, among: Array | None = None) -> list[Ru
     room = max(_VALUES // data.signals, 4 * data.span)
     lengths = np.minimum(data.lengths[numbers], max(min(room, _LONGEST), 4 * data.span))
     chosen = spread(len(numbers), int(np.clip(room // max(lengths.mean() if len(lengths) else 1, 1), 1, most)))
-    span, runs = data.parameter_span, []
+    span = data.parameter_span
+    runs = []
     for k, length in zip(numbers[chosen].tolist(), lengths[chosen].tolist(), strict=True):
         inputs = None if data.inputs is None else read_signals(data.inputs, k, length)[0]
         run = Run(k, read_signals(data, k, length)[1], data.phase[k], span.scale(data.parameter[k]), inputs)

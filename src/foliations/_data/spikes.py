@@ -34,7 +34,8 @@ class SpikeFilter:
         batch = replace(batch, states=np.clip(batch.states, mean - bound, mean + bound))
         around = batch.states.take(rows[spread(len(rows), 4000), None] + np.arange(2 * _REACH + 1), 0) - mean
         starts = batch.states[batch.edges[:-1][batch.lengths > 2 * _REACH, None] + np.arange(2 * _REACH + 1)] - mean
-        taps, threshold = np.ones(around.shape[1:]), np.empty(len(mean))
+        taps = np.ones(around.shape[1:])
+        threshold = np.empty(len(mean))
         for c in range(len(mean)):
             middle = around[:, _REACH, c]
             sums = around[:, _REACH + 1 :, c] + around[:, _REACH - 1 :: -1, c]
@@ -55,8 +56,10 @@ class SpikeFilter:
 
     def repair(self, batch: Batch) -> tuple[Array, int]:
         """The signals with each spike replaced from its neighbours, and how many there were."""
-        values, count = batch.states, 0
-        pad, rows = _VIEW + _REACH, batch.followed(2 * _REACH) + _REACH
+        values = batch.states
+        count = 0
+        pad = _VIEW + _REACH
+        rows = batch.followed(2 * _REACH) + _REACH
         run = np.pad(np.repeat(np.arange(len(batch.runs)), batch.lengths), pad, constant_values=-1)
         inside = np.zeros(len(run), bool)
         inside[rows + pad] = True
@@ -70,7 +73,8 @@ class SpikeFilter:
             highest = (size[near] * visible).argmax(1) == _VIEW
             doubtful = ~(inside[peaks - _REACH] & inside[peaks + _REACH]) & (size[peaks] < self.edge_threshold[c])
             use = highest & ~doubtful & (visible.sum(1) >= 12)
-            near, visible = near[use], visible[use]
+            near = near[use]
+            visible = visible[use]
             which, places, heights = _explain(residual[near] * visible, visible, self.taps[:, c])
             spikes = near[which, places] - pad
             mended = signal[spikes] - heights
@@ -82,7 +86,8 @@ class SpikeFilter:
                 towering &= ~np.isin(ends, spikes)
                 if len(ends) >= _MANY_RUNS:  # they show how sharply a true transient can start
                     towering &= size[ends + inward * _REACH + pad] > self.edge_threshold[c]
-                spikes, mended = np.r_[spikes, ends[towering]], np.r_[mended, beside[towering, :2] @ (2, -1)]
+                spikes = np.r_[spikes, ends[towering]]
+                mended = np.r_[mended, beside[towering, :2] @ (2, -1)]
             if len(spikes):
                 values = values.copy() if values is batch.states else values
                 values[spikes, c] = self.mean[c] + mended
@@ -95,12 +100,17 @@ def _explain(seen: Array, visible: Array, taps: Array) -> tuple[Array, Array, Ar
 
     Sharp features of the motion also pass the filter, but only spikes leave its own shape amid silence.
     """
-    size, found = seen.shape[1], []
+    size = seen.shape[1]
+    found = []
     shapes = sum(tap * np.eye(size, k=k - _REACH) for k, tap in enumerate(taps))
     for first in range(0, len(seen), 1024):
-        part, mask = seen[first : first + 1024], visible[first : first + 1024]
-        right_side, gram, total = part @ shapes, (mask[:, None] * shapes) @ shapes, (part**2).sum(1)
-        own, rows = np.einsum("sii->si", gram) + 1e-300, np.arange(len(part))
+        part = seen[first : first + 1024]
+        mask = visible[first : first + 1024]
+        right_side = part @ shapes
+        gram = (mask[:, None] * shapes) @ shapes
+        total = (part**2).sum(1)
+        own = np.einsum("sii->si", gram) + 1e-300
+        rows = np.arange(len(part))
         best = (right_side**2 / own).argmax(1)
         height = right_side[rows, best] / own[rows, best]
         single = height * right_side[rows, best] > 0.98 * total

@@ -61,8 +61,12 @@ class _Blocks:
     """A Zarr array that keeps its last block of rows. Zarr unpacks whole chunks for each read, however small."""
 
     def __init__(self, array: Any) -> None:
-        self.array, self.shape, self.dtype, self.chunks = array, array.shape, array.dtype, array.chunks
-        self.ndim, self._last = len(array.shape), (-1, np.zeros(0))
+        self.array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.chunks = array.chunks
+        self.ndim = len(array.shape)
+        self._last = (-1, np.zeros(0))
 
     def __len__(self) -> int:
         return int(self.shape[0])
@@ -123,7 +127,8 @@ class Slab:
         if isinstance(array, Pairs):
             return Slab, (Pairs(self._half(array.x), self._half(array.y)), ())
         if isinstance(array, np.ndarray):
-            view, root = array[self.index], _mapped_root(array)
+            view = array[self.index]
+            root = _mapped_root(array)
             if root is None or root.mode == "c" or not root.filename:
                 return Slab, (np.asarray(view), ())
             offset = root.offset + view.ctypes.data - root.ctypes.data
@@ -182,8 +187,11 @@ class _Columns:
     chunks = None  # marks an array that stays on disk
 
     def __init__(self, values: Any, columns: tuple[int, ...]) -> None:
-        self._whole, self._columns = Slab(values, (slice(None),)), list(columns)  # a slab pickles as an address
-        self.shape, self.dtype = (*values.shape[:-1], len(columns)), values.dtype
+        # a slab pickles as an address
+        self._whole = Slab(values, (slice(None),))
+        self._columns = list(columns)
+        self.shape = (*values.shape[:-1], len(columns))
+        self.dtype = values.dtype
 
     def __getitem__(self, index: tuple[slice, ...]) -> Array:
         return Slab(self._whole.array, index).read()[..., self._columns]

@@ -33,7 +33,9 @@ _NO_UNIT = re.compile(
     r"|-+|1|none|a\.?u\.?|arb.*|non-?dim.*|dimensionless|utc|gmt|local|abs(olute)?|rel(ative)?|elapsed|epoch|unix"
 )
 _FREQUENCY = re.compile(r"(f|freq|frequency|frequenz|omega)( [km]?hz)?|[km]?hz")
-_FIRST, _LAST = 9.4e8, 4.1e9  # seconds from 1970 to the years 2000 and 2100
+# seconds from 1970 to the years 2000 and 2100
+_FIRST = 9.4e8
+_LAST = 4.1e9
 _DAYS = (36526, 73051), (730486, 767011)  # the same years as serial days of Excel and of MATLAB
 _SLOWEST = 1.5  # seconds in a step, of a record whose stamps are taken for dates
 _AGREES = 0.05  # of a step: two clocks that differ by less are one

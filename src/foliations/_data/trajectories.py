@@ -55,26 +55,33 @@ class Trajectories:
         inputs: Any = None,
     ) -> None:
         units: tuple[str, ...] = ()
-        time_unit, first_times = "", np.zeros(1)
+        time_unit = ""
+        first_times = np.zeros(1)
         named = _names(inputs) if _are_names(inputs) else ()
         if runs := labelled_runs(states):
             if dt is None:
-                dt, time_unit = step_of(runs), runs[0].time_unit
+                dt = step_of(runs)
+                time_unit = runs[0].time_unit
                 first_times = np.array([run.time[0] for run in runs if run.time is not None])
             else:
                 time_unit = unit_of(positive("dt", dt), runs)
-            states, units, own = [run.values for run in runs], runs[0].units, runs[0].names
+            states = [run.values for run in runs]
+            units = runs[0].units
+            own = runs[0].names
             if own and channels is not None and set(_names(channels)) <= set(own):
                 channels = [*_names(channels), *(n for n in named if n in own and n not in _names(channels))]
                 picked = [own.index(name) for name in channels]
-                states, units = [values[:, picked] for values in states], tuple(units[k] for k in picked)
+                states = [values[:, picked] for values in states]
+                units = tuple(units[k] for k in picked)
             channels = runs[0].names if channels is None else channels
         if dt is None:
             raise DataError("dt is needed, because the states have no times. Pass the time between samples.")
-        dt, rates = positive("dt", dt), frequencies(forcing_frequency)
+        dt = positive("dt", dt)
+        rates = frequencies(forcing_frequency)
         split = one_of("gaps", gaps, "error", "split") == "split"
         arrays, lengths, signals = _arrange(states)
-        phases, values = start_phases(phase, len(lengths), len(rates)), _parameters(parameter, len(lengths))
+        phases = start_phases(phase, len(lengths), len(rates))
+        values = _parameters(parameter, len(lengths))
         names = tuple(f"x{i}" for i in range(signals)) if channels is None else _names(channels)
         if len(names) != signals:
             raise DataError(f"channels has {len(names)} names for {signals} channels. Name each.")
@@ -98,7 +105,8 @@ class Trajectories:
 
         Takes the options of `Trajectories`. Pairs that follow on from each other are joined into runs.
         """
-        x, y = as_array("x", x), as_array("y", y)
+        x = as_array("x", x)
+        y = as_array("y", y)
         if x.shape != y.shape or len(x.shape) not in (1, 2):
             raise DataError(f"x and y must both have shape (pairs, n), but have {x.shape} and {y.shape}.")
         pairs = cls(Pairs(x, y), dt, **options)
@@ -199,7 +207,8 @@ def _arrange(states: Any) -> tuple[Any, Array, int]:
     if isinstance(states, np.ndarray) and states.dtype == object and states.size and np.ndim(states.flat[0]):
         states = list(states.ravel())
     if isinstance(states, list | tuple) and states and not np.isscalar(states[0]):
-        stack, runs = None, [as_array(f"states[{i}]", run) for i, run in enumerate(states)]
+        stack = None
+        runs = [as_array(f"states[{i}]", run) for i, run in enumerate(states)]
     else:
         array = states if isinstance(states, Pairs) else as_array("states", states)
         stack, runs = (array, []) if len(array.shape) == 3 else (None, [array])

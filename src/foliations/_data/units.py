@@ -65,7 +65,8 @@ def is_unit(text: str) -> bool:
 
 def factor(unit: str, wanted: str) -> float | None:
     """What turns numbers in one unit into the other. 1 if either is not given, and None if they do not convert."""
-    own, other = _size(unit), _size(wanted)
+    own = _size(unit)
+    other = _size(wanted)
     if own and other:
         return own[0] / other[0] if own[1] == other[1] else None
     return 1.0 if not unit or not wanted or folded(unit) == folded(wanted) else None

@@ -39,7 +39,10 @@ class Expressions:
     ) -> None:
         self.variables: dict[str, Scalar | View] = {}
         self.read: set[str] = set()
-        self._names, self._fixed, self._call, self._helper = names, fixed, call, helper
+        self._names = names
+        self._fixed = fixed
+        self._call = call
+        self._helper = helper
 
     def value(self, node: ast.expr) -> Value:
         if (text := ast.unparse(node)) in self._fixed:
@@ -107,7 +110,8 @@ class Expressions:
         return Scalar(f"(-{value.code})", value.type) if value.constant is None else Scalar.of(-value.constant)
 
     def _binop_node(self, node: ast.BinOp) -> Scalar:
-        left, right = self.scalar(node.left), self.scalar(node.right)
+        left = self.scalar(node.left)
+        right = self.scalar(node.right)
         if isinstance(node.op, ast.Pow) and isinstance(right.constant, int) and right.constant > 0:
             return Scalar(f"{self._helper('power')}({bare(left.code)}, {right.code})", REAL)
         type = wider(left.type, right.type)
@@ -132,7 +136,9 @@ class Expressions:
         return Scalar(f"({' && '.join(f'{a.code} {_COMPARISONS[type(s)]} {b.code}' for a, s, b in pairs)})", INTEGER)
 
     def _ifexp_node(self, node: ast.IfExp) -> Scalar | View:
-        test, yes, no = self.test(node.test).code, self.single(node.body), self.single(node.orelse)
+        test = self.test(node.test).code
+        yes = self.single(node.body)
+        no = self.single(node.orelse)
         if isinstance(yes, Scalar) and isinstance(no, Scalar):
             return Scalar(f"({test} ? {yes.code} : {no.code})", wider(yes.type, no.type))
         if not (isinstance(yes, View) and isinstance(no, View) and yes.type == no.type):
@@ -141,7 +147,8 @@ class Expressions:
         return View(f"({test} ? {yes.address} : {no.address})", yes.type, shape)
 
     def _subscript_node(self, node: ast.Subscript) -> Scalar | View:
-        array, index = self.value(node.value), node.slice
+        array = self.value(node.value)
+        index = node.slice
         if isinstance(array, Several) and isinstance(index, ast.Constant) and isinstance(index.value, int):
             return array.items[index.value]
         if not isinstance(array, View) or isinstance(index, ast.Slice) and index.step is not None:
@@ -161,7 +168,8 @@ class Expressions:
     def _call_node(self, node: ast.Call) -> Value:
         name = node.func.attr if isinstance(node.func, ast.Attribute) else ast.unparse(node.func)
         if isinstance(node.func, ast.Attribute) and name == "reshape":
-            array, sizes = self.view(node.func.value), [self.scalar(size) for size in node.args]
+            array = self.view(node.func.value)
+            sizes = [self.scalar(size) for size in node.args]
             shape = (f"({' * '.join(array.shape)})" if size.constant == -1 else size.code for size in sizes)
             return View(array.address, array.type, tuple(shape))
         if name == "len":
@@ -169,7 +177,8 @@ class Expressions:
         if isinstance(node.func, ast.Name) and name in self._names:
             return self._call(self._names[name], [self.single(argument) for argument in node.args])
         values = [self.scalar(argument) for argument in node.args]
-        listed, type = ", ".join(bare(value.code) for value in values), wider(values[0].type, values[-1].type)
+        listed = ", ".join(bare(value.code) for value in values)
+        type = wider(values[0].type, values[-1].type)
         if name in ("int", "int64"):
             return values[0] if type == INTEGER else Scalar(f"((long){values[0].code})", INTEGER)
         if name in ("min", "max") and len(values) == 2:

@@ -60,7 +60,8 @@ def require_stem(stem: str) -> None:
 
 
 def require_size(tables: Compiled) -> None:
-    numbers, stack = tables.ints.size + tables.reals.size, 8 * tables.work_size
+    numbers = tables.ints.size + tables.reals.size
+    stack = 8 * tables.work_size
     if numbers > _MOST_NUMBERS or stack > _MOST_STACK:
         raise TooLargeError(
             f"The model is too large to export: it holds {numbers:,} numbers and needs {stack:,} bytes of stack, where "
@@ -112,7 +113,8 @@ def header(stem: str, model: Description) -> str:
 def source(stem: str, model: Description) -> str:
     tables = model.tables
     translation = Translation(f"{stem}_", {"ints[KIND]": int(tables.ints[KIND])})
-    drive, functions = "drive", []
+    drive = "drive"
+    functions = []
     if model.inputs:
         drive = f"(drive ? drive : {stem}_idle_taps)"
         functions.append(_table(f"static const double {stem}_idle_taps", model.inputs.window(None)))

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-REAL, INTEGER = "double", "long"
+REAL = "double"
+INTEGER = "long"
 
 
 @dataclass(frozen=True)

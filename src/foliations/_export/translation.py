@@ -94,7 +94,8 @@ class _Function:
     def __init__(self, translation: Translation, function: Any, name: str, types: tuple[Type, ...]) -> None:
         (node,) = ast.parse(textwrap.dedent(inspect.getsource(function))).body
         assert isinstance(node, ast.FunctionDef)
-        self._translation, self._name = translation, name
+        self._translation = translation
+        self._name = name
         self._globals = function.__globals__
         self._expressions = Expressions(self._globals, translation.fixed, self._called, translation.helper)
         self._variables = self._expressions.variables
@@ -148,7 +149,8 @@ class _Function:
             case ast.Assign(targets, value):
                 yield from self._assignment(targets, value)
             case ast.AugAssign(target, sign, value) if type(sign) in _UPDATES:
-                place, change = expressions.scalar(target), expressions.scalar(value)
+                place = expressions.scalar(target)
+                change = expressions.scalar(value)
                 if place.type == INTEGER and (change.type == REAL or isinstance(sign, ast.Div)):
                     raise Untranslatable(node)
                 yield f"{place.code} {_UPDATES[type(sign)]} {bare(change.code)};"

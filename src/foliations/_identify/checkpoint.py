@@ -26,7 +26,8 @@ def keep_checkpoints(path: str | os.PathLike[str], recording: Recording, request
 
     Amplitude laws and driven maps have no stages worth resuming, so their checkpoint is only the finished model.
     """
-    data, monitor = recording.data, request.monitor
+    data = recording.data
+    monitor = request.monitor
     call = repr(
         (__version__, data.pairs, data.channels, data.dt, data.rates.tolist(), request.selection, request.options)
     )

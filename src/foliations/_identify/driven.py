@@ -85,7 +85,8 @@ def _is_dynamic(judged: Judged) -> bool:
         *(np.vstack([getattr(found, name) for _, found in pairs]) for name in ("measured", "forecast")),
     )
     size = y.std(0) + 1e-300
-    u, centred = u - u.mean(0), (y - y.mean(0)) / size
+    u = u - u.mean(0)
+    centred = (y - y.mean(0)) / size
     static = unexplained_share(np.c_[np.ones(len(u)), u, u**2, u**3], centred) * (centred**2).sum()
     missed = (((y - forecast) / size) ** 2).sum()
     # One that does far worse than no model has run away, and that is another verdict.

@@ -19,13 +19,18 @@ from .._solver.windows import growing_windows
 from .._types import Array
 
 _GIVEN = 4  # a run's first quarter may help to find its start
-_EARLY, _EARLY_A_COORDINATE = 64, 6  # samples of it that do, and more for a large model
+# samples of it that do, and more for a large model
+_EARLY = 64
+_EARLY_A_COORDINATE = 6
 _DRIFTS = 20  # periods of the slowest mode, and samples, from which a cubic in time takes up none of it
 _WITHIN_NOISE = 3.0  # standard deviations by which noise may have moved the start of a state
 _NOISELESS = 1e-4  # of a mode's size: noise that moves the start by less is not worth a fit
 _DECODED = 8  # reduced coordinates, up to which even an implicit decoder takes little time
 _PROBES = 8  # draws of noise that show how far it moves a start
-_IN_FULL, _SAMPLES, _VALUES = 8, 2**16, 2**19  # the most runs, samples and numbers that are compared in full
+# the most runs, samples and numbers that are compared in full
+_IN_FULL = 8
+_SAMPLES = 2**16
+_VALUES = 2**19
 _STOPPING = Stopping(6, 0.01, least_gain=0.01)
 
 _Residuals = Callable[[list[Array], Array], list[Array]]  # from times and starts, for each run (trials, times, values)
@@ -81,7 +86,8 @@ class _Trial(NamedTuple):
 
 
 def _trial(record: Record, run: Run, times: Array) -> _Trial | None:
-    reduction, known = record.reduction, np.isfinite(run.signals).all(1)
+    reduction = record.reduction
+    known = np.isfinite(run.signals).all(1)
     usable = np.flatnonzero(known)
     if record.is_state or record.left_out:  # those samples must be encoded
         usable = usable[usable + record.delays[-1] < len(run)]
@@ -103,7 +109,8 @@ def _trial(record: Record, run: Run, times: Array) -> _Trial | None:
 
 
 def _compare(record: Record, trials: list[_Trial], noise: Array, all_targets: bool) -> list[Comparison]:
-    tracks, early = [trial.track for trial in trials], [trial.early for trial in trials]
+    tracks = [trial.track for trial in trials]
+    early = [trial.early for trial in trials]
     times = [np.r_[trial.early, trial.judged] for trial in trials]
     steady = _split(record.reduction.torus(_phases(tracks, times))[:, : len(noise)], times)
     measured = targets = [track.signals[own] for track, own in zip(tracks, times, strict=True)]
@@ -173,7 +180,8 @@ def _like_with_like(tracks: list[Track], times: list[Array]) -> list[Array]:
 def _starts(tracks: list[Track], early: list[Array], targets: list[Array], noise: Array) -> Array:
     """The encoder's, corrected by the early samples. A state's may move only within its noise, or else a poor
     encoder would go unseen."""
-    record, reduction = tracks[0].record, tracks[0].record.reduction
+    record = tracks[0].record
+    reduction = tracks[0].record.reduction
     first = [np.zeros(1, int)] * len(tracks)
     encoded = np.nan_to_num(_encoded([_bridged(track) for track in tracks], first))
     if not record.is_state:
@@ -211,7 +219,8 @@ def _fitted(record: Record, early: list[Array], residuals: _Residuals, starts: A
 def _refined(tracks: list[Track], early: list[Array], targets: list[Array], starts: Array) -> Array:
     """By the encoded samples if there are any, which spares the decoder. A window's encoder is only a filter, so its
     start is also fitted to the samples themselves."""
-    record, encoded = tracks[0].record, _encoded(tracks, early)
+    record = tracks[0].record
+    encoded = _encoded(tracks, early)
     sizes = record.sizes
 
     def in_coordinates(times: list[Array], starts: Array) -> list[Array]:

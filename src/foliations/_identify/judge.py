@@ -18,7 +18,9 @@ from .._types import Array
 from .forecasts import Comparison, compare, in_full
 from .recording import SAMPLED, Recording
 
-_RUNS, _POINTS = 16, 512  # that are forecast and compared: the error is then known to about a seventh of itself
+# that are forecast and compared: the error is then known to about a seventh of itself
+_RUNS = 16
+_POINTS = 512
 _PIECES = 16  # over which two candidates are compared
 EXACT = 0.003  # of the motion: the decay rate is then within about 1%, and no other candidate is worth its time
 _POOR = 0.07  # of the motion, beyond the noise: a sample of runs may then hide a typical miss of a tenth
@@ -105,7 +107,8 @@ def judge(candidate: Candidate, recording: Recording) -> Judged:
     runs = [recording.judged_runs[k] for k in spread(len(recording.judged_runs), _RUNS)]
     # Short runs show no noise of their own.
     noise = recording.noise if recording.noise.any() or candidate.noise is None else candidate.noise
-    fitted, held = score_of(candidate.record, runs, noise), None
+    fitted = score_of(candidate.record, runs, noise)
+    held = None
     full = cache(partial(in_full, candidate.record, recording.judged_runs, noise))
     # White noise is cheap to find, but noise may be coloured.
     if fitted.error > _POOR and not candidate.ambient:
@@ -164,7 +167,8 @@ def score_of(record: Record, runs: Sequence[Run], noise: Array) -> Score:
     samples = 0.0
     for k, (found, (times, weights)) in enumerate(zip(compared, drawn, strict=True)):
         own = np.searchsorted(times, found.times)
-        weight, piece = weights[own, None], own * parts // max(len(times), 1)
+        weight = weights[own, None]
+        piece = own * parts // max(len(times), 1)
         samples += weight.sum()
         motion = found.target**2
         residual = _missed(found.target, found.forecast, weight)

@@ -24,8 +24,11 @@ class Residuals:
 
 
 def look_at_residuals(judged: Judged) -> Residuals:
-    record, noise = judged.candidate.record, judged.score.noise
-    residuals, forecasts, measured = [], [], []
+    record = judged.candidate.record
+    noise = judged.score.noise
+    residuals = []
+    forecasts = []
+    measured = []
     motion = np.zeros(len(noise))
     for _, found in judged.in_full():
         if len(found.times) >= SHORTEST:
@@ -37,7 +40,8 @@ def look_at_residuals(judged: Judged) -> Residuals:
     if not residuals or not all(np.isfinite((residual**2).sum()) for residual in residuals):
         return Residuals()
     size = max(residual.shape[1] for residual in residuals)
-    rates, missed = 2 * np.pi * np.fft.rfftfreq(size), _power(residuals, size)
+    rates = 2 * np.pi * np.fft.rfftfreq(size)
+    missed = _power(residuals, size)
     dt = record.reduction.dt or 1.0
     peaks: list[float] = []
     least = np.maximum(noise, 1e-10 * motion / size) + 1e-300

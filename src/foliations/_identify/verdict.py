@@ -33,7 +33,8 @@ class Findings:
 
 def findings(route: Route, judged: Judged, forecasts: bool = True) -> Findings:
     """What the misses show. Without `forecasts` the model is only a first look, and its error is no finding."""
-    record, score = judged.candidate.record, judged.score
+    record = judged.candidate.record
+    score = judged.score
     diagnosis = route.diagnose(judged)
     if judged.candidate.ambient:  # a first look has no notes
         doubts = diagnosis.causes or record.summary.warnings
@@ -49,14 +50,16 @@ def findings(route: Route, judged: Judged, forecasts: bool = True) -> Findings:
 
 
 def _worded(route: Route, judged: Judged, diagnosis: Diagnosis, residuals: Residuals, forecasts: bool) -> Findings:
-    record, score, data = judged.candidate.record, judged.score, route.recording.data
+    record = judged.candidate.record
+    score = judged.score
+    data = route.recording.data
     warnings = list(diagnosis.causes)
     if residuals.peaks:
         places = listed([hertz(peak, data.time_unit) for peak in residuals.peaks])
+        subject = f"The peaks at {places} Hz remain" if len(residuals.peaks) > 1 else f"The peak at {places} Hz remains"
         warnings.append(
-            f"The peak{'s' * (len(residuals.peaks) > 1)} at {places} Hz "
-            f"remain{'s' * (len(residuals.peaks) == 1)} unexplained by any mode, so modes may be missing. Add a sensor, "
-            "or excite the structure elsewhere."
+            f"{subject} unexplained by any mode, so modes may be missing. Add a sensor, or excite the structure "
+            "elsewhere."
         )
     warnings += [*record.summary.warnings, *diagnosis.asides]
     if not forecasts:
@@ -86,11 +89,13 @@ def _how_poor(score: Score) -> str:
 
 
 def with_verdict(route: Route, judged: Judged, request: Request) -> Record:
-    record, recording = judged.candidate.record, route.recording
+    record = judged.candidate.record
+    recording = route.recording
     found = Findings([], list(record.summary.warnings), []) if request.monitor.stopped else findings(route, judged)
     frail = [doubt for doubt, least in judged.candidate.frail if judged.score.excess > least]
     record = replace(record, doubts=() if found.misfit else (*record.doubts, *frail))
-    summary, decays = record.summary, judged.candidate.decays
+    summary = record.summary
+    decays = judged.candidate.decays
     whole = judged.candidate.ambient
     notes = (
         *recording.notes(decays, whole),

@@ -19,7 +19,8 @@ def in_users_terms(record: Record, recording: Recording) -> Record:
 
 
 def _widened(record: Record, components: Components) -> Record:
-    (count, signals), copies = components.shapes.shape, len(record.delays)
+    (count, signals) = components.shapes.shape
+    copies = len(record.delays)
     note = (
         f"The {signals:,} channels were reduced to their {count} leading components, which leave out "
         f"{components.left:.2%} of the signals' RMS. Time was taken as the first axis."

@@ -73,8 +73,10 @@ def find_state(prepared: Prepared, harmonics: int | tuple[int, ...] | None) -> S
 
 def analyse(prepared: Prepared, state: State) -> LinearModel:
     """Steps 1a and 1b of the paper's summary, on a sample of the data."""
-    data, batch = prepared.data, prepared.sample
-    space, rotation = state.subspace, data.rates * data.dt
+    data = prepared.data
+    batch = prepared.sample
+    space = state.subspace
+    rotation = data.rates * data.dt
     active = replace(batch, states=space(batch.states))
     local = fit_local_map(active, state.basis, rotation, state.choose_harmonics, prepared.plan)
     basis = local.basis
@@ -116,7 +118,8 @@ def analyse(prepared: Prepared, state: State) -> LinearModel:
     edges = np.cumsum([0] + [modes[j].dimension for j in order])
     slots = tuple(tuple(range(a, b)) for a, b in zip(edges[:-1], edges[1:], strict=True))
     to_frame = np.linalg.inv(metric)
-    spectrum, noise = Spectrum(tuple(listed), data.dt), to_frame @ noise @ to_frame.T
+    spectrum = Spectrum(tuple(listed), data.dt)
+    noise = to_frame @ noise @ to_frame.T
     # The harmonics of a growing mode grow too.
     biased = noisy or local.straight or sum(mode.exponent.real > 0 and not mode.artefact for mode in listed) > 1
     return LinearModel(chart, spectrum, trends, slots, metric, noise, local.floor, space.notes, tuple(doubts), biased)
@@ -155,7 +158,8 @@ def _too_many(phases: int, harmonics: int | tuple[int, ...]) -> bool:
 
 
 def _starting_basis(data: Dataset, batch: Batch, harmonics: int | tuple[int, ...] | None) -> Basis:
-    phases, degrees = len(data.rates), _degrees(data)
+    phases = len(data.rates)
+    degrees = _degrees(data)
     if isinstance(harmonics, tuple) and len(harmonics) != phases:
         raise DataError(f"harmonics has {len(harmonics)} limits for {phases} forcing frequencies. Give one for each.")
     if phases and harmonics is not None and _too_many(phases, harmonics):
@@ -217,7 +221,8 @@ def resampled_chart(chart: Chart, batch: Batch, rng: np.random.Generator) -> Cha
 def with_graph(chart: Chart, batch: Batch) -> Chart:
     """With what its projection drops as a polynomial of the state."""
     rows = spread(len(batch.states), 2**15)
-    x, theta = batch.states[rows], batch.theta[rows]
+    x = batch.states[rows]
+    theta = batch.theta[rows]
     centred = x - chart.mean
     rest = centred - centred @ chart.projection.T @ chart.lift.T
     size = centred.std(0) + 1e-300

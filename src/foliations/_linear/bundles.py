@@ -27,7 +27,8 @@ def invariant_bundles(matrix: Array, basis: Basis, rotation: Array, *, flow: boo
     Each bundle appears as a family value * exp(i k . rotation), whose eigenvectors differ by the factor
     exp(i k . phase). The member whose energy is centred on harmonic 0 stands for the family.
     """
-    count, turns = matrix.shape[1], basis.signed_waves @ rotation
+    count = matrix.shape[1]
+    turns = basis.signed_waves @ rotation
     operator = basis.multiplication(matrix)
     if flow:
         operator -= np.kron(basis.diagonal(1j * turns), np.eye(count))
@@ -41,7 +42,8 @@ def invariant_bundles(matrix: Array, basis: Basis, rotation: Array, *, flow: boo
     energy = (np.abs(np.tensordot(basis.to_complex, vectors.reshape(basis.size, count, -1), 1)) ** 2).sum(1)
     centre = np.abs(basis.signed_waves.T @ energy).max(0, initial=0.0)
     bundles: list[Bundle] = []
-    missing, furthest = count, 0.0
+    missing = count
+    furthest = 0.0
     for j in np.argsort(centre + 1e-2 * basis.level @ energy):
         value = complex(values[j])
         if value.imag < 0 or (2 if value.imag else 1) > missing:
@@ -50,7 +52,8 @@ def invariant_bundles(matrix: Array, basis: Basis, rotation: Array, *, flow: boo
         if basis.size > 1:
             value, vector = _refine(operator, value, vector, 1e-5 * gap)
         bundles.append(Bundle(value, _normalised(vector.reshape(basis.size, count), bool(value.imag))))
-        missing, furthest = missing - bundles[-1].dimension, max(furthest, centre[j] * (abs(value) > 0.2 or flow))
+        missing = missing - bundles[-1].dimension
+        furthest = max(furthest, centre[j] * (abs(value) > 0.2 or flow))
         if not missing:
             break
     sizes = np.linalg.svd(real_frame(bundles, basis(basis.nodes)), compute_uv=False)
@@ -72,7 +75,8 @@ def _refine(operator: Array, value: complex, vector: Array, slack: float) -> tup
         bordered = np.block([[shifted, -vector[:, None]], [vector.conj()[None], np.zeros((1, 1))]])
         normal = bordered.conj().T @ bordered + slack**2 * np.eye(size + 1)
         step = np.linalg.solve(normal, -bordered[:size].conj().T @ (shifted @ vector))
-        vector, guess = vector + step[:size], guess + step[size]
+        vector = vector + step[:size]
+        guess = guess + step[size]
     return complex(guess), vector
 
 

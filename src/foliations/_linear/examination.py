@@ -20,7 +20,9 @@ _BLOCKS = 16  # give a standard error to about a fifth; each costs a solve
 _SYSTEMATIC = 0.15  # share of the misses that earlier ones predict, above which they are not sensor noise
 _LOST = 0.5  # of a bundle's own size: with larger misses, it holds nothing but them
 _ALTERNATES = 0.1  # the same, for a bundle at the Nyquist frequency
-_NOISE, _COHERENT = 0.3, 0.4  # correlation over a horizon below which a bundle is noise, and above which it is sound
+# correlation over a horizon below which a bundle is noise, and above which it is sound
+_NOISE = 0.3
+_COHERENT = 0.4
 _SLIGHT = 1e-6  # of the data's radius: less noise, such as that of single precision, moves no exponent
 _DRIFT = 0.02  # of the motion's energy: a weaker real mode among delays is a wandering offset
 
@@ -45,7 +47,8 @@ def examine(
     """Each bundle as a mode, marked if it is an artefact; the decay rates' standard errors, if they could change
     the numbering; the covariance of the one-step misses; and whether those look like sensor noise.
     """
-    data, horizon = prepared.data, prepared.plan.horizon
+    data = prepared.data
+    horizon = prepared.plan.horizon
     values = local.basis(active.theta)
     x = active.states - values @ local.torus
     rows = active.followed()
@@ -56,16 +59,22 @@ def examine(
         residual[active.edges[:-1]] = 0.0
         return residual
 
-    residual, mixes = residual_of(local.polynomial), _mixes(bundles)
-    coordinates, residuals = mixes @ chart.frame(x, values).T, mixes @ chart.frame(residual, values).T
+    residual = residual_of(local.polynomial)
+    mixes = _mixes(bundles)
+    coordinates = mixes @ chart.frame(x, values).T
+    residuals = mixes @ chart.frame(residual, values).T
     distance = norms(x) / local.radius
     sizes = norms(residual)[rows + 1] / local.radius
     noisy = prepared.plan.sensor_noise(local.floor, median(sizes[distance[rows] >= median(distance[rows])]))
     nonlinear = local.polynomial.coefficients[..., 1 + x.shape[1] :].any()
-    early, later = active.followed(horizon), active.followed(horizon + 1)
-    modes, instruments = [], {}
+    early = active.followed(horizon)
+    later = active.followed(horizon + 1)
+    modes = []
+    instruments = {}
     for j, (bundle, z, e) in enumerate(zip(bundles, coordinates, residuals, strict=True)):
-        a, b, value = z[early], z[early + horizon], bundle.value
+        a = z[early]
+        b = z[early + horizon]
+        value = bundle.value
         coherence = abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
         if noisy and coherence > _COHERENT and len(later):
             earlier = z[later].conj() / (distance[later] ** 2 + (CLEAR * local.floor) ** 2 if nonlinear else 1.0)
@@ -127,7 +136,8 @@ def _noise_shape(residual: Array, chart: Chart, data: Dataset) -> Array:
 
 def _ties_matter(modes: list[Mode], bounds: Array) -> bool:
     """Whether errors as large as `bounds` would change the numbering."""
-    untied, tied = ranking(modes), ranking(modes, bounds)
+    untied = ranking(modes)
+    tied = ranking(modes, bounds)
     return [j for j in untied if not modes[j].artefact] != [j for j in tied if not modes[j].artefact]
 
 
@@ -140,7 +150,8 @@ def _blocks(batch: Batch, whole_runs: bool) -> Array:
 
 def _multipliers(bundles: list[Bundle], local: LocalMap, other: Polynomial, chart: Chart) -> Array:
     """The bundles' multipliers under a slightly different map, to first order and averaged over the phase."""
-    frame, mixes = chart.frame.matrix_at_nodes, _mixes(bundles)
+    frame = chart.frame.matrix_at_nodes
+    mixes = _mixes(bundles)
     change = frame @ (other.matrix_at_nodes - local.polynomial.matrix_at_nodes) @ np.linalg.inv(frame)
     shifts = ((mixes @ change.mean(0)) * mixes.conj()).sum(1)
     return np.array([b.value + shift / b.dimension for b, shift in zip(bundles, shifts, strict=True)])

@@ -17,11 +17,13 @@ def hankel_gram(runs: Iterable[Array], channels: int, length: int) -> Array:
     Only the first block row is a sum over all samples. Each further one differs from it by the ends of the runs.
     """
     size = length * channels
-    first_row, ends = np.zeros((channels, channels, length)), np.zeros((size - channels,) * 2)
+    first_row = np.zeros((channels, channels, length))
+    ends = np.zeros((size - channels,) * 2)
     for run in runs:
         if (count := run.shape[1] - length + 1) > 0:
             first_row += _first_row(run, count, length)
-            head, tail = run[:, : length - 1].T.ravel(), run[:, count:].T.ravel()
+            head = run[:, : length - 1].T.ravel()
+            tail = run[:, count:].T.ravel()
             ends += np.c_[tail, head] @ np.c_[tail, -head].T
     gram = np.zeros((size, size))
     gram[:channels] = first_row.transpose(0, 2, 1).reshape(channels, size)

@@ -48,7 +48,9 @@ def without_harmonics(batch: Batch, basis: Basis, horizon: int, tolerance: float
     The states are centred and of about unit size. Free motion below `tolerance` is neglected.
     """
     count = batch.states.shape[1]
-    state, base, free = np.eye(count), np.zeros((count, 0)), np.eye(count)
+    state = np.eye(count)
+    base = np.zeros((count, 0))
+    free = np.eye(count)
     if count <= 2 or len(batch.followed(horizon)) < _ROWS_PER_TERM * count:
         return state
     sample = _Sample.of(batch, basis, horizon)
@@ -79,11 +81,13 @@ class _Sample:
 
     @classmethod
     def of(cls, batch: Batch, basis: Basis, horizon: int) -> "_Sample":
-        rows, starts = batch.followed(horizon), batch.edges[:-1][batch.lengths > horizon]
+        rows = batch.followed(horizon)
+        starts = batch.edges[:-1][batch.lengths > horizon]
         rows = np.union1d(rows[spread(len(rows), _PAIRS)], starts[spread(len(starts), _PAIRS // 10)])
         rows = np.r_[rows, rows + horizon]
         stretch = np.searchsorted(batch.edges, rows, "right") - 1
-        age, weight = rows - batch.edges[stretch], np.ones((len(rows), 1))
+        age = rows - batch.edges[stretch]
+        weight = np.ones((len(rows), 1))
         return cls(batch.states[rows], basis, basis(batch.theta[rows]), age, batch.runs[stretch], weight)
 
     def thinned(self) -> "_Sample":
@@ -155,9 +159,11 @@ def _next_base(batch: Batch, search: _Sample, base: Array, free: Array) -> tuple
     rows = rows[spread(len(rows), _PAIRS)]
     free = np.linalg.qr(free)[0]
     values, vectors = np.linalg.eig(least_squares(batch.states[rows] @ free, batch.states[rows + 1] @ free))
-    angles, shapes = np.angle(values), np.linalg.pinv(vectors)
+    angles = np.angle(values)
+    shapes = np.linalg.pinv(vectors)
     turning = np.flatnonzero((values.imag > 0) & (np.abs(values) > np.exp(-_MOST_DAMPING * angles)))
-    best, found = np.inf, None
+    best = np.inf
+    found = None
     for j in turning[np.argsort(angles[turning])][:_CANDIDATES]:
         # The mode's own coordinate is blind to other modes, but can fold; its shape does neither.
         for vector in (free @ vectors[:, j], free @ shapes[j]):
@@ -165,7 +171,8 @@ def _next_base(batch: Batch, search: _Sample, base: Array, free: Array) -> tuple
             features = search.features(search.coordinates(trial)[0], terms)
             residual = search.targets - features @ least_squares(features, search.targets)
             if (badness := _badness(residual)) < best and _explains_a_direction(search, trial, residual):
-                best, found = badness, (trial, float(angles[j]))
+                best = badness
+                found = (trial, float(angles[j]))
     return found
 
 
@@ -182,7 +189,8 @@ def _runs_can_tell(batch: Batch, base: Array) -> bool:
     """
     chosen = np.unique(batch.runs, return_index=True)[1]
     chosen = chosen[spread(len(chosen), _SEARCH_TERMS)]
-    first, last = batch.states[batch.edges[chosen]] @ base, batch.states[batch.edges[chosen + 1] - 1] @ base
+    first = batch.states[batch.edges[chosen]] @ base
+    last = batch.states[batch.edges[chosen + 1] - 1] @ base
     if base.shape[1] == 2 and np.median(norms(last)) > _GROWTH * np.median(norms(first)):
         return True
     from scipy.spatial.distance import pdist
@@ -194,10 +202,13 @@ def _runs_can_tell(batch: Batch, base: Array) -> bool:
 
 def _split(sample: _Sample, search: _Sample, base: Array, angle: float, tolerance: float) -> tuple[Array, Array] | None:
     """The refined base and the free directions. The degree rises while it pays and the data can carry it."""
-    variables, probe = base.shape[1], _probe(sample, angle)
-    lower, verdict = None, None
+    variables = base.shape[1]
+    probe = _probe(sample, angle)
+    lower = None
+    verdict = None
     for degree in _DEGREES[variables]:
-        terms, small = sample.terms(variables, degree, _MOST_TERMS), search.terms(variables, degree, _SEARCH_TERMS)
+        terms = sample.terms(variables, degree, _MOST_TERMS)
+        small = search.terms(variables, degree, _SEARCH_TERMS)
         if terms is None:
             break
         if lower is None:
@@ -208,11 +219,13 @@ def _split(sample: _Sample, search: _Sample, base: Array, angle: float, toleranc
         graphs = sample.graphs(base, terms)
         if ((graphs.T @ probe) ** 2).sum() > _MOSTLY * (probe**2).sum():
             break
-        coarse, residual = _residual(sample.graphs(base, lower), sample.states), _residual(graphs, sample.states)
+        coarse = _residual(sample.graphs(base, lower), sample.states)
+        residual = _residual(graphs, sample.states)
         if_free = _as_if_free(sample, graphs, coarse)
         if np.linalg.eigvalsh(_STALLED * _energy(if_free) - _energy(residual))[-1] < tolerance**2:
             return base, _free_directions(sample, base, coarse, coarse, tolerance)
-        lower, verdict = terms, (base, _free_directions(sample, base, residual, if_free, tolerance))
+        lower = terms
+        verdict = (base, _free_directions(sample, base, residual, if_free, tolerance))
     return verdict
 
 
@@ -242,7 +255,8 @@ def _refined(search: _Sample, base: Array, terms: tuple[Array, Array]) -> Array:
             trial = base + length * step
             graphs = search.graphs(trial, terms)
             if (gain := badness - _badness(_residual(graphs, search.targets))) > 0:
-                base, badness = trial, badness - gain
+                base = trial
+                badness = badness - gain
                 break
         if gain < _SEARCH_GAIN:
             break
@@ -251,17 +265,20 @@ def _refined(search: _Sample, base: Array, terms: tuple[Array, Array]) -> Array:
 
 def _gauss_newton_step(search: _Sample, base: Array, terms: tuple[Array, Array], graphs: Array) -> Array:
     """The change in the base, with the graph refitted as it moves (variable projection)."""
-    x, others = search.states @ base, null_space(base.T)
+    x = search.states @ base
+    others = null_space(base.T)
     others = others - base @ least_squares(x, search.states @ others)
     y = search.targets @ others
     residual = _residual(graphs, y)
     weights = eigh(_energy(y - residual), _energy(residual) + _SEARCH_FLOOR * np.eye(y.shape[1]))[1][
         :, -_SEARCH_OUTPUTS:
     ]
-    features, nudge = search.features(x, terms), 1e-6
+    features = search.features(x, terms)
+    nudge = 1e-6
     coefficients = least_squares(features, y @ weights)
     slopes = [(search.features(x + nudge * e, terms) - features) @ coefficients / nudge for e in np.eye(x.shape[1])]
-    normal, gradient = np.zeros((x.shape[1] * y.shape[1],) * 2), np.zeros(x.shape[1] * y.shape[1])
+    normal = np.zeros((x.shape[1] * y.shape[1],) * 2)
+    gradient = np.zeros(x.shape[1] * y.shape[1])
     for slope, target in zip(np.transpose(slopes, (2, 0, 1)), (residual @ weights).T, strict=True):
         # Without the mean slope taken off, the base would gain by mixing in the very misses that it is to explain.
         jacobian = np.hstack([s[:, None] * y - s.mean() * residual for s in slope / search.weight.T])
@@ -274,11 +291,15 @@ def _gauss_newton_step(search: _Sample, base: Array, terms: tuple[Array, Array],
 
 def _free_directions(sample: _Sample, base: Array, residual: Array, if_free: Array, tolerance: float) -> Array:
     """Columns for the motion that the graph misses, other than noise and truncation."""
-    (now, later), age = np.split(residual, 2), np.split(sample.age, 2)[0]
-    rest, whole, missed = null_space(base.T), sample.beyond_linear(base), _energy(residual)
+    (now, later) = np.split(residual, 2)
+    age = np.split(sample.age, 2)[0]
+    rest = null_space(base.T)
+    whole = sample.beyond_linear(base)
+    missed = _energy(residual)
     coherent = now @ rest @ least_squares(now @ rest, later)
     chance = _CHANCE * rest.shape[1] / len(now) * missed
-    early, starts = age <= np.quantile(age, _EARLY), np.flatnonzero(age == 0)
+    early = age <= np.quantile(age, _EARLY)
+    starts = np.flatnonzero(age == 0)
     truncation = _STALLED * _energy(if_free[len(now) :][early]) + _EARLY * _energy(if_free)
     # A steep graph magnifies noise, most of all at the start of a decay. Unlike a mode, that cannot be foreseen.
     loud = norms(now)[:, None]
@@ -290,7 +311,9 @@ def _free_directions(sample: _Sample, base: Array, residual: Array, if_free: Arr
         (coherent[early], truncation + chance),  # a higher degree did not help
         (now[starts], _FREE_SHARE * _energy(whole[starts]) + burst),  # the runs start off the graph
     )
-    floor, others, shapes = tolerance**2 * np.eye(len(missed)), rest, []
+    floor = tolerance**2 * np.eye(len(missed))
+    others = rest
+    shapes = []
     for found, allowed in signs_of_a_mode:
         if rest.size:
             ratios, vectors = eigh(_energy(found @ rest), rest.T @ (allowed + floor) @ rest)

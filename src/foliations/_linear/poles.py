@@ -51,7 +51,8 @@ class Scale:
 
     def gram(self, runs: Sequence[Array], horizons: int) -> tuple[Array, int]:
         """Of windows that are so many horizons long, and how many there are."""
-        length, seen = horizons * self.horizon, (self.views @ run for run in runs)
+        length = horizons * self.horizon
+        seen = (self.views @ run for run in runs)
         return hankel_gram(seen, len(self.views), length), sum(max(run.shape[1] - length + 1, 0) for run in runs)
 
     def decay_exponents(self) -> Array:
@@ -61,7 +62,8 @@ class Scale:
         """
         gram, windows = self.gram([run[:, : self._loud(run)] for run in self.runs], 1)
         sizes, components = np.linalg.eigh(gram)
-        count, share = len(self.views), len(gram) / windows
+        count = len(self.views)
+        share = len(gram) / windows
         chance = _CHANCE * np.median(sizes) * (1 + np.sqrt(share)) ** 2 / (1 - share / 3)
         states = components[:, sizes > max(chance, 1e-13 * sizes[-1])]
         multipliers = np.linalg.eigvals(np.linalg.lstsq(states[:-count], states[count:])[0])
@@ -76,7 +78,9 @@ class Scale:
 
     def gains(self, exponents: Array) -> Array:
         """What the coarser sampling has multiplied each exponential by."""
-        taps, gains, step = _low_pass(), np.ones(len(exponents), complex), 1
+        taps = _low_pass()
+        gains = np.ones(len(exponents), complex)
+        step = 1
         while step < self.step:
             gains *= np.exp(exponents[:, None] * step * np.arange(len(taps))) @ taps
             step *= _COARSER
@@ -87,9 +91,11 @@ class Scale:
 
         Under random forces the state is what the past says about the future (Akaike 1975, Larimore 1990).
         """
-        count, size = len(self.views), len(gram) // 2
+        count = len(self.views)
+        size = len(gram) // 2
         ridge = (1e-12 * gram.trace() / len(gram) + 1e-300) * np.eye(size)
-        past, future = np.linalg.cholesky(gram[:size, :size] + ridge), np.linalg.cholesky(gram[size:, size:] + ridge)
+        past = np.linalg.cholesky(gram[:size, :size] + ridge)
+        future = np.linalg.cholesky(gram[size:, size:] + ridge)
         cross = solve_triangular(past, gram[:size, size:], lower=True, check_finite=False)
         cross = solve_triangular(future, cross.T, lower=True, check_finite=False)
         squares, variates = np.linalg.eigh(cross @ cross.T)
@@ -119,12 +125,14 @@ def scales(runs: Sequence[Array], noise: Array, horizons: int) -> Iterator[Scale
     weights = 1 / np.sqrt(noise)
     sizes, turn = np.linalg.eigh(sum(run @ run.T for run in runs) * np.outer(weights, weights))
     views = turn[:, sizes > 1e-13 * sizes[-1]][:, -_MOST_VIEWS:].T * weights
-    runs, step = list(runs), 1
+    runs = list(runs)
+    step = 1
     while len(views) and (horizon := _horizon([run.shape[1] for run in runs], len(views), horizons)):
         yield Scale(runs, step, horizon, views)
         if max(run.shape[1] for run in runs) < _COARSER * _FEWEST:
             return
-        runs, step = [coarser(run) for run in runs], step * _COARSER
+        runs = [coarser(run) for run in runs]
+        step = step * _COARSER
 
 
 def _horizon(lengths: list[int], views: int, spans: int) -> int:
@@ -154,7 +162,8 @@ def coarser(run: Array) -> Array:
 
 def own_bands(found: Sequence[Array]) -> list[Array]:
     """Which of its exponents each scale answers for. One hands over to the next where neither has a pole near."""
-    rates, edges = [np.maximum(exponents.imag, -_BRIEF * exponents.real) for exponents in found], [np.inf]
+    rates = [np.maximum(exponents.imag, -_BRIEF * exponents.real) for exponents in found]
+    edges = [np.inf]
     for level, pair in enumerate(zip(rates, rates[1:], strict=False)):
         places = np.linspace(*_HANDOVER, 64)
         crowding = (1 / (np.abs(places[:, None] - np.concatenate(pair) * _COARSER**level) + 1e-3) ** 2).sum(1)

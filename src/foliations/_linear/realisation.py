@@ -10,7 +10,9 @@ from .hankel import hankel_gram
 from .poles import coarser
 
 _COLUMNS = 360  # samples times signals and inputs in a horizon; the cost grows with their cube
-_LONGEST, _SHORTEST = 60, 4  # samples in it
+# samples in it
+_LONGEST = 60
+_SHORTEST = 4
 _WINDOWS_A_COLUMN = 8
 _PERIODS = 1.5  # of the signals' typical motion, that a horizon must span before no coarser samples are tried
 _ROUGH = 1e-3  # of an input's RMS: what is smaller is its own noise or rounding
@@ -46,13 +48,15 @@ class Observability:
 def observabilities(signals: Sequence[Array], inputs: Sequence[Array]) -> Iterator[Observability]:
     """Of runs (time, channels), on ever coarser samples until a horizon spans the motion."""
     runs = [np.c_[u - u.mean(0), y - y.mean(0)].T for y, u in zip(signals, inputs, strict=True)]
-    count, step = signals[0].shape[1], 1
+    count = signals[0].shape[1]
+    step = 1
     while horizon := _horizon([run.shape[1] for run in runs], len(runs[0])):
         yield _observability(runs, count, horizon, step)
         change = sum((np.diff(run[-count:]) ** 2).sum() for run in runs)
         if change * horizon**2 >= (2 * np.pi * _PERIODS) ** 2 * sum((run[-count:] ** 2).sum() for run in runs):
             return
-        runs, step = [coarser(coarser(run)) for run in runs], 4 * step
+        runs = [coarser(coarser(run)) for run in runs]
+        step = 4 * step
 
 
 def _horizon(lengths: list[int], channels: int) -> int:
@@ -67,7 +71,8 @@ def _observability(runs: list[Array], signals: int, horizon: int, step: int) -> 
     """What the past says about the future signals, beyond what the future inputs do."""
     channels = len(runs[0])
     places = np.arange(2 * horizon * channels).reshape(2, horizon, channels)
-    future_inputs, future = places[1, :, :-signals].ravel(), places[1, :, -signals:].ravel()
+    future_inputs = places[1, :, :-signals].ravel()
+    future = places[1, :, -signals:].ravel()
     order = np.r_[future_inputs, places[0].ravel(), future]
     gram = hankel_gram(runs, channels, 2 * horizon)[np.ix_(order, order)]
     # A smooth input spans few directions, and the ridge keeps the others from explaining by rounding.

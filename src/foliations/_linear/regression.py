@@ -64,15 +64,19 @@ class Regression:
     def on_all(self, x: Array, values: Array, y: Array, weight: Array) -> Polynomial:
         """The best fit to rows of which these equations saw a part, by conjugate gradients that they precondition."""
         solution = self._solved(self._right)
-        residual, direction, size = y - self._polynomial(solution)(x, values), np.zeros_like(solution), np.ones(1)
+        residual = y - self._polynomial(solution)(x, values)
+        direction = np.zeros_like(solution)
+        size = np.ones(1)
         for _ in range(_REFINEMENTS):
             gradient = adjoint(self.monomials, x, values, weight[:, None] * residual)[:, *self.columns.T].T
             improved = self._solved(gradient)
-            size, before = (gradient * improved).sum(0), size
+            before = size
+            size = (gradient * improved).sum(0)
             direction = improved + size / (before + 1e-300) * direction
             change = self._polynomial(direction)(x, values)
             length = weight @ (change * residual) / (weight @ change**2 + 1e-300)
-            solution, residual = solution + length * direction, residual - length * change
+            solution = solution + length * direction
+            residual = residual - length * change
         return self._polynomial(solution)
 
     @property
@@ -100,7 +104,8 @@ def least_squares(x: Array, y: Array) -> Array:
     """The matrix with x @ matrix closest to y, for tall x that may lack rank."""
     normal = x.T @ x
     scale = np.sqrt(np.diag(normal))[:, None] + 1e-150
-    normal, right = normal / (scale * scale.T), x.T @ y / scale
+    normal = normal / (scale * scale.T)
+    right = x.T @ y / scale
     root, failed = lapack.dpotrf(normal)
     if normal.size and not failed and lapack.dpocon(root, np.abs(normal).sum(0).max())[0] > 100 * _RANK:
         return cho_solve((root, False), right, check_finite=False) / scale  # the same, ten times sooner

@@ -91,7 +91,8 @@ class Residues:
 
     @classmethod
     def of(cls, poles: Array, runs: Sequence[Run], taps: range) -> "Residues":
-        gram, samples = np.sum([_gram(poles, run, taps) for run in runs], 0), sum(len(run.signals) for run in runs)
+        gram = np.sum([_gram(poles, run, taps) for run in runs], 0)
+        samples = sum(len(run.signals) for run in runs)
         return cls(poles, gram, runs[0].inputs.shape[1], runs[0].signals.shape[1], samples)
 
     @property
@@ -156,10 +157,14 @@ class Residues:
 
     def system(self) -> tuple[Array, Array, Array]:
         """The matrices A, B and C in real modal form. A mode has one shape, so its residue is cut to rank one."""
-        steps, drives, shapes = [], [], []
+        steps = []
+        drives = []
+        shapes = []
         for j, pole in enumerate(self.poles):
             left, sizes, right = np.linalg.svd(self.residue(j), full_matrices=False)
-            shape, drive, parts = left[:, 0], sizes[0] * right[0], 1 + (pole.imag > 0)
+            shape = left[:, 0]
+            drive = sizes[0] * right[0]
+            parts = 1 + (pole.imag > 0)
             steps.append(np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])[:parts, :parts])
             drives += [drive.real, drive.imag][:parts]
             shapes += [shape.real, -shape.imag][:parts]

@@ -70,7 +70,8 @@ class Selection:
     def _nearest(spectrum: Spectrum, true: list[int], frequency: float) -> int:
         nearest = min(true, key=lambda j: abs(spectrum.modes[j].frequency - frequency))
         if abs(spectrum.modes[nearest].frequency / frequency - 1) > _FAR:
-            found, unit = spectrum.modes[nearest].frequency, spectrum.time_unit
+            found = spectrum.modes[nearest].frequency
+            unit = spectrum.time_unit
             raise DataError(
                 f"near: no mode lies near {frequency:.6g} radians per unit time ({hertz(frequency, unit)} Hz). "
                 f"The nearest is at {found:.6g} ({hertz(found, unit)} Hz). Choose among these:\n{spectrum}"

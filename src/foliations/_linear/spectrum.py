@@ -55,7 +55,8 @@ def ranking(modes: Sequence[Mode], uncertainty: Sequence[float] | Array | None =
     errors = np.zeros(len(modes)) if uncertainty is None else np.nan_to_num(np.asarray(uncertainty, float))
 
     def outlasts(j: int, k: int) -> bool:
-        slow, fast = modes[j].exponent, modes[k].exponent
+        slow = modes[j].exponent
+        fast = modes[k].exponent
         floor = _TIE * abs(slow.real) + 1e-9 * abs(slow)
         error = hypot(errors[j], min(errors[k], _MOST_ERROR * abs(fast.real)))
         return bool(slow.real - fast.real > max(floor, _TIE_ERRORS * error))
@@ -119,7 +120,8 @@ class Spectrum:
         rows: list[tuple[str, ...]] = [
             ("mode", "Hz", "damping (%)", f"decay (1/{time})", f"rad/{time}", "quotient", "")
         ]
-        hertz, quotients = self.hertz, self.quotients
+        hertz = self.hertz
+        quotients = self.quotients
         for j in self.by_frequency:
             mode = self.modes[j]
             rates = f"{-mode.exponent.real:.6g}", f"{mode.frequency:.7g}", f"{quotients[j]:.4g}"

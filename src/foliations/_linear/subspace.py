@@ -18,7 +18,9 @@ from .._types import Array
 from .harmonics import without_harmonics
 from .regression import Regression, least_squares, lightest_columns, norms, robust_weight, unexplained
 
-_ROWS, _ROWS_A_TERM = 8000, 20  # that a test looks at, since more would not change its verdict, and that it needs
+# that a test looks at, since more would not change its verdict, and that it needs
+_ROWS = 8000
+_ROWS_A_TERM = 20
 _MOVED = 0.5  # of the energy: a change over one stride that shows real motion, however fine the sampling
 _CONSTANT = 1e-13  # of its own value: a channel that varies less does so by rounding
 _DEPENDENT = 2e-7  # of the largest singular value, which is single precision
@@ -49,8 +51,11 @@ class Subspace:
 
 
 def find_subspace(prepared: Prepared, basis: Basis) -> Subspace:
-    batch, plan, names = prepared.sample, prepared.plan, prepared.data.channels
-    mean, values = batch.states.mean(0), basis(batch.theta)
+    batch = prepared.sample
+    plan = prepared.plan
+    names = prepared.data.channels
+    mean = batch.states.mean(0)
+    values = basis(batch.theta)
     free = batch.states - mean
     free -= values @ least_squares(values, free)
     size = free.std(0)
@@ -78,7 +83,8 @@ def find_subspace(prepared: Prepared, basis: Basis) -> Subspace:
     axes = np.zeros((len(names), active))
     axes[moving] = directions @ turn[:, :active]
     size[~moving] = 1.0
-    rows, passive = batch.followed(), np.zeros(0, complex)
+    rows = batch.followed()
+    passive = np.zeros(0, complex)
     if rest.size and (plan.embedded or len(names) <= _LISTED):
         passive = np.linalg.eigvals(least_squares(rest[rows], rest[rows + 1])).astype(complex)
     return Subspace(mean, axes.T / size, axes * size[:, None], passive, notes)
@@ -125,8 +131,10 @@ class _GraphTest:
         return np.r_[rows, rows + self.horizon]
 
     def passes(self, turn: Array, active: int) -> bool:
-        states, values = self.batch.states.take(self.rows, 0), self.values.take(self.rows, 0)
-        x, rest = states @ turn[:, :active], states @ turn[:, active : active + _LOOKED_AT]
+        states = self.batch.states.take(self.rows, 0)
+        values = self.values.take(self.rows, 0)
+        x = states @ turn[:, :active]
+        rest = states @ turn[:, active : active + _LOOKED_AT]
         if active <= _CURVED:
             x = x / x.std(0)
             rest = rest - fit_graph(x, rest, self.basis, values, 7 if active <= 2 else 3, 1)(x, values)
@@ -161,7 +169,8 @@ def _drop_harmonics(test: _GraphTest, active: int, turn: Array, tolerance: float
     if active <= 2:
         return active, turn
     state = without_harmonics(test.batch, test.basis, test.horizon, tolerance)
-    fewer, other = state.shape[1], np.linalg.qr(state, "complete")[0]
+    fewer = state.shape[1]
+    other = np.linalg.qr(state, "complete")[0]
     smaller = replace(test.batch, states=test.batch.states @ other[:, :fewer])
     useless = fewer > active or fewer == len(turn) or _needs_memory(smaller, test.values)
     return (active, turn) if useless else (fewer, other)
@@ -192,7 +201,8 @@ def fit_graph(x: Array, y: Array, basis: Basis, values: Array, order: int, round
 
 def _needs_memory(batch: Batch, values: Array) -> bool:
     """Whether the past says much about the future that the present does not, so this is not a state."""
-    x, stride = batch.states, 1
+    x = batch.states
+    stride = 1
     longest = max((int(np.median(batch.lengths)) - 1) // 4, 1)
     while 2 * stride <= longest:
         rows = batch.followed(stride)
@@ -204,7 +214,8 @@ def _needs_memory(batch: Batch, values: Array) -> bool:
     remembered = len(rows) >= _ROWS_A_TERM * x.shape[1]
     rows = rows if remembered else batch.followed(stride)
     rows = rows[spread(len(rows), _ROWS)]
-    now, future = x[rows], x[rows + stride]
+    now = x[rows]
+    future = x[rows + stride]
     alone = unexplained(now, future)
     if remembered and (x.shape[1] > 1 or alone < _UNPREDICTED):
         if alone < _PREDICTED or unexplained(np.hstack([x[rows - stride], now]), future) > _REMEMBERED * alone:
@@ -212,7 +223,8 @@ def _needs_memory(batch: Batch, values: Array) -> bool:
     elif alone < _UNPREDICTED:
         return False
     # The past also stands in for nonlinear terms and for varying coefficients, so those get their chance.
-    room, now = min(len(rows) // _ROWS_A_TERM, 300), now / now.std(0)
+    room = min(len(rows) // _ROWS_A_TERM, 300)
+    now = now / now.std(0)
     powers = Monomials.weighted(np.ones(x.shape[1]), 3, room).powers
     terms = [np.prod(now[:, row > 0] ** row[row > 0], 1, keepdims=True) for row in powers]
     terms += [now * column[:, None] for column in values[rows, 1 : 1 + room // x.shape[1]].T]

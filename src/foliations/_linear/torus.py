@@ -18,13 +18,23 @@ from .regression import Regression, least_squares, lightest_columns, norms, robu
 
 EPSILON = 2.0**-8  # of the data's radius
 CLEAR = 20  # times the floor: a smaller motion is lost in the noise, and counts by its absolute error
-_TRIM, _NEAR = 0.9, 0.6  # samples beyond both this quantile and this share of the radius are too nonlinear
+# samples beyond both this quantile and this share of the radius are too nonlinear
+_TRIM = 0.9
+_NEAR = 0.6
 _MOST_ATTEMPTS = 9  # two linear ones, then nonlinear ones until the torus rests
-_AT_REST, _ADRIFT = 0.05, 0.1  # of the radius: the torus's last move that ends the search, and that draws a warning
+# of the radius: the torus's last move that ends the search, and that draws a warning
+_AT_REST = 0.05
+_ADRIFT = 0.1
 _OFF_CENTRE = 0.2  # of the radius: slow samples that gather further out mark the true steady state
 _ASTRAY = 20  # times the data's size: a steady state that far off is none
-INNER, _OUTER, _SLOW = 0.1, 0.99, 0.02  # quantiles, clear of outliers: near the torus, the data's radius, and at rest
-_FEW_TERMS, _ROUGH_TERMS, _MOST_TERMS = 250, 400, 1000  # enough for a small free system, to find any torus, and for all
+# quantiles, clear of outliers: near the torus, the data's radius, and at rest
+INNER = 0.1
+_OUTER = 0.99
+_SLOW = 0.02
+# enough for a small free system, to find any torus, and for all
+_FEW_TERMS = 250
+_ROUGH_TERMS = 400
+_MOST_TERMS = 1000
 _SMALL = 12  # dimensions, below which the quadratic terms alone leave room among the few
 _NO_STEADY_STATE = "data do not surround a steady state. Record runs that approach or leave one."
 _ROWS_A_TERM = 12  # with fewer, a regression fits the noise
@@ -63,9 +73,11 @@ class LocalMap:
 
         `blocks` numbers the batch's rows from 0.
         """
-        pairs, monomials = self.pairs, self.polynomial.monomials
+        pairs = self.pairs
+        monomials = self.polynomial.monomials
         use = spread(len(pairs.rows), max(2**13, _ROWS_A_TERM * len(pairs.columns)))
-        arrays, owner = [a[use] for a in (pairs.start, pairs.values, pairs.end, pairs.weight)], blocks[pairs.rows[use]]
+        arrays = [a[use] for a in (pairs.start, pairs.values, pairs.end, pairs.weight)]
+        owner = blocks[pairs.rows[use]]
         parts = [
             Regression.build(monomials, self.basis, pairs.columns, *(a[owner == b] for a in arrays))
             for b in range(blocks.max() + 1)
@@ -95,9 +107,12 @@ def torus_correction(basis: Basis, rotation: Array, matrix: Array, defect: Array
 
 def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics: bool, plan: Plan) -> LocalMap:
     """Nonlinear terms are fitted too, because otherwise they leak into the linear ones."""
-    count, rows = batch.states.shape[1], batch.followed()
+    count = batch.states.shape[1]
+    rows = batch.followed()
     rows = rows[spread(len(rows), 2**15)]
-    x, y, now = batch.states.take(rows, 0), batch.states.take(rows + 1, 0), basis(batch.theta[rows])
+    x = batch.states.take(rows, 0)
+    y = batch.states.take(rows + 1, 0)
+    now = basis(batch.theta[rows])
     later = basis(batch.theta[rows + 1])
     torus = least_squares(now, x)
     sizes = medians(np.abs(x - now @ torus).T) + 1e-300
@@ -105,17 +120,25 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     budget = min(_FEW_TERMS if basis.size == 1 and count < _SMALL else _MOST_TERMS, len(rows) // _ROWS_A_TERM)
     monomials = Monomials.weighted(costs, 5, budget)
     columns = lightest_columns(monomials, basis, costs, budget)
-    level, degree = basis.level[columns[:, 0]], monomials.degree[columns[:, 1]]
+    level = basis.level[columns[:, 0]]
+    degree = monomials.degree[columns[:, 1]]
     rough = lightest_columns(monomials, basis, costs, min(budget, _ROUGH_TERMS))
-    floor, residual, moved, chosen = 0.0, np.zeros(len(rows)), np.inf, None
+    floor = 0.0
+    residual = np.zeros(len(rows))
+    moved = np.inf
+    chosen = None
     for attempt in range(_MOST_ATTEMPTS):
-        nonlinear, last = attempt >= 2, attempt >= 3 and moved < _AT_REST or attempt == _MOST_ATTEMPTS - 1
-        start, end = x - now @ torus, y - later @ torus
+        nonlinear = attempt >= 2
+        last = attempt >= 3 and moved < _AT_REST or attempt == _MOST_ATTEMPTS - 1
+        start = x - now @ torus
+        end = y - later @ torus
         distance = norms(start)
         radius = quantile(distance, _OUTER)
         if not 0 < radius < np.inf:
             raise DataError(_NO_STEADY_STATE)
-        start, end, distance = start / radius, end / radius, distance / radius
+        start = start / radius
+        end = end / radius
+        distance = distance / radius
         weight = np.ones(len(rows))
         if attempt:
             # Relative error, except for samples lost in the noise.
@@ -132,7 +155,8 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         floor = median(residual[distance <= quantile(distance, INNER)])
         residual /= np.hypot(distance, CLEAR * floor + EPSILON)
         correction = torus_correction(basis, rotation, polynomial.matrix_at_nodes, polynomial.offset)
-        torus, moved = torus + radius * correction, float(np.linalg.norm(correction))
+        torus = torus + radius * correction
+        moved = float(np.linalg.norm(correction))
         if last:
             break
         if attempt == 1:
@@ -146,7 +170,8 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     if not median(norms(x - now @ torus)) < _ASTRAY * (median(norms(x - x.mean(0))) + radius):
         raise DataError(_NO_STEADY_STATE)
     if linear := plan.linear_about_torus(count, floor):
-        start, end = (x - now @ torus) / radius, (y - later @ torus) / radius
+        start = (x - now @ torus) / radius
+        end = (y - later @ torus) / radius
         chosen = (degree <= 1) & (level <= (2 if choose_harmonics else np.inf)) | (degree == 0) & chosen
         weight = np.ones(len(rows))
         polynomial = Regression.build(monomials, basis, columns[chosen], start, now, end, weight).solve()
@@ -162,22 +187,26 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
 
 def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> tuple[Array, Regression]:
     """The columns left after dropping top degrees, then top harmonics, while they explain little, and their fit."""
-    level, degree = fit.basis.level[fit.columns[:, 0]], fit.monomials.degree[fit.columns[:, 1]]
+    level = fit.basis.level[fit.columns[:, 0]]
+    degree = fit.monomials.degree[fit.columns[:, 1]]
     left = np.arange(len(level))
     for kind, least in ((degree, 1), (level, 1 if choose_harmonics else level.max())):
         if kind.max() <= least:
             continue
         order = np.argsort(kind[left], kind="stable")
-        left, fit = left[order], fit.only(order)
+        left = left[order]
+        fit = fit.only(order)
         counts = np.searchsorted(kind[left], np.arange(kind.max() + 1), "right")
         # Misses along a run are alike, so each column is charged more than independent noise would ask.
         prices = np.log(fit.nested_sums()[counts - 1]) + 4 * counts / samples
-        best, residuals = kind.max(), 0
+        best = kind.max()
+        residuals = 0
         for top in range(kind.max() - 1, least - 1, -1):
             if prices[top] < prices[best]:
                 best = top
             elif (residuals := residuals + 1) == 2:  # symmetry can make every other term vanish
                 break
         if counts[best] < len(left):
-            left, fit = left[: counts[best]], fit.only(np.arange(counts[best]))
+            left = left[: counts[best]]
+            fit = fit.only(np.arange(counts[best]))
     return np.isin(np.arange(len(level)), left), fit

@@ -42,7 +42,8 @@ def flatten(name: str, value: Any, size: int, phase: Any, phases: int) -> tuple[
 
 def flatten_states(record: Record, name: str, value: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
     """`flatten` for states. A windowed model takes the first samples of (..., time, channels)."""
-    history, count = record.summary.history, len(record.channels)
+    history = record.summary.history
+    count = len(record.channels)
     if history > 1:
         samples = np.asanyarray(value) if np.ndim(value) != 1 or count > 1 else np.asanyarray(value)[:, None]
         if samples.ndim < 2 or samples.shape[-1] != count or samples.shape[-2] < history:
@@ -56,7 +57,8 @@ def flatten_states(record: Record, name: str, value: Any, phase: Any) -> tuple[A
 
 def flatten_reduced(record: Record, z: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
     """`flatten` for reduced states. Auxiliary coordinates that are left out take their values on the manifold."""
-    reduction, graph = record.reduction, record.auxiliary
+    reduction = record.reduction
+    graph = record.auxiliary
     if graph is None or np.shape(z)[-1:] != (graph.variables,):
         return flatten("z", z, sum(reduction.dimensions), phase, len(reduction.rates))
     own, theta, shape = flatten("z", z, graph.variables, phase, len(reduction.rates))

@@ -8,7 +8,9 @@ import numpy as np
 from .._data.batch import by_need, ranges
 from .._types import Array
 
-_POINTS, _DIRECTIONS = 1024, 8  # on each side, and in which they are compared
+# on each side, and in which they are compared
+_POINTS = 1024
+_DIRECTIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,8 @@ class Basin:
     @classmethod
     def of(cls, own: Sequence[Array], foreign: Sequence[Array]) -> "Basin":
         """From runs (time, channels)."""
-        inside, outside = _samples(own), _samples(foreign)
+        inside = _samples(own)
+        outside = _samples(foreign)
         both = np.vstack([inside, outside])
         size = both.std(0) + 1e-300
         projection = np.linalg.svd((both - both.mean(0)) / size, full_matrices=False)[2][:_DIRECTIONS] / size
@@ -48,6 +51,7 @@ class Basin:
 def _samples(runs: Sequence[Array]) -> Array:
     """Mostly early ones, because the runs differ there and end alike."""
     lengths = np.array([len(run) for run in runs])
-    x, age = np.vstack(runs), ranges(0 * lengths, lengths)
+    x = np.vstack(runs)
+    age = ranges(0 * lengths, lengths)
     known = np.isfinite(x).all(1)
     return x[known][by_need(1 / (age[known] + 0.1 * lengths.mean()), _POINTS)[0]]

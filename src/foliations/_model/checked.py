@@ -24,7 +24,8 @@ def check_range(record: Record, name: str, z: Array) -> None:
 
 
 def encode(record: Record, name: str, x: Array, theta: Array) -> Array:
-    reduction, reach = record.reduction, record.summary.trusted_distance
+    reduction = record.reduction
+    reach = record.summary.trusted_distance
     z = reduction.encode(x, theta)
     if far := int(np.count_nonzero(reduction.outside(x, theta))):
         warn(f"{name} lies far outside the data at {far} of {len(z)} points, where the model turns into a linear one.")

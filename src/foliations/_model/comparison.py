@@ -69,7 +69,8 @@ class Comparison:
 def _shared_channels(first: Record, second: Record) -> tuple[list[tuple[int, int, float]], tuple[str, ...]]:
     """Rows (the first's, the second's, the factor from the second's unit to the first's), and any doubts."""
     ours, theirs = ([without_unit(name) for name in record.channels] for record in (first, second))
-    places, doubts = [(k, theirs.index(name)) for k, name in enumerate(ours) if name in theirs], []
+    places = [(k, theirs.index(name)) for k, name in enumerate(ours) if name in theirs]
+    doubts = []
     if not places and len(ours) == len(theirs):
         places = [(k, k) for k in range(len(ours))]
         doubts += ["The tests' channels have other names, and were matched in their order."] * (len(ours) > 1)

@@ -44,7 +44,9 @@ def _pair_errors(record: Record, data: Dataset) -> Iterator[Array]:
         for k, value in enumerate(groups):
             fixed = record if value is None else record.at(parameter_values(record.span, value))
             use = rows[member.ravel() == k]
-            x, y, theta = batch.states[use], batch.states[use + 1], batch.phases[use]
+            x = batch.states[use]
+            y = batch.states[use + 1]
+            theta = batch.phases[use]
             part[:, member.ravel() == k] = fixed.reduction.relative_error(x, y, theta)
         part[0] /= np.sqrt(len(record.delays)) if record.windowed else 1.0  # in the user's channels
         yield part
@@ -52,7 +54,8 @@ def _pair_errors(record: Record, data: Dataset) -> Iterator[Array]:
 
 def _windows(record: Record, data: Dataset) -> Iterator[tuple[Array, Array, Array]]:
     """(states, their successors, their phases) of a windowed model, thinned evenly if they are very many."""
-    delays, history = np.array(record.delays), record.summary.history
+    delays = np.array(record.delays)
+    history = record.summary.history
     share = min(_MOST_VALUES / (max(data.pairs, 1) * record.state_size), 1.0)
     found = False
     for run in range(len(data)):
@@ -71,13 +74,16 @@ def _simulation_errors(record: Record, data: Dataset) -> Iterator[Array]:
     """From the first samples of each long piece of the data."""
     from scipy.ndimage import uniform_filter1d
 
-    reduction, given, found = record.reduction, shortest_history(record), False
+    reduction = record.reduction
+    given = shortest_history(record)
+    found = False
     rest = reduction.torus(np.zeros((1, 0)))[:, : data.signals]
     for piece in data.pieces(_AT_ONCE // max(data.signals, 16)):
         batch = data.chunk(piece[None]).recorded()
         for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.inputs)), strict=True):
             if len(y) > given:
-                path, found = follow(record, y[:given], len(y) - given, None, u), True
+                path = follow(record, y[:given], len(y) - given, None, u)
+                found = True
                 residual = norms(y[path.first :] - reduction.decode(path.z, path.phases, path.taps))
                 power = uniform_filter1d(norms(y[path.first :] - rest) ** 2, given // 2)
                 amplitude = np.sqrt(np.maximum(power, 1e-8 * power.max()) + 1e-300)

@@ -55,7 +55,8 @@ def _described(record: Record) -> Description:
     c_source.require_size(record.tables(Wanted(field=False, expansion=False)))  # before the slow parts are made
     tables = record.tables(Wanted())
     c_source.require_size(tables)
-    reduction, spectrum = record.reduction, record.spectrum
+    reduction = record.reduction
+    spectrum = record.spectrum
     coordinates = []
     for number, dimension in zip(record.modes, reduction.dimensions, strict=True):
         mode = spectrum.modes[number]

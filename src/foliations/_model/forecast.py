@@ -14,7 +14,9 @@ from .record import Record
 from .tracks import Track, forecasts
 
 _PERIODS = 2.0  # of the slowest mode, which tell it from an offset and from the others
-_LEFT, _ALIKE = 0.35, 0.5  # the share of the motion and the correlation of misses that noise does not account for
+# the share of the motion and the correlation of misses that noise does not account for
+_LEFT = 0.35
+_ALIKE = 0.5
 _SUDDEN = 25.0  # times the usual square: the last samples miss by so much only after a hit
 _SPARE = 12  # values beyond the unknowns, which show the noise
 
@@ -32,7 +34,8 @@ class Path:
 
 
 def samples_of(record: Record, history: Any) -> Array:
-    samples, count = real("history", history), len(record.channels)
+    samples = real("history", history)
+    count = len(record.channels)
     if samples.ndim == 1 and (count == 1 or len(samples) in (0, count)):
         samples = samples.reshape(-1, count)
     if samples.ndim != 2 or samples.shape[1] != count:
@@ -65,7 +68,8 @@ def _periods(record: Record) -> int:
 
 def follow(record: Record, samples: Array, steps: int, start: Array | None, inputs: Any) -> Path:
     """`start` holds the phases of the first sample, if they are known."""
-    reduction, length = record.reduction, len(samples) + steps
+    reduction = record.reduction
+    length = len(samples) + steps
     values = reduction.inputs.checked(inputs, length)
     if values is not None and not len(samples):
         return _from_rest(reduction, values, steps)
@@ -79,7 +83,9 @@ def follow(record: Record, samples: Array, steps: int, start: Array | None, inpu
     with np.errstate(all="ignore"):
         found = estimate(history)
         first = skipped + found.first
-        track, times, unknowns = whole.since(first), np.arange(length - first), found.unknowns[None]
+        track = whole.since(first)
+        times = np.arange(length - first)
+        unknowns = found.unknowns[None]
         z = track.orbits(unknowns, times)[0]
         doubt = _doubt(track, found, history.shortest)
     offset = 0.0 if record.is_state else found.offset
@@ -88,11 +94,13 @@ def follow(record: Record, samples: Array, steps: int, start: Array | None, inpu
 
 def _history(track: Track, unknown: int) -> History:
     """States are compared in reduced coordinates, and other samples in the channels."""
-    record, reduction = track.record, track.record.reduction
+    record = track.record
+    reduction = track.record.reduction
     sizes = record.sizes
 
     def residuals(starts: Array, first: int, stop: int) -> Array:
-        part, times = track.since(first), np.arange(stop - first)
+        part = track.since(first)
+        times = np.arange(stop - first)
         if record.is_state:
             return part.encoded(times, starts) - part.orbits(starts, times)
         return part.signals[times] - forecasts([part], starts[None], [times])[0]
@@ -116,13 +124,15 @@ def _history(track: Track, unknown: int) -> History:
 
 def _doubt(track: Track, found: Estimate, recent: int) -> str:
     """A warning if the last samples are missed by more than noise can explain."""
-    times, start = np.arange(len(track.signals)), found.unknowns[None]
+    times = np.arange(len(track.signals))
+    start = found.unknowns[None]
     if track.record.is_state:
         motion = track.encoded(times, start)[0]
     else:
         motion = track.signals - track.record.reduction.torus(track.phases(times, start))[:, : track.signals.shape[1]]
         motion -= motion.mean(0)
-    residual, motion = found.residual[-recent:], motion[-recent:]
+    residual = found.residual[-recent:]
+    motion = motion[-recent:]
     late = np.mean(residual[-2:] ** 2) * (np.mean(residual[-2:] ** 2) > _SUDDEN * np.median(np.mean(residual**2, 1)))
     missed = float(np.sqrt(max(np.mean(residual**2), late) / (np.mean(motion**2) + 1e-300)))
     alike = (residual[1:] * residual[:-1]).sum() > _ALIKE * (residual**2).sum()

@@ -26,10 +26,12 @@ _LINE = 80  # characters
 
 
 def _as_csv(record: Record) -> bytes:
-    channel, none = usual_channel(record), np.full(len(record.channels), np.nan + 1j * np.nan)
+    channel = usual_channel(record)
+    none = np.full(len(record.channels), np.nan + 1j * np.nan)
     lines = [csv_line([*_COLUMNS, *(f"{name} {part}" for name in record.channels for part in ("real", "imag"))])]
     for row in modal_table(record, channel):
-        curve, shape = row.curve, none if row.shape is None else row.shape
+        curve = row.curve
+        shape = none if row.shape is None else row.shape
         top = [curve.amplitude[-1], curve.hertz[-1], curve.damping_ratio[-1]] if curve else [np.nan] * 3
         measure = "all" if channel is None else record.channels[channel]
         facts = [row.number, row.hertz, row.mode.damping_ratio, row.decay_rate, measure, *top]

@@ -42,7 +42,8 @@ def usual_channel(record: Record) -> int | None:
 
 def modal_table(record: Record, channel: int | None) -> list[Row]:
     """By rising frequency. Amplitude is that of this channel, or of all."""
-    spectrum, rows = record.spectrum, []
+    spectrum = record.spectrum
+    rows = []
     for j in spectrum.by_frequency:
         decay = -spectrum.modes[j].exponent.real / seconds_in(spectrum.time_unit)
         row = Row(j, spectrum.modes[j], float(spectrum.hertz[j]), decay, j in record.true_modes)

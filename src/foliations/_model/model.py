@@ -184,14 +184,16 @@ class Model:
 
         The first row is x0's own counterpart on the manifold. `phase` is that of x0.
         """
-        reduction, steps = self._stepping(), whole("steps", steps, 0)
+        reduction = self._stepping()
+        steps = whole("steps", steps, 0)
         points, start, shape = flatten_states(self._record, "x0", x0, phase)
         theta = start[:, None] + np.arange(steps + 1)[:, None] * reduction.rotation
         with limited():
             z = reduction.orbit(encode(self._record, "x0", points, start), theta)
         check_basin(self._record, "x0", points)
         check_fold(self._record, "x0", points, z[:, 0], start)
-        z, theta = z.reshape(-1, z.shape[2]), theta.reshape(len(z) * (steps + 1), start.shape[1])
+        theta = theta.reshape(len(z) * (steps + 1), start.shape[1])
+        z = z.reshape(-1, z.shape[2])
         check_range(self._record, "The prediction", z)
         return decode(self._record, z, theta).reshape(*shape, steps + 1, len(self.channels))
 
@@ -252,7 +254,8 @@ class Model:
         if isinstance(force, ModalForce):
             if mode is not None and mode_number(self.spectrum, mode) != force.mode:
                 raise DataError(f"force was calibrated for mode {force.mode}, not {mode}. Calibrate each mode.")
-            mode, channel = force.mode, force.channel if channel is None else channel
+            mode = force.mode
+            channel = force.channel if channel is None else channel
         record, slot, columns = self._place(channel, mode)
         require_unforced(record)
         with limited(), np.errstate(all="ignore"):
@@ -382,9 +385,11 @@ class Model:
 
 def replay(model: Model, history: Any, steps: int, phase: Any, inputs: Any, with_history: bool = True) -> Array:
     """A forecast that begins with the orbit through its history, NaN before the part that was used."""
-    record, steps = fixed_record(model), whole("steps", steps, 0)
+    record = fixed_record(model)
+    steps = whole("steps", steps, 0)
     require_step(record)
-    samples, phases = samples_of(record, history), len(record.reduction.rates)
+    samples = samples_of(record, history)
+    phases = len(record.reduction.rates)
     start = None if phase is None else flatten("history", np.zeros(0), 0, phase, phases)[1]
     if start is not None and len(start) != 1:
         raise DataError(f"phase has shape {np.shape(phase)}. Give only that of the history's first sample.")

@@ -59,7 +59,8 @@ class Pointwise:
 def _at_each(name: str, tables: Compiled, points: Array, drives: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """The kernel's outer part runs in Python, so that only the parts for this kind of model are compiled."""
     kernel = getattr(kernels, name)
-    function, work = getattr(kernel, "py_func", kernel), tables.work()
+    function = getattr(kernel, "py_func", kernel)
+    work = tables.work()
     out = np.empty((len(points), *shape))
     rows = zip(contiguous(points), contiguous(drives), out, strict=True)
     return out, np.array([function(tables.ints, tables.reals, x, drive, work, row) for x, drive, row in rows], int)

@@ -38,7 +38,8 @@ def doubts_about(record: Record, mode: int, curve: Backbone, radii: Array) -> li
         ):  # a whole sentence about the fit
             messages.append(reason)
         elif inside.any():
-            low, high = curve.amplitude[inside].min(), curve.amplitude[inside].max()
+            low = curve.amplitude[inside].min()
+            high = curve.amplitude[inside].max()
             place = f"amplitude {low:.4g}" if low == high else f"amplitudes {low:.4g} to {high:.4g}"
             messages.append(f"The backbone of mode {mode} is doubtful at {place}: {reason}.")
     return messages
@@ -54,13 +55,15 @@ def with_bands(record: Record, curve: Backbone, slot: int, columns: slice, confi
     others = [
         manifold_of(replace(record, reduction=r), slot).curve(curve.amplitude, columns)[0] for r in record.bootstrap
     ]
-    factor, bands = stdtrit(len(others), (1 + confidence) / 2), []
+    factor = stdtrit(len(others), (1 + confidence) / 2)
+    bands = []
     for name in ("frequency", "damping_ratio"):
         centre = getattr(curve, name)
         half = factor * np.sqrt(np.mean([(getattr(other, name) - centre) ** 2 for other in others], 0))
         bands.append(np.stack([centre - half, centre + half]))
     # A decay is known to a factor rather than to an amount, so a plain one keeps its sign.
-    centre, half = curve.damping_ratio, np.diff(bands[1], axis=0)[0] / 2
+    centre = curve.damping_ratio
+    half = np.diff(bands[1], axis=0)[0] / 2
     plain = np.all([other.damping_ratio * centre > 0 for other in others], 0)
     with np.errstate(all="ignore"):
         inner = centre * np.where(half > np.abs(centre) / 2, np.exp(1 - 2 * half / np.abs(centre)) / 2, np.nan)

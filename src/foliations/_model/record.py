@@ -84,7 +84,8 @@ class Record:
 
     def tables(self, wanted: Wanted) -> Compiled:
         """The kernels take every sample of a window, so the parts that act on delays are spread over it."""
-        count, delays = len(self.channels), self.delays if self.windowed else (0,)
+        count = len(self.channels)
+        delays = self.delays if self.windowed else (0,)
         places = (np.array(delays)[:, None] * count + np.arange(count)).ravel()
 
         def spread(array: Array) -> Array:

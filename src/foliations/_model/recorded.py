@@ -29,7 +29,8 @@ class Recorded:
 
     def start(self, record: Record, index: int, history: int | None = None) -> Start | None:
         """A run's first whole state, if it has one, with up to `history` samples that follow on from it."""
-        (signals, phase), least = self.data.run(index), record.summary.history
+        (signals, phase) = self.data.run(index)
+        least = record.summary.history
         inputs = None if self.data.inputs is None else self.data.inputs.run(index)[0]
         both = signals if inputs is None else np.c_[signals, inputs]
         for first in unbroken(both, max(least, 1 if inputs is None else sum(record.reduction.dimensions) + 2))[
@@ -48,7 +49,8 @@ class Recorded:
 
 def as_fitted(record: Record, data: Dataset) -> Recorded:
     """A raw record is cut and cleaned as the model's own was, and given the phases of the model's forcing."""
-    reduction, raw = record.reduction, None
+    reduction = record.reduction
+    raw = None
     if record.stretches is not None and len(data.channels) == len(record.channels):
         unknown = np.zeros((len(data), len(reduction.rates)))
         named = data if len(data.rates) else replace(data, rates=reduction.rates, phase=unknown, phase_given=False)

@@ -14,7 +14,9 @@ from .._types import Array
 from .polar_manifold import doubts_about
 from .record import Record
 
-_WIDEST, _WIDTHS = 0.3, 5.0  # the tails reach this share of the frequency, or at least so many decay rates
+# the tails reach this share of the frequency, or at least so many decay rates
+_WIDEST = 0.3
+_WIDTHS = 5.0
 _RESONANT = 0.25  # of the peak: below it a tail hardly depends on the damping, so extrapolating it is harmless
 _TAIL = 0.06  # of the frequency: so far off resonance, a displacement and an acceleration differ by 12%
 _OFF = 0.25  # of the curve's width and height: measured points this far off are not on it
@@ -30,7 +32,8 @@ class ModalForce(float):
     @classmethod
     def of(cls, value: float, mode: int, channel: int | str | None) -> "ModalForce":
         force = cls(value)
-        force.mode, force.channel = mode, channel
+        force.mode = mode
+        force.channel = channel
         return force
 
     def __mul__(self, factor: Any) -> Any:
@@ -55,7 +58,8 @@ def response_of(
     record: Record, manifold: PolarManifold, slot: int, force: Any, columns: slice
 ) -> tuple[Response, list[str]]:
     """The curve, and the warnings about it."""
-    values, mode = real("force", force), record.modes[slot]
+    values = real("force", force)
+    mode = record.modes[slot]
     backbone = manifold.curve(None, columns)[0]
     if not values.any():
         raise DataError("force is zero, so nothing moves. Pass the amplitude of the harmonic force.")
@@ -86,13 +90,15 @@ def response_of(
 
 
 def transfer(record: Record, frequencies: Any) -> Array:
-    reduction, rates = record.reduction, real("frequencies", frequencies)
+    reduction = record.reduction
+    rates = real("frequencies", frequencies)
     if (system := reduction.linear_system()) is None:
         raise DataError(
             "This model has no inputs, so it does not know how a force enters. Identify it from data with inputs, or "
             "use response."
         )
-    turns, size = rates.ravel() * (reduction.dt or 1.0), sum(reduction.dimensions)
+    turns = rates.ravel() * (reduction.dt or 1.0)
+    size = sum(reduction.dimensions)
     if (np.abs(turns) > np.pi * (1 + 1e-9)).any():
         raise DataError(
             f"frequencies reach {np.abs(rates).max():.6g}, but the samples show nothing above "
@@ -111,13 +117,16 @@ def calibrated(
 ) -> tuple[float, list[str]]:
     """The modal force, and the warnings about it."""
     balance = record.reduction.modal_balance(manifold, len(record.channels), columns)
-    rates, sizes, mode = real("frequency", frequency).ravel(), real("amplitude", amplitude).ravel(), record.modes[slot]
+    rates = real("frequency", frequency).ravel()
+    sizes = real("amplitude", amplitude).ravel()
+    mode = record.modes[slot]
     if len(rates) != len(sizes) or not len(rates) or min(rates.min(), sizes.min()) <= 0:
         raise DataError(
             f"frequency and amplitude must hold one positive number for each measured point, but are {frequency!r:.50} "
             f"and {amplitude!r:.50}."
         )
-    own, strongest = record.spectrum.modes[mode].frequency, float(rates[sizes.argmax()])
+    own = record.spectrum.modes[mode].frequency
+    strongest = float(rates[sizes.argmax()])
     nearest = min(record.modes, key=lambda j: abs(record.spectrum.modes[j].frequency - strongest))
     if nearest != mode:
         raise DataError(f"frequency lies nearer mode {nearest} than {mode}. Pass mode={nearest}.")
@@ -127,7 +136,8 @@ def calibrated(
             "Pass points near it, in radians per unit time, which is 2 pi times hertz."
         )
     force, distances = balance.fitted(rates, sizes)
-    free, warnings = manifold.curve(None, columns)[0], []
+    free = manifold.curve(None, columns)[0]
+    warnings = []
     low, high = free.supported
     if not low <= np.median(sizes) <= high:
         warnings.append(

@@ -135,7 +135,8 @@ def unpack(tree: Any, arrays: Mapping[str, Array], kinds: Mapping[str, Kind] = K
         if array.dtype.kind not in "fic" or not np.isfinite(array).all():
             raise ValueError(f"array {tree['array']} does not hold finite numbers")
         return array
-    kind, keys = kinds.get(tree["kind"]), sorted(set(tree) - {"kind"})
+    kind = kinds.get(tree["kind"])
+    keys = sorted(set(tree) - {"kind"})
     if kind is None or (new := [key for key in keys if key not in kind.attributes]):
         raise Unknown(repr(tree["kind"] if kind is None else new[0]))
     return (kind.build or kind.type)(**{kind.attributes[key]: unpack(tree[key], arrays, kinds) for key in keys})

@@ -47,7 +47,8 @@ class Track:
         """(starts, times, dimension), with one row for all the starts if the phases are known."""
         starts = starts if self._turns(starts).any() else None
         copies = len(self._turns(starts))
-        x, phases = np.tile(self.states(times), (copies, 1)), self.phases(times, starts)
+        x = np.tile(self.states(times), (copies, 1))
+        phases = self.phases(times, starts)
         return self.record.reduction.encode(x, phases, self.tapped(times, copies)).reshape(copies, len(times), -1)
 
     def orbits(self, starts: Array, times: Array) -> Array:
@@ -67,7 +68,8 @@ class Track:
 
 def forecasts(tracks: Sequence[Track], starts: Array, times: Sequence[Array]) -> list[Array]:
     """For each track, (trials, times, channels) from its `starts` (trials, unknowns). All are decoded at once."""
-    trials, channels = starts.shape[1], tracks[0].signals.shape[1]
+    trials = starts.shape[1]
+    channels = tracks[0].signals.shape[1]
     each = list(zip(tracks, starts, times, strict=True))
     orbits = [track.orbits(start, own) for track, start, own in each]
     z = np.vstack([orbit.reshape(-1, orbit.shape[2]) for orbit in orbits])

@@ -47,7 +47,8 @@ def load_mat(path: str, header: bytes) -> dict[str, Any]:
 
 def load_hdf5(path: str) -> dict[str, Any]:
     """The data sets and the attributes, with those of a group as `group.name`."""
-    h5py, found = library(path, "an HDF5 file", "h5py", "hdf5"), dict[str, Any]()
+    h5py = library(path, "an HDF5 file", "h5py", "hdf5")
+    found = dict[str, Any]()
 
     def take(name: str, node: Any) -> None:
         prefix = name.replace("/", ".")

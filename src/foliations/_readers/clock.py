@@ -30,12 +30,14 @@ def on_one_clock(
 ) -> tuple[list[Any], Array, float, list[str]]:
     """(each run's signals, the times at which they start, the common step, notes). `fastest` is a forcing frequency."""
     clocks = [_clock(run, dt) for run in runs]
-    counts, steps = np.array([len(run.rows) - 1 for run in runs]), np.array([clock.step for clock in clocks])
+    counts = np.array([len(run.rows) - 1 for run in runs])
+    steps = np.array([clock.step for clock in clocks])
     common = dt or float(f"{np.average(steps, weights=counts):.12g}")
     offsets = np.maximum(np.abs(steps - common) - [clock.doubt for clock in clocks], 0)
     if resample and not dt and (offsets > _SAME_STEP * common).any():
         common = float(f"{steps.min():.12g}")
-    signals, notes = [], []
+    signals = []
+    notes = []
     for run, clock, offset in zip(runs, clocks, offsets, strict=True):
         if resample and (clock.fault or clock.jitter or abs(clock.step - common) > clock.doubt + 1e-9 * common):
             signals.append(_resampled(run, clock, common))
@@ -66,9 +68,11 @@ def _clock(run: Run, dt: float | None) -> _Clock:
         assert step is not None
         return _Clock(run.table.start + run.skipped * step, step)
     rows = np.linspace(0, len(time) - 1, min(len(time), 2**16)).astype(np.int64)
-    origin, some = float(time[0]), np.asarray(time[rows], float)
+    origin = float(time[0])
+    some = np.asarray(time[rows], float)
     step, shift = np.polyfit(rows, some - origin, 1)
-    resolution, stray = _resolution(some), 0.0
+    resolution = _resolution(some)
+    stray = 0.0
     for first in range(0, len(time), BLOCK):
         block = np.asarray(time[first : first + BLOCK + 1], float) - origin
         residual = np.abs(block - shift - step * np.arange(first, first + len(block)))
@@ -107,7 +111,8 @@ def _mismatch(runs: list[Run], steps: Array, run: Run, clock: _Clock, dt: float 
             f"`dt` is {dt:.8g}, but the times in {run.table.source} step by {clock.step:.8g}. Leave `dt` out, pass "
             "`resample=True` to interpolate to it, or `time=False` to ignore the times."
         )
-    low, high = steps.argmin(), steps.argmax()
+    low = steps.argmin()
+    high = steps.argmax()
     return (
         f"The run from {runs[low].place(0)} has the step {steps[low]:.8g}, but the one from {runs[high].place(0)} has "
         f"{steps[high]:.8g}. Check their units, or pass `resample=True` to interpolate to one step."

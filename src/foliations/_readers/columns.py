@@ -15,7 +15,9 @@ from .._types import Array
 from .cells import is_number
 from .table import Table, UnknownColumn, rises
 
-_SPARSE, _SHORTER = 0.2, 0.9  # of the rows: a column that fills fewer, or ends before, is no signal beside whole ones
+# of the rows: a column that fills fewer, or ends before, is no signal beside whole ones
+_SPARSE = 0.2
+_SHORTER = 0.9
 _COUNTER = re.compile(r"|i|k|n|no|nr|id|idx|index|row|count|samples?( (no|number|index))?|scan|frame|step|unnamed 0")
 
 
@@ -63,7 +65,8 @@ def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channel
         if clock is not None and table.name(clock) and not names_time(table.name(clock)):
             notes.append(f"{table.source}: {table.title(clock)} rises evenly and was taken as `time`.")
     elif time is False:  # the times are ignored for their faults, and are no signal either
-        clock, stamps = None, _clock(table, free, head, ramps)
+        clock = None
+        stamps = _clock(table, free, head, ramps)
         if stamps is not None and (stamps in table.faults or _never_falls(table.values[head, stamps])):
             free.remove(stamps)
     else:
@@ -169,7 +172,8 @@ def _mostly_rises(values: Array) -> bool:
 
 def _is_signal(table: Table, column: int, clock: int | None, ramp: bool) -> tuple[bool, str]:
     """The verdict, and what the user should hear about it."""
-    name, values = stem(table.name(column)), table.values[:, column]
+    name = stem(table.name(column))
+    values = table.values[:, column]
     if name != "comment" and np.mean([*map(is_number, table.words.get(column, [""])[:1000])]) > _SPARSE:
         return True, ""  # numbers in a form that is not read, whose fault will be named
     if column in table.words or (
@@ -205,7 +209,8 @@ def _beside_signals(table: Table, columns: list[int], split: bool) -> dict[int, 
     if isinstance(table.values, np.memmap):
         return {}
     present = {k: np.flatnonzero(~np.isnan(table.values[:, k])) for k in columns if k not in table.faults}
-    count, found = len(table.values), {}
+    count = len(table.values)
+    found = {}
     for k, rows in present.items():
         unbroken = rows[-1] - rows[0] + 1 == len(rows)
         if len(rows) < _SPARSE * count or unbroken and rows[-1] + 1 < _SHORTER * count:

@@ -31,7 +31,8 @@ def lines_of(source: str, raw: bytes, encoding: str | None) -> tuple[list[str], 
 def _decode(source: str, raw: bytes, encoding: str | None) -> tuple[str, bool]:
     marked = json.detect_encoding(raw)  # which names these three only for a byte order mark
     known = marked if marked in ("utf-8-sig", "utf-16", "utf-32") else encoding
-    even, odd = raw[0:4000:2], raw[1:4000:2]
+    even = raw[0:4000:2]
+    odd = raw[1:4000:2]
     if known is None and (2 * even.count(0) > len(even)) != (2 * odd.count(0) > len(odd)):
         known = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     try:

@@ -95,7 +95,8 @@ def find_layout(source: str, lines: list[str], separator: str) -> Layout:
         raise DataError(f"{source} has no complete row of numbers. Check that its rows have the same columns.")
     settings = settings_in(lines[:index])
     if len(above) > 1 and (beside := settings_under_names(above[-2][1], above[-1][1], numeric[-1] + 1)).claims:
-        settings, above = beside, [(k, row[: numeric[-1] + 1], comment) for k, row, comment in above]
+        settings = beside
+        above = [(k, row[: numeric[-1] + 1], comment) for k, row, comment in above]
     names, units, skipped = _header(source, above, width, numeric)
     return Layout(separator, index, width, numeric, names, units, (*notes, *skipped), settings)
 

@@ -59,7 +59,8 @@ def read_lvm(source: str, lines: list[str], dt: float | None) -> list[Table]:
 
 def _without_special_blocks(lines: list[str]) -> list[str]:
     """Their lines become comments, so that line numbers hold."""
-    kept, inside = [], False
+    kept = []
+    inside = False
     for line in lines:
         inside = inside or line.startswith("***Start_Special")
         kept.append("#" if inside else line)
@@ -109,7 +110,8 @@ def _records(table: Table, fields: dict[str, list[str]]) -> list[Table]:
     found = f"{table.source} holds {len(edges) + 1} records of {size} samples under one header, with no times."
     if len(edges) >= _STREAM:
         return [table.noting(f"{found} They were joined, as the blocks of one recording.")]
-    table, lines = table.noting(f"{found} Each was taken as a run."), np.asarray(table.lines)
+    lines = np.asarray(table.lines)
+    table = table.noting(f"{found} Each was taken as a run.")
     return [
         replace(table, values=table.values[k : k + size], lines=lines[k : k + size], pauses=()) for k in (0, *edges)
     ]

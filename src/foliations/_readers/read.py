@@ -74,8 +74,10 @@ def read(
     inputs
         The columns that hold a measured excitation, such as a shaker's force.
     """
-    dt, rates = None if dt is None else positive("dt", dt), frequencies(forcing_frequency)
-    split, limits = one_of("gaps", gaps, "error", "split") == "split", _limits(window)
+    dt = None if dt is None else positive("dt", dt)
+    rates = frequencies(forcing_frequency)
+    split = one_of("gaps", gaps, "error", "split") == "split"
+    limits = _limits(window)
     decimal = None if decimal is None else one_of("decimal", decimal, ".", ",")
     in_columns = parameter is not None and all(isinstance(key, str) for key in _listed(parameter) or [0])
     driving = _listed(inputs) or []
@@ -98,11 +100,13 @@ def read(
             notes += [*table.notes, *roles.notes, *remarks]
     if runs and seconds_in(unit := units[0]) != 1:
         notes.append(f"Time is in {unit}, so `frequency` is in radians per {unit}. Figures in Hz allow for that.")
-    owners, pieces = [], []
+    owners = []
+    pieces = []
     for index, whole in enumerate(runs):
         kept = whole if window is None else cut(whole, limits, dt or whole.table.step)
         if not (split or resample) and (mended := bridged(kept)) is not kept:
-            kept, notes = mended, [*notes, *mended.table.notes]
+            kept = mended
+            notes = [*notes, *mended.table.notes]
         parts = unbroken(kept, split, resample) if len(kept.rows) > 1 else []
         if not parts:
             notes.append(f"The run from {whole.place(0)} has fewer than two samples to use and was left out.")
@@ -190,7 +194,8 @@ def _converted(table: Table, roles: Roles, time_unit: str, units: list[str]) -> 
         factors[column] = found
     if all(value == 1 for value in factors.values()):
         return table
-    values, clock = table.values * [factors.get(k, 1.0) for k in range(table.width)], factors.get(None, 1.0)
+    values = table.values * [factors.get(k, 1.0) for k in range(table.width)]
+    clock = factors.get(None, 1.0)
     return replace(table, values=values, step=table.step and table.step * clock, start=table.start * clock)
 
 
@@ -215,6 +220,7 @@ def _per_run(parameter: Any, runs: int) -> Array:
 def _nothing_left(run: Run, window: Any, dt: float | None) -> str:
     if window is None:
         return f"{run.table.source} has no two samples in a row. It needs one row for each sample."
-    step, time = dt or run.table.step or 0.0, run.time
+    step = dt or run.table.step or 0.0
+    time = run.time
     low, high = (run.table.start, run.table.start + step * (len(run.rows) - 1)) if time is None else time[[0, -1]]
     return f"`window` leaves no samples: the first run of {run.table.source} lasts from {low:.8g} to {high:.8g}."

@@ -85,10 +85,12 @@ def _forward(run: Run) -> list[Run]:
     time = np.asanyarray(run.time)
     if len(time) > 2 and all((steps < 0).all() for _, steps in steps_of(time)):  # the newest row is first
         return [replace(run, rows=run.rows[::-1])]
-    edges, pauses = [0], set(run.table.pauses)
+    edges = [0]
+    pauses = set(run.table.pauses)
     for first, steps in steps_of(time):
         for row in first + np.flatnonzero(~((steps > 0) & (steps < np.inf))):
-            before, now = time[row - 1], time[row]
+            before = time[row - 1]
+            now = time[row]
             if not np.isfinite([before, now]).all():
                 place = run.place(row - 1 if not np.isfinite(before) else row)
                 raise DataError(f"{place}: the time is missing. Fill it in, or remove the row.")
@@ -108,7 +110,8 @@ def _forward(run: Run) -> list[Run]:
 
 def cut(run: Run, window: tuple[float, float], dt: float | None) -> Run:
     """The samples within the window, both ends included. `dt` is for a run without a time column."""
-    time, count = run.time, len(run.rows)
+    time = run.time
+    count = len(run.rows)
     if time is not None:
         slack = 1e-6 * typical_step(time) if count > 1 else 0.0
         return run.part(bisect_left(time, window[0] - slack), bisect_right(time, window[1] + slack))
@@ -144,7 +147,8 @@ def bridged(run: Run) -> Run:
 
 def unbroken(run: Run, split: bool, resample: bool) -> list[Run]:
     """The run without gaps: in pieces if `split`, else whole or not at all."""
-    time, edges = run.time, {0, len(run.rows)}
+    time = run.time
+    edges = {0, len(run.rows)}
     if time is not None:
         typical = typical_step(time)
         for first, steps in steps_of(time):

@@ -47,7 +47,9 @@ class Settings(NamedTuple):
 
 def claim_of(name: str, value: float, unit: str = "", usual: str = "") -> Claim | None:
     """If the name is that of a step or a sampling rate, in a known unit. A step without one is in the `usual` unit."""
-    unit, step, rate = unit or bracketed(name), _STEP.fullmatch(stem(name)), _RATE.fullmatch(stem(name))
+    unit = unit or bracketed(name)
+    step = _STEP.fullmatch(stem(name))
+    rate = _RATE.fullmatch(stem(name))
     if not 0 < value < float("inf"):
         return None
     if rate and (size := _HERTZ.get((unit or rate["unit"] or "").lower())):

@@ -41,7 +41,9 @@ def side_by_side(source: str, signals: Sequence[Signal]) -> Table:
     """The samples that the signals share. One with another step, or under half the span, is left out."""
     clocked = [s for s in signals if s.step and not names_time(s.name)] or signals
     lead = max(clocked, key=lambda signal: len(signal.values))
-    count, kept, notes = len(lead.values), {}, []
+    count = len(lead.values)
+    kept = {}
+    notes = []
     for signal in signals:
         shift = _shift(signal, lead)
         if shift is None or 2 * (min(round(shift) + len(signal.values), count) - max(round(shift), 0)) < count:
@@ -53,7 +55,8 @@ def side_by_side(source: str, signals: Sequence[Signal]) -> Table:
                 f"{source}: {signal.name!r} starts {shift - round(shift):+.2f} of a step off the others' samples. That "
                 "was ignored, which turns its phase in the modes' shapes."
             )
-    first, stop = max(kept.values()), min(shift + len(signal.values) for signal, shift in kept.items())
+    first = max(kept.values())
+    stop = min(shift + len(signal.values) for signal, shift in kept.items())
     if any(len(signal.values) > stop - first for signal in kept):
         notes.append(
             f"{source}: the channels start or end at different times, so only the {stop - first} samples that they "

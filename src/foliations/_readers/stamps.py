@@ -17,7 +17,8 @@ _STAMP = re.compile(
     r" ?(?P<half>[AP]M)? ?(?:Z|UTC|(?P<sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?",
     re.IGNORECASE,
 )
-_DAY, _HOUR = 86400.0, 3600.0
+_DAY = 86400.0
+_HOUR = 3600.0
 _TURN = 60.0  # seconds: a clock that falls back by a whole dial, less at most this, has only come round
 
 
@@ -27,12 +28,14 @@ def is_stamp(cell: str) -> bool:
 
 def seconds(column: Sequence[str]) -> tuple[Array, int | None]:
     """Stamps as seconds from the first, and the first row that holds none."""
-    values, days = np.full(len(column), np.nan), np.zeros((len(column), 3))
+    values = np.full(len(column), np.nan)
+    days = np.zeros((len(column), 3))
     for row, cell in enumerate(column):
         stamp = _STAMP.fullmatch(cell)
         if stamp is None or np.isnan(readings := _days(stamp["day"])).all():
             return values, row
-        values[row], days[row] = _time_of_day(stamp), readings
+        values[row] = _time_of_day(stamp)
+        days[row] = readings
     # Day and month may come in either order. A record is unbroken, so the reading with the shortest span is meant.
     spans = np.ptp(days, axis=0)
     if np.isnan(spans).all():
@@ -61,7 +64,9 @@ def _days(text: str | None) -> tuple[float, ...]:
     if text is None:
         return 0.0, 0.0, 0.0
     first, middle, last = re.split("[-./ ]", text.lower())
-    a, b, c = int(first), _MONTHS.index(middle) + 1 if middle in _MONTHS else int(middle), int(last)
+    a = int(first)
+    b = _MONTHS.index(middle) + 1 if middle in _MONTHS else int(middle)
+    c = int(last)
     return tuple(_ordinal(*reading) for reading in ((a, b, c), (c, b, a), (c, a, b)))
 
 

@@ -56,13 +56,16 @@ def _date(channel: Any) -> np.datetime64 | None:
 
 
 def _signal(channel: Any, origin: np.datetime64 | None, unscaled: bool) -> Signal:
-    facts, values = channel.properties, channel[:]
+    facts = channel.properties
+    values = channel[:]
     unit = "" if unscaled else str(facts.get("unit_string", ""))
     if values.dtype.kind == "M":
-        values, unit = (values - values[0]) / np.timedelta64(1, "s"), "s"
+        values = (values - values[0]) / np.timedelta64(1, "s")
+        unit = "s"
     if not facts.get("wf_increment"):
         return Signal(channel.name, unit, values)
-    axis, stated = str(facts.get("wf_xname", "")), str(facts.get("wf_xunit_string", ""))
+    axis = str(facts.get("wf_xname", ""))
+    stated = str(facts.get("wf_xunit_string", ""))
     size = seconds_in(time_unit(stated) or "")
     step, start = (size * float(facts.get(key, 0.0)) for key in ("wf_increment", "wf_start_offset"))
     if origin is not None and (date := _date(channel)) is not None:

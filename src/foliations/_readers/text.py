@@ -52,7 +52,8 @@ def read_body(source: str, lines: list[str], layout: Layout, decimal: str | None
     end = len(lines)
     while not lines[end - 1].strip():
         end -= 1
-    body, first = lines[layout.first : end], offset + layout.first + 1
+    body = lines[layout.first : end]
+    first = offset + layout.first + 1
     if (values := _tidy(body, layout, decimal)) is not None:
         return Table(source, values, layout.names, layout.units, first + np.arange(len(body)), notes=layout.notes)
     rows, places, pauses, notes = _rows(source, body, first, layout)
@@ -84,7 +85,8 @@ def _rows(
     rows: list[list[str]] = []
     places: list[int] = []
     pauses: dict[int, None] = {}
-    width, needed = layout.width, layout.numeric[-1] + 1
+    width = layout.width
+    needed = layout.numeric[-1] + 1
     headers = [[folded(cell) for cell in row if cell] for row in (layout.names, layout.units)]
     for place, line in enumerate(body, first):
         if comment := COMMENT.match(line):

@@ -61,7 +61,8 @@ def _point(record: Function) -> str:
 
 def _names(records: list[Function], apart: bool | None) -> tuple[list[str], str]:
     """Records of one sensor get one name. Also what was in doubt."""
-    names, units = [], dict[str, str]()
+    names = []
+    units = dict[str, str]()
     for record in records:
         name = _point(record)
         other = factor(record.unit, units.setdefault(name, record.unit)) is None
@@ -90,7 +91,8 @@ def _runs(names: list[str], cut: bool, apart: bool | None) -> list[list[int]]:
     if apart is not None:
         return [[k] for k in range(len(names))] if apart else [list(range(len(names)))]
     counts = Counter(names)
-    fewest, most = min(counts.values()), max(counts.values())
+    fewest = min(counts.values())
+    most = max(counts.values())
     even = gcd(*counts.values()) == fewest and not (cut and most == fewest + 1)
     runs: list[list[int]] = [[] for _ in range(fewest if even else most)]
     seen = Counter[str]()

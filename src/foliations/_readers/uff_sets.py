@@ -49,7 +49,8 @@ def functions_in(path: str) -> tuple[list[Function], bool]:
     """The functions, and whether the file ends within a data set."""
     with open(path, "rb") as file:
         sets = list(_sets(file.read()))
-    functions, factors = [], None
+    functions = []
+    factors = None
     for head, body, closed in sets:
         try:
             if head[0][:6].strip() == "164":
@@ -136,7 +137,9 @@ def _function(head: list[str], body: bytes, closed: bool, factors: Array | None)
     surplus = len(rows) - stated if stated and len(rows) > stated + _MOST_PADDING else 0
     rows = rows[: stated or None]
     values = rows[:, -2] + 1j * rows[:, -1] if precision in (5, 6) else rows[:, -1]
-    direction, quantity, unit = _whole(point[51:55]), _whole(ordinate[:10]), _field(ordinate[47:])
+    direction = _whole(point[51:55])
+    quantity = _whole(ordinate[:10])
+    unit = _field(ordinate[47:])
     if not unit and factors is not None and quantity in _QUANTITIES and abs(direction) <= 3:
         base, length, force = _QUANTITIES[quantity]
         size = 1 / (factors[0] ** length * factors[1] ** force)

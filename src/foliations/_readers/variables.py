@@ -101,7 +101,8 @@ def _unit(variables: Mapping[str, Any], name: str) -> str:
 def _with_units(table: Table, variables: Mapping[str, Any], names: list[str]) -> Table:
     units = []
     for name in names:
-        value, own = variables[name], _units(variables, name)
+        value = variables[name]
+        own = _units(variables, name)
         count = len(value.dtype.names) if value.dtype.names else value.size // len(table.values)
         units += own if len(own) == count else own[:1] * count if len(own) == 1 else [""] * count
     return replace(table, units=tuple(units)) if len(units) == table.width else table

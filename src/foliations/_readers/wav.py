@@ -32,14 +32,18 @@ def read_wav(path: str) -> list[Table]:
 
 def _mend_sizes(raw: bytearray) -> str:
     """A recorder writes the sizes last, so one that was stopped leaves them wrong. Returns how they were."""
-    order, chunks, place = ">" if raw[:4] == b"RIFX" else "<", dict[bytes, int](), 12
+    order = ">" if raw[:4] == b"RIFX" else "<"
+    chunks = dict[bytes, int]()
+    place = 12
     while b"data" not in chunks:
         name, size = struct.unpack_from(f"{order}4sI", raw, place)
         chunks[name] = place + 8
         place += 8 + size + size % 2
-    first, wide = chunks[b"data"], chunks.get(b"ds64")
+    first = chunks[b"data"]
+    wide = chunks.get(b"ds64")
     form, whole_at, size_at = (f"{order}I", 4, first - 4) if wide is None else ("<Q", wide, wide + 8)
-    (size,), held = struct.unpack_from(form, raw, size_at), len(raw) - first
+    (size,) = struct.unpack_from(form, raw, size_at)
+    held = len(raw) - first
     frame = struct.unpack_from(f"{order}H", raw, chunks[b"fmt "] + 12)[0]
     note = ""
     if size > held:

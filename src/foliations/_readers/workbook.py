@@ -36,7 +36,8 @@ def read_workbook(path: str, wanted: Sequence[str] | None, decimal: str | None) 
         tables = {name: table_of(name) for name in chosen_parts(path, "sheet", list(sheets), wanted)}
     else:
         main = max(sheets, key=lambda name: (sum(counts[name]), len(counts[name])))
-        tables, columns = {}, _columns(first := table_of(main))
+        tables = {}
+        columns = _columns(first := table_of(main))
         for name in sheets:
             if name == main or 2 * sum(counts[name]) > sum(counts[main]):
                 tables[name] = first if name == main else table_of(name)
@@ -96,7 +97,8 @@ def _exact(cell: Any, days: Any) -> Any:
 
 
 def _lines(path: str, rows: _Rows) -> list[str]:
-    text, width = io.StringIO(), max(map(len, rows), default=0)
+    text = io.StringIO()
+    width = max(map(len, rows), default=0)
     cells = ([*map(_text, row), *[""] * (width - len(row))] for row in rows)
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(cells)
     return lines_of(path, text.getvalue().encode(), "utf-8")[0]

@@ -10,7 +10,9 @@ from .._types import Array
 from ..kernels._prediction import prediction_errors, window_products
 
 _ORDER = 12  # of the linear predictor: six modes
-_FITTED, _ROUNDS = 4000, 5  # samples that give it, and reweightings, after which the events no longer shape it
+# samples that give it, and reweightings, after which the events no longer shape it
+_FITTED = 4000
+_ROUNDS = 5
 _SAMPLES_A_PERIOD = 5  # of the fastest mode: an event then shows within a sample, and noise is averaged
 _MEMORY = 3  # slowest periods, over which the usual miss is judged; friction's own jolts come twice in each
 _SURPRISE = 3.0  # over the largest miss in that time; noise alone reaches 2
@@ -37,7 +39,8 @@ def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: fl
     forward = list(map(_predicted, coarse, whole))
     ahead = np.max([_surprises(found, memory) for found in forward], 0)
     back = np.max([_surprises(found, memory) for found in map(_predicted, coarse[:, ::-1], whole[:, ::-1])], 0)[::-1]
-    starts, ends = ahead > _SURPRISE, back > _SURPRISE
+    starts = ahead > _SURPRISE
+    ends = back > _SURPRISE
     # A hit that follows another within the memory is no surprise.
     for hit in max((_hits_in(found) for found in forward if found.whole.all()), key=len, default=[]):
         starts[hit] |= not (starts | ends)[max(hit - _CIRCLES, 0) : hit + _CIRCLES].any()
@@ -66,7 +69,8 @@ def after_the_hit(signals: Array, near: int, slowest: float, fastest: float) -> 
         return near
     coarse = signals[:, first : first + count * step].reshape(len(signals), count, step).mean(2)
     jolt = np.linalg.norm(np.diff(coarse, 2), axis=0)
-    calm, top = jolt[: min((near - first) // step // 2, _ORDER)].max(), jolt.max()
+    calm = jolt[: min((near - first) // step // 2, _ORDER)].max()
+    top = jolt.max()
     if not calm < top / _BEYOND_NOISE:
         return near
     middle = int(np.argmax(jolt > top / 2))
@@ -119,7 +123,8 @@ def _predicted(signal: Array, known: Array) -> _Prediction:
     if len(use) < 4 * _ORDER:
         return _Prediction(signal, np.zeros(len(whole)), np.zeros(len(whole), bool))
     rows = use[spread(len(use), _FITTED)]
-    weight, errors = np.ones(len(rows)), np.empty(len(rows))
+    weight = np.ones(len(rows))
+    errors = np.empty(len(rows))
     least = 1e-9 * np.abs(signal).max() + 1e-150
     for _ in range(_ROUNDS):
         sums = np.zeros((_ORDER + 2, _ORDER + 2))

@@ -39,7 +39,8 @@ def leading_components(data: Dataset) -> Components | None:
     x = replace(data, offsets=data.offsets[:1]).sample_chunk(rows, rows // 16).recorded().states
     if len(x) < MOST_COMPONENTS:
         raise DataError("states has too few samples in which no channel is NaN. Drop the dead channels, or fill them.")
-    mean, extent = x.mean(0), np.ptp(x, axis=0) / np.sqrt(8)
+    mean = x.mean(0)
+    extent = np.ptp(x, axis=0) / np.sqrt(8)
     x -= mean
     faults = _clipping(x, data.names)
     span = np.random.default_rng(0).standard_normal((data.signals, MOST_COMPONENTS))

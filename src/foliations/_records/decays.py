@@ -11,7 +11,9 @@ _EXCITED = 3.0  # a rise by this factor out of a lasting calm is an excitation, 
 _LEAST_FALL = 0.96  # a stretch that ends above this share of its start is steady
 _LEVEL = 0.025  # in the envelope's logarithm, between the levels whose passing is timed
 _KNEE = 2.2  # how much longer a fall of 10% takes before a knee than any after it; a free decay only slows down
-BRIEF, UNFREE = "it lasts too few cycles", "it does not die away freely"  # why motion is left out
+# why motion is left out
+BRIEF = "it lasts too few cycles"
+UNFREE = "it does not die away freely"
 
 
 class Envelope:
@@ -48,7 +50,8 @@ def find_decays(
 
     `floor` is the RMS of the noise.
     """
-    offset, end = -(-first // envelope.block), min(stop // envelope.block, len(envelope.power))
+    offset = -(-first // envelope.block)
+    end = min(stop // envelope.block, len(envelope.power))
     if end - offset < FEWEST_CYCLES * envelope.period:
         loud = envelope.power[offset:end].max(initial=0.0) > max(
             (_LOUD * floor) ** 2, 1e-4 * envelope.power.max(initial=0.0)
@@ -56,7 +59,8 @@ def find_decays(
         return [], [(first, BRIEF)] * bool(loud and end - offset > envelope.period)
     size = envelope.size(offset, end, 1)
     floor = max(floor, 1e-4 * size.max())
-    found, others = [], []
+    found = []
+    others = []
     for a, b in _bursts(size, floor, envelope.period):
         free = _free_part(envelope, offset + a, offset + b, floor)
         if free is not None:

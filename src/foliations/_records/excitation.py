@@ -10,7 +10,9 @@ from .._data.runs import Run
 from .._exceptions import DataError, TooLargeError, listed
 from .._types import Array
 
-_SAMPLES, _PIECE = 2**17, 2**13  # of larger data, that settle the model before the passes; in one piece of them
+# of larger data, that settle the model before the passes; in one piece of them
+_SAMPLES = 2**17
+_PIECE = 2**13
 _FEWEST = 200  # samples in a run, below which neither its spectrum nor its simulation says much
 _SHORTEST = 64  # samples in any stretch that is used, of which the ends only show the input
 _MOST_SIGNALS = 32  # more are reduced to their leading components
@@ -90,8 +92,10 @@ def read_excitation(data: Dataset) -> Excitation:
             "better a hundred periods."
         )
     batch = batch.select(batch.lengths > _SHORTEST)
-    mean, size = batch.states.mean(0), batch.states.std(0)
-    rest, scale = np.median(batch.inputs, 0), batch.inputs.std(0)
+    mean = batch.states.mean(0)
+    size = batch.states.std(0)
+    rest = np.median(batch.inputs, 0)
+    scale = batch.inputs.std(0)
     for k in np.flatnonzero(scale <= 1e-12 * np.abs(rest))[:1]:
         raise DataError(
             f"inputs: {data.inputs.names[k]!r} is constant, so its effect cannot be seen. Leave it out; free decays "
@@ -100,7 +104,8 @@ def read_excitation(data: Dataset) -> Excitation:
     moving = size > 1e-12 * np.abs(mean)
     if not moving.any():
         raise DataError("states never move: every channel is constant. Check that the response was recorded.")
-    signals, inputs = ((batch.states - mean)[:, moving] / size[moving]), (batch.inputs - rest) / scale
+    signals = (batch.states - mean)[:, moving] / size[moving]
+    inputs = (batch.inputs - rest) / scale
     _require_independent(inputs, data.inputs.names)
     turn = np.eye(signals.shape[1])
     if len(turn) > _MOST_SIGNALS:
@@ -110,10 +115,8 @@ def read_excitation(data: Dataset) -> Excitation:
     projection[:, moving] = turn / size[moving]
     scaling = Scaling(mean, shapes, projection, rest, scale)
     sample, at_rest = scaling.of(batch)
-    power, (low, high) = (
-        _power(sample, at_rest, data.inputs.names),
-        np.quantile(batch.inputs, (_RARE, 1 - _RARE), axis=0),
-    )
+    power = _power(sample, at_rest, data.inputs.names)
+    (low, high) = np.quantile(batch.inputs, (_RARE, 1 - _RARE), axis=0)
     idle = np.where((low > 0) | (high < 0), rest, 0.0)
     return Excitation(sample, at_rest, scaling, data.pairs <= _SAMPLES, idle, power)
 
@@ -151,13 +154,15 @@ def _starts_at_rest(signals: Array, inputs: Array) -> int:
     """For how many samples, if the run waits for a hit. A filter rings before that too."""
     if (hits := _hits(inputs)) is None:
         return 0
-    calm, motion = max(int(hits[0]) // 2, 1), np.linalg.norm(signals - np.median(signals, 0), axis=1)
+    calm = max(int(hits[0]) // 2, 1)
+    motion = np.linalg.norm(signals - np.median(signals, 0), axis=1)
     return calm * bool(motion[:calm].mean() < _STILL * motion.max())
 
 
 def _with_more_rest(batch: Batch) -> tuple[Batch, Array]:
     """Before a hit that comes early, for which the run's unknown start could else stand in. Also which runs rest."""
-    parts, resting = [], []
+    parts = []
+    resting = []
     for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.inputs)), strict=True):
         resting.append(calm := _starts_at_rest(y, u))
         count = max(min(len(y) // 4, _LEAD) - calm, 0) if calm else 0
@@ -171,7 +176,8 @@ def _with_more_rest(batch: Batch) -> tuple[Batch, Array]:
 def _power(batch: Batch, at_rest: Array, names: tuple[str, ...]) -> Array:
     from scipy.signal import periodogram
 
-    runs, longest = np.split(batch.inputs, batch.edges[1:-1]), int(batch.lengths.max())
+    runs = np.split(batch.inputs, batch.edges[1:-1])
+    longest = int(batch.lengths.max())
     hits = [_hits(run) for run in runs]
     if not at_rest.any() and all(own is not None and own[-1] < _LEAD // 16 for own in hits):
         raise DataError(

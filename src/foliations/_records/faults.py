@@ -7,7 +7,9 @@ from .._types import Array
 _EPISODES = 3  # a rail is met again and again, unlike a true extreme or a state of rest
 _PILE_UP = 4  # a sine's top level holds up to 2.4 times the samples of the level below it
 _BLURS = (0.0, 0.01, 0.03)  # of the range: an amplifier that saturates leaves noise on its rail
-_BANDS, _CHANCE = 6, 1e-4  # levels next to a blurred rail, and how seldom an even spread would fill the top one so
+# levels next to a blurred rail, and how seldom an even spread would fill the top one so
+_BANDS = 6
+_CHANCE = 1e-4
 _SHORTEST_DROPOUT = 3  # equal samples; fewer are chance, or spikes
 _BESIDE = 8  # samples on each side of a dropout, which show how fast the signal moves there
 
@@ -26,11 +28,13 @@ def clipped(signal: Array) -> Array:
     known = signal[np.isfinite(signal)]
     if not len(known) or known.min() == known.max():
         return found
-    span, quantum = np.ptp(known), resolution(signal)
+    span = np.ptp(known)
+    quantum = resolution(signal)
     for rail in (known.min(), known.max()):
         distance = np.abs(signal - rail)
         for blur in _BLURS:
-            on, depth = distance <= blur * span, max(blur * span, 0.005 * span, 1.5 * quantum)
+            on = distance <= blur * span
+            depth = max(blur * span, 0.005 * span, 1.5 * quantum)
             below = np.count_nonzero(distance <= blur * span + depth) - on.sum()
             if on.sum() > _PILE_UP * (below + (blur > 0) * (1 + below / 2)) and on.mean() < 0.4:
                 # Unlike equal values, near ones also gather by chance, and every run of every channel is a try.
@@ -49,10 +53,12 @@ def clipped(signal: Array) -> Array:
 def dropouts(signal: Array) -> Array:
     """Which samples repeat one value, such as zero or the last one measured, while the motion goes on."""
     steps = np.abs(np.diff(signal))
-    same, found = steps == 0, np.zeros(len(signal), bool)
+    same = steps == 0
+    found = np.zeros(len(signal), bool)
     first, last = np.flatnonzero(np.diff(np.r_[False, same, False])).reshape(-1, 2).T
     use = (last - first + 1 >= _SHORTEST_DROPOUT) & (first > _BESIDE) & (last < len(steps) - _BESIDE - 1)
-    first, last = first[use], last[use]
+    first = first[use]
+    last = last[use]
     reach = np.arange(1, _BESIDE + 1)
     beside = np.nan_to_num(steps[np.hstack([first[:, None] - 1 - reach, last[:, None] + reach])])
     moving = np.count_nonzero(beside.reshape(-1, 2, _BESIDE), 2)

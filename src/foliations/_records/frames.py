@@ -35,7 +35,8 @@ def demodulate(signals: Array, known: Array | None, carrier: Array, hop: int) ->
     nearly so to drift, and unbiased under clipping and dropouts. The carrier has unit size, and may end early.
     """
     count = frame_count(min(len(carrier), signals.shape[1]), hop)
-    amplitudes, measured = np.zeros((len(signals), count), complex), np.zeros((len(signals), count))
+    amplitudes = np.zeros((len(signals), count), complex)
+    measured = np.zeros((len(signals), count))
     length = (count + OVERLAP - 1) * hop
     window = np.sin(np.pi * (np.arange(OVERLAP * hop) + 0.5) / (OVERLAP * hop)) ** 2
     mask = np.ones((1, length)) if known is None else known[:, :length]

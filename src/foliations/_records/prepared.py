@@ -16,8 +16,12 @@ _FEW_RUNS = 4  # up to here the data are measured decays, which always carry a l
 _SPARE_RUNS = 10  # from here on whole runs can be held out
 _RUNS_A_DIMENSION = 4  # with fewer, the fast modes live only at large amplitude
 _SHORT = 4  # samples; runs no longer than this hold no orbit to follow
-_LOOSE, _STRICT = 0.02, 0.002  # motion that may be neglected in measured decays, and in many clean runs
-_MEASURED, _ROUNDING = 1e-4, 1e-10  # of the data's radius: a one-step miss that no simulation has, and that all have
+# motion that may be neglected in measured decays, and in many clean runs
+_LOOSE = 0.02
+_STRICT = 0.002
+# of the data's radius: a one-step miss that no simulation has, and that all have
+_MEASURED = 1e-4
+_ROUNDING = 1e-10
 _ALIKE = 0.5  # of the miss far from the torus: one as large near it does not come from nonlinear terms
 ECHO = 0.15  # a correlation of misses that chance does not give; pure sensor noise gives -0.5 at one step
 

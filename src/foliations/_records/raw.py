@@ -83,7 +83,9 @@ class Raw:
 
     def notes(self, used: Array, forcing: tuple[int, ...]) -> list[str]:
         """What was done, given the rows of free motion that were `used` and the tones of the `forcing`."""
-        found, dt, count = self.survey, self.data.dt, len(used)
+        found = self.survey
+        dt = self.data.dt
+        count = len(used)
         places = [
             f"{first * dt:.5g} to {stop * dt:.5g}" + (f" of run {self.runs[run]}" if len(self.data) > 1 else "")
             for run, first, stop in used[:_LISTED].tolist()
@@ -113,7 +115,8 @@ class Raw:
     def left_out(self, used: Array, refused: list[tuple[int, int, str]]) -> list[str]:
         """One note for each reason, with every hit that it holds for. `refused` adds to those of the survey."""
         places: dict[str, list[str]] = {}
-        found, reach = sorted([*self.survey.passed, *refused]), _FORESEEN * self.survey.period
+        found = sorted([*self.survey.passed, *refused])
+        reach = _FORESEEN * self.survey.period
         for (run, first, why), after in zip(found, [*found[1:], None], strict=False):
             foreseen = after is not None and after[0] == run and after[1] - first < reach
             if not foreseen and not ((used[:, 0] == run) & (used[:, 1] - reach <= first) & (first < used[:, 2])).any():
@@ -126,10 +129,12 @@ class Raw:
 
     def cut(self, rows: Array, forcing: tuple[int, ...], shift: Array | float = 0.0) -> Dataset:
         """These rows (run, first, stop) as runs. Tones of the `forcing` stay in, and `shift` is added to its phases."""
-        found, signals = self.survey, {}
+        found = self.survey
+        signals = {}
         kept = [tone for k, tone in enumerate(found.tones) if self.multiple(k, forcing) is not None]
         for run in np.unique(rows[:, 0]).tolist():
-            signal, known = found.runs[run], found.known[run]
+            signal = found.runs[run]
+            known = found.known[run]
             signal = signal + found.centre[:, None] + sum(tone.signal(run, signal.shape[1]) for tone in kept)
             signals[run] = (signal if known is None else np.where(known, signal, np.nan)).T
         rates = np.array([found.tones[k].rate for k in forcing])
@@ -165,7 +170,9 @@ def read_raw(
     room = _room(data)
     runs = long[spread(len(long), min(most_runs or len(long), max(room // int(data.lengths.max()), 1)))]
     lengths = np.minimum(data.lengths[runs], room)
-    recorded, repaired, ends = [], [], []
+    recorded = []
+    repaired = []
+    ends = []
     for run, length in zip(runs.tolist(), lengths.tolist(), strict=True):
         plain, mended = read_signals(data, run, length)
         ends.append(max(measured_length(plain), SHORTEST))

@@ -16,7 +16,9 @@ _SIGNIFICANT = 500.0  # over the noise: chance reaches 20, and a weaker mode wou
 _PROMINENT = 4.0  # over the valleys: the ripples on a gliding frequency's peak reach 2
 _SKIRT = 0.03  # of a peak's height: where its band ends
 _MOST_RUNS = 64  # whose noise is measured
-_MOST_LAGS, _WINDOWS = 32, 64  # in a window, and windows for each: the lower quartile is then 10% below the variance
+# in a window, and windows for each: the lower quartile is then 10% below the variance
+_MOST_LAGS = 32
+_WINDOWS = 64
 _AT_ONCE = 2**20  # numbers that are transformed together, which bounds the memory
 _QUICK = 4096  # samples, whose transform takes no time at any length
 FEWEST_CYCLES = 3.0  # in a window: fewer cannot be told from drift
@@ -34,7 +36,8 @@ def block_power(signals: Array, length: int) -> Array:
     from scipy.fft import rfft
 
     blocks = np.lib.stride_tricks.sliding_window_view(signals, length, 1)[:, :: max(length // 2, 1)]
-    window, power = np.hanning(length + 2)[1:-1], np.empty((*blocks.shape[:2], length // 2 + 1))
+    window = np.hanning(length + 2)[1:-1]
+    power = np.empty((*blocks.shape[:2], length // 2 + 1))
     for part in np.array_split(np.arange(len(blocks)), min(blocks.size // _AT_ONCE + 1, len(blocks))):
         own = blocks[part[0] : part[-1] + 1]
         power[part] = np.abs(rfft((own - own.mean(2, keepdims=True)) * window)) ** 2 / (window @ window)
@@ -62,7 +65,8 @@ class Noise:
         """From the quietest parts of the runs, or from between the peaks of whole runs if that is lower."""
         longest = fast_length(max(run.shape[1] for run in runs))
         rates = np.geomspace(min(30 / longest, 1.0), np.pi, 48)
-        runs, levels = sorted(runs, key=lambda run: -run.shape[1])[:_MOST_RUNS], []
+        runs = sorted(runs, key=lambda run: -run.shape[1])[:_MOST_RUNS]
+        levels = []
         for length in {max(fast_length(longest // 6), min(longest, 64)), longest}:
             floors = [octave_medians(block_power(run, length)) for run in runs if run.shape[1] >= length]
             quiet = np.quantile(np.concatenate([level for _, level in floors], 1), 0.3, axis=1) / np.log(2)
@@ -112,7 +116,8 @@ def ringing(runs: Sequence[Array], clear: float = _CLEAR) -> tuple[Array, float,
     """
     from scipy.signal import find_peaks
 
-    longest, found = fast_length(max(run.shape[1] for run in runs)), []
+    longest = fast_length(max(run.shape[1] for run in runs))
+    found = []
     lengths = [256 * 6**k for k in range(8) if 256 * 6**k < longest]
     for channel in range(len(runs[0])):
         signals = [run[channel] - np.median(run[channel]) for run in runs[:16]]
@@ -191,13 +196,15 @@ def _bands_within(decays: Sequence[Array], length: int, noise: Noise) -> list[Ba
         part = part * window
         part -= np.linalg.solve(trend @ trend.T, trend @ part.T).T @ trend
         power += np.abs(rfft(part, size)) ** 2 / (window @ window)
-    floor, count = noise(rates), len(decays) * len(power)
+    floor = noise(rates)
+    count = len(decays) * len(power)
     clear = (power / floor).sum(0) > count + _SIGNIFICANT * np.sqrt(count)
     if not clear.any():
         return []
     # Channels are weighed alike at all frequencies, or the noise's colour would bend the peaks.
     weights = np.exp(-np.log(noise.power).mean(1))
-    level, floor = weights @ power, len(decays) * weights @ floor
+    level = weights @ power
+    floor = len(decays) * weights @ floor
     peaks = find_peaks(np.log(level + 1e-300), prominence=np.log(_PROMINENT))[0]
     peaks = peaks[clear[peaks] & (rates[peaks] * length > 2 * np.pi * FEWEST_CYCLES)]
     found = []

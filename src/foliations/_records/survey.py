@@ -74,7 +74,9 @@ def survey(
     Without `events`, no tones and no decays are sought, and each run is one stretch. If `notify` returns True, no
     further run is searched for decays.
     """
-    runs, known, counts = [], [], np.zeros(2, int)
+    runs = []
+    known = []
+    counts = np.zeros(2, int)
     for raw, mended in zip(recorded, repaired, strict=True):
         railed = np.array([clipped(signal) for signal in raw])
         lost = (np.array([dropouts(signal) for signal in raw]) | np.isnan(mended)) & ~railed
@@ -85,7 +87,8 @@ def survey(
     reach = np.max([np.ptp(run, axis=1) for run in runs], 0)
     centre = np.median(runs[0], 1)  # taken out first, or rounding would make a constant channel move
     runs = [(run - centre[:, None]) * (reach > _CONSTANT * np.abs(centre))[:, None] for run in runs]
-    least, hits = np.maximum(quantum**2 / 12, (_RANGE * reach) ** 2), np.zeros(0, int)
+    least = np.maximum(quantum**2 / 12, (_RANGE * reach) ** 2)
+    hits = np.zeros(0, int)
     notify()
     if not events:
         whole = np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)])
@@ -152,7 +155,9 @@ def _free_motion(
         mix = np.linalg.eigh(covariance)[1][:, -_MOST_VIEWS:].T @ mix
     floor = float(np.sqrt((mix**2 @ variance).sum()))
     stretches: list[tuple[int, int, int]] = []
-    driven, pieces, passed = [], [], []
+    driven = []
+    pieces = []
+    passed = []
     reports = np.diff(np.cumsum([0] + [run.size for run in runs]) // SLOW)
     for k, (run, mask) in enumerate(zip(runs, known, strict=True)):
         if reports[k] and notify() and stretches:

@@ -33,7 +33,9 @@ _APART = 0.25  # of the runs' motion: a smaller gap between two steady states is
 _RELATED = 0.3  # the share of a channel that the others' recent samples give, beyond which it belongs to them
 _COMPARED = 2**16  # samples
 _ROUNDING = 1e-9  # of a correlation: five digits in a text file leave less, and any sensor's noise more
-_LAGS, _SQUARED = 8, 6  # samples of the other channels that may give one, and channels whose products may
+# samples of the other channels that may give one, and channels whose products may
+_LAGS = 8
+_SQUARED = 6
 _REACH = 32  # samples of an input around a step, of which the last quarter come after it
 _CHANCE = 3.0  # times the share of a signal that as many unrelated regressors explain; it scatters by a quarter
 
@@ -158,15 +160,21 @@ def resting_place(run: Array, parts: int = 5) -> Array:
 
 def steady_states(runs: Sequence[Array]) -> list[list[int]]:
     """The runs that have come to rest, by the place where they have, and the most visited first."""
-    ends, before, unrest, sizes = {}, {}, {}, []
+    ends = {}
+    before = {}
+    unrest = {}
+    sizes = []
     for k, run in enumerate(runs):
         known = run[np.isfinite(run).all(1)]
         if len(known) >= _BLOCKS:
             tail = max(len(known) // 5, 4)
-            end, spread_of_tail = resting_place(known), np.sqrt(known[-tail:].var(0).sum())
+            end = resting_place(known)
+            spread_of_tail = np.sqrt(known[-tail:].var(0).sum())
             sizes.append(np.sqrt(((known - end) ** 2).sum(1).mean()))
             if spread_of_tail < 3 * _SETTLED * sizes[-1]:
-                ends[k], before[k], unrest[k] = end, known[-2 * tail : -tail].mean(0), spread_of_tail
+                ends[k] = end
+                before[k] = known[-2 * tail : -tail].mean(0)
+                unrest[k] = spread_of_tail
     groups: list[list[int]] = []
     for k in sorted(ends, key=unrest.__getitem__):
         reach = max(_APART * float(np.median(sizes)), unrest[k] / _SETTLED)
@@ -209,9 +217,11 @@ def ignores_its_inputs(signals: Array, inputs: Array) -> bool:
     if len(signals) < 4 * _REACH * (1 + inputs.shape[1]) or not np.isfinite(signals).all():
         return False
     times = spread(len(signals) - _REACH, 8000)[:, None] + np.arange(_REACH)
-    taps, now = (inputs - inputs.mean(0))[times].reshape(len(times), -1), 3 * _REACH // 4
+    taps = (inputs - inputs.mean(0))[times].reshape(len(times), -1)
+    now = 3 * _REACH // 4
     for signal in (signals - signals.mean(0)).T[:_VIEWS]:
-        past, present = signal[times[:, :now]], signal[times[:, now]]
+        past = signal[times[:, :now]]
+        present = signal[times[:, now]]
         alone, driven = (unexplained_share(x, present) for x in (past, np.c_[past, taps]))
         if driven < alone * (1 - _CHANCE * taps.shape[1] / len(times)):
             return False

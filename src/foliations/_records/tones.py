@@ -34,7 +34,8 @@ class Tone:
         return np.angle(self.amplitudes @ self.amplitudes[0].conj())
 
     def carrier(self, run: int, samples: int) -> Array:
-        time, drift = np.arange(samples), self.drifts[run]
+        time = np.arange(samples)
+        drift = self.drifts[run]
         return np.exp(1j * self.rate * time) * (1.0 if drift is None else np.interp(time, *drift))
 
     def signal(self, run: int, samples: int) -> Array:
@@ -69,7 +70,9 @@ class _Course:
 
     def steady(self) -> bool:
         late = slice(len(self.time) // 2, None)
-        size, time, weight = np.abs(self.series[late]), self.time[late], self.weight[late] + 1e-300
+        size = np.abs(self.series[late])
+        time = self.time[late]
+        weight = self.weight[late] + 1e-300
         time = (time - np.average(time, weights=weight)) / np.ptp(time)
         slope = weight * time @ size / (weight @ time**2)
         residual = size - np.average(size, weights=weight) - slope * time
@@ -94,7 +97,8 @@ class _Course:
         """(amplitudes, drift, onset)."""
         from scipy.ndimage import gaussian_filter1d, median_filter
 
-        weight, width = self.weight + 1e-300, max(len(self.time) / 24, 3)
+        weight = self.weight + 1e-300
+        width = max(len(self.time) / 24, 3)
         smooth = gaussian_filter1d(weight * self.series, width) / gaussian_filter1d(weight, width)
         course = np.exp(1j * np.angle(smooth))
         fixed, moving = (

@@ -19,7 +19,9 @@ from .compiled import Compiled, Wanted
 from .polynomial.model import PolynomialModel
 from .protocol import NO_CALIBRATION, Inputs, Shape, from_components
 
-_MOST_ROUNDS, _SETTLED = 60, 1e-10  # of a harmonic balance, and the change over the radius at which it ends
+# of a harmonic balance, and the change over the radius at which it ends
+_MOST_ROUNDS = 60
+_SETTLED = 1e-10
 _UNSETTLED = 1e-5  # the same, beyond which another resonance is in the way and there is no answer
 
 
@@ -108,7 +110,8 @@ class DrivenModel:
     def sizes(self, shape: Shape) -> list[tuple[Any, Any]]:
         if not self.names:
             return [(self.names, "some inputs")]
-        reduced, functions = sum(self.free.dimensions), (self.conjugate_map, self.decoder)
+        reduced = sum(self.free.dimensions)
+        functions = (self.conjugate_map, self.decoder)
         widths = {f.variables for f in functions} | {len(h.gauge) for h in (self.map_region, self.decoder_region) if h}
         return [
             *self.free.sizes(shape),
@@ -121,7 +124,8 @@ def simulated(step: Polynomial, region: ValidRegion | None, start: Array, taps: 
     """Orbits (points, times, dimension) of a map of (state, taps)."""
     size = start.shape[1]
     points = np.empty((*taps.shape[:2], step.variables))
-    points[:, 0, :size], points[..., size:] = start, taps
+    points[:, 0, :size] = start
+    points[..., size:] = taps
     launch(simulate, len(points), step.monomials.tree, contiguous(step.coefficients), table_of(region), points)
     return points[..., :size]
 
@@ -139,14 +143,20 @@ class Shaken:
     top: float
 
     def __call__(self, r: Array, lead: Array) -> Motion:
-        step, size, one = self.drive.conjugate_map, self.drive.conjugate_map.outputs, np.ones((len(r) * NODES, 1))
+        step = self.drive.conjugate_map
+        size = self.drive.conjugate_map.outputs
+        one = np.ones((len(r) * NODES, 1))
         values, frame = np.linalg.eig(step.matrix[0, :, :size])
-        inverse, weight = np.linalg.inv(frame), np.zeros(size, complex)
+        inverse = np.linalg.inv(frame)
+        weight = np.zeros(size, complex)
         weight[self.own] = 1, 1j
         own = int(np.abs(weight @ frame).argmax())
-        twin, scale = int(np.abs(values - values[own].conjugate()).argmin()), weight @ frame[:, own]
-        harmonics, turn = np.zeros((len(r), NODES, size), complex), np.full(len(r), np.angle(values[own]))
-        harmonics[:, 1, own], harmonics[:, -1, twin] = r / scale, np.conj(r / scale)
+        twin = int(np.abs(values - values[own].conjugate()).argmin())
+        scale = weight @ frame[:, own]
+        harmonics = np.zeros((len(r), NODES, size), complex)
+        turn = np.full(len(r), np.angle(values[own]))
+        harmonics[:, 1, own] = r / scale
+        harmonics[:, -1, twin] = np.conj(r / scale)
         free = np.ones((NODES, size), bool)
         free[1, own] = free[-1, twin] = free[NODES // 2] = False
         for _ in range(_MOST_ROUNDS):
@@ -157,10 +167,12 @@ class Shaken:
             rest = step(points, one).reshape(z.shape) - z @ step.matrix[0, :, :size].T
             rest = np.fft.fft(rest @ inverse.T, axis=1, norm="forward")
             factor = values[own] + rest[:, 1, own] * scale / r
-            before, turn = turn, np.angle(factor)
+            before = turn
+            turn = np.angle(factor)
             divisors = np.exp(1j * turn[:, None, None] * TURNS[:, None]) - values
             change = np.where(free, rest / divisors - harmonics, 0.0)
-            harmonics, moved = harmonics + change, np.abs(change).max((1, 2)) / r + np.abs(turn - before)
+            harmonics = harmonics + change
+            moved = np.abs(change).max((1, 2)) / r + np.abs(turn - before)
             if not (moved > _SETTLED).any():
                 break
         x = (self.drive.decoder(points, one) - self.drive.decoder.offset)[:, self.columns]

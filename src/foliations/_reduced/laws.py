@@ -181,7 +181,8 @@ class LawModel:
         return self
 
     def widened(self, mean: Array, shapes: Array) -> "LawModel":
-        filters, steady = from_components(self.filters, shapes), from_components(self.steady, shapes)
+        filters = from_components(self.filters, shapes)
+        steady = from_components(self.steady, shapes)
         offsets = self.offsets.copy()
         steady[0] += mean
         offsets[0] += filters @ np.resize(mean, filters.shape[1])
@@ -190,7 +191,10 @@ class LawModel:
         )
 
     def sizes(self, shape: Shape) -> list[tuple[Any, Any]]:
-        modes, terms, size, channels = shape.modes, len(self.waves), self.basis.size, shape.channels
+        modes = shape.modes
+        terms = len(self.waves)
+        size = self.basis.size
+        channels = shape.channels
         return [
             ((self.steady.shape, self.rates.shape), ((size, channels), (self.basis.phases,))),
             ((self.filters.shape, self.offsets.shape), ((modes, shape.state), (size, modes))),
@@ -204,8 +208,10 @@ def harmonic_size(waves: Array, shapes: Array, radius: Array) -> tuple[Array, Ar
     """The RMS of one mode's harmonics over its radius, and the derivative by log r of (its log + i their phase)."""
     turns = waves[:, :1]
     weight = np.where(waves.any(1), 0.5, 1.0)[:, None]  # a shift of the mean does not oscillate
-    value, slope = spline_at(shapes, radius), spline_slope(shapes, radius)
-    power, change = np.abs(value) ** 2, value.conj() * slope
+    value = spline_at(shapes, radius)
+    slope = spline_slope(shapes, radius)
+    power = np.abs(value) ** 2
+    change = value.conj() * slope
     with np.errstate(invalid="ignore"):
         growth = (weight * change.real).sum((-2, -1)) / (weight * power).sum((-2, -1))
         twist = (turns * change.imag).sum((-2, -1)) / (turns**2 * power).sum((-2, -1))
@@ -218,11 +224,13 @@ class LawManifold:
     warning = ""
 
     def __init__(self, reduction: LawModel, mode: int) -> None:
-        self._reduction, self._mode = reduction, mode
+        self._reduction = reduction
+        self._mode = mode
 
     def curve(self, amplitudes: Array | None, columns: slice) -> tuple[Backbone, Array, str]:
         """The backbone, its radii, and any warning about it."""
-        reduction, mode = self._reduction, self._mode
+        reduction = self._reduction
+        mode = self._mode
         fine = np.geomspace(RADII[0], RADII[-1], 8 * len(RADII))
         ratio = reduction.size(mode, fine, columns)[0]
         if not ratio.all():
@@ -232,8 +240,10 @@ class LawManifold:
         low, high = reduction.support[mode] * reduction.size(mode, reduction.support[mode], columns)[0]
         amplitudes = np.linspace(low, high, 41) if amplitudes is None else amplitudes
         r = amplitudes / np.interp(amplitudes, np.maximum.accumulate(fine * ratio), ratio)
-        law, change = spline_at(reduction.laws[:, mode], r), reduction.size(mode, r, columns)[1]
-        frequency, decay = law.imag + change.imag * law.real, -law.real * (1 + change.real)
+        law = spline_at(reduction.laws[:, mode], r)
+        change = reduction.size(mode, r, columns)[1]
+        frequency = law.imag + change.imag * law.real
+        decay = -law.real * (1 + change.real)
         curve = Backbone(amplitudes, frequency, decay / frequency, (float(low), float(high)))
         return curve, r, outside_support(curve)
 
@@ -266,10 +276,12 @@ class LawManifold:
 
 def _normal_form(reduction: LawModel, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
     """Each law as the fewest powers of the radius that follow it over the supported range, and any warning."""
-    terms, loose = [], []
+    terms = []
+    loose = []
     for j, (low, high) in enumerate(reduction.support):
         r = np.linspace(max(low, high / 100), high, 60)
-        unit, law = reduction.size(j, np.array(low), slice(None))[0], spline_at(reduction.laws[:, j], r)
+        unit = reduction.size(j, np.array(low), slice(None))[0]
+        law = spline_at(reduction.laws[:, j], r)
         choices = ([1], [1, 3], [1, 2], [0, 1], [1, 2, 3], [0, 1, 3], [1, 2, 3, 4], list(_POWERS))
         for powers in map(np.array, choices):
             if low == 0 and powers[0] == 0:

@@ -12,7 +12,9 @@ from .._exceptions import DataError, warn
 from .._model.atomic import replacing
 from .._version import __version__
 
-WIDE, THIRD = (10.5, 3.2), (3.7, 3.1)  # inches, of a picture across the page and of one of three
+# inches, of a picture across the page and of one of three
+WIDE = (10.5, 3.2)
+THIRD = (3.7, 3.1)
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -76,7 +78,8 @@ def figure(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently")  # the browser sets the text
             canvas.savefig(image, format="svg", metadata={"Date": None})
-    source, text = b64encode(image.getvalue()).decode(), escape(caption)
+    source = b64encode(image.getvalue()).decode()
+    text = escape(caption)
     return (
         f'<figure><img src="data:image/svg+xml;base64,{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
     )

@@ -37,9 +37,11 @@ def write_report(
     heard: Sequence[str],
 ) -> None:
     """`data` are those that were fitted. `heard` are the warnings that the user has had so far."""
-    fixed, recorded = view.fixed(model), as_fitted(record_of(model), data)
+    fixed = view.fixed(model)
+    recorded = as_fitted(record_of(model), data)
     doubts = list(dict.fromkeys([*model.summary.warnings, *heard]))
-    rows, free = modal_table(record_of(fixed), view.channel), recorded.data
+    rows = modal_table(record_of(fixed), view.channel)
+    free = recorded.data
     if record_of(model).span is not None or data.inputs is not None or _is_ambient(model):
         free = replace(free, lengths=free.lengths[:0])  # such cycles would not lie on these backbones
     # What drawing the pictures warns of concerns them alone, so it goes in the page's small print.
@@ -96,7 +98,8 @@ def _table(model: Model, view: View, rows: list[Row], doubts: list[str]) -> str:
 
 def _reasons(own: Row, doubts: list[str]) -> str:
     """The numbers of the warnings that give a mode's doubts, and the words of any that none gives."""
-    numbers, words = set(), []
+    numbers = set()
+    words = []
     for doubt in own.doubts:
         reason = doubt.split(": ", 1)[-1][:_RECOGNISED]
         found = [k for k, text in enumerate(doubts, 1) if reason in text]
@@ -107,7 +110,8 @@ def _reasons(own: Row, doubts: list[str]) -> str:
 
 
 def _against_the_data(model: Model, data: Dataset, recorded: Recorded, view: View) -> str:
-    fixed, column = view.fixed(model), (view.channel or 0) % data.signals
+    fixed = view.fixed(model)
+    column = (view.channel or 0) % data.signals
     columns = [k for k in range(data.signals) if model.units[k] == model.units[column]]
     followed = record_of(model).followed(data.signals)
     columns = [k for k in columns if followed[k]] or [column]
@@ -131,7 +135,8 @@ def _against_the_data(model: Model, data: Dataset, recorded: Recorded, view: Vie
 
 
 def _record(model: Model, data: Dataset, view: View) -> str:
-    run, column = int(data.lengths.argmax()), (view.channel or 0) % data.signals
+    run = int(data.lengths.argmax())
+    column = (view.channel or 0) % data.signals
 
     def signal(ax: Any) -> None:
         pictures.record(model, data, run, column, ax)
@@ -179,7 +184,8 @@ def _frequency_responses(model: Model, data: Dataset, view: View) -> str:
 
 
 def _geometry(model: Model) -> str:
-    forced, space = model.forcing_frequency is not None, "3d" if len(model.channels) > 2 else None
+    forced = model.forcing_frequency is not None
+    space = "3d" if len(model.channels) > 2 else None
     figures = [figure(partial(plot.spectrum, model), "The modes. Those in the model are ringed.")]
     if len(model.channels) > 1:
         steady = "The steady state (thick), and at phase 0" if forced else "The steady state (dot), and"

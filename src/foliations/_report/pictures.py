@@ -19,7 +19,9 @@ from .spectra import Spectra
 
 _POINTS = 3000  # of a line; more cannot be seen
 _RUNS = 40  # that are drawn
-_CHANNELS, _LETTERS = 24, 16  # that a shape names, and of each name
+# that a shape names, and of each name
+_CHANNELS = 24
+_LETTERS = 16
 _IN_PHASE = 0.05  # of the largest motion: less in quadrature is not drawn
 _DECADES = 30.0  # the ratio of frequencies from which their axis is logarithmic
 _SAMPLES = 2**17  # of a run, in a spectrum
@@ -30,7 +32,8 @@ _COUNTS = 14  # in the time that the largest decay is seen for
 def record(model: Model, data: Dataset, run: int, column: int, ax: Any) -> None:
     """One run as it was read, with the stretches that were used."""
     signal = data.recorded(run)[:, column].astype(float)
-    block, stretches = -(-len(signal) // _POINTS), record_of(model).stretches
+    block = -(-len(signal) // _POINTS)
+    stretches = record_of(model).stretches
     parts = np.pad(signal, (0, -len(signal) % block), "edge").reshape(-1, block)
     time = data.starts[run] + data.dt * block * np.arange(len(parts))
     ax.plot(np.repeat(time, 2), np.c_[np.fmin.reduce(parts, 1), np.fmax.reduce(parts, 1)].ravel(), color="0.3", lw=0.6)
@@ -40,7 +43,8 @@ def record(model: Model, data: Dataset, run: int, column: int, ax: Any) -> None:
 
 def spectra(model: Model, found: Spectra, ax: Any) -> None:
     """With a number at each mode, and a mark at each peak that none explains."""
-    record, spectrum = record_of(model), model.spectrum
+    record = record_of(model)
+    spectrum = model.spectrum
     modes = {j: spectrum.hertz[j] for j in spectrum.by_frequency if not spectrum.modes[j].artefact}
     peaks = np.array(record.unexplained) / (2 * np.pi * seconds_in(spectrum.time_unit))
     marked = np.array([f for f in (*modes.values(), *peaks) if f > 0] or [found.hertz[-1]])
@@ -70,7 +74,8 @@ def measured_response(data: Dataset, column: int) -> tuple[Array, Array]:
 
     It is the H1 estimate, averaged over the runs and over neighbouring lines. It needs no taper, so it suits hits.
     """
-    size, pieces = int(min(data.lengths.max(), _SAMPLES)), data.pieces(_SAMPLES)
+    size = int(min(data.lengths.max(), _SAMPLES))
+    pieces = data.pieces(_SAMPLES)
     batch = data.chunk(pieces[spread(len(pieces), min(_RUNS, 4 * _SAMPLES // size))]).recorded()
     runs = np.split(np.c_[batch.states[:, column], batch.inputs / batch.inputs.std(0)], batch.edges[1:-1])
     lines = np.array([np.fft.rfft(run - np.median(run, 0), size, 0)[1:] for run in runs])
@@ -88,8 +93,10 @@ def frequency_response(
     model: Model, measured: tuple[Array, Array], data: Dataset, column: int, k: int, ax: Any
 ) -> None:
     """To input k, over the band that it excites."""
-    rates, found = measured[0] / data.dt, measured[1][:, k]
-    band, scale = rates[np.isfinite(found)], 1 / (2 * np.pi * seconds_in(data.time_unit))
+    rates = measured[0] / data.dt
+    found = measured[1][:, k]
+    band = rates[np.isfinite(found)]
+    scale = 1 / (2 * np.pi * seconds_in(data.time_unit))
     fine = np.linspace(band.min(), band.max(), _POINTS)
     ax.semilogy(scale * rates, np.abs(found), color="0.6", linewidth=0.7, label="measured")
     ax.semilogy(scale * fine, np.abs(model.frequency_response(fine)[:, column, k]), color="C0", label="model")
@@ -142,7 +149,8 @@ def keep_flat(ax: Any, shown: Array, damping: bool) -> None:
 
 def counted(model: Model, free: Dataset, curve: Backbone, columns: slice) -> Backbone:
     """Frequency and damping over groups of cycles of the band-passed record. They owe the model only the band."""
-    rate, rows = float(np.median(curve.frequency)) * free.dt, [np.zeros((0, 3))]
+    rate = float(np.median(curve.frequency)) * free.dt
+    rows = [np.zeros((0, 3))]
     gaps = np.abs([m.frequency * free.dt - rate for m in model.spectrum.modes if not m.artefact] + [2 * rate])
     gaps = np.r_[np.sort(gaps)[1:], np.abs(np.atleast_1d(model.forcing_frequency or 0.0) * free.dt - rate)]
     life = 3 / (abs(float(np.median(curve.decay_rate))) * free.dt + 1e-300)

@@ -12,7 +12,9 @@ from .._model.model import Model, predicted, record_of
 from .._model.recorded import Recorded
 from .._types import Array
 
-_RUNS, _SAMPLES = 16, 2**17  # that are forecast, and their samples in all
+# that are forecast, and their samples in all
+_RUNS = 16
+_SAMPLES = 2**17
 _AVERAGES = 30  # of an ambient record's periodograms, which leave a scatter of a fifth
 
 
@@ -27,7 +29,9 @@ def forecast_spectra(model: Model, recorded: Recorded, columns: list[int]) -> Sp
     from scipy.signal import periodogram
     from scipy.signal.windows import tukey
 
-    data, record, powers = recorded.data, record_of(model), []
+    data = recorded.data
+    record = record_of(model)
+    powers = []
     length = int(min(data.lengths.max(), _SAMPLES))
     rate = 1 / (data.dt * seconds_in(data.time_unit))
     for index in spread(len(data), min(_RUNS, max(_SAMPLES // length, 1))).tolist():
@@ -56,7 +60,8 @@ def ambient_spectra(model: Model, data: Dataset, columns: list[int]) -> Spectra:
     centred = np.nan_to_num(signals - np.nanmean(signals, 0))
     rate = 1 / (data.dt * seconds_in(data.time_unit))
     hertz, power = welch(centred, rate, nperseg=max(2 * len(centred) // _AVERAGES, min(len(centred), 64)), axis=0)
-    measured, turn = power.sum(1) + 1e-300, np.exp(2j * np.pi * hertz / rate)
+    measured = power.sum(1) + 1e-300
+    turn = np.exp(2j * np.pi * hertz / rate)
     poles = np.exp(data.dt * np.array([model.spectrum.modes[j].exponent for j in model.modes]))[:, None]
     peaks = np.abs((turn - poles) * (turn - poles.conj())) ** -2
     # A sensor may read displacement or its rates, whose skirts differ.

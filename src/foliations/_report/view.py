@@ -24,7 +24,9 @@ class View:
 
     def backbones(self, model: Model, amplitudes: Any = None) -> dict[int, Backbone]:
         """By rising frequency. Why a mode has none is a warning, because the model is still of use."""
-        record, undoubted, curves = record_of(model), without_doubts(model), {}
+        record = record_of(model)
+        undoubted = without_doubts(model)
+        curves = {}
         real = [j for j in model.modes if record.spectrum.modes[j].dimension == 1]
         if real:
             warn(f"There is no backbone for {named(real)}: a real mode does not oscillate. See normal_form.")

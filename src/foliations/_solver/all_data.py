@@ -19,7 +19,9 @@ from .minimise import minimise
 from .step import At, Newton, dense_inverse
 from .stopping import Stopping
 
-_MOST_PASSES, _STEPS = 5, 8  # and steps on the sample after each
+# and steps on the sample after each
+_MOST_PASSES = 5
+_STEPS = 8
 _CLOSE = 3.0  # times the gain that chance gives: the other data are then like the sample, and need no second pass
 _UNEVEN = 10.0  # the sample's normal matrix leaves unknowns / samples of a gain, and more since a few samples rule it
 _SETTLED = 0.1  # of the gain that chance gives on all the data
@@ -92,7 +94,8 @@ def on_all_data(at: At, sample: OnSample[At], totals: Callable[[At], Array]) -> 
 
     The result may be aimed at other data than the sample's.
     """
-    best, least = Polished(at, 1.0), np.inf
+    best = Polished(at, 1.0)
+    least = np.inf
     for _ in range(_MOST_PASSES):
         try:
             sums = totals(at)
@@ -100,7 +103,8 @@ def on_all_data(at: At, sample: OnSample[At], totals: Callable[[At], Array]) -> 
             return best._replace(stopped=True)
         if not (sums[1] < least and np.isfinite(sums).all()):
             break
-        best, least = Polished(at, min(sample.count / sums[0], 1.0)), sums[1]
+        best = Polished(at, min(sample.count / sums[0], 1.0))
+        least = sums[1]
         at, gain = sample.stepped(at, sums[2:], best.share)
         chance = len(sample.penalty) * sample.variance
         left = _UNEVEN * len(sample.penalty) / sample.count * gain

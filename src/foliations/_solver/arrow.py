@@ -30,9 +30,11 @@ class Arrow:
     @classmethod
     def of(cls, head: Array, side: Array, blocks: Array, explained: Array) -> "Arrow":
         """Less explained.T @ explained, whose columns are all the unknowns."""
-        count, (many, size, _) = len(head), side.shape
+        count = len(head)
+        (many, size, _) = side.shape
         if 2 * (count + len(explained)) < count + many * size:
-            first, rest = explained[:, :count], explained[:, count:].T.reshape(many, size, -1)
+            first = explained[:, :count]
+            rest = explained[:, count:].T.reshape(many, size, -1)
             wider = np.block([[head, first.T], [first, np.eye(len(first))]])
             return cls(wider, np.concatenate([side, rest], 2), blocks, count)
         whole = cls(head, side, blocks, count).dense() - explained.T @ explained
@@ -52,12 +54,14 @@ class Arrow:
         return np.abs(own - (self._eliminated**2).sum(0))
 
     def dense(self) -> Array:
-        side, blocks = self._rows[:, : self.count], block_diag(np.zeros((0, 0)), *self.blocks)
+        side = self._rows[:, : self.count]
+        blocks = block_diag(np.zeros((0, 0)), *self.blocks)
         whole = np.block([[self.head[: self.count, : self.count], side.T], [side, blocks]])
         return whole - self._eliminated.T @ self._eliminated if len(self._eliminated) else whole
 
     def __matmul__(self, vector: Array) -> Array:
-        rest, first = vector[self.count :], np.r_[vector[: self.count], -self._eliminated @ vector]
+        rest = vector[self.count :]
+        first = np.r_[vector[: self.count], -self._eliminated @ vector]
         own = (self.blocks @ rest.reshape(*self.blocks.shape[:2], 1)).ravel()
         return np.r_[(self.head @ first + rest @ self._rows)[: self.count], self._rows @ first + own]
 

@@ -8,9 +8,15 @@ import numpy as np
 from .step import At, Newton
 from .stopping import Stopping
 
-_TIGHTEN, _RELAX = 10.0, 5.0  # a trust region's changes, which differ so that it does not swing between two values
-_LEAST, _TRIES = 1e-12, 8  # its least damping, and its most changes in a step
-_POOR, _GOOD = 0.1, 0.7  # of its predicted gain, that a step must bring, and that allows less damping (More 1978)
+# a trust region's changes, which differ so that it does not swing between two values
+_TIGHTEN = 10.0
+_RELAX = 5.0
+# its least damping, and its most changes in a step
+_LEAST = 1e-12
+_TRIES = 8
+# of its predicted gain, that a step must bring, and that allows less damping (More 1978)
+_POOR = 0.1
+_GOOD = 0.7
 _NOTHING = 1e-4  # of the loss: a step that predicts less is not worth another try
 
 
@@ -54,7 +60,9 @@ class TrustRegion(Damping):
 
     def take(self, newton: Newton[At], loss: float, stopping: Stopping) -> Taken[At]:
         assert newton.damped is not None
-        at, damped, factor = newton.at, newton.damped, self.factor
+        at = newton.at
+        damped = newton.damped
+        factor = self.factor
         gradient = newton.gradient()
         for attempt in range(_TRIES):
             newton = damped(factor) if attempt else newton

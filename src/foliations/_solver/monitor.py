@@ -27,7 +27,10 @@ class Monitor:
         self.so_far: Callable[[], Any] | None = None  # the model of the stages until now, if a method can give one
         self.stopped = False
         self.current: dict[tuple[int, ...], Any] = {}  # the latest fit of each foliation, by its modes
-        self._progress, self._callback, self._steps, self._stages = progress, callback, 0, 0
+        self._progress = progress
+        self._callback = callback
+        self._steps = 0
+        self._stages = 0
         self._error = 1.0
 
     def stage(self, name: str, work: Callable[[Callable[[float], bool]], Result]) -> Result:

@@ -41,26 +41,30 @@ def flipped(residual: Array, batch: Batch, rng: np.random.Generator) -> Array:
 def recoloured(residual: Array, batch: Batch, rng: np.random.Generator) -> Array:
     """Misses (replicas, samples, values) of the same colour and local size: whitened, flipped, and coloured again."""
     memory = _autoregression(residual, batch)
-    order, place = len(memory), ranges(0 * batch.lengths, batch.lengths)
+    order = len(memory)
+    place = ranges(0 * batch.lengths, batch.lengths)
     white = residual.copy()
     for lag in range(1, order + 1):
         white[lag:] -= (place[lag:, None] >= lag) * (residual[:-lag] @ memory[lag - 1])
     drawn = rng.choice([-1.0, 1.0], (BOOTSTRAP_FITS, len(residual), 1)) * white
     for k in range(1, int(batch.lengths.max()) if order else 0):
-        rows, lags = batch.edges[:-1][batch.lengths > k] + k, np.arange(1, min(k, order) + 1)
+        rows = batch.edges[:-1][batch.lengths > k] + k
+        lags = np.arange(1, min(k, order) + 1)
         drawn[:, rows] += np.tensordot(drawn[:, rows[:, None] - lags], memory[: len(lags)], 2)
     return drawn
 
 
 def _autoregression(residual: Array, batch: Batch) -> Array:
     """Matrices (lags, values, values), from Yule and Walker's equations, which always give a stable process."""
-    count, most = residual.shape[1], min(_LONGEST_ECHO, int(np.median(batch.lengths)) // 4)
+    count = residual.shape[1]
+    most = min(_LONGEST_ECHO, int(np.median(batch.lengths)) // 4)
     echoes = [residual[(rows := batch.followed(lag))].T @ residual[rows + lag] for lag in range(most + 1)]
     floor = (1e-10 * echoes[0].trace() + 1e-300) * np.eye(count)
 
     def fitted(order: int) -> tuple[float, Array]:
         """With Akaike's criterion first."""
-        left, memory = echoes[0], np.zeros((0, count))
+        left = echoes[0]
+        memory = np.zeros((0, count))
         if order:
             normal = np.block(
                 [[echoes[i - j] if i >= j else echoes[j - i].T for j in range(order)] for i in range(order)]

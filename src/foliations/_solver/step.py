@@ -56,7 +56,8 @@ class Newton(Generic[At]):
 
     def solve(self, gradient: Array, loss: float, tolerance: float, slack: float = 1.0) -> tuple[Array, float]:
         """The step against a gradient, and the fall from `loss` that it predicts. See `Stopping` for the rest."""
-        step, rest = np.zeros_like(gradient), -gradient
+        step = np.zeros_like(gradient)
+        rest = -gradient
         diagonal = self.penalty + self.damping
         direction = self.precondition(rest)
         size = float(np.vdot(rest, direction))
@@ -76,7 +77,8 @@ class Newton(Generic[At]):
             if len(gains) > 1 and sum(gains[-3:]) < little * len(gains[-3:]):
                 break
             improved = self.precondition(rest)
-            size, before = float(np.vdot(rest, improved)), size
+            before = size
+            size = float(np.vdot(rest, improved))
             direction = daxpy(direction, improved, a=size / before)
         return step, sum(gains)
 

@@ -103,7 +103,8 @@ def _syrk_of_columns(a, out):  # type: ignore[no-untyped-def]
 @overload(invert_factor)
 def _invert_factor(matrix):  # type: ignore[no-untyped-def]
     def call(matrix):  # type: ignore[no-untyped-def]
-        size, status = len(matrix), np.empty(1, np.int32)
+        size = len(matrix)
+        status = np.empty(1, np.int32)
         _fortran("zpotrf", (_U, size, matrix.ctypes.data, size, status.ctypes.data))
         if status[0] == 0:
             _fortran("ztrtri", (_U, _N, size, matrix.ctypes.data, size, status.ctypes.data))

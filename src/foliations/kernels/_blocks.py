@@ -34,8 +34,10 @@ def factorise(share: Share, parts: Array, mix: Array, penalty: Array, roots: Arr
                 break
         for i in range(size):
             for j in range(i + 1):
-                real, imaginary = matrix[i, j].real, matrix[i, j].imag
-                roots[block, 0, i, j], roots[block, 1, i, j] = real, imaginary
+                real = matrix[i, j].real
+                imaginary = matrix[i, j].imag
+                roots[block, 0, i, j] = real
+                roots[block, 1, i, j] = imaginary
                 variance[block, j] += real * real + imaginary * imaginary
 
 
@@ -43,7 +45,8 @@ def factorise(share: Share, parts: Array, mix: Array, penalty: Array, roots: Arr
 def solve(share: Share, roots: Array, vector: Array, edges: Array, out: Array) -> None:
     """out[group, block] = root^H root vector[block], both (2, size), for the root's rows between two `edges`."""
     for lane in range(*share):
-        b, g = np.uint64(lane // len(out)), np.uint64(lane % len(out))
+        b = np.uint64(lane // len(out))
+        g = np.uint64(lane % len(out))
         for j in range(roots.shape[2]):
             out[g, b, 0, j] = out[g, b, 1, j] = 0.0
         for i in range(edges[g], edges[lane % len(out) + 1]):

@@ -39,7 +39,8 @@ def cache_folder(kernel: Any) -> str | None:
 
 def is_cached(kernel: Any) -> bool:
     """Whether there is an index for this kernel that is newer than its source."""
-    source, folder = Path(kernel.py_func.__code__.co_filename), cache_folder(kernel)
+    source = Path(kernel.py_func.__code__.co_filename)
+    folder = cache_folder(kernel)
     with suppress(OSError):
         indices = Path(folder).glob(f"{source.stem}.{kernel.__name__}-*.nbi") if folder else []
         return any(index.stat().st_mtime >= source.stat().st_mtime for index in indices)

@@ -11,7 +11,9 @@ from ._region import bounded_point
 def simulate(share: Share, tree: Array, coefficients: Array, region: Array, points: Array) -> None:
     """Fill in the states of points[run] from its first row."""
     for run in range(*share):
-        size, one = points.shape[2], np.ones(1)
-        work, none = np.empty(2 * (len(tree) + size)), np.empty((0, size))
+        size = points.shape[2]
+        one = np.ones(1)
+        work = np.empty(2 * (len(tree) + size))
+        none = np.empty((0, size))
         for k in range(points.shape[1] - 1):
             bounded_point(points[run, k], one, tree, coefficients, region, work, points[run, k + 1], none)

@@ -27,7 +27,8 @@ def variable_point(kind: int, value: float, reach: float) -> tuple[float, float]
     slope = 1.0
     if kind != RAW and abs(value) > reach:
         beyond = np.tanh((abs(value) / reach - 1) / _CORNER)
-        value, slope = np.copysign(reach * (1 + _CORNER * beyond), value), 1 - beyond * beyond
+        value = np.copysign(reach * (1 + _CORNER * beyond), value)
+        slope = 1 - beyond * beyond
     if kind == KINK:
         size = np.sqrt(value * value + (_ROUNDED * reach) ** 2)
         return size, slope * value / size
@@ -39,7 +40,9 @@ def forces_point(
     directions: Array, reach: Array, variables: Array, tree: Array, forces: Array, point: Array, work: Array
 ) -> None:
     """Fill in the point's forces. `work` is left with the monomials, the variables, and the variables' slopes."""
-    known, terms, count = directions.shape[1], len(tree), len(variables)
+    known = directions.shape[1]
+    terms = len(tree)
+    count = len(variables)
     for d in range(len(directions)):
         value = 0.0
         for i in range(known):
@@ -70,7 +73,8 @@ def step_point(step: Array, partner: Array, point: Array, out: Array) -> None:
 @inner
 def slopes_point(variables: Array, tree: Array, forces: Array, work: Array, out: Array) -> None:
     """out[force, direction], after `forces_point`, by a pass back along the tree."""
-    terms, count = len(tree), len(variables)
+    terms = len(tree)
+    count = len(variables)
     adjoint = work[terms + 2 * count :]
     for f in range(len(forces)):
         for d in range(out.shape[1]):
@@ -78,7 +82,8 @@ def slopes_point(variables: Array, tree: Array, forces: Array, work: Array, out:
         for m in range(terms):
             adjoint[m] = forces[f, m]
         for m in range(terms - 1, 0, -1):
-            parent, j = tree[m, 0], tree[m, 1]
+            parent = tree[m, 0]
+            j = tree[m, 1]
             adjoint[parent] += adjoint[m] * work[terms + j]
             out[f, variables[j, 0]] += adjoint[m] * work[parent] * work[terms + count + j]
 
@@ -129,12 +134,19 @@ def feedback_at(
 def _combine(factors: Array, rows: Array, count: int, out: Array) -> None:
     """out += factors[:count] @ rows, four rows at a time, since storing `out` is what takes the time."""
     for i in range(0, count - 3, 4):
-        a, b, c, d = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
-        first, second, third, fourth = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
+        a = factors[i]
+        b = factors[i + 1]
+        c = factors[i + 2]
+        d = factors[i + 3]
+        first = rows[i]
+        second = rows[i + 1]
+        third = rows[i + 2]
+        fourth = rows[i + 3]
         for p in range(len(out)):
             out[p] += a * first[p] + b * second[p] + c * third[p] + d * fourth[p]
     for i in range(count - count % 4, count):
-        a, first = factors[i], rows[i]
+        a = factors[i]
+        first = rows[i]
         for p in range(len(out)):
             out[p] += a * first[p]
 
@@ -144,14 +156,20 @@ def _advance_derivatives(step: Array, partner: Array, known: int, now: Array, la
     """Rows of `now` are the derivatives of the state and then of the forces."""
     size = len(step)
     for i in range(size):
-        j, out = partner[i], later[i]
-        a, b, own, other = step[i, i], step[i, j] if j != i else 0.0, now[i], now[j]
+        j = partner[i]
+        out = later[i]
+        a = step[i, i]
+        b = step[i, j] if j != i else 0.0
+        own = now[i]
+        other = now[j]
         forced = len(now) > size
-        c, force = step[i, known] if forced else 0.0, now[size if forced else i]
+        c = step[i, known] if forced else 0.0
+        force = now[size if forced else i]
         for p in range(len(out)):
             out[p] = a * own[p] + b * other[p] + c * force[p]
         for f in range(1, len(now) - size):
-            c, force = step[i, known + f], now[size + f]
+            c = step[i, known + f]
+            force = now[size + f]
             for p in range(len(out)):
                 out[p] += c * force[p]
 
@@ -188,14 +206,24 @@ def feedback_normal(
     The lower triangle of gram[lane] += J^T J, and cross[lane, signal] += points^T J, unless that is empty. The
     start's columns of both are moved to starts[window].
     """
-    size, known, width, signals = len(step), directions.shape[1], gram.shape[1], len(output)
-    inside, regressors = output.shape[1], cross.shape[2]
+    size = len(step)
+    known = directions.shape[1]
+    width = gram.shape[1]
+    signals = len(output)
+    inside = output.shape[1]
+    regressors = cross.shape[2]
     length = min(max(_BLOCK // (inside * width), 8), 128)
-    of_directions, of_forces = (unknowns[:, 0] < DIRECTION).sum(), (unknowns[:, 0] < FORCE).sum()
-    now, later, along = np.empty((inside, width)), np.empty((inside, width)), np.empty((len(directions), width))
-    block, rows = np.zeros((inside, length * width)), np.empty((signals, length * width))
-    seen, residuals = np.zeros((length, regressors)), np.zeros((length, signals))
-    work, slopes = np.empty(2 * len(tree) + 2 * len(variables)), np.empty((len(forces), len(directions)))
+    of_directions = (unknowns[:, 0] < DIRECTION).sum()
+    of_forces = (unknowns[:, 0] < FORCE).sum()
+    now = np.empty((inside, width))
+    later = np.empty((inside, width))
+    along = np.empty((len(directions), width))
+    block = np.zeros((inside, length * width))
+    rows = np.empty((signals, length * width))
+    seen = np.zeros((length, regressors))
+    residuals = np.zeros((length, signals))
+    work = np.empty(2 * len(tree) + 2 * len(variables))
+    slopes = np.empty((len(forces), len(directions)))
     for lane in range(*share):
         for window in range(lane, len(edges) - 1, len(gram)):
             filled = 0
@@ -218,7 +246,8 @@ def feedback_normal(
                     now[size + unknowns[p, 1], size + p] += work[unknowns[p, 2]]
                 if used[s]:
                     for i in range(inside):
-                        kept, row = block[i, filled * width : (filled + 1) * width], now[i]
+                        kept = block[i, filled * width : (filled + 1) * width]
+                        row = now[i]
                         for p in range(width):
                             kept[p] = row[p]
                     for k in range(regressors):
@@ -243,8 +272,10 @@ def feedback_normal(
                 now, later = later, now
             for p in range(width):
                 for i in range(min(size, p + 1)):
-                    starts[window, i, p], gram[lane, p, i] = gram[lane, p, i], 0.0
+                    starts[window, i, p] = gram[lane, p, i]
+                    gram[lane, p, i] = 0.0
             for c in range(signals):
                 for k in range(regressors):
                     for i in range(size):
-                        starts[window, i, width + c * regressors + k], cross[lane, c, k, i] = cross[lane, c, k, i], 0.0
+                        starts[window, i, width + c * regressors + k] = cross[lane, c, k, i]
+                        cross[lane, c, k, i] = 0.0

@@ -27,7 +27,9 @@ from ._tables import (
 
 _PARTNER, _DELAYS, _PLACES, _VARIABLES, _TREE = numbered(5)
 _OUTPUT, _IDLE, _PROJECTION, _STEP, _DIRECTIONS, _REACH, _FORCES = numbered(7)
-_ROUNDS, _SETTLED = 60, 1e-20  # of the encoder, and the square of the correction at which it ends
+# of the encoder, and the square of the correction at which it ends
+_ROUNDS = 60
+_SETTLED = 1e-20
 _FAIR = 1e-6  # the same, beyond which it has not found the state
 
 

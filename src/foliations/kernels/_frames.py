@@ -18,13 +18,18 @@ def demodulate_frames(
     size = len(window)
     for frame in range(*share):
         first = frame * hop
-        cosine, sine = carrier[0, first : first + size], carrier[1, first : first + size]
+        cosine = carrier[0, first : first + size]
+        sine = carrier[1, first : first + size]
         direct = determinant = 0.0
         mean = mirrored = 0j
         for channel in range(len(signals)):
             mask = known[min(channel, len(known) - 1), first : first + size]
             if channel < len(known):
-                present, c, s, cc, cs = 1e-12, 0.0, 0.0, 0.0, 0.0
+                present = 1e-12
+                c = 0.0
+                s = 0.0
+                cc = 0.0
+                cs = 0.0
                 for t in range(size):
                     weight = window[t] * mask[t]
                     present += weight

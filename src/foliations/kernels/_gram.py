@@ -12,10 +12,12 @@ def lagged_products(share: Share, signals: Array, chunks: Array, sums: Array) ->
 
     The lanes take the chunks in turn. The lags are a multiple of `LAGS_AT_ONCE`, and no chunk reaches past the signals.
     """
-    channels, lags = len(signals), sums.shape[3]
+    channels = len(signals)
+    lags = sums.shape[3]
     for lane in range(*share):
         for chunk in range(lane, len(chunks), len(sums)):
-            first, stop = chunks[chunk, 0], chunks[chunk, 1]
+            first = chunks[chunk, 0]
+            stop = chunks[chunk, 1]
             for a in range(channels):
                 now = signals[a, first:stop]
                 for b in range(channels):

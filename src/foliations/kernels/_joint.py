@@ -13,7 +13,8 @@ from ._orbits import evaluate_point
 @kernel
 def follow_orbits(share: Share, tree: Array, coefficients: Array, bound: float, edges: Array, z: Array) -> None:
     """Fill each window from its first row. An orbit that passes `bound` is lost, and NaN from there on."""
-    work, one = np.empty(len(tree)), np.ones(1)
+    work = np.empty(len(tree))
+    one = np.ones(1)
     for window in range(*share):
         for s in range(edges[window], edges[window + 1] - 1):
             evaluate_point(z[s], one, tree, coefficients, work, z[s + 1])
@@ -101,8 +102,11 @@ def sensitivities(share: Share, z: Array, slope: Array, tree: Array, rows: Array
     rows[groups[w] : groups[w + 1]] lie in window w, and begin with its first. Between two of them the orbit is walked
     backwards, which costs a factor of the dimension less than carrying every derivative along.
     """
-    size, count = z.shape[1], len(tree)
-    features, carried, before = np.ones(count), np.empty((size, size)), np.empty((size, size))
+    size = z.shape[1]
+    count = len(tree)
+    features = np.ones(count)
+    carried = np.empty((size, size))
+    before = np.empty((size, size))
     for window in range(*share):
         for k in range(groups[window], groups[window + 1]):
             for i in range(size):
@@ -119,7 +123,8 @@ def sensitivities(share: Share, z: Array, slope: Array, tree: Array, rows: Array
                     features[m] = features[tree[m, 0]] * z[s, tree[m, 1]]
                 for i in range(size):
                     for j in range(size):
-                        factor, target = carried[i, j], out[k, i, j * count : (j + 1) * count]
+                        factor = carried[i, j]
+                        target = out[k, i, j * count : (j + 1) * count]
                         before[i, j] = factor
                         for m in range(count):
                             target[m] += factor * features[m]
@@ -130,6 +135,8 @@ def sensitivities(share: Share, z: Array, slope: Array, tree: Array, rows: Array
                         carried[i, j] = total
             for i in range(size):
                 for j in range(size):
-                    factor, source, target = carried[i, j], out[k - 1, j], out[k, i]
+                    factor = carried[i, j]
+                    source = out[k - 1, j]
+                    target = out[k, i]
                     for p in range(len(target)):
                         target[p] += factor * source[p]

@@ -30,7 +30,8 @@ def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, s
 
     It tries xi as a guess, which must be NaN if there is none, then a coarse continuation, then a fine one.
     """
-    stages, stage = search[0], search[1]
+    stages = search[0]
+    stage = search[1]
     for i in range(len(z)):
         value[i] -= z[i] * (stage + 1) / (stages + 1)
     solve_point(slope, value)
@@ -38,18 +39,22 @@ def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, s
         xi[i] -= value[i]
     step = size(value, len(xi))
     if step <= (1e-9 if stage == stages else 1e-2) * (size(xi, len(xi)) + 1e-3):
-        search[1], search[2] = stage + 1, 0
+        search[1] = stage + 1
+        search[2] = 0
         return FOUND if stage == stages else GOING
     # A step that grows is heading for another sheet of the polynomials, or for none.
     if search[2] < _ITERATIONS and step < (search[3] if search[2] else np.inf):
-        search[2], search[3] = search[2] + 1, step
+        search[2] = search[2] + 1
+        search[3] = step
         return GOING
     distance = size(z, len(z)) / reach
     coarse = np.floor(_COARSE * min(distance, 4.0)) + 1
     fine = coarse * _FINER
     if stages >= fine or not distance < 100:
         return LOST
-    search[0], search[1], search[2] = coarse if stages < coarse else fine, 0, 0
+    search[0] = coarse if stages < coarse else fine
+    search[1] = 0
+    search[2] = 0
     for i in range(len(xi)):
         xi[i] = 0.0
     return GOING

@@ -81,18 +81,23 @@ def solve_point(matrix: Array, vector: Array) -> None:
 def step_product_pair(share: Share, slope: Array, weight: Array, edges: Array, du: Array, dr: Array) -> None:
     """`step_product` for two outputs, the usual case, which is four times faster without the short loops."""
     for window in range(*share):
-        first, stop = edges[window], edges[window + 1]
+        first = edges[window]
+        stop = edges[window + 1]
         a = b = 0.0
         for k in range(first, stop):
-            r, after, c, d = np.uint64(k), np.uint64(k + 1), 0.0, 0.0
+            r = np.uint64(k)
+            after = np.uint64(k + 1)
+            c = 0.0
+            d = 0.0
             if k + 1 < stop:
                 c = weight[r] * (dr[r, 0] - du[after, 0] + slope[r, 0, 0] * du[r, 0] + slope[r, 0, 1] * du[r, 1])
                 d = weight[r] * (dr[r, 1] - du[after, 1] + slope[r, 1, 0] * du[r, 0] + slope[r, 1, 1] * du[r, 1])
-            du[r, 0], du[r, 1] = (
-                slope[r, 0, 0] * c + slope[r, 1, 0] * d - a,
-                slope[r, 0, 1] * c + slope[r, 1, 1] * d - b,
-            )
-            dr[r, 0], dr[r, 1], a, b = c, d, c, d
+            du[r, 0] = slope[r, 0, 0] * c + slope[r, 1, 0] * d - a
+            du[r, 1] = slope[r, 0, 1] * c + slope[r, 1, 1] * d - b
+            dr[r, 0] = c
+            dr[r, 1] = d
+            a = c
+            b = d
 
 
 @exact_kernel
@@ -102,7 +107,8 @@ def step_product(share: Share, slope: Array, weight: Array, edges: Array, du: Ar
     Takes changes of the encoder's and the map's values, and leaves half the loss's derivatives by them.
     """
     for window in range(*share):
-        first, stop = edges[window], edges[window + 1]
+        first = edges[window]
+        stop = edges[window + 1]
         size = du.shape[1]
         for s in range(first, stop - 1):
             for i in range(size):
@@ -128,7 +134,8 @@ def _eliminate_start(
     size = len(shift)
     normal = np.zeros((size, size))
     for a in range(size):
-        shift[a], normal[a, a] = 0.0, 1e-300
+        shift[a] = 0.0
+        normal[a, a] = 1e-300
     for s in range(first, stop):
         for a in range(size):
             for j in range(size):
@@ -148,9 +155,11 @@ def orbit_product(
 ) -> None:
     """`step_product` for the trajectory loss, with each window's start eliminated. Linear in its length."""
     for window in range(*share):
-        first, stop = edges[window], edges[window + 1]
+        first = edges[window]
+        stop = edges[window + 1]
         size = du.shape[1]
-        now, after = np.zeros(size), np.zeros(size)
+        now = np.zeros(size)
+        after = np.zeros(size)
         for s in range(first, stop):
             for i in range(size):
                 du[s, i] -= now[i]
@@ -158,7 +167,8 @@ def orbit_product(
                 for j in range(size):
                     after[i] += slope[s, i, j] * now[j]
             now, after = after, now
-        shift, residual = np.empty(size), np.empty(size)
+        shift = np.empty(size)
+        residual = np.empty(size)
         _eliminate_start(spread, metric, weight, first, stop, du, shift)
         for i in range(size):
             now[i] = 0.0
@@ -168,7 +178,9 @@ def orbit_product(
                 for j in range(size):
                     residual[i] -= spread[s, i, j] * shift[j]
             for i in range(size):
-                du[s, i], dr[s, i], after[i] = 0.0, now[i], 0.0
+                du[s, i] = 0.0
+                dr[s, i] = now[i]
+                after[i] = 0.0
                 for j in range(size):
                     du[s, i] += weight[s] * metric[s, i, j] * residual[j]
                     after[i] += slope[s, j, i] * now[j]

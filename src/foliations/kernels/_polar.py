@@ -9,7 +9,9 @@ import numpy as np
 from .._types import Array
 from ._compile import Share, exact_inner, kernel
 
-FIRST, SPACING, KNOTS = -9.5, 0.1, 104
+FIRST = -9.5
+SPACING = 0.1
+KNOTS = 104
 _STRIDE = SPACING / 2  # the change of the log radius in several steps that are taken as one
 _START_ITERATIONS = 8
 
@@ -20,7 +22,8 @@ def spline_weights(level: float) -> tuple[int, float, float, float, float]:
     place = (level - FIRST) / SPACING
     place = min(place, KNOTS - 2.0 - 1e-9) if place > 1.0 else 1.0  # NaN too goes to an end
     k = int(place)
-    t, s = place - k, 1.0 + k - place
+    t = place - k
+    s = 1.0 + k - place
     return k - 1, s**3 / 6, (4 - 6 * t * t + 3 * t**3) / 6, (4 - 6 * s * s + 3 * s**3) / 6, t**3 / 6
 
 
@@ -59,7 +62,8 @@ def law_step(law: Array, level: float, time: float) -> tuple[float, float]:
     growth = turning = rate = 0.0
     for stage in range(4):
         at = level + time * rate * (0.0 if stage == 0 else 1.0 if stage == 3 else 0.5)
-        rate, weight = spline_point(law, at, np.int64(0)), 1.0 if stage == 0 or stage == 3 else 2.0
+        rate = spline_point(law, at, np.int64(0))
+        weight = 1.0 if stage == 0 or stage == 3 else 2.0
         growth += weight * rate
         turning += weight * spline_point(law, at, np.int64(1))
     return growth * time / 6, turning * time / 6
@@ -85,7 +89,9 @@ def law_step_slope(law: Array, level: float, time: float) -> tuple[float, float]
 def follow_law(law: Array, step: float, starts: Array, times: Array, logs: Array) -> None:
     """logs[run, k] = (log radius, angle) after times[k] steps from starts[run]. Slow motion takes many at once."""
     for run in range(len(starts)):
-        level, angle, now = starts[run, 0], starts[run, 1], 0
+        level = starts[run, 0]
+        angle = starts[run, 1]
+        now = 0
         for k in range(len(times)):
             while now < times[k]:
                 count = times[k] - now
@@ -96,17 +102,22 @@ def follow_law(law: Array, step: float, starts: Array, times: Array, logs: Array
                 if change * count > _STRIDE and not at_rest:
                     count = max(int(_STRIDE / change), 1)
                 growth, turning = law_step(law, level, step * count)
-                level, angle, now = level + growth, angle + turning, now + count
-            logs[run, k, 0], logs[run, k, 1] = level, angle
+                level = level + growth
+                angle = angle + turning
+                now = now + count
+            logs[run, k, 0] = level
+            logs[run, k, 1] = angle
 
 
 @exact_inner
 def _follow_law(law: Array, first: int, stop: int, logs: Array, spread: Array) -> None:
-    spread[first, 0], spread[first, 1] = 1.0, 0.0
+    spread[first, 0] = 1.0
+    spread[first, 1] = 0.0
     for s in range(first, stop - 1):
         growth, turning = law_step(law, logs[s, 0], 1.0)
         nearby = law_step(law, logs[s, 0] + 1e-6, 1.0)
-        logs[s + 1, 0], logs[s + 1, 1] = logs[s, 0] + growth, logs[s, 1] + turning
+        logs[s + 1, 0] = logs[s, 0] + growth
+        logs[s + 1, 1] = logs[s, 1] + turning
         spread[s + 1, 0] = spread[s, 0] * (1 + 1e6 * (nearby[0] - growth))
         spread[s + 1, 1] = spread[s, 1] + spread[s, 0] * 1e6 * (nearby[1] - turning)
 
@@ -130,21 +141,27 @@ def fit_law_orbits(
     of `terms` added to the law's real part, and that of the angle by it added to the imaginary part.
     """
     for window in range(*share):
-        first, stop = edges[window], edges[window + 1]
+        first = edges[window]
+        stop = edges[window + 1]
         logs[first, 1] = 0.0
         for iteration in range(_START_ITERATIONS):
             _follow_law(law, first, stop, logs, spread)
             total = real = imaginary = lean = stiffness = gradient = 0.0
             for s in range(first, stop):
-                radius, cosine, sine = np.exp(logs[s, 0]), np.cos(logs[s, 1]), np.sin(logs[s, 1])
+                radius = np.exp(logs[s, 0])
+                cosine = np.cos(logs[s, 1])
+                sine = np.sin(logs[s, 1])
                 along = weight[s] * radius * (u[s, 0] * cosine + u[s, 1] * sine)
                 across = weight[s] * radius * (u[s, 1] * cosine - u[s, 0] * sine)
                 power = weight[s] * radius * radius
-                total, real, imaginary = total + power, real + along, imaginary + across
+                total = total + power
+                real = real + along
+                imaginary = imaginary + across
                 lean += power * spread[s, 1]
                 stiffness += power * (spread[s, 0] ** 2 + spread[s, 1] ** 2)
                 gradient += spread[s, 0] * (along - power) + spread[s, 1] * across
-            turn, shift = np.arctan2(imaginary, real), 0.0
+            turn = np.arctan2(imaginary, real)
+            shift = 0.0
             if iteration:  # the first only finds the angle, which may be anything
                 shift = (gradient - lean * turn) / (stiffness - lean * lean / (total + 1e-300) + 1e-300)
                 shift = min(max(shift, -0.2), 0.2)
@@ -172,17 +189,22 @@ def law_jacobian(share: Share, size: Array, spread: Array, response: Array, edge
     the window's start can do as well is projected out. `size` is the orbit's radius times the root of its weight.
     """
     terms = response.shape[2]
-    turned, grown = np.empty(2 * terms), np.empty(2 * terms)
+    turned = np.empty(2 * terms)
+    grown = np.empty(2 * terms)
     for window in range(*share):
-        first, stop = edges[window], edges[window + 1]
-        total, lean, stiffness = 1e-300, 0.0, 1e-300
+        first = edges[window]
+        stop = edges[window + 1]
+        total = 1e-300
+        lean = 0.0
+        stiffness = 1e-300
         for s in range(first, stop):
             total += size[s] ** 2
             lean += size[s] ** 2 * spread[s, 1]
         for j in range(2 * terms):
             turned[j] = grown[j] = 0.0
         for s in range(first, stop):
-            along, across = size[s] * spread[s, 0], size[s] * (spread[s, 1] - lean / total)
+            along = size[s] * spread[s, 0]
+            across = size[s] * (spread[s, 1] - lean / total)
             stiffness += along**2 + across**2
             for j in range(terms):
                 out[s, 0, j] = size[s] * response[s, 0, j]
@@ -193,7 +215,8 @@ def law_jacobian(share: Share, size: Array, spread: Array, response: Array, edge
                 turned[j] += size[s] * out[s, 1, j]
                 grown[j] += along * out[s, 0, j] + across * out[s, 1, j]
         for s in range(first, stop):
-            along, across = size[s] * spread[s, 0] / stiffness, size[s] * (spread[s, 1] - lean / total) / stiffness
+            along = size[s] * spread[s, 0] / stiffness
+            across = size[s] * (spread[s, 1] - lean / total) / stiffness
             for j in range(2 * terms):
                 out[s, 0, j] -= along * grown[j]
                 out[s, 1, j] -= across * grown[j] + size[s] / total * turned[j]
@@ -204,14 +227,17 @@ def add_harmonics(share: Share, z: Array, phases: Array, waves: Array, shapes: A
     """Adds the terms of a decoder to each point's channels. `LawModel` says what the tables hold."""
     for s in range(*share):
         for term in range(len(waves)):
-            x, y = z[s, 2 * waves[term, 0]], z[s, 2 * waves[term, 0] + 1]
+            x = z[s, 2 * waves[term, 0]]
+            y = z[s, 2 * waves[term, 0] + 1]
             radius = np.sqrt(x * x + y * y)
-            real, imaginary = x, y
+            real = x
+            imaginary = y
             if waves[term, 1] != 1 or phases.shape[1]:
                 angle = waves[term, 1] * np.arctan2(y, x)
                 for p in range(phases.shape[1]):
                     angle += waves[term, 2 + p] * phases[s, p]
-                real, imaginary = radius * np.cos(angle), radius * np.sin(angle)
+                real = radius * np.cos(angle)
+                imaginary = radius * np.sin(angle)
             k, a, b, c, d = spline_weights(np.log(radius))
             table = shapes[term, k : k + 4]
             for j in range(out.shape[1]):

@@ -86,13 +86,15 @@ def step_laws(ints: Array, reals: Array, system: int, z: Array, work: Array, out
             growth, turning = law_step(law, level, step)
             a, b = _exponential(growth, turning)
         else:
-            a, b = spline_point(law, level, real), spline_point(law, level, real + 1)
+            a = spline_point(law, level, real)
+            b = spline_point(law, level, real + 1)
         if len(slope):
             if system == MAP:
                 growth, turning = law_step_slope(law, level, step)
                 by_a, by_b = _times(a, b, growth, turning)
             else:
-                by_a, by_b = spline_slope_point(law, level, real), spline_slope_point(law, level, real + 1)
+                by_a = spline_slope_point(law, level, real)
+                by_b = spline_slope_point(law, level, real + 1)
             _radial_slope(z[j], z[j + 1], a, b, by_a, by_b, work)
             for i in range(4):
                 slope[j + i // 2, j + i % 2] = work[i]
@@ -119,7 +121,8 @@ def decode_laws(ints: Array, reals: Array, z: Array, phase: Array, work: Array, 
         angle = terms[term, 1] * own
         for p in range(phases):
             angle += terms[term, 2 + p] * phase[p]
-        cosine, sine = np.cos(angle), np.sin(angle)
+        cosine = np.cos(angle)
+        sine = np.sin(angle)
         for c in range(channels):
             k = 2 * (term * channels + c)
             real, imaginary = _times(cosine, sine, spline_point(table, level, k), spline_point(table, level, k + 1))

@@ -34,7 +34,8 @@ def monomials_of_tile(tree: Array, variables: Array, out: Array) -> None:
     for s in range(0, out.shape[1], PACK):
         store(out, 0, s, filled_double(1.0))
     for j in range(np.uint64(1), np.uint64(len(tree))):  # unsigned indices need no wrap-around test
-        parent, factor = tree[j, 0], tree[j, 1]
+        parent = tree[j, 0]
+        factor = tree[j, 1]
         for s in range(0, out.shape[1], PACK):
             store(out, j, s, fma(load(out, parent, s), load(variables, factor, s), filled_double(-0.0)))
 
@@ -43,20 +44,26 @@ def monomials_of_tile(tree: Array, variables: Array, out: Array) -> None:
 def evaluate_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
     for block in range(*share):
         outputs, functions, size = coefficients.shape
-        flat, last, zero = coefficients.reshape(outputs * functions, size), outputs * functions - 1, filled_double(0.0)
-        variables, weights = np.empty((x.shape[1], PACK)), np.empty((functions, PACK))
-        features, partial = np.empty((size, PACK)), np.empty((last + 2, PACK))
+        flat = coefficients.reshape(outputs * functions, size)
+        last = outputs * functions - 1
+        zero = filled_double(0.0)
+        variables = np.empty((x.shape[1], PACK))
+        weights = np.empty((functions, PACK))
+        features = np.empty((size, PACK))
+        partial = np.empty((last + 2, PACK))
         for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
             count = min(PACK, len(x) - start)
             _transpose(x, start, count, variables)
             _transpose(basis, start, count, weights)
             monomials_of_tile(tree, variables, features)
             for row in range(0, last + 1, 2):  # more sums would not fit the registers
-                first, second = np.uint64(row), np.uint64(min(row + 1, last))
+                first = np.uint64(row)
+                second = np.uint64(min(row + 1, last))
                 a = b = zero
                 for j in range(np.uint64(size)):
                     f = load(features, j, 0)
-                    a, b = fma(filled_double(flat[first, j]), f, a), fma(filled_double(flat[second, j]), f, b)
+                    a = fma(filled_double(flat[first, j]), f, a)
+                    b = fma(filled_double(flat[second, j]), f, b)
                 store(partial, row, 0, a)
                 store(partial, row + 1, 0, b)
             for o in range(outputs):
@@ -79,8 +86,12 @@ def evaluate(x: Array, basis: Array, tree: Array, coefficients: Array, out: Arra
 def jacobian_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
     for block in range(*share):
         outputs, functions, size = coefficients.shape
-        variables, slopes, zero = np.empty((x.shape[1], PACK)), np.empty((x.shape[1], PACK)), filled_double(0.0)
-        weights, features, cotangent = np.empty((functions, PACK)), np.empty((size, PACK)), np.empty((size, PACK))
+        variables = np.empty((x.shape[1], PACK))
+        slopes = np.empty((x.shape[1], PACK))
+        zero = filled_double(0.0)
+        weights = np.empty((functions, PACK))
+        features = np.empty((size, PACK))
+        cotangent = np.empty((size, PACK))
         for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
             count = min(PACK, len(x) - start)
             _transpose(x, start, count, variables)
@@ -96,7 +107,9 @@ def jacobian_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficien
                     store(slopes, i, 0, zero)
                 # Reverse mode down the tree: the cost does not grow with the number of variables.
                 for j in range(size - 1, 0, -1):
-                    parent, factor, a = tree[np.uint64(j), 0], tree[np.uint64(j), 1], load(cotangent, j, 0)
+                    parent = tree[np.uint64(j), 0]
+                    factor = tree[np.uint64(j), 1]
+                    a = load(cotangent, j, 0)
                     store(slopes, factor, 0, fma(a, load(features, parent, 0), load(slopes, factor, 0)))
                     store(cotangent, parent, 0, fma(a, load(variables, factor, 0), load(cotangent, parent, 0)))
                 for i in range(len(slopes)):
@@ -117,9 +130,12 @@ def adjoint_lanes(share: Share, x: Array, basis: Array, tree: Array, cotangent: 
         lanes, outputs, functions, size = out.shape
         width = outputs * functions
         wide = width >= 8  # BLAS is fastest with the longer of (width, samples) innermost
-        variables, features = np.empty((x.shape[1], TILE)), np.empty((size, TILE))
+        variables = np.empty((x.shape[1], TILE))
+        features = np.empty((size, TILE))
         spread = np.empty((TILE, width) if wide else (width, TILE))
-        total, first, stop = np.empty((size, width)), len(x) * lane // lanes, len(x) * (lane + 1) // lanes
+        total = np.empty((size, width))
+        first = len(x) * lane // lanes
+        stop = len(x) * (lane + 1) // lanes
         for start in range(first, stop, TILE):
             count = min(TILE, stop - start)
             _transpose(x, start, count, variables)
@@ -152,9 +168,13 @@ def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> Non
 def feature_tiles(share: Share, x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out: Array) -> None:
     """Weighted features of a tile's part of a wide tile, with zeros beyond the samples and the columns."""
     for lane in range(*share):
-        variables, weights = np.empty((x.shape[1], TILE)), np.empty((basis.shape[1], TILE))
-        features, start = np.empty((len(tree), TILE)), lane * TILE
-        count, wide, place = max(min(TILE, len(x) - start), 0), out[start // WIDE_TILE], start % WIDE_TILE
+        variables = np.empty((x.shape[1], TILE))
+        weights = np.empty((basis.shape[1], TILE))
+        features = np.empty((len(tree), TILE))
+        start = lane * TILE
+        count = max(min(TILE, len(x) - start), 0)
+        wide = out[start // WIDE_TILE]
+        place = start % WIDE_TILE
         _transpose(x, start, count, variables)
         _transpose(basis, start, count, weights)
         for s in range(count):
@@ -174,8 +194,11 @@ def feature_tiles(share: Share, x: Array, basis: Array, tree: Array, columns: Ar
 def gram_blocks(share: Share, tiles: Array, pairs: Array, out: Array) -> None:
     """out[group, pair] += one square block of the Gram matrix of a group of the tiles."""
     for lane in range(*share):
-        group, pair = lane // len(pairs), lane % len(pairs)
-        side, row, column = out.shape[2], pairs[pair, 0], pairs[pair, 1]
+        group = lane // len(pairs)
+        pair = lane % len(pairs)
+        side = out.shape[2]
+        row = pairs[pair, 0]
+        column = pairs[pair, 1]
         for tile in range(group, len(tiles), len(out)):
             left = tiles[tile, row * side : (row + 1) * side]
             if row == column:
@@ -188,12 +211,16 @@ def gram_blocks(share: Share, tiles: Array, pairs: Array, out: Array) -> None:
 def gram_total(share: Share, parts: Array, pairs: Array, out: Array) -> None:
     """`BAND` rows of one block of `gram_block`, summed over the groups, in both their places in the whole matrix."""
     for lane in range(*share):
-        pair, first, side = np.uint64(lane % len(pairs)), lane // len(pairs) * BAND, parts.shape[2]
-        top, left = pairs[pair, 0] * side, pairs[pair, 1] * side
+        pair = np.uint64(lane % len(pairs))
+        first = lane // len(pairs) * BAND
+        side = parts.shape[2]
+        top = pairs[pair, 0] * side
+        left = pairs[pair, 1] * side
         for i in range(np.uint64(first), np.uint64(max(min(min(first + BAND, side), len(out) - top), 0))):
             row = np.uint64(top) + i
             for j in range(np.uint64(side) if left < top else i + np.uint64(1)):
-                total, column = 0.0, np.uint64(left) + j
+                total = 0.0
+                column = np.uint64(left) + j
                 for group in range(np.uint64(len(parts))):
                     total += parts[group, pair, i, j]
                 out[row, column] = out[column, row] = total
@@ -206,7 +233,8 @@ def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out
     Feature c is basis[s, columns[c, 0]] times monomial columns[c, 1] of x[s].
     """
     for lane in prange(len(out)):
-        rows, stop = np.empty((1, len(columns), WIDE_TILE)), len(x) * (np.int64(lane) + 1) // len(out)
+        rows = np.empty((1, len(columns), WIDE_TILE))
+        stop = len(x) * (np.int64(lane) + 1) // len(out)
         for start in range(len(x) * np.int64(lane) // len(out), stop, WIDE_TILE):
             part = slice(start, stop)
             feature_tiles((0, WIDE_TILE // TILE), x[part], basis[part], tree, columns, weight[part], rows)

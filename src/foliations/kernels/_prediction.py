@@ -22,7 +22,9 @@ def window_products(signal: Array, rows: Array, weight: Array, sums: Array) -> N
                 table[i + np.uint64(1), s] = root * window[i]
         for i in range(len(sums)):
             for j in range(i + 1):
-                left, right, total = table[i], table[j], 0.0
+                left = table[i]
+                right = table[j]
+                total = 0.0
                 for s in range(np.uint64(count)):
                     total += left[s] * right[s]
                 sums[i, j] += total

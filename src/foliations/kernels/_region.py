@@ -36,13 +36,17 @@ def bounded_point(
     x: Array, basis: Array, tree: Array, coefficients: Array, region: Array, work: Array, out: Array, slope: Array
 ) -> float:
     """Fills `out`, and `slope` if it has rows. Returns x's level. `work` holds twice the monomials and variables."""
-    size, count = slope.shape[1], len(tree)
-    near, normal = work[2 * count : 2 * count + size], work[2 * count + size : 2 * (count + size)]
+    size = slope.shape[1]
+    count = len(tree)
+    near = work[2 * count : 2 * count + size]
+    normal = work[2 * count + size : 2 * (count + size)]
     found = level_of(region, x, size, normal)
     level = max(found, 1.0)
-    bend, fade = np.tanh((level - 1) / EDGE), 1 / (1 + ((level - 1) / FADE) ** 4)
+    bend = np.tanh((level - 1) / EDGE)
+    fade = 1 / (1 + ((level - 1) / FADE) ** 4)
     shrink = (1 + EDGE * bend) / level
-    gain, of_shrink = fade / shrink**2, (1 - bend**2 - shrink) / level
+    gain = fade / shrink**2
+    of_shrink = (1 - bend**2 - shrink) / level
     of_gain = -gain * (2 * of_shrink / shrink + 4 * fade * (level - 1) ** 3 / FADE**4)
     for j in range(size):
         near[j] = shrink * x[j]
@@ -73,6 +77,8 @@ def bounded_point(
 def iterate(share: Share, basis: Array, tree: Array, coefficients: Array, region: Array, z: Array) -> None:
     """Fill the orbit z[run] from its first row. `basis` has a row for each run and time."""
     for run in range(*share):
-        work, none, length = np.empty(2 * (len(tree) + z.shape[2])), np.empty((0, z.shape[2])), z.shape[1]
+        work = np.empty(2 * (len(tree) + z.shape[2]))
+        none = np.empty((0, z.shape[2]))
+        length = z.shape[1]
         for k in range(length - 1):
             bounded_point(z[run, k], basis[run * length + k], tree, coefficients, region, work, z[run, k + 1], none)

@@ -19,7 +19,8 @@ def gather(share: Share, rows: Array, order: Array, out: Array) -> None:
 @kernel
 def robust_weights(error: Array, importance: Array, scale: float, robustness: Array) -> float:
     """Fills in each sample's `robustness`, and returns a loss that is linear in errors beyond `scale`."""
-    total, inverse = 0.0, 1 / scale
+    total = 0.0
+    inverse = 1 / scale
     for s in range(len(error)):
         root = np.sqrt(1 + (error[s] * inverse) ** 2)
         robustness[s] = importance[s] / root

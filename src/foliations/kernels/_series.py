@@ -13,15 +13,17 @@ def series_product(share: Share, a: Array, b: Array, which: Array, triples: Arra
     Columns are independent grid nodes, with real and imaginary parts in turn.
     """
     for lane in range(*share):
-        left, right, target = np.uint64(which[lane, 0]), np.uint64(which[lane, 1]), np.uint64(which[lane, 2])
+        left = np.uint64(which[lane, 0])
+        right = np.uint64(which[lane, 1])
+        target = np.uint64(which[lane, 2])
         for t in range(len(triples)):
-            i, j, k = np.uint64(triples[t, 0]), np.uint64(triples[t, 1]), np.uint64(triples[t, 2])
+            i = np.uint64(triples[t, 0])
+            j = np.uint64(triples[t, 1])
+            k = np.uint64(triples[t, 2])
             for node in range(out.shape[2] // 2):
-                p, q, r, s = (
-                    a[left, i, 2 * node],
-                    a[left, i, 2 * node + 1],
-                    b[right, j, 2 * node],
-                    b[right, j, 2 * node + 1],
-                )
+                p = a[left, i, 2 * node]
+                q = a[left, i, 2 * node + 1]
+                r = b[right, j, 2 * node]
+                s = b[right, j, 2 * node + 1]
                 out[target, k, 2 * node] += p * r - q * s
                 out[target, k, 2 * node + 1] += p * s + q * r

@@ -64,7 +64,9 @@ def _step(x: Array, basis: Array, tree: Array, coefficients: Array, work: Array,
             total = fma(own, load(work, j, 0), total)
         store(after, o, 0, total)
         for j in range(count - 1, 0, -1):
-            parent, factor, own = tree[np.uint64(j), 0], tree[np.uint64(j), 1], load(work, count + j, 0)
+            parent = tree[np.uint64(j), 0]
+            factor = tree[np.uint64(j), 1]
+            own = load(work, count + j, 0)
             store(slope, o * size + factor, 0, fma(own, load(work, parent, 0), load(slope, o * size + factor, 0)))
             store(work, count + parent, 0, fma(own, load(x, factor, 0), load(work, count + parent, 0)))
 
@@ -91,21 +93,30 @@ def fit_orbits(
     """
     size = u.shape[1]
     square = size * size
-    vectors, matrices = np.zeros((7, size, PACK)), np.zeros((6, square, PACK))
-    start, x, after, residual, weighted_residual, right = (
-        vectors[0],
-        vectors[1],
-        vectors[2],
-        vectors[3],
-        vectors[4],
-        vectors[5],
-    )
-    local, carried, later, weighed, normal = matrices[0], matrices[1], matrices[2], matrices[3], matrices[4]
-    values, work = np.empty((basis.shape[1], PACK)), np.empty((2 * len(tree), PACK))
-    weight, total, alive = np.empty((1, PACK)), np.empty(PACK), np.empty(PACK)
-    rows, shifts, own = np.empty(PACK, np.uint64), np.empty((PACK, size)), np.empty((size, size))
+    vectors = np.zeros((7, size, PACK))
+    matrices = np.zeros((6, square, PACK))
+    start = vectors[0]
+    x = vectors[1]
+    after = vectors[2]
+    residual = vectors[3]
+    weighted_residual = vectors[4]
+    right = vectors[5]
+    local = matrices[0]
+    carried = matrices[1]
+    later = matrices[2]
+    weighed = matrices[3]
+    normal = matrices[4]
+    values = np.empty((basis.shape[1], PACK))
+    work = np.empty((2 * len(tree), PACK))
+    weight = np.empty((1, PACK))
+    total = np.empty(PACK)
+    alive = np.empty(PACK)
+    rows = np.empty(PACK, np.uint64)
+    shifts = np.empty((PACK, size))
+    own = np.empty((size, size))
     for pack in range(*share):
-        first, windows = pack * PACK, min(PACK, len(edges) - 1 - pack * PACK)
+        first = pack * PACK
+        windows = min(PACK, len(edges) - 1 - pack * PACK)
         longest = 0
         for lane in range(PACK):
             window = first + min(lane, windows - 1)
@@ -166,7 +177,8 @@ def fit_orbits(
                     store(x, i, 0, load(after, i, 0))
             settled = True
             for lane in range(windows):
-                shift, gain = shifts[lane], 0.0
+                shift = shifts[lane]
+                gain = 0.0
                 for i in range(size):
                     shift[i] = right[i, lane]
                     for j in range(size):
@@ -191,7 +203,8 @@ def fit_orbits(
 @kernel
 def noise_metric(share: Share, slope: Array, reach: Array, metric: Array) -> None:
     """metric[s] = the inverse of reach[s] @ slope[s].T, which is the covariance of the noise that an encoder passes."""
-    size, width = np.uint64(slope.shape[1]), np.uint64(slope.shape[2])
+    size = np.uint64(slope.shape[1])
+    width = np.uint64(slope.shape[2])
     for s in range(np.uint64(share[0] * BLOCK), np.uint64(min(share[1] * BLOCK, len(slope)))):
         for i in range(size):
             for j in range(size):
@@ -217,7 +230,8 @@ def whitened_residuals(
     share: Share, residual: Array, metric: Array, reach: Array, error: Array, emphasis: Array, points: Array
 ) -> None:
     """Each miss's `error` in its metric, and that metric's mean. The `points` lose the noise that explains it best."""
-    size, width = np.uint64(reach.shape[1]), np.uint64(reach.shape[2])
+    size = np.uint64(reach.shape[1])
+    width = np.uint64(reach.shape[2])
     for s in range(np.uint64(share[0] * BLOCK), np.uint64(min(share[1] * BLOCK, len(residual)))):
         square = trace = 0.0
         for i in range(size):

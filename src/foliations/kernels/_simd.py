@@ -21,7 +21,8 @@ _FLAGS = ("contract",)
 
 class _Pack(types.Type):
     def __init__(self, number: Any, vector: Any) -> None:
-        self.number, self.vector = number, vector
+        self.number = number
+        self.vector = vector
         super().__init__(f"Pack({number})")
 
 
@@ -90,9 +91,11 @@ def totals(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
         halves = [folded(pack, pack, PACK, 1) for pack in values]
         pairs = [folded(halves[k], halves[k + 1], PACK // 2, 2) for k in (0, 2)]
-        vector, run = folded(pairs[0], pairs[1], PACK // 4, 4), PACK // 8
+        vector = folded(pairs[0], pairs[1], PACK // 4, 4)
+        run = PACK // 8
         while run > 1:
-            vector, run = folded(vector, vector, run, 4), run // 2
+            vector = folded(vector, vector, run, 4)
+            run = run // 2
         parts = [builder.extract_element(vector, _INDEX(k)) for k in range(4)]
         return context.make_tuple(builder, signature.return_type, parts)
 

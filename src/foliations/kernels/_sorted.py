@@ -36,8 +36,11 @@ def change(
 ) -> None:
     """out[0] and out[1] = the two polynomials at each sample."""
     for lane in range(*share):
-        work, local = works[lane], locals_[lane]
-        (tiles, rank, functions), width = factors.shape, order.shape[1]  # as a constant it unrolls, and compiles slowly
+        work = works[lane]
+        local = locals_[lane]
+        # as a constant it unrolls, and compiles slowly
+        (tiles, rank, functions) = factors.shape
+        width = order.shape[1]
         for tile in range(tiles * lane // len(works), tiles * (lane + 1) // len(works)):
             for i in range(len(points) // tiles):
                 for s in range(0, width, PACK):
@@ -49,12 +52,15 @@ def change(
                         a = fma(filled(factors[tile, r % rank, h]), load(step, r // rank * functions + h, c), a)
                     store(local, r, c, a)
             for part in range(2):
-                begin, end = np.uint64(split * part), np.uint64(len(program) if part else split)
+                begin = np.uint64(split * part)
+                end = np.uint64(len(program) if part else split)
                 for r in range(0, len(local), 4):
                     for s in range(0, width, PACK):
                         a = b = d = e = filled(0.0)
                         for j in range(begin, end):
-                            parent, variable, column = program[j, 0], program[j, 1], program[j, 2]
+                            parent = program[j, 0]
+                            variable = program[j, 1]
+                            column = program[j, 2]
                             f = fma(load(work, parent, s), load(work, variable, s), filled(_TINY))
                             store(work, parent + 1, s, f)
                             a = fma(filled(local[r, column]), f, a)
@@ -93,8 +99,12 @@ def pullback(
 ) -> None:
     """outs[lane] = the derivative by the step of the sum of `pull` times the result of `change`."""
     for lane in range(*share):
-        work, local, out = works[lane], locals_[lane], outs[lane]
-        (tiles, rank, functions), width = factors.shape, order.shape[1]  # as a constant it unrolls, and compiles slowly
+        work = works[lane]
+        local = locals_[lane]
+        out = outs[lane]
+        # as a constant it unrolls, and compiles slowly
+        (tiles, rank, functions) = factors.shape
+        width = order.shape[1]
         first = tiles * lane // len(works)
         for tile in range(first, tiles * (lane + 1) // len(works)):
             for i in range(len(points) // tiles):
@@ -110,16 +120,22 @@ def pullback(
                             store(work, sums + o * rank + k, s, a)
                 for r in range(0, len(local), 4):
                     for j in range(np.uint64(split * part), np.uint64(len(program) if part else split)):
-                        parent, variable, column = program[j, 0], program[j, 1], program[j, 2]
+                        parent = program[j, 0]
+                        variable = program[j, 1]
+                        column = program[j, 2]
                         a = b = d = e = filled(0.0)
                         for s in range(0, width, PACK):
                             f = fma(load(work, parent, s), load(work, variable, s), filled(_TINY))
                             store(work, parent + 1, s, f)
-                            a, b = fma(load(work, sums + r, s), f, a), fma(load(work, sums + r + 1, s), f, b)
-                            d, e = fma(load(work, sums + r + 2, s), f, d), fma(load(work, sums + r + 3, s), f, e)
+                            a = fma(load(work, sums + r, s), f, a)
+                            b = fma(load(work, sums + r + 1, s), f, b)
+                            d = fma(load(work, sums + r + 2, s), f, d)
+                            e = fma(load(work, sums + r + 3, s), f, e)
                         found = totals(a, b, d, e)
-                        local[r, column], local[r + 1, column] = found[0], found[1]
-                        local[r + 2, column], local[r + 3, column] = found[2], found[3]
+                        local[r, column] = found[0]
+                        local[r + 1, column] = found[1]
+                        local[r + 2, column] = found[2]
+                        local[r + 3, column] = found[3]
             for row in range(len(out)):
                 for c in range(0, out.shape[1], PACK):
                     a = load(out, row, c) if tile > first else filled(0.0)

@@ -25,17 +25,23 @@ def _small_sine(x: float) -> float:
 @exact_kernel
 def dirichlet_lanes(share: Share, phase: Array, out: Array) -> None:
     for block in range(*share):
-        first, stop = block * BLOCK, min(len(phase), (block + 1) * BLOCK)
+        first = block * BLOCK
+        stop = min(len(phase), (block + 1) * BLOCK)
         nodes = out.shape[1]
         spacing = _TWO_PI / nodes
         # Twice round the circle, so that the weights of any sample are one contiguous slice.
-        sines, cosines = np.empty(2 * nodes), np.empty(2 * nodes)
+        sines = np.empty(2 * nodes)
+        cosines = np.empty(2 * nodes)
         for j in range(2 * nodes):
             away = j % nodes
             sign = 1.0 - 2.0 * (away % 2)
-            sines[j], cosines[j] = sign * math.sin(away * spacing / 2), sign * math.cos(away * spacing / 2)
+            sines[j] = sign * math.sin(away * spacing / 2)
+            cosines[j] = sign * math.cos(away * spacing / 2)
         count = stop - first
-        angles, nearest, tops, sine = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+        angles = np.empty(count)
+        nearest = np.empty(count)
+        tops = np.empty(count)
+        sine = np.empty(count)
         for s in range(count):
             angles[s] = phase[first + s]
             if abs(angles[s]) > 2 * _TWO_PI:  # libm reduces by the true 2 pi; a remainder would use the rounded one
@@ -44,11 +50,16 @@ def dirichlet_lanes(share: Share, phase: Array, out: Array) -> None:
             # Measuring from the nearest node leaves no cancellation in any denominator.
             nearest[s] = np.rint(angles[s] / spacing)
             half = (angles[s] - nearest[s] * spacing) / 2
-            sine[s], tops[s] = _small_sine(half), _small_sine(nodes * half) / nodes
+            sine[s] = _small_sine(half)
+            tops[s] = _small_sine(nodes * half) / nodes
             nearest[s] -= nodes * np.floor((nearest[s] + 0.5) / nodes)
         for s in range(count):
-            node, top, across, along = int(nearest[s]), tops[s], sine[s], math.sqrt(1 - sine[s] * sine[s])
-            row, offset = np.uint64(first + s), np.uint64(nodes - node)
+            node = int(nearest[s])
+            top = tops[s]
+            across = sine[s]
+            along = math.sqrt(1 - sine[s] * sine[s])
+            row = np.uint64(first + s)
+            offset = np.uint64(nodes - node)
             for j in range(np.uint64(nodes)):
                 out[row, j] = top / (across * cosines[offset + j] - along * sines[offset + j])
             if abs(across) < 1e-100:
@@ -68,25 +79,33 @@ def basis_point(where: Array, waves: Array, degrees: Array, out: Array) -> None:
 
     For each row of `degrees`, a Chebyshev product times 1, then sqrt(2) cos and sqrt(2) sin of each wave.
     """
-    phases, count = waves.shape[1], 2 * len(waves) + 1
+    phases = waves.shape[1]
+    count = 2 * len(waves) + 1
     out[0] = 1.0
     for k in range(len(waves)):
-        out[2 * k + 1], out[2 * k + 2] = math.sqrt(2.0), 0.0
+        out[2 * k + 1] = math.sqrt(2.0)
+        out[2 * k + 2] = 0.0
     for axis in range(phases):
-        turn_re, turn_im = math.cos(where[axis]), math.sin(where[axis])
-        re, im, power = 1.0, 0.0, 0
+        turn_re = math.cos(where[axis])
+        turn_im = math.sin(where[axis])
+        re = 1.0
+        im = 0.0
+        power = 0
         for k in range(len(waves)):
             while power != waves[k, axis]:
                 step = 1 if power < waves[k, axis] else -1
                 re, im = re * turn_re - step * im * turn_im, im * turn_re + step * re * turn_im
                 power += step
-            a, b = out[2 * k + 1], out[2 * k + 2]
-            out[2 * k + 1], out[2 * k + 2] = a * re - b * im, a * im + b * re
+            a = out[2 * k + 1]
+            b = out[2 * k + 2]
+            out[2 * k + 1] = a * re - b * im
+            out[2 * k + 2] = a * im + b * re
     for row in range(1, len(degrees)):
         factor = 1.0
         for axis in range(degrees.shape[1]):
             value = where[phases + axis]
-            before, now = value, 1.0
+            before = value
+            now = 1.0
             for _ in range(degrees[row, axis]):
                 before, now = now, 2 * value * now - before
             factor *= now * (math.sqrt(2.0) if degrees[row, axis] else 1.0)

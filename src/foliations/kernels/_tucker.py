@@ -45,7 +45,10 @@ def _core(node: Array, cores: Array) -> Array:
 @inner
 def _products(node: Array, left: Array, right: Array, out: Array) -> Array:
     """The products of a node's left rows in one table with its right rows in another."""
-    a, m, b, n = node[0], node[1], node[2], node[3]
+    a = node[0]
+    m = node[1]
+    b = node[2]
+    n = node[3]
     if b == 0:
         return left[a : a + m]
     for i in range(m):
@@ -81,7 +84,10 @@ def _backward(nodes: Array, cores: Array, table: Array, to_legs: bool, cotangent
     """From derivatives by the outputs, in a table that is otherwise zero, to those by every node."""
     for k in range(len(nodes) - 1, -1, -1):
         node = nodes[k]
-        a, m, b, n = node[0], node[1], node[2], node[3]
+        a = node[0]
+        m = node[1]
+        b = node[2]
+        n = node[3]
         own = cotangents[node[4] : node[4] + node[5]]
         if b:
             gemm(_core(node, cores), True, own, False, 0.0, scratch[: m * n])
@@ -101,7 +107,9 @@ def contract(
 ) -> None:
     """out[s] = the tensors' value, or if `change` is not empty, its derivative along that change of the cores."""
     for block in range(*share):
-        table, tangent, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+        table = _table(nodes)
+        tangent = _table(nodes)
+        scratch = _scratch(nodes)
         result = tangent if len(change) else table
         for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
             count = min(_TILE, len(x) - start)
@@ -110,7 +118,10 @@ def contract(
                 _clear(tangent)
                 for k in range(len(nodes)):
                     node = nodes[k]
-                    a, m, b, n = node[0], node[1], node[2], node[3]
+                    a = node[0]
+                    m = node[1]
+                    b = node[2]
+                    n = node[3]
                     own = tangent[node[4] : node[4] + node[5]]
                     gemm(_core(node, change), False, _products(node, table, table, scratch), False, 1.0, own)
                     if b:
@@ -130,7 +141,9 @@ def contract(
 def jacobian(share: Share, x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, out: Array) -> None:
     """out[s, o, i] = the derivative of `contract`'s out[s, o] by x[s, i]."""
     for block in range(*share):
-        table, cotangents, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+        table = _table(nodes)
+        cotangents = _table(nodes)
+        scratch = _scratch(nodes)
         others = 1 + basis.shape[1]
         for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), _TILE):
             count = min(_TILE, len(x) - start)
@@ -153,7 +166,9 @@ def adjoint(
 ) -> None:
     """out[lane] += the derivative by the cores of the sum of pull[s, o] times `contract`'s out[s, o]."""
     for lane in range(*share):
-        table, cotangents, scratch = _table(nodes), _table(nodes), _scratch(nodes)
+        table = _table(nodes)
+        cotangents = _table(nodes)
+        scratch = _scratch(nodes)
         stop = len(x) * (lane + 1) // len(out)
         for start in range(len(x) * lane // len(out), stop, _TILE):
             count = min(_TILE, stop - start)
@@ -178,14 +193,19 @@ def gram(
     With u from `contract`, equation (s, o) is mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o].
     """
     for lane in range(*share):
-        table, now, after, scratch = _table(nodes), _table(nodes), _table(nodes), _scratch(nodes)
+        table = _table(nodes)
+        now = _table(nodes)
+        after = _table(nodes)
+        scratch = _scratch(nodes)
         largest = 1
         for k in range(len(nodes)):
             largest = max(largest, nodes[k, 1] * nodes[k, 3] * nodes[k, 5])
-        rows, outputs = np.zeros((largest, _TILE)), nodes[-1, 5]
+        rows = np.zeros((largest, _TILE))
+        outputs = nodes[-1, 5]
         stop = len(x) * (lane + 1) // len(out)
         for start in range(len(x) * lane // len(out), stop, _TILE - 1):  # tiles overlap, so that no pair is split
-            count, loaded = min(_TILE - 1, stop - start), min(_TILE, len(x) - start)
+            count = min(_TILE - 1, stop - start)
+            loaded = min(_TILE, len(x) - start)
             _forward(x, basis, foreign, nodes, cores, start, loaded, table, scratch)
             for o in range(outputs):
                 _clear(now)
@@ -198,7 +218,8 @@ def gram(
                 _backward(nodes, cores, table, np.bool_(False), after, scratch)
                 place = 0
                 for k in range(len(nodes)):
-                    products, own = _products(nodes[k], table, table, scratch), nodes[k, 4]
+                    products = _products(nodes[k], table, table, scratch)
+                    own = nodes[k, 4]
                     width = len(products)
                     size = nodes[k, 5] * width
                     for i in range(nodes[k, 5]):

@@ -27,7 +27,8 @@ def backbone(curve: Backbone | Model, *, ax: Any = None, label: str | None = Non
     `curve` is the result of `Model.backbone`, or a model, which stands for its default backbone.
     """
     curve = _backbone(curve)
-    scale, name = 1 / (2 * np.pi * seconds_in(curve.time_unit)), hertz_label(curve.time_unit)
+    scale = 1 / (2 * np.pi * seconds_in(curve.time_unit))
+    name = hertz_label(curve.time_unit)
     return _against(axes(ax), curve, scale, curve.frequency, curve.frequency_band, name, label, style)
 
 
@@ -44,7 +45,8 @@ def response(curve: Response, *, ax: Any = None, label: str | None = None, **sty
     """
     if not isinstance(curve, Response):
         raise DataError(f"curve must be the result of model.response(force), but is {type(curve).__name__}.")
-    ax, spine = axes(ax), curve.backbone
+    ax = axes(ax)
+    spine = curve.backbone
     if not any(np.array_equal(drawn.get_xdata(), spine.hertz, equal_nan=True) for drawn in ax.lines):
         ax.plot(spine.hertz, spine.amplitude, color="0.6", linewidth=0.9, label="backbone")
     colour = line(ax, [], [], {"label": label}, style).get_color()
@@ -68,9 +70,12 @@ def error(
 
     `errors` is the result of `Model.errors`, or a model with its `data`. A model from equations needs no data.
     """
-    found, ax = _errors(errors, data), axes(ax)
+    found = _errors(errors, data)
+    ax = axes(ax)
     known = np.isfinite(found.amplitude) & np.isfinite(found.error)
-    amplitude, value = found.amplitude[known], np.maximum(found.error[known], 1e-17)  # the axis is logarithmic
+    # the axis is logarithmic
+    amplitude = found.amplitude[known]
+    value = np.maximum(found.error[known], 1e-17)
     member = np.digitize(amplitude, np.histogram_bin_edges(amplitude, _BINS)[1:-1])
     member = np.argsort(np.argsort(amplitude)) if len(amplitude) <= 4 * _BINS else member  # a curve already
     groups = [member == k for k in np.unique(member)]
@@ -86,9 +91,11 @@ def density(
     errors: Errors | Model, data: Trajectories | None = None, *, ax: Any = None, label: str | None = None, **style: Any
 ) -> Any:
     """Amplitude against the number of samples per unit of it. Takes the arguments of `error`."""
-    amplitude, ax = _errors(errors, data).amplitude, axes(ax)
+    amplitude = _errors(errors, data).amplitude
+    ax = axes(ax)
     counts, edges = np.histogram(amplitude[np.isfinite(amplitude)], _BINS)
-    x, y = np.r_[0, np.repeat(counts / np.diff(edges), 2), 0], np.repeat(edges, 2)
+    x = np.r_[0, np.repeat(counts / np.diff(edges), 2), 0]
+    y = np.repeat(edges, 2)
     drawn = line(ax, x, y, {"label": label}, style)
     ax.fill_betweenx(y, 0, x, color=drawn.get_color(), alpha=0.15, linewidth=0)
     ax.locator_params(axis="x", nbins=5)
@@ -114,7 +121,8 @@ def prediction(
     recorded = as_fitted(record_of(model), dataset := dataset_of(data))
     if whole("run", run, 0) >= len(data):
         raise DataError(f"run={run} is not among the {len(data)} runs. They are numbered from 0.")
-    column, most = channel_number(channel, data.channels), None if steps is None else whole("steps", steps, 1) + 1
+    column = channel_number(channel, data.channels)
+    most = None if steps is None else whole("steps", steps, 1) + 1
     fixed = model.at(dataset.parameter[run]) if record_of(model).span is not None and dataset.parameter.size else model
     pieces = []
     for index in np.flatnonzero(recorded.runs == run).tolist():
@@ -124,7 +132,8 @@ def prediction(
             pieces += [np.array([time, measured, predicted(fixed, start, len(time))[:, column]]), _BREAK]
     if not pieces:
         raise DataError(f"run={run} has no complete state to start from. Choose another run.")
-    (time, measured, modelled), ax = np.hstack(pieces[:-1]), axes(ax)
+    (time, measured, modelled) = np.hstack(pieces[:-1])
+    ax = axes(ax)
     if not any(np.array_equal(drawn.get_ydata(), measured, equal_nan=True) for drawn in ax.lines):
         ax.plot(time, measured, color="0.7", linewidth=2, label="data")
     line(ax, time, modelled, {"label": label, "linewidth": 0.9}, style)
@@ -156,7 +165,8 @@ def _against(
     style: dict[str, Any],
 ) -> Any:
     order = np.argsort(curve.amplitude, axis=None)
-    amplitude, values = curve.amplitude.ravel()[order], scale * values.ravel()[order]
+    amplitude = curve.amplitude.ravel()[order]
+    values = scale * values.ravel()[order]
     inside = (amplitude >= curve.supported[0] * (1 - 1e-9)) & (amplitude <= curve.supported[1] * (1 + 1e-9))
     lone = {"marker": "o"} if inside.sum() == 1 else {}
     drawn = line(ax, np.where(inside, values, np.nan), amplitude, {"label": label} | lone, style)

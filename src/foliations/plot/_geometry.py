@@ -25,7 +25,8 @@ def spectrum(modes: Spectrum | Model, *, ax: Any = None, label: str | None = Non
         raise DataError(f"modes must be a Model or a spectrum, but is {type(modes).__name__}. Use spectrum(data).")
     kept, found = (list(modes.modes), record_of(modes).spectrum) if isinstance(modes, Model) else ([], modes)
     points = np.c_[[-mode.exponent.real for mode in found.modes], found.hertz]
-    true, ax = np.array([not mode.artefact for mode in found.modes]), axes(ax)
+    true = np.array([not mode.artefact for mode in found.modes])
+    ax = axes(ax)
     named = ax.get_legend_handles_labels()[1]
     drawn = line(ax, points[true, 0], points[true, 1], {"label": label, "marker": "o", "linestyle": "none"}, style)
     if kept:
@@ -62,7 +63,8 @@ def torus(
     reduction, slot = _mode(model, mode)
     if len(model.channels) < 2:
         raise DataError("model has one channel, and a manifold is drawn in two or three. Use plot.backbone instead.")
-    phases, (size, dimension) = len(reduction.rates), (reduction.support[slot, 1], reduction.dimensions[slot])
+    phases = len(reduction.rates)
+    (size, dimension) = (reduction.support[slot, 1], reduction.dimensions[slot])
     at = np.zeros(phases) if phase is None else np.atleast_1d(real("phase", phase))
     if at.shape != (phases,):
         raise DataError(f"phase must hold {phases} number(s), one for each forcing frequency, but is {phase!r:.60}.")
@@ -114,7 +116,8 @@ def bundle(
     varies and the others are 0. By default the channels are the six that move most.
     """
     reduction, slot = _mode(model, mode)
-    turn, step = np.linspace(0, 2 * np.pi, 129), 1e-4 * reduction.support[slot, 1]
+    turn = np.linspace(0, 2 * np.pi, 129)
+    step = 1e-4 * reduction.support[slot, 1]
     theta = turn[:, None] * (np.arange(len(reduction.rates)) == 0)
     with limited():
         vector = step * reduction.direction(slot, theta)
@@ -122,7 +125,8 @@ def bundle(
     shape = np.hypot(*parts)[:, : len(model.channels)]
     shape /= np.sqrt((shape[:-1] ** 2).sum(1).mean())
     largest = sorted(np.argsort(-shape.mean(0))[:_MOST_CHANNELS].tolist())
-    shown, ax = largest if channels is None else [channel_number(c, model.channels) for c in channels], axes(ax)
+    shown = largest if channels is None else [channel_number(c, model.channels) for c in channels]
+    ax = axes(ax)
     for column in shown:
         # matplotlib leaves out of the legend a label that starts with an underscore.
         name = f"{label or ''} {literal(model.channels[column])}"
@@ -152,7 +156,8 @@ def _face(ax: Any, points: Array) -> None:
     """Turn the axes so that a nearly flat picture is not seen edge on."""
     points = points[np.isfinite(points).all(1)]
     boxed = (points - points.mean(0)) / np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
-    normal, up = np.linalg.eigh(boxed.T @ boxed)[1][:, 0], np.radians(25)
+    normal = np.linalg.eigh(boxed.T @ boxed)[1][:, 0]
+    up = np.radians(25)
     sides = np.radians([-60, 30, 120, -150])
     views = np.stack([np.cos(sides) * np.cos(up), np.sin(sides) * np.cos(up), np.full(4, np.sin(up))], 1)
     ax.view_init(np.degrees(up), np.degrees(sides[np.abs(views @ normal).argmax()]))

@@ -49,8 +49,10 @@ class FreeRoute:
 
     def candidates(self, judged: list[Judged], first_look: bool) -> Fits:
         """Whether anything rings down is found only when that matters."""
-        recording, request = self.recording, self._request
-        self._judged, self._first_look = judged, first_look
+        recording = self.recording
+        request = self._request
+        self._judged = judged
+        self._first_look = first_look
         if not recording.plainly_ambient or request.options.polynomial:
             for fit in self._of_free_motion():
                 yield fit
@@ -65,7 +67,8 @@ class FreeRoute:
         return not len(self.recording.data.rates) and looks_ambient(self.recording, explained)
 
     def _of_free_motion(self) -> Fits:
-        recording, request = self.recording, self._request
+        recording = self.recording
+        request = self._request
         if recording.is_state:
             yield from self._of_a_state()
             if any(entry.reaches(EXACT) for entry in self._judged):  # where the aim was stricter than laws can meet
@@ -84,7 +87,9 @@ class FreeRoute:
 
     def _of_a_state(self) -> Fits:
         """Foliations keep the modes apart, and are the simpler model. The joint map is the harder to break."""
-        recording, request, joint = self.recording, self._request, self.recording.joint
+        recording = self.recording
+        request = self._request
+        joint = self.recording.joint
         foliations = self._with_decoder(self._foliations)
         if joint is None:
             yield from foliations

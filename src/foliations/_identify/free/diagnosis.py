@@ -135,7 +135,8 @@ def stray_channels(recording: FreeRecording, judged: Judged) -> list[int]:
     """Those that the model tries to follow and cannot, and that have nothing to do with the others."""
     if recording.components is not None:
         return []
-    score, runs = judged.fitted, [run.signals for run in recording.judged_runs]
+    score = judged.fitted
+    runs = [run.signals for run in recording.judged_runs]
     # A slow drift can pass for a mode that was left out, and then shows only as a channel that is missed wholly.
     missed = (score.by_channel(score.residual) > _ALONE) | judged.score.poor & (
         score.by_channel(score.outside) > _NOTHING

@@ -44,7 +44,8 @@ class FreeRecording(Recording):
         data, self._padded = without_padding(data) if len(data) > _PROBE else (data, 0)
         self.components = leading_components(data)
         self.data, self.spikes = (self.components.data if self.components else data).repaired()
-        self._harmonics, self._monitor = harmonics, monitor
+        self._harmonics = harmonics
+        self._monitor = monitor
 
     def about_one_steady_state(self) -> "FreeRecording":
         """Without the runs that settle elsewhere than most, if the others are states. Else sensors' offsets differ."""
@@ -56,7 +57,9 @@ class FreeRecording(Recording):
         tails = [self.data.recorded(k, length - min(length // 5 + 1, _TAIL)) for k, length in enumerate(lengths)]
         nearest = np.array([np.linalg.norm(ends - resting_place(tail, 1), axis=1).argmin() for tail in tails])
         part = FreeRecording(self.data.only(nearest == 0), self._harmonics, self._monitor)
-        part.given, part.components, part.spikes = self.given, self.components, self.spikes
+        part.given = self.given
+        part.components = self.components
+        part.spikes = self.spikes
         part.elsewhere = sample_runs(self.data, SAMPLED, np.flatnonzero(nearest))
         return part if part.is_state else self
 
@@ -149,7 +152,8 @@ class FreeRecording(Recording):
     @cached_property
     def _self_sustained(self) -> bool:
         """Whether the strongest tone is the system's own limit cycle."""
-        raw, found = self.raw, self._separation
+        raw = self.raw
+        found = self._separation
         return raw is not None and (
             _grows_into_a_cycle(raw) or found is not None and bool(found.genuine) and _settles_on_a_cycle(raw, found)
         )
@@ -157,7 +161,8 @@ class FreeRecording(Recording):
     @cached_property
     def ringdown(self) -> Ringdown | None:
         """The modes that ring down in the record, if any do."""
-        raw, found = self.raw, self._separation
+        raw = self.raw
+        found = self._separation
         if raw is None or found is None or not found.genuine or self._self_sustained:
             return None
         return Ringdown(raw, found, _acting(raw, found))

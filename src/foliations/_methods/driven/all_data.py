@@ -69,8 +69,10 @@ def _starts(sample: Sample, task: _Task) -> Array:
 
 
 def polish(solved: Solved, scaling: Scaling, sums: Integrators, over_all: Pass) -> Solved:
-    at, loss = solved.at, solved.at.loss
-    count, floating = loss.used.sum(), bool(loss.sample.baseline.any())
+    at = solved.at
+    loss = solved.at.loss
+    count = loss.used.sum()
+    floating = bool(loss.sample.baseline.any())
     sums = replace(sums, sums=sums.sums[:0])
     task = _Task(at.model, scaling, sums, loss.sample.reach, floating, loss.weight, loss.free, at.value / count)
     sample: OnSample[Simulation] = OnSample(

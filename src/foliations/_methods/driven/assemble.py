@@ -21,7 +21,9 @@ from .simulation import Simulation
 _BULK = 0.999  # the quantile of a mode's radius that is trusted, and scaled to 1
 _STATE = 30.0  # the condition up to which one sample gives the state
 _NEARLY = 3.0  # times the best condition of any window
-_MOST_DELAYS, _LONGEST = 64, 4096  # in a window, and samples that it spans
+# in a window, and samples that it spans
+_MOST_DELAYS = 64
+_LONGEST = 4096
 _NEUTRAL = 1e-7  # of the step's size: a state that returns more slowly integrates, and rests anywhere
 _OVERDAMPED = 2.0  # decay rate over frequency: such a pair overshoots by 0.2%, which no test tells from real poles
 
@@ -36,7 +38,8 @@ class Modal(NamedTuple):
 
 def about_rest(model: Feedback, at: Simulation, excitation: Excitation, sums: Integrators) -> Modal:
     """Its forces then vanish at rest with their slopes, so that the step's own multipliers are the modes'."""
-    size, known = model.size, model.known
+    size = model.size
+    known = model.known
     idle = np.tile((excitation.idle - excitation.scaling.rest) / excitation.scaling.scale, len(at.loss.sample.reach))
     point, slopes = _rest(model, idle, at.states.mean(0))
     raw = np.c_[np.arange(len(model.reach)), np.full(len(model.reach), RAW)]
@@ -57,14 +60,17 @@ def about_rest(model: Feedback, at: Simulation, excitation: Excitation, sums: In
     centred.step[:, known - 1] -= point[:size]
     centred, states = sums.added(centred, at.states - point[:size])
     values, frame = modal_frame(centred.step[:, : centred.size])
-    states, member = np.linalg.solve(frame, states.T).T, members(values)
+    states = np.linalg.solve(frame, states.T).T
+    member = members(values)
     radii = np.array([np.quantile(norms(states[:, member == j]), _BULK) for j in range(len(values))]) + 1e-12
     return Modal(centred.in_frame(frame * radii[member], partners(values)), values, states / radii[member])
 
 
 def _rest(model: Feedback, taps: Array, guess: Array) -> tuple[Array, Array]:
     """The point that a step leaves alone, and the forces' slopes there."""
-    size, point, damping = model.size, model.points(guess, taps[None]), 1.0
+    size = model.size
+    point = model.points(guess, taps[None])
+    damping = 1.0
     for _ in range(200):
         slopes = model.evaluate(point)[1][0]
         residual = model.step @ point[0] - point[0, :size]
@@ -97,15 +103,18 @@ def finished(
 ) -> FeedbackModel:
     """With its coordinates in this `order`."""
     assert data.inputs is not None
-    model, reach = modal.model, at.loss.sample.reach
+    model = modal.model
+    reach = at.loss.sample.reach
     ordered = model.in_frame(np.eye(model.size)[:, order], np.argsort(order)[model.partner[order]])
-    units, scale = np.eye(model.known), np.tile(excitation.scaling.scale, len(reach))
+    units = np.eye(model.known)
+    scale = np.tile(excitation.scaling.scale, len(reach))
     units[model.size : -1] /= scale[:, None]
     units[model.size : -1, -1] = -np.tile(excitation.scaling.rest, len(reach)) / scale
     scaled = ordered.substituted(units)
     output = excitation.scaling.shapes.T @ scaled.output
     output[:, model.known - 1] += excitation.scaling.mean
-    feedback, names = replace(scaled, output=output), (data.inputs.names, data.inputs.units)
+    feedback = replace(scaled, output=output)
+    names = (data.inputs.names, data.inputs.units)
     return FeedbackModel(data.dt, feedback, *names, reach[0], excitation.idle, dimensions, *_encoder(feedback))
 
 
@@ -114,7 +123,8 @@ def _encoder(model: Feedback) -> tuple[tuple[int, ...], Array]:
     values, vectors = np.linalg.eig(model.step[:, : model.size])
     lengths = norms(model.output[:, : model.size])
     weight = np.where(lengths > 0, 1 / (lengths + 1e-300), 0.0)
-    shapes, inverse = weight[:, None] * model.output[:, : model.size] @ vectors, np.linalg.inv(vectors)
+    shapes = weight[:, None] * model.output[:, : model.size] @ vectors
+    inverse = np.linalg.inv(vectors)
 
     def seen(delays: Array) -> Array:
         return ((values ** delays[:, None])[:, None] * shapes @ inverse).real.reshape(-1, model.size)

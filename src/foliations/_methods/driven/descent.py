@@ -16,14 +16,18 @@ from ...kernels._feedback import DIRECTION, FORCE, STEP
 from .simulation import Simulation
 from .start import peaked
 
-_WIDE, _FIRST = 1e3, 1.0  # prior variances: of the linear part, and of unknowns that are new; the data have unit size
+# prior variances: of the linear part, and of unknowns that are new; the data have unit size
+_WIDE = 1e3
+_FIRST = 1.0
 _ROOM = 4.0  # times their mean square: the variance that unknowns start a stage with, so that they can still grow
 _FIRST_COUPLING = 1e-3  # of an outer tap, and of a mode's part in the feedback, which is 0.1 where it is largest
 _SCEPTICAL = 10.0  # times what chance gives, which those must exceed to stay; another excitation can magnify them
 _CRAWLING = 0.02  # a last gain so small that more steps would change nothing that matters
 _HELD = 1e3  # the damping that holds an unknown where it is
 _ROUNDS = 2  # of the fixed point before the first step
-_OUTPUT, _TAP = -1, -2  # kinds of unknown, beside the tables of the kernels
+# kinds of unknown, beside the tables of the kernels
+_OUTPUT = -1
+_TAP = -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +44,8 @@ def _kinds(at: Simulation) -> list[tuple[int, ...]]:
 
     Each mode with a peak has its own in the feedback, because a sweep leaves their coupling open.
     """
-    model, distance = at.model, at.loss.sample.distance.tolist()
+    model = at.model
+    distance = at.loss.sample.distance.tolist()
     mode = np.minimum(np.arange(model.size), model.partner).tolist()
     own = peaked(model).tolist()
     terms = [(int(model.variables[list(f), 1].max(initial=0)), len(f)) for f in model.monomials.factors]
@@ -64,7 +69,8 @@ class _Prior:
     def __init__(self, start: Simulation, gentle: bool) -> None:
         kinds = _kinds(start)
         numbers = {kind: k for k, kind in enumerate(sorted(set(kinds)))}
-        self._member, self._learned = np.array([numbers[kind] for kind in kinds]), np.array(list(map(bool, numbers)))
+        self._member = np.array([numbers[kind] for kind in kinds])
+        self._learned = np.array(list(map(bool, numbers)))
         self._coupling = np.array([kind[:1] in ((STEP,), (DIRECTION,), (_TAP,)) for kind in numbers])
         self._gentle = gentle
         self._held = np.array([gentle and kind[:1] == (FORCE,) for kind in kinds])

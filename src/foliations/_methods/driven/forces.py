@@ -17,7 +17,11 @@ from .start import peaked
 
 REACH = 1.6  # times the largest value along a direction, up to which a cubic is followed
 CUBIC = 3
-_MOST_DIRECTIONS, _MOST_FORCES, _MOST_KINKS, _MOST_TERMS = 4, 4, 2, 140  # a step costs the square of the unknowns
+# a step costs the square of the unknowns
+_MOST_DIRECTIONS = 4
+_MOST_FORCES = 4
+_MOST_KINKS = 2
+_MOST_TERMS = 140
 _LESSER = 0.1  # of the directions' squares: a smaller part can do little harm under another excitation
 _ANGLES = 24  # at which a kink is tried
 
@@ -29,7 +33,9 @@ def _adjoints(at: Simulation) -> Array:
     root = np.sqrt(at.loss.weight)
     residual = np.nan_to_num(at.residual) * root * at.loss.sample.known[:, None]
     values, frame = modal_frame(at.model.step[:, : at.model.size])
-    shapes, member, rows = root[:, None] * at.model.output[:, : at.model.size] @ frame, members(values), [residual]
+    shapes = root[:, None] * at.model.output[:, : at.model.size] @ frame
+    member = members(values)
+    rows = [residual]
     for j, value in enumerate(values):
         shape = shapes[:, member == j] @ np.array([1, 1j])[: 1 + (value.imag > 0)]
         value = value / max(abs(value), 1.0)
@@ -103,7 +109,9 @@ def first_feedback(at: Simulation, order: int, of_inputs: bool) -> list[tuple[fl
 
     Each comes with the share of the loss that it promises to remove, the most promising first.
     """
-    model, adjoints, unit = at.model, _adjoints(at), np.eye(at.model.size, at.model.known)
+    model = at.model
+    adjoints = _adjoints(at)
+    unit = np.eye(at.model.size, at.model.known)
     states = np.arange(model.size)
     planes = [unit[[i, model.partner[i]]] for i in states[states < model.partner]]
     if (real := states[states == model.partner]).size:
@@ -112,7 +120,8 @@ def first_feedback(at: Simulation, order: int, of_inputs: bool) -> list[tuple[fl
     if of_inputs:
         planes.append(np.eye(model.known)[model.size + np.flatnonzero(at.loss.sample.distance == 0)[:2]])
     known = at.loss.sample.known
-    found, total = [], known.sum() * float(at.spread(known) @ at.loss.weight)
+    found = []
+    total = known.sum() * float(at.spread(known) @ at.loss.weight)
     for plane in planes:
         values = at.points[:, : model.known] @ plane.T
         rows = _whitening(values, np.ones((len(values), 1))).T @ np.vstack([np.eye(model.known)[-1], plane])
@@ -141,7 +150,8 @@ def of_order(at: Simulation, order: int) -> Grown:
 
 def no_feedback(at: Simulation, price: float) -> Grown:
     """The nearest linear model. A force may have gained only by making up for a rough linear part."""
-    model, known = at.model, at.points[:, : at.model.known]
+    model = at.model
+    known = at.points[:, : at.model.known]
     nearest = dense_inverse(known.T @ known, np.full(model.known, 1e-6 * len(known)))(
         known.T @ at.points[:, model.known :]
     )
@@ -154,7 +164,8 @@ def plainer_directions(at: Simulation) -> Grown | None:
 
     While a mode was still missing they may have stood in for it, and no small step leads back from there.
     """
-    model, light = at.model, peaked(at.model)
+    model = at.model
+    light = peaked(at.model)
     if not len(model.directions):
         return None
     parts = (model.directions[:, : model.size] ** 2).sum(0)
@@ -168,7 +179,8 @@ def plainer_directions(at: Simulation) -> Grown | None:
 
 def more_terms(at: Simulation) -> Grown | None:
     """Beyond the cubic, terms are in variables that saturate, so that they cannot swing outside the data."""
-    model, variables = at.model, at.model.variables
+    model = at.model
+    variables = at.model.variables
     if not (degree := _degree(model, SOFT)):
         variables = np.vstack([variables, variables[variables[:, 1] == BOUNDED] * [1, 0] + [0, SOFT]])
     grown = _with_terms(model, variables, max(degree + 2, 5))
@@ -183,7 +195,8 @@ def _bounded_values(at: Simulation) -> tuple[Array, Array]:
 
 def more_directions(at: Simulation) -> Grown | None:
     """To first order, a new direction enters as a factor on terms in the old ones."""
-    model, (rows, values) = at.model, _bounded_values(at)
+    model = at.model
+    (rows, values) = _bounded_values(at)
     if len(rows) >= min(_MOST_DIRECTIONS, model.size + at.loss.sample.inputs):
         return None
     near = np.r_[np.ones(model.size, bool), at.loss.sample.distance == 0, False]
@@ -192,7 +205,9 @@ def more_directions(at: Simulation) -> Grown | None:
     fresh = _whitening(points[:, near], points @ spanned[: 1 + len(rows)].T).T @ spanned
     if not len(fresh):
         return None
-    factors, adjoints, along = _products(values, 1, CUBIC - 1), _adjoints(at), points @ fresh.T
+    factors = _products(values, 1, CUBIC - 1)
+    adjoints = _adjoints(at)
+    along = points @ fresh.T
     factors = np.c_[np.ones(len(points)), factors] @ _whitening(factors, np.ones((len(points), 1)))
     promise = np.vstack([adjoints.T @ (along * factor[:, None]) for factor in factors.T])
     row = np.linalg.svd(promise, full_matrices=False)[2][:1] @ fresh
@@ -202,10 +217,12 @@ def more_directions(at: Simulation) -> Grown | None:
 
 def a_kink(at: Simulation) -> Grown | None:
     """Drag, friction, hysteresis and contact all hold the absolute value of one direction."""
-    model, (rows, values) = at.model, _bounded_values(at)
+    model = at.model
+    (rows, values) = _bounded_values(at)
     if (model.variables[:, 1] == KINK).sum() >= _MOST_KINKS:
         return None
-    terms, adjoints = model.evaluate(at.points)[0], _adjoints(at)
+    terms = model.evaluate(at.points)[0]
+    adjoints = _adjoints(at)
     basis = np.c_[terms[:, :1], terms] @ _whitening(terms, terms[:, :1])
     basis = np.c_[basis, np.full(len(basis), len(basis) ** -0.5)]
     adjoints -= basis @ (basis.T @ adjoints)

@@ -40,7 +40,8 @@ class Integrators:
     def added(self, model: Feedback, states: Array) -> tuple[Feedback, Array]:
         """The model of the signals themselves and its states. Its step is no longer in modal form."""
         wider, own = model.with_room(len(self.signals))
-        rows, output = self.size[:, None] * wider.output[self.signals], wider.output.copy()
+        rows = self.size[:, None] * wider.output[self.signals]
+        output = wider.output.copy()
         rows[:, wider.known - 1] += self.mean
         rows[:, own] = (1 - _LEAK) * np.eye(len(own))
         output[self.signals] = np.eye(rows.shape[1])[own]
@@ -52,7 +53,8 @@ def without_integrators(batch: Batch, at_rest: Array) -> tuple[Batch, Integrator
     """With their steps in place of the signals that integrate."""
     sample = plain_sample(batch, at_rest)
     steps = _steps(batch)
-    mean, size = steps.mean(0), steps.std(0) + 1e-300
+    mean = steps.mean(0)
+    size = steps.std(0) + 1e-300
     steps = (steps - mean) / size
     signals = np.flatnonzero(_wander(sample) & ((steps[1:] * steps[:-1]).mean(0) > _SMOOTH))
     if len(signals):

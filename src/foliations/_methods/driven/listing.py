@@ -20,8 +20,10 @@ _SHOWS = 0.1  # of the misses' RMS, that a mode must give to some signal
 
 def modes_of(modal: Modal, at: Simulation, excitation: Excitation, dt: float) -> tuple[list[Mode], list[Array]]:
     """Each with its coordinates. Those that only stand for a filter, an offset or modes out of band are artefacts."""
-    member, logs = members(modal.values), np.log(modal.values + 1e-300)
-    known, output = at.loss.sample.known, modal.model.output
+    member = members(modal.values)
+    logs = np.log(modal.values + 1e-300)
+    known = at.loss.sample.known
+    output = modal.model.output
     parts = [np.flatnonzero(member == j) for j in range(len(logs))]
     sizes = np.array(
         [np.sqrt(np.diag(output[:, own] @ _covariance(modal.states[:, own]) @ output[:, own].T)) for own in parts]
@@ -39,7 +41,8 @@ def modes_of(modal: Modal, at: Simulation, excitation: Excitation, dt: float) ->
         beside = (np.abs(logs.imag[:, None] - logs.imag) < GLIDE * logs.imag) & (loudness[:, None] < _SHADED * loudness)
         listed &= ~((beside & peaked).any(1) & (loudness < _CLEAR))
     listed[sizes.max(1).argmax()] |= not listed.any()
-    modes, coordinates = [], []
+    modes = []
+    coordinates = []
     for value, dimensions, own, real in zip(modal.values, dimensions_of(modal.values), parts, listed, strict=True):
         exponent = exponent_of(abs(value) if len(dimensions) > 1 else value, dt)
         modes += [Mode(exponent, dimension, "" if real else AUXILIARY) for dimension in dimensions]

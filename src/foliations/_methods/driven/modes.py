@@ -21,7 +21,8 @@ _BROAD = 20.0  # times that, for a pole without a peak, which the others can als
 
 def retimed(at: Simulation) -> Grown | None:
     """With the delay that the signals show once the feedback's part is taken out of them."""
-    model, sample = at.model, at.loss.sample
+    model = at.model
+    sample = at.loss.sample
     linear = replace(model, forces=0 * model.forces)
     signals = np.nan_to_num(at.residual) + linear.simulate(at.points.copy(), sample.batch.edges) @ model.output.T
     present = -sample.reach[len(sample.reach) // 2]
@@ -30,13 +31,17 @@ def retimed(at: Simulation) -> Grown | None:
     )
     if delay == present:
         return None
-    step, output, directions = model.step.copy(), model.output.copy(), model.directions.copy()
+    step = model.step.copy()
+    output = model.output.copy()
+    directions = model.directions.copy()
     taps = slice(model.size, model.known - 1)
     values, vectors = np.linalg.eig(step[:, : model.size])
     later = (vectors * np.where(np.abs(values) > LASTING, values + 0j, 1.0) ** (delay - present)) @ np.linalg.inv(
         vectors
     )
-    step[:, taps], output[:, taps], directions[:, taps] = later.real @ step[:, taps], 0.0, 0.0
+    step[:, taps] = later.real @ step[:, taps]
+    output[:, taps] = 0.0
+    directions[:, taps] = 0.0
     return Grown(
         replace(model, step=step, output=output, directions=directions), at.states, SLIGHT, sample.delayed(delay)
     )
@@ -54,7 +59,9 @@ def twin_modes(at: Simulation) -> Grown | None:
 
 def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     """The feedback's forces count as inputs here, since they may be all that moves a mode."""
-    model, sample, old = at.model, at.loss.sample, at.model.size
+    model = at.model
+    sample = at.loss.sample
+    old = at.model.size
     residual = np.nan_to_num(at.residual) * sample.known[:, None]
     size = float(np.sqrt((residual**2).mean())) + 1e-300
     acting = np.r_[old + np.flatnonzero(sample.distance == 0), model.known : model.step.shape[1]]
@@ -66,8 +73,10 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
         return None
     step, drive, _ = found.system()
     wider, own = model.with_room(len(step))
-    rows, output = np.zeros((len(own), wider.step.shape[1])), wider.output.copy()
-    rows[:, own], rows[:, acting + len(own)] = step, drive * gains
+    rows = np.zeros((len(own), wider.step.shape[1]))
+    output = wider.output.copy()
+    rows[:, own] = step
+    rows[:, acting + len(own)] = drive * gains
     rows[:, wider.known - 1] = -drive @ (at.points[:, acting] * gains).mean(0)
     partner = np.r_[model.partner, old + partners(found.poles)]
     grown = replace(wider, step=np.vstack([wider.step, rows]), partner=partner)
@@ -83,13 +92,15 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
 
 def fewer_modes(at: Simulation) -> Grown | None:
     """Without the mode that the other states best make up for, in the signals and along the directions."""
-    model, known = at.model, at.loss.sample.known
+    model = at.model
+    known = at.loss.sample.known
     firsts = np.flatnonzero(np.arange(model.size) <= model.partner)
     if len(firsts) < 2:
         return None
     gram = at.points[known].T @ at.points[known] / known.sum()
     best: tuple[float, Array, Array] = (_IDLE, np.zeros(0), np.zeros(0))
-    spread, light = at.spread(known), peaked(model)
+    spread = at.spread(known)
+    light = peaked(model)
     for own in (np.unique([i, model.partner[i]]) for i in firsts):
         others = np.delete(np.arange(model.known), own)
         normal = gram[np.ix_(others, others)]
@@ -102,7 +113,8 @@ def fewer_modes(at: Simulation) -> Grown | None:
     _, own, stand_in = best
     if not len(own):
         return None
-    change, kept = np.delete(np.eye(model.known), own, 1), np.delete(np.arange(model.size), own)
+    change = np.delete(np.eye(model.known), own, 1)
+    kept = np.delete(np.arange(model.size), own)
     change[own] = stand_in
     smaller = model.substituted(change)
     step = np.delete(np.delete(model.step, own, 0), own, 1)

@@ -30,7 +30,8 @@ Move = Callable[[Simulation], Grown | None]
 def normalised(model: Feedback, points: Array) -> tuple[Feedback, Array]:
     """In real modal form, with modes of unit RMS and forces of a usual size, and its states."""
     values, frame = modal_frame(model.step[:, : model.size])
-    member, states = members(values), np.linalg.solve(frame, points[:, : model.size].T).T
+    member = members(values)
+    states = np.linalg.solve(frame, points[:, : model.size].T).T
     sizes = np.sqrt(np.bincount(member, (states**2).mean(0)) / np.bincount(member))[member] + 1e-12
     moved = model.in_frame(frame * sizes, partners(values))
     gains = np.r_[np.ones(model.known), points[:, model.known :].std(0) / FORCE_SIZE + 1e-12]

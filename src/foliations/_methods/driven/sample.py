@@ -105,7 +105,8 @@ class Sample:
         centred = [piece - piece.mean(0) for piece in np.split(self.batch.states, edges[1:-1])]
         power = np.array([(piece**2).mean() for piece in centred])
         chosen = by_need(power + power.mean(), max(most * len(power) // len(self.signals), 1))[0]
-        starts, lengths = edges[chosen], np.diff(edges)[chosen]
+        starts = edges[chosen]
+        lengths = np.diff(edges)[chosen]
         batch = self.batch.stretches(starts, lengths)
         part = Sample(batch, self.reach, np.zeros(len(chosen), bool), np.zeros_like(batch.states))
         return part, ranges(starts, lengths)

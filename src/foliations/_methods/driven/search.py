@@ -46,7 +46,8 @@ class Search:
     """With an `order` the forces are polynomials of that degree, and with order 1 there are none."""
 
     def __init__(self, batch: Batch, at_rest: Array, order: int | None, monitor: Monitor) -> None:
-        self._order, self._monitor = order, monitor
+        self._order = order
+        self._monitor = monitor
         self._whole, proposals = linear_stage(batch, at_rest, partial(monitor.heartbeat, "linear stage"))
         self._sample, self.rows = self._whole.part(_SEARCHED)
         self.unseen = np.ones(len(batch.states), bool)  # the samples that no trial is fitted to
@@ -55,12 +56,14 @@ class Search:
         self.stages = Stages(monitor)
         # Broad poles are only roughly proposed, so a smaller set may do as well once it is fitted.
         # In doubt the larger stays, because shedding a mode later is surer than finding it.
-        self._poles, self.plain = proposals[0], self._started(proposals[0])
+        self._poles = proposals[0]
+        self.plain = self._started(proposals[0])
         for poles in proposals[1:]:
             if self.stages.work > _CHEAP * _WORK:
                 break
             if (trial := self._started(poles)).score < self.plain.score + _needed(self.plain.at, trial.at, SLIGHT) / 2:
-                self._poles, self.plain = poles, trial
+                self._poles = poles
+                self.plain = trial
 
     @cached_property
     def linear(self) -> Trial:
@@ -132,7 +135,9 @@ class Search:
             return None
 
     def _refitted(self, best: Trial, grown: Grown) -> Trial | None:
-        at, sample, gain = best.at, best.at.loss.sample, grown.price
+        at = best.at
+        sample = best.at.loss.sample
+        gain = grown.price
         placed = self.stages.posed(grown.model, grown.states, grown.sample or sample, weights_of(at))
         if gain > 0:
             if _EQUATIONS * len(placed.unknowns) * at.redundancy > sample.signals.size:

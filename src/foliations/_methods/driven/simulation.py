@@ -21,7 +21,8 @@ _NUDGE = 1e-6  # of a step, for its finite difference
 
 def free_entries(model: Feedback, sample: Sample, forces: bool = True) -> Array:
     """Rows (table, row, column) of the unknowns beside the output's. Without `forces`, the feedback is held."""
-    size, states = model.size, np.arange(model.size)
+    size = model.size
+    states = np.arange(model.size)
     step = np.zeros(model.step.shape, bool)
     first = states <= model.partner  # one row gives a pair any two multipliers
     step[states[first], states[first]] = step[states[first], model.partner[first]] = True
@@ -62,7 +63,9 @@ class Simulation:
     """The misses of a model's orbits from the windows' `starts`. The unknowns are the `free` ones, then the output."""
 
     def __init__(self, model: Feedback, loss: Loss, starts: Array) -> None:
-        self.model, self.loss, self.starts = model, loss, starts
+        self.model = model
+        self.loss = loss
+        self.starts = starts
         self.points = model.points(np.zeros(model.size), loss.sample.taps)
         self.points[loss.edges[:-1], : model.size] = starts
         self.residual = loss.sample.signals - model.simulate(self.points, loss.edges) @ model.output.T
@@ -76,7 +79,8 @@ class Simulation:
 
     @cached_property
     def unknowns(self) -> Array:
-        model, (table, row, column) = self.model, self.loss.free.T
+        model = self.model
+        (table, row, column) = self.loss.free.T
         parts = [own[row[table == k], column[table == k]] for k, own in enumerate(_tables(model))]
         return np.concatenate([*parts, model.output.ravel()])
 
@@ -99,7 +103,8 @@ class Simulation:
         return float((1 + echo) / (1 - echo))
 
     def changed(self, step: Array) -> Feedback:
-        model, (table, row, column) = self.model, self.loss.free.T
+        model = self.model
+        (table, row, column) = self.loss.free.T
         tables = [own.copy() for own in _tables(model)]
         for k, own in enumerate(tables):
             own[row[table == k], column[table == k]] += step[: len(table)][table == k]
@@ -108,14 +113,16 @@ class Simulation:
 
     def moved(self, step: Array) -> "Simulation":
         """The starts follow to first order. No damping shortens their step, so after a failure they are fitted anew."""
-        sums, model = self._sums, self.changed(step).stable()
+        sums = self._sums
+        model = self.changed(step).stable()
         follow, right_side = np.einsum("wji,kwj->kwi", sums.inverse_roots, [-sums.coupling @ step, sums.right_sides])
         trial = Simulation(model, self.loss, self.starts + follow + right_side)
         return trial if trial.value < self.value else Simulation(model, self.loss, self.starts + follow).settled(1)
 
     def aimed(self, step: Array) -> "Simulation":
         """On the signals that this step would fit exactly, if the simulation were linear in the unknowns."""
-        sums, sample = self._sums, self.loss.sample
+        sums = self._sums
+        sample = self.loss.sample
         follow = np.einsum("wji,wj->wi", sums.inverse_roots, -sums.coupling @ step)
         near = Simulation(self.changed(_NUDGE * step), self.loss, self.starts + _NUDGE * follow)
         change = (self.residual - near.residual) / _NUDGE
@@ -124,7 +131,8 @@ class Simulation:
 
     def settled(self, rounds: int = 4) -> "Simulation":
         """With each window's best start."""
-        at, length = self, np.ones((len(self.starts), 1))
+        at = self
+        length = np.ones((len(self.starts), 1))
         for _ in range(rounds):
             own = np.nan_to_num(at._pass(self.loss.free[:0], 0)[2], posinf=0.0, neginf=0.0)
             inverse_root = at._inverse_roots(own)
@@ -140,10 +148,15 @@ class Simulation:
         return at
 
     def _pass(self, free: Array, regressors: int) -> tuple[Array, Array, Array]:
-        model, loss, root = self.model, self.loss, np.sqrt(self.loss.weight)
-        width, signals, windows = model.size + len(free) + 1, len(root), len(loss.edges) - 1
+        model = self.model
+        loss = self.loss
+        root = np.sqrt(self.loss.weight)
+        width = model.size + len(free) + 1
+        signals = len(root)
+        windows = len(loss.edges) - 1
         count = min(lanes(windows, 1, 8 * width * (width + signals * regressors)), 4)
-        gram, cross = np.zeros((count, width, width)), np.zeros((count, signals, regressors, width))
+        gram = np.zeros((count, width, width))
+        cross = np.zeros((count, signals, regressors, width))
         starts = np.zeros((windows, model.size, width + signals * regressors))
         output = contiguous(root[:, None] * model.output[:, model.inside])
         arrays = self.points, output, self.residual * root, loss.used, contiguous(free, np.int64)
@@ -161,10 +174,14 @@ class Simulation:
 
     @cached_property
     def _sums(self) -> "_Sums":
-        loss, size, count = self.loss, self.model.size, len(self.loss.free)
-        last, root = size + count, np.sqrt(loss.weight)
+        loss = self.loss
+        size = self.model.size
+        count = len(self.loss.free)
+        last = size + count
+        root = np.sqrt(loss.weight)
         gram, cross, starts = self._pass(loss.free, self.points.shape[1])
-        own, seen = symmetric_sum(gram)[size:, size:], self.points[loss.used]
+        own = symmetric_sum(gram)[size:, size:]
+        seen = self.points[loss.used]
         side = root[:, None, None] * cross.sum(0)[..., size:last]
         inverse_roots = self._inverse_roots(starts)
         outputs = starts[..., last + 1 :] * np.repeat(root, seen.shape[1])
@@ -193,7 +210,9 @@ class Simulation:
     @property
     def work(self) -> float:
         """The operations of one step, with its trials. Those outside BLAS count for more."""
-        model, width, count = self.model, self.model.size + len(self.loss.free), len(self.unknowns)
+        model = self.model
+        width = self.model.size + len(self.loss.free)
+        count = len(self.unknowns)
         products = self.loss.used.sum() * len(model.output) * width * (width + 4 * model.step.shape[1])
         carried = len(self.points) * (width + 50) * (model.size + 4) * (len(model.directions) + len(model.forces) + 2)
         head = width + self.starts.size

@@ -40,25 +40,26 @@ class Stages:
     """It counts their steps and operations, and hands the damping from each to the next."""
 
     def __init__(self, monitor: Monitor) -> None:
-        self.steps, self.work = 0, 0.0
+        self.steps = 0
+        self.work = 0.0
         self.gentle = False
-        self._monitor, self._damping = monitor, _DAMPING**1.5
+        self._monitor = monitor
+        self._damping = _DAMPING**1.5
 
     def from_rest(self, model: Feedback, sample: Sample, weight: Array) -> Simulation:
         """Where nothing is known of the starts or the baseline."""
         points = model.simulate(model.points(np.zeros(model.size), sample.taps), sample.batch.edges)
-        residual, output = sample.signals - points @ model.output.T, model.output.copy()
+        residual = sample.signals - points @ model.output.T
+        output = model.output.copy()
         output[:, model.known - 1] += residual.mean(0)
         return self.posed(*normalised(replace(model, output=output), points), sample.levelled(residual), weight)
 
     def posed(
         self, model: Feedback, states: Array, sample: Sample, weight: Array, splits: int = 0, forces: bool = True
     ) -> Simulation:
-        edges, free, signals = (
-            split_edges(sample.batch, LONGEST, splits),
-            free_entries(model, sample, forces),
-            len(weight),
-        )
+        edges = split_edges(sample.batch, LONGEST, splits)
+        free = free_entries(model, sample, forces)
+        signals = len(weight)
         values = max(_VALUES * (len(free) + model.output.size), _FEWEST)
         used = sample.thinned(edges, values / signals, 8 + 2 * model.size // signals)
         loss = Loss(sample, edges, used, weight / weight.mean(), free, splits)
@@ -72,7 +73,8 @@ class Stages:
 
     def improved(self, at: Simulation, most: int, tolerance: float = 0.01) -> Solved:
         def notify(at: Simulation) -> bool:
-            self.steps, self.work = self.steps + 1, self.work + at.work
+            self.steps += 1
+            self.work += at.work
             stage = f"{at.model.size} states, {len(at.model.forces)} nonlinear forces"
             return self._monitor.notify(stage, float(np.sqrt(at.spread(at.loss.used).mean())))
 
@@ -85,7 +87,8 @@ class Stages:
         """After more steps on the longest windows, each of which is then simulated from its first quarter."""
         if most and np.isfinite(solved.at.value):
             solved = self.improved(self.again(solved.at), most)
-        at, sample = solved.at, solved.at.loss.sample
+        at = solved.at
+        sample = solved.at.loss.sample
         lengths = np.diff(at.loss.edges)
         early = 4 * ranges(0 * lengths, lengths) < np.repeat(lengths, lengths)
         unaided = Simulation(at.model, replace(at.loss, used=early & sample.known), at.starts).settled(2)
@@ -99,7 +102,8 @@ class Stages:
         main = at.model.multipliers[(at.model.output[:, : at.model.size] ** 2).sum(0).argmax()]
         swing = 1 / (abs(np.log(main + 1e-300)) + 1 / _SWING)
         shortest = max(_SHORTEST, swing, 6 * at.model.size / len(at.loss.weight), at.states.size / _MOST_STARTS)
-        levels, errors = [at], [np.sqrt(at.spread(at.loss.used).mean())]
+        levels = [at]
+        errors = [np.sqrt(at.spread(at.loss.used).mean())]
         while errors[max(len(errors) - 2, 0)] > _BRIEF and np.diff(levels[-1].loss.edges).max() >= GROWTH * shortest:
             levels.append(self.again(at, len(levels)))
             errors.append(np.sqrt(levels[-1].spread(levels[-1].loss.used).mean()))

@@ -19,7 +19,9 @@ WORTH = 0.02  # of the mean square miss, that a mode must remove
 _CHANCE = 3.0  # times the share that as many unrelated regressors remove
 _RIVAL = 0.3  # of the mean square miss; a set of poles that is worse by more will not catch up
 _DELAYS = range(-16, 65)  # samples by which the inputs may act late
-LASTING, _RINGING = 0.8, 0.95  # multipliers that the poles which stand for a short and a long delay stay below
+# multipliers that the poles which stand for a short and a long delay stay below
+LASTING = 0.8
+_RINGING = 0.95
 _RETIMED = 0.5  # of the mean square miss: a smooth input predicts itself, so a lesser gain shows no delay
 _SLOW = 2**17  # values of the signals, from which the linear stage takes about a second
 _TIMED = 8192  # samples that show the delay
@@ -41,7 +43,8 @@ class Runs:
 
     def shifted(self, delay: int) -> "Runs":
         """With the inputs that much later."""
-        late, early = max(delay, 0), max(-delay, 0)
+        late = max(delay, 0)
+        early = max(-delay, 0)
         return Runs(
             [
                 run._replace(signals=run.signals[late : -early or None], inputs=run.inputs[early : -late or None])
@@ -94,10 +97,12 @@ def linear_stage(batch: Batch, at_rest: Array, notify: Callable[[], bool]) -> tu
 def delay_of(runs: Runs, poles: Array, present: int) -> int:
     """Loggers delay some channels, and a sensor or a shaker may lag. The signals are shifted against the responses."""
     run = max(runs.runs, key=lambda run: len(run.signals))
-    y, u = run.signals[:_TIMED, :4], run.inputs[:_TIMED]
+    y = run.signals[:_TIMED, :4]
+    u = run.inputs[:_TIMED]
     room = min(len(own.signals) for own in runs.runs) // 4
     delays = range(max(_DELAYS[0], -room), min(_DELAYS[-1], room) + 1)
-    count, lasting = len(y) - len(delays), np.abs(poles) > _RINGING
+    count = len(y) - len(delays)
+    lasting = np.abs(poles) > _RINGING
     poles = poles[lasting if lasting.any() else np.abs(poles) > LASTING]
     if not len(poles) or count < 4 * (2 * len(poles) + 2 * SPARE + 1) * (1 + u.shape[1]):
         return present
@@ -115,7 +120,8 @@ def without_twins(found: Residues, beside: Feedback | None = None) -> Residues:
 
     Those of a model `beside` these come first.
     """
-    known, seen = np.zeros(0), np.zeros((0, found.signals))
+    known = np.zeros(0)
+    seen = np.zeros((0, found.signals))
     if beside is not None:
         known, seen = _modes(beside)
     while len(found.poles):

@@ -36,7 +36,9 @@ class Driven:
 
     def __init__(self, data: Dataset, request: Request) -> None:
         assert data.inputs is not None
-        self._data, self._request, self._names = data, request, data.inputs.names
+        self._data = data
+        self._request = request
+        self._names = data.inputs.names
         self._excitation = read_excitation(data)
         batch, self._sums = without_integrators(self._excitation.sample, self._excitation.at_rest)
         self._search = Search(batch, self._excitation.at_rest, request.options.orders[1], request.monitor)
@@ -59,7 +61,9 @@ class Driven:
         return self._candidate(self._search.nonlinear)
 
     def _candidate(self, trial: Trial) -> Candidate:
-        data, request, excitation = self._data, self._request, self._excitation
+        data = self._data
+        request = self._request
+        excitation = self._excitation
         solved = self._search.finished(trial, may_float=not len(self._sums.signals))  # a sum's offset is its start
         if (not excitation.whole or request.client is not None) and not request.monitor.stopped:
             notify = partial(request.monitor.heartbeat, "all data")
@@ -76,7 +80,8 @@ class Driven:
         order = np.concatenate([coordinates[ranks[j]] for j in modes])
         model = finished(modal, order, tuple(spectrum.modes[j].dimension for j in modes), solved.at, excitation, data)
         doubts = out_of_band(spectrum, excitation, self._names)
-        floating, asked = bool(solved.at.loss.sample.baseline.any()), not request.selection.default
+        floating = bool(solved.at.loss.sample.baseline.any())
+        asked = not request.selection.default
         summary = replace(
             self._summary(trial, solved, model),
             warnings=tuple(dict.fromkeys(doubt.reason for doubt in doubts)),
@@ -104,7 +109,8 @@ class Driven:
         """Fits that other noise would have given, with their modes in the same order."""
         from scipy.optimize import linear_sum_assignment
 
-        at, bootstrap = solved.at, []
+        at = solved.at
+        bootstrap = []
         penalty = solved.penalty + _IDLE * at.normal.diagonal
         for step in scattered_steps(at.normal.dense(), penalty, at.variance * solved.share, np.random.default_rng(0)):
             with suppress(DataError):  # it may have no state of rest
@@ -120,7 +126,9 @@ class Driven:
         return tuple(bootstrap)
 
     def _notes(self, model: FeedbackModel, floating: bool, unasked: list[int]) -> list[str]:
-        excitation, taps, forces = self._excitation, model.inputs.taps, len(model.feedback.forces)
+        excitation = self._excitation
+        taps = model.inputs.taps
+        forces = len(model.feedback.forces)
         feedback = f"{forces} nonlinear force{'s' * (forces > 1)}" if forces else "no nonlinear force"
         notes = [
             f"The model has {model.feedback.size} states and {feedback}. A step from sample k takes the inputs from "
@@ -142,8 +150,10 @@ class Driven:
         return notes
 
     def _summary(self, trial: Trial, solved: Solved, model: FeedbackModel) -> Summary:
-        at, known = solved.at, solved.at.loss.sample.known
-        spread, size = at.spread(known), float((at.loss.sample.signals**2).mean())
+        at = solved.at
+        known = solved.at.loss.sample.known
+        spread = at.spread(known)
+        size = float((at.loss.sample.signals**2).mean())
         order = max(model.feedback.monomials.order, 1)
         return Summary(
             source="data",

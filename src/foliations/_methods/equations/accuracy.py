@@ -32,12 +32,15 @@ class Judge:
 
     def trusted(self, start: float, tolerance: float) -> tuple[Array, Errors, float, float]:
         """Each mode's trusted radius, the error curve, the trusted amplitude, and the tolerance that was met."""
-        slots, size = self.reduction.slots, sum(self.reduction.dimensions)
-        radii, spans = np.zeros(len(slots)), np.zeros(size)
+        slots = self.reduction.slots
+        size = sum(self.reduction.dimensions)
+        radii = np.zeros(len(slots))
+        spans = np.zeros(size)
 
         def radius(slot: slice) -> float:
             """Of one mode, while those already settled move too: alone, a mode may be exactly linear."""
-            directions, scales = np.zeros((12, size)), start * 2.0 ** np.arange(-60, 11)
+            directions = np.zeros((12, size))
+            scales = start * 2.0 ** np.arange(-60, 11)
             directions[:, slot] = _directions(12, slot.stop - slot.start)
             z = scales[:, None, None] * directions + 0.3 * spans * _directions(12, size)
             return float(scales[_edge(self._on_manifold(z)[2], tolerance)[0]])
@@ -54,12 +57,15 @@ class Judge:
 
     def encoder_reach(self, start: float, tolerance: float) -> float:
         """The distance from the torus, in any direction, within which the foliation is invariant to `tolerance`."""
-        reduction, equations = self.reduction.flow, self.equations
-        scales, directions = start * 2.0 ** np.arange(-12, 2.1, 0.25), _directions(32, len(equations.guess))
+        reduction = self.reduction.flow
+        equations = self.equations
+        scales = start * 2.0 ** np.arange(-12, 2.1, 0.25)
+        directions = _directions(32, len(equations.guess))
         xi, theta = self._spread(scales[:, None, None] * directions)
         with np.errstate(all="ignore"):
             x = reduction.chart.inverse(xi, theta)
-            image, expected = equations(x, theta), reduction.advance(reduction.encode(x, theta), theta)
+            image = equations(x, theta)
+            expected = reduction.advance(reduction.encode(x, theta), theta)
             if equations.dt is None:
                 actual = self._rate(lambda t: reduction.encode(x + t * image, theta + t * equations.rates))
             else:
@@ -70,10 +76,12 @@ class Judge:
 
     def _on_manifold(self, manifold: Array) -> tuple[Array, Array, Array]:
         """On each ring of points: the RMS amplitude, the paper's error, and the worst relative error of any part."""
-        reduction, equations = self.reduction.flow, self.equations
+        reduction = self.reduction.flow
+        equations = self.equations
         z, theta = self._spread(manifold)
         with np.errstate(all="ignore"):
-            x, change = reduction.decode(z, theta), reduction.advance(z, theta)
+            x = reduction.decode(z, theta)
+            change = reduction.advance(z, theta)
             if equations.dt is None:
                 expected = self._rate(lambda t: reduction.decode(z + t * change, theta + t * equations.rates))
             else:
@@ -82,7 +90,8 @@ class Judge:
             error = norms(equations(x, theta) - expected) / amplitude
             worst = np.maximum(error / self.pace, norms(reduction.encode(x, theta) - z) / norms(z))
             if self.substep is not None:
-                stepped, values = z, self.substep.basis(theta)
+                stepped = z
+                values = self.substep.basis(theta)
                 for _ in range(SUBSTEPS):
                     stepped = self.substep(stepped, values)
                 worst = np.maximum(worst, norms(self.reduction.advance(z, theta) - stepped) / norms(z))

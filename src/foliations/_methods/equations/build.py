@@ -114,7 +114,8 @@ def _model(
 ) -> Model:
     order = None if order is None else whole("order", order, 1)
     encoder_order = None if encoder_order is None else whole("encoder_order", encoder_order, 1)
-    harmonics, tolerance = _harmonics(harmonics, len(equations.rates)), positive("tolerance", tolerance)
+    harmonics = _harmonics(harmonics, len(equations.rates))
+    tolerance = positive("tolerance", tolerance)
     with limited():
         notes = equations.check()
         steady, chosen, found, residual = resolve(equations, modes, order, harmonics)
@@ -187,15 +188,20 @@ def _judge(
     steady: Steady, chosen: tuple[int, ...], found: Parametrisation, encoder: Polynomial, dt: float | None
 ) -> Judge:
     """The model's functions, ready to be checked against the equations."""
-    equations, basis, coordinates = steady.equations, steady.basis, steady.coordinates
-    monomials, own = found.space.monomials, coordinates.sign[found.rows]
+    equations = steady.equations
+    basis = steady.basis
+    coordinates = steady.coordinates
+    monomials = found.space.monomials
+    own = coordinates.sign[found.rows]
     modal = np.einsum("gin,nkg->ikg", np.linalg.inv(coordinates.frame), found.embedding)
     dynamics = real_polynomial(monomials, basis, found.dynamics, own, own)
     part = Part(encoder, dynamics, None, tuple(steady.bundles[j].dimension for j in chosen), np.ones((len(chosen), 2)))
-    step, substep = equations.dt, None
+    step = equations.dt
+    substep = None
     if dt is not None and equations.dt is None:
         sampled = real_polynomial(monomials, basis, time_map(found, dt), own, own)
-        step, part = dt, part._replace(conjugate_map=sampled, generator=dynamics)
+        step = dt
+        part = part._replace(conjugate_map=sampled, generator=dynamics)
         substep = real_polynomial(monomials, Basis.build(basis.phases), time_map(found, dt / SUBSTEPS), own, own)
     decoder = real_polynomial(monomials, basis, modal, own, coordinates.sign)
     reduction = PolynomialModel(step, equations.rates, steady.chart, (part,), None, decoder)

@@ -25,10 +25,12 @@ _TERMS = 2500
 
 def encoder_orders(steady: Steady, found: Parametrisation, order: int | None) -> tuple[int, int]:
     """The order in all coordinates, and the higher one in the chosen modes' alone."""
-    count, own = len(steady.equations.guess), len(found.rows)
+    count = len(steady.equations.guess)
+    own = len(found.rows)
 
     def held(full: int, pure: int) -> int:
-        terms, reduced = comb(count + full, full), comb(own + pure, pure)
+        terms = comb(count + full, full)
+        reduced = comb(own + pure, pure)
         rows = len(steady.tape.factors) + 4 * count + comb(own + full, full) + terms * (steady.equations.dt is not None)
         undoing = (terms + reduced - comb(own + full, full)) * reduced
         return steady.grid.size * (undoing + (terms * rows if count > own and full > 1 else 0))
@@ -44,9 +46,13 @@ def encoder_orders(steady: Steady, found: Parametrisation, order: int | None) ->
 
 def foliate(steady: Steady, found: Parametrisation, order: int, pure_order: int) -> tuple[Monomials, Array, Divisions]:
     """The encoder's monomials and coefficients (reduced, monomials, nodes), and the divisions that were made."""
-    equations, grid, rows, exponents = steady.equations, steady.grid, found.rows, steady.coordinates.exponents
+    equations = steady.equations
+    grid = steady.grid
+    rows = found.rows
+    exponents = steady.coordinates.exponents
     alone = len(rows) == len(exponents)
-    space, reduced = SeriesSpace(len(exponents), 1 if alone else order), SeriesSpace(len(rows), pure_order)
+    space = SeriesSpace(len(exponents), 1 if alone else order)
+    reduced = SeriesSpace(len(rows), pure_order)
     pure_factors = [tuple(rows[list(factors)].tolist()) for factors in reduced.monomials.factors]
     monomials = Monomials.of(len(exponents), [*space.monomials.factors, *pure_factors])
     pure = np.array([monomials.index[factors] for factors in pure_factors])
@@ -60,13 +66,15 @@ def foliate(steady: Steady, found: Parametrisation, order: int, pure_order: int)
     gaps, divisors = divisors_of(
         space.monomials.powers @ exponents, exponents[rows], grid, equations.rates, equations.dt
     )
-    modal, defect = np.zeros_like(full), _defect(steady, found, space)
+    modal = np.zeros_like(full)
+    defect = _defect(steady, found, space)
     for degree in range(2, pure_order + 1):
         if degree <= space.order:
             part = space.part(degree)
             modal[:, part] = grid.transform(defect(full, degree)) / divisors[:, part] * mixed[part, None]
             full[:, part] = grid.synthesise(modal[:, part])
-        part, powers = reduced.part(degree), on_manifold.extend(embedding, degree)
+        part = reduced.part(degree)
+        powers = on_manifold.extend(embedding, degree)
         composed = (encoder.transpose(2, 0, 1) @ powers.transpose(2, 0, 1)).transpose(1, 2, 0)
         encoder[:, pure[part]] = -embedding[rows, part] - composed
     return monomials, encoder, Divisions(space, modal, gaps, rows, np.arange(len(exponents)))
@@ -74,7 +82,9 @@ def foliate(steady: Steady, found: Parametrisation, order: int, pure_order: int)
 
 def _defect(steady: Steady, found: Parametrisation, space: SeriesSpace) -> Callable[[Array, int], Array]:
     """A function that gives one degree of R(U) - U(F), or of R(U) - DU f, from the lower degrees of U."""
-    equations, grid, system = steady.equations, steady.grid, _modal_system(steady, space)
+    equations = steady.equations
+    grid = steady.grid
+    system = _modal_system(steady, space)
     factors = found.space.monomials.factors
     used = [factors[k] for k in np.flatnonzero(found.dynamics.any(0)) if len(factors[k]) <= space.order]
     monomials = Monomials.of(len(found.rows), used)
@@ -91,7 +101,8 @@ def _defect(steady: Steady, found: Parametrisation, space: SeriesSpace) -> Calla
                     space.add_product(slope, component, degree, out)
             moved = moved[:, part]
         else:
-            ahead, powers = grid.shift(encoder, equations.rotation), of_system.extend(system, degree)
+            ahead = grid.shift(encoder, equations.rotation)
+            powers = of_system.extend(system, degree)
             moved = (ahead.transpose(2, 0, 1) @ powers.transpose(2, 0, 1)).transpose(1, 2, 0) + system[found.rows, part]
         return np.tensordot(dynamics, of_encoder.extend(encoder, degree), 1) - moved
 
@@ -100,7 +111,9 @@ def _defect(steady: Steady, found: Parametrisation, space: SeriesSpace) -> Calla
 
 def _modal_system(steady: Steady, space: SeriesSpace) -> Array:
     """The equations in modal coordinates, (n, monomials, nodes). Their linear part is constant and diagonal."""
-    dt, grid, frame = steady.equations.dt, steady.grid, steady.coordinates.frame.transpose(1, 2, 0)
+    dt = steady.equations.dt
+    grid = steady.grid
+    frame = steady.coordinates.frame.transpose(1, 2, 0)
     exponents = steady.coordinates.exponents
     ahead = np.linalg.inv(grid.shift(frame, steady.equations.rates * (dt or 0.0)).transpose(2, 0, 1))
     system = np.zeros((len(frame), len(space.monomials), grid.size), complex)

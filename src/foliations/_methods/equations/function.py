@@ -65,7 +65,8 @@ class Equations:
 
     def missed_by(self, basis: Basis) -> float:
         """How much of the function's dependence on the phases lies outside a basis."""
-        x, theta = self.nearby(self.guess), self.phases(8)
+        x = self.nearby(self.guess)
+        theta = self.phases(8)
         on, off = (self(np.tile(x, (len(w), 1)), w) for w in (basis.nodes, theta))
         size = np.ptp(off, axis=0) + 1e-4 * np.abs(off).max() + 1e-300
         return float(np.nan_to_num(np.abs(basis(theta) @ basis.project(on) - off) / size).max())
@@ -129,7 +130,8 @@ class Equations:
     @cached_property
     def _columns(self) -> bool:
         """Whether the function works only on states as columns."""
-        count, problems = len(self.guess), []
+        count = len(self.guess)
+        problems = []
         for columns in (False, True):
             try:
                 with np.errstate(all="ignore"):

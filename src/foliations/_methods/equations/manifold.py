@@ -26,18 +26,22 @@ def resolve(
     equations: Equations, modes: object, order: int | None, harmonics: int | tuple[int, ...] | None
 ) -> tuple[Steady, tuple[int, ...], Parametrisation, float]:
     """The torus, the chosen modes, their manifold, and the relative error that the harmonics leave."""
-    phases, count = len(equations.rates), len(equations.guess)
+    phases = len(equations.rates)
+    count = len(equations.guess)
     bases = [Basis.build(phases, level) for level in (_LEVELS[phases] if harmonics is None else [harmonics])]
     bases = bases[:1] + [basis for basis in bases[1:] if basis.size * count <= _MOST_UNKNOWNS]
     if (bases[0].size * count) ** 2 > MOST_ENTRIES / 4:
         raise TooLargeError(f"harmonics gives {bases[0].size * count:,} unknowns on the torus, too many. Use fewer.")
-    known, torus, wanted = Basis.build(phases, 0), equations.guess[None], _RESIDUAL[phases]
+    known = Basis.build(phases, 0)
+    torus = equations.guess[None]
+    wanted = _RESIDUAL[phases]
     for basis in bases:
         last = basis is bases[-1]
         residual = equations.missed_by(basis) if phases else 0.0
         if residual > wanted and not last:
             continue
-        start, tape = np.zeros((basis.size, count)), equations.record(basis.nodes)
+        start = np.zeros((basis.size, count))
+        tape = equations.record(basis.nodes)
         start[known.positions(basis)] = torus
         torus, matrix = find_torus(equations, basis, tape, start)
         known = basis
@@ -60,7 +64,8 @@ def resolve(
 
 
 def _expand(steady: Steady, chosen: tuple[int, ...], order: int | None) -> Parametrisation:
-    equations, nodes = steady.equations, steady.grid.size
+    equations = steady.equations
+    nodes = steady.grid.size
     variables = sum(steady.bundles[j].dimension for j in chosen)
     if order is None:
         most = min(800, 15_000 / steady.basis.size)

@@ -23,7 +23,8 @@ def real_polynomial(monomials: Monomials, basis: Basis, series: Array, inputs: A
 
     values = basis(basis.nodes) if series.ndim == 3 else None
     terms = (series[..., None] if values is None else series @ values / len(values)).transpose(1, 0, 2)
-    flat, powers = terms.reshape(len(monomials), -1), monomials.powers.tolist()
+    flat = terms.reshape(len(monomials), -1)
+    powers = monomials.powers.tolist()
     index = {tuple(row): k for k, row in enumerate(powers)}
     for i in np.flatnonzero(inputs == 1):
         entries = [
@@ -50,10 +51,13 @@ def time_map(found: Parametrisation, time: float) -> Array:
     """The series of the normal form's flow over `time`."""
     from scipy.sparse.linalg import expm_multiply
 
-    space, operator = found.space, lie_operator(found.space, found.dynamics)
+    space = found.space
+    operator = lie_operator(found.space, found.dynamics)
     # In the unit that makes every term at most as fast as the linear ones, the exponential is well scaled.
-    degree, sizes = space.monomials.degree, np.abs(found.dynamics).max(0)
-    use, speed = (sizes > 0) & (degree > 1), max(sizes[space.part(1)].max(), 1 / time)
+    degree = space.monomials.degree
+    sizes = np.abs(found.dynamics).max(0)
+    use = (sizes > 0) & (degree > 1)
+    speed = max(sizes[space.part(1)].max(), 1 / time)
     radius = ((speed / sizes[use]) ** (1 / (degree[use] - 1))).min() / 2 if use.any() else 1.0
     operator.data *= radius ** (degree[operator.col] - degree[operator.row])
     identity = np.eye(len(degree), len(found.rows), -1, complex)

@@ -50,7 +50,8 @@ class Divisions:
         return self._lowest(steady, _NEAR, max(radius, natural_radius(self.space, self.terms) / 2), 0.1)
 
     def _lowest(self, steady: Steady, gap: float, radius: float, size: float) -> Resonance | None:
-        monomials, coordinates = self.space.monomials, steady.coordinates
+        monomials = self.space.monomials
+        coordinates = steady.coordinates
         speeds = np.abs(coordinates.exponents)
         scale = np.maximum(speeds[self.targets], speeds[self.variables].min())[:, None, None]
         with np.errstate(all="ignore"):
@@ -68,6 +69,7 @@ class Divisions:
 
 def natural_radius(space: SeriesSpace, terms: Array) -> float:
     """Where the first nonlinear term grows as large as a unit linear one; 1 if there is none."""
-    sizes, degree = np.abs(terms).max((0, 2)), space.monomials.degree
+    sizes = np.abs(terms).max((0, 2))
+    degree = space.monomials.degree
     use = (sizes > 0) & (degree > 1)
     return float((sizes[use] ** (-1 / (degree[use] - 1))).min()) if use.any() else 1.0

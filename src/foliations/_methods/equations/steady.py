@@ -51,21 +51,25 @@ class Steady:
     @cached_property
     def chart(self) -> Chart:
         left = self.basis.project(np.linalg.inv(real_frame(self.bundles, self.values)))
-        frame, identity = Polynomial.affine(self.basis, np.zeros(left.shape[:2]), left), np.eye(left.shape[1])
+        frame = Polynomial.affine(self.basis, np.zeros(left.shape[:2]), left)
+        identity = np.eye(left.shape[1])
         return Chart(np.zeros(len(identity)), identity, identity, self.torus, frame, None)
 
     def residual(self) -> float:
         """The relative error that too few harmonics leave in the torus, a bundle or the chart, between the nodes."""
-        equations, theta = self.equations, self.equations.phases(12)
+        equations = self.equations
+        theta = self.equations.phases(12)
         if not theta.size:
             return 0.0
         values = self.basis(theta)
-        x, moved = values @ self.torus, values @ _transport(equations, self.basis)
+        x = values @ self.torus
+        moved = values @ _transport(equations, self.basis)
         image, matrix = equations.record(theta).linearise(x)
         motion = np.abs(x - x.mean(0)) + 1e-4 * (np.abs(x) + np.abs(equations.guess))
         pairs = [(image - moved @ self.torus, np.abs(image - image.mean(0)) + _times(np.abs(matrix), motion))]
         for bundle in self.bundles:
-            vector, ahead = values @ bundle.vector, moved @ bundle.vector
+            vector = values @ bundle.vector
+            ahead = moved @ bundle.vector
             expected = ahead + bundle.value * vector if equations.dt is None else bundle.value * ahead
             size = np.abs(ahead) + _times(np.abs(matrix), np.abs(vector))
             pairs.append((_times(matrix, vector) - expected, size))
@@ -108,7 +112,9 @@ def find_torus(equations: Equations, basis: Basis, tape: Tape, start: Array) -> 
 
 def _newton(equations: Equations, basis: Basis, tape: Tape, start: Array, drag: float) -> Array | None:
     """With drag the first steps are implicit steps in time, which reach a stable torus from further away."""
-    flow, rotation, values = equations.dt is None, equations.rotation, basis(basis.nodes)
+    flow = equations.dt is None
+    rotation = equations.rotation
+    values = basis(basis.nodes)
     transport = _transport(equations, basis)
 
     def examine(torus: Array) -> tuple[Array, Array, float]:
@@ -138,7 +144,8 @@ def _newton(equations: Equations, basis: Basis, tape: Tape, start: Array, drag: 
                 break
         else:
             return torus if settled and change < 1e-9 else None  # the defect may be down to rounding
-        torus, (matrix, defect, size) = torus + fraction * step, trial
+        torus = torus + fraction * step
+        (matrix, defect, size) = trial
     return None
 
 

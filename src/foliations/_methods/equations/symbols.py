@@ -76,10 +76,12 @@ class Symbol:
     """One number that depends on the state. NumPy applies its functions to objects through their methods."""
 
     __slots__ = ("index", "recording")
-    shape, ndim = (), 0
+    shape = ()
+    ndim = 0
 
     def __init__(self, recording: Recording, index: int) -> None:
-        self.recording, self.index = recording, index
+        self.recording = recording
+        self.index = index
 
     def _combine(self, other: Any, with_symbol: str, with_number: str) -> Any:
         if isinstance(other, Symbol):
@@ -96,7 +98,8 @@ class Symbol:
     def __mul__(self, other: Any) -> Any:
         return self._combine(other, "multiply", "scale")
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> Any:
         return self * -1.0

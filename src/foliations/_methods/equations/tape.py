@@ -42,7 +42,8 @@ class Expansion:
     """The series of a tape about one state (nodes, n) for each node, built degree by degree."""
 
     def __init__(self, tape: Tape, space: SeriesSpace, centre: Array) -> None:
-        self._tape, self._space = tape, space
+        self._tape = tape
+        self._space = space
         self._shape = (len(space.monomials), len(centre))
         self._series = {j: np.zeros(self._shape, complex) for j in tape.factors}
         self._scratch = np.empty(self._shape, complex)
@@ -50,7 +51,8 @@ class Expansion:
 
     def terms(self, inputs: Array, degree: int) -> Array:
         """The outputs' terms of one degree from the inputs', both (n, terms, nodes). Lower degrees come first."""
-        tape, part = self._tape, self._space.part(degree)
+        tape = self._tape
+        part = self._space.part(degree)
         live: dict[int, Any] = {}
         with np.errstate(all="ignore"):
             for j, ((operation, a, b), number) in enumerate(zip(tape.steps, tape.numbers, strict=True)):
@@ -80,7 +82,8 @@ class Expansion:
         return np.array([live[j] for j in tape.outputs])
 
     def _nonlinear(self, operation: str, a: int, b: int, degree: int) -> Array:
-        space, left = self._space, self._series[a]
+        space = self._space
+        left = self._series[a]
         part = space.part(degree)
         if operation != "multiply":
             # The chain rule along rays: degree * y = (degree * a) y'(a), which needs only lower degrees of y'.

@@ -125,7 +125,8 @@ def _polished(problem: Problem, mains: list[Fit], others: list[Fit], over_all: P
         return Newton(at, penalty, at.precondition, descent.damping.factor * brake - penalty)
 
     # A gain far below the scatter that the unknowns have anyway is not worth a pass.
-    first, share = on_sample[0].at, start.shares[0]
+    first = on_sample[0].at
+    share = start.shares[0]
     tolerance = max(stopping_for(first, 1, 1.0).tolerance, 0.02 * first.unknowns.size * share / equations_in(first))
     stopping = Stopping(_MOST_STEPS, tolerance, inexact=3 * tolerance, trusting=True)
     end, descent = minimise(start, linearise, stopping, _DAMPING, notify=lambda _: monitor.stopped)

@@ -47,7 +47,9 @@ def reduction_of(data: Dataset, problem: Problem, mains: list[Foliation], others
 def assemble(
     prepared: Prepared, problem: Problem, choices: list[Choice], others: list[Fit]
 ) -> tuple[PolynomialModel, Record]:
-    data, linear, fits = prepared.data, problem.linear, [choice.fit for choice in choices]
+    data = prepared.data
+    linear = problem.linear
+    fits = [choice.fit for choice in choices]
     reduction = reduction_of(data, problem, [fit.foliation for fit in fits], [other.foliation for other in others])
     error, rows, each = _errors(reduction, problem.batch)
     reduction = with_regions(reduction, problem.batch, rows, each)
@@ -86,8 +88,11 @@ def _summary(
     error: float,
 ) -> Summary:  # fmt: skip
     """Orders are the largest among the foliations. The kind of encoder and the loss are the first one's."""
-    fits, held_out = [choice.fit for choice in choices], None
-    fit, layout, terms = fits[0], fits[0].foliation.layout, fits[0].foliation.terms
+    fits = [choice.fit for choice in choices]
+    held_out = None
+    fit = fits[0]
+    layout = fits[0].foliation.layout
+    terms = fits[0].foliation.terms
     if choices[0].held_out is not None:
         held_out = _errors(before_held_out(reduction, choices), choices[0].held_out)[0]
     dense = len(layout.encoder) == comb(problem.dimension + layout.encoder.order, problem.dimension)
@@ -127,8 +132,11 @@ def resampled(
     reduction: PolynomialModel, prepared: Prepared, problem: Problem, mains: list[Fit], others: list[Fit]
 ) -> tuple[PolynomialModel, ...]:
     """Other models that the same data could have given."""
-    data, sample, count = prepared.data, prepared.sample, len(mains)
-    share, rng = sample.pairs / data.pairs if prepared.plan.large else 1.0, np.random.default_rng(0)
+    data = prepared.data
+    sample = prepared.sample
+    count = len(mains)
+    share = sample.pairs / data.pairs if prepared.plan.large else 1.0
+    rng = np.random.default_rng(0)
     drawn = [
         bootstrap(problem, one_size_larger(p, fit), share, 0.05 if fit.foliation.terms else 0.2, rng)
         for p, fit in zip(problem.parts, mains, strict=True)
@@ -154,7 +162,8 @@ def _errors(reduction: PolynomialModel, batch: Batch) -> tuple[float, Array, Arr
     else:
         groups = [(reduction, rows)]
     errors = [part.frame_error(batch.states[use], batch.states[use + 1], batch.phases[use]) for part, use in groups]
-    error, used = np.concatenate(errors), np.concatenate([use for _, use in groups])
+    error = np.concatenate(errors)
+    used = np.concatenate([use for _, use in groups])
     error = np.where(np.isfinite(error), error, WILD)
     large = norms(batch.states[used]) > 1  # out there, the hull will hold a wild polynomial
     return float(np.where(large, np.minimum(error, WILD), error).mean()), used, error
@@ -171,7 +180,9 @@ def _noise(problem: Problem, iterate: Iterate) -> float:
 
 
 def _fit_notes(prepared: Prepared, problem: Problem) -> list[str]:
-    notes, linear, delays = [], problem.linear, prepared.data.offsets
+    notes = []
+    linear = problem.linear
+    delays = prepared.data.offsets
     if prepared.windowed:
         notes.append(
             f"The channels are not a full state, so {len(delays)} copies, {delays[1]} samples apart, stand for it."

@@ -17,8 +17,12 @@ from ..._threads import launch
 from ..._types import Array
 from .losses import Iterate, StepIterate
 
-_ROWS, _ROWS_A_COLUMN = 1500, 4  # samples that the blocks are built from; more cost more than the iterations they save
-_WINDOWS, _WINDOWS_A_COLUMN = 80, 0.5  # the same under the trajectory loss; only its start shows a window's fast modes
+# samples that the blocks are built from; more cost more than the iterations they save
+_ROWS = 1500
+_ROWS_A_COLUMN = 4
+# the same under the trajectory loss; only its start shows a window's fast modes
+_WINDOWS = 80
+_WINDOWS_A_COLUMN = 0.5
 _BENT_ROWS = 300  # of those, where the map's slope differs most from the multiplier
 
 
@@ -41,21 +45,25 @@ def normal_blocks(iterate: Iterate, rotation: Array) -> Blocks:
 
 def _step_blocks(iterate: Iterate, turns: Array) -> tuple[list[Array], Array]:
     """The parts of every mode, and how those of one mode make its blocks."""
-    layout, rows = iterate.foliation.layout, iterate.samples.rows
+    layout = iterate.foliation.layout
+    rows = iterate.samples.rows
     need = _need(iterate, rows)
     use, share = by_need(need, _ROWS + _ROWS_A_COLUMN * layout.shape[2])
-    rows, weight = rows[use], iterate.weight[rows[use]] / share
+    weight = iterate.weight[rows[use]] / share
+    rows = rows[use]
     joint, (start, latent, end) = side_by_side(layout.encoder, layout.conjugate, layout.encoder)
     monomials = np.r_[layout.join(start, latent), end[layout.free]]
     points = np.hstack([iterate.points.take(rows, 0), iterate.z.take(rows, 0), iterate.points.take(rows + 1, 0)])
     columns = np.stack([0 * monomials, monomials], 1)
     full = gram(joint, points, np.ones((len(rows), 1)), columns, weight)
-    size, free = layout.shape[2], len(layout.free)
+    size = layout.shape[2]
+    free = len(layout.free)
     bent = _bent(iterate, rows, weight, need[use] / share)
     parts = []
     for multiplier in layout.multipliers:
         factor = np.r_[np.full(free, multiplier), np.ones(size - free)]
-        shared, cross = np.outer(factor.conj(), factor) * full[:size, :size], np.zeros((size, size), complex)
+        shared = np.outer(factor.conj(), factor) * full[:size, :size]
+        cross = np.zeros((size, size), complex)
         shared[:free, :free] += full[size:, size:] + bent
         cross[:, :free] = -factor.conj()[:, None] * full[:size, size:]
         back = cross.conj().T
@@ -72,7 +80,8 @@ def _bent(iterate: Iterate, rows: Array, weight: Array, need: Array) -> Array:
     layout = iterate.foliation.layout
     excess = np.square(iterate.slope[rows] - layout.linear_parts[1]).sum((1, 2)) / len(layout.own)
     use, share = by_need(excess * need + 1e-300, _BENT_ROWS)
-    points, columns = iterate.points[rows[use]], np.c_[0 * layout.free, layout.free]
+    points = iterate.points[rows[use]]
+    columns = np.c_[0 * layout.free, layout.free]
     return gram(layout.encoder, points, np.ones((len(use), 1)), columns, (weight * excess)[use] / share)
 
 
@@ -80,15 +89,18 @@ def _orbit_blocks(iterate: Iterate, turns: Array) -> tuple[list[Array], Array]:
     """An orbit's response to a term of the map is a filter of that term. The encoder's terms serve all blocks."""
     from scipy.signal import lfilter
 
-    layout, batch = iterate.foliation.layout, iterate.samples.batch
-    size, free = layout.shape[2], len(layout.free)
+    layout = iterate.foliation.layout
+    batch = iterate.samples.batch
+    size = layout.shape[2]
+    free = len(layout.free)
     need = np.maximum.reduceat(_need(iterate, slice(None)), batch.edges[:-1])
     use, share = by_need(need, max(_WINDOWS, int(_WINDOWS_A_COLUMN * size)))
     # Windows are padded to one length, with no weight.
     time = np.arange(batch.lengths[use].max())
     rows = np.minimum(batch.edges[use, None] + time, batch.edges[use + 1, None] - 1)
     root = np.sqrt(iterate.weight[rows] * (time < batch.lengths[use, None]) / share[:, None])
-    points, z = iterate.points[rows.ravel()], iterate.z[rows.ravel()]
+    points = iterate.points[rows.ravel()]
+    z = iterate.z[rows.ravel()]
     joint, (start, latent) = side_by_side(layout.encoder, layout.conjugate)
     terms = joint(np.hstack([points, z])).T[layout.join(start, latent)].reshape(size, *rows.shape)
     terms[:free] *= root

@@ -16,7 +16,9 @@ from .sizes import ladder, monomial_budget
 
 _TOP_ORDER = 7  # the manifold needs no more, whatever the encoder has
 _CURVED = 4  # other dimensions, up to which V gets curved leaves
-_STEEP, _RARE = 0.4, 0.005  # V's least slope across the manifold, where it starts with 1, and the share excused
+# V's least slope across the manifold, where it starts with 1, and the share excused
+_STEEP = 0.4
+_RARE = 0.005
 _NARROWEST = 0.05  # of the amplitude: weights that fade faster would leave too few samples
 _SLACK = 10.0  # the manifold enters the backbone only through the amplitude
 
@@ -33,7 +35,8 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
     """
     if not problem.others:
         return []
-    options, layout = problem.options, main.foliation.layout
+    options = problem.options
+    layout = main.foliation.layout
     given = options.complement_order or options.order
     top = given or min(max(layout.encoder.order, layout.conjugate.order), _TOP_ORDER)
     costs = np.full(problem.dimension, np.inf)
@@ -49,7 +52,8 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
 
 
 def _fit(problem: Problem, main: Fit, orders: list[int], costs: Array, budget: float, map_order: int) -> list[Fit]:
-    basis, given = main.foliation.layout.basis, problem.options.complement_map_order
+    basis = main.foliation.layout.basis
+    given = problem.options.complement_map_order
     fits = [
         replace(problem.linear_fit((j,)), loss=replace(main.loss, scale=np.inf, cap=np.inf)) for j in problem.others
     ]
@@ -68,7 +72,8 @@ def _fit(problem: Problem, main: Fit, orders: list[int], costs: Array, budget: f
 
 def _transverse(problem: Problem, fits: list[Fit]) -> bool:
     """Whether V still measures distance from the manifold. It can lower its loss by flattening instead."""
-    encoder, rows = stacked_encoder(fits), spread(len(problem.batch.states), 4000)
+    encoder = stacked_encoder(fits)
+    rows = spread(len(problem.batch.states), 4000)
     others = np.concatenate([fit.foliation.layout.own for fit in fits])
     slope = encoder.jacobian(problem.batch.states[rows], encoder.basis(problem.batch.theta[rows]))[:, :, others]
     doubtful = slope[~(np.square(slope - np.eye(len(others))).sum((1, 2)) < (1 - _STEEP) ** 2)]

@@ -19,12 +19,14 @@ _SYMMETRIC = 3  # up to this degree a term is spread over every order of its fac
 
 def compressed(foliation: Foliation, states: Array, order: int) -> Foliation:
     """The foliation with its encoder's higher degrees compressed."""
-    wide, count = foliation.layout, states.shape[1]
+    wide = foliation.layout
+    count = states.shape[1]
     low = 2 if order > 2 and comb(count + 2, 2) <= _FEW_QUADRATICS else 1
     layout = replace(wide, encoder=Monomials.of(count, (f for f in wide.encoder.factors if len(f) <= low)))
     encoder, conjugate = wide.split(foliation.unknowns)
     unknowns = layout.join(encoder.coefficients[..., layout.encoder.positions(wide.encoder)], conjugate.coefficients)
-    foreign, degrees = np.setdiff1d(np.arange(count), wide.own), tuple(range(low + 1, order + 1))
+    foreign = np.setdiff1d(np.arange(count), wide.own)
+    degrees = tuple(range(low + 1, order + 1))
     sizes = (states**4).mean(0) ** 0.25  # high degrees act where a coordinate is large
     tensors = decompose(encoder, foreign, degrees, 0.5**wide.basis.level, sizes + 1e-6 * sizes.max(), _RANK)
     return Foliation(layout, unknowns, tensors)
@@ -48,8 +50,11 @@ def decompose(
 def _entries(polynomial: Polynomial, foreign: Array, degree: int, sizes: Array) -> tuple[Array, Array]:
     """The tensor's nonzero entries: their indices (entries, legs) and values (entries, outputs)."""
     place = {int(variable): k for k, variable in enumerate(foreign)}
-    monomials, functions = polynomial.monomials, polynomial.basis.size
-    columns, rows, shares = [], [], []
+    monomials = polynomial.monomials
+    functions = polynomial.basis.size
+    columns = []
+    rows = []
+    shares = []
     for j in np.flatnonzero(monomials.degree == degree):
         factors = monomials.factors[j]
         if degree <= _SYMMETRIC:
@@ -79,7 +84,8 @@ def _truncate(nodes: tuple[Node, ...], index: Array, entries: Array, legs: list[
         if node.children:
             left, right = (frames[k] for k in node.children)
         else:
-            left, right = np.eye(len(legs[node.legs[0]]))[index[:, node.legs[0]]], np.ones((len(index), 1))
+            left = np.eye(len(legs[node.legs[0]]))[index[:, node.legs[0]]]
+            right = np.ones((len(index), 1))
         shape = left.shape[1], right.shape[1]
         products = (left[:, :, None] * right[:, None]).reshape(len(index), shape[0] * shape[1])
         if node.root:
@@ -87,7 +93,8 @@ def _truncate(nodes: tuple[Node, ...], index: Array, entries: Array, legs: list[
         column = np.zeros(len(index), np.int64)
         for leg in set(range(len(legs))) - set(node.legs):
             column = np.unique(column * len(legs[leg]) + index[:, leg], return_inverse=True)[1]
-        theta, count = (column, np.arange(len(index))), (column.max(initial=0) + 1, len(index))
+        theta = (column, np.arange(len(index)))
+        count = (column.max(initial=0) + 1, len(index))
         unfolding = np.vstack([csr_array((values, theta), count) @ products for values in entries.T])
         square = unfolding.T @ unfolding
         # Directions that the polynomial leaves open are drawn at random, so that the descent can use them.

@@ -17,16 +17,21 @@ from ..._records.prepared import Prepared
 from ..._reduced.polynomial.model import PolynomialModel
 from ..request import Candidate
 
-_ROWS, _ROWS_A_TERM, _MOST_TERMS = 8000, 12, 600
+_ROWS = 8000
+_ROWS_A_TERM = 12
+_MOST_TERMS = 600
 _TOP_ORDER = 13
 _CLOSEST = 1e-4  # of the data's size: samples nearer the manifold than this count alike
-_DIED, _LARGE = 0.01, 0.3  # of its first size: what is left of the other modes, and of the kept ones by then
+# of its first size: what is left of the other modes, and of the kept ones by then
+_DIED = 0.01
+_LARGE = 0.3
 _MARGIN = 1.2  # times the data, as far as the decoder is followed
 
 
 def decoder_can_be_fitted(candidate: Candidate, prepared: Prepared) -> bool:
     """Whether the model is one foliation, whose motion is still large when the other modes have died down."""
-    record, dt = candidate.record, prepared.data.dt
+    record = candidate.record
+    dt = prepared.data.dt
     reduction = record.reduction
     alone = isinstance(reduction, PolynomialModel) and len(reduction.parts) == 1 and not reduction.explicit
     decay = min((-mode.exponent.real for mode in record.left_out), default=0.0)
@@ -37,25 +42,31 @@ def decoder_can_be_fitted(candidate: Candidate, prepared: Prepared) -> bool:
 
 def with_fitted_decoder(candidate: Candidate, prepared: Prepared) -> Candidate:
     """For one foliation that leaves modes out. Samples count by how far those modes have died down."""
-    record, batch = candidate.record, prepared.sample
+    record = candidate.record
+    batch = prepared.sample
     reduction = record.reduction
     assert isinstance(reduction, PolynomialModel)
     rows = spread(len(batch.states), _ROWS)
-    theta, age = batch.theta[rows], ranges(0 * batch.lengths, batch.lengths)[rows]
+    theta = batch.theta[rows]
+    age = ranges(0 * batch.lengths, batch.lengths)[rows]
     xi = reduction.chart(batch.states[rows], theta)
-    z, basis = reduction.encode_frame(xi, theta), reduction.only.encoder.basis
+    z = reduction.encode_frame(xi, theta)
+    basis = reduction.only.encoder.basis
     decay = min(-mode.exponent.real for mode in record.left_out) * prepared.data.dt
-    values, costs = basis(theta), np.ones(z.shape[1])
+    values = basis(theta)
+    costs = np.ones(z.shape[1])
     most = min(_MOST_TERMS, len(rows) // _ROWS_A_TERM)
     monomials = Monomials.weighted(costs, _TOP_ORDER, most)
     columns = lightest_columns(monomials, basis, costs / 4, most)
     columns = columns[np.argsort(monomials.degree[columns[:, 1]], kind="stable")]
-    start, floor = 1.0, _CLOSEST
+    start = 1.0
+    floor = _CLOSEST
     for _ in range(2):  # the misses then show how far off the runs start, and the noise
         weight = 1 / (floor**2 + (start * np.exp(-decay * age)) ** 2)
         decoder = _worthwhile(Regression.build(monomials, basis, columns, z, values, xi, weight), len(rows))
         residual = norms(xi - decoder(z, values))
-        start, floor = float(residual[age <= age.min()].max()), max(float(np.median(residual)), _CLOSEST)
+        start = float(residual[age <= age.min()].max())
+        floor = max(float(np.median(residual)), _CLOSEST)
     region = ValidRegion.of(decoder, enclosing_gauge(z), z, values, _MARGIN)
 
     def decoding(model: PolynomialModel) -> PolynomialModel:

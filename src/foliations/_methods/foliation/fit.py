@@ -46,7 +46,8 @@ def equations_in(iterate: Iterate) -> float:
 
 def stopping_for(iterate: Iterate, most: int, slack: float, share: float = 1.0) -> Stopping:
     """`share` is the part of all the data that `residual` has seen."""
-    extra, equations = iterate.unknowns.size - iterate.foliation.unknowns.size, equations_in(iterate)
+    extra = iterate.unknowns.size - iterate.foliation.unknowns.size
+    equations = equations_in(iterate)
     floor = equations * (1e-2 * _GOOD_ENOUGH**2 if extra else EXACT**2)
     if not iterate.loss.window:
         return Stopping(most, 1e-2, slack, floor, geometric=True)
@@ -104,7 +105,9 @@ class _Learning:
     """The robust scale and the penalties are learned while the loss still falls fast, and then held."""
 
     def __init__(self, fit: Fit, rotation: Array, first: Callable[[Iterate], Blocks]) -> None:
-        self._fit, self._rotation, self._first = fit, rotation, first
+        self._fit = fit
+        self._rotation = rotation
+        self._first = first
         self.groups = Groups(fit.foliation.layout, fit.prior)
         self._blocks: Blocks | None = None
         self._built_at = np.inf
@@ -152,7 +155,8 @@ def improved(
         lambda at: notify(float(at.error[samples.rows].mean())),
     )
     learning.learn(iterate)
-    unknowns, last = iterate.foliation.unknowns, learning.last
+    unknowns = iterate.foliation.unknowns
+    last = learning.last
     removed = (unknowns * last.dense.curvature(unknowns)).sum((0, 2))
     shares = np.bincount(fit.foliation.layout.basis.level, removed) / (last.variance * equations_in(iterate))
     return replace(

@@ -68,8 +68,11 @@ class Layout:
     @cached_property
     def program(self) -> Array:
         """Both sets of monomials, depth first, as `kernels._sorted` takes them."""
-        count, spare = self.encoder.variables, self.shape[2]  # that column is zero
-        ones, columns = count + len(self.own), dict(zip(self.free.tolist(), range(spare), strict=False))
+        # that column is zero
+        count = self.encoder.variables
+        spare = self.shape[2]
+        ones = count + len(self.own)
+        columns = dict(zip(self.free.tolist(), range(spare), strict=False))
         rows = [(ones, ones, 0)]
         encoder, conjugate = (np.c_[monomials.walk][1:].tolist() for monomials in (self.encoder, self.conjugate))
         rows += [(ones + degree - 1, last, columns.get(j, spare)) for j, degree, last in encoder]

@@ -12,7 +12,8 @@ _NEAR = 0.15  # of the slowest exponent involved: a wider gap leaves an ordinary
 _FELT = 0.1  # of a mode's size: an encoder's series can take out a resonant term that moves it by less
 _SHIFTED = 0.05  # radians by which one mode turns another, from which a linear encoder needs them in one map
 _LARGEST = 3  # modes in a group; a larger map has more unknowns than data determine
-_ROWS, _ROWS_A_TERM = 6000, 12
+_ROWS = 6000
+_ROWS_A_TERM = 12
 _LARGE = 0.95  # the quantile of a term's size that stands for the large motions
 
 
@@ -37,7 +38,8 @@ def _couplings(
     members = [(j, sign) for j in modes for sign in (1, -1)[: len(linear.slots[j])]]
     logs = {(j, s): np.log(linear.multiplier(j) + 1e-300) for j, s in members}
     logs = {(j, s): value if s > 0 else value.conjugate() for (j, s), value in logs.items()}
-    basis, own = linear.chart.basis, logs[target, 1]
+    basis = linear.chart.basis
+    own = logs[target, 1]
     waves = np.unique(basis.signed_waves[basis.level <= 2], axis=0) if basis.phases else np.zeros((1, 0), int)
     terms = []  # (factors, wave, gap, whether it only shifts the frequency)
     for factors in (f for degree in (2, 3) for f in combinations_with_replacement(members, degree)):
@@ -59,15 +61,18 @@ def _couplings(
     def coordinate(j: int, sign: int, at: Array) -> Array:
         return batch.states[at[:, None], linear.slots[j]] @ np.array([1, 1j * sign])[: len(linear.slots[j])]
 
-    values, phases = {f: coordinate(*f, rows) for f in members}, batch.phases[rows]
+    values = {f: coordinate(*f, rows) for f in members}
+    phases = batch.phases[rows]
     columns = [np.prod([values[f] for f in factors], 0) * np.exp(1j * phases @ wave) for factors, wave, _, _ in terms]
-    shapes, later = np.array([*columns, values[target, 1]]).T, coordinate(target, 1, rows + 1)
+    shapes = np.array([*columns, values[target, 1]]).T
+    later = coordinate(target, 1, rows + 1)
     normal = shapes.conj().T @ shapes
     inverse = np.linalg.inv(normal + np.diag(1e-6 * np.diag(normal) + 1e-300))
     fitted = inverse @ (shapes.conj().T @ later)
     residual = np.abs(later - shapes @ fitted)
     error = np.linalg.norm(inverse @ (shapes.conj().T * residual), axis=1)
-    sizes, life = np.quantile(np.abs(shapes), _LARGE, 0), max(abs(own.real), 1 / batch.lengths.max())
+    sizes = np.quantile(np.abs(shapes), _LARGE, 0)
+    life = max(abs(own.real), 1 / batch.lengths.max())
     found = []
     for k, (factors, _, gap, shift) in enumerate(terms):
         strength = (abs(fitted[k]) - 2 * error[k]) * sizes[k] / (sizes[-1] + 1e-300) / max(abs(gap), life)

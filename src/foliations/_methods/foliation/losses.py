@@ -58,7 +58,9 @@ class Phases:
     """The basis at each sample of one batch, and the last encoder's values there."""
 
     def __init__(self, theta: Array, basis: Basis) -> None:
-        self._theta, self._basis, self.values = theta, basis, basis(theta)
+        self._theta = theta
+        self._basis = basis
+        self.values = basis(theta)
         self._last: tuple[Foliation | None, Array] = None, self.values
 
     def encoded(self, foliation: Foliation, points: Array) -> Array:
@@ -116,13 +118,17 @@ class Iterate(ABC):
     residual: Array
 
     def __init__(self, foliation: Foliation, samples: Samples, loss: Loss) -> None:
-        self.foliation, self.samples, self.loss = foliation, samples, loss
-        self.encoder, self.conjugate = foliation.encoder, foliation.polynomials[1]
+        self.foliation = foliation
+        self.samples = samples
+        self.loss = loss
+        self.encoder = foliation.encoder
+        self.conjugate = foliation.polynomials[1]
         self.points = samples.batch.states
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             self._measure(samples.phases.encoded(foliation, self.points))
             self._wild = np.flatnonzero(~(self.error < loss.cap) if loss.cap < np.inf else ())
-        self.error[self._wild], self.residual[self._wild] = loss.cap, 0.0
+        self.error[self._wild] = loss.cap
+        self.residual[self._wild] = 0.0
         self.weigh(loss)
 
     @property
@@ -134,7 +140,8 @@ class Iterate(ABC):
 
     def rescaled(self) -> "Iterate":
         """The same misses under the robust scale that they show."""
-        other, typical = copy(self), median(self.error[self.samples.rows])
+        other = copy(self)
+        typical = median(self.error[self.samples.rows])
         other.weigh(replace(self.loss, scale=(3 if self.loss.window else 1) * typical + EXACT))
         return other
 
@@ -161,7 +168,9 @@ class Iterate(ABC):
         return self._gradient_of(*self._as_changes(self.residual.copy()))
 
     def product(self, direction: Array) -> Array:
-        (dense, rest), values, terms = self.foliation.split(direction), self.samples.values, self.foliation.terms
+        (dense, rest) = self.foliation.split(direction)
+        values = self.samples.values
+        terms = self.foliation.terms
         encoder, conjugate = self.foliation.layout.split(dense)
         du = encoder(self.points, values) + (0.0 if terms is None else terms.along(self.points, values, rest))
         return self._gradient_of(du, conjugate(self.z, values))
@@ -179,7 +188,8 @@ class Iterate(ABC):
         """The gradient as it would be with these misses."""
         if self._rough is None:
             return self._gradient_of(*self._as_changes(residual.copy()))
-        size, changes = max(residual.max(), -residual.min()) + 1e-300, self._rough.changes
+        size = max(residual.max(), -residual.min()) + 1e-300
+        changes = self._rough.changes
         changes[0], changes[1] = self._as_changes(residual / size)
         self._middle(*changes)
         return self._rough.transposed(size)
@@ -194,7 +204,9 @@ class Iterate(ABC):
 
     def _gradient_of(self, du: Array, dr: Array) -> Array:
         self._middle(du, dr)
-        layout, values, terms = self.foliation.layout, self.samples.values, self.foliation.terms
+        layout = self.foliation.layout
+        values = self.samples.values
+        terms = self.foliation.terms
         dense = layout.join(
             adjoint(layout.encoder, self.points, values, du), adjoint(layout.conjugate, self.z, values, dr)
         )
@@ -233,7 +245,8 @@ class OrbitIterate(Iterate):
     """
 
     def _measure(self, u: Array) -> None:
-        samples, (count, size) = self.samples, u.shape
+        samples = self.samples
+        (count, size) = u.shape
         slope = contiguous(self.encoder.jacobian(self.points, samples.values))
         reach = (slope.reshape(-1, slope.shape[2]) @ self.loss.noise).reshape(slope.shape)
         self._metric = np.empty((count, size, size))
@@ -270,9 +283,12 @@ def iterate_of(foliation: Foliation, samples: Samples, loss: Loss) -> Iterate:
 def noise_signs(iterate: Iterate) -> tuple[float, float, Callable[[int], float]]:
     """The typical one-step miss near the torus and far from it, and its correlation with the one some steps on."""
     assert isinstance(iterate, StepIterate)
-    rows, batch, size = iterate.samples.rows, iterate.samples.batch, norms(iterate.residual)
+    rows = iterate.samples.rows
+    batch = iterate.samples.batch
+    size = norms(iterate.residual)
     amplitude = iterate.samples.amplitude[rows]
-    near, far = rows[amplitude <= quantile(amplitude, INNER)], rows[amplitude >= median(amplitude)]
+    near = rows[amplitude <= quantile(amplitude, INNER)]
+    far = rows[amplitude >= median(amplitude)]
 
     def echo(steps: int) -> float:
         carried = iterate.residual[first := batch.followed(steps + 1)]

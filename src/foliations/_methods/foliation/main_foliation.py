@@ -18,7 +18,9 @@ from .problem import Problem
 from .sizes import affordable_order, encoder_monomials, ladder, monomial_budget, richer_basis
 
 _TOP_ORDER = 9  # beyond it, polynomials gain little within the data and swing outside
-_GOOD_ENOUGH, _EXCELLENT = 5e-6, 2.5e-7  # typical relative errors at which a costly model stops growing, and any
+# typical relative errors at which a costly model stops growing, and any
+_GOOD_ENOUGH = 5e-6
+_EXCELLENT = 2.5e-7
 _COSTLY_ORDER = 7  # lower ones take too little time to be worth sparing
 _GROWTH = 1.25  # in the unknowns; an order that brings less is not worth a fit
 _WORTHWHILE = 0.92  # held-out score after growth over that before
@@ -42,7 +44,8 @@ class Choice:
 
 
 def fit_main(problem: Problem) -> Choice:
-    options, automatic = problem.options, None in problem.options.orders
+    options = problem.options
+    automatic = None in problem.options.orders
     training, held = problem.plan.split(problem.batch) if automatic else (problem.batch, None)
     if options.loss == "trajectory" and not problem.plan.long_runs:
         raise DataError("loss='trajectory' needs runs of five samples or more. Use loss='step' for pairs.")
@@ -60,7 +63,8 @@ def fit_main(problem: Problem) -> Choice:
 def one_size_larger(problem: Problem, fit: Fit) -> Fit:
     """What the next size would make of the data, with weaker penalties. The difference shows the fit's bias."""
     old = fit.foliation.layout
-    budget, order = monomial_budget(old.basis, problem.batch), old.encoder.order + 2
+    budget = monomial_budget(old.basis, problem.batch)
+    order = old.encoder.order + 2
     grows = old.encoder.order > 1 and fit.foliation.terms is None
     encoder = Monomials.dense(
         problem.dimension, affordable_order(problem.dimension, order, budget // 2) if grows else 1
@@ -144,7 +148,8 @@ def _map_order(problem: Problem, old: Layout, order: int, budget: int) -> int:
 
 def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
     of_encoder = problem.options.orders[0]
-    basis, old = richer_basis(problem, fit, order), fit.foliation.layout
+    basis = richer_basis(problem, fit, order)
+    old = fit.foliation.layout
     budget = monomial_budget(basis, training, _PLENTY if problem.plan.large else 1.0)
     if problem.linear_encoder or not problem.others:
         encoder = Monomials.dense(problem.dimension, 1)
@@ -159,7 +164,8 @@ def _layout(problem: Problem, fit: Fit, training: Batch, order: int) -> Layout:
 
 def _score(iterate: Iterate) -> Array:
     """Each stretch's sum of errors. One-step errors span decades, so their roots keep a few from ruling it."""
-    errors, batch = _counted(iterate), iterate.samples.batch
+    errors = _counted(iterate)
+    batch = iterate.samples.batch
     return np.add.reduceat(errors if iterate.loss.window else np.sqrt(errors), batch.edges[:-1])
 
 

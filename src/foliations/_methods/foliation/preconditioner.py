@@ -20,13 +20,18 @@ class Preconditioner:
     """
 
     def __init__(self, layout: Layout, blocks: Blocks, penalty: Array) -> None:
-        self._to_planes, self._blocks, self.penalty = _to_planes(layout), blocks, penalty
-        (modes, functions, count), size = blocks.mix.shape, penalty.shape[1]
+        self._to_planes = _to_planes(layout)
+        self._blocks = blocks
+        self.penalty = penalty
+        (modes, functions, count) = blocks.mix.shape
+        size = penalty.shape[1]
         roots, variance = inverse_roots(blocks.parts, blocks.mix.reshape(-1, count), np.tile(penalty, (modes, 1)))
         groups = int(np.clip(size**2 // (2 * _ENTRIES), 1, max(MOST_LANES // len(variance), 1)))
         edges = np.rint(size * np.sqrt(np.linspace(0, 1, groups + 1))).astype(np.int64)  # of equal areas
-        self._vectors, self._parts = np.empty((len(roots), 2, size)), np.empty((groups, len(roots), 2, size))
-        self._roots, self._edges = roots, edges
+        self._vectors = np.empty((len(roots), 2, size))
+        self._parts = np.empty((groups, len(roots), 2, size))
+        self._roots = roots
+        self._edges = edges
         # The diagonal of the inverse, summed over the outputs.
         self.variance = np.tensordot(list(map(len, layout.own_slots)), variance.reshape(modes, functions, size), 1)
 
@@ -42,7 +47,8 @@ class Preconditioner:
 
     def curvature(self, direction: Array) -> Array:
         """The blocks' own product with a direction, without the penalty."""
-        turn, size = self._to_planes, direction.shape[2]
+        turn = self._to_planes
+        size = direction.shape[2]
         planes = turn @ direction.reshape(-1, size)
         vectors = planes[::2] + 1j * planes[1::2]
         out = np.zeros_like(vectors)
@@ -61,6 +67,7 @@ def _to_planes(layout: Layout) -> Array:
 def inverse_roots(parts: Array, mix: Array, penalty: Array) -> tuple[Array, Array]:
     """Of each block, mix[block] @ parts + diag(penalty[block]): the root of its inverse, and the inverse's diagonal."""
     count, size = penalty.shape
-    roots, variance = np.empty((count, 2, size, size), np.float32), np.zeros((count, size))
+    roots = np.empty((count, 2, size, size), np.float32)
+    variance = np.zeros((count, size))
     launch(factorise, count, contiguous(parts, complex), contiguous(mix), contiguous(penalty), roots, variance)
     return roots, variance

@@ -19,7 +19,9 @@ class Groups:
     """
 
     def __init__(self, layout: Layout, prior: Prior) -> None:
-        self._layout, basis, count = layout, layout.basis, len(layout.conjugate)
+        self._layout = layout
+        basis = layout.basis
+        count = len(layout.conjugate)
         in_map = layout.join(np.zeros(len(layout.encoder), int), np.ones(count, int))
         degree = layout.join(layout.encoder.degree, layout.conjugate.degree)
         foreign = layout.join(layout.foreign_degree, np.zeros(count, int))

@@ -147,7 +147,8 @@ class Problem:
         start = replace(fit, foliation=fit.foliation.grown(layout))
         name = "foliation" if layout.modes == self.modes else f"complement (mode {layout.modes[0]})"
         first = self._first_blocks(start, batch)
-        terms, order = fit.foliation.terms, max(layout.encoder.order, layout.conjugate.order)
+        terms = fit.foliation.terms
+        order = max(layout.encoder.order, layout.conjugate.order)
         fit = self.monitor.stage(
             f"{name}, order {order}" if terms is None else f"{name}, {terms.name}",
             lambda notify: improved(start, self.samples(start, batch), self.rotation, most, slack, notify, first),

@@ -23,14 +23,16 @@ def with_regions(reduction: PolynomialModel, batch: Batch, rows: Array, errors: 
     `errors` are those of the steps from `rows`. A step that the fit gave up on vouches for nothing.
     """
     if (kept := errors < WILD).any():
-        rows, errors = rows[kept], errors[kept]
+        rows = rows[kept]
+        errors = errors[kept]
     order = max(max(part.encoder.order, part.conjugate_map.order) for part in reduction.parts)
     size = norms(batch.states[rows])
     edge = errors[size >= np.quantile(size, _OUTER)].max()
     margin = float(np.clip(np.nan_to_num((_BEARABLE / (edge + 1e-300)) ** (1 / (order + 1))), 1.0, _WIDEST))
     both = np.zeros(len(batch.states), bool)
     both[rows] = both[rows + 1] = True
-    x, theta = batch.states[both], batch.theta[both]
+    x = batch.states[both]
+    theta = batch.theta[both]
     gauge = enclosing_gauge(x)
 
     def region(function: Encoder, own: Array, points: Array) -> ValidRegion | None:

@@ -16,9 +16,11 @@ def bootstrap(problem: Problem, fit: Fit, share: float, slack: float, rng: np.ra
     """
     samples = Samples(problem.batch, fit.loss, fit.foliation.layout.basis)
     linear = Linearisation.about(fit, samples, problem.rotation, share)
-    newton, iterate = linear.newton, linear.newton.at
+    newton = linear.newton
+    iterate = linear.newton.at
     tolerance = stopping_for(iterate, 1, slack, share).tolerance
-    size, drawn = fit.foliation.unknowns.size, []
+    size = fit.foliation.unknowns.size
+    drawn = []
     for residual in (recoloured if fit.loss.window else flipped)(iterate.residual, samples.batch, rng):
         push = iterate.rough_gradient_of(residual)
         # Added terms' prior is too wide for their linearisation.

@@ -108,10 +108,12 @@ def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budg
 
 def richer_basis(problem: Problem, fit: Fit, order: int) -> Basis:
     """The fit's basis, with more harmonics if the trend of the last ones says that they would pay."""
-    basis, shares = fit.foliation.layout.basis, fit.harmonic_shares
+    basis = fit.foliation.layout.basis
+    shares = fit.harmonic_shares
     if problem.options.harmonics is not None or len(shares) < 2:
         return basis
-    top, below = sum(shares[-2:]), sum(shares[-4:-2])
+    top = sum(shares[-2:])
+    below = sum(shares[-4:-2])
     if top * min(top / below if below > 0 else 1.0, 1.0) < _PAYS:
         return basis
     most = min(basis.harmonics + 2, _MOST_HARMONICS[basis.phases])

@@ -31,7 +31,8 @@ class Tiles:
         """None if the phases are too few or too many for that."""
         if basis.size > 1 and theta.shape[1] > 1 or not len(theta):
             return None
-        count, real = len(theta), np.arange(len(theta) + -len(theta) % TILE).reshape(-1, TILE) < len(theta)
+        count = len(theta)
+        real = np.arange(len(theta) + -len(theta) % TILE).reshape(-1, TILE) < len(theta)
         shapes = (real / np.sqrt(real.sum(1, keepdims=True)))[:, None]
         if basis.size == 1:
             order = np.where(real, np.arange(real.size).reshape(real.shape), -1)
@@ -39,7 +40,8 @@ class Tiles:
         angle = theta[:, 0] % (2 * np.pi) if basis.phases else theta[:, 0]
         ranks = ((angle - angle.min()) * (65535 / (np.ptp(angle) + 1e-300))).astype(np.uint16)  # sorted in linear time
         order = np.r_[np.argsort(ranks, kind="stable"), np.full(-count % TILE, -1)].reshape(-1, TILE)
-        place, wanted = angle[order] - angle[order[:, :1]], _in_order(order, values).reshape(-1, *order.shape)
+        place = angle[order] - angle[order[:, :1]]
+        wanted = _in_order(order, values).reshape(-1, *order.shape)
         wanted[:, -1] *= real[-1]
         energy = np.einsum("hts,hts->ht", wanted, wanted).sum(1, dtype=float)
         for _ in range(_MOST_SHAPES - 1):
@@ -57,16 +59,19 @@ class RoughJacobian:
     """From a step to the `changes` of the encoder at x and of the map at z, shape (2, samples, outputs), and back."""
 
     def __init__(self, tiles: Tiles, layout: Layout, x: Array, z: Array) -> None:
-        (outputs, functions, columns), (count, rank, _) = layout.shape, tiles.factors.shape
+        (outputs, functions, columns) = layout.shape
+        (count, rank, _) = tiles.factors.shape
         ones = x.shape[1] + outputs
         width = (columns // PACK + 1) * PACK
         rows = -(-outputs * rank // 4) * 4
-        sums, many = ones + max(layout.encoder.order, layout.conjugate.order) + 1, min(lanes(len(x), 512, 0), count)
+        sums = ones + max(layout.encoder.order, layout.conjugate.order) + 1
+        many = min(lanes(len(x), 512, 0), count)
         scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
         scratch[0][:, ones] = 1.0
         points = _in_order(tiles.order, x, z)
         self._fixed = points, tiles.order, tiles.shapes, tiles.factors, layout.program, len(layout.encoder), sums
-        self._scratch, self._columns = scratch, columns
+        self._scratch = scratch
+        self._columns = columns
         self._step = _aligned(outputs * functions, width)
         self._parts = _aligned(many, outputs * functions, width)
         self.changes = np.empty((2, len(x), outputs))

@@ -22,12 +22,14 @@ def polish(fit: JointFit, over_all: Pass) -> JointFit:
 
 def _step_sums(batch: Batch, argument: tuple[Coordinates, int, int]) -> Array:
     coordinates, rank, order = argument
-    z, rows = leading(coordinates(batch), rank).states, batch.followed()
+    z = leading(coordinates(batch), rank).states
+    rows = batch.followed()
     return normal_matrix(z[rows], z[rows + 1], order)
 
 
 def _regressed(fit: JointFit, over_all: Pass) -> JointFit:
-    rank, order = fit.step.outputs, fit.step.order
+    rank = fit.step.outputs
+    order = fit.step.order
     try:
         normal = Normal.of_sums(fit.z, over_all(_step_sums, (fit.runs.coordinates, rank, order)), rank)
     except Stopped:
@@ -47,7 +49,8 @@ def _orbit_sums(batch: Batch, argument: tuple[Coordinates, Polynomial, int]) -> 
 def _along_orbits(fit: JointFit, over_all: Pass) -> JointFit:
     solved = fit.solved
     assert solved is not None
-    at, window = solved.at, int(solved.at.windows.lengths.max()) - 1
+    at = solved.at
+    window = int(solved.at.windows.lengths.max()) - 1
     sketch = at.sketch() if solved.sketch is None else solved.sketch
     sample: OnSample[Orbits] = OnSample(len(at.z), at.variance, solved.penalty, lambda _: sketch, Orbits.aimed, DAMPING)
     end = on_all_data(at, sample, lambda at: over_all(_orbit_sums, (fit.runs.coordinates, at.step, window)))

@@ -29,15 +29,18 @@ _THINNEST = 0.1  # of the largest motion: the prior holds the polynomials this f
 
 def reduction_of(fit: JointFit, modes: Modes, step: Polynomial, graph: Polynomial | None, dt: float) -> PolynomialModel:
     """In modal coordinates about the steady state. `step` and `graph` are the fit's own, or others like them."""
-    coordinates, rank = fit.runs.coordinates, step.outputs
-    steady, inverse = fixed_point(step, modes.steady), np.linalg.inv(modes.frame)
+    coordinates = fit.runs.coordinates
+    rank = step.outputs
+    steady = fixed_point(step, modes.steady)
+    inverse = np.linalg.inv(modes.frame)
     moved = substituted(step, steady, modes.frame, step.monomials).coefficients
     moved[:, 0, 0] = 0.0
     conjugate = replace(step, coefficients=np.tensordot(inverse, moved, 1))
     if graph is not None:
         graph = substituted(graph, steady, modes.frame, graph.monomials)
         graph = replace(graph, coefficients=np.tensordot(coordinates.lift[:, rank:], graph.coefficients, 1))
-    z, centred = modes.coordinates(fit.z), fit.z - steady
+    z = modes.coordinates(fit.z)
+    centred = fit.z - steady
     spread_of_data = np.linalg.inv(enclosing_gauge(centred))
     thickened = spread_of_data @ spread_of_data.T + (_THINNEST * norms(centred).max()) ** 2 * np.eye(rank)
     gauge = np.linalg.solve(np.linalg.cholesky(thickened), modes.frame)
@@ -63,7 +66,9 @@ def reduction_of(fit: JointFit, modes: Modes, step: Polynomial, graph: Polynomia
 
 def _bootstrap(fit: JointFit, modes: Modes, dt: float) -> tuple[PolynomialModel, ...]:
     """Those with the same kinds of mode. The auxiliary coordinates' own slopes are arbitrary, so they are held."""
-    found, inverse, own = [], np.linalg.inv(modes.frame), slice(modes.dimension, None)
+    found = []
+    inverse = np.linalg.inv(modes.frame)
+    own = slice(modes.dimension, None)
     for other in fit.bootstrap:
         change = inverse @ (slope(other, modes.steady) - slope(fit.step, modes.steady)) @ modes.frame
         held = modes.frame[:, own] @ change[own, own] @ inverse[own]
@@ -102,10 +107,13 @@ def _doubts(fit: JointFit, modes: Modes, dt: float, stopped: bool) -> list[Doubt
 
 
 def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt], stopped: bool) -> Summary:
-    runs, solved, rank = fit.runs, fit.solved, fit.step.outputs
+    runs = fit.runs
+    solved = fit.solved
+    rank = fit.step.outputs
 
     def mean_error(step: Polynomial, batch: Batch) -> float:
-        rows, lift = batch.followed(), runs.coordinates.lift[:, :rank]
+        rows = batch.followed()
+        lift = runs.coordinates.lift[:, :rank]
         rows = rows[spread(len(rows), 2**13)]
         z = batch.states[:, :rank]
         residual, size = (
@@ -145,12 +153,16 @@ def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt
 
 def linear_stage(prepared: Prepared, fit: JointFit, modes: Modes) -> LinearModel:
     """The system's modes span the state, and the auxiliary coordinates join the graph over it."""
-    coordinates, rank, count = fit.runs.coordinates, fit.step.outputs, modes.dimension
-    left, right = np.linalg.inv(modes.frame)[:count], modes.frame[:, :count]
+    coordinates = fit.runs.coordinates
+    rank = fit.step.outputs
+    count = modes.dimension
+    left = np.linalg.inv(modes.frame)[:count]
+    right = modes.frame[:, :count]
     radius = quantile(norms(modes.coordinates(fit.z)[:, :count] @ right.T), 0.99)
     mean = coordinates.mean + coordinates.lift[:, :rank] @ modes.steady
     frame = Polynomial.affine(UNFORCED, np.zeros((1, count)), np.eye(count)[None] / radius)
-    projection, lift = left @ coordinates.projection[:rank], coordinates.lift[:, :rank] @ right
+    projection = left @ coordinates.projection[:rank]
+    lift = coordinates.lift[:, :rank] @ right
     chart = Chart(mean, projection, lift, np.zeros((1, count)), frame, None)
     if count < len(mean):
         chart = with_graph(chart, prepared.sample)

@@ -13,7 +13,9 @@ _ROWS = 8000  # that the components are found from
 _ROUNDING = 2e-7  # of the largest singular value, which is single precision
 _CONSTANT = 1e-13  # of its own value: a channel that varies less does so by rounding
 _LASTING = 0.1  # the damping ratio up to which an oscillation can carry harmonics
-_HIGHEST, _DETUNED = 3, 0.05  # the harmonic that may be strongest, and how far a linear fit may put it off
+# the harmonic that may be strongest, and how far a linear fit may put it off
+_HIGHEST = 3
+_DETUNED = 0.05
 _CARRIES = 0.1  # of the strongest oscillation's size: a slower one that is weaker is not its fundamental
 
 
@@ -43,9 +45,11 @@ class Coordinates:
     def fundamental_first(self, batch: Batch) -> "Coordinates | None":
         """With the fundamental oscillation of a linear fit in front, because a harmonic can outweigh half of it."""
         rows = batch.followed()
-        rows, z = rows[spread(len(rows), _ROWS)], self(batch).states
+        rows = rows[spread(len(rows), _ROWS)]
+        z = self(batch).states
         values, vectors = np.linalg.eig(least_squares(z[rows], z[rows + 1]))
-        waves, angles = z[rows] @ vectors, np.angle(values)
+        waves = z[rows] @ vectors
+        angles = np.angle(values)
         sizes = np.linalg.norm(waves.conj().T @ z[rows], axis=1) / np.linalg.norm(waves, axis=0)
         sizes *= (values.imag > 0) & (np.abs(values) > np.exp(-_LASTING * angles))
         if not sizes.any() or z.shape[1] <= 2:
@@ -57,7 +61,8 @@ class Coordinates:
         shapes = least_squares(z[rows] @ plane, z[rows])
         others = np.eye(z.shape[1]) - plane @ shapes
         axes = _principal_axes(z[rows] @ others)[: z.shape[1] - 2]
-        forward, back = np.c_[plane, others @ axes.T], np.vstack([shapes, axes])
+        forward = np.c_[plane, others @ axes.T]
+        back = np.vstack([shapes, axes])
         return Coordinates(self.mean, forward.T @ self.projection, self.lift @ back.T)
 
 

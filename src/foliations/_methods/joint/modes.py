@@ -22,9 +22,13 @@ from .search import JointFit
 _NEWTON_STEPS = 40
 _NEAREST = 0.01  # the quantile of the samples' distances that says how close they come to a steady state
 _NEAR = 0.25  # the share of the samples that count as near it
-_SHARP, _VAGUE = 0.02, 0.5  # an exponent's standard error over itself: enough for a weak mode, and for a strong one
+# an exponent's standard error over itself: enough for a weak mode, and for a strong one
+_SHARP = 0.02
+_VAGUE = 0.5
 _CERTAIN = 2e-4  # the same: a component that follows the others has not shown less than five times this
-_HIGHEST, _PRODUCTS = 12, 200  # the degree and the count of the products that may be taken for a mode
+# the degree and the count of the products that may be taken for a mode
+_HIGHEST = 12
+_PRODUCTS = 200
 _ALIKE = 0.1  # of its decay rate, by which such a product's exponent may be off
 _STABLE = 0.03  # of an exponent: how far it may differ between two sizes of model
 _STRONG = 0.05  # of the largest motion
@@ -67,7 +71,8 @@ class Modes:
 def modes_of(fit: JointFit, dt: float) -> Modes:
     steady = _steady_state(fit.step, fit.z, fit.runs.whole.edges)
     values, vectors = np.linalg.eig(slope(fit.step, steady))
-    left, kept = np.linalg.inv(vectors), np.flatnonzero(values.imag >= 0)
+    left = np.linalg.inv(vectors)
+    kept = np.flatnonzero(values.imag >= 0)
     slopes = np.array([slope(other, steady) for other in fit.bootstrap])
     changes = (np.einsum("ji,rik,kj->rj", left, slopes, vectors) / (values + 1e-300) - 1)[:, kept]
     logs = np.log(values[kept] + 1e-300 + 0j)
@@ -136,7 +141,8 @@ def _free_motion(
     fit: JointFit, steady: Array, blocks: list[Array], logs: Array, vagueness: Array
 ) -> tuple[Array, Array]:
     """Which eigenvalues are modes, and the largest motion of each that is no function of those known better."""
-    batch, left = fit.runs.whole, np.linalg.inv(np.hstack(blocks))
+    batch = fit.runs.whole
+    left = np.linalg.inv(np.hstack(blocks))
     rows = np.split(left, np.cumsum([block.shape[1] for block in blocks])[:-1])
     coordinates = [(fit.z - steady) @ own.T for own in rows]
     sizes = np.array([norms(own).max() for own in coordinates])
@@ -149,7 +155,8 @@ def _free_motion(
         base = np.hstack([coordinates[k] for k in np.flatnonzero(true)])
         free, stands_out = _off_the_graph(fit, base, coordinates[j], logs[j].real)
         if stands_out > _STANDS_OUT * _rms(noise @ rows[j].T):
-            true[j], sizes[j] = True, min(sizes[j], _ABSORBED * norms(free).max())
+            true[j] = True
+            sizes[j] = min(sizes[j], _ABSORBED * norms(free).max())
         else:  # along a few runs anything is a function of the others, but no harmonic has a sharp exponent of its own
             sharp = vagueness[j] < _CERTAIN and not _is_combination(logs[j], logs[true])
             true[j] = sharp and not _is_slaved(base, coordinates[j], logs[j].real, batch)
@@ -168,7 +175,8 @@ def _is_slaved(base: Array, own: Array, growth: float, batch: Batch) -> bool:
     an exponent across it is the ridge's choice, however sharp."""
     shown = _near(base, own) if growth > 0 else np.ones(len(base), bool)
     even = np.repeat(np.arange(len(batch.lengths)) % 2 == 0, batch.lengths)
-    fitted, held = shown & even, shown & ~even
+    fitted = shown & even
+    held = shown & ~even
     if not (fitted.any() and held.any()):
         return False
     starts = np.searchsorted(np.flatnonzero(fitted), batch.edges[:-1:2])
@@ -189,14 +197,16 @@ def _off_the_graph(fit: JointFit, base: Array, own: Array, growth: float) -> tup
     """
     batch = fit.runs.whole
     free = own - evaluate(graph_over(base, own, batch.edges[:-1]), base)
-    age, quarter = ranges(0 * batch.lengths, batch.lengths), np.median(batch.lengths) / 4
+    age = ranges(0 * batch.lengths, batch.lengths)
+    quarter = np.median(batch.lengths) / 4
     early = (age * abs(growth) < 1) & (age < quarter) & fit.runs.from_the_start
     if growth > 0:
         near = _near(base, own)
         graph = graph_over(base[near], own[near], np.zeros(1, int))
         stands_out = _is_much(own[near] - evaluate(graph, base[near]), base[near], own[near])
     else:
-        first, later = _rms(free[early]), _rms(free[~early])
+        first = _rms(free[early])
+        later = _rms(free[~early])
         stands_out = first > _STANDS_OUT * later or 2 * first > later and _is_much(free, base, own)
     return free, max(_rms(free), _rms(free[early])) * stands_out
 

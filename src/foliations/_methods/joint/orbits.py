@@ -26,7 +26,10 @@ from .prior import Prior
 from .regression import evaluate
 
 _ESCAPE = 4.0  # times the data's size, beyond which an orbit is lost
-_ROWS_AN_UNKNOWN, _LEAST_ROWS, _ROWS_A_WINDOW = 2, 4000, 6  # in the preconditioner
+# in the preconditioner
+_ROWS_AN_UNKNOWN = 2
+_LEAST_ROWS = 4000
+_ROWS_A_WINDOW = 6
 DAMPING = Damping(1e-11, relax=0.1, tighten=1e3)  # of the normal matrix's diagonal
 _STALE = 10.0  # a fall of the loss after which the orbits are no longer those of the preconditioner
 _NOISIER = 2.0  # the ratio of two variances of the misses, under which a prior differs
@@ -58,7 +61,9 @@ class Orbits:
     """The unknowns are the map's coefficients. Each window's start follows them, by variable projection."""
 
     def __init__(self, step: Polynomial, starts: Array, windows: Batch) -> None:
-        self.step, self.starts, self.windows = step, starts, windows
+        self.step = step
+        self.starts = starts
+        self.windows = windows
         z = orbits(step, starts, windows.edges)
         self._lost = ~np.all(np.isfinite(z), axis=1)
         self.z = np.where(self._lost[:, None], 0.0, z)
@@ -91,7 +96,8 @@ class Orbits:
 
     def transposed(self, residual: Array) -> Array:
         """The coefficients' part in what of these misses no start explains."""
-        gradient, edges = self._without_starts(residual)[0], self.windows.edges
+        gradient = self._without_starts(residual)[0]
+        edges = self.windows.edges
         launch(carry_back, len(self.starts), self.slope, edges, gradient)
         gradient[edges[:-1]] = 0.0
         return adjoint(self.step.monomials, self.z[:-1], self._ones[1:], gradient[1:]).ravel()
@@ -111,15 +117,18 @@ class Orbits:
 
     def sketch(self) -> Array:
         """Nearly the normal matrix, from a sample of its rows."""
-        rank, count = self.step.outputs, self.step.coefficients.size
+        rank = self.step.outputs
+        count = self.step.coefficients.size
         wanted = max(_ROWS_AN_UNKNOWN * count, _LEAST_ROWS) // rank
         chosen = spread(len(self.starts), wanted // _ROWS_A_WINDOW)
-        first, lengths = self.windows.edges[chosen], self.windows.lengths[chosen]
+        first = self.windows.edges[chosen]
+        lengths = self.windows.lengths[chosen]
         age = ranges(0 * first, lengths)
         need = 1 / (age + 1.0)  # fast modes live only at the start
         taken, chance = by_need(np.where(age, need + need.mean(), 1e9), wanted)
         groups = np.r_[np.flatnonzero(age[taken] == 0), len(taken)]
-        rows, table = ranges(first, lengths)[taken], np.empty((len(taken), rank, count + rank))
+        rows = ranges(first, lengths)[taken]
+        table = np.empty((len(taken), rank, count + rank))
         launch(sensitivities, len(chosen), self.z, self.slope, self.step.monomials.tree, rows, groups, table)
         table *= np.sqrt(len(self.z) / lengths.sum() / chance)[:, None, None]
         for part in np.split(table, groups[1:-1]):
@@ -133,7 +142,8 @@ class Orbits:
 
     def _change(self, direction: Array) -> Array:
         """Of the orbits from fixed starts, along a change of the coefficients."""
-        edges, change = self.windows.edges, np.empty_like(self.z)
+        edges = self.windows.edges
+        change = np.empty_like(self.z)
         change[1:] = evaluate(self._polynomial(direction), self.z[:-1])
         change[edges[:-1]] = change[self._lost] = 0.0
         launch(carry_forward, len(self.starts), self.slope, edges, change)
@@ -142,14 +152,17 @@ class Orbits:
     @cached_property
     def _by_starts(self) -> tuple[Array, Array]:
         """The orbits' derivatives (samples, start, state) by their starts, and each start's inverse normal matrix."""
-        rank, edges = self.step.outputs, self.windows.edges
-        rows, normal = np.empty((len(self.z), rank, rank)), np.empty((len(self.starts), rank, rank))
+        rank = self.step.outputs
+        edges = self.windows.edges
+        rows = np.empty((len(self.z), rank, rank))
+        normal = np.empty((len(self.starts), rank, rank))
         launch(start_derivatives, len(normal), self.slope, edges, rows, normal)
         return rows, np.linalg.inv(normal + 1e-12 * np.einsum("wii->w", normal)[:, None, None] * np.eye(rank))
 
     def _without_starts(self, residual: Array) -> tuple[Array, Array]:
         """What no change of the starts explains, and the change that explains the rest."""
-        rest, shifts = np.array(residual, order="C"), np.empty_like(self.starts)
+        rest = np.array(residual, order="C")
+        shifts = np.empty_like(self.starts)
         launch(remove_starts, len(shifts), *self._by_starts, self.windows.edges, rest, shifts)
         return rest, shifts
 
@@ -180,32 +193,40 @@ class _Learning:
     def __init__(self, start: Solved, learn: bool) -> None:
         self.state = start
         self._learn = self._due = learn
-        self._built_at, self._damping = start.at.value, np.inf
+        self._built_at = start.at.value
+        self._damping = np.inf
         self._inverse: Callable[[Array], Array]
 
     def __call__(self, at: Orbits, descent: Descent) -> Newton[Orbits] | None:
         if not np.isfinite(at.slope).all():
             return None
-        state, damping = replace(self.state, at=at), max(descent.damping.factor, DAMPING.factor)
+        state = replace(self.state, at=at)
+        damping = max(descent.damping.factor, DAMPING.factor)
         if state.sketch is None or at.value < self._built_at / _STALE:
-            state, self._built_at, self._damping = replace(state, sketch=at.sketch()), at.value, np.inf
+            state = replace(state, sketch=at.sketch())
+            self._built_at = at.value
+            self._damping = np.inf
         assert state.sketch is not None
         brake = descent.damping.factor * np.abs(np.diag(state.sketch))
         self._due |= self._learn and at.variance < state.variance / _NOISIER
         if self._due and descent.gain < _FAST:
             determined = determined_shares(state.sketch, state.penalty).reshape(at.step.outputs, -1)
             prior = state.prior.learned(at.step.monomials, at.step.coefficients[:, 0], determined)
-            state, self._due, self._damping = replace(state, prior=prior, variance=at.variance), False, np.inf
+            state = replace(state, prior=prior, variance=at.variance)
+            self._due = False
+            self._damping = np.inf
         assert state.sketch is not None
         if not 1 / _SUITS < damping / self._damping < _SUITS:
-            self._inverse, self._damping = dense_inverse(state.sketch, state.penalty + brake), damping
+            self._inverse = dense_inverse(state.sketch, state.penalty + brake)
+            self._damping = damping
         self.state = state
         return Newton(at, state.penalty, self._inverse, brake, provisional=self._due)
 
 
 def fitted(start: Solved, most: int, slack: float, learn: bool, notify: Callable[[float], bool]) -> Solved:
     """After up to `most` steps."""
-    at, learning = start.at, _Learning(start, learn)
+    at = start.at
+    learning = _Learning(start, learn)
     # Noise leaves a loss that no step removes, so a gain is compared with one value's part of it.
     tolerance = max(0.02 * at.step.coefficients.size, 1) / at.residual.size
     stopping = Stopping(most, tolerance, slack, at.residual.size * _EXACT**2)

@@ -31,7 +31,8 @@ class Prior:
 
     def learned(self, monomials: Monomials, coefficients: Array, determined: Array) -> "Prior":
         """`determined` says how far the data fix each coefficient, as opposed to the prior."""
-        design, nonlinear = self._design(monomials), monomials.degree > 1
+        design = self._design(monomials)
+        nonlinear = monomials.degree > 1
         if not nonlinear.any():
             return self
         squares, counts = (values[:, nonlinear].ravel() for values in (coefficients**2, determined))
@@ -46,7 +47,8 @@ class Prior:
 
     def _design(self, monomials: Monomials) -> Array:
         """(outputs, monomials, factors)."""
-        rank, degree = monomials.variables, monomials.degree
+        rank = monomials.variables
+        degree = monomials.degree
         own = np.c_[monomials.powers, degree[:, None] == np.arange(2, monomials.order + 1)]
         design = np.empty((rank, len(own), rank + own.shape[1]))
         design[..., :rank] = np.eye(rank)[:, None]

@@ -16,15 +16,23 @@ from .orbits import Orbits, Solved, fitted
 from .regression import UNFORCED
 from .trials import Runs, Trial, leading, step_equations
 
-UNKNOWNS, MOST_UNKNOWNS = 1500, 3000  # in a search for the order, and at all; a step costs their cube
-FIRST_ORDER, TOP_ORDER = 5, 13  # under noise, which a regression of higher order would follow
+# in a search for the order, and at all; a step costs their cube
+UNKNOWNS = 1500
+MOST_UNKNOWNS = 3000
+# under noise, which a regression of higher order would follow
+FIRST_ORDER = 5
+TOP_ORDER = 13
 _GAIN = 0.9  # a held-out error over that of the order before, which needs no test of chance
 _PARTS = 24  # of the held-out samples, over which two orders are compared
 _FOLLOWS = 0.1  # of the motion: orbits that miss by less are close enough for Gauss-Newton steps
 _DERAILED = 300.0  # times the loss on windows a quarter as long: a missing force gives 4^4 at most, and chaos more
 _SHORTEST = 16  # steps in a window
-_STEPS, _WARM_STEPS = 12, 4  # of a fit, and of one that only starts the next
-_SEARCHING, _WARMING = 10.0, 100.0  # the slack of a fit that is only compared, and of one that only starts the next
+# of a fit, and of one that only starts the next
+_STEPS = 12
+_WARM_STEPS = 4
+# the slack of a fit that is only compared, and of one that only starts the next
+_SEARCHING = 10.0
+_WARMING = 100.0
 
 
 def refined(runs: Runs, rank: int, orders: range, noisy: bool, monitor: Monitor) -> Trial:
@@ -56,7 +64,8 @@ def refined(runs: Runs, rank: int, orders: range, noisy: bool, monitor: Monitor)
 
 def on_all_runs(solved: Solved, runs: Runs, monitor: Monitor) -> Solved:
     """With the held-out stretches too, under the same prior."""
-    whole, seen = leading(runs.whole, solved.at.step.outputs), solved.at.windows
+    whole = leading(runs.whole, solved.at.step.outputs)
+    seen = solved.at.windows
     if seen.pairs == whole.pairs:
         return solved
     sketch = None if solved.sketch is None else solved.sketch * (whole.pairs / seen.pairs)

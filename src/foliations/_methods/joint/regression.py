@@ -22,7 +22,8 @@ _RIDGES = (1e-15, 1e-12, 1e-9, 1e-6)  # times the count of rows: from rounding t
 _LINEAR = 1e-4  # of the ridge, on terms that are not nonlinear, so that those take the credit where features coincide
 _MOST_MONOMIALS = 520  # cubics in 12 variables, quartics in 8 and quintics in 6; a regression costs their square
 _ORDERS = (1, 2, 3, 4, 5, 7, 9, 11, 13, 17)  # beyond the last, monomials are alike to rounding
-_ROWS, _ROWS_A_TERM = 8000, 4
+_ROWS = 8000
+_ROWS_A_TERM = 4
 _EARLY = 4  # samples at the start of each run, in which the fastest modes live
 _ROUNDS = 4  # of learning a prior
 
@@ -39,7 +40,8 @@ def evaluate(polynomial: Polynomial, z: Array) -> Array:
 
 def normal_matrix(z: Array, y: Array, order: int) -> Array:
     """The Gram matrix of z's monomials, followed by y."""
-    monomials, ones = Monomials.dense(z.shape[1], order), np.ones((len(z), 1))
+    monomials = Monomials.dense(z.shape[1], order)
+    ones = np.ones((len(z), 1))
     columns = np.c_[np.zeros(len(monomials), int), : len(monomials)]
     return Regression.build(monomials, UNFORCED, columns, z, ones, y, ones[:, 0]).normal
 
@@ -63,7 +65,8 @@ class Normal:
     @classmethod
     def of_sums(cls, z: Array, normal: Array, outputs: int) -> "Normal":
         """From a `normal_matrix` of points like z."""
-        sizes, count = np.abs(z).max(0) + 1e-12, len(normal) - outputs
+        sizes = np.abs(z).max(0) + 1e-12
+        count = len(normal) - outputs
         return cls(sizes, normal[:count, :count], normal[:count, count:], normal.diagonal()[count:])
 
     def fits(self, order: int) -> Iterator[tuple[float, Polynomial]]:
@@ -89,10 +92,8 @@ class Normal:
 
     def scattered(self, step: Polynomial, ridge: float, z: Array, residuals: Array) -> Array:
         """How other `misses` (replicas, rows, outputs) of the steps from `z` would change a fit's coefficients."""
-        solve, ones = (
-            dense_inverse(self.penalised(step.order, ridge), np.zeros(len(step.monomials))),
-            np.ones((len(z), 1)),
-        )
+        solve = dense_inverse(self.penalised(step.order, ridge), np.zeros(len(step.monomials)))
+        ones = np.ones((len(z), 1))
         share = self.matrix[0, 0] / len(z)
         return share * np.array(
             [solve(adjoint(step.monomials, z, ones, residual)[:, 0].T).T.ravel() for residual in residuals]
@@ -100,10 +101,14 @@ class Normal:
 
     def likeliest(self, order: int) -> tuple[Polynomial, Prior, float]:
         """Of one step under noise: the fit, the prior that maximises its evidence, and the variance of its misses."""
-        monomials, prior = Monomials.dense(len(self.sizes), order), Prior.natural(self.sizes)
-        count, rows = len(monomials), self.matrix[0, 0]
-        matrix, right = self.matrix[:count, :count], self.right[:count].T
-        solution, variance = right, np.full(len(right), _RIDGES[-1])
+        monomials = Monomials.dense(len(self.sizes), order)
+        prior = Prior.natural(self.sizes)
+        count = len(monomials)
+        rows = self.matrix[0, 0]
+        matrix = self.matrix[:count, :count]
+        right = self.right[:count].T
+        solution = right
+        variance = np.full(len(right), _RIDGES[-1])
         for _ in range(_ROUNDS):
             penalties = variance[:, None] / prior.variances(monomials)
             solution = np.array([dense_inverse(matrix, own)(b) for own, b in zip(penalties, right, strict=True)])

@@ -31,7 +31,9 @@ _EXACT = 1e-6  # of the motion: a forecast this close needs no larger model
 _GOOD = 3e-3  # of the same: the trajectory loss is worth its time beyond this miss, or under noise
 _USELESS = 0.3  # of the same: forecasts that miss by more, as all do under chaos, say nothing about a map
 _GAIN = 0.9  # an error over the least so far, that shows a larger size to be worth following
-_TIE, _TIE_UNDER_NOISE = 1.25, 1.01  # errors this close go to the smaller model; noise is most of both
+# errors this close go to the smaller model; noise is most of both
+_TIE = 1.25
+_TIE_UNDER_NOISE = 1.01
 
 
 class Sizes(NamedTuple):
@@ -58,7 +60,8 @@ class JointFit:
 
     @cached_property
     def graph(self) -> Polynomial | None:
-        whole, (graph, ridge) = self.runs.whole, self.trial.graph
+        whole = self.runs.whole
+        (graph, ridge) = self.trial.graph
         if graph is None:
             return None
         normal = Normal.of(self.z, whole.states[:, self.trial.rank :], graph.order, whole.edges[:-1])
@@ -99,8 +102,11 @@ def search(prepared: Prepared, noise: Array, sizes: Sizes, monitor: Monitor) -> 
 
 
 def _regressed_on_all(runs: Runs, trial: Trial) -> JointFit:
-    whole, order = leading(runs.whole, trial.rank), trial.step.order
-    normal, z, rows = step_equations(whole, trial.rank, order), whole.states, whole.followed()
+    whole = leading(runs.whole, trial.rank)
+    order = trial.step.order
+    normal = step_equations(whole, trial.rank, order)
+    z = whole.states
+    rows = whole.followed()
     step = normal.fit(order, trial.ridge) or trial.step
     residual = np.zeros_like(z)
     residual[rows] = z[rows + 1] - evaluate(step, z[rows])
@@ -110,7 +116,8 @@ def _regressed_on_all(runs: Runs, trial: Trial) -> JointFit:
 
 def _in_best_coordinates(prepared: Prepared, noise: Array, sizes: Sizes, monitor: Monitor) -> tuple[Runs, list[Trial]]:
     """The regressions in the first coordinates, unless they miss and others do clearly better."""
-    best, least = None, np.inf
+    best = None
+    least = np.inf
     for coordinates, ranks in _coordinates(prepared, noise):
         runs = Runs(prepared, coordinates)
         ranks = sorted({min(rank, runs.components) for rank in ([sizes.rank] if sizes.rank else ranks)})
@@ -119,7 +126,8 @@ def _in_best_coordinates(prepared: Prepared, noise: Array, sizes: Sizes, monitor
             continue
         closest = min(trials, key=lambda trial: trial.error)
         if closest.error < least / _CLEARLY:
-            best, least = (runs, trials), closest.error
+            best = (runs, trials)
+            least = closest.error
         if least < _GOOD / 10 or closest.rank == runs.components:
             break
     if best is None:
@@ -142,7 +150,8 @@ def _coordinates(prepared: Prepared, noise: Array) -> Iterator[tuple[Coordinates
 def _while_gaining(sizes: Iterable[int], trials_of: Callable[[int], list[Trial]], patience: int) -> list[Trial]:
     """A size can gain nothing where the next one does: half of an oscillation, or an even order under symmetry."""
     trials: list[Trial] = []
-    least, idle = np.full(2, np.inf), 0
+    least = np.full(2, np.inf)
+    idle = 0
     for size in sizes:
         trials += trials_of(size)
         errors = np.vstack([least, *([trial.error, trial.one_step] for trial in trials)]).min(0)
@@ -180,7 +189,8 @@ def _rival(trials: list[Trial], chosen: Trial) -> Polynomial | None:
 
 def _shows_noise(batch: Batch, step: Polynomial) -> bool:
     """Sensor noise in one sample is undone by the next step."""
-    rows, z = batch.followed(2), batch.states[:, : step.outputs]
+    rows = batch.followed(2)
+    z = batch.states[:, : step.outputs]
     residual = z[1:] - evaluate(step, z[:-1])
     if median(norms(residual[rows])) < _EXACT:  # as from single precision, which harms no regression
         return False

@@ -33,7 +33,9 @@ class Joint:
 
     def __init__(self, prepared: Prepared, noise: Array, monitor: Monitor) -> None:
         """`noise` is each channel's variance."""
-        self._prepared, self._noise, self._monitor = prepared, noise, monitor
+        self._prepared = prepared
+        self._noise = noise
+        self._monitor = monitor
         self._found: dict[Sizes, tuple[JointFit, Modes] | DataError] = {}
         self._linear: LinearModel | None = None
 
@@ -81,7 +83,8 @@ class Joint:
         if fit.solved is None:
             return self._prepared
         rest = np.zeros((len(fit.z), 0)) if fit.graph is None else evaluate(fit.graph, fit.z)
-        coordinates, z = fit.runs.coordinates, np.c_[fit.z, rest]
+        coordinates = fit.runs.coordinates
+        z = np.c_[fit.z, rest]
         sample = replace(fit.runs.whole, states=coordinates.mean + z @ coordinates.lift[:, : z.shape[1]].T)
         return replace(self._prepared, sample=sample, plan=replace(self._prepared.plan, large=False))
 
@@ -134,7 +137,8 @@ def _white_residuals(fit: JointFit) -> Array | None:
     """Each channel's variance in the misses of the fitted orbits, if those are white."""
     if fit.solved is None:
         return None
-    residual, windows = fit.solved.at.residual, fit.solved.at.windows
+    residual = fit.solved.at.residual
+    windows = fit.solved.at.windows
     if np.vdot(residual[1:], residual[:-1]) > ECHO * np.vdot(residual, residual):
         return None
     return ((residual @ fit.runs.coordinates.lift[:, : residual.shape[1]].T) ** 2).sum(0) / windows.pairs

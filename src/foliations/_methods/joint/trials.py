@@ -13,8 +13,12 @@ from .coordinates import Coordinates
 from .orbits import Solved, closest_orbits, orbits
 from .regression import Normal, evaluate, orders_for
 
-_PAIRS, _STEPS = 2**15, 1024  # that settle the size, and in one window
-_HELD, _HELD_PAIRS = 16, 3000  # stretches that are forecast, and their pairs
+# that settle the size, and in one window
+_PAIRS = 2**15
+_STEPS = 1024
+# stretches that are forecast, and their pairs
+_HELD = 16
+_HELD_PAIRS = 3000
 _FEWEST = 4  # runs, of which one can be held out, and stretches that are kept however long they are
 _LOST = 2.0  # of the motion: the miss of a forecast that has run away
 _BETTER = 0.98  # a decoder's held-out squared miss over that of a smaller one; under noise it gains little
@@ -72,7 +76,8 @@ class Runs:
 
     def trial(self, step: Polynomial, free_starts: bool = False) -> Trial:
         """`free_starts` keeps the noise in each first sample out of the forecasts, which takes longer."""
-        graph, rows = self.graph(step.outputs), self.held.followed()
+        graph = self.graph(step.outputs)
+        rows = self.held.followed()
         residuals, error = self._forecast(step, self.held, free_starts)
         if self._also is not None and not free_starts:
             error = max(error, self._forecast(step, self._also, False)[1])
@@ -97,15 +102,19 @@ class Runs:
 
     def _best_graph(self, rank: int) -> Graph:
         z, rest = np.split(self.training.states, [rank], 1)
-        orders, held = orders_for(rank, len(z)), self.held.states
+        orders = orders_for(rank, len(z))
+        held = self.held.states
         normal = Normal.of(z, rest, orders[-1], self.training.edges[:-1])
-        best, idle = Graph(), 0
+        best = Graph()
+        idle = 0
         least = _squares(held, held[:, :rank], best).sum()
         for order in orders[1:]:
             idle += 1
             for ridge, fit in normal.fits(order):
                 if (residual := _squares(held, held[:, :rank], Graph(fit)).sum()) < _BETTER * least:
-                    best, least, idle = Graph(fit, ridge), residual, 0
+                    best = Graph(fit, ridge)
+                    least = residual
+                    idle = 0
             if idle == 2:  # symmetry can make every other order useless
                 break
         return best
@@ -116,7 +125,8 @@ def leading(batch: Batch, rank: int) -> Batch:
 
 
 def step_equations(batch: Batch, rank: int, order: int) -> Normal:
-    rows, starts = batch.followed(), batch.edges[:-1] - np.arange(len(batch.runs))
+    rows = batch.followed()
+    starts = batch.edges[:-1] - np.arange(len(batch.runs))
     return Normal.of(batch.states[rows, :rank], batch.states[rows + 1, :rank], order, starts)
 
 

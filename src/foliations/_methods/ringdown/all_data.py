@@ -53,7 +53,8 @@ def _estimates(batch: Batch, argument: tuple[Dataset, Separate, bool]) -> list[l
 
 def with_all_data(ringdown: Ringdown, request: Request, separate: Separate, events: bool) -> Ringdown:
     """`separate` finds the modes in a part, which is surveyed with or without its `events`."""
-    raw, separation = ringdown.raw, ringdown.separation
+    raw = ringdown.raw
+    separation = ringdown.separation
     chunks = raw.unsurveyed()
     if not chunks or request.monitor.stopped:
         return ringdown
@@ -73,7 +74,8 @@ def with_all_data(ringdown: Ringdown, request: Request, separate: Separate, even
 def _difference(mode: FittedMode, other: _Estimate, noise: Array) -> Array | None:
     """Between the laws at `RADII`, held where either has no data. None if that is another mode."""
     scale = np.sqrt((np.abs(mode.shape) ** 2 / noise).sum() / (np.abs(other.shape) ** 2 / noise).sum())
-    low, high = max(mode.reach[0], other.reach[0] / scale), min(mode.reach[1], other.reach[1] / scale)
+    low = max(mode.reach[0], other.reach[0] / scale)
+    high = min(mode.reach[1], other.reach[1] / scale)
     if not low < high or likeness(mode.shape, other.shape, noise) < ALIKE:
         return None
     radii = np.clip(RADII, low, high)
@@ -85,14 +87,16 @@ def _difference(mode: FittedMode, other: _Estimate, noise: Array) -> Array | Non
 
 def _averaged(mode: FittedMode, parts: list[list[_Estimate]], noise: Array) -> FittedMode:
     """By the inverse variances. The error falls no further than the scatter between the parts allows."""
-    differences, variances = [np.zeros(len(RADII), complex)], [_Estimate.of(mode).variance]
+    differences = [np.zeros(len(RADII), complex)]
+    variances = [_Estimate.of(mode).variance]
     for part in parts:
         found = [(own, other.variance) for other in part if (own := _difference(mode, other, noise)) is not None]
         if found:
             difference, variance = min(found, key=lambda pair: np.abs(pair[0]).max())
             differences.append(difference)
             variances.append(variance)
-    values, weights = pairs(np.array(differences)), 1 / np.array(variances)[:, None]
+    values = pairs(np.array(differences))
+    weights = 1 / np.array(variances)[:, None]
     change = (weights * values).sum(0) / weights.sum(0)
     inside = np.searchsorted(RADII, np.linspace(*mode.reach, 16))
     misfit = (weights * (values - change) ** 2)[:, inside].mean(1).sum(0) / max(len(values) - 1, 1)

@@ -25,7 +25,9 @@ from .sweeps import MOST_DAMPED
 _PARTS = 8
 _KNOWN = 0.5  # of its decay rate: with a larger standard error, a pole may be chance, or may not decay at all
 _STEADY = 4.0  # decay times in the record, below which a pole cannot be told from a steady tone
-_AVERAGED, _LONGEST_WINDOW = 16, 2**14  # windows in a spectrum, and samples in one
+# windows in a spectrum, and samples in one
+_AVERAGED = 16
+_LONGEST_WINDOW = 2**14
 _PROMINENT = 5.0  # over the valleys; with that many windows, chance reaches 3
 _LISTED = 8
 _PEAK = 2.0  # a mode's largest amplitudes over their RMS
@@ -40,7 +42,8 @@ class Ambient:
 
 def ambient_modes(raw: Raw, notify: Callable[[], bool] = lambda: False) -> Ambient | None:
     """None if there are none. Once `notify` returns True, no slower modes are sought."""
-    runs, noise = [run - run.mean(1, keepdims=True) for run in raw.survey.runs], raw.survey.noise
+    runs = [run - run.mean(1, keepdims=True) for run in raw.survey.runs]
+    noise = raw.survey.noise
     duration = sum(run.shape[1] for run in runs)
     levels = []
     for scale in scales(runs, noise.variance, horizons=2):
@@ -48,13 +51,15 @@ def ambient_modes(raw: Raw, notify: Callable[[], bool] = lambda: False) -> Ambie
         if notify():
             break
     variance = sum((run**2).sum(1) for run in runs) / duration
-    modes, tones = [], []
+    modes = []
+    tones = []
     for level, band in zip(levels, own_bands([level.poles.exponents for level in levels]), strict=True):
         exponents = level.poles.exponents
         ringing = (-exponents.real < MOST_DAMPED * exponents.imag) & (exponents.imag - exponents.real < np.pi)
         poles = level.poles.only(band & ringing)
         for exponent, shape, error in zip(poles.exponents, poles.shapes, level.errors(poles), strict=True):
-            repeats, strong = -exponent.real * duration, (np.abs(shape) ** 2 > 2 * _STRONG * variance).any()
+            repeats = -exponent.real * duration
+            strong = (np.abs(shape) ** 2 > 2 * _STRONG * variance).any()
             if repeats < _STEADY:
                 tones += [float(exponent.imag)] * bool(strong)
             elif (error := max(error, -exponent.real / np.sqrt(repeats))) < -_KNOWN * exponent.real:
@@ -83,7 +88,8 @@ def _unexplained(run: Array, exponents: list[complex], tones: list[float]) -> tu
     shares = (power / (power.sum(1, keepdims=True) + 1e-300)).max(0)
     peaks = find_peaks(np.log(shares + 1e-300), prominence=np.log(_PROMINENT))[0]
     peaks = peaks[(peaks > FEWEST_CYCLES) & (np.convolve(shares, np.ones(5), "same")[peaks] > _STRONG)]
-    known, step = np.r_[exponents, 1j * np.array(tones)], 2 * np.pi / length
+    known = np.r_[exponents, 1j * np.array(tones)]
+    step = 2 * np.pi / length
     near = np.abs(step * peaks[:, None] - known.imag) < 2 * step - 3 * known.real
     return tuple(float(step * peak) for peak in sorted(peaks[~near.any(1)], key=lambda k: -shares[k])[:_LISTED])
 
@@ -92,14 +98,17 @@ class _Level:
     """The fit at one scale, with the Gram matrix of each part of the record."""
 
     def __init__(self, scale: Scale) -> None:
-        self._scale, pieces = scale, [_cut(run, 2 * scale.horizon) for run in scale.runs]
+        self._scale = scale
+        pieces = [_cut(run, 2 * scale.horizon) for run in scale.runs]
         self._grams = [scale.gram([own[k] for own in pieces], 2) for k in range(_PARTS)]
-        self._gram, self._windows = np.sum([gram for gram, _ in self._grams], 0), sum(n for _, n in self._grams)
+        self._gram = np.sum([gram for gram, _ in self._grams], 0)
+        self._windows = sum(n for _, n in self._grams)
         self.poles, self._order = scale.ambient_poles(self._gram, self._windows)
 
     def errors(self, poles: Poles) -> Array:
         """The standard error of either part of each exponent. Of two that are close, the shapes say which is which."""
-        changes, weights = np.zeros((_PARTS, len(poles.exponents)), complex), np.linalg.norm(self._scale.views, axis=0)
+        changes = np.zeros((_PARTS, len(poles.exponents)), complex)
+        weights = np.linalg.norm(self._scale.views, axis=0)
         for change, (gram, windows) in zip(changes, self._grams if changes.size else [], strict=False):
             others = self._scale.ambient_poles(self._gram - gram, self._windows - windows, self._order)[0]
             gaps = others.exponents - poles.exponents[:, None]

@@ -17,13 +17,16 @@ from .oscillation import Oscillation
 
 
 def assemble_laws(ringdown: Ringdown, chosen: tuple[int, ...], state: bool, uncertainty: bool) -> Record:
-    raw, dt, modes = ringdown.raw, ringdown.raw.data.dt, [ringdown.modes[j] for j in chosen]
+    raw = ringdown.raw
+    dt = ringdown.raw.data.dt
+    modes = [ringdown.modes[j] for j in chosen]
     harmonics = [harmonics_of(ringdown.separation, mode.index, ringdown.forcing) for mode in modes]
     basis, steady, hum = _steady_state(ringdown)
     rates = np.array([raw.survey.tones[k].rate for k in ringdown.forcing])
     everyone = [mode.fitted for mode in ringdown.modes]
     if state and ringdown.tells_apart(present := sorted({*ringdown.strong, *chosen})):
-        everyone, delays = [everyone[j] for j in present], np.zeros(1, np.int64)
+        everyone = [everyone[j] for j in present]
+        delays = np.zeros(1, np.int64)
     else:
         delays = delays_for(max(window_of(m.fitted, [o for o in everyone if o is not m.fitted]) for m in modes))
     filters = [
@@ -59,13 +62,15 @@ def assemble_laws(ringdown: Ringdown, chosen: tuple[int, ...], state: bool, unce
 
 def _steady_state(ringdown: Ringdown) -> tuple[Basis, Array, list[tuple[float, Array]]]:
     """(basis, coefficients, the rate and amplitudes of each tone that is no part of it)."""
-    raw, forcing = ringdown.raw, ringdown.forcing
+    raw = ringdown.raw
+    forcing = ringdown.forcing
     waves = [raw.multiple(k, forcing) for k in range(len(raw.survey.tones))]
     basis = Basis.build(len(forcing), int(max((np.abs(w).sum() for w in waves if w is not None), default=0)))
     rest = ringdown.separation.rest
     used = sorted({k for mode in ringdown.modes for k in mode.fitted.stretches})
     tails = np.hstack([signals[:, -max(signals.shape[1] // 4, 1) :] for signals in (rest.measured()[k] for k in used)])
-    values, hum = np.tile(np.median(tails, 1) + raw.survey.centre, (len(basis.nodes), 1)), []
+    values = np.tile(np.median(tails, 1) + raw.survey.centre, (len(basis.nodes), 1))
+    hum = []
     for tone, wave in zip(raw.survey.tones, waves, strict=True):
         if wave is None:
             hum.append((tone.rate, tone.amplitudes[0]))
@@ -107,7 +112,8 @@ def _summary(ringdown: Ringdown, modes: list[CheckedMode], basis: Basis, history
 
 
 def _bootstrap(reduction: LawModel, modes: list[CheckedMode]) -> tuple[LawModel, ...]:
-    rng, drawn = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    drawn = []
     scatters = [mode.wide_scatter for mode in modes]
     for _ in range(BOOTSTRAP_FITS):
         laws = [mode.law(s @ rng.standard_normal(s.shape[1])) for mode, s in zip(modes, scatters, strict=True)]

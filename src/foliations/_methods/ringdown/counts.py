@@ -36,9 +36,11 @@ class Counts:
 
 def count_cycles(mode: Oscillation) -> Counts:
     """The slopes are taken beside the fitted orbit, so that its curvature within a count is no error."""
-    radius, time = np.exp(mode.orbit.real), frame_times(mode)
+    radius = np.exp(mode.orbit.real)
+    time = frame_times(mode)
     residual = np.log(mode.frames.states / np.exp(mode.orbit) + 1e-30)
-    weight, rows = mode.frames.precision * radius**2 * 2 / REDUNDANCY, []
+    weight = mode.frames.precision * radius**2 * 2 / REDUNDANCY
+    rows = []
     allowed = tolerance(spline_at(mode.law, radius)).min(1)
     joints = mode.fit.window if mode.fit.window < mode.frames.lengths.max() else None
     for stretch, first, stop in zip(mode.frames.runs, mode.frames.edges[:-1], mode.frames.edges[1:], strict=True):
@@ -48,7 +50,8 @@ def count_cycles(mode: Oscillation) -> Counts:
             part = slice(first, stop if stop - last < _GROUP - 1 else last)
             if np.count_nonzero(weight[part]) > 2:
                 centred = time[part] - np.average(time[part], weights=weight[part])
-                stiffness, ends = weight[part] @ centred**2, (radius[part].min(), radius[part].max())
+                stiffness = weight[part] @ centred**2
+                ends = (radius[part].min(), radius[part].max())
                 slope = (weight[part] * centred) @ residual[part] / stiffness
                 rate = complex(spline_at(mode.law, np.sqrt(ends[0] * ends[1]))) + slope
                 rows.append((ends, rate, stiffness**-0.5, stretch, time[part].mean()))
@@ -80,12 +83,14 @@ def wavering(rate: Array) -> Array:
 
 def hooked(radii: Array, decay: Array, error: Array) -> Array:
     """The top of a decay rate that is plain below and then bends as no usual law does, as if still driven."""
-    allowed, low = TOLERANCE[0] * np.abs(decay), radii < _PLAIN * radii[-1]
+    allowed = TOLERANCE[0] * np.abs(decay)
+    low = radii < _PLAIN * radii[-1]
     if radii[0] > _PLAIN * radii[-1] / 3:
         return np.zeros(len(radii), bool)
 
     def residual(powers: list[int], rows: Array) -> Array:
-        shapes, weight = radii[:, None] ** np.array(powers, float), rows / (allowed + 3 * error)
+        shapes = radii[:, None] ** np.array(powers, float)
+        weight = rows / (allowed + 3 * error)
         return np.abs(decay - shapes @ np.linalg.lstsq(shapes * weight[:, None], decay * weight)[0]) - 2 * error
 
     beyond = residual([0], low)

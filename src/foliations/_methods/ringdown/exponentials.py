@@ -62,7 +62,8 @@ def _sums(first: Array, second: Array, length: int) -> Array:
     """Of exp((a + b) t) over time, for each a of `first` and b of `second`, none of which grows."""
 
     def less_one(time: int) -> Array:
-        a, b = np.expm1((first - 1e-14) * time)[:, None], np.expm1(second * time)
+        a = np.expm1((first - 1e-14) * time)[:, None]
+        b = np.expm1(second * time)
         return a + b + a * b
 
     return less_one(length) / less_one(1)
@@ -76,10 +77,12 @@ def tabulated(exponents: Array, first: int, count: int) -> Array:
 
 def _chunks(exponents: Array, length: int) -> Iterator[tuple[slice, Array, Array, Array]]:
     """The samples, which exponentials still live there, and their values as table (time, poles) times factors."""
-    alive, table = np.arange(len(exponents)), np.ascontiguousarray(tabulated(exponents, 0, min(_CHUNK, length)).T)
+    alive = np.arange(len(exponents))
+    table = np.ascontiguousarray(tabulated(exponents, 0, min(_CHUNK, length)).T)
     for first in range(0, length, _CHUNK):
         if (gone := exponents[alive].real * first < -_GONE).any():
-            alive, table = alive[~gone], np.ascontiguousarray(table[:, ~gone])
+            alive = alive[~gone]
+            table = np.ascontiguousarray(table[:, ~gone])
         yield slice(first, first + _CHUNK), alive, table[: length - first], np.exp(exponents[alive] * first)
 
 
@@ -96,7 +99,8 @@ class _Stretch:
     """The best amplitudes of these exponents, and then of the drifts, in signals (channels, time)."""
 
     def __init__(self, exponents: Array, signals: Array) -> None:
-        self.signals, self.length = signals, signals.shape[1]
+        self.signals = signals
+        self.length = signals.shape[1]
         self.exponents = every = np.r_[exponents, _DRIFTS / self.length]
         self.direct = _sums(every.conj(), every, self.length) / 2
         self.mirrored = _sums(every, every, self.length) / 2
@@ -110,7 +114,9 @@ class _Stretch:
 
     def linearised(self, count: int, weights: Array) -> tuple[Array, Array]:
         """The complex normal equations for changes of the first exponents, with the amplitudes following them."""
-        every, own, length = self.exponents, self.exponents[:count], self.length
+        every = self.exponents
+        own = self.exponents[:count]
+        length = self.length
         nudge = _NUDGE * (own.real - 1 / length)
         near = own + nudge
         plain = _sums(near.conj(), every, length) / 2
@@ -182,7 +188,10 @@ def exponentials_of(
     take part. Those beyond the damping ratio `most_damped` do so too, but are not returned.
     """
     lengths = tuple(x.shape[1] for x in signals)
-    found, amplitudes, left, whole = [], [], np.zeros(len(signals)), 0.0
+    found = []
+    amplitudes = []
+    left = np.zeros(len(signals))
+    whole = 0.0
     for scale in scales(signals, noise.variance, horizons=1):
         step = scale.step
         own = Noise(noise.rates * step, noise.power / step, noise.least)
@@ -214,11 +223,14 @@ def _fit(guess: Array, fixed: Array, signals: Sequence[Array], noise: Noise) -> 
     fit = _Iterate(guess, fixed, [signals[k] for k in usable[-_JUDGED:]], weights).pruned(noise)
     if len(fit.exponents):
         fit = minimise(fit, _linearise, _STOPPING)[0].pruned(noise)
-    exponents, fitted = np.r_[fit.exponents, fixed], dict(zip(usable[-_JUDGED:], fit.stretches, strict=True))
-    amplitudes, left = np.zeros((len(signals), len(exponents), len(weights)), complex), np.zeros(len(signals))
+    exponents = np.r_[fit.exponents, fixed]
+    fitted = dict(zip(usable[-_JUDGED:], fit.stretches, strict=True))
+    amplitudes = np.zeros((len(signals), len(exponents), len(weights)), complex)
+    left = np.zeros(len(signals))
     for k in usable:
         stretch = fitted.get(k) or _Stretch(exponents, signals[k])
-        amplitudes[k], left[k] = stretch.amplitudes[: len(exponents)], stretch.left @ weights
+        amplitudes[k] = stretch.amplitudes[: len(exponents)]
+        left[k] = stretch.left @ weights
     return exponents, amplitudes, left
 
 
@@ -230,7 +242,8 @@ def _needed(stretches: list[_Stretch], precisions: Array) -> Array:
     kept = np.arange(len(precisions))
     while len(kept):
         rows = 2 * kept[:, None] + np.arange(2)
-        blocks, own = inverses[:, rows[:, :, None], rows[:, None]], solutions[:, rows]
+        blocks = inverses[:, rows[:, :, None], rows[:, None]]
+        own = solutions[:, rows]
         losses = ((own * np.linalg.solve(blocks, own)).sum((0, 2)) * precisions[kept]).sum(1)
         worst = int(losses.argmin())
         if losses[worst] > freedom + _CHANCE * np.sqrt(2 * freedom):

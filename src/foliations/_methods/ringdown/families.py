@@ -186,7 +186,8 @@ def families_of(sums: Exponentials, noise: Noise) -> list[Family]:
         return Family(sums.only(members), noise(float(np.median(sums.exponents.imag[members]))))
 
     sums = sums.only(np.argsort(sums.exponents.imag))
-    decay, count = -sums.exponents.real, len(sums.exponents)
+    decay = -sums.exponents.real
+    count = len(sums.exponents)
     shapes = np.reshape([family(np.array([p])).shape for p in range(count)], (count, len(noise.least)))
     alike = likeness(shapes, shapes, noise.variance) > ALIKE
     apart = np.abs(sums.exponents.imag[:, None] - sums.exponents.imag)

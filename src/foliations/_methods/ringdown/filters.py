@@ -46,7 +46,8 @@ def linear_filter(
     time = delays[delays < window]
     size = np.sqrt(sum(np.abs(m.shape) ** 2 for m in (mode, *others)))
     spread = np.sqrt(np.maximum(noise, (_ROUGH * size) ** 2)) + 1e-300
-    taper, scale = np.sin(np.pi * (time + 0.5) / window), (size > 0) / spread
+    taper = np.sin(np.pi * (time + 0.5) / window)
+    scale = (size > 0) / spread
 
     def at(m: FittedMode) -> list[tuple[complex, Array]]:
         rates = spline_at(m.law, m.reach[1] * np.array([0.5, 0.1, 0.9]))
@@ -59,7 +60,8 @@ def linear_filter(
     mirrored = [(rate.conjugate(), shape.conj()) for rate, shape in (*unwanted, *at(mode))]
     # Each motion is a course in time times a shape, and the wanted one comes first.
     rates, shapes = (np.array(part) for part in zip(at(mode)[0], *unwanted, *mirrored, strict=True))
-    courses, shapes = np.exp(rates[:, None] * time) * taper, shapes * scale / 2
+    courses = np.exp(rates[:, None] * time) * taper
+    shapes = shapes * scale / 2
     gram = (courses.conj() @ courses.T) * (shapes.conj() @ shapes.T)
     mix = np.r_[1.0, -np.linalg.solve(gram[1:, 1:] + np.eye(len(gram) - 1), gram[1:, 0])]
     clear = (courses.T * mix) @ shapes

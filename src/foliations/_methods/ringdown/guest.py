@@ -9,14 +9,17 @@ from .oscillation import Oscillation
 
 _FAINT = 0.02  # of the energy: a straight law that leaves more is beside a plain bend, or a mode that would be found
 _CHANCE = 12.0  # chi squared, by which a second mode may fit worse and still be the cause
-_REACH, _PLACES = 12.0, 48  # decay rates on either side, and frequencies that are tried within them
+# decay rates on either side, and frequencies that are tried within them
+_REACH = 12.0
+_PLACES = 48
 _ROUNDS = 4  # of Gauss-Newton, from a start that is within half a decay rate
 
 
 def straight_rival(mode: Oscillation) -> complex | None:
     """The mode's exponent a sample, if it is linear beside a second mode. None if that fits the frames less well."""
     frames = mode.frames
-    root, size = np.sqrt(frames.precision), np.exp(mode.orbit.real)
+    root = np.sqrt(frames.precision)
+    size = np.exp(mode.orbit.real)
     stretches = np.repeat(np.eye(len(frames.runs)), frames.lengths, 0)
     time = np.arange(len(root)) - stretches @ frames.edges[:-1]
     own = np.linalg.lstsq((root * size)[:, None] * np.c_[time, stretches], root * size * mode.orbit)[0][0]
@@ -25,7 +28,8 @@ def straight_rival(mode: Oscillation) -> complex | None:
     def fitted(*exponents: complex) -> tuple[float, Array]:
         """The loss with the best start of each in each stretch, and the step of the exponents."""
         waves = root[:, None] * np.exp(np.outer(time, exponents))
-        residual, slopes = np.zeros_like(signal), np.zeros_like(waves)
+        residual = np.zeros_like(signal)
+        slopes = np.zeros_like(waves)
         for rows in map(slice, frames.edges[:-1], frames.edges[1:]):
             inverse = np.linalg.pinv(waves[rows])
             parts = waves[rows] * (inverse @ signal[rows])

@@ -67,12 +67,17 @@ class LawIterate:
 
     def __init__(self, unknowns: Array, terms: Array, windows: Batch, starts: Array) -> None:
         """`windows` has u for its states and their weights for `precision`. `starts` guesses each first log radius."""
-        self.unknowns, self.terms, self.windows = unknowns, terms, windows
-        count, self.weight = len(windows.states), np.ascontiguousarray(windows.precision)
-        logs, self._spread = np.zeros((count, 2)), np.empty((count, 2))
+        self.unknowns = unknowns
+        self.terms = terms
+        self.windows = windows
+        count = len(windows.states)
+        self.weight = np.ascontiguousarray(windows.precision)
+        logs = np.zeros((count, 2))
+        self._spread = np.empty((count, 2))
         self._response = np.empty((count, 3, terms.shape[1]))
         logs[windows.edges[:-1], 0] = starts
-        u, law = pairs(windows.states), pairs(self.law)
+        u = pairs(windows.states)
+        law = pairs(self.law)
         launch(
             fit_law_orbits, len(windows.edges) - 1, u, self.weight, law, contiguous(terms), windows.edges, logs,
             self._spread, self._response,
@@ -108,7 +113,8 @@ class LawIterate:
 
         Each frame has a row along the radius, and one across it.
         """
-        edges, size = self.windows.edges, np.sqrt(self.weight) * np.exp(self.logs.real)
+        edges = self.windows.edges
+        size = np.sqrt(self.weight) * np.exp(self.logs.real)
         out = np.empty((len(size), 2, len(self.unknowns)))
         launch(law_jacobian, len(edges) - 1, size, self._spread, self._response, edges, out)
         return out.reshape(2 * len(size), -1)
@@ -177,7 +183,8 @@ def fit_law(frames: Batch, least: float, guess: Array | None, kinds: Terms, crow
 
     Windows grow to whole runs, unless the runs then disagree with any one law. None if no law fits at all.
     """
-    terms, radius = law_terms(least, int(frames.lengths.max())), np.clip(np.abs(frames.states), least, None)
+    terms = law_terms(least, int(frames.lengths.max()))
+    radius = np.clip(np.abs(frames.states), least, None)
     if guess is None:
         unknowns = _one_step_guess(frames, terms.shape[1])
     else:
@@ -212,11 +219,14 @@ def _freedom(windows: Batch) -> float:
 
 def _one_step_guess(frames: Batch, count: int) -> Array:
     rows = frames.followed()
-    now, later = frames.states[rows], frames.states[rows + 1]
+    now = frames.states[rows]
+    later = frames.states[rows + 1]
     radius = np.sqrt(np.abs(now * later))
     weight = radius * np.sqrt(np.minimum(frames.precision[rows], frames.precision[rows + 1]))
-    shapes, change = radius[:, None] ** np.arange(3), np.log((later + 1e-30) / (now + 1e-30))
-    guess, trust = np.zeros(count, complex), weight**2
+    shapes = radius[:, None] ** np.arange(3)
+    change = np.log((later + 1e-30) / (now + 1e-30))
+    guess = np.zeros(count, complex)
+    trust = weight**2
     for _ in range(3):
         normal = (shapes.T * trust) @ shapes + np.diag([1e-8, 1, 1]) * 1e-4 * trust.sum() + 1e-300 * np.eye(3)
         guess[:3] = np.linalg.solve(normal, shapes.T @ (trust * change))
@@ -229,7 +239,8 @@ def _minimise(start: LawIterate, window: int, allowed: Array, crowding: float) -
     """On the `allowed` terms. At first, the weights and the prior follow the misses."""
     from scipy.ndimage import uniform_filter1d
 
-    windows, variances = start.windows, np.zeros(0)
+    windows = start.windows
+    variances = np.zeros(0)
     inflation = len(windows.states) / _freedom(windows)
 
     def linearise(iterate: LawIterate, descent: Descent) -> Newton[LawIterate] | None:

@@ -55,7 +55,8 @@ class CheckedMode:
             differ = contradicted(counts, spline_at(self.fitted.law, counts.radius), self.radii)
         swings = wavering(law)
         if np.mean(differ | swings) > _SPOILT:
-            differ, swings = differ | (not swings.any()), swings | swings.any()
+            differ = differ | (not swings.any())
+            swings = swings | swings.any()
         return {
             "counted cycles differ from it there, as when modes exchange energy or the runs are not alike": differ,
             "it swings up and down there, as when two close modes beat or the motion is not free": swings,
@@ -114,7 +115,8 @@ class CheckedMode:
             or not _SLIGHT[0] < np.ptp(decay) / np.abs(decay).min() < _SLIGHT[1]
         ):
             return np.inf
-        frames, orbit = self.fitted.frames, self.fitted.orbit
+        frames = self.fitted.frames
+        orbit = self.fitted.orbit
         size = np.exp(orbit.real)
         stretches = np.repeat(np.eye(len(frames.runs)), frames.lengths, 0)
         lines = size[:, None] * np.c_[stretches, frame_times(self.fitted)]
@@ -134,8 +136,10 @@ class CheckedMode:
 
     def law(self, change: Array | float = 0.0) -> Array:
         """The law a sample, held where the data end, so that it cannot make motion grow out there."""
-        radii, (low, high) = np.minimum(RADII, HEADROOM * self.fitted.reach[1]), self.fitted.reach
-        law, own = spline_at(self.fitted.law + change, radii), spline_at(self.fitted.law, radii).real
+        radii = np.minimum(RADII, HEADROOM * self.fitted.reach[1])
+        (low, high) = self.fitted.reach
+        law = spline_at(self.fitted.law + change, radii)
+        own = spline_at(self.fitted.law, radii).real
         if np.any(change) and own.max() < 0:  # no draw turns a decay into a growth
             law.real = np.minimum(law.real, _SLOWEST * own)
         for outside, edge in ((radii < low, low), (radii > high, high)):
@@ -183,7 +187,8 @@ class Ringdown:
 
     @property
     def notes(self) -> list[str]:
-        names, found = self.raw.data.channels, self.separation
+        names = self.raw.data.channels
+        found = self.separation
         seen = np.any([mode.fitted.visible for mode in self.modes], 0)
         notes = [
             f"Channel {names[c]!r} shows no mode, and was set aside. It may be a force, a trigger or noise."
@@ -206,7 +211,8 @@ class Ringdown:
         mode = self.modes[number]
         found = mode.doubts(number)
         for other, rival in enumerate(self.modes):
-            gap, widths = abs(rival.exponent.imag - mode.exponent.imag), -(rival.exponent + mode.exponent).real
+            gap = abs(rival.exponent.imag - mode.exponent.imag)
+            widths = -(rival.exponent + mode.exponent).real
             near = other != number and gap < widths and (rival.fitted.energy > _TRACE * mode.fitted.energy).any()
             if near and likeness(rival.fitted.shape, mode.fitted.shape, self.noise) > ALIKE:
                 return [

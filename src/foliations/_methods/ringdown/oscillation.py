@@ -64,7 +64,8 @@ class Decays:
         """Weights of the first samples, for this decay rate. They fade in while much is unexplained at the start."""
         from scipy.ndimage import uniform_filter1d
 
-        signals, known = self.signals[stretch][:, :length], self.known[stretch]
+        signals = self.signals[stretch][:, :length]
+        known = self.known[stretch]
         measured: Array = np.ones(signals.shape[1]) if known is None else np.all(known[:, :length], axis=0)
         rests = signals[:, signals.shape[1] // 2 :].mean(1)
         power = measured * sum((x - rest) ** 2 / own for x, rest, own in zip(signals, rests, noise, strict=True))
@@ -120,7 +121,8 @@ class Oscillation:
     @cached_property
     def reach(self) -> tuple[float, float]:
         """The least and the greatest radius at which the orbit follows the frames."""
-        radius, residual = np.exp(self.orbit.real), np.abs(self.frames.states - np.exp(self.orbit))
+        radius = np.exp(self.orbit.real)
+        residual = np.abs(self.frames.states - np.exp(self.orbit))
         radius = radius[
             (self.frames.precision > 0) & (residual <= np.maximum(radius / 2, (residual / radius).min() * radius))
         ]
@@ -143,7 +145,8 @@ class Oscillation:
         """In each stretch, of the misses close to the orbit's frequency and of the orbit, over the noise."""
         from scipy.ndimage import gaussian_filter1d
 
-        root, size = np.sqrt(self.frames.precision), np.exp(self.orbit.real)
+        root = np.sqrt(self.frames.precision)
+        size = np.exp(self.orbit.real)
         residual = gaussian_filter1d(root * (self.frames.states * np.exp(-1j * self.orbit.imag) - size), 1.5)
         return tuple(
             np.add.reduceat(e, self.frames.edges[:-1]) for e in (2 * np.abs(residual) ** 2, (root * size) ** 2)
@@ -208,7 +211,8 @@ class Oscillation:
 
         tracks = {}
         for k, stretch in enumerate(self.frames.runs.tolist()):
-            logs, first = self.orbit[self.frames.edges[k] : self.frames.edges[k + 1]], self.first_frames[k] + LEAD
+            logs = self.orbit[self.frames.edges[k] : self.frames.edges[k + 1]]
+            first = self.first_frames[k] + LEAD
             before = onward(logs[0], first, -1.0)[::-1]
             before.real = np.minimum(before.real, logs[0].real + 0.3 * first)  # the law is unknown up there
             after = onward(logs[-1], max(self.lengths[stretch] // self.hop + 2 - first - len(logs), 1), 1.0)
@@ -319,7 +323,8 @@ def fit_oscillation(
 
 def _channel_frames(decays: Decays, stretch: int, rate: float, hop: int, earlier: Motion | None) -> tuple[Array, Array]:
     """Each channel's complex amplitude against exp(i rate t), and the share of it that was measured."""
-    signals, known = decays.signals[stretch], decays.known[stretch]
+    signals = decays.signals[stretch]
+    known = decays.known[stretch]
     if earlier is None or not earlier.life(stretch):
         return demodulate(signals, known, np.exp(1j * rate * np.arange(signals.shape[1])), hop)
     time = np.arange(min(earlier.life(stretch) + LEAD * hop, signals.shape[1]))

@@ -143,7 +143,8 @@ def find_combination(
     seen = np.angle(np.exp(1j * (orders @ ends.mean(1))))  # aliased
     reach = (np.abs(orders) @ np.ptp(ends, axis=1) + np.ptp(mode.rates.imag)) / 2 + np.abs(mode.rates.real).max()
     loudness = np.array([_loudness(family[j], mode, noise) for j in among])
-    order, steady = np.abs(orders).sum(1), ~orders[:, np.array(among) >= tones].any(1)
+    order = np.abs(orders).sum(1)
+    steady = ~orders[:, np.array(among) >= tones].any(1)
     harmonic = (np.count_nonzero(orders, 1) == 1) & (order <= 3)
     weakest = np.where(orders != 0, loudness, np.inf).min(1)
     use = (np.abs(np.abs(seen) - mode.rates.imag.mean()) < reach) & (steady == (order == 1))
@@ -151,7 +152,8 @@ def find_combination(
     orbits = mode.orbits()
     table = np.hstack([[family[j].logs(k, time) for j in among] for k, time, _ in orbits])
     orbit = np.concatenate([z for *_, z in orbits])
-    best, found = 0.0, None
+    best = 0.0
+    found = None
     for row in orders[use] * np.where(seen[use] < 0, -1, 1)[:, None]:
         members = np.flatnonzero(row).tolist()
         lead = max((i for i in range(len(among)) if among[i] >= tones), key=lambda i: (abs(row[i]), loudness[i]))
@@ -235,7 +237,8 @@ def fit_overtone(decays: Decays, family: Sequence[Parent], of: Combination, hop:
         logs, radius = of.logs(family, k, middles(frames.shape[1], hop))
         parts.append((frames, np.sqrt(share.min(0)), logs.real, radius))
     frames, root, level, radius = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
-    white, shapes = (frames * root).T / np.sqrt(variance), np.exp(level + of.powers[:, None] * radius)
+    white = (frames * root).T / np.sqrt(variance)
+    shapes = np.exp(level + of.powers[:, None] * radius)
     chosen = sparse_terms((shapes * root).T, white)
     terms = (shapes[chosen] * root).T
     coefficients = np.linalg.lstsq(terms, white)[0]
@@ -257,6 +260,7 @@ def sparse_terms(shapes: Array, values: Array, most: int = 2) -> list[int]:
         if gains[best] < REDUNDANCY * noise * (_WORTHWHILE + 2 * values.shape[1]) / 2:
             break
         chosen.append(best)
-        left, unit = left - float(gains[best]), shapes[:, best] / np.sqrt(sizes[best])
+        left = left - float(gains[best])
+        unit = shapes[:, best] / np.sqrt(sizes[best])
         shapes = shapes - np.outer(unit, unit.conj() @ shapes)
     return chosen

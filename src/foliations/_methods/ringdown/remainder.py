@@ -71,7 +71,8 @@ class Remainder:
         Samples and channels are weighed as for its `rival`, so that the two can be compared.
         """
         middle = (rival or mode).middle
-        total, noise = 0.0, self.decays.noise(middle)
+        total = 0.0
+        noise = self.decays.noise(middle)
         for k, (signals, known) in enumerate(zip(self.decays.signals, self.decays.known, strict=True)):
             if length := (motion := mode.signal(k)).shape[1]:
                 # What other modes leave at the sudden start must not count.
@@ -95,16 +96,19 @@ class Remainder:
 
         The first takes that noise's level from the mode's own band, and the second from the floor between the peaks.
         """
-        noise, decay = self.decays.noise(mode.middle), -float(np.median(mode.rates.real))
+        noise = self.decays.noise(mode.middle)
+        decay = -float(np.median(mode.rates.real))
         weights = mode.shape.conj() / noise
         floor = float((weights @ mode.shape).real)
-        scatter, stiffness = np.zeros(2), 0.0
+        scatter = np.zeros(2)
+        stiffness = 0.0
         for k in mode.stretches if decay > 0 else []:
             life = min(mode.life(k), int(_FOLLOWED / decay) + FEWEST_FRAMES)
             trust = self.decays.trust(k, life, decay, noise)
             if np.count_nonzero(trust) < FEWEST_FRAMES:
                 continue
-            time, left = np.arange(life), weights @ self.decays.signals[k][:, :life]
+            time = np.arange(life)
+            left = weights @ self.decays.signals[k][:, :life]
             z = np.exp(mode.logs(k, time))
             change = z * (time - np.average(time, weights=trust * np.abs(z) ** 2 + 1e-300))
             # Only frequencies close to the mode's own matter, so blocks of samples will do.

@@ -32,7 +32,8 @@ _HELD = 1.5  # the signals must hold two thirds of an orbit; a filter can ring a
 
 class Search:
     def __init__(self, modes: Modes) -> None:
-        self._modes, self._rest = modes, modes.rest
+        self._modes = modes
+        self._rest = modes.rest
         self._strongest = 0.0  # the energy over the noise of the strongest mode
         self._settled = 0  # the fits from before this round
         self._refused: list[Family] = []  # those that were neither a mode nor an overtone
@@ -57,7 +58,8 @@ class Search:
         return np.inf if self._modes.live else COUPLED
 
     def run(self) -> None:
-        modes, rest = self._modes, self._rest
+        modes = self._modes
+        rest = self._rest
         singles = rounds = 0
         while rounds < _ROUNDS and not self._full:
             self._settled = len(modes.fits)
@@ -91,7 +93,8 @@ class Search:
 
         At first, stretches that they explain far worse than the others are set aside as not free.
         """
-        modes, rest = self._modes, self._rest
+        modes = self._modes
+        rest = self._rest
         # A clipped sample is a fair guess at first, and none once a mode is taken from it.
         signals = rest.decays.measured() if modes.fits or rest.unfree else rest.decays.signals
         signals = [x - x[:, x.shape[1] // 2 :].mean(1, keepdims=True) for x in signals]
@@ -146,7 +149,8 @@ class Search:
         if family is None or family.strength < WEAK**2 * self._strongest:
             return False
         first = not self._modes.live
-        trials, decays = [], rest.decays.until(family.life)
+        trials = []
+        decays = rest.decays.until(family.life)
         for share, terms in _TRIALS if first else _TRIALS[:1]:
             hop = family.hop_in(rest.decays, share)
             mode = fit_oscillation(decays, family.middle, hop, terms=terms, unfree=self._unfree)
@@ -162,8 +166,11 @@ class Search:
 
     def _take(self, families: list[Family], sums: Exponentials) -> None:
         """Each is fitted with all the other exponentials out of its way. Those that are no mode's then stay out."""
-        modes, rest, overtones = self._modes, self._rest, len(self._overtones)
-        sums, late = self._taken_out(sums), bool(modes.live)
+        modes = self._modes
+        rest = self._rest
+        overtones = len(self._overtones)
+        sums = self._taken_out(sums)
+        late = bool(modes.live)
         replaced = [part for family in families if family.exponent in sums.exponents for part in self._resolve(family)]
         rest.take(sums.only(~_among(sums, replaced)), -1.0)
         while unclear := [j for j in modes.live if j >= self._settled and not is_clear(modes, j, late)]:
@@ -179,7 +186,8 @@ class Search:
 
     def _taken_out(self, sums: Exponentials) -> Exponentials:
         """All but the families that only cancelled exponentials which are not among these."""
-        rest, kept = self._rest, []
+        rest = self._rest
+        kept = []
         rest.take(sums)
         for family in families_of(sums, rest.decays.noise):
             if rest.needs(family):
@@ -192,7 +200,9 @@ class Search:
         """A family that is out of the rest, as one mode or else as several. Returns the parts that they replace."""
         if self._full or not self._is_new(family):
             return []
-        modes, rest, divisible = self._modes, self._rest, len(family.parts.exponents) > 1
+        modes = self._modes
+        rest = self._rest
+        divisible = len(family.parts.exponents) > 1
         if rest.errors_of(family.linear)[1] < CLEAR:
             rest.take(family, -1.0)
             pure = family.purity > _PURE
@@ -211,8 +221,10 @@ class Search:
 
     def _first_fit(self, family: Family) -> FittedMode:
         """With a law if that can be fitted, and else as its strongest exponential."""
-        rest, own = self._rest, family.exponent
-        decays, hop = rest.decays.until(family.life), family.hop_in(rest.decays)
+        rest = self._rest
+        own = family.exponent
+        decays = rest.decays.until(family.life)
+        hop = family.hop_in(rest.decays)
         law = fit_oscillation(decays, family.middle, hop, unfree=self._unfree)
         # A wide filter may have caught something else.
         if law is None or not is_decay(law) or not family.holds(law.rates, law.shape):
@@ -251,7 +263,8 @@ class Search:
 
     def _demote(self) -> bool:
         """Once refitted, a mode may turn out to follow the others, or to be nothing. Returns whether any did."""
-        modes, before = self._modes, list(self._modes.live)
+        modes = self._modes
+        before = list(self._modes.live)
         for j in before[::-1]:
             combination = combination_for(modes, modes.fits[j], [k for k in modes.live if k != j])
             if combination is not None:
@@ -266,7 +279,8 @@ class Search:
 
     def _add_overtone(self, combination: Combination, mode: FittedMode | Family, family: Family) -> None:
         self._overtones.append(family)
-        modes, decays = self._modes, self._rest.decays
+        modes = self._modes
+        decays = self._rest.decays
         modes.add_overtone(fit_overtone(decays, modes.parents, combination, family.hop_in(decays), mode.middle))
 
 

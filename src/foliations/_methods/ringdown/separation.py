@@ -42,7 +42,8 @@ class Separation:
 
 def separation_of(raw: Raw, notify: Callable[[float], bool] = lambda _: False) -> Separation | None:
     """Of a record's free decays, if it has any."""
-    found, phases = raw.survey, raw.phases
+    found = raw.survey
+    phases = raw.phases
     if not len(found.stretches):
         return None
     run, first, stop = found.stretches.T

@@ -37,7 +37,9 @@ class Modes:
     """`live` numbers the `fits` that still count as modes. Only those are out of `rest`, beside the overtones."""
 
     def __init__(self, rest: Remainder, tones: Sequence[SteadyTone], notify: Callable[[float], bool]) -> None:
-        self.rest, self.tones, self._notify = rest, list(tones), notify
+        self.rest = rest
+        self.tones = list(tones)
+        self._notify = notify
         self.fits: list[FittedMode] = []
         self.origins: list[Family] = []  # the proposal of each
         self.live: list[int] = []
@@ -86,7 +88,8 @@ class Modes:
         """A tone's sidebands on a short-lived mode lie within that mode's skirts, and are taken for a part of it."""
         decays = self.rest.decays
         for j, (k, tone) in product(self.live[:1], enumerate(self.tones[:2])):
-            mode, noise = self.fits[j], decays.noise(tone.rate)
+            mode = self.fits[j]
+            noise = decays.noise(tone.rate)
             if (tone.energy / noise).sum() < _MIXING * (mode.energy / noise).sum():
                 continue
             for of in sidebands(k, len(self.tones) + j):
@@ -125,7 +128,8 @@ class Modes:
             self.rest.take(self.overtones[k])
 
     def _refit(self, group: list[int], simple: bool) -> None:
-        rest, old = self.rest, [self.fits[j] for j in group]
+        rest = self.rest
+        old = [self.fits[j] for j in group]
         if len(old) == 1 and isinstance(old[0], Oscillation):
             self._replace(group[0], old[0], self._with_a_law(group[0], old[0], 1.0, simple), 1.0)
             return
@@ -195,7 +199,8 @@ class Modes:
 
 def _is_the_same(new: Oscillation, old: Oscillation) -> bool:
     """A refit can slip by whole turns, or stray to other motion in its band."""
-    low, high = old.rates.imag.min(), old.rates.imag.max()
+    low = old.rates.imag.min()
+    high = old.rates.imag.max()
     margin = high - low + _STRAY * np.abs(old.rates.real).max()
     near = low - margin < new.rates.imag.min() and new.rates.imag.max() < high + margin
     near &= new.rates.real.min() > _STEEPER * old.rates.real.min()
@@ -219,7 +224,8 @@ def _moved(old: LinearMode, motion: Adjusted) -> LinearMode:
 
 
 def is_decay(mode: FittedMode) -> bool:
-    turning, typical = mode.rates.imag, np.median(mode.rates)
+    turning = mode.rates.imag
+    typical = np.median(mode.rates)
     if not (0 < turning.max() < min(np.pi, _GLIDE * turning.min()) and 0 < -typical.real < MOST_DAMPED * typical.imag):
         return False
     if isinstance(mode, LinearMode):

@@ -28,7 +28,8 @@ _STOPPING = Stopping(4, 0.01, floor=4.0, trusting=True)
 
 def groups(exponents: Array, channels: int) -> list[Array]:
     """Modes that are linked by overlaps. A group that is too large is cut where they are least."""
-    order, overlaps = np.argsort(exponents.imag), overlap(exponents, exponents)
+    order = np.argsort(exponents.imag)
+    overlaps = overlap(exponents, exponents)
 
     def cut(members: Array) -> list[Array]:
         links = [overlaps[np.ix_(members[:k], members[k:])].max() for k in range(1, len(members))]
@@ -62,7 +63,8 @@ class _Stretch:
 
     def sums(self, changes: Array) -> tuple[Array, Array, Array, float]:
         """With e the orbits and then t times them, clear of the trends: sums of conj(e) e, e e, conj(e) x and x x."""
-        count, length = 2 * len(changes), self.signals.shape[1]
+        count = 2 * len(changes)
+        length = self.signals.shape[1]
         gram = np.zeros((_TRENDS + 2 * count + len(self.signals),) * 2)
         for first in range(0, length, _CHUNK):
             z = self._orbits(first) if first else self._first_orbits
@@ -74,7 +76,9 @@ class _Stretch:
             gram += rows @ rows.T
         across = gram[_TRENDS:, :_TRENDS]
         gram = gram[_TRENDS:, _TRENDS:] - across @ np.linalg.pinv(gram[:_TRENDS, :_TRENDS]) @ across.T
-        real, imaginary, signals = slice(0, count), slice(count, 2 * count), slice(2 * count, None)
+        real = slice(0, count)
+        imaginary = slice(count, 2 * count)
+        signals = slice(2 * count, None)
         direct = gram[real, real] + gram[imaginary, imaginary] + 1j * (gram[real, imaginary] - gram[imaginary, real])
         mirrored = gram[real, real] - gram[imaginary, imaginary] + 1j * (gram[real, imaginary] + gram[imaginary, real])
         return (
@@ -89,11 +93,15 @@ class JointIterate:
     """The signals less Re(shapes[j] gains[stretch, j] z_j exp(changes[j] t)), with the best gains."""
 
     def __init__(self, unknowns: Array, stretches: Sequence[_Stretch]) -> None:
-        self.unknowns, self._stretches = unknowns, stretches
-        count, values = len(stretches[0].motions), from_pairs(unknowns.reshape(-1, 2))
-        self.changes, self.shapes = values[:count], values[count:].reshape(count, -1)
+        self.unknowns = unknowns
+        self._stretches = stretches
+        count = len(stretches[0].motions)
+        values = from_pairs(unknowns.reshape(-1, 2))
+        self.changes = values[:count]
+        self.shapes = values[count:].reshape(count, -1)
         self._sums = [stretch.sums(self.changes) for stretch in stretches]
-        self.gains, self.value = np.zeros((len(stretches), count), complex), 0.0
+        self.gains = np.zeros((len(stretches), count), complex)
+        self.value = 0.0
         for gains, sums in zip(self.gains, self._sums, strict=True):
             normal, right = _equations(sums, np.arange(count), self.shapes)
             solution = _solved(normal, right)
@@ -106,9 +114,11 @@ class JointIterate:
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
         count, channels = self.shapes.shape
-        size, modes = len(self.unknowns), np.arange(count)
+        size = len(self.unknowns)
+        modes = np.arange(count)
         orbit = np.r_[count + modes, np.repeat(modes, channels), modes]
-        normal, gradient = np.zeros((size, size)), np.zeros(size)
+        normal = np.zeros((size, size))
+        gradient = np.zeros(size)
         for gains, sums in zip(self.gains, self._sums, strict=True):
             factors = np.vstack([gains[:, None] * self.shapes, np.kron(gains[:, None], np.eye(channels)), self.shapes])
             whole, right = _equations(sums, orbit, factors)
@@ -177,7 +187,8 @@ def fit_together(
     decays: Decays, taken: Sequence[Motion], motions: Sequence[Motion], exponents: Array
 ) -> tuple[list[Adjusted], Array]:
     """The `motions`, of about these exponents, in place of those `taken` out. With `JointResidual.crowdings`."""
-    noise, decay = decays.noise(float(np.median(exponents.imag))), float(-exponents.real.min())
+    noise = decays.noise(float(np.median(exponents.imag)))
+    decay = float(-exponents.real.min())
     root = np.sqrt(noise)
     stretches = [_stretch(decays, k, taken, motions, decay, noise) for k in range(len(decays.signals))]
 
@@ -195,11 +206,13 @@ def fit_together(
 
 def _with_distinct_twins(end: JointIterate, motions: Sequence[Motion], exponents: Array) -> tuple[Array, Array]:
     """Its shapes and gains. Any mixtures of linear modes with one exponent are modes too, so take orthogonal ones."""
-    shapes, gains = end.shapes.copy(), end.gains.copy()
+    shapes = end.shapes.copy()
+    gains = end.gains.copy()
     starts = {j: motion.starts for j, motion in enumerate(motions) if isinstance(motion, LinearMode)}
     same = overlap(exponents, exponents) > _REPEATED
     for twins in sorted({tuple(k for k in starts if same[j, k]) for j in starts}):
-        members, count = list(twins), len(twins)
+        members = list(twins)
+        count = len(twins)
         if 1 < count <= min(len(gains), shapes.shape[1]):
             own = np.transpose([starts[j] for j in members])
             left, sizes, right = np.linalg.svd((gains[:, members] * own) @ shapes[members], full_matrices=False)

@@ -24,8 +24,10 @@ def is_part_of_a_mode(modes: Modes, family: Family, settled: int) -> bool:
 
     The fits from number `settled` on were proposed together with this family.
     """
-    decay, frequency = -family.exponent.real, family.exponent.imag
-    nonlinear, mixing = any(modes.fits[j].bent for j in modes.live), []
+    decay = -family.exponent.real
+    frequency = family.exponent.imag
+    nonlinear = any(modes.fits[j].bent for j in modes.live)
+    mixing = []
     for j in modes.live:
         mode = modes.fits[j]
         glide = np.ptp(mode.rates.imag)
@@ -84,7 +86,9 @@ def is_clear(modes: Modes, number: int, late: bool) -> bool:
 
     A `late` one was proposed only once others were out.
     """
-    own, strength, strain = modes.origins[number], modes.strength(number), modes.strain(number)
+    own = modes.origins[number]
+    strength = modes.strength(number)
+    strain = modes.strain(number)
     # A ruling mode moves the others' frequencies at most as it moves its own, which can split their peaks.
     ruling = [modes.fits[j].rates.imag for j in modes.live if modes.strain(j) > _RULING * strain]
     glide = max((np.ptp(rates) / rates.mean() for rates in ruling), default=0.0)

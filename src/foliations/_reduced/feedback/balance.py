@@ -19,7 +19,9 @@ from ..._types import Array
 from ..laws import LawModel
 
 _FREE_NODES = 32  # a kink makes many harmonics, and a backbone needs few balances
-_MOST_STEPS, _SETTLED = 30, 1e-9  # of Newton's method, and the change over the radius at which it ends
+# of Newton's method, and the change over the radius at which it ends
+_MOST_STEPS = 30
+_SETTLED = 1e-9
 _LONGEST_STEP = 0.2  # of the mode's exponent, in one of them
 _LINEAR = 0.005  # the radius below which the linear mode is a good guess
 _AT_ONCE = 3  # further radii that are guessed from the last
@@ -64,13 +66,18 @@ class Oscillator:
 
         `source` is added to the step of the modal harmonics.
         """
-        model, (values, right, left, own, twin) = self.feedback, self._modes
-        (count, nodes, many), size = forces.shape, model.size
-        turns, angles = np.fft.fftfreq(nodes, 1 / nodes), 2 * np.pi * np.arange(nodes) / nodes
+        model = self.feedback
+        (values, right, left, own, twin) = self._modes
+        (count, nodes, many) = forces.shape
+        size = model.size
+        turns = np.fft.fftfreq(nodes, 1 / nodes)
+        angles = 2 * np.pi * np.arange(nodes) / nodes
         slaved = np.ones((nodes, size))
         slaved[1, own] = slaved[-1, twin] = slaved[nodes // 2] = 0.0
-        acting, driving = left @ model.step[:, model.known :], left @ model.step[:, size : model.known - 1]
-        sensing, lags = model.directions[:, :size] @ right, np.subtract.outer(np.arange(nodes), np.arange(nodes))
+        acting = left @ model.step[:, model.known :]
+        driving = left @ model.step[:, size : model.known - 1]
+        sensing = model.directions[:, :size] @ right
+        lags = np.subtract.outer(np.arange(nodes), np.arange(nodes))
         for _ in range(_MOST_STEPS):
             factors = np.exp((log.real * (push is None))[:, None] + 1j * log.imag[:, None] * turns)[..., None]
             resolvent = slaved / (factors - values + (1 - slaved) + 1e-14)
@@ -104,16 +111,19 @@ class Oscillator:
             if not unsettled.any():
                 break
             share = np.minimum(_LONGEST_STEP * abs(self.linear_log) / (np.abs(change) + 1e-300), 1.0)
-            log, forces = log - share * change, forces - (share[:, None] * step[:, :-2]).reshape(forces.shape)
+            log = log - share * change
+            forces = forces - (share[:, None] * step[:, :-2]).reshape(forces.shape)
         return Cycle(np.where(np.abs(change) < 1e3 * _SETTLED, log, np.nan), forces, modal, points)
 
     @cached_property
     def _quasi_steady(self) -> Cycle:
         """At `RADII` for as far as the mode can be followed, as if each harmonic decayed like the first."""
-        r, shape = RADII[RADII < _LINEAR], (_FREE_NODES, len(self.feedback.forces))
+        r = RADII[RADII < _LINEAR]
+        shape = (_FREE_NODES, len(self.feedback.forces))
         found = [self.solve(r, np.full(len(r), self.linear_log), np.zeros((len(r), *shape)))]
         for first in range(len(r), len(RADII), _AT_ONCE):
-            r, last = RADII[first : first + _AT_ONCE], found[-1]
+            r = RADII[first : first + _AT_ONCE]
+            last = found[-1]
             if np.isnan(last.log[-1]):
                 break
             found.append(self.solve(r, np.full(len(r), last.log[-1]), np.tile(last.forces[-1], (len(r), 1, 1))))
@@ -126,8 +136,10 @@ class Oscillator:
     @cached_property
     def free(self) -> Cycle:
         """The same with the change of its harmonics along a decay, to first order, which makes it invariant."""
-        rough, values = self._quasi_steady, self._modes[0]
-        r, decay = RADII[: len(rough.log)], rough.log.real[:, None, None]
+        rough = self._quasi_steady
+        values = self._modes[0]
+        r = RADII[: len(rough.log)]
+        decay = rough.log.real[:, None, None]
         factors = np.exp(
             decay + 1j * rough.log.imag[:, None, None] * np.fft.fftfreq(_FREE_NODES, 1 / _FREE_NODES)[:, None]
         )
@@ -138,14 +150,17 @@ class Oscillator:
 
     def law(self) -> LawModel:
         """The backbone and the harmonics as splines in the radius. It decodes, but has no encoder."""
-        cycle, output = self.free, self.feedback.output
+        cycle = self.free
+        output = self.feedback.output
         rest = output @ self.feedback.points(np.zeros(self.feedback.size), self.idle)
-        held, orders = np.minimum(np.arange(len(RADII)), len(cycle.log) - 1), np.arange(_FREE_NODES // 2)
+        held = np.minimum(np.arange(len(RADII)), len(cycle.log) - 1)
+        orders = np.arange(_FREE_NODES // 2)
         harmonics = np.fft.fft(cycle.points @ output.T - rest, axis=1, norm="forward")[:, orders]
         shapes = harmonics * (1 + (orders > 0))[:, None] / RADII[: len(harmonics), None, None]
         # A step's change belongs to the radius halfway through it.
         log = cycle.log - cycle.log.real / 2 * np.gradient(cycle.log, np.log(RADII[: len(cycle.log)]))
-        none, support = np.zeros((1, 0)), np.array([[0.0, min(RADII[held[-1]], 1.0)]])
+        none = np.zeros((1, 0))
+        support = np.array([[0.0, min(RADII[held[-1]], 1.0)]])
         splines = spline_through(log[held, None] / self.dt), np.c_[0 * orders, orders], spline_through(shapes[held])
         return LawModel(self.dt, np.zeros(0), Basis.build(), rest[None], none, none, none, *splines, support)
 
@@ -161,7 +176,8 @@ class Shaken:
     top: float = BEYOND
 
     def __call__(self, r: Array, lead: Array) -> Motion:
-        mode, free = self.mode, self.mode.free
+        mode = self.mode
+        free = self.mode.free
         near = np.minimum(np.searchsorted(RADII, r), len(free.log) - 1)
         guess = free.forces[near, :: _FREE_NODES // NODES]
         cycle = mode.solve(r, free.log[near], guess, np.outer(np.exp(1j * lead), self.force))

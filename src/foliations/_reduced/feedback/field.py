@@ -17,15 +17,19 @@ from ..._types import Array
 from ...kernels._feedback import BOUNDED
 
 _TIMES = (-1.5, -1.0, -0.5, 0.0, 0.5)  # in steps, about the time that the map's forces lead its mean by
-_ORDER, _MOST_TERMS = 5, 130  # a force acts on itself within a step; the terms at one time that allow for this
+# a force acts on itself within a step; the terms at one time that allow for this
+_ORDER = 5
+_MOST_TERMS = 130
 _FEWEST = 200  # features that points are made for, since any large state must be covered too
 _BEYOND = 2.0  # times the test's motion, by which its variables have mostly levelled off
 _GROWTH = 1.0  # the logarithm of the most by which a fast state is followed backwards
-_BAND, _BANDS = (
-    1.5,
-    (0.05, 0.6),
-)  # of the test's input: times the fastest mode, within these shares of half the sampling rate
-_SAMPLES, _FIRST_LEVEL, _ROUNDS = 20_000, 0.03, 5  # of that test, and of the search for its level
+# of the test's input: times the fastest mode, within these shares of half the sampling rate
+_BAND = 1.5
+_BANDS = (0.05, 0.6)
+# of that test, and of the search for its level
+_SAMPLES = 20_000
+_FIRST_LEVEL = 0.03
+_ROUNDS = 5
 
 
 def field_of(model: Feedback, reach: Array, taps: range, idle: Array, dt: float) -> tuple[Feedback, float]:
@@ -33,7 +37,8 @@ def field_of(model: Feedback, reach: Array, taps: range, idle: Array, dt: float)
     flow = LinearFlow.of(model.step[:, : model.known])
     linear = Feedback.linear(flow.matrix, np.zeros((0, model.known)), model.partner)
     field = _at_several_times(model, flow) if len(model.forces) else linear
-    rng, test = np.random.default_rng(0), _test(model, reach, taps, idle)
+    rng = np.random.default_rng(0)
+    test = _test(model, reach, taps, idle)
     points = _scattered(test, model, POINTS_A_FEATURE * max(len(field.monomials), _FEWEST), rng)
     values, seen = (np.abs((own - test[0]) @ model.directions.T) for own in (points, test))
     usual = (values <= seen.max(0)).all(1)
@@ -74,7 +79,8 @@ def _test(model: Feedback, reach: Array, taps: range, idle: Array) -> Array:
     """Points without their forces, from rest on, under smooth noise that swells until a state is at its `reach`."""
     from scipy.signal import butter, sosfilt
 
-    rng, inputs = np.random.default_rng(0), len(idle) // len(taps)
+    rng = np.random.default_rng(0)
+    inputs = len(idle) // len(taps)
     band = np.clip(_BAND * np.abs(np.log(model.multipliers + 1e-300)).max() / np.pi, *_BANDS)
     noise = sosfilt(butter(6, band, output="sos"), rng.standard_normal((_SAMPLES + len(taps), inputs)), axis=0)
     effects = np.abs(model.step[:, model.size : model.known - 1]).max(0).reshape(-1, inputs).max(0)

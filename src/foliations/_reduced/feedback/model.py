@@ -107,7 +107,9 @@ class FeedbackModel:
         return self._orbits(start, np.broadcast_to(own, (len(start), times[-1] + 1, len(self._idle_taps))), times)
 
     def _orbits(self, start: Array, taps: Array, times: Array | slice) -> Array:
-        model, length, found = self.feedback, taps.shape[1], []
+        model = self.feedback
+        length = taps.shape[1]
+        found = []
         most = max(_AT_ONCE // (length * model.step.shape[1]), 2)
         for first in range(0, max(len(start), 1), most):
             points = model.points(start[first : first + most, None], taps[first : first + most])
@@ -145,9 +147,11 @@ class FeedbackModel:
 
     def linear_modes(self) -> list[Mode]:
         """A pair that is listed as two real modes gives each its decay rate."""
-        step, modes = self.feedback.step, []
+        step = self.feedback.step
+        modes = []
         for slot, dimension in zip(self.slots, self.dimensions, strict=True):
-            own, other = slot.start, self.feedback.partner[slot.start]
+            own = slot.start
+            other = self.feedback.partner[slot.start]
             value = complex(step[own, own], step[other, own] * (other != own))
             modes.append(Mode(exponent_of(abs(value) if value.imag and dimension == 1 else value, self.dt), dimension))
         return modes
@@ -167,12 +171,14 @@ class FeedbackModel:
     def normal_form(self, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
         """Of each mode alone."""
         terms: list[Term] = []
-        loose, still = "", (0,) * len(modes)
+        loose = ""
+        still = (0,) * len(modes)
         for slot, mode in enumerate(self.linear_modes()):
             own = [Term(modes[slot], mode.exponent, (1,), (0,))]
             if mode.dimension == 2:
                 form, caution = self._oscillators[slot].law().normal_form(modes[slot : slot + 1])
-                own, loose = list(form.terms), loose or caution
+                own = list(form.terms)
+                loose = loose or caution
             terms += [replace(t, powers=(*still[:slot], *t.powers, *still[slot + 1 :]), angles=still) for t in own]
         return NormalForm(modes, tuple(d == 2 for d in self.dimensions), tuple(terms)), loose
 
@@ -194,7 +200,9 @@ class FeedbackModel:
     def _tables(self, places: Array, with_field: bool) -> Compiled:
         """As `kernels/_feedback_model.py` reads them. `places` are those of the delayed samples in a window."""
         model = self.feedback
-        size, channels, none = model.size, len(model.output), np.zeros((0, model.known))
+        size = model.size
+        channels = len(model.output)
+        none = np.zeros((0, model.known))
         field, error = self._field if with_field else (Feedback.linear(none, none, model.partner), 0.0)
         ints: list[Any] = [model.partner, self.delays, places]
         reals: list[Any] = [model.output, self._idle_taps, self.projection]
@@ -221,7 +229,9 @@ class FeedbackModel:
     def sizes(self, shape: Shape) -> list[tuple[Any, Any]]:
         if not self.names:
             return [(self.names, "some inputs")]
-        model, size, count = self.feedback, sum(self.dimensions), len(self.feedback.reach)
+        model = self.feedback
+        size = sum(self.dimensions)
+        count = len(self.feedback.reach)
         known = size + len(self.inputs.taps) * len(self.names) + 1
         columns = known + len(model.forces)
         return [

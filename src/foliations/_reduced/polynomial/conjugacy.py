@@ -32,7 +32,8 @@ class Conjugacy:
         self._reduction = reduction
         self.series = series = simplify(reduction, [bundle], max(_ORDER, reduction.only.conjugate_map.order))
         self.theta = np.tile(reduction.grid.nodes, (ANGLES, 1))
-        self._degree, powers = series.space.monomials.degree, series.space.monomials.powers
+        self._degree = series.space.monomials.degree
+        powers = series.space.monomials.powers
         self._charge = powers[:, 0] - powers[:, 1]
         linear = series.dynamics[0, 1]
         self.pace = abs(linear) if reduction.dt is None else abs(np.log(linear))
@@ -87,7 +88,8 @@ class Conjugacy:
 
     def _residuals(self, radii: Array) -> Array:
         """Shape (radii * angles * nodes, dimension)."""
-        reduction, c = self._reduction, np.outer(radii, TURNS).ravel()
+        reduction = self._reduction
+        c = np.outer(radii, TURNS).ravel()
         image = reduction.advance(self._points(c, self._embedding), np.tile(self.theta, (len(radii), 1)))
         moved = c * np.repeat(self.factor(radii), ANGLES)
         if reduction.dt is not None:
@@ -115,7 +117,8 @@ class Conjugacy:
             # A ring on which the model itself is wild must not spoil the others.
             of_embedding, of_dynamics = self._correction(radii, residuals, (sizes + np.median(sizes)) ** -0.75 / radii)
             for length in (1.0, 0.5, 0.2):
-                self._embedding, self._dynamics = before[0] + length * of_embedding, before[1] + length * of_dynamics
+                self._embedding = before[0] + length * of_embedding
+                self._dynamics = before[1] + length * of_dynamics
                 residuals, sizes = measure()
                 if np.sqrt(sizes).sum() < before[2]:
                     break
@@ -127,13 +130,18 @@ class Conjugacy:
 
     def _correction(self, radii: Array, residuals: Array, weight: Array) -> tuple[Array, Array]:
         """With the map's slope averaged round each ring, every wave in angle and phase is a small problem."""
-        reduction, coordinates = self._reduction, coordinates_of(self._reduction)
-        grid, own, frame = reduction.grid, self.series.rows[0], coordinates.frame
+        reduction = self._reduction
+        coordinates = coordinates_of(self._reduction)
+        grid = reduction.grid
+        own = self.series.rows[0]
+        frame = coordinates.frame
         ahead = np.linalg.inv(grid.shift(frame.transpose(1, 2, 0), reduction.rotation).transpose(2, 0, 1))
         modal = np.einsum("gin,ragn->irag", ahead, residuals.reshape(len(radii), ANGLES, grid.size, -1))
         waves = grid.transform(np.fft.fft(modal, axis=2, norm="forward")) * weight[:, None, None]
-        factor, turn = self.factor(radii), np.exp(1j * grid.waves @ reduction.rotation)
-        embedding, dynamics = np.zeros_like(self._embedding), np.zeros_like(self._dynamics)
+        factor = self.factor(radii)
+        turn = np.exp(1j * grid.waves @ reduction.rotation)
+        embedding = np.zeros_like(self._embedding)
+        dynamics = np.zeros_like(self._dynamics)
         for row in np.flatnonzero(coordinates.sign >= 0):
             other = np.full(len(radii), np.exp(coordinates.exponents[row] * reduction.dt))
             slope = factor + self.factor(radii, derivative=True) / 2 if row == own else other
@@ -150,6 +158,7 @@ class Conjugacy:
                 normal = adjoint @ operator + (0.02 * self.pace) ** 2 * np.eye(len(use))
                 terms[use] = to_terms @ np.linalg.solve(normal, adjoint @ waves[row, :, charge].T[..., None])[..., 0].T
                 if row == own and charge == 1:
-                    dynamics[use], terms[use, 0] = terms[use, 0], 0.0
+                    dynamics[use] = terms[use, 0]
+                    terms[use, 0] = 0.0
             embedding += (1 + coordinates.sign[row]) * frame[:, :, row].T[:, None] * grid.synthesise(terms)
         return embedding, dynamics

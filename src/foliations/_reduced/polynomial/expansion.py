@@ -16,8 +16,12 @@ if TYPE_CHECKING:
 
 _TOLERANCE = 1e-7  # of the state's size: single precision, and far below the error of any fitted manifold
 _ORDERS = range(3, 20, 2)  # beyond these, monomials are too alike for that
-_POINTS_A_TERM, _CHECKS = 3, 1000  # that are fitted, and other points that show the error
-_MOST_POINTS, _MOST_TERMS = 40_000, 330  # at which Newton's method is run, and in a polynomial: each takes a second
+# that are fitted, and other points that show the error
+_POINTS_A_TERM = 3
+_CHECKS = 1000
+# at which Newton's method is run, and in a polynomial: each takes a second
+_MOST_POINTS = 40_000
+_MOST_TERMS = 330
 _INNER = (0.25, 0.5)  # shares of the largest region, which get cheaper polynomials of their own
 _SHRINK = (0.5, 0.9)  # the most and the least by which a region shrinks if no polynomial will do there
 _SMALLEST = 0.1  # of the model's range: a smaller region is not worth having

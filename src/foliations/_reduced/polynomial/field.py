@@ -17,7 +17,9 @@ _HIGHER = 4  # orders beyond the map's: a cubic map's field needs them to follow
 _MOST_TERMS = 4000  # monomials times the root of the basis's size, at most; the time grows with their square
 _MOST_MONOMIALS = 500
 _FEWEST_POINTS = 300
-_LONGEST, _SETTLED = 64, 3  # steps that a point is moved at most, and after which it is like the data
+# steps that a point is moved at most, and after which it is like the data
+_LONGEST = 64
+_SETTLED = 3
 
 
 class VectorField(NamedTuple):
@@ -52,7 +54,8 @@ def _orbit_points(
     step: Polynomial, region: ValidRegion | None, sizes: Array, count: int, rotation: Array
 ) -> tuple[Array, Array]:
     """The steady state and points of the region, each moved by some steps, since data fill a hull only along orbits."""
-    rng, gauge = np.random.default_rng(0), _region(step, region, sizes)
+    rng = np.random.default_rng(0)
+    gauge = _region(step, region, sizes)
     points = np.linalg.solve(gauge, ball_points(count, step.variables).T).T
     phases = rng.uniform(0, 2 * np.pi, (len(points), step.basis.phases))
     lengths = np.floor((_LONGEST + 1) ** rng.uniform(size=len(points)) ** 2) - 1
@@ -66,7 +69,8 @@ def _orbit_points(
     values = step.basis(phases)
     tame = np.abs(safe(points, values) - step(points, values)).max(1) < 1e-3 * sizes.max()
     tame &= np.linalg.norm(points @ gauge.T, axis=1) < FAR
-    tame[0], lengths[0] = True, _SETTLED
+    tame[0] = True
+    lengths[0] = _SETTLED
     return points[tame], lengths[tame]
 
 

@@ -14,7 +14,9 @@ from .conjugacy import Conjugacy
 if TYPE_CHECKING:
     from .model import PolynomialModel
 
-_ALONG, _ACROSS = 9, 6  # orders in the mode's own coordinates: on the manifold, and of the slope off it
+# orders in the mode's own coordinates: on the manifold, and of the slope off it
+_ALONG = 9
+_ACROSS = 6
 _POINTS_A_TERM = 6
 _NUDGE = 1e-5  # of the radius, for derivatives
 
@@ -24,14 +26,18 @@ def own_encoder(reduction: "PolynomialModel", bundle: int, polar: Conjugacy, rad
 
     It solves U(W(c)) = c and DU(F(z)) DF(z) = DR(c) DU(z) at z = W(c) by least squares, up to that radius.
     """
-    size, own = sum(reduction.dimensions), np.arange(sum(reduction.dimensions))[reduction.slots[bundle]]
+    size = sum(reduction.dimensions)
+    own = np.arange(sum(reduction.dimensions))[reduction.slots[bundle]]
     along = [tuple(own[list(factors)].tolist()) for factors in Monomials.dense(2, _ALONG).factors]
     across = [tuple(sorted((*f, i))) for f in along if len(f) <= _ACROSS for i in range(size) if i not in own]
-    monomials, basis = Monomials.of(size, [*along, *across]), reduction.basis
+    monomials = Monomials.of(size, [*along, *across])
+    basis = reduction.basis
     used = np.array([monomials.index[factors] for factors in (*along, *across)])
-    count, rng = _POINTS_A_TERM * len(used), np.random.default_rng(0)
+    count = _POINTS_A_TERM * len(used)
+    rng = np.random.default_rng(0)
     c = radius * np.sqrt((np.arange(count) + 0.5) / count) * np.exp(2j * np.pi * evenly_random(count))
-    z, h = polar.embedded(c), _NUDGE * radius
+    z = polar.embedded(c)
+    h = _NUDGE * radius
     nudged = z + h * rng.standard_normal(z.shape)
     terms = Polynomial(monomials, basis, np.eye(len(monomials))[used, None])
 
@@ -41,7 +47,8 @@ def own_encoder(reduction: "PolynomialModel", bundle: int, polar: Conjugacy, rad
     def step(c: Array) -> Array:
         return pairs(c * polar.factor(np.abs(c)))
 
-    unforced, values = np.zeros((count, 0)), features(z)
+    unforced = np.zeros((count, 0))
+    values = features(z)
     now = (features(nudged) - values) / _NUDGE
     later = (features(reduction.advance(nudged, unforced)) - features(reduction.advance(z, unforced))) / _NUDGE
     slope = np.stack([step(c + h * unit) - step(c - h * unit) for unit in (1, 1j)], -1) / (2 * h)

@@ -193,10 +193,13 @@ class PolynomialModel:
 
     def orbit(self, start: Array, theta: Array, taps: Array | None = None) -> Array:
         """Orbits (points, times, dimension) of the conjugate map through phases (points, times, phases)."""
-        (count, length), found = theta.shape[:2], []
+        (count, length) = theta.shape[:2]
+        found = []
         for part, own in zip(self.parts, self.columns, strict=True):
-            step, z = part.conjugate_map, np.empty((count, length, len(own)))
-            values, z[:, 0] = step.basis(theta.reshape(count * length, theta.shape[2])), start[:, own]
+            step = part.conjugate_map
+            z = np.empty((count, length, len(own)))
+            values = step.basis(theta.reshape(count * length, theta.shape[2]))
+            z[:, 0] = start[:, own]
             launch(
                 iterate, count, values, step.monomials.tree, contiguous(step.coefficients), table_of(part.map_region), z
             )
@@ -324,10 +327,13 @@ class PolynomialModel:
                 f"the model with modes={own}, or get the force from model.calibrate."
             )
         frame = self.chart.frame.matrix[0]
-        left, right = frame @ self.chart.projection, self.chart.lift @ np.linalg.inv(frame)
-        others, stop = [], 0
+        left = frame @ self.chart.projection
+        right = self.chart.lift @ np.linalg.inv(frame)
+        others = []
+        stop = 0
         for j, mode in enumerate(forced.spectrum.modes):
-            rows, unit = slice(stop, stop + mode.dimension), np.array([1, 1j])[: mode.dimension]
+            rows = slice(stop, stop + mode.dimension)
+            unit = np.array([1, 1j])[: mode.dimension]
             stop += mode.dimension
             if stop <= len(frame) and j != own and not mode.artefact:
                 others.append(Neighbour(mode.exponent, right[:, rows] @ unit.conj(), unit @ left[rows]))
@@ -370,8 +376,11 @@ class PolynomialModel:
         return replace(self, chart=wide)
 
     def sizes(self, shape: Shape) -> list[tuple[Any, Any]]:
-        chart, reduced, state = self.chart, sum(self.dimensions), shape.state
-        active, point = len(chart.projection), (len(self.rates), shape.parameters)
+        chart = self.chart
+        reduced = sum(self.dimensions)
+        state = shape.state
+        active = len(chart.projection)
+        point = (len(self.rates), shape.parameters)
         functions: list[tuple[Encoder | None, ValidRegion | None, int, int]] = [
             (chart.frame, None, active, active),
             (chart.graph, chart.graph_region, active, state),

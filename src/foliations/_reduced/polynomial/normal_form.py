@@ -21,7 +21,8 @@ def coordinates_of(reduction: "PolynomialModel") -> Coordinates:
 
 def simplify(reduction: "PolynomialModel", bundles: list[int], order: int) -> Parametrisation:
     """The normal form of the conjugate map on the manifold of some of its bundles."""
-    polynomial, grid = reduction.only.conjugate_map, reduction.grid
+    polynomial = reduction.only.conjugate_map
+    grid = reduction.grid
     space = SeriesSpace(sum(reduction.bundles[j].dimension for j in bundles), order)
     at_nodes = np.einsum("ohm,gh->gom", polynomial.coefficients, polynomial.basis(grid.nodes))
     powers = Powers(space, polynomial.monomials, grid.size)
@@ -34,7 +35,8 @@ def simplify(reduction: "PolynomialModel", bundles: list[int], order: int) -> Pa
 
 def forcing_resonance(reduction: "PolynomialModel", found: Parametrisation, modes: tuple[int, ...]) -> str:
     """A message if a term that had to be removed is close to resonance and large inside the trusted range."""
-    coordinates, monomials = coordinates_of(reduction), found.space.monomials
+    coordinates = coordinates_of(reduction)
+    monomials = found.space.monomials
     reach = reduction.support[coordinates.owner, 1]
     size = np.abs(found.modal) * (np.prod(reach[found.rows] ** monomials.powers, 1)[:, None] / reach[:, None, None])
     slowest = np.abs(coordinates.exponents[found.rows]).min()
@@ -54,7 +56,8 @@ def forcing_resonance(reduction: "PolynomialModel", found: Parametrisation, mode
 
 def normal_form(reduction: "PolynomialModel", modes: tuple[int, ...]) -> tuple[NormalForm, str]:
     """The polar equations of all the model's modes, and any warning about them."""
-    terms, cautions = [], []
+    terms = []
+    cautions = []
     for places in reduction.places:
         own, caution = _polar_terms(reduction.alone(places[0])[0].flow, tuple(modes[j] for j in places))
         among = np.eye(len(modes), dtype=int)[:, places]
@@ -67,15 +70,18 @@ def normal_form(reduction: "PolynomialModel", modes: tuple[int, ...]) -> tuple[N
 
 
 def _polar_terms(reduction: "PolynomialModel", modes: tuple[int, ...]) -> tuple[list[Term], str]:
-    count, order = sum(reduction.dimensions), reduction.only.conjugate_map.order
+    count = sum(reduction.dimensions)
+    order = reduction.only.conjugate_map.order
     found = simplify(reduction, list(range(len(modes))), order if count <= 2 else min(order, 7 if count <= 4 else 3))
-    coordinates, powers = coordinates_of(reduction), found.space.monomials.powers
+    coordinates = coordinates_of(reduction)
+    powers = found.space.monomials.powers
     field = _generator(found, coordinates.exponents, reduction.dt)
     unit = np.array([_unit_amplitude(reduction, j) for j in range(len(modes))])
     member = coordinates.owner[:, None] == np.arange(len(modes))
     terms = []
     for row, column in np.argwhere((field != 0) & (coordinates.sign >= 0)[:, None]):
-        j, radii = coordinates.owner[row], powers[column] @ member
+        j = coordinates.owner[row]
+        radii = powers[column] @ member
         angles = (powers[column] * coordinates.sign) @ member - coordinates.sign[row] * member[row]
         value = complex(field[row, column] * unit[j] / np.prod(unit**radii))
         terms.append(Term(modes[j], value, tuple(radii.tolist()), tuple(angles.tolist())))
@@ -86,7 +92,8 @@ def _generator(found: Parametrisation, exponents: Array, dt: float | None) -> Ar
     """The vector field, with the same terms, whose flow over `dt` is the normal form's map."""
     if dt is None:
         return found.dynamics
-    space, field = found.space, np.zeros_like(found.dynamics)
+    space = found.space
+    field = np.zeros_like(found.dynamics)
     field[:, space.part(1)] = np.diag(exponents)
     gaps = wrapped(space.monomials.powers @ exponents - exponents[:, None], dt) + 1e-100
     effect = np.exp(exponents * dt)[:, None] * np.expm1(gaps * dt) / gaps  # of a term of the field on the map
@@ -102,8 +109,10 @@ def _generator(found: Parametrisation, exponents: Array, dt: float | None) -> Ar
 
 def _unit_amplitude(reduction: "PolynomialModel", bundle: int) -> float:
     """The amplitude, in the user's units, of a small motion of unit radius."""
-    theta, step = reduction.grid.nodes, 1e-4 * reduction.support[bundle, 1]
-    vector, total = reduction.direction(bundle, theta), 0.0
+    theta = reduction.grid.nodes
+    step = 1e-4 * reduction.support[bundle, 1]
+    vector = reduction.direction(bundle, theta)
+    total = 0.0
     for part in (vector.real, vector.imag):
         total += ((reduction.decode(step * part, theta) - reduction.decode(-step * part, theta)) ** 2).sum(1).mean()
     return float(np.sqrt(total / reduction.bundles[bundle].dimension) / (2 * step))

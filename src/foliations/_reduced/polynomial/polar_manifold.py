@@ -33,8 +33,11 @@ class PolynomialManifold:
         self._extent = extent
         modes = tuple(modes[j] for places in reduction.places if bundle in places for j in places)
         reduction, bundle = reduction.alone(bundle)
-        self._sampling, reduction = None if reduction.only.generator is None else reduction.dt, reduction.flow
-        self._reduction, self._bundle, self._shared = reduction, bundle, len(modes) > 1
+        self._sampling = None if reduction.only.generator is None else reduction.dt
+        reduction = reduction.flow
+        self._reduction = reduction
+        self._bundle = bundle
+        self._shared = len(modes) > 1
         _require_backbone(reduction, bundle, modes)
         self._polar = Conjugacy(reduction, bundle)
         self._support = np.minimum(reduction.support[bundle], self._polar.reach)
@@ -57,9 +60,11 @@ class PolynomialManifold:
         r = np.interp(amplitudes, usable * kappa(usable), usable, right=np.nan)
         r = np.where(amplitudes <= high, np.fmin(r, usable[-1]), r)
         r = r - (r * kappa(r) - amplitudes) / (kappa(r) + r * kappa(r, 1))
-        factor, dt = self._polar.factor(r), self._reduction.dt
+        factor = self._polar.factor(r)
+        dt = self._reduction.dt
         if self._sampling is not None:
-            rate, dt = self._mean_rate(r, self._sampling), self._sampling
+            rate = self._mean_rate(r, self._sampling)
+            dt = self._sampling
             after = r * np.exp(rate.real * dt)
             frequency = rate.imag + (alpha(r) - alpha(after)) / dt
             decay = -rate.real - np.log(kappa(after) / kappa(r)) / dt
@@ -67,7 +72,8 @@ class PolynomialManifold:
             frequency = factor.imag - alpha(r, 1) * r * factor.real
             decay = -factor.real * (1 + r * kappa(r, 1) / kappa(r))
         else:
-            linear, after = self._polar.factor(np.zeros(1))[0], r * np.abs(factor)
+            linear = self._polar.factor(np.zeros(1))[0]
+            after = r * np.abs(factor)
             with np.errstate(invalid="ignore"):
                 frequency = (np.angle(linear) + np.angle(factor / linear) + alpha(r) - alpha(after)) / dt
             decay = -np.log(np.abs(factor) * kappa(after) / kappa(r)) / dt
@@ -89,10 +95,12 @@ class PolynomialManifold:
 
     def rate(self, r: Array) -> Array:
         """d(log c)/dt of the normal form's coordinate c. A step's factor gives it at the step's middle."""
-        factor, dt = self._polar.factor, self._reduction.dt
+        factor = self._polar.factor
+        dt = self._reduction.dt
         if dt is None:
             return factor(r)
-        linear, start = factor(np.zeros(1))[0], r / np.sqrt(np.abs(factor(r)))
+        linear = factor(np.zeros(1))[0]
+        start = r / np.sqrt(np.abs(factor(r)))
         return (np.log(linear) + np.log(factor(r / np.sqrt(np.abs(factor(start)))) / linear)) / dt
 
     def encode(self, x: Array) -> Array:
@@ -110,7 +118,8 @@ class PolynomialManifold:
 
     def _mean_rate(self, r: Array, dt: float) -> Array:
         """A flow's complex rate averaged over one step, by Runge-Kutta. Unlike a multiplier, it is never aliased."""
-        factor, total = self._polar.factor, np.zeros(np.shape(r), complex)
+        factor = self._polar.factor
+        total = np.zeros(np.shape(r), complex)
         count = 8 + int(min(30 * dt * np.abs(factor(np.linspace(0, self._support[1], 9)).real).max(), 1000))
         with np.errstate(all="ignore"):
             for _ in range(count):
@@ -135,7 +144,8 @@ class PolynomialManifold:
         torus = reduction.torus(self._polar.theta)[:, columns]
         circles: list[Array] = []
         lifted: list[Array] = []
-        sizes, spare = [0.0], 4
+        sizes = [0.0]
+        spare = 4
         while spare and len(circles) < _MOST_CIRCLES:
             z = self._polar.circle((len(circles) + 0.5) * self._spacing)
             lifted.append(
@@ -155,7 +165,8 @@ class PolynomialManifold:
             )
         radii = (np.arange(len(circles)) + 0.5) * self._spacing
         # A negative radius is half a turn on, which makes everything smooth through the centre.
-        both, shape = np.r_[-radii[::-1], radii], np.array(circles)
+        both = np.r_[-radii[::-1], radii]
+        shape = np.array(circles)
         surface = make_interp_spline(both, np.concatenate([np.roll(shape[::-1], ANGLES // 2, 1), shape]), 5)
         around = np.fft.irfft(1j * np.arange(ANGLES // 2 + 1)[:, None] * np.fft.rfft(shape, axis=1), axis=1)
         twist = -(surface(radii, 1) * around).sum((1, 2)) / (around**2).sum((1, 2))
@@ -170,7 +181,8 @@ def _require_backbone(reduction: "PolynomialModel", bundle: int, modes: tuple[in
     if len(modes) == 1:
         return
     coordinates = coordinates_of(reduction)
-    series, radius = simplify(reduction, [bundle], 3), reduction.support[bundle, 1]
+    series = simplify(reduction, [bundle], 3)
+    radius = reduction.support[bundle, 1]
     powers = series.space.monomials.powers
     driven = resonant_terms(coordinates, np.flatnonzero(coordinates.owner == bundle), powers, reduction.dt)
     own = coordinates.exponents[coordinates.owner == bundle]

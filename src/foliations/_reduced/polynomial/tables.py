@@ -29,7 +29,8 @@ class _Entry(NamedTuple):
 
 def flattened(reduction: "PolynomialModel", chart: Chart, wanted: Wanted) -> Compiled:
     """`chart` stands in for the model's own, and has the shapes that the kernels take and give."""
-    parts, order = reduction.parts, np.concatenate(reduction.columns)
+    parts = reduction.parts
+    order = np.concatenate(reduction.columns)
     expansions = reduction.expansions if wanted.expansion else []
     fields = reduction.fields if wanted.field else []
     entries = [
@@ -67,7 +68,8 @@ def flattened(reduction: "PolynomialModel", chart: Chart, wanted: Wanted) -> Com
 
 
 def _encoder(part: "Part") -> _Entry:
-    encoder, region = part.encoder.expanded(), part.encoder_region
+    encoder = part.encoder.expanded()
+    region = part.encoder_region
     if not isinstance(encoder, Turned):
         return _Entry(encoder, region)
     turned = region and replace(region, gauge=region.gauge @ np.linalg.inv(encoder.axes))
