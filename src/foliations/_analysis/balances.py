@@ -12,11 +12,15 @@ from .._types import Array
 from .backbone import PolarManifold
 from .response import Motion
 
-NODES = 16  # in a period, which carry seven harmonics
-_ROUNDS = 4  # of the other harmonics, each of which gains a factor of about the frequency's relative shift
-_STEP = 1e-4  # of the trusted amplitude, for derivatives of the encoder
-BEYOND = 1.5  # times the trusted radius, to which a curve is extrapolated
-_STRAY = 0.05  # of the curve's width and height: measured points further off than this count less
+NODES = 16  # in a period, which carry seven harmonics. Budget.
+_ITERATIONS = 4  # on the other harmonics; each gains a factor of about the frequency's relative shift. Budget.
+_DIFFERENCE_STEP = 1e-4  # of the encoder's finite differences, as a share of the trusted amplitude. Empirical (states).
+BEYOND = 1.5  # a response curve is extrapolated to this multiple of the trusted radius. Empirical (states, decays).
+_SMALLEST_RADIUS = 1e-3  # tables in the radius start at this share of the trusted one. Empirical (states, decays).
+_TABLE_MARGIN = 1.1  # they are extrapolated to this multiple of their last radius. Empirical (states).
+# Measured points further off than this share of the curve's width and height count less. Empirical (decays).
+_OUTLIER_DISTANCE = 0.05
+_REWEIGHTINGS = 20  # of the robust mean that gives a calibrated force. Budget.
 TURNS = np.fft.fftfreq(NODES, 1 / NODES)
 TIME = 2 * np.pi * np.arange(NODES) / NODES
 
@@ -47,7 +51,10 @@ class Forced(NamedTuple):
     calibrated: bool  # whether the force came from `Model.calibrate`
 
     def on_free_motion(self, through_encoder: Callable[["Forced"], BoundedBalance]) -> BoundedBalance:
-        """For a model of free motion, a number is a modal force, and a vector is added to the channels' rates."""
+        """Choose the balance for a model of free motion.
+
+        A number is a modal force, and a vector is added to the channels' rates.
+        """
         if not self.force.ndim:
             if self.copies == 1 and not self.calibrated:
                 raise DataError(
@@ -79,7 +86,7 @@ class Neighbour(NamedTuple):
 class ThroughEncoder:
     """dc/dt = rate(|c|) c + Dc(x) force cos(frequency t) for the normal form's c, by harmonic balance.
 
-    x is the manifold's point plus the other modes' response. Functions on the manifold are tables over its rings.
+    x is the manifold's point plus the other modes' response. Functions on the manifold are tables over its circles.
     """
 
     def __init__(self, manifold: PolarManifold, force: Array, others: list[Neighbour], columns: slice) -> None:
@@ -89,7 +96,7 @@ class ThroughEncoder:
         self._others = others
         self._force = force
         self.trusted = manifold.trusted
-        radii = self.trusted * np.r_[np.geomspace(1e-3, 0.1, 12)[:-1], np.arange(0.1, BEYOND, 0.04)]
+        radii = self.trusted * np.r_[np.geomspace(_SMALLEST_RADIUS, 0.1, 12)[:-1], np.arange(0.1, BEYOND, 0.04)]
         z, wider = (np.array([manifold.points(r) for r in radii * factor]) for factor in (1, 1 + 1e-6))
         x = manifold.decode(z.reshape(-1, 2)).reshape(*z.shape[:2], -1)
         count = int(np.argmax(np.r_[~np.isfinite(x).all((1, 2)), True]))
@@ -103,10 +110,12 @@ class ThroughEncoder:
         rest = manifold.decode(np.zeros((1, 2)))
         around = np.fft.ifft(1j * waves[:, None] * np.fft.fft(z, axis=1), axis=1).real
         to_polar = np.linalg.inv(np.stack([(wider - z) * 1e6, around], -1) / radii[:, None, None, None])
-        step = _STEP * float(np.linalg.norm(x[np.searchsorted(radii, self.trusted / 2)] - rest, axis=1).max())
+        step = _DIFFERENCE_STEP * float(
+            np.linalg.norm(x[np.searchsorted(radii, self.trusted / 2)] - rest, axis=1).max()
+        )
 
         def drive(at: Array) -> Array:
-            """Of the radius, plus i times that along the ring."""
+            """Return the force's effect on dc/dt at these points: its radial part, plus i times its tangential part."""
             size = step / np.linalg.norm(force)
             ahead, behind = (manifold.encode((at + s * force).reshape(-1, x.shape[2])) for s in (size, -size))
             return (to_polar @ (ahead - behind).reshape(*z.shape, 1))[..., 0] @ np.array([1, 1j]) / (2 * size)
@@ -130,7 +139,7 @@ class ThroughEncoder:
         force = np.cos(TIME + lead[:, None])
         harmonics = r[:, None] * (TURNS == 1) + 0j
         frequency = linear.imag
-        for _ in range(_ROUNDS):
+        for _ in range(_ITERATIONS):
             c = np.fft.ifft(harmonics, norm="forward")
             others = self._responses(frequency, lead)
             table = self._read(self._drives, c)
@@ -145,11 +154,11 @@ class ThroughEncoder:
         return Motion(change[:, 1].real, frequency[:, 0], *measure(x, lead))
 
     def _read(self, spline: Callable[[Array], Array], c: Array) -> Array:
-        level = np.log(np.clip(np.nan_to_num(np.abs(c)), 1e-3 * self.trusted, 1.1 * self.top))
+        level = np.log(np.clip(np.nan_to_num(np.abs(c)), _SMALLEST_RADIUS * self.trusted, _TABLE_MARGIN * self.top))
         return np.einsum("pnkj,pnk->pnj", spline(level), np.exp(1j * np.angle(c)[..., None] * self._waves))
 
     def _responses(self, frequency: Array, lead: Array) -> Array:
-        """The real and the imaginary part of each other mode, (points, nodes, parts)."""
+        """Return the real and the imaginary part of each other mode's linear response, as (points, nodes, parts)."""
         turn = np.exp(1j * (TIME + lead[:, None]))
         found = [np.zeros((len(lead), NODES, 0))]
         for mode in self._others:
@@ -160,7 +169,7 @@ class ThroughEncoder:
 
 
 def measure(x: Array, lead: Array) -> tuple[Array, Array]:
-    """The RMS of periods (points, nodes, channels) about the steady state, and the largest channel's phase."""
+    """Return the RMS of periods (points, nodes, channels) about the steady state, and the largest channel's phase."""
     first = np.fft.fft(x, axis=1)[:, 1]
     largest = int(np.nan_to_num(np.abs(first)).sum(0).argmax())
     return np.sqrt((x**2).sum(2).mean(1)), np.angle(first[:, largest] * np.exp(-1j * lead))
@@ -182,9 +191,9 @@ class Modal:
     @classmethod
     def of(cls, manifold: PolarManifold, channels: int, columns: slice) -> "Modal":
         everything = slice(0, channels)
-        places = np.r_[np.geomspace(1e-3, 0.1, 60)[:-1], np.linspace(0.1, 2 * BEYOND, 400)]
+        places = np.r_[np.geomspace(_SMALLEST_RADIUS, 0.1, 60)[:-1], np.linspace(0.1, 2 * BEYOND, 400)]
         trusted, high = (manifold.curve(None, part)[0].supported[1] for part in (everything, columns))
-        (curve, radii, _) = manifold.curve(trusted * places, everything)
+        curve, radii, _ = manifold.curve(trusted * places, everything)
         own = manifold.curve(high * places, columns)[1]
         rate = curve.frequency * (1j - curve.damping_ratio)
         known = np.isfinite(own)
@@ -206,7 +215,10 @@ class Modal:
         return Motion(growth, frequency, shown, np.angle(np.exp(-1j * lead)))
 
     def fitted(self, frequency: Array, shown: Array) -> tuple[float, Array]:
-        """The force whose curve passes closest to measured points, and their distances in its width and height."""
+        """Return the force whose curve passes closest to measured points, and their distances from it.
+
+        The distances are in units of the curve's width and height.
+        """
         r = shown * np.interp(shown, self.shown, self.amplitude / self.shown)
 
         def needed(frequency: Array, r: Array) -> Array:
@@ -217,9 +229,9 @@ class Modal:
         width = 2 * abs(float(np.interp(r.max(), self.amplitude, self.rate.real))) + 1e-3 * np.ptp(frequency)
         across = needed(frequency + 1e-3 * width, r) - forces
         up = needed(frequency, r + 1e-3 * r.max()) - forces
-        steep = 1e3 * np.hypot(across, up) + 1e-9 * forces
+        sensitivity = 1e3 * np.hypot(across, up) + 1e-9 * forces
         force = float(np.median(forces))
-        for _ in range(20):
-            weights = 1 / (steep**2 * np.hypot(1, (forces - force) / steep / _STRAY))
+        for _ in range(_REWEIGHTINGS):
+            weights = 1 / (sensitivity**2 * np.hypot(1, (forces - force) / sensitivity / _OUTLIER_DISTANCE))
             force = float(np.average(forces, weights=weights))
-        return force, np.abs(forces - force) / steep
+        return force, np.abs(forces - force) / sensitivity

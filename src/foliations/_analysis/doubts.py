@@ -7,7 +7,10 @@ import numpy as np
 from .._algebra.radial import pairs
 from .._types import Array
 
-TOLERANCE = np.array([0.1, 2e-3])  # of the decay rate and of the frequency: a backbone within these is right
+# A backbone counts as right within these shares of its decay rate and of its frequency. Empirical (decays, plates).
+TOLERANCE = np.array([0.1, 2e-3])
+# A decay rate counts as at least the median over this, as it may pass through 0. Empirical (decays, plates).
+_MEDIAN_DIVISOR = 3
 
 
 @dataclass(frozen=True)
@@ -21,9 +24,9 @@ class Doubt:
 
 
 def tolerance(rate: Array) -> Array:
-    """(points, 2): how far the real and the imaginary part of each rate may be off."""
+    """Return how far the real and the imaginary part of each rate may be off, as (points, 2)."""
     size = np.abs(pairs(rate))
-    size[:, 0] = np.maximum(size[:, 0], np.median(size[:, 0]) / 3 if len(size) else 0.0)  # a decay may pass through 0
+    size[:, 0] = np.maximum(size[:, 0], np.median(size[:, 0]) / _MEDIAN_DIVISOR if len(size) else 0.0)
     allowed = TOLERANCE * size + 1e-300
     # A mode that is heavily damped throughout has a broad peak, which fixes its frequency no better than its width.
     allowed[:, 1] = np.maximum(allowed[:, 1], allowed[:, 0].min() if len(size) else 0.0)

@@ -10,28 +10,44 @@ from .._solver.stopping import Stopping
 from .._solver.windows import growing_windows
 from .._types import Array
 
-_LONGEST = 2**15  # samples; more would average no noise that matters
-_STEPS = 12
-_SETTLED = 0.01  # of one value's squared miss: a step that gains less moves the start by a tenth of its scatter
-_CHANCE = 3.0, 8.0  # variances for each unknown, and in all, that a longer orbit may lose on a shorter window
-# a miss over the motion, and a fall in its square, that show a recent hit
-_DISTURBED = 0.1
-_FAR_BETTER = 0.05
-_PHASES = 12  # first guesses of each phase, if it is unknown
+_LONGEST_WINDOW = 2**15  # samples; more would average no noise that matters. Budget.
+_MOST_STEPS = 12  # of Gauss-Newton on one window. Budget.
+# A fit ends at a step that gains less than this share of one value's squared residual. Such a step moves the start by
+# sqrt(0.01), a tenth of its standard error.
+_LEAST_GAIN = 0.01
+# A longer orbit may raise the squared residuals on a shorter window by this many variances for each unknown.
+# Empirical (states, decays).
+_CHANCE_PER_UNKNOWN = 3.0
+_CHANCE_OFFSET = 8.0  # variances that it may add besides. Empirical (states, decays).
+_MOST_REFUSALS = 2  # windows stop growing after so many in a row; one may be chance. Empirical (states, decays).
+# Caps the residuals' lag-one correlation in their effective variance. Empirical (states, decays).
+_MOST_CORRELATION = 0.8
+# An RMS residual above this share of the motion starts a search for a recent hit. Empirical (decays).
+_HIT_RESIDUAL = 0.1
+_HIT_GAIN = 0.05  # there was one if a shorter window cuts the mean square residual to this share. Empirical (decays).
+_HIT_SHRINK = 0.8  # the ratio of successive windows in that search. Empirical (decays).
+_PHASE_GUESSES = 12  # first guesses of each phase, if it is unknown. Budget.
+_REFINED_GUESSES = 3  # the best of them, which are refined. Budget.
+_SIZE_FLOOR = 1e-3  # a value's RMS motion counts as at least this share of the largest. Empirical (states, decays).
+# In the weights, its noise counts as at least this share of its motion. Empirical (states, decays).
+_NOISE_FLOOR = 1e-2
+_SAMPLES_AN_EXPONENT = 8  # a window needs so many for each of `History.others` to project them out. Empirical (decays).
+_RCOND = 1e-6  # that projection drops singular values below this share of the largest. Empirical (decays).
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """How unknowns (candidates, count) at sample `first` miss the samples up to `stop`."""
+    """The problem of fitting an orbit's start to a measured history."""
 
-    residuals: Callable[[Array, int, int], Array]  # (candidates, samples, values)
+    # Of unknowns (candidates, count) at sample `first`, on the samples up to `stop`: (candidates, samples, values).
+    residuals: Callable[[Array, int, int], Array]
     guess: Callable[[int, int, Array], Array]  # the state, from those samples and the phases' offset
     sizes: Array  # the state's usual size, by coordinate
     phases: int  # unknown offsets of the phases, which follow the state
     length: int
     shortest: int  # samples that determine the state
     least: int  # samples that will do after a hit
-    others: Array  # exponents, a sample, of what else may be in the signals
+    others: Array  # exponents per sample of what else may be in the signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,98 +59,108 @@ class Estimate:
 
 
 def estimate(history: History) -> Estimate:
-    """Windows grow back from the last sample, for as long as their orbits fit the later samples as well."""
+    """Fit windows that grow back from the last sample, for as long as their orbits fit the later samples as well."""
     window = min(history.shortest, history.length)
     best, weight = _first_fit(history, history.length - window)
     if (recent := _since_a_hit(history, best, weight)) is not None:
         return recent
     refused = 0
-    while window < min(history.length, _LONGEST) and refused < 2:  # one refusal may be chance
+    while window < min(history.length, _LONGEST_WINDOW) and refused < _MOST_REFUSALS:
         window = history.length if 3 * window > history.length else 2 * window
         trial = _follow(history, history.length - window, best.unknowns[len(history.sizes) :], weight)
         count = len(best.unknowns)
         own = best.residual * weight
-        later = _without(history, trial.residual[None, -len(own) :])[0][0] * weight
-        lost = (later**2).sum() - (own**2).sum()
-        allowed = (_CHANCE[0] * count + _CHANCE[1]) * _variance(own, count)
-        best, refused = (trial, 0) if lost <= allowed else (best, refused + 1)
+        later = _projected(history, trial.residual[None, -len(own) :])[0][0] * weight
+        increase = (later**2).sum() - (own**2).sum()
+        allowed = (_CHANCE_PER_UNKNOWN * count + _CHANCE_OFFSET) * _variance(own, count)
+        if increase <= allowed:
+            best = trial
+            refused = 0
+        else:
+            refused += 1
     return best
 
 
 def _since_a_hit(history: History, usual: Estimate, weight: Array) -> Estimate | None:
-    """The longest of the shorter windows, if one of them is explained far better than the usual one."""
+    """Look for a recent hit: return the longest shorter window that is fitted far better than `usual`, if any."""
     window = len(usual.residual)
     count = len(usual.unknowns)
     fits = []
-    if _rest(usual, weight, count) < _DISTURBED**2 * np.mean((_still(history, usual.first) * weight) ** 2):
+    if _mean_square(usual, weight, count) < _HIT_RESIDUAL**2 * np.mean((_motion(history, usual.first) * weight) ** 2):
         return None
-    while (window := int(0.8 * window)) >= history.least:
+    while (window := int(_HIT_SHRINK * window)) >= history.least:
         fits.append(_follow(history, history.length - window, usual.unknowns[len(history.sizes) :], weight))
-    rests = np.nan_to_num([_rest(fit, weight, count) for fit in fits], nan=np.inf)
-    if not rests.min(initial=np.inf) < _FAR_BETTER * _rest(usual, weight, count):
+    squares = np.nan_to_num([_mean_square(fit, weight, count) for fit in fits], nan=np.inf)
+    if not squares.min(initial=np.inf) < _HIT_GAIN * _mean_square(usual, weight, count):
         return None
-    return fits[int(np.argmax(rests <= rests.min() / np.sqrt(_FAR_BETTER)))]
+    return fits[int(np.argmax(squares <= squares.min() / np.sqrt(_HIT_GAIN)))]
 
 
-def _rest(fit: Estimate, weight: Array, count: int) -> float:
+def _mean_square(fit: Estimate, weight: Array, count: int) -> float:
     return float(((fit.residual * weight) ** 2).sum()) / max(fit.residual.size - count, 1)
 
 
-def _still(history: History, first: int) -> Array:
-    """The motion from that sample on."""
+def _motion(history: History, first: int) -> Array:
+    """Return the motion about the steady state from sample `first` on, as the residuals of a start at rest."""
     return history.residuals(np.zeros((1, len(history.sizes) + history.phases)), first, history.length)[0]
 
 
 def _variance(residual: Array, count: int) -> float:
-    """That of independent noise which would move a fit as much. Misses that are alike count as fewer."""
+    """Return the variance of independent noise that would move a fit as much as these correlated residuals."""
     total = float((residual**2).sum()) + 1e-300
-    echo = float(np.clip((residual[1:] * residual[:-1]).sum() / total, 0.0, 0.8))
-    return total / max(residual.size - count, 1) * (1 + echo) / (1 - echo)
+    correlation = float(np.clip((residual[1:] * residual[:-1]).sum() / total, 0.0, _MOST_CORRELATION))
+    return total / max(residual.size - count, 1) * (1 + correlation) / (1 - correlation)
 
 
 def _first_fit(history: History, first: int) -> tuple[Estimate, Array]:
-    """On the shortest window, with the weight that each value's misses earn it."""
-    size = np.sqrt((_still(history, first) ** 2).mean(0))
-    size = np.maximum(size, 1e-3 * size.max()) + 1e-300
-    turns = (
-        np.indices((_PHASES,) * history.phases).reshape(history.phases, _PHASES**history.phases).T * 2 * np.pi / _PHASES
+    """Fit the shortest window, and return the fit with a weight for each value, the inverse of its RMS residual."""
+    size = np.sqrt((_motion(history, first) ** 2).mean(0))
+    size = np.maximum(size, _SIZE_FLOOR * size.max()) + 1e-300
+    offsets = (
+        np.indices((_PHASE_GUESSES,) * history.phases).reshape(history.phases, _PHASE_GUESSES**history.phases).T
+        * 2
+        * np.pi
+        / _PHASE_GUESSES
     )
-    starts = np.array([np.r_[history.guess(first, history.length, turn), turn] for turn in turns])
+    starts = np.array([np.r_[history.guess(first, history.length, offset), offset] for offset in offsets])
     costs = np.nan_to_num(((history.residuals(starts, first, history.length) / size) ** 2).sum((1, 2)), nan=np.inf)
-    fits = [_refine(history, starts[k], first, history.length, 1 / size) for k in np.argsort(costs)[:3]]
+    fits = [_refine(history, starts[k], first, history.length, 1 / size) for k in np.argsort(costs)[:_REFINED_GUESSES]]
     fit = min(fits, key=lambda f: float(np.nan_to_num(((f.residual / size) ** 2).sum(), nan=np.inf)))
-    weight = 1 / np.hypot(np.nan_to_num(np.sqrt((fit.residual**2).mean(0))), 1e-2 * size)
+    weight = 1 / np.hypot(np.nan_to_num(np.sqrt((fit.residual**2).mean(0))), _NOISE_FLOOR * size)
     return _refine(history, fit.unknowns, first, history.length, weight), weight
 
 
-def _follow(history: History, first: int, turn: Array, weight: Array) -> Estimate:
-    """A short orbit forgives a poor guess, and starts a longer one."""
+def _follow(history: History, first: int, phase_offset: Array, weight: Array) -> Estimate:
+    """Fit the orbit from sample `first` on growing windows, because a short orbit forgives a poor guess."""
     windows = list(growing_windows(history.shortest, history.length - first))
-    unknowns = np.r_[history.guess(first, first + windows[0], turn), turn]
+    unknowns = np.r_[history.guess(first, first + windows[0], phase_offset), phase_offset]
     for window in windows:
         fit = _refine(history, unknowns, first, first + window, weight)
         unknowns = fit.unknowns
     return fit
 
 
-def _without(history: History, residuals: Array) -> tuple[Array, Array]:
-    """The misses less an offset and the other modes, and that offset. A short window cannot tell them from its own."""
+def _projected(history: History, residuals: Array) -> tuple[Array, Array]:
+    """Return the residuals with an offset and the other modes projected out, and that offset.
+
+    A short window is left as it is, because it cannot tell them from the model's own motion.
+    """
     time = np.arange(residuals.shape[1])
-    if not len(history.others) or len(time) < max(history.shortest, 8 * len(history.others)):
+    if not len(history.others) or len(time) < max(history.shortest, _SAMPLES_AN_EXPONENT * len(history.others)):
         return residuals, 0 * residuals[:, 0]
     waves = np.exp(np.outer(time, history.others))
     shapes = np.c_[waves.real, waves.imag[:, history.others.imag != 0]]
-    fitted = np.linalg.pinv(shapes, 1e-6) @ residuals
+    fitted = np.linalg.pinv(shapes, _RCOND) @ residuals
     return residuals - shapes @ fitted, fitted[:, 0]
 
 
 def _refine(history: History, unknowns: Array, first: int, stop: int, weight: Array) -> Estimate:
     def residuals(starts: Array) -> list[Array]:
-        return [_without(history, history.residuals(starts[0], first, stop))[0] * weight]
+        return [_projected(history, history.residuals(starts[0], first, stop))[0] * weight]
 
     sizes = np.r_[history.sizes, np.ones(history.phases)]
     values = (stop - first) * len(weight)
-    stopping = Stopping(_STEPS, _SETTLED / values, floor=1e-24 * values)
+    stopping = Stopping(_MOST_STEPS, _LEAST_GAIN / values, floor=1e-24 * values)
     best = fit_starts(residuals, unknowns[None], sizes, len(history.sizes), stopping)
-    residual, offset = _without(history, history.residuals(best, first, stop))
+    residual, offset = _projected(history, history.residuals(best, first, stop))
     return Estimate(best[0], first, residual[0], offset[0])

@@ -15,8 +15,13 @@ from .._linear.bundles import Bundle
 from .._linear.spectrum import exponent_of
 from .._types import Array
 
-EXACT = 1e-9  # of the exponents involved: a smaller gap is only rounding
-_DETUNING = 0.08  # of the slowest frequency involved: closer than this is an internal resonance
+EXACT = 1e-9  # a gap below this share of the exponents involved is only rounding. Empirical (states, equations).
+# For that test, an exponent counts as at least this share of the largest. Empirical (states, equations).
+_EXPONENT_FLOOR = 1e-4
+# A gap below this share of the slowest frequency is an internal resonance. Empirical (states, equations).
+_DETUNING = 0.08
+# The highest order at which a resonance counts if only aliasing makes it. Empirical (states, equations).
+_ALIASED_ORDER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,7 @@ class Coordinates:
 
     @classmethod
     def of(cls, bundles: Sequence[Bundle], values: Array, dt: float | None) -> "Coordinates":
-        """`values` is the bundles' basis at the nodes."""
+        """Build the coordinates of these bundles. `values` is the bundles' basis at the nodes."""
         owner = []
         sign = []
         exponents = []
@@ -58,34 +63,39 @@ class Parametrisation:
 
 
 def wrapped(gap: Array, dt: float | None) -> Array:
-    """A difference of exponents as the samples see it: angles count modulo 2 pi."""
+    """Wrap a difference of exponents as sampling does, so that the angle of a step counts modulo 2 pi."""
     return gap if dt is None else gap.real + 1j * ((gap.imag * dt + np.pi) % (2 * np.pi) - np.pi) / dt
 
 
 def resonant_terms(coordinates: Coordinates, rows: Array, powers: Array, dt: float | None) -> Array:
-    """Which monomials (columns) stay in each coordinate's equation (rows): those that turn with it."""
+    """Mark the monomials (columns) that stay in each coordinate's equation (rows): those that turn with it.
+
+    These are the terms for which equation (39) of arXiv:2403.14514 is used.
+    """
     exponents = coordinates.exponents
     owner = coordinates.owner
     sign = coordinates.sign
-    charges = (owner[:, None] == np.unique(owner)) * sign[:, None]
-    surplus = (powers @ charges[rows])[None] - charges[:, None]
+    windings = (owner[:, None] == np.unique(owner)) * sign[:, None]
+    surplus = (powers @ windings[rows])[None] - windings[:, None]
     turning = exponents.imag * np.abs(sign)
     mismatch = (powers @ turning[rows])[None] - turning[:, None]
     detuning = np.abs(wrapped(1j * mismatch, dt))
     slowest = np.abs(turning[rows][sign[rows] != 0]).min(initial=np.inf)
-    # Within one mode a match is an accident of the sampling, which a flow's terms do not feel.
+    # Within one mode a match is an accident of the sampling, which a flow's terms do not feel. So is an aliased
+    # match of high order.
     between_modes = np.count_nonzero(surplus, axis=-1) > 1
-    between_modes &= (powers.sum(1) <= 3) | (np.abs(mismatch) < _DETUNING * slowest)  # so are high aliases
+    between_modes &= (powers.sum(1) <= _ALIASED_ORDER) | (np.abs(mismatch) < _DETUNING * slowest)
     return ~surplus.any(-1) | between_modes & (detuning < _DETUNING * slowest)
 
 
 def divisors_of(sums: Array, targets: Array, grid: Grid, rates: Array, dt: float | None) -> tuple[Array, Array]:
-    """The gaps (targets, monomials, waves) between exponents, and what the invariance equation divides by.
+    """Return the gaps (targets, monomials, waves) between exponents, and the homological equation's divisors.
 
-    An exact resonance gets a tiny divisor, so its term is huge if present and negligible if not.
+    For a map they are those of equation (38) of arXiv:2403.14514. An exact resonance gets a tiny divisor, so its term
+    is huge if present and negligible if not.
     """
     gaps = wrapped(sums[:, None] + 1j * grid.waves @ rates - targets[:, None, None], dt)
-    floor = EXACT * np.maximum(np.abs(targets), 1e-4 * (np.abs(targets).max() or 1.0))[:, None, None]
+    floor = EXACT * np.maximum(np.abs(targets), _EXPONENT_FLOOR * (np.abs(targets).max() or 1.0))[:, None, None]
     safe = np.where(np.abs(gaps) > floor, gaps, floor)
     return gaps, safe if dt is None else np.exp(targets * dt)[:, None, None] * np.expm1(safe * dt)
 
@@ -103,6 +113,9 @@ def parametrise(
 
     `nonlinear(embedding, degree)` is called for degree 2, 3, ... with the lower degrees filled in, and returns
     the terms of that degree of the map or field applied to the embedding, shape (n, terms, nodes).
+
+    For a map this solves equation (34) of arXiv:2403.14514 through the homological equation (37), and for a flow it
+    solves equation (45).
     """
     rows = np.flatnonzero(np.isin(coordinates.owner, bundles))
     exponents = coordinates.exponents
@@ -136,7 +149,7 @@ def parametrise(
 
 
 def lie_operator(space: SeriesSpace, field: Array) -> Any:
-    """Row m is the rate of change of monomial m along a vector field (variables, monomials). A sparse matrix."""
+    """Return the sparse matrix whose row m is monomial m's rate of change along a field (variables, monomials)."""
     from scipy.sparse import coo_array
 
     triples = np.concatenate(space.triples)

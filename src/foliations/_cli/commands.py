@@ -31,6 +31,8 @@ from .inputs import cluster, embedded, inputs_for, recordings, recordings_for
 from .paths import expanded, require_export, require_outputs
 from .values import per_unit_time
 
+_CONFIDENCE = 0.95  # of a backbone's bands, unless --confidence is given. Convention.
+
 
 def demo(options: Namespace, console: Console) -> None:
     _prepare(options, console, [])
@@ -43,7 +45,7 @@ def demo(options: Namespace, console: Console) -> None:
         what = "the forced Shaw-Pierre oscillator"
         choices = {"order": 5, "harmonics": 5}
     console.say(f"simulated {what}: {describe(dataset_of(data))}")
-    confidence = 0.95 if options.report else None
+    confidence = _CONFIDENCE if options.report else None
     model = identify(data, uncertainty=bool(confidence), progress=False if options.quiet else None, **choices)
     _deliver(
         model,
@@ -71,7 +73,7 @@ def fit(options: Namespace, console: Console) -> None:
     if options.at is not None and np.size(options.at) != data.parameter.shape[1]:
         count = data.parameter.shape[1]
         raise DataError(f"--at has {np.size(options.at)} value(s) for {count} parameter(s). See --parameter.")
-    confidence = options.confidence or (0.95 if options.uncertainty or options.report else None)
+    confidence = options.confidence or (_CONFIDENCE if options.uncertainty or options.report else None)
     data = embedded(data, options, console)
     with cluster(options.scheduler) as client:
         model = identify(
@@ -179,7 +181,7 @@ def compare(options: Namespace, console: Console) -> None:
 
 
 def _simulate(model: Model, inputs: Dataset, steps: int | None) -> None:
-    """From rest, where no response was measured."""
+    """Write a simulation from rest under these inputs, for files in which no response was measured."""
     tables = []
     for run in range(len(inputs)):
         u = inputs.recorded(run, 0, None if steps is None else steps + 1)
@@ -197,7 +199,7 @@ def _write_predictions(names: tuple[str, ...], tables: list[Array]) -> None:
 def _predicted(
     model: Model, recorded: Recorded, index: int, steps: int | None, history: int | None, console: Console
 ) -> Array:
-    """Rows (run, time, predicted signals, measured signals) of one stretch."""
+    """Return the rows (run, time, predicted signals, measured signals) of one stretch."""
     data = recorded.data
     start = recorded.start(record_of(model), index, history)
     if start is None:
@@ -220,7 +222,7 @@ def _prepare(options: Namespace, console: Console, inputs: list[str], checkpoint
 
 
 def _deliver(model: Model, data: Dataset, view: View, sources: list[str], options: Namespace, console: Console) -> None:
-    """The model is saved first, because it is what took the time."""
+    """Save the model, write the report and print the results. Saving comes first, because the fit took the time."""
     if options.output is not None:
         model.save(options.output)
         console.say(f"saved the model to {options.output}")

@@ -46,7 +46,8 @@ class Console:
             _line(text)
 
     def warn(self, message: Any, *_: Any, **__: Any) -> None:
-        if (text := in_options(str(message))) not in self.warnings:
+        text = in_options(str(message))
+        if text not in self.warnings:
             self.warnings.append(text)
             _line(f"warning: {text}")
 
@@ -72,7 +73,7 @@ def in_options(message: str) -> str:
 
 
 def write_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
-    """A table of numbers on standard output."""
+    """Write a table of numbers to standard output."""
     sys.stdout.write(csv_line(header))
     csv.writer(sys.stdout, lineterminator="\n").writerows([f"{value:.15g}" for value in row] for row in rows)
 

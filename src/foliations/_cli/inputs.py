@@ -11,6 +11,7 @@ from .._data.dataset import Dataset
 from .._data.trajectories import dataset_of, trajectories_of
 from .._data.units import factor, folded
 from .._exceptions import DataError
+from .._model.arguments import STEP_TOLERANCE
 from .._model.model import Model, record_of
 from .._readers.read import read
 from .._readers.table import StepUnknown, UnknownColumn
@@ -27,14 +28,15 @@ _READING = (
 def recordings(options: Namespace, console: Console) -> Dataset:
     rates = per_unit_time(options.forcing_frequency, "s")
     data = dataset_of(read(*options.files, forcing_frequency=rates, **_reading(options)))
-    if (own := per_unit_time(options.forcing_frequency, data.time_unit)) != rates:  # only the files know their unit
+    own = per_unit_time(options.forcing_frequency, data.time_unit)
+    if own != rates:  # only the files know their unit
         data = dataset_of(read(*options.files, forcing_frequency=own, **_reading(options)))
     console.say(f"read {describe(data)}")
     return data
 
 
 def recordings_for(model: Model, options: Namespace, console: Console) -> Dataset:
-    """The files, prepared as the model's own data were."""
+    """Read the files, and prepare them as the model's own data were."""
     delays = (0,) if record_of(model).windowed else record_of(model).delays
     given = _reading(options)
     names = model.channels[: len(model.channels) // len(delays)]
@@ -69,7 +71,8 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Datase
     own = (*model.units[: len(names)], record_of(model).spectrum.time_unit)
     drive = record_of(model).reduction.inputs
     units = list(zip((*names, "time"), (*data.units, data.time_unit), own, strict=True))
-    units += zip(drive.names, data.inputs.units, drive.units, strict=False) if drive and data.inputs else []
+    if drive and data.inputs:
+        units += zip(drive.names, data.inputs.units, drive.units, strict=False)
     for name, unit, wanted in units:
         if factor(unit, wanted) != 1:
             raise DataError(f"The files have {name} in {unit}, but the model has it in {wanted}. Convert them first.")
@@ -77,13 +80,12 @@ def recordings_for(model: Model, options: Namespace, console: Console) -> Datase
 
 
 def inputs_for(model: Model, options: Namespace) -> Dataset:
-    """Files that hold only a driven model's inputs, as their channels."""
+    """Read files that hold only a driven model's inputs, which become the data's channels."""
     chosen: dict[str, Any] = _reading(options) | {"channels": options.inputs or model.inputs, "inputs": None}
     data = dataset_of(read(*options.files, **chosen))
     drive = record_of(model).reduction.inputs
-    if not np.isclose(data.dt, model.dt or 0.0, 2e-4, 0) or {
-        factor(*pair) for pair in zip(data.units, drive.units, strict=False)
-    } - {1}:
+    same_step = np.isclose(data.dt, model.dt or 0.0, STEP_TOLERANCE, 0)
+    if not same_step or any(factor(*pair) != 1 for pair in zip(data.units, drive.units, strict=False)):
         raise DataError(
             f"The inputs need the model's step of {model.dt:.8g} and its units. Convert or --resample them."
         )
@@ -91,7 +93,7 @@ def inputs_for(model: Model, options: Namespace) -> Dataset:
 
 
 def embedded(data: Dataset, options: Namespace, console: Console) -> Dataset:
-    """In delay coordinates, if they are asked for."""
+    """Return the data in delay coordinates, if the options ask for them."""
     if options.delays is None and options.lag is None:
         return data
     data = dataset_of(trajectories_of(data).embed(options.delays, lag=options.lag))
@@ -102,7 +104,7 @@ def embedded(data: Dataset, options: Namespace, console: Console) -> Dataset:
 
 @contextmanager
 def cluster(address: str | None) -> Iterator[Any]:
-    """A client of the scheduler at this address, if there is one."""
+    """Yield a client of the scheduler at this address, or None without an address."""
     if address is None:
         yield None
         return

@@ -11,10 +11,17 @@ from .._exceptions import DataError
 from .._export.c_source import SIGNATURE
 from .._model.modal_files import TABLES, is_modal_table
 
+_PAGE_BYTES = 1024  # at a file's start, in which an HTML page is recognised. Convention.
+_EXPORT_BYTES = 600  # at a file's start, in which an export's signature is looked for. Convention.
+
 
 def expanded(patterns: Sequence[str]) -> list[str]:
-    """Windows shells leave wildcards to the program."""
-    return [path for p in patterns for path in ([] if os.path.exists(p) else sorted(glob.glob(p))) or [p]]
+    """Expand wildcards, which Windows shells leave to the program."""
+    paths: list[str] = []
+    for pattern in patterns:
+        matches = [] if os.path.exists(pattern) else sorted(glob.glob(pattern))
+        paths += matches or [pattern]
+    return paths
 
 
 def require_outputs(inputs: Sequence[str], **outputs: str | None) -> None:
@@ -39,9 +46,14 @@ def _same(a: str, b: str) -> bool:
 
 
 def require_export(path: str) -> None:
-    """A header is written beside C source, so that must be free too."""
+    """Refuse an export that cannot be written. A header is written beside C source, so that must be free too."""
     stem, suffix = os.path.splitext(path)
-    for name in [path, stem + ".h"] if suffix == ".c" else [path] * (suffix.lower() in (".fmu", *TABLES)):
+    names: list[str] = []
+    if suffix == ".c":
+        names = [path, stem + ".h"]
+    elif suffix.lower() in (".fmu", *TABLES):
+        names = [path]
+    for name in names:
         _require_writable(name, name, "an exported model", _is_export)
 
 
@@ -62,14 +74,14 @@ def _require_writable(label: str, path: str, kind: str, is_of_kind: Callable[[st
 
 def _is_page(path: str) -> bool:
     with open(path, "rb") as file:
-        return b"<html" in file.read(1024).lower()
+        return b"<html" in file.read(_PAGE_BYTES).lower()
 
 
 def _is_export(path: str) -> bool:
     with suppress(zipfile.BadZipFile, KeyError), zipfile.ZipFile(path) as archive:
         return b'generationTool="foliations' in archive.read("modelDescription.xml")
     with open(path, "rb") as file:
-        start = file.read(600)
+        start = file.read(_EXPORT_BYTES)
     return SIGNATURE.encode() in start or is_modal_table(start)
 
 

@@ -34,7 +34,7 @@ def run(arguments: Sequence[str] | None) -> int:
         return console.fail(str(error), 1)
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again on exit
-        return 141
+        return 141  # 128 + SIGPIPE, as a shell reports it
     except OSError as error:
         return console.fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
     except MemoryError:

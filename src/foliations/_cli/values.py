@@ -51,7 +51,7 @@ def modes(text: str) -> int | str | tuple[int | str, ...]:
 
 
 def frequencies(text: str) -> list[tuple[float, bool]]:
-    """Radians, and whether they are per second, as with a unit, or per unit of the files' time."""
+    """Parse frequencies into radians, each with whether it is per second (it had a unit) or per the files' time."""
     found = [re.fullmatch(r"(.*?)\s*(k?hz|rad/s)?", item.strip().lower()) for item in text.split(",")]
     try:
         return [(number(m[1]) * {"hz": 2 * np.pi, "khz": 2e3 * np.pi}.get(m[2], 1.0), bool(m[2])) for m in found if m]
@@ -60,7 +60,7 @@ def frequencies(text: str) -> list[tuple[float, bool]]:
 
 
 def points(text: str) -> tuple[list[tuple[float, bool]], list[float]]:
-    """`frequencies`, and an amplitude at each."""
+    """Parse FREQUENCY:RMS pairs into `frequencies` and an amplitude at each."""
     items = [item.split(":") for item in text.split(",")]
     if any(len(item) != 2 for item in items):
         raise ArgumentTypeError(f"{text!r} is not a list of FREQUENCY:RMS, such as 31.5Hz:2.1,32Hz:4")
@@ -68,12 +68,12 @@ def points(text: str) -> tuple[list[tuple[float, bool]], list[float]]:
 
 
 def per_unit_time(given: list[tuple[float, bool]] | None, time_unit: str) -> list[float] | None:
-    """`frequencies` in radians per this unit."""
+    """Convert the result of `frequencies` to radians per this unit of time."""
     return None if given is None else [value * (seconds_in(time_unit) if named else 1) for value, named in given]
 
 
 def names(text: str) -> list[str]:
-    """A name that holds a comma goes in double quotes."""
+    """Parse a list of names. One that holds a comma goes in double quotes."""
     found = [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
     if not found or not all(found):
         raise ArgumentTypeError(f"{text!r} is not a list of names or numbers, such as x,v")

@@ -14,9 +14,12 @@ from .._exceptions import DataError, warn
 from .._types import Array
 from .record import Record
 
+# The relative difference up to which data's step and frequencies are the model's. Empirical (files).
+STEP_TOLERANCE = 2e-4
+
 
 def flatten(name: str, value: Any, size: int, phase: Any, phases: int) -> tuple[Array, Array, tuple[int, ...]]:
-    """(points (count, size), phases (count, phases), the leading shape that they broadcast to)."""
+    """Return points (count, size), phases (count, phases), and the leading shape that they broadcast to."""
     points = real(name, value)
     if points.shape[-1:] != (size,):
         raise DataError(f"{name} must have {size} coordinates on its last axis, but has shape {points.shape}.")
@@ -41,7 +44,7 @@ def flatten(name: str, value: Any, size: int, phase: Any, phases: int) -> tuple[
 
 
 def flatten_states(record: Record, name: str, value: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
-    """`flatten` for states. A windowed model takes the first samples of (..., time, channels)."""
+    """Apply `flatten` to states. A windowed model takes the first samples of (..., time, channels)."""
     history = record.summary.history
     count = len(record.channels)
     if history > 1:
@@ -56,7 +59,7 @@ def flatten_states(record: Record, name: str, value: Any, phase: Any) -> tuple[A
 
 
 def flatten_reduced(record: Record, z: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
-    """`flatten` for reduced states. Auxiliary coordinates that are left out take their values on the manifold."""
+    """Apply `flatten` to reduced states. Auxiliary coordinates that are left out take their values on the manifold."""
     reduction = record.reduction
     graph = record.auxiliary
     if graph is None or np.shape(z)[-1:] != (graph.variables,):
@@ -66,12 +69,12 @@ def flatten_reduced(record: Record, z: Any, phase: Any) -> tuple[Array, Array, t
 
 
 def flatten_windows(record: Record, name: str, value: Any, phase: Any) -> tuple[Array, Array, tuple[int, ...]]:
-    """`flatten_states` with every sample of a window, as the kernels take it."""
+    """Apply `flatten_states`, but keep every sample of a window, as the kernels need."""
     return flatten_states(replace(record, delays=tuple(range(record.summary.history))), name, value, phase)
 
 
 def flatten_step(record: Record, z: Any, phase: Any, inputs: Any) -> tuple[Array, Array, Array, tuple[int, ...]]:
-    """`flatten_reduced` with the inputs' taps after the phases. Without `inputs`, any are idle."""
+    """Apply `flatten_reduced`, and return the inputs' taps after the phases. Without `inputs`, they are idle."""
     points, theta, shape = flatten_reduced(record, z, phase)
     taps = record.reduction.inputs.window(inputs)
     try:
@@ -84,7 +87,7 @@ def flatten_step(record: Record, z: Any, phase: Any, inputs: Any) -> tuple[Array
 
 
 def _rows(array: Array, shape: tuple[int, ...]) -> Array:
-    """Broadcast to this leading shape, which is then flattened."""
+    """Broadcast an array to this leading shape, and flatten that into rows."""
     whole = array if array.shape[:-1] == shape else np.broadcast_to(array, (*shape, array.shape[-1]))
     return whole.reshape(prod(shape), array.shape[-1])
 
@@ -98,7 +101,7 @@ def channel_number(channel: Any, names: tuple[str, ...]) -> int:
 
 
 def parameter_values(span: Span | None, value: Any) -> Array:
-    """The value scaled to the sampled range, with a warning if it lies outside."""
+    """Scale a parameter's value to the sampled range, and warn if it lies outside."""
     if span is None:
         raise DataError("This model has no parameter. To get one, pass `parameter` to Trajectories.")
     values = np.atleast_1d(real("value", value))
@@ -127,5 +130,5 @@ def require_compatible(record: Record, data: Dataset) -> None:
     if record.span is not None:
         pairs["number of parameters"] = (data.parameter.shape[1], len(record.span.low))
     for name, (given, own) in pairs.items():
-        if np.shape(given) != np.shape(own) or not np.allclose(given, own, rtol=2e-4, atol=0):
+        if np.shape(given) != np.shape(own) or not np.allclose(given, own, rtol=STEP_TOLERANCE, atol=0):
             raise DataError(f"data differ from the model in {name}: {given} against {own}. Prepare them alike.")

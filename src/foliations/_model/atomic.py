@@ -10,7 +10,7 @@ from typing import IO
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A binary file that takes the place of `path` only if the block completes."""
+    """Open a binary file that takes the place of `path` only if the block completes."""
     target = os.path.realpath(path)
     if os.path.exists(target) and not os.path.isfile(target):  # a device or a pipe must not be replaced
         with open(path, "wb") as file:

@@ -8,14 +8,14 @@ import numpy as np
 from .._data.batch import by_need, ranges
 from .._types import Array
 
-# on each side, and in which they are compared
-_POINTS = 1024
-_DIRECTIONS = 8
+_POINTS = 1024  # samples that are kept of each kind of run. Budget.
+_DIRECTIONS = 8  # principal components in which states are compared. Empirical (states).
+_EARLY = 0.1  # a sample's weight has halved after this share of the mean run's length. Empirical (states).
 
 
 @dataclass(frozen=True, eq=False)
 class Basin:
-    """Samples of both kinds of run, as states @ projection.T. A start belongs with its nearest."""
+    """A nearest-neighbour classifier of starts. It holds samples of both kinds of run, as states @ projection.T."""
 
     projection: Array
     own: Array
@@ -27,7 +27,7 @@ class Basin:
 
     @classmethod
     def of(cls, own: Sequence[Array], foreign: Sequence[Array]) -> "Basin":
-        """From runs (time, channels)."""
+        """Build it from the runs (time, channels) that settled in the model's steady state, and from the others."""
         inside = _samples(own)
         outside = _samples(foreign)
         both = np.vstack([inside, outside])
@@ -42,16 +42,16 @@ class Basin:
         return np.asarray(KDTree(self.foreign).query(points)[0] < KDTree(self.own).query(points)[0])
 
     def widened(self, mean: Array, shapes: Array) -> "Basin":
-        """For the channels mean + components @ shapes, of whose components it was made."""
+        """Turn a basin of principal components into one of the channels, mean + components @ shapes."""
         projection = self.projection @ shapes
         shift = projection @ mean
         return replace(self, projection=projection, own=self.own + shift, foreign=self.foreign + shift)
 
 
 def _samples(runs: Sequence[Array]) -> Array:
-    """Mostly early ones, because the runs differ there and end alike."""
+    """Draw samples from the runs, mostly early ones, because the runs differ there and end alike."""
     lengths = np.array([len(run) for run in runs])
     x = np.vstack(runs)
     age = ranges(0 * lengths, lengths)
     known = np.isfinite(x).all(1)
-    return x[known][by_need(1 / (age[known] + 0.1 * lengths.mean()), _POINTS)[0]]
+    return x[known][by_need(1 / (age[known] + _EARLY * lengths.mean()), _POINTS)[0]]

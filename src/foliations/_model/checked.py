@@ -37,7 +37,10 @@ def encode(record: Record, name: str, x: Array, theta: Array) -> Array:
 
 
 def check_basin(record: Record, name: str, x: Array) -> None:
-    if record.basin is not None and (foreign := record.basin.excludes(x[:, : record.basin.projection.shape[1]])).any():
+    if record.basin is None:
+        return
+    foreign = record.basin.excludes(x[:, : record.basin.projection.shape[1]])
+    if foreign.any():
         warn(
             f"{name} lies among the runs that settled in another steady state, at {foreign.sum()} of {len(x)} points. "
             "The model does not hold there. Fit those runs apart."

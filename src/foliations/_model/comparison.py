@@ -11,8 +11,8 @@ from .._types import Array
 from .modal_table import Row, assurance, modal_table
 from .record import Record
 
-_LEAST_MAC = 0.5  # below which two shapes differ more than they agree
-_MOST_SHIFT = 0.3  # of the logarithm of a frequency, which half the stiffness would give
+_LEAST_MAC = 0.5  # of a pair. The MAC is a squared cosine, so below 1/2 two shapes differ more than they agree.
+_MOST_SHIFT = 0.3  # of a pair's log frequency. Half the stiffness would give about that, log(2) / 2 = 0.35.
 
 
 class Pair(NamedTuple):
@@ -23,7 +23,7 @@ class Pair(NamedTuple):
 
     @property
     def mac(self) -> float:
-        """NaN where there are no shapes to compare, as with one sensor."""
+        """The modal assurance criterion, or NaN where there are no shapes to compare, as with one sensor."""
         first, second = (None if row is None else row.shape for row in self)
         return np.nan if first is None or second is None or len(first) < 2 else assurance(first, second)
 
@@ -37,22 +37,25 @@ class Comparison:
 
     @classmethod
     def of(cls, first: Record, second: Record, channel: int | None) -> "Comparison":
-        """`channel` is the first's, in which the backbones' amplitude is to be measured."""
+        """Pair the modes of two models. The backbones' amplitude is measured in the first's `channel`."""
         shared, doubts = _shared_channels(first, second)
         alike = len(shared) == len(first.channels) == len(second.channels) and {f for _, _, f in shared} == {1.0}
         usable = shared or [(0, 0, 1.0)]
         ours, theirs, size = next((own for own in usable if own[0] == channel), usable[0])
         whole = channel is None and alike
-        own = [_over(row, [k for k, _, _ in shared], 1.0, 1.0) for row in modal_table(first, None if whole else ours)]
+        own = [
+            _rescaled(row, [k for k, _, _ in shared], 1.0, 1.0) for row in modal_table(first, None if whole else ours)
+        ]
         sizes = np.array([f for _, _, f in shared])
         other = [
-            _over(row, [k for _, k, _ in shared], sizes, size) for row in modal_table(second, None if whole else theirs)
+            _rescaled(row, [k for _, k, _ in shared], sizes, size)
+            for row in modal_table(second, None if whole else theirs)
         ]
         names = tuple(first.channels[k] for k, _, _ in shared)
         return cls(_paired(own, other), names, "" if whole else first.channels[ours], doubts)
 
     def rows(self) -> list[tuple[str, ...]]:
-        """With a header. Changes are those from the first test to the second, as shares of the first's value."""
+        """Return the table with its header. Changes run from the first test to the second, relative to the first."""
         head = "mode A", "mode B", "MAC", "Hz A", "Hz B", "change (%)", "damping A (%)", "damping B (%)", "change (%)"
         rows: list[tuple[str, ...]] = [head]
         for pair in self.pairs:
@@ -67,13 +70,17 @@ class Comparison:
 
 
 def _shared_channels(first: Record, second: Record) -> tuple[list[tuple[int, int, float]], tuple[str, ...]]:
-    """Rows (the first's, the second's, the factor from the second's unit to the first's), and any doubts."""
+    """Match the two tests' channels, and return them with any doubts about the match.
+
+    Each match is (the first's channel, the second's, the factor from the second's unit to the first's).
+    """
     ours, theirs = ([without_unit(name) for name in record.channels] for record in (first, second))
     places = [(k, theirs.index(name)) for k, name in enumerate(ours) if name in theirs]
     doubts = []
     if not places and len(ours) == len(theirs):
         places = [(k, k) for k in range(len(ours))]
-        doubts += ["The tests' channels have other names, and were matched in their order."] * (len(ours) > 1)
+        if len(ours) > 1:
+            doubts.append("The tests' channels have other names, and were matched in their order.")
     elif not places:
         doubts.append(
             "The tests share no channel, so their modes were paired by frequency alone. Name the channels alike."
@@ -81,15 +88,16 @@ def _shared_channels(first: Record, second: Record) -> tuple[list[tuple[int, int
     units = [record.units or ("",) * len(record.channels) for record in (first, second)]
     moving = [record.followed(len(record.channels)) for record in (first, second)]
     sizes = {(a, b): factor(units[1][b], units[0][a]) for a, b in places if moving[0][a] and moving[1][b]}
-    if foreign := [repr(first.channels[a]) for (a, _), size in sizes.items() if size is None]:
+    foreign = [repr(first.channels[a]) for (a, _), size in sizes.items() if size is None]
+    if foreign:
         doubts.append(
             f"The tests measure {', '.join(foreign)} in units that do not convert, so amplitudes differ in kind."
         )
     return [(a, b, size or 1.0) for (a, b), size in sizes.items()], tuple(doubts)
 
 
-def _over(row: Row, channels: list[int], sizes: Array | float, size: float) -> Row:
-    """With its shape in these channels, times their `sizes`, and its amplitudes times `size`."""
+def _rescaled(row: Row, channels: list[int], sizes: Array | float, size: float) -> Row:
+    """Return the row with its shape in these channels times their `sizes`, and its amplitudes times `size`."""
     if (curve := row.curve) is not None:
         supported = size * curve.supported[0], size * curve.supported[1]
         row = replace(row, curve=replace(curve, amplitude=size * curve.amplitude, supported=supported))
@@ -97,7 +105,10 @@ def _over(row: Row, channels: list[int], sizes: Array | float, size: float) -> R
 
 
 def _cost(pair: Pair) -> float:
-    """Below 2 for modes that may be one, with a share of its limit for the shapes and another for the frequencies."""
+    """Return the cost of pairing two modes, which is below 2 if they may be the same mode and otherwise infinite.
+
+    It adds the differences of shape and of frequency, each as a share of its limit.
+    """
     first, second = pair
     assert first is not None and second is not None
     if first.mode.dimension != second.mode.dimension:

@@ -15,12 +15,14 @@ from .forecast import follow, shortest_history
 from .record import Record
 from .recorded import unbroken
 
-_MOST_VALUES = 2**25  # in all the windows that are compared
-_AT_ONCE = 2**21
+_MOST_VALUES = 2**25  # numbers in all the windows that are compared. Budget.
+_CHUNK_VALUES = 2**21  # numbers that are processed together. Budget.
+_FEWEST_COLUMNS = 16  # a simulated sample counts as at least so many of them. Budget.
+_POWER_FLOOR = 1e-8  # of a run's largest power, in a relative error's denominator. Empirical (shaker).
 
 
 def errors_of(record: Record, data: Dataset) -> Iterator[Array]:
-    """Of one step where the samples give the state, and else of a simulation."""
+    """Yield the errors of one step where the samples give the state, and otherwise those of a simulation."""
     if not record.reduction.encodes_runs:
         return _simulation_errors(record, data)
     return _window_errors(record, data) if record.windowed and record.span is None else _pair_errors(record, data)
@@ -53,7 +55,7 @@ def _pair_errors(record: Record, data: Dataset) -> Iterator[Array]:
 
 
 def _windows(record: Record, data: Dataset) -> Iterator[tuple[Array, Array, Array]]:
-    """(states, their successors, their phases) of a windowed model, thinned evenly if they are very many."""
+    """Yield (states, their successors, their phases) of a windowed model, thinned evenly if they are very many."""
     delays = np.array(record.delays)
     history = record.summary.history
     share = min(_MOST_VALUES / (max(data.pairs, 1) * record.state_size), 1.0)
@@ -62,7 +64,7 @@ def _windows(record: Record, data: Dataset) -> Iterator[tuple[Array, Array, Arra
         signals, phase = data.run(run)
         rows = unbroken(signals, history + 1)
         rows = rows[spread(len(rows), int(np.ceil(share * len(rows))))]
-        for part in np.array_split(rows, len(rows) * record.state_size // _AT_ONCE + 1) if len(rows) else []:
+        for part in np.array_split(rows, len(rows) * record.state_size // _CHUNK_VALUES + 1) if len(rows) else []:
             x, y = (signals[part[:, None] + delays + k].reshape(len(part), -1) for k in (0, 1))
             found = True
             yield x, y, np.zeros((len(part), 0)) if phase is None else phase[part].reshape(len(part), -1)
@@ -71,14 +73,14 @@ def _windows(record: Record, data: Dataset) -> Iterator[tuple[Array, Array, Arra
 
 
 def _simulation_errors(record: Record, data: Dataset) -> Iterator[Array]:
-    """From the first samples of each long piece of the data."""
+    """Yield the errors of a simulation from the first samples of each long piece of the data."""
     from scipy.ndimage import uniform_filter1d
 
     reduction = record.reduction
     given = shortest_history(record)
     found = False
     rest = reduction.torus(np.zeros((1, 0)))[:, : data.signals]
-    for piece in data.pieces(_AT_ONCE // max(data.signals, 16)):
+    for piece in data.pieces(_CHUNK_VALUES // max(data.signals, _FEWEST_COLUMNS)):
         batch = data.chunk(piece[None]).recorded()
         for y, u in zip(*(np.split(values, batch.edges[1:-1]) for values in (batch.states, batch.inputs)), strict=True):
             if len(y) > given:
@@ -86,7 +88,7 @@ def _simulation_errors(record: Record, data: Dataset) -> Iterator[Array]:
                 found = True
                 residual = norms(y[path.first :] - reduction.decode(path.z, path.phases, path.taps))
                 power = uniform_filter1d(norms(y[path.first :] - rest) ** 2, given // 2)
-                amplitude = np.sqrt(np.maximum(power, 1e-8 * power.max()) + 1e-300)
+                amplitude = np.sqrt(np.maximum(power, _POWER_FLOOR * power.max()) + 1e-300)
                 yield np.array([amplitude, residual / amplitude])
     if not found:
         raise DataError(f"data have no {given + 1} successive samples, which this model needs. Pass longer runs.")

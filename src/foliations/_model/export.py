@@ -17,7 +17,7 @@ from .record import Record
 
 
 def export(record: Record, path: Any) -> list[Path]:
-    """The files that were written. Everything is made before any of them is touched."""
+    """Write the files for this path, and return their names. All contents are made before any file is touched."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must name a file, such as 'rom.c', but is {path!r:.60}.")
     target = Path(path)

@@ -30,14 +30,15 @@ def write(path: str | os.PathLike[str], sections: Mapping[str, Any], kinds: Mapp
 
 
 def record_in(arrays: Mapping[str, Array]) -> Record:
-    if (version := int(arrays["format_version"])) > VERSION:
+    version = int(arrays["format_version"])
+    if version > VERSION:
         raise Unknown(f"format version {version}")
     tree = json.loads(arrays["model"].tobytes())
     return _checked(unpack(migrated(tree, version), arrays))
 
 
 def read(path: str | os.PathLike[str], section: str = "model", kinds: Mapping[str, Kind] = KINDS) -> Any:
-    """One section of a file, or None if a sound model file lacks it."""
+    """Read one section of a file. Return None if a sound model file lacks it."""
     name = os.fspath(path)
     with open(path, "rb") as file:
         try:
@@ -62,12 +63,13 @@ def read(path: str | os.PathLike[str], section: str = "model", kinds: Mapping[st
 
 
 def _checked(record: Record) -> Record:
-    """The kernels check no bounds, so the parts' sizes must agree."""
+    """Return the record if its parts' sizes agree, which they must because the kernels check no bounds."""
     parameters = 0 if record.span is None else len(record.span.low)
     shape = Shape(len(record.channels), record.state_size, len(record.modes), parameters)
     if record.basin is not None and record.basin.projection.shape[1] > record.state_size:
         raise ValueError("its basin has other channels")
-    if (graph := record.auxiliary) and graph.variables + graph.outputs != sum(record.reduction.dimensions):
+    graph = record.auxiliary
+    if graph and graph.variables + graph.outputs != sum(record.reduction.dimensions):
         raise ValueError("its auxiliary coordinates do not complete its modes'")
     for part in (record.reduction, *record.bootstrap):
         if any(found != wanted for found, wanted in [*part.sizes(shape), (part.support.shape, (shape.modes, 2))]):

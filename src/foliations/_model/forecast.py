@@ -13,12 +13,17 @@ from .._types import Array
 from .record import Record
 from .tracks import Track, forecasts
 
-_PERIODS = 2.0  # of the slowest mode, which tell it from an offset and from the others
-# the share of the motion and the correlation of misses that noise does not account for
-_LEFT = 0.35
-_ALIKE = 0.5
-_SUDDEN = 25.0  # times the usual square: the last samples miss by so much only after a hit
-_SPARE = 12  # values beyond the unknowns, which show the noise
+# Periods of the slowest mode in a history, which tell it from an offset and from the others. Empirical (decays).
+_PERIODS = 2.0
+# A history is doubted if its RMS residual exceeds this share of the motion. Empirical (states, decays).
+_DOUBTFUL_ERROR = 0.35
+# The residuals' lag-one correlation must exceed this too, to rule out noise. Empirical (states, decays).
+_DOUBTFUL_CORRELATION = 0.5
+_HIT_RATIO = 25.0  # the last squared residuals exceed the median by this factor only after a hit. Empirical (decays).
+_SPARE_VALUES = 12  # beyond the unknowns, which show the noise. Empirical (states, decays).
+_FEWEST_SAMPLES = 3  # that a fit takes after a hit, or of signals that are no state. Empirical (states, decays).
+# The first guess drops singular values below this share of the largest. Empirical (states, decays).
+_GUESS_RCOND = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +52,15 @@ def samples_of(record: Record, history: Any) -> Array:
 
 
 def shortest_history(record: Record) -> int:
-    """Samples that determine the state well."""
+    """Return the number of samples that determine the state well."""
     reduced = sum(record.reduction.dimensions)
     if record.is_state:
-        return 1 + -(-_SPARE // reduced)
-    return max(_periods(record), record.summary.history, 3 * reduced + _SPARE)
+        return 1 + -(-_SPARE_VALUES // reduced)
+    return max(_periods(record), record.summary.history, 3 * reduced + _SPARE_VALUES)
 
 
 def usual_history(record: Record) -> int:
-    """Samples that a recorded run is predicted from. Those of a clean simulation need no averaging."""
+    """Return the number of samples that a recorded run is predicted from. A clean simulation needs no averaging."""
     if record.is_state and record.summary.loss != "trajectory":
         return 1
     return max(_periods(record), shortest_history(record))
@@ -67,7 +72,7 @@ def _periods(record: Record) -> int:
 
 
 def follow(record: Record, samples: Array, steps: int, start: Array | None, inputs: Any) -> Path:
-    """`start` holds the phases of the first sample, if they are known."""
+    """Fit an orbit to the samples, and continue it by `steps`. `start` holds the first sample's phases, if known."""
     reduction = record.reduction
     length = len(samples) + steps
     values = reduction.inputs.checked(inputs, length)
@@ -93,7 +98,7 @@ def follow(record: Record, samples: Array, steps: int, start: Array | None, inpu
 
 
 def _history(track: Track, unknown: int) -> History:
-    """States are compared in reduced coordinates, and other samples in the channels."""
+    """Set up the fit of a start. States are compared in reduced coordinates, and other samples in the channels."""
     record = track.record
     reduction = track.record.reduction
     sizes = record.sizes
@@ -111,19 +116,23 @@ def _history(track: Track, unknown: int) -> History:
         trials = np.vstack([0 * sizes, np.diag(sizes / 2)])
         found = np.nan_to_num(residuals(np.c_[trials, np.tile(turn, (len(trials), 1))], first, stop))
         found = (found / (np.abs(found).max((0, 1)) + 1e-300)).reshape(len(trials), -1)
-        return np.linalg.lstsq((found[0] - found[1:]).T, found[0], 1e-2)[0] * sizes / 2
+        return np.linalg.lstsq((found[0] - found[1:]).T, found[0], _GUESS_RCOND)[0] * sizes / 2
 
     rest = [complex(min(mode.exponent.real, 0.0), mode.exponent.imag) for mode in record.left_out]
     others = np.array([0j, *rest] if record.has_offsets else []) * reduction.dt
     shortest = shortest_history(record)
     if unknown:  # a phase shows only over a good part of its turn
         shortest = max(shortest, int(2 * np.pi / np.abs(reduction.rotation).min()))
-    least = shortest if unknown else 3 if record.is_state else max(_periods(record) // 4, 2 * len(sizes) + 2)
+        least = shortest
+    elif record.is_state:
+        least = _FEWEST_SAMPLES
+    else:
+        least = max(_periods(record) // 4, 2 * len(sizes) + 2)
     return History(residuals, guess, sizes, unknown, len(track.signals), shortest, least, others)
 
 
 def _doubt(track: Track, found: Estimate, recent: int) -> str:
-    """A warning if the last samples are missed by more than noise can explain."""
+    """Return a warning if the residuals of the last samples are more than noise can explain."""
     times = np.arange(len(track.signals))
     start = found.unknowns[None]
     if track.record.is_state:
@@ -133,15 +142,16 @@ def _doubt(track: Track, found: Estimate, recent: int) -> str:
         motion -= motion.mean(0)
     residual = found.residual[-recent:]
     motion = motion[-recent:]
-    late = np.mean(residual[-2:] ** 2) * (np.mean(residual[-2:] ** 2) > _SUDDEN * np.median(np.mean(residual**2, 1)))
-    missed = float(np.sqrt(max(np.mean(residual**2), late) / (np.mean(motion**2) + 1e-300)))
-    alike = (residual[1:] * residual[:-1]).sum() > _ALIKE * (residual**2).sum()
-    doubt = f"No orbit of the model explains history: it misses by {missed:.0%}, so the forecast is doubtful."
-    return doubt * bool(missed > _LEFT and alike)
+    last = np.mean(residual[-2:] ** 2)
+    late = last * (last > _HIT_RATIO * np.median(np.mean(residual**2, 1)))
+    error = float(np.sqrt(max(np.mean(residual**2), late) / (np.mean(motion**2) + 1e-300)))
+    correlated = (residual[1:] * residual[:-1]).sum() > _DOUBTFUL_CORRELATION * (residual**2).sum()
+    doubt = f"No orbit of the model explains history: it misses by {error:.0%}, so the forecast is doubtful."
+    return doubt if error > _DOUBTFUL_ERROR and correlated else ""
 
 
 def _from_rest(reduction: ReducedModel, inputs: Array, steps: int) -> Path:
-    """The state feels an input from the moment that it reaches a tap, so idle inputs go before it."""
+    """Simulate from rest. Idle inputs go first, because the state feels an input as soon as that reaches a tap."""
     reach = reduction.inputs.taps
     lead = len(reach) + max(abs(reach[0]), abs(reach[-1]))
     idle = np.zeros((2 * lead, inputs.shape[1])) + (reduction.inputs.idle or 0.0)
@@ -153,7 +163,7 @@ def _from_rest(reduction: ReducedModel, inputs: Array, steps: int) -> Path:
 
 def _require_enough(record: Record, length: int, unknown: int) -> None:
     reduced = sum(record.reduction.dimensions)
-    least = 1 if record.is_state else max(-(-(reduced + 1) // len(record.channels)), 3)
+    least = 1 if record.is_state else max(-(-(reduced + 1) // len(record.channels)), _FEWEST_SAMPLES)
     if length < least:
         raise DataError(
             f"history has {length} sample(s), which do not determine the state. Pass at least {least}, and better "

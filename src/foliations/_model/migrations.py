@@ -26,7 +26,7 @@ def migrated(tree: Any, version: int) -> Any:
 
 
 def _from_format2(tree: Any) -> Any:
-    """A driven map stood beside its free motion, which it now holds."""
+    """Convert a model's tree to format 3, in which a driven map holds its free motion instead of standing beside it."""
     model = dict(tree)
     if (driven := model.pop("inputs", None)) is not None:
         model["reduction"] = driven | {"free_motion": model["reduction"]}
@@ -34,7 +34,7 @@ def _from_format2(tree: Any) -> Any:
 
 
 def _from_format1(tree: Any) -> Any:
-    """A model's tree in format 2."""
+    """Convert a model's tree to format 2."""
     if isinstance(tree, list):
         return [_from_format1(item) for item in tree]
     if not isinstance(tree, dict) or "array" in tree:

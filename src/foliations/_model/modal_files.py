@@ -22,7 +22,7 @@ _COLUMNS = (
 )  # fmt: skip
 _SIGNATURE = "Written by foliations"
 _POINT = re.compile(r"\D*(?P<node>[1-9]\d{0,8})[ :]?(?P<sign>[-+]?)(?P<axis>[XYZ])( \(.*\))?", re.IGNORECASE)
-_LINE = 80  # characters
+_ID_LENGTH = 80  # characters in an ID line, by the specification of data set 55
 
 
 def _as_csv(record: Record) -> bytes:
@@ -48,7 +48,8 @@ def _as_uff(record: Record) -> bytes:
         raise DataError("path: data set 55 holds modes that oscillate, and this model has none. Export a .csv file.")
     nodes, placing = _places(record)
     with tempfile.TemporaryDirectory() as folder:
-        file = pyuff.UFF(str(path := Path(folder, "modes.uff")))
+        path = Path(folder, "modes.uff")
+        file = pyuff.UFF(str(path))
         # pyuff has the first name from 2.8 on, which needs Python 3.13.
         write = getattr(file, "write_datasets", None) or file.write_sets
         write([_data_set(row, nodes, placing) for row in rows], mode="overwrite")
@@ -56,7 +57,7 @@ def _as_uff(record: Record) -> bytes:
 
 
 def _places(record: Record) -> tuple[Array, Array]:
-    """The nodes, and the matrix (axes, nodes, channels) that takes a shape to them.
+    """Return the nodes, and the matrix (axes, nodes, channels) that takes a shape to them.
 
     Names such as 12-Z give them. Unless all moving channels have such names, channel k is node k + 1, along Z.
     """
@@ -74,7 +75,7 @@ def _places(record: Record) -> tuple[Array, Array]:
 
 def _data_set(row: Row, nodes: Array, placing: Array) -> dict[str, object]:
     doubts = printable(" ".join(row.doubts)).encode("ascii", "replace").decode()
-    reasons = [*textwrap.wrap(doubts, _LINE, max_lines=2), "NONE", "NONE"]
+    reasons = [*textwrap.wrap(doubts, _ID_LENGTH, max_lines=2), "NONE", "NONE"]
     x, y, z = placing @ np.asarray(row.shape, complex)
     return {
         "type": 55,
@@ -99,7 +100,7 @@ def _data_set(row: Row, nodes: Array, placing: Array) -> dict[str, object]:
 
 
 def is_modal_table(start: bytes) -> bool:
-    """From a file's first bytes."""
+    """Tell from a file's first bytes whether it is a modal table that this library wrote."""
     return _SIGNATURE.encode() in start or ",".join(_COLUMNS).encode() in start.replace(b'"', b"")
 
 

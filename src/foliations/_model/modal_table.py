@@ -20,7 +20,7 @@ class Row:
     number: int
     mode: Mode  # at small amplitude
     hertz: float
-    decay_rate: float  # a second
+    decay_rate: float  # per second
     kept: bool
     curve: Backbone | None = None
     shape: Array | None = None  # at small amplitude, with largest entry 1
@@ -34,14 +34,14 @@ class Row:
 
 
 def usual_channel(record: Record) -> int | None:
-    """Sensors that are no state need not share a unit, so by default amplitude is that of one of them."""
+    """Return the default channel for amplitudes, or None for all. Sensors that are no state need not share a unit."""
     if len(record.delays) == 1 or len(record.channels) > WIDE and record.windowed:
         return None
     return int(record.reduction.shown(len(record.channels)).sum(0).argmax())
 
 
 def modal_table(record: Record, channel: int | None) -> list[Row]:
-    """By rising frequency. Amplitude is that of this channel, or of all."""
+    """Return a row for each mode, by rising frequency. Amplitude is that of this channel, or of all."""
     spectrum = record.spectrum
     rows = []
     for j in spectrum.by_frequency:

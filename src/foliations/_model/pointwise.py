@@ -15,7 +15,7 @@ _SUFFIXES = {None: "", "state": "_jacobian", "inputs": "_input_jacobian"}
 
 
 class Pointwise:
-    """Each function gets the least tables that serve it, when it is first called."""
+    """Evaluates a model through its kernels. Each function gets the smallest tables that serve it, on first use."""
 
     def __init__(self, record: Record) -> None:
         self._record = record
@@ -29,7 +29,7 @@ class Pointwise:
         return self._tables[wanted]
 
     def __call__(self, name: str, by: str | None, points: Array, drives: Array) -> Array:
-        """Rows of values, or with `by` the derivatives (points, outputs, inputs)."""
+        """Evaluate the function `name` at each row, or with `by` its derivatives (points, outputs, inputs)."""
         searched = name == "decode" and not self._record.reduction.explicit
         tables = self.tables(Wanted(name == "encode" or searched, name == "rate", False))
         if tables.rate_error == np.inf:
@@ -47,7 +47,7 @@ class Pointwise:
         return out
 
     def decoded(self, z: Array, drive: Array) -> Array | None:
-        """One row, without the cost of a search in NumPy. None if there is anything to say about it."""
+        """Decode one row without the cost of a search in NumPy. Return None if that fails or needs a warning."""
         try:
             tables = self.tables(Wanted(True, False, False))
         except DataError:  # the encoder has no tables
@@ -57,7 +57,7 @@ class Pointwise:
 
 
 def _at_each(name: str, tables: Compiled, points: Array, drives: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """The kernel's outer part runs in Python, so that only the parts for this kind of model are compiled."""
+    """Call a kernel at each row. Its outer part runs in Python, so only this kind of model's parts are compiled."""
     kernel = getattr(kernels, name)
     function = getattr(kernel, "py_func", kernel)
     work = tables.work()

@@ -35,7 +35,7 @@ class Record:
     stretches: Array | None = None  # rows (run, first sample, stop) of the free motion, if a raw record was cut
     units: tuple[str, ...] = ()  # of the channels, if any is known
     basin: Basin | None = None  # if some runs settled in another steady state
-    auxiliary: Polynomial | None = None  # those coordinates on the manifold, as a function of the modes' own
+    auxiliary: Polynomial | None = None  # the auxiliary coordinates on the manifold, as a function of the modes' own
     floating: bool = False  # whether the sensors' offsets changed between the runs of a driven test
     named: int | None = None  # how many of `modes` were asked for, if the others are kept only for the inputs' sake
     unexplained: tuple[float, ...] = ()  # the frequencies of strong peaks in the data that no mode accounts for
@@ -71,11 +71,11 @@ class Record:
         return [mode for j, mode in enumerate(self.spectrum.modes) if j not in self.modes and not mode.artefact]
 
     def followed(self, signals: int) -> Array:
-        """Which of the first channels show some mode. The others, such as a force, were set aside."""
+        """Mark which of the first `signals` channels show some mode. The others, such as a force, were set aside."""
         return np.any(self.reduction.shown(signals), axis=0)
 
     def decoded(self, z: Array, phases: Array, taps: Array | None = None) -> tuple[Array, Array]:
-        """The decoder's values, and where it lost the manifold. There its stand-in fills in, if it has one."""
+        """Return the decoder's values, and where it lost the manifold. There its fallback fills in, if it has one."""
         x = self.reduction.decode(z, phases, taps)
         lost = ~np.all(np.isfinite(x), axis=1)
         if lost.any() and (tangent := self.reduction.stand_in(z[lost], phases[lost])) is not None:
@@ -83,7 +83,7 @@ class Record:
         return x, lost
 
     def tables(self, wanted: Wanted) -> Compiled:
-        """The kernels take every sample of a window, so the parts that act on delays are spread over it."""
+        """Pack the model for the kernels. They take every sample of a window, so delayed parts are spread over it."""
         count = len(self.channels)
         delays = self.delays if self.windowed else (0,)
         places = (np.array(delays)[:, None] * count + np.arange(count)).ravel()
@@ -103,16 +103,17 @@ class Record:
     def title(self) -> str:
         title = f"Model of mode{'s' * (len(self.true_modes) > 1)} {', '.join(map(str, self.true_modes))}"
         title += f" in {len(self.channels)} channel{'s' * (len(self.channels) > 1)}, from {self.summary.source}"
-        title += f", driven by {', '.join(self.reduction.inputs.names)}" if self.reduction.inputs else ""
+        if self.reduction.inputs:
+            title += f", driven by {', '.join(self.reduction.inputs.names)}"
         return title if self.span is None else f"{title}, for parameter {self.span} (modes shown mid-range)"
 
     def unit(self, columns: slice) -> str:
-        """The one that these channels share, if they do."""
+        """Return the unit that these channels share, or an empty string if they share none."""
         units = set(self.units[columns])
         return units.pop() if len(units) == 1 else ""
 
     def at(self, parameters: Array) -> "Record":
-        """With the scaled parameters fixed."""
+        """Return the record with its scaled parameters fixed at these values."""
         assert self.trends is not None
         factors = Basis(np.zeros((0, 0), np.int64), self.reduction.basis.degrees)(parameters[None])[0]
         modes = [
@@ -128,7 +129,7 @@ class Record:
         ).with_fitted_exponents()
 
     def with_fitted_exponents(self) -> "Record":
-        """The model's own modes take their exponents from the conjugate map, which knows them best."""
+        """Return the record with its own modes' exponents taken from the conjugate map, which knows them best."""
         modes = list(self.spectrum.modes)
         for j, own in zip(self.modes, self.reduction.linear_modes(), strict=False):
             modes[j] = replace(own, artefact=modes[j].artefact)

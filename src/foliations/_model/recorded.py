@@ -12,6 +12,8 @@ from .arguments import require_compatible
 from .forecast import usual_history
 from .record import Record
 
+_HISTORY_DIVISOR = 4  # by default a history takes at most one part in this many of its stretch. Convention.
+
 
 class Start(NamedTuple):
     first: int
@@ -28,27 +30,26 @@ class Recorded:
     runs: Array
 
     def start(self, record: Record, index: int, history: int | None = None) -> Start | None:
-        """A run's first whole state, if it has one, with up to `history` samples that follow on from it."""
-        (signals, phase) = self.data.run(index)
+        """Return a run's first whole state, if it has one, with up to `history` samples that follow on from it."""
+        signals, phase = self.data.run(index)
         least = record.summary.history
         inputs = None if self.data.inputs is None else self.data.inputs.run(index)[0]
         both = signals if inputs is None else np.c_[signals, inputs]
-        for first in unbroken(both, max(least, 1 if inputs is None else sum(record.reduction.dimensions) + 2))[
-            :1
-        ].tolist():
-            whole = int(np.argmin(np.r_[np.isfinite(both[first:]).all(1), False]))
-            count = min(history or max(min(usual_history(record), whole // 4), least), whole)
-            known = (
-                None
-                if inputs is None
-                else inputs[first:][: np.argmin(np.r_[np.isfinite(inputs[first:]).all(1), False])]
-            )
-            return Start(first, signals[first : first + count], None if phase is None else phase[first], known)
-        return None
+        needed = max(least, 1 if inputs is None else sum(record.reduction.dimensions) + 2)
+        candidates = unbroken(both, needed)
+        if not len(candidates):
+            return None
+        first = int(candidates[0])
+        whole = int(np.argmin(np.r_[np.isfinite(both[first:]).all(1), False]))
+        count = min(history or max(min(usual_history(record), whole // _HISTORY_DIVISOR), least), whole)
+        known = None
+        if inputs is not None:
+            known = inputs[first:][: np.argmin(np.r_[np.isfinite(inputs[first:]).all(1), False])]
+        return Start(first, signals[first : first + count], None if phase is None else phase[first], known)
 
 
 def as_fitted(record: Record, data: Dataset) -> Recorded:
-    """A raw record is cut and cleaned as the model's own was, and given the phases of the model's forcing."""
+    """Cut and clean a raw record as the model's own was, and give it the phases of the model's forcing."""
     reduction = record.reduction
     raw = None
     if record.stretches is not None and len(data.channels) == len(record.channels):
@@ -65,7 +66,7 @@ def as_fitted(record: Record, data: Dataset) -> Recorded:
 
 
 def _phase_shift(record: Record, raw: Raw) -> Array:
-    """What to add to each run's phases, so that its steady response is the model's."""
+    """Return what to add to each run's phases, so that its steady response is the model's."""
     count = len(record.reduction.rates)
     nodes = np.indices((16,) * count).reshape(count, -1).T * np.pi / 8
     steady = record.reduction.torus(nodes)[:, : len(record.channels)]
@@ -75,6 +76,6 @@ def _phase_shift(record: Record, raw: Raw) -> Array:
 
 
 def unbroken(signals: Array, length: int) -> Array:
-    """The samples of a run (time, channels) at which that many follow on without a gap."""
+    """Return the indices in a run (time, channels) from which `length` samples follow without a gap."""
     gaps = np.r_[0, np.cumsum(~np.isfinite(signals).all(1))]
     return np.flatnonzero(gaps[length:] == gaps[: max(len(gaps) - length, 0)])

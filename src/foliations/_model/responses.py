@@ -14,12 +14,19 @@ from .._types import Array
 from .polar_manifold import doubts_about
 from .record import Record
 
-# the tails reach this share of the frequency, or at least so many decay rates
-_WIDEST = 0.3
-_WIDTHS = 5.0
-_RESONANT = 0.25  # of the peak: below it a tail hardly depends on the damping, so extrapolating it is harmless
-_TAIL = 0.06  # of the frequency: so far off resonance, a displacement and an acceleration differ by 12%
-_OFF = 0.25  # of the curve's width and height: measured points this far off are not on it
+_TAIL_DETUNING = 0.3  # a curve's tails reach this share of the mode's frequency away from it. Convention.
+_TAIL_DECAY_RATES = 5.0  # they reach at least this many decay rates. Convention.
+_MOST_DETUNING = 0.6  # they never reach beyond this share of the frequency. Convention.
+# Below this share of the peak a tail hardly depends on the damping, so extrapolating it is harmless.
+# Empirical (states, decays).
+_RESONANT_SHARE = 0.25
+_CHECKED_AMPLITUDES = 24  # above that share, at which the backbone's doubts are looked up. Budget.
+# Calibration warns if all its points lie this share of the frequency off resonance, where a displacement and an
+# acceleration differ by 1.06**2 - 1 = 12%.
+_OFF_RESONANCE = 0.06
+_FREQUENCY_RATIO = 2  # it refuses a strongest point whose frequency is off the mode's by this factor. Convention.
+# Measured points further off than this share of the curve's width and height are not on it. Empirical (decays).
+_OFF_CURVE = 0.25
 
 
 class ModalForce(float):
@@ -57,7 +64,7 @@ def require_unforced(record: Record) -> None:
 def response_of(
     record: Record, manifold: PolarManifold, slot: int, force: Any, columns: slice
 ) -> tuple[Response, list[str]]:
-    """The curve, and the warnings about it."""
+    """Trace one mode's response to a harmonic force, and return the curve with the warnings about it."""
     values = real("force", force)
     mode = record.modes[slot]
     backbone = manifold.curve(None, columns)[0]
@@ -77,11 +84,13 @@ def response_of(
         (amplitude < low) | (amplitude > high),
         replace(backbone, unit=record.unit(columns), time_unit=record.spectrum.time_unit),
     )  # fmt: skip
-    resonant = np.linspace(_RESONANT, 1, 24) * amplitude.max()
+    resonant = np.linspace(_RESONANT_SHARE, 1, _CHECKED_AMPLITUDES) * amplitude.max()
     met, radii, _ = manifold.curve(np.clip(resonant, low, high), columns)
     warnings = [manifold.warning, *doubts_about(record, mode, met, radii)]
     if resonant[0] < low or resonant[-1] > high:
-        cut = " The peak lies beyond the model's reach, and is missing." * any(branch.cut for branch in branches)
+        cut = ""
+        if any(branch.cut for branch in branches):
+            cut = " The peak lies beyond the model's reach, and is missing."
         warnings.append(
             f"The resonance spans {resonant[0]:.4g} to {resonant[-1]:.4g}, but the supported amplitudes are "
             f"{low:.4g} to {high:.4g}. It is extrapolated outside them, as `extrapolated` marks.{cut}"
@@ -92,7 +101,8 @@ def response_of(
 def transfer(record: Record, frequencies: Any) -> Array:
     reduction = record.reduction
     rates = real("frequencies", frequencies)
-    if (system := reduction.linear_system()) is None:
+    system = reduction.linear_system()
+    if system is None:
         raise DataError(
             "This model has no inputs, so it does not know how a force enters. Identify it from data with inputs, or "
             "use response."
@@ -105,17 +115,17 @@ def transfer(record: Record, frequencies: Any) -> Array:
             f"{np.pi / (reduction.dt or 1.0):.6g} radians per unit time. Pass lower ones."
         )
     taps = np.exp(1j * np.outer(turns, reduction.inputs.taps))
-    pushed = np.einsum("ft,rti->fri", taps, system[:, size:].reshape(len(system), taps.shape[1], -1))
+    forcing = np.einsum("ft,rti->fri", taps, system[:, size:].reshape(len(system), taps.shape[1], -1))
     values, vectors = np.linalg.eig(system[:size, :size])
-    modal = np.linalg.inv(vectors) @ pushed[:, :size] / (np.exp(1j * turns)[:, None] - values)[..., None]
-    found = system[size:, :size] @ vectors @ modal + pushed[:, size:]
+    modal = np.linalg.inv(vectors) @ forcing[:, :size] / (np.exp(1j * turns)[:, None] - values)[..., None]
+    found = system[size:, :size] @ vectors @ modal + forcing[:, size:]
     return found.reshape(*(rates.shape or (1,)), *found.shape[1:])
 
 
 def calibrated(
     record: Record, manifold: PolarManifold, slot: int, frequency: Any, amplitude: Any, columns: slice
 ) -> tuple[float, list[str]]:
-    """The modal force, and the warnings about it."""
+    """Fit the modal force to measured points, and return it with the warnings about it."""
     balance = record.reduction.modal_balance(manifold, len(record.channels), columns)
     rates = real("frequency", frequency).ravel()
     sizes = real("amplitude", amplitude).ravel()
@@ -130,7 +140,7 @@ def calibrated(
     nearest = min(record.modes, key=lambda j: abs(record.spectrum.modes[j].frequency - strongest))
     if nearest != mode:
         raise DataError(f"frequency lies nearer mode {nearest} than {mode}. Pass mode={nearest}.")
-    if not 1 / 2 < strongest / own < 2:
+    if not 1 / _FREQUENCY_RATIO < strongest / own < _FREQUENCY_RATIO:
         raise DataError(
             f"frequency={strongest:.6g} is far from the mode's, {own:.6g}, where it says little about the resonance. "
             "Pass points near it, in radians per unit time, which is 2 pi times hertz."
@@ -143,12 +153,12 @@ def calibrated(
         warnings.append(
             f"amplitude lies mostly outside the supported range, {low:.4g} to {high:.4g}, so the force is a guess."
         )
-    if np.abs(rates / np.interp(sizes, free.amplitude, free.frequency) - 1).min() > _TAIL:
+    if np.abs(rates / np.interp(sizes, free.amplitude, free.frequency) - 1).min() > _OFF_RESONANCE:
         warnings.append(
             "The measured points all lie far from the resonance, where the amplitude depends on the kind of sensor, so "
             "the force may be 10% off or more. Add a point near the peak."
         )
-    if np.median(distances) > _OFF:
+    if np.median(distances) > _OFF_CURVE:
         warnings.append(
             "The measured points lie on no one response curve of this model. Check that they share one force, and "
             "that the amplitudes are RMS."
@@ -157,15 +167,18 @@ def calibrated(
 
 
 def _detuning(record: Record, mode: int) -> float:
-    """The tails stop short of the next mode, whose own resonance is no part of this curve."""
+    """Return how far in frequency the tails are traced: short of the next mode, whose resonance is not this curve's."""
     own = record.spectrum.modes[mode]
     others = [m for j, m in enumerate(record.spectrum.modes) if j != mode and not m.artefact]
     gap = min((abs(m.exponent - 1j * own.frequency) for m in others), default=np.inf)
-    return min(max(min(_WIDEST * own.frequency, gap / 2), _WIDTHS * abs(own.exponent.real)), 0.6 * own.frequency)
+    return min(
+        max(min(_TAIL_DETUNING * own.frequency, gap / 2), _TAIL_DECAY_RATES * abs(own.exponent.real)),
+        _MOST_DETUNING * own.frequency,
+    )
 
 
 def _projection_doubt(record: Record, met: Backbone) -> str:
-    """A force moves the state off the manifold, so the encoder must be right there too."""
+    """Return a warning if the encoder may be wrong off the manifold, where a force moves the state."""
     seen = sum(mode.dimension for mode in record.spectrum.modes if not mode.artefact)
     if record.summary.encoder != "linear" or len(record.channels) == 2:
         return ""

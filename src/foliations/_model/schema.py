@@ -28,11 +28,11 @@ from .basin import Basin
 from .record import Record
 from .summary import Summary
 
-VERSION = 3
+VERSION = 3  # of the format that is written, and the newest that can be read. Convention.
 
 
 class Kind(NamedTuple):
-    """`keys` are the file's. Where the code's name differs it follows, as in key=attribute."""
+    """How one class is saved. `keys` are the file's, as key=attribute where the code's name differs."""
 
     type: type
     keys: str
@@ -104,7 +104,7 @@ KINDS = {
 
 
 def pack(sections: Mapping[str, Any], kinds: Mapping[str, Kind] = KINDS) -> dict[str, Array]:
-    """The arrays of a file with these sections."""
+    """Return the arrays of a file with these sections."""
     arrays: dict[int, Array] = {}
     names = {kind.type: name for name, kind in kinds.items()}
 

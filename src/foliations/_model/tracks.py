@@ -27,16 +27,16 @@ class Track:
         return replace(self, signals=self.signals[first:], phase=phase, taps=taps)
 
     def phases(self, times: Array, starts: Array | None = None) -> Array:
-        """(times, phases), for each of the `starts` in turn."""
-        turns = self._turns(starts)[:, None]
-        phases = self.phase + turns + times[:, None] * self.record.reduction.rotation
-        return phases.reshape(len(turns) * len(times), len(self.phase))
+        """Return the phases (times, phases) for each of the `starts` in turn, stacked."""
+        offsets = self._phase_offsets(starts)[:, None]
+        phases = self.phase + offsets + times[:, None] * self.record.reduction.rotation
+        return phases.reshape(len(offsets) * len(times), len(self.phase))
 
     def tapped(self, times: Array, copies: int = 1) -> Array | None:
         return None if self.taps is None else np.tile(self.taps[times], (copies, 1))
 
     def states(self, times: Array) -> Array:
-        """What the encoder takes. NaN where a window reaches beyond the run."""
+        """Return the states that the encoder takes at these times, NaN where a window reaches beyond the run."""
         delays = self.record.delays if self.signals.shape[1] < self.record.state_size else (0,)
         rows = times[:, None] + np.array(delays)
         windows = self.signals[np.minimum(rows, len(self.signals) - 1)]
@@ -44,30 +44,30 @@ class Track:
         return windows.reshape(len(times), self.record.state_size)
 
     def encoded(self, times: Array, starts: Array | None = None) -> Array:
-        """(starts, times, dimension), with one row for all the starts if the phases are known."""
-        starts = starts if self._turns(starts).any() else None
-        copies = len(self._turns(starts))
+        """Encode the samples, as (starts, times, dimension). One row serves all the starts if the phases are known."""
+        starts = starts if self._phase_offsets(starts).any() else None
+        copies = len(self._phase_offsets(starts))
         x = np.tile(self.states(times), (copies, 1))
         phases = self.phases(times, starts)
         return self.record.reduction.encode(x, phases, self.tapped(times, copies)).reshape(copies, len(times), -1)
 
     def orbits(self, starts: Array, times: Array) -> Array:
-        """(starts, times, dimension)."""
+        """Return the orbits from these starts, as (starts, times, dimension)."""
         reduction = self.record.reduction
         z = starts[:, : sum(reduction.dimensions)]
         if not len(times):
             return z[:, None][:, :0]
-        return reduction.orbit_at(z, times, self.phase + self._turns(starts), self.taps)
+        return reduction.orbit_at(z, times, self.phase + self._phase_offsets(starts), self.taps)
 
-    def _turns(self, starts: Array | None) -> Array:
+    def _phase_offsets(self, starts: Array | None) -> Array:
         if starts is None:
             return np.zeros((1, len(self.phase)))
-        turns = starts[:, sum(self.record.reduction.dimensions) :]
-        return turns if turns.size else np.zeros((len(starts), len(self.phase)))
+        offsets = starts[:, sum(self.record.reduction.dimensions) :]
+        return offsets if offsets.size else np.zeros((len(starts), len(self.phase)))
 
 
 def forecasts(tracks: Sequence[Track], starts: Array, times: Sequence[Array]) -> list[Array]:
-    """For each track, (trials, times, channels) from its `starts` (trials, unknowns). All are decoded at once."""
+    """Forecast each track from its `starts` (trials, unknowns), as (trials, times, channels), in one decoder call."""
     trials = starts.shape[1]
     channels = tracks[0].signals.shape[1]
     each = list(zip(tracks, starts, times, strict=True))

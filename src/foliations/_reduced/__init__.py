@@ -1,1 +1,1 @@
-"""The protocol of a reduced model, and the kinds that meet it."""
+"""The protocol of a reduced model, and the kinds of model that implement it."""

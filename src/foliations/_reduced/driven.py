@@ -19,15 +19,15 @@ from .compiled import Compiled, Wanted
 from .polynomial.model import PolynomialModel
 from .protocol import NO_CALIBRATION, Inputs, Shape, from_components
 
-# of a harmonic balance, and the change over the radius at which it ends
-_MOST_ROUNDS = 60
-_SETTLED = 1e-10
-_UNSETTLED = 1e-5  # the same, beyond which another resonance is in the way and there is no answer
+_MOST_ITERATIONS = 60  # of a harmonic balance. Budget.
+_CONVERGED = 1e-10  # it ends when the harmonics, over the radius, change by less than this. Empirical (shaker).
+# A larger last change means that another resonance is in the way, and gives NaN. Empirical (shaker).
+_NOT_CONVERGED = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class DrivenModel:
-    """Both polynomials take the reduced coordinates, then the inputs at each tap, in the user's units.
+    """A polynomial map and decoder of the reduced coordinates, then the inputs at each tap, in the user's units.
 
     All that concerns free motion, the encoder and the backbones among it, is that of `free`.
     """
@@ -44,7 +44,7 @@ class DrivenModel:
     encodes_runs = False
 
     def __getattr__(self, name: str) -> Any:
-        if name == "free" or name.startswith("_"):  # as copying asks, before there are any fields
+        if name == "free" or name.startswith("_"):  # copying looks these up before any field is set
             raise AttributeError(name)
         return getattr(self.free, name)
 
@@ -54,7 +54,7 @@ class DrivenModel:
         return Inputs(self.names, self.units, range(self.first, self.first + count))
 
     def encode(self, x: Array, phases: Array, taps: Array | None = None) -> Array:
-        """The encoder holds for free motion only."""
+        """Encode free motion. Under inputs the result is NaN, because the encoder does not hold there."""
         return self.free.encode(x, phases) if taps is None else np.full((len(x), self.conjugate_map.outputs), np.nan)
 
     def orbit(self, start: Array, phases: Array, taps: Array | None = None) -> Array:
@@ -75,10 +75,10 @@ class DrivenModel:
             return self.free.decode(z, phases)
         return bounded(self.decoder, self.decoder_region)(np.hstack([z, taps]), np.ones((len(z), 1)))
 
-    def balance(self, forced: Forced) -> "Shaken":
+    def balance(self, forced: Forced) -> "MapBalance":
         assert self.free.dt is not None
         force = self.inputs.amplitudes(forced.force)
-        return Shaken(self, self.free.dt, self.free.slots[forced.slot], force, forced.columns, 1.0, BEYOND)
+        return MapBalance(self, self.free.dt, self.free.slots[forced.slot], force, forced.columns, 1.0, BEYOND)
 
     def modal_balance(self, manifold: PolarManifold, channels: int, columns: slice) -> Modal:
         raise DataError(NO_CALIBRATION)
@@ -87,17 +87,17 @@ class DrivenModel:
         return np.vstack([self.conjugate_map.matrix[0], self.decoder.matrix[0]])
 
     def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted) -> Compiled:
-        """The kernels take the taps in place of phases."""
-        rest = self.decoder.coefficients.copy()
-        rest[..., : 1 + self.conjugate_map.outputs] = 0.0  # the chart has that part
+        """Pack the model for the kernels, which take the taps in place of phases."""
+        remainder = self.decoder.coefficients.copy()
+        remainder[..., : 1 + self.conjugate_map.outputs] = 0.0  # the chart has that part
         chart = replace(
-            self.free.chart, graph=replace(self.decoder, coefficients=rest), graph_region=self.decoder_region
+            self.free.chart, graph=replace(self.decoder, coefficients=remainder), graph_region=self.decoder_region
         )
         part = self.free.only._replace(conjugate_map=self.conjugate_map, map_region=self.map_region)
         return replace(self.free, chart=chart, parts=(part,)).tables(channels, spread, wanted)
 
     def at(self, parameters: Array) -> "DrivenModel":
-        """It has none."""
+        """Return the model itself, because it has no parameters."""
         return self
 
     def widened(self, mean: Array, shapes: Array) -> "DrivenModel":
@@ -112,7 +112,9 @@ class DrivenModel:
             return [(self.names, "some inputs")]
         reduced = sum(self.free.dimensions)
         functions = (self.conjugate_map, self.decoder)
-        widths = {f.variables for f in functions} | {len(h.gauge) for h in (self.map_region, self.decoder_region) if h}
+        widths = {f.variables for f in functions} | {
+            len(region.gauge) for region in (self.map_region, self.decoder_region) if region
+        }
         return [
             *self.free.sizes(shape),
             (widths, {reduced + len(self.inputs.taps) * len(self.names)}),
@@ -121,7 +123,7 @@ class DrivenModel:
 
 
 def simulated(step: Polynomial, region: ValidRegion | None, start: Array, taps: Array) -> Array:
-    """Orbits (points, times, dimension) of a map of (state, taps)."""
+    """Iterate a map of (state, taps), and return its orbits (points, times, dimension)."""
     size = start.shape[1]
     points = np.empty((*taps.shape[:2], step.variables))
     points[:, 0, :size] = start
@@ -131,7 +133,7 @@ def simulated(step: Polynomial, region: ValidRegion | None, start: Array, taps: 
 
 
 @dataclass(frozen=True, eq=False)
-class Shaken:
+class MapBalance:
     """The harmonic balance of the map itself under `force` * cos(frequency t). Its linear part is in modal form."""
 
     drive: DrivenModel
@@ -146,35 +148,35 @@ class Shaken:
         step = self.drive.conjugate_map
         size = self.drive.conjugate_map.outputs
         one = np.ones((len(r) * NODES, 1))
-        values, frame = np.linalg.eig(step.matrix[0, :, :size])
+        multipliers, frame = np.linalg.eig(step.matrix[0, :, :size])
         inverse = np.linalg.inv(frame)
         weight = np.zeros(size, complex)
         weight[self.own] = 1, 1j
         own = int(np.abs(weight @ frame).argmax())
-        twin = int(np.abs(values - values[own].conjugate()).argmin())
+        conjugate = int(np.abs(multipliers - multipliers[own].conjugate()).argmin())
         scale = weight @ frame[:, own]
         harmonics = np.zeros((len(r), NODES, size), complex)
-        turn = np.full(len(r), np.angle(values[own]))
+        turn = np.full(len(r), np.angle(multipliers[own]))
         harmonics[:, 1, own] = r / scale
-        harmonics[:, -1, twin] = np.conj(r / scale)
+        harmonics[:, -1, conjugate] = np.conj(r / scale)
         free = np.ones((NODES, size), bool)
-        free[1, own] = free[-1, twin] = free[NODES // 2] = False
-        for _ in range(_MOST_ROUNDS):
+        free[1, own] = free[-1, conjugate] = free[NODES // 2] = False
+        for _ in range(_MOST_ITERATIONS):
             z = (np.fft.ifft(harmonics, axis=1, norm="forward") @ frame.T).real
             angles = TIME[:, None] + lead[:, None, None] + turn[:, None, None] * np.array(self.drive.inputs.taps)
             points = np.concatenate([z, (np.cos(angles)[..., None] * self.force).reshape(len(r), NODES, -1)], 2)
             points = points.reshape(len(one), -1)
-            rest = step(points, one).reshape(z.shape) - z @ step.matrix[0, :, :size].T
-            rest = np.fft.fft(rest @ inverse.T, axis=1, norm="forward")
-            factor = values[own] + rest[:, 1, own] * scale / r
+            remainder = step(points, one).reshape(z.shape) - z @ step.matrix[0, :, :size].T
+            remainder = np.fft.fft(remainder @ inverse.T, axis=1, norm="forward")
+            factor = multipliers[own] + remainder[:, 1, own] * scale / r
             before = turn
             turn = np.angle(factor)
-            divisors = np.exp(1j * turn[:, None, None] * TURNS[:, None]) - values
-            change = np.where(free, rest / divisors - harmonics, 0.0)
+            divisors = np.exp(1j * turn[:, None, None] * TURNS[:, None]) - multipliers
+            change = np.where(free, remainder / divisors - harmonics, 0.0)
             harmonics = harmonics + change
             moved = np.abs(change).max((1, 2)) / r + np.abs(turn - before)
-            if not (moved > _SETTLED).any():
+            if not (moved > _CONVERGED).any():
                 break
         x = (self.drive.decoder(points, one) - self.drive.decoder.offset)[:, self.columns]
-        growth = np.where(moved < _UNSETTLED, r * np.log(np.abs(factor)) / self.dt, np.nan)
+        growth = np.where(moved < _NOT_CONVERGED, r * np.log(np.abs(factor)) / self.dt, np.nan)
         return Motion(growth, turn / self.dt, *measure(x.reshape(len(r), NODES, -1), lead))

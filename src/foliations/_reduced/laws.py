@@ -20,11 +20,15 @@ from .._types import Array
 from ..kernels._polar import add_harmonics, follow_law
 from ..kernels._tables import LAWS
 from .compiled import Compiled, Sizes, Wanted, packed
-from .protocol import Inputs, Shape, from_components
+from .protocol import BACKBONE_POINTS, Inputs, Shape, from_components
 
-_POWERS = np.arange(5)  # of the radius in the normal form's dr/dt, from dry friction's constant on
-_NEGLIGIBLE = 1e-3  # of a backbone's tolerance: a smaller term of a normal form is rounding
-_FAITHFUL = 0.5  # of a backbone's tolerance: a normal form that misses by more says so
+_POWERS = np.arange(5)  # of the radius in a normal form's dr/dt, from dry friction's constant on. Empirical (decays).
+_NEGLIGIBLE = 1e-3  # a normal form's term below this share of a backbone's tolerance is dropped. Empirical (decays).
+_WARNING_ERROR = 0.5  # a normal form whose error exceeds this share of that tolerance warns. Empirical (decays).
+_TARGET_ERROR = _WARNING_ERROR / 5  # below this error it takes no more powers. Empirical (decays).
+_FIT_RADII = 60  # at which a normal form is fitted to a law. Budget.
+_FIT_RANGE = 100  # the largest ratio between those radii. Empirical (decays).
+_AMPLITUDE_FLOOR = 1e-4  # of the largest supported amplitude, in a relative error's denominator. Empirical (decays).
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +98,7 @@ class LawModel:
     def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None) -> Array:
         z = np.empty((len(start), len(times), start.shape[1]))
         for slot, law in zip(self.slots, self.laws.T, strict=True):
-            # Starts that are tried for derivatives differ in one mode only.
+            # Starts for finite differences differ in one mode only, so most of this mode's are duplicates.
             first, copies = np.unique(from_pairs(start[:, slot]), return_inverse=True, equal_nan=False)
             logs = np.empty((len(first), len(times), 2))
             follow_law(
@@ -110,27 +114,32 @@ class LawModel:
         return x
 
     def direction(self, mode: int, phases: Array) -> Array:
-        """A small motion of one mode, as a complex vector of reduced coordinates at each phase."""
+        """Return a small motion of one mode, as a complex vector of reduced coordinates at each phase."""
         return np.tile(np.kron(np.arange(len(self.support)) == mode, [1, -1j]), (len(phases), 1))
 
     def size(self, mode: int, radius: Array, columns: slice) -> tuple[Array, Array]:
-        """`harmonic_size` of one mode in these channels."""
+        """Return `harmonic_size` of one mode in these channels."""
         rows = self.waves[:, 0] == mode
         return harmonic_size(self.waves[rows, 1:], self.shapes[:, rows, columns], radius)
 
     def relative_error(self, x: Array, y: Array, phases: Array) -> tuple[Array, Array]:
-        """(amplitude, error) of each pair, with both measured as the modes' RMS in the user's channels."""
+        """Return (amplitude, error) of each pair of successive states.
+
+        This is equation (31) of arXiv:2403.14514, with both lengths measured as the modes' RMS in the user's channels.
+        """
         z = self.encode(x, phases)
         residual = self.advance(z, phases) - self.encode(y, phases + self.rotation)
         units = np.repeat([self.size(j, high, slice(None))[0] for j, high in enumerate(self.support[:, 1])], 2)
         amplitude = np.linalg.norm(z * units, axis=1)
-        return amplitude, np.linalg.norm(residual * units, axis=1) / np.maximum(amplitude, 1e-4 * units.max())
+        return amplitude, np.linalg.norm(residual * units, axis=1) / np.maximum(
+            amplitude, _AMPLITUDE_FLOOR * units.max()
+        )
 
     def stand_in(self, z: Array, phases: Array) -> None:
-        """The decoder is explicit, so it is never lost."""
+        """Return no fallback, because the decoder is explicit and never fails."""
 
     def outside(self, x: Array, phases: Array) -> Array:
-        """None, because the encoder is a linear filter and holds everywhere."""
+        """Mark no state as outside the data, because the encoder is a linear filter and holds everywhere."""
         return np.zeros(len(x), bool)
 
     def folded(self, x: Array, z: Array, phases: Array) -> Array:
@@ -146,7 +155,7 @@ class LawModel:
         return [Mode(complex(law), 2) for law in spline_at(self.laws, 0.0)]
 
     def linear_system(self) -> None:
-        """It has no inputs."""
+        """Return None, because the model has no inputs."""
 
     def manifold(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> "LawManifold":
         return LawManifold(self, slot)
@@ -169,7 +178,7 @@ class LawModel:
         return ThroughEncoder(forced.manifold, forced.force, others, forced.columns)
 
     def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted) -> Compiled:
-        """As `kernels/_polar_model.py` reads them."""
+        """Pack the model as `kernels/_polar_model.py` reads it."""
         filters = pairs(spread(self.filters)).transpose(0, 2, 1)
         sizes = Sizes(LAWS, filters.shape[2], 2 * len(filters), self.steady.shape[1], 0)
         ints = [self.basis.waves.shape, self.basis.waves, self.waves]
@@ -177,7 +186,7 @@ class LawModel:
         return packed(sizes, self, ints, reals, self.basis.size + 4)
 
     def at(self, parameters: Array) -> "LawModel":
-        """It has none."""
+        """Return the model itself, because it has no parameters."""
         return self
 
     def widened(self, mean: Array, shapes: Array) -> "LawModel":
@@ -205,7 +214,10 @@ class LawModel:
 
 
 def harmonic_size(waves: Array, shapes: Array, radius: Array) -> tuple[Array, Array]:
-    """The RMS of one mode's harmonics over its radius, and the derivative by log r of (its log + i their phase)."""
+    """Return one mode's RMS over its radius, and the derivative by log r of (that ratio's log + i the phase).
+
+    These give the corrections of amplitude and phase in equations (41) and (44) of arXiv:2403.14514.
+    """
     turns = waves[:, :1]
     weight = np.where(waves.any(1), 0.5, 1.0)[:, None]  # a shift of the mean does not oscillate
     value = spline_at(shapes, radius)
@@ -219,7 +231,7 @@ def harmonic_size(waves: Array, shapes: Array, radius: Array) -> tuple[Array, Ar
 
 
 class LawManifold:
-    """One mode's backbone, with the paper's corrections of amplitude and phase."""
+    """The polar manifold of one mode that follows an amplitude law."""
 
     warning = ""
 
@@ -228,7 +240,10 @@ class LawManifold:
         self._mode = mode
 
     def curve(self, amplitudes: Array | None, columns: slice) -> tuple[Backbone, Array, str]:
-        """The backbone, its radii, and any warning about it."""
+        """Return the backbone, its radii, and any warning about it.
+
+        Amplitude and phase are corrected as in equation (40) of arXiv:2403.14514.
+        """
         reduction = self._reduction
         mode = self._mode
         fine = np.geomspace(RADII[0], RADII[-1], 8 * len(RADII))
@@ -238,7 +253,7 @@ class LawManifold:
                 "The mode does not show in this channel, so it has no backbone there. Choose another channel."
             )
         low, high = reduction.support[mode] * reduction.size(mode, reduction.support[mode], columns)[0]
-        amplitudes = np.linspace(low, high, 41) if amplitudes is None else amplitudes
+        amplitudes = np.linspace(low, high, BACKBONE_POINTS) if amplitudes is None else amplitudes
         r = amplitudes / np.interp(amplitudes, np.maximum.accumulate(fine * ratio), ratio)
         law = spline_at(reduction.laws[:, mode], r)
         change = reduction.size(mode, r, columns)[1]
@@ -248,7 +263,7 @@ class LawManifold:
         return curve, r, outside_support(curve)
 
     def harmonic(self, radius: float) -> Array:
-        """Each channel's first harmonic."""
+        """Return each channel's first harmonic at this radius."""
         waves = self._reduction.waves
         first = (waves[:, 0] == self._mode) & (waves[:, 1] == 1) & ~waves[:, 2:].any(1)
         return radius * spline_at(self._reduction.shapes[:, first].sum(1), radius)
@@ -258,14 +273,14 @@ class LawManifold:
         return float(self._reduction.support[self._mode, 1])
 
     def points(self, radius: float) -> Array:
-        """The mode's own coordinates round one ring."""
+        """Return the mode's own coordinates round the circle of this radius."""
         return pairs(radius * np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES))
 
     def rate(self, r: Array) -> Array:
         return spline_at(self._reduction.laws[:, self._mode], r)
 
     def encode(self, x: Array) -> Array:
-        """Of an unforced model, as is `decode`."""
+        """Map states to this mode's coordinates. Like `decode`, it is for unforced models only."""
         return self._reduction.encode(x, np.zeros((len(x), 0)))[:, self._reduction.slots[self._mode]]
 
     def decode(self, z: Array) -> Array:
@@ -275,11 +290,11 @@ class LawManifold:
 
 
 def _normal_form(reduction: LawModel, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
-    """Each law as the fewest powers of the radius that follow it over the supported range, and any warning."""
+    """Fit each law over its supported range by the fewest powers of the radius. Also return any warning."""
     terms = []
-    loose = []
+    inexact = []
     for j, (low, high) in enumerate(reduction.support):
-        r = np.linspace(max(low, high / 100), high, 60)
+        r = np.linspace(max(low, high / _FIT_RANGE), high, _FIT_RADII)
         unit = reduction.size(j, np.array(low), slice(None))[0]
         law = spline_at(reduction.laws[:, j], r)
         choices = ([1], [1, 3], [1, 2], [0, 1], [1, 2, 3], [0, 1, 3], [1, 2, 3, 4], list(_POWERS))
@@ -288,14 +303,16 @@ def _normal_form(reduction: LawModel, modes: tuple[int, ...]) -> tuple[NormalFor
                 powers = powers[1:]
             shapes = r[:, None] ** (powers - 1.0)
             coefficients = np.linalg.lstsq(shapes, law)[0]
-            if (residual := (np.abs(pairs(shapes @ coefficients - law)) / tolerance(law)).max()) < _FAITHFUL / 5:
+            error = (np.abs(pairs(shapes @ coefficients - law)) / tolerance(law)).max()
+            if error < _TARGET_ERROR:
                 break
-        loose += [str(modes[j])] * bool(residual > _FAITHFUL)
-        shown = (np.abs(pairs(shapes * coefficients)) > _NEGLIGIBLE * tolerance(law)[:, None]).any(0)
-        coefficients = from_pairs(pairs(coefficients) * shown)
+        if error > _WARNING_ERROR:
+            inexact.append(str(modes[j]))
+        significant = (np.abs(pairs(shapes * coefficients)) > _NEGLIGIBLE * tolerance(law)[:, None]).any(0)
+        coefficients = from_pairs(pairs(coefficients) * significant)
         for power, value in zip(powers.tolist(), coefficients * unit ** (1.0 - powers), strict=True):
             terms.append(
                 Term(modes[j], complex(value), tuple(power * (k == j) for k in range(len(modes))), (0,) * len(modes))
             )
-    caution = f"Powers of the radius only roughly follow the law of mode {', '.join(loose)}. The backbone is exact."
-    return NormalForm(modes, (True,) * len(modes), tuple(terms)), caution if loose else ""
+    caution = f"Powers of the radius only roughly follow the law of mode {', '.join(inexact)}. The backbone is exact."
+    return NormalForm(modes, (True,) * len(modes), tuple(terms)), caution if inexact else ""

@@ -1,4 +1,4 @@
-"""What every reduced model offers. Nothing above the methods asks which kind it holds."""
+"""The interface of every reduced model. No code above `_methods` asks which kind of model it holds."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,10 @@ from .._linear.spectrum import Mode
 from .._types import Array
 from .compiled import Compiled, Wanted
 
-_OUTWEIGHED = 512  # samples: a few decay times of a mode with 1% damping and ten samples a period
+# Samples after which the inputs outweigh a run's initial state: three decay times of a mode with 1% damping and ten
+# samples a period, which are 1 / (0.01 * 2 pi / 10) = 159 samples each.
+_MEMORY_SAMPLES = 512
+BACKBONE_POINTS = 41  # amplitudes of a backbone, unless the user gives them. Convention.
 NO_INPUTS = "inputs was given, but this model has none. Identify it from data with inputs, or leave it out."
 NO_CALIBRATION = "This model knows how its inputs act, and needs no calibration. Pass their amplitudes to response."
 
@@ -35,11 +38,11 @@ class Inputs:
 
     @property
     def memory(self) -> float:
-        """The samples of a run that can tell its start. Inputs soon outweigh that."""
-        return _OUTWEIGHED if self.names else np.inf
+        """How many samples of a run carry information on its initial state, which inputs soon outweigh."""
+        return _MEMORY_SAMPLES if self.names else np.inf
 
     def checked(self, inputs: Any, length: int) -> Array | None:
-        """The user's argument as (time, inputs), if it covers that many samples. None where there are no inputs."""
+        """Check that the user's `inputs` cover `length` samples, and return them as (time, inputs), or None."""
         if not self.names:
             if inputs is not None:
                 raise DataError(NO_INPUTS)
@@ -60,7 +63,7 @@ class Inputs:
         return values
 
     def window(self, inputs: Any) -> Array:
-        """The user's argument for single steps, with each one's taps on the last axis. Without it, they are idle."""
+        """Shape the user's `inputs` for single steps, with each step's taps on the last axis. None means idle."""
         shape = len(self.taps), len(self.names)
         if inputs is None:
             return np.tile(self.idle or np.zeros(shape[1]), shape[0])
@@ -77,7 +80,7 @@ class Inputs:
         return values
 
     def amplitudes(self, force: Array) -> Array:
-        """The user's argument as one number for each input."""
+        """Check the user's `force`, and return it as one amplitude for each input."""
         if force.ndim > 1 or force.size != len(self.names):
             raise DataError(
                 f"force has shape {force.shape}. Pass the amplitude of each input: {', '.join(self.names)}."
@@ -85,7 +88,7 @@ class Inputs:
         return force.ravel()
 
     def tapped(self, inputs: Array) -> Array:
-        """Each sample's taps. Beyond its ends the run goes on as its mirror image, which keeps its slope."""
+        """Return each sample's taps. The run is extended by odd reflection, which keeps its slope at the ends."""
         reach = max(-self.taps[0], self.taps[-1], 0)
         padded = np.pad(inputs, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
         return padded[np.arange(len(inputs))[:, None] + reach + np.array(self.taps)].reshape(len(inputs), -1)
@@ -110,7 +113,7 @@ class ReducedModel(Protocol):
 
     @property
     def dt(self) -> float | None:
-        """None for a model of a flow."""
+        """The time step, or None for a model of a flow."""
 
     @property
     def rates(self) -> Array:
@@ -125,19 +128,19 @@ class ReducedModel(Protocol):
 
     @property
     def basis(self) -> Basis:
-        """Of the steady state, as a function of the phases and the parameters."""
+        """The basis in which the steady state is a function of the phases and the parameters."""
 
     @property
     def dimensions(self) -> tuple[int, ...]:
-        """Of each mode."""
+        """The number of reduced coordinates of each mode."""
 
     @property
     def slots(self) -> list[slice]:
-        """Each mode's reduced coordinates."""
+        """The slice of the reduced coordinates that belongs to each mode."""
 
     @property
     def support(self) -> Array:
-        """(modes, 2): the least and the greatest size of those coordinates that can be trusted."""
+        """The least and the greatest size of each mode's coordinates that can be trusted, as (modes, 2)."""
 
     @property
     def reach(self) -> Array:
@@ -152,79 +155,85 @@ class ReducedModel(Protocol):
         """Whether `encode` holds all along a recorded run, so that each step can be checked by itself."""
 
     def torus(self, phases: Array, /) -> Array:
-        """The steady state. Its first columns are the channels, and so are those of `decode`."""
+        """Return the steady state. Its first columns are the channels, and so are those of `decode`."""
 
     def encode(self, x: Array, phases: Array, taps: Array | None = None, /) -> Array:
-        """NaN where the samples alone do not give it, so that a run's start must be fitted."""
+        """Return the reduced coordinates, or NaN where samples alone do not give them and a start must be fitted."""
 
     def advance(self, z: Array, phases: Array, /) -> Array: ...
 
     def orbit(self, start: Array, phases: Array, taps: Array | None = None, /) -> Array:
-        """(points, times, dimension), where `phases` and `taps` have those first two axes too."""
+        """Return orbits (points, times, dimension). `phases` and `taps` have the same first two axes."""
 
     def orbit_at(self, start: Array, times: Array, phase: Array, taps: Array | None = None, /) -> Array:
-        """`orbit` at these increasing samples only, from each start's `phase` and under one run's `taps`."""
+        """Return `orbit` at these increasing samples only, from each start's `phase` and under one run's `taps`."""
 
     def decode(self, z: Array, phases: Array, taps: Array | None = None, /) -> Array:
-        """NaN where the manifold cannot be followed."""
+        """Return the manifold's points at z, or NaN where the manifold cannot be followed."""
 
     def stand_in(self, z: Array, phases: Array, /) -> Array | None:
-        """What `decode` falls back on there, if anything."""
+        """Return the fallback for points at which `decode` fails, or None if the model has none."""
 
     def outside(self, x: Array, phases: Array, /) -> Array:
-        """Which states lie far outside the data."""
+        """Mark the states that lie far outside the data."""
 
     def folded(self, x: Array, z: Array, phases: Array, /) -> Array:
-        """Which states share their reduced coordinates with another state that the model holds."""
+        """Mark the states that share their reduced coordinates with another state that the model holds."""
 
     def distance(self, x: Array, z: Array, phases: Array, /) -> Array:
-        """From each state to the manifold's point at z, in the measure of `Summary.trusted_distance`."""
+        """Return each state's distance to the manifold's point at z, measured like `Summary.trusted_distance`."""
 
     def relative_error(self, x: Array, y: Array, phases: Array, /) -> tuple[Array, Array]:
-        """The amplitude and the invariance error of each pair of successive states."""
+        """Return the amplitude and the invariance error of each pair of successive states."""
 
     def direction(self, slot: int, phases: Array, /) -> Array:
-        """A small motion of one mode, as a complex vector of reduced coordinates."""
+        """Return a small motion of one mode, as a complex vector of reduced coordinates."""
 
     def shown(self, channels: int, /) -> Array:
-        """(modes, channels): where each mode may have a backbone."""
+        """Mark the channels in which each mode may have a backbone, as (modes, channels)."""
 
     def linear_modes(self) -> list[Mode]:
-        """Those of the map, about the steady state."""
+        """Return the modes of the map's linearisation about the steady state."""
 
     def linear_system(self) -> Array | None:
-        """The derivative of (next z, channels) by (z, taps) at the steady state, if there are inputs."""
+        """Return the derivative of (next z, channels) by (z, taps) at the steady state, or None without inputs."""
 
     def manifold(self, slot: int, modes: tuple[int, ...], extent: Array | None, /) -> PolarManifold:
-        """`modes` are the numbers that messages use, and `extent` bounds each channel's amplitude."""
+        """Return one mode's polar manifold.
+
+        `modes` are the numbers that messages use, and `extent` bounds each channel's amplitude.
+        """
 
     def normal_form(self, modes: tuple[int, ...], /) -> tuple[NormalForm, str]:
-        """With any warning about it."""
+        """Return the normal form, and any warning about it."""
 
     def balance(self, forced: Forced, /) -> BoundedBalance:
-        """The harmonic balance under the user's force. `DataError` if such a force cannot act on this model."""
+        """Return the harmonic balance under the user's force, or raise `DataError` if such a force cannot act."""
 
     def modal_balance(self, manifold: PolarManifold, channels: int, columns: slice, /) -> Modal:
-        """That under a modal force of unknown size, which `Model.calibrate` finds."""
+        """Return the harmonic balance under a modal force of unknown size, which `Model.calibrate` finds."""
 
     def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted, /) -> Compiled:
-        """For the kernels, which also give the vector field and all the Jacobians.
+        """Pack the model for the kernels, which also give the vector field and all the Jacobians.
 
         `spread` widens a last axis from a state to all the samples of its window.
         """
 
     def at(self, parameters: Array, /) -> Self:
-        """With the scaled parameters fixed."""
+        """Return the model with its scaled parameters fixed at these values."""
 
     def widened(self, mean: Array, shapes: Array, /) -> Self:
-        """For the channels mean + components @ shapes, of whose components this is a model."""
+        """Turn a model of principal components into one of the channels, mean + components @ shapes."""
 
     def sizes(self, shape: Shape, /) -> list[tuple[Any, Any]]:
-        """Pairs that are equal if the parts fit together. The kernels check no bounds, so a file must."""
+        """Return pairs of sizes that are equal if the parts fit together.
+
+        The kernels check no bounds, so a file is checked with these when it is read.
+        """
 
 
 def from_components(array: Array, shapes: Array, axis: int = -1) -> Array:
-    """To the channels, along an axis that holds the components of each delayed copy in turn."""
+    """Map principal components to channels, along an axis that holds those of each delayed copy in turn."""
     moved = np.moveaxis(array, axis, -1)
     wide = moved.reshape(*moved.shape[:-1], -1, len(shapes)) @ shapes
     return np.ascontiguousarray(np.moveaxis(wide.reshape(*moved.shape[:-1], -1), -1, axis))

@@ -15,7 +15,7 @@ from . import pictures
 from .html import THIRD, figure, numbered, row, side_by_side, write_page
 
 
-def write_comparison(path: str, comparison: Comparison, sources: Sequence[str], heard: Sequence[str]) -> None:
+def write_comparison(path: str, comparison: Comparison, sources: Sequence[str], warnings: Sequence[str]) -> None:
     head, *rows = comparison.rows()
     measure = repr(comparison.amplitude) if comparison.amplitude else "all channels"
     page = [
@@ -23,7 +23,7 @@ def write_comparison(path: str, comparison: Comparison, sources: Sequence[str], 
         f'<table class="modes">{row("th", head)}{"".join(row("td", cells) for cells in rows)}</table>',
         '<p class="small">Frequency and damping are those at small amplitude. A MAC of 1 means the same shape. '
         f"Below, amplitude is the RMS of {escape(measure)}.</p>",
-        numbered(heard),
+        numbered(warnings),
         *(_pair(comparison, pair) for pair in comparison.pairs),
     ]
     write_page(path, "Two tests compared", page)
@@ -56,7 +56,7 @@ def _overlaid(curves: dict[str, Backbone], damping: bool, ax: Any) -> None:
 
 
 def _aligned(shapes: dict[str, Array]) -> dict[str, Array]:
-    """In phase with the first, and each with largest entry 1."""
+    """Turn the shapes into phase with the first, and scale each so that its largest entry has size 1."""
     first = next(iter(shapes.values()))
     first = first / first[np.abs(first).argmax()]
     turned = {label: shape * np.exp(-1j * np.angle(np.vdot(first, shape))) for label, shape in shapes.items()}

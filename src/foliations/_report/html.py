@@ -12,9 +12,9 @@ from .._exceptions import DataError, warn
 from .._model.atomic import replacing
 from .._version import __version__
 
-# inches, of a picture across the page and of one of three
-WIDE = (10.5, 3.2)
-THIRD = (3.7, 3.1)
+WIDE = (10.5, 3.2)  # inches, of a picture across the page. Convention.
+_HALF = (5, 3.7)  # inches, of one of two pictures in a row. Convention.
+THIRD = (3.7, 3.1)  # inches, of one of three. Convention.
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -59,9 +59,9 @@ def side_by_side(*figures: str) -> str:
 
 
 def figure(
-    draw: Callable[..., Any], caption: str, size: tuple[float, float] = (5, 3.7), projection: str | None = None
+    draw: Callable[..., Any], caption: str, size: tuple[float, float] = _HALF, projection: str | None = None
 ) -> str:
-    """A picture as an image, where no name in it can act on the page. Empty without matplotlib."""
+    """Draw a picture and embed it as an image, so that no name in it can act on the page. Empty without matplotlib."""
     if find_spec("matplotlib") is None:
         return ""
     from matplotlib import rc_context, style

@@ -22,9 +22,9 @@ from .html import THIRD, WIDE, figure, numbered, row, side_by_side, write_page
 from .spectra import ambient_spectra, forecast_spectra
 from .view import ROWS, View, describe
 
-_MOST_STEPS = 20_000  # of a prediction; more cannot be seen
-_MOST_FILES = 20
-_RECOGNISED = 40  # characters of a reason, by which it is found among the warnings
+_MOST_STEPS = 20_000  # of a prediction that is drawn; more cannot be seen. Convention.
+_MOST_FILES = 20  # that the page names. Convention.
+_MATCHED_CHARACTERS = 40  # of a doubt's reason, by which it is found among the warnings. Convention.
 
 
 def write_report(
@@ -36,7 +36,7 @@ def write_report(
     sources: Sequence[str],
     heard: Sequence[str],
 ) -> None:
-    """`data` are those that were fitted. `heard` are the warnings that the user has had so far."""
+    """Write the report of a fit to `data`. `heard` are the warnings that the user has had so far."""
     fixed = view.fixed(model)
     recorded = as_fitted(record_of(model), data)
     doubts = list(dict.fromkeys([*model.summary.warnings, *heard]))
@@ -50,7 +50,7 @@ def write_report(
         body = [
             _against_the_data(model, data, recorded, view),
             _frequency_responses(fixed, data, view),
-            "<h2>The modes</h2>" * bool(curves),
+            "<h2>The modes</h2>" if curves else "",
             *(_mode(model, free, view, row, curves[row.number]) for row in rows if row.number in curves),
         ]
         details = _record(fixed, data, view) + _accuracy(model, data) + _geometry(fixed) + _normal_form(fixed)
@@ -79,7 +79,7 @@ def _is_ambient(model: Model) -> bool:
 
 
 def _table(model: Model, view: View, rows: list[Row], doubts: list[str]) -> str:
-    """Every mode, and whether its backbone can be trusted."""
+    """Return the table of every mode, which says whether its backbone can be trusted."""
     unit = next((own.curve.unit for own in rows if own.curve), "")
     largest = f"RMS ({unit})" if unit else "RMS"
     lines = [
@@ -97,15 +97,17 @@ def _table(model: Model, view: View, rows: list[Row], doubts: list[str]) -> str:
 
 
 def _reasons(own: Row, doubts: list[str]) -> str:
-    """The numbers of the warnings that give a mode's doubts, and the words of any that none gives."""
+    """Refer to the numbered warnings that give a mode's doubts, and spell out any doubt that none gives."""
     numbers = set()
     words = []
     for doubt in own.doubts:
-        reason = doubt.split(": ", 1)[-1][:_RECOGNISED]
+        reason = doubt.split(": ", 1)[-1][:_MATCHED_CHARACTERS]
         found = [k for k, text in enumerate(doubts, 1) if reason in text]
-        numbers |= set(found[:1])
-        words += [doubt] * (not found)
-    listed = f": warning{'s' * (len(numbers) > 1)} {', '.join(map(str, sorted(numbers)))}" * bool(numbers)
+        if found:
+            numbers.add(found[0])
+        else:
+            words.append(doubt)
+    listed = f": warning{'s' * (len(numbers) > 1)} {', '.join(map(str, sorted(numbers)))}" if numbers else ""
     return listed + "".join(f". {text}" for text in words)
 
 
@@ -127,9 +129,10 @@ def _against_the_data(model: Model, data: Dataset, recorded: Recorded, view: Vie
     source = "modes, whose levels are fitted to it" if _is_ambient(model) else "forecast"
     caption = f"The measured spectrum {summed}, and that of the model's {source}. Each mode is marked by its number."
     forecast = ""
-    if not _is_ambient(model) and data.lengths[run := int(data.lengths.argmax())] > data.span + 1:
+    run = int(data.lengths.argmax())
+    if not _is_ambient(model) and data.lengths[run] > data.span + 1:
         draw = partial(plot.prediction, model, trajectories_of(data), run=run, channel=column, steps=_MOST_STEPS)
-        left_out = " Modes that the model leaves out are not followed." * bool(record_of(model).left_out)
+        left_out = " Modes that the model leaves out are not followed." if record_of(model).left_out else ""
         forecast = figure(draw, f"Run {run}, forecast from its start.{left_out}", WIDE)
     return f"<h2>The model beside the data</h2>{forecast}{figure(spectra, caption, WIDE)}"
 

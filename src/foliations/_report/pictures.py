@@ -1,4 +1,4 @@
-"""The report's own pictures, which hold the model against the record."""
+"""The report's own pictures, which compare the model with the record."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,20 +17,23 @@ from .._types import Array
 from ..plot._canvas import finish, literal
 from .spectra import Spectra
 
-_POINTS = 3000  # of a line; more cannot be seen
-_RUNS = 40  # that are drawn
-# that a shape names, and of each name
-_CHANNELS = 24
-_LETTERS = 16
-_IN_PHASE = 0.05  # of the largest motion: less in quadrature is not drawn
-_DECADES = 30.0  # the ratio of frequencies from which their axis is logarithmic
-_SAMPLES = 2**17  # of a run, in a spectrum
-_SILENT = 1e-3  # of an input's usual power: below it the ratio of spectra is noise
-_COUNTS = 14  # in the time that the largest decay is seen for
+_POINTS = 3000  # of a line; more cannot be seen. Convention.
+_MOST_RUNS = 40  # that go into a picture. Budget.
+_NAMED_CHANNELS = 24  # a shape with more is drawn as a line, without names. Convention.
+_NAME_LENGTH = 16  # characters of a channel's name that are shown. Convention.
+_HORIZONTAL_CHARACTERS = 30  # names with more characters in all are set vertically. Convention.
+_ONE_ROW_MODES = 5  # more modes have their numbers in two rows. Convention.
+_LEAST_QUADRATURE = 0.05  # a part in quadrature below this share of the largest motion is not drawn. Convention.
+_LOG_AXIS_RATIO = 30.0  # the ratio of frequencies from which their axis is logarithmic. Convention.
+_SAMPLES = 2**17  # of a run, in a spectrum. Budget.
+_LEAST_POWER = 1e-3  # below this share of an input's usual power, the ratio of spectra is noise. Empirical (shaker).
+_CYCLE_GROUPS = 14  # points of counted cycles in the time for which the largest decay is seen. Convention.
+_VISIBLE_DECAYS = 3  # that time, in decay times. Convention.
+_COUNTED_RANGE = 20  # cycles that are this many times below the largest supported amplitude are not shown. Convention.
 
 
 def record(model: Model, data: Dataset, run: int, column: int, ax: Any) -> None:
-    """One run as it was read, with the stretches that were used."""
+    """Draw one run as it was read, and shade the stretches that were used."""
     signal = data.recorded(run)[:, column].astype(float)
     block = -(-len(signal) // _POINTS)
     stretches = record_of(model).stretches
@@ -42,13 +45,13 @@ def record(model: Model, data: Dataset, run: int, column: int, ax: Any) -> None:
 
 
 def spectra(model: Model, found: Spectra, ax: Any) -> None:
-    """With a number at each mode, and a mark at each peak that none explains."""
+    """Draw the measured and the modelled spectrum, with a number at each mode and a mark at each unexplained peak."""
     record = record_of(model)
     spectrum = model.spectrum
     modes = {j: spectrum.hertz[j] for j in spectrum.by_frequency if not spectrum.modes[j].artefact}
     peaks = np.array(record.unexplained) / (2 * np.pi * seconds_in(spectrum.time_unit))
     marked = np.array([f for f in (*modes.values(), *peaks) if f > 0] or [found.hertz[-1]])
-    wide = marked.max() > _DECADES * marked.min()
+    wide = marked.max() > _LOG_AXIS_RATIO * marked.min()
     shown = (found.hertz > wide * marked.min() / 2) & (found.hertz < (1.5 if len(marked) > 1 else 3) * marked.max())
     hertz = found.hertz[shown] if shown.sum() > 1 else found.hertz[1:]
     grid = np.geomspace(hertz[0], hertz[-1], _POINTS) if wide else np.linspace(hertz[0], hertz[-1], _POINTS)
@@ -62,7 +65,7 @@ def spectra(model: Model, found: Spectra, ax: Any) -> None:
         if frequency > 0:
             colour = "C0" if j in model.modes else "0.5"
             ax.axvline(frequency, color=colour, linewidth=0.6, alpha=0.3, zorder=0)
-            place = frequency, 0.98 - 0.07 * (row % 2) * (len(modes) > 5)
+            place = frequency, 0.98 - 0.07 * (row % 2) * (len(modes) > _ONE_ROW_MODES)
             ax.annotate(str(j), place, xycoords=("data", "axes fraction"), ha="center", va="top", color=colour)
     if len(peaks):
         heights = [found.measured[np.abs(found.hertz - peak) <= 0.02 * peak + found.hertz[1]].max() for peak in peaks]
@@ -70,13 +73,13 @@ def spectra(model: Model, found: Spectra, ax: Any) -> None:
 
 
 def measured_response(data: Dataset, column: int) -> tuple[Array, Array]:
-    """Frequencies in radians a sample, and one channel's response (frequencies, inputs), NaN where none was excited.
+    """Return frequencies in radians per sample, and one channel's response (frequencies, inputs), NaN if unexcited.
 
     It is the H1 estimate, averaged over the runs and over neighbouring lines. It needs no taper, so it suits hits.
     """
     size = int(min(data.lengths.max(), _SAMPLES))
     pieces = data.pieces(_SAMPLES)
-    batch = data.chunk(pieces[spread(len(pieces), min(_RUNS, 4 * _SAMPLES // size))]).recorded()
+    batch = data.chunk(pieces[spread(len(pieces), min(_MOST_RUNS, 4 * _SAMPLES // size))]).recorded()
     runs = np.split(np.c_[batch.states[:, column], batch.inputs / batch.inputs.std(0)], batch.edges[1:-1])
     lines = np.array([np.fft.rfft(run - np.median(run, 0), size, 0)[1:] for run in runs])
     count = batch.inputs.shape[1]
@@ -86,13 +89,13 @@ def measured_response(data: Dataset, column: int) -> tuple[Array, Array]:
     found = (np.linalg.pinv(powers[:, 1:, 1:], 1e-8) @ powers[:, 1:, :1])[..., 0] / batch.inputs.std(0)
     excited = np.einsum("bii->bi", powers[:, 1:, 1:]).real
     rates = 2 * np.pi * (width * np.arange(len(powers)) + (width + 1) / 2) / size
-    return rates, np.where(excited > _SILENT * (excited**2).sum(0) / excited.sum(0), found, np.nan)
+    return rates, np.where(excited > _LEAST_POWER * (excited**2).sum(0) / excited.sum(0), found, np.nan)
 
 
 def frequency_response(
     model: Model, measured: tuple[Array, Array], data: Dataset, column: int, k: int, ax: Any
 ) -> None:
-    """To input k, over the band that it excites."""
+    """Draw the measured and the modelled response to input k, over the band that it excites."""
     rates = measured[0] / data.dt
     found = measured[1][:, k]
     band = rates[np.isfinite(found)]
@@ -103,26 +106,28 @@ def frequency_response(
 
 
 def shapes(channels: Sequence[str], found: dict[str, Array], ax: Any) -> None:
-    """One mode's shape in each test, as the part in phase with its largest channel. Dots show the rest, if any."""
+    """Draw one mode's shape in each test, as the part in phase with its largest channel. Dots show any quadrature."""
     places = np.arange(len(channels))
     for k, (label, shape) in enumerate(found.items()):
-        if len(channels) > _CHANNELS:
+        if len(channels) > _NAMED_CHANNELS:
             ax.plot(places, shape.real, color=f"C{k}", label=label or None)
         else:
             width = 0.8 / len(found)
             ax.bar(places + (k + 0.5) * width - 0.4, shape.real, width, color=f"C{k}", label=label or None)
-    if len(found) == 1 and np.abs(shape.imag).max() > _IN_PHASE:
+    if len(found) == 1 and np.abs(shape.imag).max() > _LEAST_QUADRATURE:
         ax.plot(places, shape.imag, ".", color="0.2", label="in quadrature")
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.set_ylim(-1.1, 1.1)
-    if len(channels) <= _CHANNELS:
-        names = [literal(name if len(name) <= _LETTERS else "…" + name[1 - _LETTERS :]) for name in channels]
-        ax.set_xticks(places, names, rotation=90 * (sum(map(len, names)) > 30), fontsize="small")
-    finish(ax, "channel" * (len(channels) > _CHANNELS), "relative motion")
+    if len(channels) <= _NAMED_CHANNELS:
+        names = [literal(name if len(name) <= _NAME_LENGTH else "…" + name[1 - _NAME_LENGTH :]) for name in channels]
+        ax.set_xticks(
+            places, names, rotation=90 if sum(map(len, names)) > _HORIZONTAL_CHARACTERS else 0, fontsize="small"
+        )
+    finish(ax, "channel" if len(channels) > _NAMED_CHANNELS else "", "relative motion")
 
 
 def over_cycles(curve: Backbone, cycles: Backbone | None, damping: bool, ax: Any) -> None:
-    """A backbone's frequency or its `damping`, over the counted cycles if there are any."""
+    """Draw a backbone's frequency or its `damping`, over the counted cycles if there are any."""
 
     def values(own: Backbone) -> Array:
         return 100 * own.damping_ratio if damping else own.hertz
@@ -140,7 +145,7 @@ def over_cycles(curve: Backbone, cycles: Backbone | None, damping: bool, ax: Any
 
 
 def keep_flat(ax: Any, shown: Array, damping: bool) -> None:
-    """Limits that hold these values, and in which a flat curve looks flat."""
+    """Set axis limits that hold these values, and in which a flat curve looks flat."""
     if np.isfinite(shown).all():
         room = max((0.1 if damping else 1e-3) * float(np.abs(shown).mean()), np.ptp(shown) / 4)
         ax.set_xlim(shown.min() - room, shown.max() + room)
@@ -148,38 +153,32 @@ def keep_flat(ax: Any, shown: Array, damping: bool) -> None:
 
 
 def counted(model: Model, free: Dataset, curve: Backbone, columns: slice) -> Backbone:
-    """Frequency and damping over groups of cycles of the band-passed record. They owe the model only the band."""
+    """Measure frequency and damping over groups of cycles of the band-passed record. The model only sets the band."""
     rate = float(np.median(curve.frequency)) * free.dt
     rows = [np.zeros((0, 3))]
     gaps = np.abs([m.frequency * free.dt - rate for m in model.spectrum.modes if not m.artefact] + [2 * rate])
     gaps = np.r_[np.sort(gaps)[1:], np.abs(np.atleast_1d(model.forcing_frequency or 0.0) * free.dt - rate)]
-    life = 3 / (abs(float(np.median(curve.decay_rate))) * free.dt + 1e-300)
-    hop = (
-        int(
-            max(
-                np.pi / rate,
-                min(3 * np.pi / (gaps.min() + 1e-300), life / 8),
-                min(life, free.lengths.max()) / _COUNTS / 8,
-            )
-        )
-        + 1
-    )
+    life = _VISIBLE_DECAYS / (abs(float(np.median(curve.decay_rate))) * free.dt + 1e-300)
+    to_separate_modes = min(3 * np.pi / (gaps.min() + 1e-300), life / 8)
+    to_fill_groups = min(life, free.lengths.max()) / _CYCLE_GROUPS / 8
+    hop = int(max(np.pi / rate, to_separate_modes, to_fill_groups)) + 1
     hop = max(min(hop, int(1 / (np.ptp(curve.frequency) * free.dt + 1e-300))), int(np.pi / rate) + 1)
-    for k in range(min(len(free), _RUNS)):
+    for k in range(min(len(free), _MOST_RUNS)):
         x, phase = free.run(k)
         x = (x if phase is None else x - model.torus(phase))[:, columns].T
         frames = demodulate(np.nan_to_num(x), np.isfinite(x), np.exp(1j * rate * np.arange(x.shape[1])), hop)[0]
-        group = max(int(min(life, x.shape[1]) / _COUNTS / hop), OVERLAP)
+        group = max(int(min(life, x.shape[1]) / _CYCLE_GROUPS / hop), OVERLAP)
         for first in range(0, frames.shape[1] - group, group):
             part = frames[:, first : first + group + 1]
-            if (size := np.linalg.norm(part, axis=0)).all():
+            size = np.linalg.norm(part, axis=0)
+            if size.all():
                 turn = np.unwrap(np.angle(part[:, 0].conj() @ part))
                 slope = np.polyfit(np.arange(group + 1.0) * hop * free.dt, np.c_[np.log(size), turn], 1)[0]
                 rows.append(
                     np.array([[np.exp(np.log(size).mean()) / np.sqrt(2), rate / free.dt + slope[1], -slope[0]]])
                 )
     amplitude, frequency, decay = np.vstack(rows).T
-    use = amplitude > max(curve.supported[0], curve.supported[1] / 20)
+    use = amplitude > max(curve.supported[0], curve.supported[1] / _COUNTED_RANGE)
     return Backbone(
         amplitude[use], frequency[use], decay[use] / frequency[use], curve.supported, time_unit=curve.time_unit
     )

@@ -12,10 +12,11 @@ from .._model.model import Model, predicted, record_of
 from .._model.recorded import Recorded
 from .._types import Array
 
-# that are forecast, and their samples in all
-_RUNS = 16
-_SAMPLES = 2**17
-_AVERAGES = 30  # of an ambient record's periodograms, which leave a scatter of a fifth
+_MOST_RUNS = 16  # that are forecast. Budget.
+_SAMPLES = 2**17  # in all those runs together. Budget.
+_TAPERED = 0.05  # the share of a run under the Tukey window's flanks. Convention.
+_AVERAGES = 30  # of an ambient record's periodograms, which leave a scatter of 1 / sqrt(30), about a fifth
+_SHORTEST_SEGMENT = 64  # samples in each of them, if the record has so many. Convention.
 
 
 class Spectra(NamedTuple):
@@ -25,7 +26,7 @@ class Spectra(NamedTuple):
 
 
 def forecast_spectra(model: Model, recorded: Recorded, columns: list[int]) -> Spectra:
-    """Of some free stretches and of their forecasts, summed over these channels."""
+    """Return the spectra of some free stretches and of their forecasts, summed over these channels."""
     from scipy.signal import periodogram
     from scipy.signal.windows import tukey
 
@@ -34,14 +35,15 @@ def forecast_spectra(model: Model, recorded: Recorded, columns: list[int]) -> Sp
     powers = []
     length = int(min(data.lengths.max(), _SAMPLES))
     rate = 1 / (data.dt * seconds_in(data.time_unit))
-    for index in spread(len(data), min(_RUNS, max(_SAMPLES // length, 1))).tolist():
-        if (start := recorded.start(record, index)) is not None:
+    for index in spread(len(data), min(_MOST_RUNS, max(_SAMPLES // length, 1))).tolist():
+        start = recorded.start(record, index)
+        if start is not None:
             measured = data.run(index)[0][start.first :][:length, columns]
             fixed = model if record.span is None else model.at(data.parameter[index])
             both = np.array([measured, predicted(fixed, start, len(measured))[:, columns]])
             known = np.isfinite(both).all(0)
             centred = np.where(known, both - np.mean(np.where(known, both, 0.0), 1, keepdims=True), 0.0)
-            taper = tukey(len(measured), 0.05)
+            taper = tukey(len(measured), _TAPERED)
             if data.inputs is None:  # a heavily damped mode shows only at the very start of a decay
                 taper[: len(taper) // 2] = 1.0
             hertz, power = periodogram(centred, rate, taper, 2 * length, axis=1)
@@ -52,14 +54,19 @@ def forecast_spectra(model: Model, recorded: Recorded, columns: list[int]) -> Sp
 
 
 def ambient_spectra(model: Model, data: Dataset, columns: list[int]) -> Spectra:
-    """The forces are unknown, so each mode's peak gets the level that fits best, above a flat floor."""
+    """Return an ambient record's spectrum, and the modes' peaks above a flat floor.
+
+    The forces are unknown, so each peak gets the level that fits best.
+    """
     from scipy.optimize import nnls
     from scipy.signal import welch
 
     signals = data.recorded(int(data.lengths.argmax()), 0, 8 * _SAMPLES)[:, columns].astype(float)
     centred = np.nan_to_num(signals - np.nanmean(signals, 0))
     rate = 1 / (data.dt * seconds_in(data.time_unit))
-    hertz, power = welch(centred, rate, nperseg=max(2 * len(centred) // _AVERAGES, min(len(centred), 64)), axis=0)
+    hertz, power = welch(
+        centred, rate, nperseg=max(2 * len(centred) // _AVERAGES, min(len(centred), _SHORTEST_SEGMENT)), axis=0
+    )
     measured = power.sum(1) + 1e-300
     turn = np.exp(2j * np.pi * hertz / rate)
     poles = np.exp(data.dt * np.array([model.spectrum.modes[j].exponent for j in model.modes]))[:, None]

@@ -10,7 +10,8 @@ from .._linear.spectrum import named
 from .._model.model import Model, record_of
 from .._types import Array
 
-ROWS = 11  # of a backbone's table
+ROWS = 11  # of a backbone's table. Convention.
+_NAMED_CHANNELS = 8  # that a description of the data lists. Convention.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class View:
         return model if record_of(model).span is None else model.at(self._parameters(model))
 
     def backbones(self, model: Model, amplitudes: Any = None) -> dict[int, Backbone]:
-        """By rising frequency. Why a mode has none is a warning, because the model is still of use."""
+        """Return the backbones by rising frequency. A mode without one only warns, as the model is still of use."""
         record = record_of(model)
         undoubted = without_doubts(model)
         curves = {}
@@ -59,13 +60,15 @@ class View:
 
 
 def without_doubts(model: Model) -> Model:
-    """For tables and pictures. The model's own warnings have named each doubt once, with all its modes."""
+    """Strip the doubts for tables and pictures: the model's own warnings have named each once, with all its modes."""
     return Model(replace(record_of(model), doubts=()))
 
 
 def describe(data: Dataset) -> str:
-    """What was read, so that a column taken for the wrong thing is seen at once."""
-    names = ", ".join(map(repr, data.names[:8])) + (f" and {data.signals - 8} more" if data.signals > 8 else "")
+    """Say what was read, so that a column taken for the wrong thing is seen at once."""
+    names = ", ".join(map(repr, data.names[:_NAMED_CHANNELS]))
+    if data.signals > _NAMED_CHANNELS:
+        names += f" and {data.signals - _NAMED_CHANNELS} more"
     forcing = f"forced at {', '.join(f'{rate:.8g}' for rate in data.rates)}" if len(data.rates) else "unforced"
     forcing = f"driven by {', '.join(map(repr, data.inputs.names))}" if data.inputs else forcing
     runs = f"{len(data):,} run{'s' * (len(data) > 1)}"

@@ -18,14 +18,15 @@ from ..._cached import cached_property
 from ..._types import Array
 from ..laws import LawModel
 
-_FREE_NODES = 32  # a kink makes many harmonics, and a backbone needs few balances
-# of Newton's method, and the change over the radius at which it ends
-_MOST_STEPS = 30
-_SETTLED = 1e-9
-_LONGEST_STEP = 0.2  # of the mode's exponent, in one of them
-_LINEAR = 0.005  # the radius below which the linear mode is a good guess
-_AT_ONCE = 3  # further radii that are guessed from the last
-_SLAVED = 3.0  # decay rates: a harmonic that lies closer to another mode does not simply follow this one
+_FREE_NODES = 32  # in a period of free motion: a kink makes many harmonics, and a backbone needs few balances. Budget.
+_MOST_STEPS = 30  # of Newton's method. Budget.
+_CONVERGED = 1e-9  # it ends at a step below this, relative to 1 + the forces over the radius. Empirical (shaker).
+_ACCEPTED = 1e3 * _CONVERGED  # a larger last change of the logarithm means no solution. Empirical (shaker).
+_LONGEST_STEP = 0.2  # the most that one step changes the mode's exponent, as a share of it. Empirical (shaker).
+_LINEAR_RADIUS = 0.005  # below this radius the linear mode is a good first guess. Empirical (shaker).
+_CONTINUATION_RADII = 3  # further radii that are solved together, starting from the last solution. Budget.
+# A harmonic within this many decay rates of another mode does not simply follow this one. Empirical (shaker).
+_SLAVING_GAP = 3.0
 
 
 class Cycle(NamedTuple):
@@ -47,82 +48,87 @@ class Oscillator:
 
     @cached_property
     def _modes(self) -> tuple[Array, Array, Array, int, int]:
-        """Multipliers, right and left vectors, and which are this mode's and its conjugate's."""
+        """The multipliers, right and left eigenvectors, and the indices of this mode and of its conjugate."""
         values, right = np.linalg.eig(self.feedback.step[:, : self.feedback.size])
         right = right.astype(complex)
         along = np.array([[1, 1j], [1, -1j]]) @ right[self.slot]
-        own, twin = np.abs(along).argmax(1)
-        right[:, [own, twin]] /= along[[0, 1], [own, twin]]
-        return values, right, np.linalg.inv(right), int(own), int(twin)
+        own, conjugate = np.abs(along).argmax(1)
+        right[:, [own, conjugate]] /= along[[0, 1], [own, conjugate]]
+        return values, right, np.linalg.inv(right), int(own), int(conjugate)
 
     @property
     def linear_log(self) -> complex:
         return complex(np.log(self._modes[0][self._modes[3]]))
 
     def solve(
-        self, r: Array, log: Array, forces: Array, push: Array | None = None, source: Array | float = 0.0
+        self, r: Array, log: Array, forces: Array, drive: Array | None = None, source: Array | float = 0.0
     ) -> Cycle:
-        """From these guesses. `push` holds the inputs' complex amplitudes, under which the motion is taken as steady.
+        """Solve the balance at radii `r` by Newton's method, from the guesses `log` and `forces`.
 
-        `source` is added to the step of the modal harmonics.
+        `drive` holds the inputs' complex amplitudes, under which the motion is taken as steady. `source` is added to
+        the step of the modal harmonics.
         """
         model = self.feedback
-        (values, right, left, own, twin) = self._modes
-        (count, nodes, many) = forces.shape
+        values, right, left, own, conjugate = self._modes
+        count, nodes, rank = forces.shape
         size = model.size
         turns = np.fft.fftfreq(nodes, 1 / nodes)
         angles = 2 * np.pi * np.arange(nodes) / nodes
         slaved = np.ones((nodes, size))
-        slaved[1, own] = slaved[-1, twin] = slaved[nodes // 2] = 0.0
+        slaved[1, own] = slaved[-1, conjugate] = slaved[nodes // 2] = 0.0
         acting = left @ model.step[:, model.known :]
         driving = left @ model.step[:, size : model.known - 1]
         sensing = model.directions[:, :size] @ right
         lags = np.subtract.outer(np.arange(nodes), np.arange(nodes))
         for _ in range(_MOST_STEPS):
-            factors = np.exp((log.real * (push is None))[:, None] + 1j * log.imag[:, None] * turns)[..., None]
+            factors = np.exp((log.real * (drive is None))[:, None] + 1j * log.imag[:, None] * turns)[..., None]
             resolvent = slaved / (factors - values + (1 - slaved) + 1e-14)
             inputs = np.zeros((count, len(self.idle)), complex)
-            if push is not None:
-                inputs = (np.exp(1j * np.outer(log.imag, self.taps))[..., None] * push[:, None]).reshape(count, -1)
-            pushed = np.fft.fft(forces, axis=1, norm="forward") @ acting.T
-            pushed[:, 1] += inputs @ driving.T / (2 * r[:, None])
-            pushed[:, -1] += inputs.conj() @ driving.T / (2 * r[:, None])
-            followers = resolvent * (pushed + source)
-            modal = followers.copy()
-            modal[:, 1, own] = modal[:, -1, twin] = 1.0
+            if drive is not None:
+                inputs = (np.exp(1j * np.outer(log.imag, self.taps))[..., None] * drive[:, None]).reshape(count, -1)
+            forcing = np.fft.fft(forces, axis=1, norm="forward") @ acting.T
+            forcing[:, 1] += inputs @ driving.T / (2 * r[:, None])
+            forcing[:, -1] += inputs.conj() @ driving.T / (2 * r[:, None])
+            response = resolvent * (forcing + source)
+            modal = response.copy()
+            modal[:, 1, own] = modal[:, -1, conjugate] = 1.0
             states = r[:, None, None] * (np.fft.ifft(modal, axis=1, norm="forward") @ right.T).real
             points = model.points(states, self.idle + (np.exp(1j * angles)[:, None] * inputs[:, None]).real)
-            slopes = model.evaluate(points.reshape(count * nodes, -1))[1].reshape(count, nodes, many, len(sensing))
-            turning = np.exp(log) - values[own] - pushed[:, 1, own]
-            wrong = (forces - points[..., model.known :] / r[:, None, None]).reshape(count, nodes * many)
+            slopes = model.evaluate(points.reshape(count * nodes, -1))[1].reshape(count, nodes, rank, len(sensing))
+            mode_residual = np.exp(log) - values[own] - forcing[:, 1, own]
+            force_residual = (forces - points[..., model.known :] / r[:, None, None]).reshape(count, nodes * rank)
             # The derivatives of the directions' values by the forces are circulant.
             loop = np.fft.ifft((resolvent[:, :, None] * sensing) @ acting, axis=1).real[:, lags]
-            shifts = [-followers * resolvent * factors * rate for rate in (push is None, 1j * turns[:, None])]
+            shifts = [-response * resolvent * factors * rate for rate in (drive is None, 1j * turns[:, None])]
             moved = np.stack([np.fft.ifft(shift @ sensing.T, axis=1, norm="forward").real for shift in shifts], -1)
-            by_forces = (slopes[:, :, None] @ loop).transpose(0, 1, 3, 2, 4).reshape(count, *wrong.shape[1:] * 2)
-            first = np.concatenate([np.eye(nodes * many) - by_forces, -(slopes @ moved).reshape(count, -1, 2)], 2)
+            by_forces = (
+                (slopes[:, :, None] @ loop).transpose(0, 1, 3, 2, 4).reshape(count, *force_residual.shape[1:] * 2)
+            )
+            first = np.concatenate([np.eye(nodes * rank) - by_forces, -(slopes @ moved).reshape(count, -1, 2)], 2)
             excitation = np.outer(np.exp(-1j * angles), acting[own]).ravel() / nodes
             last = np.c_[np.tile(-excitation, (count, 1)), np.exp(log), 1j * np.exp(log)]
             jacobian = np.nan_to_num(np.concatenate([first, last.real[:, None], last.imag[:, None]], 1))
             jacobian += 1e-14 * np.eye(jacobian.shape[1])
-            step = np.linalg.solve(jacobian, np.c_[wrong, turning.real, turning.imag][..., None])[..., 0]
+            step = np.linalg.solve(jacobian, np.c_[force_residual, mode_residual.real, mode_residual.imag][..., None])[
+                ..., 0
+            ]
             change = step[:, -2] + 1j * step[:, -1]
-            unsettled = np.abs(step).max(1) > _SETTLED * (1 + np.abs(forces).max((1, 2), initial=0.0))
+            unsettled = np.abs(step).max(1) > _CONVERGED * (1 + np.abs(forces).max((1, 2), initial=0.0))
             if not unsettled.any():
                 break
             share = np.minimum(_LONGEST_STEP * abs(self.linear_log) / (np.abs(change) + 1e-300), 1.0)
             log = log - share * change
             forces = forces - (share[:, None] * step[:, :-2]).reshape(forces.shape)
-        return Cycle(np.where(np.abs(change) < 1e3 * _SETTLED, log, np.nan), forces, modal, points)
+        return Cycle(np.where(np.abs(change) < _ACCEPTED, log, np.nan), forces, modal, points)
 
     @cached_property
     def _quasi_steady(self) -> Cycle:
-        """At `RADII` for as far as the mode can be followed, as if each harmonic decayed like the first."""
-        r = RADII[RADII < _LINEAR]
+        """The cycles at `RADII`, as far as the mode can be followed, as if each harmonic decayed like the first."""
+        r = RADII[RADII < _LINEAR_RADIUS]
         shape = (_FREE_NODES, len(self.feedback.forces))
         found = [self.solve(r, np.full(len(r), self.linear_log), np.zeros((len(r), *shape)))]
-        for first in range(len(r), len(RADII), _AT_ONCE):
-            r = RADII[first : first + _AT_ONCE]
+        for first in range(len(r), len(RADII), _CONTINUATION_RADII):
+            r = RADII[first : first + _CONTINUATION_RADII]
             last = found[-1]
             if np.isnan(last.log[-1]):
                 break
@@ -135,7 +141,7 @@ class Oscillator:
 
     @cached_property
     def free(self) -> Cycle:
-        """The same with the change of its harmonics along a decay, to first order, which makes it invariant."""
+        """The quasi-steady cycles, made invariant to first order in the change of their harmonics along a decay."""
         rough = self._quasi_steady
         values = self._modes[0]
         r = RADII[: len(rough.log)]
@@ -143,13 +149,13 @@ class Oscillator:
         factors = np.exp(
             decay + 1j * rough.log.imag[:, None, None] * np.fft.fftfreq(_FREE_NODES, 1 / _FREE_NODES)[:, None]
         )
-        slaved = 1 / (1 + (_SLAVED * np.abs(decay * factors) / (np.abs(factors - values) + 1e-300)) ** 4)
+        slaved = 1 / (1 + (_SLAVING_GAP * np.abs(decay * factors) / (np.abs(factors - values) + 1e-300)) ** 4)
         source = -slaved * factors * decay * np.gradient(rough.modal, np.log(r), axis=0)
         better = self.solve(r, rough.log, rough.forces, None, source)
         return rough if np.isnan(better.log).any() else better
 
     def law(self) -> LawModel:
-        """The backbone and the harmonics as splines in the radius. It decodes, but has no encoder."""
+        """Return the backbone and the harmonics as splines in the radius, in a model that decodes but cannot encode."""
         cycle = self.free
         output = self.feedback.output
         rest = output @ self.feedback.points(np.zeros(self.feedback.size), self.idle)
@@ -166,8 +172,8 @@ class Oscillator:
 
 
 @dataclass(frozen=True, eq=False)
-class Shaken:
-    """The balance under `force` * cos(frequency t) on the inputs."""
+class InputBalance:
+    """The harmonic balance of one mode under `force` * cos(frequency t) on the inputs."""
 
     mode: Oscillator
     force: Array

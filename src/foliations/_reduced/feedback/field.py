@@ -16,30 +16,36 @@ from ..._algebra.monomials import Monomials, side_by_side
 from ..._types import Array
 from ...kernels._feedback import BOUNDED
 
-_TIMES = (-1.5, -1.0, -0.5, 0.0, 0.5)  # in steps, about the time that the map's forces lead its mean by
-# a force acts on itself within a step; the terms at one time that allow for this
-_ORDER = 5
-_MOST_TERMS = 130
-_FEWEST = 200  # features that points are made for, since any large state must be covered too
-_BEYOND = 2.0  # times the test's motion, by which its variables have mostly levelled off
-_GROWTH = 1.0  # the logarithm of the most by which a fast state is followed backwards
-# of the test's input: times the fastest mode, within these shares of half the sampling rate
-_BAND = 1.5
-_BANDS = (0.05, 0.6)
-# of that test, and of the search for its level
-_SAMPLES = 20_000
+# Times, in steps, at which the field's forces read the directions. They are centred on the half step by which the map's
+# forces lead its mean. Empirical (shaker).
+_TIMES = (-1.5, -1.0, -0.5, 0.0, 0.5)
+_ORDER = 5  # of the field's terms, which allow for a force that acts on itself within a step. Empirical (shaker).
+_MOST_TERMS = 130  # at one time; with more, only the map's own terms are used. Budget.
+_FEWEST_FEATURES = 200  # points are drawn for at least this many features, to cover a large state too. Budget.
+# Points reach this multiple of the test run's motion, by which the model's variables have mostly levelled off.
+# Empirical (shaker).
+_FIT_RANGE = 2.0
+_MOST_LOG_GROWTH = 1.0  # caps the log of a fast state's growth when it is followed backwards. Empirical (shaker).
+_BANDWIDTH = 1.5  # of the test run's input, in units of the fastest mode's frequency. Empirical (shaker).
+_BANDWIDTH_LIMITS = (0.05, 0.6)  # as shares of the Nyquist frequency. Empirical (shaker).
+_TEST_SAMPLES = 20_000  # in the test run. Budget.
+# The first input level tried, as the state's change in a step per unit of noise. Empirical (shaker).
 _FIRST_LEVEL = 0.03
-_ROUNDS = 5
+_LEVEL_TRIALS = 5  # simulations in the search for that level. Budget.
+_LEVEL_FACTORS = (0.1, 10.0)  # bound the factor by which one trial changes the level. Empirical (shaker).
 
 
 def field_of(model: Feedback, reach: Array, taps: range, idle: Array, dt: float) -> tuple[Feedback, float]:
-    """Its `step` gives dz/dt under taps that are held. Also the share of the state by which its flow misses a step."""
+    """Fit the model's vector field, as a feedback whose `step` gives dz/dt under constant taps.
+
+    Also return the error of its flow over one step, as a share of the state.
+    """
     flow = LinearFlow.of(model.step[:, : model.known])
     linear = Feedback.linear(flow.matrix, np.zeros((0, model.known)), model.partner)
     field = _at_several_times(model, flow) if len(model.forces) else linear
     rng = np.random.default_rng(0)
-    test = _test(model, reach, taps, idle)
-    points = _scattered(test, model, POINTS_A_FEATURE * max(len(field.monomials), _FEWEST), rng)
+    test = _test_run(model, reach, taps, idle)
+    points = _scattered(test, model, POINTS_A_FEATURE * max(len(field.monomials), _FEWEST_FEATURES), rng)
     values, seen = (np.abs((own - test[0]) @ model.directions.T) for own in (points, test))
     usual = (values <= seen.max(0)).all(1)
     sample = Sample(points, usual, rng.choice(test, CHECKS))
@@ -60,12 +66,12 @@ def field_of(model: Feedback, reach: Array, taps: range, idle: Array, dt: float)
 
 
 def _at_several_times(model: Feedback, flow: LinearFlow) -> Feedback:
-    """With no forces yet."""
+    """Return a feedback with the model's directions and terms at each of `_TIMES`, and no forces yet."""
     bounded = np.flatnonzero(model.variables[:, 1] == BOUNDED).tolist()
     higher = [tuple(bounded[i] for i in factors) for factors in Monomials.dense(len(bounded), _ORDER).factors]
     terms = Monomials.of(len(model.variables), [*model.monomials.factors, *higher])
     terms = terms if len(terms) <= _MOST_TERMS else model.monomials
-    directions = np.vstack([model.directions @ flow.over(time, _GROWTH) for time in _TIMES])
+    directions = np.vstack([model.directions @ flow.over(time, _MOST_LOG_GROWTH) for time in _TIMES])
     variables = np.vstack([model.variables + [k * len(model.reach), 0] for k in range(len(_TIMES))])
     monomials = side_by_side(*[terms] * len(_TIMES))[0]
     none = np.zeros((0, model.known))
@@ -75,34 +81,37 @@ def _at_several_times(model: Feedback, flow: LinearFlow) -> Feedback:
     )
 
 
-def _test(model: Feedback, reach: Array, taps: range, idle: Array) -> Array:
-    """Points without their forces, from rest on, under smooth noise that swells until a state is at its `reach`."""
+def _test_run(model: Feedback, reach: Array, taps: range, idle: Array) -> Array:
+    """Simulate from rest under low-pass noise that grows until a state is at its `reach`.
+
+    The points are returned without their forces.
+    """
     from scipy.signal import butter, sosfilt
 
     rng = np.random.default_rng(0)
     inputs = len(idle) // len(taps)
-    band = np.clip(_BAND * np.abs(np.log(model.multipliers + 1e-300)).max() / np.pi, *_BANDS)
-    noise = sosfilt(butter(6, band, output="sos"), rng.standard_normal((_SAMPLES + len(taps), inputs)), axis=0)
+    band = np.clip(_BANDWIDTH * np.abs(np.log(model.multipliers + 1e-300)).max() / np.pi, *_BANDWIDTH_LIMITS)
+    noise = sosfilt(butter(6, band, output="sos"), rng.standard_normal((_TEST_SAMPLES + len(taps), inputs)), axis=0)
     effects = np.abs(model.step[:, model.size : model.known - 1]).max(0).reshape(-1, inputs).max(0)
     noise *= np.linspace(0, 1, len(noise))[:, None] / np.where(effects > 0, effects, np.inf)
-    signal = noise[np.arange(_SAMPLES)[:, None] + np.arange(len(taps))].reshape(_SAMPLES, -1)
+    signal = noise[np.arange(_TEST_SAMPLES)[:, None] + np.arange(len(taps))].reshape(_TEST_SAMPLES, -1)
     rest = model.points(np.zeros(model.size), idle)
     level = _FIRST_LEVEL
-    for _ in range(_ROUNDS):
-        points = model.simulate(model.points(np.zeros(model.size), idle + level * signal), np.array([0, _SAMPLES]))
-        level /= np.clip(np.abs(points[:, : model.size] / reach).max(), 0.1, 10.0)
+    for _ in range(_LEVEL_TRIALS):
+        points = model.simulate(model.points(np.zeros(model.size), idle + level * signal), np.array([0, _TEST_SAMPLES]))
+        level /= np.clip(np.abs(points[:, : model.size] / reach).max(), *_LEVEL_FACTORS)
     points[0] = rest
     return points[:, : model.known]
 
 
 def _scattered(test: Array, model: Feedback, count: int, rng: np.random.Generator) -> Array:
-    """Rest, and points in and round the test's, so that the field stays tame under any other excitation."""
+    """Draw the rest point and points in and round the test run, so that the field holds under other excitation."""
     away = test - test[0]
-    need = (away[:, : model.size] ** 2).sum(1) + 1e-300
-    own, other = (rng.choice(away, count, p=need / need.sum()) for _ in range(2))
+    weight = (away[:, : model.size] ** 2).sum(1) + 1e-300
+    own, other = (rng.choice(away, count, p=weight / weight.sum()) for _ in range(2))
     own[::2, model.size :] = 0.0  # as after a hit
-    # Each entry of the other has a sign of its own, which breaks what the test's entries have in common.
+    # Each entry of `other` gets a random factor of its own, which breaks the correlations of the test run.
     own += other * rng.standard_normal(other.shape) * rng.uniform(size=(count, 1)) ** 4
-    own *= rng.uniform(0, _BEYOND**0.5, (count, 1)) ** 2
+    own *= rng.uniform(0, _FIT_RANGE**0.5, (count, 1)) ** 2
     own[0] = 0.0
     return np.asarray(test[0] + own)

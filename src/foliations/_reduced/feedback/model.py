@@ -23,17 +23,22 @@ from ...kernels._tables import FEEDBACK
 from ..compiled import Compiled, Sizes, Wanted, packed
 from ..laws import LawManifold
 from ..protocol import NO_CALIBRATION, Inputs, Shape, from_components
-from .balance import Oscillator, Shaken
+from .balance import InputBalance, Oscillator
 from .field import field_of
 
-_SLOW = 4e-3  # a sample: with a slower decay, a test holds too few swings to show how far a state goes
-_WANDERS = 100.0  # times as far as in the test
-_AT_ONCE = 2**22  # numbers in the orbits that are simulated together
+# A real mode that decays by less per sample counts as an integrator: a test holds too few of its swings to show how far
+# it goes. Empirical (shaker).
+_INTEGRATOR_DECAY = 4e-3
+_INTEGRATOR_REACH = 100.0  # such a state may go this many times as far as in the test. Empirical (shaker).
+_CHUNK_VALUES = 2**22  # numbers in the orbits that are simulated together. Budget.
 
 
 @dataclass(frozen=True, eq=False)
 class FeedbackModel:
-    """In the user's units. It rests at 0 under the inputs `idle`, where its forces vanish with their slopes."""
+    """Linear modes under nonlinear feedback, in the user's units.
+
+    The state rests at 0 under the inputs `idle`, where the forces and their slopes vanish.
+    """
 
     dt: float
     feedback: Feedback
@@ -43,7 +48,7 @@ class FeedbackModel:
     idle: Array
     dimensions: tuple[int, ...]
     delays: tuple[int, ...]  # of the samples that the encoder takes
-    projection: Array  # from those about the rest to the state, as the linear part has it
+    projection: Array  # the linear estimate of the state from those samples, less their value at rest
 
     encodes_runs = False
     explicit = True
@@ -69,17 +74,19 @@ class FeedbackModel:
 
     @cached_property
     def reach(self) -> Array:
-        """A state that integrates may wander far, which does no harm until it moves the feedback."""
-        slow = [mode.dimension == 1 and abs(mode.exponent) * self.dt < _SLOW for mode in self.linear_modes()]
+        """Each mode's greatest size. An integrator may drift far, which is harmless until it moves the feedback."""
+        slow = [
+            mode.dimension == 1 and abs(mode.exponent) * self.dt < _INTEGRATOR_DECAY for mode in self.linear_modes()
+        ]
         parts = np.abs(self.feedback.directions[:, [slot.start for slot in self.slots]]).max(0, initial=0.0)
-        return np.where(slow, 1 / np.clip(parts, 1 / _WANDERS, 1.0), 1.0)
+        return np.where(slow, 1 / np.clip(parts, 1 / _INTEGRATOR_REACH, 1.0), 1.0)
 
     @cached_property
     def _idle_taps(self) -> Array:
         return np.tile(self.idle, len(self.inputs.taps))
 
     def _points(self, z: Array, taps: Array | None) -> Array:
-        """Each row alone, with its forces."""
+        """Return the feedback's points (state, taps, 1, forces), with each row evaluated by itself."""
         points = self.feedback.points(z, np.tile(self._idle_taps, (len(z), 1)) if taps is None else taps)
         return self.feedback.simulate(points, np.arange(len(z) + 1))
 
@@ -87,7 +94,7 @@ class FeedbackModel:
         return self.decode(np.zeros((len(phases), self.feedback.size)), phases)
 
     def encode(self, x: Array, phases: Array, taps: Array | None = None) -> Array:
-        """The encoder holds for free motion only."""
+        """Encode free motion. Under inputs the result is NaN, because the encoder does not hold there."""
         z = np.full((len(x), self.feedback.size), np.nan)
         if taps is None:
             tables = self._tables(np.arange(len(self.delays)), False)
@@ -110,7 +117,7 @@ class FeedbackModel:
         model = self.feedback
         length = taps.shape[1]
         found = []
-        most = max(_AT_ONCE // (length * model.step.shape[1]), 2)
+        most = max(_CHUNK_VALUES // (length * model.step.shape[1]), 2)
         for first in range(0, max(len(start), 1), most):
             points = model.points(start[first : first + most, None], taps[first : first + most])
             model.simulate(points.reshape(-1, points.shape[2]), length * np.arange(len(points) + 1))
@@ -121,10 +128,10 @@ class FeedbackModel:
         return self._points(z, taps) @ self.feedback.output.T
 
     def stand_in(self, z: Array, phases: Array) -> None:
-        """The decoder is explicit, so it is never lost."""
+        """Return no fallback, because the decoder is explicit and never fails."""
 
     def outside(self, x: Array, phases: Array) -> Array:
-        """None, because the reduced coordinates show it."""
+        """Mark no state as outside the data, because the size of the reduced coordinates already shows that."""
         return np.zeros(len(x), bool)
 
     def folded(self, x: Array, z: Array, phases: Array) -> Array:
@@ -146,7 +153,7 @@ class FeedbackModel:
         return np.ones((len(self.dimensions), channels), bool)
 
     def linear_modes(self) -> list[Mode]:
-        """A pair that is listed as two real modes gives each its decay rate."""
+        """Return the linear modes. A complex pair that is listed as two real modes gives each its decay rate."""
         step = self.feedback.step
         modes = []
         for slot, dimension in zip(self.slots, self.dimensions, strict=True):
@@ -169,27 +176,27 @@ class FeedbackModel:
         return LawManifold(self._oscillators[slot].law(), 0)
 
     def normal_form(self, modes: tuple[int, ...]) -> tuple[NormalForm, str]:
-        """Of each mode alone."""
+        """Return the normal form of each mode alone, without coupling terms, and the first warning about any."""
         terms: list[Term] = []
-        loose = ""
-        still = (0,) * len(modes)
+        warning = ""
+        zeros = (0,) * len(modes)
         for slot, mode in enumerate(self.linear_modes()):
             own = [Term(modes[slot], mode.exponent, (1,), (0,))]
             if mode.dimension == 2:
                 form, caution = self._oscillators[slot].law().normal_form(modes[slot : slot + 1])
                 own = list(form.terms)
-                loose = loose or caution
-            terms += [replace(t, powers=(*still[:slot], *t.powers, *still[slot + 1 :]), angles=still) for t in own]
-        return NormalForm(modes, tuple(d == 2 for d in self.dimensions), tuple(terms)), loose
+                warning = warning or caution
+            terms += [replace(t, powers=(*zeros[:slot], *t.powers, *zeros[slot + 1 :]), angles=zeros) for t in own]
+        return NormalForm(modes, tuple(d == 2 for d in self.dimensions), tuple(terms)), warning
 
-    def balance(self, forced: Forced) -> Shaken:
-        return Shaken(self._oscillators[forced.slot], self.inputs.amplitudes(forced.force), forced.columns)
+    def balance(self, forced: Forced) -> InputBalance:
+        return InputBalance(self._oscillators[forced.slot], self.inputs.amplitudes(forced.force), forced.columns)
 
     def modal_balance(self, manifold: PolarManifold, channels: int, columns: slice) -> Modal:
         raise DataError(NO_CALIBRATION)
 
     def tables(self, channels: int, spread: Callable[[Array], Array], wanted: Wanted) -> Compiled:
-        """The kernels take the taps in place of phases."""
+        """Pack the model for the kernels, which take the taps in place of phases."""
         return self._tables(np.array(self.delays), wanted.field)
 
     @cached_property
@@ -198,7 +205,7 @@ class FeedbackModel:
         return field_of(self.feedback, reach, self.inputs.taps, self._idle_taps, self.dt)
 
     def _tables(self, places: Array, with_field: bool) -> Compiled:
-        """As `kernels/_feedback_model.py` reads them. `places` are those of the delayed samples in a window."""
+        """Pack the model as `kernels/_feedback_model.py` reads it. `places` index the delayed samples in a window."""
         model = self.feedback
         size = model.size
         channels = len(model.output)
@@ -217,7 +224,7 @@ class FeedbackModel:
         return packed(sizes, self, ints, reals, room, error)
 
     def at(self, parameters: Array) -> "FeedbackModel":
-        """It has none."""
+        """Return the model itself, because it has no parameters."""
         return self
 
     def widened(self, mean: Array, shapes: Array) -> "FeedbackModel":

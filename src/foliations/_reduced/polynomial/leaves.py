@@ -14,22 +14,22 @@ from .conjugacy import Conjugacy
 if TYPE_CHECKING:
     from .model import PolynomialModel
 
-# orders in the mode's own coordinates: on the manifold, and of the slope off it
-_ALONG = 9
-_ACROSS = 6
-_POINTS_A_TERM = 6
-_NUDGE = 1e-5  # of the radius, for derivatives
+_ORDER_ALONG = 9  # of the encoder on the manifold, in the mode's own coordinates. Empirical (states).
+_ORDER_ACROSS = 6  # of its slope off the manifold, in the same coordinates. Empirical (states).
+_POINTS_A_TERM = 6  # fitted points for each monomial. Budget.
+_DIFFERENCE_STEP = 1e-5  # of finite differences, as a share of the radius. Empirical (states).
+_RCOND = 1e-9  # the fit drops singular values below this share of the largest. Empirical (states).
 
 
 def own_encoder(reduction: "PolynomialModel", bundle: int, polar: Conjugacy, radius: float) -> Polynomial:
-    """From all the reduced coordinates to the mode's normal form coordinate c, for an unforced map F.
+    """Fit the map U from all the reduced coordinates to the mode's normal form coordinate c, for an unforced map F.
 
     It solves U(W(c)) = c and DU(F(z)) DF(z) = DR(c) DU(z) at z = W(c) by least squares, up to that radius.
     """
     size = sum(reduction.dimensions)
     own = np.arange(sum(reduction.dimensions))[reduction.slots[bundle]]
-    along = [tuple(own[list(factors)].tolist()) for factors in Monomials.dense(2, _ALONG).factors]
-    across = [tuple(sorted((*f, i))) for f in along if len(f) <= _ACROSS for i in range(size) if i not in own]
+    along = [tuple(own[list(factors)].tolist()) for factors in Monomials.dense(2, _ORDER_ALONG).factors]
+    across = [tuple(sorted((*f, i))) for f in along if len(f) <= _ORDER_ACROSS for i in range(size) if i not in own]
     monomials = Monomials.of(size, [*along, *across])
     basis = reduction.basis
     used = np.array([monomials.index[factors] for factors in (*along, *across)])
@@ -37,8 +37,8 @@ def own_encoder(reduction: "PolynomialModel", bundle: int, polar: Conjugacy, rad
     rng = np.random.default_rng(0)
     c = radius * np.sqrt((np.arange(count) + 0.5) / count) * np.exp(2j * np.pi * evenly_random(count))
     z = polar.embedded(c)
-    h = _NUDGE * radius
-    nudged = z + h * rng.standard_normal(z.shape)
+    h = _DIFFERENCE_STEP * radius
+    perturbed = z + h * rng.standard_normal(z.shape)
     terms = Polynomial(monomials, basis, np.eye(len(monomials))[used, None])
 
     def features(points: Array) -> Array:
@@ -49,14 +49,16 @@ def own_encoder(reduction: "PolynomialModel", bundle: int, polar: Conjugacy, rad
 
     unforced = np.zeros((count, 0))
     values = features(z)
-    now = (features(nudged) - values) / _NUDGE
-    later = (features(reduction.advance(nudged, unforced)) - features(reduction.advance(z, unforced))) / _NUDGE
+    now = (features(perturbed) - values) / _DIFFERENCE_STEP
+    later = (
+        features(reduction.advance(perturbed, unforced)) - features(reduction.advance(z, unforced))
+    ) / _DIFFERENCE_STEP
     slope = np.stack([step(c + h * unit) - step(c - h * unit) for unit in (1, 1j)], -1) / (2 * h)
     on_manifold = np.eye(2)[:, :, None] * values[:, None, None]
     invariant = np.eye(2)[:, :, None] * later[:, None, None] - slope[..., None] * now[:, None, None]
     matrix = np.concatenate([on_manifold, invariant / polar.pace]).reshape(4 * count, -1)
     scale = np.linalg.norm(matrix, axis=0)
-    solution = np.linalg.lstsq(matrix / scale, np.r_[pairs(c).ravel(), np.zeros(2 * count)], 1e-9)[0] / scale
+    solution = np.linalg.lstsq(matrix / scale, np.r_[pairs(c).ravel(), np.zeros(2 * count)], _RCOND)[0] / scale
     coefficients = np.zeros((2, 1, len(monomials)))
     coefficients[:, 0, used] = solution.reshape(2, -1)
     return Polynomial(monomials, basis, coefficients)

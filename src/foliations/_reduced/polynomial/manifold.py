@@ -9,13 +9,18 @@ from ..._threads import contiguous
 from ..._types import Array
 from ...kernels._manifold import GOING, LOST, SEARCH, search_steps
 
+_CHUNK_VALUES = 2**20  # entries of the Jacobians that are held at once. Budget.
+
 
 def solve_manifold(parts: Sequence[Encoder], z: Array, theta: Array, reach: float, start: Array | None) -> Array:
-    """Frame coordinates at which the stacked `parts` equal (z, 0). NaN where no such point is found."""
+    """Find the frame coordinates at which the stacked `parts` equal (z, 0), or NaN where the search fails.
+
+    This solves equation (33) of arXiv:2403.14514.
+    """
     count = parts[0].variables
     xi = np.full((len(z), count), np.nan) if start is None else start.copy()
     search = np.zeros((len(z), SEARCH))
-    for rows in np.array_split(np.arange(len(z)), len(z) * count**2 // 2**20 + 1):
+    for rows in np.array_split(np.arange(len(z)), len(z) * count**2 // _CHUNK_VALUES + 1):
         values = [part.basis(theta[rows]) for part in parts]
         while len(rows):
             moved = xi[rows]

@@ -1,4 +1,4 @@
-"""A reduced model of polynomial foliations. `where` holds the phases, and the parameters until `at` fixes them."""
+"""A reduced model of polynomial foliations. `theta` holds the phases, and the parameters until `at` fixes them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -32,8 +32,17 @@ from .normal_form import normal_form
 from .polar_manifold import PolynomialManifold
 from .tables import flattened
 
-_NEAR_ZERO = 0.3  # of the largest size: data that reach below it show the linear limit
-_APART = 0.01  # of a state's size: the manifold's Newton steps come far closer, unless they find another sheet
+_NEAR_ZERO = 0.3  # data that reach below this share of their largest size support the linear limit. Empirical (states).
+_TAIL_SAMPLES = 10  # samples that lie beyond each end of a mode's support. Empirical (states).
+_LEAST_TAIL = 1e-3  # their least share of all the samples. Empirical (states).
+_MOST_TAIL = 0.05  # their greatest share. Empirical (states).
+# A state that decodes further from itself than this share of its size lies on another sheet, because Newton's method
+# otherwise comes far closer. Empirical (states).
+_FOLD_DISTANCE = 0.01
+_FOLD_FLOOR = 1e-6  # added to that distance, in frame coordinates, for states on the torus. Empirical (states).
+_AMPLITUDE_FLOOR = 1e-4  # of the largest amplitude, in a relative error's denominator. Empirical (states).
+_OVERSAMPLING = 1.5  # of the grid of phases, relative to the harmonics of the map. Budget.
+_OVERSAMPLING_SEVERAL = 1.2  # the same, with several forcing frequencies. Budget.
 
 
 class Part(NamedTuple):
@@ -52,7 +61,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PolynomialModel:
-    """The manifold is given either by `decoder`, or as the zero set of `complement`."""
+    """Polynomial foliations, whose manifold is given either by `decoder` or as the zero set of `complement`."""
 
     dt: float | None  # without it, a conjugate map is a vector field
     rates: Array
@@ -81,7 +90,7 @@ class PolynomialModel:
 
     @cached_property
     def dimensions(self) -> tuple[int, ...]:
-        """Of each mode among the reduced coordinates."""
+        """The number of reduced coordinates of each mode."""
         return tuple(self._by_mode([part.dimensions for part in self.parts]))
 
     @cached_property
@@ -96,17 +105,20 @@ class PolynomialModel:
 
     @cached_property
     def columns(self) -> list[Array]:
-        """Each foliation's reduced coordinates."""
+        """The indices of each foliation's reduced coordinates."""
         return [np.r_[tuple(self.slots[j] for j in places)] for places in self.places]
 
     @property
     def only(self) -> Part:
-        """Series and normal forms work on one foliation at a time."""
+        """The model's single foliation. Series and normal forms work on one at a time."""
         (part,) = self.parts
         return part
 
     def alone(self, mode: int) -> tuple["PolynomialModel", int]:
-        """The bare polynomials of this mode's foliation with the others at rest, and the mode's place in it."""
+        """Return the model of this mode's foliation alone, and the mode's place in it.
+
+        The other foliations are at rest, and the polynomials are not bounded by their regions of validity.
+        """
         index = next(k for k, places in enumerate(self.places) if mode in places)
         part = self.parts[index]._replace(places=(), encoder_region=None, map_region=None)
         others = (*self.at_rest, *(other.encoder for other in self.parts[:index] + self.parts[index + 1 :]))
@@ -117,7 +129,8 @@ class PolynomialModel:
     @cached_property
     def flow(self) -> "PolynomialModel":
         """The same model in continuous time if that is known, where no frequency is aliased. Otherwise itself."""
-        if (field := self.parts[0].generator) is None:
+        field = self.parts[0].generator
+        if field is None:
             return self
         return replace(self, dt=None, parts=(self.only._replace(conjugate_map=field, generator=None),))
 
@@ -134,7 +147,7 @@ class PolynomialModel:
     @cached_property
     def grid(self) -> Grid:
         basis = max((part.conjugate_map.basis for part in self.parts), key=lambda b: b.size)
-        return basis.grid(1.5 if len(self.rates) < 2 else 1.2)
+        return basis.grid(_OVERSAMPLING if len(self.rates) < 2 else _OVERSAMPLING_SEVERAL)
 
     @cached_property
     def _encoders(self) -> list[Encoder]:
@@ -146,7 +159,7 @@ class PolynomialModel:
 
     @cached_property
     def _equations(self) -> list[Encoder]:
-        """What equals (z, 0) on the manifold, with z in the order of the foliations."""
+        """The functions that together equal (z, 0) on the manifold, with z in the order of the foliations."""
         others = [] if self.complement is None else [bounded(self.complement, self.complement_region)]
         return [*self._encoders, *self.at_rest, *others]
 
@@ -159,7 +172,7 @@ class PolynomialModel:
         return [found[j] for j in range(len(found))]
 
     def _joined(self, values: list[Array], axis: int = 1) -> Array:
-        """Each foliation's values, in the order of the modes."""
+        """Concatenate the foliations' values, in the order of the modes."""
         if len(values) == 1:
             return values[0]
         return np.concatenate(values, axis).take(np.argsort(np.concatenate(self.columns)), axis)
@@ -171,7 +184,7 @@ class PolynomialModel:
         return self._joined([encoder(xi, encoder.basis(theta)) for encoder in self._encoders])
 
     def slope(self, xi: Array, theta: Array) -> Array:
-        """The encoder's derivative by the frame coordinates."""
+        """Return the encoder's derivative by the frame coordinates."""
         return self._joined([encoder.jacobian(xi, encoder.basis(theta)) for encoder in self._encoders])
 
     def outside(self, x: Array, theta: Array) -> Array:
@@ -183,17 +196,20 @@ class PolynomialModel:
         return norms(self.chart(x, theta) - self.lift(z, theta))
 
     def folded(self, x: Array, z: Array, theta: Array) -> Array:
-        """With every mode kept, z must lead back to x, unless the encoders fold over between x and the torus."""
+        """Mark the states that z does not decode back to, because the encoders fold over between x and the torus.
+
+        That can be told only if every mode is kept.
+        """
         if self.complement is not None or self.decoder is not None:
             return np.zeros(len(x), bool)
-        return self.distance(x, z, theta) > _APART * norms(self.chart(x, theta)) + 1e-6
+        return self.distance(x, z, theta) > _FOLD_DISTANCE * norms(self.chart(x, theta)) + _FOLD_FLOOR
 
     def advance(self, z: Array, theta: Array) -> Array:
         return self._joined([f(z[:, own], f.basis(theta)) for f, own in zip(self._maps, self.columns, strict=True)])
 
     def orbit(self, start: Array, theta: Array, taps: Array | None = None) -> Array:
-        """Orbits (points, times, dimension) of the conjugate map through phases (points, times, phases)."""
-        (count, length) = theta.shape[:2]
+        """Iterate the conjugate map through phases (points, times, phases), to orbits (points, times, dimension)."""
+        count, length = theta.shape[:2]
         found = []
         for part, own in zip(self.parts, self.columns, strict=True):
             step = part.conjugate_map
@@ -211,14 +227,14 @@ class PolynomialModel:
         return self.orbit(start, np.broadcast_to(phases, (len(start), *phases.shape[-2:])))[:, times]
 
     def lift(self, z: Array, theta: Array, start: Array | None = None) -> Array:
-        """Frame coordinates of the manifold, NaN where it cannot be followed. `start` is a close guess."""
+        """Return the manifold's frame coordinates at z, NaN where it cannot be followed. `start` is a close guess."""
         if self.decoder is not None:
             return bounded(self.decoder, self.decoder_region)(z, self.decoder.basis(theta))
         reach = float(np.linalg.norm(self.reach))
         return solve_manifold(self._equations, z[:, np.concatenate(self.columns)], theta, reach, start)
 
     def stand_in(self, z: Array, theta: Array) -> Array | None:
-        """The manifold's tangent, if the model gives way to a linear one outside its data, or is one."""
+        """Return the manifold's tangent, if the model is linear or turns linear outside its data. Otherwise None."""
         if self.explicit:
             return None
         if not any(isinstance(f, Bounded) for f in self._equations) and any(f.order > 1 for f in self._equations):
@@ -236,20 +252,23 @@ class PolynomialModel:
         return self.grid.interpolate(self._on_torus[0], theta)
 
     def direction(self, mode: int, theta: Array) -> Array:
-        """A small motion of one mode, as a complex vector of reduced coordinates at each phase."""
+        """Return a small motion of one mode, as a complex vector of reduced coordinates at each phase."""
         part, own = next((p, c) for p, c, js in zip(self.parts, self.columns, self.places, strict=True) if mode in js)
         vector = np.zeros((len(theta), sum(self.dimensions)), complex)
         vector[:, own] = part.conjugate_map.basis(theta) @ self.bundles[mode].vector
         return vector
 
     def relative_error(self, x: Array, y: Array, theta: Array) -> tuple[Array, Array]:
-        """(amplitude, error) of each pair. The miss is a length in the user's units, so U's scale drops out."""
+        """Return (amplitude, error) of each pair of successive states, after equation (31) of arXiv:2403.14514.
+
+        The residual is measured as a length in the user's units, so U's scale drops out.
+        """
         amplitude = norms(x - self.torus(theta))
         length = self._residual(self.chart(x, theta), self.chart(y, theta + self.rotation), theta)
         return amplitude, _relative(length, amplitude)
 
     def frame_error(self, x: Array, y: Array, theta: Array) -> Array:
-        """The same error, of pairs in frame coordinates."""
+        """Return the error of `relative_error`, for pairs that are given in frame coordinates."""
         return _relative(self._residual(x, y, theta), norms(self.chart.inverse(x, theta) - self.torus(theta)))
 
     def _residual(self, x: Array, y: Array, theta: Array) -> Array:
@@ -290,7 +309,7 @@ class PolynomialModel:
         return [found[j] for j in linear_sum_assignment(-np.array(shares))[1]]
 
     def at(self, parameters: Array) -> "PolynomialModel":
-        """With the scaled parameters fixed."""
+        """Return the model with its scaled parameters fixed at these values."""
         fixed = {n: f.at(parameters) for n in ("chart", "complement", "decoder") if (f := getattr(self, n)) is not None}
         parts = tuple(
             part._replace(encoder=part.encoder.at(parameters), conjugate_map=part.conjugate_map.at(parameters))
@@ -305,7 +324,7 @@ class PolynomialModel:
         return [Mode(exponent_of(bundle.value, self.dt), bundle.dimension) for bundle in self.bundles]
 
     def linear_system(self) -> None:
-        """It has no inputs."""
+        """Return None, because the model has no inputs."""
 
     def manifold(self, slot: int, modes: tuple[int, ...], extent: Array | None) -> PolynomialManifold:
         return PolynomialManifold(self, slot, modes, extent)
@@ -320,11 +339,11 @@ class PolynomialModel:
         return Modal.of(manifold, channels, columns)
 
     def _through_encoder(self, forced: Forced) -> ThroughEncoder:
-        own = forced.modes[forced.slot]
+        number = forced.modes[forced.slot]
         if len(self.alone(forced.slot)[0].dimensions) > 1 and self.flow.dt is None:
             raise DataError(
-                f"Mode {own} shares its foliation with another, so a force's part in it is unknown. Build "
-                f"the model with modes={own}, or get the force from model.calibrate."
+                f"Mode {number} shares its foliation with another, so a force's part in it is unknown. Build "
+                f"the model with modes={number}, or get the force from model.calibrate."
             )
         frame = self.chart.frame.matrix[0]
         left = frame @ self.chart.projection
@@ -335,13 +354,13 @@ class PolynomialModel:
             rows = slice(stop, stop + mode.dimension)
             unit = np.array([1, 1j])[: mode.dimension]
             stop += mode.dimension
-            if stop <= len(frame) and j != own and not mode.artefact:
+            if stop <= len(frame) and j != number and not mode.artefact:
                 others.append(Neighbour(mode.exponent, right[:, rows] @ unit.conj(), unit @ left[rows]))
         return ThroughEncoder(forced.manifold, forced.force, others, forced.columns)
 
     @cached_property
     def fields(self) -> list[VectorField]:
-        """Of each foliation."""
+        """The vector field of each foliation."""
         if self.flow.dt is None:
             return [VectorField(self.flow.only.conjugate_map, None, 0.0)]
         sizes = np.repeat(self.reach, self.dimensions)
@@ -406,13 +425,13 @@ class PolynomialModel:
 
 
 def support_of(z: Array, slots: tuple[tuple[int, ...], ...]) -> Array:
-    """For each mode, the sizes of its coordinates between which there are enough samples."""
-    edge = min(max(1e-3, 10 / len(z)), 0.05)
+    """Return, for each mode, the sizes of its coordinates between which there are enough samples."""
+    edge = min(max(_LEAST_TAIL, _TAIL_SAMPLES / len(z)), _MOST_TAIL)
     support = np.array([np.quantile(norms(z[:, slot]), (edge, 1 - edge)) for slot in slots])
     support[support[:, 0] < _NEAR_ZERO * support[:, 1], 0] = 0.0
     return support
 
 
 def _relative(residual: Array, amplitude: Array) -> Array:
-    """With a floor on the amplitude, because a sample may sit on the torus itself."""
-    return residual / np.maximum(amplitude, 1e-4 * np.nanmax(amplitude, initial=0.0) + 1e-300)
+    """Divide the residual by the amplitude, which has a floor because a sample may sit on the torus itself."""
+    return residual / np.maximum(amplitude, _AMPLITUDE_FLOOR * np.nanmax(amplitude, initial=0.0) + 1e-300)

@@ -14,13 +14,21 @@ from ..._types import Array
 if TYPE_CHECKING:
     from .model import PolynomialModel
 
+# A gap below this share of the slowest exponent is near resonance. Empirical (states, equations).
+_NEAR_RESONANCE = 0.1
+_RESONANCE_ORDER = 5  # the highest order at which such a term draws a warning. Empirical (states, equations).
+_LARGE_TERM = 0.25  # it does so from this share of a mode's supported size on. Empirical (states, equations).
+_ORDER_UP_TO_FOUR = 7  # the highest order of a normal form in three or four coordinates. Budget.
+_ORDER_BEYOND_FOUR = 3  # the same, in more coordinates. Budget.
+_DIFFERENCE_STEP = 1e-4  # of central differences, as a share of the supported radius. Empirical (states, equations).
+
 
 def coordinates_of(reduction: "PolynomialModel") -> Coordinates:
     return Coordinates.of(reduction.bundles, reduction.only.conjugate_map.basis(reduction.grid.nodes), reduction.dt)
 
 
 def simplify(reduction: "PolynomialModel", bundles: list[int], order: int) -> Parametrisation:
-    """The normal form of the conjugate map on the manifold of some of its bundles."""
+    """Solve equation (34) of arXiv:2403.14514 for the map's normal form on the manifold of some bundles."""
     polynomial = reduction.only.conjugate_map
     grid = reduction.grid
     space = SeriesSpace(sum(reduction.bundles[j].dimension for j in bundles), order)
@@ -34,14 +42,14 @@ def simplify(reduction: "PolynomialModel", bundles: list[int], order: int) -> Pa
 
 
 def forcing_resonance(reduction: "PolynomialModel", found: Parametrisation, modes: tuple[int, ...]) -> str:
-    """A message if a term that had to be removed is close to resonance and large inside the trusted range."""
+    """Return a warning if a term that had to be removed is near resonance and large inside the trusted range."""
     coordinates = coordinates_of(reduction)
     monomials = found.space.monomials
     reach = reduction.support[coordinates.owner, 1]
     size = np.abs(found.modal) * (np.prod(reach[found.rows] ** monomials.powers, 1)[:, None] / reach[:, None, None])
     slowest = np.abs(coordinates.exponents[found.rows]).min()
-    size *= (np.abs(found.gaps) < 0.1 * slowest) & (monomials.degree <= 5)[:, None]
-    if size.max() < 0.25:
+    size *= (np.abs(found.gaps) < _NEAR_RESONANCE * slowest) & (monomials.degree <= _RESONANCE_ORDER)[:, None]
+    if size.max() < _LARGE_TERM:
         return ""
     row, term, wave = np.unravel_index(size.argmax(), size.shape)
     harmonic = reduction.grid.waves[wave]
@@ -55,7 +63,7 @@ def forcing_resonance(reduction: "PolynomialModel", found: Parametrisation, mode
 
 
 def normal_form(reduction: "PolynomialModel", modes: tuple[int, ...]) -> tuple[NormalForm, str]:
-    """The polar equations of all the model's modes, and any warning about them."""
+    """Return the polar equations of all the model's modes, and any warning about them."""
     terms = []
     cautions = []
     for places in reduction.places:
@@ -65,14 +73,17 @@ def normal_form(reduction: "PolynomialModel", modes: tuple[int, ...]) -> tuple[N
             replace(t, powers=tuple((among @ t.powers).tolist()), angles=tuple((among @ t.angles).tolist()))
             for t in own
         ]
-        cautions += [caution] * bool(caution)
+        if caution:
+            cautions.append(caution)
     return NormalForm(modes, tuple(size == 2 for size in reduction.dimensions), tuple(terms)), " ".join(cautions)
 
 
 def _polar_terms(reduction: "PolynomialModel", modes: tuple[int, ...]) -> tuple[list[Term], str]:
     count = sum(reduction.dimensions)
     order = reduction.only.conjugate_map.order
-    found = simplify(reduction, list(range(len(modes))), order if count <= 2 else min(order, 7 if count <= 4 else 3))
+    if count > 2:
+        order = min(order, _ORDER_UP_TO_FOUR if count <= 4 else _ORDER_BEYOND_FOUR)
+    found = simplify(reduction, list(range(len(modes))), order)
     coordinates = coordinates_of(reduction)
     powers = found.space.monomials.powers
     field = _generator(found, coordinates.exponents, reduction.dt)
@@ -89,7 +100,7 @@ def _polar_terms(reduction: "PolynomialModel", modes: tuple[int, ...]) -> tuple[
 
 
 def _generator(found: Parametrisation, exponents: Array, dt: float | None) -> Array:
-    """The vector field, with the same terms, whose flow over `dt` is the normal form's map."""
+    """Return the vector field, with the same terms, whose flow over `dt` is the normal form's map."""
     if dt is None:
         return found.dynamics
     space = found.space
@@ -108,9 +119,9 @@ def _generator(found: Parametrisation, exponents: Array, dt: float | None) -> Ar
 
 
 def _unit_amplitude(reduction: "PolynomialModel", bundle: int) -> float:
-    """The amplitude, in the user's units, of a small motion of unit radius."""
+    """Return the amplitude per unit radius of a small motion, in the user's units."""
     theta = reduction.grid.nodes
-    step = 1e-4 * reduction.support[bundle, 1]
+    step = _DIFFERENCE_STEP * reduction.support[bundle, 1]
     vector = reduction.direction(bundle, theta)
     total = 0.0
     for part in (vector.real, vector.imag):

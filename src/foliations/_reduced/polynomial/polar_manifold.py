@@ -11,6 +11,7 @@ from ..._analysis.parametrisation import resonant_terms
 from ..._cached import cached_property
 from ..._exceptions import DataError
 from ..._types import Array
+from ..protocol import BACKBONE_POINTS
 from .conjugacy import TURNS, Conjugacy
 from .leaves import own_encoder
 from .normal_form import coordinates_of, forcing_resonance, simplify
@@ -18,15 +19,28 @@ from .normal_form import coordinates_of, forcing_resonance, simplify
 if TYPE_CHECKING:
     from .model import PolynomialModel
 
-_CIRCLES = 20  # within the trusted range
-_DAMPED = 0.1  # of a mode's frequency: one that decays so much faster does not resonate with it
-_FELT = 0.1  # of a mode's size: a resonant term that moves another by less leaves it alone
-_BEYOND = 1.1  # times the trusted radius, to which a mode's own encoder is fitted
-_MOST_CIRCLES = 3 * _CIRCLES
+_CIRCLES = 20  # on which the manifold is computed within the trusted range. Budget.
+_MOST_CIRCLES = 3 * _CIRCLES  # in all, when a backbone is extrapolated. Budget.
+# Circles from the largest amplitude wanted on, which keep it off the splines' ends. Empirical (states, equations).
+_SPARE_CIRCLES = 4
+_FEWEST_CIRCLES = 4  # with fewer there is no backbone. Empirical (states, equations).
+_LEAST_MOTION = 1e-10  # of the steady state's size: a smaller motion is only rounding. Empirical (states, equations).
+# A term does not resonate with a mode whose decay rate differs from its own by this share of the driving mode's
+# exponent. Empirical (states, equations).
+_DECAY_GAP = 0.1
+# A resonant term that moves another mode by less than this share of the driving mode's size is ignored.
+# Empirical (states, equations).
+_LEAST_COUPLING = 0.1
+_ENCODER_RANGE = 1.1  # a mode's own encoder is fitted up to this multiple of the trusted radius. Empirical (states).
+# A larger `Conjugacy.defect` at the largest amplitude draws a warning. Empirical (states, equations).
+_WARNING_DEFECT = 0.02
+_LEAST_SUBSTEPS = 8  # of Runge-Kutta in one step of a flow. Budget.
+_SUBSTEPS_A_DECAY = 30  # further substeps for each decay time in the step. Budget.
+_MOST_EXTRA_SUBSTEPS = 1000  # the cap on those. Budget.
 
 
 class PolynomialManifold:
-    """One mode's manifold as rings of constant normal-form radius, followed outward as far as is asked."""
+    """One mode's manifold as circles of constant normal-form radius, followed outward as far as is asked."""
 
     def __init__(self, reduction: "PolynomialModel", bundle: int, modes: tuple[int, ...], extent: Array | None) -> None:
         """`extent` bounds the amplitude of each coordinate, by its data."""
@@ -45,7 +59,10 @@ class PolynomialManifold:
         self.warning = forcing_resonance(reduction, self._polar.series, modes)
 
     def curve(self, amplitudes: Array | None, columns: slice) -> tuple[Backbone, Array, str]:
-        """The backbone, its radii, and any warning about it."""
+        """Return the backbone, its radii, and any warning about it.
+
+        Amplitude and phase are corrected as in equation (40) of arXiv:2403.14514.
+        """
         radii, kappa, alpha = self._follow(0.0 if amplitudes is None else amplitudes.max(initial=0.0), columns)
         fine = np.linspace(0, radii[-1], 40 * len(radii))
         steps = np.zeros_like(fine) if self._reduction.dt is None else np.abs(self._polar.factor(fine)) * fine
@@ -56,7 +73,7 @@ class PolynomialManifold:
         if self._extent is not None:
             low, high = np.minimum((low, high), np.linalg.norm(self._extent[columns])).tolist()
         if amplitudes is None:
-            amplitudes = np.linspace(low, high, 41)
+            amplitudes = np.linspace(low, high, BACKBONE_POINTS)
         r = np.interp(amplitudes, usable * kappa(usable), usable, right=np.nan)
         r = np.where(amplitudes <= high, np.fmin(r, usable[-1]), r)
         r = r - (r * kappa(r) - amplitudes) / (kappa(r) + r * kappa(r, 1))
@@ -81,7 +98,7 @@ class PolynomialManifold:
         return curve, r, self._caution(curve, float(np.nan_to_num(r).max(initial=0.0)))
 
     def harmonic(self, radius: float) -> Array:
-        """Each coordinate's first harmonic on one ring, averaged over the forcing's phase."""
+        """Return each coordinate's first harmonic on one circle, averaged over the forcing's phase."""
         x = self._reduction.decode(self._polar.circle(radius), self._polar.theta)
         return np.fft.fft(x.reshape(ANGLES, -1, x.shape[1]).mean(1), axis=0)[1] * 2 / ANGLES
 
@@ -90,11 +107,11 @@ class PolynomialManifold:
         return float(self._support[1])
 
     def points(self, radius: float) -> Array:
-        """The mode's own two coordinates round one ring. Those of a shared foliation are the normal form's."""
+        """Return the mode's own two coordinates round one circle. In a shared foliation they are the normal form's."""
         return pairs(radius * TURNS) if self._shared else self._polar.circle(radius)
 
     def rate(self, r: Array) -> Array:
-        """d(log c)/dt of the normal form's coordinate c. A step's factor gives it at the step's middle."""
+        """Return d(log c)/dt of the normal form's coordinate c. A step's factor gives it at the step's middle."""
         factor = self._polar.factor
         dt = self._reduction.dt
         if dt is None:
@@ -104,7 +121,7 @@ class PolynomialManifold:
         return (np.log(linear) + np.log(factor(r / np.sqrt(np.abs(factor(start)))) / linear)) / dt
 
     def encode(self, x: Array) -> Array:
-        """Of an unforced model, as is `decode`."""
+        """Map states to this mode's coordinates. Like `decode`, it is for unforced models only."""
         z = self._reduction.encode(x, np.zeros((len(x), 0)))
         return self._own_encoder(z, np.ones((len(z), 1))) if self._shared else z
 
@@ -114,13 +131,14 @@ class PolynomialManifold:
 
     @cached_property
     def _own_encoder(self) -> Polynomial:
-        return own_encoder(self._reduction, self._bundle, self._polar, _BEYOND * self.trusted)
+        return own_encoder(self._reduction, self._bundle, self._polar, _ENCODER_RANGE * self.trusted)
 
     def _mean_rate(self, r: Array, dt: float) -> Array:
-        """A flow's complex rate averaged over one step, by Runge-Kutta. Unlike a multiplier, it is never aliased."""
+        """Average a flow's complex rate over one step, by Runge-Kutta. Unlike a multiplier, it is never aliased."""
         factor = self._polar.factor
         total = np.zeros(np.shape(r), complex)
-        count = 8 + int(min(30 * dt * np.abs(factor(np.linspace(0, self._support[1], 9)).real).max(), 1000))
+        fastest_decay = np.abs(factor(np.linspace(0, self._support[1], 9)).real).max()
+        count = _LEAST_SUBSTEPS + int(min(_SUBSTEPS_A_DECAY * dt * fastest_decay, _MOST_EXTRA_SUBSTEPS))
         with np.errstate(all="ignore"):
             for _ in range(count):
                 rates = [np.zeros_like(total)]
@@ -132,12 +150,17 @@ class PolynomialManifold:
     def _caution(self, curve: Backbone, radius: float) -> str:
         if outside := outside_support(curve):
             return outside
-        if radius and (defect := self._polar.defect(radius)) > 0.02:
+        defect = self._polar.defect(radius) if radius else 0.0
+        if defect > _WARNING_DEFECT:
             return f"The normal form misses the model by {defect:.0%} at the largest amplitude. Trust smaller ones."
         return ""
 
     def _follow(self, wanted: float, columns: slice) -> tuple[Array, Any, Any]:
-        """The rings' radii, and splines in the radius of amplitude over radius and of the phase correction."""
+        """Follow the manifold outward, circle by circle, until it passes the amplitude `wanted`.
+
+        Return the circles' radii and two splines in the radius: amplitude over radius, from equation (41) of
+        arXiv:2403.14514, and the phase correction, from its equation (44).
+        """
         from scipy.interpolate import make_interp_spline
 
         reduction = self._reduction
@@ -145,7 +168,7 @@ class PolynomialManifold:
         circles: list[Array] = []
         lifted: list[Array] = []
         sizes = [0.0]
-        spare = 4
+        spare = _SPARE_CIRCLES
         while spare and len(circles) < _MOST_CIRCLES:
             z = self._polar.circle((len(circles) + 0.5) * self._spacing)
             lifted.append(
@@ -157,8 +180,9 @@ class PolynomialManifold:
                 break
             circles.append(circle.reshape(ANGLES, -1))
             sizes.append(size)
-            spare -= len(circles) >= _CIRCLES and size >= wanted
-        if len(circles) < 4 or sizes[-1] < 1e-10 * np.abs(torus).max():
+            if len(circles) >= _CIRCLES and size >= wanted:
+                spare -= 1
+        if len(circles) < _FEWEST_CIRCLES or sizes[-1] < _LEAST_MOTION * np.abs(torus).max():
             raise DataError(
                 "The mode's manifold cannot be followed away from the steady state, so it has no backbone. "
                 + (f"Does channel {columns.start} move in this mode?" if torus.shape[1] == 1 else "Try a lower order.")
@@ -186,9 +210,9 @@ def _require_backbone(reduction: "PolynomialModel", bundle: int, modes: tuple[in
     powers = series.space.monomials.powers
     driven = resonant_terms(coordinates, np.flatnonzero(coordinates.owner == bundle), powers, reduction.dt)
     own = coordinates.exponents[coordinates.owner == bundle]
-    driven &= np.abs((powers @ own).real - coordinates.exponents.real[:, None]) < _DAMPED * abs(own[0])
+    driven &= np.abs((powers @ own).real - coordinates.exponents.real[:, None]) < _DECAY_GAP * abs(own[0])
     # A ratio of frequencies alone is no resonance.
-    driven &= np.abs(series.modal).max(2) * radius ** (powers.sum(1) - 1.0) * (powers.sum(1) > 1) > _FELT
+    driven &= np.abs(series.modal).max(2) * radius ** (powers.sum(1) - 1.0) * (powers.sum(1) > 1) > _LEAST_COUPLING
     for row, term in np.argwhere(driven & ((coordinates.owner != bundle) & (coordinates.sign != 0))[:, None]):
         raise DataError(
             f"Mode {modes[bundle]} drives mode {modes[coordinates.owner[row]]} through an internal resonance of order "

@@ -28,7 +28,7 @@ class _Entry(NamedTuple):
 
 
 def flattened(reduction: "PolynomialModel", chart: Chart, wanted: Wanted) -> Compiled:
-    """`chart` stands in for the model's own, and has the shapes that the kernels take and give."""
+    """Pack the model for the kernels. `chart` replaces its own, and has the shapes that the kernels take and give."""
     parts = reduction.parts
     order = np.concatenate(reduction.columns)
     expansions = reduction.expansions if wanted.expansion else []
