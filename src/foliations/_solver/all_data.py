@@ -19,17 +19,21 @@ from .minimise import minimise
 from .step import At, Newton, dense_inverse
 from .stopping import Stopping
 
-# and steps on the sample after each
-_MOST_PASSES = 5
-_STEPS = 8
-_CLOSE = 3.0  # times the gain that chance gives: the other data are then like the sample, and need no second pass
-_UNEVEN = 10.0  # the sample's normal matrix leaves unknowns / samples of a gain, and more since a few samples rule it
-_SETTLED = 0.1  # of the gain that chance gives on all the data
+_MOST_PASSES = 5  # over all the data. Budget.
+_STEPS_A_PASS = 8  # most Gauss-Newton steps on the sample after each pass. Budget.
+# A gain under this many times that of chance shows that the other data are like the sample, and need no second pass.
+# Empirical (shaker, simulations).
+_CHANCE_MARGIN = 3.0
+# The sample's normal matrix leaves the share unknowns / samples of a gain untaken, times this factor because a few
+# samples dominate it. Empirical (shaker, simulations).
+_LEVERAGE_MARGIN = 10.0
+# Steps end at this share of the gain that chance gives on all the data. Empirical (shaker, simulations).
+_NEGLIGIBLE_GAIN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class _Centred(Generic[At]):
-    """Its unknowns count from a `centre`, towards which a penalty then draws them."""
+    """A point whose unknowns are measured from `centre`, so that a penalty draws them there and not to zero."""
 
     at: At
     centre: Array
@@ -57,28 +61,28 @@ class OnSample(Generic[At]):
     """What a method knows of its loss on the sample."""
 
     count: float  # of samples
-    variance: float  # of independent misses
+    variance: float  # of independent residuals
     penalty: Array
     normal: Callable[[At], Array]  # the normal matrix, or nearly
     aimed: Callable[[At, Array], At]  # the same point, on the data that a step would fit exactly if all were linear
     damping: Damping
 
     def stepped(self, at: At, gradient: Array, share: float) -> tuple[At, float]:
-        """Where the minimum over all the data seems to lie, and the gain on the sample's scale."""
+        """The estimated minimiser over all the data, and the predicted gain on the scale of the sample's loss."""
         # The sample alone needs stronger penalties than all the data do. They still hold back its step.
         gradient = share * (gradient + self.penalty * at.unknowns)
-        settled = _SETTLED * share * len(self.penalty) * self.variance
+        settled = _NEGLIGIBLE_GAIN * share * len(self.penalty) * self.variance
         newton = Newton(at, self.penalty, dense_inverse(self.normal(at), self.penalty))
         step, gain = newton.solve(gradient, self.count * self.variance, settled / (self.count * self.variance))
 
         def damped(now: _Centred[At], factor: float) -> Newton[_Centred[At]]:
             normal = self.normal(now.at)
-            brake = factor * np.abs(np.diag(normal))
-            inverse = dense_inverse(normal, self.penalty + brake)
-            return Newton(now, self.penalty, inverse, brake, damped=partial(damped, now))
+            damping = factor * np.abs(np.diag(normal))
+            inverse = dense_inverse(normal, self.penalty + damping)
+            return Newton(now, self.penalty, inverse, damping, damped=partial(damped, now))
 
         start = _Centred(self.aimed(at, step), at.unknowns + step)
-        stopping = Stopping(_STEPS, 0.0, floor=settled)
+        stopping = Stopping(_STEPS_A_PASS, 0.0, floor=settled)
         end = minimise(start, lambda now, descent: damped(now, descent.damping.factor), stopping, self.damping)[0]
         return end.at, gain
 
@@ -90,9 +94,10 @@ class Polished(NamedTuple, Generic[At]):
 
 
 def on_all_data(at: At, sample: OnSample[At], totals: Callable[[At], Array]) -> Polished[At]:
-    """`totals` takes a pass, and gives the count of the samples, their loss and its gradient, end to end.
+    """Minimise the loss over all the data, starting from the minimum on the sample.
 
-    The result may be aimed at other data than the sample's.
+    `totals` makes one pass, and returns the count of the samples, their loss and its gradient, concatenated. The point
+    that is returned may hold the synthetic data of `OnSample.aimed` in place of the sample's.
     """
     best = Polished(at, 1.0)
     least = np.inf
@@ -107,7 +112,7 @@ def on_all_data(at: At, sample: OnSample[At], totals: Callable[[At], Array]) -> 
         least = sums[1]
         at, gain = sample.stepped(at, sums[2:], best.share)
         chance = len(sample.penalty) * sample.variance
-        left = _UNEVEN * len(sample.penalty) / sample.count * gain
-        if gain < _CLOSE * chance and left < best.share * chance:
+        left = _LEVERAGE_MARGIN * len(sample.penalty) / sample.count * gain
+        if gain < _CHANCE_MARGIN * chance and left < best.share * chance:
             return best._replace(at=at)
     return best

@@ -11,7 +11,7 @@ from .._types import Array
 from .prior import determined_shares
 from .step import dense_inverse
 
-_ROUNDING = 1e-11  # of the diagonal
+_ROUNDING = 1e-11  # ridge against rounding, as a share of each block's diagonal. Empirical (shaker).
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +29,9 @@ class Arrow:
 
     @classmethod
     def of(cls, head: Array, side: Array, blocks: Array, explained: Array) -> "Arrow":
-        """Less explained.T @ explained, whose columns are all the unknowns."""
+        """The arrow matrix of these parts minus explained.T @ explained. `explained` has a column for each unknown."""
         count = len(head)
-        (many, size, _) = side.shape
+        many, size, _ = side.shape
         if 2 * (count + len(explained)) < count + many * size:
             first = explained[:, :count]
             rest = explained[:, count:].T.reshape(many, size, -1)
@@ -66,7 +66,7 @@ class Arrow:
         return np.r_[(self.head @ first + rest @ self._rows)[: self.count], self._rows @ first + own]
 
     def _without_blocks(self, added: Array) -> tuple[Array, Array, Array, Array]:
-        """The head's matrix and its added diagonal, the blocks' inverse roots, and those times the side."""
+        """The head's Schur complement, its added diagonal, the blocks' inverse roots, and those times the side."""
         own = added[self.count :].reshape(self.blocks.shape[:2]) + _ROUNDING * np.einsum("bii->bi", self.blocks)
         roots = np.linalg.inv(np.linalg.cholesky(self.blocks + own[..., None] * np.eye(own.shape[1])))
         whitened = (roots @ self.side).reshape(-1, len(self.head))
@@ -74,7 +74,7 @@ class Arrow:
         return head, np.r_[added[: self.count], np.zeros(len(head) - self.count)], roots, whitened
 
     def inverse(self, added: Array) -> Callable[[Array], Array]:
-        """Solves with this diagonal added."""
+        """A function that solves with this matrix plus diag(added)."""
         head, diagonal, roots, whitened = self._without_blocks(added)
         of_head = dense_inverse(head, diagonal)
 
@@ -87,7 +87,7 @@ class Arrow:
         return solve
 
     def determined(self, penalty: Array) -> Array:
-        """As `determined_shares`. For the blocks' unknowns it takes the head's as known."""
+        """The `determined_shares` of all the unknowns. Those of the blocks take the head's unknowns as known."""
         head, diagonal, roots, _ = self._without_blocks(penalty)
         rest = 1 - penalty[self.count :] * (roots**2).sum(1).ravel()
         return np.r_[determined_shares(head, diagonal)[: self.count], np.maximum(rest, 0.0)]

@@ -11,7 +11,8 @@ Fit = TypeVar("Fit")
 Size = TypeVar("Size")
 Move = TypeVar("Move")
 
-_AGAIN = 0.4  # a fall of the score, after which a move that had failed is worth another try
+# A move that failed is tried again once the log of the mean square error has fallen by this much. Empirical (shaker).
+_RETRY_FALL = 0.4
 
 
 def climb(first: Fit, sizes: Iterable[Size], grown: Callable[[Fit, Size], Fit | None]) -> Fit:
@@ -28,14 +29,14 @@ def climb(first: Fit, sizes: Iterable[Size], grown: Callable[[Fit, Size], Fit | 
 def explore(
     first: Fit, tiers: Sequence[Sequence[Move]], moved: Callable[[Fit, Move], Fit | None], score: Callable[[Fit], float]
 ) -> Fit:
-    """`climb` where a fit can grow in several ways. A later tier of moves waits until the earlier ones are spent.
+    """Search like `climb`, where a fit can grow in several ways.
 
-    `score` is the logarithm of a mean square error.
+    A later tier of moves waits until the earlier ones are spent. `score` is the logarithm of a mean square error.
     """
     best = first
     failed = {move: np.inf for tier in tiers for move in tier}  # the score at which each last brought nothing
     while True:
-        hopeful = ([move for move in tier if score(best) < failed[move] - _AGAIN] for tier in tiers)
+        hopeful = ([move for move in tier if score(best) < failed[move] - _RETRY_FALL] for tier in tiers)
         moves = next(filter(None, hopeful), None)
         if moves is None:
             return best

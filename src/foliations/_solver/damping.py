@@ -8,16 +8,15 @@ import numpy as np
 from .step import At, Newton
 from .stopping import Stopping
 
-# a trust region's changes, which differ so that it does not swing between two values
-_TIGHTEN = 10.0
-_RELAX = 5.0
-# its least damping, and its most changes in a step
-_LEAST = 1e-12
-_TRIES = 8
-# of its predicted gain, that a step must bring, and that allows less damping (More 1978)
-_POOR = 0.1
-_GOOD = 0.7
-_NOTHING = 1e-4  # of the loss: a step that predicts less is not worth another try
+# A trust region's damping rises and falls by different factors, so that it does not swing between two values.
+_TIGHTEN = 10.0  # its rise after a failed try. Empirical (shaker).
+_RELAX = 5.0  # its fall after a good step. Empirical (shaker).
+_LEAST_DAMPING = 1e-12  # the floor of the damping factor. Empirical (shaker).
+_MOST_TRIES = 8  # damping factors that are tried in one step. Budget.
+# A step is judged by the ratio of its true gain to its predicted gain (More 1978).
+_ACCEPTED_RATIO = 0.1  # above this ratio the step is accepted. Empirical (shaker).
+_GOOD_RATIO = 0.7  # above this ratio the next step gets less damping. Empirical (shaker).
+_NEGLIGIBLE_GAIN = 1e-4  # a step that predicts less than this share of the loss is not retried. Empirical (shaker).
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Taken(Generic[At]):
     at: At
     predicted: float  # the fall of the loss, as the linear problem has it
     gain: float | None  # its true fall, unless the step was too small to be worth a check
-    damping: "Damping"  # for the next
+    damping: "Damping"  # for the next step
     held_back: bool = False  # whether the damping made it small, so that a small gain does not mean the end
     stuck: bool = False  # whether another try would only repeat it
 
@@ -37,9 +36,9 @@ class Damping:
     """Levenberg and Marquardt's factor, with a search along each step. The method says what the factor multiplies."""
 
     factor: float = 0.0
-    relax: float = 1.0  # after a whole step
-    tighten: float = 1.0  # after a shortened one
-    slight: float = np.inf  # above this it holds whole steps back
+    relax: float = 1.0  # multiplies the factor after a whole step
+    tighten: float = 1.0  # multiplies it after a shortened step
+    slight: float = np.inf  # a factor from this size on counts as holding whole steps back
 
     def take(self, newton: Newton[At], loss: float, stopping: Stopping) -> Taken[At]:
         step, predicted = newton.solve(newton.gradient(), loss, stopping.tolerance, stopping.slack)
@@ -64,18 +63,19 @@ class TrustRegion(Damping):
         damped = newton.damped
         factor = self.factor
         gradient = newton.gradient()
-        for attempt in range(_TRIES):
+        for attempt in range(_MOST_TRIES):
             newton = damped(factor) if attempt else newton
             step = -newton.precondition(gradient)
-            braked = float(step @ (newton.damping * step))
-            predicted = braked - float(step @ gradient)
+            damping_term = float(step @ (newton.damping * step))
+            predicted = damping_term - float(step @ gradient)
             trial = at.moved(step)
             gain = loss - newton.loss(trial)
             share = gain / (predicted + 1e-300)
-            if share > _POOR or predicted < _NOTHING * at.value:
+            if share > _ACCEPTED_RATIO or predicted < _NEGLIGIBLE_GAIN * at.value:
                 break
             factor *= _TIGHTEN
-        later = TrustRegion(max(factor / (_RELAX if share > _GOOD else 1.0), _LEAST))
+        later = TrustRegion(max(factor / (_RELAX if share > _GOOD_RATIO else 1.0), _LEAST_DAMPING))
         if not gain > 0:
             return Taken(at, predicted, 0.0, later, stuck=True)
-        return Taken(trial, predicted, gain, later, share > _GOOD and braked > _POOR * predicted > _NOTHING * at.value)
+        held_back = share > _GOOD_RATIO and damping_term > _ACCEPTED_RATIO * predicted > _NEGLIGIBLE_GAIN * at.value
+        return Taken(trial, predicted, gain, later, held_back)

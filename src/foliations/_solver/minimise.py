@@ -25,9 +25,10 @@ def minimise(
     damping: Damping | None = None,
     notify: Callable[[At], bool] = lambda _: False,
 ) -> tuple[At, Descent]:
-    """`linearise` may reweight the residuals and learn the prior, and gives None if the loss has run away.
+    """Take steps from `at` until `stopping` ends them, and return the last point and the progress made.
 
-    `notify` sees the result of each step, and returns True to stop.
+    `linearise` may reweight the residuals and learn the prior, and gives None if the loss has diverged. `notify` sees
+    the result of each step, and returns True to stop.
     """
     descent = Descent(damping=damping or Damping())
     while descent.steps < stopping.most and not descent.converged:

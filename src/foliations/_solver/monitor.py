@@ -15,7 +15,7 @@ class Step:
 
     number: int
     stage: str
-    error: float  # the mean miss, in the measure of the stage's loss
+    error: float  # the mean size of the residuals, in the measure of the stage's loss
 
 
 class Monitor:
@@ -52,7 +52,7 @@ class Monitor:
             self.writer(self.so_far())
 
     def heartbeat(self, stage: str) -> bool:
-        """`notify` for long work that has no error of its own."""
+        """Call `notify` with the last error, during long work that has no error of its own."""
         return self.notify(stage, self._error)
 
     def notify(self, stage: str, error: float) -> bool:

@@ -5,12 +5,19 @@ from scipy.linalg import lapack
 
 from .._types import Array
 
-WIDEST = 1e4  # the variance that leaves an unknown to the data alone, which have unit size
-_FASTEST = 100.0  # fall of a variance in one update, since the unknowns have not yet followed the last one
-_SEEN = 1e-2  # unknowns' worth of information, below which a group is not shrunk further, so that it can come back
-_HELD = 0.1  # unknowns' worth of information that holds a factor where it was, if the data say nothing about it
-_NEWTON_STEPS = 6  # each can shrink a variance by a factor of e
-_ROUNDING = 1e-11  # of a normal matrix's diagonal
+# The prior variance that leaves an unknown to the data alone, which have unit size. Empirical (states, shaker).
+WIDEST = 1e4
+# The factor by which one update may shrink a variance, since the unknowns have not yet followed the last one.
+# Empirical (states, shaker).
+_LARGEST_FALL = 100.0
+# A group with fewer effective unknowns than this is not shrunk further, so that it can come back.
+# Empirical (states, shaker).
+_LEAST_INFORMATION = 1e-2
+# The weight, in effective unknowns, that holds a factor where it was if the data say nothing about it.
+# Empirical (simulations).
+_ANCHOR_WEIGHT = 0.1
+_NEWTON_STEPS = 6  # in one update of the factors; each can shrink a variance by a factor of e. Budget.
+_ROUNDING = 1e-11  # ridge against rounding, as a share of a normal matrix's diagonal. Empirical (shaker, simulations).
 
 
 def evidence_variances(member: Array, squares: Array, determined: Array, before: Array) -> Array:
@@ -19,18 +26,18 @@ def evidence_variances(member: Array, squares: Array, determined: Array, before:
     `member` gives each unknown's group, and `determined` how far the data fix it, as opposed to the penalty.
     """
     counts = np.maximum(np.bincount(member.ravel(), determined.ravel()), 1e-9)
-    update = np.clip(np.bincount(member.ravel(), squares.ravel()) / counts, before / _FASTEST, WIDEST)
-    return np.where(counts < _SEEN, np.maximum(update, before), update)
+    update = np.clip(np.bincount(member.ravel(), squares.ravel()) / counts, before / _LARGEST_FALL, WIDEST)
+    return np.where(counts < _LEAST_INFORMATION, np.maximum(update, before), update)
 
 
 def evidence_factors(design: Array, squares: Array, determined: Array, before: Array) -> Array:
-    """The same round for variances exp(design @ logs), which are products of factors. It is a convex problem."""
+    """The logs after one round of evidence maximisation, for variances exp(design @ logs). The problem is convex."""
     logs = before
     for _ in range(_NEWTON_STEPS):
         ratio = squares * np.exp(-design @ logs)
-        gradient = design.T @ (determined - ratio) + _HELD * (logs - before)
+        gradient = design.T @ (determined - ratio) + _ANCHOR_WEIGHT * (logs - before)
         step = np.linalg.solve(
-            (design.T * np.maximum(ratio, determined)) @ design + _HELD * np.eye(len(logs)), gradient
+            (design.T * np.maximum(ratio, determined)) @ design + _ANCHOR_WEIGHT * np.eye(len(logs)), gradient
         )
         logs = logs - step
     return logs

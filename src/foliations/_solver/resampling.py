@@ -1,4 +1,4 @@
-"""Other fits that the same data could have given: redrawn misses, and draws from a linearised fit's scatter."""
+"""Other fits that the same data could have given: resampled residuals, and draws from a linearised fit's scatter."""
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -7,9 +7,12 @@ from .._data.batch import Batch, ranges
 from .._types import Array
 from .step import dense_inverse
 
-BOOTSTRAP_FITS = 24
-_BLOCKS = 50  # of one-step misses, which are the model's own, and alike along a run
-_LONGEST_ECHO = 128  # steps of the autoregression that stands for the noise's colour
+BOOTSTRAP_FITS = 24  # resampled fits behind each estimate of uncertainty. Budget.
+# Blocks of one-step residuals that share a sign, because those residuals are model error and correlated along a run.
+# Empirical (states, simulations).
+_BLOCKS = 50
+_MOST_LAGS = 128  # the highest order of the autoregression that models the noise's colour. Budget.
+_SAMPLES_A_LAG = 4  # the median run must have this many samples for each of those lags. Empirical (states).
 
 
 def posterior_root(penalised: Array) -> Array:
@@ -19,19 +22,19 @@ def posterior_root(penalised: Array) -> Array:
 
 
 def posterior_draws(penalised: Array, variance: float, rng: np.random.Generator) -> Array:
-    """Steps (replicas, unknowns) whose covariance is `variance` times the inverse of this matrix."""
+    """Random steps (fits, unknowns) whose covariance is `variance` times the inverse of this matrix."""
     return np.sqrt(variance) * rng.standard_normal((len(penalised), BOOTSTRAP_FITS)).T @ posterior_root(penalised)
 
 
 def scattered_steps(normal: Array, penalty: Array, variance: float, rng: np.random.Generator) -> Array:
-    """Steps (replicas, unknowns) by which other white noise of this variance would move the fit."""
+    """Random steps (fits, unknowns) by which other white noise of this variance would move the fit."""
     sizes, turn = np.linalg.eigh(normal)
     gradients = (turn * np.sqrt(np.maximum(sizes, 0.0))) @ rng.standard_normal((len(sizes), BOOTSTRAP_FITS))
     return dense_inverse(normal, penalty + 1e-9 * np.abs(np.diag(normal)))(np.sqrt(variance) * gradients).T
 
 
 def flipped(residual: Array, batch: Batch, rng: np.random.Generator) -> Array:
-    """Misses (replicas, samples, values) with a random sign for each block of samples: the wild bootstrap."""
+    """Residuals (fits, samples, values) with a random sign for each block of samples: the wild bootstrap."""
     length = max(batch.pairs // _BLOCKS, 1)
     counts = -(-batch.lengths // length)
     block = np.repeat(np.cumsum(counts) - counts, batch.lengths) + ranges(0 * counts, batch.lengths) // length
@@ -39,39 +42,43 @@ def flipped(residual: Array, batch: Batch, rng: np.random.Generator) -> Array:
 
 
 def recoloured(residual: Array, batch: Batch, rng: np.random.Generator) -> Array:
-    """Misses (replicas, samples, values) of the same colour and local size: whitened, flipped, and coloured again."""
-    memory = _autoregression(residual, batch)
-    order = len(memory)
+    """Residuals (fits, samples, values) of the same colour and local size: whitened, flipped, and coloured again."""
+    coefficients = _autoregression(residual, batch)
+    order = len(coefficients)
     place = ranges(0 * batch.lengths, batch.lengths)
     white = residual.copy()
     for lag in range(1, order + 1):
-        white[lag:] -= (place[lag:, None] >= lag) * (residual[:-lag] @ memory[lag - 1])
+        white[lag:] -= (place[lag:, None] >= lag) * (residual[:-lag] @ coefficients[lag - 1])
     drawn = rng.choice([-1.0, 1.0], (BOOTSTRAP_FITS, len(residual), 1)) * white
     for k in range(1, int(batch.lengths.max()) if order else 0):
         rows = batch.edges[:-1][batch.lengths > k] + k
         lags = np.arange(1, min(k, order) + 1)
-        drawn[:, rows] += np.tensordot(drawn[:, rows[:, None] - lags], memory[: len(lags)], 2)
+        drawn[:, rows] += np.tensordot(drawn[:, rows[:, None] - lags], coefficients[: len(lags)], 2)
     return drawn
 
 
 def _autoregression(residual: Array, batch: Batch) -> Array:
-    """Matrices (lags, values, values), from Yule and Walker's equations, which always give a stable process."""
+    """The residuals' autoregression (lags, values, values) by Yule and Walker's equations, so it is always stable."""
     count = residual.shape[1]
-    most = min(_LONGEST_ECHO, int(np.median(batch.lengths)) // 4)
-    echoes = [residual[(rows := batch.followed(lag))].T @ residual[rows + lag] for lag in range(most + 1)]
-    floor = (1e-10 * echoes[0].trace() + 1e-300) * np.eye(count)
+    most = min(_MOST_LAGS, int(np.median(batch.lengths)) // _SAMPLES_A_LAG)
+    covariances = []
+    for lag in range(most + 1):
+        rows = batch.followed(lag)
+        covariances.append(residual[rows].T @ residual[rows + lag])
+    floor = (1e-10 * covariances[0].trace() + 1e-300) * np.eye(count)
 
     def fitted(order: int) -> tuple[float, Array]:
-        """With Akaike's criterion first."""
-        left = echoes[0]
-        memory = np.zeros((0, count))
+        """Akaike's criterion and the coefficients, for an autoregression of this order."""
+        left = covariances[0]
+        coefficients = np.zeros((0, count))
         if order:
             normal = np.block(
-                [[echoes[i - j] if i >= j else echoes[j - i].T for j in range(order)] for i in range(order)]
+                [[covariances[i - j] if i >= j else covariances[j - i].T for j in range(order)] for i in range(order)]
             )
-            right_side = np.vstack(echoes[1 : order + 1])
-            memory = np.linalg.solve(normal + np.kron(np.eye(order), floor), right_side)
-            left = left - right_side.T @ memory
-        return len(residual) * np.linalg.slogdet(left + floor)[1] + 2 * memory.size, memory.reshape(order, count, count)
+            right_side = np.vstack(covariances[1 : order + 1])
+            coefficients = np.linalg.solve(normal + np.kron(np.eye(order), floor), right_side)
+            left = left - right_side.T @ coefficients
+        criterion = len(residual) * np.linalg.slogdet(left + floor)[1] + 2 * coefficients.size
+        return criterion, coefficients.reshape(order, count, count)
 
     return min((fitted(order) for order in (0, *2 ** np.arange(most.bit_length()))), key=lambda fit: fit[0])[1]

@@ -18,10 +18,13 @@ class Shot(NamedTuple):
 
 
 def shoot(step: Polynomial, values: Array, u: Array, edges: Array, metric: Array, scale: float, bound: float) -> Shot:
-    """Misses of u count in each sample's `metric`, and linearly beyond `scale`. Orbits are held within `bound`."""
+    """Fit an orbit of `step` to the samples u of each window.
+
+    Residuals count in each sample's `metric`, and only linearly beyond `scale`. Orbits are held within `bound`.
+    """
     count, size = u.shape
     z = np.empty_like(u, order="C")
-    (slope, spread) = np.empty((2, count, size * size))
+    slope, spread = np.empty((2, count, size * size))
     tables = values, step.monomials.tree, contiguous(step.coefficients), contiguous(metric).reshape(count, size * size)
     packs = -(-(len(edges) - 1) // PACK)
     launch(fit_orbits, packs, contiguous(u), *tables, float(scale), float(bound), edges, z, slope, spread)

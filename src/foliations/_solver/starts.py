@@ -12,18 +12,21 @@ from .minimise import Descent, minimise
 from .step import Newton, dense_inverse
 from .stopping import Stopping
 
-_NUDGE = 1e-6  # of each unknown's size, for its derivative
-_LARGEST = 1e3  # of the motion: a miss that stands for an orbit which has run away
+_DIFFERENCE_STEP = 1e-6  # of the forward differences, as a share of each unknown's size. Empirical (decays, states).
+_DIVERGED = 1e3  # the residual of a diverged orbit, in units of the motion's size. Empirical (decays, states).
 
 Residuals = Callable[[Array], list[Array]]  # from starts (runs, trials, unknowns), for each run (trials, ...)
 
 
 def fit_starts(residuals: Residuals, starts: Array, sizes: Array, states: int, stopping: Stopping) -> Array:
-    """Each run's unknowns. The first `states` are its state, whose usual size holds what the samples leave open."""
+    """Fit each run's unknowns by least squares, from the guesses in `starts`.
+
+    The first `states` unknowns are the run's state. A prior of their usual `sizes` fixes what the samples leave open.
+    """
 
     def flat(scaled: Array) -> list[Array]:
-        found = (np.nan_to_num(residual, nan=_LARGEST) for residual in residuals(scaled * sizes))
-        return [np.clip(residual, -_LARGEST, _LARGEST).reshape(len(residual), -1) for residual in found]
+        found = (np.nan_to_num(residual, nan=_DIVERGED) for residual in residuals(scaled * sizes))
+        return [np.clip(residual, -_DIVERGED, _DIVERGED).reshape(len(residual), -1) for residual in found]
 
     def linearise(at: _Starts, _: Descent) -> Newton[_Starts]:
         penalty = np.outer(at.losses / at.counts, np.arange(len(sizes)) < states)
@@ -35,13 +38,13 @@ def fit_starts(residuals: Residuals, starts: Array, sizes: Array, states: int, s
 
 @dataclass(frozen=True, eq=False)
 class _Starts:
-    """The squared misses of all the runs, as a function of their scaled starts."""
+    """The squared residuals of all the runs, as a function of their scaled starts."""
 
     residuals: Residuals
     starts: Array
     penalty: Array
     losses: Array
-    counts: Array  # of each run's misses
+    counts: Array  # of each run's residuals
 
     @classmethod
     def at(cls, residuals: Residuals, starts: Array, penalty: Array) -> "_Starts":
@@ -60,8 +63,8 @@ class _Starts:
     @cached_property
     def _equations(self) -> tuple[Array, Array]:
         size = self.starts.shape[1]
-        found = self.residuals(self.starts[:, None] + _NUDGE * np.eye(size + 1, size, -1))
-        slopes = [(residual[1:] - residual[0]) / _NUDGE for residual in found]
+        found = self.residuals(self.starts[:, None] + _DIFFERENCE_STEP * np.eye(size + 1, size, -1))
+        slopes = [(residual[1:] - residual[0]) / _DIFFERENCE_STEP for residual in found]
         gradients = [slope @ residual[0] for slope, residual in zip(slopes, found, strict=True)]
         return block_diag(*(slope @ slope.T for slope in slopes)), np.concatenate(gradients)
 

@@ -12,9 +12,21 @@ from scipy.linalg.blas import daxpy
 
 from .._types import Array
 
-_MOST_ITERATIONS = 60  # of conjugate gradients; a longer solve outruns the linearisation
-_LOOSEST = 10.0  # slack, beyond which conjugate gradients would stop before they had found a direction
-_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01)  # of a step, tried in turn
+_MOST_ITERATIONS = 60  # of conjugate gradients; a longer solve outruns the linearisation. Budget.
+# With more slack, conjugate gradients would stop before they had found a direction. Empirical (states).
+_MOST_SLACK = 10.0
+# Conjugate gradients stop when their recent iterations gain, on average, less than the first share below or less than
+# both of the others.
+_SHARE_OF_TOLERANCE = 0.1  # of the gain at which the minimisation has converged. Empirical (states).
+_SHARE_OF_GAIN = 0.004  # of the step's gain so far. Empirical (states).
+_SHARE_OF_LOSS = 0.015  # of the loss that is left. Empirical (states).
+_RECENT = 3  # iterations in that average. Empirical (states).
+_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01)  # shares of a step that the line search tries in turn. Empirical (states).
+_STRETCH_RATIO = 1.2  # a step is stretched if it gains more than this many times its prediction. Empirical (states).
+_STRETCH_GAIN = 0.5  # a step that removes this share of the loss or more is not stretched. Empirical (states).
+_MOST_STRETCH = 2.0  # the largest factor by which a step is stretched. Empirical (states).
+# Shares of the diagonal that are added in turn, until a Cholesky factor exists. Empirical (states, shaker).
+_RIDGES = 10.0 ** np.arange(-11, 2, 2)
 
 
 class Linearised(Protocol):
@@ -29,7 +41,7 @@ class Linearised(Protocol):
     def rough_gradient(self) -> Array: ...
 
     def rough_product(self, direction: Array) -> Array:
-        """With the Gauss-Newton matrix."""
+        """The product of the Gauss-Newton matrix with a direction."""
 
     def moved(self, step: Array) -> Self: ...
 
@@ -73,8 +85,9 @@ class Newton(Generic[At]):
             gains.append(length * size)
             # Stop when the last few iterations gained little, beside the whole step and beside what is left.
             left = max(loss - sum(gains), 0.0)
-            little = min(slack, _LOOSEST) * max(0.1 * tolerance * left, min(0.004 * sum(gains), 0.015 * left))
-            if len(gains) > 1 and sum(gains[-3:]) < little * len(gains[-3:]):
+            relative = min(_SHARE_OF_GAIN * sum(gains), _SHARE_OF_LOSS * left)
+            little = min(slack, _MOST_SLACK) * max(_SHARE_OF_TOLERANCE * tolerance * left, relative)
+            if len(gains) > 1 and sum(gains[-_RECENT:]) < little * len(gains[-_RECENT:]):
                 break
             improved = self.precondition(rest)
             before = size
@@ -91,16 +104,17 @@ class Newton(Generic[At]):
                 break
         else:
             return self.at, 0.0, length
-        if length == 1 and 0 < 1.2 * predicted < gain < 0.5 * loss:  # reweighting takes steps that are too short
-            further = self.at.moved(step / max(2 - gain / predicted, 0.5))
+        # Reweighting takes steps that are too short.
+        if length == 1 and 0 < _STRETCH_RATIO * predicted < gain < _STRETCH_GAIN * loss:
+            further = self.at.moved(step / max(2 - gain / predicted, 1 / _MOST_STRETCH))
             if loss - self.loss(further) > gain:
                 return further, loss - self.loss(further), length
         return trial, gain, length
 
 
 def dense_inverse(normal: Array, diagonal: Array) -> Callable[[Array], Array]:
-    """Solves with normal + diag(diagonal), under the least ridge that rounding allows."""
-    for ridge in 10.0 ** np.arange(-11, 2, 2):
+    """A function that solves with normal + diag(diagonal), under the least ridge that rounding allows."""
+    for ridge in _RIDGES:
         with suppress(np.linalg.LinAlgError):
             factor = cho_factor(normal + np.diag(diagonal + ridge * np.abs(np.diag(normal))), check_finite=False)
             return partial(cho_solve, factor, check_finite=False)

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-_SURE = 0.5  # margin on the next step's expected gain
+# The next step is skipped if its extrapolated gain is under this share of the tolerance. Empirical (states).
+_EXTRAPOLATION_MARGIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,14 @@ class Stopping:
         return self.slack * self.tolerance * loss + self.floor
 
     def reached(self, loss: float, predicted: float, gain: float, earlier: float | None) -> bool:
-        """After a step that took `gain` from `loss`. `earlier` is the share that the step before it took, if any."""
+        """Whether the minimisation has converged, after a step that took `gain` from `loss`.
+
+        `earlier` is the share of the loss that the step before it took, if there was one.
+        """
         if predicted < self.small(loss) or gain < self.small(loss) and predicted < self.inexact * loss:
             return True
         if earlier is None:
             return False
         share = gain / (loss + 1e-300)
-        expected = _SURE * self.slack * self.tolerance * earlier if self.geometric else 0.0
+        expected = _EXTRAPOLATION_MARGIN * self.slack * self.tolerance * earlier if self.geometric else 0.0
         return share < self.least_gain or share**2 < expected

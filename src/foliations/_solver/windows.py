@@ -7,16 +7,19 @@ import numpy as np
 from .._data.batch import Batch, ranges
 from .._types import Array
 
-GROWTH = 4  # an error in the phase grows with the window, and must stay well below half a turn
-_NEARLY = 1.5  # a window that is within this factor of the last is not worth a fit of its own
+# The ratio of successive windows. An error in the phase grows with the window, and must stay well below half a turn.
+# Empirical (decays, states).
+GROWTH = 4
+# A window within this factor of the last is not worth a fit of its own. Empirical (decays, states).
+_LEAST_GROWTH = 1.5
 
 
 def next_window(window: int, first: float, last: float) -> int | None:
-    """The length after `window`, which is 0 at the start. None at the end."""
-    if last < _NEARLY * window:
+    """The window length that follows `window`, or None after the last. A `window` of 0 asks for the first."""
+    if last < _LEAST_GROWTH * window:
         return None
     longer = GROWTH * window or first
-    return int(np.ceil(last if last < _NEARLY * longer else longer))
+    return int(np.ceil(last if last < _LEAST_GROWTH * longer else longer))
 
 
 def growing_windows(first: float, last: float) -> Iterator[int]:

@@ -6,12 +6,13 @@ from .compressed_start import compressed
 from .main_foliation import Choice
 from .problem import Problem
 
-_MOST_STEPS = 60  # tensors converge slowly
+_MOST_STEPS = 60  # Gauss-Newton steps in a stage; tensors converge slowly. Budget.
+_LEAST_ORDER = 3  # of the compressed encoder, unless the user gives an order. Empirical (states).
 
 
 def with_compressed_terms(problem: Problem, choice: Choice) -> Choice:
     """The choice with the terms of `encoder="compressed"`, unless its encoder is linear."""
-    order = problem.options.orders[0] or max(choice.fit.foliation.layout.encoder.order, 3)
+    order = problem.options.orders[0] or max(choice.fit.foliation.layout.encoder.order, _LEAST_ORDER)
     if order == 1 or not problem.others or problem.linear_encoder or problem.monitor.stopped:
         return choice
     polynomial = choice.judged or choice.fit

@@ -20,13 +20,20 @@ from .foliation import Foliation
 from .losses import WILD, Iterate, Loss, Phases, Samples, iterate_of
 from .problem import Problem
 
-_MOST_STEPS = 10
-_DAMPING = Damping(1.0, tighten=10.0)  # the sample misses the rarest motions, so its steps can overshoot
-_COMPLEMENT = 0.1  # the weight of its loss, since the manifold enters the backbone only through the amplitude
+_MOST_STEPS = 10  # Gauss-Newton steps, each of which costs a pass over the data. Budget.
+# The steps' damping, in units of the sample's penalties. The sample lacks the rarest motions, so its steps can
+# overshoot. Empirical (states).
+_DAMPING = Damping(1.0, tighten=10.0)
+# The weight of the complement's loss against a main one, since the manifold enters the backbone only through the
+# amplitude. Empirical (states).
+_COMPLEMENT_WEIGHT = 0.1
+# A gain under this share of what the unknowns' own scatter gives is not worth a pass. Empirical (states).
+_SCATTER_SHARE = 0.02
+_INEXACT = 3  # the gain that errors in the gradient may promise in vain, in tolerances. Empirical (states).
 
 
 def _sums(batch: Batch, argument: tuple[Chart, list[tuple[Foliation, Loss]]]) -> Array:
-    """For each foliation, end to end: the samples' weight, the loss and its gradient."""
+    """The samples' total weight, the loss and its gradient on one batch, concatenated over the foliations."""
     chart, trials = argument
     if not batch.pairs:
         return np.zeros(sum(2 + foliation.vector.size for foliation, _ in trials))
@@ -110,10 +117,10 @@ def _polished(problem: Problem, mains: list[Fit], others: list[Fit], over_all: P
     start = _AllData(fits, one_pass, on_sample, [], [])
     for k, (own, sums) in enumerate(zip(on_sample, start.sums, strict=True)):
         start.shares.append(float(own.at.samples.importance.sum() / sums[0]))
-        start.weights.append((1.0 if k < len(mains) else _COMPLEMENT) / (sums[1] + 1e-300))
+        start.weights.append((1.0 if k < len(mains) else _COMPLEMENT_WEIGHT) / (sums[1] + 1e-300))
     # The sample alone needs stronger penalties than all the data do. They still damp the steps that it proposes.
     penalty = np.concatenate([weight * own.penalty for weight, own in zip(start.weights, on_sample, strict=True)])
-    brake = np.concatenate(
+    damping = np.concatenate(
         [
             weight / share * (own.penalty + own.damping)
             for own, weight, share in zip(on_sample, start.weights, start.shares, strict=True)
@@ -122,13 +129,13 @@ def _polished(problem: Problem, mains: list[Fit], others: list[Fit], over_all: P
 
     def linearise(at: _AllData, descent: Descent) -> Newton[_AllData]:
         monitor.current |= {fit.foliation.layout.modes: fit for fit in at.fits}
-        return Newton(at, penalty, at.precondition, descent.damping.factor * brake - penalty)
+        return Newton(at, penalty, at.precondition, descent.damping.factor * damping - penalty)
 
-    # A gain far below the scatter that the unknowns have anyway is not worth a pass.
     first = on_sample[0].at
     share = start.shares[0]
-    tolerance = max(stopping_for(first, 1, 1.0).tolerance, 0.02 * first.unknowns.size * share / equations_in(first))
-    stopping = Stopping(_MOST_STEPS, tolerance, inexact=3 * tolerance, trusting=True)
+    negligible = _SCATTER_SHARE * first.unknowns.size * share / equations_in(first)
+    tolerance = max(stopping_for(first, 1, 1.0).tolerance, negligible)
+    stopping = Stopping(_MOST_STEPS, tolerance, inexact=_INEXACT * tolerance, trusting=True)
     end, descent = minimise(start, linearise, stopping, _DAMPING, notify=lambda _: monitor.stopped)
     # Passes only improve a fit, so one that had converged on its sample is sound even if they run out.
     return [

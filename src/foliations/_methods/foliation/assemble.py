@@ -26,11 +26,18 @@ from .problem import Problem
 from .regions import with_regions
 from .resampling import bootstrap
 
-_DISPUTED = 0.05  # of a decay rate: a difference that matters in a damping ratio
+# Two estimates of a decay rate that differ by more than this share of it raise a doubt. Empirical (states).
+_DISPUTED = 0.05
+# The slack of conjugate gradients in a bootstrap fit, as a factor on their tolerance:
+_MAIN_SLACK = 0.2  # for a polynomial (U, R). Empirical (states).
+_COMPRESSED_SLACK = 0.05  # for one with compressed terms. Empirical (states).
+_COMPLEMENT_SLACK = 10.0  # for (V, S). Empirical (states).
+_ERROR_ROWS = 2**15  # most pairs over which the mean error is taken. Budget.
+_ERROR_PARAMETERS = 25  # most parameter values over which it is taken. Budget.
 
 
 def reduction_of(data: Dataset, problem: Problem, mains: list[Foliation], others: list[Foliation]) -> PolynomialModel:
-    """The bare polynomials."""
+    """The model of the fitted polynomials, as yet without regions of validity."""
     batch = problem.batch
     parts = tuple(
         Part(
@@ -87,18 +94,24 @@ def _summary(
     prepared: Prepared, problem: Problem, reduction: PolynomialModel, choices: list[Choice], others: list[Fit],
     error: float,
 ) -> Summary:  # fmt: skip
-    """Orders are the largest among the foliations. The kind of encoder and the loss are the first one's."""
+    """Summarise the fits. Orders are the largest among the foliations; the encoder and the loss are the first's."""
     fits = [choice.fit for choice in choices]
-    held_out = None
     fit = fits[0]
-    layout = fits[0].foliation.layout
-    terms = fits[0].foliation.terms
+    layout = fit.foliation.layout
+    terms = fit.foliation.terms
+    held_out = None
     if choices[0].held_out is not None:
         held_out = _errors(before_held_out(reduction, choices), choices[0].held_out)[0]
     dense = len(layout.encoder) == comb(problem.dimension + layout.encoder.order, problem.dimension)
+    if terms:
+        encoder = terms.name
+    elif layout.encoder.order == 1:
+        encoder = "linear"
+    else:
+        encoder = "dense" if dense else "weighted"
     return Summary(
         source="data",
-        encoder=terms.name if terms else "linear" if layout.encoder.order == 1 else "dense" if dense else "weighted",
+        encoder=encoder,
         encoder_order=max(part.encoder.order for part in reduction.parts),
         map_order=max(part.conjugate_map.order for part in reduction.parts),
         harmonics=max(part.encoder.basis.harmonics for part in reduction.parts),
@@ -120,7 +133,7 @@ def _summary(
 
 
 def before_held_out(reduction: PolynomialModel, choices: list[Choice]) -> PolynomialModel:
-    """With the fits that have not seen the held-out data."""
+    """The model with each (U, R) as it stood before it was fitted to the held-out data."""
     judged = [(choice.judged or choice.fit).foliation for choice in choices]
     pairs = zip(reduction.parts, judged, strict=True)
     return replace(
@@ -137,11 +150,11 @@ def resampled(
     count = len(mains)
     share = sample.pairs / data.pairs if prepared.plan.large else 1.0
     rng = np.random.default_rng(0)
-    drawn = [
-        bootstrap(problem, one_size_larger(p, fit), share, 0.05 if fit.foliation.terms else 0.2, rng)
-        for p, fit in zip(problem.parts, mains, strict=True)
-    ]
-    drawn += [bootstrap(problem, fit, share, 10.0, rng) for fit in others]
+    drawn = []
+    for part, fit in zip(problem.parts, mains, strict=True):
+        slack = _COMPRESSED_SLACK if fit.foliation.terms else _MAIN_SLACK
+        drawn.append(bootstrap(problem, one_size_larger(part, fit), share, slack, rng))
+    drawn += [bootstrap(problem, fit, share, _COMPLEMENT_SLACK, rng) for fit in others]
     copies = []
     for fits in zip(*drawn, strict=True):
         copy = reduction_of(data, problem, list(fits[:count]), list(fits[count:]))
@@ -153,11 +166,12 @@ def resampled(
 def _errors(reduction: PolynomialModel, batch: Batch) -> tuple[float, Array, Array]:
     """The mean of `Model.errors` over a batch in frame coordinates, then the rows that were used, and their errors."""
     rows = batch.followed()
-    rows = rows[spread(len(rows), 2**15)]
+    rows = rows[spread(len(rows), _ERROR_ROWS)]
     if batch.parameters.size:  # a few parameter values stand for the rest
         values = np.unique(batch.parameters[rows], axis=0)
         groups = [
-            (reduction.at(v), rows[(batch.parameters[rows] == v).all(1)]) for v in values[spread(len(values), 25)]
+            (reduction.at(v), rows[(batch.parameters[rows] == v).all(1)])
+            for v in values[spread(len(values), _ERROR_PARAMETERS)]
         ]
     else:
         groups = [(reduction, rows)]
@@ -165,12 +179,12 @@ def _errors(reduction: PolynomialModel, batch: Batch) -> tuple[float, Array, Arr
     error = np.concatenate(errors)
     used = np.concatenate([use for _, use in groups])
     error = np.where(np.isfinite(error), error, WILD)
-    large = norms(batch.states[used]) > 1  # out there, the hull will hold a wild polynomial
+    large = norms(batch.states[used]) > 1  # out there, the region of validity will bound a diverging polynomial
     return float(np.where(large, np.minimum(error, WILD), error).mean()), used, error
 
 
 def _noise(problem: Problem, iterate: Iterate) -> float:
-    """The RMS noise of a channel that would explain the trajectory misses."""
+    """The RMS noise of a channel that would explain the residuals of the trajectory loss."""
     from scipy.special import gammaincinv
 
     chart = problem.linear.chart
@@ -207,7 +221,8 @@ def _fit_notes(prepared: Prepared, problem: Problem) -> list[str]:
 def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
     linear = problem.linear
     notes = []
-    if artefacts := {j: reason for j in problem.modes if (reason := linear.spectrum.modes[j].artefact)}:
+    artefacts = {j: linear.spectrum.modes[j].artefact for j in problem.modes if linear.spectrum.modes[j].artefact}
+    if artefacts:
         reasons = ", ".join(dict.fromkeys(artefacts.values()))
         notes.append(
             f"What is kept as {named(artefacts)} looks like an artefact ({reasons}), not a mode of the system."
@@ -221,7 +236,7 @@ def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
 
 
 def _disputed_rates(problem: Problem, fitted: Spectrum, summary: Summary) -> tuple[Doubt, ...]:
-    """Where the linear stage finds another decay rate, and the steps miss by enough to be what is wrong.
+    """Doubts about decay rates on which the linear stage disagrees, if the one-step error could account for that.
 
     Forecasts cannot show this in runs that are much shorter than the decay.
     """

@@ -17,13 +17,14 @@ from ..._threads import launch
 from ..._types import Array
 from .losses import Iterate, StepIterate
 
-# samples that the blocks are built from; more cost more than the iterations they save
-_ROWS = 1500
-_ROWS_A_COLUMN = 4
-# the same under the trajectory loss; only its start shows a window's fast modes
-_WINDOWS = 80
-_WINDOWS_A_COLUMN = 0.5
-_BENT_ROWS = 300  # of those, where the map's slope differs most from the multiplier
+# The blocks are built from a subsample, because more samples cost more than the iterations that they save.
+_ROWS = 1500  # samples under the one-step loss, whatever the count of columns. Budget.
+_ROWS_A_COLUMN = 4  # further samples for each column. Budget.
+_CORRECTION_ROWS = 300  # of those samples, the ones at which the map's slope differs most from the multiplier. Budget.
+# The trajectory loss takes whole windows, because only a window's start shows its fast modes.
+_WINDOWS = 80  # the least count of windows. Budget.
+_WINDOWS_A_COLUMN = 0.5  # the least count for each column. Budget.
+_FAR = 0.8  # the quantile of the distance beyond which the subsample favours a sample. Empirical (states).
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ def normal_blocks(iterate: Iterate, rotation: Array) -> Blocks:
 
 
 def _step_blocks(iterate: Iterate, turns: Array) -> tuple[list[Array], Array]:
-    """The parts of every mode, and how those of one mode make its blocks."""
+    """The `parts` of every mode under the one-step loss, and the `mix` that makes one mode's blocks from its parts."""
     layout = iterate.foliation.layout
     rows = iterate.samples.rows
     need = _need(iterate, rows)
@@ -58,35 +59,38 @@ def _step_blocks(iterate: Iterate, turns: Array) -> tuple[list[Array], Array]:
     full = gram(joint, points, np.ones((len(rows), 1)), columns, weight)
     size = layout.shape[2]
     free = len(layout.free)
-    bent = _bent(iterate, rows, weight, need[use] / share)
+    correction = _slope_correction(iterate, rows, weight, need[use] / share)
     parts = []
     for multiplier in layout.multipliers:
         factor = np.r_[np.full(free, multiplier), np.ones(size - free)]
         shared = np.outer(factor.conj(), factor) * full[:size, :size]
         cross = np.zeros((size, size), complex)
-        shared[:free, :free] += full[size:, size:] + bent
+        shared[:free, :free] += full[size:, size:] + correction
         cross[:, :free] = -factor.conj()[:, None] * full[:size, size:]
         back = cross.conj().T
         parts += [shared, cross + back, 1j * (cross - back)] if len(turns) > 1 else [shared + cross + back]
     return parts, np.c_[np.ones(len(turns)), turns.real, turns.imag][:, : 3 if len(turns) > 1 else 1]
 
 
-def _bent(iterate: Iterate, rows: Array, weight: Array, need: Array) -> Array:
-    """What the encoder's columns gain where the map's slope is not the multiplier.
+def _slope_correction(iterate: Iterate, rows: Array, weight: Array, need: Array) -> Array:
+    """The addition to the encoder's normal matrix from samples at which the map's slope is not the multiplier.
 
     A few far samples can make that a thousand times the rest, and conjugate gradients would stall on them.
     """
     assert isinstance(iterate, StepIterate)
     layout = iterate.foliation.layout
     excess = np.square(iterate.slope[rows] - layout.linear_parts[1]).sum((1, 2)) / len(layout.own)
-    use, share = by_need(excess * need + 1e-300, _BENT_ROWS)
+    use, share = by_need(excess * need + 1e-300, _CORRECTION_ROWS)
     points = iterate.points[rows[use]]
     columns = np.c_[0 * layout.free, layout.free]
     return gram(layout.encoder, points, np.ones((len(use), 1)), columns, (weight * excess)[use] / share)
 
 
 def _orbit_blocks(iterate: Iterate, turns: Array) -> tuple[list[Array], Array]:
-    """An orbit's response to a term of the map is a filter of that term. The encoder's terms serve all blocks."""
+    """The `parts` and one mode's `mix` under the trajectory loss.
+
+    An orbit's response to a term of the map is a filter of that term. The encoder's terms serve all blocks.
+    """
     from scipy.signal import lfilter
 
     layout = iterate.foliation.layout
@@ -134,17 +138,23 @@ def _orbit_blocks(iterate: Iterate, turns: Array) -> tuple[list[Array], Array]:
 
 
 def _need(iterate: Iterate, rows: Array | slice) -> Array:
-    """High degrees are decided by the few far samples. A part of the near ones stands for the rest."""
+    """Each sample's weight in the draw of the subsample.
+
+    High degrees are decided by the few far samples. A part of the near ones stands for the rest.
+    """
     distance = norms(iterate.samples.batch.states)[rows]
-    return np.asarray(1 + (((distance / quantile(distance, 0.8)) ** 2) ** 2) ** 2)
+    return np.asarray(1 + (((distance / quantile(distance, _FAR)) ** 2) ** 2) ** 2)
 
 
 def term_blocks(iterate: Iterate) -> list[Array]:
-    """Those of the encoder's added terms. For the trajectory loss they leave out the windows' free starts."""
-    if (terms := iterate.foliation.terms) is None:
+    """The normal blocks of the encoder's added terms. Under the trajectory loss they ignore the free starts."""
+    terms = iterate.foliation.terms
+    if terms is None:
         return []
     mix = np.zeros((len(iterate.residual), terms.outputs, terms.outputs + 1))
-    mix[..., :-1], mix[..., -1] = (
-        (iterate.slope, -1.0) if isinstance(iterate, StepIterate) else (np.eye(terms.outputs), 0.0)
-    )
+    if isinstance(iterate, StepIterate):
+        mix[..., :-1] = iterate.slope
+        mix[..., -1] = -1.0
+    else:
+        mix[..., :-1] = np.eye(terms.outputs)
     return terms.blocks(iterate.points, iterate.samples.values, mix * np.sqrt(iterate.weight)[:, None, None])

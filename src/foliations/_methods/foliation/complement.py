@@ -14,13 +14,21 @@ from .losses import Fade, Samples
 from .problem import Problem
 from .sizes import ladder, monomial_budget
 
-_TOP_ORDER = 7  # the manifold needs no more, whatever the encoder has
-_CURVED = 4  # other dimensions, up to which V gets curved leaves
-# V's least slope across the manifold, where it starts with 1, and the share excused
-_STEEP = 0.4
-_RARE = 0.005
-_NARROWEST = 0.05  # of the amplitude: weights that fade faster would leave too few samples
-_SLACK = 10.0  # the manifold enters the backbone only through the amplitude
+_TOP_ORDER = 7  # the highest automatic order of V; the manifold needs no more, whatever U has. Empirical (states).
+_MOST_CURVED_DIMENSIONS = 4  # V gets curved leaves if the other modes have at most this many. Empirical (states).
+_OTHER_COST = 2.0  # with curved leaves, what another mode's coordinate counts in V's degree. Empirical (states).
+_CURVED_MAP_ORDER = 3  # the order of S with curved leaves. Empirical (states).
+_FIRST_GRAPH_ORDER = 3  # the order of the fit that starts a graph of higher order. Empirical (states).
+_LEAST_SLOPE = 0.4  # V counts as flat where its slope across the manifold falls from 1 to this. Empirical (states).
+_FLAT_SHARE = 0.005  # curved leaves are given up if V is flat at this share of the samples. Empirical (states).
+_SLOPE_ROWS = 4000  # samples at which that slope is checked. Budget.
+# The least width of the weights about the manifold, as a share of the amplitude; a narrower one would leave too few
+# samples. Empirical (states).
+_NARROWEST_FADE = 0.05
+# The factor on the tolerance, squared under the trajectory loss, since the manifold enters the backbone only through
+# the amplitude. Empirical (states).
+_SLACK = 10.0
+_FINAL_STEPS = 15  # most Gauss-Newton steps at the last order. Budget.
 
 
 def stacked_encoder(fits: list[Fit]) -> Polynomial:
@@ -29,9 +37,10 @@ def stacked_encoder(fits: list[Fit]) -> Polynomial:
 
 
 def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
-    """Curved leaves where they are cheap and stay sound. Otherwise V is x_other - graph(x_kept), and S linear.
+    """Fit (V, S) to equation (9) of arXiv:2403.14514, with one fit for each of the other modes.
 
-    The weights fade away from the manifold, because only its zero set is used.
+    The leaves are curved where that is cheap and stays sound. Otherwise V is x_other - graph(x_kept), and S is linear.
+    The weights fade away from the manifold, because only V's zero set is used.
     """
     if not problem.others:
         return []
@@ -44,11 +53,12 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
     costs[own] = 1.0
     determined = options.complement_order or not problem.linear_encoder
     budget = monomial_budget(layout.basis, problem.batch)
-    if determined and problem.dimension - len(own) <= _CURVED:
-        fits = _fit(problem, main, ladder(top), np.minimum(costs, 2.0), budget / len(problem.others), 3)
+    if determined and problem.dimension - len(own) <= _MOST_CURVED_DIMENSIONS:
+        curved_costs = np.minimum(costs, _OTHER_COST)
+        fits = _fit(problem, main, ladder(top), curved_costs, budget / len(problem.others), _CURVED_MAP_ORDER)
         if _transverse(problem, fits):
             return fits
-    return _fit(problem, main, sorted({min(top, 3), top}), costs, budget, 1)
+    return _fit(problem, main, sorted({min(top, _FIRST_GRAPH_ORDER), top}), costs, budget, 1)
 
 
 def _fit(problem: Problem, main: Fit, orders: list[int], costs: Array, budget: float, map_order: int) -> list[Fit]:
@@ -66,21 +76,23 @@ def _fit(problem: Problem, main: Fit, orders: list[int], costs: Array, budget: f
             of_map = given if given and last else min(given or map_order, order)
             start = replace(fits[k], loss=replace(fits[k].loss, fade=fade))
             layout = problem.layout((mode,), basis, encoder | start.foliation.layout.encoder, of_map)
-            fits[k] = problem.improve(start, problem.batch, 15 if last else problem.warm_steps(main), slack, layout)
+            most = _FINAL_STEPS if last else problem.warm_steps(main)
+            fits[k] = problem.improve(start, problem.batch, most, slack, layout)
     return fits
 
 
 def _transverse(problem: Problem, fits: list[Fit]) -> bool:
     """Whether V still measures distance from the manifold. It can lower its loss by flattening instead."""
     encoder = stacked_encoder(fits)
-    rows = spread(len(problem.batch.states), 4000)
+    rows = spread(len(problem.batch.states), _SLOPE_ROWS)
     others = np.concatenate([fit.foliation.layout.own for fit in fits])
     slope = encoder.jacobian(problem.batch.states[rows], encoder.basis(problem.batch.theta[rows]))[:, :, others]
-    doubtful = slope[~(np.square(slope - np.eye(len(others))).sum((1, 2)) < (1 - _STEEP) ** 2)]
-    return bool(np.count_nonzero(np.linalg.svd(doubtful, compute_uv=False)[:, -1] <= _STEEP) < _RARE * len(rows))
+    doubtful = slope[~(np.square(slope - np.eye(len(others))).sum((1, 2)) < (1 - _LEAST_SLOPE) ** 2)]
+    flat = np.linalg.svd(doubtful, compute_uv=False)[:, -1] <= _LEAST_SLOPE
+    return bool(np.count_nonzero(flat) < _FLAT_SHARE * len(rows))
 
 
 def _fade(problem: Problem, fits: list[Fit]) -> Fade:
     fade = Fade(stacked_encoder(fits), 1.0)
     samples = Samples(problem.batch, replace(fits[0].loss, fade=None), fits[0].loss.centre.basis)
-    return replace(fade, width=max(median(fade.relative_distance(samples.batch, samples.amplitude)), _NARROWEST))
+    return replace(fade, width=max(median(fade.relative_distance(samples.batch, samples.amplitude)), _NARROWEST_FADE))

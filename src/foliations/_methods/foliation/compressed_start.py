@@ -12,9 +12,11 @@ from ..._algebra.tucker import Node, Tucker, forest
 from ..._types import Array
 from .foliation import Foliation
 
-_RANK = 6  # a core's normal equations cost its sixth power
-_FEW_QUADRATICS = 100  # up to this many monomials, the quadratic terms stay in the polynomial
-_SYMMETRIC = 3  # up to this degree a term is spread over every order of its factors; beyond, those are too many
+_RANK = 6  # the largest rank in the tensors; a core's normal equations cost its sixth power. Empirical (states).
+_FEW_QUADRATICS = 100  # up to this many monomials, the quadratic terms stay in the polynomial. Empirical (states).
+# Up to this degree a term is spread over every permutation of its factors; beyond it, those are too many. Budget.
+_SYMMETRIC_DEGREE = 3
+_HARMONIC_DECAY = 0.5  # a harmonic's weight in the truncation, over that of the one below. Empirical (states).
 
 
 def compressed(foliation: Foliation, states: Array, order: int) -> Foliation:
@@ -28,7 +30,8 @@ def compressed(foliation: Foliation, states: Array, order: int) -> Foliation:
     foreign = np.setdiff1d(np.arange(count), wide.own)
     degrees = tuple(range(low + 1, order + 1))
     sizes = (states**4).mean(0) ** 0.25  # high degrees act where a coordinate is large
-    tensors = decompose(encoder, foreign, degrees, 0.5**wide.basis.level, sizes + 1e-6 * sizes.max(), _RANK)
+    emphasis = _HARMONIC_DECAY**wide.basis.level
+    tensors = decompose(encoder, foreign, degrees, emphasis, sizes + 1e-6 * sizes.max(), _RANK)
     return Foliation(layout, unknowns, tensors)
 
 
@@ -57,7 +60,7 @@ def _entries(polynomial: Polynomial, foreign: Array, degree: int, sizes: Array) 
     shares = []
     for j in np.flatnonzero(monomials.degree == degree):
         factors = monomials.factors[j]
-        if degree <= _SYMMETRIC:
+        if degree <= _SYMMETRIC_DEGREE:
             arrangements = sorted(set(permutations(factors)))
         else:
             arrangements = [tuple(sorted(factors[::-1], key=lambda variable: variable not in place))]
@@ -93,9 +96,9 @@ def _truncate(nodes: tuple[Node, ...], index: Array, entries: Array, legs: list[
         column = np.zeros(len(index), np.int64)
         for leg in set(range(len(legs))) - set(node.legs):
             column = np.unique(column * len(legs[leg]) + index[:, leg], return_inverse=True)[1]
-        theta = (column, np.arange(len(index)))
-        count = (column.max(initial=0) + 1, len(index))
-        unfolding = np.vstack([csr_array((values, theta), count) @ products for values in entries.T])
+        positions = (column, np.arange(len(index)))
+        sparse_shape = (column.max(initial=0) + 1, len(index))
+        unfolding = np.vstack([csr_array((values, positions), sparse_shape) @ products for values in entries.T])
         square = unfolding.T @ unfolding
         # Directions that the polynomial leaves open are drawn at random, so that the descent can use them.
         spare = rng.standard_normal(square.shape)

@@ -17,15 +17,18 @@ from ..._records.prepared import Prepared
 from ..._reduced.polynomial.model import PolynomialModel
 from ..request import Candidate
 
-_ROWS = 8000
-_ROWS_A_TERM = 12
-_MOST_TERMS = 600
-_TOP_ORDER = 13
-_CLOSEST = 1e-4  # of the data's size: samples nearer the manifold than this count alike
-# of its first size: what is left of the other modes, and of the kept ones by then
-_DIED = 0.01
-_LARGE = 0.3
-_MARGIN = 1.2  # times the data, as far as the decoder is followed
+_ROWS = 8000  # most samples in the regression. Budget.
+_ROWS_A_TERM = 12  # least samples for each of its terms. Empirical (simulations).
+_MOST_TERMS = 600  # in the regression. Budget.
+_TOP_ORDER = 13  # the decoder's highest degree. Empirical (simulations).
+_DEGREE_COST = 0.25  # what a degree costs when `lightest_columns` weighs it against harmonics. Empirical (simulations).
+_CLOSEST = 1e-4  # samples nearer the manifold than this share of the data's size count alike. Empirical (simulations).
+_DIED_DOWN = 0.01  # the other modes must fall to this share of their first size within a run. Empirical (simulations).
+_STILL_LARGE = 0.3  # the kept modes must by then still have this share of theirs. Empirical (simulations).
+_MARGIN = 1.2  # the decoder's region of validity, over the extent of the data. Empirical (simulations).
+# The share of the squared residuals that a term must remove, times the count of samples. It is above 1 because
+# residuals along a run are correlated. Empirical (simulations).
+_TERM_PRICE = 4
 
 
 def decoder_can_be_fitted(candidate: Candidate, prepared: Prepared) -> bool:
@@ -35,13 +38,17 @@ def decoder_can_be_fitted(candidate: Candidate, prepared: Prepared) -> bool:
     reduction = record.reduction
     alone = isinstance(reduction, PolynomialModel) and len(reduction.parts) == 1 and not reduction.explicit
     decay = min((-mode.exponent.real for mode in record.left_out), default=0.0)
-    if not alone or record.span is not None or decay * dt * prepared.sample.lengths.max() < -np.log(_DIED):
+    if not alone or record.span is not None or decay * dt * prepared.sample.lengths.max() < -np.log(_DIED_DOWN):
         return False
-    return min(record.spectrum.modes[j].exponent.real for j in record.modes) / decay > np.log(_LARGE) / -np.log(_DIED)
+    growth = min(record.spectrum.modes[j].exponent.real for j in record.modes)
+    return growth / decay > np.log(_STILL_LARGE) / -np.log(_DIED_DOWN)
 
 
 def with_fitted_decoder(candidate: Candidate, prepared: Prepared) -> Candidate:
-    """For one foliation that leaves modes out. Samples count by how far those modes have died down."""
+    """The candidate with a decoder from regression, for a single foliation that leaves modes out.
+
+    Each sample is weighted by how far those modes have died down.
+    """
     record = candidate.record
     batch = prepared.sample
     reduction = record.reduction
@@ -57,11 +64,11 @@ def with_fitted_decoder(candidate: Candidate, prepared: Prepared) -> Candidate:
     costs = np.ones(z.shape[1])
     most = min(_MOST_TERMS, len(rows) // _ROWS_A_TERM)
     monomials = Monomials.weighted(costs, _TOP_ORDER, most)
-    columns = lightest_columns(monomials, basis, costs / 4, most)
+    columns = lightest_columns(monomials, basis, _DEGREE_COST * costs, most)
     columns = columns[np.argsort(monomials.degree[columns[:, 1]], kind="stable")]
     start = 1.0
     floor = _CLOSEST
-    for _ in range(2):  # the misses then show how far off the runs start, and the noise
+    for _ in range(2):  # the residuals then show how far off the runs start, and the noise
         weight = 1 / (floor**2 + (start * np.exp(-decay * age)) ** 2)
         decoder = _worthwhile(Regression.build(monomials, basis, columns, z, values, xi, weight), len(rows))
         residual = norms(xi - decoder(z, values))
@@ -81,8 +88,8 @@ def with_fitted_decoder(candidate: Candidate, prepared: Prepared) -> Candidate:
 
 
 def _worthwhile(fit: Regression, samples: int) -> Polynomial:
-    """Up to the degree that pays for its columns. Misses along a run are alike, so each is charged four times."""
+    """The regression's solution, cut off at the degree that minimises an information criterion."""
     degree = fit.monomials.degree[fit.columns[:, 1]]
     counts = np.searchsorted(degree, np.arange(1, degree.max() + 1), "right")
-    prices = np.log(fit.nested_sums()[counts - 1]) + 4 * counts / samples
+    prices = np.log(fit.nested_sums()[counts - 1]) + _TERM_PRICE * counts / samples
     return fit.only(np.arange(counts[prices.argmin()])).solve()

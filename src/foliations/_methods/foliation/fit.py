@@ -18,10 +18,21 @@ from .losses import EXACT, Iterate, Loss, Samples, iterate_of
 from .preconditioner import Preconditioner
 from .prior import Groups, Prior
 
-_FAST = 0.3  # the share of the loss that a step removes, above which the misses are still changing their kind
-_STALE = 1e3  # a fall of the loss after which the weights are no longer those of the blocks
-_GOOD_ENOUGH = 1e-6  # relative error at which added terms stop, or they would crawl on towards zero
-# Of the loss: the price of a unit step in added terms, which need not be linear in their unknowns.
+# While a step removes more than this share of the loss, the residuals are still changing their kind, so learning goes
+# on. Empirical (states).
+_FAST_FALL = 0.3
+_LEAST_LEARNING_STEPS = 3  # it also goes on for this many steps in any case. Empirical (states).
+# The blocks are rebuilt when the loss has fallen by this factor, since the weights have changed. Empirical (states).
+_STALE_FALL = 1e3
+_GOOD_ENOUGH = 1e-6  # the relative error at which added terms stop, or they would crawl on to zero. Empirical (states).
+_STEP_TOLERANCE = 1e-2  # a one-step fit ends when a step promises less than this share of the loss. Empirical (states).
+# Under the trajectory loss, the negligible gain for each unknown of the added terms, in units of one equation's share
+# of the loss. Empirical (states).
+_SCATTER_SHARE = 0.02
+_LEAST_TOLERANCE = 3e-6  # the floor of a trajectory fit's tolerance, as a share of the loss. Empirical (states).
+_INEXACT = 1e-3  # the share of that loss that errors in its gradient may promise in vain. Empirical (states).
+# The price of a unit step in added terms, as a share of the loss; they need not be linear in their unknowns.
+# Empirical (states).
 _DAMPING = Damping(0.1, relax=0.2, tighten=4.0, slight=1e-3)
 
 
@@ -36,8 +47,8 @@ class Fit:
     converged: bool = False
     steps: int = 0
     harmonic_shares: tuple[float, ...] = ()  # the loss that each harmonic's terms remove, over what is left
-    variance: float = 0.0  # of the misses, by which the last step's penalties were scaled
-    settled: bool = False  # keep that and the robust scale, or stronger penalties would feed on their own misses
+    variance: float = 0.0  # of the residuals, by which the last step's penalties were scaled
+    settled: bool = False  # hold that and the robust scale, or stronger penalties would feed on their own residuals
 
 
 def equations_in(iterate: Iterate) -> float:
@@ -45,19 +56,20 @@ def equations_in(iterate: Iterate) -> float:
 
 
 def stopping_for(iterate: Iterate, most: int, slack: float, share: float = 1.0) -> Stopping:
-    """`share` is the part of all the data that `residual` has seen."""
+    """The stopping rule for this iterate's loss. `share` is the part of all the data that `iterate` has seen."""
     extra = iterate.unknowns.size - iterate.foliation.unknowns.size
     equations = equations_in(iterate)
-    floor = equations * (1e-2 * _GOOD_ENOUGH**2 if extra else EXACT**2)
+    floor = equations * (_STEP_TOLERANCE * _GOOD_ENOUGH**2 if extra else EXACT**2)
     if not iterate.loss.window:
-        return Stopping(most, 1e-2, slack, floor, geometric=True)
+        return Stopping(most, _STEP_TOLERANCE, slack, floor, geometric=True)
     # Noise leaves a loss that no step removes, so a gain is compared with one sample's part of it. The gradient is
     # exact only to second order in the noise, which bounds what is reachable.
-    return Stopping(most, max(share * max(0.02 * extra, 1) / equations, 3e-6), slack, floor, inexact=1e-3)
+    tolerance = max(share * max(_SCATTER_SHARE * extra, 1) / equations, _LEAST_TOLERANCE)
+    return Stopping(most, tolerance, slack, floor, inexact=_INEXACT)
 
 
 class Linearisation:
-    """The linear problem of a foliation about one residual. `share` is that of `stopping_for`."""
+    """The linear problem of a foliation about one iterate. `share` is that of `stopping_for`."""
 
     def __init__(
         self,
@@ -79,12 +91,13 @@ class Linearisation:
         self.dense: Preconditioner = usable or Preconditioner(layout, blocks, wanted)
         # The data have unit size, so the terms' prior has unit variance.
         penalty = np.r_[np.broadcast_to(wanted, layout.shape).ravel(), np.full(extra, noise)]
-        brake = damping * iterate.value
+        term_damping = damping * iterate.value
         inverses = [
-            (len(b), dense_inverse(b, np.full(len(b), noise + brake + 1e-12 * b.trace()))) for b in term_blocks(iterate)
+            (len(b), dense_inverse(b, np.full(len(b), noise + term_damping + 1e-12 * b.trace())))
+            for b in term_blocks(iterate)
         ]
-        brakes = np.r_[np.zeros(len(penalty) - extra), np.full(extra, brake)]
-        self.newton = Newton(iterate, penalty, partial(_precondition, fit.foliation, self.dense, inverses), brakes)
+        dampings = np.r_[np.zeros(len(penalty) - extra), np.full(extra, term_damping)]
+        self.newton = Newton(iterate, penalty, partial(_precondition, fit.foliation, self.dense, inverses), dampings)
 
     @classmethod
     def about(cls, fit: Fit, samples: Samples, rotation: Array, share: float = 1.0) -> "Linearisation":
@@ -117,10 +130,10 @@ class _Learning:
     def __call__(self, iterate: Iterate, descent: Descent) -> Newton[Iterate]:
         if descent.steps:
             self.learn(iterate)
-            self._learning &= descent.gain > _FAST or descent.steps < 3
+            self._learning &= descent.gain > _FAST_FALL or descent.steps < _LEAST_LEARNING_STEPS
         if self._learning and not self._fit.settled:
             iterate = iterate.rescaled()
-        if self._blocks is None or self._learning and iterate.value < self._built_at / _STALE:
+        if self._blocks is None or self._learning and iterate.value < self._built_at / _STALE_FALL:
             self._blocks = normal_blocks(iterate, self._rotation) if self._blocks else self._first(iterate)
             self._built_at = iterate.value
         if self._learning or descent.damping.factor:
@@ -144,7 +157,7 @@ def improved(
     notify: Callable[[float], bool],
     first: Callable[[Iterate], Blocks],
 ) -> Fit:
-    """After up to `most` steps. `first` gives the blocks to start with."""
+    """The fit after up to `most` Gauss-Newton steps. `first` gives the preconditioner's blocks to start with."""
     iterate = iterate_of(fit.foliation, samples, fit.loss)
     learning = _Learning(fit, rotation, first)
     iterate, descent = minimise(

@@ -19,7 +19,8 @@ Slots = tuple[tuple[int, ...], ...]
 class Layout:
     """The unknowns are an array (outputs, basis functions, columns): the encoder's columns, then the map's.
 
-    The encoder is its own coordinates, plus a constant, plus monomials with a factor from the others.
+    The encoder is its own coordinates, plus a constant, plus monomials with a factor from the others. That is the
+    constraint of equation (28) of arXiv:2403.14514, with the conditions on U and V swapped back.
     """
 
     slots: Slots  # the frame coordinates of every mode
@@ -68,9 +69,8 @@ class Layout:
     @cached_property
     def program(self) -> Array:
         """Both sets of monomials, depth first, as `kernels._sorted` takes them."""
-        # that column is zero
         count = self.encoder.variables
-        spare = self.shape[2]
+        spare = self.shape[2]  # a column of zeros, for the monomials that have no unknown
         ones = count + len(self.own)
         columns = dict(zip(self.free.tolist(), range(spare), strict=False))
         rows = [(ones, ones, 0)]
@@ -81,7 +81,7 @@ class Layout:
 
     @cached_property
     def linear_parts(self) -> tuple[Array, Array]:
-        """Of the encoder and of the map, when the unknowns are zero."""
+        """The matrices of the encoder and of the map when the unknowns are zero."""
         step = np.zeros((len(self.own), len(self.own)))
         for value, slot in zip(self.multipliers, self.own_slots, strict=True):
             turn = np.array([[value.real, -value.imag], [value.imag, value.real]])

@@ -8,23 +8,32 @@ from ..._data.batch import Batch, spread
 from ..._linear.analysis import LinearModel
 from ..._types import Array
 
-_NEAR = 0.15  # of the slowest exponent involved: a wider gap leaves an ordinary term of the encoder
-_FELT = 0.1  # of a mode's size: an encoder's series can take out a resonant term that moves it by less
-_SHIFTED = 0.05  # radians by which one mode turns another, from which a linear encoder needs them in one map
-_LARGEST = 3  # modes in a group; a larger map has more unknowns than data determine
-_ROWS = 6000
-_ROWS_A_TERM = 12
-_LARGE = 0.95  # the quantile of a term's size that stands for the large motions
+# A term is resonant if its exponent differs from the mode's by less than this share of the slowest one involved; a
+# wider gap leaves an ordinary term of the encoder. Empirical (states).
+_RESONANT_GAP = 0.15
+_DEGREES = (2, 3)  # of the terms that are tested. Empirical (states).
+_MOST_HARMONICS = 2  # of the forcing, in those terms. Empirical (states).
+# A resonant term joins modes if it moves one by this share of its size; an encoder's series can take out a weaker one.
+# Empirical (states).
+_LEAST_STRENGTH = 0.1
+# Radians by which one mode turns another, from which a linear encoder needs them in one map. Empirical (states).
+_LEAST_PHASE_SHIFT = 0.05
+_STANDARD_ERRORS = 2  # that are taken off a coefficient before it is judged. Empirical (states).
+_LARGEST_GROUP = 3  # modes in a group; a larger map has more unknowns than data determine. Empirical (states).
+_ROWS = 6000  # most pairs in the regression. Budget.
+_ROWS_A_TERM = 12  # least pairs for each of its terms. Empirical (states).
+_SIZE_QUANTILE = 0.95  # the quantile of a term's size that stands for the large motions. Empirical (states).
 
 
 def resonant_groups(
     batch: Batch, linear: LinearModel, modes: tuple[int, ...], rotation: Array, linear_encoder: bool
 ) -> tuple[tuple[int, ...], ...]:
-    """Modes are joined in the order of their couplings' strength. `batch` is in frame coordinates."""
+    """The modes in groups, joined in the order of their couplings' strength. `batch` is in frame coordinates."""
     groups = {j: frozenset([j]) for j in modes}
     found = [c for j in modes for c in _couplings(batch, linear, modes, j, rotation, linear_encoder)]
     for _, members in sorted(found, reverse=True):
-        if len(joined := frozenset().union(*(groups[j] for j in members))) <= _LARGEST:
+        joined = frozenset().union(*(groups[j] for j in members))
+        if len(joined) <= _LARGEST_GROUP:
             groups |= dict.fromkeys(joined, joined)
     return tuple(sorted({tuple(sorted(group)) for group in groups.values()}))
 
@@ -40,17 +49,21 @@ def _couplings(
     logs = {(j, s): value if s > 0 else value.conjugate() for (j, s), value in logs.items()}
     basis = linear.chart.basis
     own = logs[target, 1]
-    waves = np.unique(basis.signed_waves[basis.level <= 2], axis=0) if basis.phases else np.zeros((1, 0), int)
+    if basis.phases:
+        waves = np.unique(basis.signed_waves[basis.level <= _MOST_HARMONICS], axis=0)
+    else:
+        waves = np.zeros((1, 0), int)
     terms = []  # (factors, wave, gap, whether it only shifts the frequency)
-    for factors in (f for degree in (2, 3) for f in combinations_with_replacement(members, degree)):
+    for factors in (f for degree in _DEGREES for f in combinations_with_replacement(members, degree)):
         gaps = sum(logs[f] for f in factors) + 1j * waves @ rotation - own
         gaps = gaps.real + 1j * np.angle(np.exp(1j * gaps.imag))
         others = list(factors)
-        if shift := (target, 1) in others:
+        shift = (target, 1) in others
+        if shift:
             others.remove((target, 1))
             shift = len(others) == 2 and others[0][0] == others[1][0] and others[0] != others[1]
         slowest = min(abs(own), *(abs(logs[f]) for f in factors))
-        near = np.flatnonzero((np.abs(gaps) < _NEAR * slowest) | shift & ~waves.any(1))
+        near = np.flatnonzero((np.abs(gaps) < _RESONANT_GAP * slowest) | shift & ~waves.any(1))
         terms += [(factors, waves[k], gaps[k], shift and not waves[k].any()) for k in near]
     terms = sorted(terms, key=lambda term: abs(term[2].imag))[: min(batch.pairs, _ROWS) // _ROWS_A_TERM]
     if not terms:
@@ -71,11 +84,13 @@ def _couplings(
     fitted = inverse @ (shapes.conj().T @ later)
     residual = np.abs(later - shapes @ fitted)
     error = np.linalg.norm(inverse @ (shapes.conj().T * residual), axis=1)
-    sizes = np.quantile(np.abs(shapes), _LARGE, 0)
+    sizes = np.quantile(np.abs(shapes), _SIZE_QUANTILE, 0)
     life = max(abs(own.real), 1 / batch.lengths.max())
+    least_shift = _LEAST_PHASE_SHIFT if linear_encoder else np.inf
     found = []
     for k, (factors, _, gap, shift) in enumerate(terms):
-        strength = (abs(fitted[k]) - 2 * error[k]) * sizes[k] / (sizes[-1] + 1e-300) / max(abs(gap), life)
-        if strength > (_FELT if not shift else _SHIFTED if linear_encoder else np.inf):
+        lower_bound = abs(fitted[k]) - _STANDARD_ERRORS * error[k]
+        strength = lower_bound * sizes[k] / (sizes[-1] + 1e-300) / max(abs(gap), life)
+        if strength > (least_shift if shift else _LEAST_STRENGTH):
             found.append((float(strength), (target, *(j for j, _ in factors))))
     return found

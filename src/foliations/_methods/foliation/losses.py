@@ -24,9 +24,11 @@ from ...kernels._shooting import noise_metric, whitened_residuals
 from .foliation import Foliation
 from .tiles import RoughJacobian, Tiles
 
-EXACT = 1e-12  # a relative error that is all rounding
-WILD = 1.0  # a miss as large as the motion: the sample lies where the polynomials mean nothing
-_ESCAPE = 8.0  # orbits are held within this many times the data's size
+EXACT = 1e-12  # a relative error that is taken to be all rounding. Empirical (states).
+# A relative error as large as the motion: the sample lies where the polynomials mean nothing. Empirical (states).
+WILD = 1.0
+_ESCAPE = 8.0  # orbits are held within this many times the data's size. Empirical (states).
+_TRAJECTORY_SCALE = 3  # the trajectory loss turns linear beyond this many median errors. Empirical (states).
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +66,12 @@ class Phases:
         self._last: tuple[Foliation | None, Array] = None, self.values
 
     def encoded(self, foliation: Foliation, points: Array) -> Array:
-        """A stage starts with the encoder that the last one ended with, however much room it has gained."""
-        if self._last[0] is not (source := foliation.source):
+        """The encoder's values at the points.
+
+        They are cached, because a stage starts with the last one's encoder, however many zero terms it has gained.
+        """
+        source = foliation.source
+        if self._last[0] is not source:
             alike = source.layout.basis.size == self._basis.size
             values = self.values if alike else self.values[:, source.layout.basis.positions(self._basis)]
             self._last = source, source.encoder(points, values)
@@ -96,13 +102,14 @@ class Samples:
 
     @cached_property
     def extent(self) -> Array:
-        """Each coordinate's largest size, or 1."""
+        """Each coordinate's largest size, but at least 1."""
         return np.abs(self.batch.states.T, order="C").max(1, initial=1.0)
 
     @cached_property
     def emphasis(self) -> tuple[Array, Array]:
-        """The paper's weight of each squared one-step miss, and its root."""
-        return (weight := 1 + 1 / self.squares), np.sqrt(weight)
+        """Each squared one-step residual's weight, delta in equation (32) of arXiv:2403.14514, and its root."""
+        weight = 1 + 1 / self.squares
+        return weight, np.sqrt(weight)
 
 
 class Iterate(ABC):
@@ -111,10 +118,10 @@ class Iterate(ABC):
     `value` is the loss. `gradient` and `product` are those of half of it.
     """
 
-    error: Array  # the size of each sample's miss, in the loss's own measure
-    _emphasis: Array  # error^2 over |miss|^2, or nearly
+    error: Array  # the size of each sample's residual, in the loss's own measure
+    _emphasis: Array  # error^2 over |residual|^2, or nearly
     points: Array  # where the encoder is linearised
-    z: Array  # where the map is
+    z: Array  # where the map is linearised
     residual: Array
 
     def __init__(self, foliation: Foliation, samples: Samples, loss: Loss) -> None:
@@ -126,9 +133,9 @@ class Iterate(ABC):
         self.points = samples.batch.states
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             self._measure(samples.phases.encoded(foliation, self.points))
-            self._wild = np.flatnonzero(~(self.error < loss.cap) if loss.cap < np.inf else ())
-        self.error[self._wild] = loss.cap
-        self.residual[self._wild] = 0.0
+            self._capped = np.flatnonzero(~(self.error < loss.cap) if loss.cap < np.inf else ())
+        self.error[self._capped] = loss.cap
+        self.residual[self._capped] = 0.0
         self.weigh(loss)
 
     @property
@@ -139,10 +146,10 @@ class Iterate(ABC):
         return type(self)(self.foliation.moved(step), self.samples, self.loss)
 
     def rescaled(self) -> "Iterate":
-        """The same misses under the robust scale that they show."""
+        """The same iterate, with the robust scale estimated from its own residuals."""
         other = copy(self)
         typical = median(self.error[self.samples.rows])
-        other.weigh(replace(self.loss, scale=(3 if self.loss.window else 1) * typical + EXACT))
+        other.weigh(replace(self.loss, scale=(_TRAJECTORY_SCALE if self.loss.window else 1) * typical + EXACT))
         return other
 
     def weigh(self, loss: Loss) -> None:
@@ -150,7 +157,7 @@ class Iterate(ABC):
         self.robustness = np.empty(len(self.error))
         total = robust_weights(self.error, self.samples.importance, float(loss.scale), self.robustness)
         self.weight = self.robustness * self._emphasis
-        self.weight[self._wild] = 0.0
+        self.weight[self._capped] = 0.0
         self.value = total if np.isfinite(total) else np.inf
 
     @abstractmethod
@@ -158,17 +165,17 @@ class Iterate(ABC):
 
     @abstractmethod
     def _middle(self, du: Array, dr: Array) -> None:
-        """In place, from changes of the encoder's and the map's values to derivatives by them."""
+        """Turn changes of the encoder's and the map's values, in place, into the loss's derivatives by those values."""
 
     @abstractmethod
     def _as_changes(self, residual: Array) -> tuple[Array, Array]:
-        """Changes of the encoder's and the map's values that would cause this miss."""
+        """Changes of the encoder's and the map's values that would cause this residual."""
 
     def gradient(self) -> Array:
         return self._gradient_of(*self._as_changes(self.residual.copy()))
 
     def product(self, direction: Array) -> Array:
-        (dense, rest) = self.foliation.split(direction)
+        dense, rest = self.foliation.split(direction)
         values = self.samples.values
         terms = self.foliation.terms
         encoder, conjugate = self.foliation.layout.split(dense)
@@ -181,11 +188,11 @@ class Iterate(ABC):
         return None if tiles is None else RoughJacobian(tiles, self.foliation.layout, self.points, self.z)
 
     def rough_gradient(self) -> Array:
-        """`gradient` with the same three digits of each sample's part, which moves the optimum by no more."""
+        """`gradient` to about three digits of each sample's part, which moves the optimum by no more."""
         return self.rough_gradient_of(self.residual)
 
     def rough_gradient_of(self, residual: Array) -> Array:
-        """The gradient as it would be with these misses."""
+        """The gradient as it would be with these residuals."""
         if self._rough is None:
             return self._gradient_of(*self._as_changes(residual.copy()))
         size = max(residual.max(), -residual.min()) + 1e-300
@@ -214,7 +221,7 @@ class Iterate(ABC):
 
 
 class StepIterate(Iterate):
-    """R(U(x)) - U(y), with the paper's weights."""
+    """The one-step loss on R(U(x)) - U(y): one foliation's term of equation (32) of arXiv:2403.14514, made robust."""
 
     def _measure(self, u: Array) -> None:
         samples = self.samples
@@ -238,15 +245,15 @@ class StepIterate(Iterate):
 
 
 class OrbitIterate(Iterate):
-    """U(x_k) - R^k(z_0), with z_0 the best for each window.
+    """The trajectory loss on U(x_k) - R^k(z_0), with z_0 the best start for each window.
 
-    The miss is whitened by the noise that the encoder lets through, and the encoder is linearised at the
-    nearest point of the right leaf. Otherwise it would gain by bending so as to shrink the noise.
+    The residual is whitened by the noise that the encoder lets through, and the encoder is linearised at the nearest
+    point of the right leaf. Otherwise it would gain by bending so as to shrink the noise.
     """
 
     def _measure(self, u: Array) -> None:
         samples = self.samples
-        (count, size) = u.shape
+        count, size = u.shape
         slope = contiguous(self.encoder.jacobian(self.points, samples.values))
         reach = (slope.reshape(-1, slope.shape[2]) @ self.loss.noise).reshape(slope.shape)
         self._metric = np.empty((count, size, size))
@@ -281,7 +288,7 @@ def iterate_of(foliation: Foliation, samples: Samples, loss: Loss) -> Iterate:
 
 
 def noise_signs(iterate: Iterate) -> tuple[float, float, Callable[[int], float]]:
-    """The typical one-step miss near the torus and far from it, and its correlation with the one some steps on."""
+    """The median one-step residual near the torus and far from it, and the residuals' correlation by the lag."""
     assert isinstance(iterate, StepIterate)
     rows = iterate.samples.rows
     batch = iterate.samples.batch
@@ -290,11 +297,12 @@ def noise_signs(iterate: Iterate) -> tuple[float, float, Callable[[int], float]]
     near = rows[amplitude <= quantile(amplitude, INNER)]
     far = rows[amplitude >= median(amplitude)]
 
-    def echo(steps: int) -> float:
-        carried = iterate.residual[first := batch.followed(steps + 1)]
+    def correlation(steps: int) -> float:
+        first = batch.followed(steps + 1)
+        carried = iterate.residual[first]
         for k in range(1, steps + 1):
             carried = np.einsum("sij,sj->si", iterate.slope[first + k], carried)
         cosine = (carried * iterate.residual[first + steps]).sum(1) / (norms(carried) * size[first + steps] + 1e-300)
         return float(cosine.sum() / max(len(cosine), 1))
 
-    return median(size[near]), median(size[far]), echo
+    return median(size[near]), median(size[far]), correlation

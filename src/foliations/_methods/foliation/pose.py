@@ -28,7 +28,10 @@ def _name(options: Options) -> str:
 
 
 def pose(prepared: Prepared, linear: LinearModel, selection: Selection, options: Options, monitor: Monitor) -> Problem:
-    """Move the sample to the linear stage's frame. Orders that cannot be carried are refused."""
+    """Move the sample to the linear stage's frame, as in equation (26) of arXiv:2403.14514.
+
+    Orders that the memory or the data cannot carry are refused.
+    """
     sample = prepared.sample
     chosen = selection.among(linear.spectrum, len(linear.slots), 0)
     batch = replace(sample, states=linear.chart(sample.states, sample.theta))

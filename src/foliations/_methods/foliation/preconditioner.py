@@ -9,8 +9,8 @@ from ...kernels._blocks import factorise, solve
 from .blocks import Blocks
 from .foliation import Layout
 
-_NEAR = 4.0  # the ratio of two penalties that precondition alike
-_ENTRIES = 8000  # of a root, that are worth a lane
+_REUSE_RATIO = 4.0  # the factors are reused while no penalty has changed by this ratio. Empirical (states).
+_ENTRIES_A_LANE = 8000  # entries of a triangular factor that are worth a parallel task of their own. Budget.
 
 
 class Preconditioner:
@@ -23,10 +23,10 @@ class Preconditioner:
         self._to_planes = _to_planes(layout)
         self._blocks = blocks
         self.penalty = penalty
-        (modes, functions, count) = blocks.mix.shape
+        modes, functions, count = blocks.mix.shape
         size = penalty.shape[1]
         roots, variance = inverse_roots(blocks.parts, blocks.mix.reshape(-1, count), np.tile(penalty, (modes, 1)))
-        groups = int(np.clip(size**2 // (2 * _ENTRIES), 1, max(MOST_LANES // len(variance), 1)))
+        groups = int(np.clip(size**2 // (2 * _ENTRIES_A_LANE), 1, max(MOST_LANES // len(variance), 1)))
         edges = np.rint(size * np.sqrt(np.linspace(0, 1, groups + 1))).astype(np.int64)  # of equal areas
         self._vectors = np.empty((len(roots), 2, size))
         self._parts = np.empty((groups, len(roots), 2, size))
@@ -37,7 +37,7 @@ class Preconditioner:
 
     def suits(self, blocks: Blocks, penalty: Array) -> bool:
         """Whether a few more iterations would cost less than factorising anew."""
-        return blocks is self._blocks and np.abs(np.log(penalty / self.penalty)).max() < np.log(_NEAR)
+        return blocks is self._blocks and np.abs(np.log(penalty / self.penalty)).max() < np.log(_REUSE_RATIO)
 
     def __call__(self, gradient: Array) -> Array:
         size = gradient.shape[2]
@@ -58,14 +58,14 @@ class Preconditioner:
 
 
 def _to_planes(layout: Layout) -> Array:
-    """From rows (output, basis function) to rows (mode, complex basis function, real and imaginary part)."""
+    """The matrix from rows (output, basis function) to rows (mode, complex basis function, real or imaginary)."""
     turn = np.hstack([layout.basis.to_complex, 1j * layout.basis.to_complex])
     both = np.stack([turn.real, turn.imag], 1).reshape(2 * len(turn), -1)
     return block_diag(*(both[:, : len(slot) * len(turn)] for slot in layout.own_slots))
 
 
 def inverse_roots(parts: Array, mix: Array, penalty: Array) -> tuple[Array, Array]:
-    """Of each block, mix[block] @ parts + diag(penalty[block]): the root of its inverse, and the inverse's diagonal."""
+    """The inverse Cholesky factor and the inverse's diagonal of each mix[block] @ parts + diag(penalty[block])."""
     count, size = penalty.shape
     roots = np.empty((count, 2, size, size), np.float32)
     variance = np.zeros((count, size))

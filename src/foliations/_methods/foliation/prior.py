@@ -10,6 +10,8 @@ from .preconditioner import Preconditioner
 Key = tuple[int, ...]  # (in the map?, degree, degree in other modes, harmonic, degree in the parameters)
 Prior = tuple[tuple[Key, float], ...]
 
+_HARMONIC_DECAY = 0.25  # a harmonic's first prior variance, over that of the one below. Empirical (states).
+
 
 class Groups:
     """A prior spread over the unknowns of one layout.
@@ -54,8 +56,8 @@ class Groups:
 
 
 def _guess(key: Key, known: dict[Key, float]) -> float:
-    """A new group resembles those just below it in degree or in harmonic."""
+    """The first variance of a new group, taken from the groups just below it in degree or in harmonic."""
     in_map, degree, foreign, level, parameter = key
     below = [(in_map, degree - 2, f, level, parameter) for f in range(foreign - 2, foreign + 1) if degree > 3]
     below += [(in_map, degree, foreign, level - k, parameter) for k in (1, 2) if level > k]
-    return min(max((known[k] for k in below if k in known), default=0.25**level), 1.0)
+    return min(max((known[k] for k in below if k in known), default=_HARMONIC_DECAY**level), 1.0)

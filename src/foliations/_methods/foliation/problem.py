@@ -26,8 +26,12 @@ from .foliation import Foliation, Layout
 from .grouping import resonant_groups
 from .losses import Iterate, Loss, Phases, Samples, iterate_of
 
-_LONGEST_WINDOW = 2**14  # steps; a window is followed on one thread
-_REMEMBERED = 3  # batches: the training, the held-out and the whole
+_SHORTEST_WINDOW = 8  # least steps in the first window of the trajectory loss. Empirical (states).
+_LONGEST_WINDOW = 2**14  # most steps in a window, which is followed on one thread. Budget.
+_REMEMBERED = 3  # batches whose basis values are cached: the training, the held-out and the whole. Budget.
+# The cap on the kept modes' size, in frame units, when others are weighed against it. Empirical (states).
+_LARGEST_REFERENCE = 0.5
+_MOST_COST = 2.0  # the largest weight of a coordinate in the weighted degree. Empirical (states).
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,7 @@ class Problem:
 
     @property
     def parts(self) -> list["Problem"]:
-        """One problem for each of those foliations."""
+        """One problem for each of the `groups`."""
         return [self] if len(self.groups) == 1 else self._apart
 
     @cached_property
@@ -72,7 +76,7 @@ class Problem:
 
     @property
     def decay(self) -> float:
-        """The kept modes' slowest rate, a step."""
+        """The slowest decay rate among the kept modes, per step."""
         return min(abs(np.log(abs(self.linear.multiplier(j)) + 1e-300)) for j in self.modes) + 1e-300
 
     def layout(self, modes: tuple[int, ...], basis: Basis, encoder: Monomials, map_order: int) -> Layout:
@@ -93,20 +97,20 @@ class Problem:
         """Each coordinate's weight in the weighted degree: a smaller one is worth fewer powers."""
         slots = self.linear.slots
         sizes = [median(norms(self.batch.states[:, slot])) + 1e-12 for slot in slots]
-        chosen = min(max(sizes[j] for j in self.modes), 0.5)
-        costs = np.clip(np.log(np.array(sizes) / 2) / np.log(chosen / 2), least, 2.0)
+        chosen = min(max(sizes[j] for j in self.modes), _LARGEST_REFERENCE)
+        costs = np.clip(np.log(np.array(sizes) / 2) / np.log(chosen / 2), least, _MOST_COST)
         costs[list(self.modes)] = 1.0
         return np.repeat(costs, [len(slot) for slot in slots])
 
     @staticmethod
     def warm_steps(fit: Fit) -> int:
-        """For an order that only starts the next. Orbits and the priors of many harmonics take a second step."""
+        """The count of steps for an order that only starts the next. Orbits and many harmonics' priors need two."""
         return 2 if fit.loss.window or fit.foliation.layout.basis.size > 1 else 1
 
     def next_window(self, fit: Fit) -> int | None:
-        """Windows of the trajectory loss grow from about a period to the time that the modes take to decay."""
+        """The trajectory loss's next window, or None. Windows grow from about a period to the modes' decay time."""
         logs = np.log(np.linalg.eigvals(fit.foliation.polynomials[1].matrix[0]).astype(complex) + 1e-300)
-        first = max(2 * np.pi / (np.abs(logs).max() + 1e-12), 8)
+        first = max(2 * np.pi / (np.abs(logs).max() + 1e-12), _SHORTEST_WINDOW)
         decay = 1 / (np.abs(logs.real).min() + 1e-12)
         last = min(max(decay, first), self.batch.lengths.max() - 1, _LONGEST_WINDOW)
         return next_window(fit.loss.window, first, last)
@@ -124,10 +128,14 @@ class Problem:
         return samples
 
     def _first_blocks(self, start: Fit, batch: Batch) -> Callable[[Iterate], Blocks]:
-        """A stage that only changes the penalties or adds data takes the last one's blocks, even after resuming."""
+        """A function that gives the preconditioner's blocks for a stage's first step.
+
+        A stage that only changes the penalties or adds data takes the last one's blocks, even after resuming.
+        """
         layout = start.foliation.layout
         key = layout.modes, layout.shape, start.loss.window
-        if not (known := key in self._blocks):
+        known = key in self._blocks
+        if not known:
             self._blocks.clear()
             self._blocks[key] = start, batch, []
         first, seen, built = self._blocks[key]

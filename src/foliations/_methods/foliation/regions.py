@@ -1,4 +1,4 @@
-"""Bounding a fitted model by the hulls of its data."""
+"""Bounding a fitted model by regions of validity around its data."""
 
 from dataclasses import replace
 
@@ -12,23 +12,28 @@ from ..._reduced.polynomial.model import PolynomialModel
 from ..._types import Array
 from .losses import WILD
 
-_OUTER = 0.9  # the quantile of the size from which a sample is at the edge of the data
-_BEARABLE = 0.01  # a training error that leaves unseen runs about 10% off, where a linear model starts to compete
-_WIDEST = 1.5  # times the data, as far as the most accurate polynomial is followed
+_EDGE_QUANTILE = 0.9  # the quantile of the size from which a sample is at the edge of the data. Empirical (states).
+# A relative training error that leaves unseen runs about 10% off, where a linear model starts to compete.
+# Empirical (states).
+_TOLERABLE_ERROR = 0.01
+_WIDEST_MARGIN = 1.5  # the most accurate polynomial's region, over the extent of the data. Empirical (states).
 
 
 def with_regions(reduction: PolynomialModel, batch: Batch, rows: Array, errors: Array) -> PolynomialModel:
-    """An error grows with the first power that was left out, so the hull ends where it would become unbearable.
+    """The model with a region of validity for each polynomial.
 
-    `errors` are those of the steps from `rows`. A step that the fit gave up on vouches for nothing.
+    An error grows with the first power that was left out, so a region ends where it would pass `_TOLERABLE_ERROR`.
+    `errors` are those of the steps from `rows`. A step that the fit gave up on does not count as data.
     """
-    if (kept := errors < WILD).any():
+    kept = errors < WILD
+    if kept.any():
         rows = rows[kept]
         errors = errors[kept]
     order = max(max(part.encoder.order, part.conjugate_map.order) for part in reduction.parts)
     size = norms(batch.states[rows])
-    edge = errors[size >= np.quantile(size, _OUTER)].max()
-    margin = float(np.clip(np.nan_to_num((_BEARABLE / (edge + 1e-300)) ** (1 / (order + 1))), 1.0, _WIDEST))
+    edge = errors[size >= np.quantile(size, _EDGE_QUANTILE)].max()
+    reach = np.nan_to_num((_TOLERABLE_ERROR / (edge + 1e-300)) ** (1 / (order + 1)))
+    margin = float(np.clip(reach, 1.0, _WIDEST_MARGIN))
     both = np.zeros(len(batch.states), bool)
     both[rows] = both[rows + 1] = True
     x = batch.states[both]

@@ -10,7 +10,7 @@ from .problem import Problem
 
 
 def bootstrap(problem: Problem, fit: Fit, share: float, slack: float, rng: np.random.Generator) -> list[Foliation]:
-    """Each redraws the misses, and draws from the prior what the data leave open.
+    """Refit on resampled residuals, with a draw from the prior for what the data leave open.
 
     `share` is the sample's part of the data.
     """
@@ -22,8 +22,8 @@ def bootstrap(problem: Problem, fit: Fit, share: float, slack: float, rng: np.ra
     size = fit.foliation.unknowns.size
     drawn = []
     for residual in (recoloured if fit.loss.window else flipped)(iterate.residual, samples.batch, rng):
-        push = iterate.rough_gradient_of(residual)
+        gradient = iterate.rough_gradient_of(residual)
         # Added terms' prior is too wide for their linearisation.
-        push[:size] += np.sqrt(linear.variance * newton.penalty[:size]) * rng.standard_normal(size)
-        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(push, iterate.value, tolerance, slack)[0]))
+        gradient[:size] += np.sqrt(linear.variance * newton.penalty[:size]) * rng.standard_normal(size)
+        drawn.append(fit.foliation.moved(np.sqrt(share) * newton.solve(gradient, iterate.value, tolerance, slack)[0]))
     return drawn

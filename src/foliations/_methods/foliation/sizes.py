@@ -17,13 +17,20 @@ from ..._exceptions import DataError, TooLargeError
 from .fit import Fit
 from .problem import Problem
 
-MOST_MONOMIALS = 800  # in an encoder of automatic size; the normal equations cost their square
-MOST_COLUMNS = 8000  # monomials times basis functions
-_MOST_HARMONICS = (0, 15, 7, 4)  # by the number of phases
-_CANDIDATES = 4000  # monomials whose gradients are compared, or four times the budget if that is more
-_OUR_SHARE = 0.6  # of the memory; the rest is for the data and for other programs
-_DENSE = 6  # dimensions, up to which most monomials matter
-_PAYS = 0.5  # of the loss that is left: the next harmonics must promise as much, since they slow every step
+MOST_MONOMIALS = 800  # in an encoder of automatic size; the normal equations cost their square. Budget.
+MOST_COLUMNS = 8000  # monomials times basis functions, in such an encoder. Budget.
+_PAIRS_A_COLUMN = 3  # least pairs of samples for each of those columns. Empirical (states).
+_MOST_HARMONICS = (0, 15, 7, 4)  # in a basis of automatic size, by the number of phases. Budget.
+_CANDIDATES = 4000  # monomials whose gradients are compared, or four times the budget if that is more. Budget.
+_SIGN_DRAWS = 6  # draws of random signs, from which the gradient of chance is estimated. Budget.
+_MEMORY_SHARE = 0.6  # of the machine's memory that a fit may need; the rest is for data and other programs. Budget.
+_ASSUMED_MEMORY = 8e9  # bytes, where the system does not say. Budget.
+_DENSE_DIMENSIONS = 6  # up to this many dimensions most monomials matter, so all are taken. Empirical (states).
+_SHIFT_DIVISOR = 3  # terms that shift the frequency get at most the budget divided by this. Empirical (states).
+_FULL_BUDGET_ORDER = 5  # an encoder of lower order leaves half of its room for the next order. Empirical (states).
+# Further harmonics must promise this share of the loss that is left, since they slow every step. Empirical (states).
+_HARMONIC_GAIN = 0.5
+_RESERVED_ORDER = 6  # harmonics must leave room for the monomials of at least this order. Empirical (states).
 
 
 def require_room(variables: int, order: int | None, basis_size: int, modes: int, pairs: int, name: str) -> None:
@@ -34,8 +41,9 @@ def require_room(variables: int, order: int | None, basis_size: int, modes: int,
     needed = size**2 * (32 * basis_size * modes + 200)
     lower = f"Lower {name}{' or harmonics' if basis_size > 1 else ''}"
     described = f"{name}={order} in {variables} dimensions has {size:,} monomials"
-    described += f" for each of {basis_size} functions of the phase" if basis_size > 1 else ""
-    if needed > _OUR_SHARE * _memory():
+    if basis_size > 1:
+        described += f" for each of {basis_size} functions of the phase"
+    if needed > _MEMORY_SHARE * _memory():
         raise TooLargeError(
             f"{described}, and needs about {needed / 1e9:,.1f} GB of the {_memory() / 1e9:.0f} GB here. "
             f"{lower}, leave it out, or pass encoder='weighted'."
@@ -49,7 +57,7 @@ def _memory() -> float:
     try:
         total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, ValueError, OSError):
-        return 8e9
+        return _ASSUMED_MEMORY
     with suppress(OSError, ValueError):
         total = min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
     return total
@@ -61,9 +69,10 @@ def ladder(top: int) -> list[int]:
 
 
 def monomial_budget(basis: Basis, batch: Batch, factor: float = 1.0) -> int:
-    """What time and the data allow. `factor` raises the first."""
+    """The most monomials that time and the data allow. `factor` raises the limit that time sets."""
     columns = MOST_COLUMNS * len(basis.degrees) ** 0.5  # a range of parameters is several models' work
-    return int(min(factor * MOST_MONOMIALS, factor * columns / basis.size, batch.pairs / (3 * basis.size)))
+    by_data = batch.pairs / (_PAIRS_A_COLUMN * basis.size)
+    return int(min(factor * MOST_MONOMIALS, factor * columns / basis.size, by_data))
 
 
 def affordable_order(variables: int, order: int, budget: int) -> int:
@@ -74,7 +83,7 @@ def affordable_order(variables: int, order: int, budget: int) -> int:
 def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budget: int) -> Monomials:
     """All monomials of the order if they are few, else by weighted degree, else those the data ask for most."""
     current = fit.foliation.layout.encoder
-    few = problem.options.encoder != "weighted" and problem.dimension <= _DENSE
+    few = problem.options.encoder != "weighted" and problem.dimension <= _DENSE_DIMENSIONS
     if problem.options.dense or few and affordable_order(problem.dimension, order, budget) == order:
         return Monomials.dense(problem.dimension, order)
     candidates = Monomials.weighted(problem.costs(1.0), order, max(_CANDIDATES, 4 * budget)) | current
@@ -84,15 +93,15 @@ def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budg
     layout = fit.foliation.layout
     pairs = [pair for j in problem.others for pair in combinations_with_replacement(layout.slots[j], 2)]
     shifts = [tuple(sorted((int(i), *pair))) for pair in pairs for i in layout.own] if order >= 3 else []
-    current = Monomials.of(problem.dimension, [*current.factors, *shifts[: budget // 3]])
+    current = Monomials.of(problem.dimension, [*current.factors, *shifts[: budget // _SHIFT_DIVISOR]])
     candidates |= current
-    room = (budget - len(current)) // (2 if order < 5 else 1)  # leave some for the next order
+    room = (budget - len(current)) // (2 if order < _FULL_BUDGET_ORDER else 1)
     if room <= 0:
         return current
     layout = replace(layout, encoder=candidates)
     iterate = problem.iterate(replace(fit, foliation=fit.foliation.grown(layout)), batch)
-    # A gradient counts by how far it stands above those that misses of random sign would give.
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (6, len(iterate.residual), 1))
+    # A gradient counts by how far it stands above those that residuals of random sign would give.
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_DRAWS, len(iterate.residual), 1))
     chance = (
         sum((iterate.rough_gradient_of(row * iterate.residual).reshape(layout.shape) ** 2).sum((0, 1)) for row in signs)
         + 1e-300
@@ -101,9 +110,11 @@ def encoder_monomials(problem: Problem, fit: Fit, batch: Batch, order: int, budg
     score = ((gradient.max(0) + gradient.mean(0)) / chance)[: len(layout.free)]
     ranked = (candidates.factors[j] for j in layout.free[np.argsort(-score)])
     wanted = [factors for factors in ranked if factors not in current.index]
-    while len(chosen := Monomials.of(problem.dimension, [*current.factors, *wanted[:room]])) > budget:
+    while True:
+        chosen = Monomials.of(problem.dimension, [*current.factors, *wanted[:room]])
+        if len(chosen) <= budget:
+            return chosen
         room -= max((len(chosen) - budget) // 2, 1)  # each monomial brings its parents
-    return chosen
 
 
 def richer_basis(problem: Problem, fit: Fit, order: int) -> Basis:
@@ -114,12 +125,13 @@ def richer_basis(problem: Problem, fit: Fit, order: int) -> Basis:
         return basis
     top = sum(shares[-2:])
     below = sum(shares[-4:-2])
-    if top * min(top / below if below > 0 else 1.0, 1.0) < _PAYS:
+    if top * min(top / below if below > 0 else 1.0, 1.0) < _HARMONIC_GAIN:
         return basis
     most = min(basis.harmonics + 2, _MOST_HARMONICS[basis.phases])
     harmonics = max(resolvable_harmonics(problem.batch.theta, basis.phases, most), basis.harmonics)
     richer = Basis(Basis.build(basis.phases, harmonics).waves, basis.degrees)
     # Harmonics must not crowd out monomials.
     budget = monomial_budget(richer, problem.batch)
-    fits = problem.options.dense or len(Monomials.weighted(problem.costs(1.0), max(order, 6), _CANDIDATES)) <= budget
+    reserved = max(order, _RESERVED_ORDER)
+    fits = problem.options.dense or len(Monomials.weighted(problem.costs(1.0), reserved, _CANDIDATES)) <= budget
     return richer if fits else basis

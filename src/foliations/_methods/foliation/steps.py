@@ -1,4 +1,4 @@
-"""The paper's summary of steps."""
+"""The steps of the method, in the order of "Summary of ROM identification" in arXiv:2403.14514."""
 
 from dataclasses import replace
 from functools import partial
@@ -23,9 +23,11 @@ from .main_foliation import Choice, fit_main
 from .pose import pose
 from .problem import Problem
 
-JOURNALLED = (Fade, Fit, Foliation, Layout, Loss)  # what the results of its stages are made of
-_HARMLESS = 0.01  # of the motion, beyond the noise: forecasts this good put the decay rate within about 3%
-_HELD_OUT = 16  # runs that are handed to the judge
+JOURNALLED = (Fade, Fit, Foliation, Layout, Loss)  # what the results of the method's stages are made of
+# The forecast error beyond the noise, as a share of the motion, that excuses an unconverged fit; it puts the decay rate
+# within about 3%. Empirical (states).
+_HARMLESS_ERROR = 0.01
+_HELD_OUT = 16  # most runs that are handed to the judge. Budget.
 
 
 def fit_foliations(prepared: Prepared, linear: LinearModel, request: Request) -> Candidate:
@@ -53,22 +55,26 @@ def fit_foliations(prepared: Prepared, linear: LinearModel, request: Request) ->
         mains = [choice.fit for choice in choices]
         record = replace(record, bootstrap=resampled(reduction, prepared, problem, mains, others))
     candidate = Candidate(record, _ignored(problem), frail=_unconverged(record, problem))
-    if (held := choices[0].held_out) is None or not prepared.plan.spares_runs:
+    held = choices[0].held_out
+    if held is None or not prepared.plan.spares_runs:
         return candidate
     runs = sample_runs(prepared.data, _HELD_OUT, np.unique(held.runs))
     return replace(candidate, rehearsal=before_held_out(reduction, choices), held_out=tuple(runs))
 
 
 def _unconverged(record: Record, problem: Problem) -> tuple[tuple[Doubt, float], ...]:
-    """Under noise a fit can crawl on at no gain to the model, so the forecasts decide whether that matters."""
+    """The doubts about an unconverged fit, each with the forecast error from which it applies.
+
+    Under noise a fit can crawl on at no gain to the model, so the forecasts decide whether that matters.
+    """
     if record.summary.converged or problem.monitor.stopped:
         return ()
     reason = "the fit did not converge, and its forecasts miss by more than the noise. Try a lower order"
-    return tuple((Doubt(j, 0.0, np.inf, reason), _HARMLESS) for j in problem.modes)
+    return tuple((Doubt(j, 0.0, np.inf, reason), _HARMLESS_ERROR) for j in problem.modes)
 
 
 def linear_model(prepared: Prepared, linear: LinearModel, request: Request) -> Candidate:
-    """The first step alone, with the spectrum just as it finds it."""
+    """The candidate of the linear stage alone, with the spectrum just as that stage finds it."""
     problem = pose(prepared, linear, request.selection, request.options, request.monitor)
     mains = [Choice(replace(part.linear_fit(part.modes), converged=True), None, None) for part in problem.parts]
     others = [replace(problem.linear_fit((j,)), converged=True) for j in problem.others]

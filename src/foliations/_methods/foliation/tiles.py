@@ -14,8 +14,11 @@ from ...kernels._simd import PACK
 from ...kernels._sorted import TILE, add_up, change, pullback
 from .foliation import Layout
 
-_MOST_SHAPES = 4  # with more, the exact kernels are as fast
-_CLOSE = 2e-3  # the error allowed in a basis function, a fraction of the decay in a step of a lightly damped mode
+_MOST_SHAPES = 4  # polynomials in the phase across a tile; with more, the exact kernels are as fast. Budget.
+# The RMS error allowed in a basis function, a fraction of the decay in a step of a lightly damped mode.
+# Empirical (states).
+_BASIS_ERROR = 2e-3
+_SAMPLES_A_LANE = 512  # samples that are worth a parallel task of their own. Budget.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,7 @@ class Tiles:
 
     @classmethod
     def of(cls, theta: Array, basis: Basis, values: Array) -> "Tiles | None":
-        """None if the phases are too few or too many for that."""
+        """The tiles of these samples, or None if the phases are too sparse or there are several of them."""
         if basis.size > 1 and theta.shape[1] > 1 or not len(theta):
             return None
         count = len(theta)
@@ -49,23 +52,24 @@ class Tiles:
             shape -= shape @ shapes.transpose(0, 2, 1) @ shapes
             size = np.sqrt(np.einsum("tks,tks->tk", shape, shape))[..., None]
             shapes = np.concatenate([shapes, shape / np.where(size > 1e-9, size, np.inf)], 1)
-            factors = (rounded := contiguous(shapes, np.float32)) @ wanted.transpose(1, 2, 0)
-            if (energy - np.square(factors, dtype=float).sum((0, 1)) < _CLOSE**2 * count).all():
+            rounded = contiguous(shapes, np.float32)
+            factors = rounded @ wanted.transpose(1, 2, 0)
+            if (energy - np.square(factors, dtype=float).sum((0, 1)) < _BASIS_ERROR**2 * count).all():
                 return cls(order, rounded.reshape(-1, TILE), contiguous(factors, np.float32))
         return None
 
 
 class RoughJacobian:
-    """From a step to the `changes` of the encoder at x and of the map at z, shape (2, samples, outputs), and back."""
+    """The Jacobian from a step to the `changes` (2, samples, outputs) of the encoder at x and of the map at z."""
 
     def __init__(self, tiles: Tiles, layout: Layout, x: Array, z: Array) -> None:
-        (outputs, functions, columns) = layout.shape
-        (count, rank, _) = tiles.factors.shape
+        outputs, functions, columns = layout.shape
+        count, rank, _ = tiles.factors.shape
         ones = x.shape[1] + outputs
         width = (columns // PACK + 1) * PACK
         rows = -(-outputs * rank // 4) * 4
         sums = ones + max(layout.encoder.order, layout.conjugate.order) + 1
-        many = min(lanes(len(x), 512, 0), count)
+        many = min(lanes(len(x), _SAMPLES_A_LANE, 0), count)
         scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
         scratch[0][:, ones] = 1.0
         points = _in_order(tiles.order, x, z)
@@ -77,16 +81,17 @@ class RoughJacobian:
         self.changes = np.empty((2, len(x), outputs))
 
     def apply(self, step: Array) -> float:
-        """Fill in the changes over the size that is returned, because single precision has a narrow range."""
+        """Fill in `changes`, divided by the size that is returned, because single precision has a narrow range."""
         size = abs(step[idamax(step)]) + 1e-300
         np.multiply(step.reshape(-1, self._columns), 1 / size, out=self._step[:, : self._columns])
         launch(change, len(self._parts), *self._fixed, self._step, *self._scratch, self.changes)
         return float(size)
 
     def transposed(self, factor: float) -> Array:
-        """`factor` times the way back from the changes."""
+        """`factor` times the product of the transposed Jacobian with `changes`."""
         launch(pullback, len(self._parts), *self._fixed, self.changes, *self._scratch, self._parts)
-        add_up(self._parts, float(factor), total := np.zeros((len(self._step), self._columns)))
+        total = np.zeros((len(self._step), self._columns))
+        add_up(self._parts, float(factor), total)
         return total.ravel()
 
 

@@ -23,12 +23,20 @@ from .modes import Modes, fixed_point, graph_over, slope
 from .regression import UNFORCED, evaluate
 from .search import JointFit
 
-_MARGIN = 1.5  # times the data, as far as the polynomials are followed
-_THINNEST = 0.1  # of the largest motion: the prior holds the polynomials this far from data that are thinner
+_MARGIN = 1.5  # the polynomials' region of validity, over the extent of the data. Empirical (simulations).
+# The region's least width, as a share of the largest motion: the prior holds the polynomials this far from data that
+# are thinner. Empirical (simulations).
+_THINNEST = 0.1
+# A rate that changes the motion by less than this share in a whole run is as good as none. Empirical (simulations).
+_NEGLIGIBLE_DECAY = 0.01
+_ERROR_ROWS = 2**13  # most pairs over which the mean error is taken. Budget.
+# The floor under a relative error's denominator, as a share of the largest motion. Empirical (simulations).
+_SMALLEST_MOTION = 1e-4
+_RADIUS_QUANTILE = 0.99  # the quantile of the motion's size that is the frame's unit. Empirical (simulations).
 
 
 def reduction_of(fit: JointFit, modes: Modes, step: Polynomial, graph: Polynomial | None, dt: float) -> PolynomialModel:
-    """In modal coordinates about the steady state. `step` and `graph` are the fit's own, or others like them."""
+    """The model in modal coordinates about the steady state. `step` and `graph` are the fit's own, or like them."""
     coordinates = fit.runs.coordinates
     rank = step.outputs
     steady = fixed_point(step, modes.steady)
@@ -65,7 +73,10 @@ def reduction_of(fit: JointFit, modes: Modes, step: Polynomial, graph: Polynomia
 
 
 def _bootstrap(fit: JointFit, modes: Modes, dt: float) -> tuple[PolynomialModel, ...]:
-    """Those with the same kinds of mode. The auxiliary coordinates' own slopes are arbitrary, so they are held."""
+    """The resampled models that have the same kinds of mode as the fit.
+
+    The auxiliary coordinates' own slopes are arbitrary, so they are held at the fit's.
+    """
     found = []
     inverse = np.linalg.inv(modes.frame)
     own = slice(modes.dimension, None)
@@ -98,8 +109,8 @@ def _doubts(fit: JointFit, modes: Modes, dt: float, stopped: bool) -> list[Doubt
     if stopped:
         reason = "The fit was stopped before it converged, so the model may be poor. Let it finish."
         return [Doubt(j, 0.0, np.inf, reason) for j in range(modes.count)]
-    # A rate that changes the motion by less than a hundredth in a whole run is as good as none.
-    rates = np.abs([mode.exponent.real for mode in modes.modes]) + 0.01 / (dt * fit.runs.whole.lengths.max())
+    negligible = _NEGLIGIBLE_DECAY / (dt * fit.runs.whole.lengths.max())
+    rates = np.abs([mode.exponent.real for mode in modes.modes]) + negligible
     vague = [j for j in range(modes.count) if modes.errors[j] > TOLERANCE[0] * rates[j]]
     shares = ", ".join(f"{modes.errors[j] / rates[j]:.0%}" for j in vague)
     reason = f"The decay rate of {named(vague)} is uncertain by {shares}. More runs that excite it would help."
@@ -114,15 +125,17 @@ def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt
     def mean_error(step: Polynomial, batch: Batch) -> float:
         rows = batch.followed()
         lift = runs.coordinates.lift[:, :rank]
-        rows = rows[spread(len(rows), 2**13)]
+        rows = rows[spread(len(rows), _ERROR_ROWS)]
         z = batch.states[:, :rank]
-        residual, size = (
-            norms(part @ lift.T) for part in (evaluate(step, z[rows]) - z[rows + 1], z[rows] - modes.steady)
-        )
-        return float(np.fmin(residual / np.maximum(size, 1e-4 * size.max() + 1e-300), 1.0).mean())
+        residual = norms((evaluate(step, z[rows]) - z[rows + 1]) @ lift.T)
+        size = norms((z[rows] - modes.steady) @ lift.T)
+        return float(np.fmin(residual / np.maximum(size, _SMALLEST_MOTION * size.max() + 1e-300), 1.0).mean())
 
-    notes = ["All the modes share one foliation, whose encoder is linear."] * (modes.count > 1)
-    if extra := rank - modes.dimension:
+    notes = []
+    if modes.count > 1:
+        notes.append("All the modes share one foliation, whose encoder is linear.")
+    extra = rank - modes.dimension
+    if extra:
         notes.append(
             f"The reduced state ends with {extra} auxiliary coordinate{'s' * (extra > 1)}, for harmonics and motion "
             "too weak to count as a mode."
@@ -152,13 +165,16 @@ def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt
 
 
 def linear_stage(prepared: Prepared, fit: JointFit, modes: Modes) -> LinearModel:
-    """The system's modes span the state, and the auxiliary coordinates join the graph over it."""
+    """The joint map's steady state and modes, as the linear stage for other foliations.
+
+    The system's modes span the state, and the auxiliary coordinates join the graph over it.
+    """
     coordinates = fit.runs.coordinates
     rank = fit.step.outputs
     count = modes.dimension
     left = np.linalg.inv(modes.frame)[:count]
     right = modes.frame[:, :count]
-    radius = quantile(norms(modes.coordinates(fit.z)[:, :count] @ right.T), 0.99)
+    radius = quantile(norms(modes.coordinates(fit.z)[:, :count] @ right.T), _RADIUS_QUANTILE)
     mean = coordinates.mean + coordinates.lift[:, :rank] @ modes.steady
     frame = Polynomial.affine(UNFORCED, np.zeros((1, count)), np.eye(count)[None] / radius)
     projection = left @ coordinates.projection[:rank]

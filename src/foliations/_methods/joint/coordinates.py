@@ -8,15 +8,19 @@ from ..._data.batch import Batch, spread
 from ..._linear.regression import least_squares
 from ..._types import Array
 
-_MOST = 32  # components that a decoder fills in; later ones are far below any model's error
-_ROWS = 8000  # that the components are found from
-_ROUNDING = 2e-7  # of the largest singular value, which is single precision
-_CONSTANT = 1e-13  # of its own value: a channel that varies less does so by rounding
-_LASTING = 0.1  # the damping ratio up to which an oscillation can carry harmonics
-# the harmonic that may be strongest, and how far a linear fit may put it off
-_HIGHEST = 3
-_DETUNED = 0.05
-_CARRIES = 0.1  # of the strongest oscillation's size: a slower one that is weaker is not its fundamental
+# That are kept for the decoder; later ones are far below any model's error. Empirical (simulations).
+_MOST_COMPONENTS = 32
+_ROWS = 8000  # most samples from which the components are found. Budget.
+# Singular values under this share of the largest are dropped. It is about twice the epsilon of single precision,
+# 1.2e-7.
+_ROUNDING = 2e-7
+# A channel that varies by less than this share of its mean does so by rounding. Empirical (simulations).
+_CONSTANT = 1e-13
+_MOST_DAMPING = 0.1  # the damping ratio up to which an oscillation can carry harmonics. Empirical (simulations).
+_HIGHEST_HARMONIC = 3  # the highest harmonic that may be the strongest oscillation. Empirical (simulations).
+_DETUNED = 0.05  # the relative error that a linear fit may make in that harmonic's frequency. Empirical (simulations).
+# A slower oscillation under this share of the strongest one's size is not its fundamental. Empirical (simulations).
+_WEAKEST_FUNDAMENTAL = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +33,11 @@ class Coordinates:
 
     @classmethod
     def principal(cls, states: Array, scale: Array | float) -> "Coordinates":
-        """Strongest first. `scale` is each channel's unit."""
+        """The principal components of the states, strongest first. `scale` is each channel's unit."""
         mean = states.mean(0)
         moving = np.ptp(states, axis=0) > _CONSTANT * np.abs(mean)
         weight = moving / (scale + 1e-300)
-        axes = _principal_axes((states[spread(len(states), _ROWS)] - mean) * weight)[:_MOST]
+        axes = _principal_axes((states[spread(len(states), _ROWS)] - mean) * weight)[:_MOST_COMPONENTS]
         components = (states - mean) @ (axes * weight).T
         axes *= np.where((components**3).sum(0) < 0, -1.0, 1.0)[:, None]  # LAPACK's signs are arbitrary
         size = np.abs(components).max()
@@ -43,7 +47,10 @@ class Coordinates:
         return replace(batch, states=(batch.states - self.mean) @ self.projection.T)
 
     def fundamental_first(self, batch: Batch) -> "Coordinates | None":
-        """With the fundamental oscillation of a linear fit in front, because a harmonic can outweigh half of it."""
+        """These coordinates with the fundamental oscillation of a linear fit in front, or None if there is none.
+
+        A harmonic can outweigh one of the fundamental's two components, and would then come before it.
+        """
         rows = batch.followed()
         rows = rows[spread(len(rows), _ROWS)]
         z = self(batch).states
@@ -51,12 +58,12 @@ class Coordinates:
         waves = z[rows] @ vectors
         angles = np.angle(values)
         sizes = np.linalg.norm(waves.conj().T @ z[rows], axis=1) / np.linalg.norm(waves, axis=0)
-        sizes *= (values.imag > 0) & (np.abs(values) > np.exp(-_LASTING * angles))
+        sizes *= (values.imag > 0) & (np.abs(values) > np.exp(-_MOST_DAMPING * angles))
         if not sizes.any() or z.shape[1] <= 2:
             return None
         multiple = angles[sizes.argmax()] / np.maximum(angles, 1e-9)
-        divides = (multiple < _HIGHEST + 0.5) & (np.abs(multiple - np.rint(multiple)) < _DETUNED * multiple)
-        j = np.argmin(np.where(divides & (sizes > _CARRIES * sizes.max()), angles, np.inf))
+        divides = (multiple < _HIGHEST_HARMONIC + 0.5) & (np.abs(multiple - np.rint(multiple)) < _DETUNED * multiple)
+        j = np.argmin(np.where(divides & (sizes > _WEAKEST_FUNDAMENTAL * sizes.max()), angles, np.inf))
         plane = np.c_[vectors[:, j].real, vectors[:, j].imag] / np.abs(waves[:, j]).max()
         shapes = least_squares(z[rows] @ plane, z[rows])
         others = np.eye(z.shape[1]) - plane @ shapes

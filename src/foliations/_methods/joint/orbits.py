@@ -1,4 +1,4 @@
-"""The trajectory loss of a map of the whole state: the misses of its orbits, each from a free start.
+"""The trajectory loss of a map of the whole state: the residuals of its orbits, each from a free start.
 
 Sensor noise biases a regression, and not this loss. Conjugate gradients take exact products, and are preconditioned
 by the normal matrix of a few rows from some of the windows.
@@ -25,17 +25,24 @@ from ...kernels._joint import carry_back, carry_forward, follow_orbits, remove_s
 from .prior import Prior
 from .regression import evaluate
 
-_ESCAPE = 4.0  # times the data's size, beyond which an orbit is lost
-# in the preconditioner
-_ROWS_AN_UNKNOWN = 2
-_LEAST_ROWS = 4000
-_ROWS_A_WINDOW = 6
-DAMPING = Damping(1e-11, relax=0.1, tighten=1e3)  # of the normal matrix's diagonal
-_STALE = 10.0  # a fall of the loss after which the orbits are no longer those of the preconditioner
-_NOISIER = 2.0  # the ratio of two variances of the misses, under which a prior differs
-_SUITS = 30.0  # the ratio of two dampings that precondition alike
-_FAST = 0.3  # the share of the loss that a step removes, above which the misses are still changing their kind
-_EXACT = 1e-9  # a miss that is rounding
+_ESCAPE = 4.0  # an orbit is lost beyond this many times the data's size. Empirical (simulations).
+_ROWS_AN_UNKNOWN = 2  # rows of the Jacobian in the preconditioner, for each unknown. Budget.
+_LEAST_ROWS = 4000  # rows in the preconditioner, however few the unknowns. Budget.
+_ROWS_A_WINDOW = 6  # samples that it takes from a window, on average. Budget.
+DAMPING = Damping(1e-11, relax=0.1, tighten=1e3)  # as a share of the normal matrix's diagonal. Empirical (simulations).
+# The preconditioner is rebuilt when the loss has fallen by this factor, since the orbits have changed.
+# Empirical (simulations).
+_STALE_FALL = 10.0
+_REUSE_RATIO = 30.0  # it is factorised again when the damping has changed by this ratio. Empirical (simulations).
+# The prior is learned again when the residuals' variance has fallen by this factor. Empirical (simulations).
+_RELEARN_FALL = 2.0
+# While a step removes more than this share of the loss, the residuals are still changing their kind, so the prior
+# waits. Empirical (simulations).
+_FAST_FALL = 0.3
+_MOST_CORRELATION = 0.9  # the cap on the correlation of successive residuals. Empirical (simulations).
+# The negligible gain for each unknown, in units of one residual's share of the loss. Empirical (simulations).
+_SCATTER_SHARE = 0.02
+_EXACT = 1e-9  # a residual that is taken to be rounding, in units of the data's size. Empirical (simulations).
 
 
 def orbits(step: Polynomial, starts: Array, edges: Array) -> Array:
@@ -58,7 +65,7 @@ def closest_orbits(step: Polynomial, windows: Batch) -> Array:
 
 
 class Orbits:
-    """The unknowns are the map's coefficients. Each window's start follows them, by variable projection."""
+    """The trajectory loss at one map, whose coefficients are the unknowns. The starts follow by variable projection."""
 
     def __init__(self, step: Polynomial, starts: Array, windows: Batch) -> None:
         self.step = step
@@ -84,7 +91,7 @@ class Orbits:
         return Orbits(self._polynomial(self.unknowns + step), starts, self.windows)
 
     def aimed(self, step: Array) -> "Orbits":
-        """On the states that this step would fit exactly, if the orbits were linear in the coefficients."""
+        """The same orbits, with the data replaced by what this step would fit exactly if the problem were linear."""
         change = self._without_starts(self._change(step))[0]
         return Orbits(self.step, self.starts, replace(self.windows, states=self.z + change))
 
@@ -95,7 +102,7 @@ class Orbits:
         return self.transposed(self._change(direction))
 
     def transposed(self, residual: Array) -> Array:
-        """The coefficients' part in what of these misses no start explains."""
+        """The transposed Jacobian by the coefficients, times the part of these residuals that no start explains."""
         gradient = self._without_starts(residual)[0]
         edges = self.windows.edges
         launch(carry_back, len(self.starts), self.slope, edges, gradient)
@@ -111,12 +118,13 @@ class Orbits:
 
     @cached_property
     def variance(self) -> float:
-        """Of independent misses that would move the fit as much. Misses that are alike count as fewer."""
-        echo = np.clip(np.vdot(self.residual[1:], self.residual[:-1]) / (self.value + 1e-300), 0.0, 0.9)
-        return float((self.value / self.residual.size + _EXACT**2) * (1 + echo) / (1 - echo))
+        """The variance of independent residuals that would move the fit as much as these correlated ones."""
+        lagged = np.vdot(self.residual[1:], self.residual[:-1])
+        correlation = np.clip(lagged / (self.value + 1e-300), 0.0, _MOST_CORRELATION)
+        return float((self.value / self.residual.size + _EXACT**2) * (1 + correlation) / (1 - correlation))
 
     def sketch(self) -> Array:
-        """Nearly the normal matrix, from a sample of its rows."""
+        """An estimate of the normal matrix, from a sample of the Jacobian's rows."""
         rank = self.step.outputs
         count = self.step.coefficients.size
         wanted = max(_ROWS_AN_UNKNOWN * count, _LEAST_ROWS) // rank
@@ -141,7 +149,7 @@ class Orbits:
         return replace(self.step, coefficients=coefficients.reshape(self.step.coefficients.shape))
 
     def _change(self, direction: Array) -> Array:
-        """Of the orbits from fixed starts, along a change of the coefficients."""
+        """The derivative of the orbits along a change of the coefficients, with their starts held fixed."""
         edges = self.windows.edges
         change = np.empty_like(self.z)
         change[1:] = evaluate(self._polynomial(direction), self.z[:-1])
@@ -171,7 +179,7 @@ class Orbits:
 class Solved:
     at: Orbits
     prior: Prior
-    variance: float  # of the misses, by which the prior is weighed
+    variance: float  # of the residuals, by which the prior is weighed
     steps: int = 0
     converged: bool = False
     sketch: Array | None = None  # of the normal matrix, which an earlier fit of the same map may have left
@@ -181,14 +189,14 @@ class Solved:
         return self.variance / self.prior.variances(self.at.step.monomials).ravel()
 
     def scattered(self, rng: np.random.Generator) -> Array:
-        """Changes (replicas, coefficients) that the data leave open."""
+        """Random changes (fits, coefficients) from the posterior, which show what the data leave open."""
         if self.sketch is None:
             return np.zeros((BOOTSTRAP_FITS, self.at.step.coefficients.size))
         return posterior_draws(self.sketch + np.diag(self.penalty), self.at.variance, rng)
 
 
 class _Learning:
-    """Linearises each step. The prior is learned when the misses are near their least, and again if they fall far."""
+    """Linearises each step. The prior is learned once the residuals have settled, and again if they fall far."""
 
     def __init__(self, start: Solved, learn: bool) -> None:
         self.state = start
@@ -202,33 +210,33 @@ class _Learning:
             return None
         state = replace(self.state, at=at)
         damping = max(descent.damping.factor, DAMPING.factor)
-        if state.sketch is None or at.value < self._built_at / _STALE:
+        if state.sketch is None or at.value < self._built_at / _STALE_FALL:
             state = replace(state, sketch=at.sketch())
             self._built_at = at.value
             self._damping = np.inf
         assert state.sketch is not None
-        brake = descent.damping.factor * np.abs(np.diag(state.sketch))
-        self._due |= self._learn and at.variance < state.variance / _NOISIER
-        if self._due and descent.gain < _FAST:
+        diagonal = descent.damping.factor * np.abs(np.diag(state.sketch))
+        self._due |= self._learn and at.variance < state.variance / _RELEARN_FALL
+        if self._due and descent.gain < _FAST_FALL:
             determined = determined_shares(state.sketch, state.penalty).reshape(at.step.outputs, -1)
             prior = state.prior.learned(at.step.monomials, at.step.coefficients[:, 0], determined)
             state = replace(state, prior=prior, variance=at.variance)
             self._due = False
             self._damping = np.inf
         assert state.sketch is not None
-        if not 1 / _SUITS < damping / self._damping < _SUITS:
-            self._inverse = dense_inverse(state.sketch, state.penalty + brake)
+        if not 1 / _REUSE_RATIO < damping / self._damping < _REUSE_RATIO:
+            self._inverse = dense_inverse(state.sketch, state.penalty + diagonal)
             self._damping = damping
         self.state = state
-        return Newton(at, state.penalty, self._inverse, brake, provisional=self._due)
+        return Newton(at, state.penalty, self._inverse, diagonal, provisional=self._due)
 
 
 def fitted(start: Solved, most: int, slack: float, learn: bool, notify: Callable[[float], bool]) -> Solved:
-    """After up to `most` steps."""
+    """The fit after up to `most` Gauss-Newton steps."""
     at = start.at
     learning = _Learning(start, learn)
     # Noise leaves a loss that no step removes, so a gain is compared with one value's part of it.
-    tolerance = max(0.02 * at.step.coefficients.size, 1) / at.residual.size
+    tolerance = max(_SCATTER_SHARE * at.step.coefficients.size, 1) / at.residual.size
     stopping = Stopping(most, tolerance, slack, at.residual.size * _EXACT**2)
     end, descent = minimise(at, learning, stopping, DAMPING, lambda at: notify(float(np.sqrt(at.value / len(at.z)))))
     return replace(learning.state, at=end, steps=start.steps + descent.steps, converged=descent.converged)

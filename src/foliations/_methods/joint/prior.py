@@ -9,7 +9,8 @@ from ..._algebra.monomials import Monomials
 from ..._solver.prior import evidence_factors
 from ..._types import Array
 
-_HIGHER = np.log(0.3)  # a degree that has not been seen yet, against the larger of the two below it
+# The log of a new degree's variance over the larger of those of the two degrees below it. Empirical (simulations).
+_NEW_DEGREE = np.log(0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +27,14 @@ class Prior:
         return cls(np.log(sizes), -np.log(sizes), np.zeros(1))
 
     def variances(self, monomials: Monomials) -> Array:
-        """(outputs, monomials)."""
+        """The prior variance of each coefficient, with shape (outputs, monomials)."""
         return np.exp(self._design(monomials) @ self._logs(monomials.order))
 
     def learned(self, monomials: Monomials, coefficients: Array, determined: Array) -> "Prior":
-        """`determined` says how far the data fix each coefficient, as opposed to the prior."""
+        """The prior after one round of evidence maximisation.
+
+        `determined` says how far the data fix each coefficient, as opposed to the prior.
+        """
         design = self._design(monomials)
         nonlinear = monomials.degree > 1
         if not nonlinear.any():
@@ -42,11 +46,11 @@ class Prior:
         return Prior(*np.split(logs, [len(self.by_output), 2 * len(self.by_output)]))
 
     def _logs(self, order: int) -> Array:
-        unseen = np.full(max(order - 1 - len(self.by_degree), 0), self.by_degree[-2:].max() + _HIGHER)
+        unseen = np.full(max(order - 1 - len(self.by_degree), 0), self.by_degree[-2:].max() + _NEW_DEGREE)
         return np.r_[self.by_output, self.by_variable, np.r_[self.by_degree, unseen][: order - 1]]
 
     def _design(self, monomials: Monomials) -> Array:
-        """(outputs, monomials, factors)."""
+        """The power of each factor in each coefficient's variance, with shape (outputs, monomials, factors)."""
         rank = monomials.variables
         degree = monomials.degree
         own = np.c_[monomials.powers, degree[:, None] == np.arange(2, monomials.order + 1)]

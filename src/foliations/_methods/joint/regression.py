@@ -18,18 +18,24 @@ from ..._types import Array
 from .prior import Prior
 
 UNFORCED = Basis.build()
-_RIDGES = (1e-15, 1e-12, 1e-9, 1e-6)  # times the count of rows: from rounding to the variance of a sensor's noise
-_LINEAR = 1e-4  # of the ridge, on terms that are not nonlinear, so that those take the credit where features coincide
-_MOST_MONOMIALS = 520  # cubics in 12 variables, quartics in 8 and quintics in 6; a regression costs their square
-_ORDERS = (1, 2, 3, 4, 5, 7, 9, 11, 13, 17)  # beyond the last, monomials are alike to rounding
-_ROWS = 8000
-_ROWS_A_TERM = 4
-_EARLY = 4  # samples at the start of each run, in which the fastest modes live
-_ROUNDS = 4  # of learning a prior
+# The ridges that are tried, for each row: from rounding to the variance of a sensor's noise. Empirical (simulations).
+_RIDGES = (1e-15, 1e-12, 1e-9, 1e-6)
+# The factor on the ridge of constant and linear terms, so that those take the credit where features coincide.
+# Empirical (simulations).
+_LINEAR_RIDGE = 1e-4
+# Enough for cubics in 12 variables, quartics in 8 and quintics in 6; a regression costs their square. Budget.
+_MOST_MONOMIALS = 520
+# The orders that are tried; beyond the last, monomials are alike to rounding. Empirical (simulations).
+_ORDERS = (1, 2, 3, 4, 5, 7, 9, 11, 13, 17)
+_ROWS = 8000  # evenly spread samples in a regression. Budget.
+_ROWS_A_TERM = 4  # least samples for each monomial. Empirical (simulations).
+_EARLY = 4  # samples that are added from the start of each run, where the fastest modes live. Empirical (simulations).
+_EARLY_RUNS = _ROWS // (4 * _EARLY)  # most runs that add them, so that they come to a quarter of `_ROWS`. Budget.
+_ROUNDS = 4  # of learning a prior. Budget.
 
 
 def orders_for(rank: int, rows: int) -> list[int]:
-    """Those that time and the data allow."""
+    """The orders that time and this many rows allow, for a polynomial in `rank` variables."""
     most = min(_MOST_MONOMIALS, rows // _ROWS_A_TERM)
     return [order for order in _ORDERS if order == 1 or comb(rank + order, order) <= most]
 
@@ -57,20 +63,20 @@ class Normal:
 
     @classmethod
     def of(cls, z: Array, y: Array, order: int, starts: Array) -> "Normal":
-        """From a sample of the rows. `starts` are those at which runs begin."""
-        early = (starts[spread(len(starts), _ROWS // (4 * _EARLY)), None] + np.arange(_EARLY)).ravel()
+        """The normal equations of a sample of the rows. `starts` are the rows at which runs begin."""
+        early = (starts[spread(len(starts), _EARLY_RUNS), None] + np.arange(_EARLY)).ravel()
         rows = np.union1d(spread(len(z), _ROWS), early[early < len(z)])
         return cls.of_sums(z, normal_matrix(z[rows], y[rows], order), y.shape[1])
 
     @classmethod
     def of_sums(cls, z: Array, normal: Array, outputs: int) -> "Normal":
-        """From a `normal_matrix` of points like z."""
+        """The normal equations in a `normal_matrix` of points like z, which only gives the components' sizes."""
         sizes = np.abs(z).max(0) + 1e-12
         count = len(normal) - outputs
         return cls(sizes, normal[:count, :count], normal[:count, count:], normal.diagonal()[count:])
 
     def fits(self, order: int) -> Iterator[tuple[float, Polynomial]]:
-        """Under each of the ridges."""
+        """Each ridge with its solution at this order, except for ridges that are too weak to give one."""
         return ((ridge, fit) for ridge in _RIDGES if (fit := self.fit(order, ridge)) is not None)
 
     def penalised(self, order: int, ridge: float) -> Array:
@@ -81,17 +87,17 @@ class Normal:
         """
         monomials = Monomials.dense(len(self.sizes), order)
         count = len(monomials)
-        weights = np.prod(self.sizes**monomials.powers, 1) * np.where(monomials.degree > 1, 1.0, _LINEAR)
+        weights = np.prod(self.sizes**monomials.powers, 1) * np.where(monomials.degree > 1, 1.0, _LINEAR_RIDGE)
         return self.matrix[:count, :count] + np.diag(ridge * self.matrix[0, 0] * weights)
 
     def fit(self, order: int, ridge: float) -> Polynomial | None:
-        """None if rounding needs a stronger ridge."""
+        """The solution at this order and ridge, or None if rounding needs a stronger ridge."""
         matrix = self.penalised(order, ridge)
         _, solution, failed = lapack.dposv(matrix, self.right[: len(matrix)])
         return None if failed else self._polynomial(order, solution.T)
 
     def scattered(self, step: Polynomial, ridge: float, z: Array, residuals: Array) -> Array:
-        """How other `misses` (replicas, rows, outputs) of the steps from `z` would change a fit's coefficients."""
+        """How other `residuals` (fits, rows, outputs) of the steps from `z` would change a fit's coefficients."""
         solve = dense_inverse(self.penalised(step.order, ridge), np.zeros(len(step.monomials)))
         ones = np.ones((len(z), 1))
         share = self.matrix[0, 0] / len(z)
@@ -100,7 +106,7 @@ class Normal:
         )
 
     def likeliest(self, order: int) -> tuple[Polynomial, Prior, float]:
-        """Of one step under noise: the fit, the prior that maximises its evidence, and the variance of its misses."""
+        """The fit of one step under noise, the prior that maximises its evidence, and its residuals' variance."""
         monomials = Monomials.dense(len(self.sizes), order)
         prior = Prior.natural(self.sizes)
         count = len(monomials)

@@ -23,17 +23,23 @@ from .refinement import FIRST_ORDER, MOST_UNKNOWNS, TOP_ORDER, UNKNOWNS, on_all_
 from .regression import Normal, evaluate, orders_for
 from .trials import Runs, Trial, leading, step_equations
 
-_RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12)  # more would leave no room for cubic terms
-_ALIKE = 3.0  # the ratio of two units that give about the same components
-_CLEARLY = 2.0  # times, by which other coordinates must do better, since they measure errors differently
-_CLEAN = 1e-3  # of a channel's RMS: less noise does not set its unit
-_EXACT = 1e-6  # of the motion: a forecast this close needs no larger model
-_GOOD = 3e-3  # of the same: the trajectory loss is worth its time beyond this miss, or under noise
-_USELESS = 0.3  # of the same: forecasts that miss by more, as all do under chaos, say nothing about a map
-_GAIN = 0.9  # an error over the least so far, that shows a larger size to be worth following
-# errors this close go to the smaller model; noise is most of both
-_TIE = 1.25
-_TIE_UNDER_NOISE = 1.01
+# The counts of components that are tried; more would leave no room for cubic terms. Budget.
+_RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12)
+_FUNDAMENTAL_RANKS = (2, 3, 4)  # those tried with the fundamental oscillation in front. Empirical (simulations).
+_RANK_PATIENCE = 3  # the search ends after this many ranks in a row without a gain. Empirical (simulations).
+_ORDER_PATIENCE = 2  # a rank's search ends after this many orders in a row without one. Empirical (simulations).
+_SIMILAR_UNITS = 3.0  # channels' units within this ratio give about the same components. Empirical (simulations).
+# The factor by which other coordinates must do better, since they measure errors differently. Empirical (simulations).
+_CLEAR_GAIN = 2.0
+_NOISE_FLOOR = 1e-3  # noise under this share of a channel's RMS does not set its unit. Empirical (simulations).
+# These four are forecast errors, as shares of the motion.
+_EXACT = 1e-6  # a forecast this close needs no larger model. Empirical (simulations).
+_GOOD = 3e-3  # beyond this error, or under noise, the trajectory loss is worth its time. Empirical (simulations).
+_VERY_GOOD = _GOOD / 10  # below this error no other coordinates are tried. Empirical (simulations).
+_USELESS = 0.3  # larger errors, as under chaos, say nothing about a map. Empirical (simulations).
+_GAIN = 0.9  # a size gains if its error is under this share of the least so far. Empirical (simulations).
+_TIE = 1.25  # errors within this factor go to the smaller model. Empirical (simulations).
+_TIE_UNDER_NOISE = 1.01  # the same factor where noise is most of both errors. Empirical (simulations).
 
 
 class Sizes(NamedTuple):
@@ -51,17 +57,17 @@ class JointFit:
     runs: Runs
     trial: Trial
     step: Polynomial
-    changes: Array  # (replicas, coefficients), by which the same data could have moved the map
+    changes: Array  # (fits, coefficients), by which the same data could have moved the map
     z: Array  # the best estimate of each sample's leading components
     solved: Solved | None
-    cubic: float = np.inf  # the held-out error of the best regression up to that order
+    cubic: float = np.inf  # the held-out error of the best regression up to order 3, or the user's order
     chaotic: bool = False  # whether orbits follow short windows closely, and then part from the runs abruptly
     rival: Polynomial | None = None  # a regression of another size that forecasts well too
 
     @cached_property
     def graph(self) -> Polynomial | None:
         whole = self.runs.whole
-        (graph, ridge) = self.trial.graph
+        graph, ridge = self.trial.graph
         if graph is None:
             return None
         normal = Normal.of(self.z, whole.states[:, self.trial.rank :], graph.order, whole.edges[:-1])
@@ -74,7 +80,7 @@ class JointFit:
 
 
 def search(prepared: Prepared, noise: Array, sizes: Sizes, monitor: Monitor) -> JointFit:
-    """`noise` is each channel's variance."""
+    """Choose the map's coordinates, rank, order and loss, and fit it. `noise` is each channel's variance."""
     runs, trials = _in_best_coordinates(prepared, noise, sizes, monitor)
     cubic = min(trial.error for trial in trials if trial.step.order <= max(3, sizes.order or 0))
     plain = _simplest(trials, lambda trial: max(trial.error, _EXACT / _TIE), _TIE)
@@ -83,13 +89,15 @@ def search(prepared: Prepared, noise: Array, sizes: Sizes, monitor: Monitor) -> 
     rival = _rival(trials, plain)
     if sizes.loss == "step" or sizes.loss == "auto" and not worthwhile:
         return replace(_regressed_on_all(runs, plain), cubic=cubic, rival=rival)
-    # Noise in their starts rules whole forecasts, but single steps still show what the data can carry.
+    # Noise in their starts dominates whole forecasts, but single steps still show what the data can carry.
     affordable = [trial for trial in trials if trial.unknowns <= MOST_UNKNOWNS] or [plain]
     start = _simplest(affordable, lambda trial: trial.one_step, _TIE_UNDER_NOISE)
     first = sizes.order or start.step.order
     if noisy and not sizes.order:  # loud noise hides the nonlinear terms from single steps
         cubic_fits = any(trial.rank == start.rank and trial.step.order == 3 for trial in affordable)
-        first = min(max(first, 3 * cubic_fits), FIRST_ORDER)
+        if cubic_fits:
+            first = max(first, 3)
+        first = min(first, FIRST_ORDER)
     best = refined(runs, start.rank, range(first, max(sizes.order or TOP_ORDER, first) + 1), noisy, monitor)
     assert best.solved is not None
     if sizes.loss == "auto" and _TIE_UNDER_NOISE * runs.trial(plain.step, noisy).error < min(best.error, _USELESS):
@@ -115,20 +123,20 @@ def _regressed_on_all(runs: Runs, trial: Trial) -> JointFit:
 
 
 def _in_best_coordinates(prepared: Prepared, noise: Array, sizes: Sizes, monitor: Monitor) -> tuple[Runs, list[Trial]]:
-    """The regressions in the first coordinates, unless they miss and others do clearly better."""
+    """The regressions in the first coordinates, unless they forecast poorly and others do clearly better."""
     best = None
     least = np.inf
     for coordinates, ranks in _coordinates(prepared, noise):
         runs = Runs(prepared, coordinates)
         ranks = sorted({min(rank, runs.components) for rank in ([sizes.rank] if sizes.rank else ranks)})
-        trials = _while_gaining(ranks, partial(_regressions, runs, sizes.order, monitor), 3)
+        trials = _while_gaining(ranks, partial(_regressions, runs, sizes.order, monitor), _RANK_PATIENCE)
         if not trials:
             continue
         closest = min(trials, key=lambda trial: trial.error)
-        if closest.error < least / _CLEARLY:
+        if closest.error < least / _CLEAR_GAIN:
             best = (runs, trials)
             least = closest.error
-        if least < _GOOD / 10 or closest.rank == runs.components:
+        if least < _VERY_GOOD or closest.rank == runs.components:
             break
     if best is None:
         raise DataError("data have too few samples for a map of this order. Record more, or lower order.")
@@ -136,19 +144,28 @@ def _in_best_coordinates(prepared: Prepared, noise: Array, sizes: Sizes, monitor
 
 
 def _coordinates(prepared: Prepared, noise: Array) -> Iterator[tuple[Coordinates, Sequence[int]]]:
-    """Each with the ranks to try. At first a channel counts in units of its noise or its size, so that the user's own
-    do not matter. But they do where the channels are principal components already."""
+    """The systems of coordinates to try, each with its ranks.
+
+    At first a channel counts in units of its noise or its size, so that the user's own units do not matter. But they do
+    where the channels are principal components already.
+    """
     states = prepared.sample.states
-    scale = 1.0 if prepared.plan.one_unit else np.sqrt(noise + _CLEAN**2 * states.var(0))
-    yield (principal := Coordinates.principal(states, scale)), _RANKS
-    if np.max(scale) > _ALIKE * np.min(scale):
-        yield (principal := Coordinates.principal(states, 1.0)), _RANKS
-    if (turned := principal.fundamental_first(prepared.sample)) is not None:
-        yield turned, (2, 3, 4)
+    scale = 1.0 if prepared.plan.one_unit else np.sqrt(noise + _NOISE_FLOOR**2 * states.var(0))
+    principal = Coordinates.principal(states, scale)
+    yield principal, _RANKS
+    if np.max(scale) > _SIMILAR_UNITS * np.min(scale):
+        principal = Coordinates.principal(states, 1.0)
+        yield principal, _RANKS
+    turned = principal.fundamental_first(prepared.sample)
+    if turned is not None:
+        yield turned, _FUNDAMENTAL_RANKS
 
 
 def _while_gaining(sizes: Iterable[int], trials_of: Callable[[int], list[Trial]], patience: int) -> list[Trial]:
-    """A size can gain nothing where the next one does: half of an oscillation, or an even order under symmetry."""
+    """The trials of growing sizes, until `patience` sizes in a row have gained nothing.
+
+    A size can gain nothing where the next one does: half of an oscillation, or an even order under symmetry.
+    """
     trials: list[Trial] = []
     least = np.full(2, np.inf)
     idle = 0
@@ -164,15 +181,17 @@ def _while_gaining(sizes: Iterable[int], trials_of: Callable[[int], list[Trial]]
 
 def _regressions(runs: Runs, given: int | None, monitor: Monitor, rank: int) -> list[Trial]:
     allowed = orders_for(rank, runs.training.pairs)
-    orders = allowed if given is None else [given] * (given <= allowed[-1])
-    if not orders or monitor.stopped and rank > 2:
+    if given is not None and given > allowed[-1]:
+        return []
+    orders = allowed if given is None else [given]
+    if monitor.stopped and rank > 2:
         return []
     normal = step_equations(runs.training, rank, orders[-1])
 
     def trials_of(order: int) -> list[Trial]:
         return [replace(runs.trial(fit), ridge=ridge) for ridge, fit in normal.fits(order)]
 
-    trials = _while_gaining(orders, trials_of, 2)
+    trials = _while_gaining(orders, trials_of, _ORDER_PATIENCE)
     monitor.notify(f"regression, rank {rank}", min((trial.error for trial in trials), default=1.0))
     return trials
 
@@ -188,7 +207,7 @@ def _rival(trials: list[Trial], chosen: Trial) -> Polynomial | None:
 
 
 def _shows_noise(batch: Batch, step: Polynomial) -> bool:
-    """Sensor noise in one sample is undone by the next step."""
+    """Whether the residuals show sensor noise, which is undone by the next step and so anticorrelates them."""
     rows = batch.followed(2)
     z = batch.states[:, : step.outputs]
     residual = z[1:] - evaluate(step, z[:-1])

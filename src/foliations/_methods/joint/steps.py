@@ -21,11 +21,17 @@ from .modes import Modes, modes_of
 from .regression import evaluate
 from .search import JointFit, Sizes, search
 
-_FEWEST_PAIRS = 100  # below which nothing can be held out
-_HELD_OUT = 16  # runs that are handed to the judge
-_AMPLE = 1e-4  # of the motion: separate foliations that forecast this well leave nothing to wish for
-_BEATS = 3.0  # times, by which they must also beat the plain cubic, whose error is known only roughly
-_FOLLOWS = 0.03  # of the motion, beyond the noise: forecasts that miss by less leave no room for a forcing
+_FEWEST_PAIRS = 100  # with fewer pairs of samples nothing can be held out. Empirical (simulations).
+_HELD_OUT = 16  # most runs that are handed to the judge. Budget.
+# Separate foliations are good enough if their forecast error is under this share of the motion. Empirical (states).
+_AMPLE_ERROR = 1e-4
+_EXACT_DATA_ERROR = _AMPLE_ERROR / 10  # the joint map's error below which the data count as exact. Empirical (states).
+# The factor by which separate foliations must also beat the plain cubic, whose error is known only roughly.
+# Empirical (states).
+_CUBIC_MARGIN = 3.0
+# A forecast error beyond the noise, as a share of the motion, that leaves no room for a forcing.
+# Empirical (simulations).
+_FOLLOWING_ERROR = 0.03
 
 
 class Joint:
@@ -55,7 +61,8 @@ class Joint:
                 self._found[sizes] = error
             except np.linalg.LinAlgError:
                 self._found[sizes] = DataError("data do not determine a map. Check that the channels move.")
-        if isinstance(found := self._found[sizes], DataError):
+        found = self._found[sizes]
+        if isinstance(found, DataError):
             raise found
         return found
 
@@ -67,7 +74,7 @@ class Joint:
             return False
         variance = fit.runs.whole.states.var(0).sum()
         noise = self._noise @ (fit.runs.coordinates.projection**2).sum(0) / variance
-        allowed = _FOLLOWS**2 + 2 * min(noise, _FOLLOWS)
+        allowed = _FOLLOWING_ERROR**2 + 2 * min(noise, _FOLLOWING_ERROR)
         # A few runs have only short stretches held out, over which a weak forcing does not show.
         whole = 0.0 if fit.solved is None else fit.solved.at.value / len(fit.z) / variance
         return bool(whole < allowed and (fit.chaotic or fit.trial.error**2 < allowed))
@@ -97,7 +104,10 @@ class Joint:
             return False
 
     def _as_asked(self, request: Request) -> tuple[JointFit, Modes]:
-        """Auxiliary coordinates come only with `modes="all"`. Who names the modes expects just their coordinates."""
+        """The fit and its modes at the sizes that the user asked for.
+
+        Auxiliary coordinates come only with `modes="all"`. A user who names the modes expects just their coordinates.
+        """
         sizes = Sizes(None, request.options.orders[1], request.options.loss)
         fit, modes = self._searched(sizes)
         if not request.selection.everything and modes.dimension < fit.step.outputs:
@@ -105,7 +115,7 @@ class Joint:
         return fit, modes
 
     def aim_of_foliations(self, request: Request) -> float | None:
-        """The forecast error at which separate foliations leave nothing to wish for, if they can reach it at all.
+        """The forecast error at which separate foliations are good enough, if they can reach it at all.
 
         They can only where the modes are the whole state, and the data are exact.
         """
@@ -113,8 +123,8 @@ class Joint:
             fit, modes = self._as_asked(request)
         except DataError:
             return None
-        separable = modes.count > 1 and modes.dimension == fit.step.outputs and fit.trial.error < _AMPLE / 10
-        return min(_AMPLE, fit.cubic / _BEATS) if separable else None
+        separable = modes.count > 1 and modes.dimension == fit.step.outputs and fit.trial.error < _EXACT_DATA_ERROR
+        return min(_AMPLE_ERROR, fit.cubic / _CUBIC_MARGIN) if separable else None
 
     def candidate(self, request: Request) -> Candidate:
         prepared = self._prepared
@@ -134,7 +144,7 @@ class Joint:
 
 
 def _white_residuals(fit: JointFit) -> Array | None:
-    """Each channel's variance in the misses of the fitted orbits, if those are white."""
+    """Each channel's variance in the residuals of the fitted orbits, if those are white."""
     if fit.solved is None:
         return None
     residual = fit.solved.at.residual

@@ -13,15 +13,21 @@ from .coordinates import Coordinates
 from .orbits import Solved, closest_orbits, orbits
 from .regression import Normal, evaluate, orders_for
 
-# that settle the size, and in one window
-_PAIRS = 2**15
-_STEPS = 1024
-# stretches that are forecast, and their pairs
-_HELD = 16
-_HELD_PAIRS = 3000
-_FEWEST = 4  # runs, of which one can be held out, and stretches that are kept however long they are
-_LOST = 2.0  # of the motion: the miss of a forecast that has run away
-_BETTER = 0.98  # a decoder's held-out squared miss over that of a smaller one; under noise it gains little
+_TRAINING_PAIRS = 2**15  # most pairs of samples on which the size is chosen. Budget.
+_LONGEST_STRETCH = 1024  # steps; longer runs are cut into stretches, which bound the windows. Empirical (simulations).
+_HELD_STRETCHES = 16  # most stretches that are forecast for a trial. Budget.
+_HELD_PAIRS = 3000  # about as many pairs as those stretches hold in all. Budget.
+# The count of runs from which a whole one is held out, and of stretches that are kept however long they are.
+# Empirical (simulations).
+_FEWEST = 4
+_DIVERGED_ERROR = 2.0  # the error of a forecast that has diverged, over the motion's RMS. Empirical (simulations).
+_MOTION_FLOOR = 0.1  # the share of the stretches' mean squared motion that is added to each. Empirical (simulations).
+# A larger graph is kept if its held-out squared residuals are under this share of the last; under noise it gains
+# little. Empirical (simulations).
+_GRAPH_GAIN = 0.98
+# Orders in a row without a gain that end a graph's search, since symmetry can make every other order useless.
+# Empirical (simulations).
+_ORDER_PATIENCE = 2
 
 
 class Graph(NamedTuple):
@@ -37,9 +43,9 @@ class Trial:
 
     step: Polynomial
     graph: Graph
-    residuals: Array  # each sample's square, in forecasts of whole stretches
+    residuals: Array  # each sample's squared residual, in forecasts of whole stretches
     error: float  # the mean of their RMS over the motion's
-    one_step: float  # the RMS miss of single steps
+    one_step: float  # the RMS residual of single steps
     ridge: float = 0.0  # of a regression
     solved: Solved | None = None  # under the trajectory loss
 
@@ -55,12 +61,12 @@ class Trial:
 class Runs:
     def __init__(self, prepared: Prepared, coordinates: Coordinates) -> None:
         self.coordinates = coordinates
-        self.whole = self.coordinates(prepared.sample.cut(_STEPS))
+        self.whole = self.coordinates(prepared.sample.cut(_LONGEST_STRETCH))
         # Only a whole run shows whether orbits stay near data as thin as a curve.
         whole_runs = len(np.unique(self.whole.runs)) >= _FEWEST
-        self.training, held = prepared.plan.split(_thinned(self.whole, _PAIRS, _PAIRS), whole_runs)
-        self.held = _thinned(held, _HELD_PAIRS, _HELD) if held.pairs else self.training
-        self._also = None if whole_runs else _thinned(self.whole, _HELD_PAIRS, _HELD)
+        self.training, held = prepared.plan.split(_thinned(self.whole, _TRAINING_PAIRS, _TRAINING_PAIRS), whole_runs)
+        self.held = _thinned(held, _HELD_PAIRS, _HELD_STRETCHES) if held.pairs else self.training
+        self._also = None if whole_runs else _thinned(self.whole, _HELD_PAIRS, _HELD_STRETCHES)
         self._rest = self.whole.states[self.whole.edges[1:] - 1].mean(0)
         self._graphs: dict[int, Graph] = {}
 
@@ -75,7 +81,10 @@ class Runs:
         return np.repeat(np.r_[True, runs[1:] != runs[:-1]], self.whole.lengths)
 
     def trial(self, step: Polynomial, free_starts: bool = False) -> Trial:
-        """`free_starts` keeps the noise in each first sample out of the forecasts, which takes longer."""
+        """Judge a map on the held-out stretches.
+
+        `free_starts` keeps the noise in each first sample out of the forecasts, which takes longer.
+        """
         graph = self.graph(step.outputs)
         rows = self.held.followed()
         residuals, error = self._forecast(step, self.held, free_starts)
@@ -92,8 +101,8 @@ class Runs:
         residuals = _squares(batch.states, z, self.graph(step.outputs))
         motion = np.add.reduceat(((batch.states - self._rest) ** 2).sum(1), starts)
         # A piece late in a decay holds little but noise, and must not count as much as a whole run.
-        errors = np.sqrt(np.add.reduceat(residuals, starts) / (motion + 0.1 * motion.mean() + 1e-300))
-        return residuals, float(np.fmin(errors, _LOST).mean())
+        errors = np.sqrt(np.add.reduceat(residuals, starts) / (motion + _MOTION_FLOOR * motion.mean() + 1e-300))
+        return residuals, float(np.fmin(errors, _DIVERGED_ERROR).mean())
 
     def graph(self, rank: int) -> Graph:
         if rank not in self._graphs:
@@ -111,11 +120,12 @@ class Runs:
         for order in orders[1:]:
             idle += 1
             for ridge, fit in normal.fits(order):
-                if (residual := _squares(held, held[:, :rank], Graph(fit)).sum()) < _BETTER * least:
+                residual = _squares(held, held[:, :rank], Graph(fit)).sum()
+                if residual < _GRAPH_GAIN * least:
                     best = Graph(fit, ridge)
                     least = residual
                     idle = 0
-            if idle == 2:  # symmetry can make every other order useless
+            if idle == _ORDER_PATIENCE:
                 break
         return best
 
