@@ -1,4 +1,4 @@
-"""What every method is asked, and what it answers."""
+"""The request that every identification method receives, and the candidate model that it returns."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,7 @@ ENCODERS = ("auto", "dense", "weighted", "compressed")
 
 @dataclass(frozen=True)
 class Options:
-    """None leaves a size to the fit."""
+    """The user's choices of polynomial orders, harmonics, encoder and loss. None leaves a size to the fit."""
 
     order: int | None = None
     harmonics: int | tuple[int, ...] | None = None
@@ -41,7 +41,7 @@ class Options:
 
     @property
     def orders(self) -> tuple[int | None, int | None]:
-        """Of the encoder and of the conjugate map."""
+        """The orders of the encoder and of the conjugate map."""
         return self.encoder_order or self.order, self.map_order or self.order
 
     @property
@@ -52,7 +52,7 @@ class Options:
 
     @property
     def shapes_leaves(self) -> bool:
-        """Whether the user has asked for something that a linear encoder lacks."""
+        """Whether the user has asked for an encoder or a complementary foliation that a linear encoder rules out."""
         return any((self.encoder_order, self.complement_order, self.complement_map_order)) or self.encoder != "auto"
 
     @property
@@ -75,14 +75,14 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A finished model, for the judge."""
+    """A finished model, with what the judge needs to score it against those of other methods."""
 
     record: Record
     ignored: tuple[str, ...] = ()  # names of the options that this method has no use for, given or not
     rehearsal: ReducedModel | None = None  # the model as it stood before it saw the runs that were held out
     held_out: tuple[Run, ...] = ()
     decays: bool = False  # whether it was fitted to the decays that the survey found, and not to whole runs
-    checked: bool = False  # whether each backbone has been held against the data on its own
-    frail: tuple[tuple[Doubt, float], ...] = ()  # doubts that hold if the forecasts miss by more than these shares
+    checked: bool = False  # whether each backbone has been checked against the data on its own
+    frail: tuple[tuple[Doubt, float], ...] = ()  # doubts, each with the forecast error above which it applies
     ambient: bool = False  # whether unmeasured forces drive the motion, so that no forecast can follow it
-    noise: Array | None = None  # each channel's variance, if the fit has found its misses to be white
+    noise: Array | None = None  # each channel's variance, if the fit has found its residuals to be white

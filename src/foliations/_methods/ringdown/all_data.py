@@ -26,18 +26,20 @@ from .sweeps import FittedMode
 
 Separate = Callable[[Raw], Separation | None]
 
+_SAMPLED_RADII = 16  # radii across a mode's measured range, over which errors and differences are averaged. Budget.
+
 
 class _Estimate(NamedTuple):
-    """One mode of one part. It is small, so it can travel from a worker."""
+    """One mode as fitted to one part of the record. It is small, so it is cheap to send back from a worker."""
 
     law: Array
     shape: Array
     reach: tuple[float, float]
-    variance: Array  # of the law's real and imaginary part, as a mean over that reach
+    variance: Array  # of the law's real and imaginary part, as a mean over that range of radii
 
     @classmethod
     def of(cls, mode: FittedMode) -> "_Estimate":
-        errors = CheckedMode(0, mode).error(np.linspace(*mode.reach, 16))
+        errors = CheckedMode(0, mode).error(np.linspace(*mode.reach, _SAMPLED_RADII))
         return cls(mode.law, mode.shape, mode.reach, (errors**2).mean(0) + 1e-300)
 
 
@@ -52,7 +54,10 @@ def _estimates(batch: Batch, argument: tuple[Dataset, Separate, bool]) -> list[l
 
 
 def with_all_data(ringdown: Ringdown, request: Request, separate: Separate, events: bool) -> Ringdown:
-    """`separate` finds the modes in a part, which is surveyed with or without its `events`."""
+    """Return the modes with their laws averaged over all parts of the record.
+
+    `separate` finds the modes in a part, which is surveyed with or without its `events`.
+    """
     raw = ringdown.raw
     separation = ringdown.separation
     chunks = raw.unsurveyed()
@@ -72,7 +77,7 @@ def with_all_data(ringdown: Ringdown, request: Request, separate: Separate, even
 
 
 def _difference(mode: FittedMode, other: _Estimate, noise: Array) -> Array | None:
-    """Between the laws at `RADII`, held where either has no data. None if that is another mode."""
+    """The other law minus this mode's at `RADII`, held constant where either has no data. None for another mode."""
     scale = np.sqrt((np.abs(mode.shape) ** 2 / noise).sum() / (np.abs(other.shape) ** 2 / noise).sum())
     low = max(mode.reach[0], other.reach[0] / scale)
     high = min(mode.reach[1], other.reach[1] / scale)
@@ -81,16 +86,20 @@ def _difference(mode: FittedMode, other: _Estimate, noise: Array) -> Array | Non
     radii = np.clip(RADII, low, high)
     difference = spline_at(other.law, scale * radii) - spline_at(mode.law, radii)
     if not mode.bent:  # a straight backbone stays so
-        difference[:] = np.mean(difference[np.searchsorted(RADII, np.linspace(low, high, 16))])
+        difference[:] = np.mean(difference[np.searchsorted(RADII, np.linspace(low, high, _SAMPLED_RADII))])
     return difference if np.abs(difference).max() < np.abs(mode.rates.real).max() else None
 
 
 def _averaged(mode: FittedMode, parts: list[list[_Estimate]], noise: Array) -> FittedMode:
-    """By the inverse variances. The error falls no further than the scatter between the parts allows."""
+    """The mode with its law averaged over the parts, weighted by their inverse variances.
+
+    The standard error falls no further than the scatter between the parts allows.
+    """
     differences = [np.zeros(len(RADII), complex)]
     variances = [_Estimate.of(mode).variance]
     for part in parts:
-        found = [(own, other.variance) for other in part if (own := _difference(mode, other, noise)) is not None]
+        compared = [(_difference(mode, other, noise), other.variance) for other in part]
+        found = [(own, variance) for own, variance in compared if own is not None]
         if found:
             difference, variance = min(found, key=lambda pair: np.abs(pair[0]).max())
             differences.append(difference)
@@ -98,7 +107,7 @@ def _averaged(mode: FittedMode, parts: list[list[_Estimate]], noise: Array) -> F
     values = pairs(np.array(differences))
     weights = 1 / np.array(variances)[:, None]
     change = (weights * values).sum(0) / weights.sum(0)
-    inside = np.searchsorted(RADII, np.linspace(*mode.reach, 16))
+    inside = np.searchsorted(RADII, np.linspace(*mode.reach, _SAMPLED_RADII))
     misfit = (weights * (values - change) ** 2)[:, inside].mean(1).sum(0) / max(len(values) - 1, 1)
     narrowing = float(np.sqrt(np.maximum(misfit, 1.0) * weights[0, 0] / weights.sum((0, 1))).max())
     if isinstance(mode, LinearMode):

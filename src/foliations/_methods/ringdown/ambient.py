@@ -1,7 +1,7 @@
 """The linear modes of motion under forces that nobody measured, taken to be random and broad in band.
 
 The covariance of such motion decays as a free motion would. Each pole is found again with one part of the record left
-out in turn, which gives its error (the jackknife), and shows up those that only fit chance.
+out in turn, which gives its error (the jackknife), and exposes spurious poles.
 """
 
 from collections.abc import Callable
@@ -22,16 +22,22 @@ from .search import MOST_MODES
 from .separation import Separation
 from .sweeps import MOST_DAMPED
 
-_PARTS = 8
-_KNOWN = 0.5  # of its decay rate: with a larger standard error, a pole may be chance, or may not decay at all
-_STEADY = 4.0  # decay times in the record, below which a pole cannot be told from a steady tone
-# windows in a spectrum, and samples in one
-_AVERAGED = 16
-_LONGEST_WINDOW = 2**14
-_PROMINENT = 5.0  # over the valleys; with that many windows, chance reaches 3
-_LISTED = 8
-_PEAK = 2.0  # a mode's largest amplitudes over their RMS
-_STRONG = 0.01  # of a channel's variance
+_PARTS = 8  # parts of the record that the jackknife leaves out in turn. Budget.
+# Standard error over decay rate, above which a pole may be spurious or may not decay at all. Empirical (plates).
+_MOST_ERROR = 0.5
+_FEWEST_DECAY_TIMES = 4.0  # in the record; with fewer, a pole cannot be told from a steady tone. Empirical (plates).
+_AVERAGED_WINDOWS = 16  # the fewest windows averaged in a power spectrum. Empirical (plates).
+_LONGEST_WINDOW = 2**14  # samples in one of those windows. Budget.
+# Least power of a peak over its valleys; with that many windows, chance reaches 3. Empirical (plates).
+_PROMINENCE = 5.0
+_PEAK_BINS = 5  # spectral lines over which a peak's power is summed. Empirical (plates).
+_NEAR_BINS = 2  # spectral lines on either side of a mode or tone, within which it explains a peak. Empirical (plates).
+_NEAR_DECAY_RATES = 3  # decay rates by which a mode widens that band on either side. Empirical (plates).
+_MOST_LISTED = 8  # unexplained peaks that are reported. Convention.
+_CREST_FACTOR = 2.0  # a mode's largest amplitudes over their RMS. Empirical (plates).
+# Share of a channel's variance from which a tone or an unexplained peak is reported. Empirical (plates).
+_STRONG = 0.01
+_SPLIT_OVERLAP = 1 / 2  # squared correlation above which two poles of one shape are one mode. Empirical (plates).
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,10 @@ class Ambient:
 
 
 def ambient_modes(raw: Raw, notify: Callable[[], bool] = lambda: False) -> Ambient | None:
-    """None if there are none. Once `notify` returns True, no slower modes are sought."""
+    """The record's linear modes and tones, or None if it has no mode.
+
+    Once `notify` returns True, no slower modes are sought.
+    """
     runs = [run - run.mean(1, keepdims=True) for run in raw.survey.runs]
     noise = raw.survey.noise
     duration = sum(run.shape[1] for run in runs)
@@ -58,13 +67,16 @@ def ambient_modes(raw: Raw, notify: Callable[[], bool] = lambda: False) -> Ambie
         ringing = (-exponents.real < MOST_DAMPED * exponents.imag) & (exponents.imag - exponents.real < np.pi)
         poles = level.poles.only(band & ringing)
         for exponent, shape, error in zip(poles.exponents, poles.shapes, level.errors(poles), strict=True):
-            repeats = -exponent.real * duration
+            decay_times = -exponent.real * duration
             strong = (np.abs(shape) ** 2 > 2 * _STRONG * variance).any()
-            if repeats < _STEADY:
-                tones += [float(exponent.imag)] * bool(strong)
-            elif (error := max(error, -exponent.real / np.sqrt(repeats))) < -_KNOWN * exponent.real:
-                own = noise(exponent.imag) / repeats
-                modes.append(LinearMode(exponent, _PEAK * shape, np.ones(1), (duration,), own, float(error)))
+            if decay_times < _FEWEST_DECAY_TIMES:
+                if strong:
+                    tones.append(float(exponent.imag))
+                continue
+            error = max(error, -exponent.real / np.sqrt(decay_times))
+            if error < -_MOST_ERROR * exponent.real:
+                own = noise(exponent.imag) / decay_times
+                modes.append(LinearMode(exponent, _CREST_FACTOR * shape, np.ones(1), (duration,), own, float(error)))
     modes = _distinct(modes, noise.variance)
     if not modes:
         return None
@@ -83,19 +95,19 @@ def _unexplained(run: Array, exponents: list[complex], tones: list[float]) -> tu
     """The strongest peaks of the spectrum that lie near no mode and no tone."""
     from scipy.signal import find_peaks
 
-    length = min(run.shape[1] // _AVERAGED, _LONGEST_WINDOW)
+    length = min(run.shape[1] // _AVERAGED_WINDOWS, _LONGEST_WINDOW)
     power = np.array([block_power(signal[None], length)[0].mean(0) for signal in run])
     shares = (power / (power.sum(1, keepdims=True) + 1e-300)).max(0)
-    peaks = find_peaks(np.log(shares + 1e-300), prominence=np.log(_PROMINENT))[0]
-    peaks = peaks[(peaks > FEWEST_CYCLES) & (np.convolve(shares, np.ones(5), "same")[peaks] > _STRONG)]
+    peaks = find_peaks(np.log(shares + 1e-300), prominence=np.log(_PROMINENCE))[0]
+    peaks = peaks[(peaks > FEWEST_CYCLES) & (np.convolve(shares, np.ones(_PEAK_BINS), "same")[peaks] > _STRONG)]
     known = np.r_[exponents, 1j * np.array(tones)]
     step = 2 * np.pi / length
-    near = np.abs(step * peaks[:, None] - known.imag) < 2 * step - 3 * known.real
-    return tuple(float(step * peak) for peak in sorted(peaks[~near.any(1)], key=lambda k: -shares[k])[:_LISTED])
+    near = np.abs(step * peaks[:, None] - known.imag) < _NEAR_BINS * step - _NEAR_DECAY_RATES * known.real
+    return tuple(float(step * peak) for peak in sorted(peaks[~near.any(1)], key=lambda k: -shares[k])[:_MOST_LISTED])
 
 
 class _Level:
-    """The fit at one scale, with the Gram matrix of each part of the record."""
+    """The subspace fit at one sampling rate, with the Gram matrix of each part of the record."""
 
     def __init__(self, scale: Scale) -> None:
         self._scale = scale
@@ -106,7 +118,10 @@ class _Level:
         self.poles, self._order = scale.ambient_poles(self._gram, self._windows)
 
     def errors(self, poles: Poles) -> Array:
-        """The standard error of either part of each exponent. Of two that are close, the shapes say which is which."""
+        """The jackknife standard error of each exponent's real part, and equally of its imaginary part.
+
+        Close poles are matched between the fits by their shapes.
+        """
         changes = np.zeros((_PARTS, len(poles.exponents)), complex)
         weights = np.linalg.norm(self._scale.views, axis=0)
         for change, (gram, windows) in zip(changes, self._grams if changes.size else [], strict=False):
@@ -119,17 +134,20 @@ class _Level:
 
 
 def _cut(run: Array, length: int) -> list[Array]:
-    """Into parts that share its windows of this length between them."""
+    """Cut a run into `_PARTS` overlapping parts, so that each window of this length lies in exactly one."""
     edges = np.linspace(0, max(run.shape[1] - length + 1, 0), _PARTS + 1).astype(int)
     return [run[:, first : stop + length - 1] for first, stop in zip(edges[:-1], edges[1:], strict=True)]
 
 
 def _distinct(modes: list[LinearMode], noise: Array) -> list[LinearMode]:
-    """Strongest first. A frequency that wanders, with the amplitude or the weather, splits into poles of one shape."""
+    """The modes without duplicates, strongest first.
+
+    A frequency that wanders, with the amplitude or the weather, splits into poles of one shape.
+    """
     kept: list[LinearMode] = []
     for mode in sorted(modes, key=lambda mode: -float(np.abs(mode.shape) ** 2 @ (1 / noise))):
         if not any(
-            overlap(mode.rates, other.rates)[0, 0] > 1 / 2
+            overlap(mode.rates, other.rates)[0, 0] > _SPLIT_OVERLAP
             and likeness(mode.shape, other.shape, noise) > (1 + ALIKE) / 2
             for other in kept
         ):

@@ -15,22 +15,28 @@ from .harmonics import harmonics_of
 from .modes import CheckedMode, Ringdown
 from .oscillation import Oscillation
 
+_TAIL_DIVISOR = 4  # the resting level is the median over the last 1/4 of each decay. Empirical (decays).
+
 
 def assemble_laws(ringdown: Ringdown, chosen: tuple[int, ...], state: bool, uncertainty: bool) -> Record:
+    """Build the record of a model of the `chosen` modes: their encoders, amplitude laws and decoders.
+
+    `state` says that one sample of the channels may be enough to encode. `uncertainty` adds bootstrap models.
+    """
     raw = ringdown.raw
     dt = ringdown.raw.data.dt
     modes = [ringdown.modes[j] for j in chosen]
     harmonics = [harmonics_of(ringdown.separation, mode.index, ringdown.forcing) for mode in modes]
     basis, steady, hum = _steady_state(ringdown)
     rates = np.array([raw.survey.tones[k].rate for k in ringdown.forcing])
-    everyone = [mode.fitted for mode in ringdown.modes]
+    all_modes = [mode.fitted for mode in ringdown.modes]
     if state and ringdown.tells_apart(present := sorted({*ringdown.strong, *chosen})):
-        everyone = [everyone[j] for j in present]
+        all_modes = [all_modes[j] for j in present]
         delays = np.zeros(1, np.int64)
     else:
-        delays = delays_for(max(window_of(m.fitted, [o for o in everyone if o is not m.fitted]) for m in modes))
+        delays = delays_for(max(window_of(m.fitted, [o for o in all_modes if o is not m.fitted]) for m in modes))
     filters = [
-        linear_filter(m.fitted, [o for o in everyone if o is not m.fitted], hum, delays, ringdown.noise) for m in modes
+        linear_filter(m.fitted, [o for o in all_modes if o is not m.fitted], hum, delays, ringdown.noise) for m in modes
     ]
     corrections = [
         radial_correction(weights, delays, mode.law(), terms[(1, *(0,) * len(rates))], mode.fitted.reach)
@@ -61,14 +67,15 @@ def assemble_laws(ringdown: Ringdown, chosen: tuple[int, ...], state: bool, unce
 
 
 def _steady_state(ringdown: Ringdown) -> tuple[Basis, Array, list[tuple[float, Array]]]:
-    """(basis, coefficients, the rate and amplitudes of each tone that is no part of it)."""
+    """The steady state's Fourier basis and coefficients, and the rate and amplitudes of each tone left out of it."""
     raw = ringdown.raw
     forcing = ringdown.forcing
     waves = [raw.multiple(k, forcing) for k in range(len(raw.survey.tones))]
     basis = Basis.build(len(forcing), int(max((np.abs(w).sum() for w in waves if w is not None), default=0)))
     rest = ringdown.separation.rest
     used = sorted({k for mode in ringdown.modes for k in mode.fitted.stretches})
-    tails = np.hstack([signals[:, -max(signals.shape[1] // 4, 1) :] for signals in (rest.measured()[k] for k in used)])
+    decays = (rest.measured()[k] for k in used)
+    tails = np.hstack([signals[:, -max(signals.shape[1] // _TAIL_DIVISOR, 1) :] for signals in decays])
     values = np.tile(np.median(tails, 1) + raw.survey.centre, (len(basis.nodes), 1))
     hum = []
     for tone, wave in zip(raw.survey.tones, waves, strict=True):
@@ -104,7 +111,7 @@ def _summary(ringdown: Ringdown, modes: list[CheckedMode], basis: Basis, history
         noise=float(np.sqrt(ringdown.noise[seen].mean())),
         penalty=1.0,
         steps=sum(mode.fit.steps for mode in fits),
-        # An orbit that has died away under its frames misses them wholly, and no more.
+        # The relative residual is capped at 1, since it is unbounded where an orbit dies away before its frames do.
         training_error=float(np.fmin(np.concatenate(residuals), 1.0).mean()) if fits else None,
         conjugate_map="amplitude law",
         history=history,

@@ -1,4 +1,7 @@
-"""Which exponentials make one mode. A mode whose frequency or decay rate glides shows as several with one shape."""
+"""The grouping of exponentials into modes.
+
+A mode whose frequency or decay rate changes as it decays (it glides) shows as several exponentials with one shape.
+"""
 
 from dataclasses import dataclass
 
@@ -12,17 +15,27 @@ from .exponentials import Exponentials
 from .motion import LinearMode
 from .oscillation import Decays
 
-ALIKE = 0.8  # the modal assurance criterion above which two shapes may be one
-LADDER = 6.0  # times its decay rate, at most; a cubic term gives a mode a part that decays three times as fast
-RUNG = 1.6  # and at least; drag gives a part that decays twice as fast
-_NEAR = 3.0  # times the sum of their decay rates; the exponentials of a glide lie up to 2.3 apart
-_TIMES = 96  # at which an orbit is looked at
-_FOLLOWED = 4.0  # decay times for which it is
-_JUDGED = 6  # the strongest stretches
-_LIFE = 10.0  # decay times of its slowest exponential
-_WIDTHS = 1.8  # a first filter's length over the inverse of its band's width, which passes a gliding frequency
-_SHOWS = 0.01  # of the strongest exponential's energy, from which another one widens the family's band
-_SKIRTS = 11.0  # decay rates between the frequencies at which a peak has fallen to 3% of its power
+ALIKE = 0.8  # the modal assurance criterion above which two shapes may be one. Empirical (plates).
+# The largest decay rate of a mode's nonlinear part over the mode's own; a cubic term gives 3.
+# Empirical (decays, plates).
+MOST_DECAY_RATIO = 6.0
+LEAST_DECAY_RATIO = 1.6  # the least such ratio; drag gives 2. Empirical (decays, plates).
+# Frequency gap over the sum of the decay rates, below which two exponentials join one family; those of a gliding mode
+# lie up to 2.3 apart. Empirical (decays, plates).
+_MOST_GAP = 3.0
+_FEWEST_TIMES = 96  # points in time at which an orbit is sampled. Budget.
+_MOST_TIMES = 16 * _FEWEST_TIMES  # the most such points, for a wide family. Budget.
+_ORBIT_DECAY_TIMES = 4.0  # decay times over which an orbit is sampled. Empirical (decays).
+_JUDGED_STRETCHES = 6  # the strongest stretches, in which it is sampled. Budget.
+_LAW_DECAY_TIMES = 10.0  # decay times of the slowest exponential, over which a first law is fitted. Empirical (decays).
+# A first filter's length times the band's width in cycles, short enough to pass a gliding frequency.
+# Empirical (decays).
+_FILTER_LENGTH = 1.8
+# Share of the strongest exponential's energy, from which another one widens the family's band. Empirical (decays).
+_SIGNIFICANT_SHARE = 0.01
+_PEAK_WIDTH = 11.0  # in decay rates, between the points where a peak is at 1 / (1 + 5.5^2), or 3%, of its power
+_LEAST_WIDTH = 8 * np.pi  # of a band, in radians over the longest stretch: four spectral lines. Empirical (decays).
+_WEAK_PEER_DIVISOR = 10  # a peer is weak below the strongest exponential's energy over this. Empirical (plates).
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +46,7 @@ class Family:
     noise: Array
 
     @cached_property
-    def _white(self) -> Array:
+    def _whitened(self) -> Array:
         return self.parts.amplitudes / np.sqrt(self.noise)
 
     @cached_property
@@ -43,11 +56,12 @@ class Family:
     @cached_property
     def _principal(self) -> tuple[Array, Array]:
         """The energies over the noise along orthogonal shapes, the strongest last, and those shapes."""
-        pairs = zip(self._white, self._overlaps, strict=True)
+        pairs = zip(self._whitened, self._overlaps, strict=True)
         return np.linalg.eigh(sum(white.T @ overlaps.T @ white.conj() for white, overlaps in pairs))
 
     @property
     def strength(self) -> float:
+        """The energy over the noise's variance, along the principal shape."""
         return float(self._principal[0][-1])
 
     @property
@@ -57,18 +71,21 @@ class Family:
 
     @property
     def strain(self) -> float:
-        """A structure feels displacement and velocity, of which a slow mode has more than accelerometers show."""
+        """The strength over the squared frequency, as a measure of how much the mode strains the structure.
+
+        Nonlinear forces depend on displacement and velocity, of which a slow mode has more than accelerometers show.
+        """
         return self.strength / self.middle**2
 
     @property
     def purity(self) -> float:
-        """The share of the energy that has the one shape, beside what noise adds to the others."""
-        others = self._principal[0][:-1].sum() - 2 * self._white[..., 1:].size
+        """The share of the energy that has the principal shape, not counting what noise adds to the other shapes."""
+        others = self._principal[0][:-1].sum() - 2 * self._whitened[..., 1:].size
         return self.strength / (self.strength + max(float(others), 0.0) + 1e-300)
 
     @property
     def direction(self) -> Array:
-        """The shape over the noise, of unit length."""
+        """The shape in units of each channel's noise, scaled to unit length."""
         return self._principal[1][:, -1]
 
     @property
@@ -77,24 +94,24 @@ class Family:
 
     @cached_property
     def gains(self) -> Array:
-        """(stretches, exponentials): z at each stretch's start."""
-        return self._white @ self.direction.conj()
+        """Each exponential's part of z at each stretch's start, as (stretches, exponentials)."""
+        return self._whitened @ self.direction.conj()
 
     @cached_property
     def _energies(self) -> Array:
-        """(stretches, exponentials), each taken alone."""
+        """The energy of each exponential taken alone, as (stretches, exponentials)."""
         return np.abs(self.gains) ** 2 * self._overlaps.diagonal(0, 1, 2).real
 
     @property
     def exponent(self) -> complex:
-        """That of the strongest."""
+        """The exponent of the strongest exponential."""
         return complex(self.parts.exponents[self._energies.sum(0).argmax()])
 
     @cached_property
     def rates(self) -> Array:
-        """Those of all that show."""
+        """The exponents of all the exponentials with a significant share of the energy."""
         energies = self._energies.sum(0)
-        return self.parts.exponents[energies >= _SHOWS * energies.max()]
+        return self.parts.exponents[energies >= _SIGNIFICANT_SHARE * energies.max()]
 
     @property
     def middle(self) -> float:
@@ -102,16 +119,16 @@ class Family:
 
     @property
     def width(self) -> float:
-        """Of the band that holds it."""
+        """The width of the frequency band that holds the family, in radians a sample."""
         decay = -np.median(self.rates.real[self.rates.real >= self.exponent.real])
-        return float(np.ptp(self.rates.imag) + max(_SKIRTS * decay, 8 * np.pi / max(self.parts.lengths)))
+        return float(np.ptp(self.rates.imag) + max(_PEAK_WIDTH * decay, _LEAST_WIDTH / max(self.parts.lengths)))
 
     def meets(self, rates: Array, shape: Array) -> bool:
-        """Whether a mode of this shape comes near it with one of these rates."""
+        """Whether a mode has the family's shape, and at least one of its `rates` in the family's band."""
         return bool(self._near(rates).any() and likeness(shape, self.shape, self.noise) > ALIKE)
 
     def holds(self, rates: Array, shape: Array) -> bool:
-        """Whether it does so with all of them."""
+        """Whether a mode has the family's shape, and all of its `rates` in the family's band."""
         return self.meets(rates, shape) and bool(self._near(rates).all())
 
     def _near(self, rates: Array) -> Array:
@@ -120,29 +137,31 @@ class Family:
 
     @cached_property
     def linear(self) -> LinearMode:
-        """Its strongest exponential."""
+        """The strongest exponential, as a linear mode."""
         starts = self.gains[:, self._energies.sum(0).argmax()]
         top = np.abs(starts).max() + 1e-300
         return LinearMode(self.exponent, self.shape * top, starts / top, self.parts.lengths, self.noise)
 
     @property
     def life(self) -> int:
-        """The samples in which to look for its law."""
-        return int(_LIFE / -self.parts.exponents.real.max())
+        """The number of samples in which to look for the family's law."""
+        return int(_LAW_DECAY_TIMES / -self.parts.exponents.real.max())
 
     def hop_in(self, decays: Decays, share: float = 1.0) -> int:
-        """Of a first filter, which passes all of its band, or of one that is only a `share` as long."""
-        return decays.hop_within(share * _WIDTHS * 2 * np.pi / self.width / OVERLAP, self.middle)
+        """The hop of a first filter that passes the family's whole band, or of one that is a `share` as long."""
+        return decays.hop_within(share * _FILTER_LENGTH * 2 * np.pi / self.width / OVERLAP, self.middle)
 
     def signal(self, stretch: int) -> Array:
         return self.parts.signal(stretch)
 
     def orbits(self) -> list[tuple[int, Array, Array]]:
-        """(stretch, times, z) in the strongest stretches, for as long as it is strong."""
+        """Sample the orbit as (stretch, times, z) in the strongest stretches, for as long as it is strong."""
         found = []
-        for k in np.argsort(self._energies.sum(1))[-_JUDGED:].tolist():
-            life = min(_FOLLOWED / -self.rates.real.max(), self.parts.lengths[k])
-            time = np.linspace(0, life, max(_TIMES, min(int(life * np.ptp(self.parts.exponents.imag)), 16 * _TIMES)))
+        for k in np.argsort(self._energies.sum(1))[-_JUDGED_STRETCHES:].tolist():
+            life = min(_ORBIT_DECAY_TIMES / -self.rates.real.max(), self.parts.lengths[k])
+            time = np.linspace(
+                0, life, max(_FEWEST_TIMES, min(int(life * np.ptp(self.parts.exponents.imag)), _MOST_TIMES))
+            )
             found.append((k, time, np.exp(time[:, None] * self.parts.exponents) @ self.gains[k]))
         return found
 
@@ -155,16 +174,18 @@ class Family:
     def peers(self) -> Array:
         """Which other exponentials decay too much like the strongest to be a nonlinear part of it."""
         ratios = self.parts.exponents.real / self.exponent.real
-        return np.asarray((self.parts.exponents != self.exponent) & (ratios > 1 / RUNG) & (ratios < RUNG))
+        return np.asarray(
+            (self.parts.exponents != self.exponent) & (ratios > 1 / LEAST_DECAY_RATIO) & (ratios < LEAST_DECAY_RATIO)
+        )
 
     @property
-    def has_a_guest(self) -> bool:
-        """Whether a peer is weak."""
+    def has_weak_peer(self) -> bool:
+        """Whether one of the `peers` is weak, as a faint second mode would be."""
         energies = self._energies.sum(0)
-        return bool((self.peers & (energies < energies.max() / 10)).any())
+        return bool((self.peers & (energies < energies.max() / _WEAK_PEER_DIVISOR)).any())
 
     def halves(self) -> list["Family"]:
-        """Cut at its widest gap. The slower comes first, since the other may be only a part of its mode."""
+        """Split the family at its widest gap. The slower half comes first, since the other may be a part of it."""
         gaps = _gaps(self.parts.exponents)
         links = [gaps[:k, k:].min() for k in range(1, len(gaps))]
         parts = np.split(np.arange(len(gaps)), [np.argmax(links) + 1])
@@ -175,12 +196,15 @@ class Family:
 
 
 def _gaps(exponents: Array) -> Array:
-    """Between each two frequencies, over the sum of the decay rates."""
+    """The distance between each two frequencies, over the sum of their decay rates."""
     return np.abs(exponents.imag[:, None] - exponents.imag) / -(exponents.real[:, None] + exponents.real)
 
 
 def families_of(sums: Exponentials, noise: Noise) -> list[Family]:
-    """Strongest first. Each exponential joins the nearest slower one of its shape, so none can link two modes."""
+    """Group the exponentials into families, strongest first.
+
+    Each exponential joins the nearest slower one of its shape, so none can link two modes.
+    """
 
     def family(members: Array) -> Family:
         return Family(sums.only(members), noise(float(np.median(sums.exponents.imag[members]))))
@@ -191,17 +215,17 @@ def families_of(sums: Exponentials, noise: Noise) -> list[Family]:
     shapes = np.reshape([family(np.array([p])).shape for p in range(count)], (count, len(noise.least)))
     alike = likeness(shapes, shapes, noise.variance) > ALIKE
     apart = np.abs(sums.exponents.imag[:, None] - sums.exponents.imag)
-    rung = (decay < decay[:, None]) & (decay[:, None] < LADDER * decay + apart)
-    gaps = np.where(alike & rung, _gaps(sums.exponents), np.inf)
+    slower = (decay < decay[:, None]) & (decay[:, None] < MOST_DECAY_RATIO * decay + apart)
+    gaps = np.where(alike & slower, _gaps(sums.exponents), np.inf)
     roots = np.arange(count)
     for p in np.argsort(decay):
-        if gaps[p].min() < _NEAR:
+        if gaps[p].min() < _MOST_GAP:
             roots[p] = roots[gaps[p].argmin()]
     return sorted((family(np.flatnonzero(roots == root)) for root in np.unique(roots)), key=lambda f: -f.strength)
 
 
 def likeness(shapes: Array, others: Array, noise: Array) -> Array:
-    """The modal assurance criterion between rows, with each channel counted over its noise."""
+    """The modal assurance criterion between rows, with each channel in units of its noise."""
     white = [rows / np.sqrt(noise) for rows in (shapes, others)]
     first, second = (rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + 1e-300) for rows in white)
     return np.abs(first.conj() @ second.T) ** 2

@@ -4,19 +4,21 @@ import numpy as np
 
 from ..._records.frames import REDUNDANCY
 from ..._types import Array
-from .families import RUNG
+from .families import LEAST_DECAY_RATIO
 from .oscillation import Oscillation
 
-_FAINT = 0.02  # of the energy: a straight law that leaves more is beside a plain bend, or a mode that would be found
-_CHANCE = 12.0  # chi squared, by which a second mode may fit worse and still be the cause
-# decay rates on either side, and frequencies that are tried within them
-_REACH = 12.0
-_PLACES = 48
-_ROUNDS = 4  # of Gauss-Newton, from a start that is within half a decay rate
+# Share of the energy. If a constant law leaves more, the bend is real, or the second mode would have been found.
+# Empirical (plates).
+_MOST_UNEXPLAINED = 0.02
+# By which a second mode may fit worse than the bend and still be its cause. Empirical (plates).
+_CHI_SQUARED_MARGIN = 12.0
+_SEARCH_WIDTH = 12.0  # decay rates on either side of the mode, within which a second one is sought. Empirical (plates).
+_TRIAL_FREQUENCIES = 48  # across that band, which puts them 24 / 47, about half a decay rate, apart
+_NEWTON_STEPS = 4  # Gauss-Newton steps, from a start that is within half a decay rate. Budget.
 
 
-def straight_rival(mode: Oscillation) -> complex | None:
-    """The mode's exponent a sample, if it is linear beside a second mode. None if that fits the frames less well."""
+def linear_alternative(mode: Oscillation) -> complex | None:
+    """The mode's exponent per sample, if it is taken as linear beside a second mode. None if that fits less well."""
     frames = mode.frames
     root = np.sqrt(frames.precision)
     size = np.exp(mode.orbit.real)
@@ -26,7 +28,7 @@ def straight_rival(mode: Oscillation) -> complex | None:
     signal = root * frames.states
 
     def fitted(*exponents: complex) -> tuple[float, Array]:
-        """The loss with the best start of each in each stretch, and the step of the exponents."""
+        """The loss with each exponential's best amplitude in each stretch, and the exponents' Gauss-Newton step."""
         waves = root[:, None] * np.exp(np.outer(time, exponents))
         residual = np.zeros_like(signal)
         slopes = np.zeros_like(waves)
@@ -38,16 +40,16 @@ def straight_rival(mode: Oscillation) -> complex | None:
             slopes[rows] = timed - waves[rows] @ (inverse @ timed)
         return float(np.vdot(residual, residual).real), np.linalg.lstsq(slopes, residual)[0]
 
-    if not own.real < 0 or fitted(own)[0] > _FAINT * np.vdot(signal, signal).real:
+    if not own.real < 0 or fitted(own)[0] > _MOST_UNEXPLAINED * np.vdot(signal, signal).real:
         return None
-    offsets = 1j * own.real * np.linspace(-_REACH, _REACH, _PLACES)
-    pair = np.array([own, min(own + offsets, key=lambda guest: fitted(own, guest)[0])])
-    for _ in range(_ROUNDS):
+    offsets = 1j * own.real * np.linspace(-_SEARCH_WIDTH, _SEARCH_WIDTH, _TRIAL_FREQUENCIES)
+    pair = np.array([own, min(own + offsets, key=lambda second: fitted(own, second)[0])])
+    for _ in range(_NEWTON_STEPS):
         pair = pair + fitted(*pair)[1]
-        pair.real = np.clip(pair.real, RUNG * own.real, 0.0)  # a faster one is a bend
-    bent = float(np.sum(np.abs(signal - root * np.exp(mode.orbit)) ** 2))
-    noise = max(bent / len(signal), 1.0) * REDUNDANCY / 2
-    spare = 2 * len(frames.runs) + 2 - (mode.fit.unknowns - 2)  # the unknowns that a second mode has beyond the bend's
-    if not fitted(*pair)[0] + spare * noise < bent + _CHANCE * noise:
+        pair.real = np.clip(pair.real, LEAST_DECAY_RATIO * own.real, 0.0)  # a faster one is a bend
+    bent_loss = float(np.sum(np.abs(signal - root * np.exp(mode.orbit)) ** 2))
+    noise = max(bent_loss / len(signal), 1.0) * REDUNDANCY / 2
+    extra_unknowns = 2 * len(frames.runs) + 2 - (mode.fit.unknowns - 2)  # those of a second mode, less the bend's
+    if not fitted(*pair)[0] + extra_unknowns * noise < bent_loss + _CHI_SQUARED_MARGIN * noise:
         return None
     return complex(pair[0] / mode.hop + 1j * mode.rate)

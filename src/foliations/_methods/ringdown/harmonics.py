@@ -9,12 +9,19 @@ from .overtones import sparse_terms
 from .separation import Separation
 from .sweeps import FittedMode
 
-_SHIFT = 4.5  # an asymmetric spring shifts the mean by three times its second harmonic; more is drift
-HEADROOM = 1.25  # times the largest radius measured, beyond which functions of the radius are held constant
+# The largest shift of the mean over the second harmonic. An asymmetric spring gives 3, and much more is drift.
+# Empirical (decays).
+_MOST_SHIFT = 4.5
+_SHIFT_SAMPLES = 4000  # a longer decay is thinned to about this many samples to fit that shift. Budget.
+# Times the largest radius measured, beyond which functions of the radius are held constant. Empirical (decays).
+HEADROOM = 1.25
 
 
 def harmonics_of(found: Separation, index: int, forcing: tuple[int, ...]) -> dict[tuple[int, ...], Array]:
-    """For each wave (in the mode's angle, then the `forcing` tones' phases), a spline of its amplitude over r."""
+    """The decoder's terms: for each harmonic, a spline of its amplitude divided by the radius r.
+
+    A key holds the harmonic's order in the mode's angle, and then in the phases of the `forcing` tones.
+    """
     mode = found.modes[index]
     own = len(found.tones) + index
     r = np.minimum(RADII, HEADROOM * mode.reach[1])
@@ -36,35 +43,37 @@ def harmonics_of(found: Separation, index: int, forcing: tuple[int, ...]) -> dic
     if (2, *rest) in terms:
         shift = _mean_shift(found, mode)
         second = np.abs(terms[2, *rest][np.searchsorted(RADII, 1.0)])
-        terms[0, *rest] = np.outer(r, np.where(np.abs(shift) < _SHIFT * second, shift, 0.0)).astype(complex)
+        terms[0, *rest] = np.outer(r, np.where(np.abs(shift) < _MOST_SHIFT * second, shift, 0.0)).astype(complex)
     return {wave: spline_through(value * mode.visible) for wave, value in terms.items()}
 
 
 def _fundamental(mode: Oscillation, r: Array) -> Array:
-    """The shape, and how it changes with the amplitude. Whatever all channels share is in the law already."""
+    """The mode shape at each radius `r`. Any change with amplitude that all channels share is in the law already."""
     powers = np.arange(1, 3)
     radius = np.exp(mode.orbit.real)
     value = np.tile(mode.shape, (len(r), 1))
     for channel, precision in enumerate(mode.precisions.T if len(mode.shape) > 1 else []):
         root = np.sqrt(precision)
         u = mode.frames.states
-        left = root * (mode.values[:, channel] - mode.shape[channel] * u)
+        residual = root * (mode.values[:, channel] - mode.shape[channel] * u)
         means = (precision * radius**2) @ radius[:, None] ** powers / (precision @ radius**2 + 1e-300)
         shapes = (root * np.exp(mode.orbit))[:, None] * (radius[:, None] ** powers - means)
-        if chosen := sparse_terms(shapes, left[:, None]):
-            value[:, channel] += (r[:, None] ** powers - means)[:, chosen] @ np.linalg.lstsq(shapes[:, chosen], left)[0]
+        if chosen := sparse_terms(shapes, residual[:, None]):
+            value[:, channel] += (r[:, None] ** powers - means)[:, chosen] @ np.linalg.lstsq(
+                shapes[:, chosen], residual
+            )[0]
     return value
 
 
 def _mean_shift(found: Separation, mode: FittedMode) -> Array:
-    """What is left of each channel, against r squared, beside a straight drift in each stretch."""
+    """The regression slope of each channel's residual on r squared, allowing for a linear drift in each stretch."""
     right_side = np.zeros(len(mode.shape))
-    stiffness = 1e-300
+    curvature = 1e-300
     for k in mode.stretches:
-        step = max(mode.life(k) // 4000, 1)
+        step = max(mode.life(k) // _SHIFT_SAMPLES, 1)
         time = np.arange(0, mode.life(k), step)
         square = np.exp(2 * mode.logs(k, time).real)
         square -= np.polyval(np.polyfit(time, square, 1), time)
         right_side = right_side + found.rest.signals[k][:, time] @ square
-        stiffness = stiffness + square @ square
-    return right_side / stiffness
+        curvature = curvature + square @ square
+    return right_side / curvature

@@ -1,6 +1,6 @@
 """The conjugate map of one oscillating mode as an amplitude law, fitted under the trajectory loss.
 
-The encoder's values u are the frames of a narrow filter. Time counts in frames, and the radius ends near 1.
+The encoder's values u are the frames of a narrow filter. Time counts in frames, and the largest radius is near 1.
 """
 
 from dataclasses import dataclass, replace
@@ -22,38 +22,54 @@ from ..._threads import contiguous, launch
 from ..._types import Array
 from ...kernels._polar import fit_law_orbits, law_jacobian
 
-_POWERS = 5  # of the radius, from 0: drag gives the first, a cubic spring the second
-_BUMPS = 10
-_FRAMES_A_BUMP = 4  # narrower bumps would shape the law between frames, where nothing is measured
-_NEEDED = 6.0  # twice the gain in log evidence for which a term enters the law: three standard deviations
-_FIRST_WINDOW = 12  # frames, about one decay time, which forgives a poor start
-_CONSISTENT = 2.0  # the growth of the loss up to which longer windows are taken
-_STOPPING = Stopping(15, 0.0, floor=1.0, inexact=0.05, least_gain=0.01)  # a fall of chi squared by 1 is chance
-_LEARNING = 5  # steps; a term on the edge of being needed would otherwise come and go for ever
-_WILD = 1e60  # sums beyond it come from an orbit that has run away
-_SPARE = 0.3  # a term that was left out may still be this share of the law's whole change
+# Powers of the radius in a law, from 0: drag gives the first, a cubic spring the second. Empirical (decays).
+_POWERS = 5
+_BUMPS = 10  # Gaussian basis functions, for what powers and friction cannot describe. Empirical (decays).
+# A bump's least width; narrower ones would shape the law between frames, where nothing is measured. Empirical (decays).
+_FRAMES_A_BUMP = 4
+_FRICTION_DIVISOR = 4  # friction's 1 / r levels off at the least radius over this. Empirical (decays).
+# Twice the gain in log evidence for which a term enters the law. A term of three standard deviations gains 9 - 1 -
+# log(9), or about 6.
+_LEAST_EVIDENCE = 6.0
+_FIRST_WINDOW = 12  # frames, about one decay time, which tolerates a poor start. Empirical (decays).
+_MOST_LOSS_GROWTH = 2.0  # the factor by which the loss may grow when longer windows are taken. Empirical (decays).
+# Steps, and falls of the loss that end the fit; a fall of chi squared by 1 is chance. Empirical (decays).
+_STOPPING = Stopping(15, 0.0, floor=1.0, inexact=0.05, least_gain=0.01)
+# Steps in which the weights and the prior are updated; a marginal term would otherwise come and go for ever.
+# Empirical (decays).
+_LEARNING_STEPS = 5
+_SMOOTHED_FRAMES = 11  # frames over which squared residuals are averaged for those weights. Empirical (decays).
+_FREEDOM_DIVISOR = 4  # the degrees of freedom are at least the frames over this. Empirical (decays).
+_GUESS_REWEIGHTINGS = 3  # rounds of the robust regression for a first guess. Budget.
+# Times the median residual, beyond which that regression's loss grows only linearly. Empirical (decays).
+_GUESS_OUTLIER = 3
+_PRIOR_CANDIDATES = 40  # prior variances tried for each term. Budget.
+_DIVERGED = 1e60  # sums of squares beyond this come from an orbit that has diverged. Empirical (decays).
+# Share of the law's whole change that a term which was left out may still have. Empirical (decays).
+_OMITTED_SHARE = 0.3
 
 
 def law_terms(least: float, frames: int) -> Array:
-    """Splines (knots, terms): powers of the radius, dry friction's inverse, and bumps for whatever else there is."""
+    """A law's basis as splines (knots, terms): powers of the radius, dry friction's 1 / r, and Gaussian bumps."""
     place = (np.sqrt(np.clip(RADII, least, 1.0)) - np.sqrt(least)) / (1 - np.sqrt(least)) * (_BUMPS - 1)
     width = max(_FRAMES_A_BUMP * _BUMPS / frames, 1.0)
     bumps = np.exp(-0.5 * ((place[:, None] - np.arange(_BUMPS)) / width) ** 2)
-    friction = least / np.hypot(RADII, least / 4)
+    friction = least / np.hypot(RADII, least / _FRICTION_DIVISOR)
     return spline_through(np.c_[RADII[:, None] ** np.arange(_POWERS), friction, bumps])
 
 
 # Terms that share a prior variance: each power and friction alone, and the bumps together.
 _GROUP = np.minimum(np.arange(_POWERS + 1 + _BUMPS), _POWERS + 1)
-_GROUPS = np.r_[_GROUP, _GROUP + _GROUP.max() + 1]
+_GROUPS = np.r_[_GROUP, _GROUP + _GROUP.max() + 1]  # for all unknowns: the decay rate's terms, then the frequency's
+_FRICTION = _POWERS  # the index of friction's term in the decay rate
+# Masks of the unknowns.
 _CONSTANT = np.r_[_GROUP == 0, _GROUP == 0]
-_USUAL = np.r_[(_GROUP < 3) | (_GROUP == _POWERS), _GROUP < 3]
-_FRICTION = _POWERS  # the place of its term in the decay rate
-_LOW = np.tile(_GROUP < _POWERS - 1, 2)
+_USUAL = np.r_[(_GROUP < 3) | (_GROUP == _POWERS), _GROUP < 3]  # 1, r and r^2, and friction in the decay rate
+_LOW_POWERS = np.tile(_GROUP < _POWERS - 1, 2)  # all powers but the highest
 
 
 class Terms(IntEnum):
-    """Those that a law may have. With fewer, what else is still in the frames cannot lead it astray."""
+    """The sets of terms that a law may have. With fewer, other motion in the frames cannot distort it."""
 
     USUAL, POWERS, ALL = range(3)
 
@@ -63,7 +79,10 @@ class Terms(IntEnum):
 
 
 class LawIterate:
-    """u - z, with z the law's closest orbit in each window. Unknowns are the terms' real, then imaginary parts."""
+    """A point of the minimisation, with its residuals u - z, where z is the law's closest orbit in each window.
+
+    The unknowns are the real parts of the terms' coefficients, and then their imaginary parts.
+    """
 
     def __init__(self, unknowns: Array, terms: Array, windows: Batch, starts: Array) -> None:
         """`windows` has u for its states and their weights for `precision`. `starts` guesses each first log radius."""
@@ -98,7 +117,7 @@ class LawIterate:
         return LawIterate(self.unknowns, self.terms, windows, self.logs[windows.edges[:-1]].real)
 
     def irreducible(self, allowed: Array) -> Array:
-        """The misses that no change of these terms would remove, to first order."""
+        """The residuals that no change of the `allowed` terms would remove, to first order."""
         normal = self.normal[allowed][:, allowed]
         step = np.zeros(len(allowed))
         step[allowed] = np.linalg.solve(
@@ -109,7 +128,7 @@ class LawIterate:
 
     @cached_property
     def _jacobian(self) -> Array:
-        """Of the weighted orbit, in its own turning frame, less what the windows' starts can do as well.
+        """The Jacobian of the weighted orbit in its own rotating frame, with the windows' starts projected out.
 
         Each frame has a row along the radius, and one across it.
         """
@@ -158,30 +177,38 @@ class LawFit:
 
     @cached_property
     def _along(self) -> Array:
-        """The law's two parts along the orbits."""
+        """The law's real and imaginary part along the orbits."""
         return pairs(spline_at(self.iterate.law, np.exp(self.iterate.logs.real)))
 
-    def _scatter(self, change: Array, spares: Array) -> Array:
-        """With room for the `spares`, even if they were left out, in proportion to each part's `change`."""
-        spare = np.repeat((_SPARE * change) ** 2, self.iterate.terms.shape[1]) * spares
-        root = posterior_root(_penalised(self.iterate.normal, np.maximum(self.variances, spare)))
+    def _scatter(self, change: Array, omitted: Array) -> Array:
+        """A square root of the law's posterior covariance, as splines (knots, unknowns).
+
+        The `omitted` terms get a prior in proportion to each part's `change`, even if the fit left them out.
+        """
+        allowance = np.repeat((_OMITTED_SHARE * change) ** 2, self.iterate.terms.shape[1]) * omitted
+        root = posterior_root(_penalised(self.iterate.normal, np.maximum(self.variances, allowance)))
         return np.stack([law_of(self.iterate.terms, row) for row in root], 1)
 
     @cached_property
     def scatter(self) -> Array:
         """Laws (knots, unknowns) whose sum with independent standard normal factors is the law's uncertainty."""
-        return self._scatter(np.ptp(self._along, axis=0), _LOW)
+        return self._scatter(np.ptp(self._along, axis=0), _LOW_POWERS)
 
     @cached_property
     def wide_scatter(self) -> Array:
-        """The same for bands, which must allow that a law found constant may vary, or hold a little friction."""
-        return self._scatter(np.maximum(np.ptp(self._along, axis=0), abs(self._along[:, 0].mean())), _LOW | _USUAL)
+        """The `scatter` for confidence bands, which allows that a law found constant may vary or hold some friction."""
+        return self._scatter(
+            np.maximum(np.ptp(self._along, axis=0), abs(self._along[:, 0].mean())), _LOW_POWERS | _USUAL
+        )
 
 
-def fit_law(frames: Batch, least: float, guess: Array | None, kinds: Terms, crowding: float = 1.0) -> LawFit | None:
-    """`frames` has u for its states and their inverse noise variances for `precision`. `guess` is a law near the best.
+def fit_law(
+    frames: Batch, least: float, guess: Array | None, kinds: Terms, variance_inflation: float = 1.0
+) -> LawFit | None:
+    """Fit an amplitude law to the frames, or return None if no law fits at all.
 
-    Windows grow to whole runs, unless the runs then disagree with any one law. None if no law fits at all.
+    `frames` has u for its states and their inverse noise variances for `precision`. `guess` is a law near the best.
+    Windows grow to whole runs, unless the runs then disagree with any one law.
     """
     terms = law_terms(least, int(frames.lengths.max()))
     radius = np.clip(np.abs(frames.states), least, None)
@@ -191,30 +218,37 @@ def fit_law(frames: Batch, least: float, guess: Array | None, kinds: Terms, crow
         shapes = spline_at(terms, radius)
         normal = shapes.T @ shapes + 1e-9 * len(radius) * np.diag(1 + 1e3 * (_GROUP > _POWERS))
         unknowns = pairs(np.linalg.solve(normal, shapes.T @ spline_at(guess, radius))).T.ravel()
-    with np.errstate(all="ignore"):  # noise can send a trial law anywhere, and it is then refused
-        return _grow(frames, terms, unknowns * kinds.allowed, least, kinds.allowed, crowding)
+    with np.errstate(all="ignore"):  # noise can make a trial law diverge, and it is then rejected
+        return _grow(frames, terms, unknowns * kinds.allowed, least, kinds.allowed, variance_inflation)
 
 
-def _grow(frames: Batch, terms: Array, unknowns: Array, least: float, allowed: Array, crowding: float) -> LawFit | None:
+def _grow(
+    frames: Batch, terms: Array, unknowns: Array, least: float, allowed: Array, variance_inflation: float
+) -> LawFit | None:
     def longer(fit: LawFit | None, window: int) -> LawFit | None:
         windows = frames.cut(window)
         starts = np.log(np.clip(np.abs(windows.states[windows.edges[:-1]]), least / 2, None))
         guess = unknowns if fit is None else fit.iterate.unknowns
-        trial = _minimise(LawIterate(guess, terms, windows, starts), window, allowed, crowding)
+        trial = _minimise(LawIterate(guess, terms, windows, starts), window, allowed, variance_inflation)
         if trial is None or fit is None:
             return trial
-        return None if _misfit(trial, windows) > _CONSISTENT * max(_misfit(fit, frames.cut(fit.window)), 1) else trial
+        if _misfit(trial, windows) > _MOST_LOSS_GROWTH * max(_misfit(fit, frames.cut(fit.window)), 1):
+            return None
+        return trial
 
     return climb(None, growing_windows(_FIRST_WINDOW, max(frames.lengths.max(), _FIRST_WINDOW)), longer)
 
 
 def _misfit(fit: LawFit, windows: Batch) -> float:
-    """The mean square miss over the noise's variance."""
+    """The mean square residual over the noise's variance."""
     return float(windows.precision @ np.abs(fit.iterate.residual) ** 2 / _freedom(windows))
 
 
 def _freedom(windows: Batch) -> float:
-    return max(np.count_nonzero(windows.precision) - REDUNDANCY * (len(windows.runs) + 2), len(windows.states) / 4)
+    return max(
+        np.count_nonzero(windows.precision) - REDUNDANCY * (len(windows.runs) + 2),
+        len(windows.states) / _FREEDOM_DIVISOR,
+    )
 
 
 def _one_step_guess(frames: Batch, count: int) -> Array:
@@ -226,17 +260,17 @@ def _one_step_guess(frames: Batch, count: int) -> Array:
     shapes = radius[:, None] ** np.arange(3)
     change = np.log((later + 1e-30) / (now + 1e-30))
     guess = np.zeros(count, complex)
-    trust = weight**2
-    for _ in range(3):
-        normal = (shapes.T * trust) @ shapes + np.diag([1e-8, 1, 1]) * 1e-4 * trust.sum() + 1e-300 * np.eye(3)
-        guess[:3] = np.linalg.solve(normal, shapes.T @ (trust * change))
+    robust = weight**2
+    for _ in range(_GUESS_REWEIGHTINGS):
+        normal = (shapes.T * robust) @ shapes + np.diag([1e-8, 1, 1]) * 1e-4 * robust.sum() + 1e-300 * np.eye(3)
+        guess[:3] = np.linalg.solve(normal, shapes.T @ (robust * change))
         residual = weight * np.abs(change - shapes @ guess[:3])
-        trust = weight**2 * robust_weight(residual, 3 * float(np.median(residual)) + 1e-300)
+        robust = weight**2 * robust_weight(residual, _GUESS_OUTLIER * float(np.median(residual)) + 1e-300)
     return pairs(guess).T.ravel()
 
 
-def _minimise(start: LawIterate, window: int, allowed: Array, crowding: float) -> LawFit | None:
-    """On the `allowed` terms. At first, the weights and the prior follow the misses."""
+def _minimise(start: LawIterate, window: int, allowed: Array, variance_inflation: float) -> LawFit | None:
+    """Minimise the loss over the `allowed` terms. In the first steps, the weights and the prior are updated too."""
     from scipy.ndimage import uniform_filter1d
 
     windows = start.windows
@@ -245,25 +279,29 @@ def _minimise(start: LawIterate, window: int, allowed: Array, crowding: float) -
 
     def linearise(iterate: LawIterate, descent: Descent) -> Newton[LawIterate] | None:
         nonlocal variances
-        if _has_run_away(iterate):
+        if _has_diverged(iterate):
             return None
-        if descent.steps < _LEARNING:
-            # Where every law misses by more than the noise, as at large amplitudes, those misses are the noise.
+        if descent.steps < _LEARNING_STEPS:
+            # Where every law leaves residuals above the noise, as at large amplitudes, they count as the noise.
             squares = windows.precision * np.abs(iterate.irreducible(allowed)) ** 2
-            excess = inflation * np.abs(uniform_filter1d(squares, 11))
+            excess = inflation * np.abs(uniform_filter1d(squares, _SMOOTHED_FRAMES))
             iterate = iterate.under(
-                2 / REDUNDANCY / crowding * windows.precision / np.maximum(excess, max(np.median(excess), 1.0))
+                2
+                / REDUNDANCY
+                / variance_inflation
+                * windows.precision
+                / np.maximum(excess, max(np.median(excess), 1.0))
             )
             right_side = iterate.normal @ iterate.unknowns - iterate.rough_gradient()
             variances = _evidence(iterate.normal, right_side, allowed)
         return Newton(iterate, 1 / variances, dense_inverse(iterate.normal, 1 / variances))
 
     end, descent = minimise(start, linearise, _STOPPING)
-    return None if _has_run_away(end) else LawFit(end, variances, window, descent.steps, descent.converged)
+    return None if _has_diverged(end) else LawFit(end, variances, window, descent.steps, descent.converged)
 
 
-def _has_run_away(iterate: LawIterate) -> bool:
-    return not iterate.value + iterate.normal.trace() < _WILD
+def _has_diverged(iterate: LawIterate) -> bool:
+    return not iterate.value + iterate.normal.trace() < _DIVERGED
 
 
 def _penalised(normal: Array, variances: Array) -> Array:
@@ -271,14 +309,14 @@ def _penalised(normal: Array, variances: Array) -> Array:
 
 
 def _evidence(normal: Array, right_side: Array, allowed: Array) -> Array:
-    """Prior variances under which only the terms that the data ask for remain, added one group at a time."""
+    """Prior variances that keep only the terms which raise the evidence enough, added one group at a time."""
     scale = np.sqrt(np.diag(normal)) + 1e-150
     absent = 1e-4 / scale.max() ** 2
     variances = np.where(_CONSTANT, 1e4, absent)
-    candidates = np.geomspace(100 * absent, max(100.0, 1e3 * absent), 40)
+    candidates = np.geomspace(100 * absent, max(100.0, 1e3 * absent), _PRIOR_CANDIDATES)
     bump = np.tile(_GROUP > _POWERS, 2)
 
-    def beside(rows: Array) -> tuple[Array, Array]:
+    def eliminated(rows: Array) -> tuple[Array, Array]:
         """The normal equations of some terms, with all the others that are present eliminated."""
         others = variances > absent
         others[rows] = False
@@ -287,26 +325,26 @@ def _evidence(normal: Array, right_side: Array, allowed: Array) -> Array:
         return normal[rows][:, rows] - solved @ cross.T, right_side[rows] - solved @ right_side[others]
 
     def gains(sizes: Array, along: Array, rows: Array) -> Array:
-        """(directions, candidates): twice the gain in log evidence."""
+        """Twice the gain in log evidence, as (directions, candidate variances)."""
         along = np.where((rows == _FRICTION) & (along > 0), 0.0, along)  # friction cannot feed a mode
         sizes = np.maximum(sizes, 1e-11 * scale[rows] ** 2)[:, None] * candidates
         return along[:, None] ** 2 * candidates / (1 + sizes) - np.log1p(sizes)
 
     def add(terms: Array) -> None:
         while len(rows := np.flatnonzero(terms & (variances == absent))):
-            left, along = beside(rows)
-            table = gains(left.diagonal(), along, rows)
+            reduced, along = eliminated(rows)
+            table = gains(reduced.diagonal(), along, rows)
             place, best = np.unravel_index(table.argmax(), table.shape)
-            if not table[place, best] > _NEEDED:
+            if not table[place, best] > _LEAST_EVIDENCE:
                 return
             variances[rows[place]] = candidates[best]
 
     def weigh(rows: Array) -> None:
-        """Terms that share a variance get the best one, or none."""
-        left, along = beside(rows)
-        sizes, turn = np.linalg.eigh(left) if len(rows) > 1 else (left[0], np.ones((1, 1)))
-        total = gains(sizes, along @ turn, rows[[scale[rows].argmax()]]).sum(0)
-        variances[rows] = candidates[total.argmax()] if total.max() > _NEEDED else absent
+        """Give terms that share a variance the best one, or remove them if it gains too little."""
+        reduced, along = eliminated(rows)
+        sizes, rotation = np.linalg.eigh(reduced) if len(rows) > 1 else (reduced[0], np.ones((1, 1)))
+        total = gains(sizes, along @ rotation, rows[[scale[rows].argmax()]]).sum(0)
+        variances[rows] = candidates[total.argmax()] if total.max() > _LEAST_EVIDENCE else absent
 
     def prune(terms: Array) -> None:
         for row in np.flatnonzero(terms & (variances > absent))[::-1]:

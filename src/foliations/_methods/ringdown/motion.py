@@ -9,10 +9,17 @@ from ..._algebra.radial import RADII, spline_through
 from ..._cached import cached_property
 from ..._types import Array
 
-SEEN = 30.0  # chi squared of a mode in a channel, below which the channel does not show it
-_GONE = 14.0  # decay times, after which a linear mode is below any noise
-_SPARE = 0.3  # of the decay rate: a change with amplitude that bands allow for, as far as the data do
-_DEPTH = 0.02  # of a linear mode's largest radius, down to which it counts as measured
+SEEN = 30.0  # chi squared of a mode in a channel, below which the channel does not show it. Empirical (decays, plates).
+# Decay times, after which a linear mode is at 1e-6 of its start, and below any noise. Empirical (plates).
+_LIFETIME = 14.0
+# Share of a linear mode's largest radius, down to which it counts as measured. Empirical (plates).
+_LEAST_RADIUS = 0.02
+_HOP_DECAY_TIMES = 0.1  # a linear mode's hop, in decay times. Empirical (plates).
+# The largest change with amplitude that confidence bands allow for, as a share of the decay rate. Empirical (plates).
+_MOST_SLOPE = 0.3
+_SLOPE_ERROR = 5  # the standard error of a law's slope in the radius, over that of its mean. Empirical (plates).
+_MEAN_RADIUS = 0.6  # share of the largest radius at which that mean lies. Empirical (plates).
+_ORBIT_TIMES = 48  # points in time at which an orbit is sampled. Budget.
 
 
 class Motion(Protocol):
@@ -27,7 +34,7 @@ class Motion(Protocol):
 
 
 def first_harmonic(motion: Motion, stretch: int) -> Array:
-    """(channels, time), throughout the mode's life."""
+    """The signals Re(shape * z) as (channels, time), throughout the mode's life."""
     z = np.exp(motion.logs(stretch, np.arange(motion.life(stretch))))
     return np.c_[motion.shape.real, -motion.shape.imag] @ z.view(float).reshape(-1, 2).T
 
@@ -64,10 +71,12 @@ class LinearMode:
 
     unfree = ()
     bent = False
-    reach = _DEPTH, 1.0
+    reach = _LEAST_RADIUS, 1.0
 
     def life(self, stretch: int) -> int:
-        return int(min(self.lengths[stretch], _GONE / max(-self.exponent.real, 1e-300))) * bool(self.starts[stretch])
+        if not self.starts[stretch]:
+            return 0
+        return int(min(self.lengths[stretch], _LIFETIME / max(-self.exponent.real, 1e-300)))
 
     def logs(self, stretch: int, time: Array) -> Array:
         return np.log(self.starts[stretch] + 1e-300) + self.exponent * time
@@ -89,8 +98,8 @@ class LinearMode:
 
     @property
     def hop(self) -> int:
-        """Samples in which it changes little."""
-        return int(-0.1 / self.exponent.real) + 1
+        """A number of samples in which the amplitude changes little."""
+        return int(-_HOP_DECAY_TIMES / self.exponent.real) + 1
 
     @cached_property
     def law(self) -> Array:
@@ -114,11 +123,15 @@ class LinearMode:
 
     @property
     def wide_scatter(self) -> Array:
-        """A slope in the radius is known about five times less well than the mean, which lies at 0.6."""
-        slope = min(5 * self.error, -_SPARE * self.exponent.real) * (np.minimum(RADII, 1.0) - 0.6)
+        """The `scatter` for confidence bands, with a slope in the radius, which is less well known than the mean."""
+        steepness = min(_SLOPE_ERROR * self.error, -_MOST_SLOPE * self.exponent.real)
+        slope = steepness * (np.minimum(RADII, 1.0) - _MEAN_RADIUS)
         return np.c_[self.scatter, spline_through(slope[:, None] * np.array([1, 1j]))]
 
     def orbits(self) -> list[tuple[int, Array, Array]]:
-        """(stretch, times, z) while it is strong."""
-        times = {k: np.linspace(0, min(np.log(_DEPTH) / self.exponent.real, self.life(k)), 48) for k in self.stretches}
+        """Sample the orbit as (stretch, times, z), for as long as it is strong."""
+        times = {
+            k: np.linspace(0, min(np.log(_LEAST_RADIUS) / self.exponent.real, self.life(k)), _ORBIT_TIMES)
+            for k in self.stretches
+        }
         return [(k, time, np.exp(self.logs(k, time))) for k, time in times.items()]

@@ -1,6 +1,6 @@
-"""The search for the modes of free decays. A subspace fit proposes them, and each must then hold up as a mode.
+"""The search for the modes of free decays. A subspace fit proposes them, and each must then pass the tests of a mode.
 
-What the modes leave is searched again, until nothing clear is left.
+The residual is searched again, until nothing clear is left.
 """
 
 import numpy as np
@@ -14,20 +14,43 @@ from .overtones import Combination, fit_overtone
 from .sweeps import FOLLOWED, MOST_DAMPED, FittedMode, Modes, is_decay
 from .vetting import CLEAR, WEAK, combination_for, is_clear, is_misfit, is_of_a_tone, is_part_of_a_mode
 
-MOST_MODES = 64
-_ROUNDS = 3  # that take all they find
-_ONE_BY_ONE = 6  # further rounds, which take one mode each
-_TRIALS = (1.0, Terms.USUAL), (1.0, Terms.ALL), (0.3, Terms.ALL)  # lengths of the first mode's filter, and its laws
-_LEADS = 3.0  # times the energy of all other proposals
-_DRIVEN = 0.05  # of a stretch, that exponentials leave if it is not free; sidebands too weak to fit leave 2%
-_BRIEF = 0.04  # the damping ratio from which a frame of two periods is too long to follow a decay
-_WHOLE = 0.97  # of its frames, that a law explains if they hold one mode
-_SIGNIFICANT = 300.0  # energy over the noise: the decay rate is then known to a sixth
-_CHANCE = 12.0  # chi squared, of the few unknowns by which two exponentials exceed a law
-_DEPTH = 1e-6  # of the strongest mode's energy: below that lies what the fits themselves leave
-_PURE = 0.9  # the share of a mode's energy that has one shape in all the stretches
-_FEWEST_CYCLES = 1.5  # in a stretch; fewer cannot be told from drift
-_HELD = 1.5  # the signals must hold two thirds of an orbit; a filter can ring at what lies outside its band
+MOST_MODES = 64  # modes at which the search ends. Budget.
+_MOST_PROPOSALS = 2 * MOST_MODES  # families tried in a round. Budget.
+_ROUNDS = 3  # rounds that take all the modes they find. Budget.
+_SINGLE_ROUNDS = 6  # further rounds, which take one mode each. Budget.
+_MASKED_SWEEPS = 4  # the most sweeps after a round, if samples are clipped or lost. Budget.
+# Relative lengths of the first mode's filter, each with the terms of its law. Empirical (decays).
+_TRIALS = (1.0, Terms.USUAL), (1.0, Terms.ALL), (0.3, Terms.ALL)
+# The largest damping ratio of an exponential in a proposal. Empirical (decays, plates).
+_MOST_DAMPED_EXPONENTIAL = 1.5 * MOST_DAMPED
+# Times the energy of all other proposals, from which the first is fitted alone. Empirical (decays).
+_DOMINANT_ENERGY = 3.0
+# Share of a stretch's energy that exponentials leave if it is not free; sidebands too weak to fit leave 2%.
+# Empirical (decays).
+_DRIVEN = 0.05
+# The damping ratio from which a frame of two periods is too long to follow a decay. Empirical (decays, plates).
+_BRIEF_DAMPING = 0.04
+# Share of its frames' energy that a law explains if they hold one mode. Empirical (decays, plates).
+_SINGLE_MODE_SHARE = 0.97
+# A proposal's least energy over the noise; its decay rate is then known to a sixth or better.
+# Empirical (decays, plates).
+_LEAST_STRENGTH = 300.0
+# What two exponentials gain over a law by chance, with their few more unknowns. Empirical (plates).
+_CHI_SQUARED_MARGIN = 12.0
+# Change of a law, as a share of its decay rate, below which a weak peer may be its cause. Empirical (plates).
+_SLIGHT_BEND = 1 / 2
+# Share of the strongest mode's energy, below which lie the errors of the fits themselves. Empirical (plates).
+_DYNAMIC_RANGE = 1e-6
+_PURE = 0.9  # the least share of a mode's energy that has one shape in all the stretches. Empirical (plates).
+_DOUBLE_PURITY = 1 / 2  # the same for the stronger of two modes with one exponent. Empirical (plates).
+# A proposal repeats an earlier one if their exponents differ by less than the bandwidth over this. Empirical (plates).
+_REPEAT_DIVISOR = 8
+# Squared correlation with a removed mode, above which a lapsed one gets another chance. Empirical (plates).
+_CROWDED_OVERLAP = 1 / 2
+_FEWEST_CYCLES = 1.5  # in a stretch; fewer cannot be told from drift. Empirical (decays).
+# The signals must hold 1 / 1.5, two thirds, of an orbit, since a filter can ring at what lies outside its band.
+# Empirical (decays).
+_STRICT_CREDIT = 1.5
 
 
 class Search:
@@ -35,7 +58,7 @@ class Search:
         self._modes = modes
         self._rest = modes.rest
         self._strongest = 0.0  # the energy over the noise of the strongest mode
-        self._settled = 0  # the fits from before this round
+        self._settled = 0  # the number of fits from before this round
         self._refused: list[Family] = []  # those that were neither a mode nor an overtone
         self._overtones: list[Family] = []
 
@@ -54,28 +77,33 @@ class Search:
 
     @property
     def _unfree(self) -> float:
-        """Only the first mode may leave a stretch out."""
+        """The unexplained share from which a stretch is left out as not free. Only the first mode may do that."""
         return np.inf if self._modes.live else COUPLED
 
     def run(self) -> None:
         modes = self._modes
         rest = self._rest
-        singles = rounds = 0
+        singles = 0
+        rounds = 0
         while rounds < _ROUNDS and not self._full:
             self._settled = len(modes.fits)
             rest.hold(None)
-            sums, left = self._exponentials()
+            sums, unexplained = self._exponentials()
             families = self._proposals(sums)
             # A wide glide is no short sum of exponentials. Clipping makes harmonics, which go only with their cause.
-            poor = left > UNFREE or rest.masked
-            single = singles < _ONE_BY_ONE and (poor or self._is_led(families)) and self._take_alone(families, poor)
+            poor = unexplained > UNFREE or rest.masked
+            single = (
+                singles < _SINGLE_ROUNDS
+                and (poor or self._first_dominates(families))
+                and self._take_alone(families, poor)
+            )
             if single:
                 singles += 1
             else:
                 self._take(families, sums)
                 rounds += 1
             if self._gained:
-                modes.settle(simple=not single, most=4 if rest.masked else 1)
+                modes.settle(simple=not single, most=_MASKED_SWEEPS if rest.masked else 1)
                 self._demote()
                 rest.measure_noise()
             if not (single or self._gained):
@@ -89,7 +117,7 @@ class Search:
         rest.hold(None)
 
     def _exponentials(self) -> tuple[Exponentials, float]:
-        """Those of the rest, and the share of it that they leave.
+        """The exponentials in the residual, and the largest share of a stretch that they leave unexplained.
 
         At first, stretches that they explain far worse than the others are set aside as not free.
         """
@@ -100,7 +128,7 @@ class Search:
         signals = [x - x[:, x.shape[1] // 2 :].mean(1, keepdims=True) for x in signals]
         # The modes' own exponents take part, to give back what they took up of any mode that they overlap.
         known = modes.exponents(modes.live)
-        sums, shares = exponentials_of(signals, known, rest.decays.noise, 1.5 * MOST_DAMPED)
+        sums, shares = exponentials_of(signals, known, rest.decays.noise, _MOST_DAMPED_EXPONENTIAL)
         unfree = shares > max(_DRIVEN, APART * np.quantile(shares, 0.5, method="lower"))
         if modes.fits or rest.unfree or rest.masked or not unfree.any():
             return sums.only(~np.isin(sums.exponents, known)), float(shares.max())
@@ -108,44 +136,45 @@ class Search:
         return self._exponentials()
 
     def _proposals(self, sums: Exponentials) -> list[Family]:
-        """Strongest first. If they are too many, the fast and faint ones go."""
+        """The new families, strongest first. If they are too many, the fast and faint ones are dropped."""
         families = [family for family in families_of(sums, self._rest.decays.noise) if self._is_new(family)]
         strengths = list(map(self._modes.strength, self._modes.live)) or [family.strength for family in families]
         self._strongest = max(strengths, default=0.0)
-        slow = sorted(families, key=lambda family: -family.strain)[: 2 * MOST_MODES]
-        return [family for family in families if family in slow and family.strength > _DEPTH * self._strongest]
+        slow = sorted(families, key=lambda family: -family.strain)[:_MOST_PROPOSALS]
+        return [family for family in families if family in slow and family.strength > _DYNAMIC_RANGE * self._strongest]
 
     def _is_new(self, family: Family) -> bool:
         cycles = min(family.middle, np.pi - family.middle) * self._rest.decays.longest / (2 * np.pi)
-        if family.strength < _SIGNIFICANT or cycles < _FEWEST_CYCLES:
+        if family.strength < _LEAST_STRENGTH or cycles < _FEWEST_CYCLES:
             return False
         for other in (*self._refused, *self._overtones):
-            near = abs(family.exponent - other.exponent) < min(family.width, other.width) / 8
+            near = abs(family.exponent - other.exponent) < min(family.width, other.width) / _REPEAT_DIVISOR
             if near and likeness(family.shape, other.shape, family.noise) > ALIKE:
                 return False
         return not is_part_of_a_mode(self._modes, family, self._settled)
 
-    def _is_led(self, families: list[Family]) -> bool:
+    def _first_dominates(self, families: list[Family]) -> bool:
         """Whether the first of all proposals outweighs the others, and overlaps none of another shape.
 
         It is then worth a law of its own, because a few swings give only rough exponentials.
         """
-        if self._modes.fits or not families or families[0].has_a_guest:
+        if self._modes.fits or not families or families[0].has_weak_peer:
             return False
         first, *others = families
         crowded = any(
             overlap(first.rates, other.rates).max() > WEAK and likeness(first.shape, other.shape, first.noise) < ALIKE
             for other in others
         )
-        return not crowded and first.strength > _LEADS * sum(other.strength for other in others)
+        return not crowded and first.strength > _DOMINANT_ENERGY * sum(other.strength for other in others)
 
     def _take_alone(self, families: list[Family], poor: bool) -> bool:
-        """The strongest that the signals hold, if one law follows it with nothing else taken out.
+        """Fit one law to the strongest family that the signals hold, and return whether it is kept.
 
-        Unless the exponentials are `poor`, the law must bend and explain more than they do. They may be two modes.
+        No other family is subtracted. Unless the exponentials are `poor`, the law must bend and explain more than they
+        do, since they may be two modes.
         """
         rest = self._rest
-        family = next((family for family in families if rest.relief(family) > 0), None)
+        family = next((family for family in families if rest.energy_reduction(family) > 0), None)
         if family is None or family.strength < WEAK**2 * self._strongest:
             return False
         first = not self._modes.live
@@ -156,16 +185,18 @@ class Search:
             mode = fit_oscillation(decays, family.middle, hop, terms=terms, unfree=self._unfree)
             if mode is not None and is_decay(mode) and family.meets(mode.rates, mode.shape):
                 trials.append(mode)
-                if mode.followed > FOLLOWED and rest.relief(mode) > _WHOLE * rest.relief(family):
+                if mode.followed > FOLLOWED and rest.energy_reduction(
+                    mode
+                ) > _SINGLE_MODE_SHARE * rest.energy_reduction(family):
                     break
-        best = max(trials, key=rest.relief, default=None)
-        if best is None or not (rest.masked or _is_sound(best)) or rest.relief(best, _HELD) < 0:
+        best = max(trials, key=rest.energy_reduction, default=None)
+        if best is None or not (rest.masked or _is_sound(best)) or rest.energy_reduction(best, _STRICT_CREDIT) < 0:
             return False
-        better = best.bent and rest.relief(best, rival=family) > rest.relief(family)
+        better = best.bent and rest.energy_reduction(best, rival=family) > rest.energy_reduction(family)
         return (poor or better) and self._admit(best, family)
 
     def _take(self, families: list[Family], sums: Exponentials) -> None:
-        """Each is fitted with all the other exponentials out of its way. Those that are no mode's then stay out."""
+        """Fit each family with all other exponentials subtracted. Those that belong to no mode then stay subtracted."""
         modes = self._modes
         rest = self._rest
         overtones = len(self._overtones)
@@ -173,7 +204,10 @@ class Search:
         late = bool(modes.live)
         replaced = [part for family in families if family.exponent in sums.exponents for part in self._resolve(family)]
         rest.take(sums.only(~_among(sums, replaced)), -1.0)
-        while unclear := [j for j in modes.live if j >= self._settled and not is_clear(modes, j, late)]:
+        while True:
+            unclear = [j for j in modes.live if j >= self._settled and not is_clear(modes, j, late)]
+            if not unclear:
+                break
             for j in unclear:
                 self._refuse(j)
         own = [*(modes.origins[j] for j in modes.live if j >= self._settled), *self._overtones[overtones:]]
@@ -185,7 +219,7 @@ class Search:
         rest.hold(sums.only(_among(sums, foreign)))
 
     def _taken_out(self, sums: Exponentials) -> Exponentials:
-        """All but the families that only cancelled exponentials which are not among these."""
+        """Subtract and return the exponentials, except families that only cancelled ones which are not among them."""
         rest = self._rest
         kept = []
         rest.take(sums)
@@ -197,7 +231,7 @@ class Search:
         return sums.only(_among(sums, kept))
 
     def _resolve(self, family: Family) -> list[Family]:
-        """A family that is out of the rest, as one mode or else as several. Returns the parts that they replace."""
+        """Replace a subtracted family by one mode, or else by several. Return the parts of it that were replaced."""
         if self._full or not self._is_new(family):
             return []
         modes = self._modes
@@ -206,21 +240,22 @@ class Search:
         if rest.errors_of(family.linear)[1] < CLEAR:
             rest.take(family, -1.0)
             pure = family.purity > _PURE
-            # The harmonic of a glide is a ladder too, whose rungs follow nothing on their own.
-            if pure and divisible and (combination := combination_for(modes, family, modes.live)) is not None:
+            # A gliding mode's harmonic is several exponentials too, none of which follows the mode on its own.
+            combination = combination_for(modes, family, modes.live) if pure and divisible else None
+            if combination is not None:
                 self._add_overtone(combination, family, family)
                 return [family]
             # Two modes with one exponent mix their shapes differently in each hit. The second waits for a round.
-            double = not divisible and family.strength > WEAK * self._strongest and family.purity > 1 / 2
+            double = not divisible and family.strength > WEAK * self._strongest and family.purity > _DOUBLE_PURITY
             mode = self._first_fit(family) if pure or double else None
-            divisible &= not self._is_all_of(mode, family)
+            divisible &= not self._explains_family(mode, family)
             if not divisible and self._admit(mode, family):
                 return [family]
             rest.take(family)
         return [part for half in family.halves() for part in self._resolve(half)] if divisible else []
 
     def _first_fit(self, family: Family) -> FittedMode:
-        """With a law if that can be fitted, and else as its strongest exponential."""
+        """The family as a mode with a law if one can be fitted, and else as its strongest exponential."""
         rest = self._rest
         own = family.exponent
         decays = rest.decays.until(family.life)
@@ -229,26 +264,34 @@ class Search:
         # A wide filter may have caught something else.
         if law is None or not is_decay(law) or not family.holds(law.rates, law.shape):
             return family.linear
-        if -own.real < _BRIEF * own.imag:
+        if -own.real < _BRIEF_DAMPING * own.imag:
             return law
         # Frames lose the start of a brief mode, which only a bend can make up for.
-        return law if law.bent and rest.relief(law) > rest.relief(family.linear) else family.linear
+        return law if law.bent and rest.energy_reduction(law) > rest.energy_reduction(family.linear) else family.linear
 
-    def _is_all_of(self, mode: FittedMode | None, family: Family) -> bool:
-        """A law can also bend to follow a beat or a faint neighbour, but then explains less than exponentials do."""
+    def _explains_family(self, mode: FittedMode | None, family: Family) -> bool:
+        """Whether this one mode explains the whole family.
+
+        A law can also bend to follow a beat or a faint neighbour, but then explains less than the exponentials do.
+        """
         if mode is None or not _is_sound(mode) or is_part_of_a_mode(self._modes, family.slowest, self._settled):
             return False
         if not family.peers.any():
             return True
-        whole = self._rest.relief(family)
-        slight = family.has_a_guest and np.abs(mode.rates - family.exponent).max() < -family.exponent.real / 2
-        return whole - self._rest.relief(mode, rival=family) < _CHANCE + (0.0 if slight else (1 - _WHOLE) * whole)
+        whole = self._rest.energy_reduction(family)
+        slight = (
+            family.has_weak_peer and np.abs(mode.rates - family.exponent).max() < -_SLIGHT_BEND * family.exponent.real
+        )
+        return whole - self._rest.energy_reduction(mode, rival=family) < _CHI_SQUARED_MARGIN + (
+            0.0 if slight else (1 - _SINGLE_MODE_SHARE) * whole
+        )
 
     def _admit(self, mode: FittedMode | None, family: Family) -> bool:
-        """Take it out as a mode or as an overtone, if it is one."""
+        """Subtract the fit as a mode or as an overtone, and return whether it is either."""
         modes = self._modes
         if mode is not None and not is_of_a_tone(modes, mode):
-            if (combination := combination_for(modes, mode, modes.live)) is not None:
+            combination = combination_for(modes, mode, modes.live)
+            if combination is not None:
                 self._add_overtone(combination, mode, family)
                 return True
             if is_decay(mode):
@@ -262,7 +305,7 @@ class Search:
         self._refused.append(self._modes.origins[number])
 
     def _demote(self) -> bool:
-        """Once refitted, a mode may turn out to follow the others, or to be nothing. Returns whether any did."""
+        """Remove the modes that, once refitted, turn out to be overtones or spurious. Return whether there were any."""
         modes = self._modes
         before = list(self._modes.live)
         for j in before[::-1]:
@@ -273,7 +316,7 @@ class Search:
             elif j in modes.lapsed:
                 # Of two that crowd each other, one may do alone.
                 gone = modes.exponents([k for k in before if k not in modes.live])
-                if not (overlap(modes.exponents([j]), gone) > 1 / 2).any():
+                if not (overlap(modes.exponents([j]), gone) > _CROWDED_OVERLAP).any():
                     self._refuse(j)
         return len(modes.live) < len(before)
 
@@ -285,7 +328,7 @@ class Search:
 
 
 def _is_sound(mode: FittedMode) -> bool:
-    return isinstance(mode, Oscillation) and mode.followed > FOLLOWED and mode.explained > _WHOLE
+    return isinstance(mode, Oscillation) and mode.followed > FOLLOWED and mode.explained > _SINGLE_MODE_SHARE
 
 
 def _among(sums: Exponentials, families: list[Family]) -> Array:

@@ -1,4 +1,4 @@
-"""Free decays, separated into modes, the overtones that only follow those, and a rest."""
+"""Free decays, separated into modes, the overtones that only follow those, and a residual."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from .sweeps import FittedMode, Modes
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """Overtones number their parents in the tones followed by the modes."""
+    """The parts of the free decays. Overtones index their parents in the list of the tones followed by the modes."""
 
     tones: tuple[SteadyTone, ...]
     modes: tuple[FittedMode, ...]
@@ -41,7 +41,7 @@ class Separation:
 
 
 def separation_of(raw: Raw, notify: Callable[[float], bool] = lambda _: False) -> Separation | None:
-    """Of a record's free decays, if it has any."""
+    """Separate a record's free decays, or return None if it has none."""
     found = raw.survey
     phases = raw.phases
     if not len(found.stretches):
@@ -55,10 +55,13 @@ def separation_of(raw: Raw, notify: Callable[[float], bool] = lambda _: False) -
 
 
 def separate(decays: Decays, tones: Sequence[SteadyTone], notify: Callable[[float], bool]) -> Separation:
-    """`notify` hears each fit's unexplained share, and returns True to stop."""
+    """Search the decays for modes and overtones.
+
+    `notify` gets each fit's unexplained share, and returns True to stop.
+    """
     modes = Modes(Remainder(decays), tones, notify)
     search = Search(modes)
-    with np.errstate(all="ignore"):  # the orbit fitted to a peak that is no mode may run away, and is then refused
+    with np.errstate(all="ignore"):  # the orbit fitted to a peak that is no mode may diverge, and is then rejected
         search.run()
     found = tuple(modes.fits), tuple(modes.live), tuple(modes.overtones)
     return Separation(tuple(tones), *found, modes.rest.decays, search.unclear, modes.rest.unfree)

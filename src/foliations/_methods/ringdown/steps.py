@@ -26,7 +26,7 @@ _AMBIENT = (
 
 
 def fit_laws(ringdown: Ringdown, request: Request, state: bool) -> Candidate:
-    """One foliation for each mode, with a narrow filter for its encoder and an amplitude law for its map.
+    """Build a candidate with one foliation for each mode: a narrow filter as encoder, and an amplitude law as map.
 
     `state` says that one sample of the channels may be enough to encode.
     """
@@ -44,7 +44,7 @@ def fit_laws(ringdown: Ringdown, request: Request, state: bool) -> Candidate:
 
 
 def fit_ambient(data: Dataset, request: Request) -> Candidate:
-    """The same kind of model, with a constant law for each mode."""
+    """Build the same kind of candidate as `fit_laws` from ambient motion, with a constant law for each mode."""
     notify = partial(request.monitor.heartbeat, "ambient modes")
     raw = read_raw(data, events=False, notify=notify)
     found = None if raw is None else ambient_modes(raw, notify)
@@ -59,7 +59,8 @@ def fit_ambient(data: Dataset, request: Request) -> Candidate:
     if found.tones:
         notes.append(f"The peaks at {_places(found.tones, data)} Hz do not decay within the record, so are no modes.")
     lost = f"The peaks at {_places(peaks, data)} Hz remain unexplained, so modes may be missing. Record for longer."
-    summary = replace(record.summary, notes=tuple(notes), warnings=(lost,) * bool(peaks), loss=None, window=None)
+    warnings = (lost,) if peaks else ()
+    summary = replace(record.summary, notes=tuple(notes), warnings=warnings, loss=None, window=None)
     summary = _if_stopped(summary, request)
     doubts = tuple(Doubt(j, 0.0, np.inf, _AMBIENT) for j in chosen)
     record = replace(record, summary=summary, doubts=doubts, unexplained=tuple(peak / data.dt for peak in peaks))
@@ -72,7 +73,7 @@ def _if_stopped(summary: Summary, request: Request) -> Summary:
 
 
 def _ignored(ringdown: Ringdown) -> tuple[str, ...]:
-    """A record that one survey holds leaves nothing for a cluster."""
+    """The options that this method does not use. A record that fits in one survey leaves no work for a cluster."""
     return ("harmonics", "client") if ringdown.raw.whole else ("harmonics",)
 
 

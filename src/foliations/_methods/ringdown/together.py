@@ -18,22 +18,25 @@ from .exponentials import overlap, real_form, tabulated
 from .motion import Adjusted, LinearMode, Motion, first_harmonic
 from .oscillation import Decays
 
-_OVERLAP = 0.02  # the squared correlation of two orbits, from which they are fitted together
-_REPEATED = 0.9999  # that of two exponents a fiftieth of their decay rate apart, which count as one
-_MOST_UNKNOWNS = 400  # complex ones in a group; the cost grows with their cube
-_CHUNK = 2**14  # samples
-_TRENDS = 3  # an offset and a drift in each stretch
+_LEAST_OVERLAP = 0.02  # the squared correlation of two orbits, from which they are fitted together. Empirical (plates).
+# The squared correlation from which two exponents count as one. At a fiftieth of their decay rate apart, it is 4 / (4 +
+# 1 / 50^2).
+_REPEATED = 0.9999
+_MOST_UNKNOWNS = 400  # complex unknowns in a group; the cost grows with their cube. Budget.
+_CHUNK = 2**14  # samples summed at once. Budget.
+_TRENDS = 3  # polynomial terms for an offset and a drift in each stretch. Empirical (plates).
+# Steps, and the falls of the loss, relative and in chi squared, that end the fit. Empirical (plates).
 _STOPPING = Stopping(4, 0.01, floor=4.0, trusting=True)
 
 
 def groups(exponents: Array, channels: int) -> list[Array]:
-    """Modes that are linked by overlaps. A group that is too large is cut where they are least."""
+    """Group the modes that are linked by overlaps. A group that is too large is cut at its weakest link."""
     order = np.argsort(exponents.imag)
     overlaps = overlap(exponents, exponents)
 
     def cut(members: Array) -> list[Array]:
         links = [overlaps[np.ix_(members[:k], members[k:])].max() for k in range(1, len(members))]
-        if not links or min(links) > _OVERLAP and len(members) * (channels + 1) <= _MOST_UNKNOWNS:
+        if not links or min(links) > _LEAST_OVERLAP and len(members) * (channels + 1) <= _MOST_UNKNOWNS:
             return [members]
         return [group for part in np.split(members, [np.argmin(links) + 1]) for group in cut(part)]
 
@@ -42,7 +45,7 @@ def groups(exponents: Array, channels: int) -> list[Array]:
 
 @dataclass(frozen=True, eq=False)
 class _Stretch:
-    """The signals over their noise, with the modes in them, as long as any of those moves."""
+    """One stretch's signals in units of their noise, with the modes in them, for as long as any of those moves."""
 
     number: int
     signals: Array
@@ -62,7 +65,10 @@ class _Stretch:
         return self._orbits(0)
 
     def sums(self, changes: Array) -> tuple[Array, Array, Array, float]:
-        """With e the orbits and then t times them, clear of the trends: sums of conj(e) e, e e, conj(e) x and x x."""
+        """The weighted sums over time of conj(e) e, e e, conj(e) x and x x, with the trends projected out.
+
+        x is the signals, and e holds the orbits and then t times the orbits.
+        """
         count = 2 * len(changes)
         length = self.signals.shape[1]
         gram = np.zeros((_TRENDS + 2 * count + len(self.signals),) * 2)
@@ -90,7 +96,10 @@ class _Stretch:
 
 
 class JointIterate:
-    """The signals less Re(shapes[j] gains[stretch, j] z_j exp(changes[j] t)), with the best gains."""
+    """A point of the minimisation, with the least-squares gains for its changes and shapes.
+
+    The residuals are the signals less Re(shapes[j] gains[stretch, j] z_j exp(changes[j] t)).
+    """
 
     def __init__(self, unknowns: Array, stretches: Sequence[_Stretch]) -> None:
         self.unknowns = unknowns
@@ -103,10 +112,10 @@ class JointIterate:
         self.gains = np.zeros((len(stretches), count), complex)
         self.value = 0.0
         for gains, sums in zip(self.gains, self._sums, strict=True):
-            normal, right = _equations(sums, np.arange(count), self.shapes)
-            solution = _solved(normal, right)
+            normal, right_side = _equations(sums, np.arange(count), self.shapes)
+            solution = _solved(normal, right_side)
             gains[:] = from_pairs(solution.reshape(-1, 2))
-            self.value += float(np.nan_to_num(sums[3] - right @ solution, nan=np.inf))
+            self.value += float(np.nan_to_num(sums[3] - right_side @ solution, nan=np.inf))
 
     def moved(self, step: Array) -> "JointIterate":
         return JointIterate(self.unknowns + step, self._stretches)
@@ -121,8 +130,8 @@ class JointIterate:
         gradient = np.zeros(size)
         for gains, sums in zip(self.gains, self._sums, strict=True):
             factors = np.vstack([gains[:, None] * self.shapes, np.kron(gains[:, None], np.eye(channels)), self.shapes])
-            whole, right = _equations(sums, orbit, factors)
-            gradient += whole[:size, size:] @ pairs(gains).ravel() - right[:size]
+            whole, right_side = _equations(sums, orbit, factors)
+            gradient += whole[:size, size:] @ pairs(gains).ravel() - right_side[:size]
             normal += whole[:size, :size] - whole[:size, size:] @ _solved(whole[size:, size:], whole[size:, :size])
         return normal, gradient
 
@@ -147,8 +156,8 @@ class JointIterate:
         fixed[count + channels * np.arange(count) + np.abs(self.shapes).argmax(1)] = energies[:, None]
         return fixed.ravel() + 1e-300
 
-    def crowdings(self) -> Array:
-        """The variance of each constant, over what it would be if the other modes were known."""
+    def variance_inflations(self) -> Array:
+        """The variance of each law's constant, over what it would be if the other modes were known."""
         count = len(self.shapes)
         together = dense_inverse(self.normal, self.gauge)(np.eye(len(self.unknowns), 2 * count)).diagonal()
         alone = np.zeros(count)
@@ -166,8 +175,8 @@ def _equations(sums: tuple[Array, Array, Array, float], orbit: Array, factors: A
     return normal, pairs((factors.conj() * projected[orbit]).sum(1)).ravel()
 
 
-def _solved(normal: Array, right: Array) -> Array:
-    return dense_inverse(normal, np.full(len(normal), 1e-300))(right)
+def _solved(normal: Array, right_side: Array) -> Array:
+    return dense_inverse(normal, np.full(len(normal), 1e-300))(right_side)
 
 
 def _stretch(
@@ -178,7 +187,7 @@ def _stretch(
     for motion in taken:
         own = first_harmonic(motion, number)[:, : max(lives)]
         signals[:, : own.shape[1]] += own
-    weights = decays.trust(number, max(lives), decay, noise)
+    weights = decays.sample_weights(number, max(lives), decay, noise)
     signals /= np.sqrt(noise)[:, None]
     return _Stretch(number, signals, np.sqrt(weights), motions)
 
@@ -186,7 +195,10 @@ def _stretch(
 def fit_together(
     decays: Decays, taken: Sequence[Motion], motions: Sequence[Motion], exponents: Array
 ) -> tuple[list[Adjusted], Array]:
-    """The `motions`, of about these exponents, in place of those `taken` out. With `JointResidual.crowdings`."""
+    """Fit the `motions`, of about these exponents, in place of those `taken` out of the decays.
+
+    Returns the adjusted motions, and their `JointIterate.variance_inflations`.
+    """
     noise = decays.noise(float(np.median(exponents.imag)))
     decay = float(-exponents.real.min())
     root = np.sqrt(noise)
@@ -201,11 +213,14 @@ def fit_together(
     end = minimise(JointIterate(pairs(guess).ravel(), stretches), linearise, _STOPPING)[0]
     shapes, gains = _with_distinct_twins(end, motions, exponents + end.changes)
     parts = zip(motions, shapes * root, gains.T, end.changes.tolist(), strict=True)
-    return [Adjusted(*part) for part in parts], end.crowdings()
+    return [Adjusted(*part) for part in parts], end.variance_inflations()
 
 
 def _with_distinct_twins(end: JointIterate, motions: Sequence[Motion], exponents: Array) -> tuple[Array, Array]:
-    """Its shapes and gains. Any mixtures of linear modes with one exponent are modes too, so take orthogonal ones."""
+    """The fit's shapes and gains, with orthogonal shapes for linear modes that share an exponent.
+
+    Any mixtures of such modes are modes too, so the fit alone does not fix them.
+    """
     shapes = end.shapes.copy()
     gains = end.gains.copy()
     starts = {j: motion.starts for j, motion in enumerate(motions) if isinstance(motion, LinearMode)}

@@ -5,24 +5,35 @@ from collections.abc import Sequence
 import numpy as np
 
 from .exponentials import overlap
-from .families import ALIKE, LADDER, RUNG, Family, likeness
+from .families import ALIKE, LEAST_DECAY_RATIO, MOST_DECAY_RATIO, Family, likeness
 from .overtones import Combination, find_combination, follows
 from .sweeps import FittedMode, Modes
 
-WEAK = 0.01  # of a mode's energy
-CLEAR = 0.2  # of its decay rate: the standard error that the floor round a mode may cause
-_MIXED = 0.1  # of their energy, up to which motion in the shapes of two overlapping modes is only theirs
-_SHADE = 0.15  # of its frequency, within which a mode that is not quite followed leaves sidebands
-_SPREAD = 20.0  # decay rates
-_SURE = 0.05  # of its decay rate: the standard error that a weak mode there must stay below
-_RULING = 10.0  # times another mode's strain, from which a mode's amplitude sets the other's frequency
-_MOST_PARENTS = 8  # the modes under most strain, whose combinations are tried
+WEAK = 0.01  # share of a mode's energy below which other motion is weak beside it. Empirical (decays, plates).
+# The largest standard error, over its decay rate, that the spectral floor around a mode may cause. Empirical (plates).
+CLEAR = 0.2
+# Share of their energy, up to which motion in the shapes of overlapping modes is only theirs. Empirical (plates).
+_MOST_MIXED = 0.1
+# Decay rates on either side of a mode, within which a family may be a part of it. Empirical (decays, plates).
+_PART_BAND = 3
+# Share of a mode's frequency, within which an imperfect fit of it leaves sidebands. Empirical (decays, plates).
+_MISFIT_BAND = 0.15
+_MISFIT_DECAY_RATES = 20.0  # decay rates by which a brief mode widens that band. Empirical (decays).
+# The largest standard error, over its decay rate, of a weak mode in that band. Empirical (decays, plates).
+_MOST_MASKED_ERROR = 0.05
+# Times another mode's strain, from which a mode's amplitude sets the other's frequency. Empirical (decays).
+_DOMINANT_STRAIN = 10.0
+_TONE_HARMONICS = 9  # the highest harmonic of a tone that a proposal is compared with. Empirical (decays).
+_STEADY_RATIO = 3  # a mode's largest radius over its least, below which it may be steady. Empirical (decays).
+_MOST_PARENTS = 8  # the modes under most strain, whose combinations are tried. Budget.
+_MOST_PARENT_TONES = 3  # the first tones, which are tried with them. Budget.
 
 
 def is_part_of_a_mode(modes: Modes, family: Family, settled: int) -> bool:
-    """A glide is a ladder of exponentials. Nonlinearity also changes shapes, and mixes those that overlap.
+    """Whether the family is only a nonlinear part of the modes found so far.
 
-    The fits from number `settled` on were proposed together with this family.
+    A gliding mode shows as several exponentials. Nonlinearity also changes shapes, and mixes those that overlap. The
+    fits from number `settled` on were proposed together with this family.
     """
     decay = -family.exponent.real
     frequency = family.exponent.imag
@@ -34,10 +45,13 @@ def is_part_of_a_mode(modes: Modes, family: Family, settled: int) -> bool:
         slowest = np.abs(mode.rates.real[len(mode.rates) // 2 :]).min()
         gap = np.abs(frequency - mode.middle) - glide / 2 - 2 * np.pi / modes.rest.decays.longest
         weak = family.strength < WEAK * modes.strength(j)
-        on_ladder = decay < LADDER * np.abs(mode.rates.real).max() + glide
+        slow_enough = decay < MOST_DECAY_RATIO * np.abs(mode.rates.real).max() + glide
         # What a mode leaves behind cannot outlive it by much, and beside a linear one nothing decays as it does.
-        lasting = decay < (slowest / LADDER if nonlinear or j < settled and gap < slowest else RUNG * slowest)
-        if gap > 3 * slowest + decay + glide / 2 or lasting or not (weak or on_ladder):
+        if nonlinear or (j < settled and gap < slowest):
+            lasting = decay < slowest / MOST_DECAY_RATIO
+        else:
+            lasting = decay < LEAST_DECAY_RATIO * slowest
+        if gap > _PART_BAND * slowest + decay + glide / 2 or lasting or not (weak or slow_enough):
             continue
         # Two that were proposed together, and that no one law explains, are two modes unless one glides.
         sibling = j >= settled and not weak and glide < slowest
@@ -45,36 +59,40 @@ def is_part_of_a_mode(modes: Modes, family: Family, settled: int) -> bool:
             return True
         if weak and follows(family, mode, modes.fits[modes.live[0]]):
             return True
-        mixing += [j] * bool(on_ladder)
+        if slow_enough:
+            mixing.append(j)
     return _is_a_mixture(modes, family, mixing)
 
 
 def _is_a_mixture(modes: Modes, family: Family, near: list[int]) -> bool:
-    """With as many modes as channels, any shape is one."""
+    """Whether the family is weak, and its shape a mixture of those of the `near` modes.
+
+    The test needs spare channels: with as many modes as channels, any shape is a mixture.
+    """
     if not 1 < len(near) < len(family.noise) - 1:
         return False
     span = np.linalg.qr(np.transpose([modes.fits[j].shape / np.sqrt(family.noise) for j in near]))[0]
     within = np.linalg.norm(span.conj().T @ family.direction) ** 2 > (1 + ALIKE) / 2
-    return bool(within and family.strength < _MIXED * max(modes.strength(j) for j in near))
+    return bool(within and family.strength < _MOST_MIXED * max(modes.strength(j) for j in near))
 
 
-def _shading(modes: Modes, family: Family, strength: float) -> list[int]:
-    """The stronger modes of its shape, near enough for their misfit to reach it."""
+def _masking_modes(modes: Modes, family: Family, strength: float) -> list[int]:
+    """The modes above this `strength` with the family's shape, and near enough for their misfit to reach it."""
     return [
         j
         for j in modes.live
         if modes.strength(j) > strength
-        and abs(family.middle / modes.fits[j].middle - 1) < _SHADE
+        and abs(family.middle / modes.fits[j].middle - 1) < _MISFIT_BAND
         and likeness(family.shape, modes.fits[j].shape, family.noise) > ALIKE
     ]
 
 
 def is_misfit(modes: Modes, family: Family) -> bool:
-    """Whether it may be what a law has left, which a later law must be free to take up."""
+    """Whether the family may be the residual of a law, which a later law must be free to take up."""
     for j in modes.live:
         mode = modes.fits[j]
         # A decay of a few swings spreads its misfit over all frequencies.
-        reach = _SHADE * mode.middle + _SPREAD * np.abs(mode.rates.real).max()
+        reach = _MISFIT_BAND * mode.middle + _MISFIT_DECAY_RATES * np.abs(mode.rates.real).max()
         near = abs(family.middle - mode.middle) < reach and likeness(family.shape, mode.shape, family.noise) > ALIKE
         if mode.bent and near and family.strength < WEAK * modes.strength(j):
             return True
@@ -82,36 +100,40 @@ def is_misfit(modes: Modes, family: Family) -> bool:
 
 
 def is_clear(modes: Modes, number: int, late: bool) -> bool:
-    """Among hundreds of modes, exponentials fit anything. So they do in what far stronger modes leave.
+    """Whether a mode stands out from the residual around it.
 
-    A `late` one was proposed only once others were out.
+    Exponentials fit anything among hundreds of modes, and in the residuals of far stronger modes. A `late` mode was
+    proposed only after others had been subtracted.
     """
     own = modes.origins[number]
     strength = modes.strength(number)
     strain = modes.strain(number)
-    # A ruling mode moves the others' frequencies at most as it moves its own, which can split their peaks.
-    ruling = [modes.fits[j].rates.imag for j in modes.live if modes.strain(j) > _RULING * strain]
-    glide = max((np.ptp(rates) / rates.mean() for rates in ruling), default=0.0)
-    if any(abs(own.middle / modes.fits[j].middle - 1) < glide for j in _shading(modes, own, strength)):
+    # A dominant mode moves the others' frequencies at most as it moves its own, which can split their peaks.
+    dominant = [modes.fits[j].rates.imag for j in modes.live if modes.strain(j) > _DOMINANT_STRAIN * strain]
+    glide = max((np.ptp(rates) / rates.mean() for rates in dominant), default=0.0)
+    if any(abs(own.middle / modes.fits[j].middle - 1) < glide for j in _masking_modes(modes, own, strength)):
         return False
     overlaps = overlap(modes.exponents([number]), modes.exponents(modes.live))[0]
     beside = [j for j, share in zip(modes.live, overlaps, strict=True) if late and share > WEAK]
-    shaded = _shading(modes, own, strength / WEAK) or any(strength < _MIXED * modes.strength(j) for j in beside)
+    masked = _masking_modes(modes, own, strength / WEAK) or any(
+        strength < _MOST_MIXED * modes.strength(j) for j in beside
+    )
     near, floor = modes.rest.errors_of(modes.fits[number])
-    return floor < CLEAR and not (shaded and near > _SURE)
+    return floor < CLEAR and not (masked and near > _MOST_MASKED_ERROR)
 
 
 def is_of_a_tone(modes: Modes, mode: FittedMode) -> bool:
-    """A tone's harmonic swells a little after each hit, which is no decay."""
+    """Whether the mode is only a tone's harmonic, which swells a little after each hit but does not decay."""
     longest = modes.rest.decays.longest
-    gaps = [np.angle(np.exp(1j * (n * tone.rate - mode.middle))) for tone in modes.tones for n in range(-9, 10)]
-    steady = mode.reach[1] < 3 * mode.reach[0] or -mode.rates.real.min() * longest < 1
+    orders = range(-_TONE_HARMONICS, _TONE_HARMONICS + 1)
+    gaps = [np.angle(np.exp(1j * (n * tone.rate - mode.middle))) for tone in modes.tones for n in orders]
+    steady = mode.reach[1] < _STEADY_RATIO * mode.reach[0] or -mode.rates.real.min() * longest < 1
     return steady and any(abs(gap) * longest < np.pi for gap in gaps)
 
 
 def combination_for(modes: Modes, mode: FittedMode | Family, others: Sequence[int]) -> Combination | None:
-    """Of the tones and these other modes, if it only follows one."""
+    """The combination of the tones and the `others` that this mode only follows, or None if there is none."""
     count = len(modes.tones)
     strained = sorted(others, key=lambda j: -modes.strain(j))[:_MOST_PARENTS]
-    among = [*range(min(count, 3)), *(count + j for j in sorted(strained))]
+    among = [*range(min(count, _MOST_PARENT_TONES)), *(count + j for j in sorted(strained))]
     return find_combination(mode, modes.parents, among, count, modes.rest.decays.noise(mode.middle))
