@@ -8,6 +8,8 @@ import numpy as np
 from .._cached import cached_property
 from .._types import Array
 
+_REDISTRIBUTIONS = 8  # rounds in which `by_need` passes probability above 1 on to the other indices. Budget.
+
 
 def ranges(starts: Array, lengths: Array) -> Array:
     """The concatenation of arange(start, start + length)."""
@@ -57,23 +59,23 @@ class Batch:
         return np.flatnonzero(kept)
 
     def stretches(self, starts: Array, lengths: Array) -> Self:
-        """A batch of the given stretches, each of which lies inside one of this batch's."""
+        """Return a batch of the given stretches, each of which lies inside one of this batch's."""
         rows = ranges(starts, lengths)
         owners = np.searchsorted(self.edges, starts, "right") - 1
         return self.taken(rows, edges_of(lengths), self.runs[owners])
 
     def taken(self, rows: Array, edges: Array, runs: Array) -> Self:
-        """These rows of every field, as new stretches."""
+        """Return a batch of these rows of every field, as new stretches."""
         named = {name: getattr(self, name) for name in ("states", "phases", "parameters", "inputs", "precision")}
         taken = {name: values.take(rows, 0) for name, values in named.items() if len(values)}
         return replace(self, edges=edges, runs=runs, **taken)
 
     def select(self, chosen: Array) -> Self:
-        """Only the chosen stretches."""
+        """Return a batch of only the chosen stretches."""
         return self.stretches(self.edges[:-1][chosen], self.lengths[chosen])
 
     def keep(self, rows: Array) -> Self:
-        """Only the rows marked True, split wherever one is left out."""
+        """Return a batch of only the rows marked True, split wherever one is left out."""
         joined = np.zeros(len(rows) + 1, bool)
         joined[1:-1] = rows[1:] & rows[:-1]
         joined[self.edges] = False
@@ -82,7 +84,7 @@ class Batch:
         return self.stretches(starts, lasts - starts + 1)
 
     def cut(self, steps: int) -> Self:
-        """In near-equal stretches of at most `steps` pairs. Neighbours share a state, so no pair is lost."""
+        """Cut into near-equal stretches of at most `steps` pairs. Neighbours share a state, so no pair is lost."""
         pairs = self.lengths - 1
         counts = -(-pairs // steps)
         if (counts <= 1).all():
@@ -96,13 +98,13 @@ class Batch:
 
 
 def evenly_random(count: int) -> Array:
-    """Numbers in [0, 1) that are even, but in step with no period of the data: multiples of the golden ratio."""
+    """Return multiples of the golden ratio modulo 1, which are evenly spread but in step with no period of the data."""
     multiples = np.arange(count) * 0.6180339887498949
     return multiples - np.floor(multiples)
 
 
 def spread(count: int, most: int) -> Array:
-    """At most `most` of range(count), sorted and even, but in step with no period of the data."""
+    """Return at most `most` of range(count), sorted and evenly spread, but in step with no period of the data."""
     if count <= most:
         return np.arange(count)
     edges = np.arange(most + 1) * count // most
@@ -110,11 +112,11 @@ def spread(count: int, most: int) -> Array:
 
 
 def by_need(need: Array, most: int) -> tuple[Array, Array]:
-    """About `most` indices, each taken with a chance in proportion to its need, and those chances."""
+    """Return about `most` indices, each drawn with a probability in proportion to its need, and those probabilities."""
     if len(need) <= most:
         return np.arange(len(need)), np.ones(len(need))
     chance = need * most / need.sum()
-    for _ in range(8):  # what the certain ones cannot use goes to the others
+    for _ in range(_REDISTRIBUTIONS):
         certain = np.count_nonzero(np.minimum(chance, 1.0, out=chance) == 1)
         chance *= max((most - certain) / max(chance.sum() - certain, 1e-9), 1.0)
     chosen = np.flatnonzero(evenly_random(len(need)) < chance)

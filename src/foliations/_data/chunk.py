@@ -17,8 +17,8 @@ class Chunk:
 
     slabs: tuple[Slab, ...]
     pieces: Array  # rows (run, first sample, samples) of the recorded signals
-    phases: Array  # of each piece's run, at its first sample ever
-    parameters: Array  # of the same, scaled
+    phases: Array  # of the forcing, at the first sample of each piece's run
+    parameters: Array  # of each piece's run, scaled
     rotation: Array  # the change of the phases in one step
     signals: int
     offsets: Array  # of the delays
@@ -27,7 +27,7 @@ class Chunk:
     inputs: "Chunk | None" = None  # the same pieces of the measured inputs
 
     def recorded(self) -> Batch:
-        """The signals as stored, widened to float64, with any inputs. A gap in either splits both."""
+        """Return the signals as stored, widened to float64, with any inputs. A gap in either splits both."""
         if self.inputs is None:
             return self._checked(self.read())
         both = self._checked(np.hstack([self.read(), self.inputs.read()]))
@@ -55,7 +55,7 @@ class Chunk:
         return batch.keep(np.isfinite(values.sum(1)))
 
     def load(self) -> Batch:
-        """The states: repaired of spikes, and in delay coordinates."""
+        """Return the states, with spikes repaired and in delay coordinates."""
         batch = self.recorded()
         if self.spikes is not None:
             batch = replace(batch, states=self.spikes.repair(batch)[0])

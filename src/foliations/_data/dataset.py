@@ -14,9 +14,14 @@ from .forcing import Span
 from .spikes import SpikeFilter
 from .storage import Slab, select
 
-_CHUNK_VALUES = 2**19  # numbers in one chunk
-_MOST_COORDINATES = 2048  # finding the state among so many takes a minute and 1.5 GB, and grows with their cube
-_SPIKE_VALUES = 2**21  # numbers searched for spikes before the rest are trusted
+_CHUNK_VALUES = 2**19  # numbers in one chunk. Budget.
+# Finding the state among so many coordinates takes a minute and 1.5 GB, and grows with their cube. Budget.
+_MOST_COORDINATES = 2048
+_SPIKE_VALUES = 2**21  # numbers searched for spikes before the rest are trusted. Budget.
+_SPIKE_STEPS = 2**12  # steps in one piece of that sample. Budget.
+_EMBEDDING_PAIRS = 2**18  # pairs from which an embedding is chosen. Budget.
+_EMBEDDING_STEPS = 2**16  # steps in one piece of that sample. Budget.
+_MOST_READS = 1024  # separate reads for one sample, however short the runs. Budget.
 
 
 class NoResponse(DataError):
@@ -76,7 +81,8 @@ class Dataset:
         if self.span:
             raise DataError("These data are embedded already. Call embed on the original Trajectories.")
         if delays is None:
-            delays, lag = choose_embedding(self.repaired()[0].sample(2**18, 2**16), len(self.rates), lag)
+            sample = self.repaired()[0].sample(_EMBEDDING_PAIRS, _EMBEDDING_STEPS)
+            delays, lag = choose_embedding(sample, len(self.rates), lag)
         if delays * self.signals > _MOST_COORDINATES:
             raise TooLargeError(
                 f"delays={delays} gives {delays * self.signals} coordinates, and at most {_MOST_COORDINATES} can be "
@@ -91,11 +97,11 @@ class Dataset:
         return embedded
 
     def only(self, kept: Array) -> "Dataset":
-        """The runs that are marked True. The others keep their numbers, and have no samples."""
+        """Return the data with only the runs marked True. The others keep their numbers, and have no samples."""
         return replace(self, lengths=np.where(kept, self.lengths, 0))
 
     def holding(self, batch: Batch | None) -> "Dataset":
-        """Data like these, with a batch's stretches for their runs, or with none."""
+        """Return data like these, with a batch's stretches for their runs, or with no runs."""
         runs = [] if batch is None else np.split(batch.states, batch.edges[1:-1])
         phase = np.zeros((0, len(self.rates))) if batch is None else batch.phases[batch.edges[:-1]]
         lengths = np.array([len(run) for run in runs], int)
@@ -104,7 +110,7 @@ class Dataset:
         return replace(self, arrays=runs, lengths=lengths, phase=phase, parameter=parameter, starts=starts, spikes=None)
 
     def last_samples(self, count: int) -> Array:
-        """(runs, count, signals). A shorter run gives NaN."""
+        """Return each run's last `count` samples, as (runs, count, signals). A shorter run gives NaN."""
         found = np.full((len(self), count, self.signals), np.nan)
         runs = np.flatnonzero(self.lengths >= count)
         for part in np.array_split(runs, len(runs) * count * self.signals // _CHUNK_VALUES + 1) if len(runs) else []:
@@ -113,7 +119,7 @@ class Dataset:
         return found
 
     def with_inputs_in(self, columns: tuple[int, ...]) -> "Dataset":
-        """These signals become the inputs."""
+        """Return the data with the signals in these columns as the inputs."""
 
         def part(kept: tuple[int, ...]) -> "Dataset":
             arrays = (
@@ -124,7 +130,8 @@ class Dataset:
             names, units = (tuple(values[k] for k in kept if values) for values in (self.names, self.units))
             return replace(self, arrays=arrays, names=names, units=units)
 
-        if not (rest := tuple(k for k in range(self.signals) if k not in columns)):
+        rest = tuple(k for k in range(self.signals) if k not in columns)
+        if not rest:
             raise NoResponse("inputs takes every column, which leaves no response. Name only the excitation.")
         return part(rest).driven_by(part(columns))
 
@@ -146,7 +153,7 @@ class Dataset:
         return replace(self, inputs=inputs)
 
     def recorded(self, run: int, first: int = 0, most: int | None = None) -> Array:
-        """One run's signals (time, signals) as stored, from that sample on."""
+        """Return one run's signals (time, signals) as stored, from sample `first` on."""
         piece = np.array([[run, first, min(self.lengths[run] - first, most or self.lengths[run])]])
         return self.chunk(piece).slabs[0].read().reshape(-1, self.signals)
 
@@ -154,8 +161,10 @@ class Dataset:
         steps = np.arange(max(self.lengths[index] - self.span, 0))
         states = self.recorded(index)[steps[:, None] + self.offsets].astype(float)
         phase = self.phase[index] + steps[:, None] * self.rates * self.dt
-        shaped = None if not len(self.rates) else phase[:, 0] if len(self.rates) == 1 else phase
-        return states.reshape(len(steps), len(self.channels)), shaped
+        states = states.reshape(len(steps), len(self.channels))
+        if not len(self.rates):
+            return states, None
+        return states, phase[:, 0] if len(self.rates) == 1 else phase
 
     def pieces(self, steps: int) -> Array:
         """Rows (run, first sample, samples) that hold every pair once, at most `steps` in each."""
@@ -179,7 +188,7 @@ class Dataset:
         return Chunk(tuple(slabs), pieces, self.phase[runs], parameters, *layout, self.split_gaps, self.spikes, inputs)
 
     def chunks(self) -> list[Chunk]:
-        """Every pair once, in chunks of bounded size."""
+        """Return chunks of bounded size that hold every pair once."""
         steps = max(_CHUNK_VALUES // max(len(self.channels), 8), 4 * self.span, 64)
         span = self.parameter_span
         pieces = self.pieces(steps)
@@ -187,12 +196,12 @@ class Dataset:
         return [self.chunk(group, span) for group in groups]
 
     def sample_chunk(self, pairs: int, steps: int) -> Chunk:
-        """All the data if they have at most `pairs`; else about that many, in pieces of up to `steps`."""
+        """Return all the data if they have at most `pairs` pairs; else about that many, in pieces of up to `steps`."""
         if self.pairs <= pairs:
             return self.chunk(self.pieces(pairs))
         pieces = self.pieces(steps)
         most = max(len(pieces) * pairs // self.pairs, 1)
-        group = -(-most // 1024)  # few reads, however short the runs
+        group = -(-most // _MOST_READS)
         rows = (spread(len(pieces) // group, most // group)[:, None] * group + np.arange(group)).ravel()
         return self.chunk(pieces[rows])
 
@@ -200,8 +209,8 @@ class Dataset:
         return self.sample_chunk(pairs, steps).load()
 
     def repaired(self) -> tuple["Dataset", int]:
-        """These data with spikes repaired as they are read, and how many a sample of them holds."""
-        batch = self.sample_chunk(_SPIKE_VALUES // max(self.signals, 16), 2**12).recorded()
+        """Return these data with spikes repaired as they are read, and how many spikes a sample of them holds."""
+        batch = self.sample_chunk(_SPIKE_VALUES // max(self.signals, 16), _SPIKE_STEPS).recorded()
         spikes = SpikeFilter.learn(batch)
         count = 0 if spikes is None else spikes.repair(batch)[1]
         return replace(self, spikes=spikes if count else None), count

@@ -10,7 +10,9 @@ from .._types import Array
 from .time_units import clock_unit, names_time
 from .units import factor, names_run, seconds_in, unit_in
 
-JITTER = 0.1  # of a step: stamps this close to a line are those of an even clock
+JITTER = 0.1  # time stamps within this share of a step from a line are those of an even clock. Empirical (files).
+_MATCHES_DT = 0.01  # the relative difference within which the times' step is the user's dt. Empirical (files).
+_SAME_STEP = 2e-4  # the relative range within which the runs' steps are one. Empirical (files).
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ def is_labelled(value: Any) -> bool:
 
 
 def labelled_runs(states: Any) -> list[Labelled] | None:
-    """None unless the states are such objects. Later runs get the first one's order of channels."""
+    """Return the runs in the first one's order of channels, or None unless they are pandas or xarray objects."""
     objects = list(states) if isinstance(states, list | tuple) else [states]
     if not objects or not all(map(is_labelled, objects)):
         return None
@@ -45,7 +47,7 @@ def labelled_runs(states: Any) -> list[Labelled] | None:
 
 
 def _frames(item: Any) -> list[tuple[Any, dict[Any, str]]]:
-    """Each run as a data frame, with the units that its attributes give."""
+    """Return each run as a data frame, with the units that its attributes give."""
     if not hasattr(item, "dims"):
         frame = item.to_frame() if item.ndim == 1 else item
         frame = frame.reset_index() if frame.index.nlevels > 1 else frame
@@ -99,7 +101,7 @@ def _labelled(frame: Any, units: dict[Any, str]) -> Labelled:
 
 
 def _unit_of_clock(name: str, stated: str, time: Array | None) -> tuple[str, str]:
-    """The unit, or else why the times cannot be used."""
+    """Return (the unit of time, ""), or else ("", why the times cannot be used)."""
     try:
         unit, note = clock_unit("states: the time", name, stated, np.zeros(0) if time is None else time)
     except DataError as doubt:
@@ -110,14 +112,14 @@ def _unit_of_clock(name: str, stated: str, time: Array | None) -> tuple[str, str
 
 
 def unit_of(dt: float, runs: list[Labelled]) -> str:
-    """That of a step which the user gave, as the runs' own times tell it."""
+    """Return the unit of the step `dt` that the user gave, as the runs' own times tell it, or "" if they do not."""
     try:
         step = step_of(runs)
         unit = runs[0].time_unit
     except DataError:
         return ""
     for own, name in ((step, unit), (step * seconds_in(unit), "s")):
-        if abs(own / dt - 1) < 0.01:
+        if abs(own / dt - 1) < _MATCHES_DT:
             return name
     warn(
         f"dt is {dt:.6g}, but the times of the states step by {step:.6g}. They were ignored. Leave dt out to use them."
@@ -141,6 +143,6 @@ def step_of(runs: list[Labelled]) -> float:
                 "and pass gaps='split'."
             )
         steps.append(line[0] * (factor(run.time_unit, runs[0].time_unit) or 1.0))
-    if np.ptp(steps) > 2e-4 * steps[0]:
+    if np.ptp(steps) > _SAME_STEP * steps[0]:
         raise DataError(f"states: the runs' steps range from {min(steps):.8g} to {max(steps):.8g}. Resample them.")
     return float(f"{np.mean(steps):.12g}")

@@ -18,10 +18,10 @@ from .storage import Slab
 
 Work = Callable[[Batch, Any], Any]  # gives an array, or a list
 Pass = Callable[[Work, Any], Any]
-# a task gains chunks once there are so many tasks, until it takes about a second
-_TASKS = 256
-_CHUNKS_A_TASK = 8
-_A_WHILE = 2**22  # numbers that take about a second; a sample counts as at least eight
+_TASKS = 256  # once there are so many tasks, each takes more chunks. Budget.
+_CHUNKS_A_TASK = 8  # the most chunks in a task, which then takes about a second. Budget.
+_A_WHILE = 2**22  # numbers between reports of progress, which take about a second. Budget.
+_LEAST_WIDTH = 8  # numbers that a sample counts as there, at least. Budget.
 _total = partial(reduce, add)  # a running sum in the order given, so memory is bounded and the result repeatable
 
 
@@ -30,7 +30,7 @@ class Stopped(Exception):
 
 
 class _Parcel:
-    """Opaque, so that Dask does not look inside."""
+    """An opaque wrapper, so that Dask does not look inside its content."""
 
     def __init__(self, content: Any, proof: tuple[Sequence[Slab], Sequence[Array]] = ((), ())) -> None:
         self.content = content
@@ -47,7 +47,10 @@ def _run(chunks: _Parcel, work: Work, argument: _Parcel, threads: int | None) ->
 
 
 def _require_same(slabs: Sequence[Slab], values: Sequence[Array]) -> None:
-    """A missing Zarr chunk reads as zeros, and a stale copy of any file as other numbers."""
+    """Raise `DataError` unless the slabs read here as the `values` that the client read.
+
+    A missing Zarr chunk reads as zeros, and a stale copy of any file as other numbers.
+    """
     try:
         same = all(np.array_equal(slab.read(), own, equal_nan=True) for slab, own in zip(slabs, values, strict=True))
         cause = "" if same else "other numbers than the client"
@@ -61,6 +64,7 @@ def _require_same(slabs: Sequence[Slab], values: Sequence[Array]) -> None:
 
 
 def _with_proof(chunks: list[Chunk]) -> _Parcel:
+    """Wrap the chunks with their first and last entries as read here, which a worker checks against its own."""
     parts = [*chunks, *(chunk.inputs for chunk in chunks if chunk.inputs is not None)]
     slabs = [end for chunk in parts for end in (chunk.slabs[0].ends()[0], chunk.slabs[-1].ends()[1])]
     return _Parcel(chunks, (slabs, [slab.read() for slab in slabs]))
@@ -73,7 +77,7 @@ def require_client(client: Any) -> None:
 
 @contextmanager
 def passes(chunks: list[Chunk], client: Any, threads: int | None, notify: Callable[[], bool]) -> Iterator[Pass]:
-    """A function that sums `work(batch, argument)` over the chunks, on a Dask cluster if a client is given.
+    """Yield a function that sums `work(batch, argument)` over the chunks, on a Dask cluster if a client is given.
 
     `notify` is called as a long pass goes on. If it returns True, the pass raises `Stopped`.
     """
@@ -83,7 +87,7 @@ def passes(chunks: list[Chunk], client: Any, threads: int | None, notify: Callab
     def watched(results: Iterable[Any]) -> Iterator[Any]:
         done = 0
         for group, result in zip(groups, results, strict=True):
-            done += sum(chunk.pieces[:, 2].sum() * max(chunk.signals, 8) for chunk in group)
+            done += sum(chunk.pieces[:, 2].sum() * max(chunk.signals, _LEAST_WIDTH) for chunk in group)
             if done >= _A_WHILE and group is not groups[-1]:
                 done = 0
                 if notify():

@@ -8,8 +8,8 @@ from .._types import Array
 from .batch import ranges, spread
 from .dataset import Dataset
 
-_VALUES = 2**22  # that are held
-_LONGEST = 2**18  # samples of one run
+_VALUES = 2**22  # numbers that are held in memory. Budget.
+_LONGEST = 2**18  # samples of one run that are held. Budget.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Run:
 
 
 def read_signals(data: Dataset, run: int, length: int) -> tuple[Array, Array]:
-    """The start of one run (time, signals) as recorded, and with its spikes repaired. Gaps are NaN."""
+    """Return the start of one run (time, signals) as recorded, and with its spikes repaired. Gaps are NaN."""
     chunk = data.chunk(np.array([[run, 0, length]]))
     recorded = np.array(chunk.slabs[0].read().reshape(-1, data.signals), float)
     batch = replace(chunk, spikes=None, inputs=None).recorded()  # refuses what is not a number
@@ -40,7 +40,7 @@ def read_signals(data: Dataset, run: int, length: int) -> tuple[Array, Array]:
 
 
 def sample_runs(data: Dataset, most: int, among: Array | None = None) -> list[Run]:
-    """Up to `most` runs, spread over those `among` the data that have a step. Memory may cut them short."""
+    """Return up to `most` runs, spread over those `among` the data that have a step. Memory may cut them short."""
     numbers = np.arange(len(data)) if among is None else among
     numbers = numbers[data.lengths[numbers] > data.span + 1]
     room = max(_VALUES // data.signals, 4 * data.span)
@@ -56,7 +56,7 @@ def sample_runs(data: Dataset, most: int, among: Array | None = None) -> list[Ru
 
 
 def _with_known_inputs(run: Run, inputs: Array) -> Run:
-    """The longest part, because no simulation crosses a gap in its inputs."""
+    """Return the run's longest part without a gap in its inputs, because no simulation crosses one."""
     edges = np.flatnonzero(np.diff(np.r_[False, np.isfinite(inputs).all(1), False])).reshape(-1, 2)
     part = slice(*max(edges.tolist(), key=lambda pair: pair[1] - pair[0], default=(0, 0)))
     return replace(run, signals=run.signals[part], inputs=inputs[part])

@@ -13,7 +13,7 @@ import numpy as np
 from .._exceptions import DataError
 from .._types import Array
 
-_BLOCK_VALUES = 2**23  # that are kept of a Zarr array
+_BLOCK_VALUES = 2**23  # the most numbers of a Zarr array that are cached. Budget.
 
 
 def in_memory(array: Any) -> bool:
@@ -21,7 +21,7 @@ def in_memory(array: Any) -> bool:
 
 
 def as_array(name: str, value: Any) -> Any:
-    """An array of real numbers. One that lives on disk stays there."""
+    """Return the value as an array of real numbers. One that lives on disk stays there."""
     if np.ma.isMaskedArray(value) and value.dtype.kind in "fiu":
         value = np.ma.filled(value.astype(float), np.nan)
     if isinstance(value, np.matrix) or not (isinstance(value, np.ndarray) or hasattr(value, "chunks")):
@@ -43,13 +43,17 @@ def _zarr_store(array: Any) -> str:
 
 
 def _anchored(name: str, array: Any) -> Any:
-    """Zarr looks up a relative path at each read, and reads zeros once the working folder has changed."""
+    """Return a Zarr array reopened by its absolute path, if it was opened by a relative one.
+
+    Zarr looks up a relative path at each read, and reads zeros once the working folder has changed.
+    """
     if _zarr_store(array) != "LocalStore" or os.path.isabs(array.store.root):
         return array
     import zarr
 
     try:
-        return zarr.open_array(path := os.path.abspath(array.store.root), path=array.path, mode="r")
+        path = os.path.abspath(array.store.root)
+        return zarr.open_array(path, path=array.path, mode="r")
     except (OSError, ValueError):
         raise DataError(
             f"{name} is a Zarr array that was opened by a relative path, and is not at {path}. "
@@ -115,7 +119,7 @@ class Slab:
         return self.array(self.index) if isinstance(self.array, partial) else np.asarray(self.array[self.index])
 
     def ends(self) -> list["Slab"]:
-        """Its first and its last entry along the first axis."""
+        """Return slabs of this one's first and last entry along the first axis."""
         rows, *rest = self.index
         return [Slab(self.array, (slice(k, k + 1), *rest)) for k in (rows.start, rows.stop - 1)]
 
@@ -174,7 +178,7 @@ def _read_zarr(path: str, name: str, index: tuple[slice, ...]) -> Array:
 
 
 def select(values: Any, columns: tuple[int, ...]) -> Any:
-    """Some columns of an array, without reading one that is on disk."""
+    """Return some columns of an array, without reading one that is on disk."""
     stride = columns[1] - columns[0] if len(columns) > 1 else 1
     if isinstance(values, np.ndarray) and (np.diff(columns) == stride).all():
         return values[..., columns[0] :: stride][..., : len(columns)]
@@ -187,8 +191,7 @@ class _Columns:
     chunks = None  # marks an array that stays on disk
 
     def __init__(self, values: Any, columns: tuple[int, ...]) -> None:
-        # a slab pickles as an address
-        self._whole = Slab(values, (slice(None),))
+        self._whole = Slab(values, (slice(None),))  # a slab pickles as an address
         self._columns = list(columns)
         self.shape = (*values.shape[:-1], len(columns))
         self.dtype = values.dtype

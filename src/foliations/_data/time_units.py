@@ -33,16 +33,17 @@ _NO_UNIT = re.compile(
     r"|-+|1|none|a\.?u\.?|arb.*|non-?dim.*|dimensionless|utc|gmt|local|abs(olute)?|rel(ative)?|elapsed|epoch|unix"
 )
 _FREQUENCY = re.compile(r"(f|freq|frequency|frequenz|omega)( [km]?hz)?|[km]?hz")
-# seconds from 1970 to the years 2000 and 2100
-_FIRST = 9.4e8
-_LAST = 4.1e9
-_DAYS = (36526, 73051), (730486, 767011)  # the same years as serial days of Excel and of MATLAB
-_SLOWEST = 1.5  # seconds in a step, of a record whose stamps are taken for dates
-_AGREES = 0.05  # of a step: two clocks that differ by less are one
+_FIRST_DATE = 9.4e8  # the earliest stamp that is taken for a date: seconds from 1970 to about the year 2000
+_LAST_DATE = 4.1e9  # the latest: seconds from 1970 to about the year 2100
+_EXCEL_DAYS = (36526, 73051)  # 1 January of the same years, as serial days of Excel
+_MATLAB_DAYS = (730486, 767011)  # and as serial days of MATLAB
+_LONGEST_STEP = 1.5  # seconds in a step, of a record whose stamps are taken for dates. Empirical (files).
+_SAME_STEP = 0.05  # two clocks whose steps differ by less than this share are one. Empirical (files).
+_INSPECTED_STAMPS = 1000  # stamps from which a unit is inferred. Budget.
 
 
 class Witness(NamedTuple):
-    """A second account of a clock's step."""
+    """A clock's step according to a second source, and the name of that source."""
 
     seconds: float
     name: str
@@ -56,7 +57,7 @@ def time_unit(text: str) -> str | None:
 
 
 def _words(name: str) -> str:
-    """`stem`, with the words of TimeMs and timems apart."""
+    """Return the name's `stem`, with the words of TimeMs and timems apart."""
     name = re.sub(r"(?i)^(\W*time(?:stamp)?)(?=[mun]s|milli|micro|nano|sec)", r"\1 ", name.split(" / ")[0])
     return stem(re.sub(r"(?:(?<=[a-z]{2})|(?<=In))(?=[A-Z])", " ", name))
 
@@ -87,32 +88,38 @@ def clock_unit(subject: str, name: str, stated: str, times: Array, witness: Witn
         raise DataError(f"{subject} is a frequency, so this is a spectrum. Export the time history.")
     if units := [text for text in said if not _is_remark(text)]:
         raise DataError(f"{subject} is in {units[0]!r:.30}, which is no known unit of time.")
-    return _inferred(subject, np.asarray(times[:1000], float), witness)
+    return _inferred(subject, np.asarray(times[:_INSPECTED_STAMPS], float), witness)
 
 
 def _is_remark(text: str) -> bool:
-    """Such as "channel 1", but not "10 ms" or "clock ticks"."""
+    """Whether the text is a remark, such as "channel 1", and no unit, such as "10 ms" or "clock ticks"."""
     words = stem(text).split()
     return len(words) > 1 and words[0].isalpha() and not any(re.fullmatch(f"{_ANY}|{_COUNTED}", w) for w in words)
 
 
 def _inferred(subject: str, times: Array, witness: Witness | None) -> tuple[str, str]:
+    """Return the unit that the `witness` or the size of the times implies, if any, and a note on it."""
     step = abs(float(np.median(np.diff(times)))) if len(times) > 1 else 0.0
     if not step > 0:
         return "", ""
     if witness is not None:
         for unit in _SPELLINGS:
-            if abs(step * seconds_in(unit) / witness.seconds - 1) < _AGREES:
+            if abs(step * seconds_in(unit) / witness.seconds - 1) < _SAME_STEP:
                 return unit, "" if unit == "s" else f"{subject} has no unit, and by {witness.name} is in {unit}."
         return "", (
             f"{subject} steps by {step:.6g}, but by {witness.name} the step is {witness.seconds:.6g} s. The column was "
             "believed. If it is wrong, pass `dt` with `time=False`."
         )
-    dates = [(unit, "since 1970") for unit in ("ms", "us", "ns") if _FIRST < times[0] * seconds_in(unit) < _LAST]
+    dates = [
+        (unit, "since 1970") for unit in ("ms", "us", "ns") if _FIRST_DATE < times[0] * seconds_in(unit) < _LAST_DATE
+    ]
     for unit, origin in dates:
-        if step * seconds_in(unit) > _SLOWEST:
+        if step * seconds_in(unit) > _LONGEST_STEP:
             raise DataError(f"{subject} has no unit, and is too large to be in seconds.")
         return unit, f"{subject} has no unit, and by its size was taken as {unit} {origin}."
-    if any(low < times[0] < high for low, high in _DAYS) and step * seconds_in("d") < _SLOWEST:
+    if (
+        any(low < times[0] < high for low, high in (_EXCEL_DAYS, _MATLAB_DAYS))
+        and step * seconds_in("d") < _LONGEST_STEP
+    ):
         return "d", f"{subject} has no unit, and by its size was taken as serial days."
     return "", ""

@@ -6,9 +6,11 @@ import unicodedata
 
 ASSUMED_SECONDS = "Time has no unit here, and counts as seconds."
 _BRACKETS = re.compile(r"\s*[(\[](.*?)[)\]]")
+_SAME_SIZE = 1e-5  # the relative difference within which a size is that of a named unit. Empirical (files).
+# The factors of these prefixes, and of the other units below, are their definitions.
 _PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6}
 _BASES = {"V", "A", "N", "Nm", "Pa", "m", "s", "rad", "strain", "ε", "m/s", "m/s2", "rad/s", "T"}
-_SHOUTED = {"S", "MS", "US", "M", "MM", "UM", "CM", "M/S", "MM/S", "M/S2", "RAD", "MV"}  # in headers all in capitals
+_UPPER_CASE = {"S", "MS", "US", "M", "MM", "UM", "CM", "M/S", "MM/S", "M/S2", "RAD", "MV"}  # as some headers write them
 _OTHERS = {  # in small letters, with their size in a base unit
     "sec": (1, "s"), "secs": (1, "s"), "second": (1, "s"), "seconds": (1, "s"), "msec": (1e-3, "s"), "min": (60, "s"),
     "h": (3600, "s"), "d": (86400, "s"), "kgf": (9.80665, "N"),
@@ -22,7 +24,7 @@ _OTHERS = {  # in small letters, with their size in a base unit
 
 
 def folded(name: str) -> str:
-    """A name for comparison: letter case, spacing and the way an accent is stored do not count."""
+    """Return a name in a form for comparison: letter case, spacing and the way an accent is stored do not count."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
@@ -36,14 +38,14 @@ def names_run(name: str) -> bool:
 
 
 def unit_in(name: str) -> str:
-    """As in `x (mm)`, `x [mm]` or `x / mm`. A bracket that holds no known unit may be a remark."""
+    """Return the known unit in a name such as `x (mm)`, `x [mm]` or `x / mm`, or "". Other brackets may be remarks."""
     name = "".join(unicodedata.normalize("NFKC", c) if c in "（）［］" else c for c in name)
     found = [*_BRACKETS.findall(name), *name.split(" / ")[1:]]
     return next((unit.strip() for unit in found if _size(unit)), "")
 
 
 def bracketed(name: str) -> str:
-    """What may be a unit that is not known."""
+    """Return the text in the name's last brackets, which may be a unit that is not known."""
     return "".join(_BRACKETS.findall(name)[-1:]).strip()
 
 
@@ -54,7 +56,7 @@ def without_unit(name: str) -> str:
 
 def _size(unit: str) -> tuple[float, str] | None:
     text = re.sub(r"[\s^*·]", "", unicodedata.normalize("NFKC", unit))
-    text = text.lower() if text in _SHOUTED else text
+    text = text.lower() if text in _UPPER_CASE else text
     known = [(size, text[len(p) :]) for p, size in _PREFIXES.items() if text.startswith(p) and text[len(p) :] in _BASES]
     return known[0] if known else _OTHERS.get(text.lower())
 
@@ -64,7 +66,7 @@ def is_unit(text: str) -> bool:
 
 
 def factor(unit: str, wanted: str) -> float | None:
-    """What turns numbers in one unit into the other. 1 if either is not given, and None if they do not convert."""
+    """Return the factor from `unit` to `wanted`: 1 if either is not given, and None if they do not convert."""
     own = _size(unit)
     other = _size(wanted)
     if own and other:
@@ -75,11 +77,11 @@ def factor(unit: str, wanted: str) -> float | None:
 def unit_of_size(size: float, base: str) -> str:
     """The name of that many of an SI unit, or "" if it has none."""
     names = [*(prefix + base for prefix in _PREFIXES), *_OTHERS]
-    return next((name for name in names if math.isclose(factor(name, base) or 0.0, size, rel_tol=1e-5)), "")
+    return next((name for name in names if math.isclose(factor(name, base) or 0.0, size, rel_tol=_SAME_SIZE)), "")
 
 
 def seconds_in(time_unit: str) -> float:
-    """Without a unit, time counts as seconds."""
+    """Return the seconds in one unit of time. Without a unit, time counts as seconds."""
     return factor(time_unit, "s") or 1.0
 
 

@@ -15,6 +15,7 @@ from .._version import __version__
 from .recording import Recording
 from .widen import in_users_terms
 
+_SAME_DATA = 1e-6  # the relative difference of moments within which the data are the checkpoint's. Empirical (states).
 # A journal is read only by the release that wrote it, so its kinds may follow the code.
 _KINDS = KINDS | {
     f"journal {cls.__name__}": Kind(cls, " ".join(field.name for field in fields(cls))) for cls in JOURNALLED
@@ -36,7 +37,7 @@ def keep_checkpoints(path: str | os.PathLike[str], recording: Recording, request
     moments = np.concatenate([(part**2).mean(0) for part in np.array_split(signals, 4)])
     if os.path.exists(path):
         saved = file.read(path, "checkpoint", _KINDS)
-        if saved is None or saved[0] != call or not np.allclose(saved[1], moments, rtol=1e-6, atol=0):
+        if saved is None or saved[0] != call or not np.allclose(saved[1], moments, rtol=_SAME_DATA, atol=0):
             raise DataError(
                 f"checkpoint: {os.fspath(path)} is not from a fit of these data with these options and this release. "
                 "It was left as it is. Delete it, or name another file."

@@ -1,4 +1,4 @@
-"""The route of data with measured inputs. Those explain what would otherwise be taken for a fault."""
+"""The route of data with measured inputs, which explain what would otherwise be taken for a fault."""
 
 from dataclasses import replace
 
@@ -16,13 +16,18 @@ from .judge import EXACT, Judged
 from .recording import Recording
 from .route import BROKEN, Diagnosis, Fits
 
-_UNEXPLAINED = 0.5  # of the motion's RMS: with a larger miss, the inputs may have nothing to do with it
-_RIVAL = 0.7  # of the linear model's error on windows, which is less than that on whole runs
-_DYNAMIC = 0.95  # times the squared miss of a static gain, which a model with any mode stays below
-_MEMORY = 0.1  # of a state, that is left after a step: with less it is a delay, and no mode
+# With a forecast error above this share of the motion's RMS, the inputs may have nothing to do with it.
+# Empirical (shaker).
+_UNEXPLAINED = 0.5
+# The linear model is judged too if the nonlinear one's error exceeds this share of its error on windows, which is less
+# than that on whole runs. Empirical (shaker).
+_LINEAR_RIVAL = 0.7
+_DYNAMIC = 0.95  # a model with any mode stays below this share of a static gain's squared error. Empirical (shaker).
+# A state that keeps less than this share in a step is a delay, and no mode. Empirical (shaker).
+_LEAST_MULTIPLIER = 0.1
 
 
-class _Shaken(Recording):
+class _DrivenRecording(Recording):
     @cached_property
     def judged_runs(self) -> list[Run]:
         return [replace(run, inputs=windowed_force(np.asarray(run.inputs))) for run in self.runs]
@@ -32,16 +37,20 @@ class DrivenRoute:
     aim = EXACT
 
     def __init__(self, data: Dataset, request: Request) -> None:
-        self.recording = _Shaken(data)  # a broad input makes the signals look white, so only a fit shows the noise
+        # A broad input makes the signals look white, so only a fit shows the noise.
+        self.recording = _DrivenRecording(data)
         self._request = request
 
     def candidates(self, judged: list[Judged], first_look: bool) -> Fits:
-        """Under a strong input a linear fit gives shifted modes, so a first look takes the feedback too."""
+        """Yield the fit with nonlinear feedback, and then the linear one if it may be as good.
+
+        Under a strong input a linear fit gives shifted modes, so a first look takes the feedback too.
+        """
         fit = Driven(self.recording.data, self._request)
         if fit.has_feedback:
             yield fit.nonlinear
         # Whole runs may show what the windows did not, and then the linear model is the better.
-        if not judged or judged[-1].score.error > _RIVAL * fit.linear_error:
+        if not judged or judged[-1].score.error > _LINEAR_RIVAL * fit.linear_error:
             yield fit.linear
 
     def refusal(self, failure: DataError | None) -> DataError:
@@ -74,20 +83,19 @@ def _no_mode(cause: str) -> DataError:
 def _is_dynamic(judged: Judged) -> bool:
     """Whether a driven model's states add anything to a cubic in each of its inputs' taps."""
     record = judged.candidate.record
-    if np.abs(record.spectrum.multipliers).max() < _MEMORY:
+    if np.abs(record.spectrum.multipliers).max() < _LEAST_MULTIPLIER:
         return False
     pairs = judged.in_full()
     if not pairs:
         return True
     taps = [record.reduction.inputs.tapped(np.asarray(run.inputs))[found.times] for run, found in pairs]
-    u, y, forecast = (
-        np.vstack(taps),
-        *(np.vstack([getattr(found, name) for _, found in pairs]) for name in ("measured", "forecast")),
-    )
+    u = np.vstack(taps)
+    y = np.vstack([found.measured for _, found in pairs])
+    forecast = np.vstack([found.forecast for _, found in pairs])
     size = y.std(0) + 1e-300
     u = u - u.mean(0)
     centred = (y - y.mean(0)) / size
     static = unexplained_share(np.c_[np.ones(len(u)), u, u**2, u**3], centred) * (centred**2).sum()
-    missed = (((y - forecast) / size) ** 2).sum()
-    # One that does far worse than no model has run away, and that is another verdict.
-    return not _DYNAMIC * static - 1e-12 * centred.size < missed < centred.size / _DYNAMIC
+    squared_error = (((y - forecast) / size) ** 2).sum()
+    # A model that does far worse than none has diverged, and that is another verdict.
+    return not _DYNAMIC * static - 1e-12 * centred.size < squared_error < centred.size / _DYNAMIC

@@ -18,20 +18,22 @@ from .._solver.stopping import Stopping
 from .._solver.windows import growing_windows
 from .._types import Array
 
-_GIVEN = 4  # a run's first quarter may help to find its start
-# samples of it that do, and more for a large model
-_EARLY = 64
-_EARLY_A_COORDINATE = 6
-_DRIFTS = 20  # periods of the slowest mode, and samples, from which a cubic in time takes up none of it
-_WITHIN_NOISE = 3.0  # standard deviations by which noise may have moved the start of a state
-_NOISELESS = 1e-4  # of a mode's size: noise that moves the start by less is not worth a fit
-_DECODED = 8  # reduced coordinates, up to which even an implicit decoder takes little time
-_PROBES = 8  # draws of noise that show how far it moves a start
-# the most runs, samples and numbers that are compared in full
-_IN_FULL = 8
-_SAMPLES = 2**16
-_VALUES = 2**19
-_STOPPING = Stopping(6, 0.01, least_gain=0.01)
+_START_PARTS = 4  # the first of so many parts of a run may help to find its start. Empirical (decays, shaker).
+_EARLY_SAMPLES = 64  # samples of that part that are used. Budget.
+_EARLY_A_COORDINATE = 6  # or so many for each reduced coordinate, if that is more. Budget.
+# Periods of the slowest mode, and samples, from which a cubic in time takes up none of that mode. Empirical (decays).
+_DRIFT_PERIODS = 20
+_WITHIN_NOISE = 3.0  # standard deviations by which noise may have moved the start of a state. Empirical (states).
+# Noise that moves the start by less than this share of a mode's size is not worth a fit. Empirical (states).
+_NOISELESS = 1e-4
+_MOST_DECODED = 8  # reduced coordinates up to which even an implicit decoder takes little time. Budget.
+_NOISE_DRAWS = 8  # draws of noise that show how far it moves a start. Budget.
+# Share of the largest channel's size, below which a channel's weight stops growing. Empirical (decays).
+_WEAKEST_CHANNEL = 1e-3
+_FULL_RUNS = 8  # the most runs that are compared at every sample. Budget.
+_FULL_SAMPLES = 2**16  # the most samples in that comparison. Budget.
+_MOST_VALUES = 2**19  # the most numbers in it, and in one call of the encoder for several runs. Budget.
+_STOPPING = Stopping(6, 0.01, least_gain=0.01)  # a start's fit ends after 6 steps, or at a gain of 1%. Budget.
 
 _Residuals = Callable[[list[Array], Array], list[Array]]  # from times and starts, for each run (trials, times, values)
 
@@ -49,9 +51,10 @@ class Comparison:
 def compare(
     record: Record, runs: Sequence[Run], times: Sequence[Array], noise: Array, targets: bool = True
 ) -> list[Comparison]:
-    """Each run at its `times`, as far as they were measured. `noise` is each channel's variance.
+    """Compare each run with its forecast at its `times`, as far as they were measured.
 
-    Without `targets`, those are just what was measured, which spares encoding every sample.
+    `noise` is each channel's variance. Without `targets`, the targets are just what was measured, which spares encoding
+    every sample.
     """
     groups: dict[bytes, list[int]] = {}
     for k, run in enumerate(runs):
@@ -68,9 +71,9 @@ def compare(
 
 
 def in_full(record: Record, runs: Sequence[Run], noise: Array) -> list[tuple[Run, Comparison]]:
-    """The runs with the most motion, at every sample, as far as time allows."""
-    room = min(_VALUES // len(noise), _SAMPLES)
-    runs = sorted(runs, key=lambda run: -np.nansum(np.diff(run.signals, axis=0) ** 2))[:_IN_FULL]
+    """Compare the runs that have the most motion with their forecasts at every sample, as far as the budget allows."""
+    room = min(_MOST_VALUES // len(noise), _FULL_SAMPLES)
+    runs = sorted(runs, key=lambda run: -np.nansum(np.diff(run.signals, axis=0) ** 2))[:_FULL_RUNS]
     runs = runs[: max(int(np.searchsorted(np.cumsum([len(run) for run in runs]), room)), 1)]
     compared = compare(record, runs, [np.arange(min(len(run), room)) for run in runs], noise, targets=False)
     return [(run, found) for run, found in zip(runs, compared, strict=True) if len(found.times)]
@@ -100,8 +103,8 @@ def _trial(record: Record, run: Run, times: Array) -> _Trial | None:
     if len(usable) < 2:
         return None
     first = int(usable[0])
-    count = max(_EARLY, _EARLY_A_COORDINATE * sum(reduction.dimensions))
-    given = max(len(usable) // _GIVEN, min(record.summary.history, len(usable) // 2), 1)
+    count = max(_EARLY_SAMPLES, _EARLY_A_COORDINATE * sum(reduction.dimensions))
+    given = max(len(usable) // _START_PARTS, min(record.summary.history, len(usable) // 2), 1)
     given = int(min(given, max(reduction.inputs.memory, count)))
     early = usable[np.union1d(np.geomspace(1, given, count // 2).astype(int) - 1, spread(given, count))]
     track = Track(record, run.signals, run.phase, None if run.inputs is None else reduction.inputs.tapped(run.inputs))
@@ -115,7 +118,7 @@ def _compare(record: Record, trials: list[_Trial], noise: Array, all_targets: bo
     steady = _split(record.reduction.torus(_phases(tracks, times))[:, : len(noise)], times)
     measured = targets = [track.signals[own] for track, own in zip(tracks, times, strict=True)]
     if record.left_out:
-        moved = _like_with_like(tracks, times if all_targets else early)
+        moved = _without_left_out_modes(tracks, times if all_targets else early)
         targets = [np.vstack([own, x[len(own) :]]) for own, x in zip(moved, measured, strict=True)]
     starts = _starts(tracks, early, [target[: len(own)] for own, target in zip(early, targets, strict=True)], noise)
     paths = forecasts(tracks, starts[:, None], [trial.judged for trial in trials])
@@ -126,16 +129,16 @@ def _compare(record: Record, trials: list[_Trial], noise: Array, all_targets: bo
         centre = rest
         if record.has_offsets and len(trial.judged):
             centre = rest + np.nan_to_num(np.median(target[own] - path, 0), posinf=0.0, neginf=0.0)
-        if record.floating and len(trial.judged) > _DRIFTS and np.isfinite(path).all():
+        if record.floating and len(trial.judged) > _DRIFT_PERIODS and np.isfinite(path).all():
             centre = centre + _drift(record, trial.judged, target[own] - path - (centre - rest))
         found.append(Comparison(trial.judged + trial.first, x[own] - centre, target[own] - centre, path - rest))
     return found
 
 
 def _drift(record: Record, times: Array, residuals: Array) -> Array | float:
-    """The cubic in time that is nearest these, if the run is so long that no motion of the model is as slow."""
+    """Return the cubic in time that best fits the residuals, or 0 if a mode of the model could be as slow."""
     slowest = min(abs(record.spectrum.modes[j].exponent) for j in record.true_modes) * (record.reduction.dt or 1.0)
-    if slowest * np.ptp(times) < 2 * np.pi * _DRIFTS:
+    if slowest * np.ptp(times) < 2 * np.pi * _DRIFT_PERIODS:
         return 0.0
     basis = np.vander(2 * times / times[-1] - 1, 4)
     return np.asarray(basis @ np.linalg.lstsq(basis, residuals)[0])
@@ -150,8 +153,8 @@ def _split(values: Array, times: Sequence[Array]) -> list[Array]:
 
 
 def _encoded(tracks: list[Track], times: Sequence[Array]) -> Array:
-    """All the tracks' samples in one call, unless their windows would take much memory."""
-    if len(tracks) > 1 and sum(map(len, times)) * tracks[0].record.state_size > _VALUES:
+    """Encode the tracks' samples at these times, in one call unless their windows would take much memory."""
+    if len(tracks) > 1 and sum(map(len, times)) * tracks[0].record.state_size > _MOST_VALUES:
         return np.vstack([_encoded([track], [own]) for track, own in zip(tracks, times, strict=True)])
     pairs = list(zip(tracks, times, strict=True))
     taps = [tapped for track, own in pairs if (tapped := track.tapped(own)) is not None]
@@ -159,8 +162,8 @@ def _encoded(tracks: list[Track], times: Sequence[Array]) -> Array:
     return tracks[0].record.reduction.encode(states, _phases(tracks, times), np.vstack(taps) if taps else None)
 
 
-def _like_with_like(tracks: list[Track], times: list[Array]) -> list[Array]:
-    """The samples moved onto the manifold, but only as far as the modes that were left out can have taken them.
+def _without_left_out_modes(tracks: list[Track], times: list[Array]) -> list[Array]:
+    """Return the samples moved onto the manifold, but only as far as the modes that were left out can have taken them.
 
     Those die away, at half their linear rate to be safe. What then still lies off the manifold is the model's fault.
     """
@@ -178,8 +181,10 @@ def _like_with_like(tracks: list[Track], times: list[Array]) -> list[Array]:
 
 
 def _starts(tracks: list[Track], early: list[Array], targets: list[Array], noise: Array) -> Array:
-    """The encoder's, corrected by the early samples. A state's may move only within its noise, or else a poor
-    encoder would go unseen."""
+    """Return each track's initial reduced state: the encoder's, corrected by the early samples.
+
+    Where the channels are a state, the correction stays within the noise, or else a poor encoder would go unseen.
+    """
     record = tracks[0].record
     reduction = tracks[0].record.reduction
     first = [np.zeros(1, int)] * len(tracks)
@@ -187,9 +192,11 @@ def _starts(tracks: list[Track], early: list[Array], targets: list[Array], noise
     if not record.is_state:
         return _refined(tracks, early, targets, encoded)
     x = np.vstack([track.states(time) for track, time in zip(tracks, first, strict=True)])
-    draws = np.random.default_rng(0).standard_normal((_PROBES, *x.shape)) * np.sqrt(np.resize(noise, x.shape[1]))
-    shaken = reduction.encode((x + draws).reshape(-1, x.shape[1]), np.tile(_phases(tracks, first), (_PROBES, 1)))
-    scatter = np.nan_to_num(np.mean((shaken.reshape(_PROBES, *encoded.shape) - encoded) ** 2, 0))
+    draws = np.random.default_rng(0).standard_normal((_NOISE_DRAWS, *x.shape)) * np.sqrt(np.resize(noise, x.shape[1]))
+    perturbed = reduction.encode(
+        (x + draws).reshape(-1, x.shape[1]), np.tile(_phases(tracks, first), (_NOISE_DRAWS, 1))
+    )
+    scatter = np.nan_to_num(np.mean((perturbed.reshape(_NOISE_DRAWS, *encoded.shape) - encoded) ** 2, 0))
     if (scatter < (_NOISELESS * record.sizes) ** 2).all() or all(len(own) < 2 for own in early):
         return encoded
     change = _refined(tracks, early, targets, encoded) - encoded
@@ -200,7 +207,7 @@ def _starts(tracks: list[Track], early: list[Array], targets: list[Array], noise
 
 
 def _bridged(track: Track) -> Track:
-    """Only its first window, with the gaps filled in, since that gives no more than a guess."""
+    """Return the track cut to its first window, with the gaps filled in, since that gives no more than a guess."""
     length = track.record.delays[-1] + 1
     window = track.signals[np.minimum(np.arange(length), len(track.signals) - 1)]
     if np.isnan(window).any():
@@ -210,15 +217,17 @@ def _bridged(track: Track) -> Track:
 
 def _fitted(record: Record, early: list[Array], residuals: _Residuals, starts: Array) -> Array:
     longest = max(own[-1] for own in early) + 1
-    for window in growing_windows(max(record.summary.history, _EARLY // 4), longest):
+    for window in growing_windows(max(record.summary.history, _EARLY_SAMPLES // 4), longest):
         within = partial(residuals, [own[own < window] for own in early])
         starts = fit_starts(within, starts, record.sizes, starts.shape[1], _STOPPING)
     return starts
 
 
 def _refined(tracks: list[Track], early: list[Array], targets: list[Array], starts: Array) -> Array:
-    """By the encoded samples if there are any, which spares the decoder. A window's encoder is only a filter, so its
-    start is also fitted to the samples themselves."""
+    """Return the starts fitted to the early samples: to their encoded values if possible, which spares the decoder.
+
+    The encoder of a delay window is only a filter, so there the start is also fitted to the samples themselves.
+    """
     record = tracks[0].record
     encoded = _encoded(tracks, early)
     sizes = record.sizes
@@ -229,11 +238,11 @@ def _refined(tracks: list[Track], early: list[Array], targets: list[Array], star
 
     if np.isfinite(encoded).all():
         starts = _fitted(record, early, in_coordinates, starts)
-        if record.is_state or len(sizes) > _DECODED and not record.reduction.explicit:
+        if record.is_state or len(sizes) > _MOST_DECODED and not record.reduction.explicit:
             return starts
     shown = record.followed(targets[0].shape[1])
     size = np.vstack([target - target.mean(0) for target in targets]).std(0) * shown
-    weight = shown / np.maximum(size, 1e-3 * size.max() + 1e-300)
+    weight = shown / np.maximum(size, _WEAKEST_CHANNEL * size.max() + 1e-300)
 
     def in_channels(times: list[Array], starts: Array) -> list[Array]:
         paths = forecasts(tracks, starts, times)

@@ -1,4 +1,4 @@
-"""The one judge: how far a finished model's forecasts miss whole runs, in the user's channels, beside the noise."""
+"""The judge of all candidates: a finished model's forecast error on whole runs, in the user's channels."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -18,16 +18,27 @@ from .._types import Array
 from .forecasts import Comparison, compare, in_full
 from .recording import SAMPLED, Recording
 
-# that are forecast and compared: the error is then known to about a seventh of itself
-_RUNS = 16
-_POINTS = 512
-_PIECES = 16  # over which two candidates are compared
-EXACT = 0.003  # of the motion: the decay rate is then within about 1%, and no other candidate is worth its time
-_POOR = 0.07  # of the motion, beyond the noise: a sample of runs may then hide a typical miss of a tenth
-_OFF_CENTRE = 3.0  # the motion about the steady state over that about its mean, at most; a decay to a tenth has 2
-_FAILS = 4.0  # times its miss on fitted runs, and a rival's on any: a held-out miss that is no chance
-_CLOSE = 2.0  # the ratio of errors that one stray run can make, within which the typical piece decides
-_UNSURE = 1.5  # times the noise's estimated variance, which it may really be
+_RUNS = 16  # runs that are forecast. Budget.
+_POINTS = 512  # samples compared in all; the error is then known to about a seventh of itself. Budget.
+_PIECES = 16  # the fewest pieces of the runs over which two candidates are compared. Empirical (decays, states).
+# A forecast error, as a share of the motion, at which the decay rate is within about 1%, and no other candidate is
+# worth its time. Empirical (decays, states).
+EXACT = 0.003
+# An error beyond the noise, as a share of the motion, from which a sample of runs may hide a typical error of a tenth.
+# Empirical (decays, states).
+_POOR = 0.07
+# The largest ratio of the RMS about the steady state to that about the mean; a decay to a tenth has 2.
+# Empirical (decays, states).
+_OFF_CENTRE = 3.0
+# A held-out error is no chance if it is this many times the error on fitted runs, and a rival's on any.
+# Empirical (states).
+_GROSS_FAILURE = 4.0
+_RUN_QUANTILE = 0.75  # the quantile of the runs' errors that must show such a failure too. Empirical (states).
+# The ratio of errors that one stray run can make, within which the typical piece decides. Empirical (decays, states).
+_CLOSE_RATIO = 2.0
+_NOISE_MARGIN = 1.5  # the factor by which the noise's variance may exceed its estimate. Empirical (decays, states).
+# The weight of the whole error, which orders scores that are both within the noise. Empirical (states).
+_TIE_BREAK = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +47,8 @@ class Score:
 
     residual: Array
     motion: Array
-    outside: Array  # what the forecast misses of the measured signals, with the modes that were left out
-    samples: float  # that they stand for in all
+    outside: Array  # the residual against the measured signals, which still hold the modes that were left out
+    samples: float  # how many samples the sums stand for in all
     noise: Array  # each channel's variance
     followed: Array  # which channels count
     most: float  # the error that three runs in four stay below
@@ -54,20 +65,23 @@ class Score:
     @property
     def excess(self) -> float:
         """The part of the error that noise cannot account for."""
-        return self._share(self.residual.sum(0) - _UNSURE * self.samples * self.noise)
+        return self._share(self.residual.sum(0) - _NOISE_MARGIN * self.samples * self.noise)
 
     @property
     def poor(self) -> bool:
         return self.excess > _POOR
 
     def by_channel(self, residual: Array) -> Array:
-        """`excess` of one of the misses in each channel, over that channel's own motion."""
+        """Return each channel's `excess` over its own motion, given the sums `residual` or `outside`."""
         return np.sqrt(
-            np.maximum(residual.sum(0) - _UNSURE * self.samples * self.noise, 0.0) / (self.motion.sum(0) + 1e-300)
+            np.maximum(residual.sum(0) - _NOISE_MARGIN * self.samples * self.noise, 0.0) / (self.motion.sum(0) + 1e-300)
         )
 
     def beats(self, other: "Score") -> bool:
-        """By more than a standard error. Logarithms give small motion the same say as large."""
+        """Whether this forecast is better than the other by more than a standard error.
+
+        The pieces are compared by logarithms, which give small motion the same say as large.
+        """
         own, rival = (
             score.residual @ score.followed / ((score.motion @ score.followed).sum() + 1e-300)
             for score in (self, other)
@@ -90,12 +104,12 @@ class Judged:
 
     @property
     def score(self) -> Score:
-        """The worse of the two."""
-        return max(self.fitted, self.held or self.fitted, key=lambda score: score.excess + 1e-3 * score.error)
+        """The worse of the scores on fitted and on held-out runs."""
+        return max(self.fitted, self.held or self.fitted, key=lambda score: score.excess + _TIE_BREAK * score.error)
 
     @property
     def known(self) -> bool:
-        """False if no run is long and whole enough for this model."""
+        """Whether there is a score, which needs a run that is long and whole enough for this model."""
         return bool(self.score.motion[:, self.score.followed].any())
 
     def reaches(self, aim: float) -> bool:
@@ -103,7 +117,10 @@ class Judged:
 
 
 def judge(candidate: Candidate, recording: Recording) -> Judged:
-    """The finished model has seen all the data. So runs that were held out are forecast by the model before that."""
+    """Score a candidate's forecasts of fitted and of held-out runs.
+
+    The finished model has seen all the data, so runs that were held out are forecast by the model as it was before.
+    """
     runs = [recording.judged_runs[k] for k in spread(len(recording.judged_runs), _RUNS)]
     # Short runs show no noise of their own.
     noise = recording.noise if recording.noise.any() or candidate.noise is None else candidate.noise
@@ -121,9 +138,9 @@ def judge(candidate: Candidate, recording: Recording) -> Judged:
 
 
 def _noise_in_residuals(compared: list[Comparison], recording: Recording) -> Array:
-    """Each channel's variance, with its colour: the floor between the peaks of the misses, where they are least.
+    """Return each channel's variance of coloured noise, from the residuals' spectral floor where they are least.
 
-    A forecast that runs away has a high floor of its own, so that of the signals is the limit.
+    A forecast that diverges has a high floor of its own, so that of the signals is the limit.
     """
     pairs = [((found.measured - found.forecast).T, found.measured.T) for found in compared]
     pairs = [
@@ -148,13 +165,13 @@ def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:
     sound = [
         entry
         for entry in known
-        if min(entry.score.excess, entry.score.most) <= _FAILS * max(least, entry.fitted.excess) + EXACT
+        if min(entry.score.excess, entry.score.most) <= _GROSS_FAILURE * max(least, entry.fitted.excess) + EXACT
     ]
     # Where they hold out the same samples, those decide.
     alike = all(entry.held and entry.candidate.held_out is sound[0].candidate.held_out for entry in sound)
     scores = {entry: entry.held if alike and entry.held else entry.fitted for entry in sound}
     best = min(score.error for score in scores.values())
-    close = [entry for entry in sound if scores[entry].error <= _CLOSE * best]
+    close = [entry for entry in sound if scores[entry].error <= _CLOSE_RATIO * best]
     unbeaten = [entry for entry in close if not any(scores[other].beats(scores[entry]) for other in close)]
     return min(unbeaten or close, key=lambda entry: entry.candidate.record.summary.unknowns or 0)
 
@@ -171,29 +188,32 @@ def score_of(record: Record, runs: Sequence[Run], noise: Array) -> Score:
         piece = own * parts // max(len(times), 1)
         samples += weight.sum()
         motion = found.target**2
-        residual = _missed(found.target, found.forecast, weight)
-        for row, squares in enumerate((residual, motion, _missed(found.measured, found.forecast, weight))):
+        residual = _squared_residuals(found.target, found.forecast, weight)
+        for row, squares in enumerate((residual, motion, _squared_residuals(found.measured, found.forecast, weight))):
             np.add.at(sums[row, k], piece, weight * squares)
     # A steady state that is far off must not make the motion look large.
     targets = np.vstack([np.zeros((0, len(noise))), *(found.target for found in compared)])
     if len(targets):
         sums[1] *= min(_OFF_CENTRE**2 * targets.var(0).sum() / ((targets**2).mean(0).sum() + 1e-300), 1.0)
     followed = record.followed(len(noise))
-    missed, moved = sums[:2].sum(2) @ followed
-    errors = np.sqrt(missed[moved > 0] / moved[moved > 0])
-    most = float(np.quantile(errors, 0.75, method="higher")) if len(errors) else 0.0
+    run_residual, run_motion = sums[:2].sum(2) @ followed
+    errors = np.sqrt(run_residual[run_motion > 0] / run_motion[run_motion > 0])
+    most = float(np.quantile(errors, _RUN_QUANTILE, method="higher")) if len(errors) else 0.0
     residual, motion, outside = sums.reshape(3, -1, len(noise))
     return Score(residual, motion, outside, samples, noise, followed, most)
 
 
-def _missed(signals: Array, forecast: Array, weight: Array) -> Array:
-    """The squared misses. A forecast that runs away has missed its run wholly, and must not hide the other runs."""
+def _squared_residuals(signals: Array, forecast: Array, weight: Array) -> Array:
+    """Return the squared residuals, scaled down so that their weighted sum is at most that of the signals.
+
+    A forecast that diverges then has an error of 100% on its run, and does not hide the other runs.
+    """
     squares = np.fmin(np.where(np.isfinite(forecast), signals - forecast, signals) ** 2, 1e200)
     return squares * min((weight * signals**2).sum() / ((weight * squares).sum() + 1e-300), 1.0)
 
 
 def _draw(run: Run, count: int) -> tuple[Array, Array]:
-    """Samples, more of them where the motion is large, and how many each stands for."""
+    """Return about `count` sample times, more of them where the motion is large, and how many each stands for."""
     known = np.isfinite(run.signals).all(1)
     if not known.any():
         return np.zeros(0, int), np.zeros(0)

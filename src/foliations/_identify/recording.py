@@ -8,7 +8,7 @@ from .._data.runs import Run, sample_runs
 from .._records.components import Components
 from .._types import Array
 
-SAMPLED = 32  # runs that are held for the judge and the diagnosis
+SAMPLED = 32  # runs that are kept in memory for the judge and the diagnosis. Budget.
 
 
 class Recording:
@@ -26,7 +26,7 @@ class Recording:
 
     @cached_property
     def judged_runs(self) -> list[Run]:
-        """A sample of those that a model is to forecast."""
+        """A sample of the runs that a model is to forecast."""
         return self.runs
 
     @cached_property
@@ -35,9 +35,9 @@ class Recording:
         return np.zeros(self.data.signals)
 
     def notes(self, decays: bool, whole: bool) -> list[str]:
-        """What was done to the record, for a model of its `decays`, of its free runs, or of the `whole` of it."""
+        """Return notes on what was done to the record, for a model of its `decays`, its free runs, or the `whole`."""
         return []
 
     def stretches(self, decays: bool) -> Array | None:
-        """Rows (run, first sample, stop) of the motion that was fitted, unless that was all of it."""
+        """Return rows (run, first sample, stop) of the motion that was fitted, or None if that was all of it."""
         return None

@@ -39,23 +39,23 @@ class Route(Protocol):
         """The forecast error, beyond the noise, at which no further candidate is worth its time."""
 
     def candidates(self, judged: list[Judged], first_look: bool) -> Fits:
-        """The fits to try. The next may depend on the results so far, which the caller adds to `judged`.
+        """Yield the fits to try. The next may depend on the results so far, which the caller adds to `judged`.
 
         A `first_look` wants only the linear modes, from the first fit that can give them.
         """
 
     def refusal(self, failure: DataError | None) -> DataError:
-        """Why nothing could be fitted, given the last fit's own reason."""
+        """Return the error that says why nothing could be fitted, given the last fit's own reason."""
 
     def diagnose(self, judged: Judged) -> Diagnosis:
-        """Raises `DataError` if there is nothing to find."""
+        """Return what is wrong with the data, or raise `DataError` if there is nothing to find in them."""
 
     def likely_cause(self, judged: Judged) -> str:
-        """Of poor forecasts for which `diagnose` has found none."""
+        """Return the likely cause of poor forecasts for which `diagnose` has found none."""
 
 
 def judged_candidates(route: Route, request: Request, first_look: bool = False) -> list[Judged]:
-    """Until one reaches the noise."""
+    """Fit and judge the route's candidates in turn, until one forecasts to within the route's aim of the noise."""
     judged: list[Judged] = []
     failure = None
     with suppress(np.linalg.LinAlgError):  # in the search for what to try next
@@ -74,7 +74,7 @@ def judged_candidates(route: Route, request: Request, first_look: bool = False) 
 
 
 def _finite(candidate: Candidate) -> Candidate:
-    """Without the replicas that have run away. A model that has is none."""
+    """Return the candidate without the bootstrap replicates that have diverged. Raise if the model itself has."""
     record = replace(candidate.record, bootstrap=())
     if not is_finite(record):
         raise DataError(BROKEN)

@@ -15,9 +15,13 @@ from .judge import Judged, Score
 from .residuals import Residuals, look_at_residuals
 from .route import Diagnosis, Route
 
-_GROSS = 0.5  # of every channel's motion, beyond the noise: such a miss leaves room for any error in the backbones
-_SHOWS = 0.1  # of a channel's motion: smaller misses hold no strong peak
-_DRIFT = 0.5  # of the misses' energy
+# An error beyond the noise of this share of every channel's motion leaves room for any error in the backbones.
+# Empirical (decays).
+_GROSS_ERROR = 0.5
+# Residuals below this share of a channel's RMS hold no strong peak: the root of the 1% of its energy that such a peak
+# needs.
+_PEAK_ERROR = 0.1
+_DRIFT_SHARE = 0.5  # share of the residuals' energy from which a drift is reported. Empirical (decays).
 _DRIFTING = "Much of that is a slow drift. Filter it out."
 _ONLY_DRIFT = "The signals drift slowly, which is most of the forecast error. No mode is affected."
 
@@ -32,7 +36,7 @@ class Findings:
 
 
 def findings(route: Route, judged: Judged, forecasts: bool = True) -> Findings:
-    """What the misses show. Without `forecasts` the model is only a first look, and its error is no finding."""
+    """Return what the residuals show. Without `forecasts` the model is a first look, and its error is no finding."""
     record = judged.candidate.record
     score = judged.score
     diagnosis = route.diagnose(judged)
@@ -40,10 +44,10 @@ def findings(route: Route, judged: Judged, forecasts: bool = True) -> Findings:
         doubts = diagnosis.causes or record.summary.warnings
         return Findings([], [*diagnosis.asides, *doubts, *record.summary.notes[: 1 - forecasts]], [])
     if diagnosis.misfit:
-        missed = f" {_how_poor(score)}" * (forecasts and score.poor)
-        return Findings([diagnosis.misfit + missed], [], [], misfit=True)
+        how_poor = f" {_how_poor(score)}" if forecasts and score.poor else ""
+        return Findings([diagnosis.misfit + how_poor], [], [], misfit=True)
     residuals = Residuals()
-    hidden = not record.is_state and (judged.fitted.by_channel(judged.fitted.outside) > _SHOWS).any()
+    hidden = not record.is_state and (judged.fitted.by_channel(judged.fitted.outside) > _PEAK_ERROR).any()
     if score.poor and (forecasts or not record.is_state) or hidden:
         residuals = look_at_residuals(judged)
     return replace(_worded(route, judged, diagnosis, residuals, forecasts), peaks=residuals.peaks)
@@ -65,7 +69,7 @@ def _worded(route: Route, judged: Judged, diagnosis: Diagnosis, residuals: Resid
     if not forecasts:
         return Findings([], warnings, [])
     growth = unstable_modes(record.spectrum)
-    drifting = record.windowed and residuals.drift > _DRIFT
+    drifting = record.windowed and residuals.drift > _DRIFT_SHARE
     if drifting and not replace(score, residual=(1 - residuals.drift) * score.residual).poor:
         return Findings([], warnings, [_ONLY_DRIFT, *growth])
     if not score.poor:  # the runs bear out any growth that the model forecasts
@@ -75,10 +79,10 @@ def _worded(route: Route, judged: Judged, diagnosis: Diagnosis, residuals: Resid
         text = " ".join([warnings.pop(0), _how_poor(score), *growth])
     else:
         text = " ".join([_how_poor(score), _DRIFTING if drifting else route.likely_cause(judged), *growth])
-    gross = (score.by_channel(score.residual)[score.followed] > _GROSS).all()
-    return (
-        Findings([text], warnings, []) if gross or not judged.candidate.checked else Findings([], [text, *warnings], [])
-    )
+    gross = (score.by_channel(score.residual)[score.followed] > _GROSS_ERROR).all()
+    if gross or not judged.candidate.checked:
+        return Findings([text], warnings, [])
+    return Findings([], [text, *warnings], [])
 
 
 def _how_poor(score: Score) -> str:
@@ -127,4 +131,6 @@ def with_verdict(route: Route, judged: Judged, request: Request) -> Record:
 def _ignored_options(candidate: Candidate, request: Request) -> list[str]:
     given = {name: value for name, value in vars(request.options).items() if value not in (None, "auto")}
     names = [name for name in candidate.ignored if name in given or name == "client" and request.client is not None]
-    return [f"These options do not apply to this kind of model, and were ignored: {', '.join(names)}."] * bool(names)
+    if not names:
+        return []
+    return [f"These options do not apply to this kind of model, and were ignored: {', '.join(names)}."]

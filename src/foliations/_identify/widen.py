@@ -10,7 +10,7 @@ from .recording import Recording
 
 
 def in_users_terms(record: Record, recording: Recording) -> Record:
-    """With the user's channels and units."""
+    """Return the model in the user's channels and units."""
     data = recording.given
     if recording.components is not None:
         record = _widened(record, recording.components)
@@ -19,7 +19,7 @@ def in_users_terms(record: Record, recording: Recording) -> Record:
 
 
 def _widened(record: Record, components: Components) -> Record:
-    (count, signals) = components.shapes.shape
+    count, signals = components.shapes.shape
     copies = len(record.delays)
     note = (
         f"The {signals:,} channels were reduced to their {count} leading components, which leave out "

@@ -10,12 +10,14 @@ from .._exceptions import DataError, warn
 from .._types import Array
 from .faults import clipped
 
-WIDE = 256  # channels; the cost of finding a state grows with their cube
-MOST_COMPONENTS = 48  # are sought: 24 modes, or fewer with their harmonics
-_VALUES = 2**24  # numbers that the components are found from, and that are read at once
-_ABOVE_NOISE = 1.5  # times the weakest singular value; noise's own lie close together
-_HARMFUL = 0.01  # of the motion's energy, in clipped samples
-_ROUNDING = 2e-7  # of the largest singular value, which is single precision
+WIDE = 256  # channels beyond which data are reduced; the cost of finding a state grows with their cube. Budget.
+MOST_COMPONENTS = 48  # components that are sought: 24 modes, or fewer with their harmonics. Budget.
+_VALUES = 2**24  # numbers that the components are found from, and that are read at once. Budget.
+# Times the weakest singular value, which a kept one exceeds; those of noise lie close together.
+# Empirical (simulations).
+_ABOVE_NOISE = 1.5
+_HARMFUL_CLIPPING = 0.01  # share of the energy in clipped samples that draws a warning. Empirical (simulations).
+_ROUNDING = 2e-7  # share of the largest singular value that is rounding: about twice single precision's 1.2e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +30,14 @@ class Components:
     names: tuple[str, ...]  # of the user's state
     extent: Array  # for each signal, the RMS of a sine that spans its data
     left: float  # the share of the motion's RMS that the components leave
-    faults: tuple[str, ...]  # notes
+    faults: tuple[str, ...]  # notes on clipped channels
 
 
 def leading_components(data: Dataset) -> Components | None:
-    """None unless the data are wide. Channels count by their size, so they should share a unit."""
+    """Return the leading principal components, or None unless the data are wide.
+
+    Channels count by their size, so they should share a unit.
+    """
     if data.signals <= WIDE:
         return None
     rows = int(max(_VALUES // data.signals, 4 * MOST_COMPONENTS))
@@ -46,9 +51,9 @@ def leading_components(data: Dataset) -> Components | None:
     span = np.random.default_rng(0).standard_normal((data.signals, MOST_COMPONENTS))
     for _ in range(2):
         span = np.linalg.qr(x.T @ np.linalg.qr(x @ span)[0])[0]
-    _, sizes, turn = np.linalg.svd(x @ span, full_matrices=False)
+    _, sizes, rotation = np.linalg.svd(x @ span, full_matrices=False)
     count = max(int((sizes > max(_ABOVE_NOISE * sizes[-1], _ROUNDING * sizes[0])).sum()), 2)
-    shapes = turn[:count] @ span.T
+    shapes = rotation[:count] @ span.T
     runs = [
         np.vstack([(data.recorded(k, first, rows) - mean) @ shapes.T for first in range(0, int(length) or 1, rows)])
         for k, length in enumerate(data.lengths)
@@ -59,7 +64,7 @@ def leading_components(data: Dataset) -> Components | None:
 
 
 def _clipping(x: Array, names: tuple[str, ...]) -> tuple[str, ...]:
-    """A note if centred signals clip, and a warning if that matters. In their components no rail shows any more."""
+    """Return a note if the centred signals clip, and warn if that matters. Their components no longer show it."""
     suspects = np.flatnonzero(((x == x.max(0)).sum(0) > 2) | ((x == x.min(0)).sum(0) > 2))
     checked = suspects[spread(len(suspects), WIDE)]
     energy = np.array([np.square(signal[clipped(signal)]).sum() for signal in x.T[checked]])
@@ -71,6 +76,6 @@ def _clipping(x: Array, names: tuple[str, ...]) -> tuple[str, ...]:
         f"{names[checked[energy.argmax()]]!r}, and wide data are used as they are. That biases the damping at large "
         f"amplitudes. Drop those channels, or pass at most {WIDE}, in which clipped samples are left out."
     )
-    if scale * energy.sum() > _HARMFUL * np.vdot(x, x):
+    if scale * energy.sum() > _HARMFUL_CLIPPING * np.vdot(x, x):
         warn(note)
     return (note,)

@@ -4,24 +4,34 @@ import numpy as np
 
 from .._types import Array
 
-_EPISODES = 3  # a rail is met again and again, unlike a true extreme or a state of rest
-_PILE_UP = 4  # a sine's top level holds up to 2.4 times the samples of the level below it
-_BLURS = (0.0, 0.01, 0.03)  # of the range: an amplifier that saturates leaves noise on its rail
-# levels next to a blurred rail, and how seldom an even spread would fill the top one so
-_BANDS = 6
-_CHANCE = 1e-4
-_SHORTEST_DROPOUT = 3  # equal samples; fewer are chance, or spikes
-_BESIDE = 8  # samples on each side of a dropout, which show how fast the signal moves there
+# A rail is the level at which a signal clips.
+_FEWEST_VISITS = 3  # times that a rail is met, unlike a true extreme or a state of rest. Empirical (decays).
+_VISIT_GAP = 0.2  # share of the range by which the signal leaves the rail between visits. Empirical (decays).
+_APPROACH = 0.3  # share of the range next to the rail, in which samples on the way must lie. Empirical (decays).
+# The least ratio of the samples on a rail to those in the level below it; a sine's top level has up to 2.4.
+# Empirical (decays).
+_PILE_UP = 4
+_THINNEST_LEVEL = 0.005  # the least depth of that level, as a share of the range. Empirical (decays).
+_MOST_CLIPPED = 0.4  # share of the samples that one rail holds at most. Empirical (decays).
+# Shares of the range that are tried, because an amplifier that saturates leaves noise on its rail. Empirical (decays).
+_RAIL_WIDTHS = (0.0, 0.01, 0.03)
+_LEVELS = 6  # levels next to a noisy rail, itself included, whose counts are compared. Empirical (decays).
+_RAIL_CHANCE = 1e-4  # the largest probability that an even spread fills the top one so. Empirical (decays).
+_SHORTEST_DROPOUT = 3  # equal samples; fewer are chance, or spikes. Empirical (decays).
+_BESIDE = 8  # samples on each side of a dropout, which show how fast the signal moves there. Empirical (decays).
+_DROPOUT_CHANCE = 1e-2  # a repeat that chance gives less often than this in a run is a dropout. Empirical (decays).
+_ABRUPT_JUMP = 4  # so is one with a jump of this many times the mean step beside it. Empirical (decays).
+_LEAST_JUMP = 2.5  # quantisation steps that the jump exceeds in either case. Empirical (decays).
 
 
 def resolution(signal: Array) -> float:
-    """The smallest step between successive samples, which is the quantum if there is one."""
+    """Return the smallest step between successive samples, which is the quantisation step if there is one."""
     steps = np.abs(np.diff(signal))
     return float(steps[steps > 0].min()) if (steps > 0).any() else 0.0
 
 
 def clipped(signal: Array) -> Array:
-    """Which samples are piled up at the signal's largest or smallest value, exactly or within a little noise."""
+    """Mark the samples that pile up at the signal's largest or smallest value, exactly or within a little noise."""
     from scipy.special import bdtrc
 
     found = np.zeros(len(signal), bool)
@@ -32,26 +42,26 @@ def clipped(signal: Array) -> Array:
     quantum = resolution(signal)
     for rail in (known.min(), known.max()):
         distance = np.abs(signal - rail)
-        for blur in _BLURS:
-            on = distance <= blur * span
-            depth = max(blur * span, 0.005 * span, 1.5 * quantum)
-            below = np.count_nonzero(distance <= blur * span + depth) - on.sum()
-            if on.sum() > _PILE_UP * (below + (blur > 0) * (1 + below / 2)) and on.mean() < 0.4:
-                # Unlike equal values, near ones also gather by chance, and every run of every channel is a try.
-                nearby = np.count_nonzero(distance <= blur * span + (_BANDS - 1) * depth)
-                if blur and bdtrc(on.sum() - 1, nearby, 1 / _BANDS) > _CHANCE:
+        for width in _RAIL_WIDTHS:
+            on = distance <= width * span
+            depth = max(width * span, _THINNEST_LEVEL * span, 1.5 * quantum)
+            below = np.count_nonzero(distance <= width * span + depth) - on.sum()
+            if on.sum() > _PILE_UP * (below + (width > 0) * (1 + below / 2)) and on.mean() < _MOST_CLIPPED:
+                # Unlike equal values, near ones also gather by chance, and every run of every channel is a trial.
+                nearby = np.count_nonzero(distance <= width * span + (_LEVELS - 1) * depth)
+                if width and bdtrc(on.sum() - 1, nearby, 1 / _LEVELS) > _RAIL_CHANCE:
                     continue
-                visits = on[on | (distance > 0.2 * span)]
+                visits = on[on | (distance > _VISIT_GAP * span)]
                 # A trigger also rests at its extremes, but passes through nothing on its way there.
-                passing = np.count_nonzero(~on & (distance < 0.3 * span))
-                if min(np.count_nonzero(visits[1:] & ~visits[:-1]), passing) >= _EPISODES:
+                passing = np.count_nonzero(~on & (distance < _APPROACH * span))
+                if min(np.count_nonzero(visits[1:] & ~visits[:-1]), passing) >= _FEWEST_VISITS:
                     found |= on
                     break
     return found
 
 
 def dropouts(signal: Array) -> Array:
-    """Which samples repeat one value, such as zero or the last one measured, while the motion goes on."""
+    """Mark the samples that repeat one value, such as zero or the last one measured, while the motion goes on."""
     steps = np.abs(np.diff(signal))
     same = steps == 0
     found = np.zeros(len(signal), bool)
@@ -64,9 +74,9 @@ def dropouts(signal: Array) -> Array:
     moving = np.count_nonzero(beside.reshape(-1, 2, _BESIDE), 2)
     jump = np.fmax(steps[first - 1], steps[last])
     # Coarse quantisation repeats values too, but as often as chance says, and leaves them by one step.
-    unlikely = np.mean(same) ** (last - first) * len(signal) < 1e-2
-    abrupt = jump * moving.sum(1) > 4 * beside.sum(1)
-    lost = (unlikely | abrupt) & (jump > 2.5 * resolution(signal)) & (2 * moving.min(1) >= _BESIDE)
+    unlikely = np.mean(same) ** (last - first) * len(signal) < _DROPOUT_CHANCE
+    abrupt = jump * moving.sum(1) > _ABRUPT_JUMP * beside.sum(1)
+    lost = (unlikely | abrupt) & (jump > _LEAST_JUMP * resolution(signal)) & (2 * moving.min(1) >= _BESIDE)
     for a, b in zip(first[lost], last[lost], strict=True):
         found[a : b + 1] = True
     return found

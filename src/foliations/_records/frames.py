@@ -1,4 +1,4 @@
-"""The narrow filter: a signal's complex amplitude along a carrier, in overlapping windows called frames.
+"""Complex demodulation: a signal's complex amplitude along a carrier, in overlapping windows called frames.
 
 Frame m is a Hann window over samples m * hop to (m + OVERLAP) * hop, so its middle is node m + LEAD.
 """
@@ -9,9 +9,10 @@ from .._threads import contiguous, launch
 from .._types import Array
 from ..kernels._frames import demodulate_frames
 
-OVERLAP = 4
-LEAD = OVERLAP // 2
-REDUNDANCY = 8 / 3  # frames that share one frame's worth of independent noise
+OVERLAP = 4  # hops in a frame. Empirical (decays).
+LEAD = OVERLAP // 2  # hops from a frame's start to its middle, which is half the frame
+# Frames that share one frame's worth of independent noise: OVERLAP over the Hann window's noise bandwidth of 1.5 bins.
+REDUNDANCY = 8 / 3
 
 
 def frame_count(samples: int, hop: int) -> int:
@@ -19,7 +20,7 @@ def frame_count(samples: int, hop: int) -> int:
 
 
 def middles(count: int, hop: int) -> Array:
-    """The times of the frames, in samples."""
+    """Return the times of the frames' middles, in samples."""
     return (np.arange(count) + LEAD) * hop - 0.5
 
 
@@ -29,7 +30,7 @@ def frame_variance(noise: Array, hop: int) -> Array:
 
 
 def demodulate(signals: Array, known: Array | None, carrier: Array, hop: int) -> tuple[Array, Array]:
-    """(amplitudes, the share of each one's information that was measured), both (channels, frames).
+    """Return the complex amplitudes, and the share of each one's information that was measured, as (channels, frames).
 
     In each frame, Re(amplitude * carrier) plus a constant is fitted to the known samples. That is blind to offset,
     nearly so to drift, and unbiased under clipping and dropouts. The carrier has unit size, and may end early.

@@ -13,11 +13,14 @@ from .._types import Array
 from .padding import measured_length
 from .survey import SLOW, Survey, survey
 
-SHORTEST = 100  # samples of a run in which tones and events can be told from the motion
-_FORESEEN = 2.0  # periods before a hit, in which the envelope already rises
-_MOST_VALUES = 2**24  # in one survey, which bounds the memory
-_LISTED = 6  # stretches in a note
-_MISMATCH = 0.1  # radians between runs' measured and presumed phases, beyond which the measured ones are taken
+SHORTEST = 100  # the fewest samples of a run in which tones and events can be told from the motion. Empirical (decays).
+_EARLY_RISE = 2.0  # periods before a hit, in which the envelope already rises. Empirical (decays).
+_MOST_VALUES = 2**24  # numbers in one survey, which bounds the memory. Budget.
+_LISTED = 6  # stretches that a note lists. Convention.
+# Radians between runs' measured and presumed phases, beyond which the measured ones are taken. Empirical (decays).
+_PHASE_MISMATCH = 0.1
+# Of each forcing frequency in a combination tone, for 0 to 3 frequencies. Empirical (decays).
+_HIGHEST_MULTIPLE = (0, 9, 4, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,29 +54,29 @@ class Raw:
 
     @property
     def phases(self) -> Array:
-        """Of each tone at each run's first sample."""
+        """The phase of each tone at each run's first sample, as (runs, tones)."""
         phases = np.array([tone.phases for tone in self.survey.tones]).T.reshape(len(self.runs), len(self.survey.tones))
         for k, presumed in enumerate(self.data.phase[self.runs].T):
             measured = presumed[0] + phases[:, k]
-            agree = np.abs(np.angle(np.exp(1j * (measured - presumed)))).max() < _MISMATCH
+            agree = np.abs(np.angle(np.exp(1j * (measured - presumed)))).max() < _PHASE_MISMATCH
             phases[:, k] = presumed if self.data.phase_given or agree or not self.survey.tones[k].settled else measured
         return phases
 
     def unsurveyed(self) -> list[Chunk]:
-        """The rest of the data, in parts that one survey can hold."""
+        """Return the rest of the data, in parts that one survey can hold."""
         if self.whole:
             return []
-        room = _room(self.data)
-        pieces = self.data.pieces(room)
-        pieces[:, 2] = np.minimum(pieces[:, 2], room)
+        capacity = _capacity(self.data)
+        pieces = self.data.pieces(capacity)
+        pieces[:, 2] = np.minimum(pieces[:, 2], capacity)
         pieces = pieces[(pieces[:, 2] >= SHORTEST) & ~(np.isin(pieces[:, 0], self.runs) & (pieces[:, 1] == 0))]
-        count = room // pieces[:, 2].max(initial=SHORTEST)
+        count = capacity // pieces[:, 2].max(initial=SHORTEST)
         return [self.data.chunk(pieces[first : first + count]) for first in range(0, len(pieces), count)]
 
     def multiple(self, tone: int, forcing: tuple[int, ...]) -> Array | None:
-        """The whole numbers that make a tone's frequency out of those of the `forcing` tones, if there are any."""
+        """Return the integers that combine the `forcing` tones' frequencies into this tone's, or None if none do."""
         rates = np.array([self.survey.tones[k].rate for k in forcing])
-        most = (0, 9, 4, 2)[len(forcing)]
+        most = _HIGHEST_MULTIPLE[len(forcing)]
         waves = (
             np.indices((2 * most + 1,) * len(forcing)).reshape(len(forcing), (2 * most + 1) ** len(forcing)).T - most
         )
@@ -82,7 +85,7 @@ class Raw:
         return waves[close[np.abs(waves[close]).sum(1).argmin()]] if len(close) else None
 
     def notes(self, used: Array, forcing: tuple[int, ...]) -> list[str]:
-        """What was done, given the rows of free motion that were `used` and the tones of the `forcing`."""
+        """Return notes on what was done, given the rows of free motion that were `used` and the `forcing` tones."""
         found = self.survey
         dt = self.data.dt
         count = len(used)
@@ -98,7 +101,8 @@ class Raw:
                 "range. The laws are averages over the whole record."
             )
         for number, kind in ((found.clipped, "clipped"), (found.dropped, "lost in dropouts or gaps")):
-            notes += [f"{number} samples were {kind}, and were left out of the fit."] * bool(number)
+            if number:
+                notes.append(f"{number} samples were {kind}, and were left out of the fit.")
         if self.phases_found:
             notes.append("The forcing's phase in each run was found from the steady response.")
         for k, tone in list(enumerate(found.tones))[self.given :]:
@@ -113,13 +117,19 @@ class Raw:
         return notes
 
     def left_out(self, used: Array, refused: list[tuple[int, int, str]]) -> list[str]:
-        """One note for each reason, with every hit that it holds for. `refused` adds to those of the survey."""
+        """Return one note for each reason to leave motion out, which lists every hit that it holds for.
+
+        `refused` holds rows (run, first sample, reason) beyond those of the survey.
+        """
         places: dict[str, list[str]] = {}
         found = sorted([*self.survey.passed, *refused])
-        reach = _FORESEEN * self.survey.period
+        reach = _EARLY_RISE * self.survey.period
         for (run, first, why), after in zip(found, [*found[1:], None], strict=False):
-            foreseen = after is not None and after[0] == run and after[1] - first < reach
-            if not foreseen and not ((used[:, 0] == run) & (used[:, 1] - reach <= first) & (first < used[:, 2])).any():
+            precedes_a_hit = after is not None and after[0] == run and after[1] - first < reach
+            if (
+                not precedes_a_hit
+                and not ((used[:, 0] == run) & (used[:, 1] - reach <= first) & (first < used[:, 2])).any()
+            ):
                 of_run = f" of run {self.runs[run]}" if len(self.data) > 1 else ""
                 places.setdefault(why, []).append(f"{first * self.data.dt:.5g}{of_run}")
         return [
@@ -128,7 +138,7 @@ class Raw:
         ]
 
     def cut(self, rows: Array, forcing: tuple[int, ...], shift: Array | float = 0.0) -> Dataset:
-        """These rows (run, first, stop) as runs. Tones of the `forcing` stay in, and `shift` is added to its phases."""
+        """Return these rows (run, first, stop) as runs. The `forcing` tones stay in, with `shift` on their phases."""
         found = self.survey
         signals = {}
         kept = [tone for k, tone in enumerate(found.tones) if self.multiple(k, forcing) is not None]
@@ -152,24 +162,24 @@ class Raw:
         )
 
 
-def _room(data: Dataset) -> int:
-    """The samples in one survey."""
+def _capacity(data: Dataset) -> int:
+    """Return the number of samples that one survey can hold."""
     return max(_MOST_VALUES // data.signals, SHORTEST)
 
 
 def read_raw(
     data: Dataset, most_runs: int | None = None, events: bool = True, notify: Callable[[], bool] = lambda: False
 ) -> Raw | None:
-    """None for data that are no raw record: embedded by the user, with parameters, or in short runs.
+    """Survey the data, or return None if they are no raw record: embedded, with parameters, or in short runs.
 
     `notify` is called as the survey of a large record goes on.
     """
     long = np.flatnonzero(data.lengths >= SHORTEST)
     if data.span or data.parameter.size or 2 * data.lengths[long].sum() < data.lengths.sum():
         return None
-    room = _room(data)
-    runs = long[spread(len(long), min(most_runs or len(long), max(room // int(data.lengths.max()), 1)))]
-    lengths = np.minimum(data.lengths[runs], room)
+    capacity = _capacity(data)
+    runs = long[spread(len(long), min(most_runs or len(long), max(capacity // int(data.lengths.max()), 1)))]
+    lengths = np.minimum(data.lengths[runs], capacity)
     recorded = []
     repaired = []
     ends = []

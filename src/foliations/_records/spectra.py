@@ -9,26 +9,39 @@ from .._cached import cached_property
 from .._data.batch import spread
 from .._types import Array
 
-_CLEAR = 10.0  # a peak's height over the valleys beside it, in a spectrum averaged over the whole record
-_MOST_CYCLES = 80  # in a window; a faster peak shows in a shorter one, which resolves a gliding frequency too
-_STRONG = 0.03  # of a channel's largest peak: weaker ones hardly shape its envelope
-_SIGNIFICANT = 500.0  # over the noise: chance reaches 20, and a weaker mode would give no amplitude law
-_PROMINENT = 4.0  # over the valleys: the ripples on a gliding frequency's peak reach 2
-_SKIRT = 0.03  # of a peak's height: where its band ends
-_MOST_RUNS = 64  # whose noise is measured
-# in a window, and windows for each: the lower quartile is then 10% below the variance
-_MOST_LAGS = 32
-_WINDOWS = 64
-_AT_ONCE = 2**20  # numbers that are transformed together, which bounds the memory
-_QUICK = 4096  # samples, whose transform takes no time at any length
-FEWEST_CYCLES = 3.0  # in a window: fewer cannot be told from drift
+_CLEAR = 10.0  # a peak's least power over the valleys beside it, in a spectrum of the whole record. Empirical (decays).
+# Cycles in a window; a faster peak shows in a shorter one, which resolves a gliding frequency too. Empirical (decays).
+_MOST_CYCLES = 80
+FEWEST_CYCLES = 3.0  # cycles in a window; fewer cannot be told from drift. Empirical (decays).
+_FIRST_WINDOW = 256  # samples in the shortest window in which oscillations are sought. Empirical (decays).
+_WINDOW_GROWTH = 6  # the ratio of each further window's length to the last. Empirical (decays).
+_SEARCHED_RUNS = 16  # runs in which oscillations are sought. Budget.
+_STRONG = 0.03  # share of a channel's largest peak; weaker ones hardly shape its envelope. Empirical (decays).
+_TAIL_ENERGY = 0.1  # share of a signal's energy that lies outside its effective duration. Empirical (decays).
+# A decay's least peak power over the noise: chance reaches 20, and a weaker mode would give no amplitude law.
+# Empirical (decays).
+_SIGNIFICANT = 500.0
+# Its least power over the valleys: the ripples on a gliding frequency's peak reach 2. Empirical (decays).
+_PROMINENT = 4.0
+_SKIRT = 0.03  # share of a peak's power at which its band ends. Empirical (decays).
+_SKIRT_FLOOR = 3  # times the noise, at which the band ends if that comes first. Empirical (decays).
+_SHORTEST_WINDOW = 24  # samples in the shortest window in which bands are sought. Empirical (decays).
+_NOISE_RUNS = 64  # runs whose noise is measured. Budget.
+_NOISE_FREQUENCIES = 48  # frequencies at which the noise's power is tabulated. Budget.
+_FLOOR_QUANTILE = 0.3  # the quantile of power, over time or frequency, that is taken as the floor. Empirical (decays).
+_CLEARLY_LOWER = 3  # the factor by which a second estimate of the noise must be lower to count. Empirical (decays).
+_MOST_LAGS = 32  # samples in a window of the estimate of white noise. Empirical (decays, states).
+# Windows for each of those samples: the eigenvalues' lower quartile is then 10% below the variance. Budget.
+_WINDOWS_A_LAG = 64
+_AT_ONCE = 2**20  # numbers that are transformed together, which bounds the memory. Budget.
+_QUICK_LENGTH = 4096  # samples up to which a transform is quick at any length. Budget.
 
 
 def fast_length(most: int) -> int:
-    """Nearly so many samples. A transform whose length has a large prime factor takes five times as long."""
+    """Return a length at or just below `most` whose FFT is quick. A large prime factor makes it five times slower."""
     from scipy.fft import prev_fast_len
 
-    return int(prev_fast_len(most, real=True)) if most > _QUICK else most
+    return int(prev_fast_len(most, real=True)) if most > _QUICK_LENGTH else most
 
 
 def block_power(signals: Array, length: int) -> Array:
@@ -45,7 +58,7 @@ def block_power(signals: Array, length: int) -> Array:
 
 
 def octave_medians(power: Array) -> tuple[Array, Array]:
-    """(bins, the median of the power round each), over bands too wide for a peak to move it."""
+    """Return the middle bin and the median power of bands that are too wide for a peak to move the median."""
     count = power.shape[-1]
     edges = np.unique(np.r_[1, np.geomspace(9, count, max(int(2 * np.log2(count / 8)), 2)).astype(int)].clip(1, count))
     bands = list(zip(edges[:-2], edges[2:], strict=True)) or [(0, count)]
@@ -62,14 +75,14 @@ class Noise:
 
     @classmethod
     def of(cls, runs: Sequence[Array], least: Array) -> "Noise":
-        """From the quietest parts of the runs, or from between the peaks of whole runs if that is lower."""
+        """Estimate the noise from the quietest parts of the runs, or between the peaks of whole runs if lower."""
         longest = fast_length(max(run.shape[1] for run in runs))
-        rates = np.geomspace(min(30 / longest, 1.0), np.pi, 48)
-        runs = sorted(runs, key=lambda run: -run.shape[1])[:_MOST_RUNS]
+        rates = np.geomspace(min(30 / longest, 1.0), np.pi, _NOISE_FREQUENCIES)
+        runs = sorted(runs, key=lambda run: -run.shape[1])[:_NOISE_RUNS]
         levels = []
         for length in {max(fast_length(longest // 6), min(longest, 64)), longest}:
             floors = [octave_medians(block_power(run, length)) for run in runs if run.shape[1] >= length]
-            quiet = np.quantile(np.concatenate([level for _, level in floors], 1), 0.3, axis=1) / np.log(2)
+            quiet = np.quantile(np.concatenate([level for _, level in floors], 1), _FLOOR_QUANTILE, axis=1) / np.log(2)
             levels.append(
                 cls(floors[0][0] * 2 * np.pi / length, quiet + 1e-300, least)(rates) * (1 + (length == longest))
             )
@@ -80,9 +93,9 @@ class Noise:
         return self(np.linspace(0.05, np.pi, 64)).mean(1)
 
     def lowered(self, rest: Sequence[Array]) -> "Noise":
-        """With the modes out of the way, where they had passed for noise."""
+        """Return this noise, lowered where modes had passed for it, given the signals `rest` without the modes."""
         again = Noise.of(rest, self.least)(self.rates)
-        return Noise(self.rates, np.where(again < self.power / 3, again, self.power), self.least)
+        return Noise(self.rates, np.where(again < self.power / _CLEARLY_LOWER, again, self.power), self.least)
 
     def __call__(self, rates: Array | float) -> Array:
         at = np.log(np.maximum(rates, 1e-300))
@@ -90,7 +103,7 @@ class Noise:
 
 
 def white_noise(runs: Sequence[Array], channels: int) -> Array:
-    """Each channel's variance, from runs (time, channels) that may be too short for a spectrum. 0 if none shows.
+    """Return each channel's noise variance, or 0, from runs (time, channels) that may be too short for a spectrum.
 
     Smooth motion fills only a few directions among windows of samples, and white noise fills all alike (Pisarenko).
     """
@@ -99,7 +112,7 @@ def white_noise(runs: Sequence[Array], channels: int) -> Array:
     variance = np.zeros(channels)
     if not long:
         return variance
-    count = _WINDOWS * length // len(long) + 1
+    count = _WINDOWS_A_LAG * length // len(long) + 1
     rows = [spread(len(run) - length + 1, count)[:, None] + np.arange(length) for run in long]
     for channel in range(channels):
         windows = np.vstack([run[own, channel] for run, own in zip(long, rows, strict=True)])
@@ -110,7 +123,7 @@ def white_noise(runs: Sequence[Array], channels: int) -> Array:
 
 
 def ringing(runs: Sequence[Array], clear: float = _CLEAR) -> tuple[Array, float, float]:
-    """(which channels oscillate, the slowest and the fastest strong oscillation), from constant-Q spectra.
+    """Return which channels oscillate, and the slowest and the fastest strong frequency, from constant-Q spectra.
 
     A peak must be `clear` times as high as the valleys beside it.
     """
@@ -118,10 +131,10 @@ def ringing(runs: Sequence[Array], clear: float = _CLEAR) -> tuple[Array, float,
 
     longest = fast_length(max(run.shape[1] for run in runs))
     found = []
-    lengths = [256 * 6**k for k in range(8) if 256 * 6**k < longest]
+    lengths = [_FIRST_WINDOW * _WINDOW_GROWTH**k for k in range(8) if _FIRST_WINDOW * _WINDOW_GROWTH**k < longest]
     for channel in range(len(runs[0])):
-        signals = [run[channel] - np.median(run[channel]) for run in runs[:16]]
-        life = _life(np.concatenate(signals))
+        signals = [run[channel] - np.median(run[channel]) for run in runs[:_SEARCHED_RUNS]]
+        duration = _effective_duration(np.concatenate(signals))
         for length in [*lengths, longest]:
             # Zeros on both sides let the windows see a decay that starts with the record.
             padded = (np.pad(signal, (length // 2, length))[None] for signal in signals)
@@ -130,9 +143,9 @@ def ringing(runs: Sequence[Array], clear: float = _CLEAR) -> tuple[Array, float,
             peaks = find_peaks(np.log(row + 1e-300), prominence=np.log(clear))[0]
             peaks = peaks[(peaks > FEWEST_CYCLES) & (peaks <= most)]
             # Regular hits give a comb of lines, also in a channel that holds only their force.
-            peaks = peaks[2 * peaks * life > length]
+            peaks = peaks[2 * peaks * duration > length]
             # With few windows, noise alone has deep valleys.
-            found += [(channel, 2 * np.pi * k / length, row[k]) for k in peaks if row[k] > clear * _level(row, k)]
+            found += [(channel, 2 * np.pi * k / length, row[k]) for k in peaks if row[k] > clear * _floor_near(row, k)]
     channels, rates, energies = np.reshape(found, (-1, 3)).T
     best = np.zeros(len(runs[0]))
     np.maximum.at(best, channels.astype(int), energies)
@@ -140,14 +153,14 @@ def ringing(runs: Sequence[Array], clear: float = _CLEAR) -> tuple[Array, float,
     return best > 0, strong.min(initial=np.pi), strong.max(initial=0.0)
 
 
-def _life(signal: Array) -> int:
-    """The fewest samples that hold nine tenths of the energy. An oscillation's span half a period."""
+def _effective_duration(signal: Array) -> int:
+    """Count the fewest samples that hold nine tenths of the energy. For an oscillation they span half a period."""
     sums = np.cumsum(np.sort(signal**2))
-    return int((sums > 0.1 * sums[-1]).sum())
+    return int((sums > _TAIL_ENERGY * sums[-1]).sum())
 
 
-def _level(power: Array, peak: int) -> float:
-    return float(np.quantile(power[peak // 3 : 3 * peak], 0.3))
+def _floor_near(power: Array, peak: int) -> float:
+    return float(np.quantile(power[peak // 3 : 3 * peak], _FLOOR_QUANTILE))
 
 
 @dataclass(frozen=True)
@@ -167,11 +180,11 @@ class Band:
 def bands(decays: Sequence[Array], noise: Noise) -> list[Band]:
     """The clear peaks of signals that are largest at their start, strongest first.
 
-    Each is taken from the window length in which it stands highest, which is the one that matches its life.
+    Each is taken from the window length in which it stands highest, which is the one that matches its duration.
     """
     found: list[Band] = []
     length = max(decay.shape[1] for decay in decays)
-    while length >= 24:
+    while length >= _SHORTEST_WINDOW:
         found += _bands_within(decays, length, noise)
         length //= 4
     distinct: list[Band] = []
@@ -212,7 +225,7 @@ def _bands_within(decays: Sequence[Array], length: int, noise: Noise) -> list[Ba
         ends = []
         for step, limit in zip((-1, 1), limits, strict=True):
             side = np.arange(peak, limit + step, step)
-            below = np.flatnonzero(level[side] < np.maximum(_SKIRT * level[peak], 3 * floor[side]))
+            below = np.flatnonzero(level[side] < np.maximum(_SKIRT * level[peak], _SKIRT_FLOOR * floor[side]))
             flank = np.argmax(np.r_[level[side] < level[peak] / _PROMINENT, True])  # beyond may lie another's skirt
             ends.append(peak + step * max(min(below[0] if len(below) else level[side].argmin(), 4 * flank), 1))
         found.append(Band(rates[ends[0]], rates[ends[1]], rates[peak], float(level[peak])))

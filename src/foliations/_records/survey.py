@@ -12,28 +12,33 @@ from .faults import bridged, clipped, dropouts, resolution
 from .spectra import FEWEST_CYCLES, Noise, ringing
 from .tones import Tone, find_tones, in_step
 
-SLOW = 2**20  # values, whose survey takes about a second
-_MOST_VIEWS = 6  # channels, or their principal components, in which events are sought
-_RANGE = 1e-5  # of a channel's largest motion: anything smaller counts as noise
-_JUDGED = 12  # periods; in fewer, beats hide the decay
-_CONSTANT = 1e-13  # of its own value: a channel that varies less does so by rounding
-_TAP = 4096  # samples from its peak, within which a tap is over
-_LOUD = 10.0  # standard deviations of the noise, and the fall from the peak, down to which a tap is loud
-_BROAD = 3.0  # the height of a peak with 20% damping over the spectrum at half its frequency
-_SAME_HIT = 2.0  # fastest periods
-_PULSE_TAIL = 0.02  # of a channel's range, that an anti-alias filter leaves after a hit
-_FAINT = 30.0  # a channel whose motion is less than this many times its noise counts less in the envelope
+SLOW = 2**20  # numbers whose survey takes about a second, after which progress is reported. Budget.
+_MOST_VIEWS = 6  # channels, or their principal components, in which events are sought. Budget.
+_DYNAMIC_RANGE = 1e-5  # anything below this share of a channel's largest motion counts as noise. Empirical (decays).
+_BRIEF_PERIODS = 12  # in a piece of fewer periods, beats hide the decay. Empirical (decays).
+_CONSTANT = 1e-13  # a channel that varies by less than this share of its value does so by rounding. Empirical (decays).
+_TAP_SAMPLES = 4096  # samples from its peak, within which a tap is over. Empirical (decays).
+_FEWEST_TAP_SAMPLES = 4  # loud samples that make a tap. Empirical (decays).
+# A tap is loud above so many standard deviations of the noise, and within this factor of its peak. Empirical (decays).
+_LOUD = 10.0
+# The least prominence of a peak: about the height of one with 20% damping over the spectrum at half its frequency.
+# Empirical (decays).
+_BROAD_PEAK = 3.0
+_SAME_HIT = 2.0  # fastest periods within which two estimates of a hit's end are of one hit. Empirical (decays).
+_PULSE_TAIL = 0.02  # share of a channel's range that an anti-alias filter leaves after a hit. Empirical (decays).
+# A channel whose motion is less than this many times its noise counts less in the envelope. Empirical (decays).
+_FAINT = 30.0
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """`stretches` has a row (run, first sample, stop) for each free decay."""
+    """What was found in a raw record. `stretches` has a row (run, first sample, stop) for each free decay."""
 
     runs: list[Array]  # (channels, time), without the tones, and with lost samples bridged
     centre: Array  # of each channel, which was taken from it
     known: list[Array | None]  # which samples were measured, if not all
-    clipped: int
-    dropped: int
+    clipped: int  # the number of samples that were clipped
+    dropped: int  # and of those lost in dropouts or gaps
     tones: list[Tone]
     stretches: Array
     pieces: Array  # like `stretches`: all that lies between abrupt events, decaying or not
@@ -54,7 +59,7 @@ class Survey:
     def is_brief(self, period: float) -> bool:
         """Whether most samples lie in short pieces. A lead-in is short too, but holds few."""
         lengths = self.pieces[:, 2] - self.pieces[:, 1]
-        return bool(2 * lengths[lengths < _JUDGED * period].sum() > lengths.sum())
+        return bool(2 * lengths[lengths < _BRIEF_PERIODS * period].sum() > lengths.sum())
 
     def decays(self) -> tuple[list[Array], list[Array | None]]:
         """The signals of each stretch, and which of their samples were measured."""
@@ -69,25 +74,25 @@ def survey(
     events: bool = True,
     notify: Callable[[], bool] = lambda: False,
 ) -> Survey:
-    """Runs are (channels, time), as `recorded` and with their spikes `repaired`. `forcing` is known to be on.
+    """Find the faults, tones and free decays in runs (channels, time), as `recorded` and with spikes `repaired`.
 
-    Without `events`, no tones and no decays are sought, and each run is one stretch. If `notify` returns True, no
-    further run is searched for decays.
+    `forcing` holds the frequencies that are known to be on. Without `events`, no tones and no decays are sought, and
+    each run is one stretch. If `notify` returns True, no further run is searched for decays.
     """
     runs = []
     known = []
     counts = np.zeros(2, int)
-    for raw, mended in zip(recorded, repaired, strict=True):
+    for raw, despiked in zip(recorded, repaired, strict=True):
         railed = np.array([clipped(signal) for signal in raw])
-        lost = (np.array([dropouts(signal) for signal in raw]) | np.isnan(mended)) & ~railed
-        runs.append(np.array([bridged(*pair) for pair in zip(mended, lost, strict=True)]))
+        lost = (np.array([dropouts(signal) for signal in raw]) | np.isnan(despiked)) & ~railed
+        runs.append(np.array([bridged(*pair) for pair in zip(despiked, lost, strict=True)]))
         known.append(~(railed | lost) if railed.any() or lost.any() else None)
         counts += railed.sum(), lost.sum()
     quantum = np.array([resolution(signal) for signal in max(recorded, key=lambda run: run.shape[1])])
     reach = np.max([np.ptp(run, axis=1) for run in runs], 0)
     centre = np.median(runs[0], 1)  # taken out first, or rounding would make a constant channel move
     runs = [(run - centre[:, None]) * (reach > _CONSTANT * np.abs(centre))[:, None] for run in runs]
-    least = np.maximum(quantum**2 / 12, (_RANGE * reach) ** 2)
+    least = np.maximum(quantum**2 / 12, (_DYNAMIC_RANGE * reach) ** 2)
     hits = np.zeros(0, int)
     notify()
     if not events:
@@ -100,38 +105,43 @@ def survey(
         notify()
         noise = Noise.of(rest, least)
         notify()
-        ringers = _oscillations(rest, noise)
+        oscillations = _oscillations(rest, noise)
         notify()
-        stretches, pieces, period, passed = _free_motion(rest, known, noise, tones, ringers, notify)
+        stretches, pieces, period, passed = _free_motion(rest, known, noise, tones, oscillations, notify)
         hits = pieces[pieces[:, 0] == np.argmax([run.shape[1] for run in runs]), 2][:-1]  # an event's start is sharp
         if not any(in_step(tone.rate, hits) for tone in tones[len(forcing) :]):
             break
     # A force has next to no noise, so the faint ringing that follows its pulse would pass for modes.
-    least = np.maximum(least, (_PULSE_TAIL * reach * ~ringers[0] * ringers[0].any()) ** 2)
+    least = np.maximum(least, (_PULSE_TAIL * reach * ~oscillations[0] * oscillations[0].any()) ** 2)
     noise = Noise(noise.rates, np.maximum(noise.power, least[:, None]), least)
     return Survey(rest, centre, known, int(counts[0]), int(counts[1]), tones, stretches, pieces, noise, period, passed)
 
 
 def _tap(run: Array, noise: Array) -> Array | None:
-    """The samples round the largest for as long as they are loud, if they rise out of calm and soon return to it."""
+    """Return the loud samples round the run's largest, if they rise out of calm and soon return to it, or else None."""
     size = (np.abs(run - np.median(run, 1)[:, None]) / np.sqrt(noise)[:, None]).max(0)
     loud = np.flatnonzero(size > max(_LOUD, size.max() / _LOUD))
-    loud = loud[np.abs(loud - size.argmax()) < _TAP]
-    if len(loud) < 4 or np.ptp(loud) > run.shape[1] // 4:
+    loud = loud[np.abs(loud - size.argmax()) < _TAP_SAMPLES]
+    if len(loud) < _FEWEST_TAP_SAMPLES or np.ptp(loud) > run.shape[1] // 4:
         return None
     return run[:, max(loud[0] - np.ptp(loud), 0) : loud[-1] + 2 * np.ptp(loud)]
 
 
 def _oscillations(runs: list[Array], noise: Noise) -> tuple[Array, float, float]:
-    """As `ringing`. A tap is lost in the spectrum of a long record, and the rhythm of hits passes for a slow mode."""
+    """Return what `ringing` does, but look again between repeated hits, or at taps if nothing was found.
+
+    A tap is lost in the spectrum of a long record, and the rhythm of hits passes for a slow mode.
+    """
     found = ringing(runs)
     longest = max(runs, key=lambda run: run.shape[1])
     hits = repeated_hits(longest[(longest.var(1) / noise.variance * found[0]).argmax()])
     if len(hits) and found[1] * np.median(np.diff(hits)) < 2 * np.pi * FEWEST_CYCLES:
-        between = ringing(np.split(longest, hits, 1)[1:], _BROAD)
+        between = ringing(np.split(longest, hits, 1)[1:], _BROAD_PEAK)
         found = (found[0], *between[1:]) if between[0].any() else found
-    if not found[0].any() and (taps := [tap for run in runs if (tap := _tap(run, noise.variance)) is not None]):
-        return ringing(taps, _BROAD)
+    if not found[0].any():
+        taps = [tap for run in runs if (tap := _tap(run, noise.variance)) is not None]
+        if taps:
+            return ringing(taps, _BROAD_PEAK)
     return found
 
 
@@ -140,10 +150,11 @@ def _free_motion(
     known: list[Array | None],
     noise: Noise,
     tones: list[Tone],
-    ringers: tuple[Array, float, float],
+    oscillations: tuple[Array, float, float],
     notify: Callable[[], bool],
 ) -> tuple[Array, Array, float, list[tuple[int, int, str]]]:
-    oscillates, slowest, fastest = ringers
+    """Return the `stretches`, `pieces`, `period` and `passed` of a `Survey`."""
+    oscillates, slowest, fastest = oscillations
     if not oscillates.any():
         return np.zeros((0, 3), int), np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)]), 0.0, []
     # Noise above the slowest oscillation is what the envelope sees.
@@ -166,7 +177,7 @@ def _free_motion(
         seen = None if mask is None else (mix != 0) @ ~mask[oscillates] == 0
         events = find_breaks(views, seen, slowest, fastest)
         envelope = Envelope(views, slowest)
-        # Before a strong tone begins, taking it away has put one in.
+        # Before a strong tone begins, subtracting it has put one in.
         begin = max(
             (int(t.onsets[k]) for t in tones if np.linalg.norm(mix @ t.amplitudes[k, oscillates]) > floor), default=0
         )

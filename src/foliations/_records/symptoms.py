@@ -13,31 +13,63 @@ from .._data.batch import spread
 from .._types import Array
 from .faults import bridged
 
-_BLOCKS = 16  # in which a frequency is followed
-_LOUD = 0.01, 0.1  # of the envelope's peak: a whole sweep if it stands above the noise, or else its resonance
-_EVEN = 0.25  # of the mean step; a logarithmic sweep over a decade has 0.3 at least
-_MOSTLY = 0.7  # of the steps; a sharp resonance rings on for a few blocks after the sweep has passed it
-_SWEPT = 2 * np.pi  # radians by which a sweep strays from a steady tone; a resonance turns by half as much
-_TURNED = 0.1  # of the amplitude's range, by which it must go back; a block's RMS is known far better
-_LEVEL = 0.1  # the amplitude's relative change over the frequency's; a cubic spring alone has 1
-_VIEWS = 4  # channels in which a sweep is sought
-_STEADY = 4.0  # the ratio of the power in two quarters of a record, which random motion keeps below
-_SUSTAINED = 0.8  # of the power half a run earlier: a cycle that does not fill whole quarters varies by less
-_GAUSSIAN = 2.2  # a kurtosis between a tone's 1.5 and random motion's 3
-_NORMAL = 0.4  # from a kurtosis of 3; a mode's own scatters by that much over 50 decay times
-_EXACT = 1e-6  # of the largest motion: a smaller miss is that of a clean simulation, and no force
-_REPEATED = 0.7  # the correlation a quarter of the record later, which steady tones and regular hits exceed
-_SETTLED = 0.1  # of a run's own motion, and of the gap to another steady state, that is left at its end
-_CLOSING = 0.95  # of a gap a fifth of the run earlier: one that shrinks faster is a slow decay
-_APART = 0.25  # of the runs' motion: a smaller gap between two steady states is of no account
-_RELATED = 0.3  # the share of a channel that the others' recent samples give, beyond which it belongs to them
-_COMPARED = 2**16  # samples
-_ROUNDING = 1e-9  # of a correlation: five digits in a text file leave less, and any sensor's noise more
-# samples of the other channels that may give one, and channels whose products may
-_LAGS = 8
-_SQUARED = 6
-_REACH = 32  # samples of an input around a step, of which the last quarter come after it
-_CHANCE = 3.0  # times the share of a signal that as many unrelated regressors explain; it scatters by a quarter
+_BLOCKS = 16  # blocks of a run, in which a frequency or a level is followed. Empirical (decays, shaker).
+# Samples of a run that is tested for a sweep or for randomness. Empirical (shaker, plates).
+_SHORTEST_RUN = 16 * _BLOCKS
+_TESTED_CHANNELS = 4  # channels in which a sweep, Gaussian motion or an input's effect is sought. Budget.
+_REGRESSION_ROWS = 4000  # samples in a regression on the signals. Budget.
+
+# Shares of the envelope's peak above which a sweep is sought: all of it if it stands above the noise, or else its
+# resonance. Empirical (shaker).
+_SWEEP_LEVELS = 0.01, 0.1
+_SHORTEST_SWEEP = 8 * _BLOCKS  # samples that must lie above such a level. Empirical (shaker).
+# A sweep's step in frequency between blocks, over the mean step; a logarithmic sweep over a decade has 0.3 at least.
+# Empirical (shaker).
+_LEAST_STEP = 0.25
+# Share of the steps that must be so large; a sharp resonance rings on for a few blocks after the sweep has passed it.
+# Empirical (shaker).
+_EVEN_STEPS = 0.7
+_SWEPT_PHASE = 2 * np.pi  # radians by which a sweep strays from a steady tone: twice the pi by which a resonance turns
+# Share of its range by which a sweep's amplitude must go back; a block's RMS is known far better. Empirical (shaker).
+_REVERSAL = 0.1
+# An amplitude is level if its relative change over the frequency's is below this; a cubic spring alone has 1.
+# Empirical (shaker).
+_FLAT_AMPLITUDE = 0.1
+
+_STATIONARY_RATIO = 4.0  # random motion's power differs by less between two quarters of a record. Empirical (plates).
+# Share of the power half a run earlier that lasting motion keeps; a cycle that does not fill whole quarters varies by
+# less. Empirical (simulations).
+_SUSTAINED = 0.8
+_RANDOM_KURTOSIS = 2.2  # the least kurtosis of random motion: about midway between a tone's 1.5 and a Gaussian's 3
+# The largest distance from a kurtosis of 3 in Gaussian motion; a mode's own scatters by that much over 50 decay times.
+# Empirical (plates).
+_KURTOSIS_TOLERANCE = 0.4
+# A residual below this share of the largest motion is that of a clean simulation, and no force.
+# Empirical (simulations).
+_CLEAN_RESIDUAL = 1e-6
+# The autocorrelation a quarter of the record later, which steady tones and regular hits exceed. Empirical (plates).
+_PERIODIC_CORRELATION = 0.7
+
+# Share of a run's own motion, and of the gap to another steady state, that is left at its end. Empirical (states).
+_SETTLED = 0.1
+_CLOSING = 0.95  # a gap that shrinks below this share in a fifth of the run is a slow decay. Empirical (states).
+_LEAST_GAP = 0.25  # two steady states closer than this share of the runs' motion count as one. Empirical (states).
+
+_COMPARED_SAMPLES = 2**16  # samples in which copies of a channel are sought. Budget.
+# The distance from 1 of a copy's correlation: five digits in a text file leave less, and any sensor's noise more.
+# Empirical (files).
+_ROUNDING = 1e-9
+# A channel belongs with the others if their nearby samples explain this share of its energy. Empirical (states).
+_RELATED = 0.3
+_LAGS = 8  # samples of the other channels in that regression. Empirical (states).
+_SQUARED_CHANNELS = 6  # channels whose products enter it too. Budget.
+# Samples in a linear predictor's window. Of an input's, the last quarter come after the predicted sample.
+# Empirical (shaker, plates).
+_TAPS = 32
+_INPUT_ROWS = 8000  # samples in the regression on the inputs. Budget.
+# Times the share of a signal that as many unrelated regressors explain, which inputs must exceed; that share scatters
+# by a quarter. Empirical (shaker).
+_BEYOND_CHANCE = 3.0
 
 
 def _filled(run: Array) -> Array:
@@ -45,23 +77,23 @@ def _filled(run: Array) -> Array:
 
 
 def swept(run: Array) -> tuple[float, float] | None:
-    """The first and the last frequency, if it moves steadily one way while the amplitude does not.
+    """Return a sweep's first and last frequency, if the frequency moves steadily one way while the amplitude does not.
 
     In free motion the frequency is a function of the amplitude, so neither can move without the other.
     """
     from scipy.ndimage import uniform_filter1d
     from scipy.signal import hilbert
 
-    if len(run) < 16 * _BLOCKS:
+    if len(run) < _SHORTEST_RUN:
         return None
-    for signal in _filled(run[:, np.argsort(-np.nan_to_num(run).std(0))[:_VIEWS]]).T:
+    for signal in _filled(run[:, np.argsort(-np.nan_to_num(run).std(0))[:_TESTED_CHANNELS]]).T:
         analytic = hilbert(signal - signal.mean(), next_fast_len(len(signal)))[: len(signal)]
         envelope = uniform_filter1d(np.abs(analytic), len(signal) // (4 * _BLOCKS))
         peak = int(envelope.argmax())
-        for level in _LOUD:
+        for level in _SWEEP_LEVELS:
             quiet = np.flatnonzero(envelope < level * envelope[peak])
             loud = analytic[quiet[quiet < peak].max(initial=-1) + 1 : quiet[quiet > peak].min(initial=len(signal))]
-            if len(loud) >= 8 * _BLOCKS and (found := _sweep_in(loud)):
+            if len(loud) >= _SHORTEST_SWEEP and (found := _sweep_in(loud)):
                 return found
     return None
 
@@ -70,12 +102,15 @@ def _sweep_in(analytic: Array) -> tuple[float, float] | None:
     rates, sizes = _ridge(analytic)
     steps = np.diff(rates) * np.sign(rates[-1] - rates[0])
     # As one mode dies and another takes over, the frequency moves too, but in a few jumps.
-    steady = np.mean(steps > _EVEN * np.abs(steps).mean()) > _MOSTLY and np.ptp(rates) * len(analytic) / 8 > _SWEPT
+    steady = (
+        np.mean(steps > _LEAST_STEP * np.abs(steps).mean()) > _EVEN_STEPS
+        and np.ptp(rates) * len(analytic) / 8 > _SWEPT_PHASE
+    )
     # How far the amplitude is from only falling, or only rising. A shaker's own stays level.
     sizes = np.r_[sizes, np.sqrt(np.mean(np.abs(analytic[-len(analytic) // (4 * _BLOCKS) :]) ** 2))]  # it may turn late
     back = min(np.maximum(sign * np.diff(sizes), 0.0).sum() for sign in (1, -1))
-    level = np.ptp(sizes) < _LEVEL * sizes.max() * np.ptp(rates) / np.abs(rates).max()
-    return (float(rates[0]), float(rates[-1])) if steady and (back > _TURNED * np.ptp(sizes) or level) else None
+    level = np.ptp(sizes) < _FLAT_AMPLITUDE * sizes.max() * np.ptp(rates) / np.abs(rates).max()
+    return (float(rates[0]), float(rates[-1])) if steady and (back > _REVERSAL * np.ptp(sizes) or level) else None
 
 
 def _ridge(analytic: Array) -> tuple[Array, Array]:
@@ -89,23 +124,23 @@ def _ridge(analytic: Array) -> tuple[Array, Array]:
     return 2 * np.pi * (peaks + between) / size, np.sqrt(np.mean(np.abs(blocks) ** 2, 1))
 
 
-def _unforeseen(signal: Array) -> Array:
-    """What a linear predictor misses of each sample after the first few."""
-    rows = np.lib.stride_tricks.sliding_window_view(signal, _REACH)
-    sample = rows[spread(len(rows), 4000)]
+def _innovations(signal: Array) -> Array:
+    """Return the residual of a linear predictor at each sample after the first few."""
+    rows = np.lib.stride_tricks.sliding_window_view(signal, _TAPS)
+    sample = rows[spread(len(rows), _REGRESSION_ROWS)]
     taps = np.linalg.lstsq(sample[:, :-1], sample[:, -1])[0]
     return np.convolve(signal, np.r_[1.0, -taps[::-1]], "valid")
 
 
 def _levelled(run: Array, most: int) -> Array:
-    """The largest channels about their means, over the level of what is unforeseen in them.
+    """Return the `most` largest channels about their means, divided by the local level of the innovations.
 
-    That follows random forces as they rise and fall. In a decay it is the sensor's noise, which stays as it is.
+    That level follows random forces as they rise and fall. In a decay it is the sensor's noise, which stays as it is.
     """
     centred = _filled(run[:, np.argsort(-np.nan_to_num(run).std(0))[:most]])
     centred -= centred.mean(0)
-    levels = np.array([np.median(np.abs(part)) for part in np.array_split(_unforeseen(centred[:, 0]), _BLOCKS)])
-    if not levels.min() > _EXACT * np.abs(centred[:, 0]).max():
+    levels = np.array([np.median(np.abs(part)) for part in np.array_split(_innovations(centred[:, 0]), _BLOCKS)])
+    if not levels.min() > _CLEAN_RESIDUAL * np.abs(centred[:, 0]).max():
         return centred
     middles = (np.arange(_BLOCKS) + 0.5) * len(run) / _BLOCKS
     return centred / np.exp(np.interp(np.arange(len(run)), middles, np.log(levels / levels.max())))[:, None]
@@ -113,29 +148,29 @@ def _levelled(run: Array, most: int) -> Array:
 
 def is_random(run: Array) -> bool:
     """Whether the motion goes on in step with what drives it, with an uneven amplitude, and forgets its phase."""
-    if len(run) < 16 * _BLOCKS:
+    if len(run) < _SHORTEST_RUN:
         return False
-    centred = _levelled(run, 4 * _VIEWS)
+    centred = _levelled(run, 4 * _TESTED_CHANNELS)
     size = centred.std(0)
     centred = centred[:, size > 0] / size[size > 0]
     if not centred.size:
         return False
     powers = [np.mean(part**2) for part in np.array_split(centred, 4)]
-    if max(powers) >= _STEADY * min(powers) or np.mean(np.square(centred**2)) <= _GAUSSIAN:
+    if max(powers) >= _STATIONARY_RATIO * min(powers) or np.mean(np.square(centred**2)) <= _RANDOM_KURTOSIS:
         return False
     lags = np.arange(len(run) // 4, len(run) // 2)
-    echo = np.fft.irfft((np.abs(np.fft.rfft(centred, 2 * len(run), 0)) ** 2).mean(1))[lags] / (len(run) - lags)
-    return bool(echo.max() < _REPEATED)
+    correlation = np.fft.irfft((np.abs(np.fft.rfft(centred, 2 * len(run), 0)) ** 2).mean(1))[lags] / (len(run) - lags)
+    return bool(correlation.max() < _PERIODIC_CORRELATION)
 
 
 def is_gaussian(run: Array) -> bool:
-    """Whether the motion, and what its past leaves unforeseen, are spread as under many small forces.
+    """Whether the motion and its innovations are distributed as under many small forces.
 
     A cycle has too few large values, and hits or the joints of runs give too many.
     """
-    signals = _levelled(run, _VIEWS).T
-    kurtoses = [(_kurtosis(own), _kurtosis(_unforeseen(own))) for own in signals]
-    return bool((np.abs(np.mean(kurtoses, 0) - 3) < _NORMAL).all())
+    signals = _levelled(run, _TESTED_CHANNELS).T
+    kurtoses = [(_kurtosis(own), _kurtosis(_innovations(own))) for own in signals]
+    return bool((np.abs(np.mean(kurtoses, 0) - 3) < _KURTOSIS_TOLERANCE).all())
 
 
 def _kurtosis(x: Array) -> float:
@@ -147,7 +182,7 @@ def lasts(runs: Sequence[Array]) -> bool:
     """Whether most runs are long, and move as much at their end as in their middle."""
     long = [np.nan_to_num(run) for run in runs if len(run) >= 4 * _BLOCKS]
     powers = np.reshape([[part.var(0).sum() for part in np.array_split(run, 4)] for run in long], (-1, 4))
-    level = (powers[:, 3] > _SUSTAINED * powers[:, 1]) & (_STEADY**2 * powers[:, 3] > powers.max(1))
+    level = (powers[:, 3] > _SUSTAINED * powers[:, 1]) & (_STATIONARY_RATIO**2 * powers[:, 3] > powers.max(1))
     return bool(2 * level.sum() > len(runs))
 
 
@@ -159,10 +194,10 @@ def resting_place(run: Array, parts: int = 5) -> Array:
 
 
 def steady_states(runs: Sequence[Array]) -> list[list[int]]:
-    """The runs that have come to rest, by the place where they have, and the most visited first."""
+    """Group the runs that have come to rest by their steady state, with the largest group first."""
     ends = {}
     before = {}
-    unrest = {}
+    scatter = {}
     sizes = []
     for k, run in enumerate(runs):
         known = run[np.isfinite(run).all(1)]
@@ -174,10 +209,10 @@ def steady_states(runs: Sequence[Array]) -> list[list[int]]:
             if spread_of_tail < 3 * _SETTLED * sizes[-1]:
                 ends[k] = end
                 before[k] = known[-2 * tail : -tail].mean(0)
-                unrest[k] = spread_of_tail
+                scatter[k] = spread_of_tail
     groups: list[list[int]] = []
-    for k in sorted(ends, key=unrest.__getitem__):
-        reach = max(_APART * float(np.median(sizes)), unrest[k] / _SETTLED)
+    for k in sorted(ends, key=scatter.__getitem__):
+        reach = max(_LEAST_GAP * float(np.median(sizes)), scatter[k] / _SETTLED)
         gaps, earlier = (np.array([np.linalg.norm(at[k] - at[group[0]]) for group in groups]) for at in (ends, before))
         if gaps.min(initial=np.inf) < reach:
             groups[int(gaps.argmin())].append(k)
@@ -187,8 +222,8 @@ def steady_states(runs: Sequence[Array]) -> list[list[int]]:
 
 
 def copies(run: Array) -> list[tuple[int, int]]:
-    """Pairs of channels that are one signal but for a gain and an offset, noise and all."""
-    steps = np.diff(run[np.isfinite(run).all(1)][:_COMPARED], 2, axis=0)
+    """Return the pairs of channels that are one signal but for a gain and an offset, noise and all."""
+    steps = np.diff(run[np.isfinite(run).all(1)][:_COMPARED_SAMPLES], 2, axis=0)
     steps = steps / (np.linalg.norm(steps, axis=0) + 1e-300)
     same = np.triu(np.abs(steps.T @ steps) > 1 - _ROUNDING, 1)
     return [(int(same[:, k].argmax()), k) for k in np.flatnonzero(same.any(0)).tolist()]
@@ -199,13 +234,13 @@ def is_unrelated(runs: Sequence[Array], channel: int) -> bool:
     windows = [np.lib.stride_tricks.sliding_window_view(run, _LAGS, 0) for run in runs if len(run) >= _LAGS]
     if not windows or runs[0].shape[1] < 2:
         return False
-    rows = np.concatenate([part[spread(len(part), 4000 // len(windows) + 1)] for part in windows])
+    rows = np.concatenate([part[spread(len(part), _REGRESSION_ROWS // len(windows) + 1)] for part in windows])
     rows = rows[np.isfinite(rows).all((1, 2))]
     if len(rows) < 4 * rows.shape[1] * _LAGS:
         return False
     others = np.delete(rows - rows.mean(0), channel, 1)
     # A mean shift or a second harmonic follows only the squares of the motion.
-    now = others[:, :_SQUARED, _LAGS // 2]
+    now = others[:, :_SQUARED_CHANNELS, _LAGS // 2]
     squares = np.column_stack([a * b for a, b in combinations_with_replacement(now.T, 2)])
     others = np.c_[others.reshape(len(rows), -1), squares - squares.mean(0)]
     own = rows[:, channel, _LAGS // 2 :]
@@ -214,16 +249,16 @@ def is_unrelated(runs: Sequence[Array], channel: int) -> bool:
 
 def ignores_its_inputs(signals: Array, inputs: Array) -> bool:
     """Whether the inputs add no more than chance to what each signal's own past says about it."""
-    if len(signals) < 4 * _REACH * (1 + inputs.shape[1]) or not np.isfinite(signals).all():
+    if len(signals) < 4 * _TAPS * (1 + inputs.shape[1]) or not np.isfinite(signals).all():
         return False
-    times = spread(len(signals) - _REACH, 8000)[:, None] + np.arange(_REACH)
+    times = spread(len(signals) - _TAPS, _INPUT_ROWS)[:, None] + np.arange(_TAPS)
     taps = (inputs - inputs.mean(0))[times].reshape(len(times), -1)
-    now = 3 * _REACH // 4
-    for signal in (signals - signals.mean(0)).T[:_VIEWS]:
+    now = 3 * _TAPS // 4
+    for signal in (signals - signals.mean(0)).T[:_TESTED_CHANNELS]:
         past = signal[times[:, :now]]
         present = signal[times[:, now]]
         alone, driven = (unexplained_share(x, present) for x in (past, np.c_[past, taps]))
-        if driven < alone * (1 - _CHANCE * taps.shape[1] / len(times)):
+        if driven < alone * (1 - _BEYOND_CHANCE * taps.shape[1] / len(times)):
             return False
     return True
 

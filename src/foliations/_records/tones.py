@@ -9,18 +9,36 @@ from .._types import Array
 from .frames import OVERLAP, REDUNDANCY, demodulate, frame_count, middles
 from .spectra import block_power, fast_length, octave_medians
 
-_MOST_TONES = 12
-_LINE = 30.0  # over the median of a spectrum's minimum in time; noise alone reaches 15
-_FEWEST_FRAMES = 16
-_MOST_FRAMES = 400
-_FADING = 0.05  # a tone that loses more than this over half a run is a slow decay
-_WAVERING = 0.08  # of a tone's size, in its calmest frames: repeated hits give lines too, but not steady ones
-_SLIP = 0.4  # radians from one independent frame to the next; a mode that noise keeps going slips by more
+_MOST_TONES = 12  # spectral lines that are examined. Budget.
+# A line's least power over the median of a spectrum's minimum in time; noise alone reaches 15. Empirical (decays).
+_LINE_HEIGHT = 30.0
+_SHORTEST_WINDOW = 32  # samples in the shortest window in which lines are sought. Empirical (decays).
+_LEAST_FLOOR = 1e-10  # share of a channel's energy in a window that is the lowest spectral floor. Empirical (decays).
+_FEWEST_FRAMES = 16  # frames in which a tone is followed through a run, at least. Empirical (decays).
+_MOST_FRAMES = 400  # and about so many at most. Budget.
+_FADING = 0.05  # a tone that loses more than this share over half a run is a slow decay. Empirical (decays).
+_FADING_ERRORS = 4  # standard errors that this loss must also exceed. Empirical (decays).
+_STRUCK_START = 0.9  # a line that starts below this share of its size, and falls, was struck. Empirical (decays).
+_STRUCK_STRICTNESS = 5  # the factor by which such a line may fade less. Empirical (decays).
+_LASTING = 0.5  # share of its size that a tone keeps in the last tenth of a run. Empirical (decays).
+# Share by which a tone's size may waver in its calmest frames: repeated hits give lines too, but not steady ones.
+# Empirical (decays).
+_WAVERING = 0.08
+# Radians from one independent frame to the next; a mode that noise keeps going slips by more. Empirical (decays).
+_PHASE_SLIP = 0.4
+_DRIFT_GAIN = 4  # the factor by which a drifting phase must lower the squared residuals. Empirical (decays).
+_LEAST_DRIFT = 0.1  # radians over which the phase must then range. Empirical (decays).
+_PRESENT = 0.3  # share of its size from which a tone is on. Empirical (decays).
+_FEW_HITS = 3  # so few hits cannot show that a line is in step with them. Empirical (decays).
+_IN_STEP = 0.8  # the mean resultant length of a line's phases at the hits, above which it is. Empirical (decays).
+# Shares of the time between hits, at which a line's sizes are compared. Empirical (decays).
+_EARLY_AND_LATE = (0.3, 0.7)
+_HALF_WIDTH = 0.15  # share of that time, on either side, whose frames count. Empirical (decays).
 
 
 @dataclass(frozen=True, eq=False)
 class Tone:
-    """In run r it is Re(amplitudes[r] * drifts[r](t) * exp(i rate t)), from sample onsets[r] on."""
+    """A steady tone, which in run r is Re(amplitudes[r] * drifts[r](t) * exp(i rate t)) from sample onsets[r] on."""
 
     rate: float
     amplitudes: Array  # (runs, channels), complex
@@ -30,7 +48,7 @@ class Tone:
 
     @property
     def phases(self) -> Array:
-        """At each run's first sample, against the first run's."""
+        """The tone's phase at each run's first sample, relative to the first run's."""
         return np.angle(self.amplitudes @ self.amplitudes[0].conj())
 
     def carrier(self, run: int, samples: int) -> Array:
@@ -57,18 +75,21 @@ class _Course:
         self.shape = np.linalg.svd(late, full_matrices=False)[0][:, 0]
         self.series = self.shape.conj() @ self.frames
         self.size = float(np.median(np.abs(self.series[len(self.time) // 2 :])))
-        unrest = np.abs(np.abs(self.series) - self.size) ** 2 + np.abs(np.gradient(self.series)) ** 2
-        unrest = uniform_filter1d(unrest, 5)
-        self.weight = share.min(0) / (np.abs(unrest) + np.quantile(unrest, 0.25) + 1e-20 * self.size**2 + 1e-300)
+        disturbance = np.abs(np.abs(self.series) - self.size) ** 2 + np.abs(np.gradient(self.series)) ** 2
+        disturbance = uniform_filter1d(disturbance, 5)
+        self.weight = share.min(0) / (
+            np.abs(disturbance) + np.quantile(disturbance, 0.25) + 1e-20 * self.size**2 + 1e-300
+        )
 
-    def turning(self) -> tuple[float, float]:
-        """The normal equation (pull, stiffness) for the error in the frequency."""
+    def frequency_equation(self) -> tuple[float, float]:
+        """Return (gradient, curvature) of a weighted line through the phases. Their ratio corrects the frequency."""
         mean = np.average(self.series, weights=self.weight + 1e-300)
         time = self.time - np.average(self.time, weights=self.weight + 1e-300)
         weight = self.weight * abs(mean) ** 2
         return float(weight * time @ np.angle(self.series * mean.conj())), float(weight @ time**2)
 
     def steady(self) -> bool:
+        """Whether the line keeps its size and phase through the later half of the run."""
         late = slice(len(self.time) // 2, None)
         size = np.abs(self.series[late])
         time = self.time[late]
@@ -77,24 +98,25 @@ class _Course:
         slope = weight * time @ size / (weight @ time**2)
         residual = size - np.average(size, weights=weight) - slope * time
         error = np.sqrt(REDUNDANCY * (weight**2 * time**2) @ residual**2) / (weight @ time**2)
-        struck = np.abs(self.series[0]) < 0.9 * self.size and slope < 0  # what a hit began is a mode, however slow
-        fading = abs(slope) > max(_FADING * self.size / (5 if struck else 1), 4 * error)
+        # What a hit began is a mode, however slowly it fades.
+        struck = np.abs(self.series[0]) < _STRUCK_START * self.size and slope < 0
+        fading = abs(slope) > max(_FADING * self.size / (_STRUCK_STRICTNESS if struck else 1), _FADING_ERRORS * error)
         # Noise makes the size waver as fast as the frames allow. Repeated decays make it waver slowly.
         jitter = np.median(np.abs(np.diff(size, 2)))
         wavering = np.median(np.abs(size - self.size)) > np.clip(3 * jitter, _WAVERING * self.size, self.size / 4)
         turns = self.series[late][OVERLAP:] * self.series[late][:-OVERLAP].conj()
-        coherent = np.median(np.abs(np.angle(turns))) < _SLIP
-        lasting = np.median(size[-max(len(size) // 5, 2) :]) > 0.5 * self.size
+        coherent = np.median(np.abs(np.angle(turns))) < _PHASE_SLIP
+        lasting = np.median(size[-max(len(size) // 5, 2) :]) > _LASTING * self.size
         return bool(coherent and lasting and not fading and not wavering)
 
     def falls_between(self, hits: Array) -> bool:
         """Whether the size is clearly less just before each hit than just after the last."""
         way = np.interp(self.time, hits, np.arange(len(hits))) % 1
-        early, late = (np.abs(self.series[np.abs(way - middle) < 0.15]) for middle in (0.3, 0.7))
+        early, late = (np.abs(self.series[np.abs(way - middle) < _HALF_WIDTH]) for middle in _EARLY_AND_LATE)
         return bool(len(early) and len(late) and np.median(late) < (1 - _FADING) * np.median(early))
 
     def fitted(self, scale: Array) -> tuple[Array, tuple[Array, Array] | None, int]:
-        """(amplitudes, drift, onset)."""
+        """Return the tone's complex amplitudes, its drift in phase if it has one, and the sample of its onset."""
         from scipy.ndimage import gaussian_filter1d, median_filter
 
         weight = self.weight + 1e-300
@@ -104,9 +126,9 @@ class _Course:
         fixed, moving = (
             weight @ np.abs(self.series - c * np.average(self.series / c, weights=weight)) ** 2 for c in (1.0, course)
         )
-        wanders = fixed > 4 * moving and np.ptp(np.unwrap(np.angle(course))) > 0.1
+        wanders = fixed > _DRIFT_GAIN * moving and np.ptp(np.unwrap(np.angle(course))) > _LEAST_DRIFT
         amplitudes = np.average(self.frames / (course if wanders else 1.0), 1, weight) * scale
-        present = median_filter(np.abs(self.series), 5) > 0.3 * self.size
+        present = median_filter(np.abs(self.series), 5) > _PRESENT * self.size
         onset = 0 if present[0] else int(self.time[present.argmax()])
         return amplitudes, (self.time, course) if wanders else None, onset
 
@@ -114,7 +136,7 @@ class _Course:
 def find_tones(
     runs: Sequence[Array], known: Sequence[Array | None], given: Array, least: Array, hits: Array
 ) -> tuple[list[Tone], list[Array]]:
-    """The tones, those at the `given` frequencies first and then by size, and the runs without them.
+    """Return the tones, those at the `given` frequencies first and then by size, and the runs without them.
 
     A line must exceed `least` in some channel, because rounding a decay makes faint lines of its harmonics.
     `hits` holds the samples of the longest run's events, if they are known.
@@ -146,8 +168,11 @@ def find_tones(
 
 
 def in_step(rate: float, hits: Array) -> bool:
-    """Regular hits give a comb of lines. Each meets them all in one phase, but is not steady between them."""
-    return len(hits) > 3 and abs(np.exp(1j * rate * hits).mean()) > 0.8
+    """Whether a line at this frequency meets all the hits in one phase.
+
+    Regular hits give a comb of such lines, which are not steady between them.
+    """
+    return len(hits) > _FEW_HITS and abs(np.exp(1j * rate * hits).mean()) > _IN_STEP
 
 
 def _lines(run: Array) -> list[float]:
@@ -157,14 +182,14 @@ def _lines(run: Array) -> list[float]:
 
     late = run[:, run.shape[1] // 2 :]
     length = fast_length(late.shape[1] // 3)
-    if length < 32:
+    if length < _SHORTEST_WINDOW:
         return []
     least = block_power(late, length).min(1)
     bins, floors = octave_medians(least)
     floor = np.array([np.interp(np.arange(least.shape[1]), bins, row) for row in floors])
-    floor += 1e-10 * run.var(1)[:, None] * length + 1e-300  # a clean simulation has no floor of its own
+    floor += _LEAST_FLOOR * run.var(1)[:, None] * length + 1e-300  # a clean simulation has no floor of its own
     level = (least / floor).max(0)
-    peaks = find_peaks(level, _LINE, distance=3)[0]
+    peaks = find_peaks(level, _LINE_HEIGHT, distance=3)[0]
     peaks = peaks[peaks > 3]
     size = next_fast_len(4 * late.shape[1], real=True)
     found = []
@@ -178,8 +203,8 @@ def _lines(run: Array) -> list[float]:
 
 def _refined(runs: Sequence[Array], known: Sequence[Array | None], rate: float, scale: Array) -> float:
     for _ in range(2):
-        gradient, stiffness = np.sum(
-            [_Course(r, k, rate, scale).turning() for r, k in zip(runs, known, strict=True)], 0
+        gradient, curvature = np.sum(
+            [_Course(r, k, rate, scale).frequency_equation() for r, k in zip(runs, known, strict=True)], 0
         )
-        rate += gradient / (stiffness + 1e-300)
+        rate += gradient / (curvature + 1e-300)
     return rate

@@ -20,13 +20,16 @@ from ..route import Diagnosis, Fits
 from .diagnosis import NO_MODE, diagnose, likely_cause, looks_ambient, unfree_motion
 from .recording import FreeRecording
 
-_HOPELESS = 0.5  # of the motion: laws that miss by less know more than polynomials of delays can
-_ALIKE = 3.0  # the ratio of errors on held-out and on fitted runs that chance can give
-_FEW = 2  # modes; for more, polynomials of delays take minutes, and a few runs do not determine them
+# Amplitude laws whose error is below this share of the motion know more than polynomials of delays can.
+# Empirical (decays).
+_LAWS_FAILED = 0.5
+_CHANCE_RATIO = 3.0  # the ratio of errors on held-out and on fitted runs that chance can give. Empirical (states).
+# For more modes, polynomials of delays take minutes, and a few runs do not determine them. Empirical (decays).
+_MOST_DELAY_MODES = 2
 
 
 class FreeRoute:
-    """The order of the candidates saves time, and no more: the judge compares all that were fitted."""
+    """The route of data without inputs. The candidates' order only saves time: the judge compares all fitted ones."""
 
     def __init__(self, data: Dataset, request: Request) -> None:
         self.recording = FreeRecording(data, request.options.harmonics, request.monitor).about_one_steady_state()
@@ -48,7 +51,7 @@ class FreeRoute:
         return likely_cause(self.recording, judged)
 
     def candidates(self, judged: list[Judged], first_look: bool) -> Fits:
-        """Whether anything rings down is found only when that matters."""
+        """Yield the fits of free motion, then that of ambient motion. Decays are sought only when they matter."""
         recording = self.recording
         request = self._request
         self._judged = judged
@@ -79,14 +82,17 @@ class FreeRoute:
             return
         if (ringdown := recording.ringdown) is not None:
             yield lambda: fit_laws(ringdown, request, recording.is_state and recording.tells_modes_apart)
-        failed = bool(self._judged) and self._judged[-1].score.excess > _HOPELESS
-        hopeful = ringdown is None or len(ringdown.modes) <= _FEW and failed
+        failed = bool(self._judged) and self._judged[-1].score.excess > _LAWS_FAILED
+        hopeful = ringdown is None or len(ringdown.modes) <= _MOST_DELAY_MODES and failed
         # Delays make a state of free motion only.
         if hopeful and not recording.is_state and not recording.sweep and not recording.random:
             yield self._foliations
 
     def _of_a_state(self) -> Fits:
-        """Foliations keep the modes apart, and are the simpler model. The joint map is the harder to break."""
+        """Yield the fits for channels that are a state.
+
+        Foliations keep the modes apart, and are the simpler model. The joint map is the more robust.
+        """
         recording = self.recording
         request = self._request
         joint = self.recording.joint
@@ -111,10 +117,11 @@ class FreeRoute:
             yield from self._with_decoder(partial(self._on_the_joint_map, joint, smooth=True))
 
     def _with_decoder(self, fit: Callable[[], Candidate]) -> Fits:
+        """Yield the fit, and then the same with a decoder fitted to the data, if that may help."""
         before = len(self._judged)
         yield fit
         for judged in self._judged[before:]:
-            alike = judged.score.error < _ALIKE * judged.fitted.error  # a wrong decoder misses fitted runs too
+            alike = judged.score.error < _CHANCE_RATIO * judged.fitted.error  # a wrong decoder fails on fitted runs too
             if alike and decoder_can_be_fitted(judged.candidate, self.recording.prepared):
                 yield partial(with_fitted_decoder, judged.candidate, self.recording.prepared)
 
@@ -130,7 +137,10 @@ class FreeRoute:
         return self._on_the_joint_map(joint, notes=linear.notes)
 
     def _on_the_joint_map(self, joint: Joint, smooth: bool = False, notes: tuple[str, ...] = ()) -> Candidate:
-        """On its linear stage. Its orbits can stand for noisy samples, unless bands or a named loss need those."""
+        """Fit foliations that start from the joint map's linear stage.
+
+        Its orbits can stand for noisy samples, unless confidence bands or a named loss need the samples.
+        """
         # Orbits of a growing linear map soon leave the data, so the trajectory loss has no good start there.
         self._smoothed = smooth = smooth or joint.linear_stage().spectrum.modes[0].exponent.real > 0
         measured = not smooth or self._request.uncertainty or self._request.options.loss != "auto"

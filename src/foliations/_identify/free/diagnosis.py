@@ -1,4 +1,4 @@
-"""Why a model misses, or why there is nothing to find, in the user's terms. Each cause is one sentence."""
+"""Why a model forecasts poorly, or why there is nothing to find, in the user's terms. Each cause is one sentence."""
 
 import numpy as np
 
@@ -10,13 +10,20 @@ from ..judge import Judged
 from ..route import Diagnosis
 from .recording import FreeRecording
 
-_NOTHING = 0.9  # of the motion's RMS: with this much noise, and as large a miss, there is no motion to speak of
-_ALONE = 0.2  # of a channel's own motion: a forecast that misses more does not follow it
-_NOISY = 1e-9  # of a channel's variance: less is a simulation's rounding
-_MADE_UP = 0.3  # of the motion: a map of delays that misses a short record by more has modes that are not there
-_FEW = 2000  # numbers in the free motion; ten modes in one sensor need about that many
-_APART = 5.0  # periods between hits: three for a decay, and one on either side to find its ends
-_SUSPECTS = 12  # channels that are tested, which is as many as a message lists
+# With noise and forecast error of this share of the RMS, there is no motion to speak of. Empirical (decays, states).
+_NOTHING_EXPLAINED = 0.9
+# A forecast with an error above this share of a channel's own motion does not follow it. Empirical (states).
+_NOT_FOLLOWED = 0.2
+_LEAST_NOISE = 1e-9  # noise below this share of a channel's variance is a simulation's rounding. Empirical (decays).
+# A map of delays whose error on a short record exceeds this share of the motion has modes that are not there.
+# Empirical (decays).
+_SPURIOUS_ERROR = 0.3
+# Numbers in the free motion of a record that is not short; ten modes in one sensor need about that many.
+# Empirical (plates).
+_FEWEST_VALUES = 2000
+_AMBIENT_SHARE = 0.5  # random motion is ambient if less of it than this is forecast as free. Empirical (plates).
+_PERIODS_BETWEEN_HITS = 5.0  # the fewest periods: three for a decay, and one on either side to find its ends
+_MOST_SUSPECTS = 12  # channels that are tested, which is as many as a message lists. Convention.
 NO_MODE = (
     "data show no mode, only noise: successive samples do not predict each other. Check that time is the axis before "
     "the channels, that dt resolves the motion, and that the signal stands above the noise."
@@ -29,10 +36,13 @@ def diagnose(recording: FreeRecording, judged: Judged) -> Diagnosis:
         return Diagnosis(causes=hurried_hits(recording, judged), asides=copied)
     refuse_if_empty(recording, judged)
     causes = several_steady_states(recording)
-    if misfits := unfree_motion(recording, 1 - judged.score.excess**2) or causes * judged.score.poor:
+    if misfits := unfree_motion(recording, 1 - judged.score.excess**2):
         return Diagnosis(misfits[0])
+    if causes and judged.score.poor:
+        return Diagnosis(causes[0])
     causes += doubtful_tones(recording)
-    causes += hurried_hits(recording, judged) if judged.score.poor else []
+    if judged.score.poor:
+        causes += hurried_hits(recording, judged)
     if stray := stray_channels(recording, judged):
         causes.append(
             f"Channel {listed([repr(recording.data.names[k]) for k in stray])} has nothing to do with the others, and "
@@ -53,17 +63,17 @@ def likely_cause(recording: FreeRecording, judged: Judged) -> str:
 
 
 def looks_ambient(recording: FreeRecording, explained: float) -> bool:
-    """`explained` is the share of the free motion's energy that a model forecasts."""
+    """Whether the motion is ambient, given the share `explained` of the free motion's energy that a model forecasts."""
     if recording.plainly_ambient:
         return True
     if not recording.random or recording.sweep:
         return False
     used = min(recording.free_motion.pairs / max(recording.data.pairs, 1), 1.0)
-    return used * explained < 0.5 and not _is_noise(recording) and not _is_forecast(recording)
+    return used * explained < _AMBIENT_SHARE and not _is_noise(recording) and not _is_forecast(recording)
 
 
 def unfree_motion(recording: FreeRecording, explained: float) -> list[str]:
-    """If something drives the motion."""
+    """Return a warning if a sweep or ambient forces drive the motion."""
     if (sweep := recording.sweep) is not None:
         first, last = (hertz(rate / recording.data.dt, recording.data.time_unit) for rate in sweep)
         return [
@@ -85,7 +95,8 @@ def several_steady_states(recording: FreeRecording) -> list[str]:
             "The runs settle in different steady states. The model holds about the one that most settle in, and was "
             f"fitted without run {listed([str(k) for k in others], 6)}. Fit those apart for a model of theirs."
         ]
-    if len(groups := recording.resting_places) < 2:
+    groups = recording.resting_places
+    if len(groups) < 2:
         return []
     first, second = (listed([str(recording.runs[k].number) for k in group], 4) for group in groups[:2])
     return [
@@ -98,7 +109,7 @@ def hurried_hits(recording: FreeRecording, judged: Judged) -> list[str]:
     signals = np.nan_to_num(max(recording.runs, key=len).signals)
     hits = repeated_hits(signals[:, signals.var(0).argmax()])
     slowest = min((mode.frequency for mode in judged.candidate.record.spectrum.modes if mode.frequency), default=np.inf)
-    if not len(hits) or np.median(np.diff(hits)) * recording.data.dt * slowest > 2 * np.pi * _APART:
+    if not len(hits) or np.median(np.diff(hits)) * recording.data.dt * slowest > 2 * np.pi * _PERIODS_BETWEEN_HITS:
         return []
     return [
         "The hits follow each other too fast for free decays, which can shift a mode or leave it unexplained. Leave "
@@ -107,9 +118,10 @@ def hurried_hits(recording: FreeRecording, judged: Judged) -> list[str]:
 
 
 def doubtful_tones(recording: FreeRecording) -> list[str]:
-    """In a short record a lightly damped mode hardly fades, and passes for a forcing or for hum."""
+    """Return a warning if a short record has tones: there a lightly damped mode hardly fades, and passes for one."""
     raw = recording.raw if is_short(recording) else None
-    if raw is None or not (tones := raw.survey.tones[raw.given :]):
+    tones = [] if raw is None else raw.survey.tones[raw.given :]
+    if not tones:
         return []
     places = listed([hertz(tone.rate / recording.data.dt, recording.data.time_unit) for tone in tones])
     return [
@@ -119,44 +131,43 @@ def doubtful_tones(recording: FreeRecording) -> list[str]:
 
 
 def copied_channels(recording: FreeRecording) -> list[str]:
-    """Without noise, sensors on one mode are alike in their own right."""
+    """Return a warning if noisy channels repeat others. Without noise, sensors on one mode are alike in any case."""
     longest = max(recording.runs, key=len).signals
-    noisy = recording.noise > _NOISY * np.nanvar(longest, 0)
+    noisy = recording.noise > _LEAST_NOISE * np.nanvar(longest, 0)
     names = recording.data.names
     pairs = [f"{names[b]!r} repeats {names[a]!r}" for a, b in copies(longest) if noisy[b]]
     text = (
         f"Channel {listed(pairs, 4)}, noise and all. Identical channels are one sensor, which cannot tell close modes "
         "apart, and they make the bands too narrow. Check the wiring or the export, and leave the copies out."
     )
-    return [text] * bool(pairs)
+    return [text] if pairs else []
 
 
 def stray_channels(recording: FreeRecording, judged: Judged) -> list[int]:
-    """Those that the model tries to follow and cannot, and that have nothing to do with the others."""
+    """Return the channels that the model tries to follow and cannot, and that have nothing to do with the others."""
     if recording.components is not None:
         return []
     score = judged.fitted
     runs = [run.signals for run in recording.judged_runs]
-    # A slow drift can pass for a mode that was left out, and then shows only as a channel that is missed wholly.
-    missed = (score.by_channel(score.residual) > _ALONE) | judged.score.poor & (
-        score.by_channel(score.outside) > _NOTHING
-    )
-    suspects = np.flatnonzero(score.followed & missed)
-    return [channel for channel in suspects[:_SUSPECTS].tolist() if is_unrelated(runs, channel)]
+    # A slow drift can pass for a mode that was left out, and then shows only as a channel that is not forecast at all.
+    poorly_forecast = score.by_channel(score.residual) > _NOT_FOLLOWED
+    unexplained = judged.score.poor & (score.by_channel(score.outside) > _NOTHING_EXPLAINED)
+    suspects = np.flatnonzero(score.followed & (poorly_forecast | unexplained))
+    return [channel for channel in suspects[:_MOST_SUSPECTS].tolist() if is_unrelated(runs, channel)]
 
 
 def refuse_if_empty(recording: FreeRecording, judged: Judged) -> None:
-    """A model that forecasts no better than none, where nothing else is there to be found."""
+    """Raise `DataError` if the model forecasts little better than none, and the data are too short or only noise."""
     score = judged.score
     if not judged.known:
         return
-    if score.poor and score.error > _MADE_UP and is_short(recording) and not judged.candidate.checked:
+    if score.poor and score.error > _SPURIOUS_ERROR and is_short(recording) and not judged.candidate.checked:
         raise DataError(
             f"data have too few samples for the modes in them: no model forecasts their {recording.free_motion.pairs} "
             "samples of free motion. Record for longer, or add sensors."
         )
     # A tap holds next to nothing of a long record, and is no less a mode for that.
-    if not judged.candidate.checked and score.error > _NOTHING and _is_noise(recording):
+    if not judged.candidate.checked and score.error > _NOTHING_EXPLAINED and _is_noise(recording):
         raise DataError(NO_MODE)
 
 
@@ -164,7 +175,7 @@ def is_short(recording: FreeRecording) -> bool:
     """Whether a record of sensors may hold more modes than it has samples for."""
     if recording.is_state:
         return False
-    return recording.free_motion.pairs * recording.data.signals < _FEW
+    return recording.free_motion.pairs * recording.data.signals < _FEWEST_VALUES
 
 
 def _is_forecast(recording: FreeRecording) -> bool:
@@ -175,4 +186,4 @@ def _is_forecast(recording: FreeRecording) -> bool:
 def _is_noise(recording: FreeRecording) -> bool:
     signals = np.vstack([run.signals for run in recording.judged_runs])
     signals = signals[np.isfinite(signals).all(1)]
-    return len(signals) > 1 and bool((recording.noise >= _NOTHING**2 * signals.var(0)).all())
+    return len(signals) > 1 and bool((recording.noise >= _NOTHING_EXPLAINED**2 * signals.var(0)).all())

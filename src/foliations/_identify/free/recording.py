@@ -23,38 +23,56 @@ from ..._solver.monitor import Monitor
 from ..._types import Array
 from ..recording import SAMPLED, Recording
 
-_PROBE = 8  # runs that are surveyed to see whether clean data can be left alone
-_REPEATS = 3  # runs; fewer are a record of a test, and what the survey finds in them is believed
-_MOST = 0.25  # of the runs: with fewer in any one place, it is rather the sensors that drift
-_LONG = 20_000  # samples of a run, from which its statistics are sure, and a search for hits takes long
-_TAIL = 256  # samples that show where a run has settled
-_STRONG_TONE = 0.5  # of the largest free motion: no sensor's pick-up is that large, unless it is the mains
-_MIXING_TONE = 0.05  # of the same: a weaker one shifts no backbone, so its "sidebands" are chance
-_SIDEBAND = 3  # the highest order of a sideband that counts as evidence; higher ones match by chance
-_TRACE = 1e-3  # of the tones' amplitude, which is less than a tone may fade by
-_EVEN = 1e-3  # of their mean: steps that differ by less are a clock's, if another channel oscillates meanwhile
-_MAINS = 2 * np.pi * np.array([50.0, 60.0])
+_PROBE_RUNS = 8  # runs that are surveyed to see whether clean data can be left alone. Budget.
+# Fewer runs are a record of a test, and what the survey finds in them is believed. Empirical (decays, simulations).
+_FEWEST_REPEATS = 3
+# Share of the runs: with fewer in any one steady state, it is rather the sensors that drift. Empirical (states).
+_LEAST_GROUP = 0.25
+# Samples from which a run's statistics are sure, and a search for hits takes long. Empirical (plates).
+_LONG_RUN = 20_000
+_TAIL_SAMPLES = 256  # samples at a run's end that show where it has settled. Budget.
+# A tone's amplitude over the largest free motion: no sensor's pick-up is that large, unless it is the mains.
+# Empirical (decays).
+_STRONG_TONE = 0.5
+# The same ratio: a weaker tone shifts no backbone, so its "sidebands" are chance. Empirical (decays).
+_MIXING_TONE = 0.05
+# The highest order of a sideband that counts as evidence; higher ones match by chance. Empirical (decays).
+_SIDEBAND_ORDER = 3
+# Share of the tones' amplitude that their fit may leave, which is less than a tone may fade by. Empirical (decays).
+_TONE_REMAINDER = 1e-3
+# Steps that differ by less than this share of their mean are a clock's, if another channel oscillates meanwhile.
+# Empirical (files).
+_EVEN_STEPS = 1e-3
+_CLOCK_SAMPLES = 1000  # samples in which such a clock is sought. Budget.
+_FEWEST_CLOCK_STEPS = 20  # it takes more steps than this to show one. Empirical (files).
+_MAINS = 2 * np.pi * np.array([50.0, 60.0])  # the mains frequencies of 50 and 60 Hz, in radians a second
+_MAINS_TOLERANCE = 0.01  # the relative distance from those within which a tone is mains hum. Empirical (decays).
 
 
 class FreeRecording(Recording):
-    """Each finding is made when it is first needed, so that clean runs pay for none of the others."""
+    """Data without inputs. Each finding is made when first needed, so that clean runs pay for none of the others."""
 
     def __init__(self, data: Dataset, harmonics: int | tuple[int, ...] | None, monitor: Monitor) -> None:
         super().__init__(data)
-        data, self._padded = without_padding(data) if len(data) > _PROBE else (data, 0)
+        data, self._padded = without_padding(data) if len(data) > _PROBE_RUNS else (data, 0)
         self.components = leading_components(data)
         self.data, self.spikes = (self.components.data if self.components else data).repaired()
         self._harmonics = harmonics
         self._monitor = monitor
 
     def about_one_steady_state(self) -> "FreeRecording":
-        """Without the runs that settle elsewhere than most, if the others are states. Else sensors' offsets differ."""
+        """Return this recording without the runs that settle elsewhere than most do, if the rest are states.
+
+        If they are not, it is the sensors' offsets that differ, and all runs stay.
+        """
         places = self.resting_places
-        if len(places) < 2 or len(places[0]) < max(2, _MOST * len(self.runs)):
+        if len(places) < 2 or len(places[0]) < max(2, _LEAST_GROUP * len(self.runs)):
             return self
         ends = np.array([resting_place(self.runs[group[0]].signals) for group in places])
         lengths = self.data.lengths.tolist()
-        tails = [self.data.recorded(k, length - min(length // 5 + 1, _TAIL)) for k, length in enumerate(lengths)]
+        tails = [
+            self.data.recorded(k, length - min(length // 5 + 1, _TAIL_SAMPLES)) for k, length in enumerate(lengths)
+        ]
         nearest = np.array([np.linalg.norm(ends - resting_place(tail, 1), axis=1).argmin() for tail in tails])
         part = FreeRecording(self.data.only(nearest == 0), self._harmonics, self._monitor)
         part.given = self.given
@@ -65,7 +83,7 @@ class FreeRecording(Recording):
 
     @cached_property
     def resting_places(self) -> list[list[int]]:
-        """Those of `runs` that come to rest, by the place where they do, and the most visited first."""
+        """The indices of the `runs` that come to rest, grouped by steady state, with the largest group first."""
         return [] if self.data.parameter.size else steady_states([run.signals for run in self.runs])
 
     def _surveyed(self, most_runs: int | None) -> Raw | None:
@@ -73,13 +91,13 @@ class FreeRecording(Recording):
 
     @cached_property
     def _probe(self) -> Raw | None:
-        return None if self.plainly_ambient else self._surveyed(_PROBE)
+        return None if self.plainly_ambient else self._surveyed(_PROBE_RUNS)
 
     @cached_property
     def raw(self) -> Raw | None:
         if self.cycles:
             return None
-        return self._probe if self._probe is None or len(self.data) <= _PROBE else self._surveyed(None)
+        return self._probe if self._probe is None or len(self.data) <= _PROBE_RUNS else self._surveyed(None)
 
     @property
     def untouched(self) -> bool:
@@ -88,13 +106,15 @@ class FreeRecording(Recording):
 
     @cached_property
     def cycles(self) -> bool:
-        """Whether the motion goes on by itself. A survey takes such a cycle for a tone, or its crests for rails."""
+        """Whether the motion is self-sustained. A survey takes such a cycle for a tone, or its crests for clipping."""
         data = self.data
         if len(data.rates) or data.signals < 2 or not lasts([run.signals for run in self.runs]):
             return False
         if self.plainly_ambient:
             return False
-        if len(data) < _REPEATS and (self._probe is None or self._probe.survey.broken or self.random or self.sweep):
+        if len(data) < _FEWEST_REPEATS and (
+            self._probe is None or self._probe.survey.broken or self.random or self.sweep
+        ):
             return False
         return self._joint_as_recorded is not None and self._joint_as_recorded.follows_the_runs()
 
@@ -122,7 +142,7 @@ class FreeRecording(Recording):
 
     @cached_property
     def sweep(self) -> tuple[float, float] | None:
-        """Its first and last frequency in radians a sample, if the longest run is one."""
+        """The first and last frequency, in radians a sample, if the longest run is a sweep."""
         return swept(max(self.runs, key=len).signals) if self.runs else None
 
     @cached_property
@@ -132,8 +152,11 @@ class FreeRecording(Recording):
 
     @cached_property
     def plainly_ambient(self) -> bool:
-        """Whether that is so clear that no tones and hits need be sought. A faint hit in noise looks random too."""
-        if len(self.data.rates) or self.data.lengths.max() < _LONG or not self.random:
+        """Whether the motion is so clearly ambient that no tones and hits need be sought.
+
+        Looking random is not enough, because a faint hit in noise does so too.
+        """
+        if len(self.data.rates) or self.data.lengths.max() < _LONG_RUN or not self.random:
             return False
         signals = max(self.runs, key=len).signals
         moves = white_noise([signals], self.data.signals) < np.nanvar(signals, 0) / 2
@@ -169,7 +192,10 @@ class FreeRecording(Recording):
 
     @property
     def _is_cut(self) -> bool:
-        """Without a decay or an event, nothing says that a tone or a late start is not the system's own."""
+        """Whether the free motion is cut out of the record.
+
+        Without a decay or an event, nothing says that a tone or a late start is not the system's own.
+        """
         raw = None if self.untouched or self._self_sustained else self.raw
         return raw is not None and (self.ringdown is not None or raw.survey.broken or raw.phases_found)
 
@@ -189,7 +215,7 @@ class FreeRecording(Recording):
 
     @cached_property
     def _as_state(self) -> State | DataError:
-        """Those channels' state, or why they are none."""
+        """The state that the user's own channels make, or the error that says why they make none."""
         try:
             return find_state(self._plain, self._harmonics)
         except DataError as error:
@@ -197,7 +223,10 @@ class FreeRecording(Recording):
 
     @property
     def tells_modes_apart(self) -> bool:
-        """Many modes in few sensors can predict themselves well enough to pass for a state. Their shapes tell."""
+        """Whether the channels tell the strong modes apart by their shapes.
+
+        Many modes in few sensors can predict themselves well enough to pass for a state.
+        """
         return self.ringdown is None or self.ringdown.tells_apart(self.ringdown.strong)
 
     @property
@@ -230,9 +259,13 @@ class FreeRecording(Recording):
         return state
 
     def notes(self, decays: bool, whole: bool) -> list[str]:
-        notes = [f"{self.spikes} isolated spikes were replaced by values from their neighbours."] * (self.spikes > 1)
-        notes += ["1 isolated spike was replaced by a value from its neighbours."] * (self.spikes == 1)
-        notes += [f"{self._padded} run(s) end in one repeated value, which was cut off."] * bool(self._padded)
+        notes = []
+        if self.spikes > 1:
+            notes.append(f"{self.spikes} isolated spikes were replaced by values from their neighbours.")
+        elif self.spikes == 1:
+            notes.append("1 isolated spike was replaced by a value from its neighbours.")
+        if self._padded:
+            notes.append(f"{self._padded} run(s) end in one repeated value, which was cut off.")
         if not whole and self._is_raw(decays):
             assert self.raw is not None
             forcing = () if self.ringdown is None else self.ringdown.forcing
@@ -241,7 +274,7 @@ class FreeRecording(Recording):
         return notes
 
     def _refused(self) -> list[tuple[int, int, str]]:
-        """Why each of the survey's decays was left out, if it was."""
+        """Return (run, first sample, reason) for each of the survey's decays. The reason holds if it was left out."""
         assert self.raw is not None
         unfree = set() if self.ringdown is None else self.ringdown.separation.unfree
         reasons = "it holds too few cycles above the noise", "it follows no law that the other decays share"
@@ -274,16 +307,18 @@ class FreeRecording(Recording):
 
 
 def _refuse_a_clock(data: Dataset) -> None:
-    steps = np.diff(data.recorded(int(data.lengths.argmax()), 0, 1000).astype(float), axis=0)
-    for channel in np.flatnonzero((np.ptp(steps, axis=0) < _EVEN * steps.mean(0)) & (len(steps) > 20))[:1]:
+    steps = np.diff(data.recorded(int(data.lengths.argmax()), 0, _CLOCK_SAMPLES).astype(float), axis=0)
+    for channel in np.flatnonzero(
+        (np.ptp(steps, axis=0) < _EVEN_STEPS * steps.mean(0)) & (len(steps) > _FEWEST_CLOCK_STEPS)
+    )[:1]:
         if (np.diff(np.sign(steps), axis=0) != 0).any():
             raise DataError(f"data: channel {data.names[channel]!r} rises evenly, so it is the time. Leave it out.")
 
 
 def _only_tones(found: Survey) -> bool:
-    """Without noise, what the fit of a tone leaves of it can pass for an oscillation."""
+    """Whether the record holds nothing but tones. Without noise, what their fit leaves can pass for an oscillation."""
     left = sum((run.var(1).sum() for run in found.runs), 0.0)
-    return bool(left < _TRACE**2 * sum((np.abs(tone.amplitudes) ** 2).sum() for tone in found.tones))
+    return bool(left < _TONE_REMAINDER**2 * sum((np.abs(tone.amplitudes) ** 2).sum() for tone in found.tones))
 
 
 def _size(raw: Raw, separation: Separation, tone: int) -> float:
@@ -294,12 +329,12 @@ def _size(raw: Raw, separation: Separation, tone: int) -> float:
 
 
 def _grows_into_a_cycle(raw: Raw) -> bool:
-    """A tone that sets in gradually, with no hit after it, is the system's own."""
+    """Whether the strongest tone sets in gradually, with no hit after it, which makes it the system's own."""
     return not raw.survey.broken and any(tone.onsets.any() for tone in raw.survey.tones[raw.given :][:1])
 
 
 def _settles_on_a_cycle(raw: Raw, separation: Separation) -> bool:
-    """A transient at a strong tone's own frequency is the approach to a limit cycle."""
+    """Whether a transient has a strong tone's own frequency, which makes it the approach to a limit cycle."""
     return len(raw.survey.stretches) <= len(raw.runs) and any(
         _size(raw, separation, k) > _STRONG_TONE and (np.abs(mode.rates.imag - tone.rate) < -mode.rates.real).any()
         for k, tone in list(enumerate(raw.survey.tones))[raw.given :]
@@ -310,11 +345,16 @@ def _settles_on_a_cycle(raw: Raw, separation: Separation) -> bool:
 def _acting(raw: Raw, separation: Separation) -> tuple[int, ...]:
     """The tones that act on the structure: those that mix with its modes, and those too strong to be hum."""
     sidebands = [tone.of for tone in separation.overtones if len(tone.powers) and len(tone.of.parents) <= 2]
-    mixing = {j for of in sidebands if np.abs(of.orders).sum() <= _SIDEBAND for j in of.parents}
+    mixing = {j for of in sidebands if np.abs(of.orders).sum() <= _SIDEBAND_ORDER for j in of.parents}
     acting = tuple(range(raw.given))
     for k, tone in list(enumerate(raw.survey.tones))[raw.given :]:
-        mains = np.abs(tone.rate / raw.data.dt / _MAINS - 1).min() < 0.01
-        needed = _MIXING_TONE if k in mixing else np.inf if mains else _STRONG_TONE
+        mains = np.abs(tone.rate / raw.data.dt / _MAINS - 1).min() < _MAINS_TOLERANCE
+        if k in mixing:
+            needed = _MIXING_TONE
+        elif mains:
+            needed = np.inf
+        else:
+            needed = _STRONG_TONE
         if _size(raw, separation, k) > needed and not raw.given and len(acting) < 2 and raw.multiple(k, acting) is None:
             acting += (k,)
     return acting
