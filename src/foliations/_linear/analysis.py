@@ -17,23 +17,31 @@ from .bundles import Bundle, follow, invariant_bundles, real_frame
 from .chart import Chart
 from .examination import examine
 from .spectrum import Mode, Spectrum, exponent_of, ranking
-from .subspace import Subspace, find_subspace, fit_graph
+from .subspace import Subspace, find_subspace, fit_graph, graph_order
 from .torus import LocalMap, fit_local_map
 
-_START_HARMONICS = (0, 7, 5, 3)  # by the number of phases
-_MOST_FUNCTIONS = 1000  # of the phase; the bundles are an eigenproblem of this size times the states
-_COARSE = 3  # harmonics, which leave too little of the torus to pass for a mode
-_MOST_PARAMETER_DEGREE = 4  # higher ones swing between the sampled values
-_DISTINCT = 100  # the condition up to which the sampled values tell their polynomials apart
-_FALSE_DAMPING = 0.01  # of the decay rate, that interpolation in a parameter may add
-_FEWEST_PAIRS = 20  # below this, no test of the state means anything
-_AMPLE = 8  # times the pairs that a basis needs, for it to be chosen unasked
-_ROUNDING = 1e-6  # of a channel: what the state leaves of it is not worth a graph
+_START_HARMONICS = (0, 7, 5, 3)  # the harmonics that a fit starts from, by the number of phases. Empirical (states).
+_MOST_FUNCTIONS = 1000  # functions of the phase; the bundles are an eigenproblem of this size times the states. Budget.
+_BOX_MARGIN = 10  # a box of waves with this many times more is refused without listing its diamond. Budget.
+# Harmonics in the search for the state, which leave too little of the torus to pass for a mode. Empirical (states).
+_COARSE_HARMONICS = 3
+_MOST_PARAMETER_DEGREE = 4  # degree in a parameter; higher ones swing between the sampled values. Empirical (states).
+# The condition number up to which the sampled values tell their polynomials apart. Empirical (states).
+_MOST_CONDITION = 100
+_PARAMETER_ROWS = 10**5  # rows from which the parameters' sampled values are read. Budget.
+_FALSE_DAMPING = 0.01  # the share of the decay rate that interpolation in a parameter may add. Empirical (states).
+_FEWEST_PAIRS = 20  # pairs of states, below which no test of the state means anything. Empirical (states).
+_PAIRS_PER_TERM = 3  # pairs that the linear model needs for each of its terms. Empirical (states).
+_MOST_COUNTED_STATES = 12  # channels that count as states in that need. Empirical (states).
+_AMPLE_FACTOR = 8  # a basis is chosen unasked only with this many times the pairs that it needs. Empirical (states).
+_ROUNDING = 1e-6  # no graph is fitted if the state leaves less than this share of each channel. Empirical (states).
+_GRAPH_ROWS = 2**15  # rows that the graph is fitted to. Budget.
+_GRAPH_ROUNDS = 3  # rounds of its reweighted regression. Budget.
 
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """Frame coordinates follow the order of the modes, and the data have about unit size in them."""
+    """The linear stage's result. Frame coordinates follow the modes' order, and the data have about unit size there."""
 
     chart: Chart
     spectrum: Spectrum  # with parameters, in the middle of their range
@@ -67,12 +75,12 @@ class State:
 
 def find_state(prepared: Prepared, harmonics: int | tuple[int, ...] | None) -> State:
     basis = _starting_basis(prepared.data, prepared.sample, harmonics)
-    coarse = Basis(basis.waves[np.abs(basis.waves).sum(1) <= _COARSE], basis.degrees)
+    coarse = Basis(basis.waves[np.abs(basis.waves).sum(1) <= _COARSE_HARMONICS], basis.degrees)
     return State(find_subspace(prepared, coarse), basis, harmonics is None)
 
 
 def analyse(prepared: Prepared, state: State) -> LinearModel:
-    """Steps 1a and 1b of the paper's summary, on a sample of the data."""
+    """Finds the torus and its bundles on a sample of the data: steps 1a and 1b of the paper's summary."""
     data = prepared.data
     batch = prepared.sample
     space = state.subspace
@@ -113,8 +121,12 @@ def analyse(prepared: Prepared, state: State) -> LinearModel:
         for node in at_nodes
     ]
     trends[:, : len(order)] += Basis(np.zeros((0, 0), np.int64), basis.degrees).project(np.array(change))
-    doubts = ["The search for the steady state did not settle, so the modes may be wrong. Record runs closer to it."]
-    doubts = doubts * (not local.settled) + _interpolation_warnings(listed[0], np.array(change)[:, 0], basis, data.dt)
+    doubts = []
+    if not local.settled:
+        doubts.append(
+            "The search for the steady state did not settle, so the modes may be wrong. Record runs closer to it."
+        )
+    doubts += _interpolation_warnings(listed[0], np.array(change)[:, 0], basis, data.dt)
     edges = np.cumsum([0] + [modes[j].dimension for j in order])
     slots = tuple(tuple(range(a, b)) for a, b in zip(edges[:-1], edges[1:], strict=True))
     to_frame = np.linalg.inv(metric)
@@ -126,10 +138,13 @@ def analyse(prepared: Prepared, state: State) -> LinearModel:
 
 
 def _interpolation_warnings(mode: Mode, change: Array, basis: Basis, dt: float) -> list[str]:
-    """A polynomial through a few multipliers cuts inside their circle, which looks like damping."""
+    """Warns if interpolation in a parameter may add damping.
+
+    A polynomial through a few multipliers cuts inside their circle, which looks like damping.
+    """
     degree = int(basis.degrees.max(0).min(initial=_MOST_PARAMETER_DEGREE))
-    residual = 2 * (np.abs(change).max() * dt / 2) ** (degree + 1) / factorial(degree + 1) / dt
-    if residual <= _FALSE_DAMPING * abs(mode.exponent.real):
+    false_decay = 2 * (np.abs(change).max() * dt / 2) ** (degree + 1) / factorial(degree + 1) / dt
+    if false_decay <= _FALSE_DAMPING * abs(mode.exponent.real):
         return []
     return [
         "The frequency changes too much between the sampled parameter values: between them, the decay rate may be "
@@ -138,12 +153,12 @@ def _interpolation_warnings(mode: Mode, change: Array, basis: Basis, dt: float) 
 
 
 def _degrees(data: Dataset) -> tuple[int, ...]:
-    """The degree in each parameter that its sampled values determine."""
-    values = data.parameter_span.scale(np.unique(data.parameter[spread(len(data), 10**5)], axis=0))
+    """Returns the degree in each parameter that its sampled values determine."""
+    values = data.parameter_span.scale(np.unique(data.parameter[spread(len(data), _PARAMETER_ROWS)], axis=0))
     degrees = [min(len(np.unique(column)) - 1, _MOST_PARAMETER_DEGREE) for column in values.T]
     while degrees:
         table = Basis.build(0, 0, tuple(degrees))(values)
-        if len(table) >= table.shape[1] and np.linalg.cond(table) < _DISTINCT:
+        if len(table) >= table.shape[1] and np.linalg.cond(table) < _MOST_CONDITION:
             break
         if max(degrees) == 1:
             raise DataError("parameter: the two parameters vary together, so their effects cannot be told apart.")
@@ -152,9 +167,9 @@ def _degrees(data: Dataset) -> tuple[int, ...]:
 
 
 def _too_many(phases: int, harmonics: int | tuple[int, ...]) -> bool:
-    """The box of waves is asked first, because listing a huge diamond would take long."""
+    """Whether the basis would be too large. The box of waves is counted first, as listing a huge diamond is slow."""
     box = np.prod(2.0 * np.broadcast_to(harmonics, phases) + 1)
-    return bool(box > 10 * _MOST_FUNCTIONS or Basis.build(phases, harmonics).size > _MOST_FUNCTIONS)
+    return bool(box > _BOX_MARGIN * _MOST_FUNCTIONS or Basis.build(phases, harmonics).size > _MOST_FUNCTIONS)
 
 
 def _starting_basis(data: Dataset, batch: Batch, harmonics: int | tuple[int, ...] | None) -> Basis:
@@ -167,12 +182,13 @@ def _starting_basis(data: Dataset, batch: Batch, harmonics: int | tuple[int, ...
             f"harmonics={harmonics} gives more than the {_MOST_FUNCTIONS} functions of the phase that can be fitted. "
             "Lower it, or leave it out."
         )
-    states = min(batch.states.shape[1], 12)
+    states = min(batch.states.shape[1], _MOST_COUNTED_STATES)
 
     def needed(count: int | tuple[int, ...]) -> int:
-        return 3 * (states + 1) * Basis.build(phases, count, degrees).size
+        return _PAIRS_PER_TERM * (states + 1) * Basis.build(phases, count, degrees).size
 
-    if batch.pairs < (least := max(needed(1 if harmonics is None else harmonics), _FEWEST_PAIRS)):
+    least = max(needed(1 if harmonics is None else harmonics), _FEWEST_PAIRS)
+    if batch.pairs < least:
         raise DataError(
             f"data have too few samples: {batch.pairs} pairs, where the linear model alone needs {least}. "
             f"Record more{', or lower harmonics' if phases and harmonics else ''}."
@@ -180,7 +196,7 @@ def _starting_basis(data: Dataset, batch: Batch, harmonics: int | tuple[int, ...
     check_coverage(batch.theta, phases)
     if harmonics is None:
         harmonics = resolvable_harmonics(batch.theta, phases, _START_HARMONICS[phases])
-        while harmonics > 1 and _AMPLE * needed(harmonics) > batch.pairs:
+        while harmonics > 1 and _AMPLE_FACTOR * needed(harmonics) > batch.pairs:
             harmonics -= 1
     elif phases and isinstance(harmonics, int):
         most = resolvable_harmonics(batch.theta, phases, harmonics)
@@ -193,10 +209,11 @@ def _starting_basis(data: Dataset, batch: Batch, harmonics: int | tuple[int, ...
 
 
 def _bundles(local: LocalMap, rotation: Array) -> tuple[list[Bundle], list[list[Bundle]]]:
-    """The bundles in the middle of the parameter range, and the same ones at each parameter node."""
+    """Returns the bundles in the middle of the parameter range, and the same ones at each parameter node."""
 
     def at(parameters: Array) -> list[Bundle]:
-        return invariant_bundles((fixed := local.polynomial.at(parameters)).matrix_at_nodes, fixed.basis, rotation)
+        fixed = local.polynomial.at(parameters)
+        return invariant_bundles(fixed.matrix_at_nodes, fixed.basis, rotation)
 
     nodes = local.basis.parameter_nodes
     centre = at(0 * nodes[0])
@@ -210,7 +227,7 @@ def _bundles(local: LocalMap, rotation: Array) -> tuple[list[Bundle], list[list[
 
 
 def resampled_chart(chart: Chart, batch: Batch, rng: np.random.Generator) -> Chart:
-    """The chart with the graph that the same data would give if the signs of its misses were drawn afresh."""
+    """Returns the chart with its graph refitted after the signs of the graph's residuals are drawn afresh."""
     if chart.graph is None:
         return chart
     fitted = chart.inverse(chart(batch.states, batch.theta), batch.theta)
@@ -219,8 +236,8 @@ def resampled_chart(chart: Chart, batch: Batch, rng: np.random.Generator) -> Cha
 
 
 def with_graph(chart: Chart, batch: Batch) -> Chart:
-    """With what its projection drops as a polynomial of the state."""
-    rows = spread(len(batch.states), 2**15)
+    """Returns the chart with a graph, which gives what its projection drops as a polynomial of the state."""
+    rows = spread(len(batch.states), _GRAPH_ROWS)
     x = batch.states[rows]
     theta = batch.theta[rows]
     centred = x - chart.mean
@@ -228,6 +245,6 @@ def with_graph(chart: Chart, batch: Batch) -> Chart:
     size = centred.std(0) + 1e-300
     if (np.abs(rest) <= _ROUNDING * size).all():
         return chart
-    order = 7 if len(chart.projection) <= 2 else 3
-    graph = fit_graph(chart(x, theta), rest / size, chart.basis, chart.basis(theta), order, 3)
+    order = graph_order(len(chart.projection))
+    graph = fit_graph(chart(x, theta), rest / size, chart.basis, chart.basis(theta), order, _GRAPH_ROUNDS)
     return replace(chart, graph=replace(graph, coefficients=graph.coefficients * size[:, None, None]))

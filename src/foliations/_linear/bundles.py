@@ -8,6 +8,23 @@ from .._algebra.basis import Basis
 from .._exceptions import DataError
 from .._types import Array
 
+# Harmonic k is damped by this times k^2 times the gap between a family's members, to keep them apart.
+# Empirical (states, equations).
+_SEPARATION = 1e-4
+_DEGENERATE = 1e-5  # eigenvalues closer than this share of that gap count as degenerate. Empirical (states, equations).
+# The weight of an eigenvector's mean harmonic order beside its centre, in the choice of members.
+# Empirical (states, equations).
+_WIDTH_WEIGHT = 1e-2
+# Harmonics by which a member's energy may be off centre; a mode that is locked to half a harmonic has 0.5.
+# Empirical (states, equations).
+_MOST_OFF_CENTRE = 0.47
+_LEAST_MULTIPLIER = 0.2  # a map's bundles with a smaller modulus are exempt from that. Empirical (states, equations).
+# Modes coincide if the frame's singular values have a smaller ratio. Empirical (states, equations).
+_SINGULAR_FRAME = 1e-7
+_REFINEMENTS = 2  # Newton steps on each eigenpair. Budget.
+# The cost of matching bundles of different dimension, well above an overlap, which is at most 2. Empirical (states).
+_UNLIKE_COST = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
@@ -22,7 +39,9 @@ class Bundle:
 
 
 def invariant_bundles(matrix: Array, basis: Basis, rotation: Array, *, flow: bool = False) -> list[Bundle]:
-    """Bundles of a matrix given at `basis.nodes`. For a flow, `rotation` is the forcing frequencies.
+    """Returns the bundles of a matrix given at `basis.nodes`. For a flow, `rotation` is the forcing frequencies.
+
+    These are the right bundles, equation (11) of arXiv:2403.14514, from an eigenproblem like its equation (20).
 
     Each bundle appears as a family value * exp(i k . rotation), whose eigenvectors differ by the factor
     exp(i k . phase). The member whose energy is centred on harmonic 0 stands for the family.
@@ -37,27 +56,27 @@ def invariant_bundles(matrix: Array, basis: Basis, rotation: Array, *, flow: boo
     gap = np.abs(rotation if flow else np.exp(1j * rotation) - 1).min(initial=np.inf if len(rotation) else 0.0)
     # Members of a family coincide when the sampling divides the forcing period. Damping each harmonic
     # a little differently keeps them apart, and the damping is then taken out again.
-    nudge = 1e-4 * gap * np.repeat(basis.level**2, count)
-    values, vectors = np.linalg.eig(operator - (np.diag(nudge) if flow else nudge[:, None] * operator))
+    separation = _SEPARATION * gap * np.repeat(basis.level**2, count)
+    values, vectors = np.linalg.eig(operator - (np.diag(separation) if flow else separation[:, None] * operator))
     energy = (np.abs(np.tensordot(basis.to_complex, vectors.reshape(basis.size, count, -1), 1)) ** 2).sum(1)
     centre = np.abs(basis.signed_waves.T @ energy).max(0, initial=0.0)
     bundles: list[Bundle] = []
     missing = count
     furthest = 0.0
-    for j in np.argsort(centre + 1e-2 * basis.level @ energy):
+    for j in np.argsort(centre + _WIDTH_WEIGHT * basis.level @ energy):
         value = complex(values[j])
         if value.imag < 0 or (2 if value.imag else 1) > missing:
             continue
         vector = vectors[:, j] if value.imag else vectors[:, j].real
         if basis.size > 1:
-            value, vector = _refine(operator, value, vector, 1e-5 * gap)
+            value, vector = _refine(operator, value, vector, _DEGENERATE * gap)
         bundles.append(Bundle(value, _normalised(vector.reshape(basis.size, count), bool(value.imag))))
         missing = missing - bundles[-1].dimension
-        furthest = max(furthest, centre[j] * (abs(value) > 0.2 or flow))
+        furthest = max(furthest, centre[j] * (abs(value) > _LEAST_MULTIPLIER or flow))
         if not missing:
             break
     sizes = np.linalg.svd(real_frame(bundles, basis(basis.nodes)), compute_uv=False)
-    if missing or furthest > 0.47 or (sizes[:, -1] < 1e-7 * sizes[:, 0]).any():
+    if missing or furthest > _MOST_OFF_CENTRE or (sizes[:, -1] < _SINGULAR_FRAME * sizes[:, 0]).any():
         raise DataError(
             "The linear dynamics do not split into separate modes: two modes coincide, or one is locked to half "
             "a harmonic of the forcing (parametric resonance). If forced, try more harmonics, or halve "
@@ -67,10 +86,10 @@ def invariant_bundles(matrix: Array, basis: Basis, rotation: Array, *, flow: boo
 
 
 def _refine(operator: Array, value: complex, vector: Array, slack: float) -> tuple[complex, Array]:
-    """Newton's method on the eigenpair, blind to directions that are degenerate within `slack`."""
+    """Refines an eigenpair by Newton's method, ignoring directions that are degenerate within `slack`."""
     size = len(vector)
     guess: complex = value if value.imag else value.real
-    for _ in range(2):
+    for _ in range(_REFINEMENTS):
         shifted = operator - guess * np.eye(size)
         bordered = np.block([[shifted, -vector[:, None]], [vector.conj()[None], np.zeros((1, 1))]])
         normal = bordered.conj().T @ bordered + slack**2 * np.eye(size + 1)
@@ -81,19 +100,22 @@ def _refine(operator: Array, value: complex, vector: Array, slack: float) -> tup
 
 
 def _normalised(vector: Array, pair: bool) -> Array:
-    """Real and imaginary parts of unit mean square on average, and the largest mean entry positive."""
+    """Scales a vector so that its parts have unit mean square on average, and its largest mean entry is positive.
+
+    The parts are the real one, and for a `pair` the imaginary one too.
+    """
     largest = vector[0, np.argmax(np.abs(vector[0]))]
     return (vector * np.exp(-1j * np.angle(largest)) * np.sqrt(1 + pair) / np.linalg.norm(vector)).astype(complex)
 
 
 def real_frame(bundles: list[Bundle], values: Array) -> Array:
-    """Matrices (points, n, dimensions) with x = Re(vector * z) = frame @ (Re z, Im z)."""
+    """Returns matrices (points, n, dimensions) with x = Re(vector * z) = frame @ (Re z, Im z)."""
     columns = [part for b in bundles for part in (b.vector.real, -b.vector.imag)[: b.dimension]]
     return np.tensordot(values, np.stack(columns, -1), 1)
 
 
 def follow(reference: list[Bundle], bundles: list[Bundle]) -> list[Bundle]:
-    """The bundles in the order, and with the phases, of those at a neighbouring parameter value."""
+    """Returns the bundles in the order, and with the phases, of those at a neighbouring parameter value."""
     from scipy.optimize import linear_sum_assignment
 
     if sorted(b.dimension for b in bundles) != sorted(b.dimension for b in reference):
@@ -103,7 +125,7 @@ def follow(reference: list[Bundle], bundles: list[Bundle]) -> list[Bundle]:
         )
     overlap = np.array([[np.vdot(b.vector[0], r.vector[0]) for b in bundles] for r in reference])
     unlike = np.array([[b.dimension != r.dimension for b in bundles] for r in reference])
-    order = linear_sum_assignment(10 * unlike - np.abs(overlap))[1]
+    order = linear_sum_assignment(_UNLIKE_COST * unlike - np.abs(overlap))[1]
     return [
         Bundle(bundles[j].value, bundles[j].vector * np.exp(1j * np.angle(overlap[i, j]))) for i, j in enumerate(order)
     ]

@@ -9,12 +9,15 @@ from .._algebra.polynomial import Polynomial
 from .._algebra.region import ValidRegion, bounded
 from .._types import Array
 
+_CHUNK_ENTRIES = 2**20  # entries of the frames that are held at once. Budget.
+
 
 @dataclass(frozen=True, eq=False)
 class Chart:
     """Frame coordinates are frame(phase) @ (projection @ (x - mean) - torus(phase)).
 
-    `graph` gives back, as a function of them, whatever the projection dropped.
+    This is equation (26) of arXiv:2403.14514, after a projection. `graph` gives back, as a function of the frame
+    coordinates, whatever the projection dropped.
     """
 
     mean: Array
@@ -35,7 +38,7 @@ class Chart:
 
     def inverse(self, xi: Array, theta: Array) -> Array:
         x = np.empty((len(xi), len(self.mean)))
-        step = max(2**20 // xi.shape[1] ** 2, 1)
+        step = max(_CHUNK_ENTRIES // xi.shape[1] ** 2, 1)
         for rows in (slice(first, first + step) for first in range(0, len(xi), step)):
             values = self.basis(theta[rows])
             frames = np.tensordot(values if self.basis.size > 1 else values[:1], self.frame.matrix, 1)
@@ -47,7 +50,7 @@ class Chart:
         return x
 
     def at(self, parameters: Array) -> "Chart":
-        """With the scaled parameters fixed."""
+        """Returns the chart with the scaled parameters fixed at these values."""
         torus = self.basis.restriction(parameters)[1] @ self.torus
         graph = None if self.graph is None else self.graph.at(parameters)
         return replace(self, torus=torus, frame=self.frame.at(parameters), graph=graph)

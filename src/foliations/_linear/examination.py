@@ -1,4 +1,4 @@
-"""Hold the local map's bundles against the data: which are modes, how fast they decay, and how surely."""
+"""Check the local map's bundles against the data: which are modes, how fast they decay, and how surely."""
 
 from dataclasses import dataclass
 
@@ -16,27 +16,36 @@ from .regression import norms, unexplained
 from .spectrum import Mode, exponent_of, ranking
 from .torus import CLEAR, LocalMap
 
-_BLOCKS = 16  # give a standard error to about a fifth; each costs a solve
-_SYSTEMATIC = 0.15  # share of the misses that earlier ones predict, above which they are not sensor noise
-_LOST = 0.5  # of a bundle's own size: with larger misses, it holds nothing but them
-_ALTERNATES = 0.1  # the same, for a bundle at the Nyquist frequency
-# correlation over a horizon below which a bundle is noise, and above which it is sound
-_NOISE = 0.3
-_COHERENT = 0.4
-_SLIGHT = 1e-6  # of the data's radius: less noise, such as that of single precision, moves no exponent
-_DRIFT = 0.02  # of the motion's energy: a weaker real mode among delays is a wandering offset
+# Jackknife blocks, each of which costs a solve. They give a standard error to 1 / sqrt(2 * 15), about a fifth. Budget.
+_BLOCKS = 16
+# Residuals are not sensor noise if earlier ones predict a larger share of their energy. Empirical (states, decays).
+_SYSTEMATIC_SHARE = 0.15
+# An incoherent bundle is noise if its residuals exceed this share of its size. Empirical (states, decays).
+_NOISE_RESIDUAL = 0.5
+_NYQUIST_RESIDUAL = 0.1  # the same for a bundle at the Nyquist frequency, coherent or not. Empirical (states, decays).
+_NOISE_COHERENCE = 0.3  # a bundle is incoherent below this correlation over a horizon. Empirical (states, decays).
+_MODE_COHERENCE = 0.4  # above this one, its earlier samples serve as instruments. Empirical (states, decays).
+# Noise below this share of the data's radius, such as that of single precision, moves no exponent. Empirical (states).
+_NEGLIGIBLE_NOISE = 1e-6
+# Among delays, a real mode with a smaller share of the motion's energy is a wandering offset. Empirical (decays).
+_DRIFT_SHARE = 0.02
+# The share of its mean variance that the noise's covariance gains in every direction. Empirical (states, decays).
+_NOISE_RIDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class _Instrument:
-    """Noise in the regressor looks like damping. An earlier sample, whose noise is independent, undoes it."""
+    """An instrumental variable for one mode's multiplier.
+
+    Noise in the regressor looks like damping. An earlier sample, whose noise is independent, undoes that.
+    """
 
     rows: Array  # where the steps start
     earlier: Array  # the mode's coordinate a horizon before, conjugated and weighted
     coordinate: Array
 
     def change(self, residual: Array, used: Array | slice = slice(None)) -> complex:
-        """The correction to the multiplier, from the miss of the step into each row."""
+        """Returns the correction to the multiplier, from the residual of the step into each row."""
         earlier = self.earlier[used]
         return complex(earlier @ residual[self.rows[used] + 1] / (earlier @ self.coordinate[used] + 1e-300))
 
@@ -44,8 +53,10 @@ class _Instrument:
 def examine(
     local: LocalMap, chart: Chart, bundles: list[Bundle], active: Batch, prepared: Prepared
 ) -> tuple[list[Mode], Array | None, Array, bool]:
-    """Each bundle as a mode, marked if it is an artefact; the decay rates' standard errors, if they could change
-    the numbering; the covariance of the one-step misses; and whether those look like sensor noise.
+    """Returns the bundles as modes, with artefacts marked, and what the residuals say about them.
+
+    The other results are the decay rates' standard errors, if they could change the numbering; the covariance of the
+    one-step residuals; and whether those look like sensor noise.
     """
     data = prepared.data
     horizon = prepared.plan.horizon
@@ -76,28 +87,34 @@ def examine(
         b = z[early + horizon]
         value = bundle.value
         coherence = abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
-        if noisy and coherence > _COHERENT and len(later):
+        if noisy and coherence > _MODE_COHERENCE and len(later):
             earlier = z[later].conj() / (distance[later] ** 2 + (CLEAR * local.floor) ** 2 if nonlinear else 1.0)
             instruments[j] = _Instrument(later + horizon, earlier, z[later + horizon])
             value += instruments[j].change(e)
         artefact = ""
-        lost = median(np.abs(e[rows + 1])) / (median(np.abs(z)) + 1e-300)
+        relative_residual = median(np.abs(e[rows + 1])) / (median(np.abs(z)) + 1e-300)
         # Noise gives a weak direction a multiplier of either sign, so one that alternates must be followed closely.
-        if coherence < _NOISE and lost > _LOST or bundle.dimension == 1 and value.real < 0 and lost > _ALTERNATES:
+        if (
+            coherence < _NOISE_COHERENCE
+            and relative_residual > _NOISE_RESIDUAL
+            or bundle.dimension == 1
+            and value.real < 0
+            and relative_residual > _NYQUIST_RESIDUAL
+        ):
             artefact = "noise"
-        elif data.span and bundle.dimension == 1 and np.mean(np.abs(z) ** 2) < _DRIFT * np.mean(distance**2):
+        elif data.span and bundle.dimension == 1 and np.mean(np.abs(z) ** 2) < _DRIFT_SHARE * np.mean(distance**2):
             artefact = "drift"
         modes.append(Mode(exponent_of(value, data.dt), bundle.dimension, artefact))
-    # Sensor noise in one sample is undone by the next step, unlike the misses of too low an order.
+    # Sensor noise in one sample is undone by the next step, unlike the residuals of too low an order.
     twice = active.followed(2)
     carried = np.array([bundle.value for bundle in bundles])[:, None] * residuals[:, twice + 1]
-    echo = np.sign((carried.conj() * residuals[:, twice + 2]).real).sum(1).min() / max(len(twice), 1)
-    echoing = echo < -ECHO and median(sizes) > _SLIGHT
+    sign_correlation = np.sign((carried.conj() * residuals[:, twice + 2]).real).sum(1).min() / max(len(twice), 1)
+    anticorrelated = sign_correlation < -ECHO and median(sizes) > _NEGLIGIBLE_NOISE
     noise = _noise_shape(residual.take(rows + 1, 0), chart, data)
-    # The error in a rate if every step's miss pushed it the same way.
+    # The error in a rate if every step's residual pushed it the same way.
     bounds = medians((np.abs(residuals[:, 1:]) / (np.abs(coordinates[:, :-1]) + 1e-300)).take(rows, 1)) / data.dt
     if not _ties_matter(modes, bounds):
-        return modes, None, noise, echoing
+        return modes, None, noise, anticorrelated
 
     def rates_of(polynomial: Polynomial, used: Array) -> Array:
         multipliers = _multipliers(bundles, local, polynomial, chart)
@@ -112,26 +129,26 @@ def examine(
     rates = [rates_of(polynomial, blocks != block) for block, polynomial in enumerate(fits)]
     variance = (1.0 if instruments else share) * (len(rates) - 1) * np.var(rates, 0)  # the jackknife
     apart = active.followed(horizon + 2) + 1
-    foreseen = 1 - unexplained(residual[apart], residual[apart + horizon + 1]) if len(apart) else 0.0
-    if nonlinear and foreseen > _SYSTEMATIC + x.shape[1] / len(rows):
+    predictable = 1 - unexplained(residual[apart], residual[apart + horizon + 1]) if len(apart) else 0.0
+    if nonlinear and predictable > _SYSTEMATIC_SHARE + x.shape[1] / len(rows):
         variance += bounds**2  # terms that the map lacks bias every run alike, which no scatter shows
-    return modes, np.sqrt(variance), noise, echoing
+    return modes, np.sqrt(variance), noise, anticorrelated
 
 
 def _mixes(bundles: list[Bundle]) -> Array:
-    """Rows that turn frame coordinates into each mode's complex one."""
+    """Returns the rows that turn frame coordinates into each mode's complex one."""
     owners = np.repeat(np.arange(len(bundles)), [bundle.dimension for bundle in bundles])
     parts = np.concatenate([[1, 1j][: bundle.dimension] for bundle in bundles])
     return (owners == np.arange(len(bundles))[:, None]) * parts
 
 
 def _noise_shape(residual: Array, chart: Chart, data: Dataset) -> Array:
-    """Sensors are independent, and each delayed copy is as noisy as its newest one."""
+    """Returns the noise's covariance up to a factor, for independent sensors with equally noisy delayed copies."""
     spread_by_channel = medians(np.abs(chart.lift @ residual.T)).reshape(-1, data.signals).max(0)
     per_channel = chart.projection * np.tile(spread_by_channel, len(data.offsets))
     covariance = per_channel @ per_channel.T
     unit = np.trace(covariance) / len(covariance) + 1e-300
-    return covariance / unit + 1e-3 * np.eye(len(covariance))
+    return covariance / unit + _NOISE_RIDGE * np.eye(len(covariance))
 
 
 def _ties_matter(modes: list[Mode], bounds: Array) -> bool:
@@ -142,14 +159,14 @@ def _ties_matter(modes: list[Mode], bounds: Array) -> bool:
 
 
 def _blocks(batch: Batch, whole_runs: bool) -> Array:
-    """Each row's block. Misses along a run are alike, so runs stay whole if there are enough."""
+    """Returns each row's block. Residuals along a run are correlated, so runs stay whole if there are enough."""
     if whole_runs:
         return np.repeat(np.unique(batch.runs, return_inverse=True)[1] % _BLOCKS, batch.lengths)
     return np.arange(len(batch.states)) * _BLOCKS // len(batch.states)
 
 
 def _multipliers(bundles: list[Bundle], local: LocalMap, other: Polynomial, chart: Chart) -> Array:
-    """The bundles' multipliers under a slightly different map, to first order and averaged over the phase."""
+    """Returns the bundles' multipliers under a slightly different map, to first order and averaged over the phase."""
     frame = chart.frame.matrix_at_nodes
     mixes = _mixes(bundles)
     change = frame @ (other.matrix_at_nodes - local.polynomial.matrix_at_nodes) @ np.linalg.inv(frame)

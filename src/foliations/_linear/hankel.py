@@ -8,7 +8,7 @@ from .._threads import lanes, launch
 from .._types import Array
 from ..kernels._gram import LAGS_AT_ONCE, lagged_products
 
-_CHUNK = 1024  # samples, so that a dozen channels stay in the second-level cache
+_CHUNK = 1024  # samples at a time, so that a dozen channels stay in the second-level cache. Budget.
 
 
 def hankel_gram(runs: Iterable[Array], channels: int, length: int) -> Array:
@@ -20,7 +20,8 @@ def hankel_gram(runs: Iterable[Array], channels: int, length: int) -> Array:
     first_row = np.zeros((channels, channels, length))
     ends = np.zeros((size - channels,) * 2)
     for run in runs:
-        if (count := run.shape[1] - length + 1) > 0:
+        count = run.shape[1] - length + 1
+        if count > 0:
             first_row += _first_row(run, count, length)
             head = run[:, : length - 1].T.ravel()
             tail = run[:, count:].T.ravel()

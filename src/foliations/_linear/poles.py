@@ -15,23 +15,38 @@ from scipy.linalg import solve_triangular
 from .._types import Array
 from .hankel import hankel_gram
 
-_COLUMNS = 240  # samples times channels in a horizon; the cost grows with their cube
-_LONGEST = 120  # samples in it: at least eleven periods
-_MOST_VIEWS = 20  # principal components of the channels
-_WINDOWS_A_COLUMN = 2  # with fewer, what chance gives is as large as any state
-_SHORTEST = 4  # samples in it, which hold one mode of one channel beside an offset
-_CHANCE = 1.15  # times the most that noise gives in independent windows; overlapping ones add a little
-_BEYOND = 16  # times the span in which a decay stands out best, which is 0.6 of its decay time
-_DILUTED = 64  # windows a column, up to which more of them add little to what chance gives
-_FEWEST = 200  # samples of a run at a coarser scale, whose filters take its first 13
-_COARSER = 2
-_BRIEF = 13.0  # decay rates that count as a frequency: a faster decay is mostly over within the low-pass filter
-_HANDOVER = np.pi / 5.5, np.pi / 4  # radians a sample, between which the next coarser fit takes over
+_COLUMNS = 240  # samples times channels in a horizon; the cost grows with their cube. Budget.
+_LONGEST_HORIZON = 120  # samples in a horizon, about eleven periods at the lowest handover frequency. Budget.
+_SHORTEST_HORIZON = 4  # samples in a horizon: two for one mode of one channel, one for an offset, one for the shift
+_MOST_VIEWS = 20  # principal components of the channels that are fitted. Budget.
+_RANK = 1e-13  # eigenvalues of a Gram matrix below this share of the largest count as zero. Empirical (decays, plates).
+# With fewer windows for each column, what chance gives is as large as any state. Empirical (decays, plates).
+_WINDOWS_PER_COLUMN = 2
+# A state must exceed the most that noise gives in independent windows by this factor, since overlapping ones add a
+# little. Empirical (decays, plates).
+_CHANCE_MARGIN = 1.15
+# A decay is fitted over this many times the span in which it stands out best, which is 0.6 of its decay time.
+# Empirical (decays, plates).
+_DECAY_SPANS = 16
+# Windows for each column that are always kept; up to this many, more add little to what chance gives.
+# Empirical (decays, plates).
+_AMPLE_WINDOWS = 64
+# Samples that a run needs at a coarser scale, whose filter takes its first 13. Empirical (decays, plates).
+_FEWEST_SAMPLES = 200
+_DECIMATION = 2  # the ratio of successive scales' steps, so that each answers for an octave
+_FILTER_SPAN = 13  # coarser samples that the low-pass filter spans. Empirical (decays, plates).
+_KAISER_BETA = 10.0  # the shape of its Kaiser window. Empirical (decays, plates).
+# This many times a decay rate counts as a frequency in the choice of scale: a faster decay is mostly over within the
+# low-pass filter. Empirical (decays, plates).
+_DECAY_AS_FREQUENCY = 13.0
+# Radians a sample, between which the next coarser fit takes over. Empirical (decays, plates).
+_HANDOVER = np.pi / 5.5, np.pi / 4
+_HANDOVER_POINTS = 64  # frequencies in that range that are tried. Budget.
 
 
 @dataclass(frozen=True, eq=False)
 class Poles:
-    """One of each conjugate pair. Under steady random forces, each shape holds the channels' RMS amplitudes."""
+    """Poles, one of each conjugate pair. Under steady random forces, each shape holds the channels' RMS amplitudes."""
 
     exponents: Array
     shapes: Array  # (poles, channels)
@@ -42,7 +57,7 @@ class Poles:
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """Runs (channels, time) at every `step`-th sample, and the `views @` of their channels that are fitted."""
+    """Runs (channels, time) at every `step`-th sample. `views @ run` gives the mixes of channels that are fitted."""
 
     runs: list[Array]
     step: int
@@ -50,46 +65,47 @@ class Scale:
     views: Array
 
     def gram(self, runs: Sequence[Array], horizons: int) -> tuple[Array, int]:
-        """Of windows that are so many horizons long, and how many there are."""
+        """Returns the Gram matrix of the windows that are so many `horizons` long, and how many there are."""
         length = horizons * self.horizon
-        seen = (self.views @ run for run in runs)
-        return hankel_gram(seen, len(self.views), length), sum(max(run.shape[1] - length + 1, 0) for run in runs)
+        projected = (self.views @ run for run in runs)
+        return hankel_gram(projected, len(self.views), length), sum(max(run.shape[1] - length + 1, 0) for run in runs)
 
     def decay_exponents(self) -> Array:
-        """Those of all the exponentials in free decays, and some that only fit the noise (Kung 1978).
+        """Returns the exponents of all exponentials in free decays, and some that only fit the noise (Kung 1978).
 
         Their states are the principal components that stand above those of the noise (Marchenko and Pastur 1967).
         """
-        gram, windows = self.gram([run[:, : self._loud(run)] for run in self.runs], 1)
+        gram, windows = self.gram([run[:, : self._decay_length(run)] for run in self.runs], 1)
         sizes, components = np.linalg.eigh(gram)
         count = len(self.views)
         share = len(gram) / windows
-        chance = _CHANCE * np.median(sizes) * (1 + np.sqrt(share)) ** 2 / (1 - share / 3)
-        states = components[:, sizes > max(chance, 1e-13 * sizes[-1])]
+        chance = _CHANCE_MARGIN * np.median(sizes) * (1 + np.sqrt(share)) ** 2 / (1 - share / 3)
+        states = components[:, sizes > max(chance, _RANK * sizes[-1])]
         multipliers = np.linalg.eigvals(np.linalg.lstsq(states[:-count], states[count:])[0])
         return np.log(multipliers[multipliers.imag >= 0] + (1e-300 + 0j)) / self.step
 
-    def _loud(self, run: Array) -> int:
-        """The samples that hold a decay. A long tail of noise would drown a brief one."""
+    def _decay_length(self, run: Array) -> int:
+        """Returns how many of a run's samples hold its decay. A long tail of noise would drown a brief one."""
         power = ((self.views @ run) ** 2).sum(0)
         excess = np.cumsum(power - power[len(power) // 2 :].sum() / max(len(power) - len(power) // 2, 1))
         clearest = int((excess / np.sqrt(np.arange(len(power)) + 1)).argmax()) if len(power) else 0
-        return max(_BEYOND * clearest, _DILUTED * len(self.views) * self.horizon)
+        return max(_DECAY_SPANS * clearest, _AMPLE_WINDOWS * len(self.views) * self.horizon)
 
     def gains(self, exponents: Array) -> Array:
-        """What the coarser sampling has multiplied each exponential by."""
+        """Returns the factor by which the decimation has multiplied each exponential."""
         taps = _low_pass()
         gains = np.ones(len(exponents), complex)
         step = 1
         while step < self.step:
             gains *= np.exp(exponents[:, None] * step * np.arange(len(taps))) @ taps
-            step *= _COARSER
+            step *= _DECIMATION
         return gains
 
     def ambient_poles(self, gram: Array, windows: int, order: int | None = None) -> tuple[Poles, int]:
-        """From the `gram` of a past and a future. With the number of states, by default all that stand above chance.
+        """Returns the poles from the `gram` of a past and a future, and the number of states.
 
-        Under random forces the state is what the past says about the future (Akaike 1975, Larimore 1990).
+        That `order` is by default all that stand above chance. Under random forces the state is what the past says
+        about the future (Akaike 1975, Larimore 1990).
         """
         count = len(self.views)
         size = len(gram) // 2
@@ -102,7 +118,7 @@ class Scale:
         if order is None:
             share = size / windows
             # The largest correlation of unrelated noise is Wachter's (1980).
-            order = min(int((squares > _CHANCE**2 * 4 * share * (1 - share)).sum()), (size - count) * 2 // 3)
+            order = min(int((squares > _CHANCE_MARGIN**2 * 4 * share * (1 - share)).sum()), (size - count) * 2 // 3)
         observability = future @ variates[:, size - order :]
         # The shift is solved for in the metric of the variates, which no channel's unit or colour changes.
         earlier, later = (
@@ -118,54 +134,54 @@ class Scale:
 
 
 def scales(runs: Sequence[Array], noise: Array, horizons: int) -> Iterator[Scale]:
-    """From the finest on, for runs (channels, time) about their rest. `noise` is each channel's variance.
+    """Yields the scales from the finest on, for runs (channels, time) about their rest.
 
-    A window is so many `horizons` long.
+    `noise` is each channel's variance. A window is so many `horizons` long.
     """
     weights = 1 / np.sqrt(noise)
-    sizes, turn = np.linalg.eigh(sum(run @ run.T for run in runs) * np.outer(weights, weights))
-    views = turn[:, sizes > 1e-13 * sizes[-1]][:, -_MOST_VIEWS:].T * weights
+    sizes, components = np.linalg.eigh(sum(run @ run.T for run in runs) * np.outer(weights, weights))
+    views = components[:, sizes > _RANK * sizes[-1]][:, -_MOST_VIEWS:].T * weights
     runs = list(runs)
     step = 1
     while len(views) and (horizon := _horizon([run.shape[1] for run in runs], len(views), horizons)):
         yield Scale(runs, step, horizon, views)
-        if max(run.shape[1] for run in runs) < _COARSER * _FEWEST:
+        if max(run.shape[1] for run in runs) < _DECIMATION * _FEWEST_SAMPLES:
             return
         runs = [coarser(run) for run in runs]
-        step = step * _COARSER
+        step = step * _DECIMATION
 
 
 def _horizon(lengths: list[int], views: int, spans: int) -> int:
-    """The longest that leaves enough windows, each of which takes `spans` horizons of a run. 0 if none does."""
-    horizons = np.arange(_SHORTEST, min(_COLUMNS // views, _LONGEST) + 1)
+    """Returns the longest horizon that leaves enough windows, each `spans` horizons long. 0 if none does."""
+    horizons = np.arange(_SHORTEST_HORIZON, min(_COLUMNS // views, _LONGEST_HORIZON) + 1)
     windows = np.maximum(np.array(lengths)[:, None] - spans * horizons, 0).sum(0)
-    return int(horizons[windows >= _WINDOWS_A_COLUMN * views * horizons * spans].max(initial=0))
+    return int(horizons[windows >= _WINDOWS_PER_COLUMN * views * horizons * spans].max(initial=0))
 
 
 @cache
 def _low_pass() -> Array:
-    """It keeps what folds into the lower half of the coarser band below 1e-5."""
+    """Returns the anti-aliasing filter, which keeps what folds into the lower half of the coarser band below 1e-5."""
     from scipy.signal import firwin
 
-    return firwin(13 * _COARSER + 1, 1 / _COARSER, window=("kaiser", 10.0))
+    return firwin(_FILTER_SPAN * _DECIMATION + 1, 1 / _DECIMATION, window=("kaiser", _KAISER_BETA))
 
 
 def coarser(run: Array) -> Array:
-    """Without the filter's own start and end, so that an exponential stays one."""
+    """Returns the run filtered and decimated, without the filter's start and end, so that an exponential stays one."""
     from scipy.signal import upfirdn
 
     taps = _low_pass()
     if run.shape[1] < len(taps):
         return run[:, :0]
-    return upfirdn(taps, run, 1, _COARSER)[:, (len(taps) - 1) // _COARSER : -(-run.shape[1] // _COARSER)]
+    return upfirdn(taps, run, 1, _DECIMATION)[:, (len(taps) - 1) // _DECIMATION : -(-run.shape[1] // _DECIMATION)]
 
 
 def own_bands(found: Sequence[Array]) -> list[Array]:
-    """Which of its exponents each scale answers for. One hands over to the next where neither has a pole near."""
-    rates = [np.maximum(exponents.imag, -_BRIEF * exponents.real) for exponents in found]
+    """Returns which of its exponents each scale answers for. Scales hand over where neither has a pole near."""
+    rates = [np.maximum(exponents.imag, -_DECAY_AS_FREQUENCY * exponents.real) for exponents in found]
     edges = [np.inf]
     for level, pair in enumerate(zip(rates, rates[1:], strict=False)):
-        places = np.linspace(*_HANDOVER, 64)
-        crowding = (1 / (np.abs(places[:, None] - np.concatenate(pair) * _COARSER**level) + 1e-3) ** 2).sum(1)
-        edges.append(places[crowding.argmin()] / _COARSER**level)
+        places = np.linspace(*_HANDOVER, _HANDOVER_POINTS)
+        crowding = (1 / (np.abs(places[:, None] - np.concatenate(pair) * _DECIMATION**level) + 1e-3) ** 2).sum(1)
+        edges.append(places[crowding.argmin()] / _DECIMATION**level)
     return [(low <= own) & (own < high) for own, high, low in zip(rates, edges, [*edges[1:], 0.0], strict=False)]

@@ -9,15 +9,17 @@ from .._types import Array
 from .hankel import hankel_gram
 from .poles import coarser
 
-_COLUMNS = 360  # samples times signals and inputs in a horizon; the cost grows with their cube
-# samples in it
-_LONGEST = 60
-_SHORTEST = 4
-_WINDOWS_A_COLUMN = 8
-_PERIODS = 1.5  # of the signals' typical motion, that a horizon must span before no coarser samples are tried
-_ROUGH = 1e-3  # of an input's RMS: what is smaller is its own noise or rounding
-_GAPS = 3  # orders that are proposed, beside the largest
-_CHANCE = 2.0  # times the median singular value, which only noise gives
+_COLUMNS = 360  # samples times signals and inputs in a horizon; the cost grows with their cube. Budget.
+_LONGEST_HORIZON = 60  # the most samples in a horizon. Budget.
+_SHORTEST_HORIZON = 4  # the fewest samples in a horizon. Empirical (shaker).
+_WINDOWS_PER_COLUMN = 8  # windows that each column of a horizon needs; the shortest needs half. Empirical (shaker).
+# No coarser samples are tried once a horizon spans this many periods of the signals' typical motion.
+# Empirical (shaker).
+_PERIODS = 1.5
+_INPUT_NOISE = 1e-3  # what is below this share of an input's RMS is its own noise or rounding. Empirical (shaker).
+_ORDERS_PROPOSED = 3  # orders at gaps in the singular values that are proposed, beside the largest. Budget.
+# A state must exceed the median singular value, which only noise gives, by this factor. Empirical (shaker).
+_CHANCE_MARGIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +32,14 @@ class Observability:
     step: int
 
     def orders(self, most: int) -> list[int]:
-        """The numbers of states after which the singular values fall most, and all that stand above the noise."""
+        """Returns the numbers of states after which the singular values fall most, and the number above the noise."""
         most = min(most, (len(self.directions) - self.signals) * 3 // 4)
-        top = int(np.clip((self.sizes > _CHANCE * np.median(self.sizes)).sum(), min(2, most), most))
+        top = int(np.clip((self.sizes > _CHANCE_MARGIN * np.median(self.sizes)).sum(), min(2, most), most))
         falls = self.sizes[:most] / (self.sizes[1 : most + 1] + 1e-9 * self.sizes[0] + 1e-300)
-        return sorted({*(np.argsort(-falls)[:_GAPS] + 1).tolist(), top})
+        return sorted({*(np.argsort(-falls)[:_ORDERS_PROPOSED] + 1).tolist(), top})
 
     def poles(self, order: int) -> Array:
-        """Multipliers of one original sample, one of each pair. Those that grow are mirrored."""
+        """Returns the multipliers of one original sample, one of each pair. Growing ones are mirrored to decay."""
         basis = self.directions[:, :order]
         values = np.linalg.eigvals(np.linalg.lstsq(basis[: -self.signals], basis[self.signals :])[0]).astype(complex)
         values = values[(values.imag > 0) | (values.imag == 0) & ((values.real > 0) | (self.step == 1))]
@@ -46,7 +48,7 @@ class Observability:
 
 
 def observabilities(signals: Sequence[Array], inputs: Sequence[Array]) -> Iterator[Observability]:
-    """Of runs (time, channels), on ever coarser samples until a horizon spans the motion."""
+    """Yields subspace fits of runs (time, channels), on ever coarser samples until a horizon spans the motion."""
     runs = [np.c_[u - u.mean(0), y - y.mean(0)].T for y, u in zip(signals, inputs, strict=True)]
     count = signals[0].shape[1]
     step = 1
@@ -60,15 +62,15 @@ def observabilities(signals: Sequence[Array], inputs: Sequence[Array]) -> Iterat
 
 
 def _horizon(lengths: list[int], channels: int) -> int:
-    """The longest that leaves enough windows. 0 if none does."""
-    horizons = np.arange(_SHORTEST, np.clip(_COLUMNS // channels, 2 * _SHORTEST, _LONGEST) + 1)
+    """Returns the longest horizon that leaves enough windows. 0 if none does."""
+    horizons = np.arange(_SHORTEST_HORIZON, np.clip(_COLUMNS // channels, 2 * _SHORTEST_HORIZON, _LONGEST_HORIZON) + 1)
     windows = np.maximum(np.array(lengths)[:, None] - 2 * horizons, 0).sum(0)
-    enough = windows >= _WINDOWS_A_COLUMN * channels * horizons * np.where(horizons > _SHORTEST, 1, 0.5)
+    enough = windows >= _WINDOWS_PER_COLUMN * channels * horizons * np.where(horizons > _SHORTEST_HORIZON, 1, 0.5)
     return int(horizons[enough].max(initial=0))
 
 
 def _observability(runs: list[Array], signals: int, horizon: int, step: int) -> Observability:
-    """What the past says about the future signals, beyond what the future inputs do."""
+    """Finds what the past says about the future signals, beyond what the future inputs do."""
     channels = len(runs[0])
     places = np.arange(2 * horizon * channels).reshape(2, horizon, channels)
     future_inputs = places[1, :, :-signals].ravel()
@@ -76,7 +78,7 @@ def _observability(runs: list[Array], signals: int, horizon: int, step: int) -> 
     order = np.r_[future_inputs, places[0].ravel(), future]
     gram = hankel_gram(runs, channels, 2 * horizon)[np.ix_(order, order)]
     # A smooth input spans few directions, and the ridge keeps the others from explaining by rounding.
-    ridge = np.where(order % channels < channels - signals, _ROUGH**2, 1e-10) * gram.trace() / len(gram)
+    ridge = np.where(order % channels < channels - signals, _INPUT_NOISE**2, 1e-10) * gram.trace() / len(gram)
     triangle = np.linalg.cholesky(gram + np.diag(ridge + 1e-300))
     explained = triangle[-len(future) :, len(future_inputs) : -len(future)]
     squares, directions = np.linalg.eigh(explained @ explained.T)
@@ -84,7 +86,7 @@ def _observability(runs: list[Array], signals: int, horizon: int, step: int) -> 
 
 
 def modal_frame(step: Array) -> tuple[Array, Array]:
-    """One multiplier of each pair, and the real frame whose coordinates are the modes' real and imaginary parts."""
+    """Returns one multiplier of each pair, and the real frame of the modes' real and imaginary parts."""
     values, vectors = np.linalg.eig(step)
     kept = np.flatnonzero(values.imag >= 0)
     columns = [part for j in kept for part in (vectors[:, j].real, -vectors[:, j].imag)[: 1 + (values[j].imag > 0)]]
@@ -92,11 +94,11 @@ def modal_frame(step: Array) -> tuple[Array, Array]:
 
 
 def members(values: Array) -> Array:
-    """The multiplier that each coordinate of that frame belongs to."""
+    """Returns the index of the multiplier that each coordinate of `modal_frame` belongs to."""
     return np.repeat(np.arange(len(values)), 1 + (values.imag > 0))
 
 
 def partners(values: Array) -> Array:
-    """The other coordinate of each pair in that frame. A real mode's is its own."""
+    """Returns the other coordinate of each pair in `modal_frame`. A real mode's is its own."""
     member = members(values)
     return np.searchsorted(member, member) + np.searchsorted(member, member, "right") - 1 - np.arange(len(member))

@@ -11,14 +11,20 @@ from .._algebra.polynomial import Polynomial, adjoint, gram
 from .._cached import cached_property
 from .._types import Array
 
-_RANK = 1e-13  # of the largest eigenvalue of normal equations: those below it count as zero
-_REFINEMENTS = 3  # each takes the error to about a quarter
+_RANK = 1e-13  # eigenvalues of normal equations below this share of the largest count as zero. Empirical (states).
+# Cholesky's method is used if the reciprocal condition is this many times that. Empirical (states).
+_CHOLESKY_MARGIN = 100
+_REFINEMENTS = 3  # steps of conjugate gradients, each of which takes the error to about a quarter. Budget.
+# Degrees that a harmonic, or a power of a parameter, counts as in the choice of terms. Empirical (states).
+_HARMONIC_COST = 0.4
+_LINEAR_RIDGE = 1e-12  # the ridge on constant and linear terms, as a share of the diagonal. Empirical (states).
+_NONLINEAR_RIDGE = 1e-9  # the same on nonlinear terms. Empirical (states).
 
 
 def lightest_columns(monomials: Monomials, basis: Basis, weights: Array, most: int) -> Array:
-    """Rows (basis function, monomial): about `most`, with fewer harmonics for higher degrees."""
+    """Returns about `most` rows (basis function, monomial), with fewer harmonics for higher degrees."""
     nonlinear = np.where(monomials.degree > 1, monomials.powers @ weights - 1, 0.0)
-    cost = nonlinear + 0.4 * (basis.level + basis.parameter_degree)[:, None]
+    cost = nonlinear + _HARMONIC_COST * (basis.level + basis.parameter_degree)[:, None]
     cost[:, 0] = cost[0, 1 : 1 + monomials.variables] = -1.0  # always the torus and the mean linear part
     ranked = np.sort(cost, axis=None)
     return np.argwhere(cost < max(ranked[most] - 1e-9, 0.0) if most < cost.size else cost < np.inf)
@@ -44,11 +50,11 @@ class Regression:
         return cls(monomials, basis, columns, normal)
 
     def solve(self) -> Polynomial:
-        """The best fit."""
+        """Returns the least squares polynomial."""
         return self._polynomial(self._solved(self._right))
 
     def only(self, use: Array) -> "Regression":
-        """With these columns, in this order."""
+        """Returns the normal equations of these columns alone, in this order."""
         rows = np.r_[use, len(self.columns) : len(self.normal)]
         part = replace(self, columns=self.columns[use], normal=self.normal.take(rows, 0).take(rows, 1))
         if "_root" in vars(self) and np.array_equal(use, np.arange(len(use))):  # leading columns share the factor
@@ -56,13 +62,16 @@ class Regression:
         return part
 
     def nested_sums(self) -> Array:
-        """The weighted sum of squares that is left by the first column, the first two, and so on."""
+        """Returns the weighted sum of squares that is left by the first column, the first two, and so on."""
         explained = solve_triangular(self._root, self._right, lower=True, check_finite=False)
         total = self.normal.diagonal()[len(self.columns) :].sum()
         return np.maximum(total - np.cumsum((explained**2).sum(1)), max(1e-13 * total, 1e-300))
 
     def on_all(self, x: Array, values: Array, y: Array, weight: Array) -> Polynomial:
-        """The best fit to rows of which these equations saw a part, by conjugate gradients that they precondition."""
+        """Returns the best fit to rows of which these equations saw a part.
+
+        It is found by conjugate gradients, which these equations precondition.
+        """
         solution = self._solved(self._right)
         residual = y - self._polynomial(solution)(x, values)
         direction = np.zeros_like(solution)
@@ -87,7 +96,7 @@ class Regression:
     def _root(self) -> Array:
         matrix = self.normal[: len(self.columns), : len(self.columns)].copy()
         # Where features coincide, the linear ones take the credit.
-        ridge = np.where(self.monomials.degree[self.columns[:, 1]] > 1, 1e-9, 1e-12)
+        ridge = np.where(self.monomials.degree[self.columns[:, 1]] > 1, _NONLINEAR_RIDGE, _LINEAR_RIDGE)
         np.fill_diagonal(matrix, matrix.diagonal() * (1 + ridge) + 1e-200)
         return cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
 
@@ -101,24 +110,24 @@ class Regression:
 
 
 def least_squares(x: Array, y: Array) -> Array:
-    """The matrix with x @ matrix closest to y, for tall x that may lack rank."""
+    """Returns the matrix with x @ matrix closest to y, for tall x that may lack rank."""
     normal = x.T @ x
     scale = np.sqrt(np.diag(normal))[:, None] + 1e-150
     normal = normal / (scale * scale.T)
     right = x.T @ y / scale
     root, failed = lapack.dpotrf(normal)
-    if normal.size and not failed and lapack.dpocon(root, np.abs(normal).sum(0).max())[0] > 100 * _RANK:
+    if normal.size and not failed and lapack.dpocon(root, np.abs(normal).sum(0).max())[0] > _CHOLESKY_MARGIN * _RANK:
         return cho_solve((root, False), right, check_finite=False) / scale  # the same, ten times sooner
     return np.linalg.lstsq(normal, right, rcond=_RANK)[0] / scale
 
 
 def unexplained(x: Array, y: Array) -> float:
-    """The share of y's energy that no linear function of x gives."""
+    """Returns the share of y's energy that no linear function of x gives."""
     return float(((y - x @ least_squares(x, y)) ** 2).sum() / ((y**2).sum() + 1e-300))
 
 
 def robust_weight(residual: Array | float, scale: float) -> Array:
-    """The weight under which least squares grows only linearly with errors beyond `scale`."""
+    """Returns the weight under which least squares grows only linearly with residuals beyond `scale`."""
     return 1 / np.sqrt(1 + (residual / scale) ** 2)
 
 

@@ -11,20 +11,22 @@ from .._cached import cached_property
 from .._types import Array
 from .realisation import members
 
-_RIDGE = 1e-10  # of the normal matrix's diagonal
-_TAPS = 1e-8  # the same for the taps, which a smooth input would else make huge
-_GONE = 20.0  # decay times, after which a run's start no longer shows
-_EXACT = 1e-12  # of a signal's energy: a smaller miss is rounding
+_RIDGE = 1e-10  # the ridge, as a share of the normal matrix's diagonal. Empirical (shaker).
+_TAP_RIDGE = 1e-8  # a further one on the taps, which a smooth input would otherwise make huge. Empirical (shaker).
+_TRANSIENT_DECAYS = 20.0  # decay times after which a run's start no longer shows: exp(-20) is 2e-9. Empirical (shaker).
+# Unit transients are dependent along eigenvalues of their Gram matrix below this. Empirical (shaker).
+_TRANSIENT_RANK = 1e-9
+_EXACT = 1e-12  # a mean square residual below this is rounding, on signals of unit size. Empirical (shaker).
 
 
 def tapped(inputs: Array, taps: range) -> Array:
-    """(time, taps * inputs) of one run. Beyond its ends an input is held."""
+    """Returns a run's inputs at each tap, as (time, taps * inputs). Beyond the run's ends an input is held."""
     times = np.clip(np.arange(len(inputs))[:, None] + np.array(taps), 0, len(inputs) - 1)
     return inputs[times].reshape(len(inputs), -1)
 
 
 def _responses(poles: Array, inputs: Array) -> Array:
-    """(coordinates * inputs, time) from rest, in the frame of `modal_frame`."""
+    """Returns the poles' responses from rest, as (coordinates * inputs, time) in the frame of `modal_frame`."""
     from scipy.signal import lfilter
 
     rows = []
@@ -39,26 +41,28 @@ def _responses(poles: Array, inputs: Array) -> Array:
 
 
 def _transients(poles: Array, length: int) -> Array:
-    """Rows that span the free motions, for as long as they last."""
-    time = np.arange(min(length, int(_GONE / max(1 - np.abs(poles).max(initial=0.0), 1e-9)) + 2 * len(poles)))
+    """Returns rows that span the free motions, for as long as they last."""
+    time = np.arange(
+        min(length, int(_TRANSIENT_DECAYS / max(1 - np.abs(poles).max(initial=0.0), 1e-9)) + 2 * len(poles))
+    )
     waves = np.exp(np.outer(np.log(poles + 1e-300), time))
     return np.vstack([waves.real, waves[poles.imag > 0].imag])
 
 
 def trend_basis(length: int, drifts: bool) -> Array:
-    """(time, terms): a constant, or the cubics in time."""
+    """Returns columns (time, terms) that span a constant, or if the run `drifts` the cubics in time."""
     return np.polynomial.legendre.legvander(np.linspace(-1, 1, length), 3 * drifts)
 
 
 class Run(NamedTuple):
     signals: Array  # (time, channels)
     inputs: Array
-    drifts: bool  # whether a cubic in time is no motion
-    at_rest: bool  # whether it starts so
+    drifts: bool  # whether a cubic in time counts as drift, not motion
+    at_rest: bool  # whether it starts from rest
 
 
 def _gram(poles: Array, run: Run, taps: range) -> Array:
-    """The middle tap drives the poles."""
+    """Returns one run's Gram matrix, with its trend and its start eliminated. The middle tap drives the poles."""
     middle = taps[len(taps) // 2]
     responses = _responses(poles, tapped(run.inputs, range(middle, middle + 1)))
     rows = np.vstack([responses, tapped(run.inputs, taps).T, run.signals.T])
@@ -71,9 +75,9 @@ def _gram(poles: Array, run: Run, taps: range) -> Array:
     free = _transients(poles, rows.shape[1])
     free /= np.linalg.norm(free, axis=1)[:, None] + 1e-300
     shared = free @ trends[: free.shape[1]]
-    sizes, turn = np.linalg.eigh(free @ free.T - shared @ shared.T)
-    explained = (rows[:, : free.shape[1]] @ free.T - level @ shared.T) @ turn[:, sizes > 1e-9]
-    return gram - explained / sizes[sizes > 1e-9] @ explained.T
+    sizes, vectors = np.linalg.eigh(free @ free.T - shared @ shared.T)
+    explained = (rows[:, : free.shape[1]] @ free.T - level @ shared.T) @ vectors[:, sizes > _TRANSIENT_RANK]
+    return gram - explained / sizes[sizes > _TRANSIENT_RANK] @ explained.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +107,7 @@ class Residues:
     def _inverse(self) -> Array:
         normal = self.gram[: -self.signals, : -self.signals]
         ridge = _RIDGE * np.abs(np.diag(normal)) + _RIDGE * self.samples - 2 * min(np.diag(normal).min(), 0.0)
-        ridge[self.states * self.inputs :] += _TAPS * self.samples
+        ridge[self.states * self.inputs :] += _TAP_RIDGE * self.samples
         for factor in 100.0 ** np.arange(6):
             try:
                 return cho_solve(cho_factor(normal + np.diag(factor * ridge)), np.eye(len(normal)))
@@ -116,27 +120,27 @@ class Residues:
         return self._inverse @ self.gram[: -self.signals, -self.signals :]
 
     @cached_property
-    def missed(self) -> Array:
-        """Each signal's sum of squared misses."""
+    def residual_squares(self) -> Array:
+        """Each signal's sum of squared residuals."""
         total = np.diag(self.gram)[-self.signals :]
         explained = (self._coefficients * self.gram[: -self.signals, -self.signals :]).sum(0)
         return np.maximum(total - explained, _EXACT * self.samples)
 
     @property
     def loss(self) -> float:
-        """The mean logarithm of the signals' mean square misses."""
-        return float(np.log(self.missed / self.samples).mean())
+        """The mean logarithm of the signals' mean square residuals."""
+        return float(np.log(self.residual_squares / self.samples).mean())
 
     def _columns(self, pole: int) -> Array:
         return np.flatnonzero(np.repeat(members(self.poles), self.inputs) == pole)
 
     def worth(self) -> Array:
-        """How much the loss would rise without each pole."""
+        """Returns how much the loss would rise without each pole."""
         rises = []
         for own in map(self._columns, range(len(self.poles))):
             coefficients = self._coefficients[own]
             rise = (coefficients * np.linalg.lstsq(self._inverse[np.ix_(own, own)], coefficients)[0]).sum(0)
-            rises.append(np.log1p(np.maximum(rise, 0.0) / self.missed).mean())
+            rises.append(np.log1p(np.maximum(rise, 0.0) / self.residual_squares).mean())
         return np.array(rises)
 
     def without(self, pole: int) -> "Residues":
@@ -144,19 +148,22 @@ class Residues:
         return replace(self, poles=np.delete(self.poles, pole), gram=self.gram[np.ix_(kept, kept)])
 
     def pruned(self, least: float) -> "Residues":
-        """Without the poles that are worth less than this, one by one. The best always stays."""
+        """Drops, one by one, the poles whose `worth` is below `least`. The best always stays."""
         found = self
         while len(found.poles) > 1 and (worth := found.worth()).min() < least:
             found = found.without(int(worth.argmin()))
         return found
 
     def residue(self, pole: int) -> Array:
-        """(signals, inputs): the signals gain the real part of this times the pole's response to each input."""
+        """Returns a pole's residue (signals, inputs).
+
+        The signals gain the real part of this times the pole's response to each input.
+        """
         parts = self._coefficients[self._columns(pole)].reshape(-1, self.inputs, self.signals)
         return (parts[0] - 1j * parts[1] if len(parts) > 1 else parts[0]).T
 
     def system(self) -> tuple[Array, Array, Array]:
-        """The matrices A, B and C in real modal form. A mode has one shape, so its residue is cut to rank one."""
+        """Returns A, B and C in real modal form. A mode has one shape, so its residue is cut to rank one."""
         steps = []
         drives = []
         shapes = []
@@ -172,5 +179,5 @@ class Residues:
 
     @property
     def direct(self) -> Array:
-        """(signals, taps * inputs): how the inputs reach the signals beside the poles."""
+        """The feedthrough (signals, taps * inputs), by which the inputs reach the signals beside the poles."""
         return self._coefficients[self.states * self.inputs :].T

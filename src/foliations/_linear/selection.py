@@ -10,7 +10,7 @@ from .._data.units import hertz, seconds_in
 from .._exceptions import DataError
 from .spectrum import Spectrum, hertz_in, select_modes
 
-_FAR = 0.25  # a mode further than this from the frequency asked for, as a share of it, is not what was meant
+_MOST_DETUNING = 0.25  # a mode must lie within this share of the frequency that is asked for. Convention.
 
 
 def _listed(value: Any) -> list[Any]:
@@ -50,7 +50,7 @@ class Selection:
         return self.modes is None and not self.near
 
     def among(self, spectrum: Spectrum, fittable: int, default: int) -> tuple[int, ...]:
-        """Sorted mode numbers. Only the first `fittable` modes move on their own."""
+        """Returns the sorted numbers of the modes to keep. Only the first `fittable` modes move on their own."""
         spectrum = replace(spectrum, time_unit=self.time_unit)
         true = [j for j, mode in enumerate(spectrum.modes[:fittable]) if not mode.artefact]
         if self.near:
@@ -69,7 +69,7 @@ class Selection:
     @staticmethod
     def _nearest(spectrum: Spectrum, true: list[int], frequency: float) -> int:
         nearest = min(true, key=lambda j: abs(spectrum.modes[j].frequency - frequency))
-        if abs(spectrum.modes[nearest].frequency / frequency - 1) > _FAR:
+        if abs(spectrum.modes[nearest].frequency / frequency - 1) > _MOST_DETUNING:
             found = spectrum.modes[nearest].frequency
             unit = spectrum.time_unit
             raise DataError(

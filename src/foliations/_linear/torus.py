@@ -16,28 +16,40 @@ from .._records.prepared import Plan
 from .._types import Array
 from .regression import Regression, least_squares, lightest_columns, norms, robust_weight
 
-EPSILON = 2.0**-8  # of the data's radius
-CLEAR = 20  # times the floor: a smaller motion is lost in the noise, and counts by its absolute error
-# samples beyond both this quantile and this share of the radius are too nonlinear
-_TRIM = 0.9
-_NEAR = 0.6
-_MOST_ATTEMPTS = 9  # two linear ones, then nonlinear ones until the torus rests
-# of the radius: the torus's last move that ends the search, and that draws a warning
-_AT_REST = 0.05
-_ADRIFT = 0.1
-_OFF_CENTRE = 0.2  # of the radius: slow samples that gather further out mark the true steady state
-_ASTRAY = 20  # times the data's size: a steady state that far off is none
-# quantiles, clear of outliers: near the torus, the data's radius, and at rest
-INNER = 0.1
-_OUTER = 0.99
-_SLOW = 0.02
-# enough for a small free system, to find any torus, and for all
-_FEW_TERMS = 250
-_ROUGH_TERMS = 400
-_MOST_TERMS = 1000
-_SMALL = 12  # dimensions, below which the quadratic terms alone leave room among the few
+# Bounds the weights near the torus, as a share of the data's radius. The value is that of equation (16) of
+# arXiv:2403.14514.
+EPSILON = 2.0**-8
+# A motion below this many times the noise floor is lost in the noise, and counts by its absolute error.
+# Empirical (states, decays).
+CLEAR = 20
+_TRIM_QUANTILE = 0.9  # samples beyond this quantile of the distance are too nonlinear to fit. Empirical (states).
+_TRIM_RADIUS = 0.6  # samples within this share of the data's radius are fitted even so. Empirical (states).
+_ROBUST_SCALE = 2  # residuals beyond this many times their median lose weight. Empirical (states).
+_MOST_ATTEMPTS = 9  # regressions: two linear ones, then nonlinear ones until the torus settles. Budget.
+_SETTLED_MOVE = 0.05  # the search ends after the torus moves by a smaller share of the radius. Empirical (states).
+_UNSETTLED_MOVE = 0.1  # a last move by a larger share draws a warning. Empirical (states).
+# Slow samples that gather beyond this share of the radius mark the true steady state. Empirical (states, simulations).
+_OFF_CENTRE = 0.2
+_MOST_DISTANCE = 20  # a steady state this many times the data's size away from them is none. Empirical (states).
+INNER = 0.1  # the quantile of the distance within which samples are near the torus. Empirical (states).
+# The quantile of the distance that is the data's radius, clear of outliers. Empirical (states).
+_RADIUS_QUANTILE = 0.99
+_SLOW_QUANTILE = 0.02  # the quantile of the speed below which samples are at rest. Empirical (states, simulations).
+_HIGHEST_DEGREE = 5  # the degree of the local map. Empirical (states).
+# A small coordinate counts more in a term's degree, up to double when the largest is exp(this) times its size.
+# Empirical (states).
+_LOG_SIZE_RANGE = 4
+_LINEAR_HARMONICS = 2  # harmonics in the matrix of a map without nonlinear terms, if chosen here. Empirical (states).
+_FEW_TERMS = 250  # terms that are enough for a small unforced system. Budget.
+_ROUGH_TERMS = 400  # terms that are enough to find any torus. Budget.
+_MOST_TERMS = 1000  # terms in any other regression. Budget.
+_SMALL_DIMENSION = 12  # dimensions, below which the quadratic terms alone leave room among `_FEW_TERMS`. Budget.
+# Each term must lower the logarithm of the squared residuals by this over the number of samples. Empirical (states).
+_TERM_PENALTY = 4
+_ROWS_PER_TERM = 12  # with fewer rows for each term, a regression fits the noise. Empirical (states).
+_MOST_ROWS = 2**15  # pairs that the local map is fitted to. Budget.
+_NORMAL_ROWS = 2**13  # pairs in its normal equations, unless the terms need more. Budget.
 _NO_STEADY_STATE = "data do not surround a steady state. Record runs that approach or leave one."
-_ROWS_A_TERM = 12  # with fewer, a regression fits the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +71,7 @@ class LocalMap:
     torus: Array  # coefficients (basis.size, n)
     polynomial: Polynomial
     radius: float
-    floor: float  # the miss close to the torus, over the radius: a bound on the noise
+    floor: float  # the median residual close to the torus, over the radius: a bound on the noise
     pairs: Pairs
     settled: bool
     straight: bool  # whether it has no nonlinear terms, for want of data
@@ -69,13 +81,13 @@ class LocalMap:
         return self.polynomial.basis
 
     def without_each(self, blocks: Array) -> tuple[list[Polynomial], float]:
-        """The polynomial refitted with each block left out in turn, and the share of the rows that those used.
+        """Returns the polynomial refitted with each block left out in turn, and the share of the rows that those used.
 
         `blocks` numbers the batch's rows from 0.
         """
         pairs = self.pairs
         monomials = self.polynomial.monomials
-        use = spread(len(pairs.rows), max(2**13, _ROWS_A_TERM * len(pairs.columns)))
+        use = spread(len(pairs.rows), max(_NORMAL_ROWS, _ROWS_PER_TERM * len(pairs.columns)))
         arrays = [a[use] for a in (pairs.start, pairs.values, pairs.end, pairs.weight)]
         owner = blocks[pairs.rows[use]]
         parts = [
@@ -90,9 +102,10 @@ class LocalMap:
 
 
 def torus_correction(basis: Basis, rotation: Array, matrix: Array, defect: Array, *, flow: bool = False) -> Array:
-    """Coefficients of d with d(phase + rotation) = matrix d + defect. `matrix` is given at `basis.nodes`.
+    """Returns the coefficients of d with d(phase + rotation) = matrix d + defect.
 
-    For a flow, `rotation` is the forcing frequencies and the left side is the rate of change of d.
+    This is equation (18) of arXiv:2403.14514. `matrix` is given at `basis.nodes`. For a flow, `rotation` is the forcing
+    frequencies and the left side is the rate of change of d.
     """
     transport = basis.diagonal(1j * basis.signed_waves @ rotation) if flow else basis.shift(rotation)
     operator = np.kron(transport, np.eye(defect.shape[1])) - basis.multiplication(matrix)
@@ -106,19 +119,25 @@ def torus_correction(basis: Basis, rotation: Array, matrix: Array, defect: Array
 
 
 def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics: bool, plan: Plan) -> LocalMap:
-    """Nonlinear terms are fitted too, because otherwise they leak into the linear ones."""
+    """Fits the torus and the one-step map about it, by reweighted and trimmed regression.
+
+    This follows equations (15) to (17) of arXiv:2403.14514, except that the weights fade again in the noise near the
+    torus. Nonlinear terms are fitted too, because otherwise they leak into the linear ones.
+    """
     count = batch.states.shape[1]
     rows = batch.followed()
-    rows = rows[spread(len(rows), 2**15)]
+    rows = rows[spread(len(rows), _MOST_ROWS)]
     x = batch.states.take(rows, 0)
     y = batch.states.take(rows + 1, 0)
     now = basis(batch.theta[rows])
     later = basis(batch.theta[rows + 1])
     torus = least_squares(now, x)
     sizes = medians(np.abs(x - now @ torus).T) + 1e-300
-    costs = 1 + np.clip(np.log(sizes.max() / sizes) / 4, 0, 1)
-    budget = min(_FEW_TERMS if basis.size == 1 and count < _SMALL else _MOST_TERMS, len(rows) // _ROWS_A_TERM)
-    monomials = Monomials.weighted(costs, 5, budget)
+    costs = 1 + np.clip(np.log(sizes.max() / sizes) / _LOG_SIZE_RANGE, 0, 1)
+    budget = min(
+        _FEW_TERMS if basis.size == 1 and count < _SMALL_DIMENSION else _MOST_TERMS, len(rows) // _ROWS_PER_TERM
+    )
+    monomials = Monomials.weighted(costs, _HIGHEST_DEGREE, budget)
     columns = lightest_columns(monomials, basis, costs, budget)
     level = basis.level[columns[:, 0]]
     degree = monomials.degree[columns[:, 1]]
@@ -129,11 +148,11 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     chosen = None
     for attempt in range(_MOST_ATTEMPTS):
         nonlinear = attempt >= 2
-        last = attempt >= 3 and moved < _AT_REST or attempt == _MOST_ATTEMPTS - 1
+        last = attempt >= 3 and moved < _SETTLED_MOVE or attempt == _MOST_ATTEMPTS - 1
         start = x - now @ torus
         end = y - later @ torus
         distance = norms(start)
-        radius = quantile(distance, _OUTER)
+        radius = quantile(distance, _RADIUS_QUANTILE)
         if not 0 < radius < np.inf:
             raise DataError(_NO_STEADY_STATE)
         start = start / radius
@@ -143,10 +162,15 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         if attempt:
             # Relative error, except for samples lost in the noise.
             weight = distance**2 / (max(EPSILON, CLEAR * floor) ** 2 + distance**2) ** 2
-            weight *= robust_weight(residual, 2 * median(residual) + 1e-15) ** 2
-            weight *= distance <= max(quantile(distance, _TRIM), _NEAR)
-        use = columns if last else rough if nonlinear else columns[(degree == 0) | (degree == 1) & (level <= 1)]
-        part = spread(len(rows), max(2**13, _ROWS_A_TERM * len(use)))
+            weight *= robust_weight(residual, _ROBUST_SCALE * median(residual) + 1e-15) ** 2
+            weight *= distance <= max(quantile(distance, _TRIM_QUANTILE), _TRIM_RADIUS)
+        if last:
+            use = columns
+        elif nonlinear:
+            use = rough
+        else:
+            use = columns[(degree == 0) | (degree == 1) & (level <= 1)]
+        part = spread(len(rows), max(_NORMAL_ROWS, _ROWS_PER_TERM * len(use)))
         fit = Regression.build(monomials, basis, use, *(a.take(part, 0) for a in (start, now, end, weight)))
         if last:
             chosen, fit = _worthwhile(fit, len(part), choose_harmonics)
@@ -163,16 +187,17 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
             # A linear fit finds the middle of a limit cycle, which may be far from the steady state inside it.
             start = x - now @ torus
             speed = norms(y - later @ torus - start)
-            slowest = start[speed <= quantile(speed, _SLOW)].mean(0)
+            slowest = start[speed <= quantile(speed, _SLOW_QUANTILE)].mean(0)
             if np.linalg.norm(slowest) > _OFF_CENTRE * radius:
                 torus[0] += slowest
                 residual[:] = 0.0
-    if not median(norms(x - now @ torus)) < _ASTRAY * (median(norms(x - x.mean(0))) + radius):
+    if not median(norms(x - now @ torus)) < _MOST_DISTANCE * (median(norms(x - x.mean(0))) + radius):
         raise DataError(_NO_STEADY_STATE)
-    if linear := plan.linear_about_torus(count, floor):
+    linear = plan.linear_about_torus(count, floor)
+    if linear:
         start = (x - now @ torus) / radius
         end = (y - later @ torus) / radius
-        chosen = (degree <= 1) & (level <= (2 if choose_harmonics else np.inf)) | (degree == 0) & chosen
+        chosen = (degree <= 1) & (level <= (_LINEAR_HARMONICS if choose_harmonics else np.inf)) | (degree == 0) & chosen
         weight = np.ones(len(rows))
         polynomial = Regression.build(monomials, basis, columns[chosen], start, now, end, weight).solve()
         torus = torus + radius * torus_correction(basis, rotation, polynomial.matrix_at_nodes, polynomial.offset)
@@ -182,11 +207,11 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     kept = np.column_stack([np.cumsum(keep)[columns[chosen, 0]] - 1, columns[chosen, 1]])
     pairs = Pairs(rows, start, now[:, keep], end, weight, kept)
     polynomial = Polynomial(monomials, small, polynomial.coefficients[:, keep])
-    return LocalMap(torus[keep], polynomial, radius, floor, pairs, linear or not moved > _ADRIFT, linear)
+    return LocalMap(torus[keep], polynomial, radius, floor, pairs, linear or not moved > _UNSETTLED_MOVE, linear)
 
 
 def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> tuple[Array, Regression]:
-    """The columns left after dropping top degrees, then top harmonics, while they explain little, and their fit."""
+    """Drops top degrees, then top harmonics, while they explain little. Returns a mask of the rest, and their fit."""
     level = fit.basis.level[fit.columns[:, 0]]
     degree = fit.monomials.degree[fit.columns[:, 1]]
     left = np.arange(len(level))
@@ -197,15 +222,17 @@ def _worthwhile(fit: Regression, samples: int, choose_harmonics: bool) -> tuple[
         left = left[order]
         fit = fit.only(order)
         counts = np.searchsorted(kind[left], np.arange(kind.max() + 1), "right")
-        # Misses along a run are alike, so each column is charged more than independent noise would ask.
-        prices = np.log(fit.nested_sums()[counts - 1]) + 4 * counts / samples
+        # Residuals along a run are correlated, so each column is penalised more than independent noise would ask.
+        criterion = np.log(fit.nested_sums()[counts - 1]) + _TERM_PENALTY * counts / samples
         best = kind.max()
-        residuals = 0
+        failures = 0
         for top in range(kind.max() - 1, least - 1, -1):
-            if prices[top] < prices[best]:
+            if criterion[top] < criterion[best]:
                 best = top
-            elif (residuals := residuals + 1) == 2:  # symmetry can make every other term vanish
-                break
+            else:
+                failures += 1
+                if failures == 2:  # symmetry can make every other term vanish
+                    break
         if counts[best] < len(left):
             left = left[: counts[best]]
             fit = fit.only(np.arange(counts[best]))

@@ -1,4 +1,4 @@
-"""A driven model on data larger than the sample. Its size and its taps stay the sample's."""
+"""Refining a driven model on data larger than the sample. Its size and its taps stay as the sample chose them."""
 
 from dataclasses import dataclass, replace
 
@@ -14,11 +14,14 @@ from ..._solver.windows import split_edges
 from ..._types import Array
 from .descent import Solved
 from .integrators import Integrators
-from .sample import LONGEST, Sample
+from .sample import LONGEST_WINDOW, Sample
 from .simulation import Loss, Simulation
 
-_DAMPING = 1e-5  # of the normal matrix's diagonal, for the first step
-_WILD = 100.0  # times the sample's mean square miss: a window that is missed by more holds a fault
+_FIRST_DAMPING = 1e-5  # damping of the first step, as a share of the normal matrix's diagonal. Empirical (shaker).
+# A window holds a fault if its mean square residual is this many times the sample's. Empirical (shaker).
+_FAULT_FACTOR = 100.0
+# The starts are fitted anew if a window's loss comes within this factor of a fault. Empirical (shaker).
+_REFIT_MARGIN = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +35,11 @@ class _Task:
     floating: bool
     weight: Array
     free: Array
-    usual: float  # the loss of one sample
+    mean_loss: float  # of one sample
 
 
 def _sums(batch: Batch, task: _Task) -> Array:
-    """The count of the samples, their loss, and its gradient."""
+    """Returns a batch's count of samples, their loss, and its gradient, in one vector."""
     model = task.model
     batch, at_rest = task.scaling.of(batch)
     if not batch.pairs:
@@ -47,22 +50,22 @@ def _sums(batch: Batch, task: _Task) -> Array:
     model.simulate(points, batch.edges)
     if task.floating:
         sample = sample.with_baseline(sample.trends(sample.signals - points @ model.output.T))
-    edges = split_edges(batch, LONGEST, 0)
+    edges = split_edges(batch, LONGEST_WINDOW, 0)
     loss = Loss(sample, edges, sample.known, task.weight, task.free)
     at = Simulation(model, loss, np.nan_to_num(points[edges[:-1], : model.size]))
-    limits = _WILD * task.usual * np.diff(edges)
-    if (at.losses > limits / 10).any():  # an orbit has gone astray, as it does at a jump or under chaos
+    limits = _FAULT_FACTOR * task.mean_loss * np.diff(edges)
+    if (at.losses > limits / _REFIT_MARGIN).any():  # an orbit has diverged, as it does at a jump or under chaos
         at = at.settled()
-    sound = at.losses < limits
-    if not sound.all():
-        used = loss.used & np.repeat(sound, np.diff(edges))
-        at = Simulation(model, replace(loss, used=used), np.where(sound[:, None], at.starts, 0.0))
-    return np.r_[loss.used.sum(), np.where(sound, at.least_losses, limits).sum(), at.rough_gradient()]
+    valid = at.losses < limits
+    if not valid.all():
+        used = loss.used & np.repeat(valid, np.diff(edges))
+        at = Simulation(model, replace(loss, used=used), np.where(valid[:, None], at.starts, 0.0))
+    return np.r_[loss.used.sum(), np.where(valid, at.least_losses, limits).sum(), at.rough_gradient()]
 
 
 def _starts(sample: Sample, task: _Task) -> Array:
-    """Of each stretch, from its first window."""
-    heads = sample.batch.stretches(sample.batch.edges[:-1], np.minimum(sample.batch.lengths, LONGEST))
+    """Returns the state at the start of each stretch, fitted to its first window."""
+    heads = sample.batch.stretches(sample.batch.edges[:-1], np.minimum(sample.batch.lengths, LONGEST_WINDOW))
     own = Sample(heads, task.reach, sample.at_rest, np.zeros_like(heads.states))
     loss = Loss(own, heads.edges, own.known, task.weight, task.free)
     return Simulation(task.model, loss, np.zeros((len(heads.runs), task.model.size))).settled().starts
@@ -76,7 +79,7 @@ def polish(solved: Solved, scaling: Scaling, sums: Integrators, over_all: Pass) 
     sums = replace(sums, sums=sums.sums[:0])
     task = _Task(at.model, scaling, sums, loss.sample.reach, floating, loss.weight, loss.free, at.value / count)
     sample: OnSample[Simulation] = OnSample(
-        count, at.variance, solved.penalty, lambda at: at.normal.dense(), Simulation.aimed, TrustRegion(_DAMPING)
+        count, at.variance, solved.penalty, lambda at: at.normal.dense(), Simulation.aimed, TrustRegion(_FIRST_DAMPING)
     )
     end = on_all_data(at, sample, lambda at: over_all(_sums, replace(task, model=at.model)))
     at = Simulation(end.at.model, loss, end.at.starts)

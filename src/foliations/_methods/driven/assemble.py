@@ -1,4 +1,4 @@
-"""From a fit in scaled signals to a model in the user's, about its state of rest and in its modes there."""
+"""From a fit in scaled signals to a model in the user's units, in modal form about its state of rest."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,14 +18,22 @@ from ...kernels._feedback import RAW
 from .integrators import Integrators
 from .simulation import Simulation
 
-_BULK = 0.999  # the quantile of a mode's radius that is trusted, and scaled to 1
-_STATE = 30.0  # the condition up to which one sample gives the state
-_NEARLY = 3.0  # times the best condition of any window
-# in a window, and samples that it spans
-_MOST_DELAYS = 64
-_LONGEST = 4096
-_NEUTRAL = 1e-7  # of the step's size: a state that returns more slowly integrates, and rests anywhere
-_OVERDAMPED = 2.0  # decay rate over frequency: such a pair overshoots by 0.2%, which no test tells from real poles
+_RADIUS_QUANTILE = 0.999  # the quantile of a mode's radius that is trusted, and scaled to 1. Empirical (shaker).
+_ONE_SAMPLE_CONDITION = 30.0  # the condition number up to which one sample gives the state. Empirical (shaker).
+# A window will do if its condition number is within this factor of the best. Empirical (shaker).
+_CONDITION_SLACK = 3.0
+_MOST_DELAYS = 64  # delays in the encoder's window, unless the states need more. Budget.
+_LONGEST_SPAN = 4096  # samples that the encoder's window may span. Budget.
+_SPANS_TRIED = 19  # lengths of that window that are compared. Budget.
+# Singular values below this share of the largest belong to states that integrate, and so rest anywhere.
+# Empirical (shaker).
+_NEUTRAL = 1e-7
+_REST_ITERATIONS = 200  # steps in the search for the state of rest. Budget.
+_REST_TOLERANCE = 1e-11  # the relative change that ends that search. Empirical (shaker).
+_REST_DAMPING = 1e-14  # the damping (one over the implicit time step) below which it may end. Empirical (shaker).
+# Decay rate over frequency, above which a pair counts as two real poles. It then overshoots by exp(-2 pi) = 0.2%, which
+# no test tells from real poles.
+_OVERDAMPED = 2.0
 
 
 class Modal(NamedTuple):
@@ -37,7 +45,10 @@ class Modal(NamedTuple):
 
 
 def about_rest(model: Feedback, at: Simulation, excitation: Excitation, sums: Integrators) -> Modal:
-    """Its forces then vanish at rest with their slopes, so that the step's own multipliers are the modes'."""
+    """Returns the fit centred on its state of rest, in real modal form.
+
+    The forces and their slopes then vanish at rest, so the multipliers of the step's linear part are the modes'.
+    """
     size = model.size
     known = model.known
     idle = np.tile((excitation.idle - excitation.scaling.rest) / excitation.scaling.scale, len(at.loss.sample.reach))
@@ -62,16 +73,16 @@ def about_rest(model: Feedback, at: Simulation, excitation: Excitation, sums: In
     values, frame = modal_frame(centred.step[:, : centred.size])
     states = np.linalg.solve(frame, states.T).T
     member = members(values)
-    radii = np.array([np.quantile(norms(states[:, member == j]), _BULK) for j in range(len(values))]) + 1e-12
+    radii = np.array([np.quantile(norms(states[:, member == j]), _RADIUS_QUANTILE) for j in range(len(values))]) + 1e-12
     return Modal(centred.in_frame(frame * radii[member], partners(values)), values, states / radii[member])
 
 
 def _rest(model: Feedback, taps: Array, guess: Array) -> tuple[Array, Array]:
-    """The point that a step leaves alone, and the forces' slopes there."""
+    """Returns the fixed point of a step under constant inputs, and the forces' slopes there."""
     size = model.size
     point = model.points(guess, taps[None])
     damping = 1.0
-    for _ in range(200):
+    for _ in range(_REST_ITERATIONS):
         slopes = model.evaluate(point)[1][0]
         residual = model.step @ point[0] - point[0, :size]
         slope = model.step[:, :size] + model.step[:, model.known :] @ slopes @ model.directions[:, :size]
@@ -79,7 +90,7 @@ def _rest(model: Feedback, taps: Array, guess: Array) -> tuple[Array, Array]:
             break
         # Implicit steps in time, ever longer, find the rest that the motion itself would come to.
         change = np.linalg.lstsq((1 + damping) * np.eye(size) - slope, residual, _NEUTRAL)[0]
-        if np.abs(change).max() < 1e-11 * (1 + np.abs(point).max()) and damping < 1e-14:
+        if np.abs(change).max() < _REST_TOLERANCE * (1 + np.abs(point).max()) and damping < _REST_DAMPING:
             return point[0], slopes
         point[0, :size] += change
         damping /= 2
@@ -90,18 +101,23 @@ def _rest(model: Feedback, taps: Array, guess: Array) -> tuple[Array, Array]:
 
 
 def dimensions_of(values: Array) -> list[tuple[int, ...]]:
-    """The modes that each multiplier stands for."""
+    """Returns, for each multiplier, the dimensions of the modes that it stands for."""
     logs = np.log(values + 1e-300)
-    return [
-        (1,) if v.imag <= 0 else (1, 1) if -s.real > _OVERDAMPED * s.imag else (2,)
-        for v, s in zip(values, logs, strict=True)
-    ]
+    dimensions: list[tuple[int, ...]] = []
+    for value, log in zip(values, logs, strict=True):
+        if value.imag <= 0:
+            dimensions.append((1,))
+        elif -log.real > _OVERDAMPED * log.imag:
+            dimensions.append((1, 1))
+        else:
+            dimensions.append((2,))
+    return dimensions
 
 
 def finished(
     modal: Modal, order: Array, dimensions: tuple[int, ...], at: Simulation, excitation: Excitation, data: Dataset
 ) -> FeedbackModel:
-    """With its coordinates in this `order`."""
+    """Returns the model in the user's units, with its coordinates in this `order`."""
     assert data.inputs is not None
     model = modal.model
     reach = at.loss.sample.reach
@@ -119,14 +135,17 @@ def finished(
 
 
 def _encoder(model: Feedback) -> tuple[tuple[int, ...], Array]:
-    """The shortest window that tells the modes apart nearly as well as any, and the state's estimate from it."""
+    """Returns the delays of the encoder's window, and the matrix that estimates the state from it.
+
+    The window is the shortest that tells the modes apart nearly as well as any.
+    """
     values, vectors = np.linalg.eig(model.step[:, : model.size])
     lengths = norms(model.output[:, : model.size])
     weight = np.where(lengths > 0, 1 / (lengths + 1e-300), 0.0)
     shapes = weight[:, None] * model.output[:, : model.size] @ vectors
     inverse = np.linalg.inv(vectors)
 
-    def seen(delays: Array) -> Array:
+    def observability(delays: Array) -> Array:
         return ((values ** delays[:, None])[:, None] * shapes @ inverse).real.reshape(-1, model.size)
 
     def condition(rows: Array) -> float:
@@ -134,8 +153,12 @@ def _encoder(model: Feedback) -> tuple[tuple[int, ...], Array]:
         return float(np.sqrt(squares[-1] / max(squares[0], 1e-14)))
 
     most = max(_MOST_DELAYS, 2 * model.size // len(weight))
-    spans = np.unique(np.geomspace(1, _LONGEST, 19).astype(int))
+    spans = np.unique(np.geomspace(1, _LONGEST_SPAN, _SPANS_TRIED).astype(int))
     windows = [np.arange(0, span, -(-span // most)) for span in spans]
-    conditions = np.array([condition(seen(window)) for window in windows])
-    delays = windows[0 if conditions[0] < _STATE else int(np.argmax(conditions <= _NEARLY * conditions.min()))]
-    return tuple(delays.tolist()), np.linalg.pinv(seen(delays), 1e-7) * np.tile(weight, len(delays))
+    conditions = np.array([condition(observability(window)) for window in windows])
+    delays = windows[
+        0
+        if conditions[0] < _ONE_SAMPLE_CONDITION
+        else int(np.argmax(conditions <= _CONDITION_SLACK * conditions.min()))
+    ]
+    return tuple(delays.tolist()), np.linalg.pinv(observability(delays), 1e-7) * np.tile(weight, len(delays))

@@ -16,18 +16,22 @@ from ...kernels._feedback import DIRECTION, FORCE, STEP
 from .simulation import Simulation
 from .start import peaked
 
-# prior variances: of the linear part, and of unknowns that are new; the data have unit size
-_WIDE = 1e3
-_FIRST = 1.0
-_ROOM = 4.0  # times their mean square: the variance that unknowns start a stage with, so that they can still grow
-_FIRST_COUPLING = 1e-3  # of an outer tap, and of a mode's part in the feedback, which is 0.1 where it is largest
-_SCEPTICAL = 10.0  # times what chance gives, which those must exceed to stay; another excitation can magnify them
-_CRAWLING = 0.02  # a last gain so small that more steps would change nothing that matters
-_HELD = 1e3  # the damping that holds an unknown where it is
-_ROUNDS = 2  # of the fixed point before the first step
-# kinds of unknown, beside the tables of the kernels
-_OUTPUT = -1
-_TAP = -2
+_LINEAR_VARIANCE = 1e3  # least prior variance of the linear part; the data have unit size. Empirical (shaker).
+_NEW_VARIANCE = 1.0  # least prior variance that other unknowns start a stage with. Empirical (shaker).
+# The same for a coupling: an outer tap, or a mode's part in the feedback, which is 0.1 where it is largest.
+# Empirical (shaker).
+_COUPLING_VARIANCE = 1e-3
+# Unknowns start a stage with a prior variance of this many times their mean square, so that they can still grow.
+# Empirical (shaker).
+_VARIANCE_MARGIN = 4.0
+# A coupling must exceed what chance gives by this factor to stay, since another excitation can magnify it.
+# Empirical (shaker).
+_COUPLING_SIGNIFICANCE = 10.0
+_CONVERGED_GAIN = 0.02  # a fit whose last step gained a smaller share of the loss has converged. Empirical (shaker).
+_HOLDING_DAMPING = 1e3  # times the normal matrix's diagonal: the damping that holds an unknown. Empirical (shaker).
+_PRIOR_ROUNDS = 2  # updates of the prior's variances before the first step. Empirical (shaker).
+_OUTPUT = -1  # the kind of a force's entries in the output, distinct from the kernels' tables. Convention.
+_TAP = -2  # the kind of an outer tap, likewise. Convention.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,20 +40,20 @@ class Solved:
     penalty: Array
     damping: float  # of the normal matrix's diagonal, for a next step
     converged: bool
-    share: float = 1.0  # of the fitted samples, that `at` holds
+    share: float = 1.0  # the share of the fitted samples that `at` holds
 
 
 def _kinds(at: Simulation) -> list[tuple[int, ...]]:
-    """Unknowns of one kind share a prior variance. The kind () is left to the data.
+    """Returns each unknown's kind. Those of one kind share a prior variance, and the kind () is left to the data.
 
-    Each mode with a peak has its own in the feedback, because a sweep leaves their coupling open.
+    Each mode with a resonance peak has its own kinds in the feedback, because a sweep leaves their coupling open.
     """
     model = at.model
     distance = at.loss.sample.distance.tolist()
     mode = np.minimum(np.arange(model.size), model.partner).tolist()
     own = peaked(model).tolist()
     terms = [(int(model.variables[list(f), 1].max(initial=0)), len(f)) for f in model.monomials.factors]
-    along = [(DIRECTION, j) if light else () for j, light in zip(mode, own, strict=True)]
+    along = [(DIRECTION, j) if has_peak else () for j, has_peak in zip(mode, own, strict=True)]
     along += [*[(DIRECTION, -1)] * len(distance), ()]
 
     def kind(table: int, row: int, column: int) -> tuple[int, ...]:
@@ -64,7 +68,7 @@ def _kinds(at: Simulation) -> list[tuple[int, ...]]:
 
 
 class _Prior:
-    """Poses each step. The prior's variances follow MacKay's fixed point."""
+    """Sets up the linear problem of each step. The prior's variances follow MacKay's fixed point."""
 
     def __init__(self, start: Simulation, gentle: bool) -> None:
         kinds = _kinds(start)
@@ -75,9 +79,11 @@ class _Prior:
         self._gentle = gentle
         self._held = np.array([gentle and kind[:1] == (FORCE,) for kind in kinds])
         squares = np.bincount(self._member, start.unknowns**2) / np.bincount(self._member)
-        first = np.where(self._coupling, _FIRST_COUPLING, _FIRST)
+        first = np.where(self._coupling, _COUPLING_VARIANCE, _NEW_VARIANCE)
         self._prior = np.where(
-            self._learned, np.maximum(_ROOM * squares, first), max(_WIDE, _ROOM * (start.unknowns**2).max())
+            self._learned,
+            np.maximum(_VARIANCE_MARGIN * squares, first),
+            max(_LINEAR_VARIANCE, _VARIANCE_MARGIN * (start.unknowns**2).max()),
         )
         self.penalty = start.variance / self._prior[self._member]
 
@@ -88,32 +94,35 @@ class _Prior:
             return self._newton(at, descent.damping.factor)
         if descent.steps:
             self._learn(at, at.unknowns, self._learned)
-        for _ in range(0 if descent.steps else _ROUNDS):  # the couplings' next values stand for those to come
-            brake = np.where(self._held, _HELD, descent.damping.factor) * at.normal.diagonal
-            step = at.normal.inverse(self.penalty + brake)(at.rough_gradient() + self.penalty * at.unknowns)
-            self._learn(at, at.unknowns - step, self._coupling)
+        else:
+            for _ in range(_PRIOR_ROUNDS):  # the couplings' values after one step stand in for their final ones
+                damping = np.where(self._held, _HOLDING_DAMPING, descent.damping.factor) * at.normal.diagonal
+                step = at.normal.inverse(self.penalty + damping)(at.rough_gradient() + self.penalty * at.unknowns)
+                self._learn(at, at.unknowns - step, self._coupling)
         return self._newton(at, descent.damping.factor)
 
     def _learn(self, at: Simulation, values: Array, kinds: Array) -> None:
-        determined = at.normal.determined(self.penalty) * np.where(self._coupling, _SCEPTICAL, 1.0)[self._member]
+        determined = (
+            at.normal.determined(self.penalty) * np.where(self._coupling, _COUPLING_SIGNIFICANCE, 1.0)[self._member]
+        )
         self._prior = np.where(kinds, evidence_variances(self._member, values**2, determined, self._prior), self._prior)
         self.penalty = at.variance / self._prior[self._member]
 
     def _newton(self, at: Simulation, factor: float) -> Newton[Simulation]:
-        brake = factor * at.normal.diagonal
+        damping = factor * at.normal.diagonal
         return Newton(
-            at, self.penalty, at.normal.inverse(self.penalty + brake), brake, damped=partial(self._newton, at)
+            at, self.penalty, at.normal.inverse(self.penalty + damping), damping, damped=partial(self._newton, at)
         )
 
 
 def fitted(
     start: Simulation, damping: float, stopping: Stopping, notify: Callable[[Simulation], bool], gentle: bool
 ) -> Solved:
-    """A `gentle` prior learns nothing on short windows, which hardly show a force.
+    """Minimises the simulation error from `start` by damped Gauss-Newton steps.
 
-    It also holds the forces while it foresees their couplings. The two act as a product, so the prior alone would trade
-    a weak force's couplings away.
+    A `gentle` prior learns nothing on short windows, which hardly show a force. It also holds the forces while it
+    predicts their couplings. The two act as a product, so the prior alone would trade a weak force's couplings away.
     """
     prior = _Prior(start, gentle)
     end, descent = minimise(start, prior, stopping, TrustRegion(damping), notify)
-    return Solved(end, prior.penalty, descent.damping.factor, descent.converged or descent.gain < _CRAWLING)
+    return Solved(end, prior.penalty, descent.damping.factor, descent.converged or descent.gain < _CONVERGED_GAIN)

@@ -1,4 +1,4 @@
-"""Ways to give the feedback more room. Each starts where the misses say that it would gain most."""
+"""Moves that resize the feedback. Each addition starts where the residuals say that it would gain most."""
 
 from dataclasses import replace
 
@@ -10,24 +10,31 @@ from ..._linear.realisation import members, modal_frame
 from ..._solver.step import dense_inverse
 from ..._types import Array
 from ...kernels._feedback import BOUNDED, KINK, SOFT
-from .moves import FORCE_SIZE, HARMLESS, Grown, normalised
-from .sample import LONGEST
+from .moves import FORCE_SIZE, TOLERATED_RISE, Grown, normalised
+from .sample import LONGEST_WINDOW
 from .simulation import Simulation
 from .start import peaked
 
-REACH = 1.6  # times the largest value along a direction, up to which a cubic is followed
-CUBIC = 3
-# a step costs the square of the unknowns
-_MOST_DIRECTIONS = 4
-_MOST_FORCES = 4
-_MOST_KINKS = 2
-_MOST_TERMS = 140
-_LESSER = 0.1  # of the directions' squares: a smaller part can do little harm under another excitation
-_ANGLES = 24  # at which a kink is tried
+REACH = 1.6  # a cubic levels off beyond this many times the largest value along its direction. Empirical (shaker).
+CUBIC = 3  # the highest degree of the first force. Empirical (shaker).
+_FIRST_SOFT_DEGREE = 5  # the degree at which terms in the saturating variables enter. Empirical (shaker).
+# The next four bound the feedback's size, because a step costs the square of the unknowns.
+_MOST_DIRECTIONS = 4  # directions with polynomials. Budget.
+_MOST_FORCES = 4  # nonlinear forces. Budget.
+_MOST_KINKS = 2  # directions that enter by their absolute value. Budget.
+_MOST_TERMS = 140  # terms in each force. Budget.
+# Minor parts stay in the directions if they hold a smaller share of their sum of squares, since they then do little
+# harm under another excitation. Empirical (shaker).
+_LEAST_MINOR_SHARE = 0.1
+_PLAINER_RISE = TOLERATED_RISE / 4  # share of the mean square residual that dropping them may add. Empirical (shaker).
+_KINK_ANGLES = 24  # angles in each plane at which a kink is tried. Budget.
 
 
 def _adjoints(at: Simulation) -> Array:
-    """(samples, modes and signals): how the loss falls for a force on each, scaled by the response to a white one."""
+    """Returns how the loss falls for a force on each signal and each mode, as (samples, signals and modes).
+
+    Each mode's columns are scaled by its response to a white force.
+    """
     from scipy.signal import lfilter
 
     root = np.sqrt(at.loss.weight)
@@ -40,38 +47,38 @@ def _adjoints(at: Simulation) -> Array:
         shape = shapes[:, member == j] @ np.array([1, 1j])[: 1 + (value.imag > 0)]
         value = value / max(abs(value), 1.0)
         adjoint = lfilter([0, 1], [1, -value.conjugate()], (residual @ shape)[::-1])[::-1]
-        adjoint *= np.sqrt(max(1 - abs(value) ** 2, 1 / LONGEST)) / (np.linalg.norm(shape) + 1e-300)
+        adjoint *= np.sqrt(max(1 - abs(value) ** 2, 1 / LONGEST_WINDOW)) / (np.linalg.norm(shape) + 1e-300)
         rows.append(np.c_[adjoint.real, adjoint.imag])
     return np.hstack(rows)
 
 
 def _whitening(features: Array, beside: Array) -> Array:
-    """Coefficients on (beside, features) of orthonormal columns that span what the features add."""
+    """Returns the coefficients on (beside, features) of orthonormal columns that span what the features add."""
     gram = beside.T @ beside
     explained = np.linalg.solve(gram + 1e-10 * np.diag(np.diag(gram) + 1e-300), beside.T @ features)
     left = features - beside @ explained
-    sizes, turn = np.linalg.eigh(left.T @ left)
+    sizes, vectors = np.linalg.eigh(left.T @ left)
     kept = sizes > max(1e-8 * sizes[-1], 1e-12 * (features**2).sum(0).max(), 1e-300)
-    return np.vstack([-explained, np.eye(len(sizes))]) @ (turn[:, kept] / np.sqrt(sizes[kept]))
+    return np.vstack([-explained, np.eye(len(sizes))]) @ (vectors[:, kept] / np.sqrt(sizes[kept]))
 
 
 def _best_force(adjoints: Array, features: Array, beside: Array) -> tuple[float, Array]:
-    """What one force made of the features promises, and its coefficients on (beside, features)."""
+    """Finds the best force made of the features: its gradient's size, and coefficients on (beside, features)."""
     whitening = _whitening(features, beside)
     if not whitening.size:
         return 0.0, np.zeros(len(whitening))
-    _, sizes, turn = np.linalg.svd(np.c_[adjoints.T @ beside, adjoints.T @ features] @ whitening, full_matrices=False)
-    return float(sizes[0]), whitening @ turn[0] * FORCE_SIZE * np.sqrt(len(features))
+    _, sizes, right = np.linalg.svd(np.c_[adjoints.T @ beside, adjoints.T @ features] @ whitening, full_matrices=False)
+    return float(sizes[0]), whitening @ right[0] * FORCE_SIZE * np.sqrt(len(features))
 
 
 def _products(values: Array, low: int, high: int) -> Array:
-    """The monomials of these degrees."""
+    """Returns the monomials of the values with degrees from `low` to `high`."""
     monomials = Monomials.dense(values.shape[1], high)
     return monomials(values)[:, monomials.degree >= low]
 
 
 def _with_directions(model: Feedback, rows: Array, points: Array, kinds: tuple[int, ...], order: int = 0) -> Feedback:
-    """With these directions, scaled to their data, and a variable of each kind on each."""
+    """Returns the model with these directions added, scaled to their data, and a variable of each kind on each."""
     rows = rows / (np.abs(points[:, : model.known] @ rows.T).max(0)[:, None] + 1e-300)
     new = [(len(model.directions) + d, kind) for kind in kinds for d in range(len(rows))]
     reach = np.r_[model.reach, np.full(len(rows), REACH)]
@@ -80,9 +87,9 @@ def _with_directions(model: Feedback, rows: Array, points: Array, kinds: tuple[i
 
 
 def _with_terms(model: Feedback, variables: Array, degree: int = 0, order: int = 0) -> Feedback:
-    """Up to `order` in the bounded variables and `degree` in the soft ones, by default as in the model.
+    """Returns the model with terms up to `order` in the bounded variables and `degree` in the soft ones.
 
-    Each kink multiplies the bounded variables.
+    Both default to the model's own. Each kink multiplies the bounded variables.
     """
     bounded, soft, kinks = (np.flatnonzero(variables[:, 1] == kind).tolist() for kind in (BOUNDED, SOFT, KINK))
     terms = [
@@ -99,24 +106,25 @@ def _degree(model: Feedback, kind: int) -> int:
 
 
 def _with_force(model: Feedback, coefficients: Array) -> Feedback:
-    """It acts nowhere yet."""
+    """Returns the model with one more force, which acts on no state or signal yet."""
     step, output = (np.pad(table, ((0, 0), (0, 1))) for table in (model.step, model.output))
     return replace(model, step=step, output=output, forces=np.vstack([model.forces, coefficients]))
 
 
 def first_feedback(at: Simulation, order: int, of_inputs: bool) -> list[tuple[float, Feedback]]:
-    """One force in the plane of a mode, of the signals' slow states or perhaps of the inputs.
+    """Returns models with one force, in the plane of a mode, of the signals' slow states or perhaps of the inputs.
 
-    Each comes with the share of the loss that it promises to remove, the most promising first.
+    Each comes with the share of the loss that it is predicted to remove, the largest first.
     """
     model = at.model
     adjoints = _adjoints(at)
     unit = np.eye(at.model.size, at.model.known)
     states = np.arange(model.size)
     planes = [unit[[i, model.partner[i]]] for i in states[states < model.partner]]
-    if (real := states[states == model.partner]).size:
-        loudest = np.argsort(-(model.output[:, : model.size] ** 2).sum(0), kind="stable")
-        planes.append(unit[[*real[np.argsort(np.argsort(loudest)[real])], *np.setdiff1d(loudest, real)][:2]])
+    real = states[states == model.partner]
+    if real.size:
+        strongest = np.argsort(-(model.output[:, : model.size] ** 2).sum(0), kind="stable")
+        planes.append(unit[[*real[np.argsort(np.argsort(strongest)[real])], *np.setdiff1d(strongest, real)][:2]])
     if of_inputs:
         planes.append(np.eye(model.known)[model.size + np.flatnonzero(at.loss.sample.distance == 0)[:2]])
     known = at.loss.sample.known
@@ -127,8 +135,8 @@ def first_feedback(at: Simulation, order: int, of_inputs: bool) -> list[tuple[fl
         rows = _whitening(values, np.ones((len(values), 1))).T @ np.vstack([np.eye(model.known)[-1], plane])
         grown = _with_directions(model, rows, at.points, (BOUNDED,), order)
         terms = _products(at.points[:, : model.known] @ grown.directions.T, 0, order)
-        promise, force = _best_force(adjoints, terms[:, 1 + len(rows) :], terms[:, : 1 + len(rows)])
-        found.append((promise**2 / total, _with_force(grown, force)))
+        gradient_size, force = _best_force(adjoints, terms[:, 1 + len(rows) :], terms[:, : 1 + len(rows)])
+        found.append((gradient_size**2 / total, _with_force(grown, force)))
     return sorted((pair for pair in found if pair[0] > 0), key=lambda pair: -pair[0])
 
 
@@ -139,64 +147,68 @@ def more_forces(at: Simulation) -> Grown | None:
     terms = model.evaluate(at.points)[0]
     plain = model.monomials.degree < 2
     spanned = np.c_[np.eye(len(plain))[:, plain], model.forces.T]
-    promise, force = _best_force(_adjoints(at), terms[:, ~plain], terms @ spanned)
+    gradient_size, force = _best_force(_adjoints(at), terms[:, ~plain], terms @ spanned)
     coefficients = np.c_[spanned, np.eye(len(plain))[:, ~plain]] @ force
-    return Grown(_with_force(model, coefficients), at.states) if promise else None
+    return Grown(_with_force(model, coefficients), at.states) if gradient_size else None
 
 
 def of_order(at: Simulation, order: int) -> Grown:
     return Grown(_with_terms(at.model, at.model.variables, order=order), at.states, -np.inf)
 
 
-def no_feedback(at: Simulation, price: float) -> Grown:
-    """The nearest linear model. A force may have gained only by making up for a rough linear part."""
+def no_feedback(at: Simulation, least_gain: float) -> Grown:
+    """Returns the nearest linear model. A force may have gained only by making up for an inaccurate linear part."""
     model = at.model
     known = at.points[:, : at.model.known]
     nearest = dense_inverse(known.T @ known, np.full(model.known, 1e-6 * len(known)))(
         known.T @ at.points[:, model.known :]
     )
     change = np.vstack([np.eye(model.known), nearest.T])
-    return Grown(*normalised(Feedback.linear(model.step @ change, model.output @ change, model.partner), known), price)
+    return Grown(
+        *normalised(Feedback.linear(model.step @ change, model.output @ change, model.partner), known), least_gain
+    )
 
 
 def plainer_directions(at: Simulation) -> Grown | None:
-    """Without the inputs and all but the leading mode with a peak, which return only as far as the data need them.
+    """Removes from the directions the inputs, and all modes with a resonance peak but the leading one.
 
-    While a mode was still missing they may have stood in for it, and no small step leads back from there.
+    They return only as far as the data need them. While a mode was still missing they may have stood in for it, and no
+    small step leads back from there.
     """
     model = at.model
-    light = peaked(at.model)
+    minor_states = peaked(at.model)
     if not len(model.directions):
         return None
     parts = (model.directions[:, : model.size] ** 2).sum(0)
-    lead = int(((parts + parts[model.partner]) * light).argmax())
-    light[[lead, model.partner[lead]]] = False
-    lesser = model.directions * np.r_[light, np.ones(model.known - model.size - 1), 0.0]
-    if (lesser**2).sum() < _LESSER * (model.directions**2).sum():
+    lead = int(((parts + parts[model.partner]) * minor_states).argmax())
+    minor_states[[lead, model.partner[lead]]] = False
+    minor = model.directions * np.r_[minor_states, np.ones(model.known - model.size - 1), 0.0]
+    if (minor**2).sum() < _LEAST_MINOR_SHARE * (model.directions**2).sum():
         return None
-    return Grown(replace(model, directions=model.directions - lesser), at.states, -HARMLESS / 4)
+    return Grown(replace(model, directions=model.directions - minor), at.states, -_PLAINER_RISE)
 
 
 def more_terms(at: Simulation) -> Grown | None:
-    """Beyond the cubic, terms are in variables that saturate, so that they cannot swing outside the data."""
+    """Adds terms beyond the cubic. They are in variables that saturate, so that they cannot swing outside the data."""
     model = at.model
     variables = at.model.variables
-    if not (degree := _degree(model, SOFT)):
+    degree = _degree(model, SOFT)
+    if not degree:
         variables = np.vstack([variables, variables[variables[:, 1] == BOUNDED] * [1, 0] + [0, SOFT]])
-    grown = _with_terms(model, variables, max(degree + 2, 5))
+    grown = _with_terms(model, variables, max(degree + 2, _FIRST_SOFT_DEGREE))
     return Grown(grown, at.states) if len(grown.monomials) <= _MOST_TERMS else None
 
 
 def _bounded_values(at: Simulation) -> tuple[Array, Array]:
-    """The directions that have polynomials, and their values."""
+    """Returns the directions that have polynomials, and their values at the samples."""
     rows = at.model.directions[at.model.variables[at.model.variables[:, 1] == BOUNDED, 0]]
     return rows, at.points[:, : at.model.known] @ rows.T
 
 
 def more_directions(at: Simulation) -> Grown | None:
-    """To first order, a new direction enters as a factor on terms in the old ones."""
+    """Adds a direction. To first order, it enters as a factor on terms in the old ones."""
     model = at.model
-    (rows, values) = _bounded_values(at)
+    rows, values = _bounded_values(at)
     if len(rows) >= min(_MOST_DIRECTIONS, model.size + at.loss.sample.inputs):
         return None
     near = np.r_[np.ones(model.size, bool), at.loss.sample.distance == 0, False]
@@ -209,16 +221,17 @@ def more_directions(at: Simulation) -> Grown | None:
     adjoints = _adjoints(at)
     along = points @ fresh.T
     factors = np.c_[np.ones(len(points)), factors] @ _whitening(factors, np.ones((len(points), 1)))
-    promise = np.vstack([adjoints.T @ (along * factor[:, None]) for factor in factors.T])
-    row = np.linalg.svd(promise, full_matrices=False)[2][:1] @ fresh
-    grown = _with_directions(model, row, at.points, (BOUNDED, SOFT)[: 1 + bool(_degree(model, SOFT))])
+    gradients = np.vstack([adjoints.T @ (along * factor[:, None]) for factor in factors.T])
+    row = np.linalg.svd(gradients, full_matrices=False)[2][:1] @ fresh
+    kinds = (BOUNDED, SOFT) if _degree(model, SOFT) else (BOUNDED,)
+    grown = _with_directions(model, row, at.points, kinds)
     return Grown(grown, at.states) if len(grown.monomials) <= _MOST_TERMS else None
 
 
 def a_kink(at: Simulation) -> Grown | None:
-    """Drag, friction, hysteresis and contact all hold the absolute value of one direction."""
+    """Adds the absolute value of one direction, which drag, friction, hysteresis and contact all contain."""
     model = at.model
-    (rows, values) = _bounded_values(at)
+    rows, values = _bounded_values(at)
     if (model.variables[:, 1] == KINK).sum() >= _MOST_KINKS:
         return None
     terms = model.evaluate(at.points)[0]
@@ -228,11 +241,11 @@ def a_kink(at: Simulation) -> Grown | None:
     adjoints -= basis @ (basis.T @ adjoints)
     factors = np.c_[np.ones(len(values)), values]
     white = _whitening(values, factors[:, :1])[1:].T
-    turns = np.pi * np.arange(_ANGLES) / _ANGLES
+    angles = np.pi * np.arange(_KINK_ANGLES) / _KINK_ANGLES
     pairs = [(i, j) for i in range(len(white)) for j in range(i)]
-    trials = [np.cos(turn) * white[i] + np.sin(turn) * white[j] for i, j in pairs for turn in turns] or list(white)
+    trials = [np.cos(angle) * white[i] + np.sin(angle) * white[j] for i, j in pairs for angle in angles] or list(white)
 
-    def promise(mix: Array) -> float:
+    def predicted_gain(mix: Array) -> float:
         features = np.abs(values @ mix)[:, None] * factors
         explained = basis.T @ features
         left = features.T @ features - explained.T @ explained
@@ -241,5 +254,5 @@ def a_kink(at: Simulation) -> Grown | None:
 
     if not trials:
         return None
-    row = max(trials, key=promise)[None] @ rows
+    row = max(trials, key=predicted_gain)[None] @ rows
     return Grown(_with_directions(model, row, at.points, (KINK,)), at.states)

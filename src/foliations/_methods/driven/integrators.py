@@ -1,6 +1,7 @@
 """Signals that integrate, as the position of a stage does.
 
-Their misses wander, and slow modes would fit that. So their steps are fitted, and an exact sum is added afterwards.
+Their residuals wander, and slow modes would fit that. So their steps (first differences) are fitted, and an exact sum
+is added afterwards.
 """
 
 from dataclasses import dataclass, replace
@@ -12,14 +13,18 @@ from ..._data.batch import Batch
 from ..._linear.residues import Residues
 from ..._types import Array
 from .sample import Sample
-from .start import MOST_STATES, SPARE, Runs, plain_sample
+from .start import MOST_STATES, SIDE_TAPS, Runs, plain_sample
 
-_SLOW = 16  # periods in a run: a signal that integrates has a good part of its power below these
-_SHARE = 0.2  # of its power
-_NEEDED = 4.0  # times the mean square miss, that leaving out the sum must give
-_MATTERS = 1e-3  # of the signal's energy beside its trend, that it must give too
-_SMOOTH = 0.0  # the correlation of successive steps; noise alone gives -0.5, and would then drown them
-_LEAK = 1e-9  # of a sum in each step, which keeps it a mode of its own beside another that integrates
+_SLOW_BINS = 16  # periods in a run, below which a signal's power counts as slow. Empirical (shaker).
+_SLOW_SHARE = 0.2  # a signal may integrate if more than this share of its power is slow. Empirical (shaker).
+_SUM_GAIN = 4.0  # leaving out the sum must raise the squared residuals by this factor. Empirical (shaker).
+_SUM_ENERGY_SHARE = 1e-3  # they must then also exceed this share of the detrended signal's energy. Empirical (shaker).
+# Successive steps must be more correlated than this. White noise alone gives -0.5, and would then drown them.
+# Empirical (shaker).
+_LEAST_STEP_CORRELATION = 0.0
+# The share that a sum loses in each step, which keeps it a mode of its own beside another that integrates.
+# Empirical (shaker).
+_LEAK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +37,13 @@ class Integrators:
     sums: Array  # the signals themselves, at the samples
 
     def stepped(self, batch: Batch) -> Batch:
-        """With their scaled steps in place of these signals."""
+        """Returns the batch with these signals replaced by their scaled steps."""
         states = batch.states.copy()
         states[:, self.signals] = (_steps(batch)[:, self.signals] - self.mean) / self.size
         return replace(batch, states=states)
 
     def added(self, model: Feedback, states: Array) -> tuple[Feedback, Array]:
-        """The model of the signals themselves and its states. Its step is no longer in modal form."""
+        """Returns the model of the signals themselves, and its states. Its step is no longer in modal form."""
         wider, own = model.with_room(len(self.signals))
         rows = self.size[:, None] * wider.output[self.signals]
         output = wider.output.copy()
@@ -50,13 +55,13 @@ class Integrators:
 
 
 def without_integrators(batch: Batch, at_rest: Array) -> tuple[Batch, Integrators]:
-    """With their steps in place of the signals that integrate."""
+    """Finds the signals that integrate, and returns the batch with their steps in their place."""
     sample = plain_sample(batch, at_rest)
     steps = _steps(batch)
     mean = steps.mean(0)
     size = steps.std(0) + 1e-300
     steps = (steps - mean) / size
-    signals = np.flatnonzero(_wander(sample) & ((steps[1:] * steps[:-1]).mean(0) > _SMOOTH))
+    signals = np.flatnonzero(_wander(sample) & ((steps[1:] * steps[:-1]).mean(0) > _LEAST_STEP_CORRELATION))
     if len(signals):
         signals = signals[_need_a_sum(sample, signals, steps)]
     sums = Integrators(signals, mean[signals], size[signals], batch.states[:, signals])
@@ -64,15 +69,15 @@ def without_integrators(batch: Batch, at_rest: Array) -> tuple[Batch, Integrator
 
 
 def _steps(batch: Batch) -> Array:
-    """A run's last one is repeated."""
+    """Returns each run's first differences, with the last one repeated to keep the length."""
     runs = np.split(batch.states, batch.edges[1:-1])
     return np.vstack([np.diff(run, axis=0)[np.r_[: len(run) - 1, -1]] for run in runs])
 
 
 def _wander(sample: Sample) -> Array:
     runs = [run - run.mean(0) for run in sample.runs(sample.signals)]
-    slow = sum(2 * (np.abs(np.fft.rfft(run, axis=0)[:_SLOW]) ** 2).sum(0) / len(run) for run in runs)
-    return np.asarray(slow > _SHARE * sum((run**2).sum(0) for run in runs))
+    slow = sum(2 * (np.abs(np.fft.rfft(run, axis=0)[:_SLOW_BINS]) ** 2).sum(0) / len(run) for run in runs)
+    return np.asarray(slow > _SLOW_SHARE * sum((run**2).sum(0) for run in runs))
 
 
 def _need_a_sum(sample: Sample, signals: Array, steps: Array) -> Array:
@@ -84,7 +89,9 @@ def _need_a_sum(sample: Sample, signals: Array, steps: Array) -> Array:
     if not proposals:
         return np.zeros(len(signals), bool)
     runs = Runs.of(sample, sample.signals[:, signals], sample.batch.inputs).runs
-    summed = Residues.of(np.r_[1.0, proposals[0].poles], runs, range(-SPARE, SPARE + 1))
-    rival = np.minimum(summed.missed, proposals[0].missed * sample.signals[:, signals].var(0))
+    summed = Residues.of(np.r_[1.0, proposals[0].poles], runs, range(-SIDE_TAPS, SIDE_TAPS + 1))
+    best_other = np.minimum(summed.residual_squares, proposals[0].residual_squares * sample.signals[:, signals].var(0))
     energy = np.diag(summed.gram)[-len(signals) :]
-    return np.asarray(summed.without(0).missed > np.maximum(_NEEDED * rival, _MATTERS * energy))
+    return np.asarray(
+        summed.without(0).residual_squares > np.maximum(_SUM_GAIN * best_other, _SUM_ENERGY_SHARE * energy)
+    )

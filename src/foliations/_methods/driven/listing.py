@@ -11,15 +11,20 @@ from .assemble import Modal, dimensions_of
 from .simulation import Simulation
 from .start import GLIDE
 
-_RESONANT = 0.3  # the damping ratio up to which a mode makes a peak
-_MAJOR = 0.1  # of a signal's RMS: a state without a peak that gives less is a filter, as of a sensor or a shaker
-_SHADED = 0.1  # of a neighbour's RMS, below which a mode may be only that one's misfit
-_CLEAR = 3.0  # times the misses' RMS, above which it is none
-_SHOWS = 0.1  # of the misses' RMS, that a mode must give to some signal
+_RESONANT_DAMPING = 0.3  # the damping ratio up to which a mode makes a peak. Empirical (shaker).
+# A state without a peak that gives a smaller share of every signal's RMS is a filter, as of a sensor or a shaker.
+# Empirical (shaker).
+_MAJOR_SHARE = 0.1
+_MASKED_SHARE = 0.1  # a mode below this share of a neighbour's RMS may be only that one's misfit. Empirical (shaker).
+_CLEAR_RATIO = 3.0  # a mode above this many times the residuals' RMS is no such misfit. Empirical (shaker).
+_VISIBLE_RATIO = 0.1  # a mode must give this share of the residuals' RMS to some signal. Empirical (shaker).
 
 
 def modes_of(modal: Modal, at: Simulation, excitation: Excitation, dt: float) -> tuple[list[Mode], list[Array]]:
-    """Each with its coordinates. Those that only stand for a filter, an offset or modes out of band are artefacts."""
+    """Returns the model's modes, and the coordinates of each.
+
+    Those that only stand for a filter, an offset or modes out of band are marked as artefacts.
+    """
     member = members(modal.values)
     logs = np.log(modal.values + 1e-300)
     known = at.loss.sample.known
@@ -28,19 +33,22 @@ def modes_of(modal: Modal, at: Simulation, excitation: Excitation, dt: float) ->
     sizes = np.array(
         [np.sqrt(np.diag(output[:, own] @ _covariance(modal.states[:, own]) @ output[:, own].T)) for own in parts]
     )
-    peaked = (modal.values.imag > 0) & (-logs.real < _RESONANT * logs.imag)
+    peaked = (modal.values.imag > 0) & (-logs.real < _RESONANT_DAMPING * logs.imag)
     excited = np.array([excitation.excites(abs(log) if abs(log) < np.pi else np.pi) for log in logs])
-    resonant = peaked & excited & (sizes > _SHOWS * np.sqrt(at.spread(known))).any(1)
+    resonant = peaked & excited & (sizes > _VISIBLE_RATIO * np.sqrt(at.spread(known))).any(1)
     # Beside resonances, a state without a peak counts only if it is slower than they are, as an integrator is.
     slow = np.abs(logs) < np.abs(logs[resonant]).min(initial=np.pi) if resonant.any() else modal.values.real > 0
-    major = (sizes > _MAJOR * at.loss.sample.signals.std(0)).any(1)
+    major = (sizes > _MAJOR_SHARE * at.loss.sample.signals.std(0)).any(1)
     listed = resonant | major & (slow & ~peaked | peaked & ~resonant.any() | excited & (-logs.real < logs.imag))
     if len(modal.model.forces):
-        # What the feedback misses of a mode lies beside it, and a weak pole there takes that up.
-        loudness = np.linalg.norm(sizes / np.sqrt(at.spread(known)), axis=1) / np.sqrt(len(output))
-        beside = (np.abs(logs.imag[:, None] - logs.imag) < GLIDE * logs.imag) & (loudness[:, None] < _SHADED * loudness)
-        listed &= ~((beside & peaked).any(1) & (loudness < _CLEAR))
-    listed[sizes.max(1).argmax()] |= not listed.any()
+        # The feedback's error in a mode lies at nearby frequencies, and a weak pole there absorbs it.
+        strength = np.linalg.norm(sizes / np.sqrt(at.spread(known)), axis=1) / np.sqrt(len(output))
+        beside = (np.abs(logs.imag[:, None] - logs.imag) < GLIDE * logs.imag) & (
+            strength[:, None] < _MASKED_SHARE * strength
+        )
+        listed &= ~((beside & peaked).any(1) & (strength < _CLEAR_RATIO))
+    if not listed.any():
+        listed[sizes.max(1).argmax()] = True
     modes = []
     coordinates = []
     for value, dimensions, own, real in zip(modal.values, dimensions_of(modal.values), parts, listed, strict=True):
@@ -60,7 +68,7 @@ def out_of_band(spectrum: Spectrum, excitation: Excitation, names: tuple[str, ..
         j
         for j, mode in enumerate(spectrum.modes)
         if not mode.artefact
-        and mode.damping_ratio < _RESONANT
+        and mode.damping_ratio < _RESONANT_DAMPING
         and not excitation.excites(mode.frequency * (spectrum.dt or 1.0))
     ]
     reason = (

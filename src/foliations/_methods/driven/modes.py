@@ -1,4 +1,4 @@
-"""Ways to change the linear part of a fitted model: its modes, and when its inputs act."""
+"""Moves that change the linear part of a fitted model: its modes, and the delay of its inputs."""
 
 from dataclasses import replace
 
@@ -8,19 +8,24 @@ from ..._algebra.feedback import Feedback
 from ..._linear.realisation import modal_frame, partners
 from ..._solver.step import dense_inverse
 from ..._types import Array
-from .moves import FORCE_SIZE, HARMLESS, SLIGHT, Grown, normalised
+from .moves import FORCE_SIZE, LEAST_GAIN, TOLERATED_RISE, Grown, normalised
 from .simulation import Simulation
-from .start import LASTING, MOST_STATES, WORTH, Runs, delay_of, peaked, without_twins
+from .start import LEAST_WORTH, MOST_STATES, SHORT_DELAY_MULTIPLIER, Runs, delay_of, peaked, without_twins
 
-_EARNS = 0.05  # of the mean square miss, that each new mode must remove
-TWIN_PRICE = 0.7  # the same for any number of them, if one looks like a mode that is there
-_HIDDEN = 4.0  # times what it does for the signals directly, that a mode may bring through the feedback
-_IDLE = 0.3  # of the mean square miss: a mode that the others cannot make up for to within this is needed
-_BROAD = 20.0  # times that, for a pole without a peak, which the others can also make up for by moving
+_MODE_GAIN = 0.05  # the share of the mean square residual that each new mode must remove. Empirical (shaker).
+TWIN_GAIN = 0.7  # the same for any number of new modes, if one resembles an existing mode. Empirical (shaker).
+# Through the feedback, a mode may gain this many times what it gains for the signals directly. Empirical (shaker).
+_FEEDBACK_FACTOR = 4.0
+# A mode is needed if the mean square residual rises by more than this share when the others stand in for it.
+# Empirical (shaker).
+_DISPENSABLE_RISE = 0.3
+# That share is this many times larger for a pole without a peak, which the others can also make up for by moving.
+# Empirical (shaker).
+_BROAD_FACTOR = 20.0
 
 
 def retimed(at: Simulation) -> Grown | None:
-    """With the delay that the signals show once the feedback's part is taken out of them."""
+    """Gives the inputs the delay that the signals show once the feedback's part is taken out of them."""
     model = at.model
     sample = at.loss.sample
     linear = replace(model, forces=0 * model.forces)
@@ -36,29 +41,34 @@ def retimed(at: Simulation) -> Grown | None:
     directions = model.directions.copy()
     taps = slice(model.size, model.known - 1)
     values, vectors = np.linalg.eig(step[:, : model.size])
-    later = (vectors * np.where(np.abs(values) > LASTING, values + 0j, 1.0) ** (delay - present)) @ np.linalg.inv(
-        vectors
-    )
+    lasting = np.where(np.abs(values) > SHORT_DELAY_MULTIPLIER, values + 0j, 1.0)
+    later = (vectors * lasting ** (delay - present)) @ np.linalg.inv(vectors)
     step[:, taps] = later.real @ step[:, taps]
     output[:, taps] = 0.0
     directions[:, taps] = 0.0
     return Grown(
-        replace(model, step=step, output=output, directions=directions), at.states, SLIGHT, sample.delayed(delay)
+        replace(model, step=step, output=output, directions=directions), at.states, LEAST_GAIN, sample.delayed(delay)
     )
 
 
 def more_modes(at: Simulation) -> Grown | None:
-    """Those of a linear model of the misses, which louder misses had hidden."""
+    """Adds the modes of a linear model of the residuals, which larger residuals had hidden."""
     return _with_modes(at, at.model)
 
 
 def twin_modes(at: Simulation) -> Grown | None:
-    """The same, even if they look like modes that are there. Such a pair can also mimic one nonlinear mode."""
+    """Adds modes as `more_modes` does, even if they resemble existing ones.
+
+    Such a pair of twins can also mimic one nonlinear mode.
+    """
     return _with_modes(at, None)
 
 
 def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
-    """The feedback's forces count as inputs here, since they may be all that moves a mode."""
+    """Adds the modes that a subspace fit finds in the residuals, except twins of those in the model `beside`.
+
+    The feedback's forces count as inputs here, since they may be all that moves a mode.
+    """
     model = at.model
     sample = at.loss.sample
     old = at.model.size
@@ -67,9 +77,12 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     acting = np.r_[old + np.flatnonzero(sample.distance == 0), model.known : model.step.shape[1]]
     gains = np.where(acting < model.known, 1.0, 1 / FORCE_SIZE)
     runs = Runs.of(sample, residual / size, at.points[:, acting] * gains)
-    worth = WORTH / _HIDDEN if len(model.forces) else WORTH
+    worth = LEAST_WORTH / _FEEDBACK_FACTOR if len(model.forces) else LEAST_WORTH
     proposals = runs.proposals(MOST_STATES - old, worth) if old + 2 <= MOST_STATES else []
-    if not proposals or not len((found := without_twins(proposals[0], beside)).poles) or found.worth().max() < worth:
+    if not proposals:
+        return None
+    found = without_twins(proposals[0], beside)
+    if not len(found.poles) or found.worth().max() < worth:
         return None
     step, drive, _ = found.system()
     wider, own = model.with_room(len(step))
@@ -83,33 +96,33 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     points = grown.simulate(np.insert(at.points, np.full(len(own), old), 0.0, 1), at.loss.edges)
     # A mode beyond the inputs' band acts much as the taps do, so those must change with it.
     columns = np.r_[own, own[-1] + 1 + np.flatnonzero(sample.distance < 2), wider.known - 1 : points.shape[1]]
-    seen = points[np.ix_(sample.known, columns)]
-    normal = seen.T @ seen
-    output[:, columns] += dense_inverse(normal, 1e-6 * np.diag(normal) + 1e-300)(seen.T @ residual[sample.known]).T
-    price = TWIN_PRICE if beside is None else _EARNS * max(len(own) / 2, 1)
-    return Grown(*normalised(replace(grown, output=output), points), price)
+    regressors = points[np.ix_(sample.known, columns)]
+    normal = regressors.T @ regressors
+    solve = dense_inverse(normal, 1e-6 * np.diag(normal) + 1e-300)
+    output[:, columns] += solve(regressors.T @ residual[sample.known]).T
+    least_gain = TWIN_GAIN if beside is None else _MODE_GAIN * max(len(own) / 2, 1)
+    return Grown(*normalised(replace(grown, output=output), points), least_gain)
 
 
 def fewer_modes(at: Simulation) -> Grown | None:
-    """Without the mode that the other states best make up for, in the signals and along the directions."""
+    """Removes the mode that the other states best make up for, in the signals and along the directions."""
     model = at.model
     known = at.loss.sample.known
     firsts = np.flatnonzero(np.arange(model.size) <= model.partner)
     if len(firsts) < 2:
         return None
     gram = at.points[known].T @ at.points[known] / known.sum()
-    best: tuple[float, Array, Array] = (_IDLE, np.zeros(0), np.zeros(0))
+    best: tuple[float, Array, Array] = (_DISPENSABLE_RISE, np.zeros(0), np.zeros(0))
     spread = at.spread(known)
-    light = peaked(model)
+    has_peak = peaked(model)
     for own in (np.unique([i, model.partner[i]]) for i in firsts):
         others = np.delete(np.arange(model.known), own)
         normal = gram[np.ix_(others, others)]
         stand_in = np.linalg.solve(normal + 1e-7 * np.eye(len(others)), gram[np.ix_(others, own)]).T
         lost = gram[np.ix_(own, own)] - stand_in @ gram[np.ix_(others, own)]
         rise = np.log1p(np.abs(np.einsum("ci,ij,cj->c", model.output[:, own], lost, model.output[:, own])) / spread)
-        best = min(
-            best, (float(rise.mean()) / (1.0 if light[own[0]] else _BROAD), own, stand_in), key=lambda entry: entry[0]
-        )
+        cost = float(rise.mean()) / (1.0 if has_peak[own[0]] else _BROAD_FACTOR)
+        best = min(best, (cost, own, stand_in), key=lambda entry: entry[0])
     _, own, stand_in = best
     if not len(own):
         return None
@@ -119,4 +132,4 @@ def fewer_modes(at: Simulation) -> Grown | None:
     smaller = model.substituted(change)
     step = np.delete(np.delete(model.step, own, 0), own, 1)
     partner = np.searchsorted(kept, model.partner[kept])
-    return Grown(replace(smaller, step=step, partner=partner), at.states[:, kept], -HARMLESS)
+    return Grown(replace(smaller, step=step, partner=partner), at.states[:, kept], -TOLERATED_RISE)

@@ -12,15 +12,16 @@ from ..._types import Array
 from .sample import Sample
 from .simulation import Simulation
 
-FORCE_SIZE = 0.2  # the RMS of a force, whose coefficients are then near 1
-SLIGHT = 0.01  # of the mean square miss, that growth must remove beyond chance
-HARMLESS = 0.02  # of the same, that a smaller model may add
+FORCE_SIZE = 0.2  # the RMS that a force is scaled to, so that its coefficients are near 1. Empirical (shaker).
+# The share of the mean square residual that a larger model must remove beyond chance. Empirical (shaker).
+LEAST_GAIN = 0.01
+TOLERATED_RISE = 0.02  # the share of it that a smaller model may add. Empirical (shaker).
 
 
 class Grown(NamedTuple):
     model: Feedback
     states: Array  # at every sample
-    price: float = SLIGHT  # the share of the mean square miss that it must remove, or may add if this is negative
+    least_gain: float = LEAST_GAIN  # share of the mean square residual that it must remove, or may add if negative
     sample: Sample | None = None  # if its taps have changed
 
 
@@ -28,7 +29,7 @@ Move = Callable[[Simulation], Grown | None]
 
 
 def normalised(model: Feedback, points: Array) -> tuple[Feedback, Array]:
-    """In real modal form, with modes of unit RMS and forces of a usual size, and its states."""
+    """Returns the model in real modal form, with modes of unit RMS and forces of RMS `FORCE_SIZE`, and its states."""
     values, frame = modal_frame(model.step[:, : model.size])
     member = members(values)
     states = np.linalg.solve(frame, points[:, : model.size].T).T
@@ -40,5 +41,5 @@ def normalised(model: Feedback, points: Array) -> tuple[Feedback, Array]:
 
 
 def unchanged(at: Simulation) -> Grown:
-    """Further steps alone, whose gain the next move would else be credited with."""
+    """Leaves the model as it is, so that the gain of further steps alone is not credited to the next move."""
     return Grown(at.model, at.states)

@@ -10,15 +10,18 @@ from ..._linear.residues import tapped, trend_basis
 from ..._solver.windows import split_edges
 from ..._types import Array
 
-LONGEST = 2048  # samples in a window; longer ones would leave the threads too few
-_PIECE = 2 * LONGEST  # samples in a piece of a larger sample, which then makes two windows
-_HELD = 256, 20  # the most samples in a stretch that is held out, and the fewest such stretches in all
-_SLOW = 25  # periods of the signals in a run, from which a cubic in time is drift and no motion
-_PULSE = 5.0  # times its RMS: where an input is so large it is a hit, and shows what no other sample does
+LONGEST_WINDOW = 2048  # samples in a window; longer ones would leave the threads too few. Budget.
+_PIECE = 2 * LONGEST_WINDOW  # samples in a piece of a larger sample, which then makes two windows. Budget.
+_LONGEST_HELD = 256  # samples in a stretch that is held out. Empirical (shaker).
+_FEWEST_STRETCHES = 20  # stretches that the samples are cut into, held out or not. Empirical (shaker).
+_HELD_EVERY = 5  # one stretch in this many is held out. Empirical (shaker).
+_DRIFT_PERIODS = 25  # periods in a run, from which a cubic in time is drift and not motion. Empirical (shaker).
+# An input above this many times its RMS is a hit, and shows what no other sample does. Empirical (shaker).
+_PULSE_RATIO = 5.0
 
 
 def trend(values: Array, drifts: bool) -> Array:
-    """The mean of a run (time, channels), or the nearest cubic in time."""
+    """Returns the mean of a run (time, channels), or if it `drifts` the nearest cubic in time."""
     basis = trend_basis(len(values), drifts)
     return basis @ np.linalg.solve(basis.T @ basis, basis.T @ values)
 
@@ -26,17 +29,18 @@ def trend(values: Array, drifts: bool) -> Array:
 def drifting(run: Array) -> bool:
     """Whether the run is long enough to tell a drift from the motion."""
     motion = run - trend(run, True)
-    swings = [np.count_nonzero(np.diff(np.sign(own[np.abs(own) > own.std() / 2]))) for own in motion.T]  # not noise
-    return bool(np.median(swings) > 2 * _SLOW)
+    # Small values are skipped, so that noise adds no zero crossings.
+    crossings = [np.count_nonzero(np.diff(np.sign(own[np.abs(own) > own.std() / 2]))) for own in motion.T]
+    return bool(np.median(crossings) > 2 * _DRIFT_PERIODS)
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """`baseline` is what the sensors add to each run, as an offset or a drift."""
+    """The signals and inputs of a fit. `baseline` is what the sensors add to each run, as an offset or a drift."""
 
     batch: Batch
     reach: range  # the inputs' samples that act on a step, counted from its start. The middle one drives the modes.
-    at_rest: Array  # whether each run starts so
+    at_rest: Array  # whether each run starts from rest
     baseline: Array
 
     @cached_property
@@ -53,7 +57,7 @@ class Sample:
 
     @cached_property
     def distance(self) -> Array:
-        """Of each column of `taps` from the middle one, in samples."""
+        """The distance of each column of `taps` from the middle tap, in samples."""
         return np.repeat(np.abs(np.arange(len(self.reach)) - len(self.reach) // 2), self.inputs)
 
     def runs(self, values: Array) -> list[Array]:
@@ -61,44 +65,50 @@ class Sample:
 
     @cached_property
     def known(self) -> Array:
-        """The samples all of whose taps were measured."""
+        """A mask of the samples whose taps were all measured."""
         lengths = self.batch.lengths
         time = ranges(0 * lengths, lengths)
         return np.asarray((time >= -self.reach[0]) & (time < np.repeat(lengths, lengths) - self.reach[-1]))
 
     @cached_property
     def held(self) -> Array:
-        """Every fifth stretch. Simulations run through them, so that a sweep keeps each of its resonances."""
-        length = max(min(_HELD[0], len(self.signals) // _HELD[1]), 1)
-        return (np.arange(len(self.signals)) // length % 5 == 2) & self.known & ~self._pulses
+        """A mask of the held-out stretches. Simulations run through them, so that a sweep keeps all its resonances."""
+        length = max(min(_LONGEST_HELD, len(self.signals) // _FEWEST_STRETCHES), 1)
+        return (np.arange(len(self.signals)) // length % _HELD_EVERY == 2) & self.known & ~self._pulses
 
     @cached_property
     def _pulses(self) -> Array:
-        return np.asarray((np.abs(self.taps) > _PULSE).any(1))
+        return np.asarray((np.abs(self.taps) > _PULSE_RATIO).any(1))
 
     def thinned(self, edges: Array, most: float, head: int) -> Array:
-        """About `most` samples that are not held out, and the `head` of each window, which fixes its start."""
+        """Returns a mask of about `most` samples that are not held out, and of the `head` of each window.
+
+        The head fixes the window's start.
+        """
         lengths = np.diff(edges)
         chosen = evenly_random(len(self.signals)) < most / len(self.signals)
         return (chosen & ~self.held | (ranges(0 * lengths, lengths) < head) | self._pulses) & self.known
 
     def trends(self, residual: Array) -> Array:
-        """The slow part of these misses."""
+        """Returns each run's offset or drift in these residuals."""
         residuals = self.runs(np.where(self.known[:, None] & np.isfinite(residual), residual, 0.0))
         return np.vstack([trend(*run) for run in zip(residuals, self.drifts, strict=True)])
 
     def levelled(self, residual: Array) -> "Sample":
-        """With the slow part of these misses added to the baseline. Its mean over all the runs is the model's."""
+        """Returns the sample with the trends of these residuals added to its baseline.
+
+        The baseline's mean over all the runs is left to the model.
+        """
         baseline = self.baseline + self.trends(residual)
         return self.with_baseline(baseline - baseline.mean(0))
 
     def delayed(self, delay: int) -> "Sample":
-        """With the inputs acting that many samples late."""
+        """Returns the sample with the inputs acting `delay` samples late."""
         spare = len(self.reach) // 2
         return replace(self, reach=range(-delay - spare, -delay + spare + 1))
 
     def part(self, most: int) -> tuple["Sample", Array]:
-        """Pieces of about that many samples in all, more of them where the motion is large, and their rows."""
+        """Returns pieces of about `most` samples in all, more of them where the motion is large, and their rows."""
         if len(self.signals) <= most:
             return self, np.arange(len(self.signals))
         edges = split_edges(self.batch, _PIECE, 0)

@@ -15,20 +15,38 @@ from ..._solver.monitor import Monitor
 from ..._types import Array
 from . import forces, modes
 from .descent import Solved
-from .moves import SLIGHT, Grown, Move, unchanged
+from .moves import LEAST_GAIN, Grown, Move, unchanged
 from .simulation import Simulation
-from .stages import Stages, Trial, weights_of
+from .stages import STAGE_TOLERANCE, Stages, Trial, weights_of
 from .start import count_twins, linear_model, linear_stage, without_twins
 
-_SEARCHED = 45_000  # samples that settle the size; the last steps see them all
-_EQUATIONS = 2  # independent ones for each unknown; with fewer, held-out stretches are too like their neighbours
-_CHANCE = 2.0  # times what as many idle unknowns remove of noise, which they must remove too
-_AMPLE = 0.5  # of the mean square miss, that is enough however few the data are, since the prior then holds
-_RECOVERS = 1.0  # of the same, that a smaller model may add at first, before the other modes have followed
-_GOOD_ENOUGH = 3e-5  # of the signals' RMS
-_WORK = 1.2e12  # operations, after which the model grows no more
-_CHEAP = 0.02  # of that, within which smaller sets of poles are fitted too
-_PROMISING = 0.02  # of the mean square miss, that a first force must promise; the promise is generous
+_SEARCH_SAMPLES = 45_000  # samples on which the model's size is chosen; the last steps see them all. Budget.
+# Independent values that each unknown needs; with fewer, held-out stretches are too like their neighbours.
+# Empirical (shaker).
+_VALUES_PER_UNKNOWN = 2
+# New unknowns must also remove this many times what as many useless ones remove of noise. Empirical (shaker).
+_CHANCE_MARGIN = 2.0
+# Removing this share of the mean square residual is enough however few the data are, since the prior then holds.
+# Empirical (shaker).
+_AMPLE_GAIN = 0.5
+# A smaller model may raise the logarithm of the mean square residual by this at first, before the other modes have
+# followed. Empirical (shaker).
+_EARLY_RISE = 1.0
+_TARGET_ERROR = 3e-5  # the search ends when the residuals are below this share of the signals' RMS. Empirical (shaker).
+_MOST_WORK = 1.2e12  # operations, after which the model grows no more. Budget.
+_START_WORK_SHARE = 0.02  # the share of those within which smaller sets of poles are fitted too. Budget.
+# The share of the mean square residual that a first force must be predicted to remove; the prediction is generous.
+# Empirical (shaker).
+_LEAST_PREDICTED_GAIN = 0.02
+_PLANES_TRIED = 2  # planes in which the first feedback is tried. Budget.
+_START_STEPS = 2  # the most Gauss-Newton steps on a set of proposed poles, before the baseline is renewed. Budget.
+_LINEAR_STEPS = 6  # the most further steps before that linear model is scored. Budget.
+_SCREENING_STEPS = 3  # the most steps on a first force or a move, before it is pursued or dropped. Budget.
+_WINDOW_STEPS = 4  # the most steps on each length of window, as the windows grow. Budget.
+_TRIAL_STEPS = 12  # the most further steps before a first force or a move is scored. Budget.
+_FINAL_STEPS = 8  # the most steps on every sample. Budget.
+_WINDOW_TOLERANCE = 0.03  # a step that gains a smaller share of the loss ends a length of window. Empirical (shaker).
+_FINAL_TOLERANCE = 0.005  # the same for the steps on every sample. Empirical (shaker).
 # Modes come last, because under a few hits enough of them can stand in for any missing term.
 _MOVES: list[Move] = [
     unchanged,
@@ -39,17 +57,16 @@ _MOVES: list[Move] = [
     forces.more_directions,
     modes.more_modes,
 ]
-_STARTS = 2  # planes in which the first feedback is tried
 
 
 class Search:
-    """With an `order` the forces are polynomials of that degree, and with order 1 there are none."""
+    """The search for a model's size. With an `order` the forces have that degree, and with order 1 there are none."""
 
     def __init__(self, batch: Batch, at_rest: Array, order: int | None, monitor: Monitor) -> None:
         self._order = order
         self._monitor = monitor
         self._whole, proposals = linear_stage(batch, at_rest, partial(monitor.heartbeat, "linear stage"))
-        self._sample, self.rows = self._whole.part(_SEARCHED)
+        self._sample, self.rows = self._whole.part(_SEARCH_SAMPLES)
         self.unseen = np.ones(len(batch.states), bool)  # the samples that no trial is fitted to
         self.unseen[self.rows] = self._sample.held
         self._first = min(order or forces.CUBIC, forces.CUBIC)  # the first force's degree
@@ -59,9 +76,10 @@ class Search:
         self._poles = proposals[0]
         self.plain = self._started(proposals[0])
         for poles in proposals[1:]:
-            if self.stages.work > _CHEAP * _WORK:
+            if self.stages.work > _START_WORK_SHARE * _MOST_WORK:
                 break
-            if (trial := self._started(poles)).score < self.plain.score + _needed(self.plain.at, trial.at, SLIGHT) / 2:
+            trial = self._started(poles)
+            if trial.score < self.plain.score + _required_gain(self.plain.at, trial.at, LEAST_GAIN) / 2:
                 self._poles = poles
                 self.plain = trial
 
@@ -72,25 +90,24 @@ class Search:
 
     @cached_property
     def nonlinear(self) -> Trial | None:
-        """None unless it is clearly better than the linear model."""
+        """The best model with feedback, or None unless it is clearly better than the linear model."""
         if self._order == 1 or self._is_done(self.plain):
             return None
-        if (
-            max((promise for promise, _ in forces.first_feedback(self.plain.at, self._first, True)), default=0.0)
-            < _PROMISING
-        ):
+        predicted = [gain for gain, _ in forces.first_feedback(self.plain.at, self._first, True)]
+        if max(predicted, default=0.0) < _LEAST_PREDICTED_GAIN:
             return None
         lean = without_twins(self._poles)
         best = None
         with suppress(np.linalg.LinAlgError):  # the linear model is still there
             start = self.plain if lean is self._poles else self._started(lean)
             best = self._with_feedback(start)
-            if best is None:  # the force may be one of the inputs, or so weak that the prior has ended it
+            if best is None:  # the force may be one of the inputs, or so weak that the prior has removed it
                 self.stages.gentle = True
                 best = self._with_feedback(start)
         if best is None:
             return None
-        if linear := self._changed(best, partial(forces.no_feedback, price=-_needed(best.at, self.plain.at, SLIGHT))):
+        allowed_rise = _required_gain(best.at, self.plain.at, LEAST_GAIN)
+        if linear := self._changed(best, partial(forces.no_feedback, least_gain=-allowed_rise)):
             self.plain = min(self.plain, linear, key=lambda trial: trial.score)
             return None
         if self._order is None:
@@ -98,34 +115,37 @@ class Search:
         else:
             best = self._changed(best, partial(forces.of_order, order=self._order)) or best
             best = self._grown(best, [move for move in _MOVES if move not in (forces.a_kink, forces.more_terms)])
-        return best if best.score < self.plain.score - _needed(best.at, self.plain.at, SLIGHT) else None
+        return best if best.score < self.plain.score - _required_gain(best.at, self.plain.at, LEAST_GAIN) else None
 
     def _is_done(self, best: Trial) -> bool:
-        return self._monitor.stopped or best.score < 2 * np.log(_GOOD_ENOUGH) or self.stages.work > _WORK
+        return self._monitor.stopped or best.score < 2 * np.log(_TARGET_ERROR) or self.stages.work > _MOST_WORK
 
     def _started(self, poles: Residues) -> Trial:
-        at = self.stages.from_rest(linear_model(poles, self._sample), self._sample, 1 / poles.missed)
-        return self.stages.tried(self.stages.improved(at, 2), 6)
+        at = self.stages.from_rest(linear_model(poles, self._sample), self._sample, 1 / poles.residual_squares)
+        return self.stages.tried(self.stages.improved(at, _START_STEPS), _LINEAR_STEPS)
 
     def _with_feedback(self, start: Trial) -> Trial | None:
-        """A short window forgives a poor start, and a long one is the simulation that counts."""
+        """Fits a first force on windows that grow, and returns None unless it clearly gains.
+
+        A short window forgives a poor start, and a long one is the simulation that counts.
+        """
         at = start.at
         splits, brief = self.stages.brief(at)
         tried = []
-        for _, model in forces.first_feedback(brief, self._first, self.stages.gentle)[:_STARTS]:
+        for _, model in forces.first_feedback(brief, self._first, self.stages.gentle)[:_PLANES_TRIED]:
             placed = self.stages.posed(model, brief.states, brief.loss.sample, brief.loss.weight, splits, forces=False)
             solved = self.stages.improved(placed, 1)
-            tried.append(self.stages.improved(self.stages.again(solved.at, splits), 3))
+            tried.append(self.stages.improved(self.stages.again(solved.at, splits), _SCREENING_STEPS))
         if not tried:
             return None
         solved = min(tried, key=lambda own: np.log(own.at.spread(brief.loss.used)).mean())
         for level in range(splits, 0, -1):
-            solved = self.stages.improved(self.stages.again(solved.at, level), 4, 0.03)
-        trial = self.stages.tried(solved, 12)
-        return trial if trial.score < start.score - _needed(trial.at, at, SLIGHT) else None
+            solved = self.stages.improved(self.stages.again(solved.at, level), _WINDOW_STEPS, _WINDOW_TOLERANCE)
+        trial = self.stages.tried(solved, _TRIAL_STEPS)
+        return trial if trial.score < start.score - _required_gain(trial.at, at, LEAST_GAIN) else None
 
     def _changed(self, best: Trial, move: Move) -> Trial | None:
-        """The fit after a move, if that pays its price. One that breaks down has gained nothing."""
+        """Returns the fit after a move, or None if it gains less than the move requires or breaks down."""
         if self._monitor.stopped:
             return None
         try:
@@ -137,23 +157,23 @@ class Search:
     def _refitted(self, best: Trial, grown: Grown) -> Trial | None:
         at = best.at
         sample = best.at.loss.sample
-        gain = grown.price
+        gain = grown.least_gain
         placed = self.stages.posed(grown.model, grown.states, grown.sample or sample, weights_of(at))
         if gain > 0:
-            if _EQUATIONS * len(placed.unknowns) * at.redundancy > sample.signals.size:
+            if _VALUES_PER_UNKNOWN * len(placed.unknowns) * at.redundancy > sample.signals.size:
                 return None
-            gain = max(_needed(placed, at, gain), gain)
-        solved = self.stages.improved(placed, 3, min(abs(gain), 0.01))
+            gain = max(_required_gain(placed, at, gain), gain)
+        solved = self.stages.improved(placed, _SCREENING_STEPS, min(abs(gain), STAGE_TOLERANCE))
         before, after = (np.log(own.spread(sample.known)).mean() for own in (at, solved.at))
-        if not after < before + (-gain / 2 if gain > 0 else _RECOVERS):
+        if not after < before + (-gain / 2 if gain > 0 else _EARLY_RISE):
             return None
-        trial = self.stages.tried(solved, 0 if solved.converged and after < before - gain else 12)
+        trial = self.stages.tried(solved, 0 if solved.converged and after < before - gain else _TRIAL_STEPS)
         if count_twins(trial.at.model) > count_twins(at.model) and trial.at.model.size > at.model.size:
-            gain = modes.TWIN_PRICE
+            gain = modes.TWIN_GAIN
         return trial if trial.score < best.score - gain else None
 
     def _grown(self, best: Trial, moves: list[Move]) -> Trial:
-        """Twin modes are the last resort, and then the model sheds what it can do without."""
+        """Applies the moves while they gain, with twin modes as the last resort, then sheds what is not needed."""
 
         def larger(best: Trial, move: Move) -> Trial | None:
             return None if self._is_done(best) else self._changed(best, move)
@@ -163,7 +183,10 @@ class Search:
         return self._changed(best, forces.plainer_directions) or best
 
     def finished(self, best: Trial, may_float: bool) -> Solved:
-        """On every sample. The baseline stays only if it is larger than the misses, which could else have made it."""
+        """Takes the last steps, on every sample.
+
+        The baseline stays only if it is larger than the residuals, which could otherwise have made it.
+        """
         at = best.at
         if self._sample is not self._whole:
             at = self.stages.from_rest(at.model, replace(self._whole, reach=at.loss.sample.reach), weights_of(at))
@@ -172,11 +195,11 @@ class Search:
         if not may_float or ((sample.baseline**2).mean(0) < at.spread(sample.known)).all():
             sample = sample.with_baseline(0 * sample.baseline)
         whole = Simulation(at.model, replace(at.loss, sample=sample, used=sample.known), at.starts).settled()
-        return self.stages.improved(whole, 8, 0.005)
+        return self.stages.improved(whole, _FINAL_STEPS, _FINAL_TOLERANCE)
 
 
-def _needed(larger: Simulation, smaller: Simulation, least: float) -> float:
-    """The share of the mean square miss that the larger model must remove."""
+def _required_gain(larger: Simulation, smaller: Simulation, least: float) -> float:
+    """Returns the share of the mean square residual that the larger model must remove."""
     added = max(len(larger.unknowns) - len(smaller.unknowns), 1)
     values = larger.loss.used.sum() * len(larger.loss.weight) / smaller.redundancy
-    return min(least + _CHANCE * added / values, _AMPLE)
+    return min(least + _CHANCE_MARGIN * added / values, _AMPLE_GAIN)

@@ -14,13 +14,19 @@ from ..._types import Array
 from ...kernels._feedback import DIRECTION, FORCE, RAW, STEP, feedback_normal
 from .sample import Sample
 
-EXACT = 1e-7  # a miss that is rounding, as in single precision
-_ALIKE = 0.9  # the largest correlation of successive misses that lowers their count
-_NUDGE = 1e-6  # of a step, for its finite difference
+EXACT = 1e-7  # a residual that is only rounding, on signals of unit size: about the epsilon of single precision
+# The largest correlation of successive residuals that lowers their effective count. Empirical (shaker).
+_MOST_CORRELATION = 0.9
+_DIFFERENCE_STEP = 1e-6  # the share of a step that is taken for its finite difference. Empirical (shaker).
+# The starts have converged when a step would gain a smaller share of the loss. Empirical (shaker).
+_START_TOLERANCE = 1e-3
+_START_SHORTENING = 4  # a start's step is shortened by this factor after it fails. Empirical (shaker).
+_START_RIDGE = 0.1  # the ridge on a window's start, as a share of its mean square residual. Empirical (shaker).
+_MOST_LANES = 4  # partial sums of the normal equations that are built in parallel. Budget.
 
 
 def free_entries(model: Feedback, sample: Sample, forces: bool = True) -> Array:
-    """Rows (table, row, column) of the unknowns beside the output's. Without `forces`, the feedback is held."""
+    """Returns rows (table, row, column) of the unknowns beside the output's. Without `forces`, the feedback is held."""
     size = model.size
     states = np.arange(model.size)
     step = np.zeros(model.step.shape, bool)
@@ -39,7 +45,7 @@ def free_entries(model: Feedback, sample: Sample, forces: bool = True) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Loss:
-    """Which misses count, and how much."""
+    """Which residuals count, and how much."""
 
     sample: Sample
     edges: Array  # of the windows
@@ -60,7 +66,10 @@ class _Sums(NamedTuple):
 
 
 class Simulation:
-    """The misses of a model's orbits from the windows' `starts`. The unknowns are the `free` ones, then the output."""
+    """The residuals of a model's orbits from the windows' `starts`.
+
+    The unknowns are the loss's `free` entries, then the output.
+    """
 
     def __init__(self, model: Feedback, loss: Loss, starts: Array) -> None:
         self.model = model
@@ -80,31 +89,31 @@ class Simulation:
     @cached_property
     def unknowns(self) -> Array:
         model = self.model
-        (table, row, column) = self.loss.free.T
+        table, row, column = self.loss.free.T
         parts = [own[row[table == k], column[table == k]] for k, own in enumerate(_tables(model))]
         return np.concatenate([*parts, model.output.ravel()])
 
     def spread(self, samples: Array) -> Array:
-        """Each signal's mean square miss."""
+        """Returns each signal's mean square residual over these samples."""
         squares = np.einsum("sc,sc->c", self.residual[samples], self.residual[samples]) / max(samples.sum(), 1)
         return np.nan_to_num(squares, nan=1e30, posinf=1e30) + EXACT**2
 
     @cached_property
     def variance(self) -> float:
-        """Of independent misses that would move the fit as much. Misses that are alike count as fewer."""
+        """The variance of independent residuals that would move the fit as much. Correlated ones count as fewer."""
         return float(self.value / (self.loss.used.sum() * len(self.loss.weight)) + EXACT**2) * self.redundancy
 
     @cached_property
     def redundancy(self) -> float:
-        """How many of the used misses say as much as one that is independent."""
+        """How many of the used residuals say as much as one that is independent."""
         residual = self.residual[self.loss.used]
-        echo = np.einsum("sc,sc->c", residual[1:], residual[:-1]) @ self.loss.weight / (self.value + 1e-300)
-        echo = min(abs(np.nan_to_num(echo)), _ALIKE)
-        return float((1 + echo) / (1 - echo))
+        correlation = np.einsum("sc,sc->c", residual[1:], residual[:-1]) @ self.loss.weight / (self.value + 1e-300)
+        correlation = min(abs(np.nan_to_num(correlation)), _MOST_CORRELATION)
+        return float((1 + correlation) / (1 - correlation))
 
     def changed(self, step: Array) -> Feedback:
         model = self.model
-        (table, row, column) = self.loss.free.T
+        table, row, column = self.loss.free.T
         tables = [own.copy() for own in _tables(model)]
         for k, own in enumerate(tables):
             own[row[table == k], column[table == k]] += step[: len(table)][table == k]
@@ -112,7 +121,10 @@ class Simulation:
         return replace(model, step=tables[STEP], directions=tables[DIRECTION], forces=tables[FORCE], output=output)
 
     def moved(self, step: Array) -> "Simulation":
-        """The starts follow to first order. No damping shortens their step, so after a failure they are fitted anew."""
+        """Returns the simulation after a step in the unknowns, which the starts follow to first order.
+
+        No damping shortens the starts' step, so after a failure they are fitted anew.
+        """
         sums = self._sums
         model = self.changed(step).stable()
         follow, right_side = np.einsum("wji,kwj->kwi", sums.inverse_roots, [-sums.coupling @ step, sums.right_sides])
@@ -120,30 +132,30 @@ class Simulation:
         return trial if trial.value < self.value else Simulation(model, self.loss, self.starts + follow).settled(1)
 
     def aimed(self, step: Array) -> "Simulation":
-        """On the signals that this step would fit exactly, if the simulation were linear in the unknowns."""
+        """Returns the simulation against the signals that this step would fit exactly, to first order."""
         sums = self._sums
         sample = self.loss.sample
         follow = np.einsum("wji,wj->wi", sums.inverse_roots, -sums.coupling @ step)
-        near = Simulation(self.changed(_NUDGE * step), self.loss, self.starts + _NUDGE * follow)
-        change = (self.residual - near.residual) / _NUDGE
+        near = Simulation(self.changed(_DIFFERENCE_STEP * step), self.loss, self.starts + _DIFFERENCE_STEP * follow)
+        change = (self.residual - near.residual) / _DIFFERENCE_STEP
         baseline = sample.baseline + np.nan_to_num(self.residual - change, posinf=0.0, neginf=0.0)
         return Simulation(self.model, replace(self.loss, sample=sample.with_baseline(baseline)), self.starts)
 
     def settled(self, rounds: int = 4) -> "Simulation":
-        """With each window's best start."""
+        """Returns the simulation with each window's start refitted by Gauss-Newton steps."""
         at = self
         length = np.ones((len(self.starts), 1))
         for _ in range(rounds):
             own = np.nan_to_num(at._pass(self.loss.free[:0], 0)[2], posinf=0.0, neginf=0.0)
             inverse_root = at._inverse_roots(own)
             right_side = np.einsum("wij,wj->wi", inverse_root, own[..., -1])
-            if not (right_side**2).sum() > 1e-3 * at.value:
+            if not (right_side**2).sum() > _START_TOLERANCE * at.value:
                 break
             trial = Simulation(
                 at.model, at.loss, at.starts + length * np.einsum("wji,wj->wi", inverse_root, right_side)
             )
             better = (trial.losses <= at.losses)[:, None]
-            length = np.where(better, 1.0, length / 4)
+            length = np.where(better, 1.0, length / _START_SHORTENING)
             at = trial if better.all() else Simulation(at.model, at.loss, np.where(better, trial.starts, at.starts))
         return at
 
@@ -154,7 +166,7 @@ class Simulation:
         width = model.size + len(free) + 1
         signals = len(root)
         windows = len(loss.edges) - 1
-        count = min(lanes(windows, 1, 8 * width * (width + signals * regressors)), 4)
+        count = min(lanes(windows, 1, 8 * width * (width + signals * regressors)), _MOST_LANES)
         gram = np.zeros((count, width, width))
         cross = np.zeros((count, signals, regressors, width))
         starts = np.zeros((windows, model.size, width + signals * regressors))
@@ -164,12 +176,15 @@ class Simulation:
         return gram, cross, starts
 
     def _inverse_roots(self, starts: Array) -> Array:
-        """Of each window's normal matrix for its start. The noise holds back what its samples leave open."""
+        """Returns the inverse Cholesky factor of each window's normal matrix for its start.
+
+        A ridge that grows with the noise holds back what the window's samples leave undetermined.
+        """
         size = self.model.size
         upper = np.nan_to_num(starts[..., :size], posinf=0.0, neginf=0.0)
         own = upper + np.triu(upper, 1).transpose(0, 2, 1)
         noise = np.minimum(self.losses, 1e100) / np.diff(self.loss.edges) / len(self.loss.weight)
-        floor = 1e-10 * np.einsum("wii->w", own) + 0.1 * noise + 1e-30
+        floor = 1e-10 * np.einsum("wii->w", own) + _START_RIDGE * noise + 1e-30
         return np.linalg.inv(np.linalg.cholesky(own + floor[:, None, None] * np.eye(size)))
 
     @cached_property
@@ -181,15 +196,17 @@ class Simulation:
         root = np.sqrt(loss.weight)
         gram, cross, starts = self._pass(loss.free, self.points.shape[1])
         own = symmetric_sum(gram)[size:, size:]
-        seen = self.points[loss.used]
+        regressors = self.points[loss.used]
         side = root[:, None, None] * cross.sum(0)[..., size:last]
         inverse_roots = self._inverse_roots(starts)
-        outputs = starts[..., last + 1 :] * np.repeat(root, seen.shape[1])
+        outputs = starts[..., last + 1 :] * np.repeat(root, regressors.shape[1])
         coupling = inverse_roots @ np.concatenate([starts[..., size:last], outputs], 2)
         right_sides = np.einsum("wij,wj->wi", inverse_roots, starts[..., last])
         explained = coupling.reshape(right_sides.size, -1)
-        normal = Arrow.of(own[:count, :count], side, loss.weight[:, None, None] * (seen.T @ seen), explained)
-        descent = np.r_[own[count, :count], ((self.residual[loss.used] * loss.weight).T @ seen).ravel()]
+        normal = Arrow.of(
+            own[:count, :count], side, loss.weight[:, None, None] * (regressors.T @ regressors), explained
+        )
+        descent = np.r_[own[count, :count], ((self.residual[loss.used] * loss.weight).T @ regressors).ravel()]
         return _Sums(normal, right_sides.ravel() @ explained - descent, inverse_roots, coupling, right_sides)
 
     @property
@@ -198,7 +215,7 @@ class Simulation:
 
     @property
     def least_losses(self) -> Array:
-        """Of each window, from its best start to first order. The gradient is theirs."""
+        """Each window's loss from its best start, to first order. `rough_gradient` is the gradient of these."""
         return np.asarray(self.losses - (self._sums.right_sides**2).sum(1))
 
     def rough_gradient(self) -> Array:
@@ -209,7 +226,7 @@ class Simulation:
 
     @property
     def work(self) -> float:
-        """The operations of one step, with its trials. Those outside BLAS count for more."""
+        """An estimate of the operations in one step, with its trials. Those outside BLAS count for more."""
         model = self.model
         width = self.model.size + len(self.loss.free)
         count = len(self.unknowns)

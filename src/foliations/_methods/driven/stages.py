@@ -12,24 +12,39 @@ from ..._solver.windows import GROWTH, split_edges
 from ..._types import Array
 from .descent import Solved, fitted
 from .moves import normalised
-from .sample import LONGEST, Sample
+from .sample import LONGEST_WINDOW, Sample
 from .simulation import Loss, Simulation, free_entries
 
-_VALUES = 60  # of the signals for each unknown, that settle the size; the last steps see them all
-_FEWEST = 30_000  # values
-_SHORTEST = 12  # samples in a window
-_SWING = 128  # samples: a window spans a radian or a time constant of the loudest mode, unless that is longer
-_BRIEF = 0.05  # of the signals' RMS: a miss that one linearisation reaches across
-_SHOWS = 1.3  # times the miss on windows a quarter as long, which is mostly noise
-_MOST_STARTS = 8000  # numbers in the starts of all the windows; eliminating more would take most of the time
-_DAMPING = 1e-4  # the most that a stage starts with; it takes over that of the last, down to the square of this
+_VALUES_PER_UNKNOWN = 60  # values of the signals that are fitted during the search; the last steps see all. Budget.
+_FEWEST_VALUES = 30_000  # the fewest such values, however few the unknowns. Budget.
+# Samples at the head of each window that are always fitted, beside two values for each state. Empirical (shaker).
+_HEAD_SAMPLES = 8
+_SHORTEST_WINDOW = 12  # samples in the shortest window. Empirical (shaker).
+_VALUES_PER_STATE = 6  # the fewest values of the signals in a window, for each state of its start. Empirical (shaker).
+# A window spans a radian or a time constant of the dominant mode, up to this many samples. Empirical (shaker).
+_LONGEST_TIME_SCALE = 128
+# One linearisation reaches across residuals of this share of the signals' RMS. Empirical (shaker).
+_LINEARISABLE_ERROR = 0.05
+# Windows show the nonlinearity if their RMS residual is this many times that of windows a quarter as long, which is
+# mostly noise. Empirical (shaker).
+_ABOVE_NOISE = 1.3
+_MOST_STARTS = 8000  # numbers in the starts of all the windows; eliminating more would take most of the time. Budget.
+# The most damping that a stage starts with, as a share of the normal matrix's diagonal. It takes over that of the last
+# stage, down to the square of this. Empirical (shaker).
+_MOST_DAMPING = 1e-4
+STAGE_TOLERANCE = 0.01  # by default, a step that gains a smaller share of the loss ends a stage. Empirical (shaker).
+# The most unknowns per fitted value that a score is corrected for, which keeps the correction finite.
+# Empirical (shaker).
+_MOST_UNKNOWN_SHARE = 0.9
+# The share of the median variance that is added to each signal's, to bound its weight. Empirical (shaker).
+_LEAST_VARIANCE_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     solved: Solved
-    held: Array  # each signal's mean square miss on the stretches that were held out
-    score: float  # the mean logarithm of those and of the others', which are raised by what a fit gains by chance
+    held: Array  # each signal's mean square residual on the stretches that were held out
+    score: float  # the mean logarithm of those and of the fitted ones, which are raised by what a fit gains by chance
 
     @property
     def at(self) -> Simulation:
@@ -37,17 +52,17 @@ class Trial:
 
 
 class Stages:
-    """It counts their steps and operations, and hands the damping from each to the next."""
+    """Runs the stages, counts their steps and operations, and hands the damping from each to the next."""
 
     def __init__(self, monitor: Monitor) -> None:
         self.steps = 0
         self.work = 0.0
         self.gentle = False
         self._monitor = monitor
-        self._damping = _DAMPING**1.5
+        self._damping = _MOST_DAMPING**1.5
 
     def from_rest(self, model: Feedback, sample: Sample, weight: Array) -> Simulation:
-        """Where nothing is known of the starts or the baseline."""
+        """Sets up the loss by simulating from rest, for when nothing is known of the starts or the baseline."""
         points = model.simulate(model.points(np.zeros(model.size), sample.taps), sample.batch.edges)
         residual = sample.signals - points @ model.output.T
         output = model.output.copy()
@@ -57,21 +72,21 @@ class Stages:
     def posed(
         self, model: Feedback, states: Array, sample: Sample, weight: Array, splits: int = 0, forces: bool = True
     ) -> Simulation:
-        edges = split_edges(sample.batch, LONGEST, splits)
+        edges = split_edges(sample.batch, LONGEST_WINDOW, splits)
         free = free_entries(model, sample, forces)
         signals = len(weight)
-        values = max(_VALUES * (len(free) + model.output.size), _FEWEST)
-        used = sample.thinned(edges, values / signals, 8 + 2 * model.size // signals)
+        values = max(_VALUES_PER_UNKNOWN * (len(free) + model.output.size), _FEWEST_VALUES)
+        used = sample.thinned(edges, values / signals, _HEAD_SAMPLES + 2 * model.size // signals)
         loss = Loss(sample, edges, used, weight / weight.mean(), free, splits)
         return Simulation(model, loss, np.nan_to_num(states[edges[:-1]], posinf=0.0, neginf=0.0)).settled()
 
     def again(self, at: Simulation, splits: int = 0) -> Simulation:
-        """In a sound frame, with the weights and the baseline that its misses show."""
+        """Sets up the loss anew in normalised modal form, with the weights and the baseline that the residuals show."""
         sample = at.loss.sample
         model, states = normalised(at.model, at.points)
         return self.posed(model, states, sample.levelled(at.residual), weights_of(at), splits)
 
-    def improved(self, at: Simulation, most: int, tolerance: float = 0.01) -> Solved:
+    def improved(self, at: Simulation, most: int, tolerance: float = STAGE_TOLERANCE) -> Solved:
         def notify(at: Simulation) -> bool:
             self.steps += 1
             self.work += at.work
@@ -79,12 +94,15 @@ class Stages:
             return self._monitor.notify(stage, float(np.sqrt(at.spread(at.loss.used).mean())))
 
         stopping = Stopping(0 if self._monitor.stopped else most, tolerance / 2, least_gain=tolerance)
-        solved = fitted(at, min(self._damping, _DAMPING), stopping, notify, self.gentle)
-        self._damping = max(solved.damping, _DAMPING**2)
+        solved = fitted(at, min(self._damping, _MOST_DAMPING), stopping, notify, self.gentle)
+        self._damping = max(solved.damping, _MOST_DAMPING**2)
         return solved
 
     def tried(self, solved: Solved, most: int) -> Trial:
-        """After more steps on the longest windows, each of which is then simulated from its first quarter."""
+        """Scores a fit after up to `most` more steps on the longest windows.
+
+        For the score, each window is simulated from a start that is fitted to its first quarter alone.
+        """
         if most and np.isfinite(solved.at.value):
             solved = self.improved(self.again(solved.at), most)
         at = solved.at
@@ -92,29 +110,37 @@ class Stages:
         lengths = np.diff(at.loss.edges)
         early = 4 * ranges(0 * lengths, lengths) < np.repeat(lengths, lengths)
         unaided = Simulation(at.model, replace(at.loss, used=early & sample.known), at.starts).settled(2)
-        share = min(len(at.unknowns) / (at.loss.used.sum() * len(at.loss.weight)), 0.9)
+        share = min(len(at.unknowns) / (at.loss.used.sum() * len(at.loss.weight)), _MOST_UNKNOWN_SHARE)
         chance = 1 + 2 * share / (1 - share) * at.loss.used.mean()  # after Akaike
         held = unaided.spread(sample.held)
         return Trial(solved, held, float(np.log(held * chance * unaided.spread(sample.known)).mean() / 2))
 
     def brief(self, at: Simulation) -> tuple[int, Simulation]:
-        """How often the windows must be split for the nonlinearity to be a slight miss, and the misses then."""
+        """Returns how often the windows must be split for the nonlinearity to be a small error, and that simulation."""
         main = at.model.multipliers[(at.model.output[:, : at.model.size] ** 2).sum(0).argmax()]
-        swing = 1 / (abs(np.log(main + 1e-300)) + 1 / _SWING)
-        shortest = max(_SHORTEST, swing, 6 * at.model.size / len(at.loss.weight), at.states.size / _MOST_STARTS)
+        time_scale = 1 / (abs(np.log(main + 1e-300)) + 1 / _LONGEST_TIME_SCALE)
+        shortest = max(
+            _SHORTEST_WINDOW,
+            time_scale,
+            _VALUES_PER_STATE * at.model.size / len(at.loss.weight),
+            at.states.size / _MOST_STARTS,
+        )
         levels = [at]
         errors = [np.sqrt(at.spread(at.loss.used).mean())]
-        while errors[max(len(errors) - 2, 0)] > _BRIEF and np.diff(levels[-1].loss.edges).max() >= GROWTH * shortest:
+        while (
+            errors[max(len(errors) - 2, 0)] > _LINEARISABLE_ERROR
+            and np.diff(levels[-1].loss.edges).max() >= GROWTH * shortest
+        ):
             levels.append(self.again(at, len(levels)))
             errors.append(np.sqrt(levels[-1].spread(levels[-1].loss.used).mean()))
-        splits = next((k for k, error in enumerate(errors) if error <= _BRIEF), len(errors) - 1)
+        splits = next((k for k, error in enumerate(errors) if error <= _LINEARISABLE_ERROR), len(errors) - 1)
         # Where shorter windows gain no more, the starts have taken up the nonlinearity, and left only noise to fit.
-        while 0 < splits < len(errors) - 1 and errors[splits] < _SHOWS * errors[splits + 1]:
+        while 0 < splits < len(errors) - 1 and errors[splits] < _ABOVE_NOISE * errors[splits + 1]:
             splits -= 1
         return splits, levels[splits]
 
 
 def weights_of(at: Simulation) -> Array:
-    """Each signal counts by its precision, but one that happens to be exact must not silence the others."""
+    """Returns each signal's precision, bounded so that one that happens to be exact does not silence the others."""
     spread = at.spread(at.loss.sample.known)
-    return 1 / (spread + 1e-3 * np.median(spread))
+    return 1 / (spread + _LEAST_VARIANCE_SHARE * np.median(spread))

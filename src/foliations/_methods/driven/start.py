@@ -13,22 +13,29 @@ from ..._linear.residues import Residues, Run
 from ..._types import Array
 from .sample import Sample, trend
 
-MOST_STATES = 96
-SPARE = 3  # taps on each side of a step, from which a smooth input is interpolated
-WORTH = 0.02  # of the mean square miss, that a mode must remove
-_CHANCE = 3.0  # times the share that as many unrelated regressors remove
-_RIVAL = 0.3  # of the mean square miss; a set of poles that is worse by more will not catch up
-_DELAYS = range(-16, 65)  # samples by which the inputs may act late
-# multipliers that the poles which stand for a short and a long delay stay below
-LASTING = 0.8
-_RINGING = 0.95
-_RETIMED = 0.5  # of the mean square miss: a smooth input predicts itself, so a lesser gain shows no delay
-_SLOW = 2**17  # values of the signals, from which the linear stage takes about a second
-_TIMED = 8192  # samples that show the delay
-_ALIKE = 0.9  # the modal assurance criterion of two poles that may be one mode
-_LIGHT = 0.15  # the damping ratio up to which a mode makes a peak
-GLIDE = 0.08  # of its frequency, by which amplitude moves a mode of a structure
-_SENSORS = 3  # from which shapes tell modes apart
+MOST_STATES = 96  # states in a model. Budget.
+SIDE_TAPS = 3  # taps on each side of a step, from which a smooth input is interpolated. Empirical (shaker).
+LEAST_WORTH = 0.02  # the share of the mean square residual that a mode must remove. Empirical (shaker).
+_CHANCE_MARGIN = 3.0  # it must also remove this many times what as many unrelated regressors do. Empirical (shaker).
+# A set of poles that is worse than the best by a larger share of the mean square residual will not catch up.
+# Empirical (shaker).
+_RIVAL_MARGIN = 0.3
+_DELAYS = range(-16, 65)  # samples by which the inputs may act late. Empirical (shaker).
+SHORT_DELAY_MULTIPLIER = 0.8  # poles that only stand for a short delay have a smaller modulus. Empirical (shaker).
+_LONG_DELAY_MULTIPLIER = 0.95  # the same for a long delay. Empirical (shaker).
+# A delay must lower the mean square residual by this factor. A smooth input predicts itself, so a lesser gain shows
+# none. Empirical (shaker).
+_DELAY_GAIN = 0.5
+_DELAY_SAMPLES = 8192  # samples from which the delay is found. Budget.
+_DELAY_SIGNALS = 4  # signals from which it is found. Budget.
+_DELAY_RUN_FACTOR = 4  # the shortest run must be this many times as long as a delay. Empirical (shaker).
+_DELAY_ROWS_PER_TERM = 4  # samples that the search for a delay needs for each regressor. Empirical (shaker).
+# Values of the signals from which the linear stage reports progress, as it then takes about a second. Convention.
+_SLOW = 2**17
+_TWIN_MAC = 0.9  # two poles may be one mode if their modal assurance criterion is above this. Empirical (shaker).
+_LIGHT_DAMPING = 0.15  # the damping ratio up to which a mode makes a peak. Empirical (shaker).
+GLIDE = 0.08  # the share of its frequency by which amplitude may move a mode of a structure. Empirical (shaker).
+_FEWEST_SENSORS = 3  # sensors from which shapes tell modes apart. Empirical (shaker).
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +44,12 @@ class Runs:
 
     @classmethod
     def of(cls, sample: Sample, signals: Array, inputs: Array) -> "Runs":
-        """Without the signals' trends."""
+        """Splits these signals and inputs into the sample's runs, and removes the signals' trends."""
         parts = zip(sample.runs(signals), sample.runs(inputs), sample.drifts, sample.at_rest, strict=True)
         return cls([Run(y - trend(y, drifts), u, drifts, at_rest) for y, u, drifts, at_rest in parts])
 
     def shifted(self, delay: int) -> "Runs":
-        """With the inputs that much later."""
+        """Returns the runs with the inputs `delay` samples later."""
         late = max(delay, 0)
         early = max(-delay, 0)
         return Runs(
@@ -53,32 +60,39 @@ class Runs:
         )
 
     def residues(self, poles: Array) -> Residues:
-        return Residues.of(poles, self.runs, range(-SPARE, SPARE + 1))
+        return Residues.of(poles, self.runs, range(-SIDE_TAPS, SIDE_TAPS + 1))
 
-    def proposals(self, most: int, worth: float = WORTH, notify: Callable[[], bool] = lambda: False) -> list[Residues]:
-        """Subspace fits at a few orders: the best once each of its poles has paid its way, then smaller rivals.
+    def proposals(
+        self, most: int, worth: float = LEAST_WORTH, notify: Callable[[], bool] = lambda: False
+    ) -> list[Residues]:
+        """Returns sets of poles from subspace fits at a few orders: the best, then smaller rivals.
 
-        `notify` is called between large fits, and returns True to try no more.
+        Each set keeps only the poles that gain enough. `notify` is called between large fits, and returns True to try
+        no more.
         """
         signals = [run.signals for run in self.runs]
         inputs = [run.inputs - trend(run.inputs, run.drifts) for run in self.runs]
         slow = sum(run.size for run in signals) > _SLOW
         found = []
-        for poles in (seen.poles(order) for seen in observabilities(signals, inputs) for order in seen.orders(most)):
+        for poles in (
+            observability.poles(order)
+            for observability in observabilities(signals, inputs)
+            for order in observability.orders(most)
+        ):
             found.append(self.residues(poles))
             if slow and len(poles) and notify():
                 break
         if not any(len(own.poles) for own in found):
             return []
-        price = worth + _CHANCE * 2 * found[0].inputs / found[0].samples
-        pruned = [own.pruned(price) for own in found if len(own.poles)]
-        pruned.sort(key=lambda own: own.loss + price * own.states / 2)
-        rivals = {own.states: own for own in pruned[::-1] if own.loss < pruned[0].loss + _RIVAL}
+        least_gain = worth + _CHANCE_MARGIN * 2 * found[0].inputs / found[0].samples
+        pruned = [own.pruned(least_gain) for own in found if len(own.poles)]
+        pruned.sort(key=lambda own: own.loss + least_gain * own.states / 2)
+        rivals = {own.states: own for own in pruned[::-1] if own.loss < pruned[0].loss + _RIVAL_MARGIN}
         return [rivals[states] for states in sorted(rivals, reverse=True) if states <= pruned[0].states]
 
 
 def plain_sample(batch: Batch, at_rest: Array) -> Sample:
-    return Sample(batch, range(-SPARE, SPARE + 1), at_rest, np.zeros_like(batch.states))
+    return Sample(batch, range(-SIDE_TAPS, SIDE_TAPS + 1), at_rest, np.zeros_like(batch.states))
 
 
 def linear_stage(batch: Batch, at_rest: Array, notify: Callable[[], bool]) -> tuple[Sample, list[Residues]]:
@@ -89,44 +103,48 @@ def linear_stage(batch: Batch, at_rest: Array, notify: Callable[[], bool]) -> tu
         raise DataError("data have too few samples for so many channels and inputs. Record longer runs.")
     if delay := delay_of(runs, found[0].poles, 0):
         later = runs.shifted(delay).proposals(MOST_STATES, notify=notify)
-        if later and later[0].loss + WORTH * later[0].states < found[0].loss + WORTH * found[0].states:
+        if later and later[0].loss + LEAST_WORTH * later[0].states < found[0].loss + LEAST_WORTH * found[0].states:
             return sample.delayed(delay), later
     return sample, found
 
 
 def delay_of(runs: Runs, poles: Array, present: int) -> int:
-    """Loggers delay some channels, and a sensor or a shaker may lag. The signals are shifted against the responses."""
+    """Returns the samples by which the inputs act late, or the `present` delay if no other is clearly better.
+
+    Loggers delay some channels, and a sensor or a shaker may lag. The signals are shifted against the poles' responses.
+    """
     run = max(runs.runs, key=lambda run: len(run.signals))
-    y = run.signals[:_TIMED, :4]
-    u = run.inputs[:_TIMED]
-    room = min(len(own.signals) for own in runs.runs) // 4
+    y = run.signals[:_DELAY_SAMPLES, :_DELAY_SIGNALS]
+    u = run.inputs[:_DELAY_SAMPLES]
+    room = min(len(own.signals) for own in runs.runs) // _DELAY_RUN_FACTOR
     delays = range(max(_DELAYS[0], -room), min(_DELAYS[-1], room) + 1)
     count = len(y) - len(delays)
-    lasting = np.abs(poles) > _RINGING
-    poles = poles[lasting if lasting.any() else np.abs(poles) > LASTING]
-    if not len(poles) or count < 4 * (2 * len(poles) + 2 * SPARE + 1) * (1 + u.shape[1]):
+    lasting = np.abs(poles) > _LONG_DELAY_MULTIPLIER
+    poles = poles[lasting if lasting.any() else np.abs(poles) > SHORT_DELAY_MULTIPLIER]
+    if not len(poles) or count < _DELAY_ROWS_PER_TERM * (2 * len(poles) + 2 * SIDE_TAPS + 1) * (1 + u.shape[1]):
         return present
     shifted = np.hstack([y[delay - delays[0] :][:count] for delay in delays])
-    missed = Residues.of(poles, [run._replace(signals=shifted, inputs=u[-delays[0] :][:count])], range(-1, 2)).missed
-    losses = np.exp(np.log(missed.reshape(len(delays), -1)).mean(1))
-    if losses.min() > _RETIMED * losses[delays.index(present)]:
+    aligned = run._replace(signals=shifted, inputs=u[-delays[0] :][:count])
+    residual_squares = Residues.of(poles, [aligned], range(-1, 2)).residual_squares
+    losses = np.exp(np.log(residual_squares.reshape(len(delays), -1)).mean(1))
+    if losses.min() > _DELAY_GAIN * losses[delays.index(present)]:
         return present
     # The taps cover a sample either way, so the middle of the delays that fit is the true one.
-    return int(np.median(np.array(delays)[losses < losses.min() / np.sqrt(_RETIMED)]))
+    return int(np.median(np.array(delays)[losses < losses.min() / np.sqrt(_DELAY_GAIN)]))
 
 
 def without_twins(found: Residues, beside: Feedback | None = None) -> Residues:
-    """A frequency that moves with amplitude shows as several poles of one shape. Only the first stays.
+    """Keeps only the strongest of each set of twins, which are nearby poles of one shape.
 
-    Those of a model `beside` these come first.
+    A frequency that moves with amplitude shows as such a set. The modes of the model `beside` take precedence.
     """
     known = np.zeros(0)
-    seen = np.zeros((0, found.signals))
+    known_shapes = np.zeros((0, found.signals))
     if beside is not None:
-        known, seen = _modes(beside)
+        known, known_shapes = _modes(beside)
     while len(found.poles):
         shapes = [np.linalg.svd(found.residue(j), full_matrices=False)[0][:, 0] for j in range(len(found.poles))]
-        twins = _twins(np.r_[found.poles, known], np.vstack([shapes, seen]))[: len(shapes)]
+        twins = _twins(np.r_[found.poles, known], np.vstack([shapes, known_shapes]))[: len(shapes)]
         if not twins.any():
             break
         found = found.without(int(np.where(twins, found.worth(), np.inf).argmin()))
@@ -134,9 +152,9 @@ def without_twins(found: Residues, beside: Feedback | None = None) -> Residues:
 
 
 def peaked(model: Feedback) -> Array:
-    """Which states belong to a mode that makes a peak. The others overlap, and their parts may cancel."""
+    """Returns which states belong to a mode with a resonance peak. The others overlap, and their parts may cancel."""
     logs = np.log(model.multipliers + 1e-300)
-    return np.asarray((-logs.real < _LIGHT * logs.imag) & (logs.imag < np.pi))
+    return np.asarray((-logs.real < _LIGHT_DAMPING * logs.imag) & (logs.imag < np.pi))
 
 
 def count_twins(model: Feedback) -> int:
@@ -151,10 +169,10 @@ def _modes(model: Feedback) -> tuple[Array, Array]:
 def _twins(poles: Array, shapes: Array) -> Array:
     logs = np.log(poles + (1e-300 + 0j))
     shapes = shapes / (np.linalg.norm(shapes, axis=1)[:, None] + 1e-300)
-    reach = np.maximum(-2 * (logs.real + logs.real[:, None]), GLIDE * logs.imag * (shapes.shape[1] >= _SENSORS))
-    light = -logs.real < _LIGHT * logs.imag
+    reach = np.maximum(-2 * (logs.real + logs.real[:, None]), GLIDE * logs.imag * (shapes.shape[1] >= _FEWEST_SENSORS))
+    light = -logs.real < _LIGHT_DAMPING * logs.imag
     near = (np.abs(logs.imag - logs.imag[:, None]) < reach) & light & light[:, None]
-    return (near & (np.abs(shapes.conj() @ shapes.T) ** 2 > _ALIKE) & ~np.eye(len(logs), dtype=bool)).any(1)
+    return (near & (np.abs(shapes.conj() @ shapes.T) ** 2 > _TWIN_MAC) & ~np.eye(len(logs), dtype=bool)).any(1)
 
 
 def linear_model(found: Residues, sample: Sample) -> Feedback:

@@ -27,12 +27,15 @@ from .search import Search
 from .stages import Trial
 
 _IGNORED = ("harmonics", "encoder", "encoder_order", "complement_order", "complement_map_order")
-_IDLE = 1e-6  # of the normal matrix's diagonal: a draw that changes the signals less would leave the linearisation
-_AWAY = 0.1  # of an input's RMS variation: a smaller operating point is only a load cell's offset
+# The ridge on a bootstrap draw, as a share of the normal matrix's diagonal. A draw along a direction that changes the
+# signals less would leave the linearisation. Empirical (shaker).
+_BOOTSTRAP_RIDGE = 1e-6
+# An operating point below this share of an input's RMS variation is only a load cell's offset. Empirical (shaker).
+_LEAST_OPERATING_POINT = 0.1
 
 
 class Driven:
-    """One search serves both candidates."""
+    """Makes the linear and the nonlinear candidate from one search."""
 
     def __init__(self, data: Dataset, request: Request) -> None:
         assert data.inputs is not None
@@ -50,7 +53,7 @@ class Driven:
 
     @property
     def linear_error(self) -> float:
-        """On windows, as a share of the motion."""
+        """The plain linear model's simulation error on windows, as a share of the motion."""
         return float(np.exp(self._search.plain.score / 2))
 
     def linear(self) -> Candidate:
@@ -92,11 +95,11 @@ class Driven:
             bootstrap=self._bootstrap(solved, modal, order, model) if request.uncertainty else (),
             doubts=tuple(doubts), floating=floating, named=len(chosen) if asked else None,
         )  # fmt: skip
-        ignored = _IGNORED + ("loss",) * (request.options.loss == "step")
+        ignored = (*_IGNORED, "loss") if request.options.loss == "step" else _IGNORED
         return Candidate(record, ignored, self._rehearsal(trial), self._held_out)
 
     def _rehearsal(self, trial: Trial) -> FeedbackModel | None:
-        """The model as the search left it, for forecasts through whole runs to the samples that it has not seen."""
+        """Returns the model as the search left it, for forecasts through whole runs to samples that it has not seen."""
         sums = replace(self._sums, sums=self._sums.sums[self._search.rows])
         try:
             modal = about_rest(trial.at.model, trial.at, self._excitation, sums)
@@ -106,12 +109,12 @@ class Driven:
         return finished(modal, np.arange(modal.model.size), dimensions, trial.at, self._excitation, self._data)
 
     def _bootstrap(self, solved: Solved, modal: Modal, order: Array, model: FeedbackModel) -> tuple[FeedbackModel, ...]:
-        """Fits that other noise would have given, with their modes in the same order."""
+        """Returns the fits that other noise would have given, with their modes in the same order."""
         from scipy.optimize import linear_sum_assignment
 
         at = solved.at
         bootstrap = []
-        penalty = solved.penalty + _IDLE * at.normal.diagonal
+        penalty = solved.penalty + _BOOTSTRAP_RIDGE * at.normal.diagonal
         for step in scattered_steps(at.normal.dense(), penalty, at.variance * solved.share, np.random.default_rng(0)):
             with suppress(DataError):  # it may have no state of rest
                 other = about_rest(at.changed(step), at, self._excitation, self._sums)
@@ -134,7 +137,8 @@ class Driven:
             f"The model has {model.feedback.size} states and {feedback}. A step from sample k takes the inputs from "
             f"k{taps[0]:+d} to k{taps[-1]:+d}."
         ]
-        if away := np.flatnonzero(np.abs(excitation.idle) > _AWAY * excitation.scaling.scale).tolist():
+        away = np.flatnonzero(np.abs(excitation.idle) > _LEAST_OPERATING_POINT * excitation.scaling.scale).tolist()
+        if away:
             values = listed([f"{self._names[k]!r} at {excitation.idle[k]:.4g}" for k in away])
             notes.append(
                 f"The inputs never come near zero, so the modes are those about the operating point: {values}."

@@ -19,33 +19,43 @@ from .resonance import Divisions
 from .steady import Steady
 from .tape import Expansion
 
-_ENTRIES = 2e7  # complex numbers held at once, when the order is chosen here
-_TERMS = 2500
+_DEFAULT_ENTRIES = 2e7  # complex numbers held at once, when the order is chosen here. Budget.
+_PURE_SHARE = 0.6  # the share of those that the terms in the chosen modes alone may take. Budget.
+_DEFAULT_TERMS = 2500  # monomials in all coordinates, when the order is chosen here. Budget.
 
 
 def encoder_orders(steady: Steady, found: Parametrisation, order: int | None) -> tuple[int, int]:
-    """The order in all coordinates, and the higher one in the chosen modes' alone."""
+    """Returns the encoder's order in all coordinates, and the higher one in the chosen modes' coordinates alone."""
     count = len(steady.equations.guess)
     own = len(found.rows)
 
-    def held(full: int, pure: int) -> int:
+    def entries(full: int, pure: int) -> int:
         terms = comb(count + full, full)
         reduced = comb(own + pure, pure)
         rows = len(steady.tape.factors) + 4 * count + comb(own + full, full) + terms * (steady.equations.dt is not None)
         undoing = (terms + reduced - comb(own + full, full)) * reduced
         return steady.grid.size * (undoing + (terms * rows if count > own and full > 1 else 0))
 
-    pure = max((k for k in range(1, found.space.order + 1) if held(1, k) <= 0.6 * _ENTRIES), default=1)
+    pure = max(
+        (k for k in range(1, found.space.order + 1) if entries(1, k) <= _PURE_SHARE * _DEFAULT_ENTRIES), default=1
+    )
     if order is None:
-        fitting = (k for k in range(1, pure + 1) if comb(count + k, k) <= _TERMS and held(k, pure) <= _ENTRIES)
+        fitting = (
+            k
+            for k in range(1, pure + 1)
+            if comb(count + k, k) <= _DEFAULT_TERMS and entries(k, pure) <= _DEFAULT_ENTRIES
+        )
         order = pure if count == own else max(fitting, default=1)
-    elif held(order, max(order, pure)) + 3 * comb(2 * count + order, order) > MOST_ENTRIES:
+    elif entries(order, max(order, pure)) + 3 * comb(2 * count + order, order) > MOST_ENTRIES:
         raise TooLargeError(f"encoder_order={order} in {count} coordinates would not fit in memory. Use a lower one.")
     return order, max(order, pure)
 
 
 def foliate(steady: Steady, found: Parametrisation, order: int, pure_order: int) -> tuple[Monomials, Array, Divisions]:
-    """The encoder's monomials and coefficients (reduced, monomials, nodes), and the divisions that were made."""
+    """Solves the invariance equation, equation (6) of arXiv:2403.14514 or its counterpart for a flow, degree by degree.
+
+    Returns the encoder's monomials and coefficients (reduced, monomials, nodes), and the divisions that were made.
+    """
     equations = steady.equations
     grid = steady.grid
     rows = found.rows
@@ -81,7 +91,7 @@ def foliate(steady: Steady, found: Parametrisation, order: int, pure_order: int)
 
 
 def _defect(steady: Steady, found: Parametrisation, space: SeriesSpace) -> Callable[[Array, int], Array]:
-    """A function that gives one degree of R(U) - U(F), or of R(U) - DU f, from the lower degrees of U."""
+    """Returns a function that gives one degree of R(U) - U(F), or of R(U) - DU f, from the lower degrees of U."""
     equations = steady.equations
     grid = steady.grid
     system = _modal_system(steady, space)
@@ -110,7 +120,7 @@ def _defect(steady: Steady, found: Parametrisation, space: SeriesSpace) -> Calla
 
 
 def _modal_system(steady: Steady, space: SeriesSpace) -> Array:
-    """The equations in modal coordinates, (n, monomials, nodes). Their linear part is constant and diagonal."""
+    """Returns the equations in modal coordinates, (n, monomials, nodes). Their linear part is constant and diagonal."""
     dt = steady.equations.dt
     grid = steady.grid
     frame = steady.coordinates.frame.transpose(1, 2, 0)

@@ -13,6 +13,12 @@ from ..._types import Array
 from .symbols import Recording, Symbols
 from .tape import Tape
 
+_PERTURBATION = 0.01  # the most that `nearby` moves a state, as a share of the guess. Empirical (equations).
+_TEST_PHASES = 8  # phases at which the truncation error is measured. Budget.
+# The share of the function's size that is added to its variation, to scale that error. Empirical (equations).
+_LEAST_VARIATION = 1e-4
+_AGREEMENT = 1e-9  # two results agree if they differ by less than this share of the largest. Empirical (equations).
+
 
 @dataclass(frozen=True, eq=False)
 class Equations:
@@ -32,13 +38,13 @@ class Equations:
         return self.rates * (self.dt or 1.0)
 
     def phases(self, count: int) -> Array:
-        """Scattered phases that lie on no grid."""
+        """Returns scattered phases that lie on no grid."""
         return np.random.default_rng(0).uniform(0, 2 * np.pi, (count, len(self.rates)))
 
     def nearby(self, x: Array) -> Array:
-        """States moved a little, so that no term vanishes by symmetry."""
+        """Returns the states moved a little, so that no term vanishes by symmetry."""
         size = np.where(self.guess != 0, np.abs(self.guess), np.abs(self.guess).max() or 1.0)
-        return x + 0.01 * size * np.random.default_rng(1).uniform(0.5, 1, x.shape)
+        return x + _PERTURBATION * size * np.random.default_rng(1).uniform(0.5, 1, x.shape)
 
     def __call__(self, x: Array, theta: Array) -> Array:
         if self._vectorised:
@@ -63,16 +69,16 @@ class Equations:
             return []
         return [f"{self.name} depends on the phase, which is held at 0 because no forcing_frequency was given."]
 
-    def missed_by(self, basis: Basis) -> float:
-        """How much of the function's dependence on the phases lies outside a basis."""
+    def truncation_error(self, basis: Basis) -> float:
+        """Returns the share of the function's dependence on the phases that lies outside a basis."""
         x = self.nearby(self.guess)
-        theta = self.phases(8)
+        theta = self.phases(_TEST_PHASES)
         on, off = (self(np.tile(x, (len(w), 1)), w) for w in (basis.nodes, theta))
-        size = np.ptp(off, axis=0) + 1e-4 * np.abs(off).max() + 1e-300
+        size = np.ptp(off, axis=0) + _LEAST_VARIATION * np.abs(off).max() + 1e-300
         return float(np.nan_to_num(np.abs(basis(theta) @ basis.project(on) - off) / size).max())
 
     def record(self, nodes: Array) -> Tape:
-        """The phases stay plain numbers, so the function may do anything with them."""
+        """Records the function at each node. The phases stay plain numbers, so it may do anything with them."""
         first, outputs = self._trace(nodes[0])
         numbers = [first.numbers]
         for theta in nodes[1:]:
@@ -114,7 +120,7 @@ class Equations:
         return recording, outputs
 
     def _point(self, x: Array, theta: Array, columns: bool) -> Any:
-        """The call on one state, as a vector or as a single column."""
+        """Calls the function on one state, as a vector or as a single column."""
         if columns:
             return self.function(x[:, None].copy(), _phase(theta[:, None]))
         return self.function(x.copy(), _phase(theta))
@@ -160,9 +166,11 @@ class Equations:
 
 
 def _phase(theta: Array) -> Any:
-    return theta.copy() if len(theta) > 1 else theta[0].copy() if len(theta) else 0.0
+    if len(theta) > 1:
+        return theta.copy()
+    return theta[0].copy() if len(theta) else 0.0
 
 
 def _agree(a: Array, b: Array) -> bool:
     size = np.abs(a[np.isfinite(a)]).max(initial=0.0)
-    return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-9 * size, equal_nan=True)
+    return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=_AGREEMENT * size, equal_nan=True)

@@ -15,29 +15,35 @@ from .resonance import natural_radius
 from .steady import Steady, find_bundles, find_torus
 from .tape import Expansion
 
-MOST_ENTRIES = 2.5e8  # complex numbers held at once: 4 GB
-_ORDER = 15
-_LEVELS = {0: (0,), 1: (4, 8, 12, 16, 24, 32, 48, 64), 2: (4, 6, 8, 11, 14), 3: (3, 4, 5, 6)}
-_RESIDUAL = {0: 1.0, 1: 1e-10, 2: 1e-6, 3: 1e-4}  # the cost of a digit grows steeply with the number of phases
-_MOST_UNKNOWNS = 1600  # of the eigenvalue problem, beyond which harmonics are not raised
+MOST_ENTRIES = 2.5e8  # complex numbers held at once, which is 4 GB. Budget.
+_DEFAULT_ORDER = 15  # the highest degree of the manifold, when it is chosen here. Budget.
+_DEFAULT_TERMS = 800  # the most monomials, when the degree is chosen here. Budget.
+_DEFAULT_COEFFICIENTS = 15_000  # the most monomials times functions of the phase, likewise. Budget.
+# The numbers of harmonics that are tried in turn, by the number of phases. Budget.
+_HARMONICS_TRIED = {0: (0,), 1: (4, 8, 12, 16, 24, 32, 48, 64), 2: (4, 6, 8, 11, 14), 3: (3, 4, 5, 6)}
+# The relative error at which the harmonics suffice, by the number of phases, with which the cost of a digit grows
+# steeply. Empirical (equations).
+_TARGET_RESIDUAL = {0: 1.0, 1: 1e-10, 2: 1e-6, 3: 1e-4}
+_MOST_UNKNOWNS = 1600  # unknowns of the eigenvalue problem, beyond which harmonics are not raised. Budget.
+_RADIUS_MARGIN = 4  # a series' harmonics are checked at its natural radius divided by this. Empirical (equations).
 
 
 def resolve(
     equations: Equations, modes: object, order: int | None, harmonics: int | tuple[int, ...] | None
 ) -> tuple[Steady, tuple[int, ...], Parametrisation, float]:
-    """The torus, the chosen modes, their manifold, and the relative error that the harmonics leave."""
+    """Returns the torus, the chosen modes, their manifold, and the relative error that the harmonics leave."""
     phases = len(equations.rates)
     count = len(equations.guess)
-    bases = [Basis.build(phases, level) for level in (_LEVELS[phases] if harmonics is None else [harmonics])]
+    bases = [Basis.build(phases, level) for level in (_HARMONICS_TRIED[phases] if harmonics is None else [harmonics])]
     bases = bases[:1] + [basis for basis in bases[1:] if basis.size * count <= _MOST_UNKNOWNS]
     if (bases[0].size * count) ** 2 > MOST_ENTRIES / 4:
         raise TooLargeError(f"harmonics gives {bases[0].size * count:,} unknowns on the torus, too many. Use fewer.")
     known = Basis.build(phases, 0)
     torus = equations.guess[None]
-    wanted = _RESIDUAL[phases]
+    wanted = _TARGET_RESIDUAL[phases]
     for basis in bases:
         last = basis is bases[-1]
-        residual = equations.missed_by(basis) if phases else 0.0
+        residual = equations.truncation_error(basis) if phases else 0.0
         if residual > wanted and not last:
             continue
         start = np.zeros((basis.size, count))
@@ -64,15 +70,18 @@ def resolve(
 
 
 def _expand(steady: Steady, chosen: tuple[int, ...], order: int | None) -> Parametrisation:
+    """Solves equation (45) of arXiv:2403.14514, or its counterpart for a map, for the manifold's power series."""
     equations = steady.equations
     nodes = steady.grid.size
     variables = sum(steady.bundles[j].dimension for j in chosen)
     if order is None:
-        most = min(800, 15_000 / steady.basis.size)
-        order = max((k for k in range(3, _ORDER + 1, 2) if comb(variables + k, k) <= most), default=3)
+        most = min(_DEFAULT_TERMS, _DEFAULT_COEFFICIENTS / steady.basis.size)
+        order = max((k for k in range(3, _DEFAULT_ORDER + 1, 2) if comb(variables + k, k) <= most), default=3)
     terms = comb(variables + order, order)
-    held = terms * (nodes * (len(steady.tape.factors) + 8 * len(equations.guess)) + terms * (equations.dt is not None))
-    if held + 3 * comb(2 * variables + order, order) > MOST_ENTRIES:
+    entries = terms * (
+        nodes * (len(steady.tape.factors) + 8 * len(equations.guess)) + terms * (equations.dt is not None)
+    )
+    if entries + 3 * comb(2 * variables + order, order) > MOST_ENTRIES:
         raise TooLargeError(
             f"order={order} in {variables} coordinates gives {terms:,} terms at each of {nodes:,} phases, which would "
             "not fit in memory. Use a lower order, fewer modes or fewer harmonics."
@@ -94,11 +103,11 @@ def _expand(steady: Steady, chosen: tuple[int, ...], order: int | None) -> Param
 
 
 def _series_residual(steady: Steady, found: Parametrisation) -> float:
-    """The share of the manifold that lies outside the basis, well inside the series' radius of convergence."""
+    """Returns the share of the manifold that lies outside the basis, well inside the series' radius of convergence."""
     if steady.basis.size == 1:
         return 0.0
     degree = found.space.monomials.degree
-    radius = natural_radius(found.space, found.modal) / 4
+    radius = natural_radius(found.space, found.modal) / _RADIUS_MARGIN
     weighted = found.embedding * (radius ** (degree - 1.0))[:, None]
     kept = weighted @ steady.values @ steady.values.T / steady.grid.size
     return float(np.linalg.norm(weighted - kept) / np.linalg.norm(weighted))

@@ -14,7 +14,7 @@ from ..._types import Array
 
 
 def real_polynomial(monomials: Monomials, basis: Basis, series: Array, inputs: Array, outputs: Array) -> Polynomial:
-    """Each conjugate pair becomes its real and imaginary part.
+    """Returns a series as a real polynomial, in which each conjugate pair becomes its real and imaginary part.
 
     `series` is (outputs, monomials, nodes), or has no last axis if autonomous. `inputs` and `outputs` are the
     coordinates' signs.
@@ -48,7 +48,7 @@ def _binomial(a: int, b: int) -> tuple[complex, ...]:
 
 
 def time_map(found: Parametrisation, time: float) -> Array:
-    """The series of the normal form's flow over `time`."""
+    """Returns the series of the normal form's flow over `time`."""
     from scipy.sparse.linalg import expm_multiply
 
     space = found.space

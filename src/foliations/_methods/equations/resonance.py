@@ -9,7 +9,11 @@ from ..._analysis.parametrisation import EXACT
 from ..._types import Array
 from .steady import Steady
 
-_NEAR = 0.02  # of the exponent that is met
+# A resonance is exact if its gap is below this share of the exponent that is met. Empirical (equations).
+_EXACT_GAP = 10 * EXACT
+_EXACT_SIZE = 1e-3  # it counts if its term exceeds this share of the linear one. Empirical (equations).
+_NEAR_GAP = 0.02  # the largest gap of a near resonance, as a share of the exponent that is met. Empirical (equations).
+_NEAR_SIZE = 0.1  # it counts if its term exceeds this share of the linear one. Empirical (equations).
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,12 @@ class Divisions:
     variables: Array  # and of each variable
 
     def exact(self, steady: Steady) -> Resonance | None:
-        """The lowest resonance whose term does not vanish. Such a term is huge, as its gap is only rounding."""
-        return self._lowest(steady, 10 * EXACT, natural_radius(self.space, self.terms), 1e-3)
+        """Returns the lowest resonance whose term does not vanish. Such a term is huge, as its gap is only rounding."""
+        return self._lowest(steady, _EXACT_GAP, natural_radius(self.space, self.terms), _EXACT_SIZE)
 
     def near(self, steady: Steady, radius: float) -> Resonance | None:
-        """The lowest near resonance whose term is a tenth of the linear one within `radius`, or leads the series."""
-        return self._lowest(steady, _NEAR, max(radius, natural_radius(self.space, self.terms) / 2), 0.1)
+        """Returns the lowest near resonance whose term is sizeable within `radius`, or leads the series."""
+        return self._lowest(steady, _NEAR_GAP, max(radius, natural_radius(self.space, self.terms) / 2), _NEAR_SIZE)
 
     def _lowest(self, steady: Steady, gap: float, radius: float, size: float) -> Resonance | None:
         monomials = self.space.monomials
@@ -68,7 +72,7 @@ class Divisions:
 
 
 def natural_radius(space: SeriesSpace, terms: Array) -> float:
-    """Where the first nonlinear term grows as large as a unit linear one; 1 if there is none."""
+    """Returns the radius at which the first nonlinear term grows as large as a unit linear one; 1 if there is none."""
     sizes = np.abs(terms).max((0, 2))
     degree = space.monomials.degree
     use = (sizes > 0) & (degree > 1)

@@ -51,7 +51,7 @@ class Recording:
         return Symbol(self, len(self.steps) - 1)
 
     def function(self, name: str, a: "Symbol", power: float = 0.0) -> "Symbol":
-        """Each function of an operand is recorded once, which also closes the cycle of sin and cos."""
+        """Records a function of an operand and its derivative only once, which closes the cycle of sin and cos."""
         key = (name, a.index, power)
         if key not in self._functions:
             y = self._functions[key] = self.add(name, a.index, number=power)
@@ -130,8 +130,12 @@ class Symbol:
             return self.recording.function("power", self, float(power))
         # Whole powers are products, so that they have a series at zero too.
         count = int(float(power))
-        if count < 2:
-            return self if count == 1 else (1 / self) ** -count if count else self.recording.symbol(1.0)
+        if count < 0:
+            return (1 / self) ** -count
+        if count == 0:
+            return self.recording.symbol(1.0)
+        if count == 1:
+            return self
         half = self ** (count // 2)
         return half * half * self if count % 2 else half * half
 

@@ -15,7 +15,7 @@ _LINEAR = frozenset(("input", "constant", "offset", "scale", "add", "subtract"))
 
 @dataclass(frozen=True, eq=False)
 class Tape:
-    """The first steps are the inputs. The phases enter through `numbers`, which differ between the nodes."""
+    """A recorded function's steps, inputs first. The phases enter through `numbers`, which differ between nodes."""
 
     steps: list[Step]
     numbers: Array  # (steps, nodes)
@@ -32,7 +32,7 @@ class Tape:
         return uses | dict.fromkeys(self.outputs, len(self.steps))
 
     def linearise(self, x: Array) -> tuple[Array, Array]:
-        """Values (nodes, n) and Jacobians (nodes, n, n) at one state for each node."""
+        """Returns the values (nodes, n) and Jacobians (nodes, n, n) at one state for each node."""
         expansion = Expansion(self, SeriesSpace(x.shape[1], 1), x)
         identity = np.broadcast_to(np.eye(x.shape[1])[..., None], (x.shape[1], *x.T.shape))
         return expansion.values, expansion.terms(identity, 1).real.transpose(2, 0, 1)
@@ -50,7 +50,10 @@ class Expansion:
         self.values = self.terms(centre.T[:, None], 0)[:, 0].T
 
     def terms(self, inputs: Array, degree: int) -> Array:
-        """The outputs' terms of one degree from the inputs', both (n, terms, nodes). Lower degrees come first."""
+        """Returns the outputs' terms of one degree from the inputs', both (n, terms, nodes).
+
+        Lower degrees must have been computed first.
+        """
         tape = self._tape
         part = self._space.part(degree)
         live: dict[int, Any] = {}
