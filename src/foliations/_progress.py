@@ -5,7 +5,7 @@ import sys
 import time
 from functools import cache
 
-_PATIENCE = 1.0  # seconds before a fit counts as long
+_PATIENCE = 1.0  # seconds before a fit counts as long, and shows its progress unasked. Convention.
 
 
 def _terminal() -> bool:

@@ -12,7 +12,7 @@ def printable(text: str) -> str:
 
 
 def csv_line(cells: Sequence[str | float]) -> str:
-    """In which no spreadsheet takes a text for a formula. NaN is an empty cell."""
+    """Return a line of CSV in which no spreadsheet takes a text for a formula. NaN becomes an empty cell."""
     # Quotes keep a text in one cell where a spreadsheet splits at semicolons.
     quoting: Any = csv.QUOTE_ALL if any(";" in str(cell) for cell in cells) else csv.QUOTE_MINIMAL
     line = io.StringIO()

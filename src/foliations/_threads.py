@@ -19,8 +19,11 @@ from ._types import Array
 from .kernels._cache import is_cached
 from .kernels._polynomial import BLOCK
 
-MOST_LANES = 64  # of a sum
-_WORTH_WAKING = 40_000  # numbers in a call; on a busy machine, waking a thread can take milliseconds
+MOST_LANES = 64  # partial sums into which a sum is split, at most. Budget.
+_MOST_LANE_BYTES = 2**27  # bytes that the partial sums may take together, though two are always kept. Budget.
+# Numbers in a call's arguments below which it stays on one thread, because on a busy machine waking a thread can take
+# milliseconds. Budget.
+_LEAST_PARALLEL_SIZE = 40_000
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
 _held: ContextVar[object] = ContextVar("held", default=None)  # the process in which this caller holds BLAS
 
@@ -31,15 +34,15 @@ class _Process:
     def __init__(self) -> None:
         self.pool = ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "foliations")  # type: ignore[attr-defined]
         self.guard = threading.Lock()
-        self.guests = 0
-        self.blas_threads: list[int] = []  # as the first of the guests found them
+        self.guests = 0  # callers that are inside `limited`
+        self.blas_threads: list[int] = []  # BLAS's thread counts before the first of those callers
 
 
 _process = _Process()
 
 
 def _after_fork() -> None:
-    """A child has none of its parent's threads."""
+    """Give a forked child a new pool and restore its BLAS threads, since it has none of its parent's threads."""
     global _process
     parent = _process
     _process = _Process()
@@ -68,7 +71,8 @@ def _set_blas(counts: list[int]) -> None:
 def limited(threads: int | None = None) -> Iterator[None]:
     """Hold BLAS to one thread and kernels to `threads`. The last caller to leave restores BLAS."""
     token = _requested.set(_requested.get() if threads is None else whole("threads", threads, 1))
-    holding = _held.set(process := _process)
+    process = _process
+    holding = _held.set(process)
     with process.guard:
         if not process.guests:
             process.blas_threads = [library.num_threads for library in _blas().lib_controllers]
@@ -88,7 +92,7 @@ def limited(threads: int | None = None) -> Iterator[None]:
 
 
 def thread_count() -> int:
-    """The threads that this call may use."""
+    """Return the number of threads that this call may use."""
     return min(_requested.get() or numba.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
@@ -106,7 +110,7 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
     announce_if_new(kernel)
     if not getattr(kernel, "overloads", True):  # compiling on this thread, where Ctrl-C can stop it
         kernel((0, 0), *arguments)
-    large = sum(getattr(argument, "size", 0) for argument in arguments) >= _WORTH_WAKING
+    large = sum(getattr(argument, "size", 0) for argument in arguments) >= _LEAST_PARALLEL_SIZE
     threads = max(min(thread_count(), count), 1) if large else 1
     shares = [(count * k // threads, count * (k + 1) // threads) for k in range(threads)]
     held = list(arguments)
@@ -124,17 +128,17 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
 
 
 def blocks(samples: int) -> int:
-    """The lanes of a kernel that treats each sample alone."""
+    """Return the number of lanes for a kernel that treats each sample alone."""
     return -(-samples // BLOCK)
 
 
 def contiguous(array: Any, dtype: Any = float) -> Array:
-    """The array in the one layout that the kernels are compiled for."""
+    """Return the array in the one layout that the kernels are compiled for: C-contiguous, aligned and writable."""
     array = np.asarray(array, dtype, "C")
     return array if array.flags.carray else array.copy()
 
 
 def lanes(samples: int, per_lane: int, lane_bytes: int) -> int:
     """How many partial sums to keep: a power of two that depends on the problem, never on the threads."""
-    most = min(samples // per_lane, 2**27 // max(lane_bytes, 1), MOST_LANES)
+    most = min(samples // per_lane, _MOST_LANE_BYTES // max(lane_bytes, 1), MOST_LANES)
     return max(2, 1 << max(most, 1).bit_length() - 1)

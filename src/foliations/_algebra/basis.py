@@ -16,15 +16,18 @@ from .grid import Grid
 class Basis:
     """Real Fourier functions of no, one or several phases, times Chebyshev polynomials of parameters.
 
-    Orthonormal under uniform phases. A point (`where`) is the phases, then the parameters scaled to [-1, 1].
+    Orthonormal under uniform phases. A point `theta` holds the phases, then the parameters scaled to [-1, 1].
     """
 
-    waves: Array  # (waves, phases): one of each pair k, -k, without 0
+    waves: Array  # (waves, phases): the wave vectors, one of each pair k, -k, without 0
     degrees: Array  # (polynomials, parameters): the first row is zero
 
     @classmethod
     def build(cls, phases: int = 0, harmonics: int | tuple[int, ...] = 0, degrees: tuple[int, ...] = ()) -> "Basis":
-        """Waves of total order up to `harmonics`, or inside the diamond of a limit for each phase."""
+        """Build the basis of wave vectors with total order up to `harmonics`.
+
+        With a limit for each phase, it holds the wave vectors k whose sum of |k| / limit is at most 1.
+        """
         limits = np.broadcast_to(harmonics, phases)
         waves = [
             k
@@ -52,7 +55,7 @@ class Basis:
 
     @cached_property
     def signed_waves(self) -> Array:
-        """The wave of each complex function exp(i k . phase), in the order 0, k, -k, ..."""
+        """The wave vector k of each complex function exp(i k . phase), in the order 0, k, -k, ..."""
         pairs = np.stack([self.waves, -self.waves], 1).reshape(2 * len(self.waves), self.phases)
         return np.tile(np.vstack([np.zeros((1, self.phases), np.int64), pairs]), (len(self.degrees), 1))
 
@@ -73,7 +76,7 @@ class Basis:
         return np.kron(np.eye(len(self.degrees)), block)
 
     def __call__(self, theta: Array) -> Array:
-        """Values at each row of `where`, shape (points, size)."""
+        """Evaluate the functions at each row of `theta`, with shape (points, size)."""
         if self.size == 1:
             return np.ones((len(theta), 1))
         out = np.empty((len(theta), self.size))
@@ -114,7 +117,7 @@ class Basis:
         return np.hstack([np.tile(phases, (len(parameters), 1)), np.repeat(parameters, len(phases), 0)])
 
     def project(self, values: Array) -> Array:
-        """Coefficients (first axis) of a function, from its values at `nodes`."""
+        """Return a function's coefficients, on the first axis, from its values at `nodes`."""
         return np.tensordot(self(self.nodes).T, values, 1) / len(self.nodes)
 
     def multiplication(self, matrix: Array) -> Array:
@@ -125,7 +128,7 @@ class Basis:
         return blocks.transpose(0, 2, 1, 3).reshape(self.size * matrix.shape[1], -1)
 
     def positions(self, other: "Basis") -> Array:
-        """Where each of this basis's functions stands in a basis that contains it."""
+        """Return the index of each of this basis's functions in a basis that contains it."""
         index = {key: i for i, key in enumerate(other.labels)}
         return np.array([index[key] for key in self.labels])
 

@@ -26,38 +26,41 @@ class Encoder(Protocol):
     def order(self) -> int: ...
 
     def __call__(self, x: Array, values: Array) -> Array:
-        """(samples, outputs)."""
+        """Return the values, with shape (samples, outputs)."""
 
     def jacobian(self, x: Array, values: Array) -> Array:
-        """(samples, outputs, variables)."""
+        """Return the derivative by `x`, with shape (samples, outputs, variables)."""
 
     def at(self, parameters: Array) -> Self:
-        """With the scaled parameters fixed. `basis.restriction` gives (the new basis, the matrix to it)."""
+        """Return this encoder with the scaled parameters fixed.
+
+        `basis.restriction` gives the new basis and the matrix to it.
+        """
 
     def expanded(self) -> "Polynomial | Turned":
         """The same function as a polynomial, for compiled models. Raises `DataError` if there is none."""
 
 
 class Terms(Encoder, Protocol):
-    """An encoder that the fitter can move. It must vanish where the other modes' coordinates do."""
+    """An encoder whose unknowns the fitter can adjust. It must vanish where the other modes' coordinates do."""
 
     name: ClassVar[str]  # as in identify(encoder=...)
 
     @property
     def unknowns(self) -> Array:
-        """A vector, whose entries the fitter expects to stay below about 1."""
+        """The unknowns as one vector, whose entries the fitter expects to stay below about 1."""
 
     def expanded(self) -> "Polynomial":
-        """In the frame coordinates themselves."""
+        """Return the same function as a polynomial in the frame coordinates themselves."""
 
     def moved(self, step: Array) -> Self:
-        """With `step` added to the unknowns."""
+        """Return these terms with `step` added to the unknowns."""
 
     def along(self, x: Array, values: Array, step: Array) -> Array:
-        """The derivative of the values along a step, (samples, outputs)."""
+        """Return the derivative of the values along a step of the unknowns, with shape (samples, outputs)."""
 
     def across(self, x: Array, values: Array, cotangent: Array) -> Array:
-        """Its transpose: the derivative of sum(pull * self(x, values)) by the unknowns."""
+        """Apply the transpose of `along`: the derivative of sum(cotangent * self(x, values)) by the unknowns."""
 
     def blocks(self, x: Array, values: Array, mix: Array) -> list[Array]:
         """Square blocks along the diagonal of JᵀJ, whose sizes sum to the count of unknowns.
@@ -96,7 +99,7 @@ class Sum:
 
 @dataclass(frozen=True, eq=False)
 class Turned:
-    """x -> polynomial(axes @ x). Written out in x, it would have far more monomials."""
+    """The function x -> polynomial(axes @ x). Written out in x, it would have far more monomials."""
 
     polynomial: "Polynomial"
     axes: Array

@@ -11,9 +11,11 @@ from .._threads import blocks, contiguous, launch
 from .._types import Array
 from ..kernels._torus import basis_lanes
 
+_VALUES_AT_ONCE = 2**20  # values of the Fourier functions that an interpolation holds at once. Budget.
+
 
 def _fourier(phase: Array, nodes: int) -> Array:
-    """As many real Fourier functions as an odd number of nodes, shape (phases, nodes)."""
+    """Evaluate as many real Fourier functions as there are nodes, an odd number. The shape is (phases, nodes)."""
     values = np.empty((len(phase), nodes))
     waves = np.arange(1, nodes // 2 + 1, dtype=np.int64)[:, None]
     launch(basis_lanes, blocks(len(phase)), contiguous(phase[:, None]), waves, np.zeros((1, 0), np.int64), values)
@@ -22,18 +24,21 @@ def _fourier(phase: Array, nodes: int) -> Array:
 
 @lru_cache
 def _analysis(nodes: int) -> Array:
-    """From values at the nodes to coefficients of those functions."""
+    """Return the matrix from values at the nodes to coefficients of the functions of `_fourier`."""
     return _fourier(2 * np.pi * np.arange(nodes) / nodes, nodes).T / nodes
 
 
 def interpolation_weights(phase: Array, nodes: int) -> Array:
-    """Dirichlet weights, shape (phases, nodes)."""
+    """Return the Dirichlet weights of equation (27) of arXiv:2403.14514, with shape (phases, nodes)."""
     return _fourier(phase, nodes) @ _analysis(nodes)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """An odd number of nodes for each phase. Values have the nodes, flattened, on their last axis."""
+    """The grid of equation (14) of arXiv:2403.14514, with an odd number of nodes for each phase.
+
+    Values have the nodes, flattened, on their last axis.
+    """
 
     shape: tuple[int, ...]
 
@@ -52,12 +57,12 @@ class Grid:
 
     @cached_property
     def waves(self) -> Array:
-        """The wave of each entry of `transform`, shape (size, phases)."""
+        """The wave vector of each entry of `transform`, shape (size, phases)."""
         shape = np.array(self.shape, np.int64)
         return (self._indices + shape // 2) % shape - shape // 2
 
     def transform(self, values: Array) -> Array:
-        """Coefficients of exp(i k . phase)."""
+        """Return the coefficients of exp(i k . phase), from the values at the nodes."""
         return np.fft.fftn(self._unfold(values), axes=self._axes, norm="forward").reshape(values.shape)
 
     def synthesise(self, coefficients: Array) -> Array:
@@ -74,9 +79,9 @@ class Grid:
         return out.reshape(values.shape)
 
     def interpolate(self, values: Array, phase: Array) -> Array:
-        """Values at phases (points, phases), on a new first axis in place of the last."""
+        """Interpolate to phases (points, phases). The points take a new first axis, in place of the last."""
         out = np.empty((len(phase), *values.shape[:-1]))
-        step = max(2**20 // self.size, 1)
+        step = max(_VALUES_AT_ONCE // self.size, 1)
         coefficients = self._unfold(values)
         for axis, nodes in zip(self._axes, self.shape, strict=True):
             coefficients = np.moveaxis(np.tensordot(coefficients, _analysis(nodes), (axis, 1)), -1, axis)

@@ -16,7 +16,7 @@ Factors = tuple[int, ...]  # a monomial as its sorted variable numbers: (0, 0, 2
 
 @dataclass(frozen=True, eq=False)
 class Monomials:
-    """Sorted by degree. The constant comes first, then every variable in order."""
+    """A set of monomials, sorted by degree. The constant comes first, then every variable in order."""
 
     variables: int
     factors: tuple[Factors, ...]
@@ -39,7 +39,7 @@ class Monomials:
     def weighted(
         cls, weights: Sequence[float] | Array, order: float, most: float = np.inf, top: float = np.inf
     ) -> "Monomials":
-        """Monomials of weighted degree up to `order`; if there are more than `most`, the lightest.
+        """Return the monomials of weighted degree up to `order`, or the lowest of them if there are over `most`.
 
         `top` limits the plain degree.
         """
@@ -49,7 +49,8 @@ class Monomials:
         while queue and len(found) < most:
             found.append(heapq.heappop(queue))
             degree, factors = found[-1]
-            for i in range(factors[-1] if factors else 0, len(costs) * (len(factors) < top)):
+            stop = len(costs) if len(factors) < top else 0
+            for i in range(factors[-1] if factors else 0, stop):
                 if degree + costs[i] <= order + 1e-9:
                     heapq.heappush(queue, (degree + costs[i], (*factors, i)))
         # A tie is kept whole or not at all, so the set does not depend on how a mode's plane is turned.
@@ -65,7 +66,7 @@ class Monomials:
         return len(self.factors)
 
     def __call__(self, x: Array) -> Array:
-        """Their values (points, monomials)."""
+        """Evaluate the monomials at points, with shape (points, monomials)."""
         values = np.ones((len(self), len(x)))
         for j, (parent, variable) in enumerate(self.tree[1:].tolist(), 1):
             values[j] = values[parent] * x[:, variable]
@@ -86,7 +87,7 @@ class Monomials:
 
     @cached_property
     def walk(self) -> tuple[Array, Array]:
-        """Depth first: each monomial's place, and its (degree, last variable)."""
+        """The monomials in depth-first order: the index of each, and its (degree, last variable)."""
         places = np.array([j for _, j in sorted(self.index.items())])
         return places, np.c_[self.degree[places], self.tree[places, 1]].astype(np.uint32)
 
@@ -108,13 +109,13 @@ class Monomials:
         return len(self.factors[-1])
 
     def positions(self, other: "Monomials") -> Array:
-        """Where each monomial stands in a set that holds it."""
+        """Return the index of each monomial in a set that holds them all."""
         return np.arange(len(self)) if other is self else np.array([other.index[f] for f in self.factors])
 
 
 @lru_cache(8)
 def side_by_side(*sets: Monomials) -> tuple[Monomials, list[Array]]:
-    """One set over the variables of all, and where each set's monomials stand in it."""
+    """Return one set over the variables of all the sets, and the indices of each set's monomials in it."""
     offsets = np.cumsum([0] + [s.variables for s in sets]).tolist()
     moved = [
         [tuple([i + o for i in f]) for f in s.factors] if o else s.factors for s, o in zip(sets, offsets, strict=False)

@@ -15,16 +15,22 @@ from ..kernels._polynomial import BAND, TILE, WIDE_TILE
 from .basis import Basis
 from .monomials import Monomials
 
-# columns in a strip of a Gram matrix, at which a product is nearly and fully fast
-_NARROW = 64
-_WIDE = 192
-_CORES = 32  # that its lanes should fill
-_TILES = 16  # of features that are held at once
+_NARROW_STRIP = 64  # columns in a strip of a Gram matrix at which a product has nearly its full speed. Budget.
+_WIDE_STRIP = 192  # columns at which it has its full speed. Budget.
+_MOST_NARROW_STRIPS = 4  # strips at most, unless they can all be wide. Budget.
+_MOST_STRIPS = 8  # strips at most, of any width. Budget.
+_CORES = 32  # cores that the lanes of a Gram matrix should keep busy. Budget.
+_TILES_AT_ONCE = 16  # wide tiles of features that are held at once. Budget.
+_ADJOINT_LANE = 512  # samples for each partial sum of `adjoint`. Budget.
+_MIRRORED_ROWS = 128  # rows that `symmetric_sum` mirrors at once, so that they stay in the cache. Budget.
 
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """Methods take points (samples, variables) and the basis's values there (samples, basis.size)."""
+    """A polynomial in the state, whose coefficients are expanded in a basis of functions on the torus.
+
+    Methods take points (samples, variables) and the basis's values there (samples, basis.size).
+    """
 
     monomials: Monomials
     basis: Basis
@@ -37,13 +43,13 @@ class Polynomial:
 
     @classmethod
     def affine(cls, basis: Basis, offset: Array, matrix: Array) -> "Polynomial":
-        """From coefficients of shape (basis.size, outputs) and (basis.size, outputs, variables)."""
+        """Build offset + matrix @ x, from shapes (basis.size, outputs) and (basis.size, outputs, variables)."""
         coefficients = np.concatenate([offset[..., None], matrix], -1).transpose(1, 0, 2)
         return cls(Monomials.dense(matrix.shape[2], 1), basis, contiguous(coefficients))
 
     @classmethod
     def stack(cls, parts: Sequence["Polynomial"], basis: Basis) -> "Polynomial":
-        """One polynomial with the outputs of all."""
+        """Join the parts into one polynomial that has the outputs of all."""
         monomials = reduce(or_, (part.monomials for part in parts))
         return cls(monomials, basis, np.concatenate([p.widen(monomials, basis).coefficients for p in parts]))
 
@@ -80,7 +86,7 @@ class Polynomial:
         return self._at_each(_polynomial.jacobian_lanes, x, values, self.outputs, self.variables)
 
     def _at_each(self, kernel: Any, x: Array, values: Array, *shape: int) -> Array:
-        """A kernel's result, of this shape at each point."""
+        """Run a kernel whose result has this shape at each point, and return that result."""
         out = np.empty((len(x), *shape))
         tables = (self.monomials.tree, contiguous(self.coefficients))
         launch(kernel, blocks(len(x)), contiguous(x), contiguous(values), *tables, out)
@@ -94,7 +100,7 @@ class Polynomial:
         return self
 
     def widen(self, monomials: Monomials, basis: Basis) -> "Polynomial":
-        """The same function over larger sets."""
+        """Return the same function over a larger set of monomials and a larger basis."""
         coefficients = np.zeros((self.outputs, basis.size, len(monomials)))
         rows = self.basis.positions(basis)
         columns = self.monomials.positions(monomials)
@@ -102,15 +108,15 @@ class Polynomial:
         return Polynomial(monomials, basis, coefficients)
 
     def at(self, parameters: Array) -> "Polynomial":
-        """With the scaled parameters fixed."""
+        """Return this polynomial with the scaled parameters fixed."""
         basis, restriction = self.basis.restriction(parameters)
         return Polynomial(self.monomials, basis, restriction @ self.coefficients)
 
 
 def adjoint(monomials: Monomials, x: Array, values: Array, cotangent: Array) -> Array:
-    """The derivative of sum(pull * polynomial(x)) by the coefficients."""
+    """Return the derivative of sum(cotangent * polynomial(x)) by the coefficients."""
     shape = (cotangent.shape[1], values.shape[1], len(monomials))
-    out = np.zeros((lanes(len(x), 512, 8 * int(np.prod(shape))), *shape))
+    out = np.zeros((lanes(len(x), _ADJOINT_LANE, 8 * int(np.prod(shape))), *shape))
     launch(
         _polynomial.adjoint_lanes,
         len(out),
@@ -138,7 +144,7 @@ def gram(monomials: Monomials, x: Array, values: Array, columns: Array, weight: 
 
 
 def gram_of(table: Array) -> Array:
-    """table.T @ table, on all threads."""
+    """Return table.T @ table, computed on all threads."""
 
     def fill(rows: slice, tiles: Array) -> None:
         tiles[:] = 0.0
@@ -150,36 +156,40 @@ def gram_of(table: Array) -> Array:
 
 
 def _tiled_gram(samples: int, size: int, fill: Callable[[slice, Array], None]) -> Array:
-    """`fill` writes some samples' features into tiles (tiles, features, WIDE_TILE), and zeros beyond them."""
+    """Return the Gram matrix of `size` features, which `fill` supplies for a slice of the samples at a time.
+
+    `fill` writes them into tiles (tiles, features, WIDE_TILE), and zeros beyond them.
+    """
     # Lanes are blocks of the matrix times groups of the samples. A block on the diagonal is half the work.
-    strips = max(min(size // _NARROW, 4), min(size // _WIDE, 8), 1)
+    strips = max(min(size // _NARROW_STRIP, _MOST_NARROW_STRIPS), min(size // _WIDE_STRIP, _MOST_STRIPS), 1)
     count = -(-samples // WIDE_TILE)
     side = -(-size // (4 * strips)) * 4
     pairs = np.array([(i, i - below) for below in range(strips)[::-1] for i in range(below, strips)], np.int64)
-    groups = min(1 << (-(-2 * _CORES // strips**2) - 1).bit_length(), max(count // 2, 1), _TILES)
-    tiles = np.empty((min(count, _TILES), strips * side, WIDE_TILE))
+    groups = min(1 << (-(-2 * _CORES // strips**2) - 1).bit_length(), max(count // 2, 1), _TILES_AT_ONCE)
+    tiles = np.empty((min(count, _TILES_AT_ONCE), strips * side, WIDE_TILE))
     parts = np.zeros((groups, len(pairs), side, side))
-    for first in range(0, count, _TILES):
+    for first in range(0, count, _TILES_AT_ONCE):
         held = tiles[: count - first]
-        fill(slice(first * WIDE_TILE, (first + _TILES) * WIDE_TILE), held)
+        fill(slice(first * WIDE_TILE, (first + _TILES_AT_ONCE) * WIDE_TILE), held)
         launch(_polynomial.gram_blocks, groups * len(pairs), held, pairs, parts)
-    launch(_polynomial.gram_total, len(pairs) * -(-side // BAND), parts, pairs, out := np.empty((size, size)))
+    out = np.empty((size, size))
+    launch(_polynomial.gram_total, len(pairs) * -(-side // BAND), parts, pairs, out)
     return out
 
 
 def symmetric_sum(parts: Array) -> Array:
     """The symmetric matrix whose lower triangle is the sum of the parts'."""
     total = parts.sum(0)
-    for first in range(0, len(total), 128):  # in strips, which stay in the cache
-        strip = slice(first, first + 128)
-        square = total[first : first + 128, first : first + 128]
+    for first in range(0, len(total), _MIRRORED_ROWS):
+        strip = slice(first, first + _MIRRORED_ROWS)
+        square = total[strip, strip]
         square[:] = np.where(np.tri(len(square), dtype=bool), square, square.T)
         total[:first, strip] = total[strip, :first].T
     return total
 
 
 def substituted(polynomial: Polynomial, offset: Array, matrix: Array, monomials: Monomials) -> Polynomial:
-    """x -> polynomial(offset + matrix @ x), over monomials that hold all its terms."""
+    """Return x -> polynomial(offset + matrix @ x), over `monomials`, which must hold all its terms."""
     raised = [
         np.array([monomials.index.get(tuple(sorted((*f, i))), -1) for f in monomials.factors])
         for i in range(monomials.variables)

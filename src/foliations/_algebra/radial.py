@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array
 from ..kernels._polar import FIRST, KNOTS, SPACING, spline_values
 
-RADII = np.exp(FIRST + SPACING * np.arange(KNOTS))
+RADII = np.exp(FIRST + SPACING * np.arange(KNOTS))  # the radii of the knots
 
 
 @cache
@@ -26,7 +26,7 @@ def spline_through(values: Array) -> Array:
 
 
 def spline_at(spline: Array, radius: Array | float) -> Array:
-    """Values, with the radius's axes first."""
+    """Evaluate a spline at these radii. The radius's axes come first in the result."""
     levels = np.log(np.where(np.isnan(radius), 1.0, np.maximum(radius, 1e-300)))
     table = np.array(spline, complex if np.iscomplexobj(spline) else float, order="C").reshape(KNOTS, -1)
     values = np.empty((levels.size, table.shape[1]), table.dtype)
@@ -35,7 +35,7 @@ def spline_at(spline: Array, radius: Array | float) -> Array:
 
 
 def spline_slope(spline: Array, radius: Array | float) -> Array:
-    """Derivatives by the logarithm of the radius."""
+    """Return a spline's derivatives by the logarithm of the radius, at these radii."""
     free = (np.log(np.nan_to_num(np.maximum(radius, 1e-300), nan=1.0)) - FIRST) / SPACING
     place = np.clip(free, 1, KNOTS - 2 - 1e-9)
     k = place.astype(int)

@@ -1,6 +1,6 @@
 """Order statistics of one row of numbers.
 
-They equal NumPy's, which select several ranks at once and so miss its vectorised selection: several times slower.
+They equal NumPy's. Those are several times slower, because selecting several ranks at once is not vectorised.
 """
 
 import numpy as np
@@ -14,10 +14,11 @@ def quantile(values: Array, share: float) -> float:
         return float(np.quantile(values, share))
     rank = int(place)
     parted = np.partition(values, rank)
-    # a NaN sorts last, and spreads
     low = float(parted[rank])
-    high = float(parted[rank + 1 :].min())
-    return low + (place - rank) * (high - low) if place > rank and high != low or np.isnan(high) else low
+    high = float(parted[rank + 1 :].min())  # a NaN sorts last, and so reaches the result
+    if (place > rank and high != low) or np.isnan(high):
+        return low + (place - rank) * (high - low)
+    return low
 
 
 def median(values: Array) -> float:

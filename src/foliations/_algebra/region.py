@@ -1,8 +1,9 @@
-"""The region that a function's data cover, and the function made safe outside it.
+"""The region of validity that a function's data cover, and the function made safe outside it.
 
-Split f into its affine part and the rest, N. At level ρ = |gauge @ x| > 1 the rest becomes g N(s x), where s x stays
-within `EDGE` of the hull. g makes up for s as a quadratic term would, and then fades. Last, no output of the rest may
-pass what the data showed by more than `EDGE`, because in many dimensions a hull has gaps where polynomials run wild.
+Split f into its affine part and its nonlinear part N. At level ρ = |gauge @ x| > 1, N(x) becomes g N(s x), where s x
+stays within `EDGE` of the region. g makes up for s as a quadratic term would, and then fades. Last, no output of the
+nonlinear part may exceed what the data showed by more than `EDGE`, because in many dimensions the region has gaps
+without data, where polynomials grow very large.
 """
 
 from dataclasses import dataclass
@@ -16,16 +17,20 @@ from .encoder import Encoder, Turned
 from .polynomial import Polynomial
 from .ranks import quantile
 
-_BULK = 0.999  # of the samples; a robust fit does not follow the last few, so they vouch for nothing
-# points and rounds that shape the ellipsoid; more would tighten it by a few per cent
-_OUTER = 1000
-_ROUNDS = 25
+# The fraction of the samples that a region holds. A robust fit does not follow the last few, so they say nothing about
+# where it is valid. Empirical (states).
+_BULK = 0.999
+_OUTER_POINTS = 1000  # outermost points that shape the ellipsoid. Budget.
+_ELLIPSOID_ROUNDS = (
+    25  # iterations that shape it; more of these or of the points would tighten it by a few per cent. Budget.
+)
+_INNERMOST = 0.02  # the least nonzero radius of `ball_points` is the sine of this times pi / 2. Empirical (states).
 
 
 @dataclass(frozen=True, eq=False)
 class ValidRegion:
     gauge: Array  # the data have |gauge @ x| <= 1
-    largest: float  # the greatest size of an output's nonlinear part on them
+    largest: float  # the greatest size of an output's nonlinear part on the data
 
     def __post_init__(self) -> None:
         if self.gauge.ndim != 2 or len(self.gauge) != self.gauge.shape[1] or not self.largest > 0:
@@ -35,32 +40,35 @@ class ValidRegion:
     def of(
         cls, function: Encoder, gauge: Array, x: Array, values: Array, margin: float, bulk: float = _BULK
     ) -> "ValidRegion | None":
-        """`margin` times as wide as the data `x`. A linear function needs none."""
+        """Return the region that is `margin` times as wide as the data `x`, or None for a linear function."""
         if function.order < 2:
             return None
-        rest = function(x, values) - affine_part(function)(x, values)
-        return cls(gauge / margin, quantile(np.abs(rest.T, order="C").max(0), bulk) * margin**3 + 1e-300)
+        nonlinear = function(x, values) - affine_part(function)(x, values)
+        return cls(gauge / margin, quantile(np.abs(nonlinear.T, order="C").max(0), bulk) * margin**3 + 1e-300)
 
     def level(self, x: Array) -> Array:
         return np.linalg.norm(x @ self.gauge.T, axis=1)
 
 
 def table_of(region: ValidRegion | None) -> Array:
-    """As the kernels take it."""
+    """Flatten a region into the table that the kernels take, which is empty if there is no region."""
     return np.zeros(0) if region is None else np.r_[region.largest, region.gauge.ravel()]
 
 
 def enclosing_gauge(x: Array) -> Array:
-    """Of nearly the smallest ellipsoid about 0 that holds the bulk of the points (Titterington's iteration)."""
+    """Return the gauge of nearly the smallest ellipsoid about 0 that holds the bulk of the points.
+
+    It is found by Titterington's iteration.
+    """
 
     def fitted(points: Array, weight: Array) -> tuple[Array, Array]:
         spread = (points.T * weight) @ points
         gauge = np.linalg.inv(np.linalg.cholesky(spread + (1e-10 * spread.trace() + 1e-300) * np.eye(len(spread))))
         return gauge, np.square(gauge @ points.T).sum(0)
 
-    outer = x[np.argsort(-fitted(x, np.ones(len(x)))[1])[int((1 - _BULK) * len(x)) :][:_OUTER]]
+    outer = x[np.argsort(-fitted(x, np.ones(len(x)))[1])[int((1 - _BULK) * len(x)) :][:_OUTER_POINTS]]
     weight = np.ones(len(outer))
-    for _ in range(_ROUNDS):
+    for _ in range(_ELLIPSOID_ROUNDS):
         gauge, squares = fitted(outer, weight / weight.sum())
         weight = weight * squares / squares.max()
     return gauge / np.sqrt(quantile(np.square(gauge @ x.T).sum(0), _BULK))
@@ -92,36 +100,36 @@ class Bounded:
 
     def __call__(self, x: Array, values: Array) -> Array:
         _, shrink, gain, _, _ = self._profile(x)
-        rest = gain * self._rest(shrink * x, values)
-        excess = self._excess(rest)
-        held = np.sign(rest) * min(self.region.largest, 1e300) * (1 + EDGE * excess)
-        return self._affine(x, values) + np.where(excess > 0, held, rest)
+        nonlinear = gain * self._nonlinear(shrink * x, values)
+        excess = self._excess(nonlinear)
+        held = np.sign(nonlinear) * min(self.region.largest, 1e300) * (1 + EDGE * excess)
+        return self._affine(x, values) + np.where(excess > 0, held, nonlinear)
 
     def jacobian(self, x: Array, values: Array) -> Array:
         level, shrink, gain, of_shrink, of_gain = self._profile(x)
         linear = np.tensordot(values, self._affine.matrix, 1)
-        rest = self._rest(shrink * x, values)
+        nonlinear = self._nonlinear(shrink * x, values)
         slope = self.function.jacobian(shrink * x, values) - linear
-        outward = (of_gain * rest + gain * of_shrink * np.einsum("soi,si->so", slope, x)) / level
+        outward = (of_gain * nonlinear + gain * of_shrink * np.einsum("soi,si->so", slope, x)) / level
         normal = x @ self.region.gauge.T @ self.region.gauge
         slope = (gain * shrink)[..., None] * slope + outward[..., None] * normal[:, None]
-        return linear + (1 - self._excess(gain * rest) ** 2)[..., None] * slope
+        return linear + (1 - self._excess(gain * nonlinear) ** 2)[..., None] * slope
 
     def at(self, parameters: Array) -> "Bounded":
         return Bounded(self.function.at(parameters), self.region)
 
     def expanded(self) -> Polynomial | Turned:
-        """Inside the hull."""
+        """Return the polynomial that equals this function inside its region of validity."""
         return self.function.expanded()
 
-    def _rest(self, x: Array, values: Array) -> Array:
+    def _nonlinear(self, x: Array, values: Array) -> Array:
         return self.function(x, values) - self._affine(x, values)
 
-    def _excess(self, rest: Array) -> Array:
-        return np.tanh(np.maximum(np.abs(rest) / self.region.largest - 1, 0.0) / EDGE)
+    def _excess(self, nonlinear: Array) -> Array:
+        return np.tanh(np.maximum(np.abs(nonlinear) / self.region.largest - 1, 0.0) / EDGE)
 
     def _profile(self, x: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Columns: the level or 1, s, g, and their derivatives by the level."""
+        """Return as columns the level (at least 1), s, g, and the derivatives of s and g by the level."""
         level = np.maximum(self.region.level(x), 1.0)[:, None]
         bend = np.tanh((level - 1) / EDGE)
         fade = 1 / (1 + ((level - 1) / FADE) ** 4)
@@ -132,8 +140,11 @@ class Bounded:
 
 
 def ball_points(count: int, size: int, seed: int = 0) -> Array:
-    """The origin, and points of the unit ball that crowd towards its centre and its surface, as Chebyshev's do."""
+    """Return the origin and random points of the unit ball, which crowd towards its centre and its surface.
+
+    Their radii are spaced as Chebyshev's nodes are.
+    """
     rng = np.random.default_rng(seed)
-    ways = rng.standard_normal((count, size))
-    radii = np.sin(np.pi / 2 * np.r_[0.0, rng.permutation(np.linspace(0.02, 1, count - 1))])
-    return np.asarray(ways * (radii / np.linalg.norm(ways, axis=1))[:, None])
+    directions = rng.standard_normal((count, size))
+    radii = np.sin(np.pi / 2 * np.r_[0.0, rng.permutation(np.linspace(_INNERMOST, 1, count - 1))])
+    return np.asarray(directions * (radii / np.linalg.norm(directions, axis=1))[:, None])

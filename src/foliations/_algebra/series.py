@@ -51,7 +51,10 @@ class SeriesSpace:
         self.add_products(a[None], b[None], np.zeros((1, 3), np.int64), degree, out[None])
 
     def add_products(self, a: Array, b: Array, which: Array, degree: int, out: Array) -> None:
-        """The same for a[i], b[j] and out[k] in each row (i, j, k) of `which`. No k may come twice."""
+        """Add the terms of one degree of a[i] * b[j] to out[k], for each row (i, j, k) of `which`.
+
+        No k may come twice.
+        """
         launch(series_product, len(which), a.view(float), b.view(float), which, self.triples[degree], out.view(float))
 
     def derivative(self, series: Array, variable: int) -> Array:
@@ -62,7 +65,7 @@ class SeriesSpace:
         return out
 
     def values(self, points: Array) -> Array:
-        """Every monomial at complex points (..., variables), on a new last axis."""
+        """Evaluate every monomial at complex points (..., variables), on a new last axis."""
         out = np.ones((*points.shape[:-1], len(self.monomials)), complex)
         for degree in range(1, self.order + 1):
             parent, variable = self.monomials.tree[self.part(degree)].T
@@ -79,7 +82,10 @@ class Powers:
         self.table = np.zeros((len(monomials), len(space.monomials), nodes), complex)
 
     def extend(self, series: Array, degree: int) -> Array:
-        """Terms of `degree` of each nonlinear monomial, from the lower degrees of `series`. Call in order."""
+        """Return the terms of `degree` of each nonlinear monomial, from the lower degrees of `series`.
+
+        Call it for each degree in increasing order.
+        """
         count = self._monomials.variables
         space = self._space
         self.table[1 : 1 + count, space.part(degree - 1)] = series[:, space.part(degree - 1)]

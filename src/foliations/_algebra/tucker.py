@@ -17,11 +17,16 @@ from .basis import Basis
 from .monomials import Factors, Monomials
 from .polynomial import Polynomial, symmetric_sum
 
-_MOST_EXPANDED = 20_000  # monomials
+_MOST_EXPANDED = 20_000  # monomials to which a compressed encoder may be expanded. Budget.
+_ADJOINT_LANE = 1024  # samples for each partial sum of `across`. Budget.
+_GRAM_LANE = 4096  # samples for each partial sum of `blocks`. Budget.
 
 
 class Node(NamedTuple):
-    """Leg 0 takes the basis's values, leg 1 the other modes' coordinates, and each later leg all coordinates."""
+    """A node of a tensor's tree, which covers some of its legs.
+
+    Leg 0 takes the basis's values, leg 1 the other modes' coordinates, and each later leg all coordinates.
+    """
 
     degree: int
     legs: range
@@ -34,7 +39,7 @@ class Node(NamedTuple):
 
 @cache
 def forest(degrees: tuple[int, ...]) -> tuple[Node, ...]:
-    """A balanced tree for each degree, children before parents."""
+    """Return the nodes of a balanced tree for each degree, children before parents."""
     nodes: list[Node] = []
 
     def grow(degree: int, legs: range) -> int:
@@ -49,13 +54,13 @@ def forest(degrees: tuple[int, ...]) -> tuple[Node, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Tucker:
-    """A sum of tensors, as `encoder.Terms`."""
+    """A sum of hierarchical Tucker tensors, which implements `encoder.Terms`."""
 
     name: ClassVar[str] = "compressed"
     variables: int
     foreign: Array  # the coordinates of the other modes
     basis: Basis
-    emphasis: Array  # a factor on each basis function, which sets what a tensor's norm makes of it
+    emphasis: Array  # a factor on each basis function, which sets its weight in a tensor's norm
     degrees: tuple[int, ...]
     cores: tuple[Array, ...]  # for each node (rank, left rank, right rank); for a leaf (rank, leg's size, 1)
 
@@ -105,14 +110,14 @@ class Tucker:
         return out
 
     def across(self, x: Array, values: Array, cotangent: Array) -> Array:
-        out = np.zeros((lanes(len(x), 1024, self.unknowns.nbytes), self.unknowns.size))
+        out = np.zeros((lanes(len(x), _ADJOINT_LANE, self.unknowns.nbytes), self.unknowns.size))
         launch(_tucker.adjoint, len(out), *self._arguments(x, values), contiguous(cotangent), out)
         return out.sum(0)
 
     def blocks(self, x: Array, values: Array, mix: Array) -> list[Array]:
-        """One for each core."""
+        """Return the diagonal block of the normal matrix for each core."""
         sizes = np.array([core.size for core in self.cores])
-        out = np.zeros((lanes(len(x), 4096, 8 * int(sizes @ sizes)), sizes @ sizes))
+        out = np.zeros((lanes(len(x), _GRAM_LANE, 8 * int(sizes @ sizes)), sizes @ sizes))
         launch(_tucker.gram, len(out), *self._arguments(x, values), contiguous(mix), out)
         parts = np.split(out, np.cumsum(sizes**2)[:-1], 1)
         return [symmetric_sum(part.reshape(-1, size, size)) for part, size in zip(parts, sizes, strict=True)]
@@ -147,7 +152,7 @@ class Tucker:
         return Polynomial(monomials, self.basis, coefficients)
 
     def _terms(self) -> Iterator[tuple[Factors, Array]]:
-        """Each monomial with its coefficients (outputs, basis functions)."""
+        """Yield each monomial with its coefficients (outputs, basis functions)."""
         found: list[dict[Factors, Array]] = []  # a node that does not hold leg 0 has one column
         for node, core in zip(self.nodes, self.cores, strict=True):
             terms: dict[Factors, Array] = {}

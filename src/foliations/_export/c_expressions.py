@@ -21,14 +21,17 @@ _LIBM |= {"arctan2": "atan2"}
 
 
 class Untranslatable(NotImplementedError):
-    """A kernel has left the part of Python that is translated."""
+    """A kernel uses Python outside the subset that is translated."""
 
     def __init__(self, node: ast.AST) -> None:
         super().__init__(f"{ast.unparse(node).splitlines()[0]} has no translation to C")
 
 
 class Expressions:
-    """`call` translates a call of another kernel, and `helper` names one of the functions in `c_source.HELPERS`."""
+    """The translator of one kernel's expressions.
+
+    `call` translates a call of another kernel, and `helper` names one of the functions in `translation.HELPERS`.
+    """
 
     def __init__(
         self,
@@ -68,7 +71,7 @@ class Expressions:
         return value
 
     def test(self, node: ast.expr) -> Scalar:
-        """As a truth value."""
+        """Translate an expression that is used as a truth value."""
         value = self.scalar(node)
         plain = isinstance(node, ast.Compare | ast.BoolOp | ast.UnaryOp) or value.constant is not None
         return value if plain else Scalar(f"({value.code} != 0)", INTEGER)
@@ -192,7 +195,10 @@ class Expressions:
         return Scalar(f"{_LIBM[name]}({listed})", REAL)
 
     def dot_product(self, node: ast.expr, index: str, count: str) -> str | None:
-        """The sum over `index` of a product of two arrays' entries, if that is the last index of both."""
+        """Translate the sum over `index` of a product of two arrays' entries as a call of the helper `dot`.
+
+        Returns None unless `node` is such a product, with `index` as the last index of both.
+        """
         if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)):
             return None
         addresses = []

@@ -15,10 +15,14 @@ from .description import Description, printable
 from .translation import Translation
 
 SIGNATURE = "written by foliations"  # in the first lines of both files
-_MOST_NUMBERS = 2**21  # in the tables: 50 MB of source, for which a compiler takes a minute and a gigabyte
-_MOST_STACK = 2**19  # bytes, which is all that a thread has on macOS
-_LONGEST_STEM = 40  # characters; C99 tells names apart by their first 63
-_STANDARD = [
+# Numbers in the tables: 50 MB of source, for which a compiler takes a minute and a gigabyte. Budget.
+_MOST_NUMBERS = 2**21
+_MOST_STACK = 2**19  # bytes of stack for a call, which is all that a thread has on macOS
+_LONGEST_STEM = 40  # characters. C99 tells names apart by their first 63, and _advance_input_jacobian adds 23.
+_STACK_ALLOWANCE = 2048  # bytes beyond the work array in the header's estimate of the stack. Convention.
+_REALS_PER_LINE = 4  # numbers on a line of a table of reals. Convention.
+_INTEGERS_PER_LINE = 16  # numbers on a line of a table of integers. Convention.
+_STANDARD_HEADERS = [
     "assert",
     "complex",
     "ctype",
@@ -55,7 +59,7 @@ def require_stem(stem: str) -> None:
             f"path: the file's stem {stem!r:.60} is no C identifier, and every exported name starts with it. Use up to "
             f"{_LONGEST_STEM} plain letters, digits and underscores, with a letter first, as in rom."
         )
-    if stem.lower() in _STANDARD:
+    if stem.lower() in _STANDARD_HEADERS:
         raise DataError(f"path: {stem}.h would hide the C library's own header. Choose another name, such as rom.")
 
 
@@ -88,9 +92,12 @@ def header(stem: str, model: Description) -> str:
         ("DRIVE", len(model.rates) + len(model.inputs.names) * len(model.inputs.taps), "values in `drive`"),
     ]
     time = f"in {_quoted(model.time_unit)}" if model.time_unit else "in the data's unit of time"
-    sizes += [("DT", repr(model.dt), f"the step, {time}")] if model.dt is not None else []
-    sizes += [("FREQUENCIES", braced(model.rates), "of the forcing, in radians per unit time")] * bool(model.rates)
-    sizes += [("IDLE", braced(model.idle), "the inputs under which z = 0 is at rest")] * bool(model.inputs)
+    if model.dt is not None:
+        sizes.append(("DT", repr(model.dt), f"the step, {time}"))
+    if model.rates:
+        sizes.append(("FREQUENCIES", braced(model.rates), "of the forcing, in radians per unit time"))
+    if model.inputs:
+        sizes.append(("IDLE", braced(model.idle), "the inputs under which z = 0 is at rest"))
     codes = [
         ("OK", 0, "the result is within the range of the data"),
         ("EXTRAPOLATED", 1, "the result is doubtful: the point lies far outside that range"),
@@ -165,8 +172,12 @@ def _purpose(name: str, model: Description) -> str:
     if name in FUNCTIONS:
         return _PURPOSES[name][2]
     rows = "CHANNELS" if function == "decode" else "REDUCED"
-    by, columns = ("`drive`", "DRIVE") if name in INPUT_JACOBIANS else ("z", "REDUCED")
-    by, columns = ("x", "STATE") if function == "encode" else (by, columns)
+    if function == "encode":
+        by, columns = "x", "STATE"
+    elif name in INPUT_JACOBIANS:
+        by, columns = "`drive`", "DRIVE"
+    else:
+        by, columns = "z", "REDUCED"
     return f"The derivative of {function} by {by}: {rows} rows of {columns} values."
 
 
@@ -174,7 +185,7 @@ def _introduction(model: Description) -> Iterator[str]:
     yield f"A reduced order model, {SIGNATURE} {__version__}: {_quoted(model.title)}."
     yield ""
     yield "It is C99, needs only libm, allocates nothing and keeps no state, so any thread may call it."
-    yield f"A call takes about {8 * model.tables.work_size + 2048:,} bytes of stack. Each returns a status."
+    yield f"A call takes about {8 * model.tables.work_size + _STACK_ALLOWANCE:,} bytes of stack. Each returns a status."
     if model.rates:
         yield "`drive` holds the forcing's phases in radians, at the sample of z. Each grows at its frequency."
         yield "It must not be NULL."
@@ -191,13 +202,18 @@ def _introduction(model: Description) -> Iterator[str]:
 
 
 def _listed(title: str, names: Sequence[str], units: Sequence[str]) -> Iterator[str]:
-    yield from ("", f"{title}:") if names else ()
+    if names:
+        yield from ("", f"{title}:")
     for k, name in enumerate(names):
         yield f"  {k}  {_quoted(name)}" + (f" in {_quoted(units[k])}" if units and units[k] else "")
 
 
 def _quoted(text: str) -> str:
-    """For a comment. It cannot end that, open another or make a trigraph, and its quote keeps a line from going on."""
+    """Quote a user's text so that it is safe in a C comment.
+
+    It cannot end the comment, open another or form a trigraph, and the closing quote keeps a backslash from continuing
+    the line.
+    """
     return '"' + re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", printable(text)) + '"'
 
 
@@ -211,6 +227,6 @@ def braced(values: Sequence[float]) -> str:
 
 def _table(declaration: str, values: Array) -> str:
     numbers = [repr(value).replace("inf", "HUGE_VAL") for value in values.tolist()]
-    count = 4 if values.dtype.kind == "f" else 16
+    count = _REALS_PER_LINE if values.dtype.kind == "f" else _INTEGERS_PER_LINE
     rows = ",\n".join(", ".join(numbers[k : k + count]) for k in range(0, len(numbers), count))
     return f"{declaration}[{len(numbers)}] = {{\n{textwrap.indent(rows, '    ')}\n}};"

@@ -27,14 +27,14 @@ class View:
     address: str
     type: str
     shape: tuple[str, ...]
-    name: str = ""  # of such a variable, if it is one
+    name: str = ""  # the name of that variable, if the array is one
 
     @classmethod
     def named(cls, name: str, type: str, dimensions: int) -> "View":
         return cls(f"{name}.at", type, tuple(f"{name}.size[{k}]" for k in range(dimensions)), name)
 
     def offset(self, indices: list[str]) -> str:
-        """Of the entry or the row with these first indices."""
+        """Return the C code for the flat offset of the entry or the row with these first indices."""
         place = indices[0]
         for k, size in enumerate(self.shape[1:], 1):
             place = f"({place} * {size} + {indices[k]})" if k < len(indices) else f"({place} * {size})"
@@ -49,7 +49,7 @@ class Several:
 
 
 Value = Scalar | View | Several
-Type = tuple[str, int]  # of its numbers, and its dimensions
+Type = tuple[str, int]  # the C type of a value's numbers, and its number of dimensions
 
 
 def type_of(value: Scalar | View) -> Type:
@@ -65,7 +65,7 @@ def wider(first: str, second: str) -> str:
 
 
 def bare(code: str) -> str:
-    """Without brackets round the whole of it."""
+    """Return the code without any brackets that enclose the whole of it."""
     depth = 0
     for character in code[:-1]:
         depth += (character == "(") - (character == ")")

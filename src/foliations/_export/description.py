@@ -8,7 +8,7 @@ from .._reduced.protocol import Inputs
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """Names, units and messages may hold anything that a user's file did."""
+    """A model's tables and metadata. Names, units and messages may hold anything that a user's file did."""
 
     tables: Compiled
     title: str
@@ -19,7 +19,7 @@ class Description:
     dt: float | None
     time_unit: str
     rates: tuple[float, ...]  # the forcing's frequencies
-    coordinates: tuple[str, ...]  # what each reduced one belongs to
+    coordinates: tuple[str, ...]  # what each reduced coordinate belongs to
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -30,5 +30,5 @@ class Description:
 
 
 def printable(text: str) -> str:
-    """On one line, and with nothing that could be taken for a command by a terminal or a parser."""
+    """Return the text on one line, without characters that a terminal or a parser could take for a command."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -23,10 +23,12 @@ from .description import Description, printable
 
 _PLATFORMS = {"win32": ("win", ".dll"), "darwin": ("darwin", ".dylib")}  # FMI 2.0 calls any other linux
 _COMPILERS = ("cc", "gcc", "clang")
+_ERROR_CHARACTERS = 400  # the last characters of a failed compiler's output that the error quotes. Convention.
+_DEFAULT_STEPS = 1000  # steps of the model in the unit's default experiment. Convention.
 
 
 def find_compiler() -> list[str]:
-    """The command, which the variable CC may give."""
+    """Return the command of a C compiler: that in the environment variable CC, or else the first that is found."""
     given = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
     for command in [given] if given else [[name] for name in _COMPILERS]:
         if shutil.which(command[0]):
@@ -72,8 +74,9 @@ def _binary(compiler: list[str], sources: dict[str, str], suffix: str) -> bytes:
         inputs = [str(Path(folder, name)) for name in sources if name.endswith(".c")]
         result = subprocess.run([*compiler, *options, *inputs, "-lm"], capture_output=True, text=True, errors="replace")
         if result.returncode or not library.exists():
+            output = result.stderr.strip()[-_ERROR_CHARACTERS:]
             raise DataError(
-                f"The C compiler {compiler[0]!r} could not build the FMU's binary: {result.stderr.strip()[-400:]!r}. "
+                f"The C compiler {compiler[0]!r} could not build the FMU's binary: {output!r}. "
                 "Set CC to gcc or clang, or export to .c and build that yourself."
             )
         return library.read_bytes()
@@ -81,12 +84,15 @@ def _binary(compiler: list[str], sources: dict[str, str], suffix: str) -> bytes:
 
 def _description(stem: str, model: Description, guid: str, seconds: float, sources: list[str]) -> bytes:
     lag = max(model.inputs.taps.stop, 0)
+    description = printable(model.title)
+    if lag:
+        description += f". The outputs lag the inputs by {lag} steps."
     root = xml.Element(
         "fmiModelDescription",
         fmiVersion="2.0",
         modelName=stem,
         guid=guid,
-        description=printable(model.title) + f". The outputs lag the inputs by {lag} steps." * bool(lag),
+        description=description,
         generationTool=f"foliations {__version__}",
         variableNamingConvention="flat",
     )
@@ -100,7 +106,9 @@ def _description(stem: str, model: Description, guid: str, seconds: float, sourc
         definitions = xml.SubElement(root, "UnitDefinitions")
         for name in units:
             xml.SubElement(definitions, "Unit", name=name)
-    xml.SubElement(root, "DefaultExperiment", startTime="0", stopTime=repr(1000 * seconds), stepSize=repr(seconds))
+    xml.SubElement(
+        root, "DefaultExperiment", startTime="0", stopTime=repr(_DEFAULT_STEPS * seconds), stepSize=repr(seconds)
+    )
     scalars = xml.SubElement(root, "ModelVariables")
     for reference, (attributes, value) in enumerate(variables):
         scalar = xml.SubElement(scalars, "ScalarVariable", attributes, valueReference=str(reference))
@@ -118,7 +126,7 @@ def _description(stem: str, model: Description, guid: str, seconds: float, sourc
 def _variables(model: Description) -> list[tuple[dict[str, str], dict[str, str]]]:
     """The attributes of each variable and of its value, in the order of the wrapper's references."""
     found: list[tuple[dict[str, str], dict[str, str]]] = []
-    taken = {"time"}  # which importers keep for themselves
+    taken = {"time"}  # importers reserve this name
 
     def add(name: str, unit: str, start: float | None, **attributes: str) -> None:
         name = wanted = printable(name).strip() or "unnamed"

@@ -2,6 +2,9 @@
 
 A kernel may assign, branch, loop over a `range` or `while`, and call other kernels. A variable keeps the type of its
 first value. `c_expressions.py` has the rest.
+
+The first line of a kernel's docstring is copied into a C comment as it is, so it must not open or close one. The rest
+of the docstring and all comments are dropped. Local variables keep their names, so none may be a keyword of C.
 """
 
 import ast
@@ -38,7 +41,10 @@ _UPDATES = {ast.Add: "+=", ast.Sub: "-=", ast.Mult: "*=", ast.Div: "/="}
 
 
 class Translation:
-    """Functions whose names start with `prefix`. `fixed` gives the values of some expressions, as they are written."""
+    """A growing set of C functions, whose names start with `prefix`.
+
+    `fixed` maps the source text of some expressions to constant values, which replace them.
+    """
 
     def __init__(self, prefix: str, fixed: Mapping[str, int]) -> None:
         self.fixed = fixed
@@ -51,14 +57,14 @@ class Translation:
 
     @property
     def text(self) -> str:
-        """Each function stands after those that it calls."""
+        """The C source so far, in which each function stands after those that it calls."""
         return "\n\n".join(self._parts)
 
     def c_type(self, type: Type) -> str:
         return f"{self._prefix}{type[0]}s" if type[1] else type[0]
 
     def code(self, value: Scalar | View) -> str:
-        """As an argument, or as the right side of an assignment."""
+        """Return a value's C code, for use as an argument or as the right side of an assignment."""
         if isinstance(value, Scalar):
             return bare(value.code)
         shape = ", ".join(map(bare, value.shape))
@@ -70,7 +76,7 @@ class Translation:
         return self._names[name]
 
     def call(self, kernel: Any, arguments: list[Scalar | View]) -> tuple[str, list[Type]]:
-        """The call and the types of its results. The function is translated when it is first called."""
+        """Return the C code of a call and the types of its results. A kernel is translated at its first call."""
         function = getattr(kernel, "py_func", kernel)
         types = tuple(map(type_of, arguments))
         if (function, types) not in self._names:
@@ -82,7 +88,7 @@ class Translation:
         return f"{name}({', '.join(map(self.code, arguments))})", self._results[name]
 
     def _named(self, key: Any, wanted: str) -> str:
-        """With an underscore at the end, which no public name has."""
+        """Register and return a unique C name. It ends in an underscore, which no public name does."""
         name = f"{self._prefix}{wanted.strip('_')}_"
         while name in self._names.values():
             name += "2_"
@@ -99,13 +105,13 @@ class _Function:
         self._globals = function.__globals__
         self._expressions = Expressions(self._globals, translation.fixed, self._called, translation.helper)
         self._variables = self._expressions.variables
-        self._declared: dict[str, str] = {}  # C types of the variables that are no parameters
+        self._declared: dict[str, str] = {}  # C types of the variables that are not parameters
         self._before: list[str] = []  # what must run before the statement at hand
         self.results: list[Type] = []
         names = [argument.arg for argument in node.args.args]
         self._variables.update({own: variable(own, type) for own, type in zip(names, types, strict=True)})
         docstring = ast.get_docstring(node)
-        lines = self._block(node.body[bool(docstring) :])
+        lines = self._block(node.body[1:] if docstring else node.body)
         unused = [own for own in (*names, *self._declared) if own not in self._expressions.read]
         start = [f"{type} {own} = {'0' if type in (REAL, INTEGER) else '{0}'};" for own, type in self._declared.items()]
         start += [f"(void){own};" for own in unused]
@@ -119,7 +125,11 @@ class _Function:
         self.text = "\n".join([*head, f"static {result} {name}({parameters}) {{", *_indented(start), *lines, "}"])
 
     def _called(self, kernel: Any, arguments: list[Scalar | View]) -> Value:
-        """Arrays and tuples are named first, since they are used more than once. Those calls must change nothing."""
+        """Translate a call of another kernel within an expression.
+
+        An array or a tuple that it returns is first stored in a temporary, since it is used more than once. That moves
+        the call ahead of its statement, so such a call must have no side effects.
+        """
         code, types = self._translation.call(kernel, arguments)
         if len(types) == 1 and not types[0][1]:
             return Scalar(code, types[0][0])
@@ -226,7 +236,8 @@ class _Function:
 
     def _return(self, node: ast.stmt, value: Value) -> str:
         items = value.items if isinstance(value, Several) else (value,)
-        if self.results not in ([], types := [type_of(item) for item in items]):
+        types = [type_of(item) for item in items]
+        if self.results not in ([], types):
             raise Untranslatable(node)
         self.results = types
         codes = ", ".join(map(self._translation.code, items))

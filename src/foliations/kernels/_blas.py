@@ -48,7 +48,7 @@ def _fortran(typing_context: Any, name: Any, arguments: Any) -> Any:
 
 
 def gemm(a: Array, flip_a: bool, b: Array, flip_b: bool, keep: float, out: Array) -> None:
-    """out = keep * out + a @ b, with either factor transposed. `keep` is 0 or 1."""
+    """Set out = keep * out + a @ b, with each factor transposed if its flag says so. `keep` is 0 or 1."""
     product = (a.T if flip_a else a) @ (b.T if flip_b else b)
     out[:] = out + product if keep else product
 
@@ -59,12 +59,12 @@ def syrk(a: Array, out: Array) -> None:
 
 
 def syrk_of_columns(a: Array, out: Array) -> None:
-    """out += a.T @ a, likewise."""
+    """out += a.T @ a. Only the lower triangle is valid afterwards."""
     out += a.T @ a
 
 
 def invert_factor(matrix: Array) -> bool:
-    """In place, from the lower triangle of L L^H to that of the inverse of L. False if there is no such L."""
+    """Replace the lower triangle of L L^H by that of the inverse of L. Returns False if there is no such L."""
     factor, failed = lapack.zpotrf(matrix, lower=True)
     matrix[:] = lapack.ztrtri(factor, lower=True)[0]
     return not failed

@@ -1,6 +1,6 @@
 """Hermitian blocks: their inverse Cholesky factors, and solving with those.
 
-A root holds its real and imaginary parts as two planes, in single precision.
+A root is such an inverse factor. It holds its real and imaginary parts as two planes, in single precision.
 """
 
 import numpy as np
@@ -9,15 +9,16 @@ from .._types import Array
 from ._blas import invert_factor
 from ._compile import Share, exact_kernel, kernel
 
-_JITTERS = tuple(1e-13 * 100.0**k for k in range(9))  # shares of the diagonal, added until a block is definite
+# Fractions of the diagonal that are added in turn, until a block is positive definite. Empirical (states).
+_JITTERS = tuple(1e-13 * 100.0**k for k in range(9))
 
 
 @exact_kernel
 def factorise(share: Share, parts: Array, mix: Array, penalty: Array, roots: Array, variance: Array) -> None:
-    """Of each block, mix[block] @ parts + diag(penalty[block]): the inverse of its Cholesky factor.
+    """Set roots[block] to the inverse Cholesky factor of mix[block] @ parts + diag(penalty[block]).
 
-    `variance` gains the diagonal of the block's inverse. Only the finished root is rounded: found in single precision,
-    it would lose a hundred times more.
+    The diagonal of the block's inverse is added to `variance`. Only the finished root is rounded: computed in single
+    precision, it would lose a hundred times more.
     """
     size = penalty.shape[1]
     for block in range(*share):
@@ -43,7 +44,10 @@ def factorise(share: Share, parts: Array, mix: Array, penalty: Array, roots: Arr
 
 @kernel
 def solve(share: Share, roots: Array, vector: Array, edges: Array, out: Array) -> None:
-    """out[group, block] = root^H root vector[block], both (2, size), for the root's rows between two `edges`."""
+    """Set out[group, block] = root^H root vector[block], using only the root's rows between the group's `edges`.
+
+    Both vectors have shape (2, size), for their real and imaginary parts.
+    """
     for lane in range(*share):
         b = np.uint64(lane // len(out))
         g = np.uint64(lane % len(out))

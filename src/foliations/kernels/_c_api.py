@@ -12,7 +12,7 @@ from ._compile import cached
 
 _DOUBLES = types.CPointer(types.float64)
 _SIGNATURE = types.intc(types.CPointer(types.int64), _DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES)
-_ANY = 2**40  # C passes no lengths, and the kernels take them from the tables
+_ANY = 2**40  # the nominal length of every array: C passes none, and the kernels take them from the tables. Convention.
 _kernel: Any = None  # each copy of `_call` has its own
 
 
@@ -23,7 +23,7 @@ def _call(ints: Any, reals: Any, point: Any, phase: Any, work: Any, out: Any) ->
 
 @cache
 def c_function(name: str) -> Any:
-    """The compiled callback, which the cache keeps alive for the whole process."""
+    """Return the named kernel as a compiled C callback, which the cache keeps alive for the whole process."""
     # A closure could not be cached, so each kernel gets a copy of `_call` under a name of its own.
     function = FunctionType(_call.__code__, globals() | {"_kernel": getattr(_model, name)})
     function.__qualname__ = f"call_{name}"

@@ -20,7 +20,10 @@ def discard_if_damaged(folder: str) -> None:
 
 
 def _is_whole(file: Path) -> bool:
-    """Data are one pickle and an index is two. They are only parsed, which takes a tenth of a millisecond."""
+    """Whether the file holds complete pickles: one in a data file, and two in an index.
+
+    They are only parsed, which takes a tenth of a millisecond.
+    """
     try:
         stream = io.BytesIO(file.read_bytes())
         for _ in range(2 if file.suffix == ".nbi" else 1):
@@ -33,7 +36,7 @@ def _is_whole(file: Path) -> bool:
 
 
 def cache_folder(kernel: Any) -> str | None:
-    """None if no folder is writable, or the JIT is off."""
+    """Return the folder of the kernel's cache, or None if no folder is writable or the JIT is off."""
     return kernel.stats.cache_path if hasattr(kernel, "stats") else None
 
 

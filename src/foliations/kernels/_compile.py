@@ -49,7 +49,7 @@ def with_prange(function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """A part of a kernel, which is compiled into its callers."""
+    """Mark a function as a part of a kernel, which is compiled into its callers."""
     return register_jitable(**_FAST)(function)
 
 

@@ -10,17 +10,20 @@ from .._types import Array
 from ._blas import gemm, syrk_of_columns
 from ._compile import Share, inner, kernel
 
-RAW, BOUNDED, SOFT, KINK = range(4)  # what a variable makes of its direction's value
+RAW, BOUNDED, SOFT, KINK = range(4)  # the kinds of function that turn a direction's value into a variable
 STEP, DIRECTION, FORCE = range(3)  # the table that holds an unknown
-_CORNER = 0.25  # of the reach: how far beyond it a bounded variable levels off
-_STEEP = 3.2  # over the reach: the slope of a soft variable, which is 96% saturated where the data end
-_ROUNDED = 0.005  # of the reach: the radius of a kink, so that the model has a linear limit
-_BLOCK = 2**16  # derivatives that are gathered for one matrix product, which then stay in the second-level cache
+_CORNER = 0.25  # a bounded variable levels off this fraction of its reach beyond that reach. Empirical (shaker).
+# A soft variable's slope at zero, times its reach. The reach is 1.6 times the data's range, so the variable is tanh(2),
+# or 96% saturated, where the data end.
+_STEEP = 3.2
+# The radius of a kink as a fraction of the reach. It gives the model a linear limit. Empirical (shaker).
+_ROUNDED = 0.005
+_BLOCK = 2**16  # derivatives gathered for one matrix product, so that they stay in the second-level cache. Budget.
 
 
 @inner
 def variable_point(kind: int, value: float, reach: float) -> tuple[float, float]:
-    """A variable and its slope."""
+    """Return the variable of this kind at a direction's value, and its derivative by that value."""
     if kind == SOFT:
         soft = np.tanh(_STEEP * value / reach)
         return soft, _STEEP / reach * (1 - soft * soft)
@@ -72,7 +75,10 @@ def step_point(step: Array, partner: Array, point: Array, out: Array) -> None:
 
 @inner
 def slopes_point(variables: Array, tree: Array, forces: Array, work: Array, out: Array) -> None:
-    """out[force, direction], after `forces_point`, by a pass back along the tree."""
+    """Set out[force, direction] to the force's derivative by the direction's value, after `forces_point`.
+
+    This is reverse-mode differentiation along the tree of monomials.
+    """
     terms = len(tree)
     count = len(variables)
     adjoint = work[terms + 2 * count :]
@@ -153,7 +159,7 @@ def _combine(factors: Array, rows: Array, count: int, out: Array) -> None:
 
 @inner
 def _advance_derivatives(step: Array, partner: Array, known: int, now: Array, later: Array) -> None:
-    """Rows of `now` are the derivatives of the state and then of the forces."""
+    """Carry the state's derivatives one step on. Rows of `now` are those of the state and then of the forces."""
     size = len(step)
     for i in range(size):
         j = partner[i]
@@ -200,11 +206,13 @@ def feedback_normal(
     cross: Array,
     starts: Array,
 ) -> None:
-    """Sums over the `used` samples, for J = the signals' derivatives by (the window's start, `unknowns`, the misses).
+    """Accumulate the normal equations of the simulation error over the `used` samples.
 
+    The columns of J are the signals' derivatives by the window's start and by the `unknowns`, and last the residuals.
     `unknowns` has rows (table, row, column), sorted by table. `output` gives the signals from the state and the forces.
-    The lower triangle of gram[lane] += J^T J, and cross[lane, signal] += points^T J, unless that is empty. The
-    start's columns of both are moved to starts[window].
+
+    The lower triangle of gram[lane] += J^T J, and cross[lane, signal] += points^T J, unless that is empty. The start's
+    columns of both are moved to starts[window].
     """
     size = len(step)
     known = directions.shape[1]

@@ -27,15 +27,14 @@ from ._tables import (
 
 _PARTNER, _DELAYS, _PLACES, _VARIABLES, _TREE = numbered(5)
 _OUTPUT, _IDLE, _PROJECTION, _STEP, _DIRECTIONS, _REACH, _FORCES = numbered(7)
-# of the encoder, and the square of the correction at which it ends
-_ROUNDS = 60
-_SETTLED = 1e-20
-_FAIR = 1e-6  # the same, beyond which it has not found the state
+_ROUNDS = 60  # iterations of the encoder, at most. Budget.
+_SETTLED = 1e-20  # the encoder stops once the squared norm of its correction is below this. Empirical (shaker).
+_FAIR = 1e-6  # if that squared norm stays above this, the encoder has not found the state. Empirical (shaker).
 
 
 @kernel
 def _feedback(ints: Array, reals: Array, system: int) -> tuple[Array, Array, Array, Array, Array]:
-    """The directions, their reach, the variables, the tree and the forces."""
+    """Return the directions, their reach, the variables, the tree and the forces of the map or the field."""
     reach = real_part(ints, reals, _REACH + 4 * system)
     directions = real_part(ints, reals, _DIRECTIONS + 4 * system).reshape(len(reach), ints[REDUCED] + ints[TAPS] + 1)
     variables = int_part(ints, _VARIABLES + 2 * system)
@@ -53,7 +52,7 @@ def _feedback(ints: Array, reals: Array, system: int) -> tuple[Array, Array, Arr
 
 @kernel
 def _point(ints: Array, reals: Array, system: int, z: Array, taps: Array, work: Array) -> Array:
-    """With its forces, at the start of `work`."""
+    """Assemble the point (z, taps, 1, forces) at the start of `work`, and return it."""
     directions, reach, variables, tree, forces = _feedback(ints, reals, system)
     size = ints[REDUCED]
     known = directions.shape[1]
@@ -66,7 +65,7 @@ def _point(ints: Array, reals: Array, system: int, z: Array, taps: Array, work: 
 
 @kernel
 def _slope(ints: Array, reals: Array, system: int, table: Array, work: Array, column: int, slope: Array) -> None:
-    """After `_point`: the derivative of table @ point, by the point's entries from `column` on."""
+    """Set `slope` to the derivative of table @ point by the point's entries from `column` on, after `_point`."""
     directions, _, variables, tree, forces = _feedback(ints, reals, system)
     known = directions.shape[1]
     scratch = work[known + len(forces) :]
@@ -86,7 +85,7 @@ def _slope(ints: Array, reals: Array, system: int, table: Array, work: Array, co
 
 @kernel
 def _advanced(ints: Array, reals: Array, system: int, z: Array, taps: Array, work: Array, out: Array) -> Array:
-    """Returns the table of the step."""
+    """Write the next state, or the field's rate, to `out`. Returns the matrix that gives it from the point."""
     point = _point(ints, reals, system, z, taps, work)
     step = real_part(ints, reals, _STEP + 4 * system).reshape(ints[REDUCED], len(point))
     step_point(step, int_part(ints, _PARTNER), point, out)
@@ -95,7 +94,7 @@ def _advanced(ints: Array, reals: Array, system: int, z: Array, taps: Array, wor
 
 @kernel
 def _decoded(ints: Array, reals: Array, z: Array, taps: Array, work: Array, out: Array) -> Array:
-    """Returns the table of the output."""
+    """Write the channels to `out`. Returns the matrix that gives them from the point."""
     point = _point(ints, reals, MAP, z, taps, work)
     output = real_part(ints, reals, _OUTPUT).reshape(ints[CHANNELS], len(point))
     for c in range(len(output)):
@@ -129,7 +128,7 @@ def decode_feedback(
 
 @kernel
 def encode_feedback(ints: Array, reals: Array, x: Array, work: Array, out: Array) -> int:
-    """The state whose free motion leaves nothing of x that the projection sees."""
+    """Find the state whose free motion matches the samples x, in that the projection of the residual vanishes."""
     size = ints[REDUCED]
     channels = ints[CHANNELS]
     delays = int_part(ints, _DELAYS)
@@ -145,10 +144,10 @@ def encode_feedback(ints: Array, reals: Array, x: Array, work: Array, out: Array
     fill(out[:size], 0.0)
     fill(kept, 0.0)
     least = np.inf
-    share = 1.0
+    step_length = 1.0
     for _ in range(_ROUNDS):
         for i in range(size):
-            trial[i] = out[i] + share * kept[i]
+            trial[i] = out[i] + step_length * kept[i]
             z[i] = trial[i]
             change[i] = 0.0
         for d in range(len(delays)):
@@ -158,16 +157,16 @@ def encode_feedback(ints: Array, reals: Array, x: Array, work: Array, out: Array
             for i in range(size):
                 for c in range(channels):
                     change[i] += projection[i, d, c] * (x[places[d] * channels + c] - signals[c])
-        left = 0.0
+        square = 0.0
         for i in range(size):
-            left += change[i] ** 2
-        if np.isnan(left) and least == np.inf:
+            square += change[i] ** 2
+        if np.isnan(square) and least == np.inf:
             fill(out[:size], np.nan)
             break
-        if not left < least:
-            share /= 2
+        if not square < least:
+            step_length /= 2
             continue
-        least = left
+        least = square
         for i in range(size):
             out[i] = trial[i]
             kept[i] = change[i]
@@ -178,7 +177,10 @@ def encode_feedback(ints: Array, reals: Array, x: Array, work: Array, out: Array
 
 @kernel
 def encoder_slope(ints: Array, reals: Array, start: Array, work: Array, slope: Array) -> None:
-    """At the encoder's result. With P the projection and Y the free motion of a state, it is (P DY)^-1 P."""
+    """Set `slope` to the encoder's derivative at its result `start`.
+
+    With P the projection and Y the free motion of a state, it is (P DY)^-1 P.
+    """
     size = ints[REDUCED]
     channels = ints[CHANNELS]
     delays = int_part(ints, _DELAYS)

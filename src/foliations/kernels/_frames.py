@@ -3,17 +3,18 @@
 from .._types import Array
 from ._compile import Share, kernel
 
-LEAST_MEASURED = 0.02  # a frame with less of its information left than this says nothing
+# A frame with less than this fraction of a complete frame's information is ignored. Empirical (decays).
+LEAST_MEASURED = 0.02
 
 
 @kernel
 def demodulate_frames(
     share: Share, signals: Array, known: Array, carrier: Array, window: Array, hop: int, out: Array, measured: Array
 ) -> None:
-    """out[c, m] = the amplitude of signals[c] from sample m * hop on, and measured[c, m] the share of its information.
+    """Set out[c, m] to the complex amplitude of signals[c] in the frame that starts at sample m * hop.
 
-    `known` is 1 or 0, in a row for each channel or one for all. The carrier's rows are its cosine and its sine, and
-    the window sums to 1.
+    measured[c, m] receives the frame's information as a fraction of a complete frame's. `known` is 1 or 0, in a row for
+    each channel or one for all. The carrier's rows are its cosine and its sine, and the window sums to 1.
     """
     size = len(window)
     for frame in range(*share):

@@ -3,7 +3,7 @@
 from .._types import Array
 from ._compile import Share, kernel
 
-LAGS_AT_ONCE = 4  # which share one load of the earlier sample
+LAGS_AT_ONCE = 4  # lags that share one load of the earlier sample; the loop is unrolled for four. Budget.
 
 
 @kernel

@@ -12,7 +12,7 @@ from ._orbits import evaluate_point
 
 @kernel
 def follow_orbits(share: Share, tree: Array, coefficients: Array, bound: float, edges: Array, z: Array) -> None:
-    """Fill each window from its first row. An orbit that passes `bound` is lost, and NaN from there on."""
+    """Fill each window from its first row. An orbit that passes `bound` has diverged, and is NaN from there on."""
     work = np.empty(len(tree))
     one = np.ones(1)
     for window in range(*share):
@@ -25,7 +25,7 @@ def follow_orbits(share: Share, tree: Array, coefficients: Array, bound: float, 
 
 @exact_kernel
 def carry_forward(share: Share, slope: Array, edges: Array, change: Array) -> None:
-    """In place, from what is added to each state, to how the orbit changes there."""
+    """Turn a perturbation that is added to each state into the orbit's linearised change there, in place."""
     size = change.shape[1]
     for window in range(*share):
         for s in range(edges[window], edges[window + 1] - 1):
@@ -37,16 +37,16 @@ def carry_forward(share: Share, slope: Array, edges: Array, change: Array) -> No
 
 
 @exact_kernel
-def carry_back(share: Share, slope: Array, edges: Array, gradient: Array) -> None:
-    """The transpose of `carry_forward`, also in place."""
-    size = gradient.shape[1]
+def carry_back(share: Share, slope: Array, edges: Array, cotangent: Array) -> None:
+    """Apply the transpose of `carry_forward`, also in place."""
+    size = cotangent.shape[1]
     for window in range(*share):
         for s in range(edges[window + 1] - 2, edges[window] - 1, -1):
             for j in range(size):
-                total = gradient[s, j]
+                total = cotangent[s, j]
                 for i in range(size):
-                    total += slope[s, i, j] * gradient[s + 1, i]
-                gradient[s, j] = total
+                    total += slope[s, i, j] * cotangent[s + 1, i]
+                cotangent[s, j] = total
 
 
 @exact_kernel
@@ -73,22 +73,22 @@ def start_derivatives(share: Share, slope: Array, edges: Array, rows: Array, nor
 
 @exact_kernel
 def remove_starts(share: Share, rows: Array, inverse: Array, edges: Array, residual: Array, shifts: Array) -> None:
-    """shifts[w] = the change of window w's start that best explains `miss`, which is left without that part.
+    """Set shifts[w] to the change of window w's start that best explains `residual`, and subtract its effect.
 
-    `rows` come from `start_derivatives`, and `inverse` is that of their normal matrix.
+    `rows` come from `start_derivatives`, and `inverse` is the inverse of their normal matrix.
     """
     size = residual.shape[1]
-    gradient = np.empty(size)
+    right_side = np.empty(size)
     for window in range(*share):
         for j in range(size):
-            gradient[j] = shifts[window, j] = 0.0
+            right_side[j] = shifts[window, j] = 0.0
         for s in range(edges[window], edges[window + 1]):
             for j in range(size):
                 for i in range(size):
-                    gradient[j] += rows[s, j, i] * residual[s, i]
+                    right_side[j] += rows[s, j, i] * residual[s, i]
         for j in range(size):
             for i in range(size):
-                shifts[window, j] += inverse[window, j, i] * gradient[i]
+                shifts[window, j] += inverse[window, j, i] * right_side[i]
         for s in range(edges[window], edges[window + 1]):
             for j in range(size):
                 for i in range(size):

@@ -1,6 +1,7 @@
 """Points of the manifold, U = z and V = 0: Newton's method with continuation from the torus.
 
-The caller evaluates (U, V), so that any encoder will do. A search is a row (stages, stage, iteration, last step).
+This solves equation (33) of arXiv:2403.14514. The caller evaluates (U, V), so that any encoder will do. The state of a
+search is a row (stages, stage, iteration, size of the last step).
 """
 
 import numpy as np
@@ -9,11 +10,12 @@ from .._types import Array
 from ._compile import exact_inner, kernel
 from ._orbits import solve_point
 
-SEARCH = 4
+SEARCH = 4  # numbers in the state of a search, as listed above
 GOING, FOUND, LOST = range(3)
-_ITERATIONS = 10
-_COARSE = 3  # stages for each reach of distance, up to four reaches
-_FINER = 6  # times as many in the last attempt
+_ITERATIONS = 10  # Newton steps in one stage of the continuation, at most. Budget.
+# Stages of the coarse continuation for each multiple of `reach` in |z|, up to four multiples. Empirical (states).
+_COARSE = 3
+_FINER = 6  # the fine continuation has this many times as many stages. Empirical (states).
 
 
 @exact_inner
@@ -26,9 +28,10 @@ def size(vector: Array, count: int) -> float:
 
 @exact_inner
 def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, search: Array) -> int:
-    """Move xi, given (U, V) there and its derivative, which are overwritten. A search starts as zeros.
+    """Take one Newton step on xi, and return GOING, FOUND or LOST.
 
-    It tries xi as a guess, which must be NaN if there is none, then a coarse continuation, then a fine one.
+    `value` and `slope` are (U, V) at xi and its derivative, and are overwritten. `search` starts as zeros. The search
+    tries xi as a guess, which must be NaN if there is none, then a coarse continuation, then a fine one.
     """
     stages = search[0]
     stage = search[1]
@@ -42,7 +45,7 @@ def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, s
         search[1] = stage + 1
         search[2] = 0
         return FOUND if stage == stages else GOING
-    # A step that grows is heading for another sheet of the polynomials, or for none.
+    # A step that grows is heading for another solution branch, or for none.
     if search[2] < _ITERATIONS and step < (search[3] if search[2] else np.inf):
         search[2] = search[2] + 1
         search[3] = step
@@ -62,6 +65,6 @@ def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, s
 
 @kernel
 def search_steps(z: Array, reach: float, value: Array, slope: Array, xi: Array, search: Array, out: Array) -> None:
-    """`search_step` for every row."""
+    """Apply `search_step` to every row, and write each status to `out`."""
     for s in range(len(z)):
         out[s] = search_step(z[s], reach, value[s], slope[s], xi[s], search[s])

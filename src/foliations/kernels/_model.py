@@ -1,10 +1,10 @@
 """A fitted model at one point, without allocation, for other people's compiled code. `_tables.py` has its layout.
 
 This is the one description of a model's arithmetic: `_export/translation.py` turns these functions, and all that they
-call, into C. So they keep to the part of Python that it knows.
+call, into C. So they keep to the subset of Python that it translates.
 
-`drive` holds the forcing's phases, or the inputs' taps. A `slope` has no rows if no derivative is wanted. Otherwise it
-starts as zeros, and receives the derivative by (z, taps) from its entry `column` on.
+`drive` holds the forcing's phases, or the inputs' taps. A `slope` is a Jacobian, with no rows if none is wanted.
+Otherwise it starts as zeros, and receives the derivative by the entries of (z, taps) from `column` on.
 """
 
 import numpy as np
@@ -30,7 +30,7 @@ from ._tables import (
     fill,
 )
 
-FAR = 1.5  # times the supported size, beyond which a mode counts as extrapolated
+FAR = 1.5  # a mode counts as extrapolated beyond this multiple of its range in the data. Empirical (decays, states).
 
 
 @kernel
@@ -49,7 +49,7 @@ def _range_status(ints: Array, reals: Array, z: Array) -> int:
 
 @kernel
 def finite_or_failed(status: int, out: Array) -> int:
-    """A result fails as a whole."""
+    """Return the status, or FAILED if any entry of `out` is not finite. On failure, all of `out` becomes NaN."""
     for i in range(len(out)):
         if not abs(out[i]) < np.inf:
             status = FAILED
@@ -127,31 +127,185 @@ def _decode_jacobian(ints: Array, reals: Array, z: Array, drive: Array, work: Ar
 
 @kernel
 def encode(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: Array) -> int:
-    """out = the reduced coordinates of x. Returns 0, or 1 if far outside the supported range, or 2 on failure."""
+    """Compute the reduced coordinates of one state, or of one window of samples.
+
+    A model with measured inputs takes free motion only.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    x : ndarray of float64, shape (history * channels,)
+        ``model.summary.history`` successive samples, flattened with the oldest first.
+    phase : ndarray of float64, shape (phases,)
+        The forcing's phases in radians at the oldest sample. It is not read unless the model is forced.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (reduced,)
+        Receives the reduced coordinates at the oldest sample.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test())
+    >>> tables = model.compiled()
+    >>> x = np.tile(model.torus(), (model.summary.history, 1))  # samples at rest
+    >>> out = np.empty(2)
+    >>> status = fl.kernels.encode(tables.ints, tables.reals, x.ravel(), np.zeros(0), tables.work(), out)
+    >>> print(status, np.allclose(out, model.encode(x)))
+    0 True
+    """
     return _encode(ints, reals, x, phase, work, out, work[:0].reshape(0, 0))
 
 
 @kernel
 def advance(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
-    """out = z one step later; they may be the same array. Returns what `encode` does."""
+    """Advance the reduced coordinates by one step of the model's map.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    z : ndarray of float64, shape (reduced,)
+        The reduced coordinates.
+    phase : ndarray of float64, shape (phases,) or (taps * inputs,)
+        The forcing's phases in radians, or the inputs' taps, flattened sample by sample. Empty if there are neither.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (reduced,)
+        Receives the reduced coordinates one step later. It may be `z` itself.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test())
+    >>> tables = model.compiled()
+    >>> z, out = np.array([0.1, 0.0]), np.empty(2)
+    >>> status = fl.kernels.advance(tables.ints, tables.reals, z, np.zeros(0), tables.work(), out)
+    >>> print(status, np.allclose(out, model.advance(z)))
+    0 True
+    """
     return _step(ints, reals, MAP, z, phase, work, out, np.int64(0), work[:0].reshape(0, 0))
 
 
 @kernel
 def rate(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
-    """out = dz/dt. Returns what `encode` does."""
+    """Evaluate the vector field dz/dt, whose flow over one step is `advance`.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    z : ndarray of float64, shape (reduced,)
+        The reduced coordinates.
+    phase : ndarray of float64, shape (phases,) or (taps * inputs,)
+        The forcing's phases in radians, or the inputs' taps, flattened sample by sample. Empty if there are neither.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (reduced,)
+        Receives dz/dt, per unit of the data's time.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test())
+    >>> tables = model.compiled()
+    >>> z, out = np.array([0.1, 0.0]), np.empty(2)
+    >>> status = fl.kernels.rate(tables.ints, tables.reals, z, np.zeros(0), tables.work(), out)
+    >>> print(status, np.allclose(out, model.rate(z)))
+    0 True
+    """
     return _step(ints, reals, FIELD, z, phase, work, out, np.int64(0), work[:0].reshape(0, 0))
 
 
 @kernel
 def decode(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
-    """out = the point of the manifold at z, or NaN on failure. Returns what `encode` does."""
+    """Compute the channels at the point of the invariant manifold with reduced coordinates z.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    z : ndarray of float64, shape (reduced,)
+        The reduced coordinates.
+    phase : ndarray of float64, shape (phases,) or (taps * inputs,)
+        The forcing's phases in radians, or the inputs' taps, flattened sample by sample. Empty if there are neither.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (channels,)
+        Receives one sample of the channels.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test())
+    >>> tables = model.compiled()
+    >>> z, out = np.array([0.1, 0.0]), np.empty(len(model.channels))
+    >>> status = fl.kernels.decode(tables.ints, tables.reals, z, np.zeros(0), tables.work(), out)
+    >>> print(status, np.allclose(out, model.decode(z)))
+    0 True
+    """
     return _decode(ints, reals, z, phase, work, out, np.int64(0), work[:0].reshape(0, 0))
 
 
 @kernel
 def encode_jacobian(ints: Array, reals: Array, x: Array, phase: Array, work: Array, out: Array) -> int:
-    """out[i, j] = the derivative of `encode`'s entry i by x[j]. Like the others, `out` may also be flat."""
+    """Compute the Jacobian of `encode` by the samples.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    x : ndarray of float64, shape (history * channels,)
+        ``model.summary.history`` successive samples, flattened with the oldest first.
+    phase : ndarray of float64, shape (phases,)
+        The forcing's phases in radians at the oldest sample. It is not read unless the model is forced.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (reduced, history * channels), or flat
+        Receives in ``out[i, j]`` the derivative of reduced coordinate ``i`` by ``x[j]``.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test())
+    >>> tables = model.compiled()
+    >>> x = np.tile(model.torus(), (model.summary.history, 1))  # samples at rest
+    >>> out = np.empty((2, x.size))
+    >>> status = fl.kernels.encode_jacobian(tables.ints, tables.reals, x.ravel(), np.zeros(0), tables.work(), out)
+    >>> print(status, np.allclose(out, model.jacobian("encode", x)))
+    0 True
+    """
     slope = _zeros(out.reshape(-1), ints[REDUCED], ints[STATE])
     status = _encode(ints, reals, x, phase, work[len(slope) :], work, slope)
     return finite_or_failed(status, slope.reshape(-1))
@@ -159,35 +313,200 @@ def encode_jacobian(ints: Array, reals: Array, x: Array, phase: Array, work: Arr
 
 @kernel
 def advance_jacobian(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
-    """out[i, j] = the derivative of `advance`'s entry i by z[j]."""
+    """Compute the Jacobian of `advance` by the reduced coordinates.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    z : ndarray of float64, shape (reduced,)
+        The reduced coordinates.
+    phase : ndarray of float64, shape (phases,) or (taps * inputs,)
+        The forcing's phases in radians, or the inputs' taps, flattened sample by sample. Empty if there are neither.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (reduced, reduced), or flat
+        Receives in ``out[i, j]`` the derivative of entry ``i`` of the next state by ``z[j]``.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test())
+    >>> tables = model.compiled()
+    >>> z, out = np.array([0.1, 0.0]), np.empty((2, 2))
+    >>> status = fl.kernels.advance_jacobian(tables.ints, tables.reals, z, np.zeros(0), tables.work(), out)
+    >>> print(status, np.allclose(out, model.jacobian("advance", z)))
+    0 True
+    """
     return _step_jacobian(ints, reals, MAP, z, phase, work, out, np.int64(0))
 
 
 @kernel
 def rate_jacobian(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
-    """out[i, j] = the derivative of `rate`'s entry i by z[j]."""
+    """Compute the Jacobian of `rate` by the reduced coordinates.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    z : ndarray of float64, shape (reduced,)
+        The reduced coordinates.
+    phase : ndarray of float64, shape (phases,) or (taps * inputs,)
+        The forcing's phases in radians, or the inputs' taps, flattened sample by sample. Empty if there are neither.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (reduced, reduced), or flat
+        Receives in ``out[i, j]`` the derivative of entry ``i`` of dz/dt by ``z[j]``.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test())
+    >>> tables = model.compiled()
+    >>> z, out = np.array([0.1, 0.0]), np.empty((2, 2))
+    >>> status = fl.kernels.rate_jacobian(tables.ints, tables.reals, z, np.zeros(0), tables.work(), out)
+    >>> print(status, np.allclose(out, model.jacobian("rate", z)))
+    0 True
+    """
     return _step_jacobian(ints, reals, FIELD, z, phase, work, out, np.int64(0))
 
 
 @kernel
 def decode_jacobian(ints: Array, reals: Array, z: Array, phase: Array, work: Array, out: Array) -> int:
-    """out[i, j] = the derivative of `decode`'s entry i by z[j]."""
+    """Compute the Jacobian of `decode` by the reduced coordinates.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    z : ndarray of float64, shape (reduced,)
+        The reduced coordinates.
+    phase : ndarray of float64, shape (phases,) or (taps * inputs,)
+        The forcing's phases in radians, or the inputs' taps, flattened sample by sample. Empty if there are neither.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (channels, reduced), or flat
+        Receives in ``out[i, j]`` the derivative of channel ``i`` by ``z[j]``.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test())
+    >>> tables = model.compiled()
+    >>> z, out = np.array([0.1, 0.0]), np.empty((len(model.channels), 2))
+    >>> status = fl.kernels.decode_jacobian(tables.ints, tables.reals, z, np.zeros(0), tables.work(), out)
+    >>> print(status, np.allclose(out, model.jacobian("decode", z)))
+    0 True
+    """
     return _decode_jacobian(ints, reals, z, phase, work, out, np.int64(0))
 
 
 @kernel
 def advance_input_jacobian(ints: Array, reals: Array, z: Array, taps: Array, work: Array, out: Array) -> int:
-    """out[i, j] = the derivative of `advance`'s entry i by taps[j]."""
+    """Compute the Jacobian of `advance` by the taps of the measured inputs.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    z : ndarray of float64, shape (reduced,)
+        The reduced coordinates.
+    taps : ndarray of float64, shape (taps * inputs,)
+        The inputs at the samples ``tables.taps``, counted from that of `z`, flattened sample by sample.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (reduced, taps * inputs), or flat
+        Receives in ``out[i, j]`` the derivative of entry ``i`` of the next state by ``taps[j]``.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    See Also
+    --------
+    advance_jacobian : The derivative of a step by the reduced coordinates, with an example of the call.
+    """
     return _step_jacobian(ints, reals, MAP, z, taps, work, out, ints[REDUCED])
 
 
 @kernel
 def rate_input_jacobian(ints: Array, reals: Array, z: Array, taps: Array, work: Array, out: Array) -> int:
-    """out[i, j] = the derivative of `rate`'s entry i by taps[j]."""
+    """Compute the Jacobian of `rate` by the taps of the measured inputs.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    z : ndarray of float64, shape (reduced,)
+        The reduced coordinates.
+    taps : ndarray of float64, shape (taps * inputs,)
+        The inputs at the samples ``tables.taps``, counted from that of `z`, flattened sample by sample.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (reduced, taps * inputs), or flat
+        Receives in ``out[i, j]`` the derivative of entry ``i`` of dz/dt by ``taps[j]``.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    See Also
+    --------
+    advance_jacobian : The derivative of a step by the reduced coordinates, with an example of the call.
+    """
     return _step_jacobian(ints, reals, FIELD, z, taps, work, out, ints[REDUCED])
 
 
 @kernel
 def decode_input_jacobian(ints: Array, reals: Array, z: Array, taps: Array, work: Array, out: Array) -> int:
-    """out[i, j] = the derivative of `decode`'s entry i by taps[j]."""
+    """Compute the Jacobian of `decode` by the taps of the measured inputs.
+
+    Parameters
+    ----------
+    ints : ndarray of int64, shape (n,)
+        ``tables.ints``, where ``tables = model.compiled()``.
+    reals : ndarray of float64, shape (m,)
+        ``tables.reals``.
+    z : ndarray of float64, shape (reduced,)
+        The reduced coordinates.
+    taps : ndarray of float64, shape (taps * inputs,)
+        The inputs at the samples ``tables.taps``, counted from that of `z`, flattened sample by sample.
+    work : ndarray of float64, shape (tables.work_size,)
+        Scratch space from ``tables.work()``. Each thread needs its own.
+    out : ndarray of float64, shape (channels, taps * inputs), or flat
+        Receives in ``out[i, j]`` the derivative of channel ``i`` by ``taps[j]``.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the point is far outside the range of the data, or 2 on failure, when `out` is NaN.
+
+    See Also
+    --------
+    advance_jacobian : The derivative of a step by the reduced coordinates, with an example of the call.
+    """
     return _decode_jacobian(ints, reals, z, taps, work, out, ints[REDUCED])

@@ -12,7 +12,39 @@ from ._compile import Share, exact_inner, exact_kernel, kernel
 
 @kernel
 def evaluate_point(x: Array, basis: Array, tree: Array, coefficients: Array, work: Array, out: Array) -> None:
-    """`evaluate` for one point. Allocates nothing; `work` receives the monomials."""
+    """Evaluate a polynomial whose coefficients are functions on the torus, at one point.
+
+    This kernel is serial, and allocates nothing.
+
+    Parameters
+    ----------
+    x : ndarray of float64, shape (variables,)
+        The point.
+    basis : ndarray of float64, shape (functions,)
+        The basis functions at the point, as from `basis_point`. A single 1 gives a plain polynomial.
+    tree : ndarray of int64, shape (monomials, 2)
+        The monomials, as in `evaluate`.
+    coefficients : ndarray of float64, shape (outputs, functions, monomials)
+        The coefficient of each product of a basis function and a monomial.
+    work : ndarray of float64, shape (monomials,) or longer
+        Receives the monomials of `x` in its first entries.
+    out : ndarray of float64, shape (outputs,)
+        Receives in ``out[o]`` the sum over ``h`` and ``j`` of ``coefficients[o, h, j] * basis[h]`` times monomial ``j``
+        of `x`.
+
+    See Also
+    --------
+    evaluate : The same for many points.
+
+    Examples
+    --------
+    >>> tree = np.array([[0, 0], [0, 0], [1, 0]])  # 1, x, x**2
+    >>> coefficients = np.array([[[1.0, 2.0, 3.0]]])  # 1 + 2 x + 3 x**2
+    >>> work, out = np.empty(3), np.empty(1)
+    >>> fl.kernels.evaluate_point(np.array([2.0]), np.ones(1), tree, coefficients, work, out)
+    >>> out.tolist(), work.tolist()
+    ([17.0], [1.0, 2.0, 4.0])
+    """
     outputs, functions, size = coefficients.shape
     work[0] = 1.0
     for j in range(1, size):
@@ -29,7 +61,39 @@ def evaluate_point(x: Array, basis: Array, tree: Array, coefficients: Array, wor
 
 @kernel
 def jacobian_point(x: Array, basis: Array, tree: Array, coefficients: Array, work: Array, out: Array) -> None:
-    """`jacobian` for one point, after `evaluate_point` on the same `work` of twice the monomials."""
+    """Differentiate the polynomial of `evaluate_point` by its variables, at one point.
+
+    Call `evaluate_point` first, with the same `x` and `work`. This kernel is serial, and allocates nothing.
+
+    Parameters
+    ----------
+    x : ndarray of float64, shape (variables,)
+        The point.
+    basis : ndarray of float64, shape (functions,)
+        The basis functions at the point, as from `basis_point`. A single 1 gives a plain polynomial.
+    tree : ndarray of int64, shape (monomials, 2)
+        The monomials, as in `evaluate`.
+    coefficients : ndarray of float64, shape (outputs, functions, monomials)
+        The coefficient of each product of a basis function and a monomial.
+    work : ndarray of float64, shape (2 * monomials,) or longer
+        Starts with the monomials of `x`, as `evaluate_point` left them. As many entries after them are overwritten.
+    out : ndarray of float64, shape (outputs, variables)
+        Receives in ``out[o, i]`` the derivative of output ``o`` by ``x[i]``.
+
+    See Also
+    --------
+    jacobian : The same for many points.
+
+    Examples
+    --------
+    >>> tree = np.array([[0, 0], [0, 0], [1, 0]])  # 1, x, x**2
+    >>> coefficients = np.array([[[1.0, 2.0, 3.0]]])  # 1 + 2 x + 3 x**2
+    >>> x, work, out = np.array([2.0]), np.empty(6), np.empty((1, 1))
+    >>> fl.kernels.evaluate_point(x, np.ones(1), tree, coefficients, work, np.empty(1))
+    >>> fl.kernels.jacobian_point(x, np.ones(1), tree, coefficients, work, out)
+    >>> out.tolist()
+    [[14.0]]
+    """
     outputs, functions, size = coefficients.shape
     cotangent = work[size:]
     for o in range(outputs):
@@ -73,13 +137,13 @@ def solve_columns(matrix: Array, right: Array) -> None:
 
 @exact_kernel
 def solve_point(matrix: Array, vector: Array) -> None:
-    """`solve_columns` for one vector."""
+    """Solve a small system in place for one vector, as `solve_columns` does."""
     solve_columns(matrix, vector.reshape(len(vector), 1))
 
 
 @exact_kernel
 def step_product_pair(share: Share, slope: Array, weight: Array, edges: Array, du: Array, dr: Array) -> None:
-    """`step_product` for two outputs, the usual case, which is four times faster without the short loops."""
+    """Do `step_product` for two outputs, the usual case, which is four times faster without the short loops."""
     for window in range(*share):
         first = edges[window]
         stop = edges[window + 1]
@@ -102,9 +166,10 @@ def step_product_pair(share: Share, slope: Array, weight: Array, edges: Array, d
 
 @exact_kernel
 def step_product(share: Share, slope: Array, weight: Array, edges: Array, du: Array, dr: Array) -> None:
-    """The middle of J^T W J for the one-step loss, in place.
+    """Apply the inner factor of J^T W J for the one-step loss, equation (32) of arXiv:2403.14514, in place.
 
-    Takes changes of the encoder's and the map's values, and leaves half the loss's derivatives by them.
+    `du` and `dr` come in as changes of the encoder's and the map's values, and are left as half the loss's derivatives
+    by them.
     """
     for window in range(*share):
         first = edges[window]
@@ -130,7 +195,7 @@ def step_product(share: Share, slope: Array, weight: Array, edges: Array, du: Ar
 def _eliminate_start(
     spread: Array, metric: Array, weight: Array, first: int, stop: int, residual: Array, shift: Array
 ) -> None:
-    """shift = the change of the window's start that best explains `miss`."""
+    """Set `shift` to the change of the window's start that best explains `residual`."""
     size = len(shift)
     normal = np.zeros((size, size))
     for a in range(size):
@@ -153,7 +218,10 @@ def _eliminate_start(
 def orbit_product(
     share: Share, slope: Array, spread: Array, metric: Array, weight: Array, edges: Array, du: Array, dr: Array
 ) -> None:
-    """`step_product` for the trajectory loss, with each window's start eliminated. Linear in its length."""
+    """Do `step_product` for the trajectory loss, with each window's start eliminated.
+
+    spread[s] is the derivative of state s by that start. The cost is linear in the window's length.
+    """
     for window in range(*share):
         first = edges[window]
         stop = edges[window + 1]

@@ -1,7 +1,7 @@
 """Kernels for an amplitude law, d(log z)/dt = law(log |z|), held as a uniform cubic B-spline.
 
 Coefficient k belongs to the logarithm FIRST + k * SPACING of the radius. Beyond its ends a spline is constant.
-Complex numbers are pairs (real, imaginary), so log z is (log radius, angle).
+Complex numbers are pairs (real, imaginary), so log z is (log radius, angle). A `level` is a log radius.
 """
 
 import numpy as np
@@ -9,16 +9,17 @@ import numpy as np
 from .._types import Array
 from ._compile import Share, exact_inner, kernel
 
-FIRST = -9.5
-SPACING = 0.1
-KNOTS = 104
-_STRIDE = SPACING / 2  # the change of the log radius in several steps that are taken as one
-_START_ITERATIONS = 8
+# The splines' grid is part of the model file's format, which docs/model-file.md specifies.
+FIRST = -9.5  # the log radius of the first knot
+SPACING = 0.1  # the step of the log radius between knots
+KNOTS = 104  # coefficients of a spline
+_STRIDE = SPACING / 2  # the largest change of the log radius in steps that are merged into one. Empirical (decays).
+_START_ITERATIONS = 8  # Gauss-Newton steps on a window's start, at most. Budget.
 
 
 @exact_inner
 def spline_weights(level: float) -> tuple[int, float, float, float, float]:
-    """The first of the four coefficients that act at this logarithm of the radius, and their weights."""
+    """Return the index of the first of the four coefficients that act at this log radius, and their weights."""
     place = (level - FIRST) / SPACING
     place = min(place, KNOTS - 2.0 - 1e-9) if place > 1.0 else 1.0  # NaN too goes to an end
     k = int(place)
@@ -29,14 +30,14 @@ def spline_weights(level: float) -> tuple[int, float, float, float, float]:
 
 @exact_inner
 def spline_point(table: Array, level: float, column: int) -> float:
-    """One column of the spline whose coefficients are the rows of `table`."""
+    """Evaluate one column of the spline whose coefficients are the rows of `table`."""
     k, a, b, c, d = spline_weights(level)
     return a * table[k, column] + b * table[k + 1, column] + c * table[k + 2, column] + d * table[k + 3, column]
 
 
 @exact_inner
 def spline_slope_point(table: Array, level: float, column: int) -> float:
-    """Its derivative by the logarithm of the radius."""
+    """Return the derivative of `spline_point` by the log radius."""
     place = (level - FIRST) / SPACING
     if not 1.0 < place < KNOTS - 2.0 - 1e-9:
         return 0.0
@@ -49,7 +50,7 @@ def spline_slope_point(table: Array, level: float, column: int) -> float:
 
 @kernel
 def spline_values(table: Array, levels: Array, out: Array) -> None:
-    """Every column of a spline at each of these logarithms of the radius."""
+    """Evaluate every column of a spline at each of these log radii."""
     for point in range(len(levels)):
         k, a, b, c, d = spline_weights(levels[point])
         for j in range(table.shape[1]):
@@ -58,7 +59,7 @@ def spline_values(table: Array, levels: Array, out: Array) -> None:
 
 @exact_inner
 def law_step(law: Array, level: float, time: float) -> tuple[float, float]:
-    """The change of log z over this time, by one step of Runge-Kutta."""
+    """Return the change of log z over this time, by one classical Runge-Kutta step."""
     growth = turning = rate = 0.0
     for stage in range(4):
         at = level + time * rate * (0.0 if stage == 0 else 1.0 if stage == 3 else 0.5)
@@ -71,7 +72,7 @@ def law_step(law: Array, level: float, time: float) -> tuple[float, float]:
 
 @exact_inner
 def law_step_slope(law: Array, level: float, time: float) -> tuple[float, float]:
-    """The derivative of `law_step` by the level."""
+    """Return the derivative of `law_step` by the log radius."""
     growth = turning = rate = by_level = 0.0
     for stage in range(4):
         ahead = time * (0.0 if stage == 0 else 1.0 if stage == 3 else 0.5)
@@ -87,7 +88,7 @@ def law_step_slope(law: Array, level: float, time: float) -> tuple[float, float]
 
 @kernel
 def follow_law(law: Array, step: float, starts: Array, times: Array, logs: Array) -> None:
-    """logs[run, k] = (log radius, angle) after times[k] steps from starts[run]. Slow motion takes many at once."""
+    """logs[run, k] = (log radius, angle) after times[k] steps from starts[run]. Slow changes merge many steps."""
     for run in range(len(starts)):
         level = starts[run, 0]
         angle = starts[run, 1]
@@ -96,9 +97,8 @@ def follow_law(law: Array, step: float, starts: Array, times: Array, logs: Array
             while now < times[k]:
                 count = times[k] - now
                 change = abs(step * spline_point(law, level, np.int64(0))) if count > 1 else 0.0
-                at_rest = (
-                    level < FIRST and step * spline_point(law, level, np.int64(0)) < 0
-                )  # the law is constant there
+                # Below the first knot the law is constant, so a decay needs no small steps there.
+                at_rest = level < FIRST and step * spline_point(law, level, np.int64(0)) < 0
                 if change * count > _STRIDE and not at_rest:
                     count = max(int(_STRIDE / change), 1)
                 growth, turning = law_step(law, level, step * count)
@@ -134,7 +134,7 @@ def fit_law_orbits(
     spread: Array,
     response: Array,
 ) -> None:
-    """In one window, the orbit of the law that is closest to u. Time counts in samples of u.
+    """Find the orbit of the law that is closest to u in each window. Time counts in samples of u.
 
     `logs` holds a guess of each window's first log radius, and receives the orbits. spread[s] is the derivative of
     logs[s] by that first log radius. response[s, :, j] holds those of the log radius and the angle by column j
@@ -146,7 +146,7 @@ def fit_law_orbits(
         logs[first, 1] = 0.0
         for iteration in range(_START_ITERATIONS):
             _follow_law(law, first, stop, logs, spread)
-            total = real = imaginary = lean = stiffness = gradient = 0.0
+            total = real = imaginary = coupling = curvature = gradient = 0.0
             for s in range(first, stop):
                 radius = np.exp(logs[s, 0])
                 cosine = np.cos(logs[s, 1])
@@ -157,18 +157,18 @@ def fit_law_orbits(
                 total = total + power
                 real = real + along
                 imaginary = imaginary + across
-                lean += power * spread[s, 1]
-                stiffness += power * (spread[s, 0] ** 2 + spread[s, 1] ** 2)
+                coupling += power * spread[s, 1]
+                curvature += power * (spread[s, 0] ** 2 + spread[s, 1] ** 2)
                 gradient += spread[s, 0] * (along - power) + spread[s, 1] * across
             turn = np.arctan2(imaginary, real)
             shift = 0.0
             if iteration:  # the first only finds the angle, which may be anything
-                shift = (gradient - lean * turn) / (stiffness - lean * lean / (total + 1e-300) + 1e-300)
+                shift = (gradient - coupling * turn) / (curvature - coupling * coupling / (total + 1e-300) + 1e-300)
                 shift = min(max(shift, -0.2), 0.2)
                 if abs(shift) + abs(turn) < 1e-7 or iteration == _START_ITERATIONS - 1:
                     break
             logs[first, 0] += shift
-            logs[first, 1] += turn - shift * lean / (total + 1e-300)
+            logs[first, 1] += turn - shift * coupling / (total + 1e-300)
         for j in range(terms.shape[1]):
             response[first, 0, j] = response[first, 1, j] = response[first, 2, j] = 0.0
             before = spline_point(terms, logs[first, 0], j)
@@ -183,10 +183,11 @@ def fit_law_orbits(
 
 @kernel
 def law_jacobian(share: Share, size: Array, spread: Array, response: Array, edges: Array, out: Array) -> None:
-    """From what `fit_law_orbits` gives, the derivative of each weighted orbit along its radius and across it.
+    """Compute the radial and tangential derivatives of each weighted orbit, from the results of `fit_law_orbits`.
 
-    out[s, :, j] is by column j added to the law's real part, and out[s, :, terms + j] to its imaginary part. What
-    the window's start can do as well is projected out. `size` is the orbit's radius times the root of its weight.
+    out[s, :, j] is by column j added to the law's real part, and out[s, :, terms + j] to its imaginary part. Whatever a
+    change of the window's start could also explain is projected out. `size` is the orbit's radius times the square root
+    of its weight.
     """
     terms = response.shape[2]
     turned = np.empty(2 * terms)
@@ -195,17 +196,17 @@ def law_jacobian(share: Share, size: Array, spread: Array, response: Array, edge
         first = edges[window]
         stop = edges[window + 1]
         total = 1e-300
-        lean = 0.0
-        stiffness = 1e-300
+        coupling = 0.0
+        curvature = 1e-300
         for s in range(first, stop):
             total += size[s] ** 2
-            lean += size[s] ** 2 * spread[s, 1]
+            coupling += size[s] ** 2 * spread[s, 1]
         for j in range(2 * terms):
             turned[j] = grown[j] = 0.0
         for s in range(first, stop):
             along = size[s] * spread[s, 0]
-            across = size[s] * (spread[s, 1] - lean / total)
-            stiffness += along**2 + across**2
+            across = size[s] * (spread[s, 1] - coupling / total)
+            curvature += along**2 + across**2
             for j in range(terms):
                 out[s, 0, j] = size[s] * response[s, 0, j]
                 out[s, 1, j] = size[s] * response[s, 1, j]
@@ -215,8 +216,8 @@ def law_jacobian(share: Share, size: Array, spread: Array, response: Array, edge
                 turned[j] += size[s] * out[s, 1, j]
                 grown[j] += along * out[s, 0, j] + across * out[s, 1, j]
         for s in range(first, stop):
-            along = size[s] * spread[s, 0] / stiffness
-            across = size[s] * (spread[s, 1] - lean / total) / stiffness
+            along = size[s] * spread[s, 0] / curvature
+            across = size[s] * (spread[s, 1] - coupling / total) / curvature
             for j in range(2 * terms):
                 out[s, 0, j] -= along * grown[j]
                 out[s, 1, j] -= across * grown[j] + size[s] / total * turned[j]

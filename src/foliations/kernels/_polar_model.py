@@ -1,6 +1,7 @@
 """A model of amplitude laws at one point, without allocation.
 
-A row of the terms holds a mode, its harmonic and the wave of the forcing. Complex tables hold pairs (real, imaginary).
+A row of the terms holds a mode, its harmonic and the forcing's wave vector. Complex tables hold pairs
+(real, imaginary).
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ from ._polar import KNOTS, law_step, law_step_slope, spline_point, spline_slope_
 from ._tables import CHANNELS, MAP, REDUCED, STATE, int_part, numbered, real_part
 from ._torus import basis_point
 
-_SIZES, _WAVES, _TERMS = numbered(3)  # the sizes are those of the waves' table
+_SIZES, _WAVES, _TERMS = numbered(3)  # the part _SIZES holds the shape of the part _WAVES
 _STEP, _STEADY, _FILTERS, _OFFSETS, _CORRECTIONS, _LAWS, _SHAPES = numbered(7)
 
 
@@ -25,7 +26,7 @@ def _basis(ints: Array, phase: Array, work: Array) -> Array:
 
 @inner
 def _times(a: float, b: float, c: float, d: float) -> tuple[float, float]:
-    """(a + ib)(c + id)."""
+    """Return the real and imaginary parts of (a + ib)(c + id)."""
     return a * c - b * d, a * d + b * c
 
 
@@ -36,7 +37,10 @@ def _exponential(growth: float, turning: float) -> tuple[float, float]:
 
 @inner
 def _radial_slope(x: float, y: float, a: float, b: float, by_a: float, by_b: float, out: Array) -> None:
-    """The derivative, by rows, of (x + iy)(a + ib), whose second factor has this derivative by log |x + iy|."""
+    """Write the 2 by 2 Jacobian of (x + iy)(a + ib) by (x, y) to `out`, by rows.
+
+    `by_a` and `by_b` are the derivatives of the second factor by log |x + iy|.
+    """
     radius = np.hypot(x, y)
     cosine = x / radius if radius else 0.0
     sine = y / radius if radius else 0.0

@@ -13,10 +13,10 @@ from ._blas import gemm, syrk
 from ._compile import Share, exact_kernel, inner, kernel, with_prange
 from ._simd import PACK, filled_double, fma, load, store
 
-TILE = 64
-WIDE_TILE = 256  # a symmetric product needs a longer inner dimension to reach full speed
-BLOCK = 8 * TILE
-BAND = 32
+TILE = 64  # samples whose monomials are formed at once. Budget.
+WIDE_TILE = 256  # samples in a symmetric product, which needs a longer inner dimension to reach full speed. Budget.
+BLOCK = 8 * TILE  # samples in one lane of a kernel that treats each sample alone. Budget.
+BAND = 32  # rows of a Gram matrix that one lane of `gram_total` sums. Budget.
 
 
 @inner
@@ -30,7 +30,7 @@ def _transpose(rows: Array, first: int, count: int, out: Array) -> None:
 
 @inner
 def monomials_of_tile(tree: Array, variables: Array, out: Array) -> None:
-    """Of as many samples as `out` has columns, which must be whole packs."""
+    """Set out[j, s] to monomial j of variables[:, s]. The columns of `out` must be a multiple of `PACK`."""
     for s in range(0, out.shape[1], PACK):
         store(out, 0, s, filled_double(1.0))
     for j in range(np.uint64(1), np.uint64(len(tree))):  # unsigned indices need no wrap-around test
@@ -77,7 +77,39 @@ def evaluate_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficien
 
 @with_prange
 def evaluate(x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
-    """out[s, o] = sum over h, j of coefficients[o, h, j] * basis[s, h] * monomial_j(x[s])."""
+    """Evaluate a polynomial whose coefficients are functions on the torus, at many points.
+
+    This kernel runs on Numba's threads.
+
+    Parameters
+    ----------
+    x : ndarray of float64, shape (samples, variables)
+        The points.
+    basis : ndarray of float64, shape (samples, functions)
+        The basis functions at each sample, as from `basis_values`. A column of ones gives a plain polynomial.
+    tree : ndarray of int64, shape (monomials, 2)
+        Monomial 0 is the constant, and monomial ``j`` is the earlier monomial ``tree[j, 0]`` times variable ``tree[j,
+        1]``.
+    coefficients : ndarray of float64, shape (outputs, functions, monomials)
+        The coefficient of each product of a basis function and a monomial.
+    out : ndarray of float64, shape (samples, outputs)
+        Receives in ``out[s, o]`` the sum over ``h`` and ``j`` of ``coefficients[o, h, j] * basis[s, h]`` times monomial
+        ``j`` of ``x[s]``.
+
+    See Also
+    --------
+    evaluate_point : The same for one point, without allocation.
+
+    Examples
+    --------
+    >>> tree = np.array([[0, 0], [0, 0], [1, 0]])  # 1, x, x**2
+    >>> coefficients = np.array([[[1.0, 2.0, 3.0]]])  # 1 + 2 x + 3 x**2
+    >>> x = np.array([[0.0], [1.0], [2.0]])
+    >>> out = np.empty((3, 1))
+    >>> fl.kernels.evaluate(x, np.ones((3, 1)), tree, coefficients, out)
+    >>> out[:, 0].tolist()
+    [1.0, 6.0, 17.0]
+    """
     for block in prange((len(x) + BLOCK - 1) // BLOCK):
         evaluate_lanes((np.int64(block), np.int64(block) + 1), x, basis, tree, coefficients, out)
 
@@ -119,7 +151,37 @@ def jacobian_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficien
 
 @with_prange
 def jacobian(x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
-    """out[s, o, i] = the derivative of `evaluate`'s out[s, o] by x[s, i]."""
+    """Differentiate the polynomial of `evaluate` by its variables, at many points.
+
+    This kernel runs on Numba's threads.
+
+    Parameters
+    ----------
+    x : ndarray of float64, shape (samples, variables)
+        The points.
+    basis : ndarray of float64, shape (samples, functions)
+        The basis functions at each sample, as from `basis_values`. A column of ones gives a plain polynomial.
+    tree : ndarray of int64, shape (monomials, 2)
+        The monomials, as in `evaluate`.
+    coefficients : ndarray of float64, shape (outputs, functions, monomials)
+        The coefficient of each product of a basis function and a monomial.
+    out : ndarray of float64, shape (samples, outputs, variables)
+        Receives in ``out[s, o, i]`` the derivative of output ``o`` by ``x[s, i]``.
+
+    See Also
+    --------
+    jacobian_point : The same for one point, without allocation.
+
+    Examples
+    --------
+    >>> tree = np.array([[0, 0], [0, 0], [1, 0]])  # 1, x, x**2
+    >>> coefficients = np.array([[[1.0, 2.0, 3.0]]])  # 1 + 2 x + 3 x**2
+    >>> x = np.array([[0.0], [1.0], [2.0]])
+    >>> out = np.empty((3, 1, 1))
+    >>> fl.kernels.jacobian(x, np.ones((3, 1)), tree, coefficients, out)
+    >>> out[:, 0, 0].tolist()
+    [2.0, 8.0, 14.0]
+    """
     for block in prange((len(x) + BLOCK - 1) // BLOCK):
         jacobian_lanes((np.int64(block), np.int64(block) + 1), x, basis, tree, coefficients, out)
 
@@ -159,14 +221,43 @@ def adjoint_lanes(share: Share, x: Array, basis: Array, tree: Array, cotangent: 
 
 @with_prange
 def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> None:
-    """The transpose of `evaluate`: out[lane, o, h, j] += sum of pull[s, o] basis[s, h] monomial_j(x[s])."""
+    """Accumulate the transpose of `evaluate`, as a linear map of the coefficients.
+
+    The result is the derivative by the coefficients of the sum of `pull` times the polynomial's values. The samples are
+    split into as many fixed shares, or lanes, as `out` has rows. Sum `out` over its first axis for the total, which
+    does not depend on the number of threads. This kernel calls BLAS from Numba's threads, so hold BLAS to one thread
+    around it.
+
+    Parameters
+    ----------
+    x : ndarray of float64, shape (samples, variables)
+        The points.
+    basis : ndarray of float64, shape (samples, functions)
+        The basis functions at each sample, as from `basis_values`. A column of ones gives a plain polynomial.
+    tree : ndarray of int64, shape (monomials, 2)
+        The monomials, as in `evaluate`.
+    pull : ndarray of float64, shape (samples, outputs)
+        The cotangent: a factor on each output at each sample, such as a weighted residual.
+    out : ndarray of float64, shape (lanes, outputs, functions, monomials)
+        Is added to, so start it at zero. ``out[lane, o, h, j]`` gains the sum over the lane's samples ``s`` of
+        ``pull[s, o] * basis[s, h]`` times monomial ``j`` of ``x[s]``.
+
+    Examples
+    --------
+    >>> tree = np.array([[0, 0], [0, 0], [1, 0]])  # 1, x, x**2
+    >>> x = np.array([[1.0], [2.0], [3.0]])
+    >>> out = np.zeros((2, 1, 1, 3))  # two lanes
+    >>> fl.kernels.adjoint(x, np.ones((3, 1)), tree, np.ones((3, 1)), out)
+    >>> out.sum(0)[0, 0].tolist()  # the sums of 1, x and x**2
+    [3.0, 6.0, 14.0]
+    """
     for lane in prange(len(out)):
         adjoint_lanes((np.int64(lane), np.int64(lane) + 1), x, basis, tree, pull, out)
 
 
 @kernel
 def feature_tiles(share: Share, x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out: Array) -> None:
-    """Weighted features of a tile's part of a wide tile, with zeros beyond the samples and the columns."""
+    """Write each lane's tile of weighted features into its wide tile, with zeros beyond the samples and columns."""
     for lane in range(*share):
         variables = np.empty((x.shape[1], TILE))
         weights = np.empty((basis.shape[1], TILE))
@@ -209,7 +300,7 @@ def gram_blocks(share: Share, tiles: Array, pairs: Array, out: Array) -> None:
 
 @exact_kernel
 def gram_total(share: Share, parts: Array, pairs: Array, out: Array) -> None:
-    """`BAND` rows of one block of `gram_block`, summed over the groups, in both their places in the whole matrix."""
+    """Sum `BAND` rows of one block of `gram_blocks` over the groups, into both triangles of the whole matrix."""
     for lane in range(*share):
         pair = np.uint64(lane % len(pairs))
         first = lane // len(pairs) * BAND
@@ -228,9 +319,37 @@ def gram_total(share: Share, parts: Array, pairs: Array, out: Array) -> None:
 
 @with_prange
 def gram(x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out: Array) -> None:
-    """Normal equations: the lower triangle of out[lane] += sum of weight[s] f f^T.
+    """Accumulate the weighted Gram matrix of features, for the normal equations of a polynomial fit.
 
-    Feature c is basis[s, columns[c, 0]] times monomial columns[c, 1] of x[s].
+    A feature is a basis function times a monomial. The samples are split into as many fixed shares, or lanes, as `out`
+    has rows. Sum `out` over its first axis for the total, which does not depend on the number of threads. This kernel
+    calls BLAS from Numba's threads, so hold BLAS to one thread around it.
+
+    Parameters
+    ----------
+    x : ndarray of float64, shape (samples, variables)
+        The points.
+    basis : ndarray of float64, shape (samples, functions)
+        The basis functions at each sample, as from `basis_values`. A column of ones gives a plain polynomial.
+    tree : ndarray of int64, shape (monomials, 2)
+        The monomials, as in `evaluate`.
+    columns : ndarray of int64, shape (features, 2)
+        Feature ``c`` is ``basis[s, columns[c, 0]]`` times monomial ``columns[c, 1]`` of ``x[s]``.
+    weight : ndarray of float64, shape (samples,)
+        The weight of each sample, which must not be negative.
+    out : ndarray of float64, shape (lanes, features, features)
+        Is added to, so start it at zero. ``out[lane]`` gains the sum over the lane's samples ``s`` of ``weight[s] *
+        outer(f, f)``, with ``f`` the sample's features. Only the lower triangle is valid.
+
+    Examples
+    --------
+    >>> tree = np.array([[0, 0], [0, 0]])  # 1, x
+    >>> columns = np.array([[0, 0], [0, 1]])
+    >>> x = np.array([[1.0], [2.0], [3.0]])
+    >>> out = np.zeros((2, 2, 2))  # two lanes
+    >>> fl.kernels.gram(x, np.ones((3, 1)), tree, columns, np.ones(3), out)
+    >>> np.tril(out.sum(0)).tolist()
+    [[3.0, 0.0], [6.0, 14.0]]
     """
     for lane in prange(len(out)):
         rows = np.empty((1, len(columns), WIDE_TILE))

@@ -1,8 +1,9 @@
 """A model of polynomial foliations at one point, without allocation.
 
 Polynomial k has one part of `ints`, (outputs, variables, basis functions, its tree), and three of `reals`: its
-coefficients, its hull and its axes. After the named polynomials come the encoders, the complement, the conjugate maps
-and their vector fields. One that is absent has no outputs. Under inputs, a polynomial takes the taps after its state.
+coefficients, its region of validity and its axes. After the named polynomials come the encoders, the complement, the
+conjugate maps and their vector fields. One that is absent has no outputs. Under inputs, a polynomial takes the taps
+after its state.
 """
 
 import numpy as np
@@ -27,17 +28,17 @@ from ._tables import (
 )
 from ._torus import basis_point
 
-_SIZES, _WAVES, _ORDER, _FIRST_ENTRY = numbered(4)  # the order is that of the foliations' reduced coordinates
-_MEAN, _PROJECTION, _LIFT, _EXPANDED, _FIRST_TABLE = numbered(5)  # the fourth is a gauge for each expansion
+_SIZES, _WAVES, _ORDER, _FIRST_ENTRY = numbered(4)  # _ORDER: the reduced coordinates, foliation by foliation
+_MEAN, _PROJECTION, _LIFT, _EXPANDED, _FIRST_TABLE = numbered(5)  # _EXPANDED: a gauge for each expansion
 _ACTIVE, _PHASES, _WAVE_COUNT, _FOLIATIONS, _ROOM, _WIDEST = numbered(6)
 _TORUS, _FRAME, _GRAPH, _DECODER, _EXPANSION = numbered(5)
-EXPANSIONS = 3
+EXPANSIONS = 3  # explicit polynomials for the decoder, on nested regions, at most. Budget.
 _ENCODERS = _EXPANSION + EXPANSIONS
 
 
 @inner
 def _prepared(ints: Array, phase: Array, work: Array) -> tuple[Array, Array]:
-    """`work` as the basis's values followed by room for a polynomial, and the rest."""
+    """Evaluate the basis into `work`. Returns its values with scratch space for a polynomial, and the rest."""
     sizes = int_part(ints, _SIZES)
     waves = int_part(ints, _WAVES).reshape(sizes[_WAVE_COUNT], sizes[_PHASES])
     basis_point(phase, waves, ints[:0].reshape(1, 0), work)
@@ -52,7 +53,10 @@ def _entry(ints: Array, which: int) -> Array:
 
 @kernel
 def _apply(ints: Array, reals: Array, which: int, x: Array, basis: Array, out: Array, slope: Array) -> float:
-    """One polynomial, with its derivative by rows unless `slope` is empty. Returns the level of x in its hull."""
+    """Evaluate one polynomial, and its Jacobian by rows unless `slope` is empty.
+
+    Returns the level of x in the polynomial's region of validity.
+    """
     entry = _entry(ints, which)
     outputs = entry[0]
     variables = entry[1]
@@ -157,7 +161,10 @@ def step_polynomials(
 
 @inner
 def _equations(ints: Array, reals: Array, xi: Array, basis: Array, value: Array, slope: Array) -> bool:
-    """The encoders and the complement. Returns whether they turn linear far from the data, or are so."""
+    """Evaluate the encoders and the complement, (U, V), with their Jacobian.
+
+    Returns whether they are linear, or turn linear far from the data.
+    """
     first = 0
     bounded = False
     linear = True
@@ -171,7 +178,10 @@ def _equations(ints: Array, reals: Array, xi: Array, basis: Array, value: Array,
 
 @inner
 def _solve_manifold(ints: Array, reals: Array, z: Array, basis: Array, work: Array, xi: Array, slope: Array) -> int:
-    """Where the encoders give z and the complement vanishes. Where that is lost, the tangent stands in."""
+    """Solve U(xi) = z and V(xi) = 0, equation (33) of arXiv:2403.14514.
+
+    If Newton's method fails, the manifold's tangent stands in.
+    """
     order = int_part(ints, _ORDER)
     active = len(xi)
     ordered = work[: len(order)]
@@ -191,7 +201,7 @@ def _solve_manifold(ints: Array, reals: Array, z: Array, basis: Array, work: Arr
         fill(xi, 0.0)
     if state == FOUND and not len(slope):
         return OK
-    tame = _equations(ints, reals, xi, basis, value, flat)
+    linear_far_out = _equations(ints, reals, xi, basis, value, flat)
     if len(slope):
         fill(slope, 0.0)
         for i in range(len(order)):
@@ -203,12 +213,12 @@ def _solve_manifold(ints: Array, reals: Array, z: Array, basis: Array, work: Arr
     for i in range(active):
         xi[i] = (ordered[i] if i < len(order) else 0.0) - value[i]
     solve_point(matrix, xi)
-    return EXTRAPOLATED if tame else FAILED
+    return EXTRAPOLATED if linear_far_out else FAILED
 
 
 @inner
 def _explicit(ints: Array, reals: Array, z: Array) -> int:
-    """The cheapest polynomial that gives the manifold at z, or -1."""
+    """Return the number of the cheapest polynomial that gives the manifold at z, or -1 if none does."""
     if _entry(ints, _DECODER)[0]:
         return _DECODER
     gauges = real_part(ints, reals, _EXPANDED)

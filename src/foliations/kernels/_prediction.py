@@ -5,7 +5,7 @@ import numpy as np
 from .._types import Array
 from ._compile import kernel
 
-_TILE = 128  # windows, whose table stays in the first-level cache
+_TILE = 128  # windows gathered at once, so that their table stays in the first-level cache. Budget.
 
 
 @kernel
@@ -32,7 +32,7 @@ def window_products(signal: Array, rows: Array, weight: Array, sums: Array) -> N
 
 @kernel
 def prediction_errors(signal: Array, rows: Array, taps: Array, out: Array) -> None:
-    """The size of each window's last sample, less `taps` times its other entries."""
+    """Set `out` to the absolute error with which `taps` predict each window's last sample from its other entries."""
     order = np.uint64(len(taps) - 1)
     for s in range(len(rows)):
         window = signal[rows[s] :]

@@ -1,7 +1,8 @@
-"""A polynomial that gives way to its linear part outside the hull of its data, at one point and without allocation.
+"""A polynomial that gives way to its linear part outside its region of validity, at one point and without allocation.
 
-A hull is the largest nonlinear part, then the rows of the gauge. An empty one leaves the polynomial alone.
-`_algebra.hull` has the formulas.
+The table of a region holds the bound on the nonlinear part, then the rows of the gauge, a matrix with |gauge @ x| <= 1
+inside the region. That norm is the level of x. An empty table leaves the polynomial alone. `_algebra/region.py` has the
+formulas.
 """
 
 import numpy as np
@@ -10,14 +11,17 @@ from .._types import Array
 from ._compile import Share, exact_inner, kernel
 from ._orbits import evaluate_point, jacobian_point
 
-EDGE = 0.1  # a polynomial is read no further than this beyond its hull, and may exceed its data by as much
-FADE = 0.5  # beyond the hull, where half of the nonlinear part is left
-FAR = 1.25  # the level from which a point counts as outside; unseen runs like the data stay below it
+# A polynomial is evaluated at most this fraction beyond its region, and its nonlinear part may exceed that on the data
+# by the same fraction. Empirical (states).
+EDGE = 0.1
+FADE = 0.5  # half of the nonlinear part is left at this fraction beyond the region. Empirical (states).
+# The level from which a point counts as outside; unseen runs like the data stay below it. Empirical (states).
+FAR = 1.25
 
 
 @exact_inner
 def level_of(region: Array, x: Array, size: int, out: Array) -> float:
-    """|gauge @ x|, with gauge^T gauge x left in `out`."""
+    """Return the level |gauge @ x|, and leave gauge^T gauge x in `out`."""
     total = 0.0
     for i in range(size):
         out[i] = 0.0
@@ -35,7 +39,10 @@ def level_of(region: Array, x: Array, size: int, out: Array) -> float:
 def bounded_point(
     x: Array, basis: Array, tree: Array, coefficients: Array, region: Array, work: Array, out: Array, slope: Array
 ) -> float:
-    """Fills `out`, and `slope` if it has rows. Returns x's level. `work` holds twice the monomials and variables."""
+    """Evaluate the bounded polynomial into `out`, and its Jacobian into `slope` if that has rows.
+
+    Returns the level of x. `work` needs two entries for each monomial and each variable.
+    """
     size = slope.shape[1]
     count = len(tree)
     near = work[2 * count : 2 * count + size]
@@ -62,12 +69,16 @@ def bounded_point(
             for h in range(len(basis)):
                 near[j] += coefficients[o, h, 1 + j] * basis[h]
             linear += near[j] * x[j]
-        rest = out[o] - constant - shrink * linear
-        excess = np.tanh(max(abs(gain * rest) / region[0] - 1, 0.0) / EDGE)
-        out[o] = constant + linear + (np.copysign(region[0] * (1 + EDGE * excess), rest) if excess else gain * rest)
+        nonlinear = out[o] - constant - shrink * linear
+        excess = np.tanh(max(abs(gain * nonlinear) / region[0] - 1, 0.0) / EDGE)
+        out[o] = (
+            constant
+            + linear
+            + (np.copysign(region[0] * (1 + EDGE * excess), nonlinear) if excess else gain * nonlinear)
+        )
         for j in range(size if len(slope) else 0):
             along += (slope[o, j] - near[j]) * x[j]
-        outward = (of_gain * rest + gain * of_shrink * along) / level
+        outward = (of_gain * nonlinear + gain * of_shrink * along) / level
         for j in range(size if len(slope) else 0):
             slope[o, j] = near[j] + (1 - excess**2) * (gain * shrink * (slope[o, j] - near[j]) + outward * normal[j])
     return found

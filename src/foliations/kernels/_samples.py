@@ -1,4 +1,4 @@
-"""What a fit needs of each sample alone."""
+"""Kernels of a fit that treat each sample alone."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def gather(share: Share, rows: Array, order: Array, out: Array) -> None:
 
 @kernel
 def robust_weights(error: Array, importance: Array, scale: float, robustness: Array) -> float:
-    """Fills in each sample's `robustness`, and returns a loss that is linear in errors beyond `scale`."""
+    """Set `robustness` to each sample's robust weight, and return a loss that is linear in errors beyond `scale`."""
     total = 0.0
     inverse = 1 / scale
     for s in range(len(error)):

@@ -1,7 +1,8 @@
-"""Kernels for the trajectory loss: the orbit that follows each window best, and its misses beside the noise.
+"""Kernels for the trajectory loss: the orbit that follows each window best, and its residuals relative to the noise.
 
 Samples edges[w] to edges[w + 1] - 1 are consecutive states of window w. An orbit cannot be split, but windows are
-independent, so a pack of them is followed side by side. A table with a column for each has its matrices by rows.
+independent, so a SIMD pack of them is followed side by side. A table then has a column for each window, which holds a
+vector or a matrix flattened by rows.
 """
 
 import numpy as np
@@ -12,8 +13,10 @@ from ._orbits import solve_point
 from ._polynomial import BLOCK, monomials_of_tile
 from ._simd import PACK, filled_double, fma, load, store
 
-_START_ITERATIONS = 12
-_LINEAR = 1e-2  # of a window's loss: a change of the start that gains less is so small that it acts linearly
+_START_ITERATIONS = 12  # Gauss-Newton steps on a window's start, at most. Budget.
+# A change of the start that gains less than this fraction of the window's loss is small enough to be applied to the
+# orbit linearly. Empirical (states).
+_LINEAR = 1e-2
 
 
 @inner
@@ -50,7 +53,7 @@ def _scatter(values: Array, rows: Array, alive: Array, table: Array) -> None:
 
 @inner
 def _step(x: Array, basis: Array, tree: Array, coefficients: Array, work: Array, after: Array, slope: Array) -> None:
-    """The map and its derivative. `work` has two rows for each monomial."""
+    """Evaluate the map into `after` and its Jacobian into `slope`. `work` has two rows for each monomial."""
     size, functions, count = coefficients.shape
     monomials_of_tile(tree, x, work)
     _clear(slope)
@@ -86,7 +89,7 @@ def fit_orbits(
     slope: Array,
     spread: Array,
 ) -> None:
-    """In each window, the orbit z of the map that is closest to u under a robust loss of the given scale.
+    """Find in each window the orbit z of the map that is closest to u under a robust loss of the given scale.
 
     Also fills the map's `slope` along it, and `spread`, the derivative of z by the window's start. Those and `metric`
     have a row for each sample. A share counts packs of windows.
@@ -104,7 +107,7 @@ def fit_orbits(
     local = matrices[0]
     carried = matrices[1]
     later = matrices[2]
-    weighed = matrices[3]
+    weighted_spread = matrices[3]
     normal = matrices[4]
     values = np.empty((basis.shape[1], PACK))
     work = np.empty((2 * len(tree), PACK))
@@ -162,12 +165,12 @@ def fit_orbits(
                     error = weight[0, lane]
                     weight[0, lane] = alive[lane] / np.sqrt(1 + abs(error) / scale**2)
                     total[lane] += weight[0, lane] * error
-                _clear(weighed)
-                _product(weight, carried, np.int64(1), np.int64(1), size, size, weighed)
-                _product(weighed, weighted_residual, size, size, np.int64(1), size, right)
+                _clear(weighted_spread)
+                _product(weight, carried, np.int64(1), np.int64(1), size, size, weighted_spread)
+                _product(weighted_spread, weighted_residual, size, size, np.int64(1), size, right)
                 _clear(matrices[5])
                 _product(later, carried, size, size, size, np.int64(1), matrices[5])
-                _product(weighed, matrices[5], size, size, np.int64(1), size, normal)
+                _product(weighted_spread, matrices[5], size, size, np.int64(1), size, normal)
                 _clear(later)
                 _product(local, carried, size, size, size, np.int64(1), later)
                 for i in range(square):
@@ -202,7 +205,11 @@ def fit_orbits(
 
 @kernel
 def noise_metric(share: Share, slope: Array, reach: Array, metric: Array) -> None:
-    """metric[s] = the inverse of reach[s] @ slope[s].T, which is the covariance of the noise that an encoder passes."""
+    """Set metric[s] to the inverse covariance of the noise that passes through an encoder.
+
+    That covariance is reach[s] @ slope[s].T, where `slope` is the encoder's Jacobian and `reach` is that Jacobian times
+    the covariance of the samples' noise.
+    """
     size = np.uint64(slope.shape[1])
     width = np.uint64(slope.shape[2])
     for s in range(np.uint64(share[0] * BLOCK), np.uint64(min(share[1] * BLOCK, len(slope)))):
@@ -212,7 +219,7 @@ def noise_metric(share: Share, slope: Array, reach: Array, metric: Array) -> Non
                 for n in range(width):
                     total += reach[s, i, n] * slope[s, j, n]
                 metric[s, i, j] = total
-        for k in range(size):  # Gauss and Jordan's elimination in place; a covariance needs no pivots
+        for k in range(size):  # Gauss-Jordan elimination in place; a covariance needs no pivots
             pivot = 1 / metric[s, k, k]
             metric[s, k, k] = 1.0
             for j in range(size):
@@ -229,18 +236,21 @@ def noise_metric(share: Share, slope: Array, reach: Array, metric: Array) -> Non
 def whitened_residuals(
     share: Share, residual: Array, metric: Array, reach: Array, error: Array, emphasis: Array, points: Array
 ) -> None:
-    """Each miss's `error` in its metric, and that metric's mean. The `points` lose the noise that explains it best."""
+    """Set `error` to each residual's norm in its metric, and `emphasis` to the mean of that metric's diagonal.
+
+    The noise that best explains each residual is subtracted from `points`. `reach` is as in `noise_metric`.
+    """
     size = np.uint64(reach.shape[1])
     width = np.uint64(reach.shape[2])
     for s in range(np.uint64(share[0] * BLOCK), np.uint64(min(share[1] * BLOCK, len(residual)))):
         square = trace = 0.0
         for i in range(size):
-            gradient = 0.0
+            weighted = 0.0
             for j in range(size):
-                gradient += metric[s, i, j] * residual[s, j]
-            square += gradient * residual[s, i]
+                weighted += metric[s, i, j] * residual[s, j]
+            square += weighted * residual[s, i]
             trace += metric[s, i, i]
             for n in range(width):
-                points[s, n] -= reach[s, i, n] * gradient
+                points[s, n] -= reach[s, i, n] * weighted
         error[s] = np.sqrt(abs(square))
         emphasis[s] = trace / size

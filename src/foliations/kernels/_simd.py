@@ -13,7 +13,8 @@ from numba.extending import models, register_model
 
 intrinsic: Any = extending.intrinsic  # its own annotation counts the typing context among the arguments
 
-# Four sums of two AVX2 vectors hide the latency. It is the same on every processor, because machines share caches.
+# Numbers in a pack: four sums of two AVX2 vectors each hide the latency. It is the same on every processor, because
+# machines share caches of compiled kernels. Budget.
 PACK = 16
 _INDEX = ir.IntType(32)
 _FLAGS = ("contract",)
@@ -80,11 +81,11 @@ def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def totals(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The sum of each of four packs. Folding them together takes half the shuffles."""
+    """Return the sum of each of four packs. Folding them together takes half the shuffles."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def folded(left: Any, right: Any, run: int, count: int) -> Any:
-            """Of `count` runs of numbers, side by side, the sums of their halves."""
+            """Add the two halves of each of `count` adjacent runs of numbers."""
             places = [k * run + j for k in range(count) for j in range(run // 2)]
             masks = (ir.VectorType(_INDEX, len(places))([p + shift for p in places]) for shift in (0, run // 2))
             return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))

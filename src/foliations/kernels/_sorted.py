@@ -1,6 +1,6 @@
 """An encoder's and a map's change along a step, and its exact transpose, in single precision.
 
-Samples come in tiles of near phases, order[tile], padded with -1. Across a tile, basis function h is nearly the sum
+Samples come in tiles of close phases, order[tile], padded with -1. Across a tile, basis function h is nearly the sum
 over k of shapes[tile * rank + k] * factors[tile, k, h], so a few functions stand for all.
 
 Row j of `program` is a monomial, depth first: the rows of a lane's `work` that hold its parent and its variable, then
@@ -15,8 +15,10 @@ from .._types import Array
 from ._compile import Share, kernel
 from ._simd import PACK, filled, fma, load, store, totals
 
-TILE = 128
-_TINY = 1e-18  # added to each monomial, because many processors are slow on subnormal numbers
+TILE = 128  # samples of close phases that share one low-rank approximation of the basis. Empirical (states).
+# Added to each monomial, because many processors are slow on subnormal numbers. Its square, 1e-36, is still normal in
+# single precision.
+_TINY = 1e-18
 
 
 @kernel
@@ -34,13 +36,12 @@ def change(
     locals_: Array,
     out: Array,
 ) -> None:
-    """out[0] and out[1] = the two polynomials at each sample."""
+    """Set out[0] and out[1] to the changes of the encoder and of the map along `step`, at each sample."""
     for lane in range(*share):
         work = works[lane]
         local = locals_[lane]
-        # as a constant it unrolls, and compiles slowly
-        (tiles, rank, functions) = factors.shape
-        width = order.shape[1]
+        tiles, rank, functions = factors.shape
+        width = order.shape[1]  # with the constant TILE, the loops would unroll and compile slowly
         for tile in range(tiles * lane // len(works), tiles * (lane + 1) // len(works)):
             for i in range(len(points) // tiles):
                 for s in range(0, width, PACK):
@@ -97,14 +98,13 @@ def pullback(
     locals_: Array,
     outs: Array,
 ) -> None:
-    """outs[lane] = the derivative by the step of the sum of `pull` times the result of `change`."""
+    """Set outs[lane] to the derivative by the step of the sum of `cotangent` times the result of `change`."""
     for lane in range(*share):
         work = works[lane]
         local = locals_[lane]
         out = outs[lane]
-        # as a constant it unrolls, and compiles slowly
-        (tiles, rank, functions) = factors.shape
-        width = order.shape[1]
+        tiles, rank, functions = factors.shape
+        width = order.shape[1]  # with the constant TILE, the loops would unroll and compile slowly
         first = tiles * lane // len(works)
         for tile in range(first, tiles * (lane + 1) // len(works)):
             for i in range(len(points) // tiles):
@@ -148,7 +148,7 @@ def pullback(
 
 @kernel
 def add_up(parts: Array, factor: float, out: Array) -> None:
-    """out += `factor` times the sum over the lanes of `pull_back`, without the padding."""
+    """out += `factor` times the sum over the lanes of `pullback`, without the padding."""
     for lane in range(len(parts)):
         for row in range(len(out)):
             for c in range(out.shape[1]):

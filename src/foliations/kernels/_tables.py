@@ -1,8 +1,9 @@
 """The two tables that hold a model for compiled code. `_reduced/compiled.py` packs them.
 
 `ints` starts with the sizes that every kind of model has. A directory follows, with the edges of the parts of `ints`
-and then those of `reals`. Each kind names its own parts. `reals` starts with the reach of the reduced state.
-Then comes a number for each reduced coordinate: its mode's reach if it is that mode's last, and else zero.
+and then those of `reals`. Each kind names its own parts. `reals` starts with the reach of the reduced state, which is
+the size up to which the data support it. Then comes a number for each reduced coordinate: its mode's reach if it is
+that mode's last, and else zero.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from ._compile import kernel
 
 
 def numbered(count: int) -> list[int]:
-    """NumPy's integers, because Numba would compile a function anew for each of Python's that it is called with."""
+    """Return 0 to count - 1 as NumPy integers: Numba would compile a function anew for each Python constant."""
     return list(np.arange(count))
 
 

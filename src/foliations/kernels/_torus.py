@@ -10,6 +10,7 @@ from ._compile import Share, exact_inner, exact_kernel, kernel, with_prange
 from ._polynomial import BLOCK
 
 _TWO_PI = 2 * math.pi
+# Taylor coefficients of the sine from degree 21 down. The first term left out is 1e-18 at pi / 2.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 
 
@@ -68,16 +69,64 @@ def dirichlet_lanes(share: Share, phase: Array, out: Array) -> None:
 
 @with_prange
 def dirichlet_weights(phase: Array, out: Array) -> None:
-    """out[s, j] = the weight of node 2 pi j / nodes at phase[s]. The number of nodes must be odd."""
+    """Compute the weights that interpolate a periodic function from its values at uniform nodes.
+
+    These are the Dirichlet kernel's weights in equation (27) of arXiv:2403.14514, on the grid of its equation (14).
+    This kernel runs on Numba's threads.
+
+    Parameters
+    ----------
+    phase : ndarray of float64, shape (samples,)
+        The phases at which to interpolate, in radians.
+    out : ndarray of float64, shape (samples, nodes)
+        Receives in ``out[s, j]`` the weight of the node ``2 * pi * j / nodes`` at ``phase[s]``. The number of nodes
+        must be odd.
+
+    Examples
+    --------
+    >>> weights = np.empty((1, 3))
+    >>> fl.kernels.dirichlet_weights(np.array([np.pi / 3]), weights)
+    >>> weights.round(4).tolist()
+    [[0.6667, 0.6667, -0.3333]]
+    >>> nodes = 2 * np.pi * np.arange(3) / 3
+    >>> (weights @ np.cos(nodes)).round(4).tolist()  # cos(pi / 3)
+    [0.5]
+    """
     for block in prange((len(phase) + BLOCK - 1) // BLOCK):
         dirichlet_lanes((np.int64(block), np.int64(block) + 1), phase, out)
 
 
 @kernel
 def basis_point(where: Array, waves: Array, degrees: Array, out: Array) -> None:
-    """The basis functions at one point (phases, then parameters scaled to [-1, 1]). Allocates nothing.
+    """Evaluate the basis of Fourier functions and Chebyshev polynomials at one point.
 
-    For each row of `degrees`, a Chebyshev product times 1, then sqrt(2) cos and sqrt(2) sin of each wave.
+    The Fourier functions are 1, and then ``sqrt(2) * cos`` and ``sqrt(2) * sin`` of each wave vector times the phases.
+    They are repeated for each row of `degrees`, times that row's product of Chebyshev polynomials, in which each
+    polynomial of positive degree has a factor ``sqrt(2)``. This kernel is serial, and allocates nothing.
+
+    Parameters
+    ----------
+    where : ndarray of float64, shape (phases + parameters,)
+        The forcing's phases in radians, and then any parameters, scaled to [-1, 1].
+    waves : ndarray of int64, shape (waves, phases)
+        The wave vectors: each row holds a whole multiple of each phase.
+    degrees : ndarray of int64, shape (polynomials, parameters)
+        The degree in each parameter of each product of Chebyshev polynomials. The first row must be zero. Without
+        parameters, the shape is (1, 0).
+    out : ndarray of float64, shape (polynomials * (2 * waves + 1),)
+        Receives the value of each basis function.
+
+    See Also
+    --------
+    basis_values : The same for many points.
+
+    Examples
+    --------
+    >>> waves, degrees = np.array([[1]]), np.zeros((1, 0), np.int64)
+    >>> out = np.empty(3)
+    >>> fl.kernels.basis_point(np.array([np.pi / 4]), waves, degrees, out)
+    >>> out.round(4).tolist()
+    [1.0, 1.0, 1.0]
     """
     phases = waves.shape[1]
     count = 2 * len(waves) + 1
@@ -122,6 +171,33 @@ def basis_lanes(share: Share, theta: Array, waves: Array, degrees: Array, out: A
 
 @with_prange
 def basis_values(where: Array, waves: Array, degrees: Array, out: Array) -> None:
-    """`basis_point` for every row of `where`."""
+    """Evaluate the basis of Fourier functions and Chebyshev polynomials at many points.
+
+    `basis_point` defines the functions and their order. This kernel runs on Numba's threads.
+
+    Parameters
+    ----------
+    where : ndarray of float64, shape (samples, phases + parameters)
+        For each sample, the forcing's phases in radians, and then any parameters, scaled to [-1, 1].
+    waves : ndarray of int64, shape (waves, phases)
+        The wave vectors: each row holds a whole multiple of each phase.
+    degrees : ndarray of int64, shape (polynomials, parameters)
+        The degree in each parameter of each product of Chebyshev polynomials. The first row must be zero. Without
+        parameters, the shape is (1, 0).
+    out : ndarray of float64, shape (samples, polynomials * (2 * waves + 1))
+        Receives the value of each basis function at each sample.
+
+    See Also
+    --------
+    basis_point : The same for one point, without allocation.
+
+    Examples
+    --------
+    >>> waves, degrees = np.array([[1]]), np.zeros((1, 0), np.int64)
+    >>> out = np.empty((2, 3))
+    >>> fl.kernels.basis_values(np.array([[np.pi / 4], [3 * np.pi / 4]]), waves, degrees, out)
+    >>> out.round(4).tolist()
+    [[1.0, 1.0, 1.0], [1.0, -1.0, 1.0]]
+    """
     for s in prange(len(where)):
         basis_point(where[s], waves, degrees, out[s])

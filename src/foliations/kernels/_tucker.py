@@ -13,7 +13,7 @@ from ._blas import gemm, syrk
 from ._compile import Share, inner, kernel
 from ._polynomial import BLOCK
 
-_TILE = 64
+_TILE = 64  # samples that are contracted at once. Budget.
 
 
 @inner
@@ -44,7 +44,7 @@ def _core(node: Array, cores: Array) -> Array:
 
 @inner
 def _products(node: Array, left: Array, right: Array, out: Array) -> Array:
-    """The products of a node's left rows in one table with its right rows in another."""
+    """Return the products of a node's left rows in one table with its right rows in another."""
     a = node[0]
     m = node[1]
     b = node[2]
@@ -81,7 +81,7 @@ def _forward(
 
 @inner
 def _backward(nodes: Array, cores: Array, table: Array, to_legs: bool, cotangents: Array, scratch: Array) -> None:
-    """From derivatives by the outputs, in a table that is otherwise zero, to those by every node."""
+    """Propagate the derivatives by the outputs back to every node. `cotangents` must start as zero elsewhere."""
     for k in range(len(nodes) - 1, -1, -1):
         node = nodes[k]
         a = node[0]
@@ -162,9 +162,9 @@ def jacobian(share: Share, x: Array, basis: Array, foreign: Array, nodes: Array,
 
 @kernel
 def adjoint(
-    share: Share, x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, pull: Array, out: Array
+    share: Share, x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, cotangent: Array, out: Array
 ) -> None:
-    """out[lane] += the derivative by the cores of the sum of pull[s, o] times `contract`'s out[s, o]."""
+    """out[lane] += the derivative by the cores of the sum of cotangent[s, o] times `contract`'s out[s, o]."""
     for lane in range(*share):
         table = _table(nodes)
         cotangents = _table(nodes)
@@ -175,8 +175,8 @@ def adjoint(
             _forward(x, basis, foreign, nodes, cores, start, count, table, scratch)
             _clear(cotangents)
             for s in range(count):
-                for o in range(pull.shape[1]):
-                    cotangents[nodes[-1, 4] + o, s] = pull[start + s, o]
+                for o in range(cotangent.shape[1]):
+                    cotangents[nodes[-1, 4] + o, s] = cotangent[start + s, o]
             _backward(nodes, cores, table, np.bool_(False), cotangents, scratch)
             for k in range(len(nodes)):
                 node = nodes[k]
@@ -188,7 +188,7 @@ def adjoint(
 def gram(
     share: Share, x: Array, basis: Array, foreign: Array, nodes: Array, cores: Array, mix: Array, out: Array
 ) -> None:
-    """The normal matrices of the cores: their lower triangles are added to out[lane], end to end.
+    """Add the lower triangles of the cores' normal matrices to out[lane], end to end.
 
     With u from `contract`, equation (s, o) is mix[s, o, :-1] @ u[s] + mix[s, o, -1] * u[s + 1, o].
     """
