@@ -59,6 +59,22 @@ def test_tables_go_by_frequency_and_so_may_names():
             model.backbone(mode=name)
 
 
+def test_a_channel_is_named_without_its_unit():
+    model = fl.identify(fl.Trajectories(fitted()[0].signals, DT, channels=["a (mm)", "b (mm)", "c (g)", "c (mm)"]))
+    assert model.backbone(channel="B").supported == model.backbone(channel=1).supported
+    with pytest.raises(fl.DataError, match="is unknown"):
+        model.backbone(channel="c")
+
+
+def test_a_stopped_fit_under_inputs_is_not_handed_over_as_sound(tmp_path):
+    force = np.random.default_rng(0).standard_normal(2000)
+    data = fl.Trajectories(lfilter([0, 0.3], [1, -1.6, 0.9], force), DT, inputs=force)
+    with pytest.warns(fl.FoliationWarning, match="was stopped"):
+        fl.identify(data, callback=lambda step: step.stage != "linear stage").export(tmp_path / "a.csv")
+    (row,) = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
+    assert row["verdict"] == "Doubtful" and "was stopped" in row["doubts"]
+
+
 def test_a_name_in_hertz_allows_for_the_unit_of_time(tmp_path):
     signals = fitted()[0].signals[0]
     np.savetxt(tmp_path / "a.csv", np.c_[np.arange(len(signals)), signals], header="time_ms a b c d")
@@ -92,7 +108,7 @@ def test_names_stay_text_in_a_table(tmp_path):
     model = fl.identify(fl.Trajectories(fitted()[0].signals, DT, channels=names), modes="55Hz")
     model.export(tmp_path / "a.csv")
     head, *rows = csv.reader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines())
-    assert head[10::2] == ["'=1+1 real", "位置;'@x real", "a b real", "'    -1 real"]
+    assert head[11::2] == ["'=1+1 real", "位置;'@x real", "a b real", "'    -1 real"]
     assert [row[8] for row in rows] == ["Not in the model", "Sound", "Not in the model", "Not in the model"]
     model.export(tmp_path / "a.uff")
     with warnings.catch_warnings(action="ignore"):
@@ -164,6 +180,8 @@ def test_an_unexplained_peak_is_saved_and_marked(tmp_path):
     with pytest.warns(fl.FoliationWarning, match="unexplained"):
         fl.identify(data, near="40Hz").save(tmp_path / "a.npz")
     model = fl.load(tmp_path / "a.npz")
+    model.export(tmp_path / "a.csv")
+    assert "unexplained" in next(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))["warnings"]
     found = spectra.forecast_spectra(model, as_fitted(record_of(model), data._data), [0])
     ratios = [(found.modelled / found.measured)[np.abs(found.hertz - f).argmin()] for f in (40, 170)]
     assert ratios[0] == pytest.approx(1, abs=0.1) and ratios[1] < 1e-2

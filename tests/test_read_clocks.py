@@ -138,3 +138,36 @@ def test_frames_ask_the_same_place():
     with pytest.raises(fl.DataError, match="no known unit.*dt"):
         fl.Trajectories(ticks)
     assert fl.Trajectories(ticks, DT).channels == ("a",)
+
+
+@pytest.mark.parametrize(
+    ("names", "scale"), [("Iteration,Physical Time (s)", 1), ("Time Step,flow-time", 1), ("Seq,Uptime (ms)", 1e3)]
+)
+def test_a_counter_does_not_pass_for_the_time_beside_it(tmp_path, names, scale):
+    path = saved(tmp_path / "a", f"{names},a,b", [f"{k},{scale * t:.4f}" for k, t in enumerate(TIME, 1)])
+    assert_reads(path, Y, ("a", "b"), says="was taken as `time`")
+
+
+def test_two_clocks_of_different_pace_are_refused(tmp_path):
+    def two(second):
+        return saved(tmp_path / "a", "Time a (s),a,Time b (ms),b", TIME, np.c_[Y[:, 0], second, Y[:, 1]])
+
+    assert_reads(two(1e3 * TIME), Y, says="left out")
+    with pytest.raises(fl.DataError, match="hold different times"):
+        fl.read(two(2e3 * TIME))
+
+
+def test_the_rows_of_fluent_and_of_a_serial_monitor(tmp_path):
+    path = saved(tmp_path / "a", '"report"\n("flow-time" "cl" "cd")', TIME, separator=" ")
+    assert_reads(path, Y, ("cl", "cd"), says="was taken as `time`")
+    path.write_text("".join(f"10:00:{t:06.3f} -> {a:.6f},{b:.6f}\n" for t, (a, b) in zip(TIME, Y, strict=True)))
+    assert_reads(path, Y)
+
+
+def test_the_remedy_for_a_footer_adds_no_samples(tmp_path):
+    path = saved(tmp_path / "a", "time,a,b", TIME)
+    path.write_text(path.read_text() + "Max,1.0,0.6\n")
+    with pytest.raises(fl.DataError, match="put # before the line"):
+        fl.read(path)
+    path.write_text(path.read_text().replace("Max", "#Max"))
+    assert_reads(path, Y)

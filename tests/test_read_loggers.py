@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pytest
 from logged import COUNT, DT, TIME, X, assert_reads, saved
-from scipy.io import wavfile
+from scipy.io import savemat, wavfile
 
 import foliations as fl
 
@@ -145,3 +145,29 @@ def test_a_sheet_of_settings_gives_the_step_and_no_run(tmp_path):
             sheet.append(row)
     book.save(tmp_path / "a.xlsx")
     assert_reads(tmp_path / "a.xlsx", [X, X[:40]], says="sheets long, short is a run")
+
+
+@pytest.mark.parametrize("kind", ["h5", "mat"])
+def test_structures_as_runs_and_as_sensors(tmp_path, kind):
+    def grouped(names, lengths=(COUNT,) * 3):
+        parts = {name: {"t": TIME[:n], "a": x[:n]} for name, x, n in zip(names, X.T, lengths, strict=True)}
+        path = tmp_path / f"a.{kind}"
+        if kind == "mat":
+            savemat(path, parts)
+            return path
+        with h5py.File(path, "w") as file:
+            file.update({f"{name}/{key}": value for name, part in parts.items() for key, value in part.items()})
+        return path
+
+    hits = ["hit0", "hit1", "hit2"]
+    assert_reads(grouped(hits), list(X.T), ("a",))
+    assert_reads(grouped(hits, (400, 300, 200)), [X[:300, 1], X[:200, 2]], variable=hits[1:])
+    assert_reads(grouped(hits), X, run=False)
+    assert_reads(grouped(["ch0", "ch1", "ch2"]), X)
+    assert_reads(grouped(["g0", "g1", "g2"]), X, says="`run=True`")
+    assert_reads(grouped(["g0", "g1", "g2"]), list(X.T), run=True)
+
+
+def test_arrays_that_are_named_as_hits_are_runs(tmp_path):
+    np.savez(tmp_path / "a.npz", Tinterval=DT, hit1=X[:, 0], hit2=X[:300, 1])
+    assert_reads(tmp_path / "a.npz", [X[:, 0], X[:300, 1]])

@@ -33,16 +33,16 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, FoliationWarning, stacklevel=level)
 
 
 def warn_each(messages: list[str]) -> None:
-    """Of those that are not empty."""
+    """Warn of each message that is not empty."""
     for message in filter(None, messages):
         warn(message)
 
 
 def listed(words: Sequence[str], most: int = 12) -> str:
-    """The first few, for a message."""
+    """Join the first few words for a message, and count the rest."""
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

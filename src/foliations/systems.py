@@ -17,9 +17,23 @@ __all__ = ["System", "chain", "hammer_test", "shaw_pierre", "simulate", "traffic
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """dx/dt = field(x, phase), where x[i] is coordinate i and may be an array.
+    """A system of differential equations, dx/dt = field(x, phase).
 
-    With several forcing frequencies, phase[j] is the phase of the j-th. `guess` is a state near the steady one.
+    Parameters
+    ----------
+    field : callable
+        A function of (x, phase), in which x[i] is coordinate i and may be an array. With several forcing frequencies,
+        phase[j] is the phase of the j-th.
+    guess : ndarray, shape (n,)
+        A state near the steady one.
+    forcing_frequency : float or tuple of float, optional
+        In radians per unit time. Leave it out if the system is unforced.
+
+    Examples
+    --------
+    >>> pendulum = fl.systems.System(lambda x, _: np.array([x[1], -np.sin(x[0]) - 0.1 * x[1]]), np.zeros(2))
+    >>> len(fl.systems.simulate(pendulum, runs=5))
+    5
     """
 
     field: Callable[[Any, Any], Any]
@@ -28,9 +42,24 @@ class System:
 
 
 def shaw_pierre(amplitude: float = 0.0, forcing_frequency: float | tuple[float, float] = 1.2) -> System:
-    """The paper's two masses, the first on a cubic spring: positions, then velocities.
+    """Return two masses, the first on a cubic spring, as in equation (47) of arXiv:2403.14514.
 
-    The paper forces it with amplitude 0.25. Given two frequencies, each mass is driven by one.
+    Parameters
+    ----------
+    amplitude : float
+        The amplitude of the force on each mass. The paper uses 0 and 0.25.
+    forcing_frequency : float or tuple of two floats
+        In radians per unit time. Given two frequencies, each mass is driven by one.
+
+    Returns
+    -------
+    System
+        Its state is the two positions, and then the two velocities.
+
+    Examples
+    --------
+    >>> fl.systems.shaw_pierre(0.25).forcing_frequency
+    1.2
     """
     damping = 2.0**-5
     cubic = 0.2
@@ -49,9 +78,31 @@ def shaw_pierre(amplitude: float = 0.0, forcing_frequency: float | tuple[float, 
 
 
 def traffic(amplitude: float = 0.0, forcing_frequency: float = 0.4374, *, cars: int = 5) -> System:
-    """The paper's cars on a ring road: every velocity, then every headway but the first.
+    """Return the cars on a circular track of arXiv:2403.14514.
 
-    The last car's top speed varies by `amplitude`, which the paper sets to 0.2.
+    Parameters
+    ----------
+    amplitude : float
+        The share by which the last car's top speed varies. The paper uses 0 and 0.2.
+    forcing_frequency : float
+        The frequency of that variation, in radians per unit time.
+    cars : int
+        The number of cars.
+
+    Returns
+    -------
+    System
+        Its state is every velocity, and then every headway but the first.
+
+    Raises
+    ------
+    DataError
+        If there are fewer than two cars.
+
+    Examples
+    --------
+    >>> fl.systems.traffic().guess.shape
+    (9,)
     """
     cars = whole("cars", cars, 2)
 
@@ -73,9 +124,33 @@ def chain(
     cubic: float = 1.0,
     damping: float = 0.2,
 ) -> System:
-    """Unit masses between two walls, joined by hardening springs and dampers: positions, then velocities.
+    """Return unit masses between two walls, joined by hardening springs of unit stiffness and by dampers.
 
-    The first mass is forced.
+    Parameters
+    ----------
+    masses : int
+        The number of masses.
+    amplitude : float
+        The amplitude of the force on the first mass.
+    forcing_frequency : float
+        Its frequency, in radians per unit time.
+    cubic, damping : float
+        The factors on the cube of each spring's stretch, and on the rate of that stretch.
+
+    Returns
+    -------
+    System
+        Its state is the positions, and then the velocities.
+
+    Raises
+    ------
+    DataError
+        If there is no mass.
+
+    Examples
+    --------
+    >>> fl.systems.chain(3).guess.shape
+    (6,)
     """
     masses = whole("masses", masses, 1)
 
@@ -104,11 +179,42 @@ def simulate(
     settle: float = 400.0,
     seed: int = 0,
 ) -> Trajectories:
-    """Runs of `steps` steps from random phases. The defaults are the paper's.
+    """Integrate runs of a system from random starts and phases. The defaults are those of arXiv:2403.14514.
 
-    The runs start uniformly in a ball of `radius` about the steady state, or at the offsets `starts` (runs, n)
-    from it. A forced system's steady state is found by running from `guess` for the time `settle`; an unforced
-    one's is `guess`. `noise` is the standard deviation of sensor noise added afterwards.
+    Parameters
+    ----------
+    system : System
+        The equations.
+    runs, steps : int
+        The number of runs, and of steps in each.
+    dt : float
+        The time between samples.
+    radius : float
+        The runs start uniformly in a ball of this radius about the steady state.
+    starts : array_like, shape (runs, n), optional
+        Offsets from the steady state, in place of `runs` and `radius`.
+    noise : float
+        The standard deviation of the sensor noise that is added afterwards.
+    settle : float
+        The time for which a forced system runs from its `guess` to find the steady state. That of an unforced system
+        is `guess` itself.
+    seed : int
+        The seed of the random starts, phases and noise.
+
+    Returns
+    -------
+    Trajectories
+        Runs of `steps + 1` samples of the whole state.
+
+    Raises
+    ------
+    DataError
+        If `starts` has the wrong shape, or if a run escapes to infinity.
+
+    Examples
+    --------
+    >>> fl.systems.simulate(fl.systems.shaw_pierre(), runs=10)
+    Trajectories(10 runs, 500 pairs, 4 channels, dt=0.8)
     """
     rng = np.random.default_rng(seed)
     rates = frequencies(system.forcing_frequency)
@@ -131,10 +237,25 @@ def simulate(
 
 
 def hammer_test(seed: int = 0) -> Trajectories:
-    """Two hits on a bolted structure as a logger saves them, with a quiet start, offsets, noise and mains hum.
+    """Simulate two hits on a bolted structure as a logger saves them, with a quiet start, offsets, noise and hum.
 
-    The channels are the force and two accelerations. The modes lie at 32, 87 and 143 Hz, with 0.4%, 0.5% and 0.6% of
-    critical damping. The joint softens the first mode, and damps it in proportion to its amplitude.
+    The modes lie at 32, 87 and 143 Hz, with 0.4%, 0.5% and 0.6% of critical damping. The joint softens the first mode,
+    and damps it in proportion to its amplitude.
+
+    Parameters
+    ----------
+    seed : int
+        The seed of the noise.
+
+    Returns
+    -------
+    Trajectories
+        One run of 10 s at 1024 Hz, with the force in N and two accelerations in m/s².
+
+    Examples
+    --------
+    >>> fl.systems.hammer_test().channels
+    ('force', 'tip', 'middle')
     """
     from scipy.integrate import solve_ivp
 

@@ -34,7 +34,7 @@ class ValidRegion:
 
     def __post_init__(self) -> None:
         if self.gauge.ndim != 2 or len(self.gauge) != self.gauge.shape[1] or not self.largest > 0:
-            raise ValueError("a hull needs a square gauge and a positive bound")
+            raise ValueError("a region of validity needs a square gauge and a positive bound")
 
     @classmethod
     def of(

@@ -9,15 +9,34 @@ from .._data.units import ASSUMED_SECONDS, seconds_in
 from .._exceptions import DataError
 from .._types import Array
 
-ANGLES = 32  # on a ring
+ANGLES = 32  # points round a circle of the manifold, which resolve 15 harmonics. Budget.
 
 
 @dataclass(frozen=True, eq=False)
 class Backbone:
-    """Frequency (radians per unit time) and damping ratio (positive for decay) at each amplitude.
+    """One mode's frequency and damping against amplitude, from `Model.backbone`. It prints as a table.
 
-    `supported` is the range of amplitudes that the model can be trusted in. The bands, if asked for, hold the
-    lower and the upper limit on their first axis.
+    Attributes
+    ----------
+    amplitude : ndarray, shape (points,)
+        The RMS distance from the steady state, in `unit`.
+    frequency : ndarray, shape (points,)
+        In radians per unit time.
+    damping_ratio : ndarray, shape (points,)
+        The decay rate over the frequency, as a fraction. It is positive for decay.
+    supported : tuple of two floats
+        The least and the greatest amplitude at which the model can be trusted.
+    frequency_band, damping_band : ndarray, shape (2, points), or None
+        The lower and the upper limit of the confidence band, if one was asked for.
+    unit, time_unit : str
+        The units of amplitude and of time, or "" if unknown. Time then counts as seconds.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+    >>> curve = model.backbone([10, 100], channel="tip")
+    >>> (100 * curve.damping_ratio).round(1).tolist(), curve.unit
+    ([0.5, 1.0], 'm/s²')
     """
 
     amplitude: Array
@@ -31,11 +50,12 @@ class Backbone:
 
     @property
     def hertz(self) -> Array:
+        """The frequency in hertz."""
         return self.frequency / (2 * np.pi * seconds_in(self.time_unit))
 
     @property
     def decay_rate(self) -> Array:
-        """Of the amplitude's logarithm, per unit time."""
+        """The rate at which the amplitude's logarithm falls, per unit time."""
         return self.damping_ratio * np.abs(self.frequency)
 
     @property
@@ -44,7 +64,24 @@ class Backbone:
         return np.sqrt(2) * self.amplitude
 
     def to_frame(self) -> Any:
-        """A pandas data frame with a row for each amplitude."""
+        """Return the curve as a table with a row for each amplitude.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each array.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+        >>> list(model.backbone([10], channel="tip").to_frame())
+        ['amplitude', 'frequency', 'damping_ratio', 'peak', 'hertz', 'decay_rate']
+        """
         return frame_of(columns_of(self, True))
 
     def __repr__(self) -> str:
@@ -103,11 +140,11 @@ def outside_support(curve: Backbone) -> str:
 
 
 class PolarManifold(Protocol):
-    """One mode's manifold, as rings on which the radius of its normal form is constant."""
+    """One mode's manifold, in polar coordinates, as circles on which the radius of its normal form is constant."""
 
     @property
     def warning(self) -> str:
-        """About all of them, if there is one."""
+        """A warning about the whole manifold, or the empty string."""
 
     @property
     def trusted(self) -> float:
@@ -117,24 +154,24 @@ class PolarManifold(Protocol):
         """The backbone in these channels, its radii, and any warning about it."""
 
     def harmonic(self, radius: float) -> Array:
-        """Each channel's first harmonic on one ring."""
+        """Each channel's first harmonic on one circle."""
 
     def points(self, radius: float) -> Array:
-        """The mode's reduced coordinates round one ring, at `ANGLES` angles."""
+        """The mode's reduced coordinates round one circle, at `ANGLES` angles."""
 
     def rate(self, r: Array) -> Array:
-        """d(log c)/dt of the normal form's coordinate c."""
+        """Return d(log c)/dt of the normal form's coordinate c."""
 
     def encode(self, x: Array) -> Array:
-        """To the mode's reduced coordinates, in an unforced model."""
+        """Map states to the mode's reduced coordinates, in an unforced model."""
 
     def decode(self, z: Array) -> Array:
-        """From them, with the other modes at rest."""
+        """Map the mode's reduced coordinates to states, with the other modes at rest."""
 
 
 @dataclass(frozen=True, eq=False)
 class RealManifold:
-    """A mode that does not oscillate has a shape, and nothing else that rings offer."""
+    """A mode that does not oscillate has a shape, and nothing else that a polar manifold offers."""
 
     mode: int
     shape: Array

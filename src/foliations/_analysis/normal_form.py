@@ -18,10 +18,25 @@ class Term:
 
 @dataclass(frozen=True)
 class NormalForm:
-    """Autonomous differential equations whose flow over one step is the model's map, in its simplest coordinates.
+    """A model's simplest equations, which print in polar coordinates. They solve equation (34) of arXiv:2403.14514.
 
-    An oscillating mode has a radius r and an angle beta; a real mode has only a signed r. For small motions r
-    is the amplitude in the user's units. `powers` and `angles` of each term run over `modes`.
+    They are autonomous differential equations whose flow over one step is the model's map. An oscillating mode has a
+    radius r and an angle beta, and a real mode has only a signed r. For small motions, r is the amplitude in the
+    channels' units.
+
+    Attributes
+    ----------
+    modes : tuple of int
+        The numbers of the modes. The powers and angles of each term run over these.
+    oscillating : tuple of bool
+        Whether each mode has an angle.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+    >>> exponent = model.normal_form.coefficients[0, (1,), (0,)]
+    >>> round(exponent.real, 4), round(exponent.imag, 3)
+    (-0.0156, 1.0)
     """
 
     modes: tuple[int, ...]
@@ -30,7 +45,7 @@ class NormalForm:
 
     @property
     def coefficients(self) -> dict[tuple[int, tuple[int, ...], tuple[int, ...]], complex]:
-        """The terms as {(mode, powers, angles): coefficient}."""
+        """The terms of dr/dt + i r dbeta/dt, as {(mode, powers, angles): coefficient}."""
         return {(t.mode, t.powers, t.angles): t.coefficient for t in self.terms}
 
     def __repr__(self) -> str:

@@ -15,11 +15,10 @@ from .._exceptions import DataError
 from .._types import Array
 from .backbone import Backbone, frame_of
 
-# radii that are searched for branches, and points on each side of one
-_SCAN = 96
-_SIDE = 90
-_ROUNDS = 4  # of the search for a lead, each of which gains two digits
-_NUDGE = 1e-4
+_SCAN = 96  # radii that are searched for branches. Budget.
+_SIDE = 90  # points on each side of a branch. Convention.
+_ROUNDS = 4  # of the search for a lead. Each gains two digits, so four leave 1e-8.
+_NUDGE = 1e-4  # the relative step of the differences that give stability: the root of the leads' error
 
 
 class Motion(NamedTuple):
@@ -34,10 +33,31 @@ Balance = Callable[[Array, Array], Motion]  # of radii and leads
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Steady motions in order along the curve: the channel's first harmonic goes as cos(frequency * t + phase).
+    """The steady motions under a harmonic force, in order along the resonance curve, from `Model.response`.
 
-    `branch` is 0 on the main curve, and numbers the detached ones, which follow it. `extrapolated` marks the points
-    outside the `backbone`'s supported amplitudes.
+    Attributes
+    ----------
+    frequency : ndarray, shape (points,)
+        The force's frequency, in radians per unit time.
+    amplitude : ndarray, shape (points,)
+        The RMS motion, in the unit of the backbone.
+    phase : ndarray, shape (points,)
+        In radians. The channel's first harmonic goes as `cos(frequency * t + phase)`, so a lag is negative.
+    stable : ndarray of bool, shape (points,)
+        Whether a sweep can stay there.
+    branch : ndarray of int, shape (points,)
+        0 on the main curve. Detached branches, which nonlinear damping creates, follow as 1, 2 and so on.
+    extrapolated : ndarray of bool, shape (points,)
+        Whether the point lies outside the supported amplitudes.
+    backbone : Backbone
+        The curve of the free decay.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+    >>> curve = model.response([0, 0, 0.035, 0], channel=0)
+    >>> len(curve.jumps), bool(curve.stable.all())
+    (2, False)
     """
 
     frequency: Array
@@ -50,17 +70,18 @@ class Response:
 
     @property
     def hertz(self) -> Array:
+        """The force's frequency in hertz."""
         return self.frequency / (2 * np.pi * seconds_in(self.backbone.time_unit))
 
     @property
     def peak(self) -> tuple[float, float]:
-        """(frequency, RMS amplitude) of the largest motion."""
+        """The frequency in radians per unit time, and the RMS amplitude, of the largest motion."""
         top = self.amplitude.argmax()
         return float(self.frequency[top]), float(self.amplitude[top])
 
     @property
     def jumps(self) -> Array:
-        """The frequencies at which a stable motion ends, in order along the curve."""
+        """The frequencies at which a stable motion ends, in radians per unit time and in order along the curve."""
         found = []
         for k in np.flatnonzero((np.diff(self.stable) != 0) & (np.diff(self.branch) == 0)):
             near = self.frequency[max(k - 1, 0) : k + 3][self.branch[max(k - 1, 0) : k + 3] == self.branch[k]]
@@ -70,7 +91,24 @@ class Response:
         return np.array(found)
 
     def to_frame(self) -> Any:
-        """A pandas data frame with a row for each point."""
+        """Return the curve as a table with a row for each point.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each array.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> list(model.response([0, 0, 0.02, 0]).to_frame())[:3]
+        ['frequency', 'hertz', 'amplitude']
+        """
         return frame_of(response_columns(self))
 
     def __repr__(self) -> str:
@@ -100,7 +138,7 @@ class Branch:
 
 
 def trace(balance: Balance, trusted: float, top: float, detuning: float) -> list[Branch]:
-    """Out to the radius `top`, and down the tails to this distance from the mode's frequency.
+    """Trace the branches out to the radius `top`, and down the tails to `detuning` from the mode's frequency.
 
     A detached branch that begins beyond the `trusted` radius would be a guess, and is left out.
     """
@@ -176,7 +214,7 @@ def _steady(balance: Balance, r: Array, best: Array, cosine: Array, push: Array)
 
 
 def _stable(balance: Balance, r: Array, lead: Array, motion: Motion) -> Array:
-    """Of the slow flow dr/dt = growth, d(lead)/dt = the force's frequency less the motion's."""
+    """Say where the slow flow dr/dt = growth, d(lead)/dt = the force's frequency less the motion's, is stable."""
     wider = balance(r * (1 + _NUDGE), lead)
     later = balance(r, lead + _NUDGE)
     a = (wider.growth - motion.growth) / r

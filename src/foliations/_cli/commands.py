@@ -16,6 +16,7 @@ from .._data.trajectories import dataset_of, trajectories_of
 from .._exceptions import DataError
 from .._identify.steps import identify
 from .._identify.steps import spectrum as spectrum_of
+from .._linear.spectrum import mode_number
 from .._model.arguments import channel_number
 from .._model.comparison import Comparison
 from .._model.export import export as write_export
@@ -105,6 +106,9 @@ def backbone(options: Namespace, console: Console) -> None:
     else:
         curve = model.backbone(options.amplitudes, channel=view.channel, mode=options.mode, confidence=view.confidence)
         tables = [columns_of(curve, options.hertz)]
+        if isinstance(options.mode, str):
+            number = mode_number(model.spectrum, options.mode)
+            console.say(f"{options.mode} is mode {number}, at {model.spectrum.hertz[number]:.6g} Hz")
     for message in model.summary.warnings:
         console.warn(message)
     console.say(f"amplitude is {view.amplitude(model)}; frequency is in radians per unit time")

@@ -15,31 +15,42 @@ from .forcing import frequencies
 from .labelled import labelled_runs, step_of, unit_of
 from .storage import Pairs, as_array, in_memory
 
-_FEWEST_FRAMES = 100  # samples; with fewer, and more channels than that, an array lies on its side
+_FEWEST_FRAMES = 100  # an array with fewer samples, and more channels than samples, is transposed. Convention.
 
 
 class Trajectories:
-    """Uniformly sampled runs of one system. The arrays are referred to, never copied whole or changed.
+    """Uniformly sampled runs of one system. The arrays are referred to, and are never copied whole or changed.
 
     Parameters
     ----------
-    states
-        Shape (time,), (time, n) or (runs, time, n), or a list of runs, each (time,) or (time, n).
-        Memory-mapped, HDF5 and Zarr arrays stay on disk. pandas and xarray objects bring their names and times.
-    dt
+    states : array_like, shape (time,), (time, channels) or (runs, time, channels), or a list of runs
+        The samples, in any units. Runs in a list may differ in length. Memory-mapped, HDF5 and Zarr arrays stay on
+        disk. pandas and xarray objects bring their names and times.
+    dt : float, optional
         The time between samples. It is needed unless the states have times, which it then overrides.
-    forcing_frequency
-        Radians per unit time: one number, or a tuple of up to three. Leave it out if unforced.
-    phase
-        Each run's first forcing phase in radians (default 0), with a last axis for several frequencies.
-    parameter
-        Each run's value of one constant parameter, or shape (runs, 2) for two.
-    channels
-        Names of the n channels. If a pandas or xarray object has these names already, they pick its channels.
-    gaps
-        "error" refuses NaN; "split" cuts a run in two at each gap.
-    inputs
+    forcing_frequency : float or tuple of float, optional
+        Up to three frequencies of a steady forcing, in radians per unit time. Leave it out if there is none.
+    phase : array_like, shape (runs,) or (runs, frequencies), optional
+        The forcing's phase in radians at the first sample of each run. The default is 0.
+    parameter : array_like, shape (runs,) or (runs, 2), optional
+        Each run's value of one constant parameter, or of two.
+    channels : sequence of str, optional
+        The names of the channels. If a pandas or xarray object has these names already, they pick its channels.
+    gaps : {"error", "split"}
+        Whether NaN is refused, or cuts a run in two.
+    inputs : array_like, or str or sequence of str, optional
         The measured excitation at the same instants, shaped as the states are, or the names of its channels in them.
+
+    Raises
+    ------
+    DataError
+        If the shapes do not agree, the array looks transposed, `dt` is missing, or a value is not finite.
+
+    Examples
+    --------
+    >>> time = 0.01 * np.arange(500)
+    >>> fl.Trajectories(np.exp(-time) * np.cos(40 * time), dt=0.01, channels=["tip"])
+    Trajectories(1 runs, 499 pairs, 1 channels, dt=0.01)
     """
 
     def __init__(
@@ -101,9 +112,32 @@ class Trajectories:
 
     @classmethod
     def from_pairs(cls, x: Any, y: Any, dt: float, **options: Any) -> "Trajectories":
-        """States `x` and their successors `y`, both (pairs, n). `phase` and `parameter` are those of `x`.
+        """Make runs of states and their successors. Pairs that follow on from each other are joined.
 
-        Takes the options of `Trajectories`. Pairs that follow on from each other are joined into runs.
+        Parameters
+        ----------
+        x, y : array_like, shape (pairs, channels)
+            The states, and the states one step later.
+        dt : float
+            The time from `x` to `y`.
+        **options
+            The keywords of `Trajectories`. `phase` and `parameter` have one value for each row of `x`.
+
+        Returns
+        -------
+        Trajectories
+            The runs.
+
+        Raises
+        ------
+        DataError
+            If `x` and `y` differ in shape, or for any reason that `Trajectories` gives.
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).standard_normal((100, 2))
+        >>> fl.Trajectories.from_pairs(x, 0.9 * x, dt=0.1).pairs
+        100
         """
         x = as_array("x", x)
         y = as_array("y", y)
@@ -125,19 +159,46 @@ class Trajectories:
         return cls(runs, dt, **options)
 
     def embed(self, delays: int | None = None, *, lag: int | None = None) -> "Trajectories":
-        """Delay coordinates (s[k], s[k + lag], ...): `delays` copies of every channel, the present first.
+        """Return delay coordinates `(s[k], s[k + lag], ...)`, whose channels are delayed copies of these.
 
-        What is left out is chosen from the signals' spectrum. There can be up to 4096 delays.
+        `identify` needs no embedding. Use this only to make the copies channels of the model.
+
+        Parameters
+        ----------
+        delays : int, optional
+            The number of copies of every channel, with at most 2048 coordinates in all.
+        lag : int, optional
+            The samples between two copies. What is left out is chosen from the signals' spectrum.
+
+        Returns
+        -------
+        Trajectories
+            Runs that are shorter by `(delays - 1) * lag` samples. Channel 0 stays the first signal.
+
+        Raises
+        ------
+        DataError
+            If the runs are too short for these delays.
+        TooLargeError
+            If there would be too many coordinates.
+
+        Examples
+        --------
+        >>> data = fl.Trajectories(np.cos(0.3 * np.arange(100)), dt=1.0)
+        >>> data.embed(3, lag=2).run(0)[0].shape
+        (96, 3)
         """
         delays = None if delays is None else whole("delays", delays, 1)
         return trajectories_of(self._data.embed(delays, None if lag is None else whole("lag", lag, 1)))
 
     @property
     def dt(self) -> float:
+        """The time between samples."""
         return self._data.dt
 
     @property
     def forcing_frequency(self) -> float | tuple[float, ...] | None:
+        """The forcing's frequency in radians per unit time, a tuple of several, or None if unforced."""
         return public_frequency(self._data.rates)
 
     @property
@@ -159,7 +220,31 @@ class Trajectories:
         return len(self._data)
 
     def run(self, index: int) -> tuple[Array, Array | None]:
-        """One run's states (time, n), with NaN at gaps, and their phases (None if unforced)."""
+        """Return one run's samples and their phases.
+
+        Parameters
+        ----------
+        index : int
+            The run's number, from 0.
+
+        Returns
+        -------
+        states : ndarray, shape (time, channels)
+            The samples, with NaN at gaps.
+        phases : ndarray, shape (time,) or (time, frequencies), or None
+            The forcing's phase in radians at each sample, or None if there is no forcing.
+
+        Raises
+        ------
+        IndexError
+            If there is no such run.
+
+        Examples
+        --------
+        >>> states, phases = fl.systems.hammer_test().run(0)
+        >>> states.shape, phases
+        ((10240, 3), None)
+        """
         return self._data.run(range(len(self))[index])
 
     def __repr__(self) -> str:

@@ -29,7 +29,37 @@ from .widen import in_users_terms
 def spectrum(
     data: Trajectories, *, harmonics: int | tuple[int, ...] | None = None, threads: int | None = None
 ) -> Spectrum:
-    """A quick look at the modes. `identify` refines those it keeps. Both warn if the motion is not free."""
+    """Take a quick look at the modes, without fitting a nonlinear model. `identify` refines those that it keeps.
+
+    Parameters
+    ----------
+    data : Trajectories
+        The runs, from `read` or from arrays.
+    harmonics : int or tuple of int, optional
+        The harmonics of the forcing, as a total order or as one limit for each frequency.
+    threads : int, optional
+        The most threads to use. The default is Numba's setting.
+
+    Returns
+    -------
+    Spectrum
+        The modes, which print as a table.
+
+    Raises
+    ------
+    DataError
+        If the data hold no mode.
+
+    Warns
+    -----
+    FoliationWarning
+        If the motion is not free, or if a strong peak belongs to no mode.
+
+    Examples
+    --------
+    >>> fl.spectrum(fl.systems.hammer_test()).hertz.round().tolist()
+    [32.0, 87.0, 143.0]
+    """
     request = Request(Selection("all"), Options(harmonics=harmonics), Monitor(Progress(False), None))
     with limited(threads):
         route = _route_of(dataset_of(data), request)
@@ -59,41 +89,69 @@ def identify(
     callback: Callable[[Step], Any] | None = None,
     progress: bool | None = None,
 ) -> Model:
-    """Identify a reduced order model from clean runs, a raw record or a driven test. What is left out is chosen.
+    """Identify a reduced order model from runs of a state, a raw record or a test with measured inputs.
 
-    `model.summary.forecast_error` says how well it forecasts whole runs, `model.summary.warnings` gives reasons for
-    doubt, and `model.summary.notes` says what was done. Where there is nothing to find, it raises `DataError`.
+    Every option that is left out is chosen from the data. The result's `summary.forecast_error` says how well it
+    forecasts whole runs, `summary.warnings` gives the reasons for doubt, and `summary.notes` says what was done.
 
     Parameters
     ----------
-    modes
-        The mode or modes to keep, by the numbers that `spectrum` gives them, by names such as "42Hz", or "all". By
-        default the one that decays slowest, passing over any that a raw record barely shows. Under measured inputs,
-        all by default.
-    near
-        In place of `modes`: keep the mode nearest each of these frequencies, in radians per unit time.
-    order, harmonics
-        The polynomials' degree, and the forcing's harmonics: a total order, or one limit for each frequency.
-        An order, an encoder or loss="step" rules out amplitude laws.
-    encoder
-        "dense" (every monomial), "weighted" (those that matter most), "compressed" (hierarchical Tucker
-        tensors) or "auto": dense if an order is given, else dense or weighted, by the size.
-    loss
-        "step" (the paper's), "trajectory" (for sensor noise) or "auto".
-    encoder_order, map_order, complement_order, complement_map_order
+    data : Trajectories
+        The runs, from `read` or from arrays.
+    modes : int, str or sequence of them, optional
+        The modes to keep, by the numbers that `spectrum` gives them, by names such as "42Hz", or "all". The default is
+        the one that decays slowest, passing over any that a raw record barely shows. Under measured inputs it is all.
+    near : float, str or sequence of them, optional
+        In place of `modes`, keep the mode nearest each of these frequencies. A number is in radians per unit time.
+    order : int, optional
+        The degree of the polynomials. An order, an `encoder` or loss="step" rules out amplitude laws.
+    harmonics : int or tuple of int, optional
+        The harmonics of the forcing, as a total order or as one limit for each frequency.
+    encoder : {"auto", "dense", "weighted", "compressed"}
+        Whether the encoder has every monomial, those that matter most, or hierarchical Tucker tensors. "auto" is
+        dense if an order is given or the state is small, and otherwise weighted.
+    loss : {"auto", "step", "trajectory"}
+        "step" is the loss in equation (32) of arXiv:2403.14514. "trajectory" follows orbits, and suits sensor noise.
+    encoder_order, map_order, complement_order, complement_map_order : int, optional
         Separate orders for the paper's U, R, V and S. They take precedence over `order`.
-    uncertainty
-        Also resample the fit, so that `Model.backbone` can give confidence bands.
-    threads
-        The most threads to use. By default, Numba's setting.
-    client
-        A `dask.distributed.Client`, on whose workers the passes over all the data run.
-    checkpoint
+    uncertainty : bool
+        Whether to bootstrap the fit too, so that `Model.backbone` can give confidence bands.
+    threads : int, optional
+        The most threads to use. The default is Numba's setting.
+    client : dask.distributed.Client, optional
+        A cluster on whose workers the passes over all the data run.
+    checkpoint : str or path-like, optional
         A file that always holds the model so far. The same call with the same file resumes from it.
-    callback
-        Called after each step with its `number`, `stage` and `error`. Returning True stops the fit.
-    progress
-        Show progress on standard error. By default, only for long fits on a terminal.
+    callback : callable, optional
+        It is called after each step, with an object that has the step's `number`, `stage` and `error`. Returning True
+        stops the fit.
+    progress : bool, optional
+        Whether to show progress on standard error. By default only long fits on a terminal show it.
+
+    Returns
+    -------
+    Model
+        The simplest of the candidate models that forecasts the runs as well as any.
+
+    Raises
+    ------
+    DataError
+        If an argument is unusable, or if there is nothing to find, as in noise or a steady sine.
+    TooLargeError
+        If the sizes that were asked for would not fit in memory.
+
+    Warns
+    -----
+    FoliationWarning
+        Once for each reason to doubt the model. The same texts are in `summary.warnings`.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+    >>> model.spectrum.hertz.round().tolist()
+    [32.0, 87.0, 143.0]
+    >>> model.summary.forecast_error < 0.02, model.summary.warnings
+    (True, ())
     """
     options = Options(order, harmonics, encoder_order, map_order, complement_order, complement_map_order, encoder, loss)
     selection = Selection.of(modes, near, dataset_of(data).time_unit)

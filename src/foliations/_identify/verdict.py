@@ -11,6 +11,7 @@ from .._linear.spectrum import named, unstable_modes
 from .._methods.request import Candidate, Request
 from .._model.basin import Basin
 from .._model.record import Record
+from .._solver.monitor import STOPPED
 from .judge import Judged, Score
 from .residuals import Residuals, look_at_residuals
 from .route import Diagnosis, Route
@@ -95,7 +96,11 @@ def _how_poor(score: Score) -> str:
 def with_verdict(route: Route, judged: Judged, request: Request) -> Record:
     record = judged.candidate.record
     recording = route.recording
-    found = Findings([], list(record.summary.warnings), []) if request.monitor.stopped else findings(route, judged)
+    if request.monitor.stopped:  # any other fault may only be an effect of that
+        found = Findings([STOPPED], [], [])
+        record = replace(record, summary=replace(record.summary, converged=False))
+    else:
+        found = findings(route, judged)
     frail = [doubt for doubt, least in judged.candidate.frail if judged.score.excess > least]
     record = replace(record, doubts=() if found.misfit else (*record.doubts, *frail))
     summary = record.summary

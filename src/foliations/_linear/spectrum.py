@@ -16,17 +16,37 @@ from .._exceptions import DataError
 from .._types import Array
 
 AUXILIARY = "an auxiliary coordinate"  # the artefact that a model keeps, after its modes, for its forecasts' sake
-_TIE = 0.02  # decay rates this close tie however precise they look: scatter does not show bias
+_TIE = 0.02  # decay rates this close tie however precise they look, as scatter does not show bias. Empirical (decays).
 _TIE_ERRORS = 3.0  # standard errors; chance parts equal rates by more in under one case in a hundred
-_NAMED = 0.1  # of a frequency: a mode that lies further from it, after any bend or any change, is not the one meant
+_NAMED = 0.1  # the share of its frequency by which a mode may differ from a name such as "42Hz". Convention.
 _HERTZ = re.compile(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*(k?)hz\s*", re.IGNORECASE)
-_LISTED = 3  # resonances in a message
-_MOST_ERROR = 0.2  # of the faster rate: a short-lived mode must not come first just by being badly measured
+_LISTED = 3  # resonances in a message. Convention.
+# The share of the faster rate that its error may count for, so that a short-lived mode does not come first just by
+# being badly measured. Empirical (decays).
+_MOST_ERROR = 0.2
+_DRIVEN_GAP = 0.02  # the share of a mode's exponent within which kept modes drive it. Empirical (states).
+_RESONANT_GAP = 0.1  # the share of a mode's decay rate within which any combination resonates. Empirical (states).
 
 
 @dataclass(frozen=True)
 class Mode:
-    """A real exponent, or a complex pair by its member of positive frequency."""
+    """One linear mode, which is a real exponent or a complex pair.
+
+    Attributes
+    ----------
+    exponent : complex
+        Per unit time. Its real part is minus the decay rate, and its imaginary part the frequency.
+    dimension : int
+        2 for a pair, and 1 for a real exponent.
+    artefact : str
+        Why this is no mode of the system, or "" if it is one.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+    >>> round(100 * model.spectrum.modes[1].damping_ratio, 1)
+    0.5
+    """
 
     exponent: complex
     dimension: int
@@ -34,16 +54,17 @@ class Mode:
 
     @property
     def frequency(self) -> float:
+        """The frequency in radians per unit time."""
         return self.exponent.imag
 
     @property
     def damping_ratio(self) -> float:
-        """Decay rate over frequency; NaN without a frequency."""
+        """The decay rate over the frequency, or NaN for a real exponent."""
         return -self.exponent.real / self.exponent.imag if self.exponent.imag else np.nan
 
 
 def exponent_of(value: complex, dt: float | None) -> complex:
-    """Per unit time, from a bundle's multiplier. Without `dt` the value is an exponent already."""
+    """Return the exponent per unit time of a bundle's multiplier. Without `dt` the value is an exponent already."""
     return value if dt is None else complex(np.log(complex(value.real, abs(value.imag)) or 1e-300) / dt)
 
 
@@ -76,7 +97,28 @@ def ranking(modes: Sequence[Mode], uncertainty: Sequence[float] | Array | None =
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The linear dynamics about the torus. Prints as a table of modes."""
+    """The linear modes about the steady state. It prints as a table, by rising frequency.
+
+    Modes are numbered from the slowest decay. Decay rates tie if they differ by less than 2% or three standard errors,
+    and the lower frequency then comes first. Artefacts come last. The kept modes of a model come from its fit, and the
+    others from the linear stage. Directions that were set aside as dependent are not listed, nor is noise among more
+    than 12 channels that are not delays.
+
+    Attributes
+    ----------
+    modes : tuple of Mode
+        The modes, in the order of their numbers.
+    dt : float or None
+        The time between samples.
+    time_unit : str
+        The unit of time, or "" if it is unknown and counts as seconds.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+    >>> model.spectrum.hertz.round().tolist()
+    [32.0, 87.0, 143.0]
+    """
 
     modes: tuple[Mode, ...]
     dt: float | None
@@ -102,12 +144,34 @@ class Spectrum:
         return rates / slowest if slowest else np.full(len(rates), np.nan)
 
     def quotient(self, modes: int | str | Sequence[int | str]) -> float:
-        """The spectral quotient of a set of modes: its fastest decay rate over the slowest of all."""
+        """Return the spectral quotient of a set of modes, which is its fastest decay rate over the slowest of all.
+
+        Parameters
+        ----------
+        modes : int, str or sequence of them
+            The modes, by their numbers or as in "42Hz".
+
+        Returns
+        -------
+        float
+            An invariant foliation of these modes is unique among those that are smoother than this.
+
+        Raises
+        ------
+        DataError
+            If there is no such mode.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> round(model.spectrum.quotient(1), 1)
+        3.0
+        """
         return float(self.quotients[list(select_modes(self, modes))].max())
 
     @property
     def hertz(self) -> Array:
-        """Each mode's frequency."""
+        """Each mode's frequency in hertz, in the order of their numbers."""
         return np.array([mode.frequency for mode in self.modes]) / (2 * np.pi * seconds_in(self.time_unit))
 
     @property
@@ -125,9 +189,9 @@ class Spectrum:
         for j in self.by_frequency:
             mode = self.modes[j]
             rates = f"{-mode.exponent.real:.6g}", f"{mode.frequency:.7g}", f"{quotients[j]:.4g}"
-            rows += [
-                (str(j), *cells_of(hertz[j], mode.damping_ratio), *rates, "unstable" * (mode.exponent.real > 0))
-            ] * (not mode.artefact)
+            remark = "unstable" if mode.exponent.real > 0 else ""
+            if not mode.artefact:
+                rows.append((str(j), *cells_of(hertz[j], mode.damping_ratio), *rates, remark))
         return rows
 
     @property
@@ -146,12 +210,12 @@ class Spectrum:
 
 
 def cells_of(hertz: float, damping_ratio: float) -> tuple[str, str]:
-    """As every table shows them."""
+    """Format a frequency and a damping ratio as every table shows them."""
     return f"{hertz:.7g}", "-" if np.isnan(damping_ratio) else f"{100 * damping_ratio:.5g}"
 
 
 def hertz_in(name: str) -> float | None:
-    """Of a name such as "42Hz" or "1.2 kHz"."""
+    """Return the frequency in a name such as "42Hz" or "1.2 kHz", or None for any other text."""
     found = _HERTZ.fullmatch(name)
     return float(found[1]) * (1e3 if found[2] else 1.0) if found else None
 
@@ -164,7 +228,8 @@ def mode_number(spectrum: Spectrum, mode: Any, name: str = "mode") -> Any:
         raise DataError(f"{name}={mode!r} is unknown. Name a mode by its number, or by its frequency, as in '42Hz'.")
     gaps = np.where([bool(own.artefact) for own in spectrum.modes], np.inf, np.abs(spectrum.hertz - wanted))
     if not gaps.min() <= _NAMED * wanted:
-        raise DataError(f"{name}={mode!r} is near no mode. Choose among these:\n{spectrum}")
+        known = ", ".join(f"{value:.4g}Hz" for value in np.sort(spectrum.hertz[np.isfinite(gaps)]))
+        raise DataError(f"{name}={mode!r} is near no mode. Choose among {known}.")
     return int(gaps.argmin())
 
 
@@ -205,8 +270,8 @@ def resonances(spectrum: Spectrum, chosen: tuple[int, ...], rates: Array) -> lis
                 gap = sum(e for _, e in factors) + 1j * forcing - mode.exponent
                 if spectrum.dt is not None:  # sampled angles count modulo 2 pi
                     gap = np.log(np.exp(gap * spectrum.dt) + 1e-300) / spectrum.dt
-                driven = inside and abs(gap[0]) < 0.02 * abs(mode.exponent)
-                if driven or np.abs(gap).min() < 0.1 * abs(mode.exponent.real):
+                driven = inside and abs(gap[0]) < _DRIVEN_GAP * abs(mode.exponent)
+                if driven or np.abs(gap).min() < _RESONANT_GAP * abs(mode.exponent.real):
                     both = tuple(sorted({j, *sources, *chosen}))
                     found.setdefault(both, f"mode {j} is in resonance with {named(sources)} at order {order}")
     if not found:
@@ -217,6 +282,6 @@ def resonances(spectrum: Spectrum, chosen: tuple[int, ...], rates: Array) -> lis
 
 
 def named(modes: Iterable[int]) -> str:
-    """As in "mode 0" and "modes 0, 2 and 5"."""
+    """Name modes in a message, as in "mode 0" and "modes 0, 2 and 5"."""
     *first, last = [str(j) for j in sorted(set(modes))] or [""]
     return f"modes {', '.join(first)} and {last}" if first else f"mode {last}"

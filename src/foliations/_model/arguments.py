@@ -10,6 +10,7 @@ import numpy as np
 from .._checks import real
 from .._data.dataset import Dataset
 from .._data.forcing import Span
+from .._data.units import folded, without_unit
 from .._exceptions import DataError, warn
 from .._types import Array
 from .record import Record
@@ -93,8 +94,13 @@ def _rows(array: Array, shape: tuple[int, ...]) -> Array:
 
 
 def channel_number(channel: Any, names: tuple[str, ...]) -> int:
+    """Find a channel by its number or its name, for which letter case and unit need not be given."""
     if isinstance(channel, str) and channel in names:
         return names.index(channel)
+    if isinstance(channel, str):
+        found = [k for k, name in enumerate(names) if without_unit(name).strip() == folded(channel)]
+        if len(found) == 1:
+            return found[0]
     if isinstance(channel, Integral) and -len(names) <= int(channel) < len(names):
         return int(channel) % len(names)
     raise DataError(f"channel={channel!r} is unknown. Use a number below {len(names)}, or a name such as {names[0]!r}.")

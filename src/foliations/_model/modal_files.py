@@ -18,7 +18,7 @@ from .record import Record
 
 _COLUMNS = (
     "mode", "hertz", "damping_ratio", "decay_rate", "amplitude_channel", "largest_amplitude", "largest_hertz",
-    "largest_damping_ratio", "verdict", "doubts",
+    "largest_damping_ratio", "verdict", "doubts", "warnings",
 )  # fmt: skip
 _SIGNATURE = "Written by foliations"
 _POINT = re.compile(r"\D*(?P<node>[1-9]\d{0,8})[ :]?(?P<sign>[-+]?)(?P<axis>[XYZ])( \(.*\))?", re.IGNORECASE)
@@ -35,10 +35,15 @@ def _as_csv(record: Record) -> bytes:
         top = [curve.amplitude[-1], curve.hertz[-1], curve.damping_ratio[-1]] if curve else [np.nan] * 3
         measure = "all" if channel is None else record.channels[channel]
         facts = [row.number, row.hertz, row.mode.damping_ratio, row.decay_rate, measure, *top]
-        facts += [row.verdict, " ".join(row.doubts)]
+        facts += [row.verdict, " ".join(row.doubts), " ".join(_of_the_model(record))]
         lines.append(csv_line([*facts, *np.c_[shape.real, shape.imag].ravel()]))
     text = "".join(lines)
     return text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace")  # Excel needs the mark to see UTF-8
+
+
+def _of_the_model(record: Record) -> list[str]:
+    """Return the warnings that concern the whole model, such as poor forecasts, and so are no one mode's doubt."""
+    return [text for text in record.summary.warnings if not any(doubt.reason in text for doubt in record.doubts)]
 
 
 def _as_uff(record: Record) -> bytes:
@@ -52,7 +57,7 @@ def _as_uff(record: Record) -> bytes:
         file = pyuff.UFF(str(path))
         # pyuff has the first name from 2.8 on, which needs Python 3.13.
         write = getattr(file, "write_datasets", None) or file.write_sets
-        write([_data_set(row, nodes, placing) for row in rows], mode="overwrite")
+        write([_data_set(row, nodes, placing, _of_the_model(record)) for row in rows], mode="overwrite")
         return path.read_bytes()
 
 
@@ -73,8 +78,8 @@ def _places(record: Record) -> tuple[Array, Array]:
     return np.array(nodes), placing
 
 
-def _data_set(row: Row, nodes: Array, placing: Array) -> dict[str, object]:
-    doubts = printable(" ".join(row.doubts)).encode("ascii", "replace").decode()
+def _data_set(row: Row, nodes: Array, placing: Array, warnings: list[str]) -> dict[str, object]:
+    doubts = printable(" ".join([*row.doubts, *warnings])).encode("ascii", "replace").decode()
     reasons = [*textwrap.wrap(doubts, _ID_LENGTH, max_lines=2), "NONE", "NONE"]
     x, y, z = placing @ np.asarray(row.shape, complex)
     return {

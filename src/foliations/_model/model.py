@@ -35,11 +35,19 @@ from .summary import Summary
 
 
 class Model:
-    """An immutable reduced order model. Get one from `identify`, from equations, or from `load`.
+    """An immutable reduced order model, which comes from `identify`, from equations, or from `load`.
 
-    The state is the last axis of an array, and leading axes broadcast against `phase`. `phase` is in radians,
-    None if unforced, and has a last axis if there are several forcing frequencies. If the channels alone are
-    no state, a state is `summary.history` successive samples of them, on the last two axes.
+    The state is the last axis of an array, and leading axes broadcast against `phase`. If the channels alone are
+    no state, as with a few accelerometers, a state is `summary.history` successive samples of them, on the last two
+    axes. Channels keep the units of the data, and frequencies are in radians per unit of the data's time.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+    >>> model.modes
+    (0, 1, 2)
+    >>> model.spectrum.hertz.round().tolist()
+    [32.0, 87.0, 143.0]
     """
 
     __slots__ = ("_pointwise", "_record", "_manifolds")
@@ -51,7 +59,7 @@ class Model:
 
     @property
     def spectrum(self) -> Spectrum:
-        """All the modes about the torus."""
+        """The `Spectrum` of all the modes about the steady state, also those that the model does not keep."""
         return fixed_record(self).spectrum
 
     @property
@@ -61,24 +69,27 @@ class Model:
 
     @property
     def summary(self) -> Summary:
-        """What was fitted, its errors, whether it converged, and every warning."""
+        """The `Summary` of what was fitted, with its errors, its notes and every warning."""
         return self._record.summary
 
     @property
     def dt(self) -> float | None:
+        """The time that `advance` takes, in the data's unit. It is None for equations without a step."""
         return self._record.reduction.dt
 
     @property
     def forcing_frequency(self) -> float | tuple[float, ...] | None:
+        """The forcing's frequency in radians per unit time, a tuple of several, or None if unforced."""
         return public_frequency(self._record.reduction.rates)
 
     @property
     def channels(self) -> tuple[str, ...]:
+        """The names of the channels, in the order of the last axis of a state."""
         return self._record.channels
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """Names of the measured inputs, if the model has any."""
+        """The names of the measured inputs, if the model has any."""
         return self._record.reduction.inputs.names
 
     @property
@@ -88,12 +99,12 @@ class Model:
 
     @property
     def units(self) -> tuple[str, ...]:
-        """Of each channel, or "" where the data gave none."""
+        """The unit of each channel, or "" where the data gave none."""
         return self._record.units or ("",) * len(self.channels)
 
     @property
     def normal_form(self) -> NormalForm:
-        """The model's simplest equations, in polar coordinates."""
+        """The `NormalForm`, which gives the model's simplest equations in polar coordinates."""
         reduction = fixed_record(self).reduction
         with limited():
             form, caution = reduction.normal_form(self._record.modes)
@@ -102,14 +113,65 @@ class Model:
         return form
 
     def torus(self, phase: Any = None) -> Array:
-        """The steady state, shape (..., n)."""
+        """Return the steady state, which is the invariant torus K in equation (3) of arXiv:2403.14514.
+
+        Parameters
+        ----------
+        phase : array_like, shape (...) or (..., frequencies), optional
+            The forcing's phase in radians, at which it is wanted. Leave it out if the model is unforced.
+
+        Returns
+        -------
+        ndarray, shape (..., channels)
+            The steady state in the channels' units. Without forcing it is the equilibrium.
+
+        Raises
+        ------
+        DataError
+            If `phase` is missing for a forced model, or has the wrong shape.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> bool(np.abs(model.torus()).max() < 1e-5)
+        True
+        """
         reduction = fixed_record(self).reduction
         _, theta, shape = flatten("x", np.zeros(0), 0, phase, len(reduction.rates))
         with limited():
             return reduction.torus(theta)[:, : len(self.channels)].reshape(*shape, len(self.channels))
 
     def encode(self, x: Any, phase: Any = None) -> Array:
-        """The reduced coordinates z of states x."""
+        """Return the reduced coordinates of states, by the encoder U in equation (6) of arXiv:2403.14514.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., channels) or (..., summary.history, channels)
+            States in the channels' units. If one sample is no state, pass windows of successive samples.
+        phase : array_like, shape (...) or (..., frequencies), optional
+            The forcing's phase in radians, at each state's first sample. Leave it out if the model is unforced.
+
+        Returns
+        -------
+        ndarray, shape (..., reduced)
+            Two coordinates for each kept mode that oscillates and one for each that does not, then any auxiliary ones.
+
+        Raises
+        ------
+        DataError
+            If a shape does not fit the model, or if `phase` is missing for a forced one.
+
+        Warns
+        -----
+        FoliationWarning
+            If a point lies far outside the range of the data.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> model.encode([0.3, 0.3, 0.0, 0.0]).shape
+        (2,)
+        """
         points, theta, shape = flatten_states(fixed_record(self), "x", x, phase)
         with limited():
             z = encode(self._record, "x", points, theta)
@@ -117,10 +179,39 @@ class Model:
         return z.reshape(*shape, z.shape[1])
 
     def advance(self, z: Any, phase: Any = None, *, inputs: Any = None) -> Array:
-        """z one step later. `phase` is that of z.
+        """Move reduced coordinates on by the time `dt`, by the map R in equation (6) of arXiv:2403.14514.
 
-        A driven model takes its `inputs` at the samples `taps`, counted from that of z, with shape
-        (..., len(taps), len(inputs)). Without them the motion is free.
+        Parameters
+        ----------
+        z : array_like, shape (..., reduced)
+            Reduced coordinates, as `encode` returns them.
+        phase : array_like, shape (...) or (..., frequencies), optional
+            The forcing's phase in radians, at `z`. Leave it out if the model is unforced.
+        inputs : array_like, shape (..., len(taps), len(inputs)), optional
+            For a model of measured inputs, their values at the samples `taps`, counted from that of `z`. Without them
+            the motion is free.
+
+        Returns
+        -------
+        ndarray, shape (..., reduced)
+            The reduced coordinates one step later.
+
+        Raises
+        ------
+        DataError
+            If a shape does not fit the model, or if the model is one of equations without `dt`.
+
+        Warns
+        -----
+        FoliationWarning
+            If a point lies far outside the range of the data.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> z = model.encode([0.3, 0.3, 0.0, 0.0])
+        >>> bool(np.linalg.norm(model.advance(z)) < np.linalg.norm(z))  # the motion decays
+        True
         """
         reduction = self._stepping()
         points, theta, taps, shape = flatten_step(self._record, z, phase, inputs)
@@ -133,9 +224,42 @@ class Model:
         return later.reshape(*shape, points.shape[1])[..., : np.shape(z)[-1]]
 
     def rate(self, z: Any, phase: Any = None, *, inputs: Any = None) -> Array:
-        """dz/dt, whose flow over `dt` is `advance`. The phase moves with time, and the inputs are held.
+        """Return dz/dt, the vector field whose flow over `dt` is `advance`.
 
-        The arguments are those of `advance`. The first call fits this vector field to the map, which can take seconds.
+        In that flow the phase moves with time and the inputs are held. The first call fits the vector field to the map,
+        which can take seconds.
+
+        Parameters
+        ----------
+        z : array_like, shape (..., reduced)
+            Reduced coordinates, as `encode` returns them.
+        phase : array_like, shape (...) or (..., frequencies), optional
+            The forcing's phase in radians, at `z`. Leave it out if the model is unforced.
+        inputs : array_like, shape (..., len(taps), len(inputs)), optional
+            For a model of measured inputs, their values at the samples `taps`, counted from that of `z`. Without them
+            the motion is free.
+
+        Returns
+        -------
+        ndarray, shape (..., reduced)
+            The rate of change of `z`, per unit time.
+
+        Raises
+        ------
+        DataError
+            If a shape does not fit the model, or if `phase` is missing for a forced one.
+
+        Warns
+        -----
+        FoliationWarning
+            If the flow differs from a step of `advance` by over 0.1% of the state, or if `z` lies far outside the data.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> z = np.array([0.01, 0.0])
+        >>> round(float(np.linalg.norm(model.rate(z)) / np.linalg.norm(z)), 2)  # the mode's frequency
+        1.0
         """
         points, theta, taps, shape = flatten_step(fixed_record(self), z, phase, inputs)
         check_range(self._record, "z", points)
@@ -143,7 +267,42 @@ class Model:
         return rates.reshape(*shape, points.shape[1])[..., : np.shape(z)[-1]]
 
     def decode(self, z: Any, phase: Any = None, *, inputs: Any = None) -> Array:
-        """The point of the invariant manifold with reduced coordinates z. `inputs` are those of `advance`."""
+        """Return the channels that reduced coordinates stand for.
+
+        This is the invariant manifold W, which solves equation (33) of arXiv:2403.14514.
+
+        Parameters
+        ----------
+        z : array_like, shape (..., reduced)
+            Reduced coordinates, as `encode` returns them.
+        phase : array_like, shape (...) or (..., frequencies), optional
+            The forcing's phase in radians, at `z`. Leave it out if the model is unforced.
+        inputs : array_like, shape (..., len(taps), len(inputs)), optional
+            For a model of measured inputs, their values at the samples `taps`, counted from that of `z`. Without them
+            the motion is free.
+
+        Returns
+        -------
+        ndarray, shape (..., channels)
+            One sample of the channels, in their units.
+
+        Raises
+        ------
+        DataError
+            If a shape does not fit the model, or if `phase` is missing for a forced one.
+
+        Warns
+        -----
+        FoliationWarning
+            If a point lies far outside the range of the data.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> x = model.decode([0.2, 0.1])
+        >>> model.encode(x).round(4).tolist()
+        [0.2, 0.1]
+        """
         record = fixed_record(self)
         points, theta, taps, shape = flatten_step(record, z, phase, inputs)
         check_range(record, "z", points)
@@ -153,10 +312,38 @@ class Model:
         return x.reshape(*shape, len(self.channels))
 
     def jacobian(self, name: str, point: Any, phase: Any = None, *, inputs: Any = None, by: str = "state") -> Array:
-        """The exact derivative of "encode", "advance", "rate" or "decode", shape (..., outputs, arguments).
+        """Return the exact derivative of `encode`, `advance`, `rate` or `decode`.
 
-        `point`, `phase` and `inputs` are what that function takes. The derivative is by `point`, or with by="inputs"
-        by those. A window of samples or of inputs counts as flattened, sample by sample.
+        Parameters
+        ----------
+        name : {"encode", "advance", "rate", "decode"}
+            The function to differentiate.
+        point : array_like
+            The first argument of that function: states for "encode", and reduced coordinates for the others.
+        phase : array_like, shape (...) or (..., frequencies), optional
+            The forcing's phase in radians, at `point`. Leave it out if the model is unforced.
+        inputs : array_like, shape (..., len(taps), len(inputs)), optional
+            For a model of measured inputs, their values at the samples `taps`, counted from that of `point`.
+            Without them the motion is free.
+        by : {"state", "inputs"}
+            Whether the derivative is by `point` or by `inputs`.
+
+        Returns
+        -------
+        ndarray, shape (..., outputs, arguments)
+            A window of samples or of inputs counts as flattened, sample by sample.
+
+        Raises
+        ------
+        DataError
+            If `name` is unknown, if a shape does not fit, or if by="inputs" is asked of a model without inputs.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> slopes = model.jacobian("advance", [0.0, 0.0])
+        >>> bool(np.allclose(np.abs(np.linalg.eigvals(slopes)), abs(model.spectrum.multipliers[0])))
+        True
         """
         record = fixed_record(self)
         one_of("name", name, *FUNCTIONS)
@@ -180,9 +367,39 @@ class Model:
         return slopes.reshape(*shape, *slopes.shape[1:])
 
     def predict(self, x0: Any, steps: int, phase: Any = None) -> Array:
-        """The motion on the manifold that x0 converges to, shape (..., steps + 1, n).
+        """Return the motion on the invariant manifold that a state converges to.
 
-        The first row is x0's own counterpart on the manifold. `phase` is that of x0.
+        It differs from the true motion by the modes that the model leaves out, until they have decayed.
+
+        Parameters
+        ----------
+        x0 : array_like, shape (..., channels) or (..., summary.history, channels)
+            The first state, as `encode` takes it.
+        steps : int
+            The number of steps of length `dt`.
+        phase : array_like, shape (...) or (..., frequencies), optional
+            The forcing's phase in radians, at `x0`. Leave it out if the model is unforced.
+
+        Returns
+        -------
+        ndarray, shape (..., steps + 1, channels)
+            The channels in their units. The first row is the counterpart of `x0` on the manifold.
+
+        Raises
+        ------
+        DataError
+            If a shape does not fit the model, or if the model is one of equations without `dt`.
+
+        Warns
+        -----
+        FoliationWarning
+            If the motion leaves the range of the data, or if `x0` seems to belong to another steady state.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> model.predict([0.5, 0.5, 0.0, 0.0], steps=100).shape
+        (101, 4)
         """
         reduction = self._stepping()
         steps = whole("steps", steps, 0)
@@ -198,11 +415,44 @@ class Model:
         return decode(self._record, z, theta).reshape(*shape, steps + 1, len(self.channels))
 
     def forecast(self, history: Any, steps: int, phase: Any = None, *, inputs: Any = None) -> Array:
-        """The `steps` samples that follow the measured ones, shape (steps, channels).
+        """Return the samples that follow measured ones.
 
-        The state is estimated from as much of `history` (samples, channels) as one orbit of the model explains, so
-        noise averages out. `phase` is that of its first sample, and is estimated too if it is left out. A driven
-        model needs its `inputs` over the history and the steps; without a history it starts from rest.
+        The state is estimated from as much of `history` as one orbit of the model explains, so noise averages out.
+
+        Parameters
+        ----------
+        history : array_like, shape (samples, channels)
+            The measured samples, the oldest first. A model of measured inputs takes [] for a start from rest.
+        steps : int
+            The number of samples to forecast.
+        phase : float or array_like, shape (frequencies,), optional
+            The forcing's phase in radians at the first sample of `history`. It is estimated if it is left out.
+        inputs : array_like, shape (samples + steps, inputs), optional
+            The measured inputs over the history and the steps, if the model has any.
+
+        Returns
+        -------
+        ndarray, shape (steps, channels)
+            The forecast in the channels' units.
+
+        Raises
+        ------
+        DataError
+            If `history` is too short or has other channels, or if `inputs` are missing or too few.
+
+        Warns
+        -----
+        FoliationWarning
+            If no orbit of the model explains `history`, or if the forecast leaves the range of the data.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+        >>> signals = fl.systems.hammer_test().run(0)[0]
+        >>> path = model.forecast(signals[600:900], steps=500)
+        >>> error = np.std(path[:, 1] - signals[900:1400, 1]) / np.std(signals[900:1400, 1])
+        >>> bool(error < 0.05)
+        True
         """
         path = replay(self, history, steps, phase, inputs, False)
         return path[len(path) - steps :]
@@ -215,26 +465,75 @@ class Model:
         mode: int | str | None = None,
         confidence: float | None = None,
     ) -> Backbone:
-        """Frequency and damping ratio against amplitude. Warns if the curve is doubtful at these amplitudes.
+        """Return one mode's frequency and damping ratio against its amplitude.
+
+        Amplitude and phase are corrected by equations (40) to (44) of arXiv:2403.14514.
 
         Parameters
         ----------
-        amplitudes
-            RMS distances from the torus in the user's units; 0 is the linear limit. By default, the range
-            that the model supports.
-        channel
-            Measure amplitude and phase in this one coordinate, given by number or name.
-        mode
-            Which of `modes`, by its number or by its frequency, as in "42Hz". By default the first.
-        confidence
-            Such as 0.95, for pointwise bands. Needs a model from `identify(data, uncertainty=True)`.
+        amplitudes : array_like, optional
+            RMS distances from the steady state, in the channels' units. 0 is the linear limit. The default is the
+            range that the data support.
+        channel : int or str, optional
+            The channel in which amplitude is measured, by its number or name. By default all channels count together.
+        mode : int or str, optional
+            One of `modes`, by its number or by its frequency, as in "42Hz". The default is the first.
+        confidence : float, optional
+            A level such as 0.95, for pointwise bands. It needs a model from `identify(data, uncertainty=True)`.
+
+        Returns
+        -------
+        Backbone
+            The curve, whose arrays have the shape of `amplitudes`.
+
+        Raises
+        ------
+        DataError
+            If the mode is not in the model, does not oscillate or drives another in resonance, or if bands are asked
+            of a model that was fitted without `uncertainty`.
+
+        Warns
+        -----
+        FoliationWarning
+            If the curve is doubtful or extrapolated at these amplitudes.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+        >>> curve = model.backbone([10, 100], channel="tip", mode="32Hz")
+        >>> curve.hertz.round(1).tolist()  # the joint softens
+        [32.0, 31.7]
         """
         return self._curve(amplitudes, channel, mode, confidence)[0]
 
     def shape(self, amplitude: float, *, channel: int | str | None = None, mode: int | str | None = None) -> Array:
-        """The mode's first harmonic in each channel: a complex peak value, real and positive where it is largest.
+        """Return a mode's shape at one amplitude, as its first harmonic in each channel.
 
-        The arguments are those of `backbone`. At amplitude 0 it is the linear mode's shape, with largest entry 1.
+        Parameters
+        ----------
+        amplitude : float
+            The RMS distance from the steady state, in the channels' units. 0 gives the linear mode's shape.
+        channel : int or str, optional
+            The channel in which amplitude is measured, by its number or name. By default all channels count together.
+        mode : int or str, optional
+            One of `modes`, by its number or by its frequency, as in "42Hz". The default is the first.
+
+        Returns
+        -------
+        ndarray of complex, shape (channels,)
+            Peak values in the channels' units, real and positive where they are largest.
+            At amplitude 0 that entry is 1.
+
+        Raises
+        ------
+        DataError
+            If the mode is not in the model, or if it does not oscillate and `amplitude` is not 0.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+        >>> np.abs(model.shape(0, mode="32Hz")).round(1).tolist()  # force, tip, middle
+        [0.0, 1.0, 0.6]
         """
         if real("amplitude", amplitude).ndim:
             raise DataError(f"amplitude must be one number, but is {amplitude!r:.60}. Call shape for each.")
@@ -245,11 +544,42 @@ class Model:
             return shape_at(record, self._manifold_at(slot), radius)
 
     def response(self, force: Any, *, channel: int | str | None = None, mode: int | str | None = None) -> Response:
-        """The steady response to `force` * cos(frequency * t) about one mode's resonance.
+        """Return the steady response to `force * cos(frequency * t)`, about one mode's resonance.
 
-        `force` is a vector that is added to the channels' rates, if they are a state, or a number from `calibrate`.
-        For a driven model it is the peak amplitude of each input.
-        `channel` and `mode` are those of `backbone`, and by default those of the calibration.
+        Parameters
+        ----------
+        force : array_like, shape (channels,) or (inputs,), or float
+            If the channels are a state, the vector that is added to their rates. For a model of measured inputs, the
+            peak amplitude of each input in its own unit. Otherwise, a multiple of the number from `calibrate`.
+        channel : int or str, optional
+            The channel in which amplitude is measured, by its number or name. The default is that of the
+            calibration, or else all channels together.
+        mode : int or str, optional
+            One of `modes`, by its number or by its frequency, as in "42Hz". The default is that of the
+            calibration, or else the first.
+
+        Returns
+        -------
+        Response
+            The resonance curve, through its folds and with any detached branches.
+
+        Raises
+        ------
+        DataError
+            If the model is forced already, if a vector is given for channels that are no state, or if the force is too
+            large or too small for a resonance within the model's range.
+
+        Warns
+        -----
+        FoliationWarning
+            If the resonance reaches beyond the supported amplitudes.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> curve = model.response([0, 0, 0.02, 0], channel=0)
+        >>> round(curve.peak[0], 2)  # the spring hardens, so the peak lies above 1
+        1.0
         """
         if isinstance(force, ModalForce):
             if mode is not None and mode_number(self.spectrum, mode) != force.mode:
@@ -264,10 +594,32 @@ class Model:
         return curve
 
     def frequency_response(self, frequencies: Any) -> Array:
-        """The complex response to small inputs, shape (frequencies, channels, inputs).
+        """Return the complex response to small measured inputs.
 
-        Under the input cos(frequency * t) a channel moves as the real part of its entry times exp(i frequency t).
-        `frequencies` are in radians per unit time. The model must have been identified from data with `inputs`.
+        Parameters
+        ----------
+        frequencies : array_like, shape (frequencies,)
+            Frequencies in radians per unit time.
+
+        Returns
+        -------
+        ndarray of complex, shape (frequencies, channels, inputs)
+            In each channel's unit over each input's. Under the input `cos(frequency * t)`, a channel moves as the real
+            part of its entry times `exp(1j * frequency * t)`.
+
+        Raises
+        ------
+        DataError
+            If the model was not identified from data with `inputs`.
+
+        Examples
+        --------
+        >>> from scipy.signal import lfilter
+        >>> force = np.random.default_rng(0).standard_normal(2000)
+        >>> motion = lfilter([0, 0.3], [1, -1.6, 0.9], force)  # its static gain is 1
+        >>> model = fl.identify(fl.Trajectories(motion, dt=0.01, inputs=force), order=1)
+        >>> np.abs(model.frequency_response([0.0])).round(2).tolist()
+        [[[1.0]]]
         """
         with limited():
             return transfer(self._record, frequencies)
@@ -275,9 +627,40 @@ class Model:
     def calibrate(
         self, frequency: Any, amplitude: Any, *, channel: int | str | None = None, mode: int | str | None = None
     ) -> float:
-        """The force for `response` whose curve passes closest to measured steady points. It scales linearly.
+        """Return the force for `response` whose curve passes closest to measured steady points.
 
-        `frequency` is in radians per unit time and `amplitude` is the RMS in `channel`, of one point or several.
+        Parameters
+        ----------
+        frequency : array_like, shape () or (points,)
+            The frequency of each point, in radians per unit time. All points are at one level of forcing.
+        amplitude : array_like, shape () or (points,)
+            The RMS amplitude of each point, in the unit of `channel`.
+        channel : int or str, optional
+            The channel in which amplitude is measured, by its number or name. By default all channels count together.
+        mode : int or str, optional
+            One of `modes`, by its number or by its frequency, as in "42Hz". The default is the first.
+
+        Returns
+        -------
+        float
+            A number in proportion to the level of forcing. It remembers its `channel` and its `mode`.
+
+        Raises
+        ------
+        DataError
+            If the model is forced already, or if the points lie outside the mode's range.
+
+        Warns
+        -----
+        FoliationWarning
+            If the curve passes far from the points.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+        >>> force = model.calibrate(2 * np.pi * 31.9, 20.0, channel="tip", mode="32Hz")
+        >>> bool(model.response(2 * force).peak[1] > model.response(force).peak[1] >= 20)
+        True
         """
         record, slot, columns = self._place(channel, mode)
         require_unforced(record)
@@ -317,10 +700,38 @@ class Model:
         return replace(curve, unit=record.unit(columns), time_unit=record.spectrum.time_unit), radii, manifold
 
     def errors(self, data: Trajectories | None = None) -> Errors:
-        """The relative invariance error |R(U(x)) - U(y)| / |x - torus| of each pair, with its amplitude.
+        """Return the relative invariance error of each pair of successive states, equation (31) of arXiv:2403.14514.
 
-        Without data, a model from equations gives its manifold's largest relative error at each amplitude.
-        A model of a raw record takes only the free motion in `data`. A driven model gives its simulation error.
+        That is `norm(R(U(x)) - U(y)) / norm(x - torus)`. A model of a raw record takes only the free motion in `data`,
+        and a model of measured inputs gives the error of its simulation.
+
+        Parameters
+        ----------
+        data : Trajectories, optional
+            Runs with the model's channels and step. Without them, a model from equations gives the largest relative
+            error of its manifold at each amplitude.
+
+        Returns
+        -------
+        Errors
+            The amplitude and the error of each pair.
+
+        Raises
+        ------
+        DataError
+            If `data` do not match the model, or are left out for a model that was fitted to data.
+
+        Warns
+        -----
+        FoliationWarning
+            If some pairs lie far outside the model's range.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+        >>> unseen = fl.systems.simulate(fl.systems.shaw_pierre(), runs=20, seed=1)
+        >>> model.errors(unseen).mean < 1e-5
+        True
         """
         record = self._record
         if data is None:
@@ -337,7 +748,36 @@ class Model:
         return Errors(amplitude, error)
 
     def at(self, value: Any) -> "Model":
-        """The ordinary model at one value of the parameters, for data that were given a `parameter`."""
+        """Return the ordinary model at one value of the parameters.
+
+        Parameters
+        ----------
+        value : float or array_like, shape (2,)
+            The value of each parameter, in the unit in which the data gave it.
+
+        Returns
+        -------
+        Model
+            A model without parameters.
+
+        Raises
+        ------
+        DataError
+            If the data had no `parameter`, or if `value` has the wrong size.
+
+        Warns
+        -----
+        FoliationWarning
+            If `value` lies outside the sampled range.
+
+        Examples
+        --------
+        >>> frequency = np.repeat([1.0, 1.1, 1.2], 3)
+        >>> turns = np.exp((-0.02 + 1j * frequency[:, None]) * 0.2 * np.arange(200) + 1j * np.arange(9)[:, None])
+        >>> data = fl.Trajectories(np.stack([turns.real, turns.imag], -1), dt=0.2, parameter=frequency)
+        >>> round(fl.identify(data, order=1).at(1.15).spectrum.modes[0].frequency, 3)
+        1.15
+        """
         scaled = parameter_values(self._record.span, value)
         outside = ", which is outside that range and so extrapolated" * bool((np.abs(scaled) > 1 + 1e-9).any())
         values = ", ".join(f"{own:g}" for own in np.ravel(value))
@@ -347,7 +787,28 @@ class Model:
         return Model(replace(record, summary=replace(record.summary, notes=(*record.summary.notes, note))))
 
     def compiled(self) -> Compiled:
-        """The model as tables for `foliations.kernels.encode`, `advance` and the like, and their C pointers."""
+        """Return the model as tables for the kernels in `foliations.kernels`.
+
+        Returns
+        -------
+        Compiled
+            Two arrays, and the means to make scratch space and C function pointers.
+
+        Raises
+        ------
+        DataError
+            If the model depends on a parameter. Take `at` first.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.hammer_test())
+        >>> tables = model.compiled()
+        >>> z = np.array([0.5, 0.0])
+        >>> later = np.empty(2)
+        >>> status = fl.kernels.advance(tables.ints, tables.reals, z, np.zeros(0), tables.work(), later)
+        >>> bool(np.allclose(later, model.advance(z)))
+        True
+        """
         fixed_record(self)
         tables = self._pointwise.tables(Wanted())
         return replace(tables, ints=tables.ints.copy(), reals=tables.reals.copy())
@@ -355,15 +816,51 @@ class Model:
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the model for other programs. Existing files are replaced whole, or not at all.
 
-        "rom.c" gives C99 source, and "rom.h" beside it. Every name in them starts with the file's stem.
-        "rom.fmu" gives an FMI 2.0 co-simulation unit, and needs a C compiler.
-        "modes.csv" gives the modal table with the shapes and the verdicts, and "modes.uff" the same as data set 55.
+        Parameters
+        ----------
+        path : str or path-like
+            Its suffix says what is written. "rom.c" gives C99 source with "rom.h" beside it, and every name in them
+            starts with the file's stem. "rom.fmu" gives an FMI 2.0 co-simulation unit, and needs a C compiler.
+            "modes.csv" gives the modal table with the shapes and the verdicts, and "modes.uff" the same as data set 55.
+
+        Raises
+        ------
+        DataError
+            If the suffix is unknown, the stem is no C identifier, or the model is too large or depends on a parameter.
+        OSError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+        >>> model.export("modes.csv")
+        >>> from pathlib import Path
+        >>> Path("modes.csv").read_text("utf-8-sig").split(",")[:3]
+        ['mode', 'hertz', 'damping_ratio']
         """
         with limited():
             export(fixed_record(self), path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to an .npz file. An existing file is replaced whole, or not at all."""
+        """Write the model to a file that `load` opens, in this release and in every later one.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, by custom with the suffix ".npz". An existing one is replaced whole, or not at all.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+        >>> model.save("model.npz")
+        >>> fl.load("model.npz").modes
+        (0, 1, 2)
+        """
         file.write(path, {"model": self._record})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -384,7 +881,7 @@ class Model:
 
 
 def replay(model: Model, history: Any, steps: int, phase: Any, inputs: Any, with_history: bool = True) -> Array:
-    """A forecast that begins with the orbit through its history, NaN before the part that was used."""
+    """Return a forecast that begins with the orbit through its history, with NaN before the part that was used."""
     record = fixed_record(model)
     steps = whole("steps", steps, 0)
     require_step(record)
@@ -410,7 +907,7 @@ def replay(model: Model, history: Any, steps: int, phase: Any, inputs: Any, with
 
 
 def predicted(model: Model, start: Start, count: int) -> Array:
-    """That many samples of a recorded run from its start, NaN where its inputs are unknown."""
+    """Return `count` samples of a recorded run, predicted from its start. They are NaN where its inputs are unknown."""
     if (given := len(start.samples)) == 1:
         return model.predict(start.samples[0], count - 1, start.phase)
     known = max(count if start.inputs is None else min(count, len(start.inputs)), given)
@@ -434,7 +931,31 @@ def fixed_record(model: Model) -> Record:
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model written by `Model.save`, or a fit's checkpoint."""
+    """Read a model that `Model.save` wrote, or the checkpoint of a fit.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file, from this release or from any earlier one.
+
+    Returns
+    -------
+    Model
+        The model as it was saved.
+
+    Raises
+    ------
+    ModelFileError
+        If the file is damaged, holds no model, or comes from a later release.
+    OSError
+        If the file cannot be read.
+
+    Examples
+    --------
+    >>> fl.identify(fl.systems.hammer_test()).save("model.npz")
+    >>> fl.load("model.npz").channels
+    ('force', 'tip', 'middle')
+    """
     return Model(file.read(path))
 
 

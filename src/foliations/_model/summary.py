@@ -5,13 +5,52 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Summary:
-    """The training and held-out errors are means of the relative invariance error.
+    """What was fitted and how well, from `Model.summary`. None stands for what does not apply.
 
-    None stands for what does not apply.
+    Attributes
+    ----------
+    forecast_error : float
+        The RMS error of whole-run forecasts over the RMS motion, noise included.
+    warnings, notes : tuple of str
+        The reasons to doubt the model, and the routine facts about what was done.
+    source : {"data", "equations"}
+        Where the model came from.
+    encoder : {"dense", "weighted", "compressed", "linear"}
+        The kind of encoder.
+    conjugate_map : str
+        The kind of reduced map, such as "polynomial" or "amplitude law".
+    encoder_order, map_order, complement_order, complement_map_order : int
+        The degrees of the paper's U, R, V and S.
+    harmonics : int
+        The highest harmonic of the forcing.
+    history : int
+        The number of successive samples that make up one state.
+    unknowns, pairs, steps : int
+        The unknowns of the encoder and the map, the pairs of states in the data, and the solver's steps.
+    converged : bool
+        Whether the solver met its tolerance.
+    loss : {"step", "trajectory"}
+        The loss that was minimised.
+    window : int
+        The steps in a window of the trajectory loss.
+    noise : float
+        The RMS noise of a channel in its unit, as the trajectory loss found it.
+    penalty : float
+        The factor on the learned penalties.
+    training_error, held_out_error : float
+        Means of the relative invariance error of one step.
+    trusted_amplitude, trusted_distance : float
+        For a model from equations, how far the series hold along the manifold and away from it.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+    >>> model.summary.conjugate_map, model.summary.warnings
+    ('amplitude law', ())
     """
 
-    source: str  # "data" or "equations"
-    encoder: str  # "dense", "weighted", "compressed" or "linear"
+    source: str
+    encoder: str
     encoder_order: int
     map_order: int
     harmonics: int
@@ -19,21 +58,21 @@ class Summary:
     warnings: tuple[str, ...] = ()
     complement_order: int | None = None
     complement_map_order: int | None = None
-    unknowns: int | None = None  # of the encoder and the conjugate map
+    unknowns: int | None = None
     pairs: int | None = None
-    loss: str | None = None  # "step" or "trajectory"
-    window: int | None = None  # steps, for the trajectory loss
-    noise: float | None = None  # RMS per channel in the user's units, for the trajectory loss
-    penalty: float | None = None  # the factor on the learned penalties
+    loss: str | None = None
+    window: int | None = None
+    noise: float | None = None
+    penalty: float | None = None
     steps: int | None = None
     training_error: float | None = None
     held_out_error: float | None = None
-    trusted_amplitude: float | None = None  # from equations: on the manifold
-    trusted_distance: float | None = None  # from equations: off it, the size of the frame coordinates
-    notes: tuple[str, ...] = ()  # what was done, none of it a reason for doubt
-    conjugate_map: str = "polynomial"  # or "amplitude law"
-    history: int = 1  # successive samples of the channels that make up one state
-    forecast_error: float | None = None  # the RMS miss of whole-run forecasts over the RMS motion, noise included
+    trusted_amplitude: float | None = None
+    trusted_distance: float | None = None
+    notes: tuple[str, ...] = ()
+    conjugate_map: str = "polynomial"
+    history: int = 1
+    forecast_error: float | None = None
 
     def rows(self) -> list[tuple[str, str]]:
         """(label, text) for display."""

@@ -11,7 +11,7 @@ import numpy as np
 from .._exceptions import DataError
 from .._types import Array
 
-_MAPPED_BYTES = 2**22  # a larger .npy file stays on disk
+_MAPPED_BYTES = 2**22  # a larger .npy file stays on disk. Budget.
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 _LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")  # attributes that hold references
 OBJECT = "a MATLAB table, timeseries or other object"
@@ -25,7 +25,7 @@ def load_npy(path: str) -> Array:
 
 
 def load_npz(path: str) -> dict[str, Any]:
-    with parsing(path, "a NumPy archive of numbers"), open(path, "rb") as file, np.load(file) as archive:
+    with parsing(path, "a NumPy archive of numbers or a workbook"), open(path, "rb") as file, np.load(file) as archive:
         if "format_version" in archive:
             raise DataError(f"{path} is a model, not a recording. Pass the files that hold the measurements.")
         if "[Content_Types].xml" in archive or "mimetype" in archive:
@@ -65,7 +65,7 @@ def load_hdf5(path: str) -> dict[str, Any]:
 
 
 def _unpacked(values: Array, facts: dict[str, Array]) -> Array:
-    """By the attributes of the CF conventions, which netCDF files follow too."""
+    """Scale the values by the attributes of the CF conventions, which netCDF files follow too."""
     given = {key: facts[key] for key in _PACKING if key in facts and facts[key].dtype.kind in "fiu"}
     if not given or values.dtype.kind not in "fiu":
         return values

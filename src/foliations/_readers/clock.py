@@ -11,9 +11,9 @@ from .._exceptions import DataError
 from .._types import Array
 from .runs import BLOCK, Run
 
-_SAME_STEP = 2e-4  # relative
-_SLIGHT = 1e-3  # of a step: stamps that stray by less on top of their rounding are not worth a word
-_PHASE_SLIP = 0.02  # radians
+_SAME_STEP = 2e-4  # the share by which the steps of two runs may differ, a tenth of a backbone's 0.2% tolerance
+_SLIGHT = 1e-3  # of a step: stamps that stray by less on top of their rounding draw no note. Convention.
+_PHASE_SLIP = 0.02  # radians by which the forcing's phase may slip without a warning. Empirical (files).
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .._data.time_units import names_time
-from .._data.units import folded, names_run, stem
+from .._data.time_units import names_time, time_unit, unit_in_clock
+from .._data.units import folded, names_run, seconds_in, stem
 from .._exceptions import DataError
 from .._types import Array
 from .cells import is_number
 from .table import Table, UnknownColumn, rises
 
-# of the rows: a column that fills fewer, or ends before, is no signal beside whole ones
-_SPARSE = 0.2
-_SHORTER = 0.9
+_SPARSE = 0.2  # beside whole columns, one that fills a smaller share of the rows is no signal. Empirical (files).
+_SHORTER = 0.9  # nor is one that ends before this share of them. Empirical (files).
+_SAME_PACE = 0.01  # the share by which the steps of two columns may differ and be one clock's. Empirical (files).
+_TIME_WORD = re.compile("time|zeit|temps|tiempo")
 _COUNTER = re.compile(r"|i|k|n|no|nr|id|idx|index|row|count|samples?( (no|number|index))?|scan|frame|step|unnamed 0")
 
 
@@ -31,7 +32,7 @@ class Roles:
 
 
 def find_column(table: Table, option: str, key: Any) -> int:
-    """By name, exactly or else loosely, or by number."""
+    """Find a column by its name, exactly or else loosely, or by its number."""
     if isinstance(key, str):
         for form in (str, folded, stem):
             found = [k for k, name in enumerate(table.names) if form(name) and form(name) == form(key)]
@@ -91,7 +92,7 @@ def assign(table: Table, time: Any, run: Any, parameters: Sequence[Any], channel
 
 
 def with_inputs(table: Table, roles: Roles, inputs: Sequence[Any]) -> Roles:
-    """With these columns as the last channels."""
+    """Return the roles with the columns `inputs` as the last channels."""
     driving = tuple(find_column(table, "inputs", key) for key in inputs)
     if roles.time in driving or len(set(driving)) < len(driving):
         raise DataError(f"inputs names the time of {table.source}, or a column twice. Columns are numbered from 0.")
@@ -120,7 +121,7 @@ def _first_run(table: Table, column: int) -> Array:
 
 
 def _is_ramp(values: Array) -> bool:
-    """Equal steps but for rounding, as no signal of a vibration has."""
+    """Say whether the steps are equal but for rounding, as in no signal of a vibration."""
     head = np.asarray(values[:1000], float)
     if not rises(head):
         return False
@@ -129,7 +130,7 @@ def _is_ramp(values: Array) -> bool:
 
 
 def _never_falls(values: Array) -> bool:
-    """But for the odd restart or stray stamp."""
+    """Say whether the values never fall, but for the odd restart or stray stamp."""
     return bool(np.mean(np.diff(np.asarray(values[: 2**20], float)) < 0) < 0.02)
 
 
@@ -138,7 +139,7 @@ def _counts(values: Array) -> bool:
 
 
 def _wraps(values: Array) -> bool:
-    """A packet counter, which rises in ones and always falls back by the same step."""
+    """Say whether this is a packet counter, which rises in ones and always falls back by the same step."""
     steps = np.diff(np.asarray(values, float))
     falls = steps[steps != 1]
     return bool(0 < len(falls) < len(steps) / 4 and (falls == -np.ptp(values.astype(float))).all())
@@ -160,18 +161,39 @@ def _clock(table: Table, free: list[int], head: Any, ramps: list[int]) -> int | 
         return min(sure, key=lambda k: stem(table.name(k)) == "t")
     counters = [k for k in ramps if _counts(table.values[head, k]) and _is_counter(table, k)]
     others = [k for k in filled if k not in counters and k not in table.faults]
-    return next((k for k in others if k in ramps or (k == others[0] and _mostly_rises(table.values[head, k]))), None)
+    clocks = [k for k in others if k in ramps or (k == others[0] and _mostly_rises(table.values[head, k]))]
+    # "Physical Time (s)" goes before "Iteration", and "flow-time" before "Time Step".
+    if timely := [k for k in clocks if _speaks_of_time(table, k)]:
+        return min(timely, key=lambda k: _counts(table.values[head, k]))
+    return next(iter(clocks), None)
+
+
+def _speaks_of_time(table: Table, column: int) -> bool:
+    return bool(_TIME_WORD.search(folded(table.name(column))) or time_unit(table.unit(column)))
+
+
+def _is_another_clock(table: Table, column: int, clock: int) -> bool:
+    """Say whether a column that rises holds the times of further signals, which are not those of `clock`."""
+    if stem(table.name(column)) == stem(table.name(clock)) and table.unit(column) == table.unit(clock):
+        return True
+    if not (_speaks_of_time(table, column) and clock + 1 < column < table.width - 1):
+        return False
+    units = [time_unit(unit_in_clock(table.name(k)) or table.unit(k)) or "" for k in (column, clock)]
+    if bool(units[0]) != bool(units[1]):
+        return False
+    own, main = np.median(np.diff(table.values[:1000, [column, clock]], axis=0), 0) * [*map(seconds_in, units)]
+    return bool(abs(own - main) > _SAME_PACE * abs(main))
 
 
 def _mostly_rises(values: Array) -> bool:
-    """A clock with faults, which are reported later. A slow signal also rises for a while, but not evenly."""
+    """Recognise a clock with faults, which are reported later. A slow signal also rises for a while, but not evenly."""
     steps = np.diff(np.asarray(values[: 2**20], float))
     typical = np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).sum() > 1 else 0.0
     return bool(typical > 0 and np.mean(np.abs(steps - typical) < 0.5 * typical) > 0.85)
 
 
 def _is_signal(table: Table, column: int, clock: int | None, ramp: bool) -> tuple[bool, str]:
-    """The verdict, and what the user should hear about it."""
+    """Return whether the column is a signal, and what the user should hear about it."""
     name = stem(table.name(column))
     values = table.values[:, column]
     if name != "comment" and np.mean([*map(is_number, table.words.get(column, [""])[:1000])]) > _SPARSE:
@@ -196,7 +218,7 @@ def _is_signal(table: Table, column: int, clock: int | None, ramp: bool) -> tupl
     counter = _is_counter(table, column) and _counts(values[:3])
     if counter or (names_time(name) if clock is None else np.array_equal(values, table.values[:, clock])):
         return False, ""
-    if clock is not None and name == stem(table.name(clock)) and table.unit(column) == table.unit(clock):
+    if clock is not None and _is_another_clock(table, column, clock):
         raise DataError(
             f"{table.source}: {table.title(clock)} and {table.title(column)} hold different times. Choose `time` and "
             "the `channels` that belong to it."

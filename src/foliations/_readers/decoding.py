@@ -9,8 +9,8 @@ from .._exceptions import DataError
 
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-", "\uff0d": "-", "\uff0e": "."}
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
-_MOST_WRAPPED = 300  # lines of one row
-_COMPARED = 30  # rows, which do not all have the same number of digits by chance
+_MOST_WRAPPED = 300  # lines of one row. Budget.
+_COMPARED = 30  # rows, which do not all have the same number of digits by chance. Empirical (files).
 
 
 def lines_of(source: str, raw: bytes, encoding: str | None) -> tuple[list[str], bool]:

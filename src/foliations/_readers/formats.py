@@ -26,7 +26,7 @@ def tables_of(
     encoding: str | None,
     apart: bool | None,
 ) -> list[Table]:
-    """`apart` says whether the parts of a file that may be either are runs, or else sensors."""
+    """Read any file. `apart` says whether the parts of a file that may be either are runs, or else sensors."""
     if os.path.isdir(path):
         raise DataError(f"{path} is a folder. Name the files in it, as in {os.path.join(path, '*.csv')}.")
     with open(path, "rb") as file:
@@ -36,17 +36,17 @@ def tables_of(
         if header.startswith(b"PK\x03\x04"):
             if _is_workbook(path):
                 return read_workbook(path, variable, decimal)
-            return tables_among(path, load_npz(path), variable)
+            return tables_among(path, load_npz(path), variable, apart)
         if header[:4] in (b"RIFF", b"RIFX", b"RF64") and header[8:12] == b"WAVE":
             return read_wav(path)
         if header.startswith(b"TDSm"):
             return read_tdms(path, variable, apart) or tables_among(path, {}, None)
         if header.startswith(b"\x89HDF"):
-            return tables_among(path, load_hdf5(path), variable)
+            return tables_among(path, load_hdf5(path), variable, apart)
         if re.match(rb"\s*?( {4}-1 *\r?\n)+ +\d{2,4}(b| |\r|\n)", header):
             return read_uff(path, apart)
         if header[126:128] in (b"IM", b"MI") and 0 in header[124:126] or path.lower().endswith(".mat") and 0 in header:
-            return tables_among(path, load_mat(path, header), variable)
+            return tables_among(path, load_mat(path, header), variable, apart)
         lines, guessed = lines_of(path, header + file.read(), encoding)
     cut = ends_in_a_cut_row(lines)
     lines = lines[:-1] if cut else lines

@@ -11,7 +11,7 @@ from .layout import Layout, split
 from .table import Table
 from .text import read_body
 
-_STREAM = 8  # further records, from which they are a buffer's blocks and not separate tests
+_STREAM = 8  # further records, from which they are a buffer's blocks and not separate tests. Empirical (files).
 
 
 def is_lvm(lines: list[str]) -> bool:
@@ -58,7 +58,7 @@ def read_lvm(source: str, lines: list[str], dt: float | None) -> list[Table]:
 
 
 def _without_special_blocks(lines: list[str]) -> list[str]:
-    """Their lines become comments, so that line numbers hold."""
+    """Turn these lines into comments, so that line numbers hold."""
     kept = []
     inside = False
     for line in lines:

@@ -21,7 +21,7 @@ from .runs import Run, bridged, cut, runs_of, unbroken
 from .table import Table
 from .timing import timed
 
-_MOST_NOTES = 10
+_MOST_NOTES = 10  # warnings from one call. Convention.
 
 
 def read(
@@ -41,38 +41,65 @@ def read(
     encoding: str | None = None,
     inputs: int | str | Sequence[int | str] | None = None,
 ) -> Trajectories:
-    """Read runs from text, .xlsx, .lvm, .tdms, .uff, .wav, .npy, .npz, .mat or HDF5 files, in the first one's units.
+    """Read runs from text, .xlsx, .lvm, .tdms, .uff, .wav, .npy, .npz, .mat or HDF5 files.
 
     A column is given by its name, or by its number in the file counted from 0.
 
     Parameters
     ----------
-    dt
-        The time between samples, for files without a time column. With `resample`, the step to interpolate to.
-    forcing_frequency
-        Radians per unit of the files' time: one number, or a tuple of up to three.
-    phase
-        The forcing phase at time 0, for all runs or for each. A run's first phase follows from its first time.
-    parameter
+    *paths : str or path-like
+        The files. Each begins a new run, and is converted to the first one's units.
+    dt : float, optional
+        The time between samples, for files without times. With `resample` it is the step to interpolate to.
+    forcing_frequency : float or tuple of float, optional
+        Up to three frequencies of a steady forcing, in radians per unit of the files' time.
+    phase : array_like, optional
+        The forcing's phase in radians at time 0, for all runs or for each.
+    parameter : array_like or str, optional
         Each run's value of a constant parameter, as for `Trajectories`, or the names of one or two columns.
-    channels
-        The columns that hold the signals. By default, every column of numbers that has no other role.
-    time, run
+    channels : int, str or sequence of them, optional
+        The columns that hold the signals. The default is every column of numbers that has no other role.
+    time, run : int, str or bool, optional
         The column of times, and the one that tells runs apart. By default they are recognised. `time=False`
-        ignores the times in favour of `dt`. The groups of a TDMS file and the records of a universal file are runs
-        with `run=True`, and sensors with `run=False`.
-    window
-        (start, stop): keep only these times of each run. None leaves an end open.
-    gaps
-        "error" refuses missing values and rows; "split" cuts a run in two there.
-    resample
-        Interpolate uneven or unequal sampling to one step.
-    variable
+        ignores the times in favour of `dt`. The groups, structures or records of a TDMS, HDF5, MATLAB or universal
+        file are runs with `run=True`, and sensors with `run=False`.
+    window : tuple of (float or None), optional
+        The first and the last time to keep of each run, in the files' unit. None leaves an end open.
+    gaps : {"error", "split"}
+        Whether missing values and rows are refused, or cut a run in two.
+    resample : bool
+        Whether to interpolate uneven or unequal sampling to one step.
+    variable : str or sequence of str, optional
         The arrays to take from a .mat, .npz or HDF5 file, the sheets of a workbook, or the groups of a TDMS file.
-    decimal, encoding
+    decimal, encoding : str, optional
         The decimal mark, "." or ",", and the code page of a text file that does not show them.
-    inputs
+    inputs : int, str or sequence of them, optional
         The columns that hold a measured excitation, such as a shaker's force.
+
+    Returns
+    -------
+    Trajectories
+        The runs, with the channels' names and units. Time keeps the unit of the first file.
+
+    Raises
+    ------
+    DataError
+        If a file is damaged or can be read in two ways. The message names the option that settles it.
+    OSError
+        If a file cannot be opened.
+
+    Warns
+    -----
+    FoliationWarning
+        For whatever was skipped or guessed among the samples.
+
+    Examples
+    --------
+    >>> time = 0.01 * np.arange(200)
+    >>> np.savetxt("decay.csv", np.c_[time, np.cos(40 * time)], delimiter=",", header="time (s),tip (mm)")
+    >>> data = fl.read("decay.csv")
+    >>> data.channels, round(data.dt, 6)
+    (('tip (mm)',), 0.01)
     """
     dt = None if dt is None else positive("dt", dt)
     rates = frequencies(forcing_frequency)
@@ -223,4 +250,4 @@ def _nothing_left(run: Run, window: Any, dt: float | None) -> str:
     step = dt or run.table.step or 0.0
     time = run.time
     low, high = (run.table.start, run.table.start + step * (len(run.rows) - 1)) if time is None else time[[0, -1]]
-    return f"`window` leaves no samples: the first run of {run.table.source} lasts from {low:.8g} to {high:.8g}."
+    return f"`window` leaves no samples: the first run of {run.table.source} lasts from {low:.14g} to {high:.14g}."

@@ -12,8 +12,8 @@ from .._types import Array
 from .columns import Roles, run_labels
 from .table import Table
 
-BLOCK = 2**18  # rows looked at together, so that a column on disk is never held whole
-_ROWS_A_LOSS = 2000  # a record that loses single rows more often needs the user's decision
+BLOCK = 2**18  # rows looked at together, so that a column on disk is never held whole. Budget.
+_ROWS_A_LOSS = 2000  # a record that loses single rows more often needs the user's decision. Convention.
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,7 @@ def cut(run: Run, window: tuple[float, float], dt: float | None) -> Run:
 
 
 def bridged(run: Run) -> Run:
-    """With the odd single row that a logger has lost in a long record, from a spline through its neighbours."""
+    """Fill in the odd single row that a logger has lost in a long record, from a spline through its neighbours."""
     from scipy.interpolate import make_interp_spline
 
     time = run.time

@@ -8,7 +8,8 @@ from .._data.time_units import time_unit
 from .._data.units import bracketed, seconds_in, stem
 
 _STEP = re.compile(
-    r"(dt|ts|delta ?[tx]|(x |time )?increment|sampl(e|ing) ?(interval|period|time)|time ?step)( in)?( ?(?P<unit>\w+))?"
+    r"(dt|ts|delta ?[tx]|(x |time )?increment|sampl(e|ing) ?(interval|period|time)|time ?step|t ?interval)"
+    r"( in)?( ?(?P<unit>\w+))?"
 )
 _RATE = re.compile(r"(fs|(time )?sampl(e|ing) ?(rate|frequency|freq))( in)?( ?(?P<unit>k?hz))?")
 _SETTING = re.compile(
@@ -16,7 +17,7 @@ _SETTING = re.compile(
 )
 _CERTAIN = re.compile(r"(\d+|0?[.,]\d+|\d+[.,](\d{1,2}|\d{4,})|\d\.\d{3}(?=[eE]))([eE].*)?")
 _HERTZ = {"": 1.0, "hz": 1.0, "s/s": 1.0, "sa/s": 1.0, "khz": 1e3, "ks/s": 1e3, "ksa/s": 1e3}
-_ROUNDED = 0.02  # of a step that is written with two digits
+_ROUNDED = 0.02  # the share by which two settings may differ, as when a step of 0.0025 is written with two digits
 
 
 class Claim(NamedTuple):
@@ -33,7 +34,7 @@ class Settings(NamedTuple):
     clock_unit: str = ""  # that the file states for its times
 
     def of(self, source: str) -> dict[str, Any]:
-        """As fields of a table. A rate is usually a round number, so it is the more exact."""
+        """Return the settings as fields of a table. A rate is usually a round number, so it is the more exact."""
         fields: dict[str, Any] = {"clock_unit": self.clock_unit}
         if not self.claims:
             return fields
@@ -46,7 +47,7 @@ class Settings(NamedTuple):
 
 
 def claim_of(name: str, value: float, unit: str = "", usual: str = "") -> Claim | None:
-    """If the name is that of a step or a sampling rate, in a known unit. A step without one is in the `usual` unit."""
+    """Read a setting that is a step or a sampling rate. A step without a unit is in the `usual` one."""
     unit = unit or bracketed(name)
     step = _STEP.fullmatch(stem(name))
     rate = _RATE.fullmatch(stem(name))
@@ -60,7 +61,7 @@ def claim_of(name: str, value: float, unit: str = "", usual: str = "") -> Claim 
 
 
 def settings_in(lines: Sequence[str]) -> Settings:
-    """From lines such as `Sample rate: 2 kHz`. A mark before three digits may part thousands, and is not trusted."""
+    """Read lines such as `Sample rate: 2 kHz`. A mark before three digits may part thousands, and is not trusted."""
     named = (re.fullmatch(r"\W*(?:time|x)[ _]?units?\W+(\w+)\W*", line, re.IGNORECASE) for line in lines)
     usual = next((match[1] for match in named if match), "")
     claims = (
@@ -72,7 +73,7 @@ def settings_in(lines: Sequence[str]) -> Settings:
 
 
 def settings_under_names(names: list[str], values: list[str], width: int) -> Settings:
-    """As some oscilloscopes write them: to the right of the columns' names, with the value below."""
+    """Read settings that stand to the right of the columns' names, above their values, as from some oscilloscopes."""
     pairs = zip(names[width:], values[width:], strict=False)
     return Settings(_in_seconds(claim_of(n, float(v)) for n, v in pairs if re.fullmatch(r"[\d.]+([eE][-+]?\d+)?", v)))
 

@@ -11,7 +11,7 @@ from .._data.units import stem
 from .._types import Array
 from .table import Table
 
-_SKEW = 0.1  # of a step, by which two clocks may differ anywhere and still be one
+_SKEW = 0.1  # of a step, by which two clocks may differ anywhere and still be one. Empirical (files).
 _RUN_WORDS = re.compile(r"\b(run|hit|trial|test|shot|impact|meas(urement)?|record(ing)?|sweep|decay|take|untitled)\b")
 _SENSOR_WORDS = re.compile(r"\b(ch|chan|channel|sensor|ai|input|dof|point|probe|acc(el(erometer)?)?|gauge|mic)\b")
 

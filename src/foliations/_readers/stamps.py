@@ -17,9 +17,10 @@ _STAMP = re.compile(
     r" ?(?P<half>[AP]M)? ?(?:Z|UTC|(?P<sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?",
     re.IGNORECASE,
 )
-_DAY = 86400.0
-_HOUR = 3600.0
-_TURN = 60.0  # seconds: a clock that falls back by a whole dial, less at most this, has only come round
+_DAY = 86400.0  # seconds
+_HOUR = 3600.0  # seconds
+# A clock that falls back by a whole dial, less at most this many seconds, has only come round. Empirical (files).
+_TURN = 60.0
 
 
 def is_stamp(cell: str) -> bool:

@@ -23,6 +23,7 @@ _ONE_NUMBER = re.compile(r"^\s*-0,|,0\d|[eE]")  # what two whole numbers would n
 
 def read_text(source: str, lines: list[str], decimal: str | None) -> Table:
     lines = ["NaN" if line == '""' else line for line in lines]  # a blank cell in a single column
+    lines = [_plain(line) if " -> " in line or line.startswith('("') else line for line in lines]
     sample = body_sample(lines)
     if 2 * sum(bool(_VECTOR.search(line)) for line in sample) > len(sample):
         lines = list(map(_unpacked, lines))
@@ -38,8 +39,17 @@ def read_text(source: str, lines: list[str], decimal: str | None) -> Table:
     return replace(read_body(source, lines, layout, decimal), **layout.settings.of(source))
 
 
+def _plain(line: str) -> str:
+    """Drop the brackets round Fluent's row of names, or the arrow that a serial monitor puts after its stamp."""
+    if names := re.fullmatch(r'\((".*")\)\s*', line):
+        return names[1]
+    stamp, _, rest = line.partition(" -> ")
+    separator = next((mark for mark in "\t;," if mark in rest), " ")
+    return stamp + separator + rest if is_stamp(stamp) else line
+
+
 def _unpacked(line: str) -> str:
-    """With the parts of vectors as cells, as in OpenFOAM's `0.1 (1 2 3)`. One number in brackets may be negative."""
+    """Make cells of the parts of vectors, as in OpenFOAM's `0.1 (1 2 3)`. One number in brackets may be negative."""
     if COMMENT.match(line):
         return re.sub(r"\(([^\s()]+(?: [^\s()]+)+)\)", r"\1", line)
     outside = _VECTOR.sub("", line)
@@ -134,10 +144,14 @@ def _table(
             if k not in numeric:
                 table.words[k] = list(column)
             kind = "a number, a time of day or a date with one" if stamps or names_time(table.name(k)) else "a number"
-            table.faults[k] = (
-                f"{table.place(bad)}: {column[bad]!r:.40} in {table.title(k)} is not {kind}. Correct it, or "
-                + ("pass `dt` with `time=False`." if kind != "a number" else "choose other `channels`.")
-            )
+            if kind == "a number":
+                remedy = "choose other `channels`"
+            elif k in numeric and not re.search(r"\d", column[bad]):  # a row such as "Max" is no sample at all
+                remedy = "put # before the line"
+            else:
+                remedy = "pass `dt` with `time=False`"
+            fault = f"{table.place(bad)}: {column[bad]!r:.40} in {table.title(k)} is not {kind}."
+            table.faults[k] = f"{fault} Correct it, or {remedy}."
     return table
 
 

@@ -39,7 +39,7 @@ def _by_its_step(table: Table, dt: float | None) -> tuple[Table, str]:
         )
     unit = clock_unit(f"{table.source}: the axis", table.axis, table.step_unit, np.zeros(0))[0]
     size = seconds_in(unit)
-    return replace(table, step=table.step * size, start=table.start * size), "s" * bool(unit)
+    return replace(table, step=table.step * size, start=table.start * size), "s" if unit else ""
 
 
 def _by_its_column(table: Table, column: int) -> tuple[Table, str]:

@@ -16,8 +16,8 @@ from .uff_sets import FORCES, Function, functions_in
 DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
 _TIME_RECORDS = (0, 1)  # a general function, and a time response
 _TIME_AXES = (0, 1, 17)  # unknown, general, and time
-_DIGITS = 6  # of a stored time
-_JITTER = 0.1  # of a step
+_DIGITS = 6  # of a stored time, by the specification's format E13.5
+_JITTER = 0.1  # the share of a step by which stored times may leave their line. Empirical (files).
 _ROVING = "force"  # the name of a hammer's channel, where it strikes another point in each run
 
 
@@ -29,10 +29,14 @@ def read_uff(path: str, apart: bool | None) -> list[Table]:
         fault = "is cut short before any samples" if cut else f"holds {len(functions)} functions, but no time record"
         raise DataError(f"{path} {fault}. Export the time histories.")
     others = len(functions) - len(records)
-    notes = [f"{path}: {others} functions are no time records, and were left out."] * bool(others)
-    notes += [f"{path} is cut short, so its last samples are lost."] * cut
+    notes = []
+    if others:
+        notes.append(f"{path}: {others} functions are no time records, and were left out.")
+    if cut:
+        notes.append(f"{path} is cut short, so its last samples are lost.")
     names, doubt = _names(records, apart)
-    notes += [f"{path}: {doubt}"] * bool(doubt)
+    if doubt:
+        notes.append(f"{path}: {doubt}")
     for record, name in zip(records[: -1 if cut else None], names, strict=False):
         if record.surplus or len(record.values) < record.stated:
             held = len(record.values) + record.surplus
@@ -60,7 +64,7 @@ def _point(record: Function) -> str:
 
 
 def _names(records: list[Function], apart: bool | None) -> tuple[list[str], str]:
-    """Records of one sensor get one name. Also what was in doubt."""
+    """Return a name for each record, which is the same for one sensor's, and any doubt about that."""
     names = []
     units = dict[str, str]()
     for record in records:
@@ -123,4 +127,4 @@ def _line(times: np.ndarray) -> tuple[float, float]:
     step, start = np.polyfit(rows, times, 1)
     rounding = 10.0 ** (np.floor(np.log10(np.abs(times) + 1e-300)) + 1 - _DIGITS)
     even = (np.abs(times - start - step * rows) < rounding + _JITTER * step).all()
-    return float(times[0]), float(step) * bool(even)
+    return float(times[0]), float(step) if even else 0.0

@@ -13,9 +13,9 @@ from .._types import Array
 _TAG = re.compile(rb" {4}-1 *(?:\r?\n|\r|\Z)")
 _LINE = re.compile(rb"([^\r\n]*)(?:\r?\n|\r)")
 _NUMBER = re.compile(rb"[-+]?(?:\d*\.\d*(?:[EeDd][-+]?\d+|[-+]\d{3}(?![\d.]))?|\d+(?:[Ee][-+]?\d+)?)|[-+]?(?i:nan|inf)")
-_HEADER = 12  # lines of data set 58, with the one that holds its number
-_MOST_PADDING = 6  # values, which fill a last line
-FORCES = (9, 13)
+_HEADER = 12  # lines of data set 58 by its specification, with the one that holds its number
+_MOST_PADDING = 6  # values, which fill a last line by the specification
+FORCES = (9, 13)  # the specification's codes for a reaction force and an excitation force
 # By the kind of ordinate: its SI unit and its powers of length and force, along a translation.
 _QUANTITIES = {2: ("Pa", -2, 1), 8: ("m", 1, 0), 11: ("m/s", 1, 0), 12: ("m/s2", 1, 0), 15: ("Pa", -2, 1)}
 _QUANTITIES |= dict.fromkeys(FORCES, ("N", 0, 1))
@@ -63,7 +63,7 @@ def functions_in(path: str) -> tuple[list[Function], bool]:
 
 
 def _sets(raw: bytes) -> Iterator[tuple[list[str], bytes, bool]]:
-    """Each one's lines of header, what follows them, and whether it has its closing tag."""
+    """Yield each data set's lines of header, what follows them, and whether it has its closing tag."""
     place = 0
     while opening := _TAG.search(raw, place):
         head: list[str] = []
@@ -110,7 +110,7 @@ def _numbers(body: bytes) -> Array:
 
 
 def _rows(head: list[str], body: bytes, closed: bool, double: bool, even: bool, parts: int, stated: int) -> Array:
-    """One for each point: its abscissa unless they are `even`, and the `parts` of its value."""
+    """Return a row for each point: its abscissa unless they are `even`, and the `parts` of its value."""
     width = parts + (not even)
     if head[0][6:7].lower() != "b":
         values = _numbers(body if closed else body[: max(body.rfind(b"\n"), 0)])

@@ -14,14 +14,21 @@ from .._exceptions import DataError
 from .._types import Array
 from .binary import OBJECT
 from .settings import Claim, Settings, claim_of
+from .signals import are_sensors
 from .table import Table, lies_sideways, rises
 
 _TIME_UNIT = re.compile(r"(^|\.)(time|t|x) ?_?units?$", re.IGNORECASE)
-_LEAST = 20  # numbers; a smaller array beside a larger one is a setting, not a signal
+_LEAST = 20  # numbers; a smaller array beside a larger one is a setting, not a signal. Empirical (files).
+_LONE = "signal"  # the channel's name where each array is a run
 
 
-def tables_among(source: str, variables: Mapping[str, Any], wanted: Sequence[str] | None) -> list[Table]:
-    """A list among the variables is a struct array, with a run in each entry."""
+def tables_among(
+    source: str, variables: Mapping[str, Any], wanted: Sequence[str] | None, apart: bool | None = None
+) -> list[Table]:
+    """Return a table for each run. `apart` says whether structures that are alike are runs, if the user knows.
+
+    A list among the variables is a struct array, with a run in each entry.
+    """
     variables = _in_seconds(variables)
     usable = {name: value for name, value in variables.items() if _size(value) > 1}
     if not usable:
@@ -30,13 +37,21 @@ def tables_among(source: str, variables: Mapping[str, Any], wanted: Sequence[str
             "each run. MATLAB tables and timeseries must be converted first, and complex numbers split in two."
         )
     chosen = _chosen(source, usable, wanted)
+    parts = _alike_parts([name for name in chosen if _is_real(usable[name]) and not _is_clock(name, usable[name])])
+    sensors = are_sensors(list(parts)) if apart is None else not apart
+    if parts and sensors is False:
+        return [
+            table
+            for part, fields in parts.items()
+            for table in tables_among(f"{source}, {part}", _within(variables, part, parts), fields)
+        ]
     clock, signals = _clock_and_signals(source, usable, chosen, wanted is not None)
     first = usable[signals[0]]
     clocks = [name for name, value in usable.items() if value is clock]
     if isinstance(first, list):
         fields = [name.split(".", 1)[1] for name in wanted or () if name.startswith(f"{signals[0]}.")] or None
-        parts = (tables_among(f"{source}, {signals[0]}({k})", run, fields) for k, run in enumerate(first, 1))
-        tables = [table for part in parts for table in part]
+        entries = (tables_among(f"{source}, {signals[0]}({k})", run, fields) for k, run in enumerate(first, 1))
+        tables = [table for entry in entries for table in entry]
     elif _has_fields(first):
         tables = [table for name in signals for table in array_tables(f"{source}, {name}", usable[name])]
     elif not _is_real(first):
@@ -62,11 +77,42 @@ def tables_among(source: str, variables: Mapping[str, Any], wanted: Sequence[str
         if wanted
         else _left_out(source, variables, [n for n in chosen if n not in signals and not _is_clock(n, usable[n])])
     )
+    own_clocks = any(_is_clock(name, usable[name]) and name.rpartition(".")[0] in parts for name in usable)
+    if sensors is None and (own_clocks or any(len(fields) > 1 for fields in parts.values())):
+        notes.append(f"{source}: {', '.join(parts)} were taken as simultaneous. If they are runs, pass `run=True`.")
     return [(t if t.step or t.step_fault or t.clock_unit else replace(t, **settings)).noting(*notes) for t in tables]
 
 
+def _alike_parts(signals: list[str]) -> dict[str, list[str]]:
+    """Return the structures that hold these signals, each with its fields, if there are several and all have the same.
+
+    Arrays that stand side by side count as structures of one field.
+    """
+    parts: dict[str, list[str]] = {}
+    for name in signals:
+        part, _, field = name.rpartition(".")
+        parts.setdefault(part, []).append(field)
+    if len(parts) == 1:
+        parts = {name: [_LONE] for name in signals}
+    alike = len({tuple(sorted(fields)) for fields in parts.values()}) == 1
+    return parts if alike and len(parts) > 1 else {}
+
+
+def _within(variables: Mapping[str, Any], part: str, parts: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the variables of one part without its name, and those that belong to no part."""
+    inside = f"{_LONE}." if parts[part] == [_LONE] and part in variables else ""
+    own = {}
+    shared = {}
+    for name, value in variables.items():
+        if f"{name}.".startswith(f"{part}."):
+            own[(inside + name[len(part) + 1 :]).rstrip(".")] = value
+        elif not any(f"{name}.".startswith(f"{other}.") for other in parts):
+            shared[name] = value
+    return own | {name: value for name, value in shared.items() if name not in own}
+
+
 def _settings(variables: Mapping[str, Any], signal: str) -> Settings:
-    """Those that lie nearest the signal in the file's structure."""
+    """Return the settings that lie nearest the signal in the file's structure."""
     usual = next(
         filter(None, (_text(v) for name, v in _nearest(variables, signal).items() if _TIME_UNIT.search(name))), ""
     )
@@ -109,7 +155,7 @@ def _with_units(table: Table, variables: Mapping[str, Any], names: list[str]) ->
 
 
 def _in_seconds(variables: Mapping[str, Any]) -> dict[str, Any]:
-    """With NumPy's dates and durations as seconds."""
+    """Return the variables with NumPy's dates and durations as seconds."""
     found = dict(variables)
     for name, value in variables.items():
         if isinstance(value, np.ndarray) and value.dtype.kind in "mM" and value.size:
@@ -142,7 +188,7 @@ def _is_clock(name: str, value: Any) -> bool:
 
 
 def _nearest(variables: Mapping[str, Any], signal: str) -> dict[str, Any]:
-    """Those in the signal's own structure first."""
+    """Order the variables so that those in the signal's own structure come first."""
     return dict(sorted(variables.items(), key=lambda item: -_kinship(item[0], signal)))
 
 
@@ -183,7 +229,7 @@ def _left_out(source: str, variables: Mapping[str, Any], unmatched: list[str]) -
 
 
 def array_tables(source: str, array: Array) -> list[Table]:
-    """A vector, a matrix either way up, a stack (runs, time, n), or records with named fields."""
+    """Read a vector, a matrix either way up, a stack (runs, time, n), or records with named fields."""
     if _has_fields(array):
         fields = _in_seconds({name: array.ravel()[name] for name in array.dtype.names or ()})
         signals = {name: field for name, field in fields.items() if _is_real(field)}
@@ -221,7 +267,7 @@ def _cell_tables(source: str, cells: Array) -> list[Table]:
 
 
 def _joined(source: str, time: Any, signals: dict[str, Any], clock: str = "time") -> Table:
-    """Arrays side by side, after their time if there is one."""
+    """Put arrays side by side, after their time if there is one."""
     if not signals or not all(map(_is_real, signals.values())) or not (time is None or _is_vector(time)):
         raise DataError(f"{source} needs a vector of times and signals of real numbers. Correct or remove it.")
     length = max(next(iter(signals.values())).shape) if time is None else time.size
@@ -245,7 +291,7 @@ def _is_real(value: Any) -> bool:
 
 
 def _has_fields(value: Any) -> bool:
-    """As a structured array or a compound data set has, with one record for each sample."""
+    """Say whether this is a structured array or a compound data set, with one record for each sample."""
     return isinstance(value, np.ndarray) and bool(value.dtype.names) and value.size == max(value.shape, default=0)
 
 

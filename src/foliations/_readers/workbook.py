@@ -18,7 +18,7 @@ from .settings import settings_in
 from .table import Table, chosen_parts
 from .text import read_text
 
-_FEWEST_ROWS = 10  # a sheet with fewer rows of numbers holds settings
+_FEWEST_ROWS = 10  # a sheet with fewer rows of numbers holds settings. Empirical (files).
 _DAY_ZERO = datetime(1899, 12, 30)  # of serial days; only their differences are used
 _Rows = list[tuple[Any, ...]]
 

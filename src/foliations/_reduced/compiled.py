@@ -15,7 +15,9 @@ from ..kernels._tables import DIRECTORY
 if TYPE_CHECKING:
     from .protocol import ReducedModel
 
-ROUGH = 1e-3  # of the state: a flow that misses the map by as much in each step is off by a mode's whole damping
+# The share of the state by which a flow may differ from the map in a step. A mode with 0.2% damping and twelve samples
+# a period decays by that much in a step.
+ROUGH = 1e-3
 FUNCTIONS = ("encode", "advance", "rate", "decode")
 JACOBIANS = tuple(f"{name}_jacobian" for name in FUNCTIONS)
 INPUT_JACOBIANS = tuple(f"{name}_input_jacobian" for name in FUNCTIONS[1:])
@@ -23,7 +25,24 @@ INPUT_JACOBIANS = tuple(f"{name}_input_jacobian" for name in FUNCTIONS[1:])
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """The tables of one model. Their layout is private, and valid only for this release."""
+    """The tables of one model, from `Model.compiled`. Their layout is private, and valid only for this release.
+
+    Attributes
+    ----------
+    ints, reals : ndarray of int64 and of float64, one-dimensional
+        The first two arguments of the model's kernels.
+    work_size : int
+        The entries of scratch space that a call needs.
+    taps : range
+        For a model of measured inputs, the samples of them that a step takes, counted from its start.
+    rate_error : float
+        The share of the state by which the flow of `rate` differs from a step of `advance`.
+
+    Examples
+    --------
+    >>> fl.identify(fl.systems.hammer_test()).compiled().ints.dtype
+    dtype('int64')
+    """
 
     ints: Array
     reals: Array
@@ -32,15 +51,50 @@ class Compiled:
     rate_error: float = 0.0  # by which the flow of `rate` misses a step of `advance`, as a share of the state
 
     def work(self) -> Array:
-        """New scratch space. Each thread needs its own."""
+        """Return new scratch space for the kernels. Each thread needs its own.
+
+        Returns
+        -------
+        ndarray, shape (work_size,)
+            Uninitialised numbers.
+
+        Examples
+        --------
+        >>> tables = fl.identify(fl.systems.hammer_test()).compiled()
+        >>> len(tables.work()) == tables.work_size
+        True
+        """
         return np.empty(self.work_size)
 
     @staticmethod
     def address(name: str) -> int:
-        """The kernel of this name, such as "advance" or "decode_jacobian", as a C function for the life of the process:
+        """Return the address of a kernel as a C function, which is valid for the life of the process.
 
-        int f(const int64_t *ints, const double *reals, const double *in, const double *phase, double *work,
-              double *out)
+        Its signature is::
+
+            int f(const int64_t *ints, const double *reals, const double *in, const double *drive, double *work,
+                  double *out);
+
+        Parameters
+        ----------
+        name : str
+            The kernel, such as "advance" or "decode_jacobian".
+
+        Returns
+        -------
+        int
+            The function pointer.
+
+        Raises
+        ------
+        DataError
+            If there is no such kernel.
+
+        Examples
+        --------
+        >>> tables = fl.identify(fl.systems.hammer_test()).compiled()
+        >>> tables.address("advance") > 0
+        True
         """
         return int(c_function(one_of("name", name, *FUNCTIONS, *JACOBIANS, *INPUT_JACOBIANS)).address)
 
@@ -71,7 +125,7 @@ def packed(
     work_size: int,
     rate_error: float = 0.0,
 ) -> Compiled:
-    """From each kind's own parts."""
+    """Join the tables of any kind of model into two arrays, behind a directory of their places."""
     int_edges, real_edges = (edges_of(np.array([np.size(part) for part in parts])) for parts in (ints, reals))
     first = DIRECTORY + len(int_edges) + len(real_edges)
     header = [*sizes, len(ints), *(first + int_edges), *(1 + sizes.reduced + real_edges)]

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from .._progress import Progress
 
 Result = TypeVar("Result")
+STOPPED = "The fit was stopped before it converged, so modes may be missing, and the model may be poor. Let it finish."
 
 
 @dataclass(frozen=True)

@@ -17,14 +17,39 @@ from .._model.recorded import as_fitted
 from .._types import Array
 from ._canvas import axes, finish, hertz_label, line, with_unit
 
-_BINS = 30
+_BINS = 30  # of amplitude. Convention.
 _BREAK = np.full((3, 1), np.nan)  # between two stretches of one line
 
 
 def backbone(curve: Backbone | Model, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
-    """Amplitude against frequency in hertz, with its band if it has one. Extrapolated parts are faint.
+    """Draw amplitude against frequency in hertz, with the band if there is one. Extrapolated parts are faint.
 
-    `curve` is the result of `Model.backbone`, or a model, which stands for its default backbone.
+    Parameters
+    ----------
+    curve : Backbone or Model
+        The result of `Model.backbone`, or a model, which stands for its default backbone.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    label : str, optional
+        The name in the legend, for curves that share axes.
+    **style
+        Keywords for matplotlib, such as `color` and `linestyle`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    DataError
+        If `curve` is neither of these.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+    >>> fl.plot.backbone(model.backbone(channel="tip")).get_xlabel()
+    'frequency (Hz)'
     """
     curve = _backbone(curve)
     scale = 1 / (2 * np.pi * seconds_in(curve.time_unit))
@@ -33,15 +58,68 @@ def backbone(curve: Backbone | Model, *, ax: Any = None, label: str | None = Non
 
 
 def damping(curve: Backbone | Model, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
-    """Amplitude against damping ratio in per cent. Takes the arguments of `backbone`."""
+    """Draw amplitude against the damping ratio in per cent, with the band if there is one.
+
+    Parameters
+    ----------
+    curve : Backbone or Model
+        The result of `Model.backbone`, or a model, which stands for its default backbone.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    label : str, optional
+        The name in the legend, for curves that share axes.
+    **style
+        Keywords for matplotlib, such as `color` and `linestyle`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    DataError
+        If `curve` is neither of these.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+    >>> fl.plot.damping(model.backbone(channel="tip")).get_xlabel()
+    'damping ratio (%)'
+    """
     curve = _backbone(curve)
     return _against(axes(ax), curve, 100.0, curve.damping_ratio, curve.damping_band, "damping ratio (%)", label, style)
 
 
 def response(curve: Response, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
-    """Amplitude against the force's frequency in hertz, from `Model.response`, with the backbone through the peaks.
+    """Draw a resonance curve in hertz, with the backbone. Unstable parts are dashed, and extrapolated ones faint.
 
-    Unstable parts are dashed, and extrapolated ones faint.
+    Parameters
+    ----------
+    curve : Response
+        The result of `Model.response`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    label : str, optional
+        The name in the legend, for curves that share axes.
+    **style
+        Keywords for matplotlib, such as `color` and `linestyle`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    DataError
+        If `curve` is no `Response`.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+    >>> fl.plot.response(model.response([0, 0, 0.02, 0], channel=0)).get_ylabel()
+    'RMS amplitude'
     """
     if not isinstance(curve, Response):
         raise DataError(f"curve must be the result of model.response(force), but is {type(curve).__name__}.")
@@ -66,16 +144,42 @@ def response(curve: Response, *, ax: Any = None, label: str | None = None, **sty
 def error(
     errors: Errors | Model, data: Trajectories | None = None, *, ax: Any = None, label: str | None = None, **style: Any
 ) -> Any:
-    """Amplitude against the mean relative error, shaded between its 5th and 95th percentiles.
+    """Draw amplitude against the mean relative error, shaded between its 5th and 95th percentiles.
 
-    `errors` is the result of `Model.errors`, or a model with its `data`. A model from equations needs no data.
+    Parameters
+    ----------
+    errors : Errors or Model
+        The result of `Model.errors`, or a model.
+    data : Trajectories, optional
+        The runs on which a model's errors are measured. A model from equations needs none.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    label : str, optional
+        The name in the legend, for curves that share axes.
+    **style
+        Keywords for matplotlib, such as `color` and `linestyle`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    DataError
+        If a model that was fitted to data comes without `data`.
+
+    Examples
+    --------
+    >>> data = fl.systems.simulate(fl.systems.shaw_pierre())
+    >>> fl.plot.error(fl.identify(data), data).get_xscale()
+    'log'
     """
     found = _errors(errors, data)
     ax = axes(ax)
     known = np.isfinite(found.amplitude) & np.isfinite(found.error)
-    # the axis is logarithmic
     amplitude = found.amplitude[known]
-    value = np.maximum(found.error[known], 1e-17)
+    value = np.maximum(found.error[known], 1e-17)  # the axis is logarithmic
     member = np.digitize(amplitude, np.histogram_bin_edges(amplitude, _BINS)[1:-1])
     member = np.argsort(np.argsort(amplitude)) if len(amplitude) <= 4 * _BINS else member  # a curve already
     groups = [member == k for k in np.unique(member)]
@@ -90,7 +194,37 @@ def error(
 def density(
     errors: Errors | Model, data: Trajectories | None = None, *, ax: Any = None, label: str | None = None, **style: Any
 ) -> Any:
-    """Amplitude against the number of samples per unit of it. Takes the arguments of `error`."""
+    """Draw amplitude against the number of samples per unit of it, which shows where the data lie.
+
+    Parameters
+    ----------
+    errors : Errors or Model
+        The result of `Model.errors`, or a model.
+    data : Trajectories, optional
+        The runs on which a model's errors are measured. A model from equations needs none.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    label : str, optional
+        The name in the legend, for curves that share axes.
+    **style
+        Keywords for matplotlib, such as `color` and `linestyle`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    DataError
+        If a model that was fitted to data comes without `data`.
+
+    Examples
+    --------
+    >>> data = fl.systems.simulate(fl.systems.shaw_pierre())
+    >>> fl.plot.density(fl.identify(data), data).get_ylabel()
+    'amplitude'
+    """
     amplitude = _errors(errors, data).amplitude
     ax = axes(ax)
     counts, edges = np.histogram(amplitude[np.isfinite(amplitude)], _BINS)
@@ -113,10 +247,46 @@ def prediction(
     label: str | None = "model",
     **style: Any,
 ) -> Any:
-    """One channel of a run, and its prediction from the run's first state, or from its first periods if it is noisy.
+    """Draw one channel of a run, and the model's prediction of it.
 
-    A raw record is predicted from the start of each free stretch.
-    The recording is drawn once, however many models share the axes.
+    The prediction starts from the run's first state, or from its first periods if it is noisy. A raw record is
+    predicted from the start of each free stretch. The recording is drawn once, however many models share the axes.
+
+    Parameters
+    ----------
+    model : Model
+        The model that predicts.
+    data : Trajectories
+        Runs with the model's channels and step.
+    run : int
+        The run's number, from 0.
+    channel : int or str
+        The channel, by its number or name.
+    steps : int, optional
+        The most steps to predict. The default is the whole run.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    label : str, optional
+        The name in the legend, for curves that share axes.
+    **style
+        Keywords for matplotlib, such as `color` and `linestyle`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    DataError
+        If the run or the channel does not exist, or if the run has no complete state to start from.
+
+    Examples
+    --------
+    >>> data = fl.systems.hammer_test()
+    >>> ax = fl.plot.prediction(fl.identify(data, modes="all"), data, channel="tip")
+    >>> [line.get_label() for line in ax.lines]
+    ['data', 'model']
     """
     recorded = as_fitted(record_of(model), dataset := dataset_of(data))
     if whole("run", run, 0) >= len(data):
@@ -132,7 +302,7 @@ def prediction(
             pieces += [np.array([time, measured, predicted(fixed, start, len(time))[:, column]]), _BREAK]
     if not pieces:
         raise DataError(f"run={run} has no complete state to start from. Choose another run.")
-    (time, measured, modelled) = np.hstack(pieces[:-1])
+    time, measured, modelled = np.hstack(pieces[:-1])
     ax = axes(ax)
     if not any(np.array_equal(drawn.get_ydata(), measured, equal_nan=True) for drawn in ax.lines):
         ax.plot(time, measured, color="0.7", linewidth=2, label="data")

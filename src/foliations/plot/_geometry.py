@@ -15,12 +15,40 @@ from .._threads import limited
 from .._types import Array
 from ._canvas import axes, finish, hertz_label, line, literal
 
-_NUMBERED = 12  # more numbers would hide the points
-_MOST_CHANNELS = 6
+_NUMBERED = 12  # modes that get their number, since more would hide the points. Convention.
+_MOST_CHANNELS = 6  # curves in one picture. Convention.
 
 
 def spectrum(modes: Spectrum | Model, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
-    """Each mode's frequency against its decay rate, by number. A model's own modes are ringed, artefacts crossed."""
+    """Draw each mode's frequency against its decay rate. A model's own modes are circled, and artefacts crossed.
+
+    Parameters
+    ----------
+    modes : Spectrum or Model
+        The result of `foliations.spectrum`, or a model.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    label : str, optional
+        The name in the legend, for curves that share axes.
+    **style
+        Keywords for matplotlib, such as `color` and `linestyle`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    DataError
+        If `modes` is neither of these.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.hammer_test(), modes="all")
+    >>> fl.plot.spectrum(model).get_xlabel()
+    'decay rate (1/s)'
+    """
     if not isinstance(modes, Spectrum | Model):
         raise DataError(f"modes must be a Model or a spectrum, but is {type(modes).__name__}. Use spectrum(data).")
     kept, found = (list(modes.modes), record_of(modes).spectrum) if isinstance(modes, Model) else ([], modes)
@@ -55,16 +83,48 @@ def torus(
     label: str | None = None,
     **style: Any,
 ) -> Any:
-    """The steady state, and one mode's invariant manifold at one `phase` (default 0), over the supported range.
+    """Draw the steady state and one mode's invariant manifold, over the supported range.
 
-    `channels` are three coordinates for axes with projection="3d", or two for plain ones. By default they are
-    those that show the manifold best.
+    Parameters
+    ----------
+    model : Model
+        A model of two channels or more.
+    channels : sequence of int or str, optional
+        Three channels for axes with projection="3d", or two for plain ones. By default they are those that show the
+        manifold best.
+    phase : float or array_like, shape (frequencies,), optional
+        The forcing's phase in radians at which the manifold is drawn. The default is 0.
+    mode : int or str, optional
+        One of the model's modes, by its number or as in "42Hz". The default is the first.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    label : str, optional
+        The name in the legend, for curves that share axes.
+    **style
+        Keywords for matplotlib, such as `color` and `linestyle`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    DataError
+        If the model has one channel, or if `channels` do not suit the axes.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+    >>> fl.plot.torus(model, channels=[0, 2]).get_ylabel()
+    'x2'
     """
     reduction, slot = _mode(model, mode)
     if len(model.channels) < 2:
         raise DataError("model has one channel, and a manifold is drawn in two or three. Use plot.backbone instead.")
     phases = len(reduction.rates)
-    (size, dimension) = (reduction.support[slot, 1], reduction.dimensions[slot])
+    size = reduction.support[slot, 1]
+    dimension = reduction.dimensions[slot]
     at = np.zeros(phases) if phase is None else np.atleast_1d(real("phase", phase))
     if at.shape != (phases,):
         raise DataError(f"phase must hold {phases} number(s), one for each forcing frequency, but is {phase!r:.60}.")
@@ -110,10 +170,41 @@ def bundle(
     label: str | None = None,
     **style: Any,
 ) -> Any:
-    """A mode's vector bundle: its size in each channel against the forcing phase, with unit RMS length.
+    """Draw a mode's vector bundle, which is its size in each channel against the forcing's phase.
 
-    The curves are flat if the forcing leaves the mode's shape alone. With several frequencies the first phase
-    varies and the others are 0. By default the channels are the six that move most.
+    The shape has unit RMS length. The curves are flat if the forcing leaves it alone. With several frequencies the
+    first phase varies and the others are 0.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    channels : sequence of int or str, optional
+        The channels to draw. By default they are the six that move most.
+    mode : int or str, optional
+        One of the model's modes, by its number or as in "42Hz". The default is the first.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    label : str, optional
+        The name in the legend, for curves that share axes.
+    **style
+        Keywords for matplotlib, such as `color` and `linestyle`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    DataError
+        If the mode is not in the model.
+
+    Examples
+    --------
+    >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
+    >>> len(fl.plot.bundle(model).lines)
+    4
     """
     reduction, slot = _mode(model, mode)
     turn = np.linspace(0, 2 * np.pi, 129)

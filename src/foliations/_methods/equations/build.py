@@ -39,30 +39,55 @@ def from_vector_field(
     encoder_order: int | None = None,
     tolerance: float = 1e-3,
 ) -> Model:
-    """The reduced order model of dx/dt = field(x, phase), as power series about its steady state.
+    """Return the reduced order model of dx/dt = field(x, phase), as power series about its steady state.
+
+    The manifold solves equation (45) of arXiv:2403.14514, and the foliation equation (6).
 
     Parameters
     ----------
-    field
-        Plain, smooth NumPy, in which x[i] is coordinate i. With several frequencies phase[j] is the phase of
-        the j-th; unforced, phase is 0.
-    guess
+    field : callable
+        A smooth function of (x, phase) in plain NumPy, in which x[i] is coordinate i. With several frequencies,
+        phase[j] is the phase of the j-th. Without forcing, phase is 0.
+    guess : array_like, shape (n,)
         A state near the equilibrium or torus.
-    dt
+    dt : float, optional
         The step of `advance` and `predict`. The backbone is then that of the sampled system. Without it, the
         model is one of the flow and has no step.
-    forcing_frequency
-        In radians per unit time; a tuple for two or three frequencies.
-    modes
-        The mode or modes to keep, numbered from the slowest decay.
-    order
-        The degree of the manifold and its normal form. By default 15, or less for several modes or frequencies.
-    harmonics
-        A total order, or one limit for each frequency. By default, raised until the highest are negligible.
-    encoder_order
-        The degree of the foliation off the manifold, at most `order`. By default, what fits the dimension.
-    tolerance
+    forcing_frequency : float or tuple of float, optional
+        Up to three frequencies, in radians per unit time.
+    modes : int or sequence of int
+        The modes to keep, numbered from the slowest decay.
+    order : int, optional
+        The degree of the manifold and its normal form. The default is 15, or less for several modes or frequencies.
+    harmonics : int or tuple of int, optional
+        A total order, or one limit for each frequency. By default they are raised until the highest are negligible.
+    encoder_order : int, optional
+        The degree of the foliation off the manifold, at most `order`. The default is what suits the dimension.
+    tolerance : float
         The relative error at which the trusted range of amplitudes ends.
+
+    Returns
+    -------
+    Model
+        The same kind of model as `identify` returns.
+
+    Raises
+    ------
+    DataError
+        If the function has no power series, no steady state is found, or a resonance forbids the manifold.
+
+    Warns
+    -----
+    FoliationWarning
+        If the steady state is unstable, or a near resonance or too few harmonics limit the trusted range.
+
+    Examples
+    --------
+    >>> def duffing(x, phase):
+    ...     return [x[1], -x[0] - 0.02 * x[1] - x[0] ** 3]
+    >>> model = fl.from_vector_field(duffing, guess=[0, 0])
+    >>> model.backbone([0.0, 0.1], channel=0).frequency.round(3).tolist()  # 1 + 3/4 of the mean square
+    [1.0, 1.007]
     """
     equations = _equations("field", field, guess, forcing_frequency, None)
     step = None if dt is None else positive("dt", dt)
@@ -81,10 +106,54 @@ def from_map(
     encoder_order: int | None = None,
     tolerance: float = 1e-3,
 ) -> Model:
-    """The reduced order model of x -> step(x, phase), as power series about its steady state.
+    """Return the reduced order model of the map x -> step(x, phase), as power series about its steady state.
 
-    One step takes the time `dt`, in which the phase grows by forcing_frequency * dt. The other arguments are
-    those of `from_vector_field`.
+    The map is F in equation (1) of arXiv:2403.14514, and the foliation solves equation (6).
+
+    Parameters
+    ----------
+    step : callable
+        A smooth function of (x, phase) in plain NumPy, in which x[i] is coordinate i. With several frequencies,
+        phase[j] is the phase of the j-th. Without forcing, phase is 0.
+    guess : array_like, shape (n,)
+        A state near the equilibrium or torus.
+    dt : float
+        The time that one step takes, in which the phase grows by `forcing_frequency * dt`.
+    forcing_frequency : float or tuple of float, optional
+        Up to three frequencies, in radians per unit time.
+    modes : int or sequence of int
+        The modes to keep, numbered from the slowest decay.
+    order : int, optional
+        The degree of the manifold and its normal form. The default is 15, or less for several modes or frequencies.
+    harmonics : int or tuple of int, optional
+        A total order, or one limit for each frequency. By default they are raised until the highest are negligible.
+    encoder_order : int, optional
+        The degree of the foliation off the manifold, at most `order`. The default is what suits the dimension.
+    tolerance : float
+        The relative error at which the trusted range of amplitudes ends.
+
+    Returns
+    -------
+    Model
+        The same kind of model as `identify` returns.
+
+    Raises
+    ------
+    DataError
+        If the function has no power series, no steady state is found, or a resonance forbids the manifold.
+
+    Warns
+    -----
+    FoliationWarning
+        If the steady state is unstable, or a near resonance or too few harmonics limit the trusted range.
+
+    Examples
+    --------
+    >>> def step(x, phase):
+    ...     return [x[1], 1.6 * x[1] - 0.81 * x[0] + 0.1 * x[1] ** 3]
+    >>> model = fl.from_map(step, guess=[0, 0], order=5)
+    >>> np.abs(model.spectrum.multipliers).round(6).tolist()
+    [0.9, 0.9]
     """
     equations = _equations("step", step, guess, forcing_frequency, positive("dt", dt))
     return _model(equations, equations.dt, modes, order, harmonics, encoder_order, tolerance)

@@ -79,7 +79,7 @@ def assemble(
         record = replace(record, spectrum=fixed.spectrum)
     except DataError as failure:  # the model still predicts
         failures.append(str(failure))
-    unsound = [*linear.doubts, *_fit_warnings(problem, summary)]
+    unsound = [*linear.doubts, *_fit_warnings(problem)]
     doubts = tuple(Doubt(j, 0.0, np.inf, text) for j in problem.modes for text in unsound)
     doubts += _disputed_rates(problem, record.spectrum, summary)
     warnings = (
@@ -218,7 +218,7 @@ def _fit_notes(prepared: Prepared, problem: Problem) -> list[str]:
     return notes
 
 
-def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
+def _fit_warnings(problem: Problem) -> list[str]:
     linear = problem.linear
     notes = []
     artefacts = {j: linear.spectrum.modes[j].artefact for j in problem.modes if linear.spectrum.modes[j].artefact}
@@ -226,11 +226,6 @@ def _fit_warnings(problem: Problem, summary: Summary) -> list[str]:
         reasons = ", ".join(dict.fromkeys(artefacts.values()))
         notes.append(
             f"What is kept as {named(artefacts)} looks like an artefact ({reasons}), not a mode of the system."
-        )
-    if problem.monitor.stopped and not summary.converged:
-        notes.append(
-            "The fit was stopped before it converged, so the model may be poor. Check model.errors(data), or let it "
-            "finish."
         )
     return notes
 

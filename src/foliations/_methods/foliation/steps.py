@@ -11,6 +11,7 @@ from ..._data.runs import sample_runs
 from ..._linear.analysis import LinearModel
 from ..._model.record import Record
 from ..._records.prepared import Prepared
+from ..._solver.monitor import STOPPED
 from ..request import Candidate, Request
 from .added_terms import with_compressed_terms
 from .all_data import polish
@@ -67,7 +68,7 @@ def _unconverged(record: Record, problem: Problem) -> tuple[tuple[Doubt, float],
 
     Under noise a fit can crawl on at no gain to the model, so the forecasts decide whether that matters.
     """
-    if record.summary.converged or problem.monitor.stopped:
+    if record.summary.converged:
         return ()
     reason = "the fit did not converge, and its forecasts miss by more than the noise. Try a lower order"
     return tuple((Doubt(j, 0.0, np.inf, reason), _HARMLESS_ERROR) for j in problem.modes)
@@ -88,7 +89,9 @@ def _so_far(prepared: Prepared, problem: Problem) -> Record:
     mains = [current.get(part.modes) or part.linear_fit(part.modes) for part in problem.parts]
     others = [current.get((j,)) or problem.linear_fit((j,)) for j in problem.others]
     choices = [Choice(replace(main, converged=False), None, None) for main in mains]
-    return assemble(prepared, problem, choices, others)[1]
+    record = assemble(prepared, problem, choices, others)[1]
+    doubts = tuple(Doubt(j, 0.0, np.inf, STOPPED) for j in record.modes)
+    return replace(record, summary=replace(record.summary, warnings=(STOPPED,)), doubts=doubts)
 
 
 def _ignored(problem: Problem) -> tuple[str, ...]:

@@ -91,12 +91,12 @@ def _bootstrap(fit: JointFit, modes: Modes, dt: float) -> tuple[PolynomialModel,
     return tuple(found)
 
 
-def assemble(prepared: Prepared, fit: JointFit, modes: Modes, bands: bool, stopped: bool) -> Record:
+def assemble(prepared: Prepared, fit: JointFit, modes: Modes, bands: bool) -> Record:
     data = prepared.data
     reduction = reduction_of(fit, modes, fit.step, fit.graph, data.dt)
     bootstrap = _bootstrap(fit, modes, data.dt) if bands else ()
-    doubts = _doubts(fit, modes, data.dt, stopped)
-    summary = _summary(prepared, fit, modes, doubts, stopped)
+    doubts = _doubts(fit, modes, data.dt)
+    summary = _summary(prepared, fit, modes, doubts)
     own, rest = np.split(modes.coordinates(fit.z), [modes.dimension], 1)
     return Record(
         reduction, tuple(range(len(modes.modes))), Spectrum(modes.modes, data.dt), data.channels, summary,
@@ -105,10 +105,7 @@ def assemble(prepared: Prepared, fit: JointFit, modes: Modes, bands: bool, stopp
     )  # fmt: skip
 
 
-def _doubts(fit: JointFit, modes: Modes, dt: float, stopped: bool) -> list[Doubt]:
-    if stopped:
-        reason = "The fit was stopped before it converged, so the model may be poor. Let it finish."
-        return [Doubt(j, 0.0, np.inf, reason) for j in range(modes.count)]
+def _doubts(fit: JointFit, modes: Modes, dt: float) -> list[Doubt]:
     negligible = _NEGLIGIBLE_DECAY / (dt * fit.runs.whole.lengths.max())
     rates = np.abs([mode.exponent.real for mode in modes.modes]) + negligible
     vague = [j for j in range(modes.count) if modes.errors[j] > TOLERANCE[0] * rates[j]]
@@ -117,7 +114,7 @@ def _doubts(fit: JointFit, modes: Modes, dt: float, stopped: bool) -> list[Doubt
     return [Doubt(j, 0.0, np.inf, reason) for j in vague]
 
 
-def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt], stopped: bool) -> Summary:
+def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt]) -> Summary:
     runs = fit.runs
     solved = fit.solved
     rank = fit.step.outputs
@@ -149,7 +146,7 @@ def _summary(prepared: Prepared, fit: JointFit, modes: Modes, doubts: list[Doubt
         encoder_order=1,
         map_order=fit.step.order,
         harmonics=0,
-        converged=not stopped and (solved is None or solved.converged),
+        converged=solved is None or solved.converged,
         unknowns=fit.step.coefficients.size,
         pairs=prepared.data.pairs,
         loss="trajectory" if solved else "step",

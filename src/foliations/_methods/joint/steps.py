@@ -134,7 +134,7 @@ class Joint:
             with passes(prepared.data.chunks(), request.client, request.threads, notify) as over_all:
                 fit = polish(fit, over_all)
             modes = modes_of(fit, prepared.data.dt)
-        record = assemble(prepared, fit, modes, request.uncertainty, self._monitor.stopped)
+        record = assemble(prepared, fit, modes, request.uncertainty)
         candidate = Candidate(record, ("harmonics",), noise=_white_residuals(fit))
         if not prepared.plan.spares_runs or fit.step is fit.trial.step:
             return candidate

@@ -9,7 +9,6 @@ from ..._analysis.doubts import Doubt
 from ..._data.dataset import Dataset
 from ..._data.units import hertz
 from ..._exceptions import DataError, listed
-from ..._model.summary import Summary
 from ..._records.raw import read_raw
 from ..request import Candidate, Request
 from .all_data import with_all_data
@@ -34,7 +33,6 @@ def fit_laws(ringdown: Ringdown, request: Request, state: bool) -> Candidate:
     chosen = request.selection.among(ringdown.spectrum, len(ringdown.modes), ringdown.strong[0])
     record = assemble_laws(ringdown, chosen, state, request.uncertainty)
     summary = replace(record.summary, notes=tuple(ringdown.notes))
-    summary = _if_stopped(summary, request)
     doubts = tuple(doubt for j in chosen for doubt in ringdown.doubts(j))
     reason = "its bend changes the motion by less than the model leaves unexplained, so the mode may well be linear"
     frail = tuple((Doubt(j, 0.0, np.inf, reason), ringdown.modes[j].bend) for j in chosen)
@@ -61,15 +59,9 @@ def fit_ambient(data: Dataset, request: Request) -> Candidate:
     lost = f"The peaks at {_places(peaks, data)} Hz remain unexplained, so modes may be missing. Record for longer."
     warnings = (lost,) if peaks else ()
     summary = replace(record.summary, notes=tuple(notes), warnings=warnings, loss=None, window=None)
-    summary = _if_stopped(summary, request)
     doubts = tuple(Doubt(j, 0.0, np.inf, _AMBIENT) for j in chosen)
     record = replace(record, summary=summary, doubts=doubts, unexplained=tuple(peak / data.dt for peak in peaks))
     return Candidate(record, _ignored(ringdown), ambient=True)
-
-
-def _if_stopped(summary: Summary, request: Request) -> Summary:
-    doubt = "The fit was stopped before it converged, so modes may be missing, and the model may be poor."
-    return replace(summary, converged=False, warnings=(doubt,)) if request.monitor.stopped else summary
 
 
 def _ignored(ringdown: Ringdown) -> tuple[str, ...]:
