@@ -1,5 +1,6 @@
 import os
 import warnings
+from functools import cache
 
 import pytest
 from hypothesis import settings
@@ -19,6 +20,31 @@ def free_data():
 @pytest.fixture(scope="session")
 def forced_data():
     return fl.systems.simulate(fl.systems.shaw_pierre(0.25), runs=250)
+
+
+def _remembering(function):
+    """Return the function with its results kept, for arguments that can be hashed."""
+    remembered = cache(function)
+
+    def call(*arguments, **options):
+        try:
+            hash((arguments, *options.values()))
+        except TypeError:
+            return function(*arguments, **options)
+        return remembered(*arguments, **options)
+
+    return call
+
+
+_SHARED = [(fl, "identify"), (fl.systems, "hammer_test"), (fl.systems, "shaw_pierre"), (fl.systems, "simulate")]
+_REMEMBERING = [_remembering(getattr(module, name)) for module, name in _SHARED]
+
+
+@pytest.fixture
+def shared_fits(monkeypatch):
+    """Many examples begin with the same fit, which is then made once."""
+    for (module, name), function in zip(_SHARED, _REMEMBERING, strict=True):
+        monkeypatch.setattr(module, name, function)
 
 
 def _fit_without_warnings(data, **options):

@@ -4,20 +4,23 @@ import re
 import runpy
 import shutil
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+import foliations as fl
+
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {page.name: page for page in [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]}
 pytestmark = pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
 matplotlib.use("Agg")
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
+def elsewhere(tmp_path, monkeypatch, shared_fits):
     monkeypatch.chdir(tmp_path)
     yield
     plt.close("all")
@@ -25,6 +28,9 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if "```python" in page.read_text("utf-8")])
 def test_code_runs(name, capsys):
+    warnings.simplefilter("error", fl.FoliationWarning)
+    if name == "large-data.md":  # which stops a fit on purpose
+        warnings.filterwarnings("ignore", "The fit was stopped")
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", PAGES[name].read_text("utf-8"), re.DOTALL):
         exec(compile(block, name, "exec"), namespace)

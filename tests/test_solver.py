@@ -64,7 +64,7 @@ def test_rosenbrocks_valley():
     assert descent.converged and end.unknowns == pytest.approx([1, 1])
 
 
-@pytest.mark.parametrize("miss, slope", [(0.0, 1.0), (1.0, 0.0), (0.0, 0.0)])
+@pytest.mark.parametrize("residual, slope", [(0.0, 1.0), (1.0, 0.0), (0.0, 0.0)])
 def test_a_step_that_predicts_no_gain_ends_the_descent_where_it_is(residual, slope):
     end, descent = solved(lambda x: (residual + slope * x, slope * np.eye(2)), [0, 0])
     assert descent.converged and descent.steps == 1 and not end.unknowns.any()

@@ -54,8 +54,8 @@ class Response:
 
     Examples
     --------
-    >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
-    >>> curve = model.response([0, 0, 0.035, 0], channel=0)
+    >>> model = fl.from_vector_field(lambda x, _: [x[1], -x[0] - 0.02 * x[1] - 0.4 * x[0] ** 3], guess=[0, 0])
+    >>> curve = model.response([0, 0.01], channel=0)
     >>> len(curve.jumps), bool(curve.stable.all())
     (2, False)
     """

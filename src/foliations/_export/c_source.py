@@ -173,11 +173,14 @@ def _purpose(name: str, model: Description) -> str:
         return _PURPOSES[name][2]
     rows = "CHANNELS" if function == "decode" else "REDUCED"
     if function == "encode":
-        by, columns = "x", "STATE"
+        by = "x"
+        columns = "STATE"
     elif name in INPUT_JACOBIANS:
-        by, columns = "`drive`", "DRIVE"
+        by = "`drive`"
+        columns = "DRIVE"
     else:
-        by, columns = "z", "REDUCED"
+        by = "z"
+        columns = "REDUCED"
     return f"The derivative of {function} by {by}: {rows} rows of {columns} values."
 
 

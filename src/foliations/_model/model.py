@@ -578,8 +578,8 @@ class Model:
         --------
         >>> model = fl.identify(fl.systems.simulate(fl.systems.shaw_pierre()))
         >>> curve = model.response([0, 0, 0.02, 0], channel=0)
-        >>> round(curve.peak[0], 2)  # the spring hardens, so the peak lies above 1
-        1.0
+        >>> 1.0 < curve.peak[0] < 1.01  # the spring hardens, so the peak lies above the linear frequency
+        True
         """
         if isinstance(force, ModalForce):
             if mode is not None and mode_number(self.spectrum, mode) != force.mode:

@@ -146,7 +146,7 @@ def _table(
             kind = "a number, a time of day or a date with one" if stamps or names_time(table.name(k)) else "a number"
             if kind == "a number":
                 remedy = "choose other `channels`"
-            elif k in numeric and not re.search(r"\d", column[bad]):  # a row such as "Max" is no sample at all
+            elif k in numeric and not re.search(r"\d", "".join(column[bad:])):  # a footer such as "Max" is no sample
                 remedy = "put # before the line"
             else:
                 remedy = "pass `dt` with `time=False`"
