@@ -22,6 +22,7 @@ from .ranks import quantile
 _BULK = 0.999
 _OUTER_POINTS = 1000  # outermost points that shape the ellipsoid. Budget.
 _ELLIPSOID_ROUNDS = 25  # iterations that shape it; more would tighten it by a few per cent. Budget.
+_INNERMOST = 0.02  # the least nonzero radius of `ball_points` is the sine of this times pi / 2. Empirical (states).
 
 
 @dataclass(frozen=True, eq=False)
