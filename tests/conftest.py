@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 from functools import cache
@@ -8,6 +9,7 @@ from hypothesis import settings
 import foliations as fl
 
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # two test processes share the cores, so no thread may spin
+gc.set_threshold(100_000)  # Numba's compiler makes so many objects that frequent collections slow it
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

@@ -164,8 +164,9 @@ def test_files_disk_and_data_frames_give_one_model(tmp_path, capsys):
     )
     for data in sources:
         assert len(data.channels) == len(data.inputs) == 1
-        model = fl.identify(data)
-        assert model.spectrum.multipliers[0] == pytest.approx(np.roots([1, -1.6, 0.92])[0], abs=3e-4)
+        np.testing.assert_allclose(np.c_[data.run(0)[0], data._data.inputs.run(0)[0]], np.c_[y, u], atol=1e-12)
+    model = fl.identify(data)
+    assert model.spectrum.multipliers[0] == pytest.approx(np.roots([1, -1.6, 0.92])[0], abs=3e-4)
     assert model.errors(data).median < 0.01
     files = [str(tmp_path / name) for name in ("a.csv", "m.npz", "r.html")]
     assert main(["fit", files[0], "--inputs", "force", "-o", files[1], "--report", files[2]]) == 0

@@ -58,8 +58,8 @@ def test_thread_settings_are_honoured_and_restored(tmp_path):
     assert done.stderr == ""
 
 
-@pytest.mark.parametrize("layer", ["default", "workqueue"])
-def test_threads_and_children(tmp_path, layer):
+def test_threads_and_children(tmp_path):
+    """Numba's workqueue aborts if two threads use it at once, so it would show any such use."""
     code = """
     import multiprocessing
     from concurrent.futures import ThreadPoolExecutor
@@ -74,7 +74,7 @@ def test_threads_and_children(tmp_path, layer):
                 results.append(pool.apply_async(fit).get(120))
         print(np.abs(np.array(results) - expected).max())
     """
-    assert float(run(code, tmp_path, NUMBA_THREADING_LAYER=layer).stdout) < 1e-10
+    assert float(run(code, tmp_path, NUMBA_THREADING_LAYER="workqueue").stdout) < 1e-10
 
 
 def test_any_thread_holds_blas_and_a_child_forked_meanwhile_can_fit(tmp_path):
@@ -107,17 +107,14 @@ def test_any_thread_holds_blas_and_a_child_forked_meanwhile_can_fit(tmp_path):
     run(code, tmp_path, OPENBLAS_NUM_THREADS="2")
 
 
-def test_inputs_may_be_read_only_and_strided(tmp_path):
-    code = """
-    x = np.asfortranarray(np.repeat([data.run(k)[0] for k in range(300)], 2, axis=1))[:, ::2]
+def test_inputs_may_be_read_only_and_strided(free_data):
+    x = np.asfortranarray(np.repeat([free_data.run(k)[0] for k in range(len(free_data))], 2, axis=1))[:, ::2]
     x.flags.writeable = False
     model = fl.identify(fl.Trajectories(x, 0.8), order=3)
     z = model.encode(x)
     z.flags.writeable = False
     assert np.isfinite(model.decode(z[:3, ::5])).all() and np.isfinite(model.advance(z)).all()
-    print(abs(model.spectrum.exponents[0] - fit()))
-    """
-    assert float(run(code, tmp_path).stdout) < 1e-10
+    assert abs(model.spectrum.exponents[0] - fl.identify(free_data, order=3).spectrum.exponents[0]) < 1e-10
 
 
 def test_no_writable_cache_and_the_compilation_notice(tmp_path):
@@ -144,7 +141,7 @@ def test_no_writable_cache_and_the_compilation_notice(tmp_path):
 
 
 def test_import_and_later_processes_compile_nothing(tmp_path):
-    run("fit()", tmp_path)
+    exec(f"{PRELUDE}fit()", {})  # which fills the cache
     watch = "from numba.core import event\nseen = event.RecordingListener()\nevent.register('numba:compile', seen)\n"
     assert run("fit(); print(len(seen.buffer))", tmp_path, watch + PRELUDE).stdout == "0\n"
 

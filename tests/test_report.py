@@ -96,16 +96,16 @@ def test_counted_cycles_follow_the_true_law():
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-@pytest.mark.parametrize("width", [500, 1200])
-def test_the_page_in_a_browser(tmp_path, width):
-    """A frame of that width holds the page, and a script beside it measures what the browser drew."""
+def test_the_page_in_a_browser(tmp_path):
+    """A narrow frame and a wide one hold the page, and a script beside them measures what the browser drew."""
     assert main(["demo", "hammer", "-q", "--report", str(tmp_path / "r.html")]) == 0
-    script = """const d = f.contentDocument, images = [...d.images];
-    document.title = [images.length, images.every(i => i.naturalWidth > 0), d.documentElement.scrollWidth <= f.width,
-        d.querySelector('.modes').getBoundingClientRect().bottom < 500, d.querySelectorAll('.sound').length]"""
-    (tmp_path / "frame.html").write_text(f'<iframe id="f" src="r.html" width="{width}" onload="{script}"></iframe>')
+    script = """const f = this, d = f.contentDocument, images = [...d.images];
+    document.title += [images.length, images.every(i => i.naturalWidth > 0), d.documentElement.scrollWidth <= f.width,
+        d.querySelector('.modes').getBoundingClientRect().bottom < 500, d.querySelectorAll('.sound').length] + ';'"""
+    frames = (f'<iframe src="r.html" width="{width}" onload="{script}"></iframe>' for width in (500, 1200))
+    (tmp_path / "frame.html").write_text("".join(frames))
     flags = "headless disable-gpu no-first-run disable-background-networking disable-component-update disable-sync "
     flags += "allow-file-access-from-files dump-dom" + " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
     done = subprocess.run([*command, (tmp_path / "frame.html").as_uri()], capture_output=True, text=True, timeout=90)
-    assert re.findall("<title>(.*)</title>", done.stdout) == ["16,true,true,true,3"]
+    assert re.findall("<title>(.*)</title>", done.stdout) == ["16,true,true,true,3;" * 2]

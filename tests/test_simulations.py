@@ -31,7 +31,8 @@ def made(make):
 @cache
 def reduced(make, noise):
     system = made(make)
-    return system, fl.identify(fl.Trajectories(system.noisy(noise), system.dt), modes="all", uncertainty=True)
+    bands = make is galloping and noise > 0
+    return system, fl.identify(fl.Trajectories(system.noisy(noise), system.dt), modes="all", uncertainty=bands)
 
 
 def coarse_rod():

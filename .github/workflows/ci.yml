@@ -25,3 +25,5 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: .ci/run ${{ matrix.dependencies }}
+        env:
+          BENCH_SCRIPTS: "1"

@@ -58,7 +58,7 @@ def finite_or_failed(status: int, out: Array) -> int:
     return status
 
 
-@inner
+@kernel
 def _encode(ints: Array, reals: Array, x: Array, drive: Array, work: Array, out: Array, slope: Array) -> int:
     status = OK
     if ints[KIND] == FEEDBACK:
@@ -72,7 +72,7 @@ def _encode(ints: Array, reals: Array, x: Array, drive: Array, work: Array, out:
     return finite_or_failed(max(status, _range_status(ints, reals, out)), out[: ints[REDUCED]])
 
 
-@inner
+@kernel
 def _step(
     ints: Array, reals: Array, system: int, z: Array, drive: Array, work: Array, out: Array, column: int, slope: Array
 ) -> int:
@@ -88,7 +88,7 @@ def _step(
     return finite_or_failed(status, out[: ints[REDUCED]])
 
 
-@inner
+@kernel
 def _decode(
     ints: Array, reals: Array, z: Array, drive: Array, work: Array, out: Array, column: int, slope: Array
 ) -> int:
