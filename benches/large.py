@@ -1,4 +1,4 @@
-"""Fit 3e7 forced Shaw-Pierre pairs from a float32 file, and watch the process's private memory (Linux)."""
+"""Fit 3e7 pairs of forced Shaw-Pierre, or of a driven record, from float32 files and watch memory (Linux)."""
 
 import argparse
 import tempfile
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
+from numpy.lib.format import open_memmap
 
 import foliations as fl
 
@@ -56,16 +57,19 @@ def _private_bytes() -> int:
     return 1024 * int(line.split()[1])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--small", action="store_true", help="150,000 pairs")
-    runs = 3000 if parser.parse_args().small else 600_000
-    rng = np.random.default_rng(0)
-    system = fl.systems.shaw_pierre(0.25)
-    exact = fl.from_vector_field(system.field, system.guess, dt=DT, forcing_frequency=RATE, order=11)
-    phases = rng.uniform(0, 2 * np.pi, runs)
-    offsets = rng.standard_normal((runs, 4))
-    offsets *= (rng.random(runs) ** 0.25 / np.linalg.norm(offsets, axis=1))[:, None]
+@numba.njit
+def _shake(force, out):
+    """A softening oscillator under this force, with sensor noise."""
+    np.random.seed(0)  # noqa: NPY002
+    before = 0.0
+    now = 0.0
+    for k in range(len(force)):
+        out[k] = now + 0.003 * np.random.standard_normal()  # noqa: NPY002
+        before, now = now, 1.6 * now - 0.92 * before + 0.05 * now**3 + 0.04 * force[k]
+
+
+def _measured_fit(data: fl.Trajectories, **options: int) -> fl.Model:
+    """Fit the data, and print the time and the peak of private memory."""
     peak = [0]
     done = threading.Event()
 
@@ -73,24 +77,50 @@ def main() -> None:
         while not done.wait(0.01):
             peak[0] = max(peak[0], _private_bytes())
 
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "runs.npy")
-        _simulate(
-            exact.torus(phases) + offsets,
-            phases,
-            np.lib.format.open_memmap(path, "w+", np.float32, (runs, STEPS + 1, 4)),
-        )
-        data = fl.Trajectories(np.load(path, mmap_mode="r"), DT, forcing_frequency=RATE, phase=phases)
-        threading.Thread(target=watch, daemon=True).start()
-        start = time.perf_counter()
-        model = fl.identify(data, order=5, harmonics=4)
-        seconds = time.perf_counter() - start
-        done.set()
+    threading.Thread(target=watch, daemon=True).start()
+    start = time.perf_counter()
+    model = fl.identify(data, **options)
+    seconds = time.perf_counter() - start
+    done.set()
+    print(f"{data.pairs:,} pairs in {seconds:.0f} s, private memory {peak[0] / 1e9:.2f} GB")
+    return model
+
+
+def states(folder: str, pairs: int) -> None:
+    runs = pairs // STEPS
+    rng = np.random.default_rng(0)
+    system = fl.systems.shaw_pierre(0.25)
+    exact = fl.from_vector_field(system.field, system.guess, dt=DT, forcing_frequency=RATE, order=11)
+    phases = rng.uniform(0, 2 * np.pi, runs)
+    offsets = rng.standard_normal((runs, 4))
+    offsets *= (rng.random(runs) ** 0.25 / np.linalg.norm(offsets, axis=1))[:, None]
+    path = Path(folder, "runs.npy")
+    _simulate(exact.torus(phases) + offsets, phases, open_memmap(path, "w+", np.float32, (runs, STEPS + 1, 4)))
+    data = fl.Trajectories(np.load(path, mmap_mode="r"), DT, forcing_frequency=RATE, phase=phases)
+    model = _measured_fit(data, order=5, harmonics=4)
     amplitudes = np.linspace(0, 0.8, 9)
     error = np.abs(model.backbone(amplitudes).frequency - exact.backbone(amplitudes).frequency).max()
-    print(
-        f"{data.pairs:,} pairs in {seconds:.0f} s, private memory {peak[0] / 1e9:.2f} GB, frequency error {error:.1e}"
-    )
+    print(f"frequency error {error:.1e}")
+
+
+def driven(folder: str, pairs: int) -> None:
+    paths = [Path(folder, name) for name in ("force.npy", "motion.npy")]
+    force, motion = (open_memmap(path, "w+", np.float32, (pairs + 1,)) for path in paths)
+    np.random.default_rng(0).standard_normal(dtype=np.float32, out=force)
+    _shake(force, motion)
+    force, motion = (np.load(path, mmap_mode="r") for path in paths)
+    model = _measured_fit(fl.Trajectories(motion, 1.0, inputs=force))
+    print(f"error of the linear multiplier {abs(model.spectrum.multipliers[0] - np.roots([1, -1.6, 0.92])[0]):.1e}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="150,000 pairs")
+    parser.add_argument("--driven", action="store_true", help="one long record with its force")
+    options = parser.parse_args()
+    case = driven if options.driven else states
+    with tempfile.TemporaryDirectory() as folder:
+        case(folder, 150_000 if options.small else 30_000_000)
 
 
 if __name__ == "__main__":

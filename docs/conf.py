@@ -12,6 +12,7 @@ html_theme = "furo"
 myst_heading_anchors = 3
 
 default_role = "code"
+smartquotes = False  # quoted words are often the values of an option
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give each type, with its shape

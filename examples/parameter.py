@@ -14,7 +14,7 @@ runs = []
 phases = []
 levels = []
 for seed, level in enumerate(np.linspace(0.05, 0.25, 5)):
-    recorded = fl.systems.simulate(fl.systems.shaw_pierre(level), runs=50 if small else 300, seed=seed)
+    recorded = fl.systems.simulate(fl.systems.shaw_pierre(level), runs=30 if small else 300, seed=seed)
     for states, phase in map(recorded.run, range(len(recorded))):
         runs.append(states)
         phases.append(phase[0])

@@ -8,7 +8,7 @@ import foliations as fl
 def main():
     options = arguments(__doc__)
     cases = {}
-    runs, radius, order, series_order = (200, 0.6, 3, 9) if options.small else (600, 1.2, None, 15)
+    runs, radius, order, series_order = (120, 0.6, 3, 9) if options.small else (600, 1.2, None, 15)
     for name, amplitude in (("unforced", 0.0), ("forced", 0.2)):
         system = fl.systems.traffic(amplitude)
         data = fl.systems.simulate(system, runs=runs, dt=DT, radius=radius)

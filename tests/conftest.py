@@ -1,14 +1,17 @@
 import gc
 import os
 import warnings
-from functools import cache
+from functools import cache, wraps
 
+import numba
 import pytest
 from hypothesis import settings
 
 import foliations as fl
 
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # two test processes share the cores, so no thread may spin
+if "PYTEST_XDIST_WORKER" in os.environ:  # each has one core; the tests of threads ask for theirs
+    numba.set_num_threads(1)
 gc.set_threshold(100_000)  # Numba's compiler makes so many objects that frequent collections slow it
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -28,6 +31,7 @@ def _remembering(function):
     """Return the function with its results kept, for arguments that can be hashed."""
     remembered = cache(function)
 
+    @wraps(function)
     def call(*arguments, **options):
         try:
             hash((arguments, *options.values()))
@@ -38,15 +42,16 @@ def _remembering(function):
     return call
 
 
-_SHARED = [(fl, "identify"), (fl.systems, "hammer_test"), (fl.systems, "shaw_pierre"), (fl.systems, "simulate")]
-_REMEMBERING = [_remembering(getattr(module, name)) for module, name in _SHARED]
+# Data are immutable, so every test that asks for the same simulation gets the same object.
+for _name in ("hammer_test", "shaw_pierre", "simulate"):
+    setattr(fl.systems, _name, _remembering(getattr(fl.systems, _name)))
+_identify = _remembering(fl.identify)
 
 
 @pytest.fixture
 def shared_fits(monkeypatch):
     """Many examples begin with the same fit, which is then made once."""
-    for (module, name), function in zip(_SHARED, _REMEMBERING, strict=True):
-        monkeypatch.setattr(module, name, function)
+    monkeypatch.setattr(fl, "identify", _identify)
 
 
 def _fit_without_warnings(data, **options):

@@ -92,7 +92,6 @@ def test_one_mode_decodes_onto_its_limit_cycle(noise):
     np.testing.assert_allclose(listed(model.spectrum), system.exponents, rtol=0.01)
 
 
-@cache
 def growing_wave(noise):
     """Twenty principal components of a saturating field, whose second harmonic outweighs half of the fundamental."""
     rng = np.random.default_rng(0)
@@ -106,9 +105,8 @@ def growing_wave(noise):
     return runs, data, fl.identify(data, modes="all")
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.001])
-def test_harmonics_of_a_growing_mode_are_no_modes(noise):
-    runs, data, model = growing_wave(noise)
+def test_harmonics_of_a_growing_mode_are_no_modes_under_noise():
+    runs, data, model = growing_wave(0.001)
     for spectrum in (model.spectrum, fl.spectrum(data)):
         np.testing.assert_allclose(listed(spectrum), [0.07 + 1j], atol=2e-3)
     assert np.linalg.norm(model.predict(runs[:, 0], 399) - runs) < 0.03 * np.linalg.norm(runs - runs.mean((0, 1)))

@@ -49,7 +49,13 @@ def hit(start=200, length=TIME.size):
 
 def runs_of(field, starts, dt, steps):
     times = dt * np.arange(steps)
-    return [solve_ivp(field, times[[0, -1]], start, t_eval=times, rtol=1e-9, atol=1e-11).y.T for start in starts]
+    starts = np.transpose(starts)
+
+    def together(time, flat):
+        return np.ravel(field(time, flat.reshape(starts.shape)))
+
+    path = solve_ivp(together, times[[0, -1]], starts.ravel(), "DOP853", times, rtol=1e-10, atol=1e-12).y
+    return list(path.reshape(*starts.shape, steps).transpose(1, 2, 0))
 
 
 @pytest.mark.parametrize("level", [0.003, 0.03])
