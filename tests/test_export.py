@@ -200,8 +200,8 @@ def test_the_fmu_follows_the_forecast_at_any_communication_step(late, tmp_path):
     force = np.repeat(np.r_[np.zeros(5), 0.3 * np.random.default_rng(0).normal(size=45)], 2)
     lag = max(model.taps.stop, 0)
     expected = np.r_[np.full(lag, model.torus()[0]), model.forecast([], len(force), inputs=force)[:, 0]]
-    # Two rows at one time make a jump, so each input is held until the next.
-    times = model.dt * np.repeat(np.arange(0, len(force) + 1, 2), 2)[1:-1]
+    # Each input is held until just before the next, because releases of FMPy differ in how they take a true jump.
+    times = model.dt * (np.arange(0, len(force), 2)[:, None] + [-0.05, 1.9]).ravel()
     table = np.rec.fromarrays([times, force], names=["time", model.inputs[0]])
     for steps in (1, 2, 0.25):
         found = fmpy.simulate_fmu(path, stop_time=80 * model.dt, output_interval=steps * model.dt, input=table)

@@ -95,7 +95,8 @@ def test_a_relative_zarr_store_outlives_a_change_of_folder(tmp_path, monkeypatch
     zarr = pytest.importorskip("zarr")
     x = np.random.default_rng(0).random((300, 2))
     monkeypatch.chdir(tmp_path)
-    (stored := zarr.open_group("x.zarr", mode="w").create_array("a/x", shape=x.shape, dtype=x.dtype))[:] = x
+    stored = zarr.open_array("x.zarr", mode="w", path="a/x", shape=x.shape, dtype=x.dtype)
+    stored[:] = x
     data = fl.Trajectories(stored, 1.0)
     monkeypatch.chdir(tmp_path.parent)
     np.testing.assert_array_equal(data.run(0)[0], x)

@@ -31,8 +31,7 @@ def made(make):
 @cache
 def reduced(make, noise):
     system = made(make)
-    bands = make is galloping and noise > 0
-    return system, fl.identify(fl.Trajectories(system.noisy(noise), system.dt), modes="all", uncertainty=bands)
+    return system, fl.identify(fl.Trajectories(system.noisy(noise), system.dt), modes="all")
 
 
 def coarse_rod():
@@ -136,7 +135,8 @@ def test_a_joint_map_runs_compiled():
 
 
 def test_a_backbone_ends_where_its_mode_moved_freely():
-    system, model = reduced(galloping, 0.003)
+    system = made(galloping)
+    model = fl.identify(fl.Trajectories(system.noisy(0.003), system.dt), modes="all", uncertainty=True)
     assert model.backbone(mode=1).supported[1] < 2 * np.linalg.norm(system.runs[:, 0], axis=1).max()
     band = model.backbone([0.0], mode=1, confidence=0.99).frequency_band[:, 0]
     assert band[0] < system.exponents[1].imag < band[1] < band[0] + 0.1

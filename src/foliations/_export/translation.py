@@ -21,13 +21,13 @@ HELPERS = {
     "dot": """double {name}(const double *a, const double *b, long count) {{
     double s0 = 0.0, s1 = 0.0, s2 = 0.0, s3 = 0.0;
     long i = 0;
-    for (; i + 3 < count; i += 4) {{
+    for (; i < count % 4; i++) s0 += a[i] * b[i];
+    for (; i < count; i += 4) {{
         s0 += a[i] * b[i];
         s1 += a[i + 1] * b[i + 1];
         s2 += a[i + 2] * b[i + 2];
         s3 += a[i + 3] * b[i + 3];
     }}
-    for (; i < count; i++) s0 += a[i] * b[i];
     return (s0 + s2) + (s1 + s3);
 }}""",
     "power": "double {name}(double x, int n) {{\n    double y = x;\n    while (--n) y *= x;\n    return y;\n}}",

@@ -106,7 +106,7 @@ class Raw:
         if self.phases_found:
             notes.append("The forcing's phase in each run was found from the steady response.")
         for k, tone in list(enumerate(found.tones))[self.given :]:
-            frequency = f"{tone.rate / dt:.8g} radians per unit time ({tone.rate / dt / (2 * np.pi):.6g} cycles)"
+            frequency = f"{tone.rate / dt / (2 * np.pi):.6g} cycles ({tone.rate / dt:.8g} radians) per unit time"
             if k in forcing:
                 notes.append(f"Steady forcing was found at {frequency}. Its phase is 0 at the record's first sample.")
             elif self.multiple(k, forcing) is None:
