@@ -100,8 +100,11 @@ def test_a_relative_zarr_store_outlives_a_change_of_folder(tmp_path, monkeypatch
     data = fl.Trajectories(stored, 1.0)
     monkeypatch.chdir(tmp_path.parent)
     np.testing.assert_array_equal(data.run(0)[0], x)
-    with pytest.raises(fl.DataError, match="states is a Zarr array.*absolute path"):
-        fl.Trajectories(stored, 1.0)
+    if zarr.__version__.startswith("2."):  # which makes the path absolute itself
+        np.testing.assert_array_equal(fl.Trajectories(stored, 1.0).run(0)[0], x)
+    else:
+        with pytest.raises(fl.DataError, match="states is a Zarr array.*absolute path"):
+            fl.Trajectories(stored, 1.0)
 
 
 def test_the_last_steps_see_all_the_data(monkeypatch):
