@@ -3,15 +3,12 @@ import os
 import warnings
 from functools import cache, wraps
 
-import numba
 import pytest
 from hypothesis import settings
 
 import foliations as fl
 
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # two test processes share the cores, so no thread may spin
-if "PYTEST_XDIST_WORKER" in os.environ:  # each has one core; the tests of threads ask for theirs
-    numba.set_num_threads(1)
 gc.set_threshold(100_000)  # Numba's compiler makes so many objects that frequent collections slow it
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

@@ -1,5 +1,6 @@
 """The documentation's code and the examples run, and say what they promise."""
 
+import os
 import re
 import runpy
 import shutil
@@ -15,6 +16,7 @@ import foliations as fl
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]}
+REPEATS = "traffic.py", "reaction_diffusion.py", "two_frequencies.py", "parameter.py"
 pytestmark = pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
 matplotlib.use("Agg")
 
@@ -65,6 +67,8 @@ def test_ci_calls_the_test_command_of_the_readme():
     ],
 )
 def test_example(script, pictures, printed, tmp_path, monkeypatch, capsys):
+    if script in REPEATS and not os.environ.get("ALL_SCRIPTS"):
+        pytest.skip("another test makes the same fit; set ALL_SCRIPTS=1 to run it")
     if "export" in script and not shutil.which("cc"):
         pytest.skip("needs a C compiler")
     monkeypatch.syspath_prepend(ROOT / "examples")

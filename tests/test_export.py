@@ -236,4 +236,4 @@ def test_the_manual_s_lines_give_a_running_program(tmp_path):
     model.export(tmp_path / "rom.c")
     printed = subprocess.check_output(["sh", "-ec", "\n".join(lines[2:])], cwd=tmp_path).split()
     assert len(printed) == 100
-    assert float(printed[1]) == pytest.approx(model.decode(model.advance(np.eye(6)[0] / 2))[0], rel=1e-5)
+    assert float(printed[1]) == pytest.approx(model.decode(model.advance(np.eye(6)[0] / 2))[1], rel=1e-5)

@@ -38,7 +38,9 @@ def test_the_axis_of_a_waveform(tmp_path):
     assert_reads(tdms(tmp_path / "c", clock, ("g", "a", X[:, 0], {})), X[:, 0], ("a",))
 
 
-@pytest.mark.parametrize("late", [{"wf_start_time": NOW + 14_000}, {"wf_start_time": NOW, "wf_start_offset": 7 * DT}])
+@pytest.mark.parametrize(
+    "late", [{"wf_start_time": NOW + np.timedelta64(14, "ms")}, {"wf_start_time": NOW, "wf_start_offset": 7 * DT}]
+)
 def test_channels_that_start_at_different_times(tmp_path, late):
     path = tdms(tmp_path / "a", ("g", "a", X[:-3, 0], {"wf_start_time": NOW}), ("g", "b", X[7:, 1], late))
     assert_reads(path, X[7:-3, :2], says="only the 390 samples")
@@ -46,7 +48,7 @@ def test_channels_that_start_at_different_times(tmp_path, late):
 
 def test_groups_as_sensors_and_as_runs(tmp_path):
     def grouped(names, apart=None):
-        dates = [{} if apart is None else {"wf_start_time": NOW + k * apart} for k in range(3)]
+        dates = [{} if apart is None else {"wf_start_time": NOW + np.timedelta64(k * apart, "us")} for k in range(3)]
         return tdms(tmp_path / "a", *zip(names, ["Untitled"] * 3, X.T, dates, strict=True))
 
     assert_reads(grouped("123", 0), X, ("1", "2", "3"))

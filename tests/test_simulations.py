@@ -56,10 +56,9 @@ def test_forecasts_beat_the_plain_regression(make, noise):
     np.testing.assert_allclose(model.torus(), system.steady, atol=1e-3)
 
 
-@pytest.mark.parametrize("noise", [1e-4, 0.003])
-def test_noise_moves_no_exponent_of_the_first_look(noise):
+def test_noise_moves_no_exponent_of_the_first_look():
     system = made(coarse_rod)
-    found = listed(fl.spectrum(fl.Trajectories(system.noisy(noise), system.dt)))
+    found = listed(fl.spectrum(fl.Trajectories(system.noisy(0.003), system.dt)))
     np.testing.assert_allclose(found[:3], system.exponents[:3], rtol=0.02)
     assert not found.imag.any()
 

@@ -26,4 +26,4 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: .ci/run ${{ matrix.dependencies }}
         env:
-          BENCH_SCRIPTS: "1"
+          ALL_SCRIPTS: "1"
