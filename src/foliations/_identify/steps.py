@@ -167,7 +167,7 @@ def identify(
         judged = judged_candidates(route, request)
         # 3. Keep the simplest that forecasts as well as any.
         best = simplest_of_the_best(judged)
-        # 4. The same error is the verdict, with what the misses look like.
+        # 4. The same error is the verdict, with what the residuals look like.
         record = with_verdict(route, best, request)
         request.monitor.save(record)
     warn_each(list(record.summary.warnings))
