@@ -15,6 +15,8 @@ from foliations._algebra.radial import pairs
 from foliations._linear.hankel import hankel_gram
 from foliations._methods.ringdown.exponentials import _Iterate, exponentials_of
 from foliations._methods.ringdown.motion import LinearMode
+from foliations._methods.ringdown.remainder import Remainder
+from foliations._methods.ringdown.sweeps import Modes
 from foliations._methods.ringdown.together import JointIterate, _Stretch
 from foliations._records.spectra import Noise
 from foliations._threads import limited
@@ -301,3 +303,24 @@ def test_a_short_record_does_not_take_a_mode_for_a_tone_silently():
     signal = np.exp(np.outer(time, rates)).real.sum(1) + 0.003 * rng.standard_normal(400)
     with pytest.warns(fl.FoliationWarning, match="too few samples to tell a steady tone at 251"):
         fl.identify(fl.Trajectories(signal, DT), modes="all")
+
+
+def test_a_mode_survives_a_failed_refit_if_the_signals_still_hold_it(monkeypatch):
+    """On real structures, a hidden neighbour can spoil the last refit and swell the residuals in the mode's band."""
+    refit = Modes._with_a_law
+    errors_of = Remainder.errors_of
+    spoilt = []
+
+    def failing_at_last(self, number, taken, inflation, simple):
+        if simple:
+            return refit(self, number, taken, inflation, simple)
+        spoilt.append(number)
+        return None
+
+    monkeypatch.setattr(Modes, "_with_a_law", failing_at_last)
+    monkeypatch.setattr(Remainder, "errors_of", lambda self, mode: (1.0, 0.0) if spoilt else errors_of(self, mode))
+    time = np.arange(4000) / 1000
+    signal = sum(np.exp(-rate * time) * np.sin(2 * np.pi * hertz * time) for rate, hertz in ((1.5, 40), (1.6, 93)))
+    data = fl.Trajectories(signal + 1e-3 * np.random.default_rng(0).standard_normal(4000), 0.001)
+    np.testing.assert_allclose(np.sort(fl.spectrum(data).hertz), [40, 93], rtol=1e-3)
+    assert spoilt
