@@ -82,6 +82,7 @@ def _labelled(frame: Any, units: dict[Any, str]) -> Labelled:
             frame = frame.drop(columns=name)
             break
     doubt = ""
+    time: Array | None
     if clock.dtype.kind in "mM":
         elapsed = clock - np.asarray(clock, object)[0] if clock.dtype.kind == "M" else clock
         time = np.asarray(elapsed) / np.timedelta64(1, "s")

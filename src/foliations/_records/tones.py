@@ -172,7 +172,7 @@ def in_step(rate: float, hits: Array) -> bool:
 
     Regular hits give a comb of such lines, which are not steady between them.
     """
-    return len(hits) > _FEW_HITS and abs(np.exp(1j * rate * hits).mean()) > _IN_STEP
+    return len(hits) > _FEW_HITS and bool(abs(np.exp(1j * rate * hits).mean()) > _IN_STEP)
 
 
 def _lines(run: Array) -> list[float]:
