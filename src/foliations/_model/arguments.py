@@ -98,7 +98,7 @@ def channel_number(channel: Any, names: tuple[str, ...]) -> int:
     if isinstance(channel, str) and channel in names:
         return names.index(channel)
     if isinstance(channel, str):
-        found = [k for k, name in enumerate(names) if without_unit(name).strip() == folded(channel)]
+        found = [k for k, name in enumerate(names) if without_unit(name) == folded(channel)]
         if len(found) == 1:
             return found[0]
     if isinstance(channel, Integral) and -len(names) <= int(channel) < len(names):

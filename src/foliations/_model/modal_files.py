@@ -29,13 +29,14 @@ def _as_csv(record: Record) -> bytes:
     channel = usual_channel(record)
     none = np.full(len(record.channels), np.nan + 1j * np.nan)
     lines = [csv_line([*_COLUMNS, *(f"{name} {part}" for name in record.channels for part in ("real", "imag"))])]
+    measure = "all" if channel is None else record.channels[channel]
+    warnings = " ".join(_of_the_model(record))
     for row in modal_table(record, channel):
         curve = row.curve
         shape = none if row.shape is None else row.shape
         top = [curve.amplitude[-1], curve.hertz[-1], curve.damping_ratio[-1]] if curve else [np.nan] * 3
-        measure = "all" if channel is None else record.channels[channel]
         facts = [row.number, row.hertz, row.mode.damping_ratio, row.decay_rate, measure, *top]
-        facts += [row.verdict, " ".join(row.doubts), " ".join(_of_the_model(record))]
+        facts += [row.verdict, " ".join(row.doubts), warnings]
         lines.append(csv_line([*facts, *np.c_[shape.real, shape.imag].ravel()]))
     text = "".join(lines)
     return text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace")  # Excel needs the mark to see UTF-8
@@ -52,12 +53,13 @@ def _as_uff(record: Record) -> bytes:
     if not rows:
         raise DataError("path: data set 55 holds modes that oscillate, and this model has none. Export a .csv file.")
     nodes, placing = _places(record)
+    warnings = _of_the_model(record)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "modes.uff")
         file = pyuff.UFF(str(path))
         # pyuff has the first name from 2.8 on, which needs Python 3.13.
         write = getattr(file, "write_datasets", None) or file.write_sets
-        write([_data_set(row, nodes, placing, _of_the_model(record)) for row in rows], mode="overwrite")
+        write([_data_set(row, nodes, placing, warnings) for row in rows], mode="overwrite")
         return path.read_bytes()
 
 

@@ -143,8 +143,9 @@ def _table(
         if bad is not None:
             if k not in numeric:
                 table.words[k] = list(column)
-            kind = "a number, a time of day or a date with one" if stamps or names_time(table.name(k)) else "a number"
-            if kind == "a number":
+            is_clock = stamps or names_time(table.name(k))
+            kind = "a number, a time of day or a date with one" if is_clock else "a number"
+            if not is_clock:
                 remedy = "choose other `channels`"
             elif k in numeric and not re.search(r"\d", "".join(column[bad:])):  # a footer such as "Max" is no sample
                 remedy = "put # before the line"

@@ -55,7 +55,7 @@ def fit_foliations(prepared: Prepared, linear: LinearModel, request: Request) ->
     if request.uncertainty and not problem.monitor.stopped:
         mains = [choice.fit for choice in choices]
         record = replace(record, bootstrap=resampled(reduction, prepared, problem, mains, others))
-    candidate = Candidate(record, _ignored(problem), frail=_unconverged(record, problem))
+    candidate = Candidate(record, _ignored(problem), frail=_unconverged(record))
     held = choices[0].held_out
     if held is None or not prepared.plan.spares_runs:
         return candidate
@@ -63,7 +63,7 @@ def fit_foliations(prepared: Prepared, linear: LinearModel, request: Request) ->
     return replace(candidate, rehearsal=before_held_out(reduction, choices), held_out=tuple(runs))
 
 
-def _unconverged(record: Record, problem: Problem) -> tuple[tuple[Doubt, float], ...]:
+def _unconverged(record: Record) -> tuple[tuple[Doubt, float], ...]:
     """The doubts about an unconverged fit, each with the forecast error from which it applies.
 
     Under noise a fit can crawl on at no gain to the model, so the forecasts decide whether that matters.
@@ -71,7 +71,7 @@ def _unconverged(record: Record, problem: Problem) -> tuple[tuple[Doubt, float],
     if record.summary.converged:
         return ()
     reason = "the fit did not converge, and its forecasts miss by more than the noise. Try a lower order"
-    return tuple((Doubt(j, 0.0, np.inf, reason), _HARMLESS_ERROR) for j in problem.modes)
+    return tuple((Doubt(j, 0.0, np.inf, reason), _HARMLESS_ERROR) for j in record.modes)
 
 
 def linear_model(prepared: Prepared, linear: LinearModel, request: Request) -> Candidate:
