@@ -1,4 +1,4 @@
-"""Kernels for linear modes under nonlinear feedback: simulation, and the normal equations of its error.
+"""Kernels for linear modes under nonlinear feedback: the forces, their derivatives, and simulation.
 
 A point holds the state, the inputs' taps, a 1, and the feedback's forces. `_algebra/feedback.py` describes the tables.
 Rows edges[w] to edges[w + 1] - 1 of `points` are window w.
@@ -7,18 +7,16 @@ Rows edges[w] to edges[w + 1] - 1 of `points` are window w.
 import numpy as np
 
 from .._types import Array
-from ._blas import gemm, syrk_of_columns
+from ._blas import gemm
 from ._compile import Share, inner, kernel
 
 RAW, BOUNDED, SOFT, KINK = range(4)  # the kinds of function that turn a direction's value into a variable
-STEP, DIRECTION, FORCE = range(3)  # the table that holds an unknown
 _CORNER = 0.25  # a bounded variable levels off this fraction of its reach beyond that reach. Empirical (shaker).
 # A soft variable's slope at zero, times its reach. The reach is 1.6 times the data's range, so the variable is tanh(2),
 # or 96% saturated, where the data end.
 _STEEP = 3.2
 # The radius of a kink as a fraction of the reach. It gives the model a linear limit. Empirical (shaker).
 _ROUNDED = 0.005
-_BLOCK = 2**16  # derivatives gathered for one matrix product, so that they stay in the second-level cache. Budget.
 
 
 @inner
@@ -68,8 +66,8 @@ def step_point(step: Array, partner: Array, point: Array, out: Array) -> None:
     size = len(step)
     for i in range(size):
         value = step[i, i] * point[i] + (step[i, partner[i]] * point[partner[i]] if partner[i] != i else 0.0)
-        for j in range(size, step.shape[1]):
-            value += step[i, j] * point[j]
+        for j in range(step.shape[1] - size):  # counting from zero lets the compiler load whole vectors
+            value += step[i, size + j] * point[size + j]
         out[i] = value
 
 
@@ -117,6 +115,44 @@ def simulate_windows(
 
 
 @kernel
+def simulation_error(
+    share: Share,
+    step: Array,
+    partner: Array,
+    directions: Array,
+    reach: Array,
+    variables: Array,
+    tree: Array,
+    forces: Array,
+    edges: Array,
+    starts: Array,
+    taps: Array,
+    output: Array,
+    signals: Array,
+    points: Array,
+    residual: Array,
+) -> None:
+    """Fill in each window's points from its start and the `taps`, and its residuals while they are in the cache."""
+    size = len(step)
+    for window in range(*share):
+        own = points[edges[window] : edges[window + 1]]
+        inputs = taps[edges[window] : edges[window + 1]]
+        for i in range(size):
+            own[0, i] = starts[window, i]
+        for s in range(len(own)):
+            for k in range(inputs.shape[1]):
+                own[s, size + k] = inputs[s, k]
+            own[s, size + inputs.shape[1]] = 1.0
+        simulate_windows((window, window + 1), step, partner, directions, reach, variables, tree, forces, edges, points)
+        measured = signals[edges[window] : edges[window + 1]].ravel()
+        left = residual[edges[window] : edges[window + 1]]
+        gemm(own, False, output, True, 0.0, left)
+        flat = left.ravel()
+        for k in range(len(flat)):
+            flat[k] = measured[k] - flat[k]
+
+
+@kernel
 def feedback_at(
     directions: Array,
     reach: Array,
@@ -134,156 +170,3 @@ def feedback_at(
         slopes_point(variables, tree, forces, work, slopes[s])
         for m in range(len(tree)):
             terms[s, m] = work[m]
-
-
-@inner
-def _combine(factors: Array, rows: Array, count: int, out: Array) -> None:
-    """out += factors[:count] @ rows, four rows at a time, since storing `out` is what takes the time."""
-    for i in range(0, count - 3, 4):
-        a = factors[i]
-        b = factors[i + 1]
-        c = factors[i + 2]
-        d = factors[i + 3]
-        first = rows[i]
-        second = rows[i + 1]
-        third = rows[i + 2]
-        fourth = rows[i + 3]
-        for p in range(len(out)):
-            out[p] += a * first[p] + b * second[p] + c * third[p] + d * fourth[p]
-    for i in range(count - count % 4, count):
-        a = factors[i]
-        first = rows[i]
-        for p in range(len(out)):
-            out[p] += a * first[p]
-
-
-@inner
-def _advance_derivatives(step: Array, partner: Array, known: int, now: Array, later: Array) -> None:
-    """Carry the state's derivatives one step on. Rows of `now` are those of the state and then of the forces."""
-    size = len(step)
-    for i in range(size):
-        j = partner[i]
-        out = later[i]
-        a = step[i, i]
-        b = step[i, j] if j != i else 0.0
-        own = now[i]
-        other = now[j]
-        forced = len(now) > size
-        c = step[i, known] if forced else 0.0
-        force = now[size if forced else i]
-        for p in range(len(out)):
-            out[p] = a * own[p] + b * other[p] + c * force[p]
-        for f in range(1, len(now) - size):
-            c = step[i, known + f]
-            force = now[size + f]
-            for p in range(len(out)):
-                out[p] += c * force[p]
-
-
-@inner
-def _clear(values: Array) -> None:
-    for p in range(len(values)):
-        values[p] = 0.0
-
-
-@kernel
-def feedback_normal(
-    share: Share,
-    step: Array,
-    partner: Array,
-    directions: Array,
-    reach: Array,
-    variables: Array,
-    tree: Array,
-    forces: Array,
-    edges: Array,
-    points: Array,
-    output: Array,
-    residual: Array,
-    used: Array,
-    unknowns: Array,
-    gram: Array,
-    cross: Array,
-    starts: Array,
-) -> None:
-    """Accumulate the normal equations of the simulation error over the `used` samples.
-
-    The columns of J are the signals' derivatives by the window's start and by the `unknowns`, and last the residuals.
-    `unknowns` has rows (table, row, column), sorted by table. `output` gives the signals from the state and the forces.
-
-    The lower triangle of gram[lane] += J^T J, and cross[lane, signal] += points^T J, unless that is empty. The start's
-    columns of both are moved to starts[window].
-    """
-    size = len(step)
-    known = directions.shape[1]
-    width = gram.shape[1]
-    signals = len(output)
-    inside = output.shape[1]
-    regressors = cross.shape[2]
-    length = min(max(_BLOCK // (inside * width), 8), 128)
-    of_directions = (unknowns[:, 0] < DIRECTION).sum()
-    of_forces = (unknowns[:, 0] < FORCE).sum()
-    now = np.empty((inside, width))
-    later = np.empty((inside, width))
-    along = np.empty((len(directions), width))
-    block = np.zeros((inside, length * width))
-    rows = np.empty((signals, length * width))
-    seen = np.zeros((length, regressors))
-    residuals = np.zeros((length, signals))
-    work = np.empty(2 * len(tree) + 2 * len(variables))
-    slopes = np.empty((len(forces), len(directions)))
-    for lane in range(*share):
-        for window in range(lane, len(edges) - 1, len(gram)):
-            filled = 0
-            for i in range(size):
-                _clear(now[i])
-                now[i, i] = 1.0
-            for s in range(edges[window], edges[window + 1]):
-                point = points[s]
-                forces_point(directions, reach, variables, tree, forces, point, work)
-                slopes_point(variables, tree, forces, work, slopes)
-                for d in range(len(directions)):
-                    _clear(along[d])
-                    _combine(directions[d], now, size, along[d])
-                for p in range(of_directions, of_forces):
-                    along[unknowns[p, 1], size + p] += point[unknowns[p, 2]]
-                for f in range(len(forces)):
-                    _clear(now[size + f])
-                    _combine(slopes[f], along, len(directions), now[size + f])
-                for p in range(of_forces, len(unknowns)):
-                    now[size + unknowns[p, 1], size + p] += work[unknowns[p, 2]]
-                if used[s]:
-                    for i in range(inside):
-                        kept = block[i, filled * width : (filled + 1) * width]
-                        row = now[i]
-                        for p in range(width):
-                            kept[p] = row[p]
-                    for k in range(regressors):
-                        seen[filled, k] = point[k]
-                    for c in range(signals):
-                        residuals[filled, c] = residual[s, c]
-                    filled += 1
-                if filled == length or filled and s + 1 == edges[window + 1]:
-                    gemm(output, False, block, False, 0.0, rows)
-                    for c in range(signals):
-                        own = rows[c].reshape(length, width)[:filled]
-                        for t in range(filled):
-                            own[t, width - 1] = residuals[t, c]
-                        _clear(rows[c, filled * width :])
-                        if regressors:
-                            gemm(seen[:filled], True, own, False, 1.0, cross[lane, c])
-                    syrk_of_columns(rows.reshape(signals * length, width), gram[lane])
-                    filled = 0
-                _advance_derivatives(step, partner, known, now, later)
-                for p in range(of_directions):
-                    later[unknowns[p, 1], size + p] += point[unknowns[p, 2]]
-                now, later = later, now
-            for p in range(width):
-                for i in range(min(size, p + 1)):
-                    starts[window, i, p] = gram[lane, p, i]
-                    gram[lane, p, i] = 0.0
-            for c in range(signals):
-                for k in range(regressors):
-                    for i in range(size):
-                        starts[window, i, width + c * regressors + k] = cross[lane, c, k, i]
-                        cross[lane, c, k, i] = 0.0

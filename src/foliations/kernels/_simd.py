@@ -11,13 +11,31 @@ from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, register_model
 
+from .._types import Array
+from ._compile import inner
+
 intrinsic: Any = extending.intrinsic  # its own annotation counts the typing context among the arguments
 
 # Numbers in a pack: four sums of two AVX2 vectors each hide the latency. It is the same on every processor, because
 # machines share caches of compiled kernels. Budget.
 PACK = 16
+_LINE = 64  # bytes in a cache line of x86 processors, and in their widest vector
 _INDEX = ir.IntType(32)
 _FLAGS = ("contract",)
+
+
+@inner
+def aligned(rows: int, columns: int, dtype: Any) -> Array:
+    """Return a table of zeros that starts on a cache line. A vector that straddles two lines takes two loads."""
+    room = np.zeros(rows * columns + _LINE, dtype)
+    skipped = (_LINE - np.int64(room.ctypes.data % _LINE)) // room.itemsize
+    return room[skipped : skipped + rows * columns].reshape(rows, columns)
+
+
+@inner
+def in_packs(count: int) -> int:
+    """Round a count up to whole packs."""
+    return (count + PACK - 1) // PACK * PACK
 
 
 class _Pack(types.Type):

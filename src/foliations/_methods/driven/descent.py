@@ -12,8 +12,7 @@ from ..._solver.prior import evidence_variances
 from ..._solver.step import Newton
 from ..._solver.stopping import Stopping
 from ..._types import Array
-from ...kernels._feedback import DIRECTION, FORCE, STEP
-from .simulation import Simulation
+from .simulation import DIRECTION, FORCE, STEP, Simulation
 from .start import peaked
 
 _LINEAR_VARIANCE = 1e3  # least prior variance of the linear part; the data have unit size. Empirical (shaker).

@@ -84,6 +84,8 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     found = without_twins(proposals[0], beside)
     if not len(found.poles) or found.worth().max() < worth:
         return None
+    if beside is None and without_twins(found, model) is found:  # `more_modes` has tried these
+        return None
     step, drive, _ = found.system()
     wider, own = model.with_room(len(step))
     rows = np.zeros((len(own), wider.step.shape[1]))

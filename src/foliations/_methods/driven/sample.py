@@ -8,6 +8,7 @@ from ..._cached import cached_property
 from ..._data.batch import Batch, by_need, evenly_random, ranges
 from ..._linear.residues import tapped, trend_basis
 from ..._solver.windows import split_edges
+from ..._threads import contiguous
 from ..._types import Array
 
 LONGEST_WINDOW = 2048  # samples in a window; longer ones would leave the threads too few. Budget.
@@ -45,11 +46,11 @@ class Sample:
 
     @cached_property
     def signals(self) -> Array:
-        return self.batch.states - self.baseline
+        return contiguous(self.batch.states - self.baseline)
 
     @cached_property
     def taps(self) -> Array:
-        return np.vstack([tapped(run, self.reach) for run in self.runs(self.batch.inputs)])
+        return contiguous(np.vstack([tapped(run, self.reach) for run in self.runs(self.batch.inputs)]))
 
     @property
     def inputs(self) -> int:

@@ -11,9 +11,12 @@ from ..._cached import cached_property
 from ..._solver.arrow import Arrow
 from ..._threads import contiguous, lanes, launch
 from ..._types import Array
-from ...kernels._feedback import DIRECTION, FORCE, RAW, STEP, feedback_normal
+from ...kernels._feedback import RAW, simulation_error
+from ...kernels._sensitivities import feedback_normal
+from ...kernels._simd import in_packs
 from .sample import Sample
 
+STEP, DIRECTION, FORCE = range(3)  # the table that holds an unknown
 EXACT = 1e-7  # a residual that is only rounding, on signals of unit size: about the epsilon of single precision
 # The largest correlation of successive residuals that lowers their effective count. Empirical (shaker).
 _MOST_CORRELATION = 0.9
@@ -75,10 +78,12 @@ class Simulation:
         self.model = model
         self.loss = loss
         self.starts = starts
-        self.points = model.points(np.zeros(model.size), loss.sample.taps)
-        self.points[loss.edges[:-1], : model.size] = starts
-        self.residual = loss.sample.signals - model.simulate(self.points, loss.edges) @ model.output.T
-        squares = np.where(loss.used, np.einsum("sc,sc,c->s", self.residual, self.residual, loss.weight), 0.0)
+        self.points = np.empty((len(loss.used), model.step.shape[1]))
+        self.residual = np.empty(loss.sample.signals.shape)
+        given = map(contiguous, (starts, loss.sample.taps, model.output, loss.sample.signals))
+        launch(simulation_error, len(starts), *model.tables, loss.edges, *given, self.points, self.residual)
+        squares = np.zeros(len(loss.used))
+        squares[loss.used] = self.residual[loss.used] ** 2 @ loss.weight
         self.losses = np.nan_to_num(np.add.reduceat(squares, loss.edges[:-1]), nan=np.inf, posinf=np.inf)
         self.value = float(self.losses.sum())
 
@@ -167,13 +172,13 @@ class Simulation:
         signals = len(root)
         windows = len(loss.edges) - 1
         count = min(lanes(windows, 1, 8 * width * (width + signals * regressors)), _MOST_LANES)
-        gram = np.zeros((count, width, width))
-        cross = np.zeros((count, signals, regressors, width))
+        gram = np.zeros((count, in_packs(width), in_packs(width)))
+        cross = np.zeros((count, regressors, signals * in_packs(width)))
         starts = np.zeros((windows, model.size, width + signals * regressors))
         output = contiguous(root[:, None] * model.output[:, model.inside])
-        arrays = self.points, output, self.residual * root, loss.used, contiguous(free, np.int64)
-        launch(feedback_normal, count, *model.tables, loss.edges, *arrays, gram, cross, starts)
-        return gram, cross, starts
+        arrays = self.points, output, root, self.residual, loss.used, _targets_and_sources(model, free)
+        launch(feedback_normal, count, _band(model), *model.tables[2:], loss.edges, *arrays, gram, cross, starts)
+        return gram[:, :width, :width], cross.reshape(count, regressors, signals, in_packs(width)), starts
 
     def _inverse_roots(self, starts: Array) -> Array:
         """Returns the inverse Cholesky factor of each window's normal matrix for its start.
@@ -197,7 +202,7 @@ class Simulation:
         gram, cross, starts = self._pass(loss.free, self.points.shape[1])
         own = symmetric_sum(gram)[size:, size:]
         regressors = self.points[loss.used]
-        side = root[:, None, None] * cross.sum(0)[..., size:last]
+        side = root[:, None, None] * cross[..., size:last].sum(0).transpose(1, 0, 2)
         inverse_roots = self._inverse_roots(starts)
         outputs = starts[..., last + 1 :] * np.repeat(root, regressors.shape[1])
         coupling = inverse_roots @ np.concatenate([starts[..., size:last], outputs], 2)
@@ -236,6 +241,20 @@ class Simulation:
         solving = min(2 * count**2 * (count + self.starts.size), 4 * count * head**2)
         simulated = len(self.points) * (model.forces.size + 100 * len(model.variables) + model.step.size)
         return float(products + 20 * carried + 100 * simulated + solving)
+
+
+def _band(model: Feedback) -> Array:
+    """Returns the step in the layout of `feedback_normal`. In a fit, the two states of a mode are neighbours."""
+    own = model.step[:, : model.size]
+    diagonals = np.r_[0.0, np.diag(own, -1)], np.diag(own), np.r_[np.diag(own, 1), 0.0]
+    return contiguous(np.column_stack([*diagonals, model.step[:, model.known :], np.zeros(model.size)]))
+
+
+def _targets_and_sources(model: Feedback, free: Array) -> Array:
+    """Returns the `free` entries in the layout of `feedback_normal`."""
+    table, row, column = free.T
+    first_target = np.select([table == FORCE, table == DIRECTION], [model.size, len(model.inside)])
+    return contiguous(np.c_[first_target + row, np.where(table == FORCE, model.step.shape[1], 0) + column], np.int64)
 
 
 def _tables(model: Feedback) -> tuple[Array, Array, Array]:

@@ -1,7 +1,6 @@
 """Gauss-Newton products for conjugate gradients, which need only three digits: by phase, and in single precision."""
 
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 from scipy.linalg.blas import idamax
@@ -10,7 +9,7 @@ from ..._algebra.basis import Basis
 from ..._threads import blocks, contiguous, lanes, launch
 from ..._types import Array
 from ...kernels._samples import gather
-from ...kernels._simd import PACK
+from ...kernels._simd import PACK, aligned
 from ...kernels._sorted import TILE, add_up, change, pullback
 from .foliation import Layout
 
@@ -70,14 +69,14 @@ class RoughJacobian:
         rows = -(-outputs * rank // 4) * 4
         sums = ones + max(layout.encoder.order, layout.conjugate.order) + 1
         many = min(lanes(len(x), _SAMPLES_A_LANE, 0), count)
-        scratch = _aligned(many, sums + rows + 1, TILE), _aligned(many, rows, width)
+        scratch = _zeros(many, sums + rows + 1, TILE), _zeros(many, rows, width)
         scratch[0][:, ones] = 1.0
         points = _in_order(tiles.order, x, z)
         self._fixed = points, tiles.order, tiles.shapes, tiles.factors, layout.program, len(layout.encoder), sums
         self._scratch = scratch
         self._columns = columns
-        self._step = _aligned(outputs * functions, width)
-        self._parts = _aligned(many, outputs * functions, width)
+        self._step = aligned(outputs * functions, width, np.float32)
+        self._parts = _zeros(many, outputs * functions, width)
         self.changes = np.empty((2, len(x), outputs))
 
     def apply(self, step: Array) -> float:
@@ -104,7 +103,5 @@ def _in_order(order: Array, *tables: Array) -> Array:
     return out.reshape(-1, TILE)
 
 
-def _aligned(*shape: int) -> Array:
-    """Zeros that start on a cache line, because a pack that straddles two loads at half the speed."""
-    room = np.zeros(prod(shape) + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][: prod(shape)].reshape(shape)
+def _zeros(tables: int, rows: int, columns: int) -> Array:
+    return aligned(tables * rows, columns, np.float32).reshape(tables, rows, columns)
