@@ -11,7 +11,7 @@ from numba import prange
 from .._types import Array
 from ._blas import gemm, syrk
 from ._compile import Share, exact_kernel, inner, kernel, with_prange
-from ._simd import PACK, filled_double, fma, load, store
+from ._simd import PACK, aligned, filled_double, fma, load, store
 
 TILE = 64  # samples whose monomials are formed at once. Budget.
 WIDE_TILE = 256  # samples in a symmetric product, which needs a longer inner dimension to reach full speed. Budget.
@@ -42,37 +42,36 @@ def monomials_of_tile(tree: Array, variables: Array, out: Array) -> None:
 
 @kernel
 def evaluate_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
-    for block in range(*share):
-        outputs, functions, size = coefficients.shape
-        flat = coefficients.reshape(outputs * functions, size)
-        last = outputs * functions - 1
-        zero = filled_double(0.0)
-        variables = np.empty((x.shape[1], PACK))
-        weights = np.empty((functions, PACK))
-        features = np.empty((size, PACK))
-        partial = np.empty((last + 2, PACK))
-        for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
-            count = min(PACK, len(x) - start)
-            _transpose(x, start, count, variables)
-            _transpose(basis, start, count, weights)
-            monomials_of_tile(tree, variables, features)
-            for row in range(0, last + 1, 2):  # more sums would not fit the registers
-                first = np.uint64(row)
-                second = np.uint64(min(row + 1, last))
-                a = b = zero
-                for j in range(np.uint64(size)):
-                    f = load(features, j, 0)
-                    a = fma(filled_double(flat[first, j]), f, a)
-                    b = fma(filled_double(flat[second, j]), f, b)
-                store(partial, row, 0, a)
-                store(partial, row + 1, 0, b)
-            for o in range(outputs):
-                a = zero
-                for h in range(functions):
-                    a = fma(load(partial, o * functions + h, 0), load(weights, h, 0), a)
-                store(partial, 0, 0, a)
-                for s in range(count):
-                    out[np.uint64(start + s), o] = partial[0, s]
+    outputs, functions, size = coefficients.shape
+    flat = coefficients.reshape(outputs * functions, size)
+    last = outputs * functions - 1
+    zero = filled_double(0.0)
+    variables = aligned(x.shape[1], PACK, np.float64)
+    weights = aligned(functions, PACK, np.float64)
+    features = aligned(size, PACK, np.float64)
+    partial = aligned(last + 2, PACK, np.float64)
+    for start in range(share[0] * BLOCK, min(share[1] * BLOCK, len(x)), PACK):
+        count = min(PACK, len(x) - start)
+        _transpose(x, start, count, variables)
+        _transpose(basis, start, count, weights)
+        monomials_of_tile(tree, variables, features)
+        for row in range(0, last + 1, 2):  # more sums would not fit the registers of AVX2
+            first = np.uint64(row)
+            second = np.uint64(min(row + 1, last))
+            a = b = zero
+            for j in range(np.uint64(size)):
+                f = load(features, j, 0)
+                a = fma(filled_double(flat[first, j]), f, a)
+                b = fma(filled_double(flat[second, j]), f, b)
+            store(partial, row, 0, a)
+            store(partial, row + 1, 0, b)
+        for o in range(outputs):
+            a = zero
+            for h in range(functions):
+                a = fma(load(partial, o * functions + h, 0), load(weights, h, 0), a)
+            store(partial, 0, 0, a)
+            for s in range(count):
+                out[np.uint64(start + s), o] = partial[0, s]
 
 
 @with_prange
@@ -116,37 +115,36 @@ def evaluate(x: Array, basis: Array, tree: Array, coefficients: Array, out: Arra
 
 @kernel
 def jacobian_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficients: Array, out: Array) -> None:
-    for block in range(*share):
-        outputs, functions, size = coefficients.shape
-        variables = np.empty((x.shape[1], PACK))
-        slopes = np.empty((x.shape[1], PACK))
-        zero = filled_double(0.0)
-        weights = np.empty((functions, PACK))
-        features = np.empty((size, PACK))
-        cotangent = np.empty((size, PACK))
-        for start in range(block * BLOCK, min((block + 1) * BLOCK, len(x)), PACK):
-            count = min(PACK, len(x) - start)
-            _transpose(x, start, count, variables)
-            _transpose(basis, start, count, weights)
-            monomials_of_tile(tree, variables, features)
-            for o in range(outputs):
-                for j in range(size):
-                    a = zero
-                    for h in range(functions):
-                        a = fma(filled_double(coefficients[o, h, j]), load(weights, h, 0), a)
-                    store(cotangent, j, 0, a)
-                for i in range(len(slopes)):
-                    store(slopes, i, 0, zero)
-                # Reverse mode down the tree: the cost does not grow with the number of variables.
-                for j in range(size - 1, 0, -1):
-                    parent = tree[np.uint64(j), 0]
-                    factor = tree[np.uint64(j), 1]
-                    a = load(cotangent, j, 0)
-                    store(slopes, factor, 0, fma(a, load(features, parent, 0), load(slopes, factor, 0)))
-                    store(cotangent, parent, 0, fma(a, load(variables, factor, 0), load(cotangent, parent, 0)))
-                for i in range(len(slopes)):
-                    for s in range(count):
-                        out[np.uint64(start + s), o, i] = slopes[i, s]
+    outputs, functions, size = coefficients.shape
+    variables = aligned(x.shape[1], PACK, np.float64)
+    slopes = aligned(x.shape[1], PACK, np.float64)
+    zero = filled_double(0.0)
+    weights = aligned(functions, PACK, np.float64)
+    features = aligned(size, PACK, np.float64)
+    cotangent = aligned(size, PACK, np.float64)
+    for start in range(share[0] * BLOCK, min(share[1] * BLOCK, len(x)), PACK):
+        count = min(PACK, len(x) - start)
+        _transpose(x, start, count, variables)
+        _transpose(basis, start, count, weights)
+        monomials_of_tile(tree, variables, features)
+        for o in range(outputs):
+            for j in range(size):
+                a = zero
+                for h in range(functions):
+                    a = fma(filled_double(coefficients[o, h, j]), load(weights, h, 0), a)
+                store(cotangent, j, 0, a)
+            for i in range(len(slopes)):
+                store(slopes, i, 0, zero)
+            # Reverse mode down the tree: the cost does not grow with the number of variables.
+            for j in range(size - 1, 0, -1):
+                parent = tree[np.uint64(j), 0]
+                factor = tree[np.uint64(j), 1]
+                a = load(cotangent, j, 0)
+                store(slopes, factor, 0, fma(a, load(features, parent, 0), load(slopes, factor, 0)))
+                store(cotangent, parent, 0, fma(a, load(variables, factor, 0), load(cotangent, parent, 0)))
+            for i in range(len(slopes)):
+                for s in range(count):
+                    out[np.uint64(start + s), o, i] = slopes[i, s]
 
 
 @with_prange
@@ -192,8 +190,8 @@ def adjoint_lanes(share: Share, x: Array, basis: Array, tree: Array, cotangent: 
         lanes, outputs, functions, size = out.shape
         width = outputs * functions
         wide = width >= 8  # BLAS is fastest with the longer of (width, samples) innermost
-        variables = np.empty((x.shape[1], TILE))
-        features = np.empty((size, TILE))
+        variables = aligned(x.shape[1], TILE, np.float64)
+        features = aligned(size, TILE, np.float64)
         spread = np.empty((TILE, width) if wide else (width, TILE))
         total = np.empty((size, width))
         first = len(x) * lane // lanes
@@ -259,9 +257,9 @@ def adjoint(x: Array, basis: Array, tree: Array, pull: Array, out: Array) -> Non
 def feature_tiles(share: Share, x: Array, basis: Array, tree: Array, columns: Array, weight: Array, out: Array) -> None:
     """Write each lane's tile of weighted features into its wide tile, with zeros beyond the samples and columns."""
     for lane in range(*share):
-        variables = np.empty((x.shape[1], TILE))
-        weights = np.empty((basis.shape[1], TILE))
-        features = np.empty((len(tree), TILE))
+        variables = aligned(x.shape[1], TILE, np.float64)
+        weights = aligned(basis.shape[1], TILE, np.float64)
+        features = aligned(len(tree), TILE, np.float64)
         start = lane * TILE
         count = max(min(TILE, len(x) - start), 0)
         wide = out[start // WIDE_TILE]

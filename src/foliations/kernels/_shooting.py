@@ -11,7 +11,7 @@ from .._types import Array
 from ._compile import Share, exact_kernel, inner, kernel
 from ._orbits import solve_point
 from ._polynomial import BLOCK, monomials_of_tile
-from ._simd import PACK, filled_double, fma, load, store
+from ._simd import PACK, aligned, filled_double, fma, load, store
 
 _START_ITERATIONS = 12  # Gauss-Newton steps on a window's start, at most. Budget.
 # A change of the start that gains less than this fraction of the window's loss is small enough to be applied to the
@@ -96,8 +96,8 @@ def fit_orbits(
     """
     size = u.shape[1]
     square = size * size
-    vectors = np.zeros((7, size, PACK))
-    matrices = np.zeros((6, square, PACK))
+    vectors = aligned(7 * size, PACK, np.float64).reshape(7, size, PACK)
+    matrices = aligned(6 * square, PACK, np.float64).reshape(6, square, PACK)
     start = vectors[0]
     x = vectors[1]
     after = vectors[2]
@@ -109,9 +109,9 @@ def fit_orbits(
     later = matrices[2]
     weighted_spread = matrices[3]
     normal = matrices[4]
-    values = np.empty((basis.shape[1], PACK))
-    work = np.empty((2 * len(tree), PACK))
-    weight = np.empty((1, PACK))
+    values = aligned(basis.shape[1], PACK, np.float64)
+    work = aligned(2 * len(tree), PACK, np.float64)
+    weight = aligned(1, PACK, np.float64)
     total = np.empty(PACK)
     alive = np.empty(PACK)
     rows = np.empty(PACK, np.uint64)
