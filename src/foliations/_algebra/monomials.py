@@ -101,15 +101,6 @@ class Monomials:
         return powers
 
     @cached_property
-    def derivatives(self) -> tuple["Monomials", Array]:
-        """The set that holds every derivative, and four rows: a monomial, its variable, the result and its factor."""
-        terms = [(j, i, f) for j, f in enumerate(self.factors) for i in set(f)]
-        lowered = [f[: f.index(i)] + f[f.index(i) + 1 :] for _, i, f in terms]
-        lower = Monomials.of(self.variables, lowered)
-        table = [(j, i, lower.index[g], f.count(i)) for (j, i, f), g in zip(terms, lowered, strict=True)]
-        return lower, np.array(table, np.int64).reshape(-1, 4).T
-
-    @cached_property
     def degree(self) -> Array:
         return np.array([len(factors) for factors in self.factors])
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
+from typing import Any
 
 import numpy as np
 
@@ -79,22 +80,17 @@ class Polynomial:
         return np.tensordot(self.basis(self.basis.nodes), self.matrix, 1)
 
     def __call__(self, x: Array, values: Array) -> Array:
-        out = np.empty((len(x), self.outputs))
-        tables = (self.monomials.tree, contiguous(self.coefficients))
-        launch(_polynomial.evaluate_lanes, blocks(len(x)), contiguous(x), contiguous(values), *tables, out)
-        return out
+        return self._at_each(_polynomial.evaluate_lanes, x, values, self.outputs)
 
     def jacobian(self, x: Array, values: Array) -> Array:
-        """Return the derivatives as (samples, outputs, variables).
+        return self._at_each(_polynomial.jacobian_lanes, x, values, self.outputs, self.variables)
 
-        They are evaluated as polynomials, whose sums stay in registers. Reverse mode does less arithmetic, but takes
-        up to three times as long.
-        """
-        lower, (monomial, variable, lowered, power) = self.monomials.derivatives
-        coefficients = np.zeros((self.outputs, self.variables, self.basis.size, len(lower)))
-        coefficients.transpose(0, 2, 1, 3)[:, :, variable, lowered] = self.coefficients[:, :, monomial] * power
-        derivative = Polynomial(lower, self.basis, coefficients.reshape(-1, *coefficients.shape[2:]))
-        return derivative(x, values).reshape(len(x), self.outputs, self.variables)
+    def _at_each(self, kernel: Any, x: Array, values: Array, *shape: int) -> Array:
+        """Run a kernel whose result has this shape at each point, and return that result."""
+        out = np.empty((len(x), *shape))
+        tables = (self.monomials.tree, contiguous(self.coefficients))
+        launch(kernel, blocks(len(x)), contiguous(x), contiguous(values), *tables, out)
+        return out
 
     def __add__(self, other: "Polynomial") -> "Polynomial":
         both = Polynomial.stack([self, other], self.basis)
