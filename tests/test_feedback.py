@@ -22,17 +22,20 @@ from foliations.kernels._feedback import BOUNDED, KINK, RAW, SOFT
 TAPS = 3
 
 
-def random_model(rng, signals=2):
-    """A pair and a real mode, with two forces in a variable of each kind."""
-    known = 3 + TAPS + 1
+def random_model(rng, signals=2, pairs=1, count=2):
+    """Pairs with a real mode after the first, and `count` forces in a variable of each kind."""
+    size = 2 * pairs + 1
+    known = size + TAPS + 1
     monomials = Monomials.dense(4, 2)
-    step = 0.1 * rng.standard_normal((3, known + 2))
-    step[:, :3] = [[0.8, -0.4, 0], [0.4, 0.8, 0], [0, 0, 0.7]]
+    step = 0.1 * rng.standard_normal((size, known + count))
+    turns = [0.9 * np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) for a in 0.3 * np.arange(1, pairs + 1)]
+    step[:, :size] = block_diag(turns[0], 0.7, *turns[1:])
+    partner = np.r_[1, 0, 2, 3 + (np.arange(size - 3) ^ 1)]
     variables = np.array([[0, BOUNDED], [1, SOFT], [1, KINK], [0, RAW]])
-    directions = rng.standard_normal((2, known)) / 2
-    forces = 0.05 * rng.standard_normal((2, len(monomials)))
-    output = rng.standard_normal((signals, known + 2))
-    return Feedback(step, output, directions, np.array([0.8, 1.1]), variables, monomials, forces, np.array([1, 0, 2]))
+    directions = rng.standard_normal((2, known)) / 2 / pairs
+    forces = 0.05 * rng.standard_normal((count, len(monomials)))
+    output = rng.standard_normal((signals, known + count))
+    return Feedback(step, output, directions, np.array([0.8, 1.1]), variables, monomials, forces, partner)
 
 
 def naive(model, state, taps):
@@ -66,32 +69,33 @@ def test_simulation_is_that_of_the_naive_twin(seed):
     np.testing.assert_allclose(points @ model.output.T, naive(model, start, taps), atol=1e-10)
 
 
-def simulation(rng, length=300):
-    model = random_model(rng)
+def simulation(rng, length=300, **sizes):
+    model = random_model(rng, **sizes)
     edges = np.array([0, 170, length])
     batch = Batch(np.zeros((length, 2)), np.array([0, length]), np.zeros(1, int), inputs=rng.normal(size=(length, 1)))
     sample = Sample(batch, range(-1, 2), np.zeros(1, bool), batch.states)
-    starts = rng.normal(size=(2, 3))
+    starts = rng.normal(size=(2, model.size))
     loss = Loss(sample, edges, rng.random(length) < 0.9, np.array([1.0, 0.3]), free_entries(model, sample))
     exact = -Simulation(model, loss, starts).residual
     noisy = replace(sample, batch=replace(batch, states=exact + 1e-4 * rng.normal(size=exact.shape)))
     return Simulation(model, replace(loss, sample=noisy), starts)
 
 
-def test_the_normal_equations_are_those_of_finite_differences():
-    at = simulation(np.random.default_rng(0))
+@pytest.mark.parametrize(("pairs", "forces"), [(1, 2), (1, 0), (9, 1), (4, 3)])  # 19 states take two packs
+def test_the_normal_equations_are_those_of_finite_differences(pairs, forces):
+    at = simulation(np.random.default_rng(0), pairs=pairs, count=forces)
 
     def residuals(step, shift):
-        moved = Simulation(at.changed(step), at.loss, at.starts + shift.reshape(2, 3))
+        moved = Simulation(at.changed(step), at.loss, at.starts + shift.reshape(2, -1))
         return (moved.residual[at.loss.used] * np.sqrt(at.loss.weight)).ravel()
 
     count = len(at.unknowns)
-    nudges = 1e-6 * np.eye(count + 6)
+    nudges = 1e-6 * np.eye(count + at.starts.size)
     slope = np.transpose([residuals(-n[:count], -n[count:]) - residuals(n[:count], n[count:]) for n in nudges]) / 2e-6
     starts = np.linalg.qr(slope[:, count:])[0]
     slope = slope[:, :count] - starts @ (starts.T @ slope[:, :count])
     np.testing.assert_allclose(at.normal.dense(), slope.T @ slope, atol=1e-4)
-    np.testing.assert_allclose(at.rough_gradient(), -slope.T @ residuals(np.zeros(count), np.zeros(6)), atol=1e-8)
+    np.testing.assert_allclose(at.rough_gradient(), -slope.T @ residuals(np.zeros(count), 0 * at.starts), atol=1e-8)
 
 
 def test_the_normal_equations_do_not_depend_on_the_threads():

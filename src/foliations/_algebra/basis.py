@@ -11,6 +11,8 @@ from .._types import Array
 from ..kernels._torus import basis_lanes
 from .grid import Grid
 
+_DEALIASED = 1.5  # a grid for this many times the harmonics does not alias a product of two (Orszag 1971)
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -98,7 +100,7 @@ class Basis:
         """The operator on coefficients from f(phase) to f(phase + rotation)."""
         return self.diagonal(np.exp(1j * self.signed_waves @ rotation))
 
-    def grid(self, factor: float = 1.5) -> Grid:
+    def grid(self, factor: float = _DEALIASED) -> Grid:
         """A collocation grid that resolves `factor` times this basis's harmonics."""
         reach = np.abs(self.waves).max(0, initial=0)
         return Grid(tuple(2 * int(np.ceil(factor * k)) + 1 for k in reach))

@@ -5,11 +5,13 @@ from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
-from .._data.units import ASSUMED_SECONDS, seconds_in
+from .._data.units import ASSUMED_SECONDS, one_hertz
 from .._exceptions import DataError
 from .._types import Array
 
 ANGLES = 32  # points round a circle of the manifold, which resolve 15 harmonics. Budget.
+# An amplitude may lie outside its range by this share, since messages give the range to four digits
+_RANGE_SLACK = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class Backbone:
     @property
     def hertz(self) -> Array:
         """The frequency in hertz."""
-        return self.frequency / (2 * np.pi * seconds_in(self.time_unit))
+        return self.frequency / one_hertz(self.time_unit)
 
     @property
     def decay_rate(self) -> Array:
@@ -113,7 +115,7 @@ def rows_of(curve: Backbone, most: int) -> list[tuple[str, ...]]:
         (f"RMS amplitude ({curve.unit})".removesuffix(" ()"), "frequency (Hz)", "damping ratio (%)")
     ]
     parts = (
-        (curve.frequency, curve.frequency_band, 1 / (2 * np.pi * seconds_in(curve.time_unit)), ".7g"),
+        (curve.frequency, curve.frequency_band, 1 / one_hertz(curve.time_unit), ".7g"),
         (curve.damping_ratio, curve.damping_band, 100.0, ".5g"),
     )
     for k in np.unique(np.linspace(0, curve.amplitude.size - 1, most).round().astype(int)):
@@ -130,7 +132,7 @@ def outside_support(curve: Backbone) -> str:
     """A warning, if the curve reaches outside its supported range."""
     (low, high) = curve.supported
     amplitude = curve.amplitude
-    if not ((amplitude > high * (1 + 1e-4)) | (amplitude < low * (1 - 1e-4))).any():
+    if not ((amplitude > high * (1 + _RANGE_SLACK)) | (amplitude < low * (1 - _RANGE_SLACK))).any():
         return ""
     lost = " NaN marks where the manifold cannot be followed." if np.isnan(curve.frequency).any() else ""
     return (

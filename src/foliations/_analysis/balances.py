@@ -23,6 +23,15 @@ _OUTLIER_DISTANCE = 0.05
 _REWEIGHTINGS = 20  # of the robust mean that gives a calibrated force. Budget.
 TURNS = np.fft.fftfreq(NODES, 1 / NODES)
 TIME = 2 * np.pi * np.arange(NODES) / NODES
+_EVEN_FROM = 0.1  # the share of the trusted radius up to which radii grow by a factor, and then by a step. Budget.
+_SMALL_CIRCLES = 12  # circles up to there. Budget.
+_CIRCLE_STEP = 0.04  # the step between the later circles, as a share of the trusted radius. Budget.
+_SMALL_PLACES = 60  # points of a tabulated backbone up to `_EVEN_FROM`. Budget.
+_LARGE_PLACES = 400  # its points beyond. Budget.
+# The outer step of a second difference is this many times the inner one, against rounding. Empirical (states).
+_OUTER_STEP = 10
+_LEAST_WIDTH = 1e-3  # the share of the measured band that is added to a resonance's width. Empirical (decays).
+_NUDGE = 1e-3  # the share of that width, and of the amplitude, for a finite difference. Empirical (decays).
 
 
 class BoundedBalance(Protocol):
@@ -96,7 +105,13 @@ class ThroughEncoder:
         self._others = others
         self._force = force
         self.trusted = manifold.trusted
-        radii = self.trusted * np.r_[np.geomspace(_SMALLEST_RADIUS, 0.1, 12)[:-1], np.arange(0.1, BEYOND, 0.04)]
+        radii = (
+            self.trusted
+            * np.r_[
+                np.geomspace(_SMALLEST_RADIUS, _EVEN_FROM, _SMALL_CIRCLES)[:-1],
+                np.arange(_EVEN_FROM, BEYOND, _CIRCLE_STEP),
+            ]
+        )
         z, wider = (np.array([manifold.points(r) for r in radii * factor]) for factor in (1, 1 + 1e-6))
         x = manifold.decode(z.reshape(-1, 2)).reshape(*z.shape[:2], -1)
         count = int(np.argmax(np.r_[~np.isfinite(x).all((1, 2)), True]))
@@ -124,7 +139,7 @@ class ThroughEncoder:
             -1, len(force)
         )
         own = drive(x)
-        lengths = 10 * step / (np.linalg.norm(shapes, axis=1) + 1e-300)
+        lengths = _OUTER_STEP * step / (np.linalg.norm(shapes, axis=1) + 1e-300)
         slopes = [(drive(x + h * shape) - own) / h for shape, h in zip(shapes, lengths, strict=True)]
         tables = np.stack([own, *slopes], -1), (x - rest)[..., columns] / radii[:, None, None]
         self._waves = waves[np.abs(waves) < NODES / 2]
@@ -191,7 +206,10 @@ class Modal:
     @classmethod
     def of(cls, manifold: PolarManifold, channels: int, columns: slice) -> "Modal":
         everything = slice(0, channels)
-        places = np.r_[np.geomspace(_SMALLEST_RADIUS, 0.1, 60)[:-1], np.linspace(0.1, 2 * BEYOND, 400)]
+        places = np.r_[
+            np.geomspace(_SMALLEST_RADIUS, _EVEN_FROM, _SMALL_PLACES)[:-1],
+            np.linspace(_EVEN_FROM, 2 * BEYOND, _LARGE_PLACES),
+        ]
         trusted, high = (manifold.curve(None, part)[0].supported[1] for part in (everything, columns))
         curve, radii, _ = manifold.curve(trusted * places, everything)
         own = manifold.curve(high * places, columns)[1]
@@ -226,10 +244,10 @@ class Modal:
             return np.hypot(free.growth, r * (frequency - free.frequency))
 
         forces = needed(frequency, r)
-        width = 2 * abs(float(np.interp(r.max(), self.amplitude, self.rate.real))) + 1e-3 * np.ptp(frequency)
-        across = needed(frequency + 1e-3 * width, r) - forces
-        up = needed(frequency, r + 1e-3 * r.max()) - forces
-        sensitivity = 1e3 * np.hypot(across, up) + 1e-9 * forces
+        width = 2 * abs(float(np.interp(r.max(), self.amplitude, self.rate.real))) + _LEAST_WIDTH * np.ptp(frequency)
+        across = needed(frequency + _NUDGE * width, r) - forces
+        up = needed(frequency, r + _NUDGE * r.max()) - forces
+        sensitivity = (1 / _NUDGE) * np.hypot(across, up) + 1e-9 * forces
         force = float(np.median(forces))
         for _ in range(_REWEIGHTINGS):
             weights = 1 / (sensitivity**2 * np.hypot(1, (forces - force) / sensitivity / _OUTLIER_DISTANCE))

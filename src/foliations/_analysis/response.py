@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.units import ASSUMED_SECONDS, seconds_in
+from .._data.units import ASSUMED_SECONDS, one_hertz
 from .._exceptions import DataError
 from .._types import Array
 from .backbone import Backbone, frame_of
@@ -19,6 +19,8 @@ _SCAN = 96  # radii that are searched for branches. Budget.
 _SIDE = 90  # points on each side of a branch. Convention.
 _ROUNDS = 4  # of the search for a lead. Each gains two digits, so four leave 1e-8.
 _NUDGE = 1e-4  # the relative step of the differences that give stability: the root of the leads' error
+_SCAN_PARTS = 4  # a steady motion must exist on one in so many of the scanned radii. Empirical (states).
+_EDGE_POINTS = 6  # radii through which a spline finds where two leads meet. Budget.
 
 
 class Motion(NamedTuple):
@@ -71,7 +73,7 @@ class Response:
     @property
     def hertz(self) -> Array:
         """The force's frequency in hertz."""
-        return self.frequency / (2 * np.pi * seconds_in(self.backbone.time_unit))
+        return self.frequency / one_hertz(self.backbone.time_unit)
 
     @property
     def peak(self) -> tuple[float, float]:
@@ -112,7 +114,7 @@ class Response:
         return frame_of(response_columns(self))
 
     def __repr__(self) -> str:
-        scale = 1 / (2 * np.pi * seconds_in(self.backbone.time_unit))
+        scale = 1 / one_hertz(self.backbone.time_unit)
         unit = f" {self.backbone.unit}".rstrip()
         jumps = ", ".join(f"{scale * value:.6g}" for value in self.jumps)
         lines = [
@@ -156,7 +158,7 @@ def trace(balance: Balance, trusted: float, top: float, detuning: float) -> list
     scan = scan[np.isfinite(leads)]
     leads = np.unwrap(leads[np.isfinite(leads)])
 
-    if len(scan) < _SCAN // 4:
+    if len(scan) < _SCAN // _SCAN_PARTS:
         raise DataError("The mode has no simple steady motion under this force. Use a smaller one.")
 
     def best(r: Array) -> Array:
@@ -198,9 +200,9 @@ def _edge(cosine: Callable[[Array], tuple[Array, Array]], inside: float, outside
     """The radius between these at which the two leads meet."""
     from scipy.interpolate import CubicSpline
 
-    r = np.linspace(inside, outside, 6)
-    roots = CubicSpline(np.arange(6), np.nan_to_num(np.abs(cosine(r)[0]) - 1)).roots(extrapolate=False)
-    return float(np.interp(roots.min(initial=5), np.arange(6), r))
+    r = np.linspace(inside, outside, _EDGE_POINTS)
+    roots = CubicSpline(np.arange(_EDGE_POINTS), np.nan_to_num(np.abs(cosine(r)[0]) - 1)).roots(extrapolate=False)
+    return float(np.interp(roots.min(initial=_EDGE_POINTS - 1), np.arange(_EDGE_POINTS), r))
 
 
 def _steady(balance: Balance, r: Array, best: Array, cosine: Array, push: Array) -> tuple[Array, Array]:

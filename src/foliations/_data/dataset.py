@@ -22,6 +22,10 @@ _SPIKE_STEPS = 2**12  # steps in one piece of that sample. Budget.
 _EMBEDDING_PAIRS = 2**18  # pairs from which an embedding is chosen. Budget.
 _EMBEDDING_STEPS = 2**16  # steps in one piece of that sample. Budget.
 _MOST_READS = 1024  # separate reads for one sample, however short the runs. Budget.
+_LEAST_WIDTH = 8  # numbers that a sample counts as in a chunk, at least, for the work arrays beside it. Budget.
+_SPANS_A_CHUNK = 4  # a chunk is at least this many times as long as its overlap with the next. Budget.
+_SHORTEST_CHUNK = 64  # steps in a chunk, at least. Budget.
+_LEAST_SPIKE_WIDTH = 16  # numbers that a sample counts as in the search for spikes, at least. Budget.
 
 
 class NoResponse(DataError):
@@ -189,7 +193,7 @@ class Dataset:
 
     def chunks(self) -> list[Chunk]:
         """Return chunks of bounded size that hold every pair once."""
-        steps = max(_CHUNK_VALUES // max(len(self.channels), 8), 4 * self.span, 64)
+        steps = max(_CHUNK_VALUES // max(len(self.channels), _LEAST_WIDTH), _SPANS_A_CHUNK * self.span, _SHORTEST_CHUNK)
         span = self.parameter_span
         pieces = self.pieces(steps)
         groups = np.split(pieces, np.flatnonzero(np.diff((np.cumsum(pieces[:, 2]) - 1) // steps)) + 1)
@@ -210,7 +214,7 @@ class Dataset:
 
     def repaired(self) -> tuple["Dataset", int]:
         """Return these data with spikes repaired as they are read, and how many spikes a sample of them holds."""
-        batch = self.sample_chunk(_SPIKE_VALUES // max(self.signals, 16), _SPIKE_STEPS).recorded()
+        batch = self.sample_chunk(_SPIKE_VALUES // max(self.signals, _LEAST_SPIKE_WIDTH), _SPIKE_STEPS).recorded()
         spikes = SpikeFilter.learn(batch)
         count = 0 if spikes is None else spikes.repair(batch)[1]
         return replace(self, spikes=spikes if count else None), count

@@ -22,6 +22,9 @@ _NOISE_SCATTER = 20  # times its median by which one stretch's noise spectrum ma
 _PEAK_DECADES = 4  # decades of power below the highest peak, within which others count. Empirical (decays).
 _STRONG_DECADES = 2.5  # the same for a strong peak; harmonics are weaker. Empirical (decays).
 _PROMINENCE = 0.7  # decades of power by which a peak stands above the valleys beside it. Empirical (decays).
+_PADDING = 256  # zeros added to each transform, so that the peaks of short runs are resolved. Empirical (decays).
+_SHORTEST_TAPER = 8  # samples in a taper, at least. Empirical (decays).
+_FEWEST_CYCLES = 8  # cycles that a run without any clear peak is taken to hold. Empirical (decays).
 
 
 def choose_embedding(batch: Batch, phases: int, lag: int | None) -> tuple[int, int]:
@@ -51,12 +54,12 @@ def _peaks(batch: Batch, phases: int, length: int) -> tuple[Array, int]:
     steady = Basis.build(phases, _FORCED_HARMONICS)(batch.phases)
     free = batch.states - steady @ np.linalg.lstsq(steady, batch.states, rcond=1e-8)[0]
     free /= np.maximum(free.std(0), 1e-10 * np.abs(batch.states).max(0) + 1e-300)
-    size = 2 * int(batch.lengths.max()) + 256
+    size = 2 * int(batch.lengths.max()) + _PADDING
     power = np.zeros(size // 2 + 1)
     for first, stop in list(zip(batch.edges[:-1], batch.edges[1:], strict=True))[:_MOST_RUNS]:
         # A decay is strongest at its start, so only the ends are tapered.
         ramp = np.minimum(np.arange(stop - first) + 0.5, np.arange(stop - first)[::-1] + 0.5)
-        taper = np.sin(np.pi / 2 * np.minimum(ramp / max(_TAPER * (stop - first), 8), 1)) ** 2
+        taper = np.sin(np.pi / 2 * np.minimum(ramp / max(_TAPER * (stop - first), _SHORTEST_TAPER), 1)) ** 2
         run = free[first:stop] - free[first:stop].mean(0)
         power += (np.abs(np.fft.rfft(run * taper[:, None], size, axis=0)) ** 2).sum(1)
     level = np.log10(uniform_filter1d(power, 2 * (size // length) + 1) + 1e-12 * power.max() + 1e-300)
@@ -65,5 +68,5 @@ def _peaks(batch: Batch, phases: int, length: int) -> tuple[Array, int]:
     found = find_peaks(level, height=height, prominence=_PROMINENCE)[0]
     found = found[found > 2 * size / length]  # slower than two cycles a run is drift
     if not len(found):
-        return np.array([max(np.argmax(level) / size, 8 / length)]), 1
+        return np.array([max(np.argmax(level) / size, _FEWEST_CYCLES / length)]), 1
     return found / size, max(int((level[found] > level.max() - _STRONG_DECADES).sum()), 1)

@@ -35,6 +35,7 @@ _ONE_EXPLAINS = 0.98  # the least share of the output's energy that one spike ex
 _TWO_LEAVE = 0.002  # the largest share of it that two spikes leave. Empirical (decays, states).
 _TWO_OVER_ONE = 0.1  # the largest ratio of what two leave to what one leaves. Empirical (decays, states).
 _PEAKS_AT_ONCE = 1024  # peaks that are fitted together, which bounds the memory. Budget.
+_SPIKED_STARTS = 2.5  # starts that the quantile leaves out at least, since they may hold spikes. Empirical (states).
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,9 @@ class SpikeFilter:
         at_start = np.abs((starts * taps).sum(1))
         usual_start = np.abs(taps[0]) * bound / _OVERLOAD_OVER_START
         if len(starts) >= _MANY_RUNS:
-            usual_start = _ABOVE_STARTS * np.quantile(at_start, min(_START_QUANTILE, 1 - 2.5 / len(starts)), axis=0)
+            usual_start = _ABOVE_STARTS * np.quantile(
+                at_start, min(_START_QUANTILE, 1 - _SPIKED_STARTS / len(starts)), axis=0
+            )
         edge_threshold = np.maximum(threshold * (_EDGE_FACTOR if len(starts) >= _MANY_RUNS else 1), usual_start)
         return cls(taps, mean, bound, threshold, edge_threshold)
 

@@ -16,6 +16,7 @@ from .labelled import labelled_runs, step_of, unit_of
 from .storage import Pairs, as_array, in_memory
 
 _FEWEST_FRAMES = 100  # an array with fewer samples, and more channels than samples, is transposed. Convention.
+_SHORT_LIST = 20  # more lists than this, each of fewer numbers, could be samples as well as runs. Convention.
 
 
 class Trajectories:
@@ -316,7 +317,12 @@ def _arrange(states: Any) -> tuple[Any, Array, int]:
             f"states has too few samples: no run has two, with {widths[0]} channels. Time is the first axis of a "
             "run: transpose the runs if it is the last."
         )
-    if isinstance(states, list) and isinstance(states[0], list) and len(runs) > 20 > lengths.max() and widths[0] == 1:
+    if (
+        isinstance(states, list)
+        and isinstance(states[0], list)
+        and len(runs) > _SHORT_LIST > lengths.max()
+        and widths[0] == 1
+    ):
         raise DataError(
             f"states is a list of {len(runs)} short lists, which could be runs or samples. Pass np.array(states) for "
             "one run of shape (time, n), or a list of arrays for several runs."

@@ -85,6 +85,11 @@ def seconds_in(time_unit: str) -> float:
     return factor(time_unit, "s") or 1.0
 
 
+def one_hertz(time_unit: str) -> float:
+    """Return one hertz in radians per unit of time."""
+    return 2 * math.pi * seconds_in(time_unit)
+
+
 def hertz(frequency: float, time_unit: str) -> str:
     """A frequency in radians per unit time, as the number that a message gives."""
-    return f"{frequency / (2 * math.pi * seconds_in(time_unit)):.4g}"
+    return f"{frequency / one_hertz(time_unit):.4g}"

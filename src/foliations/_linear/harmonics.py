@@ -64,6 +64,7 @@ _LEAST_STARTS = 3
 # A run grows if its amplitude rises by this factor, which is more than beating or a skewed plane gives.
 # Empirical (states, simulations).
 _GROWTH = 3.0
+_PROBE_ORDER = 2.5  # a made-up mode turns this many times as fast as the true one: halfway between two harmonics
 
 
 def without_harmonics(batch: Batch, basis: Basis, horizon: int, tolerance: float) -> Array:
@@ -271,8 +272,8 @@ def _probe(sample: _Sample, angle: float) -> Array:
     """Returns a made-up mode, excited at random in each run. A graph that explains it could absorb a true one."""
     phases = np.random.default_rng(0).uniform(0, 2 * np.pi, sample.run.max() + 1)[sample.run]
     turned = angle * sample.age
-    # Between the second and third harmonics, and lasting about two periods.
-    signal = np.exp(-turned / (4 * np.pi) + 1j * (2.5 * turned + phases))
+    # It lasts about two periods.
+    signal = np.exp(-turned / (4 * np.pi) + 1j * (_PROBE_ORDER * turned + phases))
     return np.column_stack([signal.real, signal.imag])
 
 

@@ -42,6 +42,8 @@ _DECAY_AS_FREQUENCY = 13.0
 # Radians a sample, between which the next coarser fit takes over. Empirical (decays, plates).
 _HANDOVER = np.pi / 5.5, np.pi / 4
 _HANDOVER_POINTS = 64  # frequencies in that range that are tried. Budget.
+# Radians that are added to a pole's distance from a handover, to bound its weight. Empirical (decays).
+_LEAST_DISTANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +184,8 @@ def own_bands(found: Sequence[Array]) -> list[Array]:
     edges = [np.inf]
     for level, pair in enumerate(zip(rates, rates[1:], strict=False)):
         places = np.linspace(*_HANDOVER, _HANDOVER_POINTS)
-        crowding = (1 / (np.abs(places[:, None] - np.concatenate(pair) * _DECIMATION**level) + 1e-3) ** 2).sum(1)
+        crowding = (
+            1 / (np.abs(places[:, None] - np.concatenate(pair) * _DECIMATION**level) + _LEAST_DISTANCE) ** 2
+        ).sum(1)
         edges.append(places[crowding.argmin()] / _DECIMATION**level)
     return [(low <= own) & (own < high) for own, high, low in zip(rates, edges, [*edges[1:], 0.0], strict=False)]

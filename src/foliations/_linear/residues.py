@@ -17,6 +17,8 @@ _TRANSIENT_DECAYS = 20.0  # decay times after which a run's start no longer show
 # Unit transients are dependent along eigenvalues of their Gram matrix below this. Empirical (shaker).
 _TRANSIENT_RANK = 1e-9
 _EXACT = 1e-12  # a mean square residual below this is rounding, on signals of unit size. Empirical (shaker).
+# Factors on the ridge that are tried in turn, until a Cholesky factor exists. Empirical (shaker).
+_RIDGE_FACTORS = 100.0 ** np.arange(6)
 
 
 def tapped(inputs: Array, taps: range) -> Array:
@@ -108,7 +110,7 @@ class Residues:
         normal = self.gram[: -self.signals, : -self.signals]
         ridge = _RIDGE * np.abs(np.diag(normal)) + _RIDGE * self.samples - 2 * min(np.diag(normal).min(), 0.0)
         ridge[self.states * self.inputs :] += _TAP_RIDGE * self.samples
-        for factor in 100.0 ** np.arange(6):
+        for factor in _RIDGE_FACTORS:
             try:
                 return cho_solve(cho_factor(normal + np.diag(factor * ridge)), np.eye(len(normal)))
             except np.linalg.LinAlgError:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import real
-from .._data.units import hertz, seconds_in
+from .._data.units import hertz, one_hertz
 from .._exceptions import DataError
 from .spectrum import Spectrum, hertz_in, select_modes
 
@@ -34,7 +34,7 @@ class Selection:
             return cls(modes, (), time_unit)
         if modes is not None:
             raise DataError("near and modes both choose the modes to keep. Pass only one of them.")
-        turn = 2 * np.pi * seconds_in(time_unit)
+        turn = one_hertz(time_unit)
         named = [turn * cycles if isinstance(f, str) and (cycles := hertz_in(f)) else f for f in _listed(near)]
         frequencies = real("near", named)
         if frequencies.ndim > 1 or not frequencies.size or (frequencies <= 0).any():

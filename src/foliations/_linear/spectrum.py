@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.units import ASSUMED_SECONDS, seconds_in
+from .._data.units import ASSUMED_SECONDS, one_hertz
 from .._exceptions import DataError
 from .._types import Array
 
@@ -26,6 +26,7 @@ _LISTED = 3  # resonances in a message. Convention.
 _MOST_ERROR = 0.2
 _DRIVEN_GAP = 0.02  # the share of a mode's exponent within which kept modes drive it. Empirical (states).
 _RESONANT_GAP = 0.1  # the share of a mode's decay rate within which any combination resonates. Empirical (states).
+_RESONANT_MODES = 8  # modes among which resonances are sought. Budget.
 
 
 @dataclass(frozen=True)
@@ -172,7 +173,7 @@ class Spectrum:
     @property
     def hertz(self) -> Array:
         """Each mode's frequency in hertz, in the order of their numbers."""
-        return np.array([mode.frequency for mode in self.modes]) / (2 * np.pi * seconds_in(self.time_unit))
+        return np.array([mode.frequency for mode in self.modes]) / one_hertz(self.time_unit)
 
     @property
     def by_frequency(self) -> list[int]:
@@ -257,7 +258,7 @@ def unstable_modes(spectrum: Spectrum) -> list[str]:
 def resonances(spectrum: Spectrum, chosen: tuple[int, ...], rates: Array) -> list[str]:
     """One sentence on the low-order resonances between the chosen modes and the others, if there are any."""
     real = [(j, mode) for j, mode in enumerate(spectrum.modes) if not mode.artefact]
-    members = [(j, e) for j, m in real[:8] for e in (m.exponent, m.exponent.conjugate())[: m.dimension]]
+    members = [(j, e) for j, m in real[:_RESONANT_MODES] for e in (m.exponent, m.exponent.conjugate())[: m.dimension]]
     forcing = np.r_[0.0, rates, -rates, 2 * rates, -2 * rates]
     found: dict[tuple[int, ...], str] = {}
     for order in (2, 3):

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.units import factor, without_unit
+from .._linear.shapes import likeness
 from .._linear.spectrum import cells_of
 from .._types import Array
-from .modal_table import Row, assurance, modal_table
+from .modal_table import Row, modal_table
 from .record import Record
 
 _LEAST_MAC = 0.5  # of a pair. The MAC is a squared cosine, so below 1/2 two shapes differ more than they agree.
@@ -25,7 +26,7 @@ class Pair(NamedTuple):
     def mac(self) -> float:
         """The modal assurance criterion, or NaN where there are no shapes to compare, as with one sensor."""
         first, second = (None if row is None else row.shape for row in self)
-        return np.nan if first is None or second is None or len(first) < 2 else assurance(first, second)
+        return np.nan if first is None or second is None or len(first) < 2 else float(likeness(first, second))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,6 @@
 """The modal table: what the console, the report, the exported files and a comparison all show of each mode."""
 
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass, field, replace
 
 from .._analysis.backbone import Backbone
 from .._data.units import seconds_in
@@ -24,7 +22,7 @@ class Row:
     kept: bool
     curve: Backbone | None = None
     shape: Array | None = None  # at small amplitude, with largest entry 1
-    doubts: tuple[str, ...] = ()  # about its backbone, anywhere in its range
+    doubts: dict[str, str] = field(default_factory=dict)  # as `doubts_about` gives them, over its backbone's range
 
     @property
     def verdict(self) -> str:
@@ -66,12 +64,7 @@ def _described(row: Row, record: Record, channel: int | None) -> Row:
         curve, radii, caution = manifold.curve(None, columns)
     except DataError:  # it is real, or does not show in that channel
         return row
-    doubts = filter(None, [manifold.warning, caution, *doubts_about(record, row.number, curve, radii)])
+    doubts = {text: text for text in (manifold.warning, caution) if text}
+    doubts |= doubts_about(record, row.number, curve, radii)
     curve = replace(curve, unit=record.unit(columns), time_unit=record.spectrum.time_unit)
-    return replace(row, curve=curve, doubts=tuple(doubts))
-
-
-def assurance(first: Array, second: Array) -> float:
-    """The modal assurance criterion (MAC) of two shapes."""
-    sizes = np.vdot(first, first).real * np.vdot(second, second).real
-    return float(abs(np.vdot(first, second)) ** 2 / sizes) if sizes else 0.0
+    return replace(row, curve=curve, doubts=doubts)

@@ -33,6 +33,9 @@ from .responses import ModalForce, calibrated, require_unforced, response_of, tr
 from .schema import pack
 from .summary import Summary
 
+_FAR_OUTSIDE = 3  # a pair lies far outside the model's range from this many times the data's extent. Convention.
+_WILD_ERROR = 10  # or from this relative error, if its amplitude is above the median. Convention.
+
 
 class Model:
     """An immutable reduced order model, which comes from `identify`, from equations, or from `load`.
@@ -740,8 +743,8 @@ class Model:
             return Errors(record.series_errors.amplitude.copy(), record.series_errors.error.copy())
         with limited():
             amplitude, error = np.concatenate(list(errors_of(record, as_fitted(record, dataset_of(data)).data)), 1)
-        beyond = amplitude > 3 * np.linalg.norm(record.extent) if record.extent is not None else False
-        if wild := int(np.count_nonzero(beyond | ~(error < 10) & (amplitude > np.median(amplitude)))):
+        beyond = amplitude > _FAR_OUTSIDE * np.linalg.norm(record.extent) if record.extent is not None else False
+        if wild := int(np.count_nonzero(beyond | ~(error < _WILD_ERROR) & (amplitude > np.median(amplitude)))):
             warn(
                 f"{wild} of {len(error)} pairs lie far outside the model's range, and rule the mean and largest error."
             )

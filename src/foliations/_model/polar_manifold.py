@@ -27,21 +27,21 @@ def shape_at(record: Record, manifold: PolarManifold, radius: float) -> Array:
     return found / largest * (abs(largest) if radius else 1.0)
 
 
-def doubts_about(record: Record, mode: int, curve: Backbone, radii: Array) -> list[str]:
-    """Return a warning for each reason to doubt the curve at any of its amplitudes."""
+def doubts_about(record: Record, mode: int, curve: Backbone, radii: Array) -> dict[str, str]:
+    """Return the reasons to doubt the curve at any of its amplitudes, each under the warning that gives it."""
     found: dict[str, Array] = {}
     for doubt in record.doubts:
         if doubt.mode == mode:
             found[doubt.reason] = found.get(doubt.reason, False) | (doubt.low <= radii) & (radii <= doubt.high)
-    messages = []
+    messages = {}
     for reason, inside in found.items():
         if reason in (*record.summary.warnings, *record.summary.notes) and inside.any():
-            messages.append(reason)  # it is already a whole sentence about the fit
+            messages[reason] = reason  # it is already a whole sentence about the fit
         elif inside.any():
             low = curve.amplitude[inside].min()
             high = curve.amplitude[inside].max()
             place = f"amplitude {low:.4g}" if low == high else f"amplitudes {low:.4g} to {high:.4g}"
-            messages.append(f"The backbone of mode {mode} is doubtful at {place}: {reason}.")
+            messages[f"The backbone of mode {mode} is doubtful at {place}: {reason}."] = reason
     return messages
 
 

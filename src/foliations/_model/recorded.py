@@ -13,6 +13,7 @@ from .forecast import usual_history
 from .record import Record
 
 _HISTORY_DIVISOR = 4  # by default a history takes at most one part in this many of its stretch. Convention.
+_PHASE_NODES = 16  # nodes along each phase, on which the steady response's first harmonic is found. Budget.
 
 
 class Start(NamedTuple):
@@ -68,7 +69,7 @@ def as_fitted(record: Record, data: Dataset) -> Recorded:
 def _phase_shift(record: Record, raw: Raw) -> Array:
     """Return what to add to each run's phases, so that its steady response is the model's."""
     count = len(record.reduction.rates)
-    nodes = np.indices((16,) * count).reshape(count, -1).T * np.pi / 8
+    nodes = np.indices((_PHASE_NODES,) * count).reshape(count, -1).T * np.pi / (_PHASE_NODES // 2)
     steady = record.reduction.torus(nodes)[:, : len(record.channels)]
     first = np.exp(-1j * nodes.T) @ steady / (steady.var(0) + 1e-300)
     phases = [np.angle(tone.amplitudes @ row.conj()) for tone, row in zip(raw.survey.tones, first, strict=False)]

@@ -14,6 +14,13 @@ from .runs import BLOCK, Run
 _SAME_STEP = 2e-4  # the share by which the steps of two runs may differ, a tenth of a backbone's 0.2% tolerance
 _SLIGHT = 1e-3  # of a step: stamps that stray by less on top of their rounding draw no note. Convention.
 _PHASE_SLIP = 0.02  # radians by which the forcing's phase may slip without a warning. Empirical (files).
+_FITTED_STAMPS = 2**16  # stamps to which the clock's line is fitted. Budget.
+_LEAST_SHIFT = 1e-4  # of a step: the start stays at the first stamp if the line passes this close to it. Convention.
+_FEWEST_LATE = 8  # stamps in the last decade that show how they were rounded. Empirical (files).
+_DIGITS = 15  # significant decimal digits that double precision always keeps
+_OFF_GRID = 1e-3  # the share of its last digit by which a parsed stamp may be off. Empirical (files).
+_MOST_UPSAMPLING = 100  # a step that is this many times finer is taken for a mistake in units. Convention.
+_CLOSE_STAMPS = 0.3  # of a step: closer stamps make a quintic spline ring, so a cubic is used. Empirical (files).
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,7 @@ def _clock(run: Run, dt: float | None) -> _Clock:
         step = dt or run.table.step
         assert step is not None
         return _Clock(run.table.start + run.skipped * step, step)
-    rows = np.linspace(0, len(time) - 1, min(len(time), 2**16)).astype(np.int64)
+    rows = np.linspace(0, len(time) - 1, min(len(time), _FITTED_STAMPS)).astype(np.int64)
     origin = float(time[0])
     some = np.asarray(time[rows], float)
     step, shift = np.polyfit(rows, some - origin, 1)
@@ -90,7 +97,7 @@ def _clock(run: Run, dt: float | None) -> _Clock:
     rounding = min(resolution, 4 * float(np.abs(some - origin - shift - step * rows).max()))
     jitter = float(stray / step) if stray > resolution + _SLIGHT * step else 0.0
     doubt = 2 * max(rounding, stray * bool(jitter)) / len(time)
-    return _Clock(origin + (shift if abs(shift) > 1e-4 * step else 0.0), float(step), doubt, jitter=jitter)
+    return _Clock(origin + (shift if abs(shift) > _LEAST_SHIFT * step else 0.0), float(step), doubt, jitter=jitter)
 
 
 def _resolution(time: Array) -> float:
@@ -100,9 +107,9 @@ def _resolution(time: Array) -> float:
     floor = float(np.spacing(np.float32(largest))) if single else 4 * float(np.spacing(largest))
     top = 10 ** np.floor(np.log10(largest))
     late = time[np.abs(time) >= top]
-    late = late if len(late) >= 8 else time[np.abs(time) >= top / 10]
-    units = top * 10.0 ** -np.arange(15)
-    return max(floor, next((u for u in units if np.abs(late / u - np.round(late / u)).max() < 1e-3), 0.0))
+    late = late if len(late) >= _FEWEST_LATE else time[np.abs(time) >= top / 10]
+    units = top * 10.0 ** -np.arange(_DIGITS)
+    return max(floor, next((u for u in units if np.abs(late / u - np.round(late / u)).max() < _OFF_GRID), 0.0))
 
 
 def _mismatch(runs: list[Run], steps: Array, run: Run, clock: _Clock, dt: float | None) -> str:
@@ -124,11 +131,11 @@ def _resampled(run: Run, clock: _Clock, step: float) -> Array:
 
     count = len(run.rows)
     time = np.asarray(run.time, float) - clock.start if clock.fault or clock.jitter else clock.step * np.arange(count)
-    if time[-1] > 100 * count * step:
+    if time[-1] > _MOST_UPSAMPLING * count * step:
         raise DataError(
-            f"`resample`: the step {step:.6g} is over 100 times finer than that of {run.table.source}, "
+            f"`resample`: the step {step:.6g} is over {_MOST_UPSAMPLING} times finer than that of {run.table.source}, "
             f"{clock.step:.6g}. Check the units of time."
         )
-    degree = 5 if np.diff(time).min() > 0.3 * clock.step else 3  # close stamps make a high degree ring
+    degree = 5 if np.diff(time).min() > _CLOSE_STAMPS * clock.step else 3
     spline = make_interp_spline(time, run.values[:, run.roles.channels], min(degree, count - 1))
     return spline(step * np.arange(int(time[-1] / step + 1e-6) + 1))

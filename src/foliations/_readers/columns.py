@@ -13,13 +13,21 @@ from .._data.units import folded, names_run, seconds_in, stem
 from .._exceptions import DataError
 from .._types import Array
 from .cells import is_number
-from .table import Table, UnknownColumn, rises
+from .table import HEAD, Table, UnknownColumn, rises
 
 _SPARSE = 0.2  # beside whole columns, one that fills a smaller share of the rows is no signal. Empirical (files).
 _SHORTER = 0.9  # nor is one that ends before this share of them. Empirical (files).
 _SAME_PACE = 0.01  # the share by which the steps of two columns may differ and be one clock's. Empirical (files).
 _TIME_WORD = re.compile("time|zeit|temps|tiempo")
 _COUNTER = re.compile(r"|i|k|n|no|nr|id|idx|index|row|count|samples?( (no|number|index))?|scan|frame|step|unnamed 0")
+_LONG_HEAD = 2**16  # rows in which a column's repetitions are sought. Budget.
+_CLOCK_ROWS = 2**20  # rows in which a clock's faults are counted. Budget.
+_RAMP_ERROR = 0.01  # the share of its range by which a ramp may leave its line. Empirical (files).
+_MOST_FALLS = 0.02  # the share of a clock's steps that may fall. Empirical (files).
+_SHORTEST_CYCLE = 4  # rows that a packet counter takes to go round, at least. Empirical (files).
+_EVEN_STEPS = 0.85  # the share of a faulty clock's steps that lie within half of their median. Empirical (files).
+_ROWS_A_VALUE = 20  # rows for each distinct value, from which a column may be a label. Empirical (files).
+_UNCHANGED = 0.9  # the share of the rows in which it must also keep its value. Empirical (files).
 
 
 @dataclass(frozen=True)
@@ -116,33 +124,33 @@ def run_labels(table: Table, column: int) -> Array:
 
 
 def _first_run(table: Table, column: int) -> Array:
-    labels = run_labels(table, column)[: 2**16]
+    labels = run_labels(table, column)[:_LONG_HEAD]
     return np.flatnonzero(labels == labels[0])
 
 
 def _is_ramp(values: Array) -> bool:
     """Say whether the steps are equal but for rounding, as in no signal of a vibration."""
-    head = np.asarray(values[:1000], float)
+    head = np.asarray(values[:HEAD], float)
     if not rises(head):
         return False
     line = np.linspace(head[0], head[-1], len(head))
-    return bool(np.abs(head - line).max() < min(0.5 * (line[1] - line[0]), 0.01 * (line[-1] - line[0])))
+    return bool(np.abs(head - line).max() < min(0.5 * (line[1] - line[0]), _RAMP_ERROR * (line[-1] - line[0])))
 
 
 def _never_falls(values: Array) -> bool:
     """Say whether the values never fall, but for the odd restart or stray stamp."""
-    return bool(np.mean(np.diff(np.asarray(values[: 2**20], float)) < 0) < 0.02)
+    return bool(np.mean(np.diff(np.asarray(values[:_CLOCK_ROWS], float)) < 0) < _MOST_FALLS)
 
 
 def _counts(values: Array) -> bool:
-    return bool((np.diff(np.asarray(values[:1000], float)) == 1).all())
+    return bool((np.diff(np.asarray(values[:HEAD], float)) == 1).all())
 
 
 def _wraps(values: Array) -> bool:
     """Say whether this is a packet counter, which rises in ones and always falls back by the same step."""
     steps = np.diff(np.asarray(values, float))
     falls = steps[steps != 1]
-    return bool(0 < len(falls) < len(steps) / 4 and (falls == -np.ptp(values.astype(float))).all())
+    return bool(0 < len(falls) < len(steps) / _SHORTEST_CYCLE and (falls == -np.ptp(values.astype(float))).all())
 
 
 def _is_counter(table: Table, column: int) -> bool:
@@ -153,7 +161,7 @@ def _is_counter(table: Table, column: int) -> bool:
 def _clock(table: Table, free: list[int], head: Any, ramps: list[int]) -> int | None:
     if table.time is not None or table.signals_only:
         return table.time
-    filled = [k for k in free if k in table.faults or not np.isnan(table.values[:1000, k]).all()]
+    filled = [k for k in free if k in table.faults or not np.isnan(table.values[:HEAD, k]).all()]
     named = [k for k in filled if names_time(table.name(k))]
     rising = [k for k in named if k not in table.faults and rises(table.values[head, k])]
     # A column T that does not rise is a temperature or a torque, unless it comes first.
@@ -181,35 +189,39 @@ def _is_another_clock(table: Table, column: int, clock: int) -> bool:
     units = [time_unit(unit_in_clock(table.name(k)) or table.unit(k)) or "" for k in (column, clock)]
     if bool(units[0]) != bool(units[1]):
         return False
-    own, main = np.median(np.diff(table.values[:1000, [column, clock]], axis=0), 0) * [*map(seconds_in, units)]
+    own, main = np.median(np.diff(table.values[:HEAD, [column, clock]], axis=0), 0) * [*map(seconds_in, units)]
     return bool(abs(own - main) > _SAME_PACE * abs(main))
 
 
 def _mostly_rises(values: Array) -> bool:
     """Recognise a clock with faults, which are reported later. A slow signal also rises for a while, but not evenly."""
-    steps = np.diff(np.asarray(values[: 2**20], float))
+    steps = np.diff(np.asarray(values[:_CLOCK_ROWS], float))
     typical = np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).sum() > 1 else 0.0
-    return bool(typical > 0 and np.mean(np.abs(steps - typical) < 0.5 * typical) > 0.85)
+    return bool(typical > 0 and np.mean(np.abs(steps - typical) < 0.5 * typical) > _EVEN_STEPS)
 
 
 def _is_signal(table: Table, column: int, clock: int | None, ramp: bool) -> tuple[bool, str]:
     """Return whether the column is a signal, and what the user should hear about it."""
     name = stem(table.name(column))
     values = table.values[:, column]
-    if name != "comment" and np.mean([*map(is_number, table.words.get(column, [""])[:1000])]) > _SPARSE:
+    if name != "comment" and np.mean([*map(is_number, table.words.get(column, [""])[:HEAD])]) > _SPARSE:
         return True, ""  # numbers in a form that is not read, whose fault will be named
     if column in table.words or (
-        column not in table.faults and np.isnan(values[:1000]).all() and np.isnan(values).all()
+        column not in table.faults and np.isnan(values[:HEAD]).all() and np.isnan(values).all()
     ):
         expected = name in ("comment", "x value") or not name and column not in table.words
         return False, "" if expected else "holds no numbers and was left out"
     if column in table.stamps:
         return False, ""
     if not (ramp or column == table.time or (names_time(table.name(column)) and name != "t")):
-        head = values[: 2**16]
+        head = values[:_LONG_HEAD]
         if not table.signals_only and _wraps(head):
             return False, "counts the rows round and round, and was left out"
-        if not table.signals_only and 20 * len(np.unique(head)) <= len(head) and (np.diff(head) == 0).mean() > 0.9:
+        if (
+            not table.signals_only
+            and _ROWS_A_VALUE * len(np.unique(head)) <= len(head)
+            and (np.diff(head) == 0).mean() > _UNCHANGED
+        ):
             return True, (
                 "hardly changes, but was taken as a channel. If it is none, name it as the `run` or the `parameter`, "
                 "or choose `channels`"

@@ -11,13 +11,15 @@ _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 _MOST_WRAPPED = 300  # lines of one row. Budget.
 _COMPARED = 30  # rows, which do not all have the same number of digits by chance. Empirical (files).
+_CHECKED_CHARACTERS = 2**16  # characters that are searched for signs of a binary file. Budget.
+_CHECKED_BYTES = 4000  # bytes that are searched for the zeros of UTF-16. Budget.
 
 
 def lines_of(source: str, raw: bytes, encoding: str | None) -> tuple[list[str], bool]:
     """The file's lines, and whether its code page had to be guessed."""
     text, guessed = _decode(source, raw, encoding)
     text = text.rstrip("\x00\x1a")  # padding from a logger, and the end mark of DOS
-    if re.search(r"[\x00-\x08]", text[: 2**16]):
+    if re.search(r"[\x00-\x08]", text[:_CHECKED_CHARACTERS]):
         raise DataError(
             f"{source} is not text, nor in another format that is read. Export it as CSV, or pass `encoding`."
         )
@@ -31,8 +33,8 @@ def lines_of(source: str, raw: bytes, encoding: str | None) -> tuple[list[str], 
 def _decode(source: str, raw: bytes, encoding: str | None) -> tuple[str, bool]:
     marked = json.detect_encoding(raw)  # which names these three only for a byte order mark
     known = marked if marked in ("utf-8-sig", "utf-16", "utf-32") else encoding
-    even = raw[0:4000:2]
-    odd = raw[1:4000:2]
+    even = raw[0:_CHECKED_BYTES:2]
+    odd = raw[1:_CHECKED_BYTES:2]
     if known is None and (2 * even.count(0) > len(even)) != (2 * odd.count(0) > len(odd)):
         known = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     try:

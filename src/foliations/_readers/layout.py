@@ -23,6 +23,9 @@ _UNIT = re.compile(
     r"|[(\[].*[)\]]|-|1|%|units?|sec(ond)?s?|sequence|min|volts?|deg|°c?|([munμµkc]?(s|m|v|a|n|g|pa|hz|rad|nm)|in)(/\S+)?",
     re.I,
 )
+_SAMPLED_LINES = 400  # lines from which the layout is judged, roughly. Budget.
+_LINES_BELOW = 30  # lines that show whether a row of counts is a header. Budget.
+_FEWEST_STEPS = 8  # steps among them from which the first can stand out. Empirical (files).
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,11 @@ def split(line: str, separator: str) -> list[str]:
 
 def body_sample(lines: list[str]) -> list[str]:
     """Lines from all over the file that may hold numbers."""
-    picked = [line for line in lines[:: len(lines) // 400 | 1] if re.search(r"\d", line) and not COMMENT.match(line)]
+    picked = [
+        line
+        for line in lines[:: len(lines) // _SAMPLED_LINES | 1]
+        if re.search(r"\d", line) and not COMMENT.match(line)
+    ]
     return picked[len(picked) // 3 :]  # a long preamble must not outvote the numbers
 
 
@@ -86,7 +93,7 @@ def find_layout(source: str, lines: list[str], separator: str) -> Layout:
         comment = COMMENT.match(line)
         row = split(line[comment.end() :] if comment else line, separator)
         if not comment and _holds_data(row, numeric, bool(above)):
-            if above or not _counts_columns(row, width, lines[index + 1 : index + 30], separator):
+            if above or not _counts_columns(row, width, lines[index + 1 : index + _LINES_BELOW], separator):
                 break
             notes.append(f"{source}, line {index + 1} numbers the columns, so it was taken as a header.")
         elif any(row):
@@ -122,7 +129,12 @@ def _counts_columns(row: list[str], width: int, below: list[str], separator: str
         return width > 2 or not row[0]
     steps = np.diff(values, axis=0)
     restarts = len(steps) > 2 and steps[0, 0] <= 0 < steps[1:, 0].min() and np.ptp(steps[1:, 0]) < steps[1, 0] / 2
-    return width > 2 or restarts or len(steps) > 8 and bool((np.abs(steps[0]) > 2 * np.abs(steps[1:]).max(0)).any())
+    return (
+        width > 2
+        or restarts
+        or len(steps) > _FEWEST_STEPS
+        and bool((np.abs(steps[0]) > 2 * np.abs(steps[1:]).max(0)).any())
+    )
 
 
 def _regrouped(row: list[str], line: str, width: int) -> list[str]:

@@ -8,10 +8,13 @@ import numpy as np
 from .._exceptions import DataError
 from .cells import is_number
 from .layout import Layout, split
+from .runs import GAP
 from .table import Table
 from .text import read_body
 
 _STREAM = 8  # further records, from which they are a buffer's blocks and not separate tests. Empirical (files).
+_ENOUGH_DIGITS = 5  # significant digits with which a rounded step is within 0.005%. Convention.
+_FIRST_LINES = 6  # lines of the header that show the separator, which LabVIEW names in its fourth
 
 
 def is_lvm(lines: list[str]) -> bool:
@@ -21,7 +24,7 @@ def is_lvm(lines: list[str]) -> bool:
 def read_lvm(source: str, lines: list[str], dt: float | None) -> list[Table]:
     """One table for each stretch of segments that follow on from each other."""
     lines = _without_special_blocks(lines)
-    separator = "\t" if any("\t" in line for line in lines[:6]) else ","
+    separator = "\t" if any("\t" in line for line in lines[:_FIRST_LINES]) else ","
     heads = [line.split(separator, 1)[0].strip(' "').lower() for line in lines]
     starts = [k for k, head in enumerate(heads) if head == "x_value"]
     if not starts:
@@ -88,7 +91,7 @@ def _with_step(table: Table, fields: dict[str, list[str]], needed: bool) -> Tabl
     if not steps or float(steps[0]) <= 0:
         return table
     written = Decimal(steps[0])
-    if needed and len(written.as_tuple().digits) < 5 and len(written.normalize().as_tuple().digits) > 2:
+    if needed and len(written.as_tuple().digits) < _ENOUGH_DIGITS and len(written.normalize().as_tuple().digits) > 2:
         table = table.noting(
             f"{table.source} gives the step only as Delta_X = {steps[0]}. If that is rounded, pass `dt`."
         )
@@ -123,7 +126,7 @@ def _continues(before: Table, after: Table) -> bool:
     if before.step is None:  # a time column that starts again is cut later
         if before.time is None or len(before.values) < 2:
             return before.time is not None
-        return not after.values[0, 0] - before.values[-1, 0] > 1.75 * (before.values[-1, 0] - before.values[-2, 0])
+        return not after.values[0, 0] - before.values[-1, 0] > GAP * (before.values[-1, 0] - before.values[-2, 0])
     drift = len(before.values) * 5e-7  # LabVIEW writes Delta_X with six decimals
     return abs(after.start - before.start - len(before.values) * before.step) < 0.5 * before.step + drift
 

@@ -22,6 +22,8 @@ from .table import Table
 from .timing import timed
 
 _MOST_NOTES = 10  # warnings from one call. Convention.
+_CHECKED_PAIRS = 2**16  # pairs of samples in which a whole one is sought. Budget.
+_CHECKED_STEPS = 2**12  # steps in each stretch of those. Budget.
 
 
 def read(
@@ -155,7 +157,7 @@ def read(
         channels=[first.table.name(column) or f"x{k}" for k, column in enumerate(first.roles.channels)],
         gaps=gaps,
     )
-    if split and not dataset_of(data).sample(2**16, 2**12).pairs:
+    if split and not dataset_of(data).sample(_CHECKED_PAIRS, _CHECKED_STEPS).pairs:
         raise DataError("`gaps='split'` leaves no two whole samples in a row. Choose `channels` that have fewer gaps.")
     distinct = list(dict.fromkeys(notes + remarks))
     for note in distinct[:_MOST_NOTES]:

@@ -14,6 +14,9 @@ from .table import Table
 
 BLOCK = 2**18  # rows looked at together, so that a column on disk is never held whole. Budget.
 _ROWS_A_LOSS = 2000  # a record that loses single rows more often needs the user's decision. Convention.
+GAP = 1.75  # a step this many times the usual one has lost a row, and is no jitter. Empirical (files).
+_ONE_LOST = 2.25  # it has lost only one below this, which lies as far above 2 as `GAP` lies below
+_LONGEST_BRIDGED = 4.5  # in steps: resampling fills in up to three lost rows. Convention.
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +131,12 @@ def bridged(run: Run) -> Run:
     if time is None or isinstance(time, np.memmap) or len(time) < _ROWS_A_LOSS:
         return run
     steps = np.diff(time) / typical_step(time)
-    lost = np.flatnonzero(steps > 1.75) + 1
+    lost = np.flatnonzero(steps > GAP) + 1
     near = np.clip(lost[:, None] + np.arange(-3, 3), 0, len(time) - 1)
     alone = (np.diff(np.r_[-3, lost, len(time) + 3]) > 5).all() and np.isfinite(
         run.values[near][..., run.roles.channels]
     ).all()
-    if not (0 < len(lost) <= len(time) / _ROWS_A_LOSS and steps.max() < 2.25 and alone):
+    if not (0 < len(lost) <= len(time) / _ROWS_A_LOSS and steps.max() < _ONE_LOST and alone):
         return run
     weights = make_interp_spline([-3, -2, -1, 1, 2, 3], np.eye(6), 5)(0.0)
     rows = np.insert(np.asarray(run.rows), lost, np.asarray(run.rows)[lost])
@@ -152,12 +155,16 @@ def unbroken(run: Run, split: bool, resample: bool) -> list[Run]:
     if time is not None:
         typical = typical_step(time)
         for first, steps in steps_of(time):
-            for row in first + np.flatnonzero(steps > (4.5 if resample else 1.75) * typical):
+            for row in first + np.flatnonzero(steps > (_LONGEST_BRIDGED if resample else GAP) * typical):
                 if not split:
                     raise DataError(
                         f"{run.place(row)}: time jumps from {time[row - 1]:.10g} to {time[row]:.10g}, where the usual "
                         f"step is {typical:.6g}. Pass `gaps='split'` to cut the run there"
-                        + ("." if steps[row - first] > 4.5 * typical else ", or `resample=True` to interpolate.")
+                        + (
+                            "."
+                            if steps[row - first] > _LONGEST_BRIDGED * typical
+                            else ", or `resample=True` to interpolate."
+                        )
                     )
                 edges.add(int(row))
     values = run.values

@@ -9,6 +9,13 @@ from .._data.units import folded, unit_in
 from .._exceptions import DataError
 from .._types import Array
 
+HEAD = 1000  # rows by which a column's kind is judged at first. Budget.
+_EVEN_SHARE = 0.8  # the share of a clock's steps that lie within half of their median. Empirical (files).
+_FEWEST_RISING = 8  # rows from which a rising first column is no chance. Empirical (files).
+_FEW_ROWS = 16  # rows that could well be channels. Empirical (files).
+_WIDE_FOR_FEW = 4  # columns for each of so few rows, from which time runs along the rows. Empirical (files).
+_WIDE_FOR_MANY = 20  # the same for more rows. Empirical (files).
+
 
 class UnknownColumn(DataError):
     """A column was asked for that the file does not have."""
@@ -75,13 +82,15 @@ def chosen_parts(path: str, kind: str, names: list[str], wanted: Sequence[str] |
 
 def rises(values: Array) -> bool:
     """Whether the values begin as a clock's do: ever upward, in roughly equal steps."""
-    steps = np.diff(np.asarray(values[:1000], float))
-    return len(steps) > 1 and bool((steps > 0).all() and np.quantile(np.abs(steps / np.median(steps) - 1), 0.8) < 0.5)
+    steps = np.diff(np.asarray(values[:HEAD], float))
+    return len(steps) > 1 and bool(
+        (steps > 0).all() and np.quantile(np.abs(steps / np.median(steps) - 1), _EVEN_SHARE) < 0.5
+    )
 
 
 def lies_sideways(values: Array) -> bool:
     """Whether time runs along the rows of a matrix."""
     rows, columns = values.shape
-    if columns <= rows or (rows >= 8 and rises(values[:, 0])):
+    if columns <= rows or (rows >= _FEWEST_RISING and rises(values[:, 0])):
         return False
-    return rises(values[0]) or columns > (4 if rows <= 16 else 20) * rows
+    return rises(values[0]) or columns > (_WIDE_FOR_FEW if rows <= _FEW_ROWS else _WIDE_FOR_MANY) * rows

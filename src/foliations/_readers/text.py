@@ -19,6 +19,8 @@ _PAIR = re.compile(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*")
 _PART = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 _VECTOR = re.compile(rf'"?[(\[]+\s*{_PART}(?:,?\s+{_PART})+\s*[)\]]+"?')
 _ONE_NUMBER = re.compile(r"^\s*-0,|,0\d|[eE]")  # what two whole numbers would not look like
+_MARK_LINES = 100  # lines that show the decimal mark. Budget.
+_OTHER_LINES = 50  # lines of header or footer that a table on its side may have. Empirical (files).
 
 
 def read_text(source: str, lines: list[str], decimal: str | None) -> Table:
@@ -76,8 +78,8 @@ def _tidy(body: list[str], layout: Layout, decimal: str | None) -> Array | None:
     if len(layout.numeric) < layout.width or decimal == layout.separator:
         return None
     with suppress(ValueError):
-        head = list(zip(*(split(line, layout.separator) for line in body[:100]), strict=True))
-        if (decimal or decimal_mark("", head, np.arange(100))) == ",":
+        head = list(zip(*(split(line, layout.separator) for line in body[:_MARK_LINES]), strict=True))
+        if (decimal or decimal_mark("", head, np.arange(_MARK_LINES))) == ",":
             if layout.separator == "," or any("." in line for line in body):
                 return None
             body = [line.replace(",", ".") for line in body]
@@ -158,7 +160,7 @@ def _table(
 
 def _sideways(source: str, lines: list[str], separator: str, decimal: str | None) -> Table | None:
     """The table, if each row is a signal and each column a sample."""
-    if max(line.count(separator) for line in lines[-50:]) < sum(map(bool, lines)) - 50:
+    if max(line.count(separator) for line in lines[-_OTHER_LINES:]) < sum(map(bool, lines)) - _OTHER_LINES:
         return None
     rows = {place: split(line, separator) for place, line in enumerate(lines, 1) if not COMMENT.match(line)}
     longest = max(map(len, rows.values()))

@@ -19,6 +19,7 @@ _TIME_AXES = (0, 1, 17)  # unknown, general, and time
 _DIGITS = 6  # of a stored time, by the specification's format E13.5
 _JITTER = 0.1  # the share of a step by which stored times may leave their line. Empirical (files).
 _ROVING = "force"  # the name of a hammer's channel, where it strikes another point in each run
+_EXCITATION = 13  # the specification's code for an excitation force
 
 
 def read_uff(path: str, apart: bool | None) -> list[Table]:
@@ -59,8 +60,9 @@ def read_uff(path: str, apart: bool | None) -> list[Table]:
 
 def _point(record: Function) -> str:
     way = record.direction
-    name = f"{record.node}{'-' if way < 0 else '+' * bool(way)}{DIRECTIONS[abs(way)] if abs(way) < 7 else abs(way)}"
-    return name + " force" * (record.quantity == 13)
+    axis = DIRECTIONS[abs(way)] if abs(way) < len(DIRECTIONS) else abs(way)
+    name = f"{record.node}{'-' if way < 0 else '+' * bool(way)}{axis}"
+    return name + " force" * (record.quantity == _EXCITATION)
 
 
 def _names(records: list[Function], apart: bool | None) -> tuple[list[str], str]:

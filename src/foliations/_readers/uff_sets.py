@@ -19,6 +19,9 @@ FORCES = (9, 13)  # the specification's codes for a reaction force and an excita
 # By the kind of ordinate: its SI unit and its powers of length and force, along a translation.
 _QUANTITIES = {2: ("Pa", -2, 1), 8: ("m", 1, 0), 11: ("m/s", 1, 0), 12: ("m/s2", 1, 0), 15: ("Pa", -2, 1)}
 _QUANTITIES |= dict.fromkeys(FORCES, ("N", 0, 1))
+_TAG_REACH = 90  # bytes after the stated ones in which the closing tag is sought: a line of 80, and the tag
+_DOUBLE = (4, 6)  # the specification's codes for double precision
+_COMPLEX = (5, 6)  # its codes for complex values
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +81,7 @@ def _sets(raw: bytes) -> Iterator[tuple[list[str], bytes, bool]]:
         # Binary values may look like a tag by chance, so the stated bytes are passed over if a tag follows them.
         stated = head[0][31:43].strip()
         size = int(stated) if head[0][6:7].lower() == "b" and stated.isdecimal() else 0
-        closing = _TAG.search(raw, place + size, place + size + 90) if size else None
+        closing = _TAG.search(raw, place + size, place + size + _TAG_REACH) if size else None
         closing = closing or _TAG.search(raw, place)
         yield head, raw[place : closing.start() if closing else None], bool(closing)
         place = closing.end() if closing else len(raw)
@@ -133,10 +136,10 @@ def _function(head: list[str], body: bytes, closed: bool, factors: Array | None)
     point, form, axis, ordinate = head[6:10]
     precision, stated, even = (_whole(form[k : k + 10]) for k in (0, 10, 20))
     start, step = _numbers(form[30:].encode())[:2]
-    rows = _rows(head, body, closed, precision in (4, 6), bool(even), 1 + (precision in (5, 6)), stated)
+    rows = _rows(head, body, closed, precision in _DOUBLE, bool(even), 1 + (precision in _COMPLEX), stated)
     surplus = len(rows) - stated if stated and len(rows) > stated + _MOST_PADDING else 0
     rows = rows[: stated or None]
-    values = rows[:, -2] + 1j * rows[:, -1] if precision in (5, 6) else rows[:, -1]
+    values = rows[:, -2] + 1j * rows[:, -1] if precision in _COMPLEX else rows[:, -1]
     direction = _whole(point[51:55])
     quantity = _whole(ordinate[:10])
     unit = _field(ordinate[47:])

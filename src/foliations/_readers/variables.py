@@ -15,11 +15,13 @@ from .._types import Array
 from .binary import OBJECT
 from .settings import Claim, Settings, claim_of
 from .signals import are_sensors
-from .table import Table, lies_sideways, rises
+from .table import HEAD, Table, lies_sideways, rises
 
 _TIME_UNIT = re.compile(r"(^|\.)(time|t|x) ?_?units?$", re.IGNORECASE)
 _LEAST = 20  # numbers; a smaller array beside a larger one is a setting, not a signal. Empirical (files).
 _LONE = "signal"  # the channel's name where each array is a run
+_FEWEST_SAMPLES = 8  # with fewer samples in a run, the axes may be in another order. Empirical (files).
+_CHECKED_RUNS = 64  # runs in which a clock must have the same pace. Budget.
 
 
 def tables_among(
@@ -245,9 +247,9 @@ def array_tables(source: str, array: Array) -> list[Table]:
     doubt = (
         f"{source} has shape {array.shape} and was read as (runs, time, channels). If time is another axis, reorder "
         "the array.",
-    ) * (array.shape[1] < max(array.shape[2], 8))
+    ) * (array.shape[1] < max(array.shape[2], _FEWEST_SAMPLES))
     # In one short run a signal can rise as evenly as a clock, but not at the same pace in all.
-    steps = np.diff(np.asarray(array[:64, :1000, 0], float), axis=1)
+    steps = np.diff(np.asarray(array[:_CHECKED_RUNS, :HEAD, 0], float), axis=1)
     timed = array.shape[2] > 1 and rises(array[0, :, 0]) and np.ptp(steps) < 0.5 * steps.min()
     return [
         Table(f"{source}, run {k}", run, time=0 if timed else None, signals_only=True, notes=doubt)

@@ -21,6 +21,8 @@ from .text import read_text
 _FEWEST_ROWS = 10  # a sheet with fewer rows of numbers holds settings. Empirical (files).
 _DAY_ZERO = datetime(1899, 12, 30)  # of serial days; only their differences are used
 _Rows = list[tuple[Any, ...]]
+_SETTING_LINES = 200  # lines of another sheet that are searched for settings. Budget.
+_SIZE_RATIO = 10  # a sheet that is left out draws a note, unless the table is this many times its size. Convention.
 
 
 def read_workbook(path: str, wanted: Sequence[str] | None, decimal: str | None) -> list[Table]:
@@ -45,11 +47,11 @@ def read_workbook(path: str, wanted: Sequence[str] | None, decimal: str | None) 
                 with suppress(DataError):  # then it holds no samples
                     if _columns(table := table_of(name)) == columns:
                         tables[name] = table
-    settings = settings_in([line for name in sheets if name not in tables for line in lines[name][:200]])
+    settings = settings_in([line for name in sheets if name not in tables for line in lines[name][:_SETTING_LINES]])
     found = [t if t.step or t.step_fault else replace(t, **settings.of(t.source)) for t in tables.values()]
     if len(tables) > 1 and not wanted:
         found[0] = found[0].noting(f"{path}: each of the sheets {', '.join(tables)} is a run. `variable` picks some.")
-    long = [name for name in sheets if name not in tables and 10 * sum(counts[name]) > found[0].values.size]
+    long = [name for name in sheets if name not in tables and _SIZE_RATIO * sum(counts[name]) > found[0].values.size]
     if long and not wanted:
         found[0] = found[0].noting(f"{path}: the sheets {', '.join(long)} have other columns, and were left out.")
     return found

@@ -31,6 +31,8 @@ _FEWEST_HITS = 4  # hits from which their rhythm shows as a line in the spectrum
 _ENERGY_GAIN = 2.0
 _STRONGER_HITS = 1 / 4  # the least share of hits that leave more energy than the one before. Empirical (decays).
 _NEGLIGIBLE = 3e-3  # share of the largest motion below which a residual or a jolt is ignored. Empirical (decays).
+_FEWEST_ONSETS = 4  # the search for an onset needs this many times its length before the hit. Empirical (decays).
+_ROWS_A_TAP = 4  # the fewest samples for each tap of the predictor. Empirical (decays).
 
 
 def find_breaks(signals: Array, known: Array | None, slowest: float, fastest: float) -> list[tuple[int, int]]:
@@ -77,7 +79,7 @@ def after_the_hit(signals: Array, near: int, slowest: float, fastest: float) -> 
     step = max(int(2 * np.pi / fastest / _SAMPLES_A_PERIOD), 1)
     first = near - min(near // step, max(3 * _FILTER_RINGING, int(_PEAK_DELAY * 2 * np.pi / slowest / step))) * step
     count = min((signals.shape[1] - first) // step, (near - first) // step + _FILTER_RINGING)
-    if near - first < 4 * _ONSET * step:
+    if near - first < _FEWEST_ONSETS * _ONSET * step:
         return near
     coarse = signals[:, first : first + count * step].reshape(len(signals), count, step).mean(2)
     jolt = np.linalg.norm(np.diff(coarse, 2), axis=0)
@@ -133,7 +135,7 @@ def _predicted(signal: Array, known: Array) -> _Prediction:
     lost = np.r_[0, np.cumsum(~known)]
     whole = lost[_ORDER + 1 :] == lost[: -_ORDER - 1]
     use = np.flatnonzero(whole)
-    if len(use) < 4 * _ORDER:
+    if len(use) < _ROWS_A_TAP * _ORDER:
         return _Prediction(signal, np.zeros(len(whole)), np.zeros(len(whole), bool))
     rows = use[spread(len(use), _FITTED_SAMPLES)]
     weight = np.ones(len(rows))

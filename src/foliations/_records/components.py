@@ -18,6 +18,7 @@ _VALUES = 2**24  # numbers that the components are found from, and that are read
 _ABOVE_NOISE = 1.5
 _HARMFUL_CLIPPING = 0.01  # share of the energy in clipped samples that draws a warning. Empirical (simulations).
 _ROUNDING = 2e-7  # share of the largest singular value that is rounding: about twice single precision's 1.2e-7
+_STRETCHES = 16  # stretches from which those samples are taken. Budget.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ def leading_components(data: Dataset) -> Components | None:
     if data.signals <= WIDE:
         return None
     rows = int(max(_VALUES // data.signals, 4 * MOST_COMPONENTS))
-    x = replace(data, offsets=data.offsets[:1]).sample_chunk(rows, rows // 16).recorded().states
+    x = replace(data, offsets=data.offsets[:1]).sample_chunk(rows, rows // _STRETCHES).recorded().states
     if len(x) < MOST_COMPONENTS:
         raise DataError("states has too few samples in which no channel is NaN. Drop the dead channels, or fill them.")
     mean = x.mean(0)

@@ -26,6 +26,9 @@ _FEWEST_LEVELS = 12  # levels that must follow a knee, and that a part between k
 # Reasons for which motion is left out
 BRIEF = "it lasts too few cycles"
 UNFREE = "it does not die away freely"
+_PLATEAU_RATIO = 4  # a steady level is high if it is within this factor of the largest. Empirical (decays).
+_END_PARTS = 20  # a decay must have fallen before the last of so many parts. Empirical (decays).
+_FALL_LEVELS = 4  # levels in a fall of 10%, over which the pace of a decay is taken. Empirical (decays).
 
 
 class Envelope:
@@ -52,7 +55,7 @@ class Envelope:
         """Whether these samples end at a high, steady level, as after a shaker is switched on."""
         size = self.size(first // self.block, stop // self.block, 2)
         late = np.array_split(size[-max(len(size) // 3, 2) :], 2)
-        return bool(late[1].mean() > max(_LEAST_FALL * late[0].mean(), size.max() / 4))
+        return bool(late[1].mean() > max(_LEAST_FALL * late[0].mean(), size.max() / _PLATEAU_RATIO))
 
 
 def find_decays(
@@ -126,21 +129,22 @@ def _free_part(envelope: Envelope, first: int, stop: int, floor: float) -> tuple
     size = envelope.size(first, stop, periods)
     blur = int(periods * envelope.period)
     upper = np.maximum.accumulate(size[::-1])[::-1]
-    if upper[0] < _LOUD * floor or upper[-max(len(upper) // 20, 1)] > _LEAST_FALL * upper[0]:
+    if upper[0] < _LOUD * floor or upper[-max(len(upper) // _END_PARTS, 1)] > _LEAST_FALL * upper[0]:
         return None
     levels = upper[0] * np.exp(-np.arange(0, np.log(upper[0] / max(upper[-1], _LOWEST_LEVEL * floor)), _LEVEL_STEP))
     passed = np.r_[0, np.searchsorted(-upper, -levels[1:])]
-    falls = passed[4:] - passed[:-4]  # the time that each fall of 10% takes
+    falls = passed[_FALL_LEVELS:] - passed[:-_FALL_LEVELS]  # the time that each fall of 10% takes
     # A beat makes one slow fall among fast ones. Before a shaker stops or a hand grips, they are slow on the whole.
     slow = [min(falls[k], falls[max(k - _KNEE_LEVELS, 0) : k + 1].mean()) for k in range(len(falls) - _FEWEST_LEVELS)]
     knees = [
         k
         for k, time in enumerate(slow)
-        if time > _KNEE * falls[k + 4 : k + 4 + _KNEE_LEVELS].max() + blur and levels[k + 4] > 2 * _LOUD * floor
+        if time > _KNEE * falls[k + _FALL_LEVELS : k + _FALL_LEVELS + _KNEE_LEVELS].max() + blur
+        and levels[k + _FALL_LEVELS] > 2 * _LOUD * floor
     ]
     edges = [0]
-    for group in np.split(knees, np.flatnonzero(np.diff(knees) > 4) + 1) if knees else []:
-        edges += [int(passed[group[-1]]), int(passed[group[-1] + 3])]  # the knee lies between these
+    for group in np.split(knees, np.flatnonzero(np.diff(knees) > _FALL_LEVELS) + 1) if knees else []:
+        edges += [int(passed[group[-1]]), int(passed[group[-1] + (_FALL_LEVELS - 1)])]  # the knee lies between these
     parts = list(zip(edges[::2], [*edges[1::2], len(size)], strict=True))
 
     def merit(part: tuple[int, int]) -> float:

@@ -39,6 +39,7 @@ _SHORT_LEAD_IN = _LEAD_IN // 16  # samples before a hit that are too few to show
 _UNEXCITED = 1e-4
 _BAND_LOW = 0.95  # times a frequency: the lower edge of the band in which that power is sought. Empirical (shaker).
 _BAND_HIGH = 1.05  # the upper edge of the same band. Empirical (shaker).
+_NAMED_MARGIN = 10  # an input is named if its share of the dependence is this many times `_COLLINEAR`. Convention.
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +143,11 @@ def read_excitation(data: Dataset) -> Excitation:
 def _require_independent(inputs: Array, names: tuple[str, ...]) -> None:
     sizes, mixes = np.linalg.eigh(np.atleast_2d(np.cov(inputs.T)))
     if sizes[0] < _COLLINEAR**2:
-        alike = [repr(name) for name, share in zip(names, np.abs(mixes[:, 0]), strict=True) if share > 10 * _COLLINEAR]
+        alike = [
+            repr(name)
+            for name, share in zip(names, np.abs(mixes[:, 0]), strict=True)
+            if share > _NAMED_MARGIN * _COLLINEAR
+        ]
         raise DataError(
             f"inputs: {listed(alike)} move together, so their effects cannot be told apart. Leave one out, or drive "
             "each alone."

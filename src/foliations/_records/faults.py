@@ -22,6 +22,7 @@ _BESIDE = 8  # samples on each side of a dropout, which show how fast the signal
 _DROPOUT_CHANCE = 1e-2  # a repeat that chance gives less often than this in a run is a dropout. Empirical (decays).
 _ABRUPT_JUMP = 4  # so is one with a jump of this many times the mean step beside it. Empirical (decays).
 _LEAST_JUMP = 2.5  # quantisation steps that the jump exceeds in either case. Empirical (decays).
+_QUANTA = 1.5  # the band beside a rail is this many steps of the converter deep, so that it holds one level
 
 
 def resolution(signal: Array) -> float:
@@ -44,7 +45,7 @@ def clipped(signal: Array) -> Array:
         distance = np.abs(signal - rail)
         for width in _RAIL_WIDTHS:
             on = distance <= width * span
-            depth = max(width * span, _THINNEST_LEVEL * span, 1.5 * quantum)
+            depth = max(width * span, _THINNEST_LEVEL * span, _QUANTA * quantum)
             below = np.count_nonzero(distance <= width * span + depth) - on.sum()
             if on.sum() > _PILE_UP * (below + (width > 0) * (1 + below / 2)) and on.mean() < _MOST_CLIPPED:
                 # Unlike equal values, near ones also gather by chance, and every run of every channel is a trial.

@@ -13,6 +13,7 @@ OVERLAP = 4  # hops in a frame. Empirical (decays).
 LEAD = OVERLAP // 2  # hops from a frame's start to its middle, which is half the frame
 # Frames that share one frame's worth of independent noise: OVERLAP over the Hann window's noise bandwidth of 1.5 bins.
 REDUNDANCY = 8 / 3
+_NOISE_GAIN = 6  # 4 for a complex amplitude, times the Hann window's noise bandwidth of 1.5 bins (Harris 1978)
 
 
 def frame_count(samples: int, hop: int) -> int:
@@ -26,7 +27,7 @@ def middles(count: int, hop: int) -> Array:
 
 def frame_variance(noise: Array, hop: int) -> Array:
     """The variance of a frame's complex amplitude, under noise of this variance a sample."""
-    return 6 * noise / (OVERLAP * hop)
+    return _NOISE_GAIN * noise / (OVERLAP * hop)
 
 
 def demodulate(signals: Array, known: Array | None, carrier: Array, hop: int) -> tuple[Array, Array]:

@@ -35,6 +35,14 @@ _MOST_LAGS = 32  # samples in a window of the estimate of white noise. Empirical
 _WINDOWS_A_LAG = 64
 _AT_ONCE = 2**20  # numbers that are transformed together, which bounds the memory. Budget.
 _QUICK_LENGTH = 4096  # samples up to which a transform is quick at any length. Budget.
+_FIRST_BAND = 8  # bins in the lowest band. The others are half an octave wide. Empirical (decays).
+_SLOWEST_TURN = 30  # radians over the longest run, at the lowest frequency of the noise's table. Empirical (decays).
+_QUIET_PARTS = 6  # parts of a run, among which the quiet ones are sought. Empirical (decays).
+_SHORTEST_PART = 64  # samples in such a part, at least. Empirical (decays).
+# Radians a sample, over which the noise's variance is averaged; the slowest would add drift. Empirical (decays).
+_VARIANCE_RATES = np.linspace(0.05, np.pi, 64)
+_MOST_WINDOWS = 8  # lengths of window that are tried. Budget.
+_RISE_PARTS = 30  # a decay's window rises over the first of so many parts. Empirical (decays).
 
 
 def fast_length(most: int) -> int:
@@ -60,7 +68,11 @@ def block_power(signals: Array, length: int) -> Array:
 def octave_medians(power: Array) -> tuple[Array, Array]:
     """Return the middle bin and the median power of bands that are too wide for a peak to move the median."""
     count = power.shape[-1]
-    edges = np.unique(np.r_[1, np.geomspace(9, count, max(int(2 * np.log2(count / 8)), 2)).astype(int)].clip(1, count))
+    edges = np.unique(
+        np.r_[1, np.geomspace(_FIRST_BAND + 1, count, max(int(2 * np.log2(count / _FIRST_BAND)), 2)).astype(int)].clip(
+            1, count
+        )
+    )
     bands = list(zip(edges[:-2], edges[2:], strict=True)) or [(0, count)]
     return np.mean(bands, 1), np.stack([np.median(power[..., a:b], -1) for a, b in bands], -1)
 
@@ -77,10 +89,10 @@ class Noise:
     def of(cls, runs: Sequence[Array], least: Array) -> "Noise":
         """Estimate the noise from the quietest parts of the runs, or between the peaks of whole runs if lower."""
         longest = fast_length(max(run.shape[1] for run in runs))
-        rates = np.geomspace(min(30 / longest, 1.0), np.pi, _NOISE_FREQUENCIES)
+        rates = np.geomspace(min(_SLOWEST_TURN / longest, 1.0), np.pi, _NOISE_FREQUENCIES)
         runs = sorted(runs, key=lambda run: -run.shape[1])[:_NOISE_RUNS]
         levels = []
-        for length in {max(fast_length(longest // 6), min(longest, 64)), longest}:
+        for length in {max(fast_length(longest // _QUIET_PARTS), min(longest, _SHORTEST_PART)), longest}:
             floors = [octave_medians(block_power(run, length)) for run in runs if run.shape[1] >= length]
             quiet = np.quantile(np.concatenate([level for _, level in floors], 1), _FLOOR_QUANTILE, axis=1) / np.log(2)
             levels.append(
@@ -90,7 +102,7 @@ class Noise:
 
     @cached_property
     def variance(self) -> Array:
-        return self(np.linspace(0.05, np.pi, 64)).mean(1)
+        return self(_VARIANCE_RATES).mean(1)
 
     def lowered(self, rest: Sequence[Array]) -> "Noise":
         """Return this noise, lowered where modes had passed for it, given the signals `rest` without the modes."""
@@ -131,7 +143,9 @@ def ringing(runs: Sequence[Array], clear: float = _CLEAR) -> tuple[Array, float,
 
     longest = fast_length(max(run.shape[1] for run in runs))
     found = []
-    lengths = [_FIRST_WINDOW * _WINDOW_GROWTH**k for k in range(8) if _FIRST_WINDOW * _WINDOW_GROWTH**k < longest]
+    lengths = [
+        _FIRST_WINDOW * _WINDOW_GROWTH**k for k in range(_MOST_WINDOWS) if _FIRST_WINDOW * _WINDOW_GROWTH**k < longest
+    ]
     for channel in range(len(runs[0])):
         signals = [run[channel] - np.median(run[channel]) for run in runs[:_SEARCHED_RUNS]]
         duration = _effective_duration(np.concatenate(signals))
@@ -204,7 +218,7 @@ def _bands_within(decays: Sequence[Array], length: int, noise: Noise) -> list[Ba
     for decay in decays:
         part = decay[:, :length]
         time = (np.arange(part.shape[1]) + 0.5) / part.shape[1]
-        window = np.cos(np.pi / 2 * time) ** 2 * np.minimum(30 * time, 1)
+        window = np.cos(np.pi / 2 * time) ** 2 * np.minimum(_RISE_PARTS * time, 1)
         trend = np.stack([window, window * time, window * time**2])
         part = part * window
         part -= np.linalg.solve(trend @ trend.T, trend @ part.T).T @ trend

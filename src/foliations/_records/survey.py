@@ -28,6 +28,8 @@ _SAME_HIT = 2.0  # fastest periods within which two estimates of a hit's end are
 _PULSE_TAIL = 0.02  # share of a channel's range that an anti-alias filter leaves after a hit. Empirical (decays).
 # A channel whose motion is less than this many times its noise counts less in the envelope. Empirical (decays).
 _FAINT = 30.0
+_TAP_PARTS = 4  # a tap is over within one of so many parts of its run. Empirical (decays).
+_VARIANCE_POINTS = 200  # frequencies over which the noise's variance is averaged. Budget.
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +124,7 @@ def _tap(run: Array, noise: Array) -> Array | None:
     size = (np.abs(run - np.median(run, 1)[:, None]) / np.sqrt(noise)[:, None]).max(0)
     loud = np.flatnonzero(size > max(_LOUD, size.max() / _LOUD))
     loud = loud[np.abs(loud - size.argmax()) < _TAP_SAMPLES]
-    if len(loud) < _FEWEST_TAP_SAMPLES or np.ptp(loud) > run.shape[1] // 4:
+    if len(loud) < _FEWEST_TAP_SAMPLES or np.ptp(loud) > run.shape[1] // _TAP_PARTS:
         return None
     return run[:, max(loud[0] - np.ptp(loud), 0) : loud[-1] + 2 * np.ptp(loud)]
 
@@ -158,7 +160,7 @@ def _free_motion(
     if not oscillates.any():
         return np.zeros((0, 3), int), np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)]), 0.0, []
     # Noise above the slowest oscillation is what the envelope sees.
-    variance = noise(np.linspace(slowest, np.pi, 200)).mean(1)[oscillates]
+    variance = noise(np.linspace(slowest, np.pi, _VARIANCE_POINTS)).mean(1)[oscillates]
     size = np.max([run[oscillates].std(1) for run in runs], 0)
     mix = np.diag(1 / np.maximum(size, _FAINT * np.sqrt(variance)))
     if len(mix) > _MOST_VIEWS:

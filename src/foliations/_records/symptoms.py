@@ -70,6 +70,11 @@ _INPUT_ROWS = 8000  # samples in the regression on the inputs. Budget.
 # Times the share of a signal that as many unrelated regressors explain, which inputs must exceed; that share scatters
 # by a quarter. Empirical (shaker).
 _BEYOND_CHANCE = 3.0
+_PADDING = 8  # a block's transform is this many times its length, to place its peak. Empirical (decays).
+_SHORTEST_BLOCK = 4  # samples in each block of a run that counts as long. Empirical (decays).
+TAIL_PARTS = 5  # a run rests in the last of so many parts. Empirical (decays).
+_SHORTEST_TAIL = 4  # samples in that part, at least. Empirical (decays).
+_ROWS_A_TERM = 4  # the fewest rows for each term of a regression. Empirical (decays).
 
 
 def _filled(run: Array) -> Array:
@@ -116,7 +121,7 @@ def _sweep_in(analytic: Array) -> tuple[float, float] | None:
 def _ridge(analytic: Array) -> tuple[Array, Array]:
     """The frequency of each block's highest peak, and the block's RMS."""
     blocks = analytic[: len(analytic) // _BLOCKS * _BLOCKS].reshape(_BLOCKS, -1)
-    size = next_fast_len(8 * blocks.shape[1])
+    size = next_fast_len(_PADDING * blocks.shape[1])
     heights = np.abs(np.fft.fft(blocks * np.hanning(blocks.shape[1]), size))
     peaks = heights.argmax(1)
     below, top, above = (heights[np.arange(_BLOCKS), (peaks + step) % size] for step in (-1, 0, 1))
@@ -180,16 +185,16 @@ def _kurtosis(x: Array) -> float:
 
 def lasts(runs: Sequence[Array]) -> bool:
     """Whether most runs are long, and move as much at their end as in their middle."""
-    long = [np.nan_to_num(run) for run in runs if len(run) >= 4 * _BLOCKS]
+    long = [np.nan_to_num(run) for run in runs if len(run) >= _SHORTEST_BLOCK * _BLOCKS]
     powers = np.reshape([[part.var(0).sum() for part in np.array_split(run, 4)] for run in long], (-1, 4))
     level = (powers[:, 3] > _SUSTAINED * powers[:, 1]) & (_STATIONARY_RATIO**2 * powers[:, 3] > powers.max(1))
     return bool(2 * level.sum() > len(runs))
 
 
-def resting_place(run: Array, parts: int = 5) -> Array:
+def resting_place(run: Array, parts: int = TAIL_PARTS) -> Array:
     """The mean of a run's last part."""
     known = run[np.isfinite(run).all(1)]
-    tail = known[-max(len(known) // parts, 4) :]
+    tail = known[-max(len(known) // parts, _SHORTEST_TAIL) :]
     return tail.sum(0) / max(len(tail), 1)
 
 
@@ -202,7 +207,7 @@ def steady_states(runs: Sequence[Array]) -> list[list[int]]:
     for k, run in enumerate(runs):
         known = run[np.isfinite(run).all(1)]
         if len(known) >= _BLOCKS:
-            tail = max(len(known) // 5, 4)
+            tail = max(len(known) // TAIL_PARTS, _SHORTEST_TAIL)
             end = resting_place(known)
             spread_of_tail = np.sqrt(known[-tail:].var(0).sum())
             sizes.append(np.sqrt(((known - end) ** 2).sum(1).mean()))
@@ -236,7 +241,7 @@ def is_unrelated(runs: Sequence[Array], channel: int) -> bool:
         return False
     rows = np.concatenate([part[spread(len(part), _REGRESSION_ROWS // len(windows) + 1)] for part in windows])
     rows = rows[np.isfinite(rows).all((1, 2))]
-    if len(rows) < 4 * rows.shape[1] * _LAGS:
+    if len(rows) < _ROWS_A_TERM * rows.shape[1] * _LAGS:
         return False
     others = np.delete(rows - rows.mean(0), channel, 1)
     # A mean shift or a second harmonic follows only the squares of the motion.
@@ -249,7 +254,7 @@ def is_unrelated(runs: Sequence[Array], channel: int) -> bool:
 
 def ignores_its_inputs(signals: Array, inputs: Array) -> bool:
     """Whether the inputs add no more than chance to what each signal's own past says about it."""
-    if len(signals) < 4 * _TAPS * (1 + inputs.shape[1]) or not np.isfinite(signals).all():
+    if len(signals) < _ROWS_A_TERM * _TAPS * (1 + inputs.shape[1]) or not np.isfinite(signals).all():
         return False
     times = spread(len(signals) - _TAPS, _INPUT_ROWS)[:, None] + np.arange(_TAPS)
     taps = (inputs - inputs.mean(0))[times].reshape(len(times), -1)

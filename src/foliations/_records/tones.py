@@ -34,6 +34,16 @@ _IN_STEP = 0.8  # the mean resultant length of a line's phases at the hits, abov
 # Shares of the time between hits, at which a line's sizes are compared. Empirical (decays).
 _EARLY_AND_LATE = (0.3, 0.7)
 _HALF_WIDTH = 0.15  # share of that time, on either side, whose frames count. Empirical (decays).
+_PERIODS_A_HOP = 4  # periods of a tone between frames. Empirical (decays).
+_SMOOTHED_FRAMES = 5  # frames over which a tone's size and its disturbance are smoothed. Empirical (decays).
+# The quantile of the disturbance that is added to it, to bound a frame's weight. Empirical (decays).
+_CALM_QUANTILE = 0.25
+_JITTER_MARGIN = 3  # a tone wavers if it strays by this many times its jitter from frame to frame. Empirical (decays).
+_WAVERING_PARTS = 4  # it always does if it strays by its size over this. Empirical (decays).
+_END_PARTS = 5  # a tone must last into the last of so many parts of its late half. Empirical (decays).
+_COURSE_PARTS = 24  # a tone's phase is smoothed over one of so many parts of the run. Empirical (decays).
+_LEAST_COURSE = 3  # frames in that smoothing, at least. Empirical (decays).
+_SAME_TONE = 2  # bins of a whole run within which a line is an earlier tone again. Empirical (decays).
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +77,10 @@ class _Course:
         from scipy.ndimage import uniform_filter1d
 
         samples = signals.shape[1]
-        hop = hop or max(min(max(int(8 * np.pi / rate), samples // _MOST_FRAMES), samples // (_FEWEST_FRAMES + 4)), 1)
+        hop = hop or max(
+            min(max(int(2 * _PERIODS_A_HOP * np.pi / rate), samples // _MOST_FRAMES), samples // (_FEWEST_FRAMES + 4)),
+            1,
+        )
         self.time = middles(frame_count(samples, hop), hop)
         frames, share = demodulate(signals, known, np.exp(1j * rate * np.arange(samples)), hop)
         self.frames = frames / scale[:, None]
@@ -76,9 +89,9 @@ class _Course:
         self.series = self.shape.conj() @ self.frames
         self.size = float(np.median(np.abs(self.series[len(self.time) // 2 :])))
         disturbance = np.abs(np.abs(self.series) - self.size) ** 2 + np.abs(np.gradient(self.series)) ** 2
-        disturbance = uniform_filter1d(disturbance, 5)
+        disturbance = uniform_filter1d(disturbance, _SMOOTHED_FRAMES)
         self.weight = share.min(0) / (
-            np.abs(disturbance) + np.quantile(disturbance, 0.25) + 1e-20 * self.size**2 + 1e-300
+            np.abs(disturbance) + np.quantile(disturbance, _CALM_QUANTILE) + 1e-20 * self.size**2 + 1e-300
         )
 
     def frequency_equation(self) -> tuple[float, float]:
@@ -103,10 +116,12 @@ class _Course:
         fading = abs(slope) > max(_FADING * self.size / (_STRUCK_STRICTNESS if struck else 1), _FADING_ERRORS * error)
         # Noise makes the size waver as fast as the frames allow. Repeated decays make it waver slowly.
         jitter = np.median(np.abs(np.diff(size, 2)))
-        wavering = np.median(np.abs(size - self.size)) > np.clip(3 * jitter, _WAVERING * self.size, self.size / 4)
+        wavering = np.median(np.abs(size - self.size)) > np.clip(
+            _JITTER_MARGIN * jitter, _WAVERING * self.size, self.size / _WAVERING_PARTS
+        )
         turns = self.series[late][OVERLAP:] * self.series[late][:-OVERLAP].conj()
         coherent = np.median(np.abs(np.angle(turns))) < _PHASE_SLIP
-        lasting = np.median(size[-max(len(size) // 5, 2) :]) > _LASTING * self.size
+        lasting = np.median(size[-max(len(size) // _END_PARTS, 2) :]) > _LASTING * self.size
         return bool(coherent and lasting and not fading and not wavering)
 
     def falls_between(self, hits: Array) -> bool:
@@ -120,7 +135,7 @@ class _Course:
         from scipy.ndimage import gaussian_filter1d, median_filter
 
         weight = self.weight + 1e-300
-        width = max(len(self.time) / 24, 3)
+        width = max(len(self.time) / _COURSE_PARTS, _LEAST_COURSE)
         smooth = gaussian_filter1d(weight * self.series, width) / gaussian_filter1d(weight, width)
         course = np.exp(1j * np.angle(smooth))
         fixed, moving = (
@@ -128,7 +143,7 @@ class _Course:
         )
         wanders = fixed > _DRIFT_GAIN * moving and np.ptp(np.unwrap(np.angle(course))) > _LEAST_DRIFT
         amplitudes = np.average(self.frames / (course if wanders else 1.0), 1, weight) * scale
-        present = median_filter(np.abs(self.series), 5) > _PRESENT * self.size
+        present = median_filter(np.abs(self.series), _SMOOTHED_FRAMES) > _PRESENT * self.size
         onset = 0 if present[0] else int(self.time[present.argmax()])
         return amplitudes, (self.time, course) if wanders else None, onset
 
@@ -148,7 +163,7 @@ def find_tones(
     lines = _lines(runs[longest])
     for k, rate in enumerate([*given, *lines]):
         if k >= len(given):
-            if any(abs(rate - tone.rate) * runs[longest].shape[1] < 4 * np.pi for tone in tones):
+            if any(abs(rate - tone.rate) * runs[longest].shape[1] < 2 * _SAME_TONE * np.pi for tone in tones):
                 continue
             course = _Course(runs[longest], known[longest], rate, scale)
             if not course.steady() or (course.size * np.abs(course.shape) * scale < least).all():

@@ -29,6 +29,7 @@ _TARGET_ERROR = _WARNING_ERROR / 5  # below this error it takes no more powers. 
 _FIT_RADII = 60  # at which a normal form is fitted to a law. Budget.
 _FIT_RANGE = 100  # the largest ratio between those radii. Empirical (decays).
 _AMPLITUDE_FLOOR = 1e-4  # of the largest supported amplitude, in a relative error's denominator. Empirical (decays).
+_REFINEMENT = 8  # points of a backbone's table for each of the `RADII`. Budget.
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,7 +247,7 @@ class LawManifold:
         """
         reduction = self._reduction
         mode = self._mode
-        fine = np.geomspace(RADII[0], RADII[-1], 8 * len(RADII))
+        fine = np.geomspace(RADII[0], RADII[-1], _REFINEMENT * len(RADII))
         ratio = reduction.size(mode, fine, columns)[0]
         if not ratio.all():
             raise DataError(

@@ -24,7 +24,6 @@ from .view import ROWS, View, describe
 
 _MOST_STEPS = 20_000  # of a prediction that is drawn; more cannot be seen. Convention.
 _MOST_FILES = 20  # that the page names. Convention.
-_MATCHED_CHARACTERS = 40  # of a doubt's reason, by which it is found among the warnings. Convention.
 
 
 def write_report(
@@ -100,8 +99,7 @@ def _reasons(own: Row, doubts: list[str]) -> str:
     """Refer to the numbered warnings that give a mode's doubts, and spell out any doubt that none gives."""
     numbers = set()
     words = []
-    for doubt in own.doubts:
-        reason = doubt.split(": ", 1)[-1][:_MATCHED_CHARACTERS]
+    for doubt, reason in own.doubts.items():
         found = [k for k, text in enumerate(doubts, 1) if reason in text]
         if found:
             numbers.add(found[0])

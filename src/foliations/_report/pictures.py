@@ -10,7 +10,7 @@ from .. import plot
 from .._analysis.backbone import Backbone
 from .._data.batch import spread
 from .._data.dataset import Dataset
-from .._data.units import seconds_in
+from .._data.units import one_hertz
 from .._model.model import Model, record_of
 from .._records.frames import OVERLAP, demodulate
 from .._types import Array
@@ -49,7 +49,7 @@ def spectra(model: Model, found: Spectra, ax: Any) -> None:
     record = record_of(model)
     spectrum = model.spectrum
     modes = {j: spectrum.hertz[j] for j in spectrum.by_frequency if not spectrum.modes[j].artefact}
-    peaks = np.array(record.unexplained) / (2 * np.pi * seconds_in(spectrum.time_unit))
+    peaks = np.array(record.unexplained) / one_hertz(spectrum.time_unit)
     marked = np.array([f for f in (*modes.values(), *peaks) if f > 0] or [found.hertz[-1]])
     wide = marked.max() > _LOG_AXIS_RATIO * marked.min()
     shown = (found.hertz > wide * marked.min() / 2) & (found.hertz < (1.5 if len(marked) > 1 else 3) * marked.max())
@@ -99,7 +99,7 @@ def frequency_response(
     rates = measured[0] / data.dt
     found = measured[1][:, k]
     band = rates[np.isfinite(found)]
-    scale = 1 / (2 * np.pi * seconds_in(data.time_unit))
+    scale = 1 / one_hertz(data.time_unit)
     fine = np.linspace(band.min(), band.max(), _POINTS)
     ax.semilogy(scale * rates, np.abs(found), color="0.6", linewidth=0.7, label="measured")
     ax.semilogy(scale * fine, np.abs(model.frequency_response(fine)[:, column, k]), color="C0", label="model")

@@ -13,9 +13,15 @@ from ._orbits import solve_point
 SEARCH = 4  # numbers in the state of a search, as listed above
 GOING, FOUND, LOST = range(3)
 _ITERATIONS = 10  # Newton steps in one stage of the continuation, at most. Budget.
-# Stages of the coarse continuation for each multiple of `reach` in |z|, up to four multiples. Empirical (states).
+# Stages of the coarse continuation for each multiple of `reach` in |z|. Empirical (states).
 _COARSE = 3
 _FINER = 6  # the fine continuation has this many times as many stages. Empirical (states).
+# The last stage ends at a Newton step below this share of |xi|, which leaves about its square. Empirical (states).
+_TOLERANCE = 1e-9
+_STAGE_TOLERANCE = 1e-2  # the same for an earlier stage, which only gives a start. Empirical (states).
+_LEAST_SIZE = 1e-3  # added to |xi| in those tests, since the data have unit size. Empirical (states).
+_MOST_MULTIPLES = 4.0  # multiples of `reach` beyond which the stages grow no more in number. Budget.
+_HOPELESS = 100  # multiples of `reach` from which no continuation is tried. Empirical (states).
 
 
 @exact_inner
@@ -41,7 +47,7 @@ def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, s
     for i in range(len(xi)):
         xi[i] -= value[i]
     step = size(value, len(xi))
-    if step <= (1e-9 if stage == stages else 1e-2) * (size(xi, len(xi)) + 1e-3):
+    if step <= (_TOLERANCE if stage == stages else _STAGE_TOLERANCE) * (size(xi, len(xi)) + _LEAST_SIZE):
         search[1] = stage + 1
         search[2] = 0
         return FOUND if stage == stages else GOING
@@ -51,9 +57,9 @@ def search_step(z: Array, reach: float, value: Array, slope: Array, xi: Array, s
         search[3] = step
         return GOING
     distance = size(z, len(z)) / reach
-    coarse = np.floor(_COARSE * min(distance, 4.0)) + 1
+    coarse = np.floor(_COARSE * min(distance, _MOST_MULTIPLES)) + 1
     fine = coarse * _FINER
-    if stages >= fine or not distance < 100:
+    if stages >= fine or not distance < _HOPELESS:
         return LOST
     search[0] = coarse if stages < coarse else fine
     search[1] = 0

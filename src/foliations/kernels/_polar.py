@@ -15,6 +15,9 @@ SPACING = 0.1  # the step of the log radius between knots
 KNOTS = 104  # coefficients of a spline
 _STRIDE = SPACING / 2  # the largest change of the log radius in steps that are merged into one. Empirical (decays).
 _START_ITERATIONS = 8  # Gauss-Newton steps on a window's start, at most. Budget.
+_DIFFERENCE_STEP = 1e-6  # in the logarithm of the radius, for the law's finite difference. Empirical (decays).
+_LONGEST_SHIFT = 0.2  # the most that one step may change the logarithm of a start's radius. Empirical (decays).
+_START_TOLERANCE = 1e-7  # a smaller change of a start's logarithm ends its steps. Empirical (decays).
 
 
 @exact_inner
@@ -115,11 +118,11 @@ def _follow_law(law: Array, first: int, stop: int, logs: Array, spread: Array) -
     spread[first, 1] = 0.0
     for s in range(first, stop - 1):
         growth, turning = law_step(law, logs[s, 0], 1.0)
-        nearby = law_step(law, logs[s, 0] + 1e-6, 1.0)
+        nearby = law_step(law, logs[s, 0] + _DIFFERENCE_STEP, 1.0)
         logs[s + 1, 0] = logs[s, 0] + growth
         logs[s + 1, 1] = logs[s, 1] + turning
-        spread[s + 1, 0] = spread[s, 0] * (1 + 1e6 * (nearby[0] - growth))
-        spread[s + 1, 1] = spread[s, 1] + spread[s, 0] * 1e6 * (nearby[1] - turning)
+        spread[s + 1, 0] = spread[s, 0] * (1 + (1 / _DIFFERENCE_STEP) * (nearby[0] - growth))
+        spread[s + 1, 1] = spread[s, 1] + spread[s, 0] * (1 / _DIFFERENCE_STEP) * (nearby[1] - turning)
 
 
 @kernel
@@ -164,8 +167,8 @@ def fit_law_orbits(
             shift = 0.0
             if iteration:  # the first only finds the angle, which may be anything
                 shift = (gradient - coupling * turn) / (curvature - coupling * coupling / (total + 1e-300) + 1e-300)
-                shift = min(max(shift, -0.2), 0.2)
-                if abs(shift) + abs(turn) < 1e-7 or iteration == _START_ITERATIONS - 1:
+                shift = min(max(shift, -_LONGEST_SHIFT), _LONGEST_SHIFT)
+                if abs(shift) + abs(turn) < _START_TOLERANCE or iteration == _START_ITERATIONS - 1:
                     break
             logs[first, 0] += shift
             logs[first, 1] += turn - shift * coupling / (total + 1e-300)

@@ -17,6 +17,7 @@ TILE = 64  # samples whose monomials are formed at once. Budget.
 WIDE_TILE = 256  # samples in a symmetric product, which needs a longer inner dimension to reach full speed. Budget.
 BLOCK = 8 * TILE  # samples in one lane of a kernel that treats each sample alone. Budget.
 BAND = 32  # rows of a Gram matrix that one lane of `gram_total` sums. Budget.
+_WIDE = 8  # outputs times basis functions from which `adjoint_lanes` puts those innermost. Budget.
 
 
 @inner
@@ -189,7 +190,7 @@ def adjoint_lanes(share: Share, x: Array, basis: Array, tree: Array, cotangent: 
     for lane in range(*share):
         lanes, outputs, functions, size = out.shape
         width = outputs * functions
-        wide = width >= 8  # BLAS is fastest with the longer of (width, samples) innermost
+        wide = width >= _WIDE  # BLAS is fastest with the longer of (width, samples) innermost
         variables = aligned(x.shape[1], TILE, np.float64)
         features = aligned(size, TILE, np.float64)
         spread = np.empty((TILE, width) if wide else (width, TILE))

@@ -17,6 +17,7 @@ _START_ITERATIONS = 12  # Gauss-Newton steps on a window's start, at most. Budge
 # A change of the start that gains less than this fraction of the window's loss is small enough to be applied to the
 # orbit linearly. Empirical (states).
 _LINEAR = 1e-2
+_STEPS_TO_BOUND = 8  # a step of a start moves it by at most the orbits' bound over this. Empirical (states).
 
 
 @inner
@@ -191,7 +192,9 @@ def fit_orbits(
                     gain += shift[i] * right[i, lane]
                 small = 0 <= gain <= _LINEAR * total[lane]
                 for i in range(size if not small else 0):
-                    start[i, lane] += min(max(shift[i], -bound / 8), bound / 8) if gain > 0 else 0.0
+                    start[i, lane] += (
+                        min(max(shift[i], -bound / _STEPS_TO_BOUND), bound / _STEPS_TO_BOUND) if gain > 0 else 0.0
+                    )
                     shift[i] = 0.0
                 settled = settled and (small or not gain > 0)
             if settled:

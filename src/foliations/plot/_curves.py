@@ -9,7 +9,7 @@ from .._analysis.errors import Errors
 from .._analysis.response import Response
 from .._checks import whole
 from .._data.trajectories import Trajectories, dataset_of
-from .._data.units import seconds_in
+from .._data.units import one_hertz
 from .._exceptions import DataError
 from .._model.arguments import channel_number
 from .._model.model import Model, predicted, record_of
@@ -52,7 +52,7 @@ def backbone(curve: Backbone | Model, *, ax: Any = None, label: str | None = Non
     'frequency (Hz)'
     """
     curve = _backbone(curve)
-    scale = 1 / (2 * np.pi * seconds_in(curve.time_unit))
+    scale = 1 / one_hertz(curve.time_unit)
     name = hertz_label(curve.time_unit)
     return _against(axes(ax), curve, scale, curve.frequency, curve.frequency_band, name, label, style)
 

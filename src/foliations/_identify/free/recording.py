@@ -18,7 +18,7 @@ from ..._records.prepared import Prepared, prepare
 from ..._records.raw import Raw, read_raw
 from ..._records.spectra import white_noise
 from ..._records.survey import Survey
-from ..._records.symptoms import is_gaussian, is_random, lasts, resting_place, steady_states, swept
+from ..._records.symptoms import TAIL_PARTS, is_gaussian, is_random, lasts, resting_place, steady_states, swept
 from ..._solver.monitor import Monitor
 from ..._types import Array
 from ..recording import SAMPLED, Recording
@@ -71,7 +71,8 @@ class FreeRecording(Recording):
         ends = np.array([resting_place(self.runs[group[0]].signals) for group in places])
         lengths = self.data.lengths.tolist()
         tails = [
-            self.data.recorded(k, length - min(length // 5 + 1, _TAIL_SAMPLES)) for k, length in enumerate(lengths)
+            self.data.recorded(k, length - min(length // TAIL_PARTS + 1, _TAIL_SAMPLES))
+            for k, length in enumerate(lengths)
         ]
         nearest = np.array([np.linalg.norm(ends - resting_place(tail, 1), axis=1).argmin() for tail in tails])
         part = FreeRecording(self.data.only(nearest == 0), self._harmonics, self._monitor)

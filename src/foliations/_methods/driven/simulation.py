@@ -26,6 +26,10 @@ _START_TOLERANCE = 1e-3
 _START_SHORTENING = 4  # a start's step is shortened by this factor after it fails. Empirical (shaker).
 _START_RIDGE = 0.1  # the ridge on a window's start, as a share of its mean square residual. Empirical (shaker).
 _MOST_LANES = 4  # partial sums of the normal equations that are built in parallel. Budget.
+_POINT_COLUMNS = 50  # linearising at one sample costs as much as carrying this many columns. Budget.
+_VARIABLE_COST = 100  # operations in one nonlinear variable. Budget.
+_CARRIED_COST = 20  # the cost of an operation on a sensitivity, against one in BLAS. Budget.
+_SIMULATED_COST = 100  # the same for one in a simulation, which a step repeats several times. Budget.
 
 
 def free_entries(model: Feedback, sample: Sample, forces: bool = True) -> Array:
@@ -236,11 +240,16 @@ class Simulation:
         width = self.model.size + len(self.loss.free)
         count = len(self.unknowns)
         products = self.loss.used.sum() * len(model.output) * width * (width + 4 * model.step.shape[1])
-        carried = len(self.points) * (width + 50) * (model.size + 4) * (len(model.directions) + len(model.forces) + 2)
+        carried = (
+            len(self.points)
+            * (width + _POINT_COLUMNS)
+            * (model.size + 4)
+            * (len(model.directions) + len(model.forces) + 2)
+        )
         head = width + self.starts.size
         solving = min(2 * count**2 * (count + self.starts.size), 4 * count * head**2)
-        simulated = len(self.points) * (model.forces.size + 100 * len(model.variables) + model.step.size)
-        return float(products + 20 * carried + 100 * simulated + solving)
+        simulated = len(self.points) * (model.forces.size + _VARIABLE_COST * len(model.variables) + model.step.size)
+        return float(products + _CARRIED_COST * carried + _SIMULATED_COST * simulated + solving)
 
 
 def _band(model: Feedback) -> Array:

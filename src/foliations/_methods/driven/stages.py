@@ -32,12 +32,14 @@ _MOST_STARTS = 8000  # numbers in the starts of all the windows; eliminating mor
 # The most damping that a stage starts with, as a share of the normal matrix's diagonal. It takes over that of the last
 # stage, down to the square of this. Empirical (shaker).
 _MOST_DAMPING = 1e-4
+_FIRST_DAMPING = _MOST_DAMPING**1.5  # that of the first stage, which is the geometric mean of those two bounds
 STAGE_TOLERANCE = 0.01  # by default, a step that gains a smaller share of the loss ends a stage. Empirical (shaker).
 # The most unknowns per fitted value that a score is corrected for, which keeps the correction finite.
 # Empirical (shaker).
 _MOST_UNKNOWN_SHARE = 0.9
 # The share of the median variance that is added to each signal's, to bound its weight. Empirical (shaker).
 _LEAST_VARIANCE_SHARE = 1e-3
+_START_PARTS = 4  # for the score, a window's start is fitted to the first of so many parts. Empirical (shaker).
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,7 @@ class Stages:
         self.work = 0.0
         self.gentle = False
         self._monitor = monitor
-        self._damping = _MOST_DAMPING**1.5
+        self._damping = _FIRST_DAMPING
 
     def from_rest(self, model: Feedback, sample: Sample, weight: Array) -> Simulation:
         """Sets up the loss by simulating from rest, for when nothing is known of the starts or the baseline."""
@@ -108,7 +110,7 @@ class Stages:
         at = solved.at
         sample = solved.at.loss.sample
         lengths = np.diff(at.loss.edges)
-        early = 4 * ranges(0 * lengths, lengths) < np.repeat(lengths, lengths)
+        early = _START_PARTS * ranges(0 * lengths, lengths) < np.repeat(lengths, lengths)
         unaided = Simulation(at.model, replace(at.loss, used=early & sample.known), at.starts).settled(2)
         share = min(len(at.unknowns) / (at.loss.used.sum() * len(at.loss.weight)), _MOST_UNKNOWN_SHARE)
         chance = 1 + 2 * share / (1 - share) * at.loss.used.mean()  # after Akaike

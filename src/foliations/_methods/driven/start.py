@@ -10,6 +10,7 @@ from ..._data.batch import Batch
 from ..._exceptions import DataError
 from ..._linear.realisation import observabilities, partners
 from ..._linear.residues import Residues, Run
+from ..._linear.shapes import likeness
 from ..._types import Array
 from .sample import Sample, trend
 
@@ -168,11 +169,10 @@ def _modes(model: Feedback) -> tuple[Array, Array]:
 
 def _twins(poles: Array, shapes: Array) -> Array:
     logs = np.log(poles + (1e-300 + 0j))
-    shapes = shapes / (np.linalg.norm(shapes, axis=1)[:, None] + 1e-300)
     reach = np.maximum(-2 * (logs.real + logs.real[:, None]), GLIDE * logs.imag * (shapes.shape[1] >= _FEWEST_SENSORS))
     light = -logs.real < _LIGHT_DAMPING * logs.imag
     near = (np.abs(logs.imag - logs.imag[:, None]) < reach) & light & light[:, None]
-    return (near & (np.abs(shapes.conj() @ shapes.T) ** 2 > _TWIN_MAC) & ~np.eye(len(logs), dtype=bool)).any(1)
+    return (near & (likeness(shapes, shapes) > _TWIN_MAC) & ~np.eye(len(logs), dtype=bool)).any(1)
 
 
 def linear_model(found: Residues, sample: Sample) -> Feedback:

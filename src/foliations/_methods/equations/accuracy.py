@@ -24,6 +24,11 @@ _MOST_SHOWN_ERROR = 0.1  # beyond the trusted range, the error curve ends at thi
 _DIFFERENCE_STEP = 5e-4
 # If no error meets the tolerance, this many times the least one counts as small. Empirical (equations).
 _FALLBACK_FACTOR = 2
+# Factors on a first guess, among which a mode's trusted radius is sought. Budget.
+_SEARCH_SCALES = 2.0 ** np.arange(-60, 11)
+# Factors on that radius, at which the error is shown. Convention.
+_CURVE_SCALES = 2.0 ** np.r_[np.arange(-6, -2, 1 / 4), np.arange(-2, 1.25, 1 / 16)]
+_ENCODER_SCALES = 2.0 ** np.arange(-12, 2.1, 0.25)  # factors on it, among which the encoder's reach is sought. Budget.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +55,14 @@ class Judge:
         def radius(slot: slice) -> float:
             """Returns one mode's trusted radius while those already done move too: alone, it may be exactly linear."""
             directions = np.zeros((_SEARCH_POINTS, size))
-            scales = start * 2.0 ** np.arange(-60, 11)
+            scales = start * _SEARCH_SCALES
             directions[:, slot] = _directions(_SEARCH_POINTS, slot.stop - slot.start)
             z = scales[:, None, None] * directions + _OTHER_MODES_SHARE * spans * _directions(_SEARCH_POINTS, size)
             return float(scales[_edge(self._on_manifold(z)[2], tolerance)[0]])
 
         for j in np.argsort([radius(slot) for slot in slots]) if len(slots) > 1 else [0]:
             spans[slots[j]] = radii[j] = radius(slots[j])
-        scales = 2.0 ** np.r_[np.arange(-6, -2, 1 / 4), np.arange(-2, 1.25, 1 / 16)]
+        scales = _CURVE_SCALES
         circles = scales[:, None, None] * _directions(_CURVE_POINTS * len(slots), size) * spans
         amplitude, error, worst = self._on_manifold(circles)
         edge, met = _edge(worst, tolerance)
@@ -73,7 +78,7 @@ class Judge:
         """
         reduction = self.reduction.flow
         equations = self.equations
-        scales = start * 2.0 ** np.arange(-12, 2.1, 0.25)
+        scales = start * _ENCODER_SCALES
         directions = _directions(_ENCODER_POINTS, len(equations.guess))
         xi, theta = self._spread(scales[:, None, None] * directions)
         with np.errstate(all="ignore"):

@@ -26,6 +26,9 @@ from .real_form import real_polynomial, time_map
 from .resonance import Divisions, natural_radius
 from .steady import Steady
 
+_USELESS = 0.1  # series that miss by more at every amplitude are refused, unless the tolerance allows it. Convention.
+_ENCODER_SLACK = 10  # the encoder's error may be this many times the tolerance. Empirical (equations).
+
 
 def from_vector_field(
     field: Callable[[Any, Any], Any],
@@ -197,14 +200,14 @@ def _model(
         encoder, encoder_order, limits = _encoder(steady, chosen, found, encoder_order)
         judge = _judge(steady, chosen, found, encoder, dt)
         radii, curve, amplitude, met = judge.trusted(natural_radius(found.space, found.modal), tolerance)
-        if met > max(0.1, tolerance):
+        if met > max(_USELESS, tolerance):
             raise DataError(
                 f"The series miss {equations.name} at every amplitude, by {met / 2:.2g} at best. Check that it is "
                 "smooth at the steady state and in the phase, or use more harmonics."
             )
         if amplitude < 1e-12 * np.abs(equations.guess).max():  # Newton's method stopped just short of a singularity
             raise equations.singular()
-        reach = judge.encoder_reach(float(radii.max()), max(met, 10 * tolerance))
+        reach = judge.encoder_reach(float(radii.max()), max(met, _ENCODER_SLACK * tolerance))
     notes += limits + unstable_modes(steady.spectrum) + resonances(steady.spectrum, chosen, equations.rates)
     if (resonance := divisions.near(steady, float(radii.max()))) and not any("resonance" in note for note in notes):
         notes.append(f"Mode {resonance.mode} is near {resonance}, which limits the trusted range.")

@@ -31,6 +31,8 @@ _FULL_BUDGET_ORDER = 5  # an encoder of lower order leaves half of its room for 
 # Further harmonics must promise this share of the loss that is left, since they slow every step. Empirical (states).
 _HARMONIC_GAIN = 0.5
 _RESERVED_ORDER = 6  # harmonics must leave room for the monomials of at least this order. Empirical (states).
+_BLOCK_BYTES = 32  # bytes for each entry of a block, with its factor and work space. Budget.
+_GRAM_BYTES = 200  # bytes for each entry of the Gram matrices from which the blocks are built. Budget.
 
 
 def require_room(variables: int, order: int | None, basis_size: int, modes: int, pairs: int, name: str) -> None:
@@ -38,7 +40,7 @@ def require_room(variables: int, order: int | None, basis_size: int, modes: int,
     if order is None:
         return
     size = comb(variables + order, order)
-    needed = size**2 * (32 * basis_size * modes + 200)
+    needed = size**2 * (_BLOCK_BYTES * basis_size * modes + _GRAM_BYTES)
     lower = f"Lower {name}{' or harmonics' if basis_size > 1 else ''}"
     described = f"{name}={order} in {variables} dimensions has {size:,} monomials"
     if basis_size > 1:

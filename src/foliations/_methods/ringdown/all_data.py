@@ -15,10 +15,11 @@ from ..._data.batch import Batch
 from ..._data.dataset import Dataset
 from ..._data.passes import Stopped, passes
 from ..._exceptions import DataError
+from ..._linear.shapes import likeness
 from ..._records.raw import Raw, read_raw
 from ..._types import Array
 from ..request import Request
-from .families import ALIKE, likeness
+from .families import ALIKE
 from .modes import CheckedMode, Ringdown
 from .motion import LinearMode
 from .separation import Separation

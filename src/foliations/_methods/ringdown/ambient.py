@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._linear.poles import Poles, Scale, own_bands, scales
+from ..._linear.shapes import likeness
 from ..._records.raw import Raw
 from ..._records.spectra import FEWEST_CYCLES, block_power
 from ..._types import Array
 from .exponentials import overlap
-from .families import ALIKE, likeness
+from .families import ALIKE
 from .modes import Ringdown
 from .motion import LinearMode
 from .oscillation import Decays

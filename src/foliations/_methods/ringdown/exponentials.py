@@ -37,6 +37,7 @@ _NOISE_MARGIN = 2  # times the noise's expected energy, which does not count as 
 # Empirical (plates).
 _FAINT_DIVISOR = 10
 _STOPPING = Stopping(6, 0.003, least_gain=0.01)  # steps, and shares of the loss that end the fit. Empirical (plates).
+_SHORTEST_LIMIT = 1e3  # the limit on a step is at least this many times the least decay rate. Empirical (decays).
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +167,9 @@ class _Iterate:
     def moved(self, step: Array) -> "_Iterate":
         """Take a step, limited to about each exponent's decay rate, beyond which the linearisation fails."""
         change = from_pairs(step.reshape(-1, 2))
-        change /= np.maximum(np.abs(change) / (1e3 * self._least - _LONGEST_STEP * self.exponents.real), 1.0)
+        change /= np.maximum(
+            np.abs(change) / (_SHORTEST_LIMIT * self._least - _LONGEST_STEP * self.exponents.real), 1.0
+        )
         return _Iterate(self.exponents + change, *self._rest)
 
     @cached_property

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._cached import cached_property
+from ..._linear.shapes import likeness
 from ..._records.frames import OVERLAP
 from ..._records.spectra import Noise
 from ..._types import Array
@@ -222,10 +223,3 @@ def families_of(sums: Exponentials, noise: Noise) -> list[Family]:
         if gaps[p].min() < _MOST_GAP:
             roots[p] = roots[gaps[p].argmin()]
     return sorted((family(np.flatnonzero(roots == root)) for root in np.unique(roots)), key=lambda f: -f.strength)
-
-
-def likeness(shapes: Array, others: Array, noise: Array) -> Array:
-    """The modal assurance criterion between rows, with each channel in units of its noise."""
-    white = [rows / np.sqrt(noise) for rows in (shapes, others)]
-    first, second = (rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + 1e-300) for rows in white)
-    return np.abs(first.conj() @ second.T) ** 2

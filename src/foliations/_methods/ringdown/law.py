@@ -47,6 +47,16 @@ _PRIOR_CANDIDATES = 40  # prior variances tried for each term. Budget.
 _DIVERGED = 1e60  # sums of squares beyond this come from an orbit that has diverged. Empirical (decays).
 # Share of the law's whole change that a term which was left out may still have. Empirical (decays).
 _OMITTED_SHARE = 0.3
+# The ridge, as a share of the diagonal, when the allowed terms are projected out. Empirical (decays).
+_PROJECTION_RIDGE = 1e-5
+_BUMP_RIDGE = 1e3  # when an earlier law is the guess, bumps get this many times the powers' ridge. Empirical (decays).
+# The ridge on the nonlinear terms of a one-step guess, as a share of the weights' sum. Empirical (decays).
+_GUESS_RIDGE = 1e-4
+# The prior variance of an absent term, as a share of the least that the data could show. Empirical (decays).
+_ABSENT = 1e-4
+_FREE = 1e4  # the prior variance that leaves a term to the data. Empirical (decays).
+_NARROWEST = 100  # candidate variances start at this many times that of an absent term. Empirical (decays).
+_WIDEST = 100.0  # they end at this, and span a decade at least. Empirical (decays).
 
 
 def law_terms(least: float, frames: int) -> Array:
@@ -121,7 +131,7 @@ class LawIterate:
         normal = self.normal[allowed][:, allowed]
         step = np.zeros(len(allowed))
         step[allowed] = np.linalg.solve(
-            normal + np.diag(1e-5 * np.diag(normal) + 1e-300), -self.rough_gradient()[allowed]
+            normal + np.diag(_PROJECTION_RIDGE * np.diag(normal) + 1e-300), -self.rough_gradient()[allowed]
         )
         change = from_pairs((self._jacobian @ step).reshape(-1, 2)) / np.maximum(np.sqrt(self.weight), 1e-150)
         return self.residual - change * np.exp(1j * self.logs.imag)
@@ -216,7 +226,7 @@ def fit_law(
         unknowns = _one_step_guess(frames, terms.shape[1])
     else:
         shapes = spline_at(terms, radius)
-        normal = shapes.T @ shapes + 1e-9 * len(radius) * np.diag(1 + 1e3 * (_GROUP > _POWERS))
+        normal = shapes.T @ shapes + 1e-9 * len(radius) * np.diag(1 + _BUMP_RIDGE * (_GROUP > _POWERS))
         unknowns = pairs(np.linalg.solve(normal, shapes.T @ spline_at(guess, radius))).T.ravel()
     with np.errstate(all="ignore"):  # noise can make a trial law diverge, and it is then rejected
         return _grow(frames, terms, unknowns * kinds.allowed, least, kinds.allowed, variance_inflation)
@@ -262,7 +272,7 @@ def _one_step_guess(frames: Batch, count: int) -> Array:
     guess = np.zeros(count, complex)
     robust = weight**2
     for _ in range(_GUESS_REWEIGHTINGS):
-        normal = (shapes.T * robust) @ shapes + np.diag([1e-8, 1, 1]) * 1e-4 * robust.sum() + 1e-300 * np.eye(3)
+        normal = (shapes.T * robust) @ shapes + np.diag([1e-8, 1, 1]) * _GUESS_RIDGE * robust.sum() + 1e-300 * np.eye(3)
         guess[:3] = np.linalg.solve(normal, shapes.T @ (robust * change))
         residual = weight * np.abs(change - shapes @ guess[:3])
         robust = weight**2 * robust_weight(residual, _GUESS_OUTLIER * float(np.median(residual)) + 1e-300)
@@ -311,9 +321,9 @@ def _penalised(normal: Array, variances: Array) -> Array:
 def _evidence(normal: Array, right_side: Array, allowed: Array) -> Array:
     """Prior variances that keep only the terms which raise the evidence enough, added one group at a time."""
     scale = np.sqrt(np.diag(normal)) + 1e-150
-    absent = 1e-4 / scale.max() ** 2
-    variances = np.where(_CONSTANT, 1e4, absent)
-    candidates = np.geomspace(100 * absent, max(100.0, 1e3 * absent), _PRIOR_CANDIDATES)
+    absent = _ABSENT / scale.max() ** 2
+    variances = np.where(_CONSTANT, _FREE, absent)
+    candidates = np.geomspace(_NARROWEST * absent, max(_WIDEST, 10 * _NARROWEST * absent), _PRIOR_CANDIDATES)
     bump = np.tile(_GROUP > _POWERS, 2)
 
     def eliminated(rows: Array) -> tuple[Array, Array]:

@@ -9,11 +9,12 @@ from ..._algebra.radial import RADII, pairs, spline_at, spline_through
 from ..._analysis.doubts import Doubt, tolerance
 from ..._cached import cached_property
 from ..._data.units import hertz
+from ..._linear.shapes import likeness
 from ..._linear.spectrum import Mode, Spectrum, ranking
 from ..._records.raw import Raw
 from ..._types import Array
 from .counts import bent_at_top, contradicted, count_cycles, doubts_at, oscillating
-from .families import ALIKE, likeness
+from .families import ALIKE
 from .guest import linear_alternative
 from .harmonics import HEADROOM
 from .oscillation import Oscillation, frame_times

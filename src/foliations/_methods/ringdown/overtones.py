@@ -48,6 +48,7 @@ _SHAPE_RCOND = 1e-3  # relative singular value below which that fit drops a dire
 # Fall in chi squared, for each channel, that another term of the amplitude must bring. Empirical (decays).
 _LEAST_GAIN = 30.0
 _FRAMES_A_TERM = 4  # the fewest frames for each term of the amplitude. Empirical (decays).
+_ORDER_POWER = 4  # a combination tone is taken to weaken by this power of its order. Empirical (decays).
 
 
 class Parent(Protocol):
@@ -177,7 +178,7 @@ def find_combination(
     harmonic = (np.count_nonzero(orders, 1) == 1) & (order <= _LOW_ORDER)
     weakest = np.where(orders != 0, loudness, np.inf).min(1)
     use = (np.abs(np.abs(seen) - mode.rates.imag.mean()) < reach) & (steady == (order == 1))
-    use &= harmonic | (weakest * _LOUDEST * (2 / order) ** 4 > 1)
+    use &= harmonic | (weakest * _LOUDEST * (2 / order) ** _ORDER_POWER > 1)
     orbits = mode.orbits()
     table = np.hstack([[family[j].logs(k, time) for j in among] for k, time, _ in orbits])
     orbit = np.concatenate([z for *_, z in orbits])

@@ -5,9 +5,10 @@ The residual is searched again, until nothing clear is left.
 
 import numpy as np
 
+from ..._linear.shapes import likeness
 from ..._types import Array
 from .exponentials import Exponentials, exponentials_of, overlap
-from .families import ALIKE, Family, families_of, likeness
+from .families import ALIKE, Family, families_of
 from .law import Terms
 from .oscillation import APART, COUPLED, UNFREE, Oscillation, fit_oscillation
 from .overtones import Combination, fit_overtone

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._linear.shapes import likeness
 from .exponentials import overlap
-from .families import ALIKE, LEAST_DECAY_RATIO, MOST_DECAY_RATIO, Family, likeness
+from .families import ALIKE, LEAST_DECAY_RATIO, MOST_DECAY_RATIO, Family
 from .overtones import Combination, find_combination, follows
 from .sweeps import FittedMode, Modes
 

@@ -33,6 +33,7 @@ _TEST_SAMPLES = 20_000  # in the test run. Budget.
 _FIRST_LEVEL = 0.03
 _LEVEL_TRIALS = 5  # simulations in the search for that level. Budget.
 _LEVEL_FACTORS = (0.1, 10.0)  # bound the factor by which one trial changes the level. Empirical (shaker).
+_FILTER_ORDER = 6  # of the low-pass filter that shapes the test input. Empirical (shaker).
 
 
 def field_of(model: Feedback, reach: Array, taps: range, idle: Array, dt: float) -> tuple[Feedback, float]:
@@ -91,7 +92,9 @@ def _test_run(model: Feedback, reach: Array, taps: range, idle: Array) -> Array:
     rng = np.random.default_rng(0)
     inputs = len(idle) // len(taps)
     band = np.clip(_BANDWIDTH * np.abs(np.log(model.multipliers + 1e-300)).max() / np.pi, *_BANDWIDTH_LIMITS)
-    noise = sosfilt(butter(6, band, output="sos"), rng.standard_normal((_TEST_SAMPLES + len(taps), inputs)), axis=0)
+    noise = sosfilt(
+        butter(_FILTER_ORDER, band, output="sos"), rng.standard_normal((_TEST_SAMPLES + len(taps), inputs)), axis=0
+    )
     effects = np.abs(model.step[:, model.size : model.known - 1]).max(0).reshape(-1, inputs).max(0)
     noise *= np.linspace(0, 1, len(noise))[:, None] / np.where(effects > 0, effects, np.inf)
     signal = noise[np.arange(_TEST_SAMPLES)[:, None] + np.arange(len(taps))].reshape(_TEST_SAMPLES, -1)

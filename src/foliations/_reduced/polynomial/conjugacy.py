@@ -27,6 +27,8 @@ _STEP_LENGTHS = (1.0, 0.5, 0.2)  # shares of a step that the line search tries. 
 _STALLED = 0.99  # a stage ends when a step leaves more than this share of the cost. Empirical (states, equations).
 _DAMPING = 0.02  # of a step's least squares, as a share of the mode's exponent per step. Empirical (states, equations).
 _DIFFERENCE_STEP = 1e-5  # of a flow's central differences, in units of 1 / |exponent|. Empirical (equations).
+# Weights fall by this power of a circle's defect, so that the steps lower the sum of the defects' roots
+_ROBUST_POWER = 0.75
 
 
 class Conjugacy:
@@ -126,7 +128,9 @@ class Conjugacy:
                 return
             before = self._embedding, self._dynamics, np.sqrt(sizes).sum()
             # A circle on which the model itself is erratic must not spoil the others.
-            of_embedding, of_dynamics = self._correction(radii, residuals, (sizes + np.median(sizes)) ** -0.75 / radii)
+            of_embedding, of_dynamics = self._correction(
+                radii, residuals, (sizes + np.median(sizes)) ** -_ROBUST_POWER / radii
+            )
             for length in _STEP_LENGTHS:
                 self._embedding = before[0] + length * of_embedding
                 self._dynamics = before[1] + length * of_dynamics

@@ -37,6 +37,9 @@ _WARNING_DEFECT = 0.02
 _LEAST_SUBSTEPS = 8  # of Runge-Kutta in one step of a flow. Budget.
 _SUBSTEPS_A_DECAY = 30  # further substeps for each decay time in the step. Budget.
 _MOST_EXTRA_SUBSTEPS = 1000  # the cap on those. Budget.
+_REFINEMENT = 40  # points of a backbone's table for each circle. Budget.
+_DECAY_POINTS = 9  # radii at which the fastest decay is sought. Budget.
+_SPLINE_DEGREE = 5  # of the splines across the circles, whose derivative must be accurate too. Empirical (states).
 
 
 class PolynomialManifold:
@@ -64,7 +67,7 @@ class PolynomialManifold:
         Amplitude and phase are corrected as in equation (40) of arXiv:2403.14514.
         """
         radii, kappa, alpha = self._follow(0.0 if amplitudes is None else amplitudes.max(initial=0.0), columns)
-        fine = np.linspace(0, radii[-1], 40 * len(radii))
+        fine = np.linspace(0, radii[-1], _REFINEMENT * len(radii))
         steps = np.zeros_like(fine) if self._reduction.dt is None else np.abs(self._polar.factor(fine)) * fine
         if self._sampling is not None:
             steps = np.exp(self._mean_rate(fine, self._sampling).real * self._sampling) * fine
@@ -137,7 +140,7 @@ class PolynomialManifold:
         """Average a flow's complex rate over one step, by Runge-Kutta. Unlike a multiplier, it is never aliased."""
         factor = self._polar.factor
         total = np.zeros(np.shape(r), complex)
-        fastest_decay = np.abs(factor(np.linspace(0, self._support[1], 9)).real).max()
+        fastest_decay = np.abs(factor(np.linspace(0, self._support[1], _DECAY_POINTS)).real).max()
         count = _LEAST_SUBSTEPS + int(min(_SUBSTEPS_A_DECAY * dt * fastest_decay, _MOST_EXTRA_SUBSTEPS))
         with np.errstate(all="ignore"):
             for _ in range(count):
@@ -191,12 +194,14 @@ class PolynomialManifold:
         # A negative radius is half a turn on, which makes everything smooth through the centre.
         both = np.r_[-radii[::-1], radii]
         shape = np.array(circles)
-        surface = make_interp_spline(both, np.concatenate([np.roll(shape[::-1], ANGLES // 2, 1), shape]), 5)
+        surface = make_interp_spline(
+            both, np.concatenate([np.roll(shape[::-1], ANGLES // 2, 1), shape]), _SPLINE_DEGREE
+        )
         around = np.fft.irfft(1j * np.arange(ANGLES // 2 + 1)[:, None] * np.fft.rfft(shape, axis=1), axis=1)
         twist = -(surface(radii, 1) * around).sum((1, 2)) / (around**2).sum((1, 2))
         ratio = sizes[1:] / radii
-        kappa = make_interp_spline(both, np.r_[ratio[::-1], ratio], 5)
-        return radii, kappa, make_interp_spline(both, np.r_[-twist[::-1], twist], 5).antiderivative()
+        kappa = make_interp_spline(both, np.r_[ratio[::-1], ratio], _SPLINE_DEGREE)
+        return radii, kappa, make_interp_spline(both, np.r_[-twist[::-1], twist], _SPLINE_DEGREE).antiderivative()
 
 
 def _require_backbone(reduction: "PolynomialModel", bundle: int, modes: tuple[int, ...]) -> None:
