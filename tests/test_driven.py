@@ -65,7 +65,7 @@ def test_one_sensor_gives_the_modes_the_backbone_and_a_simulation():
     np.testing.assert_allclose(curve.frequency, true.frequency, atol=2e-4)
     np.testing.assert_allclose(curve.damping_ratio, true.damping_ratio, rtol=0.01)
     width = np.ptp(curve.frequency_band, axis=0)
-    assert (np.abs(curve.frequency - true.frequency) < width).all() and (width < 1e-3).all()
+    assert (np.abs(curve.frequency - true.frequency) < width).all() and (width < 1e-4).all()
     assert simulation_error(model, noise(7), [0], 2.0) < 3e-3
     assert model.torus() == pytest.approx(2.0, abs=1e-3) and model.inputs == ("u0",)
 

@@ -106,6 +106,17 @@ def test_the_normal_equations_do_not_depend_on_the_threads():
     assert np.array_equal(*found)
 
 
+def test_a_step_ends_on_the_best_shapes_with_their_own_residuals():
+    rng = np.random.default_rng(3)
+    at = simulation(rng)
+    moved = at.moved(1e-2 * rng.normal(size=len(at.unknowns)))
+    used = at.loss.used
+    assert np.abs(np.linalg.lstsq(moved.states[used], moved.residual[used])[0]).max() < 1e-6
+    anew = Simulation(moved.model, at.loss, moved.starts)
+    np.testing.assert_allclose(moved.residual, anew.residual, atol=1e-12)
+    assert moved.value == pytest.approx(anew.value)
+
+
 def test_starts_are_found_again():
     at = simulation(np.random.default_rng(2))
     np.testing.assert_allclose(Simulation(at.model, at.loss, at.starts + 0.1).settled(8).starts, at.starts, atol=1e-3)

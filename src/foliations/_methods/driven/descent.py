@@ -9,6 +9,7 @@ import numpy as np
 from ..._solver.damping import TrustRegion
 from ..._solver.minimise import Descent, minimise
 from ..._solver.prior import evidence_variances
+from ..._solver.resampling import scattered_steps
 from ..._solver.step import Newton
 from ..._solver.stopping import Stopping
 from ..._types import Array
@@ -29,6 +30,9 @@ _COUPLING_SIGNIFICANCE = 10.0
 _CONVERGED_GAIN = 0.02  # a fit whose last step gained a smaller share of the loss has converged. Empirical (shaker).
 _HOLDING_DAMPING = 1e3  # times the normal matrix's diagonal: the damping that holds an unknown. Empirical (shaker).
 _PRIOR_ROUNDS = 2  # updates of the prior's variances before the first step. Empirical (shaker).
+# The ridges that are tried in turn on bootstrap draws, as shares of the normal matrix's diagonal. Empirical (shaker).
+_DRAW_RIDGES = 10.0 ** np.arange(-6, 0)
+_MOST_RISE = 2.0  # the draws may raise the loss by this many times the prediction. Empirical (shaker).
 _OUTPUT = -1  # the kind of a force's entries in the output, distinct from the kernels' tables. Convention.
 _TAP = -2  # the kind of an outer tap, likewise. Convention.
 
@@ -40,6 +44,23 @@ class Solved:
     damping: float  # of the normal matrix's diagonal, for a next step
     converged: bool
     share: float = 1.0  # the share of the fitted samples that `at` holds
+
+    def scattered(self) -> Array:
+        """Returns steps (fits, unknowns) by which other noise would move the fit.
+
+        Along a direction that hardly changes the signals, a draw would leave the linearisation. A ridge holds those
+        back, and rises until the loss of the draws is about what the normal equations predict.
+        """
+        at = self.at
+        normal = at.normal.dense()
+        for ridge in _DRAW_RIDGES:
+            penalty = self.penalty + ridge * at.normal.diagonal
+            steps = scattered_steps(normal, penalty, at.variance * self.share, np.random.default_rng(0))
+            linear = at.least_losses.sum() + 2 * steps @ at.rough_gradient()
+            rise = np.mean([at.moved(step).value for step in steps] - linear)
+            if rise < _MOST_RISE * np.vdot(steps @ normal, steps) / len(steps):
+                break
+        return steps
 
 
 def _kinds(at: Simulation) -> list[tuple[int, ...]]:

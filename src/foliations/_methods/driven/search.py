@@ -44,9 +44,10 @@ _LINEAR_STEPS = 6  # the most further steps before that linear model is scored. 
 _SCREENING_STEPS = 3  # the most steps on a first force or a move, before it is pursued or dropped. Budget.
 _WINDOW_STEPS = 4  # the most steps on each length of window, as the windows grow. Budget.
 _TRIAL_STEPS = 12  # the most further steps before a first force or a move is scored. Budget.
-_FINAL_STEPS = 8  # the most steps on every sample. Budget.
+_FINAL_STEPS = 12  # the most steps on every sample. Budget.
 _WINDOW_TOLERANCE = 0.03  # a step that gains a smaller share of the loss ends a length of window. Empirical (shaker).
-_FINAL_TOLERANCE = 0.005  # the same for the steps on every sample. Empirical (shaker).
+# The same for the steps on every sample. Under noise, gains this small can still move a backbone. Empirical (shaker).
+_FINAL_TOLERANCE = 5e-4
 # Modes come last, because under a few hits enough of them can stand in for any missing term.
 _MOVES: list[Move] = [
     unchanged,

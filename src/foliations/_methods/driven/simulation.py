@@ -9,6 +9,7 @@ from ..._algebra.feedback import Feedback
 from ..._algebra.polynomial import symmetric_sum
 from ..._cached import cached_property
 from ..._solver.arrow import Arrow
+from ..._solver.step import dense_inverse
 from ..._threads import contiguous, lanes, launch
 from ..._types import Array
 from ...kernels._feedback import RAW, simulation_error
@@ -25,6 +26,7 @@ _DIFFERENCE_STEP = 1e-6  # the share of a step that is taken for its finite diff
 _START_TOLERANCE = 1e-3
 _START_SHORTENING = 4  # a start's step is shortened by this factor after it fails. Empirical (shaker).
 _START_RIDGE = 0.1  # the ridge on a window's start, as a share of its mean square residual. Empirical (shaker).
+_SHAPE_RIDGE = 1e-6  # the ridge on a refit of the shapes, as a share of the diagonal. Empirical (shaker).
 _MOST_LANES = 4  # partial sums of the normal equations that are built in parallel. Budget.
 _POINT_COLUMNS = 50  # linearising at one sample costs as much as carrying this many columns. Budget.
 _VARIABLE_COST = 100  # operations in one nonlinear variable. Budget.
@@ -86,6 +88,10 @@ class Simulation:
         self.residual = np.empty(loss.sample.signals.shape)
         given = map(contiguous, (starts, loss.sample.taps, model.output, loss.sample.signals))
         launch(simulation_error, len(starts), *model.tables, loss.edges, *given, self.points, self.residual)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        loss = self.loss
         squares = np.zeros(len(loss.used))
         squares[loss.used] = self.residual[loss.used] ** 2 @ loss.weight
         self.losses = np.nan_to_num(np.add.reduceat(squares, loss.edges[:-1]), nan=np.inf, posinf=np.inf)
@@ -138,7 +144,26 @@ class Simulation:
         model = self.changed(step).stable()
         follow, right_side = np.einsum("wji,kwj->kwi", sums.inverse_roots, [-sums.coupling @ step, sums.right_sides])
         trial = Simulation(model, self.loss, self.starts + follow + right_side)
-        return trial if trial.value < self.value else Simulation(model, self.loss, self.starts + follow).settled(1)
+        if not trial.value < self.value:
+            trial = Simulation(model, self.loss, self.starts + follow).settled(1)
+        if np.isfinite(trial.value):
+            trial.refit_shapes()
+        return trial
+
+    def refit_shapes(self) -> None:
+        """Refits the output's columns for the state, which is a linear problem. Nothing may be cached yet.
+
+        They multiply most other unknowns, so this straightens the valley that the steps follow, as in variable
+        projection (Golub and Pereyra 1973).
+        """
+        states = self.states[self.loss.used]
+        normal = states.T @ states
+        change = dense_inverse(normal, _SHAPE_RIDGE * np.diag(normal))(states.T @ self.residual[self.loss.used])
+        output = self.model.output.copy()
+        output[:, : self.model.size] += change.T
+        self.model = replace(self.model, output=output)
+        self.residual -= self.states @ change
+        self._weigh()
 
     def aimed(self, step: Array) -> "Simulation":
         """Returns the simulation against the signals that this step would fit exactly, to first order."""

@@ -15,7 +15,6 @@ from ..._model.record import Record
 from ..._model.summary import Summary
 from ..._records.excitation import read_excitation
 from ..._reduced.feedback.model import FeedbackModel
-from ..._solver.resampling import scattered_steps
 from ..._types import Array
 from ..request import Candidate, Request
 from .all_data import polish
@@ -27,9 +26,6 @@ from .search import Search
 from .stages import Trial
 
 _IGNORED = ("harmonics", "encoder", "encoder_order", "complement_order", "complement_map_order")
-# The ridge on a bootstrap draw, as a share of the normal matrix's diagonal. A draw along a direction that changes the
-# signals less would leave the linearisation. Empirical (shaker).
-_BOOTSTRAP_RIDGE = 1e-6
 # An operating point below this share of an input's RMS variation is only a load cell's offset. Empirical (shaker).
 _LEAST_OPERATING_POINT = 0.1
 
@@ -114,8 +110,7 @@ class Driven:
 
         at = solved.at
         bootstrap = []
-        penalty = solved.penalty + _BOOTSTRAP_RIDGE * at.normal.diagonal
-        for step in scattered_steps(at.normal.dense(), penalty, at.variance * solved.share, np.random.default_rng(0)):
+        for step in solved.scattered():
             with suppress(DataError):  # it may have no state of rest
                 other = about_rest(at.changed(step), at, self._excitation, self._sums)
                 match = linear_sum_assignment(np.abs(modal.values[:, None] - other.values))[1]
