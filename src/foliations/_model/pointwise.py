@@ -57,7 +57,7 @@ class Pointwise:
 
 
 def _at_each(name: str, tables: Compiled, points: Array, drives: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Call a kernel at each row. Its outer part runs in Python, so only this kind of model's parts are compiled."""
+    """Call a kernel at each row. Its thin outer part runs in Python, since compiling each would take seconds."""
     kernel = getattr(kernels, name)
     function = getattr(kernel, "py_func", kernel)
     work = tables.work()
