@@ -117,6 +117,21 @@ def test_a_step_ends_on_the_best_shapes_with_their_own_residuals():
     assert moved.value == pytest.approx(anew.value)
 
 
+def test_only_a_window_that_the_orbit_loses_is_cut():
+    rng = np.random.default_rng(4)
+    at = simulation(rng, 170 + 256)
+    sample = at.loss.sample
+    edges = np.array([0, 170, 170 + 192, 170 + 256])  # the state jumps inside the second window
+    starts = np.vstack([at.starts, rng.normal(size=3)])
+    jumping = Simulation(at.model, replace(at.loss, edges=edges), starts)
+    signals = sample.signals - jumping.residual + 1e-4 * rng.normal(size=sample.signals.shape)
+    sample = replace(sample, batch=replace(sample.batch, states=signals))
+    lost = Simulation(at.model, replace(at.loss, sample=sample), at.starts)
+    followed = lost.followed(1e-6)
+    assert followed.loss.edges.tolist() == [0, 170, 234, 298, 362, 426]
+    assert followed.mean_losses.max() < 1e-6 < lost.mean_losses.max()
+
+
 def test_starts_are_found_again():
     at = simulation(np.random.default_rng(2))
     np.testing.assert_allclose(Simulation(at.model, at.loss, at.starts + 0.1).settled(8).starts, at.starts, atol=1e-3)

@@ -48,6 +48,8 @@ _FINAL_STEPS = 12  # the most steps on every sample. Budget.
 _WINDOW_TOLERANCE = 0.03  # a step that gains a smaller share of the loss ends a length of window. Empirical (shaker).
 # The same for the steps on every sample. Under noise, gains this small can still move a backbone. Empirical (shaker).
 _FINAL_TOLERANCE = 5e-4
+# An orbit has lost a window if its mean loss is this many times that of the search's worst. Empirical (shaker).
+_LOST_FACTOR = 4.0
 # Modes come last, because under a few hits enough of them can stand in for any missing term.
 _MOVES: list[Move] = [
     unchanged,
@@ -196,6 +198,7 @@ class Search:
         if not may_float or ((sample.baseline**2).mean(0) < at.spread(sample.known)).all():
             sample = sample.with_baseline(0 * sample.baseline)
         whole = Simulation(at.model, replace(at.loss, sample=sample, used=sample.known), at.starts).settled()
+        whole = whole.followed(_LOST_FACTOR * best.at.mean_losses.max())
         return self.stages.improved(whole, _FINAL_STEPS, _FINAL_TOLERANCE)
 
 

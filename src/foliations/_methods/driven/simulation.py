@@ -10,6 +10,7 @@ from ..._algebra.polynomial import symmetric_sum
 from ..._cached import cached_property
 from ..._solver.arrow import Arrow
 from ..._solver.step import dense_inverse
+from ..._solver.windows import GROWTH
 from ..._threads import contiguous, lanes, launch
 from ..._types import Array
 from ...kernels._feedback import RAW, simulation_error
@@ -27,6 +28,7 @@ _START_TOLERANCE = 1e-3
 _START_SHORTENING = 4  # a start's step is shortened by this factor after it fails. Empirical (shaker).
 _START_RIDGE = 0.1  # the ridge on a window's start, as a share of its mean square residual. Empirical (shaker).
 _SHAPE_RIDGE = 1e-6  # the ridge on a refit of the shapes, as a share of the diagonal. Empirical (shaker).
+_MOST_CUTS = 3  # times that a window is cut, which takes the longest down to 32 samples. Empirical (shaker).
 _MOST_LANES = 4  # partial sums of the normal equations that are built in parallel. Budget.
 _POINT_COLUMNS = 50  # linearising at one sample costs as much as carrying this many columns. Budget.
 _VARIABLE_COST = 100  # operations in one nonlinear variable. Budget.
@@ -107,6 +109,11 @@ class Simulation:
         table, row, column = self.loss.free.T
         parts = [own[row[table == k], column[table == k]] for k, own in enumerate(_tables(model))]
         return np.concatenate([*parts, model.output.ravel()])
+
+    @property
+    def mean_losses(self) -> Array:
+        """Each window's loss for one of its used samples."""
+        return self.losses / np.maximum(np.add.reduceat(self.loss.used, self.loss.edges[:-1]), 1)
 
     def spread(self, samples: Array) -> Array:
         """Returns each signal's mean square residual over these samples."""
@@ -191,6 +198,23 @@ class Simulation:
             better = (trial.losses <= at.losses)[:, None]
             length = np.where(better, 1.0, length / _START_SHORTENING)
             at = trial if better.all() else Simulation(at.model, at.loss, np.where(better, trial.starts, at.starts))
+        return at
+
+    def followed(self, limit: float) -> "Simulation":
+        """Returns the simulation with windows cut while their mean loss is above `limit`.
+
+        After a burst of sensitive motion no orbit follows a long window, and its residuals would outweigh all others.
+        """
+        at = self
+        for _ in range(_MOST_CUTS):
+            lost = at.mean_losses > limit
+            if not lost.any():
+                break
+            edges = at.loss.edges
+            cuts = np.linspace(edges[:-1][lost], edges[1:][lost], GROWTH, endpoint=False).astype(np.int64)
+            edges = np.union1d(edges, cuts)
+            starts = np.nan_to_num(at.states[edges[:-1]], posinf=0.0, neginf=0.0)
+            at = Simulation(at.model, replace(at.loss, edges=edges), starts).settled()
         return at
 
     def _pass(self, free: Array, regressors: int) -> tuple[Array, Array, Array]:
