@@ -4,7 +4,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._types import Array
-from .step import with_diagonal
 
 # The prior variance that leaves an unknown to the data alone, which have unit size. Empirical (states, shaker).
 WIDEST = 1e4
@@ -47,8 +46,8 @@ def evidence_factors(design: Array, squares: Array, determined: Array, before: A
 def determined_shares(normal: Array, penalty: Array) -> Array:
     """How far the data fix each unknown, as opposed to its penalty: from 0 to 1."""
     held = penalty + _ROUNDING * np.abs(np.diag(normal))
-    root, failed = lapack.dpotrf(with_diagonal(normal, held), lower=True, overwrite_a=True)
+    root, failed = lapack.dpotrf(normal + np.diag(held), overwrite_a=True)
     if failed:
         return np.zeros(len(penalty))
-    inverse = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
-    return np.maximum(1 - held * np.einsum("ij,ij->j", inverse, inverse), 0.0)
+    inverse = lapack.dtrtri(root, overwrite_c=True)[0]
+    return np.maximum(1 - held * np.einsum("ij,ij->i", inverse, inverse), 0.0)

@@ -112,18 +112,10 @@ class Newton(Generic[At]):
         return trial, gain, length
 
 
-def with_diagonal(normal: Array, diagonal: Array) -> Array:
-    """A symmetric matrix plus diag(diagonal), in the column-major order in which LAPACK needs no further copy."""
-    total = np.array(normal.T, order="F")
-    total[np.diag_indices_from(total)] += diagonal
-    return total
-
-
 def dense_inverse(normal: Array, diagonal: Array) -> Callable[[Array], Array]:
     """A function that solves with normal + diag(diagonal), under the least ridge that rounding allows."""
     for ridge in _RIDGES:
         with suppress(np.linalg.LinAlgError):
-            held = with_diagonal(normal, diagonal + ridge * np.abs(np.diag(normal)))
-            factor = cho_factor(held, lower=True, overwrite_a=True, check_finite=False)
+            factor = cho_factor(normal + np.diag(diagonal + ridge * np.abs(np.diag(normal))), check_finite=False)
             return partial(cho_solve, factor, check_finite=False)
     return np.zeros_like
