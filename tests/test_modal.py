@@ -13,6 +13,7 @@ from structures import DT, ambient, exponents, likeness, response, struck
 import foliations as fl
 from foliations._algebra.radial import pairs
 from foliations._linear.hankel import hankel_gram
+from foliations._methods.ringdown import sweeps
 from foliations._methods.ringdown.exponentials import _Iterate, exponentials_of
 from foliations._methods.ringdown.motion import LinearMode
 from foliations._methods.ringdown.remainder import Remainder
@@ -303,6 +304,25 @@ def test_a_short_record_does_not_take_a_mode_for_a_tone_silently():
     signal = np.exp(np.outer(time, rates)).real.sum(1) + 0.003 * rng.standard_normal(400)
     with pytest.warns(fl.FoliationWarning, match="too few samples to tell a steady tone at 251"):
         fl.identify(fl.Trajectories(signal, DT), modes="all")
+
+
+def test_a_joint_fit_that_overflows_costs_no_mode(monkeypatch):
+    fit_together = sweeps.fit_together
+    spoilt = []
+
+    def overflowing_once(*arguments):
+        moved, inflations = fit_together(*arguments)
+        if not spoilt:
+            spoilt.append(moved[0])
+            moved[0].gains[:] = np.nan
+        return moved, inflations
+
+    monkeypatch.setattr(sweeps, "fit_together", overflowing_once)
+    time = np.arange(4000) / 1000
+    signal = sum(np.exp(-rate * time) * np.sin(2 * np.pi * hertz * time) for rate, hertz in ((1.5, 40), (1.6, 40.8)))
+    data = fl.Trajectories(signal + 1e-3 * np.random.default_rng(0).standard_normal(4000), 0.001)
+    np.testing.assert_allclose(np.sort(fl.spectrum(data).hertz), [40, 40.8], rtol=1e-3)
+    assert spoilt
 
 
 def test_a_mode_survives_a_failed_refit_if_the_signals_still_hold_it(monkeypatch):

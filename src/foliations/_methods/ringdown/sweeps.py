@@ -166,6 +166,8 @@ class Modes:
         each = zip(old, exponents, (self.origins[j] for j in group), strict=True)
         starts = [_straight(mode, rate, origin) if simple else mode for mode, rate, origin in each]
         moved, variance_inflations = fit_together(rest.decays, old, starts, exponents)
+        if not all(np.isfinite(motion.gains).all() for motion in moved):  # a step has made a mode grow and overflow
+            return
         for mode, motion in zip(old, moved, strict=True):
             rest.take(mode, -1.0)
             rest.take(motion)
