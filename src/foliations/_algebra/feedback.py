@@ -7,7 +7,7 @@ import numpy as np
 from .._cached import cached_property
 from .._threads import contiguous, launch
 from .._types import Array
-from ..kernels._feedback import feedback_at, simulate_windows
+from ..kernels._feedback import BOUNDED, feedback_at, simulate_windows
 from .monomials import Monomials
 
 
@@ -46,6 +46,11 @@ class Feedback:
     def inside(self) -> Array:
         """The columns of a point that the model computes itself: the state and the forces."""
         return np.r_[: self.size, self.known : self.step.shape[1]]
+
+    @property
+    def polynomial(self) -> Array:
+        """Which directions enter through polynomials alone. The forces can undo a change of their offset or scale."""
+        return ~np.isin(np.arange(len(self.directions)), self.variables[self.variables[:, 1] > BOUNDED, 0])
 
     @property
     def multipliers(self) -> Array:

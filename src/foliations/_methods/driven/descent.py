@@ -29,6 +29,10 @@ _VARIANCE_MARGIN = 4.0
 _COUPLING_SIGNIFICANCE = 10.0
 _CONVERGED_GAIN = 0.02  # a fit whose last step gained a smaller share of the loss has converged. Empirical (shaker).
 _HOLDING_DAMPING = 1e3  # times the normal matrix's diagonal: the damping that holds an unknown. Empirical (shaker).
+# This multiple of the loss is added to the diagonal that the damping multiplies, for the step and the directions. The
+# signals are far from linear in those, and one that the data hardly see would jump beyond its scale of about 1.
+# Empirical (shaker).
+_LEAST_CURVATURE = 1e4
 _PRIOR_ROUNDS = 2  # updates of the prior's variances before the first step. Empirical (shaker).
 # The ridges that are tried in turn on bootstrap draws, as shares of the normal matrix's diagonal. Empirical (shaker).
 _DRAW_RIDGES = 10.0 ** np.arange(-6, 0)
@@ -97,6 +101,8 @@ class _Prior:
         self._learned = np.array(list(map(bool, numbers)))
         self._coupling = np.array([kind[:1] in ((STEP,), (DIRECTION,), (_TAP,)) for kind in numbers])
         self._gentle = gentle
+        self._least_curvature = np.zeros(len(kinds))
+        self._least_curvature[np.flatnonzero(start.loss.free[:, 0] != FORCE)] = _LEAST_CURVATURE
         self._held = np.array([gentle and kind[:1] == (FORCE,) for kind in kinds])
         squares = np.bincount(self._member, start.unknowns**2) / np.bincount(self._member)
         first = np.where(self._coupling, _COUPLING_VARIANCE, _NEW_VARIANCE)
@@ -116,7 +122,7 @@ class _Prior:
             self._learn(at, at.unknowns, self._learned)
         else:
             for _ in range(_PRIOR_ROUNDS):  # the couplings' values after one step stand in for their final ones
-                damping = np.where(self._held, _HOLDING_DAMPING, descent.damping.factor) * at.normal.diagonal
+                damping = self._damping(at, np.where(self._held, _HOLDING_DAMPING, descent.damping.factor))
                 step = at.normal.inverse(self.penalty + damping)(at.rough_gradient() + self.penalty * at.unknowns)
                 self._learn(at, at.unknowns - step, self._coupling)
         return self._newton(at, descent.damping.factor)
@@ -128,8 +134,18 @@ class _Prior:
         self._prior = np.where(kinds, evidence_variances(self._member, values**2, determined, self._prior), self._prior)
         self.penalty = at.variance / self._prior[self._member]
 
+    def _damping(self, at: Simulation, factor: Array | float) -> Array:
+        """Returns each unknown's damping.
+
+        A new direction or force does not reach the signals until the first step has given it a factor. It is held,
+        because the prior alone would set it to zero.
+        """
+        diagonal = at.normal.diagonal
+        damping = factor * (diagonal + self._least_curvature * at.value)
+        return np.where(diagonal > 0, damping, _HOLDING_DAMPING * self.penalty)
+
     def _newton(self, at: Simulation, factor: float) -> Newton[Simulation]:
-        damping = factor * at.normal.diagonal
+        damping = self._damping(at, factor)
         return Newton(
             at, self.penalty, at.normal.inverse(self.penalty + damping), damping, damped=partial(self._newton, at)
         )

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import factorial
 
 from ..._algebra.feedback import Feedback
 from ..._algebra.monomials import Monomials
@@ -10,12 +11,11 @@ from ..._linear.realisation import members, modal_frame
 from ..._solver.step import dense_inverse
 from ..._types import Array
 from ...kernels._feedback import BOUNDED, KINK, SOFT
-from .moves import FORCE_SIZE, TOLERATED_RISE, Grown, normalised
+from .moves import FORCE_SIZE, REACH, TOLERATED_RISE, Grown, normalised
 from .sample import LONGEST_WINDOW
 from .simulation import Simulation
 from .start import peaked
 
-REACH = 1.6  # a cubic levels off beyond this many times the largest value along its direction. Empirical (shaker).
 CUBIC = 3  # the highest degree of the first force. Empirical (shaker).
 _FIRST_SOFT_DEGREE = 5  # the degree at which terms in the saturating variables enter. Empirical (shaker).
 # The next four bound the feedback's size, because a step costs the square of the unknowns.
@@ -27,7 +27,7 @@ _MOST_TERMS = 140  # terms in each force. Budget.
 # harm under another excitation. Empirical (shaker).
 _LEAST_MINOR_SHARE = 0.1
 _PLAINER_RISE = TOLERATED_RISE / 4  # share of the mean square residual that dropping them may add. Empirical (shaker).
-_KINK_ANGLES = 24  # angles in each plane at which a kink is tried. Budget.
+_ANGLES = 24  # angles in a plane at which a new direction is tried. Budget.
 
 
 def _adjoints(at: Simulation) -> Array:
@@ -111,14 +111,18 @@ def _with_force(model: Feedback, coefficients: Array) -> Feedback:
     return replace(model, step=step, output=output, forces=np.vstack([model.forces, coefficients]))
 
 
-def first_feedback(at: Simulation, order: int, of_inputs: bool) -> list[tuple[float, Feedback]]:
-    """Returns models with one force, in the plane of a mode, of the signals' slow states or perhaps of the inputs.
+def _mixes(count: int) -> list[Array]:
+    """Returns unit vectors of `count` entries, at evenly spread angles in the plane of each two."""
+    unit = np.eye(count)
+    angles = np.pi * np.arange(_ANGLES) / _ANGLES
+    pairs = [(i, j) for i in range(count) for j in range(i)]
+    return [np.cos(angle) * unit[i] + np.sin(angle) * unit[j] for i, j in pairs for angle in angles] or list(unit)
 
-    Each comes with the share of the loss that it is predicted to remove, the largest first.
-    """
+
+def _planes(at: Simulation, of_inputs: bool) -> list[Array]:
+    """Returns pairs of rows that span each mode, the signals' slow states, and perhaps the inputs."""
     model = at.model
-    adjoints = _adjoints(at)
-    unit = np.eye(at.model.size, at.model.known)
+    unit = np.eye(model.size, model.known)
     states = np.arange(model.size)
     planes = [unit[[i, model.partner[i]]] for i in states[states < model.partner]]
     real = states[states == model.partner]
@@ -127,17 +131,65 @@ def first_feedback(at: Simulation, order: int, of_inputs: bool) -> list[tuple[fl
         planes.append(unit[[*real[np.argsort(np.argsort(strongest)[real])], *np.setdiff1d(strongest, real)][:2]])
     if of_inputs:
         planes.append(np.eye(model.known)[model.size + np.flatnonzero(at.loss.sample.distance == 0)[:2]])
+    return planes
+
+
+def first_feedback(at: Simulation, order: int, of_inputs: bool) -> list[tuple[float, Feedback]]:
+    """Returns a model for each of the `_planes`, with one force along the best direction in that plane.
+
+    Each comes with the share of the loss that it is predicted to remove, the largest first.
+    """
+    model = at.model
+    adjoints = _adjoints(at)
     known = at.loss.sample.known
-    found = []
     total = known.sum() * float(at.spread(known) @ at.loss.weight)
-    for plane in planes:
-        values = at.points[:, : model.known] @ plane.T
-        rows = _whitening(values, np.ones((len(values), 1))).T @ np.vstack([np.eye(model.known)[-1], plane])
-        grown = _with_directions(model, rows, at.points, (BOUNDED,), order)
-        terms = _products(at.points[:, : model.known] @ grown.directions.T, 0, order)
-        gradient_size, force = _best_force(adjoints, terms[:, 1 + len(rows) :], terms[:, : 1 + len(rows)])
+    found = []
+    for plane in _planes(at, of_inputs):
+        rows = _whitening(at.points @ plane.T, np.ones((len(known), 1))).T @ np.vstack([np.eye(model.known)[-1], plane])
+        if not len(rows):
+            continue
+        row = _best_mix(adjoints, at.points @ rows.T, order)[None] @ rows
+        grown = _with_directions(model, row, at.points, (BOUNDED,), order)
+        terms = _products(at.points @ grown.directions.T, 0, order)
+        gradient_size, force = _best_force(adjoints, terms[:, 2:], terms[:, :2])
         found.append((gradient_size**2 / total, _with_force(grown, force)))
     return sorted((pair for pair in found if pair[0] > 0), key=lambda pair: -pair[0])
+
+
+def _best_mix(adjoints: Array, values: Array, order: int) -> Array:
+    """Returns the mix of the values whose powers from 2 to `order` make the best force."""
+    monomials = Monomials.dense(values.shape[1], order)
+    # Every mix's powers are combinations of the same monomials, so the samples are summed only once.
+    basis, triangle = np.linalg.qr(monomials(values))
+    adjoints = basis.T @ adjoints
+    orderings = factorial(monomials.degree) / factorial(monomials.powers).prod(1)
+    of_degree = monomials.degree[:, None] == np.arange(order + 1)
+
+    def gradient_size(mix: Array) -> float:
+        powers = triangle @ ((orderings * (mix**monomials.powers).prod(1))[:, None] * of_degree)
+        return _best_force(adjoints, powers[:, 2:], powers[:, :2])[0]
+
+    return max(_mixes(values.shape[1]), key=gradient_size)
+
+
+def in_phase(start: Feedback, fitted: Feedback) -> Feedback | None:
+    """Turns a first force's direction until the force, as it was `fitted`, pushes its mode as the inputs do.
+
+    At one frequency, a turn of the direction and the opposite turn of the push cancel. Only the harmonics tell such
+    models apart, so each is a local minimum. In a structure, all forces on a mode push it in the same phase.
+    """
+    lead = int(np.abs(start.directions[0, :-1]).argmax())
+    if lead >= start.size or not peaked(fitted)[lead]:
+        return None
+    pair = [lead, start.partner[lead]]
+    drive = np.linalg.svd(fitted.step[pair, fitted.size : fitted.known - 1])[0][:, 0]
+    turn = np.angle((complex(*drive) / complex(*fitted.step[pair, -1] + 1e-300)) ** 2) / 2  # a sign is no turn
+    if abs(turn) < np.pi / _ANGLES:
+        return None
+    turned = complex(*start.directions[0, pair]) * np.exp(1j * turn)
+    directions = start.directions.copy()
+    directions[0, pair] = [turned.real, turned.imag]
+    return replace(start, directions=directions)
 
 
 def more_forces(at: Simulation) -> Grown | None:
@@ -217,7 +269,8 @@ def more_directions(at: Simulation) -> Grown | None:
     fresh = _whitening(points[:, near], points @ spanned[: 1 + len(rows)].T).T @ spanned
     if not len(fresh):
         return None
-    factors = _products(values, 1, CUBIC - 1)
+    degree = model.monomials.degree
+    factors = model.evaluate(at.points)[0][:, (degree > 0) & (degree < degree.max())]
     adjoints = _adjoints(at)
     along = points @ fresh.T
     factors = np.c_[np.ones(len(points)), factors] @ _whitening(factors, np.ones((len(points), 1)))
@@ -241,9 +294,7 @@ def a_kink(at: Simulation) -> Grown | None:
     adjoints -= basis @ (basis.T @ adjoints)
     factors = np.c_[np.ones(len(values)), values]
     white = _whitening(values, factors[:, :1])[1:].T
-    angles = np.pi * np.arange(_KINK_ANGLES) / _KINK_ANGLES
-    pairs = [(i, j) for i in range(len(white)) for j in range(i)]
-    trials = [np.cos(angle) * white[i] + np.sin(angle) * white[j] for i, j in pairs for angle in angles] or list(white)
+    trials = [mix @ white for mix in _mixes(len(white))]
 
     def predicted_gain(mix: Array) -> float:
         features = np.abs(values @ mix)[:, None] * factors

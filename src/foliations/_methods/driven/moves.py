@@ -9,9 +9,11 @@ import numpy as np
 from ..._algebra.feedback import Feedback
 from ..._linear.realisation import members, modal_frame, partners
 from ..._types import Array
+from ...kernels._feedback import SOFT
 from .sample import Sample
 from .simulation import Simulation
 
+REACH = 1.6  # a cubic levels off beyond this many times the largest value along its direction. Empirical (shaker).
 FORCE_SIZE = 0.2  # the RMS that a force is scaled to, so that its coefficients are near 1. Empirical (shaker).
 # The share of the mean square residual that a larger model must remove beyond chance. Empirical (shaker).
 LEAST_GAIN = 0.01
@@ -30,6 +32,7 @@ Move = Callable[[Simulation], Grown | None]
 
 def normalised(model: Feedback, points: Array) -> tuple[Feedback, Array]:
     """Returns the model in real modal form, with modes of unit RMS and forces of RMS `FORCE_SIZE`, and its states."""
+    model = _with_unit_directions(model, points)
     values, frame = modal_frame(model.step[:, : model.size])
     member = members(values)
     states = np.linalg.solve(frame, points[:, : model.size].T).T
@@ -38,6 +41,21 @@ def normalised(model: Feedback, points: Array) -> tuple[Feedback, Array]:
     gains = np.r_[np.ones(model.known), points[:, model.known :].std(0) / FORCE_SIZE + 1e-12]
     forces = moved.forces / gains[model.known :, None]
     return replace(moved, step=moved.step * gains, output=moved.output * gains, forces=forces), states / sizes
+
+
+def _with_unit_directions(model: Feedback, points: Array) -> Feedback:
+    """Scales each direction's largest value to 1, and the forces' coefficients to match.
+
+    The data leave that scale open, so it drifts during a fit, away from what the prior and the reach assume.
+    """
+    largest = np.abs(points[:, : model.known] @ model.directions.T).max(0) + 1e-12
+    units = np.where(model.variables[:, 1] == SOFT, 1.0, largest[model.variables[:, 0]])
+    return replace(
+        model,
+        directions=model.directions / largest[:, None],
+        reach=np.where(model.polynomial, REACH, model.reach / largest),
+        forces=model.forces * (units**model.monomials.powers).prod(1),
+    )
 
 
 def unchanged(at: Simulation) -> Grown:

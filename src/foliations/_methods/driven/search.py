@@ -4,9 +4,11 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._algebra.feedback import Feedback
 from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._linear.residues import Residues
@@ -15,7 +17,7 @@ from ..._solver.monitor import Monitor
 from ..._types import Array
 from . import forces, modes
 from .descent import Solved
-from .moves import LEAST_GAIN, Grown, Move, unchanged
+from .moves import LEAST_GAIN, TOLERATED_RISE, Grown, Move, unchanged
 from .simulation import Simulation
 from .stages import STAGE_TOLERANCE, Stages, Trial, weights_of
 from .start import count_twins, linear_model, linear_stage, without_twins
@@ -60,6 +62,12 @@ _MOVES: list[Move] = [
     forces.more_directions,
     modes.more_modes,
 ]
+
+
+class _Screened(NamedTuple):
+    loss: float  # the mean logarithm of the signals' mean square residuals
+    solved: Solved
+    turned: Feedback | None  # another start in the same plane
 
 
 class Search:
@@ -134,18 +142,26 @@ class Search:
         """
         at = start.at
         splits, brief = self.stages.brief(at)
-        tried = []
-        for _, model in forces.first_feedback(brief, self._first, self.stages.gentle)[:_PLANES_TRIED]:
-            placed = self.stages.posed(model, brief.states, brief.loss.sample, brief.loss.weight, splits, forces=False)
-            solved = self.stages.improved(placed, 1)
-            tried.append(self.stages.improved(self.stages.again(solved.at, splits), _SCREENING_STEPS))
-        if not tried:
+        starts = forces.first_feedback(brief, self._first, self.stages.gentle)[:_PLANES_TRIED]
+        if not starts:
             return None
-        solved = min(tried, key=lambda own: np.log(own.at.spread(brief.loss.used)).mean())
+        loss, solved, turned = min((self._screened(model, brief) for _, model in starts), key=lambda own: own.loss)
+        if turned is not None:
+            rival = self._screened(turned, brief)
+            if rival.loss < loss + TOLERATED_RISE:
+                solved = rival.solved
         for level in range(splits, 0, -1):
             solved = self.stages.improved(self.stages.again(solved.at, level), _WINDOW_STEPS, _WINDOW_TOLERANCE)
         trial = self.stages.tried(solved, _TRIAL_STEPS)
         return trial if trial.score < start.score - _required_gain(trial.at, at, LEAST_GAIN) else None
+
+    def _screened(self, model: Feedback, brief: Simulation) -> _Screened:
+        """Fits a first force on the short windows of `brief`. The first step finds where the force acts."""
+        loss = brief.loss
+        solved = self.stages.improved(self.stages.posed(model, brief.states, loss.sample, loss.weight, loss.splits), 1)
+        turned = forces.in_phase(model, solved.at.model)
+        solved = self.stages.improved(self.stages.again(solved.at, loss.splits), _SCREENING_STEPS)
+        return _Screened(float(np.log(solved.at.spread(loss.used)).mean()), solved, turned)
 
     def _changed(self, best: Trial, move: Move) -> Trial | None:
         """Returns the fit after a move, or None if it gains less than the move requires or breaks down."""
@@ -171,9 +187,13 @@ class Search:
         if not after < before + (-gain / 2 if gain > 0 else _EARLY_RISE):
             return None
         trial = self.stages.tried(solved, 0 if solved.converged and after < before - gain else _TRIAL_STEPS)
-        if count_twins(trial.at.model) > count_twins(at.model) and trial.at.model.size > at.model.size:
-            gain = modes.TWIN_GAIN
-        return trial if trial.score < best.score - gain else None
+        if not trial.score < best.score - gain:
+            return None
+        new_twins = trial.at.model.size > at.model.size and count_twins(trial.at.model) > count_twins(at.model)
+        if not new_twins or trial.score < best.score - modes.TWIN_GAIN:
+            return trial
+        smaller = modes.fewer_modes(trial.at)  # a true mode may have come in with the twin
+        return smaller and self._refitted(best, smaller._replace(least_gain=grown.least_gain))
 
     def _grown(self, best: Trial, moves: list[Move]) -> Trial:
         """Applies the moves while they gain, with twin modes as the last resort, then sheds what is not needed."""

@@ -36,8 +36,8 @@ _CARRIED_COST = 20  # the cost of an operation on a sensitivity, against one in 
 _SIMULATED_COST = 100  # the same for one in a simulation, which a step repeats several times. Budget.
 
 
-def free_entries(model: Feedback, sample: Sample, forces: bool = True) -> Array:
-    """Returns rows (table, row, column) of the unknowns beside the output's. Without `forces`, the feedback is held."""
+def free_entries(model: Feedback, sample: Sample) -> Array:
+    """Returns rows (table, row, column) of the unknowns beside the output's."""
     size = model.size
     states = np.arange(model.size)
     step = np.zeros(model.step.shape, bool)
@@ -46,10 +46,11 @@ def free_entries(model: Feedback, sample: Sample, forces: bool = True) -> Array:
     step[:, size : model.known - 1] = sample.distance == 0  # further taps would only shift the state
     step[:, model.known - 1] = states == model.partner  # so would a constant, unless the state integrates it
     step[:, model.known :] = True
-    directions = np.full(model.directions.shape, forces)
+    directions = np.ones(model.directions.shape, bool)
     directions[:, size:-1] &= sample.distance < 2
+    directions[:, -1] = ~model.polynomial
     raw = model.monomials.powers[:, model.variables[:, 1] == RAW].any(1)
-    terms = np.tile(forces & ~raw & (model.monomials.degree > 0), (len(model.forces), 1))
+    terms = np.tile(~raw & (model.monomials.degree > 0), (len(model.forces), 1))
     tables = {STEP: step, DIRECTION: directions, FORCE: terms}
     return np.vstack([np.insert(np.argwhere(free), 0, table, 1) for table, free in tables.items()]).astype(np.int64)
 

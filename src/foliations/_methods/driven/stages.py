@@ -71,11 +71,9 @@ class Stages:
         output[:, model.known - 1] += residual.mean(0)
         return self.posed(*normalised(replace(model, output=output), points), sample.levelled(residual), weight)
 
-    def posed(
-        self, model: Feedback, states: Array, sample: Sample, weight: Array, splits: int = 0, forces: bool = True
-    ) -> Simulation:
+    def posed(self, model: Feedback, states: Array, sample: Sample, weight: Array, splits: int = 0) -> Simulation:
         edges = split_edges(sample.batch, LONGEST_WINDOW, splits)
-        free = free_entries(model, sample, forces)
+        free = free_entries(model, sample)
         signals = len(weight)
         values = max(_VALUES_PER_UNKNOWN * (len(free) + model.output.size), _FEWEST_VALUES)
         used = sample.thinned(edges, values / signals, _HEAD_SAMPLES + 2 * model.size // signals)
