@@ -13,9 +13,12 @@ from foliations._algebra.feedback import Feedback
 from foliations._algebra.monomials import Monomials
 from foliations._data.batch import Batch
 from foliations._linear.residues import Residues, Run
+from foliations._methods.driven.descent import fitted
+from foliations._methods.driven.moves import normalised
 from foliations._methods.driven.sample import Sample
 from foliations._methods.driven.simulation import Loss, Simulation, free_entries
 from foliations._solver.arrow import Arrow
+from foliations._solver.stopping import Stopping
 from foliations._threads import limited
 from foliations.kernels._feedback import BOUNDED, KINK, RAW, SOFT
 
@@ -115,6 +118,25 @@ def test_a_step_ends_on_the_best_shapes_with_their_own_residuals():
     anew = Simulation(moved.model, at.loss, moved.starts)
     np.testing.assert_allclose(moved.residual, anew.residual, atol=1e-12)
     assert moved.value == pytest.approx(anew.value)
+
+
+@given(st.integers(0, 99))
+def test_normalising_a_model_scales_its_directions_and_leaves_its_signals(seed):
+    at = simulation(np.random.default_rng(seed))
+    model, states = normalised(at.model, at.points)
+    scaled = Simulation(model, at.loss, states[at.loss.edges[:-1]])
+    np.testing.assert_allclose(scaled.residual, at.residual, atol=1e-8)
+    np.testing.assert_allclose(np.abs(scaled.points[:, : model.known] @ model.directions.T).max(0), 1.0)
+
+
+def test_a_force_that_acts_on_nothing_yet_survives_its_first_step():
+    exact = simulation(np.random.default_rng(5))
+    acting = np.arange(exact.model.step.shape[1]) < exact.model.step.shape[1] - 1
+    idle = replace(exact.model, step=exact.model.step * acting, output=exact.model.output * acting)
+    start = Simulation(idle, exact.loss, exact.starts)
+    end = fitted(start, 1e-4, Stopping(1, 1e-3), lambda _: False, gentle=False).at
+    np.testing.assert_allclose(end.model.forces[-1], idle.forces[-1], rtol=2e-3)
+    assert end.value < start.value / 2
 
 
 def test_only_a_window_that_the_orbit_loses_is_cut():

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import shaker
 from scipy.signal import butter, lfilter, sosfilt
 from structures import DT, exponents, likeness
 
@@ -230,6 +231,35 @@ def test_a_sweep_through_a_jump():
     model = fl.identify(fl.Trajectories([noisy(oscillator(u)) for u in forces], 1.0, inputs=forces))
     assert len(model.modes) == 1 and model.spectrum.multipliers[0] == pytest.approx(POLE, abs=1e-3)
     assert model.summary.forecast_error < 0.01 and len(model.response(0.7).jumps) == 2
+
+
+def test_rounding_does_not_steer_a_fit_that_a_sweep_leaves_underdetermined():
+    x, u = shaker.shake(
+        lambda time: 0.03 * np.sin(0.6 * time + 0.75 * time**2 / time[-1]), 5000, damping=0.01, cubic=0.1
+    )
+    y = noisy(x[:, 4:], 0.01)
+    models = [fl.identify(fl.Trajectories(y.astype(kind), 0.4, inputs=u)) for kind in (float, np.float32)]
+    paths = [model.forecast([], 2000, inputs=0.08 * random_force(0, 2000)) for model in models]
+    assert np.std(paths[0] - paths[1]) < 1e-5 * paths[0].std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sweep_finds_a_cubic_spring_that_holds_under_random_force(seed):
+    poles, shapes, drives = structure([50, 81, 113, 163], [0.005, 0.01, 0.008, 0.01], 4, 1, seed)
+    reach = np.array([1.0, 0.3, -0.4, 0.2])
+
+    def with_spring(u):
+        modal = np.zeros((len(u) + 1, len(poles)), complex)
+        for k, force in enumerate(u[:, 0]):
+            spring = 0.02 * (reach @ modal[k].imag) ** 3
+            modal[k + 1] = poles * (modal[k] + force * np.sign(drives[:, 0]) - spring * reach)
+        return modal[:-1].imag @ (shapes * np.array([1, 2, 3, 4])[:, None])
+
+    sweep = 0.007 * np.sin(np.cumsum(np.geomspace(0.2, 1.2, 8000)))[:, None]
+    model = fl.identify(fl.Trajectories(noisy(with_spring(sweep), 0.01), DT, inputs=sweep))
+    u = 0.02 * random_force(1, 2000)
+    true = with_spring(u)
+    assert np.std(model.forecast([], 2000, inputs=u) - true) < 0.04 * true.std()
 
 
 def test_the_backbone_is_the_model_s_own_free_decay():

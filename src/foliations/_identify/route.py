@@ -1,7 +1,6 @@
 """What differs between data with measured inputs and without, and the loop that fits and judges candidates."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -58,7 +57,7 @@ def judged_candidates(route: Route, request: Request, first_look: bool = False) 
     """Fit and judge the route's candidates in turn, until one forecasts to within the route's aim of the noise."""
     judged: list[Judged] = []
     failure = None
-    with suppress(np.linalg.LinAlgError):  # in the search for what to try next
+    try:
         for fit in route.candidates(judged, first_look):
             try:
                 judged.append(judge(_finite(fit()), route.recording))
@@ -68,6 +67,8 @@ def judged_candidates(route: Route, request: Request, first_look: bool = False) 
                 failure = DataError(BROKEN)
             if any(entry.reaches(route.aim) for entry in judged) or judged and request.monitor.stopped:
                 break
+    except np.linalg.LinAlgError:  # in the search for what to try next
+        failure = DataError(BROKEN)
     if not judged:
         raise route.refusal(failure)
     return judged

@@ -5,7 +5,6 @@ from scipy.linalg import solve_triangular
 
 from .._data.batch import Batch, ranges
 from .._types import Array
-from .step import dense_inverse
 
 BOOTSTRAP_FITS = 24  # resampled fits behind each estimate of uncertainty. Budget.
 # Blocks of one-step residuals that share a sign, because those residuals are model error and correlated along a run.
@@ -26,11 +25,10 @@ def posterior_draws(penalised: Array, variance: float, rng: np.random.Generator)
     return np.sqrt(variance) * rng.standard_normal((len(penalised), BOOTSTRAP_FITS)).T @ posterior_root(penalised)
 
 
-def scattered_steps(normal: Array, penalty: Array, variance: float, rng: np.random.Generator) -> Array:
-    """Random steps (fits, unknowns) by which other white noise of this variance would move the fit."""
+def gradient_draws(normal: Array, variance: float, rng: np.random.Generator) -> Array:
+    """Random gradients (unknowns, fits) that other white noise of this variance would add to the fit's."""
     sizes, turn = np.linalg.eigh(normal)
-    gradients = (turn * np.sqrt(np.maximum(sizes, 0.0))) @ rng.standard_normal((len(sizes), BOOTSTRAP_FITS))
-    return dense_inverse(normal, penalty + 1e-9 * np.abs(np.diag(normal)))(np.sqrt(variance) * gradients).T
+    return (turn * np.sqrt(variance * np.maximum(sizes, 0.0))) @ rng.standard_normal((len(sizes), BOOTSTRAP_FITS))
 
 
 def flipped(residual: Array, batch: Batch, rng: np.random.Generator) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from ..._solver.damping import TrustRegion
 from ..._solver.minimise import Descent, minimise
 from ..._solver.prior import evidence_variances
-from ..._solver.resampling import scattered_steps
-from ..._solver.step import Newton
+from ..._solver.resampling import gradient_draws
+from ..._solver.step import Newton, dense_inverse
 from ..._solver.stopping import Stopping
 from ..._types import Array
 from .simulation import DIRECTION, FORCE, STEP, Simulation
@@ -57,9 +57,9 @@ class Solved:
         """
         at = self.at
         normal = at.normal.dense()
+        gradients = gradient_draws(normal, at.variance * self.share, np.random.default_rng(0))
         for ridge in _DRAW_RIDGES:
-            penalty = self.penalty + ridge * at.normal.diagonal
-            steps = scattered_steps(normal, penalty, at.variance * self.share, np.random.default_rng(0))
+            steps = dense_inverse(normal, self.penalty + ridge * at.normal.diagonal)(gradients).T
             linear = at.least_losses.sum() + 2 * steps @ at.rough_gradient()
             rise = np.mean([at.moved(step).value for step in steps] - linear)
             if rise < _MOST_RISE * np.vdot(steps @ normal, steps) / len(steps):

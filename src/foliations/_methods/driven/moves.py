@@ -35,12 +35,28 @@ def normalised(model: Feedback, points: Array) -> tuple[Feedback, Array]:
     model = _with_unit_directions(model, points)
     values, frame = modal_frame(model.step[:, : model.size])
     member = members(values)
+    frame = _facing(frame, member, model.step[:, model.size :])
     states = np.linalg.solve(frame, points[:, : model.size].T).T
     sizes = np.sqrt(np.bincount(member, (states**2).mean(0)) / np.bincount(member))[member] + 1e-12
     moved = model.in_frame(frame * sizes, partners(values))
     gains = np.r_[np.ones(model.known), points[:, model.known :].std(0) / FORCE_SIZE + 1e-12]
     forces = moved.forces / gains[model.known :, None]
     return replace(moved, step=moved.step * gains, output=moved.output * gains, forces=forces), states / sizes
+
+
+def _facing(frame: Array, member: Array, drives: Array) -> Array:
+    """Turns each mode's coordinates so that its inputs and forces push mostly along the first.
+
+    An eigensolver leaves that angle to rounding, and the damped steps of a fit depend on it.
+    """
+    drives = np.linalg.solve(frame, drives)
+    turned = frame.copy()
+    for first in np.flatnonzero(np.diff(member) == 0):
+        pushes = drives[first] + 1j * drives[first + 1]
+        axes = (frame[:, first] + 1j * frame[:, first + 1]) * np.exp(-0.5j * np.angle(pushes @ pushes))
+        turned[:, first] = axes.real
+        turned[:, first + 1] = axes.imag
+    return turned
 
 
 def _with_unit_directions(model: Feedback, points: Array) -> Feedback:
@@ -53,7 +69,7 @@ def _with_unit_directions(model: Feedback, points: Array) -> Feedback:
     return replace(
         model,
         directions=model.directions / largest[:, None],
-        reach=np.where(model.polynomial, REACH, model.reach / largest),
+        reach=np.where(model.polynomial & (model.reach > largest), REACH, model.reach / largest),
         forces=model.forces * (units**model.monomials.powers).prod(1),
     )
 

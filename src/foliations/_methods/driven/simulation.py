@@ -77,24 +77,26 @@ class _Sums(NamedTuple):
     right_sides: Array  # the starts' right sides, likewise
 
 
+def _orbits(model: Feedback, loss: Loss, starts: Array) -> tuple[Array, Array]:
+    """Simulates each window, and returns the points and the residuals."""
+    points = np.empty((len(loss.used), model.step.shape[1]))
+    residual = np.empty(loss.sample.signals.shape)
+    given = map(contiguous, (starts, loss.sample.taps, model.output, loss.sample.signals))
+    launch(simulation_error, len(starts), *model.tables, loss.edges, *given, points, residual)
+    return points, residual
+
+
 class Simulation:
     """The residuals of a model's orbits from the windows' `starts`.
 
     The unknowns are the loss's `free` entries, then the output.
     """
 
-    def __init__(self, model: Feedback, loss: Loss, starts: Array) -> None:
+    def __init__(self, model: Feedback, loss: Loss, starts: Array, orbits: tuple[Array, Array] | None = None) -> None:
         self.model = model
         self.loss = loss
         self.starts = starts
-        self.points = np.empty((len(loss.used), model.step.shape[1]))
-        self.residual = np.empty(loss.sample.signals.shape)
-        given = map(contiguous, (starts, loss.sample.taps, model.output, loss.sample.signals))
-        launch(simulation_error, len(starts), *model.tables, loss.edges, *given, self.points, self.residual)
-        self._weigh()
-
-    def _weigh(self) -> None:
-        loss = self.loss
+        self.points, self.residual = orbits or _orbits(model, loss, starts)
         squares = np.zeros(len(loss.used))
         squares[loss.used] = self.residual[loss.used] ** 2 @ loss.weight
         self.losses = np.nan_to_num(np.add.reduceat(squares, loss.edges[:-1]), nan=np.inf, posinf=np.inf)
@@ -154,12 +156,10 @@ class Simulation:
         trial = Simulation(model, self.loss, self.starts + follow + right_side)
         if not trial.value < self.value:
             trial = Simulation(model, self.loss, self.starts + follow).settled(1)
-        if np.isfinite(trial.value):
-            trial.refit_shapes()
-        return trial
+        return trial.with_best_shapes() if np.isfinite(trial.value) else trial
 
-    def refit_shapes(self) -> None:
-        """Refits the output's columns for the state, which is a linear problem. Nothing may be cached yet.
+    def with_best_shapes(self) -> "Simulation":
+        """Refits the output's columns for the state, which is a linear problem.
 
         They multiply most other unknowns, so this straightens the valley that the steps follow, as in variable
         projection (Golub and Pereyra 1973).
@@ -169,9 +169,8 @@ class Simulation:
         change = dense_inverse(normal, _SHAPE_RIDGE * np.diag(normal))(states.T @ self.residual[self.loss.used])
         output = self.model.output.copy()
         output[:, : self.model.size] += change.T
-        self.model = replace(self.model, output=output)
-        self.residual -= self.states @ change
-        self._weigh()
+        orbits = self.points, self.residual - self.states @ change
+        return Simulation(replace(self.model, output=output), self.loss, self.starts, orbits)
 
     def aimed(self, step: Array) -> "Simulation":
         """Returns the simulation against the signals that this step would fit exactly, to first order."""
