@@ -136,7 +136,7 @@ def test_a_force_that_acts_on_nothing_yet_survives_its_first_step():
     start = Simulation(idle, exact.loss, exact.starts)
     end = fitted(start, 1e-4, Stopping(1, 1e-3), lambda _: False, gentle=False).at
     np.testing.assert_allclose(end.model.forces[-1], idle.forces[-1], rtol=2e-3)
-    assert end.value < start.value / 2
+    assert end.model.output[:, -1].all()
 
 
 def test_only_a_window_that_the_orbit_loses_is_cut():

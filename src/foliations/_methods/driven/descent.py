@@ -29,10 +29,6 @@ _VARIANCE_MARGIN = 4.0
 _COUPLING_SIGNIFICANCE = 10.0
 _CONVERGED_GAIN = 0.02  # a fit whose last step gained a smaller share of the loss has converged. Empirical (shaker).
 _HOLDING_DAMPING = 1e3  # times the normal matrix's diagonal: the damping that holds an unknown. Empirical (shaker).
-# This multiple of the loss is added to the diagonal that the damping multiplies, for the step and the directions. The
-# signals are far from linear in those, and one that the data hardly see would jump beyond its scale of about 1.
-# Empirical (shaker).
-_LEAST_CURVATURE = 1e4
 _PRIOR_ROUNDS = 2  # updates of the prior's variances before the first step. Empirical (shaker).
 # The ridges that are tried in turn on bootstrap draws, as shares of the normal matrix's diagonal. Empirical (shaker).
 _DRAW_RIDGES = 10.0 ** np.arange(-6, 0)
@@ -101,8 +97,6 @@ class _Prior:
         self._learned = np.array(list(map(bool, numbers)))
         self._coupling = np.array([kind[:1] in ((STEP,), (DIRECTION,), (_TAP,)) for kind in numbers])
         self._gentle = gentle
-        self._least_curvature = np.zeros(len(kinds))
-        self._least_curvature[np.flatnonzero(start.loss.free[:, 0] != FORCE)] = _LEAST_CURVATURE
         self._held = np.array([gentle and kind[:1] == (FORCE,) for kind in kinds])
         squares = np.bincount(self._member, start.unknowns**2) / np.bincount(self._member)
         first = np.where(self._coupling, _COUPLING_VARIANCE, _NEW_VARIANCE)
@@ -141,8 +135,7 @@ class _Prior:
         because the prior alone would set it to zero.
         """
         diagonal = at.normal.diagonal
-        damping = factor * (diagonal + self._least_curvature * at.value)
-        return np.where(diagonal > 0, damping, _HOLDING_DAMPING * self.penalty)
+        return np.where(diagonal > 0, factor * diagonal, _HOLDING_DAMPING * self.penalty)
 
     def _newton(self, at: Simulation, factor: float) -> Newton[Simulation]:
         damping = self._damping(at, factor)
