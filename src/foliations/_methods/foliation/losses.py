@@ -28,6 +28,10 @@ EXACT = 1e-12  # a relative error that is taken to be all rounding. Empirical (s
 # A relative error as large as the motion: the sample lies where the polynomials mean nothing. Empirical (states).
 WILD = 1.0
 _ESCAPE = 8.0  # orbits are held within this many times the data's size. Empirical (states).
+# The weight that one-step residuals fall to in the data's outskirts. A fit can match those few samples one by one,
+# which takes most of its iterations and does not help on other runs. Empirical (states).
+_OUTER_WEIGHT = 0.1
+_OUTER_POWER = 12  # that fall goes by this power of the distance. Empirical (states).
 _TRAJECTORY_SCALE = 3  # the trajectory loss turns linear beyond this many median errors. Empirical (states).
 
 
@@ -54,6 +58,7 @@ class Loss:
     scale: float = np.inf  # errors beyond it count linearly
     fade: Fade | None = None
     cap: float = np.inf  # errors beyond it count as equal to it, and steer no step
+    outskirts: float = np.inf  # the distance in the frame beyond which samples are few
 
 
 class Phases:
@@ -96,6 +101,8 @@ class Samples:
         self.rows = np.arange(len(batch.states)) if loss.window else batch.followed()
         self.importance = np.ones(len(batch.states))
         if not loss.window:
+            beyond = np.minimum(norms(batch.states) / loss.outskirts, 1e3) ** _OUTER_POWER
+            self.importance -= (1 - _OUTER_WEIGHT) * beyond / (1 + beyond)
             self.importance[batch.edges[1:] - 1] = 0.0
         if loss.fade is not None:
             self.importance /= (1 + (loss.fade.relative_distance(batch, self.amplitude) / loss.fade.width) ** 2) ** 2

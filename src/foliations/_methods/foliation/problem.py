@@ -9,7 +9,7 @@ import numpy as np
 from ..._algebra.basis import Basis
 from ..._algebra.monomials import Monomials
 from ..._algebra.polynomial import Polynomial
-from ..._algebra.ranks import median
+from ..._algebra.ranks import median, quantile
 from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._linear.analysis import LinearModel
@@ -31,6 +31,7 @@ _LONGEST_WINDOW = 2**14  # most steps in a window, which is followed on one thre
 _REMEMBERED = 3  # batches whose basis values are cached: the training, the held-out and the whole. Budget.
 # The cap on the kept modes' size, in frame units, when others are weighed against it. Empirical (states).
 _LARGEST_REFERENCE = 0.5
+_OUTSKIRTS = 0.97  # the quantile of the distance at which the data's outskirts begin. Empirical (states).
 _MOST_COST = 2.0  # the largest weight of a coordinate in the weighted degree. Empirical (states).
 
 
@@ -90,7 +91,9 @@ class Problem:
         """The linear model as a starting point."""
         layout = self.layout(modes, self.linear.chart.basis, Monomials.dense(self.dimension, 1), 1)
         centre = Polynomial(Monomials.dense(0, 0), layout.basis, np.zeros((self.dimension, layout.basis.size, 1)))
-        loss = Loss(self.linear.metric, self.linear.noise, centre, max(EPSILON, CLEAR * self.linear.floor))
+        epsilon = max(EPSILON, CLEAR * self.linear.floor)
+        outskirts = quantile(norms(self.batch.states), _OUTSKIRTS) + epsilon
+        loss = Loss(self.linear.metric, self.linear.noise, centre, epsilon, outskirts=outskirts)
         return Fit(Foliation(layout, np.zeros(layout.shape)), loss)
 
     def costs(self, least: float) -> Array:
