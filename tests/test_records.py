@@ -14,8 +14,11 @@ from scipy.signal import lfilter
 from scipy.special import ellipj, ellipk
 
 import foliations as fl
+from foliations._methods.ringdown.oscillation import Decays
+from foliations._methods.ringdown.remainder import Remainder
 from foliations._records.faults import clipped, dropouts
 from foliations._records.frames import demodulate, middles
+from foliations._records.spectra import Noise
 
 EMPTY = ("only_noise", "only_hum_and_drift")
 FEW_SWINGS = ("sticking", "friction_state")  # there the period depends on which points of a swing are timed
@@ -183,6 +186,14 @@ def test_a_constant_channel_is_set_aside(constant):
 def test_clipping_on_one_side(rail):
     signal = struck(0.001 * np.arange(11_000), [0.5, 5.7], RATES)
     assert_linear(np.minimum(signal, rail), 0.001, RATES)  # the noise comes after the rail, as in an amplifier
+
+
+def test_a_hidden_stretch_does_not_lower_the_noise():
+    signals = list(0.01 * np.random.default_rng(0).standard_normal((2, 1, 4000)))
+    rest = Remainder(Decays(signals, [None, None], Noise.of([10 * run for run in signals], np.zeros(1))))
+    rest.set_aside([0])
+    rest.measure_noise()
+    assert np.sqrt(rest.decays.noise.variance[0]) == pytest.approx(0.01, rel=0.2)
 
 
 def test_modes_five_per_cent_apart():

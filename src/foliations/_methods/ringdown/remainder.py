@@ -142,4 +142,8 @@ class Remainder:
             self.decays.known[k] = np.zeros(signals.shape, bool) if unfitted else self._known[k]
 
     def measure_noise(self) -> None:
-        self.decays = replace(self.decays, noise=self.decays.noise.lowered(self.decays.measured()))
+        """Lower the noise to what the residual shows. A hidden stretch is constant, and would pass for noise-free."""
+        stretches = zip(self.decays.measured(), self.decays.known, strict=True)
+        shown = [signals for signals, known in stretches if known is None or known.any(1).all()]
+        if shown:
+            self.decays = replace(self.decays, noise=self.decays.noise.lowered(shown))
