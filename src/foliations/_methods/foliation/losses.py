@@ -29,7 +29,7 @@ EXACT = 1e-12  # a relative error that is taken to be all rounding. Empirical (s
 WILD = 1.0
 _ESCAPE = 8.0  # orbits are held within this many times the data's size. Empirical (states).
 # The weight that one-step residuals fall to in the data's outskirts. A fit can match those few samples one by one,
-# which takes most of its iterations and does not help on other runs. Empirical (states).
+# which takes a third of its iterations and does not help on other runs. Empirical (states).
 _OUTER_WEIGHT = 0.1
 _OUTER_POWER = 12  # that fall goes by this power of the distance. Empirical (states).
 _TRAJECTORY_SCALE = 3  # the trajectory loss turns linear beyond this many median errors. Empirical (states).
