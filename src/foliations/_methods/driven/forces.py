@@ -71,12 +71,6 @@ def _best_force(adjoints: Array, features: Array, beside: Array) -> tuple[float,
     return float(sizes[0]), whitening @ right[0] * FORCE_SIZE * np.sqrt(len(features))
 
 
-def _products(values: Array, low: int, high: int) -> Array:
-    """Returns the monomials of the values with degrees from `low` to `high`."""
-    monomials = Monomials.dense(values.shape[1], high)
-    return monomials(values)[:, monomials.degree >= low]
-
-
 def _with_directions(model: Feedback, rows: Array, points: Array, kinds: tuple[int, ...], order: int = 0) -> Feedback:
     """Returns the model with these directions added, scaled to their data, and a variable of each kind on each."""
     rows = rows / (np.abs(points[:, : model.known] @ rows.T).max(0)[:, None] + 1e-300)
@@ -150,7 +144,7 @@ def first_feedback(at: Simulation, order: int, of_inputs: bool) -> list[tuple[fl
             continue
         row = _best_mix(adjoints, at.points @ rows.T, order)[None] @ rows
         grown = _with_directions(model, row, at.points, (BOUNDED,), order)
-        terms = _products(at.points @ grown.directions.T, 0, order)
+        terms = grown.monomials(at.points @ grown.directions.T)
         gradient_size, force = _best_force(adjoints, terms[:, 2:], terms[:, :2])
         found.append((gradient_size**2 / total, _with_force(grown, force)))
     return sorted((pair for pair in found if pair[0] > 0), key=lambda pair: -pair[0])
@@ -251,16 +245,15 @@ def more_terms(at: Simulation) -> Grown | None:
     return Grown(grown, at.states) if len(grown.monomials) <= _MOST_TERMS else None
 
 
-def _bounded_values(at: Simulation) -> tuple[Array, Array]:
-    """Returns the directions that have polynomials, and their values at the samples."""
-    rows = at.model.directions[at.model.variables[at.model.variables[:, 1] == BOUNDED, 0]]
-    return rows, at.points[:, : at.model.known] @ rows.T
+def _bounded_directions(model: Feedback) -> Array:
+    """Returns the directions that have polynomials."""
+    return model.directions[model.variables[model.variables[:, 1] == BOUNDED, 0]]
 
 
 def more_directions(at: Simulation) -> Grown | None:
     """Adds a direction. To first order, it enters as a factor on terms in the old ones."""
     model = at.model
-    rows, values = _bounded_values(at)
+    rows = _bounded_directions(model)
     if len(rows) >= min(_MOST_DIRECTIONS, model.size + at.loss.sample.inputs):
         return None
     near = np.r_[np.ones(model.size, bool), at.loss.sample.distance == 0, False]
@@ -284,7 +277,8 @@ def more_directions(at: Simulation) -> Grown | None:
 def a_kink(at: Simulation) -> Grown | None:
     """Adds the absolute value of one direction, which drag, friction, hysteresis and contact all contain."""
     model = at.model
-    rows, values = _bounded_values(at)
+    rows = _bounded_directions(model)
+    values = at.points[:, : model.known] @ rows.T
     if (model.variables[:, 1] == KINK).sum() >= _MOST_KINKS:
         return None
     terms = model.evaluate(at.points)[0]

@@ -101,8 +101,8 @@ class Samples:
         self.rows = np.arange(len(batch.states)) if loss.window else batch.followed()
         self.importance = np.ones(len(batch.states))
         if not loss.window:
-            beyond = np.minimum(norms(batch.states) / loss.outskirts, 1e3) ** _OUTER_POWER
-            self.importance -= (1 - _OUTER_WEIGHT) * beyond / (1 + beyond)
+            beyond = (norms(batch.states) / loss.outskirts) ** _OUTER_POWER
+            self.importance = _OUTER_WEIGHT + (1 - _OUTER_WEIGHT) / (1 + beyond)
             self.importance[batch.edges[1:] - 1] = 0.0
         if loss.fade is not None:
             self.importance /= (1 + (loss.fade.relative_distance(batch, self.amplitude) / loss.fade.width) ** 2) ** 2
