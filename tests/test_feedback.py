@@ -177,6 +177,9 @@ def test_an_arrow_solves_as_its_dense_matrix(starts, seed):
     np.testing.assert_allclose(arrow @ vector, whole @ vector, atol=1e-9)
     np.testing.assert_allclose(arrow.diagonal, np.diag(whole))
     np.testing.assert_allclose((whole + np.diag(added)) @ arrow.inverse(added)(vector), vector, atol=1e-7)
+    groups = np.r_[blocks, -1, blocks, np.repeat(np.arange(blocks), size)]
+    together = (groups[:, None] == groups) & (groups >= 0)
+    np.testing.assert_allclose(arrow.damped(groups, 0.3).dense(), whole * (1 + 0.3 * together), atol=1e-9)
 
 
 @pytest.mark.parametrize("drifts", [False, True])

@@ -1,7 +1,7 @@
 """Normal equations of arrow form: a dense head, and small blocks that touch only the head."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -64,6 +64,20 @@ class Arrow:
         first = np.r_[vector[: self.count], -self._eliminated @ vector]
         own = (self.blocks @ rest.reshape(*self.blocks.shape[:2], 1)).ravel()
         return np.r_[(self.head @ first + rest @ self._rows)[: self.count], self._rows @ first + own]
+
+    def damped(self, groups: Array, factor: float) -> "Arrow":
+        """This matrix, with the entries between two unknowns of one group larger by this share of themselves.
+
+        Unknowns in group -1 stay as they are. Each of the blocks must be a group.
+        """
+        own = groups[: self.count]
+        first, rest = np.hsplit(self._eliminated, [self.count])
+        rest = rest.reshape(len(rest), *self.blocks.shape[:2]).transpose(1, 0, 2)
+        head = self.head.copy()
+        for rows in (np.flatnonzero(own == group) for group in np.unique(own[own >= 0])):
+            within = np.ix_(rows, rows)
+            head[within] += factor * (head[within] - first[:, rows].T @ first[:, rows])
+        return replace(self, head=head, blocks=self.blocks + factor * (self.blocks - rest.transpose(0, 2, 1) @ rest))
 
     def _without_blocks(self, added: Array) -> tuple[Array, Array, Array, Array]:
         """The head's Schur complement, its added diagonal, the blocks' inverse roots, and those times the side."""

@@ -1,7 +1,7 @@
 """Choosing a fit's size: the search from small to large, and the test of a gain on the same pieces of data."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,12 +26,23 @@ def climb(first: Fit, sizes: Iterable[Size], grown: Callable[[Fit, Size], Fit | 
     return best
 
 
-def explore(
-    first: Fit, tiers: Sequence[Sequence[Move]], moved: Callable[[Fit, Move], Fit | None], score: Callable[[Fit], float]
-) -> Fit:
-    """Search like `climb`, where a fit can grow in several ways.
+class Lead(NamedTuple, Generic[Fit]):
+    """A move that has passed a quick trial."""
 
-    A later tier of moves waits until the earlier ones are spent. `score` is the logarithm of a mean square error.
+    gain: float  # in that trial
+    pursue: Callable[[], Fit | None]  # finishes the fit, and gives None if it is not worth keeping after all
+
+
+def explore(
+    first: Fit,
+    tiers: Sequence[Sequence[Move]],
+    screened: Callable[[Fit, Move], Lead[Fit] | None],
+    score: Callable[[Fit], float],
+) -> Fit:
+    """Search like `climb`, where a fit can change in several ways.
+
+    The moves of a tier are rivals, and the most promising goes first, so that no other comes in as its stand-in. A
+    later tier waits until the earlier ones are spent. `score` is the logarithm of a mean square error.
     """
     best = first
     failed = {move: np.inf for tier in tiers for move in tier}  # the score at which each last brought nothing
@@ -40,12 +51,13 @@ def explore(
         moves = next(filter(None, hopeful), None)
         if moves is None:
             return best
-        for move in moves:
-            larger = moved(best, move)
-            if larger is None:
-                failed[move] = score(best)
-            else:
-                best = larger
+        leads = {move: lead for move in moves if (lead := screened(best, move))}
+        failed.update({move: score(best) for move in moves if move not in leads})
+        for move, lead in sorted(leads.items(), key=lambda pair: -pair[1].gain):
+            if (changed := lead.pursue()) is not None:
+                best = changed
+                break
+            failed[move] = score(best)
 
 
 def surely_positive(gains: Array, errors: float) -> bool:

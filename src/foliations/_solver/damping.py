@@ -66,8 +66,9 @@ class TrustRegion(Damping):
         for attempt in range(_MOST_TRIES):
             newton = damped(factor) if attempt else newton
             step = -newton.precondition(gradient)
-            damping_term = float(step @ (newton.damping * step))
-            predicted = damping_term - float(step @ gradient)
+            slope = -float(step @ gradient)
+            damping_term = slope - float(step @ (at.rough_product(step) + newton.penalty * step))
+            predicted = slope + damping_term
             trial = at.moved(step)
             gain = loss - newton.loss(trial)
             share = gain / (predicted + 1e-300)

@@ -29,6 +29,7 @@ _VARIANCE_MARGIN = 4.0
 _COUPLING_SIGNIFICANCE = 10.0
 _CONVERGED_GAIN = 0.02  # a fit whose last step gained a smaller share of the loss has converged. Empirical (shaker).
 _HOLDING_DAMPING = 1e3  # times the normal matrix's diagonal: the damping that holds an unknown. Empirical (shaker).
+_OWN_DAMPING = 1e-3  # the share of the damping that a coefficient in a sum also gets alone. Empirical (shaker).
 _PRIOR_ROUNDS = 2  # updates of the prior's variances before the first step. Empirical (shaker).
 # The ridges that are tried in turn on bootstrap draws, as shares of the normal matrix's diagonal. Empirical (shaker).
 _DRAW_RIDGES = 10.0 ** np.arange(-6, 0)
@@ -87,6 +88,13 @@ def _kinds(at: Simulation) -> list[tuple[int, ...]]:
     return [kind(*entry) for entry in at.loss.free.tolist()] + output * len(model.output)
 
 
+def _sums(at: Simulation) -> Array:
+    """Returns the number of the force or the signal that each unknown is a coefficient of, or else -1."""
+    table, row, _ = at.loss.free.T
+    signals, columns = at.model.output.shape
+    return np.r_[np.where(table == FORCE, signals + row, -1), np.repeat(np.arange(signals), columns)]
+
+
 class _Prior:
     """Sets up the linear problem of each step. The prior's variances follow MacKay's fixed point."""
 
@@ -97,6 +105,7 @@ class _Prior:
         self._learned = np.array(list(map(bool, numbers)))
         self._coupling = np.array([kind[:1] in ((STEP,), (DIRECTION,), (_TAP,)) for kind in numbers])
         self._gentle = gentle
+        self._sums = _sums(start)
         self._held = np.array([gentle and kind[:1] == (FORCE,) for kind in kinds])
         squares = np.bincount(self._member, start.unknowns**2) / np.bincount(self._member)
         first = np.where(self._coupling, _COUPLING_VARIANCE, _NEW_VARIANCE)
@@ -116,8 +125,8 @@ class _Prior:
             self._learn(at, at.unknowns, self._learned)
         else:
             for _ in range(_PRIOR_ROUNDS):  # the couplings' values after one step stand in for their final ones
-                damping = self._damping(at, np.where(self._held, _HOLDING_DAMPING, descent.damping.factor))
-                step = at.normal.inverse(self.penalty + damping)(at.rough_gradient() + self.penalty * at.unknowns)
+                solve = self._inverse(at, descent.damping.factor, self._held)
+                step = solve(at.rough_gradient() + self.penalty * at.unknowns)
                 self._learn(at, at.unknowns - step, self._coupling)
         return self._newton(at, descent.damping.factor)
 
@@ -128,20 +137,22 @@ class _Prior:
         self._prior = np.where(kinds, evidence_variances(self._member, values**2, determined, self._prior), self._prior)
         self.penalty = at.variance / self._prior[self._member]
 
-    def _damping(self, at: Simulation, factor: Array | float) -> Array:
-        """Returns each unknown's damping.
+    def _inverse(self, at: Simulation, factor: float, held: Array | bool = False) -> Callable[[Array], Array]:
+        """Returns the solver of a damped step.
+
+        The coefficients of a force or a signal are damped by how much they change it together. Its terms are much
+        alike, and damping each on its own would make them creep for many steps.
 
         A new direction or force does not reach the signals until the first step has given it a factor. It is held,
         because the prior alone would set it to zero.
         """
         diagonal = at.normal.diagonal
-        return np.where(diagonal > 0, factor * diagonal, _HOLDING_DAMPING * self.penalty)
+        factors = np.where(held, _HOLDING_DAMPING, factor * np.where(self._sums < 0, 1.0, _OWN_DAMPING))
+        damping = np.where(diagonal > 0, factors * diagonal, _HOLDING_DAMPING * self.penalty)
+        return at.normal.damped(self._sums, factor).inverse(self.penalty + damping)
 
     def _newton(self, at: Simulation, factor: float) -> Newton[Simulation]:
-        damping = self._damping(at, factor)
-        return Newton(
-            at, self.penalty, at.normal.inverse(self.penalty + damping), damping, damped=partial(self._newton, at)
-        )
+        return Newton(at, self.penalty, self._inverse(at, factor), damped=partial(self._newton, at))
 
 
 def fitted(

@@ -115,8 +115,8 @@ class Stages:
         held = unaided.spread(sample.held)
         return Trial(solved, held, float(np.log(held * chance * unaided.spread(sample.known)).mean() / 2))
 
-    def brief(self, at: Simulation) -> tuple[int, Simulation]:
-        """Returns how often the windows must be split for the nonlinearity to be a small error, and that simulation."""
+    def brief(self, at: Simulation) -> Simulation:
+        """Returns the simulation on windows that are short enough for the missing nonlinearity to be a small error."""
         main = at.model.multipliers[(at.model.output[:, : at.model.size] ** 2).sum(0).argmax()]
         time_scale = 1 / (abs(np.log(main + 1e-300)) + 1 / _LONGEST_TIME_SCALE)
         shortest = max(
@@ -137,7 +137,7 @@ class Stages:
         # Where shorter windows gain no more, the starts have taken up the nonlinearity, and left only noise to fit.
         while 0 < splits < len(errors) - 1 and errors[splits] < _ABOVE_NOISE * errors[splits + 1]:
             splits -= 1
-        return splits, levels[splits]
+        return levels[splits]
 
 
 def weights_of(at: Simulation) -> Array:

@@ -1,0 +1,157 @@
+"""Trying a change to a fitted model: a few steps screen it, and only one that promises enough is fitted to the end."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._algebra.feedback import Feedback
+from ..._solver.choice import Lead
+from .descent import Solved
+from .elements import elements, in_phase, with_element
+from .modes import TWIN_GAIN, fewer_modes
+from .moves import LEAST_GAIN, TOLERATED_RISE, Grown, Move
+from .simulation import Simulation
+from .stages import STAGE_TOLERANCE, Stages, Trial, weights_of
+from .start import count_twins
+from .terms import MOST_TERMS
+
+# Independent values that each unknown needs; with fewer, held-out stretches are too like their neighbours.
+# Empirical (shaker).
+_VALUES_PER_UNKNOWN = 2
+# New unknowns must also remove this many times what as many useless ones remove of noise. Empirical (shaker).
+_CHANCE_MARGIN = 2.0
+# Removing this share of the mean square residual is enough however few the data are, since the prior then holds.
+# Empirical (shaker).
+_AMPLE_GAIN = 0.5
+# A smaller model may raise the logarithm of the mean square residual by this at first, before the other modes have
+# followed. Empirical (shaker).
+_EARLY_RISE = 1.0
+# The share of the mean square residual that an element must be predicted to remove; the prediction is generous.
+# Empirical (shaker).
+LEAST_PREDICTED_GAIN = 0.02
+# The share that a further element must remove. It brings a direction and a force at once, and lesser gains are left to
+# the moves that bring one of them. Empirical (shaker).
+_ELEMENT_GAIN = 0.2
+_BRIEF_SHARE = 0.25  # the least part of that gain that shows on short windows. Empirical (shaker).
+_PLANES_TRIED = 2  # planes in which the first element is tried. Budget.
+_SCREENING_STEPS = 3  # the most steps on an element or a move, before it is pursued or dropped. Budget.
+_WINDOW_STEPS = 16  # the most steps on each length of window, as the windows grow. Budget.
+_TRIAL_STEPS = 12  # the most further steps before an element or a move is scored. Budget.
+_WINDOW_TOLERANCE = 0.03  # a step that gains a smaller share of the loss ends a length of window. Empirical (shaker).
+
+Result = TypeVar("Result")
+Change = Callable[[Trial], Lead[Trial] | None]
+
+
+class _Screened(NamedTuple):
+    loss: float  # the mean logarithm of the signals' mean square residuals
+    solved: Solved
+    turned: Feedback | None  # another start in the same plane
+
+
+def first_element(stages: Stages, degree: int, start: Trial) -> Trial | None:
+    """Fits a first force on windows that grow, and returns None unless it clearly gains.
+
+    A short window forgives a poor start, and a long one is the simulation that counts.
+    """
+    brief = stages.brief(start.at)
+    found = elements(brief, degree, stages.gentle)[:_PLANES_TRIED]
+    if not found:
+        return None
+    screened = _best_start(stages, [with_element(brief, element) for element in found], brief)
+    return _lengthened(stages, start, screened.solved, LEAST_GAIN)
+
+
+def further_element(stages: Stages, degree: int, best: Trial) -> Lead[Trial] | None:
+    """Screens one more element. It may also be the share of another mode in a known one, which shedding then merges."""
+    brief = stages.brief(best.at)
+    found = elements(brief, degree, of_inputs=False)
+    if not found or found[0].gain < LEAST_PREDICTED_GAIN:
+        return None
+    grown = with_element(brief, found[0])
+    if len(grown.monomials) > MOST_TERMS:
+        return None
+    screened = _best_start(stages, [grown], brief)
+    gain = _log_loss(brief) - screened.loss
+    if not gain > _BRIEF_SHARE * _ELEMENT_GAIN:
+        return None
+    return Lead(gain, partial(guarded, _lengthened, stages, best, screened.solved, _ELEMENT_GAIN))
+
+
+def _best_start(stages: Stages, models: list[Feedback], brief: Simulation) -> _Screened:
+    best = min((_screened(stages, model, brief) for model in models), key=lambda own: own.loss)
+    if best.turned is None:
+        return best
+    rival = _screened(stages, best.turned, brief)
+    return rival if rival.loss < best.loss + TOLERATED_RISE else best
+
+
+def _screened(stages: Stages, model: Feedback, brief: Simulation) -> _Screened:
+    """Fits a new force on the short windows of `brief`. The first step finds where the force acts."""
+    loss = brief.loss
+    solved = stages.improved(stages.posed(model, brief.states, loss.sample, loss.weight, loss.splits), 1)
+    turned = in_phase(model, solved.at.model)
+    solved = stages.improved(stages.again(solved.at, loss.splits), _SCREENING_STEPS)
+    return _Screened(_log_loss(solved.at), solved, turned)
+
+
+def _log_loss(at: Simulation) -> float:
+    return float(np.log(at.spread(at.loss.used)).mean())
+
+
+def _lengthened(stages: Stages, start: Trial, solved: Solved, least_gain: float) -> Trial | None:
+    for level in range(solved.at.loss.splits, 0, -1):
+        solved = stages.improved(stages.again(solved.at, level), _WINDOW_STEPS, _WINDOW_TOLERANCE)
+    trial = stages.tried(solved, _TRIAL_STEPS)
+    return trial if trial.score < start.score - required_gain(trial.at, start.at, least_gain) else None
+
+
+def moved(stages: Stages, move: Move, best: Trial) -> Lead[Trial] | None:
+    """Screens a move on the longest windows."""
+    grown = move(best.at)
+    return grown and _refitted(stages, best, grown)
+
+
+def _refitted(stages: Stages, best: Trial, grown: Grown) -> Lead[Trial] | None:
+    at = best.at
+    sample = at.loss.sample
+    needed = grown.least_gain
+    placed = stages.posed(grown.model, grown.states, grown.sample or sample, weights_of(at))
+    if needed > 0:
+        if _VALUES_PER_UNKNOWN * len(placed.unknowns) * at.redundancy > sample.signals.size:
+            return None
+        needed = max(required_gain(placed, at, needed), needed)
+    solved = stages.improved(placed, _SCREENING_STEPS, min(abs(needed), STAGE_TOLERANCE))
+    gain = float(np.log(at.spread(sample.known) / solved.at.spread(sample.known)).mean())
+    if not gain > (needed / 2 if needed > 0 else -_EARLY_RISE):
+        return None
+
+    def pursued() -> Trial | None:
+        trial = stages.tried(solved, 0 if solved.converged and gain > needed else _TRIAL_STEPS)
+        if not trial.score < best.score - needed:
+            return None
+        new_twins = trial.at.model.size > at.model.size and count_twins(trial.at.model) > count_twins(at.model)
+        if not new_twins or trial.score < best.score - TWIN_GAIN:
+            return trial
+        smaller = fewer_modes(trial.at)  # a true mode may have come in with the twin
+        lead = smaller and _refitted(stages, best, smaller._replace(least_gain=grown.least_gain))
+        return lead and lead.pursue()
+
+    return Lead(gain, partial(guarded, pursued))
+
+
+def guarded(attempt: Callable[..., Result], *arguments: object) -> Result | None:
+    """Returns None if the attempt breaks down, since the model before it is still there."""
+    try:
+        return attempt(*arguments)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def required_gain(larger: Simulation, smaller: Simulation, least: float) -> float:
+    """Returns the share of the mean square residual that the larger model must remove."""
+    added = max(len(larger.unknowns) - len(smaller.unknowns), 1)
+    values = larger.loss.used.sum() * len(larger.loss.weight) / smaller.redundancy
+    return min(least + _CHANCE_MARGIN * added / values, _AMPLE_GAIN)
