@@ -12,7 +12,7 @@ from .descent import Solved
 from .elements import elements, in_phase, with_element
 from .modes import TWIN_GAIN, fewer_modes
 from .moves import LEAST_GAIN, TOLERATED_RISE, Grown, Move
-from .simulation import Simulation
+from .simulation import Simulation, free_entries
 from .stages import STAGE_TOLERANCE, Stages, Trial, weights_of
 from .start import count_twins
 from .terms import MOST_TERMS
@@ -71,7 +71,7 @@ def further_element(stages: Stages, degree: int, best: Trial) -> Lead[Trial] | N
     if not found or found[0].gain < LEAST_PREDICTED_GAIN:
         return None
     grown = with_element(brief, found[0])
-    if len(grown.monomials) > MOST_TERMS:
+    if len(grown.monomials) > MOST_TERMS or not _has_room(grown, best.at):
         return None
     screened = _best_start(stages, [grown], brief)
     gain = _log_loss(brief) - screened.loss
@@ -120,7 +120,7 @@ def _refitted(stages: Stages, best: Trial, grown: Grown) -> Lead[Trial] | None:
     needed = grown.least_gain
     placed = stages.posed(grown.model, grown.states, grown.sample or sample, weights_of(at))
     if needed > 0:
-        if _VALUES_PER_UNKNOWN * len(placed.unknowns) * at.redundancy > sample.signals.size:
+        if not _has_room(grown.model, at):
             return None
         needed = max(required_gain(placed, at, needed), needed)
     solved = stages.improved(placed, _SCREENING_STEPS, min(abs(needed), STAGE_TOLERANCE))
@@ -140,6 +140,13 @@ def _refitted(stages: Stages, best: Trial, grown: Grown) -> Lead[Trial] | None:
         return lead and lead.pursue()
 
     return Lead(gain, partial(guarded, pursued))
+
+
+def _has_room(model: Feedback, at: Simulation) -> bool:
+    """Whether the data of `at` hold enough independent values for this model."""
+    sample = at.loss.sample
+    unknowns = len(free_entries(model, sample)) + model.output.size
+    return _VALUES_PER_UNKNOWN * unknowns * at.redundancy <= sample.signals.size
 
 
 def guarded(attempt: Callable[..., Result], *arguments: object) -> Result | None:
