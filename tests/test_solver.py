@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from foliations._solver.choice import Lead, explore
 from foliations._solver.damping import TrustRegion
 from foliations._solver.minimise import minimise
 from foliations._solver.step import Newton, dense_inverse
@@ -96,3 +97,14 @@ def test_a_trust_region_follows_the_valley_downhill_and_relaxes():
     )
     assert end.unknowns == pytest.approx([1, 1]) and descent.damping.factor < 1e-3
     assert (np.diff([start.value, *losses]) <= 0).all()
+
+
+def test_the_most_promising_rival_goes_first_and_a_large_gain_reopens_an_earlier_tier():
+    gains = {"stand-in": 0.1, "mirage": 0.9, "cause": 0.3, "late": 1.0, "hidden": 0.2}
+
+    def screened(path, move):
+        spent = move in path or (move == "stand-in" and "cause" in path) or (move == "hidden" and "late" not in path)
+        return None if spent else Lead(gains[move], lambda: None if move == "mirage" else (*path, move))
+
+    tiers = [["stand-in", "mirage", "cause", "hidden"], ["late"]]
+    assert explore((), tiers, screened, lambda path: -sum(map(gains.get, path))) == ("cause", "late", "hidden")

@@ -1,0 +1,138 @@
+"""Nonlinear elements that several modes strain: found from one record, and tried under another force."""
+
+from dataclasses import replace
+
+import numba
+import numpy as np
+import pytest
+from scipy.signal import butter, resample, sosfilt
+
+import foliations as fl
+from foliations._algebra.feedback import Feedback
+from foliations._data.batch import Batch
+from foliations._methods.driven import shedding
+from foliations._methods.driven.simulation import Loss, Simulation, free_entries
+from foliations._methods.driven.start import plain_sample
+from foliations._methods.driven.terms import with_directions, with_force
+from foliations.kernels._feedback import BOUNDED, KINK
+
+pytestmark = pytest.mark.filterwarnings("error::foliations.FoliationWarning")
+DT = 0.35
+SUBSTEPS = 6
+STIFFNESS = np.array([[2.2, -1.0, 0.0], [-1.0, 1.8, -0.8], [0.0, -0.8, 1.9]])
+
+
+@numba.njit
+def slope(state, force, link, drag, stop):
+    """Three unit masses. The last two have a cubic `link`, and the first has `drag` and a `stop` at 0.4."""
+    x = state[:3]
+    v = state[3:]
+    push = -STIFFNESS @ (x + 0.012 * v) - 0.015 * v
+    push[0] += force - drag * v[0] * abs(v[0]) - stop * max(x[0] - 0.4, 0.0)
+    push[1:] += link * (x[2] - x[1]) ** 3 * np.array([1.0, -1.0])
+    return np.concatenate((v, push))
+
+
+@numba.njit
+def integrate(force, elements):
+    state = np.zeros(6)
+    h = DT / SUBSTEPS
+    out = np.empty((len(force) // 2, 3))
+    for k in range(len(out) - 1):
+        out[k] = state[:3]
+        a = slope(state, force[2 * k], *elements)
+        b = slope(state + h / 2 * a, force[2 * k + 1], *elements)
+        c = slope(state + h / 2 * b, force[2 * k + 1], *elements)
+        state = state + h / 6 * (a + 2 * b + 2 * c + slope(state + h * c, force[2 * k + 2], *elements))
+    return out[::SUBSTEPS]
+
+
+def respond(u, link=0.0, drag=0.0, stop=0.0):
+    return integrate(resample(u, 2 * SUBSTEPS * len(u)), (link, drag, stop))
+
+
+def faded(u):
+    return u * np.minimum(np.minimum(np.arange(len(u)), np.arange(len(u))[::-1]) / 50, 1.0)
+
+
+def random_force(seed, length, level):
+    return level * faded(sosfilt(butter(8, 0.3, output="sos"), np.random.default_rng(seed).standard_normal(length)))
+
+
+def check(u, limit, **elements):
+    y = respond(u, **elements)
+    noise = 0.01 * y.std(0) * np.random.default_rng(0).standard_normal(y.shape)
+    model = fl.identify(fl.Trajectories(y + noise, DT, inputs=u))
+    found = sorted(abs(mode.exponent) for mode in model.spectrum.modes if not mode.artefact)
+    assert found == pytest.approx(np.sqrt(np.linalg.eigvalsh(STIFFNESS)), rel=0.01)
+    other = random_force(1, 3000, 0.12)
+    true = respond(other, **elements)[:-3]
+    assert np.std(model.forecast([], len(true), inputs=other) - true) < limit * true.std()
+
+
+# Downwards the search ends at two forces, which fit the sweep almost as well as the true one and forecast worse.
+@pytest.mark.parametrize(("way", "limit"), [(1, 0.02), (-1, 0.15)])
+def test_one_sweep_finds_a_spring_between_two_masses(way, limit):
+    check(0.07 * faded(np.sin(DT * np.cumsum(np.linspace(0.3, 2.4, 9000)[::way]))), limit, link=0.4)
+
+
+def test_a_random_force_finds_two_elements():
+    check(random_force(0, 9000, 0.2), 0.01, link=0.3, drag=0.05)
+
+
+def test_a_random_force_finds_a_stop_away_from_rest():
+    check(random_force(0, 9000, 0.2), 0.01, stop=0.5)
+
+
+def oscillator_with(rows, kinds):
+    """Returns a linear oscillator with cubic terms or kinks along these rows of its state, and its samples."""
+    rng = np.random.default_rng(0)
+    batch = Batch(np.zeros((400, 1)), np.array([0, 400]), np.zeros(1, int), inputs=rng.standard_normal((400, 1)))
+    sample = plain_sample(batch, np.ones(1, bool))
+    step = np.c_[[[0.8, -0.4], [0.4, 0.8]], np.zeros((2, 3)), [0.3, 0.0], np.zeros((2, 4))]
+    model = Feedback.linear(step, np.eye(1, 10), np.array([1, 0]))
+    points = model.simulate(model.points(np.zeros(2), sample.taps), batch.edges)
+    for row, kind in zip(rows, kinds, strict=True):
+        model = with_directions(model, np.r_[row, np.zeros(8)][None], points, (kind,), 3)
+    return model, sample
+
+
+def pushed(model, forces, pushes):
+    for force in forces:
+        model = with_force(model, force)
+    return replace(model, step=np.c_[model.step[:, : model.known], pushes])
+
+
+def simulated(model, sample):
+    loss = Loss(sample, sample.batch.edges, sample.known, np.ones(1), free_entries(model, sample))
+    return Simulation(model, loss, np.zeros((1, 2)))
+
+
+def assert_same_signals(smaller, model, sample):
+    np.testing.assert_allclose(simulated(smaller, sample).residual, simulated(model, sample).residual, atol=2e-3)
+
+
+def test_two_forces_that_push_alike_become_one():
+    model, sample = oscillator_with([[1.0, 0.0]], [BOUNDED])
+    model = pushed(model, np.eye(4)[2:], [[0.1, -0.2], [0.05, -0.1]])
+    smaller = shedding.fewer_forces(simulated(model, sample)).model
+    assert len(smaller.forces) == 1
+    assert_same_signals(smaller, model, sample)
+
+
+def test_two_directions_become_one_if_the_force_depends_on_their_sum():
+    model, sample = oscillator_with(np.eye(2), [BOUNDED, BOUNDED])
+    powers = model.monomials.powers
+    cube = np.where(powers.sum(1) == 3, np.where(powers.min(1), 3.0, 1.0), 0.0)
+    model = pushed(model, [cube], [[-0.05], [0.0]])
+    smaller = shedding.fewer_directions(simulated(model, sample)).model
+    assert len(smaller.directions) == 1
+    assert_same_signals(smaller, model, sample)
+
+
+def test_a_kink_that_no_force_uses_is_shed():
+    model, sample = oscillator_with(np.eye(2), [BOUNDED, KINK])
+    model = pushed(model, [1.0 * (model.monomials.powers[:, 0] == 3)], [[-0.2], [0.0]])
+    smaller = shedding.fewer_kinks(simulated(model, sample)).model
+    assert smaller.variables.tolist() == [[0, BOUNDED]]
+    assert_same_signals(smaller, model, sample)
