@@ -59,6 +59,7 @@ def test_asv_case_runs(monkeypatch, case, name):
         ("simulations.py", "opinf"),
         ("modal.py", "pyOMA-2"),
         ("shaker.py", "freq-statespace"),
+        ("sweeps.py", "right modes"),
         ("scaling.py", "longest wait"),
         ("export.py", "the flow misses"),
         ("encoders.py --case traffic", "compressed"),
