@@ -117,7 +117,8 @@ def main() -> None:
             ours, linear, right = np.transpose(trials)
             print(
                 f"{name:32}{'sweep' if sweep else 'noise':6} median error {np.median(ours):.2%}, "
-                f"worst {ours.max():.2%}, linear {np.median(linear):.0%}, right modes in {right.sum():.0f} of {len(right)}",
+                f"worst {ours.max():.2%}, linear {np.median(linear):.0%}, "
+                f"right modes in {right.sum():.0f} of {len(right)}",
                 flush=True,
             )
 

@@ -136,3 +136,17 @@ def test_a_kink_that_no_force_uses_is_shed():
     smaller = shedding.fewer_kinks(simulated(model, sample)).model
     assert smaller.variables.tolist() == [[0, BOUNDED]]
     assert_same_signals(smaller, model, sample)
+
+
+def test_a_mode_that_only_the_linear_model_has_is_refused():
+    u = random_force(0, 5000, 0.5)
+    x = np.zeros(len(u))
+    for k in range(2, len(u)):
+        x[k] = 1.95 * x[k - 1] - 0.97 * x[k - 2] - 0.1 * x[k - 1] ** 3 + 0.1 * u[k - 1]
+    data = fl.Trajectories(x + 0.002 * np.random.default_rng(0).standard_normal(len(x)), 1.0, inputs=u)
+    with pytest.warns(fl.FoliationWarning):
+        shifted = fl.identify(data, order=1).spectrum.modes[0].frequency
+    true = np.angle(np.roots([1, -1.95, 0.97])).max()
+    assert shifted > 1.4 * true
+    with pytest.raises(fl.DataError, match=f"The nearest is at {true:.2f}"):
+        fl.identify(data, near=shifted)

@@ -65,6 +65,8 @@ class DrivenRoute:
                 raise _no_mode(
                     "do not explain the signals" if unexplained else "give the signals at once, as a gain would"
                 )
+        if judged.candidate.refusal:
+            raise judged.candidate.refusal
         return Diagnosis()
 
     def likely_cause(self, judged: Judged) -> str:

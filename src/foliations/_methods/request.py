@@ -6,6 +6,7 @@ from typing import Any
 from .._analysis.doubts import Doubt
 from .._checks import one_of, whole
 from .._data.runs import Run
+from .._exceptions import DataError
 from .._linear.selection import Selection
 from .._model.record import Record
 from .._reduced.protocol import ReducedModel
@@ -86,3 +87,4 @@ class Candidate:
     frail: tuple[tuple[Doubt, float], ...] = ()  # doubts, each with the forecast error above which it applies
     ambient: bool = False  # whether unmeasured forces drive the motion, so that no forecast can follow it
     noise: Array | None = None  # each channel's variance, if the fit has found its residuals to be white
+    refusal: DataError | None = None  # why it lacks the modes that were asked for, to be raised if it is the best

@@ -101,7 +101,7 @@ class Summary:
         if self.trusted_amplitude is not None:
             reach = f"amplitude {self.trusted_amplitude:.3g} on the manifold, {self.trusted_distance:.3g} off it"
             rows.append(("trusted up to", reach))
-        steps = "" if self.steps is None else f", after {self.steps} steps"
+        steps = "" if self.steps is None else f", after {self.steps} step{'s' * (self.steps != 1)}"
         rows.append(("converged", ("yes" if self.converged else "NO") + steps))
         return rows + [("note", text) for text in self.notes] + [("warning", text) for text in self.warnings]
 

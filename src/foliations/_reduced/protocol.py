@@ -58,7 +58,7 @@ class Inputs:
         if values.ndim != 2 or values.shape[1] != len(self.names) or not length <= len(values) <= longest:
             raise DataError(
                 f"inputs has shape {np.shape(inputs)}, but must cover the history and the steps, with shape "
-                f"({length}, {len(self.names)})."
+                f"({length}, {len(self.names)}). It may run on for at most {longest - length} more samples."
             )
         return values
 

@@ -90,7 +90,8 @@ class Stages:
         def notify(at: Simulation) -> bool:
             self.steps += 1
             self.work += at.work
-            stage = f"{at.model.size} states, {len(at.model.forces)} nonlinear forces"
+            forces = len(at.model.forces)
+            stage = f"{at.model.size} states, {forces} nonlinear force{'s' * (forces != 1)}"
             return self._monitor.notify(stage, float(np.sqrt(at.spread(at.loss.used).mean())))
 
         stopping = Stopping(0 if self._monitor.stopped else most, tolerance / 2, least_gain=tolerance)

@@ -74,7 +74,12 @@ class Driven:
         spectrum = Spectrum(tuple(found[j] for j in ranks), data.dt)
         true = [j for j, mode in enumerate(spectrum.modes) if not mode.artefact]
         default = next((j for j in true if spectrum.modes[j].dimension == 2), 0)
-        chosen = request.selection.among(spectrum, len(true), default)
+        refusal = None
+        try:
+            chosen = request.selection.among(spectrum, len(true), default)
+        except DataError as error:  # it still competes, or a worse model would win for having a false mode there
+            chosen = (default,)
+            refusal = error
         modes = (*chosen, *(j for j in range(len(found)) if j not in chosen))
         order = np.concatenate([coordinates[ranks[j]] for j in modes])
         model = finished(modal, order, tuple(spectrum.modes[j].dimension for j in modes), solved.at, excitation, data)
@@ -92,7 +97,7 @@ class Driven:
             doubts=tuple(doubts), floating=floating, named=len(chosen) if asked else None,
         )  # fmt: skip
         ignored = (*_IGNORED, "loss") if request.options.loss == "step" else _IGNORED
-        return Candidate(record, ignored, self._rehearsal(trial), self._held_out)
+        return Candidate(record, ignored, self._rehearsal(trial), self._held_out, refusal=refusal)
 
     def _rehearsal(self, trial: Trial) -> FeedbackModel | None:
         """Returns the model as the search left it, for forecasts through whole runs to samples that it has not seen."""
@@ -145,7 +150,7 @@ class Driven:
                 "The channels' offsets drift or differ between runs, so a forecast takes them from its history."
             )
         if unasked:
-            notes.append(f"The inputs also move {named(unasked)}, so the model's state holds that too.")
+            notes.append(f"The inputs also move {named(unasked)}, so the model's state holds that motion too.")
         return notes
 
     def _summary(self, trial: Trial, solved: Solved, model: FeedbackModel) -> Summary:
