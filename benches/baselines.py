@@ -175,10 +175,11 @@ def _dense_step(
     residual = image[rows] - u[rows + 1]
     emphasis = 1 + 1 / (goal.loss.epsilon**2 + samples.amplitude[rows] ** 2)
     square = emphasis * (residual**2).sum(1)
-    value = float((2 * square / (1 + np.sqrt(1 + square / goal.loss.scale**2))).sum())
+    importance = samples.importance[rows]
+    value = float(importance @ (2 * square / (1 + np.sqrt(1 + square / goal.loss.scale**2))))
     if value <= target:
         return np.zeros(0), value
-    root = np.sqrt(emphasis / np.sqrt(1 + square / max(np.median(square), goal.loss.scale**2)))
+    root = np.sqrt(importance * emphasis / np.sqrt(1 + square / max(np.median(square), goal.loss.scale**2)))
     nudged = [apply(conjugate, features(layout.conjugate, u + 1e-7 * e), values) for e in np.eye(count)]
     slope = (np.stack(nudged, 2) - image[..., None]) / 1e-7
     size = foliation.unknowns.size
