@@ -30,6 +30,9 @@ _FINAL_STEPS = 12  # the most steps on every sample. Budget.
 # A step on every sample that gains a smaller share of the loss is the last. Under noise, gains this small can still
 # move a backbone. Empirical (shaker).
 _FINAL_TOLERANCE = 5e-4
+# Those steps are repeated if they leave less than this share of the loss, since the search has then stopped far from
+# the minimum. Empirical (shaker).
+_UNFINISHED_FALL = 0.8
 # An orbit has lost a window if its mean loss is this many times that of the search's worst. Empirical (shaker).
 _LOST_FACTOR = 4.0
 _SHEDDING = (modes.fewer_modes, shedding.fewer_forces, shedding.fewer_directions, shedding.fewer_kinks)
@@ -141,4 +144,7 @@ class Search:
             sample = sample.with_baseline(0 * sample.baseline)
         whole = Simulation(at.model, replace(at.loss, sample=sample, used=sample.known), at.starts).settled()
         whole = whole.followed(_LOST_FACTOR * best.at.mean_losses.max())
-        return self.stages.improved(whole, _FINAL_STEPS, _FINAL_TOLERANCE)
+        solved = self.stages.improved(whole, _FINAL_STEPS, _FINAL_TOLERANCE)
+        if solved.at.value < _UNFINISHED_FALL * whole.value:
+            solved = self.stages.improved(solved.at, _FINAL_STEPS, _FINAL_TOLERANCE)
+        return solved
