@@ -46,9 +46,12 @@ Change = Callable[[Trial], Lead[Trial] | None]
 
 
 class _Screened(NamedTuple):
-    loss: float  # the mean logarithm of the signals' mean square residuals
     solved: Solved
     turned: Feedback | None  # another start in the same plane
+
+    @property
+    def loss(self) -> float:
+        return _log_loss(self.solved.at)
 
 
 def first_element(stages: Stages, degree: int, start: Trial) -> Trial | None:
@@ -94,10 +97,11 @@ def _screened(stages: Stages, model: Feedback, brief: Simulation) -> _Screened:
     solved = stages.improved(stages.posed(model, brief.states, loss.sample, loss.weight, loss.splits), 1)
     turned = in_phase(model, solved.at.model)
     solved = stages.improved(stages.again(solved.at, loss.splits), _SCREENING_STEPS)
-    return _Screened(_log_loss(solved.at), solved, turned)
+    return _Screened(solved, turned)
 
 
 def _log_loss(at: Simulation) -> float:
+    """Returns the mean logarithm of the signals' mean square residuals."""
     return float(np.log(at.spread(at.loss.used)).mean())
 
 
@@ -118,10 +122,10 @@ def _refitted(stages: Stages, best: Trial, grown: Grown) -> Lead[Trial] | None:
     at = best.at
     sample = at.loss.sample
     needed = grown.least_gain
+    if needed > 0 and not _has_room(grown.model, at):
+        return None
     placed = stages.posed(grown.model, grown.states, grown.sample or sample, weights_of(at))
     if needed > 0:
-        if not _has_room(grown.model, at):
-            return None
         needed = max(required_gain(placed, at, needed), needed)
     solved = stages.improved(placed, _SCREENING_STEPS, min(abs(needed), STAGE_TOLERANCE))
     gain = float(np.log(at.spread(sample.known) / solved.at.spread(sample.known)).mean())
