@@ -5,7 +5,7 @@ from dataclasses import replace
 import numba
 import numpy as np
 import pytest
-from scipy.signal import butter, resample, sosfilt
+from scipy.signal import butter, cheby1, resample, sosfilt
 
 import foliations as fl
 from foliations._algebra.feedback import Feedback
@@ -150,3 +150,22 @@ def test_a_mode_that_only_the_linear_model_has_is_refused():
     assert shifted > 1.4 * true
     with pytest.raises(fl.DataError, match=f"The nearest is at {true:.2f}"):
         fl.identify(data, near=shifted)
+
+
+def test_filters_on_both_sides_of_a_limiter_are_found_however_the_data_are_rounded():
+    before = cheby1(3, 1.0, 0.2, output="sos")
+    after = butter(3, 0.09, output="sos")
+
+    def limited(u):
+        x = sosfilt(before, u)
+        return sosfilt(after, x / np.sqrt(1 + x**2) + 0.15 * x**2)[:, None]
+
+    u = random_force(0, 8000, 2.0)
+    y = limited(u) + 1e-3 * np.random.default_rng(1).standard_normal((len(u), 1))
+    unseen = random_force(2, 2000, 1.6)
+    forecasts = []
+    for kind in (np.float64, np.float32):
+        model = fl.identify(fl.Trajectories([y.astype(kind)], 1.0, inputs=[u.astype(kind)[:, None]]))
+        forecasts.append(model.forecast([], len(unseen), inputs=unseen[:, None]))
+    assert np.std(forecasts[0] - limited(unseen)) < 5e-4
+    assert np.std(forecasts[0] - forecasts[1]) < 1e-4

@@ -1,19 +1,31 @@
 """Moves that change the linear part of a fitted model: its modes, and the delay of its inputs."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..._algebra.feedback import Feedback
 from ..._linear.realisation import modal_frame, partners
+from ..._linear.residues import Residues
 from ..._solver.step import dense_inverse
 from ..._types import Array
 from .moves import FORCE_SIZE, LEAST_GAIN, TOLERATED_RISE, Grown, normalised
 from .simulation import Simulation
-from .start import LEAST_WORTH, MOST_STATES, SHORT_DELAY_MULTIPLIER, Runs, delay_of, peaked, without_twins
+from .start import (
+    LEAST_WORTH,
+    MOST_STATES,
+    SHORT_DELAY_MULTIPLIER,
+    Runs,
+    delay_of,
+    peaked,
+    without_peaks,
+    without_twins,
+)
 
 _MODE_GAIN = 0.05  # the share of the mean square residual that each new mode must remove. Empirical (shaker).
-TWIN_GAIN = 0.7  # the same for any number of new modes, if one resembles an existing mode. Empirical (shaker).
+TWIN_GAIN = 0.7  # the least for all of them, if one resembles an existing mode. Empirical (shaker).
+_FILTER_GAIN = 0.5  # the least for poles without a peak, while they rival the feedback's moves. Empirical (shaker).
 # Through the feedback, a mode may gain this many times what it gains for the signals directly. Empirical (shaker).
 _FEEDBACK_FACTOR = 4.0
 # A mode is needed if the mean square residual rises by more than this share when the others stand in for it.
@@ -53,7 +65,15 @@ def retimed(at: Simulation) -> Grown | None:
 
 def more_modes(at: Simulation) -> Grown | None:
     """Adds the modes of a linear model of the residuals, which larger residuals had hidden."""
-    return _with_modes(at, at.model)
+    return _with_modes(at, partial(without_twins, beside=at.model))
+
+
+def more_filters(at: Simulation) -> Grown | None:
+    """Adds only the poles without a peak, such as those of a filter before or after the nonlinearity.
+
+    The taps and the other poles hide them from the linear stage, but a direction cannot be found without them.
+    """
+    return _with_modes(at, without_peaks, _FILTER_GAIN)
 
 
 def twin_modes(at: Simulation) -> Grown | None:
@@ -61,11 +81,16 @@ def twin_modes(at: Simulation) -> Grown | None:
 
     Such a pair of twins can also mimic one nonlinear mode.
     """
-    return _with_modes(at, None)
+
+    def with_a_twin(found: Residues) -> Residues | None:
+        found = without_twins(found)
+        return None if without_twins(found, at.model) is found else found  # `more_modes` has tried those
+
+    return _with_modes(at, with_a_twin, TWIN_GAIN)
 
 
-def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
-    """Adds the modes that a subspace fit finds in the residuals, except twins of those in the model `beside`.
+def _with_modes(at: Simulation, chosen: Callable[[Residues], Residues | None], least_gain: float = 0.0) -> Grown | None:
+    """Adds the `chosen` part of the modes that a subspace fit finds in the residuals.
 
     The feedback's forces count as inputs here, since they may be all that moves a mode.
     """
@@ -81,10 +106,8 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     proposals = runs.proposals(MOST_STATES - old, worth) if old + 2 <= MOST_STATES else []
     if not proposals:
         return None
-    found = without_twins(proposals[0], beside)
-    if not len(found.poles) or found.worth().max() < worth:
-        return None
-    if beside is None and without_twins(found, model) is found:  # `more_modes` has tried these
+    found = chosen(proposals[0])
+    if found is None or not len(found.poles) or found.worth().max() < worth:
         return None
     step, drive, _ = found.system()
     wider, own = model.with_room(len(step))
@@ -102,7 +125,7 @@ def _with_modes(at: Simulation, beside: Feedback | None) -> Grown | None:
     normal = regressors.T @ regressors
     solve = dense_inverse(normal, 1e-6 * np.diag(normal) + 1e-300)
     output[:, columns] += solve(regressors.T @ residual[sample.known]).T
-    least_gain = TWIN_GAIN if beside is None else _MODE_GAIN * max(len(own) / 2, 1)
+    least_gain = max(least_gain, _MODE_GAIN * max(len(own) / 2, 1))
     return Grown(*normalised(replace(grown, output=output), points), least_gain)
 
 

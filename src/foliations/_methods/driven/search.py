@@ -82,7 +82,7 @@ class Search:
         if linear := self._changed(best, partial(shedding.no_feedback, least_gain=-allowed_rise)):
             self.plain = min(self.plain, linear, key=lambda trial: trial.score)
             return None
-        moves: list[Move] = [forces.more_forces, forces.more_directions]
+        moves: list[Move] = [forces.more_forces, forces.more_directions, modes.more_filters]
         if self._order is None:
             moves += [forces.more_terms, forces.a_kink]
         else:

@@ -154,7 +154,17 @@ def without_twins(found: Residues, beside: Feedback | None = None) -> Residues:
 
 def peaked(model: Feedback) -> Array:
     """Returns which states belong to a mode with a resonance peak. The others overlap, and their parts may cancel."""
-    logs = np.log(model.multipliers + 1e-300)
+    return _has_peak(model.multipliers)
+
+
+def without_peaks(found: Residues) -> Residues:
+    for pole in np.flatnonzero(_has_peak(found.poles))[::-1]:
+        found = found.without(int(pole))
+    return found
+
+
+def _has_peak(poles: Array) -> Array:
+    logs = np.log(poles + (1e-300 + 0j))
     return np.asarray((-logs.real < _LIGHT_DAMPING * logs.imag) & (logs.imag < np.pi))
 
 
