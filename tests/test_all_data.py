@@ -11,9 +11,10 @@ from scipy.signal import lfilter
 
 import foliations as fl
 from foliations._data import dataset, passes
-from foliations._methods.driven import start
+from foliations._methods.driven import simulation, start
 from foliations._model.model import record_of
 from foliations._records import excitation, prepared, raw, survey
+from foliations._solver import monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
 POLE = 0.97 * np.exp(0.5j)
@@ -152,6 +153,33 @@ def test_the_linear_stage_under_inputs_can_be_stopped(monkeypatch):
     stages = []
     model = fitted(driven, callback=lambda step: stages.append(step.stage) or True)
     assert set(stages) == {"linear stage"} and not model.summary.converged
+
+
+@pytest.mark.parametrize("case", [struck, driven])
+def test_long_work_between_steps_is_reported_and_changes_nothing(case, monkeypatch):
+    few = []
+    many = []
+    expected = fitted(case, callback=few.append)
+    monkeypatch.setattr(monitor, "_QUIET_NUMBERS", 1000)
+    monkeypatch.setattr(simulation, "_WAVE_NUMBERS", 1)
+    model = fitted(case, callback=many.append)
+    assert [step.number for step in many] == list(range(1, len(many) + 1)) and len(many) > 2 * len(few)
+    assert "forecasts" in {step.stage for step in many}
+    assert model.summary.forecast_error == expected.summary.forecast_error
+
+
+def test_a_callback_that_forecasts_is_not_called_for_its_own_work(monkeypatch):
+    earlier = fitted(driven)
+    signals, force, *_ = driven()
+    monkeypatch.setattr(monitor, "_QUIET_NUMBERS", 0)
+    steps = []
+
+    def forecast(step):
+        steps.append(step)
+        earlier.forecast(signals[:50], 10, inputs=force[:60])
+        return len(steps) == 3
+
+    assert not fitted(driven, callback=forecast).summary.converged and len(steps) <= 4
 
 
 @pytest.mark.parametrize("harmonics", [900, 10**9])

@@ -60,7 +60,9 @@ def judged_candidates(route: Route, request: Request, first_look: bool = False) 
     try:
         for fit in route.candidates(judged, first_look):
             try:
-                judged.append(judge(_finite(fit()), route.recording))
+                candidate = _finite(fit())
+                request.monitor.activity = "forecasts"
+                judged.append(judge(candidate, route.recording))
             except DataError as error:
                 failure = error
             except np.linalg.LinAlgError:

@@ -17,6 +17,7 @@ from .._model.model import Model
 from .._progress import Progress
 from .._solver.monitor import Monitor, Step
 from .._threads import limited
+from .._work import counted
 from .checkpoint import keep_checkpoints
 from .driven import DrivenRoute
 from .free.candidates import FreeRoute
@@ -158,7 +159,7 @@ def identify(
     require_client(client)
     display = Progress(progress)
     request = Request(selection, options, Monitor(display, callback), uncertainty, threads, client)
-    with limited(threads), closing(display):
+    with limited(threads), closing(display), counted(request.monitor.count):
         # 1. Prepare: repair faults, find the free motion, and see whether the channels are a state.
         route = _route_of(dataset_of(data), request)
         if checkpoint is not None:

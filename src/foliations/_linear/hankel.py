@@ -6,6 +6,7 @@ import numpy as np
 
 from .._threads import lanes, launch
 from .._types import Array
+from .._work import worked
 from ..kernels._gram import LAGS_AT_ONCE, lagged_products
 
 _CHUNK = 1024  # samples at a time, so that a dozen channels stay in the second-level cache. Budget.
@@ -26,6 +27,7 @@ def hankel_gram(runs: Iterable[Array], channels: int, length: int) -> Array:
             head = run[:, : length - 1].T.ravel()
             tail = run[:, count:].T.ravel()
             ends += np.c_[tail, head] @ np.c_[tail, -head].T
+            worked(run.size + ends.size)
     gram = np.zeros((size, size))
     gram[:channels] = first_row.transpose(0, 2, 1).reshape(channels, size)
     gram[:, :channels] = gram[:channels].T

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._types import Array
+from .._work import worked
 from .hankel import hankel_gram
 
 _COLUMNS = 240  # samples times channels in a horizon; the cost grows with their cube. Budget.
@@ -111,6 +112,7 @@ class Scale:
         """
         count = len(self.views)
         size = len(gram) // 2
+        worked(gram.size)
         ridge = (1e-12 * gram.trace() / len(gram) + 1e-300) * np.eye(size)
         past = np.linalg.cholesky(gram[:size, :size] + ridge)
         future = np.linalg.cholesky(gram[size:, size:] + ridge)

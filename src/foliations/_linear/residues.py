@@ -9,6 +9,7 @@ from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from .._cached import cached_property
 from .._types import Array
+from .._work import worked
 from .realisation import members
 
 _RIDGE = 1e-10  # the ridge, as a share of the normal matrix's diagonal. Empirical (shaker).
@@ -72,6 +73,7 @@ def _gram(poles: Array, run: Run, taps: range) -> Array:
     trends = np.linalg.qr(trend_basis(rows.shape[1], run.drifts))[0]
     level = rows @ trends
     gram = rows @ rows.T - level @ level.T
+    worked(rows.size)
     if run.at_rest or not len(poles):
         return gram
     free = _transients(poles, rows.shape[1])

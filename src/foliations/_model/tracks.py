@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
+from .._work import worked
 from .record import Record
 
 
@@ -41,6 +42,7 @@ class Track:
         rows = times[:, None] + np.array(delays)
         windows = self.signals[np.minimum(rows, len(self.signals) - 1)]
         windows[rows >= len(self.signals)] = np.nan
+        worked(windows.size)
         return windows.reshape(len(times), self.record.state_size)
 
     def encoded(self, times: Array, starts: Array | None = None) -> Array:
@@ -57,6 +59,7 @@ class Track:
         z = starts[:, : sum(reduction.dimensions)]
         if not len(times):
             return z[:, None][:, :0]
+        worked(z.size * len(times))
         return reduction.orbit_at(z, times, self.phase + self._phase_offsets(starts), self.taps)
 
     def _phase_offsets(self, starts: Array | None) -> Array:

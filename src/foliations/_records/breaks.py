@@ -7,6 +7,7 @@ import numpy as np
 from .._algebra.ranks import median, quantile
 from .._data.batch import spread
 from .._types import Array
+from .._work import worked
 from ..kernels._prediction import prediction_errors, window_products
 
 _ORDER = 12  # taps of the linear predictor, enough for six modes. Empirical (decays).
@@ -150,6 +151,7 @@ def _predicted(signal: Array, known: Array) -> _Prediction:
         weight = 1 / (errors + quantile(errors, _WEIGHT_QUANTILE) + least)
     residual = np.empty(len(whole))
     prediction_errors(signal, np.arange(len(whole)), taps, residual)
+    worked(len(signal) + _REWEIGHTINGS * len(rows))
     return _Prediction(signal, residual, whole)
 
 

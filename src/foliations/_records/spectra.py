@@ -8,6 +8,7 @@ import numpy as np
 from .._cached import cached_property
 from .._data.batch import spread
 from .._types import Array
+from .._work import worked
 
 _CLEAR = 10.0  # a peak's least power over the valleys beside it, in a spectrum of the whole record. Empirical (decays).
 # Cycles in a window; a faster peak shows in a shorter one, which resolves a gliding frequency too. Empirical (decays).
@@ -62,6 +63,7 @@ def block_power(signals: Array, length: int) -> Array:
     for part in np.array_split(np.arange(len(blocks)), min(blocks.size // _AT_ONCE + 1, len(blocks))):
         own = blocks[part[0] : part[-1] + 1]
         power[part] = np.abs(rfft((own - own.mean(2, keepdims=True)) * window)) ** 2 / (window @ window)
+        worked(own.size)
     return power
 
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from .._progress import Progress
+from .._work import counted
 
 Result = TypeVar("Result")
+_QUIET_NUMBERS = 2**23  # the work after which a callback is due. It takes a few tenths of a second. Convention.
 STOPPED = "The fit was stopped before it converged, so modes may be missing, and the model may be poor. Let it finish."
 
 
@@ -28,11 +30,13 @@ class Monitor:
         self.so_far: Callable[[], Any] | None = None  # the model of the stages until now, if a method can give one
         self.stopped = False
         self.current: dict[tuple[int, ...], Any] = {}  # the latest fit of each foliation, by its modes
+        self.activity = "survey"  # the stage under which work between steps is reported
         self._progress = progress
         self._callback = callback
         self._steps = 0
         self._stages = 0
         self._error = 1.0
+        self._numbers = 0  # the work since the last report
 
     def stage(self, name: str, work: Callable[[Callable[[float], bool]], Result]) -> Result:
         """The result of `work(notify)`, from the journal if it is there. `notify(error)` returns True to stop."""
@@ -56,11 +60,21 @@ class Monitor:
         """Call `notify` with the last error, during long work that has no error of its own."""
         return self.notify(stage, self._error)
 
+    def count(self, numbers: int) -> bool:
+        """Add work, and report it once there has been much. Returns whether the fit is to stop."""
+        self._numbers += numbers
+        if self._numbers > _QUIET_NUMBERS and not self.stopped:
+            self.heartbeat(self.activity)
+        return self.stopped
+
     def notify(self, stage: str, error: float) -> bool:
         """Report one step. Returns whether the fit is to stop."""
         self._steps += 1
         self._error = error
+        self._numbers = 0
+        self.activity = stage
         self._progress.show(f"foliations: {stage}, step {self._steps}, error {error:.2e}")
-        if self._callback is not None and self._callback(Step(self._steps, stage, error)):
-            self.stopped = True
+        with counted(None):  # the callback may use the library too
+            if self._callback is not None and self._callback(Step(self._steps, stage, error)):
+                self.stopped = True
         return self.stopped

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from .._cached import cached_property
 from .._types import Array
+from .._work import stopped
 from .minimise import Descent, minimise
 from .step import Newton, dense_inverse
 from .stopping import Stopping
@@ -33,7 +34,8 @@ def fit_starts(residuals: Residuals, starts: Array, sizes: Array, states: int, s
         at = replace(at, penalty=penalty)
         return Newton(at, penalty.ravel(), dense_inverse(at.normal, penalty.ravel() + 1e-12))
 
-    return minimise(_Starts.at(flat, starts / sizes, 0 * starts), linearise, stopping)[0].starts * sizes
+    first = _Starts.at(flat, starts / sizes, 0 * starts)
+    return minimise(first, linearise, stopping, notify=lambda _: stopped())[0].starts * sizes
 
 
 @dataclass(frozen=True, eq=False)

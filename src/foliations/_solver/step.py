@@ -11,6 +11,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.blas import daxpy
 
 from .._types import Array
+from .._work import worked
 
 _MOST_ITERATIONS = 60  # of conjugate gradients; a longer solve outruns the linearisation. Budget.
 # With more slack, conjugate gradients would stop before they had found a direction. Empirical (states).
@@ -114,6 +115,7 @@ class Newton(Generic[At]):
 
 def dense_inverse(normal: Array, diagonal: Array) -> Callable[[Array], Array]:
     """A function that solves with normal + diag(diagonal), under the least ridge that rounding allows."""
+    worked(normal.size)
     for ridge in _RIDGES:
         with suppress(np.linalg.LinAlgError):
             factor = cho_factor(normal + np.diag(diagonal + ridge * np.abs(np.diag(normal))), check_finite=False)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._linear.realisation import members, modal_frame
 from ..._types import Array
+from ..._work import worked
 from .moves import FORCE_SIZE
 from .sample import LONGEST_WINDOW
 from .simulation import Simulation
@@ -45,6 +46,7 @@ def whitening_of(features: Array, beside: Array) -> Array:
 
 def best_force(adjoints: Array, features: Array, beside: Array) -> tuple[float, Array]:
     """Finds the best force made of the features: its gradient's size, and coefficients on (beside, features)."""
+    worked(adjoints.size)
     whitening = whitening_of(features, beside)
     if not whitening.size:
         return 0.0, np.zeros(len(whitening))

@@ -13,6 +13,7 @@ from ..._solver.step import dense_inverse
 from ..._solver.windows import GROWTH
 from ..._threads import contiguous, lanes, launch
 from ..._types import Array
+from ..._work import worked
 from ...kernels._feedback import RAW, simulation_error
 from ...kernels._sensitivities import feedback_normal
 from ...kernels._simd import in_packs
@@ -30,6 +31,8 @@ _START_RIDGE = 0.1  # the ridge on a window's start, as a share of its mean squa
 _SHAPE_RIDGE = 1e-6  # the ridge on a refit of the shapes, as a share of the diagonal. Empirical (shaker).
 _MOST_CUTS = 3  # times that a window is cut, which takes the longest down to 32 samples. Empirical (shaker).
 _MOST_LANES = 4  # partial sums of the normal equations that are built in parallel. Budget.
+_WAVE_NUMBERS = 2**26  # sensitivities that one call of the kernel sums, so that progress can be reported. Convention.
+_KERNEL_SPEED = 4  # sensitivities that it sums while NumPy makes a few passes over one number. Convention.
 _POINT_COLUMNS = 50  # linearising at one sample costs as much as carrying this many columns. Budget.
 _VARIABLE_COST = 100  # operations in one nonlinear variable. Budget.
 _CARRIED_COST = 20  # the cost of an operation on a sensitivity, against one in BLAS. Budget.
@@ -230,7 +233,13 @@ class Simulation:
         starts = np.zeros((windows, model.size, width + signals * regressors))
         output = contiguous(root[:, None] * model.output[:, model.inside])
         arrays = self.points, output, root, self.residual, loss.used, _targets_and_sources(model, free)
-        launch(feedback_normal, count, _band(model), *model.tables[2:], loss.edges, *arrays, gram, cross, starts)
+        tables = _band(model), *model.tables[2:]
+        numbers = int(len(self.points) + loss.used.sum() * signals) * width // windows  # in one window
+        wave = count * (_WAVE_NUMBERS // (count * numbers) + 1)
+        for first in range(0, windows, wave):
+            own = starts[first : first + wave]
+            launch(feedback_normal, count, *tables, loss.edges[first : first + wave + 1], *arrays, gram, cross, own)
+            worked(len(own) * numbers // _KERNEL_SPEED)
         return gram[:, :width, :width], cross.reshape(count, regressors, signals, in_packs(width)), starts
 
     def _inverse_roots(self, starts: Array) -> Array:

@@ -12,6 +12,7 @@ from ..._records.spectra import Noise
 from ..._solver.minimise import Descent, Stopping, minimise
 from ..._solver.step import Newton, dense_inverse
 from ..._types import Array
+from ..._work import worked
 
 _CHUNK = 1024  # samples evaluated at once. Budget.
 _FINE_TABLE = 32  # samples in the fine table of `tabulated`. Budget.
@@ -105,6 +106,7 @@ def _chunks(exponents: Array, length: int) -> Iterator[tuple[slice, Array, Array
         if (gone := exponents[alive].real * first < -_LIFETIME).any():
             alive = alive[~gone]
             table = np.ascontiguousarray(table[:, ~gone])
+        worked(table.size)
         yield slice(first, first + _CHUNK), alive, table[: length - first], np.exp(exponents[alive] * first)
 
 

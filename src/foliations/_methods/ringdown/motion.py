@@ -8,6 +8,7 @@ import numpy as np
 from ..._algebra.radial import RADII, spline_through
 from ..._cached import cached_property
 from ..._types import Array
+from ..._work import worked
 
 SEEN = 30.0  # chi squared of a mode in a channel, below which the channel does not show it. Empirical (decays, plates).
 # Decay times, after which a linear mode is at 1e-6 of its start, and below any noise. Empirical (plates).
@@ -36,6 +37,7 @@ class Motion(Protocol):
 def first_harmonic(motion: Motion, stretch: int) -> Array:
     """The signals Re(shape * z) as (channels, time), throughout the mode's life."""
     z = np.exp(motion.logs(stretch, np.arange(motion.life(stretch))))
+    worked(z.size * len(motion.shape))
     return np.c_[motion.shape.real, -motion.shape.imag] @ z.view(float).reshape(-1, 2).T
 
 

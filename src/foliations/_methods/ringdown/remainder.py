@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._records.frames import frame_count
 from ..._types import Array
+from ..._work import worked
 from .motion import LinearMode
 from .oscillation import FEWEST_FRAMES, Decays, Oscillation
 
@@ -118,6 +119,7 @@ class Remainder:
             if np.count_nonzero(sample_weights) < FEWEST_FRAMES:
                 continue
             time = np.arange(life)
+            worked(life * len(weights))
             residual = weights @ self.decays.signals[k][:, :life]
             z = np.exp(mode.logs(k, time))
             change = z * (time - np.average(time, weights=sample_weights * np.abs(z) ** 2 + 1e-300))

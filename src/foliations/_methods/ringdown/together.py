@@ -14,6 +14,7 @@ from ..._cached import cached_property
 from ..._solver.minimise import Descent, Stopping, minimise
 from ..._solver.step import Newton, dense_inverse
 from ..._types import Array
+from ..._work import worked
 from .exponentials import overlap, real_form, tabulated
 from .motion import Adjusted, LinearMode, Motion, first_harmonic
 from .oscillation import Decays
@@ -80,6 +81,7 @@ class _Stretch:
             rows = np.vstack([trends, z.real, time * z.real, z.imag, time * z.imag, self.signals[:, time]])
             rows *= self.weights[time]
             gram += rows @ rows.T
+            worked(rows.size)
         across = gram[_TRENDS:, :_TRENDS]
         gram = gram[_TRENDS:, _TRENDS:] - across @ np.linalg.pinv(gram[:_TRENDS, :_TRENDS]) @ across.T
         real = slice(0, count)
