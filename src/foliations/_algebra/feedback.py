@@ -118,6 +118,14 @@ class Feedback:
         own = self.size + np.arange(count)
         return self.substituted(np.delete(np.eye(self.known + count), own, 0)), own
 
+    def about(self, state: Array) -> "Feedback":
+        """Return the model in the differences from this state."""
+        shift = np.eye(self.known)
+        shift[: self.size, -1] = state
+        moved = self.substituted(shift)
+        moved.step[:, self.known - 1] -= state
+        return moved
+
     def in_frame(self, frame: Array, partner: Array) -> "Feedback":
         """Return the model for new states, where old = frame @ new. The frame must couple only partners."""
         change = np.eye(self.known)

@@ -65,10 +65,7 @@ def about_rest(model: Feedback, at: Simulation, excitation: Excitation, sums: In
     step, output = (
         table + np.pad(table[:, known:] @ tangent, ((0, 0), (0, len(slopes)))) for table in (model.step, model.output)
     )
-    shift = np.eye(known)
-    shift[:size, -1] = point[:size]
-    centred = replace(wider, step=step, output=output).substituted(shift)
-    centred.step[:, known - 1] -= point[:size]
+    centred = replace(wider, step=step, output=output).about(point[:size])
     centred, states = sums.added(centred, at.states - point[:size])
     values, frame = modal_frame(centred.step[:, : centred.size])
     states = np.linalg.solve(frame, states.T).T

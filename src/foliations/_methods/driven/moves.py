@@ -37,8 +37,11 @@ def normalised(model: Feedback, points: Array) -> tuple[Feedback, Array]:
     member = members(values)
     frame = _facing(frame, member, model.step[:, model.size :])
     states = np.linalg.solve(frame, points[:, : model.size].T).T
+    # A slow real state can settle far from zero, where it would only repeat the constant and could not be shed.
+    centre = states.mean(0) * (values[member].imag == 0)
+    states -= centre
     sizes = np.sqrt(np.bincount(member, (states**2).mean(0)) / np.bincount(member))[member] + 1e-12
-    moved = model.in_frame(frame * sizes, partners(values))
+    moved = model.about(frame @ centre).in_frame(frame * sizes, partners(values))
     gains = np.r_[np.ones(model.known), points[:, model.known :].std(0) / FORCE_SIZE + 1e-12]
     forces = moved.forces / gains[model.known :, None]
     return replace(moved, step=moved.step * gains, output=moved.output * gains, forces=forces), states / sizes
