@@ -5,7 +5,7 @@ from dataclasses import replace
 import numba
 import numpy as np
 import pytest
-from scipy.signal import butter, cheby1, resample, sosfilt
+from scipy.signal import butter, cheby1, cheby2, resample, sosfilt
 
 import foliations as fl
 from foliations._algebra.feedback import Feedback
@@ -153,8 +153,8 @@ def test_a_mode_that_only_the_linear_model_has_is_refused():
 
 
 def test_filters_on_both_sides_of_a_limiter_are_found_however_the_data_are_rounded():
-    before = cheby1(3, 1.0, 0.2, output="sos")
-    after = butter(3, 0.09, output="sos")
+    before = cheby2(3, 40.0, 0.35, output="sos")
+    after = cheby1(3, 0.5, 0.1, output="sos")
 
     def limited(u):
         x = sosfilt(before, u)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._algebra.feedback import Feedback
 from ..._linear.realisation import members, modal_frame, partners
+from ..._solver.step import dense_inverse
 from ..._types import Array
 from ...kernels._feedback import SOFT
 from .sample import Sample
@@ -18,6 +19,7 @@ FORCE_SIZE = 0.2  # the RMS that a force is scaled to, so that its coefficients 
 # The share of the mean square residual that a larger model must remove beyond chance. Empirical (shaker).
 LEAST_GAIN = 0.01
 TOLERATED_RISE = 0.02  # the share of it that a smaller model may add. Empirical (shaker).
+_RIDGE = 1e-6  # for each sample, on regressors of about unit size. Empirical (shaker).
 
 
 class Grown(NamedTuple):
@@ -80,3 +82,9 @@ def _with_unit_directions(model: Feedback, points: Array) -> Feedback:
 def unchanged(at: Simulation) -> Grown:
     """Leaves the model as it is, so that the gain of further steps alone is not credited to the next move."""
     return Grown(at.model, at.states)
+
+
+def regression(regressors: Array, targets: Array) -> Array:
+    """Returns a row of coefficients for each column of the targets."""
+    normal = regressors.T @ regressors
+    return dense_inverse(normal, np.full(len(normal), _RIDGE * len(targets)))(regressors.T @ targets).T

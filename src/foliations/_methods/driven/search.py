@@ -11,7 +11,7 @@ from ..._linear.residues import Residues
 from ..._solver.choice import Lead, explore
 from ..._solver.monitor import Monitor
 from ..._types import Array
-from . import forces, modes, shedding
+from . import filters, forces, modes, shedding
 from .descent import Solved
 from .elements import CUBIC, elements
 from .moves import LEAST_GAIN, Move, unchanged
@@ -118,16 +118,18 @@ class Search:
         """Applies the changes while they gain, then adds modes, then sheds what is not needed.
 
         Modes come late, because under a sweep or a few hits enough of them can stand in for any missing term. Twin
-        modes are the last resort.
+        modes are the last resort. Spare poles without a peak go at once, because they slow every other change.
         """
         smaller = [self._change(move) for move in _SHEDDING]
+        fewer_filters = self._change(filters.fewer_filters)
 
         def screened(best: Trial, change: Change) -> Lead[Trial] | None:
-            ended = self._monitor.stopped if change in smaller else self._is_done(best)
+            ended = self._monitor.stopped if change in (fewer_filters, *smaller) else self._is_done(best)
             return None if ended else guarded(change, best)
 
         later = [self._change(modes.more_modes), *smaller, self._change(modes.twin_modes)]
-        best = explore(best, [*tiers, *([change] for change in later)], screened, lambda trial: trial.score)
+        tiers = [[fewer_filters], *tiers, *([change] for change in later)]
+        best = explore(best, tiers, screened, lambda trial: trial.score)
         return self._changed(best, shedding.plainer_directions) or best
 
     def finished(self, best: Trial, may_float: bool) -> Solved:
@@ -142,7 +144,7 @@ class Search:
         sample = at.loss.sample
         if not may_float or ((sample.baseline**2).mean(0) < at.spread(sample.known)).all():
             sample = sample.with_baseline(0 * sample.baseline)
-        whole = Simulation(at.model, replace(at.loss, sample=sample, used=sample.known), at.starts).settled()
+        whole = Simulation(at.model, replace(at.loss, sample=sample, used=sample.known, floats=False), at.starts).settled()
         whole = whole.followed(_LOST_FACTOR * best.at.mean_losses.max())
         solved = self.stages.improved(whole, _FINAL_STEPS, _FINAL_TOLERANCE)
         if solved.at.value < _UNFINISHED_FALL * whole.value:

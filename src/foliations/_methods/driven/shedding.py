@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..._algebra.feedback import Feedback
-from ..._solver.step import dense_inverse
 from ..._types import Array
 from ...kernels._feedback import BOUNDED, KINK, SOFT
 from .gains import whitening_of
-from .moves import TOLERATED_RISE, Grown, normalised
+from .moves import TOLERATED_RISE, Grown, normalised, regression
 from .sample import LONGEST_WINDOW
 from .simulation import Simulation
 from .start import peaked
@@ -24,7 +23,6 @@ from .terms import (
 # Minor parts stay in the directions if they hold a smaller share of their sum of squares, since they then do little
 # harm under another excitation. Empirical (shaker).
 _LEAST_MINOR_SHARE = 0.1
-_RIDGE = 1e-6  # for each sample, on regressors of about unit size. Empirical (shaker).
 _PLAINER_RISE = TOLERATED_RISE / 4  # share of the mean square residual that dropping them may add. Empirical (shaker).
 
 
@@ -32,7 +30,7 @@ def no_feedback(at: Simulation, least_gain: float) -> Grown:
     """Returns the nearest linear model. A force may have gained only by making up for an inaccurate linear part."""
     model = at.model
     known = at.points[:, : at.model.known]
-    change = np.vstack([np.eye(model.known), _regression(known, at.points[:, model.known :])])
+    change = np.vstack([np.eye(model.known), regression(known, at.points[:, model.known :])])
     return Grown(
         *normalised(Feedback.linear(model.step @ change, model.output @ change, model.partner), known), least_gain
     )
@@ -86,14 +84,8 @@ def _along(at: Simulation, smooth: Array, kinked: Array) -> Grown:
     if degree := degree_of(model, SOFT):
         smaller = with_soft_terms(smaller, degree)
     smaller = with_directions(smaller, kinked, at.points, (KINK,))
-    forces = _regression(smaller.evaluate(at.points.copy())[0], at.points[:, model.known :])
+    forces = regression(smaller.evaluate(at.points.copy())[0], at.points[:, model.known :])
     return Grown(replace(smaller, step=model.step, output=model.output, forces=forces), at.states, -TOLERATED_RISE)
-
-
-def _regression(regressors: Array, targets: Array) -> Array:
-    """Returns a row of coefficients for each column of the targets."""
-    normal = regressors.T @ regressors
-    return dense_inverse(normal, np.full(len(normal), _RIDGE * len(targets)))(regressors.T @ targets).T
 
 
 def plainer_directions(at: Simulation) -> Grown | None:

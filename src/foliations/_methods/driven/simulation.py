@@ -68,6 +68,7 @@ class Loss:
     weight: Array  # of each signal
     free: Array  # from `free_entries`
     splits: int = 0  # how often the longest windows have been cut
+    floats: bool = False  # whether the baseline is fitted too
 
 
 class _Sums(NamedTuple):
@@ -159,7 +160,17 @@ class Simulation:
         trial = Simulation(model, self.loss, self.starts + follow + right_side)
         if not trial.value < self.value:
             trial = Simulation(model, self.loss, self.starts + follow).settled(1)
-        return trial.with_best_shapes() if np.isfinite(trial.value) else trial
+        if not np.isfinite(trial.value):
+            return trial
+        trial = trial.with_best_shapes()
+        return trial.levelled() if self.loss.floats else trial
+
+    def levelled(self) -> "Simulation":
+        """Refits the baseline. One that is left from larger residuals would draw in slow poles to cancel it."""
+        old = self.loss.sample
+        new = old.levelled(self.residual)
+        orbits = self.points, self.residual + old.baseline - new.baseline
+        return Simulation(self.model, replace(self.loss, sample=new), self.starts, orbits)
 
     def with_best_shapes(self) -> "Simulation":
         """Refits the output's columns for the state, which is a linear problem.

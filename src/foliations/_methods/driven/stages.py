@@ -19,6 +19,9 @@ _VALUES_PER_UNKNOWN = 60  # values of the signals that are fitted during the sea
 _FEWEST_VALUES = 30_000  # the fewest such values, however few the unknowns. Budget.
 # Samples at the head of each window that are always fitted, beside two values for each state. Empirical (shaker).
 _HEAD_SAMPLES = 8
+# The head of a lone signal is at least one of so many parts of a window. A start that is fitted to less may set off a
+# large transient just after it, where the samples are held out. Empirical (shaker).
+_HEAD_PARTS = 16
 _SHORTEST_WINDOW = 12  # samples in the shortest window. Empirical (shaker).
 _VALUES_PER_STATE = 6  # the fewest values of the signals in a window, for each state of its start. Empirical (shaker).
 # A window spans a radian or a time constant of the dominant mode, up to this many samples. Empirical (shaker).
@@ -76,8 +79,9 @@ class Stages:
         free = free_entries(model, sample)
         signals = len(weight)
         values = max(_VALUES_PER_UNKNOWN * (len(free) + model.output.size), _FEWEST_VALUES)
-        used = sample.thinned(edges, values / signals, _HEAD_SAMPLES + 2 * model.size // signals)
-        loss = Loss(sample, edges, used, weight / weight.mean(), free, splits)
+        head = max(_HEAD_SAMPLES + 2 * model.size // signals, np.diff(edges).max() // (_HEAD_PARTS * signals))
+        used = sample.thinned(edges, values / signals, head)
+        loss = Loss(sample, edges, used, weight / weight.mean(), free, splits, floats=not splits)
         return Simulation(model, loss, np.nan_to_num(states[edges[:-1]], posinf=0.0, neginf=0.0)).settled()
 
     def again(self, at: Simulation, splits: int = 0) -> Simulation:
