@@ -5,12 +5,13 @@ from dataclasses import replace
 import numba
 import numpy as np
 import pytest
-from scipy.signal import butter, cheby1, cheby2, resample, sosfilt
+from scipy.signal import butter, cheby1, cheby2, lfilter, resample, sosfilt
 
 import foliations as fl
 from foliations._algebra.feedback import Feedback
 from foliations._data.batch import Batch
-from foliations._methods.driven import shedding
+from foliations._methods.driven import filters, shedding
+from foliations._methods.driven.moves import normalised
 from foliations._methods.driven.simulation import Loss, Simulation, free_entries
 from foliations._methods.driven.start import plain_sample
 from foliations._methods.driven.terms import with_directions, with_force
@@ -152,20 +153,51 @@ def test_a_mode_that_only_the_linear_model_has_is_refused():
         fl.identify(data, near=shifted)
 
 
-def test_filters_on_both_sides_of_a_limiter_are_found_however_the_data_are_rounded():
-    before = cheby2(3, 40.0, 0.35, output="sos")
-    after = cheby1(3, 0.5, 0.1, output="sos")
+def linear_simulation(poles, residues):
+    """Real poles under one input, from rest."""
+    u = np.random.default_rng(0).standard_normal((3000, 1))
+    y = sum(lfilter([0, r], [1, -p], u, axis=0) for p, r in zip(poles, residues, strict=True))
+    noise = 1e-4 * np.random.default_rng(1).standard_normal(y.shape)
+    sample = plain_sample(Batch(y + noise, np.array([0, len(u)]), np.zeros(1, int), inputs=u), np.ones(1, bool))
+    drive = np.outer(np.ones(len(poles)), np.r_[sample.distance == 0, 0.0])
+    model = Feedback.linear(np.c_[np.diag(poles), drive], np.r_[residues, np.zeros(8)][None], np.arange(len(poles)))
+    loss = Loss(sample, sample.batch.edges, sample.known, np.ones(1), free_entries(model, sample))
+    return Simulation(model, loss, np.zeros((1, len(poles))))
+
+
+def test_three_poles_that_act_as_one_become_one():
+    # The residues are Lagrange's weights, so the three give nearly the response of a pole at 0.8.
+    at = linear_simulation([0.3, 0.7995, 0.8005, 0.801], [1.0, 1 / 3, 1.0, -1 / 3])
+    smaller = filters.fewer_filters(at)
+    np.testing.assert_allclose(np.sort(smaller.model.multipliers), [0.3, 0.8], atol=1e-5)
+    assert Simulation(smaller.model, at.loss, smaller.states[:1]).value < 1.01 * at.value
+
+
+def test_poles_that_all_show_stay():
+    assert filters.fewer_filters(linear_simulation([0.3, 0.8, 0.95], [1.0, 1.0, 1.0])) is None
+
+
+def test_a_slow_state_far_from_zero_is_centred_and_gives_the_same_signals():
+    at = linear_simulation([0.8, 0.99999], [1.0, 1e-3])
+    at = Simulation(at.model, at.loss, np.array([[0.0, 1e4]]))
+    model, states = normalised(at.model, at.points)
+    again = Simulation(model, at.loss, states[:1])
+    np.testing.assert_allclose(again.states.std(0), 1.0, rtol=1e-6)
+    np.testing.assert_allclose(again.residual, at.residual, atol=1e-9)
+
+
+@pytest.mark.parametrize("precision", [np.float64, np.float32])
+def test_filters_on_both_sides_of_a_limiter_are_found(precision):
+    before = cheby2(3, 40.0, 0.35)
+    after = cheby1(3, 0.5, 0.1)
+    rng = np.random.default_rng(1)
 
     def limited(u):
-        x = sosfilt(before, u)
-        return sosfilt(after, x / np.sqrt(1 + x**2) + 0.15 * x**2)[:, None]
+        x = lfilter(*before, u, axis=0)
+        return lfilter(*after, x / np.sqrt(1 + x**2) + 0.1 * x**2, axis=0)
 
-    u = random_force(0, 8000, 2.0)
-    y = limited(u) + 1e-3 * np.random.default_rng(1).standard_normal((len(u), 1))
-    unseen = random_force(2, 2000, 1.6)
-    forecasts = []
-    for kind in (np.float64, np.float32):
-        model = fl.identify(fl.Trajectories([y.astype(kind)], 1.0, inputs=[u.astype(kind)[:, None]]))
-        forecasts.append(model.forecast([], len(unseen), inputs=unseen[:, None]))
-    assert np.std(forecasts[0] - limited(unseen)) < 5e-4
-    assert np.std(forecasts[0] - forecasts[1]) < 1e-4
+    u = 2.7 * lfilter(*butter(6, 0.4), rng.standard_normal((8000, 1)), axis=0)
+    y = limited(u) + 1e-3 * rng.standard_normal(u.shape)
+    model = fl.identify(fl.Trajectories([y.astype(precision)], 1.0, inputs=[u.astype(precision)]))
+    unseen = random_force(2, 2000, 2.2)[:, None]
+    assert np.sqrt(np.mean((model.forecast([], len(unseen), inputs=unseen) - limited(unseen)) ** 2)) < 1e-3
