@@ -223,6 +223,14 @@ def _fitted(record: Record, early: list[Array], residuals: _Residuals, starts: A
     return starts
 
 
+def _is_noiseless(residuals: list[Array]) -> bool:
+    """Whether orbits follow the samples so closely that noise cannot have moved their starts.
+
+    Coarse sampling makes clean motion look like faint noise, so the noise's own estimate cannot say this.
+    """
+    return bool(np.mean(np.hstack(residuals) ** 2) < _NOISELESS**2)
+
+
 def _refined(tracks: list[Track], early: list[Array], targets: list[Array], starts: Array) -> Array:
     """Return the starts fitted to the early samples: to their encoded values if possible, which spares the decoder.
 
@@ -237,6 +245,8 @@ def _refined(tracks: list[Track], early: list[Array], targets: list[Array], star
         return [(track.orbits(start, own) - z[: len(own)]) / sizes for track, start, own, z in each]
 
     if np.isfinite(encoded).all():
+        if record.is_state and _is_noiseless(in_coordinates(early, starts[:, None])):
+            return starts
         starts = _fitted(record, early, in_coordinates, starts)
         if record.is_state or len(sizes) > _MOST_DECODED and not record.reduction.explicit:
             return starts

@@ -144,9 +144,8 @@ class Search:
         sample = at.loss.sample
         if not may_float or ((sample.baseline**2).mean(0) < at.spread(sample.known)).all():
             sample = sample.with_baseline(0 * sample.baseline)
-        whole = Simulation(
-            at.model, replace(at.loss, sample=sample, used=sample.known, floats=False), at.starts
-        ).settled()
+        loss = replace(at.loss, sample=sample, used=sample.known, floats=False)
+        whole = Simulation(at.model, loss, at.starts).settled()
         whole = whole.followed(_LOST_FACTOR * best.at.mean_losses.max())
         solved = self.stages.improved(whole, _FINAL_STEPS, _FINAL_TOLERANCE)
         if solved.at.value < _UNFINISHED_FALL * whole.value:
