@@ -11,9 +11,9 @@ from scipy.signal import lfilter
 
 import foliations as fl
 from foliations._data import dataset, passes
-from foliations._methods.driven import simulation, start
+from foliations._methods.driven import simulation
 from foliations._model.model import record_of
-from foliations._records import excitation, prepared, raw, survey
+from foliations._records import excitation, prepared, raw
 from foliations._solver import monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
@@ -142,14 +142,13 @@ def test_padding_is_cut_from_a_few_of_many_runs(free_data):
 
 def test_a_survey_that_is_stopped_reads_no_further_hits(monkeypatch):
     monkeypatch.setattr(raw, "_MOST_VALUES", 2**24)
-    for module in (raw, survey):
-        monkeypatch.setattr(module, "SLOW", 20_000)
+    monkeypatch.setattr(monitor, "_QUIET_NUMBERS", 20_000)
     model = fitted(struck, callback=lambda step: step.stage == "survey")
     assert 0 < len(record_of(model).stretches) <= 10 and not model.summary.converged
 
 
 def test_the_linear_stage_under_inputs_can_be_stopped(monkeypatch):
-    monkeypatch.setattr(start, "_SLOW", 1000)
+    monkeypatch.setattr(monitor, "_QUIET_NUMBERS", 1000)
     stages = []
     model = fitted(driven, callback=lambda step: stages.append(step.stage) or True)
     assert set(stages) == {"linear stage"} and not model.summary.converged

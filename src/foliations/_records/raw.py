@@ -1,6 +1,5 @@
 """The user's runs as a raw record: surveying them, and cutting the free motion out of them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from .._data.dataset import Dataset
 from .._data.runs import read_signals
 from .._types import Array
 from .padding import measured_length
-from .survey import SLOW, Survey, survey
+from .survey import Survey, survey
 
 SHORTEST = 100  # the fewest samples of a run in which tones and events can be told from the motion. Empirical (decays).
 _EARLY_RISE = 2.0  # periods before a hit, in which the envelope already rises. Empirical (decays).
@@ -167,13 +166,8 @@ def _capacity(data: Dataset) -> int:
     return max(_MOST_VALUES // data.signals, SHORTEST)
 
 
-def read_raw(
-    data: Dataset, most_runs: int | None = None, events: bool = True, notify: Callable[[], bool] = lambda: False
-) -> Raw | None:
-    """Survey the data, or return None if they are no raw record: embedded, with parameters, or in short runs.
-
-    `notify` is called as the survey of a large record goes on.
-    """
+def read_raw(data: Dataset, most_runs: int | None = None, events: bool = True) -> Raw | None:
+    """Survey the data, or return None if they are no raw record: embedded, with parameters, or in short runs."""
     long = np.flatnonzero(data.lengths >= SHORTEST)
     if data.span or data.parameter.size or 2 * data.lengths[long].sum() < data.lengths.sum():
         return None
@@ -190,7 +184,6 @@ def read_raw(
         same = np.array_equal(plain, mended, equal_nan=True)
         repaired.append(recorded[-1] if same else np.ascontiguousarray(mended[: ends[-1]].T))
         del plain, mended  # a long run takes much memory
-    large = lengths.sum() * data.signals > SLOW
-    found = survey(recorded, repaired, data.rates * data.dt, events, notify if large else lambda: False)
+    found = survey(recorded, repaired, data.rates * data.dt, events)
     padded = bool((np.array(ends) < lengths).any())
     return Raw(data, runs, found, bool(lengths.sum() == data.lengths[long].sum()), padded)

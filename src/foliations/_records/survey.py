@@ -1,18 +1,18 @@
 """What a raw record holds: its faults, its steady tones and its stretches of free motion."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
+from .._work import stopped, worked
 from .breaks import after_the_hit, find_breaks, repeated_hits
 from .decays import UNFREE, Envelope, find_decays
 from .faults import bridged, clipped, dropouts, resolution
 from .spectra import FEWEST_CYCLES, Noise, ringing
 from .tones import Tone, find_tones, in_step
 
-SLOW = 2**20  # numbers whose survey takes about a second, after which progress is reported. Budget.
 _MOST_VIEWS = 6  # channels, or their principal components, in which events are sought. Budget.
 _DYNAMIC_RANGE = 1e-5  # anything below this share of a channel's largest motion counts as noise. Empirical (decays).
 _BRIEF_PERIODS = 12  # in a piece of fewer periods, beats hide the decay. Empirical (decays).
@@ -74,12 +74,11 @@ def survey(
     repaired: Sequence[Array],
     forcing: Array,
     events: bool = True,
-    notify: Callable[[], bool] = lambda: False,
 ) -> Survey:
     """Find the faults, tones and free decays in runs (channels, time), as `recorded` and with spikes `repaired`.
 
     `forcing` holds the frequencies that are known to be on. Without `events`, no tones and no decays are sought, and
-    each run is one stretch. If `notify` returns True, no further run is searched for decays.
+    each run is one stretch. Once the fit is stopped, no further run is searched for decays.
     """
     runs = []
     known = []
@@ -90,13 +89,13 @@ def survey(
         runs.append(np.array([bridged(*pair) for pair in zip(despiked, lost, strict=True)]))
         known.append(~(railed | lost) if railed.any() or lost.any() else None)
         counts += railed.sum(), lost.sum()
+        worked(raw.size)
     quantum = np.array([resolution(signal) for signal in max(recorded, key=lambda run: run.shape[1])])
     reach = np.max([np.ptp(run, axis=1) for run in runs], 0)
     centre = np.median(runs[0], 1)  # taken out first, or rounding would make a constant channel move
     runs = [(run - centre[:, None]) * (reach > _CONSTANT * np.abs(centre))[:, None] for run in runs]
     least = np.maximum(quantum**2 / 12, (_DYNAMIC_RANGE * reach) ** 2)
     hits = np.zeros(0, int)
-    notify()
     if not events:
         whole = np.array([(k, 0, run.shape[1]) for k, run in enumerate(runs)])
         return Survey(
@@ -104,12 +103,9 @@ def survey(
         )
     for _ in range(2):
         tones, rest = find_tones(runs, known, forcing, quantum / 2, hits)
-        notify()
         noise = Noise.of(rest, least)
-        notify()
         oscillations = _oscillations(rest, noise)
-        notify()
-        stretches, pieces, period, passed = _free_motion(rest, known, noise, tones, oscillations, notify)
+        stretches, pieces, period, passed = _free_motion(rest, known, noise, tones, oscillations)
         hits = pieces[pieces[:, 0] == np.argmax([run.shape[1] for run in runs]), 2][:-1]  # an event's start is sharp
         if not any(in_step(tone.rate, hits) for tone in tones[len(forcing) :]):
             break
@@ -153,7 +149,6 @@ def _free_motion(
     noise: Noise,
     tones: list[Tone],
     oscillations: tuple[Array, float, float],
-    notify: Callable[[], bool],
 ) -> tuple[Array, Array, float, list[tuple[int, int, str]]]:
     """Return the `stretches`, `pieces`, `period` and `passed` of a `Survey`."""
     oscillates, slowest, fastest = oscillations
@@ -171,9 +166,8 @@ def _free_motion(
     driven = []
     pieces = []
     passed = []
-    reports = np.diff(np.cumsum([0] + [run.size for run in runs]) // SLOW)
     for k, (run, mask) in enumerate(zip(runs, known, strict=True)):
-        if reports[k] and notify() and stretches:
+        if stretches and stopped():
             break
         views = mix @ run[oscillates]
         seen = None if mask is None else (mix != 0) @ ~mask[oscillates] == 0

@@ -88,7 +88,8 @@ class FreeRecording(Recording):
         return [] if self.data.parameter.size else steady_states([run.signals for run in self.runs])
 
     def _surveyed(self, most_runs: int | None) -> Raw | None:
-        return read_raw(self.data, most_runs, notify=partial(self._monitor.heartbeat, "survey"))
+        self._monitor.activity = "survey"
+        return read_raw(self.data, most_runs)
 
     @cached_property
     def _probe(self) -> Raw | None:

@@ -44,7 +44,8 @@ class Search:
     def __init__(self, batch: Batch, at_rest: Array, order: int | None, monitor: Monitor) -> None:
         self._order = order
         self._monitor = monitor
-        self._whole, proposals = linear_stage(batch, at_rest, partial(monitor.heartbeat, "linear stage"))
+        monitor.activity = "linear stage"
+        self._whole, proposals = linear_stage(batch, at_rest)
         self._sample, self.rows = self._whole.part(_SEARCH_SAMPLES)
         self.unseen = np.ones(len(batch.states), bool)  # the samples that no trial is fitted to
         self.unseen[self.rows] = self._sample.held

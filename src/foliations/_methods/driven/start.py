@@ -1,6 +1,5 @@
 """The linear stage of a driven fit: when the inputs act, and which poles they move."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..._linear.realisation import observabilities, partners
 from ..._linear.residues import Residues, Run
 from ..._linear.shapes import likeness
 from ..._types import Array
+from ..._work import stopped
 from .sample import Sample, trend
 
 MOST_STATES = 96  # states in a model. Budget.
@@ -31,8 +31,6 @@ _DELAY_SAMPLES = 8192  # samples from which the delay is found. Budget.
 _DELAY_SIGNALS = 4  # signals from which it is found. Budget.
 _DELAY_RUN_FACTOR = 4  # the shortest run must be this many times as long as a delay. Empirical (shaker).
 _DELAY_ROWS_PER_TERM = 4  # samples that the search for a delay needs for each regressor. Empirical (shaker).
-# Values of the signals from which the linear stage reports progress, as it then takes about a second. Convention.
-_SLOW = 2**17
 _TWIN_MAC = 0.9  # two poles may be one mode if their modal assurance criterion is above this. Empirical (shaker).
 _LIGHT_DAMPING = 0.15  # the damping ratio up to which a mode makes a peak. Empirical (shaker).
 GLIDE = 0.08  # the share of its frequency by which amplitude may move a mode of a structure. Empirical (shaker).
@@ -63,17 +61,13 @@ class Runs:
     def residues(self, poles: Array) -> Residues:
         return Residues.of(poles, self.runs, range(-SIDE_TAPS, SIDE_TAPS + 1))
 
-    def proposals(
-        self, most: int, worth: float = LEAST_WORTH, notify: Callable[[], bool] = lambda: False
-    ) -> list[Residues]:
+    def proposals(self, most: int, worth: float = LEAST_WORTH) -> list[Residues]:
         """Returns sets of poles from subspace fits at a few orders: the best, then smaller rivals.
 
-        Each set keeps only the poles that gain enough. `notify` is called between large fits, and returns True to try
-        no more.
+        Each set keeps only the poles that gain enough. Once the fit is stopped, no further order is tried.
         """
         signals = [run.signals for run in self.runs]
         inputs = [run.inputs - trend(run.inputs, run.drifts) for run in self.runs]
-        slow = sum(run.size for run in signals) > _SLOW
         found = []
         for poles in (
             observability.poles(order)
@@ -81,7 +75,7 @@ class Runs:
             for order in observability.orders(most)
         ):
             found.append(self.residues(poles))
-            if slow and len(poles) and notify():
+            if len(poles) and stopped():
                 break
         if not any(len(own.poles) for own in found):
             return []
@@ -96,14 +90,14 @@ def plain_sample(batch: Batch, at_rest: Array) -> Sample:
     return Sample(batch, range(-SIDE_TAPS, SIDE_TAPS + 1), at_rest, np.zeros_like(batch.states))
 
 
-def linear_stage(batch: Batch, at_rest: Array, notify: Callable[[], bool]) -> tuple[Sample, list[Residues]]:
+def linear_stage(batch: Batch, at_rest: Array) -> tuple[Sample, list[Residues]]:
     sample = plain_sample(batch, at_rest)
     runs = Runs.of(sample, sample.signals, batch.inputs)
-    found = runs.proposals(MOST_STATES, notify=notify)
+    found = runs.proposals(MOST_STATES)
     if not found:
         raise DataError("data have too few samples for so many channels and inputs. Record longer runs.")
     if delay := delay_of(runs, found[0].poles, 0):
-        later = runs.shifted(delay).proposals(MOST_STATES, notify=notify)
+        later = runs.shifted(delay).proposals(MOST_STATES)
         if later and later[0].loss + LEAST_WORTH * later[0].states < found[0].loss + LEAST_WORTH * found[0].states:
             return sample.delayed(delay), later
     return sample, found

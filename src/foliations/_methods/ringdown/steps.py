@@ -44,7 +44,7 @@ def fit_laws(ringdown: Ringdown, request: Request, state: bool) -> Candidate:
 def fit_ambient(data: Dataset, request: Request) -> Candidate:
     """Build the same kind of candidate as `fit_laws` from ambient motion, with a constant law for each mode."""
     notify = partial(request.monitor.heartbeat, "ambient modes")
-    raw = read_raw(data, events=False, notify=notify)
+    raw = read_raw(data, events=False)
     found = None if raw is None else ambient_modes(raw, notify)
     if found is None:
         raise DataError("data show no mode.")
