@@ -10,6 +10,7 @@ from scipy.signal import butter, cheby1, cheby2, lfilter, resample, sosfilt
 import foliations as fl
 from foliations._algebra.feedback import Feedback
 from foliations._data.batch import Batch
+from foliations._identify import driven
 from foliations._methods.driven import filters, shedding
 from foliations._methods.driven.moves import normalised
 from foliations._methods.driven.simulation import Loss, Simulation, free_entries
@@ -151,6 +152,15 @@ def test_a_mode_that_only_the_linear_model_has_is_refused():
     assert shifted > 1.4 * true
     with pytest.raises(fl.DataError, match=f"The nearest is at {true:.2f}"):
         fl.identify(data, near=shifted)
+
+
+def test_a_model_that_follows_the_windows_of_a_sweep_and_loses_the_run_warns_and_is_not_refused(monkeypatch):
+    monkeypatch.setattr(driven, "_is_dynamic", lambda _: False)  # as when its error is that of a static gain
+    u = 0.1 * faded(np.sin(np.cumsum(np.linspace(0.1, 0.9, 12_000))))
+    y = respond(u, link=1.0)
+    y += 0.01 * y.std() * np.random.default_rng(0).standard_normal(y.shape)
+    with pytest.warns(fl.FoliationWarning, match="forecasts miss"):
+        fl.identify(fl.Trajectories(y, DT, inputs=u), order=1)
 
 
 def linear_simulation(poles, residues):

@@ -61,7 +61,9 @@ class DrivenRoute:
             longest = max(self.recording.runs, key=len)
             unexplained = judged.score.error > _UNEXPLAINED
             unrelated = unexplained and ignores_its_inputs(longest.signals, np.asarray(longest.inputs))
-            if unrelated or not _is_dynamic(judged):
+            # An orbit that follows each window can still lose a whole run, as it does after a jump in a sweep.
+            lost = unexplained and (judged.candidate.record.summary.training_error or 1.0) < _UNEXPLAINED
+            if unrelated or not (lost or _is_dynamic(judged)):
                 raise _no_mode(
                     "do not explain the signals" if unexplained else "give the signals at once, as a gain would"
                 )
