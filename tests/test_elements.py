@@ -12,8 +12,9 @@ from foliations._algebra.feedback import Feedback
 from foliations._data.batch import Batch
 from foliations._identify import driven
 from foliations._methods.driven import filters, shedding
+from foliations._methods.driven.loss import Loss, free_entries
 from foliations._methods.driven.moves import normalised
-from foliations._methods.driven.simulation import Loss, Simulation, free_entries
+from foliations._methods.driven.simulation import Simulation
 from foliations._methods.driven.start import plain_sample
 from foliations._methods.driven.terms import with_directions, with_force
 from foliations.kernels._feedback import BOUNDED, KINK

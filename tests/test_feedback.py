@@ -14,9 +14,10 @@ from foliations._algebra.monomials import Monomials
 from foliations._data.batch import Batch
 from foliations._linear.residues import Residues, Run
 from foliations._methods.driven.descent import fitted
+from foliations._methods.driven.loss import Loss, free_entries
 from foliations._methods.driven.moves import normalised
 from foliations._methods.driven.sample import Sample
-from foliations._methods.driven.simulation import Loss, Simulation, free_entries
+from foliations._methods.driven.simulation import Simulation
 from foliations._solver.arrow import Arrow
 from foliations._solver.stopping import Stopping
 from foliations._threads import limited
@@ -38,6 +39,9 @@ def random_model(rng, signals=2, pairs=1, count=2):
     directions = rng.standard_normal((2, known)) / 2 / pairs
     forces = 0.05 * rng.standard_normal((count, len(monomials)))
     output = rng.standard_normal((signals, known + count))
+    if not count:
+        step[0, :2] += 0.05  # a fit changes one row of a pair, which is then no rotation
+        return Feedback.linear(step, output, partner)
     return Feedback(step, output, directions, np.array([0.8, 1.1]), variables, monomials, forces, partner)
 
 
@@ -84,7 +88,7 @@ def simulation(rng, length=300, **sizes):
     return Simulation(model, replace(loss, sample=noisy), starts)
 
 
-@pytest.mark.parametrize(("pairs", "forces"), [(1, 2), (1, 0), (9, 1), (4, 3)])  # 19 states take two packs
+@pytest.mark.parametrize(("pairs", "forces"), [(1, 2), (1, 0), (4, 0), (9, 1), (4, 3)])  # 19 states take two packs
 def test_the_normal_equations_are_those_of_finite_differences(pairs, forces):
     at = simulation(np.random.default_rng(0), pairs=pairs, count=forces)
 
@@ -101,11 +105,12 @@ def test_the_normal_equations_are_those_of_finite_differences(pairs, forces):
     np.testing.assert_allclose(at.rough_gradient(), -slope.T @ residuals(np.zeros(count), 0 * at.starts), atol=1e-8)
 
 
-def test_the_normal_equations_do_not_depend_on_the_threads():
+@pytest.mark.parametrize("forces", [0, 2])
+def test_the_normal_equations_do_not_depend_on_the_threads(forces):
     found = []
     for threads in (1, 2):
         with limited(threads):
-            found.append(simulation(np.random.default_rng(1), 6000).normal.dense())
+            found.append(simulation(np.random.default_rng(1), 6000, count=forces).normal.dense())
     assert np.array_equal(*found)
 
 

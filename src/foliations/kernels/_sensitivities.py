@@ -15,6 +15,7 @@ from ._simd import PACK, aligned, filled_double, fma, load, store
 
 _STRETCH = 32  # samples that a pack of columns goes through at once. Budget.
 _BLOCK = 2**17  # derivatives gathered for one matrix product, so that they stay in the second-level cache. Budget.
+_GRAM_ROWS = 256  # the fewest rows in one product of `modal_gram`, however wide they are. Budget.
 # A start's effect is dropped below this. Its square is still a normal number; many processors are slow on smaller ones.
 _FADED = 1e-150
 
@@ -185,3 +186,58 @@ def feedback_normal(
                     for i in range(size):
                         starts[window, i, width + c * regressors + k] = cross[lane, k, c * padded + i]
                         cross[lane, k, c * padded + i] = 0.0
+
+
+@kernel
+def modal_gram(
+    share: Share,
+    blocks: Array,
+    sources: Array,
+    edges: Array,
+    points: Array,
+    residual: Array,
+    used: Array,
+    gram: Array,
+    starts: Array,
+) -> None:
+    """Accumulate the products of the sensitivities of modes without feedback, over the `used` samples.
+
+    A column is the two states of a mode with the step blocks[column], whose first state is pushed by an entry of the
+    point, sources[column], or starts each window at 1 if that is negative. Such starts' columns come first. A row is
+    all the columns, the point and the residuals. The lower triangle of gram[lane] += rows^T rows, and the part of it
+    that involves a start is moved to starts[window].
+    """
+    columns = 2 * len(blocks)
+    width = gram.shape[1]
+    rows = np.empty((max(_BLOCK // width, _GRAM_ROWS), width))
+    states = np.empty((len(blocks), 2))
+    for lane in range(*share):
+        for window in range(lane, len(edges) - 1, len(gram)):
+            for b in range(len(blocks)):
+                states[b, 0] = sources[b] < 0
+                states[b, 1] = 0.0
+            filled = 0
+            for s in range(edges[window], edges[window + 1]):
+                for b in range(len(blocks)):
+                    first = states[b, 0] * (abs(states[b, 0]) > _FADED)
+                    second = states[b, 1] * (abs(states[b, 1]) > _FADED)
+                    rows[filled, 2 * b] = first
+                    rows[filled, 2 * b + 1] = second
+                    push = points[s, sources[b]] if sources[b] >= 0 else 0.0
+                    states[b, 0] = blocks[b, 0, 0] * first + blocks[b, 0, 1] * second + push
+                    states[b, 1] = blocks[b, 1, 0] * first + blocks[b, 1, 1] * second
+                if used[s]:
+                    for k in range(points.shape[1]):
+                        rows[filled, columns + k] = points[s, k]
+                    for c in range(residual.shape[1]):
+                        rows[filled, columns + points.shape[1] + c] = residual[s, c]
+                    filled += 1
+                if filled == len(rows) or (filled and s + 1 == edges[window + 1]):
+                    syrk_of_columns(rows[:filled], gram[lane])
+                    filled = 0
+            for p in range(width):
+                for i in range(min(starts.shape[1], p + 1)):
+                    starts[window, i, p] = gram[lane, p, i]
+                    if p < starts.shape[1]:
+                        starts[window, p, i] = gram[lane, p, i]
+                    gram[lane, p, i] = 0.0

@@ -14,8 +14,9 @@ from ..._solver.windows import split_edges
 from ..._types import Array
 from .descent import Solved
 from .integrators import Integrators
+from .loss import Loss
 from .sample import LONGEST_WINDOW, Sample
-from .simulation import Loss, Simulation
+from .simulation import Simulation
 
 _FIRST_DAMPING = 1e-5  # damping of the first step, as a share of the normal matrix's diagonal. Empirical (shaker).
 # A window holds a fault if its mean square residual is this many times the sample's. Empirical (shaker).

@@ -13,7 +13,8 @@ from ..._solver.resampling import gradient_draws
 from ..._solver.step import Newton, dense_inverse
 from ..._solver.stopping import Stopping
 from ..._types import Array
-from .simulation import DIRECTION, FORCE, STEP, Simulation
+from .loss import DIRECTION, FORCE, STEP
+from .simulation import Simulation
 from .start import peaked
 
 _LINEAR_VARIANCE = 1e3  # least prior variance of the linear part; the data have unit size. Empirical (shaker).

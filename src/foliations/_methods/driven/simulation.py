@@ -1,25 +1,21 @@
 """The simulation error of modes under feedback, on windows with free starts, and its normal equations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._algebra.feedback import Feedback
-from ..._algebra.polynomial import symmetric_sum
 from ..._cached import cached_property
 from ..._solver.arrow import Arrow
 from ..._solver.step import dense_inverse
 from ..._solver.windows import GROWTH
-from ..._threads import contiguous, lanes, launch
+from ..._threads import contiguous, launch
 from ..._types import Array
-from ..._work import worked
-from ...kernels._feedback import RAW, simulation_error
-from ...kernels._sensitivities import feedback_normal
-from ...kernels._simd import in_packs
-from .sample import Sample
+from ...kernels._feedback import simulation_error
+from .loss import DIRECTION, FORCE, STEP, Loss
+from .products import sensitivity_products, start_products
 
-STEP, DIRECTION, FORCE = range(3)  # the table that holds an unknown
 EXACT = 1e-7  # a residual that is only rounding, on signals of unit size: about the epsilon of single precision
 # The largest correlation of successive residuals that lowers their effective count. Empirical (shaker).
 _MOST_CORRELATION = 0.9
@@ -30,45 +26,10 @@ _START_SHORTENING = 4  # a start's step is shortened by this factor after it fai
 _START_RIDGE = 0.1  # the ridge on a window's start, as a share of its mean square residual. Empirical (shaker).
 _SHAPE_RIDGE = 1e-6  # the ridge on a refit of the shapes, as a share of the diagonal. Empirical (shaker).
 _MOST_CUTS = 3  # times that a window is cut, which takes the longest down to 32 samples. Empirical (shaker).
-_MOST_LANES = 4  # partial sums of the normal equations that are built in parallel. Budget.
-_WAVE_NUMBERS = 2**26  # sensitivities that one call of the kernel sums, so that progress can be reported. Convention.
-_KERNEL_SPEED = 4  # sensitivities that it sums while NumPy makes a few passes over one number. Convention.
 _POINT_COLUMNS = 50  # linearising at one sample costs as much as carrying this many columns. Budget.
 _VARIABLE_COST = 100  # operations in one nonlinear variable. Budget.
 _CARRIED_COST = 20  # the cost of an operation on a sensitivity, against one in BLAS. Budget.
 _SIMULATED_COST = 100  # the same for one in a simulation, which a step repeats several times. Budget.
-
-
-def free_entries(model: Feedback, sample: Sample) -> Array:
-    """Returns rows (table, row, column) of the unknowns beside the output's."""
-    size = model.size
-    states = np.arange(model.size)
-    step = np.zeros(model.step.shape, bool)
-    first = states <= model.partner  # one row gives a pair any two multipliers
-    step[states[first], states[first]] = step[states[first], model.partner[first]] = True
-    step[:, size : model.known - 1] = sample.distance == 0  # further taps would only shift the state
-    step[:, model.known - 1] = states == model.partner  # so would a constant, unless the state integrates it
-    step[:, model.known :] = True
-    directions = np.ones(model.directions.shape, bool)
-    directions[:, size:-1] &= sample.distance < 2
-    directions[:, -1] = ~model.polynomial
-    raw = model.monomials.powers[:, model.variables[:, 1] == RAW].any(1)
-    terms = np.tile(~raw & (model.monomials.degree > 0), (len(model.forces), 1))
-    tables = {STEP: step, DIRECTION: directions, FORCE: terms}
-    return np.vstack([np.insert(np.argwhere(free), 0, table, 1) for table, free in tables.items()]).astype(np.int64)
-
-
-@dataclass(frozen=True, eq=False)
-class Loss:
-    """Which residuals count, and how much."""
-
-    sample: Sample
-    edges: Array  # of the windows
-    used: Array  # samples
-    weight: Array  # of each signal
-    free: Array  # from `free_entries`
-    splits: int = 0  # how often the longest windows have been cut
-    floats: bool = False  # whether the baseline is fitted too
 
 
 class _Sums(NamedTuple):
@@ -201,7 +162,7 @@ class Simulation:
         at = self
         length = np.ones((len(self.starts), 1))
         for _ in range(rounds):
-            own = np.nan_to_num(at._pass(self.loss.free[:0], 0)[2], posinf=0.0, neginf=0.0)
+            own = np.nan_to_num(start_products(at.model, at.loss, at.points, at.residual), posinf=0.0, neginf=0.0)
             inverse_root = at._inverse_roots(own)
             right_side = np.einsum("wij,wj->wi", inverse_root, own[..., -1])
             if not (right_side**2).sum() > _START_TOLERANCE * at.value:
@@ -231,36 +192,13 @@ class Simulation:
             at = Simulation(at.model, replace(at.loss, edges=edges), starts).settled()
         return at
 
-    def _pass(self, free: Array, regressors: int) -> tuple[Array, Array, Array]:
-        model = self.model
-        loss = self.loss
-        root = np.sqrt(self.loss.weight)
-        width = model.size + len(free) + 1
-        signals = len(root)
-        windows = len(loss.edges) - 1
-        count = min(lanes(windows, 1, 8 * width * (width + signals * regressors)), _MOST_LANES)
-        gram = np.zeros((count, in_packs(width), in_packs(width)))
-        cross = np.zeros((count, regressors, signals * in_packs(width)))
-        starts = np.zeros((windows, model.size, width + signals * regressors))
-        output = contiguous(root[:, None] * model.output[:, model.inside])
-        arrays = self.points, output, root, self.residual, loss.used, _targets_and_sources(model, free)
-        tables = _band(model), *model.tables[2:]
-        numbers = int(len(self.points) + loss.used.sum() * signals) * width // windows  # in one window
-        wave = count * (_WAVE_NUMBERS // (count * numbers) + 1)
-        for first in range(0, windows, wave):
-            own = starts[first : first + wave]
-            launch(feedback_normal, count, *tables, loss.edges[first : first + wave + 1], *arrays, gram, cross, own)
-            worked(len(own) * numbers // _KERNEL_SPEED)
-        return gram[:, :width, :width], cross.reshape(count, regressors, signals, in_packs(width)), starts
-
     def _inverse_roots(self, starts: Array) -> Array:
         """Returns the inverse Cholesky factor of each window's normal matrix for its start.
 
         A ridge that grows with the noise holds back what the window's samples leave undetermined.
         """
         size = self.model.size
-        upper = np.nan_to_num(starts[..., :size], posinf=0.0, neginf=0.0)
-        own = upper + np.triu(upper, 1).transpose(0, 2, 1)
+        own = np.nan_to_num(starts[..., :size], posinf=0.0, neginf=0.0)
         noise = np.minimum(self.losses, 1e100) / np.diff(self.loss.edges) / len(self.loss.weight)
         floor = 1e-10 * np.einsum("wii->w", own) + _START_RIDGE * noise + 1e-30
         return np.linalg.inv(np.linalg.cholesky(own + floor[:, None, None] * np.eye(size)))
@@ -269,22 +207,16 @@ class Simulation:
     def _sums(self) -> "_Sums":
         loss = self.loss
         size = self.model.size
-        count = len(self.loss.free)
-        last = size + count
-        root = np.sqrt(loss.weight)
-        gram, cross, starts = self._pass(loss.free, self.points.shape[1])
-        own = symmetric_sum(gram)[size:, size:]
+        last = size + len(loss.free)
+        products = sensitivity_products(self.model, loss, self.points, self.residual)
         regressors = self.points[loss.used]
-        side = root[:, None, None] * cross[..., size:last].sum(0).transpose(1, 0, 2)
-        inverse_roots = self._inverse_roots(starts)
-        outputs = starts[..., last + 1 :] * np.repeat(root, regressors.shape[1])
-        coupling = inverse_roots @ np.concatenate([starts[..., size:last], outputs], 2)
-        right_sides = np.einsum("wij,wj->wi", inverse_roots, starts[..., last])
+        inverse_roots = self._inverse_roots(products.starts)
+        coupling = inverse_roots @ np.delete(products.starts[..., size:], last - size, 2)
+        right_sides = np.einsum("wij,wj->wi", inverse_roots, products.starts[..., last])
         explained = coupling.reshape(right_sides.size, -1)
-        normal = Arrow.of(
-            own[:count, :count], side, loss.weight[:, None, None] * (regressors.T @ regressors), explained
-        )
-        descent = np.r_[own[count, :count], ((self.residual[loss.used] * loss.weight).T @ regressors).ravel()]
+        blocks = loss.weight[:, None, None] * (regressors.T @ regressors)
+        normal = Arrow.of(products.head, products.side, blocks, explained)
+        descent = np.r_[products.descent, ((self.residual[loss.used] * loss.weight).T @ regressors).ravel()]
         return _Sums(normal, right_sides.ravel() @ explained - descent, inverse_roots, coupling, right_sides)
 
     @property
@@ -319,20 +251,6 @@ class Simulation:
         solving = min(2 * count**2 * (count + self.starts.size), 4 * count * head**2)
         simulated = len(self.points) * (model.forces.size + _VARIABLE_COST * len(model.variables) + model.step.size)
         return float(products + _CARRIED_COST * carried + _SIMULATED_COST * simulated + solving)
-
-
-def _band(model: Feedback) -> Array:
-    """Returns the step in the layout of `feedback_normal`. In a fit, the two states of a mode are neighbours."""
-    own = model.step[:, : model.size]
-    diagonals = np.r_[0.0, np.diag(own, -1)], np.diag(own), np.r_[np.diag(own, 1), 0.0]
-    return contiguous(np.column_stack([*diagonals, model.step[:, model.known :], np.zeros(model.size)]))
-
-
-def _targets_and_sources(model: Feedback, free: Array) -> Array:
-    """Returns the `free` entries in the layout of `feedback_normal`."""
-    table, row, column = free.T
-    first_target = np.select([table == FORCE, table == DIRECTION], [model.size, len(model.inside)])
-    return contiguous(np.c_[first_target + row, np.where(table == FORCE, model.step.shape[1], 0) + column], np.int64)
 
 
 def _tables(model: Feedback) -> tuple[Array, Array, Array]:

@@ -11,9 +11,10 @@ from ..._solver.stopping import Stopping
 from ..._solver.windows import GROWTH, split_edges
 from ..._types import Array
 from .descent import Solved, fitted
+from .loss import Loss, free_entries
 from .moves import normalised
 from .sample import LONGEST_WINDOW, Sample
-from .simulation import Loss, Simulation, free_entries
+from .simulation import Simulation
 
 _VALUES_PER_UNKNOWN = 60  # values of the signals that are fitted during the search; the last steps see all. Budget.
 _FEWEST_VALUES = 30_000  # the fewest such values, however few the unknowns. Budget.

@@ -10,9 +10,10 @@ from ..._algebra.feedback import Feedback
 from ..._solver.choice import Lead
 from .descent import Solved
 from .elements import elements, in_phase, with_element
+from .loss import free_entries
 from .modes import TWIN_GAIN, fewer_modes
 from .moves import LEAST_GAIN, TOLERATED_RISE, Grown, Move
-from .simulation import Simulation, free_entries
+from .simulation import Simulation
 from .stages import STAGE_TOLERANCE, Stages, Trial, weights_of
 from .start import count_twins
 from .terms import MOST_TERMS
