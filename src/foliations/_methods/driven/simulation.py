@@ -240,13 +240,14 @@ class Simulation:
         model = self.model
         width = self.model.size + len(self.loss.free)
         count = len(self.unknowns)
-        products = self.loss.used.sum() * len(model.output) * width * (width + 4 * model.step.shape[1])
-        carried = (
-            len(self.points)
-            * (width + _POINT_COLUMNS)
-            * (model.size + 4)
-            * (len(model.directions) + len(model.forces) + 2)
-        )
+        # Without feedback the signals share one row of sensitivities, and each of those stays within its mode.
+        rows = 1
+        links = 4
+        if len(model.directions):
+            rows = len(model.output)
+            links = (model.size + 4) * (len(model.directions) + len(model.forces) + 2)
+        products = self.loss.used.sum() * rows * width * (width + 4 * model.step.shape[1])
+        carried = len(self.points) * (width + _POINT_COLUMNS) * links
         head = width + self.starts.size
         solving = min(2 * count**2 * (count + self.starts.size), 4 * count * head**2)
         simulated = len(self.points) * (model.forces.size + _VARIABLE_COST * len(model.variables) + model.step.size)
