@@ -5,13 +5,14 @@ from dataclasses import replace
 import numba
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from scipy.signal import butter, cheby1, cheby2, lfilter, resample, sosfilt
 
 import foliations as fl
 from foliations._algebra.feedback import Feedback
 from foliations._data.batch import Batch
 from foliations._identify import driven
-from foliations._methods.driven import filters, shedding
+from foliations._methods.driven import shedding, truncation
 from foliations._methods.driven.loss import Loss, free_entries
 from foliations._methods.driven.moves import normalised
 from foliations._methods.driven.simulation import Simulation
@@ -179,13 +180,33 @@ def linear_simulation(poles, residues):
 def test_three_poles_that_act_as_one_become_one():
     # The residues are Lagrange's weights, so the three give nearly the response of a pole at 0.8.
     at = linear_simulation([0.3, 0.7995, 0.8005, 0.801], [1.0, 1 / 3, 1.0, -1 / 3])
-    smaller = filters.fewer_filters(at)
+    smaller = truncation.fewer_filters(at)
     np.testing.assert_allclose(np.sort(smaller.model.multipliers), [0.3, 0.8], atol=1e-5)
     assert Simulation(smaller.model, at.loss, smaller.states[:1]).value < 1.01 * at.value
 
 
 def test_poles_that_all_show_stay():
-    assert filters.fewer_filters(linear_simulation([0.3, 0.8, 0.95], [1.0, 1.0, 1.0])) is None
+    assert truncation.fewer_filters(linear_simulation([0.3, 0.8, 0.95], [1.0, 1.0, 1.0])) is None
+
+
+def test_two_halves_of_one_mode_are_merged_with_their_forces():
+    """The input drives one half and the force the other, so that neither can stand in for both."""
+    at = linear_simulation([0.8], [1.0])
+    block = 0.99 * np.array([[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
+    step = np.c_[block_diag(block, block), np.outer([1, 0, 0, 0], at.model.step[0, 1:])]
+    halves = Feedback.linear(step, np.r_[1.0, 0, 1, 0, np.zeros(8)][None], np.array([1, 0, 3, 2]))
+    points = halves.simulate(halves.points(np.zeros(4), at.loss.sample.taps), at.loss.edges)
+    halves = with_directions(halves, halves.output, points, (BOUNDED,), 3)
+    halves = with_force(halves, np.array([0, 0, 0, -1.0]))
+    halves.step[2, -1] = 1.0
+    loss = replace(at.loss, free=free_entries(halves, at.loss.sample))
+    y = Simulation(halves, loss, np.zeros((1, 4))).points @ halves.output.T
+    noise = 1e-3 * np.random.default_rng(2).standard_normal(y.shape)
+    loss = replace(loss, sample=plain_sample(replace(loss.sample.batch, states=y + noise), np.ones(1, bool)))
+    at = Simulation(halves, loss, np.zeros((1, 4)))
+    merged = truncation.merged_neighbours(at)
+    np.testing.assert_allclose(merged.model.multipliers, 0.99 * np.exp(0.3j), atol=1e-6)
+    assert Simulation(merged.model, loss, merged.states[:1]).value < 1.05 * at.value
 
 
 def test_a_slow_state_far_from_zero_is_centred_and_gives_the_same_signals():

@@ -1,5 +1,6 @@
 """Tests with measured inputs on structures of many modes, and the blemishes that such tests have."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -13,6 +14,9 @@ from foliations._data.trajectories import dataset_of
 from foliations._identify.judge import judge
 from foliations._identify.recording import Recording
 from foliations._linear.selection import Selection
+from foliations._methods.driven.assemble import about_rest
+from foliations._methods.driven.rest import pole_errors
+from foliations._methods.driven.simulation import Simulation
 from foliations._methods.driven.steps import Driven
 from foliations._methods.request import Options, Request
 from foliations._progress import Progress
@@ -205,6 +209,33 @@ def test_two_real_poles_are_two_modes_with_shapes():
     assert np.prod(model.spectrum.multipliers[:2]) == pytest.approx(0.81, abs=2e-3)
     with pytest.raises(fl.DataError, match="does not oscillate"):
         model.backbone()
+
+
+@pytest.mark.parametrize(("noise", "listed"), [(1e-3, [0.8, 0.9]), (0.4, None)])
+def test_poles_without_a_peak_are_listed_only_if_the_data_place_them(noise, listed):
+    u = random_force(0, 3000)
+    y = lfilter([0, 0.02], np.poly([0.8, 0.9]), u, axis=0)
+    model = fl.identify(fl.Trajectories(noisy(y, noise), 1.0, inputs=u))
+    assert ("only roughly" in " ".join(model.summary.notes)) == (listed is None)
+    if listed:
+        assert np.sort(model.spectrum.multipliers[list(model.modes)].real) == pytest.approx(listed, abs=1e-3)
+
+
+def test_a_pole_s_standard_error_is_its_scatter_under_other_noise():
+    """The cubic spring is loaded, so the pole also moves with the state of rest."""
+    u = 8.0 + 0.5 * random_force(0, 1500)
+    y = oscillator(np.vstack([np.full((500, 1), 8.0), u]))[500:]
+    request = Request(Selection(), Options(order=3), Monitor(Progress(False), None))
+    fit = Driven(dataset_of(fl.Trajectories(noisy(y), 1.0, inputs=u)), request)
+    solved = fit._search.finished(fit._search.nonlinear, False)
+    at = solved.at
+    rng = np.random.default_rng(0)
+    found = []
+    for _ in range(40):
+        other = at.loss.sample.with_baseline(at.residual - rng.permutation(at.residual))
+        again = fit._search.stages.improved(Simulation(at.model, replace(at.loss, sample=other), at.starts), 3, 1e-6)
+        found.append(about_rest(again.at.model, at, fit._excitation, fit._sums).values[0])
+    assert np.std(found) == pytest.approx(pole_errors(solved, fit._excitation)[1][0], rel=0.3)
 
 
 def test_a_sensor_s_filter_is_no_mode():

@@ -8,7 +8,6 @@ import numpy as np
 from ..._algebra.feedback import Feedback
 from ..._algebra.monomials import Monomials
 from ..._data.dataset import Dataset
-from ..._exceptions import DataError
 from ..._linear.realisation import members, modal_frame, partners
 from ..._linear.regression import norms
 from ..._records.excitation import Excitation
@@ -16,6 +15,7 @@ from ..._reduced.feedback.model import FeedbackModel
 from ..._types import Array
 from ...kernels._feedback import RAW
 from .integrators import Integrators
+from .rest import state_of_rest
 from .simulation import Simulation
 
 _RADIUS_QUANTILE = 0.999  # the quantile of a mode's radius that is trusted, and scaled to 1. Empirical (shaker).
@@ -25,12 +25,6 @@ _CONDITION_SLACK = 3.0
 _MOST_DELAYS = 64  # delays in the encoder's window, unless the states need more. Budget.
 _LONGEST_SPAN = 4096  # samples that the encoder's window may span. Budget.
 _SPANS_TRIED = 19  # lengths of that window that are compared. Budget.
-# Singular values below this share of the largest belong to states that integrate, and so rest anywhere.
-# Empirical (shaker).
-_NEUTRAL = 1e-7
-_REST_ITERATIONS = 200  # steps in the search for the state of rest. Budget.
-_REST_TOLERANCE = 1e-11  # the relative change that ends that search. Empirical (shaker).
-_REST_DAMPING = 1e-14  # the damping (one over the implicit time step) below which it may end. Empirical (shaker).
 # Decay rate over frequency, above which a pair counts as two real poles. It then overshoots by exp(-2 pi) = 0.2%, which
 # no test tells from real poles.
 _OVERDAMPED = 2.0
@@ -51,8 +45,8 @@ def about_rest(model: Feedback, at: Simulation, excitation: Excitation, sums: In
     """
     size = model.size
     known = model.known
-    idle = np.tile((excitation.idle - excitation.scaling.rest) / excitation.scaling.scale, len(at.loss.sample.reach))
-    point, slopes = _rest(model, idle, at.states.mean(0))
+    point = state_of_rest(model, at, excitation)
+    slopes = model.evaluate(point[None])[1][0]
     raw = np.c_[np.arange(len(model.reach)), np.full(len(model.reach), RAW)]
     variables = np.vstack([model.variables, raw])
     wider = model.with_monomials(variables, Monomials.of(len(variables), model.monomials.factors))
@@ -72,29 +66,6 @@ def about_rest(model: Feedback, at: Simulation, excitation: Excitation, sums: In
     member = members(values)
     radii = np.array([np.quantile(norms(states[:, member == j]), _RADIUS_QUANTILE) for j in range(len(values))]) + 1e-12
     return Modal(centred.in_frame(frame * radii[member], partners(values)), values, states / radii[member])
-
-
-def _rest(model: Feedback, taps: Array, guess: Array) -> tuple[Array, Array]:
-    """Returns the fixed point of a step under constant inputs, and the forces' slopes there."""
-    size = model.size
-    point = model.points(guess, taps[None])
-    damping = 1.0
-    for _ in range(_REST_ITERATIONS):
-        slopes = model.evaluate(point)[1][0]
-        residual = model.step @ point[0] - point[0, :size]
-        slope = model.step[:, :size] + model.step[:, model.known :] @ slopes @ model.directions[:, :size]
-        if not np.isfinite(residual).all():
-            break
-        # Implicit steps in time, ever longer, find the rest that the motion itself would come to.
-        change = np.linalg.lstsq((1 + damping) * np.eye(size) - slope, residual, _NEUTRAL)[0]
-        if np.abs(change).max() < _REST_TOLERANCE * (1 + np.abs(point).max()) and damping < _REST_DAMPING:
-            return point[0], slopes
-        point[0, :size] += change
-        damping /= 2
-    raise DataError(
-        "The fitted model has no state of rest. If an input has an offset, subtract it. If the response drifts, "
-        "filter that out."
-    )
 
 
 def dimensions_of(values: Array) -> list[tuple[int, ...]]:

@@ -1,5 +1,7 @@
 """Which states of a driven model are modes of the structure, and the doubts about those."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._analysis.doubts import Doubt
@@ -8,8 +10,10 @@ from ..._linear.spectrum import AUXILIARY, Mode, Spectrum, exponent_of, named
 from ..._records.excitation import Excitation
 from ..._types import Array
 from .assemble import Modal, dimensions_of
-from .simulation import Simulation
-from .start import GLIDE
+from .descent import Solved
+from .rest import pole_errors
+from .sample import LONGEST_WINDOW
+from .start import GLIDE, has_peak
 
 _RESONANT_DAMPING = 0.3  # the damping ratio up to which a mode makes a peak. Empirical (shaker).
 # A state without a peak that gives a smaller share of every signal's RMS is a filter, as of a sensor or a shaker.
@@ -18,13 +22,20 @@ _MAJOR_SHARE = 0.1
 _MASKED_SHARE = 0.1  # a mode below this share of a neighbour's RMS may be only that one's misfit. Empirical (shaker).
 _CLEAR_RATIO = 3.0  # a mode above this many times the residuals' RMS is no such misfit. Empirical (shaker).
 _VISIBLE_RATIO = 0.1  # a mode must give this share of the residuals' RMS to some signal. Empirical (shaker).
+# The largest standard error of a mode without a peak, as a share of its exponent. The feedback's misfit can make the
+# true error ten times as large. Empirical (shaker).
+_MOST_POLE_ERROR = 0.02
 
 
-def modes_of(modal: Modal, at: Simulation, excitation: Excitation, dt: float) -> tuple[list[Mode], list[Array]]:
-    """Returns the model's modes, and the coordinates of each.
+class Listing(NamedTuple):
+    modes: list[Mode]
+    coordinates: list[Array]  # of each
+    notes: list[str]
 
-    Those that only stand for a filter, an offset or modes out of band are marked as artefacts.
-    """
+
+def modes_of(modal: Modal, solved: Solved, excitation: Excitation, dt: float) -> Listing:
+    """Marks as artefacts the states that stand for a filter, an offset or modes out of band, or are ill determined."""
+    at = solved.at
     member = members(modal.values)
     logs = np.log(modal.values + 1e-300)
     known = at.loss.sample.known
@@ -47,6 +58,14 @@ def modes_of(modal: Modal, at: Simulation, excitation: Excitation, dt: float) ->
             strength[:, None] < _MASKED_SHARE * strength
         )
         listed &= ~((beside & peaked).any(1) & (strength < _CLEAR_RATIO))
+    # Poles without a peak overlap, and a spare one can trade places with its neighbours at no cost.
+    broad = listed & ~has_peak(modal.values)
+    errors = _relative_errors(modal.values, solved, excitation) * broad if broad.any() else np.zeros(len(logs))
+    listed &= errors < _MOST_POLE_ERROR
+    note = (
+        f"The data place some poles without a peak only roughly, with a standard error of up to {errors.max():.0%}. "
+        "Such a pole is listed as a mode only if there is no other."
+    )
     if not listed.any():
         listed[sizes.max(1).argmax()] = True
     modes = []
@@ -55,7 +74,15 @@ def modes_of(modal: Modal, at: Simulation, excitation: Excitation, dt: float) ->
         exponent = exponent_of(abs(value) if len(dimensions) > 1 else value, dt)
         modes += [Mode(exponent, dimension, "" if real else AUXILIARY) for dimension in dimensions]
         coordinates += np.split(own, len(dimensions))
-    return modes, coordinates
+    return Listing(modes, coordinates, [note] if errors.max() >= _MOST_POLE_ERROR else [])
+
+
+def _relative_errors(values: Array, solved: Solved, excitation: Excitation) -> Array:
+    """Returns the standard error of each multiplier's exponent, as a share of it. A neutral one lasts for a window."""
+    fitted, errors = pole_errors(solved, excitation)
+    nearest = np.abs(values[:, None] - np.r_[fitted, 1.0]).argmin(1)  # a sum of steps has the multiplier 1 exactly
+    rates = np.abs(np.log(values + 1e-300)) + 1 / LONGEST_WINDOW
+    return np.asarray(np.r_[errors, 0.0][nearest] / (rates * np.abs(values) + 1e-300))
 
 
 def _covariance(states: Array) -> Array:

@@ -18,7 +18,6 @@ from .start import (
     SHORT_DELAY_MULTIPLIER,
     Runs,
     delay_of,
-    peaked,
     without_peaks,
     without_twins,
 )
@@ -31,9 +30,6 @@ _FEEDBACK_FACTOR = 4.0
 # A mode is needed if the mean square residual rises by more than this share when the others stand in for it.
 # Empirical (shaker).
 _DISPENSABLE_RISE = 0.3
-# That share is this many times larger for a pole without a peak, which the others can also make up for by moving.
-# Empirical (shaker).
-_BROAD_FACTOR = 20.0
 
 
 def retimed(at: Simulation) -> Grown | None:
@@ -139,15 +135,13 @@ def fewer_modes(at: Simulation) -> Grown | None:
     gram = at.points[known].T @ at.points[known] / known.sum()
     best: tuple[float, Array, Array] = (_DISPENSABLE_RISE, np.zeros(0), np.zeros(0))
     spread = at.spread(known)
-    has_peak = peaked(model)
     for own in (np.unique([i, model.partner[i]]) for i in firsts):
         others = np.delete(np.arange(model.known), own)
         normal = gram[np.ix_(others, others)]
         stand_in = np.linalg.solve(normal + 1e-7 * np.eye(len(others)), gram[np.ix_(others, own)]).T
         lost = gram[np.ix_(own, own)] - stand_in @ gram[np.ix_(others, own)]
         rise = np.log1p(np.abs(np.einsum("ci,ij,cj->c", model.output[:, own], lost, model.output[:, own])) / spread)
-        cost = float(rise.mean()) / (1.0 if has_peak[own[0]] else _BROAD_FACTOR)
-        best = min(best, (cost, own, stand_in), key=lambda entry: entry[0])
+        best = min(best, (float(rise.mean()), own, stand_in), key=lambda entry: entry[0])
     _, own, stand_in = best
     if not len(own):
         return None

@@ -11,7 +11,7 @@ from ..._linear.residues import Residues
 from ..._solver.choice import Lead, explore
 from ..._solver.monitor import Monitor
 from ..._types import Array
-from . import filters, forces, modes, shedding
+from . import forces, modes, shedding, truncation
 from .descent import Solved
 from .elements import CUBIC, elements
 from .moves import LEAST_GAIN, Move, unchanged
@@ -35,7 +35,14 @@ _FINAL_TOLERANCE = 5e-4
 _UNFINISHED_FALL = 0.8
 # An orbit has lost a window if its mean loss is this many times that of the search's worst. Empirical (shaker).
 _LOST_FACTOR = 4.0
-_SHEDDING = (modes.fewer_modes, shedding.fewer_forces, shedding.fewer_directions, shedding.fewer_kinks)
+_SHEDDING = (
+    truncation.fewer_filters,
+    modes.fewer_modes,
+    truncation.merged_neighbours,
+    shedding.fewer_forces,
+    shedding.fewer_directions,
+    shedding.fewer_kinks,
+)
 
 
 class Search:
@@ -122,7 +129,7 @@ class Search:
         modes are the last resort. Spare poles without a peak go at once, because they slow every other change.
         """
         smaller = [self._change(move) for move in _SHEDDING]
-        fewer_filters = self._change(filters.fewer_filters)
+        fewer_filters = self._change(truncation.fewer_filters)
 
         def screened(best: Trial, change: Change) -> Lead[Trial] | None:
             ended = self._monitor.stopped if change in (fewer_filters, *smaller) else self._is_done(best)

@@ -148,16 +148,16 @@ def without_twins(found: Residues, beside: Feedback | None = None) -> Residues:
 
 def peaked(model: Feedback) -> Array:
     """Returns which states belong to a mode with a resonance peak. The others overlap, and their parts may cancel."""
-    return _has_peak(model.multipliers)
+    return has_peak(model.multipliers)
 
 
 def without_peaks(found: Residues) -> Residues:
-    for pole in np.flatnonzero(_has_peak(found.poles))[::-1]:
+    for pole in np.flatnonzero(has_peak(found.poles))[::-1]:
         found = found.without(int(pole))
     return found
 
 
-def _has_peak(poles: Array) -> Array:
+def has_peak(poles: Array) -> Array:
     logs = np.log(poles + (1e-300 + 0j))
     return np.asarray((-logs.real < _LIGHT_DAMPING * logs.imag) & (logs.imag < np.pi))
 
@@ -171,12 +171,18 @@ def _modes(model: Feedback) -> tuple[Array, Array]:
     return values, (model.output[:, : model.size] @ vectors).T
 
 
-def _twins(poles: Array, shapes: Array) -> Array:
+def overlapping(poles: Array, glide: float) -> Array:
+    """Returns a matrix of which two poles have peaks that overlap, or lie within this share of their frequency."""
     logs = np.log(poles + (1e-300 + 0j))
-    reach = np.maximum(-2 * (logs.real + logs.real[:, None]), GLIDE * logs.imag * (shapes.shape[1] >= _FEWEST_SENSORS))
-    light = -logs.real < _LIGHT_DAMPING * logs.imag
+    reach = np.maximum(-2 * (logs.real + logs.real[:, None]), glide * logs.imag)
+    light = has_peak(poles)
     near = (np.abs(logs.imag - logs.imag[:, None]) < reach) & light & light[:, None]
-    return (near & (likeness(shapes, shapes) > _TWIN_MAC) & ~np.eye(len(logs), dtype=bool)).any(1)
+    return np.asarray(near & ~np.eye(len(logs), dtype=bool))
+
+
+def _twins(poles: Array, shapes: Array) -> Array:
+    near = overlapping(poles, GLIDE * (shapes.shape[1] >= _FEWEST_SENSORS))
+    return np.asarray((near & (likeness(shapes, shapes) > _TWIN_MAC)).any(1))
 
 
 def linear_model(found: Residues, sample: Sample) -> Feedback:

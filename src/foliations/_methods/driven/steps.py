@@ -69,7 +69,7 @@ class Driven:
             with passes(data.chunks(), request.client, request.threads, notify) as over_all:
                 solved = polish(solved, excitation.scaling, self._sums, over_all)
         modal = about_rest(solved.at.model, solved.at, excitation, self._sums)
-        found, coordinates = modes_of(modal, solved.at, excitation, data.dt)
+        found, coordinates, notes = modes_of(modal, solved, excitation, data.dt)
         ranks = ranking(found)
         spectrum = Spectrum(tuple(found[j] for j in ranks), data.dt)
         true = [j for j, mode in enumerate(spectrum.modes) if not mode.artefact]
@@ -89,7 +89,7 @@ class Driven:
         summary = replace(
             self._summary(trial, solved, model),
             warnings=tuple(dict.fromkeys(doubt.reason for doubt in doubts)),
-            notes=tuple(self._notes(model, floating, [j for j in true if asked and j not in chosen])),
+            notes=(*self._notes(model, floating, [j for j in true if asked and j not in chosen]), *notes),
         )
         record = Record(
             model, modes, spectrum, data.channels, summary, model.delays, windowed=len(model.delays) > 1,

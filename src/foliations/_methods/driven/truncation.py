@@ -1,6 +1,6 @@
-"""Fewer poles without a peak, by balanced truncation (Moore 1981).
+"""Fewer poles where they overlap, by balanced truncation (Moore 1981).
 
-Such poles overlap, and their parts largely cancel. None can go unless the others move, and while there are too many,
+The parts of such poles largely cancel. None can go unless the others move, and while there are too many,
 the steps of a fit only creep.
 """
 
@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
-from ..._algebra.feedback import Feedback
 from ..._types import Array
 from .moves import TOLERATED_RISE, Grown, normalised, regression
 from .sample import LONGEST_WINDOW
 from .simulation import Simulation
-from .start import peaked
+from .start import GLIDE, overlapping, peaked
 
 _NUDGE = 1e-4  # the share by which a direction is changed, to see how the signals follow. Empirical (shaker).
 _HARMLESS_RISE = 1.2  # states go together while they raise the loss by a smaller factor. Empirical (shaker).
@@ -29,12 +28,32 @@ def fewer_filters(at: Simulation) -> Grown | None:
     frame = _balanced_frame(at, own)
     best = None
     for kept in range(len(own) - 1, 0, -1):
-        model, states = _truncated(at, own, frame, kept)
-        rise = Simulation(model, at.loss, states[at.loss.edges[:-1]]).settled(1).with_best_shapes().value / at.value
-        if not rise < (_HARMLESS_RISE if best else _HOPELESS_RISE):
+        smaller = _truncated(at, own, frame, kept)
+        if not _rise(at, smaller) < (_HARMLESS_RISE if best else _HOPELESS_RISE):
             break
-        best = Grown(model, states, -TOLERATED_RISE)
+        best = smaller
     return best
+
+
+def merged_neighbours(at: Simulation) -> Grown | None:
+    """Makes one mode of two whose peaks overlap. Each may hold a part of its forces, so neither can just go."""
+    model = at.model
+    if not len(model.forces):
+        return None
+    firsts = np.flatnonzero(peaked(model) & (np.arange(model.size) < model.partner))
+    trials = []
+    for pair in firsts[np.argwhere(np.triu(overlapping(model.multipliers[firsts], GLIDE)))]:
+        own = np.sort(np.r_[pair, model.partner[pair]])
+        smaller = _truncated(at, own, _balanced_frame(at, own), 2)
+        trials.append((_rise(at, smaller), smaller))
+    rise, merged = min(trials, key=lambda trial: trial[0], default=(np.inf, None))
+    return merged if rise < _HOPELESS_RISE else None
+
+
+def _rise(at: Simulation, smaller: Grown) -> float:
+    """Returns the factor by which a smaller model raises the loss, before any step."""
+    trial = Simulation(smaller.model, at.loss, smaller.states[at.loss.edges[:-1]])
+    return trial.settled(1).with_best_shapes().value / at.value
 
 
 def _balanced_frame(at: Simulation, own: Array) -> Array:
@@ -61,7 +80,7 @@ def _gains(at: Simulation) -> Array:
     return gains
 
 
-def _truncated(at: Simulation, own: Array, frame: Array, kept: int) -> tuple[Feedback, Array]:
+def _truncated(at: Simulation, own: Array, frame: Array, kept: int) -> Grown:
     """Returns the model with the first `kept` of these mixes in place of the states `own`, and its states."""
     model = at.model
     others = np.delete(np.arange(model.size), own)
@@ -80,4 +99,5 @@ def _truncated(at: Simulation, own: Array, frame: Array, kept: int) -> tuple[Fee
     # The signals and the directions take what they can of the lost mixes from the nearest taps.
     near = np.r_[np.ones(size, bool), at.loss.sample.distance < 2, True]
     change[: model.size, near] += regression(points[:, :known][:, near], lost - lost.mean(0))
-    return normalised(replace(model.substituted(change), step=step, partner=np.arange(size)), points)
+    smaller = replace(model.substituted(change), step=step, partner=np.arange(size))
+    return Grown(*normalised(smaller, points), -TOLERATED_RISE)
