@@ -2,11 +2,13 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numba
@@ -24,6 +26,7 @@ _MOST_LANE_BYTES = 2**27  # bytes that the partial sums may take together, thoug
 # Numbers in a call's arguments below which it stays on one thread, because on a busy machine waking a thread can take
 # milliseconds. Budget.
 _LEAST_PARALLEL_SIZE = 40_000
+_MOST_SHARES = 8  # calls of a kernel for each thread, at most; each costs microseconds in Python. Budget.
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
 _held: ContextVar[object] = ContextVar("held", default=None)  # the process in which this caller holds BLAS
 
@@ -112,19 +115,37 @@ def launch(kernel: Any, count: int, *arguments: Any) -> None:
         kernel((0, 0), *arguments)
     large = sum(getattr(argument, "size", 0) for argument in arguments) >= _LEAST_PARALLEL_SIZE
     threads = max(min(thread_count(), count), 1) if large else 1
-    shares = [(count * k // threads, count * (k + 1) // threads) for k in range(threads)]
+    if threads == 1:
+        return kernel((0, count), *arguments)
+    waiting = deque(_shares(count, threads))
     held = list(arguments)
-    helpers = {}
+
+    def take_shares() -> None:
+        for _ in range(len(waiting)):
+            try:
+                share = waiting.popleft()
+            except IndexError:
+                return
+            kernel(share, *held)
+
+    helpers = []
     with suppress(RuntimeError):  # no thread can be started, as while Python exits
-        for share in shares[1:]:
-            helpers[share] = _process.pool.submit(lambda own: kernel(own, *held), share)
-    for share in shares:
-        if share not in helpers or helpers[share].cancel():  # rather than wait for a thread that has not woken
-            kernel(share, *arguments)
-    for helper in helpers.values():
-        if not helper.cancelled():
+        for _ in range(threads - 1):
+            helpers.append(_process.pool.submit(take_shares))
+    take_shares()
+    for helper in helpers:
+        if not helper.cancel():  # rather than wait for a thread that has not woken
             helper.result()
     held.clear()  # a cancelled task stays in the queue, and must not keep the arrays alive
+
+
+@lru_cache
+def _shares(count: int, threads: int) -> list[tuple[int, int]]:
+    """Return ranges of lanes that shrink, so that threads of unequal speed end together (guided self-scheduling)."""
+    edges = [0]
+    while (left := count - edges[-1]) > 0:
+        edges.append(edges[-1] + min(left, max(-(-left // (threads + 1)), count // (_MOST_SHARES * threads))))
+    return list(pairwise(edges))
 
 
 def blocks(samples: int) -> int:

@@ -45,7 +45,7 @@ class ValidRegion:
         return cls(gauge / margin, quantile(np.abs(nonlinear.T, order="C").max(0), bulk) * margin**3 + 1e-300)
 
     def level(self, x: Array) -> Array:
-        return np.linalg.norm(x @ self.gauge.T, axis=1)
+        return np.sqrt(np.square(x @ self.gauge.T) @ np.ones(len(self.gauge)))
 
 
 def table_of(region: ValidRegion | None) -> Array:
@@ -64,7 +64,10 @@ def enclosing_gauge(x: Array) -> Array:
         gauge = np.linalg.inv(np.linalg.cholesky(spread + (1e-10 * spread.trace() + 1e-300) * np.eye(len(spread))))
         return gauge, np.square(gauge @ points.T).sum(0)
 
-    outer = x[np.argsort(-fitted(x, np.ones(len(x)))[1])[int((1 - _BULK) * len(x)) :][:_OUTER_POINTS]]
+    squares = fitted(x, np.ones(len(x)))[1]
+    stray = int((1 - _BULK) * len(x))
+    far = np.flatnonzero(squares >= quantile(squares, max(1 - (stray + _OUTER_POINTS) / len(x), 0.0)))
+    outer = x[far[np.argsort(-squares[far])][stray:][:_OUTER_POINTS]]
     weight = np.ones(len(outer))
     for _ in range(_ELLIPSOID_ROUNDS):
         gauge, squares = fitted(outer, weight / weight.sum())
@@ -82,6 +85,13 @@ def bounded(function: Encoder, region: ValidRegion | None) -> Encoder:
     return function if region is None else Bounded(function, region)
 
 
+def linearised(function: Encoder, x: Array, values: Array) -> tuple[Array, Array]:
+    """Return a function's values and its derivative. Those of a bounded one share most of their work."""
+    if isinstance(function, Bounded):
+        return function.linearised(x, values)
+    return function(x, values), function.jacobian(x, values)
+
+
 @dataclass(frozen=True, eq=False)
 class Bounded:
     function: Encoder
@@ -97,21 +107,22 @@ class Bounded:
         return affine_part(self.function)
 
     def __call__(self, x: Array, values: Array) -> Array:
-        _, shrink, gain, _, _ = self._profile(x)
-        nonlinear = gain * self._nonlinear(shrink * x, values)
-        excess = self._excess(nonlinear)
-        held = np.sign(nonlinear) * min(self.region.largest, 1e300) * (1 + EDGE * excess)
-        return self._affine(x, values) + np.where(excess > 0, held, nonlinear)
+        value = self.function(x, values)
+        rows = self._beyond(x, value - self._affine(x, values))
+        if len(rows):
+            value[rows] = self._outside(x[rows], values[rows])[0]
+        return value
 
     def jacobian(self, x: Array, values: Array) -> Array:
-        level, shrink, gain, of_shrink, of_gain = self._profile(x)
-        linear = np.tensordot(values, self._affine.matrix, 1)
-        nonlinear = self._nonlinear(shrink * x, values)
-        slope = self.function.jacobian(shrink * x, values) - linear
-        outward = (of_gain * nonlinear + gain * of_shrink * np.einsum("soi,si->so", slope, x)) / level
-        normal = x @ self.region.gauge.T @ self.region.gauge
-        slope = (gain * shrink)[..., None] * slope + outward[..., None] * normal[:, None]
-        return linear + (1 - self._excess(gain * nonlinear) ** 2)[..., None] * slope
+        return self.linearised(x, values)[1]
+
+    def linearised(self, x: Array, values: Array) -> tuple[Array, Array]:
+        value = self.function(x, values)
+        slope = self.function.jacobian(x, values)
+        rows = self._beyond(x, value - self._affine(x, values))
+        if len(rows):
+            value[rows], slope[rows] = self._outside(x[rows], values[rows])
+        return value, slope
 
     def at(self, parameters: Array) -> "Bounded":
         return Bounded(self.function.at(parameters), self.region)
@@ -120,11 +131,26 @@ class Bounded:
         """Return the polynomial that equals this function inside its region of validity."""
         return self.function.expanded()
 
-    def _nonlinear(self, x: Array, values: Array) -> Array:
-        return self.function(x, values) - self._affine(x, values)
+    def _beyond(self, x: Array, nonlinear: Array) -> Array:
+        """Return the rows at which the function is not just itself, which are usually few."""
+        large = ~(np.abs(nonlinear) <= self.region.largest)
+        return np.flatnonzero((self.region.level(x) > 1) | (large @ np.ones(large.shape[1], bool)))
 
-    def _excess(self, nonlinear: Array) -> Array:
-        return np.tanh(np.maximum(np.abs(nonlinear) / self.region.largest - 1, 0.0) / EDGE)
+    def _outside(self, x: Array, values: Array) -> tuple[Array, Array]:
+        """Return the value and the derivative, by the formulas that hold everywhere."""
+        level, shrink, gain, of_shrink, of_gain = self._profile(x)
+        linear = np.tensordot(values, self._affine.matrix, 1)
+        constant = values @ self._affine.offset
+        along = np.einsum("soi,si->so", linear, x)
+        nonlinear = self.function(shrink * x, values) - constant - shrink * along
+        excess = np.tanh(np.maximum(np.abs(gain * nonlinear) / self.region.largest - 1, 0.0) / EDGE)
+        held = np.sign(nonlinear) * min(self.region.largest, 1e300) * (1 + EDGE * excess)
+        slope = self.function.jacobian(shrink * x, values) - linear
+        outward = (of_gain * nonlinear + gain * of_shrink * np.einsum("soi,si->so", slope, x)) / level
+        normal = x @ self.region.gauge.T @ self.region.gauge
+        slope = (gain * shrink)[..., None] * slope + outward[..., None] * normal[:, None]
+        value = constant + along + np.where(excess > 0, held, gain * nonlinear)
+        return value, linear + (1 - excess**2)[..., None] * slope
 
     def _profile(self, x: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Return as columns the level (at least 1), s, g, and the derivatives of s and g by the level."""

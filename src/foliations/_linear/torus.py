@@ -177,7 +177,7 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
         polynomial = fit.on_all(start, now, end, weight) if last and len(part) < len(rows) else fit.solve()
         residual = norms(end - polynomial(start, now))
         floor = median(residual[distance <= quantile(distance, INNER)])
-        residual /= np.hypot(distance, CLEAR * floor + EPSILON)
+        residual /= np.sqrt(distance**2 + (CLEAR * floor + EPSILON) ** 2)
         correction = torus_correction(basis, rotation, polynomial.matrix_at_nodes, polynomial.offset)
         torus = torus + radius * correction
         moved = float(np.linalg.norm(correction))

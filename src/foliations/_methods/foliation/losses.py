@@ -43,7 +43,8 @@ class Fade:
     width: float
 
     def relative_distance(self, batch: Batch, amplitude: Array) -> Array:
-        return norms(self.distance(batch.states, self.distance.basis(batch.theta))) / np.hypot(amplitude, EPSILON)
+        distance = norms(self.distance(batch.states, self.distance.basis(batch.theta)))
+        return distance / np.sqrt(amplitude**2 + EPSILON**2)
 
 
 @dataclass(frozen=True, eq=False)

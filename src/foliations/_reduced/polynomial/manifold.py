@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._algebra.encoder import Encoder
+from ..._algebra.region import linearised
 from ..._threads import contiguous
 from ..._types import Array
 from ...kernels._manifold import GOING, LOST, SEARCH, search_steps
@@ -26,11 +27,19 @@ def solve_manifold(parts: Sequence[Encoder], z: Array, theta: Array, reach: floa
             moved = xi[rows]
             state = search[rows]
             status = np.empty(len(rows), np.int64)
-            value = contiguous(np.hstack([part(moved, v) for part, v in zip(parts, values, strict=True)]))
-            slope = np.concatenate([part.jacobian(moved, v) for part, v in zip(parts, values, strict=True)], 1)
-            search_steps(contiguous(z[rows]), float(reach), value, contiguous(slope), moved, state, status)
+            value, slope = _stacked(parts, moved, values)
+            search_steps(contiguous(z[rows]), float(reach), value, slope, moved, state, status)
             xi[rows] = np.where(status[:, None] == LOST, np.nan, moved)
             search[rows] = state
             rows = rows[status == GOING]
             values = [v[status == GOING] for v in values]
     return xi
+
+
+def _stacked(parts: Sequence[Encoder], xi: Array, values: list[Array]) -> tuple[Array, Array]:
+    """Return the values of all the parts side by side, and their derivative."""
+    if np.isnan(xi).all():  # there is no guess, so the first step only starts the continuation
+        return xi.copy(), np.full((*xi.shape, xi.shape[1]), np.nan)
+    each = [linearised(part, xi, own) for part, own in zip(parts, values, strict=True)]
+    value, slope = (contiguous(np.concatenate(arrays, 1)) for arrays in zip(*each, strict=True))
+    return value, slope
