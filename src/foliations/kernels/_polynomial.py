@@ -55,13 +55,18 @@ def evaluate_lanes(share: Share, x: Array, basis: Array, tree: Array, coefficien
         count = min(PACK, len(x) - start)
         _transpose(x, start, count, variables)
         _transpose(basis, start, count, weights)
-        monomials_of_tile(tree, variables, features)
+        store(features, 0, 0, filled_double(1.0))
         for row in range(0, last + 1, 2):  # more sums would not fit the registers of AVX2
             first = np.uint64(row)
             second = np.uint64(min(row + 1, last))
-            a = b = zero
-            for j in range(np.uint64(size)):
-                f = load(features, j, 0)
+            a = filled_double(flat[first, 0])
+            b = filled_double(flat[second, 0])
+            for j in range(np.uint64(1), np.uint64(size)):
+                if row:
+                    f = load(features, j, 0)
+                else:  # the first sums take each monomial as it is made
+                    f = fma(load(features, tree[j, 0], 0), load(variables, tree[j, 1], 0), filled_double(-0.0))
+                    store(features, j, 0, f)
                 a = fma(filled_double(flat[first, j]), f, a)
                 b = fma(filled_double(flat[second, j]), f, b)
             store(partial, row, 0, a)

@@ -12,13 +12,13 @@ from ..._types import Array
 from .fit import Fit
 from .losses import Fade, Samples
 from .problem import Problem
-from .sizes import ladder, monomial_budget
+from .sizes import monomial_budget
 
 _TOP_ORDER = 7  # the highest automatic order of V; the manifold needs no more, whatever U has. Empirical (states).
 _MOST_CURVED_DIMENSIONS = 4  # V gets curved leaves if the other modes have at most this many. Empirical (states).
 _OTHER_COST = 2.0  # with curved leaves, what another mode's coordinate counts in V's degree. Empirical (states).
 _CURVED_MAP_ORDER = 3  # the order of S with curved leaves. Empirical (states).
-_FIRST_GRAPH_ORDER = 3  # the order of the fit that starts a graph of higher order. Empirical (states).
+_FIRST_ORDER = 3  # the order of the fit that starts one of higher order. Empirical (states).
 _LEAST_SLOPE = 0.4  # V counts as flat where its slope across the manifold falls from 1 to this. Empirical (states).
 _FLAT_SHARE = 0.005  # curved leaves are given up if V is flat at this share of the samples. Empirical (states).
 _SLOPE_ROWS = 4000  # samples at which that slope is checked. Budget.
@@ -48,6 +48,7 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
     layout = main.foliation.layout
     given = options.complement_order or options.order
     top = given or min(max(layout.encoder.order, layout.conjugate.order), _TOP_ORDER)
+    orders = sorted({min(top, _FIRST_ORDER), top})
     costs = np.full(problem.dimension, np.inf)
     own = [i for j in problem.modes for i in problem.linear.slots[j]]
     costs[own] = 1.0
@@ -55,10 +56,10 @@ def fit_complement(problem: Problem, main: Fit) -> list[Fit]:
     budget = monomial_budget(layout.basis, problem.batch)
     if determined and problem.dimension - len(own) <= _MOST_CURVED_DIMENSIONS:
         curved_costs = np.minimum(costs, _OTHER_COST)
-        fits = _fit(problem, main, ladder(top), curved_costs, budget / len(problem.others), _CURVED_MAP_ORDER)
+        fits = _fit(problem, main, orders, curved_costs, budget / len(problem.others), _CURVED_MAP_ORDER)
         if _transverse(problem, fits):
             return fits
-    return _fit(problem, main, sorted({min(top, _FIRST_GRAPH_ORDER), top}), costs, budget, 1)
+    return _fit(problem, main, orders, costs, budget, 1)
 
 
 def _fit(problem: Problem, main: Fit, orders: list[int], costs: Array, budget: float, map_order: int) -> list[Fit]:
