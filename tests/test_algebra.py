@@ -16,6 +16,17 @@ def test_quantiles_are_numpys(values, share):
     assert quantile(np.array(values), share) == pytest.approx(np.quantile(values, share), abs=1e-8, nan_ok=True)
 
 
+@given(st.integers(0, 999), st.sampled_from([0.0, 1e-4, 0.02, 0.5, 0.97, 0.9999]))
+def test_quantiles_of_many_values_are_numpys(seed, share):
+    """Periodic values mislead the sample that brackets the rank, and ties or a NaN may lie on its edges."""
+    rng = np.random.default_rng(seed)
+    count = int(rng.integers(8000, 40000))
+    periodic = (np.arange(count) % (count // 1024 | 1)).astype(float)
+    spoiled = np.r_[rng.random(count), np.nan]
+    for values in (rng.standard_cauchy(count), periodic, rng.integers(0, 3, count) / 2, np.sort(spoiled[:-1]), spoiled):
+        assert quantile(values, share) == pytest.approx(np.quantile(values, share), rel=1e-9, nan_ok=True)
+
+
 def test_one_factorisation_gives_the_misses_of_nested_regressions():
     rng = np.random.default_rng(0)
     monomials = Monomials.dense(2, 3)

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import foliations as fl
 from foliations._data import dataset, passes
-from foliations._methods.driven import simulation
+from foliations._methods.driven import products
 from foliations._model.model import record_of
 from foliations._records import excitation, prepared, raw
 from foliations._solver import monitor
@@ -160,7 +160,7 @@ def test_long_work_between_steps_is_reported_and_changes_nothing(case, monkeypat
     many = []
     expected = fitted(case, callback=few.append)
     monkeypatch.setattr(monitor, "_QUIET_NUMBERS", 1000)
-    monkeypatch.setattr(simulation, "_WAVE_NUMBERS", 1)
+    monkeypatch.setattr(products, "_WAVE_NUMBERS", 1)
     model = fitted(case, callback=many.append)
     assert [step.number for step in many] == list(range(1, len(many) + 1)) and len(many) > 2 * len(few)
     assert "forecasts" in {step.stage for step in many}

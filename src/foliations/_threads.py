@@ -26,6 +26,7 @@ _MOST_LANE_BYTES = 2**27  # bytes that the partial sums may take together, thoug
 # Numbers in a call's arguments below which it stays on one thread, because on a busy machine waking a thread can take
 # milliseconds. Budget.
 _LEAST_PARALLEL_SIZE = 40_000
+_LEAST_LIGHT_SIZE = 500_000  # the same for a kernel that does only a few operations on each number. Budget.
 _MOST_SHARES = 8  # calls of a kernel for each thread, at most; each costs microseconds in Python. Budget.
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
 _held: ContextVar[object] = ContextVar("held", default=None)  # the process in which this caller holds BLAS
@@ -105,27 +106,24 @@ def announce_if_new(kernel: Any) -> None:
         announce_compilation()
 
 
-def launch(kernel: Any, count: int, *arguments: Any) -> None:
-    """Run `count` lanes of a kernel, in one share for each thread. The calling thread takes the first."""
+def launch(kernel: Any, count: int, *arguments: Any, light: bool = False) -> None:
+    """Run `count` lanes of a kernel, on this thread and on helpers. A `light` one passes over its numbers just once."""
     if _held.get() is not _process:
         with limited():
-            return launch(kernel, count, *arguments)
+            return launch(kernel, count, *arguments, light=light)
     announce_if_new(kernel)
     if not getattr(kernel, "overloads", True):  # compiling on this thread, where Ctrl-C can stop it
         kernel((0, 0), *arguments)
-    large = sum(getattr(argument, "size", 0) for argument in arguments) >= _LEAST_PARALLEL_SIZE
-    threads = max(min(thread_count(), count), 1) if large else 1
+    least = _LEAST_LIGHT_SIZE if light else _LEAST_PARALLEL_SIZE
+    large = count > 1 and sum([getattr(argument, "size", 0) for argument in arguments]) >= least
+    threads = min(thread_count(), count) if large else 1
     if threads == 1:
         return kernel((0, count), *arguments)
-    waiting = deque(_shares(count, threads))
+    waiting = deque([*_shares(count, threads), *[None] * threads])  # a None ends each thread's work
     held = list(arguments)
 
     def take_shares() -> None:
-        for _ in range(len(waiting)):
-            try:
-                share = waiting.popleft()
-            except IndexError:
-                return
+        for share in iter(waiting.popleft, None):
             kernel(share, *held)
 
     helpers = []

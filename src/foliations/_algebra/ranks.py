@@ -39,7 +39,7 @@ def _around(values: Array, rank: int) -> tuple[Array, int]:
     smaller = values < (sample[place - _MARGIN] if place >= _MARGIN else -np.inf)
     larger = values > (sample[place + _MARGIN] if place + _MARGIN < len(sample) else np.inf)
     near = values.compress(~(smaller | larger))
-    below = np.count_nonzero(smaller)
+    below = int(np.count_nonzero(smaller))
     return (near, below) if below <= rank < below + len(near) - 1 else (values, 0)
 
 

@@ -1,7 +1,7 @@
 """How kernels are compiled: lazily, cached where a folder is writable, with named fast-math flags.
 
-A parallel kernel splits its work into lanes, and does those in `range(*share)`. `_threads.launch` gives each thread a
-share. Only the public kernels have a `prange` loop, because Numba takes three times as long to compile one.
+A parallel kernel splits its work into lanes, and does those in `range(*share)`. `_threads.launch` deals the shares to
+threads. Only the public kernels have a `prange` loop, because Numba takes three times as long to compile one.
 """
 
 from collections.abc import Callable

@@ -246,7 +246,8 @@ class StepIterate(Iterate):
 
     def _middle(self, du: Array, dr: Array) -> None:
         kernel = step_product_pair if du.shape[1] == 2 else step_product
-        launch(kernel, len(self.samples.batch.runs), self.slope, self.weight, self.samples.batch.edges, du, dr)
+        edges = self.samples.batch.edges
+        launch(kernel, len(edges) - 1, self.slope, self.weight, edges, du, dr, light=True)
 
     def _as_changes(self, residual: Array) -> tuple[Array, Array]:
         return np.zeros_like(residual), residual

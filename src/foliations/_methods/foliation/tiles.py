@@ -99,7 +99,7 @@ def _in_order(order: Array, *tables: Array) -> Array:
     edges = np.cumsum([table.shape[1] for table in tables])
     out = np.empty((edges[-1], order.size), np.float32)
     for table, part in zip(tables, np.split(out, edges[:-1]), strict=True):
-        launch(gather, blocks(order.size), contiguous(table), order.ravel(), part)
+        launch(gather, blocks(order.size), contiguous(table), order.ravel(), part, light=True)
     return out.reshape(-1, TILE)
 
 
