@@ -348,3 +348,17 @@ def test_a_weak_distortion_of_the_input_is_found_under_loud_noise():
     clean = respond(*structure([20, 57, 104], [0.01, 0.008, 0.012], 1, 1), u + 0.1 * u**2)
     model = fl.identify(fl.Trajectories(noisy(clean, 0.3), DT, inputs=u))
     assert np.std(model.forecast([], len(u), inputs=u)[3000:] - clean[3000:]) < 0.03 * clean.std()  # linear: 0.14
+
+
+def test_a_fit_that_breaks_down_leaves_the_other_candidate_or_a_clear_error(monkeypatch):
+    def broken(_):
+        raise np.linalg.LinAlgError
+
+    u = random_force(3, 3000)
+    data = fl.Trajectories(noisy(oscillator(u, 0.005)), DT, inputs=u)
+    assert fl.identify(data).summary.map_order > 1
+    monkeypatch.setattr(Driven, "nonlinear", broken)
+    assert fl.identify(data).summary.map_order == 1
+    monkeypatch.setattr(Driven, "linear", broken)
+    with pytest.raises(fl.DataError, match="the fit broke down"):
+        fl.identify(data)
