@@ -216,7 +216,7 @@ def test_poles_without_a_peak_are_listed_only_if_the_data_place_them(noise, list
     u = random_force(0, 3000)
     y = lfilter([0, 0.02], np.poly([0.8, 0.9]), u, axis=0)
     model = fl.identify(fl.Trajectories(noisy(y, noise), 1.0, inputs=u))
-    assert ("only roughly" in " ".join(model.summary.notes)) == (listed is None)
+    assert ("standard error" in " ".join(model.summary.notes)) == (listed is None)
     if listed:
         assert np.sort(model.spectrum.multipliers[list(model.modes)].real) == pytest.approx(listed, abs=1e-3)
 
@@ -227,7 +227,7 @@ def test_a_pole_s_standard_error_is_its_scatter_under_other_noise():
     y = oscillator(np.vstack([np.full((500, 1), 8.0), u]))[500:]
     request = Request(Selection(), Options(order=3), Monitor(Progress(False), None))
     fit = Driven(dataset_of(fl.Trajectories(noisy(y), 1.0, inputs=u)), request)
-    solved = fit._search.finished(fit._search.nonlinear, False)
+    solved = fit._search.finished(fit._search.nonlinear)
     at = solved.at
     rng = np.random.default_rng(0)
     found = []

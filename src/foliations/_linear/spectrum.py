@@ -26,6 +26,7 @@ _LISTED = 3  # resonances in a message. Convention.
 _MOST_ERROR = 0.2
 _DRIVEN_GAP = 0.02  # the share of a mode's exponent within which kept modes drive it. Empirical (states).
 _RESONANT_GAP = 0.1  # the share of a mode's decay rate within which any combination resonates. Empirical (states).
+_ROUNDING = 1e-12  # growth in one step that rounding can give a neutral mode. Convention.
 _RESONANT_MODES = 8  # modes among which resonances are sought. Budget.
 
 
@@ -250,7 +251,8 @@ def select_modes(spectrum: Spectrum, modes: Any, name: str = "modes") -> tuple[i
 
 def unstable_modes(spectrum: Spectrum) -> list[str]:
     """One sentence on all those that grow, if any do."""
-    rates = {j: m.exponent.real for j, m in enumerate(spectrum.modes) if m.exponent.real > 0 and not m.artefact}
+    least = _ROUNDING / spectrum.dt if spectrum.dt else 0.0
+    rates = {j: m.exponent.real for j, m in enumerate(spectrum.modes) if m.exponent.real > least and not m.artefact}
     growth = ", ".join(f"{rate:.4g}" for rate in rates.values())
     return [f"The steady state is unstable: runs leave it in {named(rates)}, at rate {growth}."] * bool(rates)
 

@@ -45,7 +45,7 @@ def _sums(batch: Batch, task: _Task) -> Array:
     batch, at_rest = task.scaling.of(batch)
     if not batch.pairs:
         return np.zeros(2 + len(task.free) + model.output.size)
-    sample = Sample(task.sums.stepped(batch), task.reach, at_rest, np.zeros_like(batch.states))
+    sample = Sample(task.sums.stepped(batch), task.reach, at_rest, np.zeros_like(batch.states), task.sums.integrating)
     points = model.points(np.zeros(model.size), sample.taps)
     points[batch.edges[:-1], : model.size] = _starts(sample, task)
     model.simulate(points, batch.edges)

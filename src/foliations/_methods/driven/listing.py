@@ -62,10 +62,6 @@ def modes_of(modal: Modal, solved: Solved, excitation: Excitation, dt: float) ->
     broad = listed & ~has_peak(modal.values)
     errors = _relative_errors(modal.values, solved, excitation) * broad if broad.any() else np.zeros(len(logs))
     listed &= errors < _MOST_POLE_ERROR
-    note = (
-        f"The data place some poles without a peak only roughly, with a standard error of up to {errors.max():.0%}. "
-        "Such a pole is listed as a mode only if there is no other."
-    )
     if not listed.any():
         listed[sizes.max(1).argmax()] = True
     modes = []
@@ -74,7 +70,7 @@ def modes_of(modal: Modal, solved: Solved, excitation: Excitation, dt: float) ->
         exponent = exponent_of(abs(value) if len(dimensions) > 1 else value, dt)
         modes += [Mode(exponent, dimension, "" if real else AUXILIARY) for dimension in dimensions]
         coordinates += np.split(own, len(dimensions))
-    return Listing(modes, coordinates, [note] if errors.max() >= _MOST_POLE_ERROR else [])
+    return Listing(modes, coordinates, _notes(errors, listed))
 
 
 def _relative_errors(values: Array, solved: Solved, excitation: Excitation) -> Array:
@@ -83,6 +79,21 @@ def _relative_errors(values: Array, solved: Solved, excitation: Excitation) -> A
     nearest = np.abs(values[:, None] - np.r_[fitted, 1.0]).argmin(1)  # a sum of steps has the multiplier 1 exactly
     rates = np.abs(np.log(values + 1e-300)) + 1 / LONGEST_WINDOW
     return np.asarray(np.r_[errors, 0.0][nearest] / (rates * np.abs(values) + 1e-300))
+
+
+def _notes(errors: Array, listed: Array) -> list[str]:
+    """Says which poles are ill determined. One of them is listed only if no better one is."""
+    rough = errors >= _MOST_POLE_ERROR
+    notes = []
+    if (rough & listed).any():
+        notes.append(f"The data place the listed pole only roughly: its standard error is {errors[listed].max():.1%}.")
+    if count := np.count_nonzero(rough & ~listed):
+        subject = f"{count} poles without a peak are" if count > 1 else "A pole without a peak is"
+        notes.append(
+            f"{subject} not listed, since the data give a standard error of over {_MOST_POLE_ERROR:.0%}. Forecasts "
+            "still use every pole."
+        )
+    return notes
 
 
 def _covariance(states: Array) -> Array:

@@ -10,9 +10,6 @@ from ..._work import worked
 from .descent import Solved
 from .simulation import Simulation
 
-# Singular values below this share of the largest belong to states that integrate, and so rest anywhere.
-# Empirical (shaker).
-_NEUTRAL = 1e-7
 _REST_ITERATIONS = 200  # steps in the search for the state of rest. Budget.
 _REST_TOLERANCE = 1e-11  # the relative change that ends that search. Empirical (shaker).
 _REST_DAMPING = 1e-14  # the damping (one over the implicit time step) below which it may end. Empirical (shaker).
@@ -30,7 +27,7 @@ def state_of_rest(model: Feedback, at: Simulation, excitation: Excitation) -> Ar
         if not np.isfinite(residual).all():
             break
         # Implicit steps in time, ever longer, find the rest that the motion itself would come to.
-        change = np.linalg.lstsq((1 + damping) * np.eye(size) - slope, residual, _NEUTRAL)[0]
+        change = np.linalg.lstsq((1 + damping) * np.eye(size) - slope, residual, _neutral(at))[0]
         if np.abs(change).max() < _REST_TOLERANCE * (1 + np.abs(point).max()) and damping < _REST_DAMPING:
             return point
         point[:size] += change
@@ -39,6 +36,11 @@ def state_of_rest(model: Feedback, at: Simulation, excitation: Excitation) -> Ar
         "The fitted model has no state of rest. If an input has an offset, subtract it. If the response drifts, "
         "filter that out."
     )
+
+
+def _neutral(at: Simulation) -> float:
+    """Returns the rate below which a state outlasts the data. They cannot show its rest, so it stays near them."""
+    return 1 / len(at.points)
 
 
 def _linearised(model: Feedback, point: Array) -> tuple[Array, Array]:
@@ -57,7 +59,7 @@ def pole_errors(solved: Solved, excitation: Excitation) -> tuple[Array, Array]:
     slope = _linearised(at.model, rest)[1]
     values, right = np.linalg.eig(slope)
     left = np.linalg.pinv(right)
-    settling = np.linalg.pinv(np.eye(size) - slope, _NEUTRAL)
+    settling = np.linalg.pinv(np.eye(size) - slope, _neutral(at))
     gradients = np.zeros((size, len(at.unknowns)), complex)
     for k in range(len(at.loss.free)):  # the other unknowns are the output's, which move no pole
         model = at.changed(_DIFFERENCE_STEP * (np.arange(len(at.unknowns)) == k))

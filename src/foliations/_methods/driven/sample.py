@@ -43,6 +43,7 @@ class Sample:
     reach: range  # the inputs' samples that act on a step, counted from its start. The middle one drives the modes.
     at_rest: Array  # whether each run starts from rest
     baseline: Array
+    integrating: tuple[int, ...] = ()  # signals without a baseline: their offset is a start, and their ramp persists
 
     @cached_property
     def signals(self) -> Array:
@@ -93,7 +94,9 @@ class Sample:
     def trends(self, residual: Array) -> Array:
         """Returns each run's offset or drift in these residuals."""
         residuals = self.runs(np.where(self.known[:, None] & np.isfinite(residual), residual, 0.0))
-        return np.vstack([trend(*run) for run in zip(residuals, self.drifts, strict=True)])
+        trends = np.vstack([trend(*run) for run in zip(residuals, self.drifts, strict=True)])
+        trends[:, list(self.integrating)] = 0.0
+        return trends
 
     def levelled(self, residual: Array) -> "Sample":
         """Returns the sample with the trends of these residuals added to its baseline.
@@ -119,7 +122,7 @@ class Sample:
         starts = edges[chosen]
         lengths = np.diff(edges)[chosen]
         batch = self.batch.stretches(starts, lengths)
-        part = Sample(batch, self.reach, np.zeros(len(chosen), bool), np.zeros_like(batch.states))
+        part = Sample(batch, self.reach, np.zeros(len(chosen), bool), np.zeros_like(batch.states), self.integrating)
         return part, ranges(starts, lengths)
 
     def with_baseline(self, baseline: Array) -> "Sample":

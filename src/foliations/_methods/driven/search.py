@@ -6,15 +6,14 @@ from functools import partial
 import numpy as np
 
 from ..._cached import cached_property
-from ..._data.batch import Batch
 from ..._linear.residues import Residues
 from ..._solver.choice import Lead, explore
 from ..._solver.monitor import Monitor
-from ..._types import Array
 from . import forces, modes, shedding, truncation
 from .descent import Solved
 from .elements import CUBIC, elements
 from .moves import LEAST_GAIN, Move, unchanged
+from .sample import Sample
 from .simulation import Simulation
 from .stages import Stages, Trial, weights_of
 from .start import linear_model, linear_stage, without_twins
@@ -48,13 +47,13 @@ _SHEDDING = (
 class Search:
     """The search for a model's size. With an `order` the forces have that degree, and with order 1 there are none."""
 
-    def __init__(self, batch: Batch, at_rest: Array, order: int | None, monitor: Monitor) -> None:
+    def __init__(self, sample: Sample, order: int | None, monitor: Monitor) -> None:
         self._order = order
         self._monitor = monitor
         monitor.activity = "linear stage"
-        self._whole, proposals = linear_stage(batch, at_rest)
+        self._whole, proposals = linear_stage(sample)
         self._sample, self.rows = self._whole.part(_SEARCH_SAMPLES)
-        self.unseen = np.ones(len(batch.states), bool)  # the samples that no trial is fitted to
+        self.unseen = np.ones(len(sample.signals), bool)  # the samples that no trial is fitted to
         self.unseen[self.rows] = self._sample.held
         self._first = min(order or CUBIC, CUBIC)  # a new element's degree
         self.stages = Stages(monitor)
@@ -140,7 +139,7 @@ class Search:
         best = explore(best, tiers, screened, lambda trial: trial.score)
         return self._changed(best, shedding.plainer_directions) or best
 
-    def finished(self, best: Trial, may_float: bool) -> Solved:
+    def finished(self, best: Trial) -> Solved:
         """Takes the last steps, on every sample.
 
         The baseline stays only if it is larger than the residuals, which could otherwise have made it.
@@ -150,7 +149,7 @@ class Search:
             at = self.stages.from_rest(at.model, replace(self._whole, reach=at.loss.sample.reach), weights_of(at))
         at = self.stages.again(at)
         sample = at.loss.sample
-        if not may_float or ((sample.baseline**2).mean(0) < at.spread(sample.known)).all():
+        if ((sample.baseline**2).mean(0) < at.spread(sample.known)).all():
             sample = sample.with_baseline(0 * sample.baseline)
         loss = replace(at.loss, sample=sample, used=sample.known, floats=False)
         whole = Simulation(at.model, loss, at.starts).settled()

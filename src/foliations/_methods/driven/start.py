@@ -86,13 +86,12 @@ class Runs:
         return [rivals[states] for states in sorted(rivals, reverse=True) if states <= pruned[0].states]
 
 
-def plain_sample(batch: Batch, at_rest: Array) -> Sample:
-    return Sample(batch, range(-SIDE_TAPS, SIDE_TAPS + 1), at_rest, np.zeros_like(batch.states))
+def plain_sample(batch: Batch, at_rest: Array, integrating: tuple[int, ...] = ()) -> Sample:
+    return Sample(batch, range(-SIDE_TAPS, SIDE_TAPS + 1), at_rest, np.zeros_like(batch.states), integrating)
 
 
-def linear_stage(batch: Batch, at_rest: Array) -> tuple[Sample, list[Residues]]:
-    sample = plain_sample(batch, at_rest)
-    runs = Runs.of(sample, sample.signals, batch.inputs)
+def linear_stage(sample: Sample) -> tuple[Sample, list[Residues]]:
+    runs = Runs.of(sample, sample.signals, sample.batch.inputs)
     found = runs.proposals(MOST_STATES)
     if not found:
         raise DataError("data have too few samples for so many channels and inputs. Record longer runs.")

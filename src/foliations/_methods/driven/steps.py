@@ -24,6 +24,7 @@ from .integrators import without_integrators
 from .listing import modes_of, out_of_band
 from .search import Search
 from .stages import Trial
+from .start import plain_sample
 
 _IGNORED = ("harmonics", "encoder", "encoder_order", "complement_order", "complement_map_order")
 # An operating point below this share of an input's RMS variation is only a load cell's offset. Empirical (shaker).
@@ -40,7 +41,8 @@ class Driven:
         self._names = data.inputs.names
         self._excitation = read_excitation(data)
         batch, self._sums = without_integrators(self._excitation.sample, self._excitation.at_rest)
-        self._search = Search(batch, self._excitation.at_rest, request.options.orders[1], request.monitor)
+        sample = plain_sample(batch, self._excitation.at_rest, self._sums.integrating)
+        self._search = Search(sample, request.options.orders[1], request.monitor)
         self._held_out = self._excitation.runs(self._search.unseen)
 
     @property
@@ -63,7 +65,7 @@ class Driven:
         data = self._data
         request = self._request
         excitation = self._excitation
-        solved = self._search.finished(trial, may_float=not len(self._sums.signals))  # a sum's offset is its start
+        solved = self._search.finished(trial)
         if (not excitation.whole or request.client is not None) and not request.monitor.stopped:
             notify = partial(request.monitor.heartbeat, "all data")
             with passes(data.chunks(), request.client, request.threads, notify) as over_all:
@@ -143,8 +145,11 @@ class Driven:
             notes.append(
                 f"The inputs never come near zero, so the modes are those about the operating point: {values}."
             )
-        if len(self._sums.signals):
-            notes.append("The response integrates, so its steps were fitted, and a forecast's error grows with time.")
+        if self._sums.integrating:
+            notes.append(
+                "The response integrates, so a forecast's error grows with time. Without a history, it starts near its "
+                "mean in the data."
+            )
         if floating:
             notes.append(
                 "The channels' offsets drift or differ between runs, so a forecast takes them from its history."
