@@ -190,6 +190,37 @@ def test_an_output_that_integrates():
     assert np.std(model.forecast(y[:100], 1900, inputs=other) - y[100:]) < 0.02 * y.std()
 
 
+@pytest.mark.parametrize(
+    ("runs", "length", "cubic", "noise"), [(1, 6000, 0.0, 0.1), (3, 3000, 0.05, 0.01), (1, 140_000, 0.0, 0.01)]
+)
+def test_an_output_that_integrates_under_noise_gains_no_drift(runs, length, cubic, noise):
+    """A drift of the sensor would fit the runs as well, and leave the model with a wrong one of its own."""
+
+    def stage(u):
+        return np.cumsum(0.02 * u, 0) + oscillator(u, cubic)
+
+    forces = [random_force(seed, length) for seed in range(runs)]
+    signals = [noisy(stage(u), noise) + k for k, u in enumerate(forces)]
+    model = fl.identify(fl.Trajectories(signals, 1.0, inputs=forces))
+    other = random_force(9, 2003)
+    miss = model.forecast([], 2000, inputs=other) - stage(other)[:2000]
+    assert miss.std() < 0.02 * stage(other).std() and "integrates" in " ".join(model.summary.notes)
+    assert np.min(signals) < miss.mean() < np.max(signals)
+
+
+def test_a_slow_pole_is_not_taken_for_an_integrator():
+    u = random_force(0, 6000)
+    y = lfilter([0, 0.03], [1, -0.998], u, axis=0) + oscillator(u, 0.0)
+    model = fl.identify(fl.Trajectories(noisy(y, 0.02), 1.0, inputs=u))
+    assert model.spectrum.multipliers[0] == pytest.approx(0.998, abs=1e-4)
+
+
+def test_inputs_may_run_on_for_three_samples_whatever_the_delay():
+    u = random_force(0, 3000)
+    model = fl.identify(fl.Trajectories(noisy(oscillator(np.roll(u, 12, 0), 0.0)), 1.0, inputs=u))
+    assert np.array_equal(model.forecast([], 500, inputs=u[:503]), model.forecast([], 500, inputs=u[:500]))
+
+
 def test_modes_are_those_about_the_operating_point():
     u = 8.0 + 0.5 * random_force(0, 4000)
     y = oscillator(np.vstack([np.full((500, 1), 8.0), u]))[500:]

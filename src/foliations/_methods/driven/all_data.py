@@ -34,6 +34,7 @@ class _Task:
     sums: Integrators
     reach: range
     floating: bool
+    integrating: tuple[int, ...]
     weight: Array
     free: Array
     mean_loss: float  # of one sample
@@ -45,7 +46,7 @@ def _sums(batch: Batch, task: _Task) -> Array:
     batch, at_rest = task.scaling.of(batch)
     if not batch.pairs:
         return np.zeros(2 + len(task.free) + model.output.size)
-    sample = Sample(task.sums.stepped(batch), task.reach, at_rest, np.zeros_like(batch.states), task.sums.integrating)
+    sample = Sample(task.sums.stepped(batch), task.reach, at_rest, np.zeros_like(batch.states), task.integrating)
     points = model.points(np.zeros(model.size), sample.taps)
     points[batch.edges[:-1], : model.size] = _starts(sample, task)
     model.simulate(points, batch.edges)
@@ -78,7 +79,17 @@ def polish(solved: Solved, scaling: Scaling, sums: Integrators, over_all: Pass) 
     count = loss.used.sum()
     floating = bool(loss.sample.baseline.any())
     sums = replace(sums, sums=sums.sums[:0])
-    task = _Task(at.model, scaling, sums, loss.sample.reach, floating, loss.weight, loss.free, at.value / count)
+    task = _Task(
+        at.model,
+        scaling,
+        sums,
+        loss.sample.reach,
+        floating,
+        loss.sample.integrating,
+        loss.weight,
+        loss.free,
+        at.value / count,
+    )
     sample: OnSample[Simulation] = OnSample(
         count, at.variance, solved.penalty, lambda at: at.normal.dense(), Simulation.aimed, TrustRegion(_FIRST_DAMPING)
     )

@@ -12,6 +12,7 @@ from ..._solver.monitor import Monitor
 from . import forces, modes, shedding, truncation
 from .descent import Solved
 from .elements import CUBIC, elements
+from .integrators import slow_signals
 from .moves import LEAST_GAIN, Move, unchanged
 from .sample import Sample
 from .simulation import Simulation
@@ -68,6 +69,11 @@ class Search:
             if trial.score < self.plain.score + required_gain(self.plain.at, trial.at, LEAST_GAIN) / 2:
                 self._poles = poles
                 self.plain = trial
+        slow = slow_signals(self.plain.at)
+        if set(slow) - set(sample.integrating):
+            self._whole = replace(self._whole, integrating=(*sample.integrating, *slow))
+            self._sample = self._whole.part(_SEARCH_SAMPLES)[0]
+            self.plain = self._started(self._poles)
 
     @cached_property
     def linear(self) -> Trial:

@@ -22,6 +22,7 @@ from .assemble import Modal, about_rest, dimensions_of, finished
 from .descent import Solved
 from .integrators import without_integrators
 from .listing import modes_of, out_of_band
+from .sample import Sample
 from .search import Search
 from .stages import Trial
 from .start import plain_sample
@@ -41,7 +42,7 @@ class Driven:
         self._names = data.inputs.names
         self._excitation = read_excitation(data)
         batch, self._sums = without_integrators(self._excitation.sample, self._excitation.at_rest)
-        sample = plain_sample(batch, self._excitation.at_rest, self._sums.integrating)
+        sample = plain_sample(batch, self._excitation.at_rest, tuple(self._sums.signals.tolist()))
         self._search = Search(sample, request.options.orders[1], request.monitor)
         self._held_out = self._excitation.runs(self._search.unseen)
 
@@ -86,17 +87,17 @@ class Driven:
         order = np.concatenate([coordinates[ranks[j]] for j in modes])
         model = finished(modal, order, tuple(spectrum.modes[j].dimension for j in modes), solved.at, excitation, data)
         doubts = out_of_band(spectrum, excitation, self._names)
-        floating = bool(solved.at.loss.sample.baseline.any())
+        sample = solved.at.loss.sample
         asked = not request.selection.default
         summary = replace(
             self._summary(trial, solved, model),
             warnings=tuple(dict.fromkeys(doubt.reason for doubt in doubts)),
-            notes=(*self._notes(model, floating, [j for j in true if asked and j not in chosen]), *notes),
+            notes=(*self._notes(model, sample, [j for j in true if asked and j not in chosen]), *notes),
         )
         record = Record(
             model, modes, spectrum, data.channels, summary, model.delays, windowed=len(model.delays) > 1,
             bootstrap=self._bootstrap(solved, modal, order, model) if request.uncertainty else (),
-            doubts=tuple(doubts), floating=floating, named=len(chosen) if asked else None,
+            doubts=tuple(doubts), floating=bool(sample.baseline.any()), named=len(chosen) if asked else None,
         )  # fmt: skip
         ignored = (*_IGNORED, "loss") if request.options.loss == "step" else _IGNORED
         return Candidate(record, ignored, self._rehearsal(trial), self._held_out, refusal=refusal)
@@ -130,7 +131,7 @@ class Driven:
                     bootstrap.append(replace(model, feedback=own.feedback))
         return tuple(bootstrap)
 
-    def _notes(self, model: FeedbackModel, floating: bool, unasked: list[int]) -> list[str]:
+    def _notes(self, model: FeedbackModel, sample: Sample, unasked: list[int]) -> list[str]:
         excitation = self._excitation
         taps = model.inputs.taps
         forces = len(model.feedback.forces)
@@ -145,12 +146,13 @@ class Driven:
             notes.append(
                 f"The inputs never come near zero, so the modes are those about the operating point: {values}."
             )
-        if self._sums.integrating:
+        neutral = np.abs(1 - model.feedback.multipliers) < 1 / len(excitation.sample.states)
+        if sample.integrating and neutral.any():
             notes.append(
                 "The response integrates, so a forecast's error grows with time. Without a history, it starts near its "
                 "mean in the data."
             )
-        if floating:
+        if sample.baseline.any():
             notes.append(
                 "The channels' offsets drift or differ between runs, so a forecast takes them from its history."
             )
