@@ -110,7 +110,7 @@ class Bounded:
         value = self.function(x, values)
         rows = self._beyond(x, value - self._affine(x, values))
         if len(rows):
-            value[rows] = self._outside(x[rows], values[rows])[0]
+            value[rows] = self._value_outside(x[rows], values[rows])
         return value
 
     def jacobian(self, x: Array, values: Array) -> Array:
@@ -121,7 +121,8 @@ class Bounded:
         slope = self.function.jacobian(x, values)
         rows = self._beyond(x, value - self._affine(x, values))
         if len(rows):
-            value[rows], slope[rows] = self._outside(x[rows], values[rows])
+            value[rows] = self._value_outside(x[rows], values[rows])
+            slope[rows] = self._slope_outside(x[rows], values[rows])
         return value, slope
 
     def at(self, parameters: Array) -> "Bounded":
@@ -134,23 +135,30 @@ class Bounded:
     def _beyond(self, x: Array, nonlinear: Array) -> Array:
         """Return the rows at which the function is not just itself, which are usually few."""
         large = ~(np.abs(nonlinear) <= self.region.largest)
-        return np.flatnonzero((self.region.level(x) > 1) | (large @ np.ones(large.shape[1], bool)))
+        return np.flatnonzero((self.region.level(x) > 1) | large.any(1))
 
-    def _outside(self, x: Array, values: Array) -> tuple[Array, Array]:
-        """Return the value and the derivative, by the formulas that hold everywhere."""
+    def _value_outside(self, x: Array, values: Array) -> Array:
+        _, shrink, gain, _, _ = self._profile(x)
+        nonlinear = gain * self._nonlinear(shrink * x, values)
+        excess = self._excess(nonlinear)
+        held = np.sign(nonlinear) * min(self.region.largest, 1e300) * (1 + EDGE * excess)
+        return self._affine(x, values) + np.where(excess > 0, held, nonlinear)
+
+    def _slope_outside(self, x: Array, values: Array) -> Array:
         level, shrink, gain, of_shrink, of_gain = self._profile(x)
         linear = np.tensordot(values, self._affine.matrix, 1)
-        constant = values @ self._affine.offset
-        along = np.einsum("soi,si->so", linear, x)
-        nonlinear = self.function(shrink * x, values) - constant - shrink * along
-        excess = np.tanh(np.maximum(np.abs(gain * nonlinear) / self.region.largest - 1, 0.0) / EDGE)
-        held = np.sign(nonlinear) * min(self.region.largest, 1e300) * (1 + EDGE * excess)
+        nonlinear = self._nonlinear(shrink * x, values)
         slope = self.function.jacobian(shrink * x, values) - linear
         outward = (of_gain * nonlinear + gain * of_shrink * np.einsum("soi,si->so", slope, x)) / level
         normal = x @ self.region.gauge.T @ self.region.gauge
         slope = (gain * shrink)[..., None] * slope + outward[..., None] * normal[:, None]
-        value = constant + along + np.where(excess > 0, held, gain * nonlinear)
-        return value, linear + (1 - excess**2)[..., None] * slope
+        return linear + (1 - self._excess(gain * nonlinear) ** 2)[..., None] * slope
+
+    def _nonlinear(self, x: Array, values: Array) -> Array:
+        return self.function(x, values) - self._affine(x, values)
+
+    def _excess(self, nonlinear: Array) -> Array:
+        return np.tanh(np.maximum(np.abs(nonlinear) / self.region.largest - 1, 0.0) / EDGE)
 
     def _profile(self, x: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Return as columns the level (at least 1), s, g, and the derivatives of s and g by the level."""

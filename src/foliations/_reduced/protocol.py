@@ -19,7 +19,7 @@ from .compiled import Compiled, Wanted
 # Samples after which the inputs outweigh a run's initial state: three decay times of a mode with 1% damping and ten
 # samples a period, which are 1 / (0.01 * 2 pi / 10) = 159 samples each.
 _MEMORY_SAMPLES = 512
-_SPARE_INPUTS = 3  # samples by which any forecast's inputs may run on: the usual reach of the taps. Convention.
+SIDE_TAPS = 3  # taps on each side of a step, from which a smooth input is interpolated. Empirical (shaker).
 BACKBONE_POINTS = 41  # amplitudes of a backbone, unless the user gives them. Convention.
 NO_INPUTS = "inputs was given, but this model has none. Identify it from data with inputs, or leave it out."
 NO_CALIBRATION = "This model knows how its inputs act, and needs no calibration. Pass their amplitudes to response."
@@ -55,7 +55,7 @@ class Inputs:
             )
         values = real("inputs", inputs)
         values = values[:, None] if values.ndim == 1 else values
-        longest = length + max(self.taps[-1], _SPARE_INPUTS)
+        longest = length + max(self.taps[-1], SIDE_TAPS)
         if values.ndim != 2 or values.shape[1] != len(self.names) or not length <= len(values) <= longest:
             raise DataError(
                 f"inputs has shape {np.shape(inputs)}, but must cover the history and the steps, with shape "

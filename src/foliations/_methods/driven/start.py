@@ -10,12 +10,12 @@ from ..._exceptions import DataError
 from ..._linear.realisation import observabilities, partners
 from ..._linear.residues import Residues, Run
 from ..._linear.shapes import likeness
+from ..._reduced.protocol import SIDE_TAPS
 from ..._types import Array
 from ..._work import stopped
 from .sample import Sample, trend
 
 MOST_STATES = 96  # states in a model. Budget.
-SIDE_TAPS = 3  # taps on each side of a step, from which a smooth input is interpolated. Empirical (shaker).
 LEAST_WORTH = 0.02  # the share of the mean square residual that a mode must remove. Empirical (shaker).
 _CHANCE_MARGIN = 3.0  # it must also remove this many times what as many unrelated regressors do. Empirical (shaker).
 # A set of poles that is worse than the best by a larger share of the mean square residual will not catch up.
