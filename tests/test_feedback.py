@@ -84,7 +84,7 @@ def simulation(rng, length=300, **sizes):
     starts = rng.normal(size=(2, model.size))
     loss = Loss(sample, edges, rng.random(length) < 0.9, np.array([1.0, 0.3]), free_entries(model, sample))
     exact = -Simulation(model, loss, starts).residual
-    noisy = replace(sample, batch=replace(batch, states=exact + 1e-4 * rng.normal(size=exact.shape)))
+    noisy = replace(sample, batch=replace(batch, states=exact + 1e-5 * rng.normal(size=exact.shape)))
     return Simulation(model, replace(loss, sample=noisy), starts)
 
 
@@ -103,6 +103,13 @@ def test_the_normal_equations_are_those_of_finite_differences(pairs, forces):
     slope = slope[:, :count] - starts @ (starts.T @ slope[:, :count])
     np.testing.assert_allclose(at.normal.dense(), slope.T @ slope, atol=1e-4)
     np.testing.assert_allclose(at.rough_gradient(), -slope.T @ residuals(np.zeros(count), 0 * at.starts), atol=1e-8)
+
+
+@given(st.integers(0, 99), st.sampled_from([(1, 2), (1, 0), (4, 0), (9, 1), (4, 3)]))
+def test_the_pass_back_through_time_gives_the_slope_of_the_forward_sensitivities(seed, sizes):
+    at = simulation(np.random.default_rng(seed), pairs=sizes[0], count=sizes[1])
+    for back, forward in zip(at.slope_of(at.residual), at.slope, strict=True):
+        np.testing.assert_allclose(back, forward, atol=1e-8 * np.abs(forward).max())
 
 
 @pytest.mark.parametrize("forces", [0, 2])
@@ -185,6 +192,10 @@ def test_an_arrow_solves_as_its_dense_matrix(starts, seed):
     groups = np.r_[blocks, -1, blocks, np.repeat(np.arange(blocks), size)]
     together = (groups[:, None] == groups) & (groups >= 0)
     np.testing.assert_allclose(arrow.damped(groups, 0.3).dense(), whole * (1 + 0.3 * together), atol=1e-9)
+    rescaling = np.r_[vector[0], 0, vector[2], np.zeros(blocks * size)]
+    held = arrow.with_scales_held([np.array([0, 2])], vector).dense()
+    assert rescaling @ held @ rescaling == pytest.approx(2 * rescaling @ whole @ rescaling)
+    assert np.linalg.matrix_rank(held - whole, 1e-8) == 1
 
 
 @pytest.mark.parametrize("drifts", [False, True])

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import shaker
-from scipy.signal import butter, lfilter, sosfilt
+from scipy.signal import butter, cheby1, lfilter, sosfilt
 from structures import DT, exponents, likeness
 
 import foliations as fl
@@ -285,6 +285,19 @@ def test_units_and_rounding_change_nothing():
         model = fl.identify(fl.Trajectories((gain * y).astype(kind), 1.0, inputs=(force * u).astype(kind)))
         paths.append(model.forecast([], 300, inputs=force * other) / gain)
     assert np.ptp(paths, axis=0).max() < 1e-4 * y.std()
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32])
+def test_the_filters_around_a_saturation_are_found_whatever_the_rounding(kind):
+    before = butter(3, 0.17)
+    after = cheby1(2, 0.5, 0.2)
+    u = lfilter(*butter(6, 0.4), np.random.default_rng(1).standard_normal((8000, 1)), axis=0)
+    clean = lfilter(*after, np.tanh(2.5 * lfilter(*before, u, axis=0)), axis=0)
+    model = fl.identify(fl.Trajectories(noisy(clean, 2e-3).astype(kind), 1.0, inputs=u.astype(kind)))
+    poles = np.r_[np.roots(before[1]), np.roots(after[1])]
+    listed = np.exp([mode.exponent for mode in model.spectrum.modes if not mode.artefact])
+    np.testing.assert_allclose(np.sort_complex(listed), np.sort_complex(poles[poles.imag >= 0]), atol=0.01)
+    assert np.std(model.forecast([], len(u), inputs=u)[:-3] - clean[:-3]) < 1e-3 * clean.std()
 
 
 def test_a_sweep_through_a_jump():

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._types import Array
 from .hankel import hankel_gram
@@ -91,6 +92,13 @@ def modal_frame(step: Array) -> tuple[Array, Array]:
     kept = np.flatnonzero(values.imag >= 0)
     columns = [part for j in kept for part in (vectors[:, j].real, -vectors[:, j].imag)[: 1 + (values[j].imag > 0)]]
     return values[kept].astype(complex), np.transpose(columns)
+
+
+def modal_step(values: Array) -> Array:
+    """Returns the step that these multipliers make in the coordinates of `modal_frame`."""
+    sizes = 1 + (values.imag > 0)
+    blocks = [np.array([[v.real, -v.imag], [v.imag, v.real]])[:n, :n] for v, n in zip(values, sizes, strict=True)]
+    return np.asarray(block_diag(*blocks))
 
 
 def members(values: Array) -> Array:

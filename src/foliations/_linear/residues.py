@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve
 
 from .._cached import cached_property
 from .._types import Array
@@ -166,9 +166,8 @@ class Residues:
         parts = self._coefficients[self._columns(pole)].reshape(-1, self.inputs, self.signals)
         return (parts[0] - 1j * parts[1] if len(parts) > 1 else parts[0]).T
 
-    def system(self) -> tuple[Array, Array, Array]:
-        """Returns A, B and C in real modal form. A mode has one shape, so its residue is cut to rank one."""
-        steps = []
+    def system(self) -> tuple[Array, Array]:
+        """Returns B and C for the poles' `modal_step`. A mode has one shape, so its residue is cut to rank one."""
         drives = []
         shapes = []
         for j, pole in enumerate(self.poles):
@@ -176,10 +175,9 @@ class Residues:
             shape = left[:, 0]
             drive = sizes[0] * right[0]
             parts = 1 + (pole.imag > 0)
-            steps.append(np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])[:parts, :parts])
             drives += [drive.real, drive.imag][:parts]
             shapes += [shape.real, -shape.imag][:parts]
-        return block_diag(*steps), np.array(drives), np.transpose(shapes)
+        return np.array(drives), np.transpose(shapes)
 
     @property
     def direct(self) -> Array:

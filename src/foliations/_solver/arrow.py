@@ -71,13 +71,28 @@ class Arrow:
         Unknowns in group -1 stay as they are. Each of the blocks must be a group.
         """
         own = groups[: self.count]
-        first, rest = np.hsplit(self._eliminated, [self.count])
+        rest = self._eliminated[:, self.count :]
         rest = rest.reshape(len(rest), *self.blocks.shape[:2]).transpose(1, 0, 2)
         head = self.head.copy()
         for rows in (np.flatnonzero(own == group) for group in np.unique(own[own >= 0])):
-            within = np.ix_(rows, rows)
-            head[within] += factor * (head[within] - first[:, rows].T @ first[:, rows])
+            head[np.ix_(rows, rows)] += factor * self._within(rows)
         return replace(self, head=head, blocks=self.blocks + factor * (self.blocks - rest.transpose(0, 2, 1) @ rest))
+
+    def with_scales_held(self, groups: list[Array], values: Array) -> "Arrow":
+        """This matrix, with the cost of rescaling each of these groups of the head's unknowns counted once more.
+
+        Where other unknowns can undo such a change at no cost, a step then leaves the group's scale as it is.
+        """
+        head = self.head.copy()
+        for rows in groups:
+            pull = self._within(rows) @ values[rows]
+            head[np.ix_(rows, rows)] += np.outer(pull, pull) / (abs(pull @ values[rows]) + 1e-300)
+        return replace(self, head=head)
+
+    def _within(self, rows: Array) -> Array:
+        """The entries between these unknowns of the head."""
+        eliminated = self.head[self.count :, rows]
+        return self.head[np.ix_(rows, rows)] - eliminated.T @ eliminated
 
     def _without_blocks(self, added: Array) -> tuple[Array, Array, Array, Array]:
         """The head's Schur complement, its added diagonal, the blocks' inverse roots, and those times the side."""

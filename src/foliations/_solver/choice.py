@@ -29,7 +29,7 @@ def climb(first: Fit, sizes: Iterable[Size], grown: Callable[[Fit, Size], Fit | 
 class Lead(NamedTuple, Generic[Fit]):
     """A move that has passed a quick trial."""
 
-    gain: float  # in that trial
+    gain: float  # in that trial, beyond what the move must gain
     pursue: Callable[[], Fit | None]  # finishes the fit, and gives None if it is not worth keeping after all
 
 

@@ -5,6 +5,7 @@ from typing import Generic
 
 import numpy as np
 
+from .._types import Array
 from .step import At, Newton
 from .stopping import Stopping
 
@@ -69,14 +70,18 @@ class TrustRegion(Damping):
             slope = -float(step @ gradient)
             damping_term = slope - float(step @ (at.rough_product(step) + newton.penalty * step))
             predicted = slope + damping_term
-            trial = at.moved(step)
+            trial = replace(self, factor=factor).reached(newton, step, loss - _GOOD_RATIO * predicted)
             gain = loss - newton.loss(trial)
             share = gain / (predicted + 1e-300)
             if share > _ACCEPTED_RATIO or predicted < _NEGLIGIBLE_GAIN * at.value:
                 break
             factor *= _TIGHTEN
-        later = TrustRegion(max(factor / (_RELAX if share > _GOOD_RATIO else 1.0), _LEAST_DAMPING))
+        later = replace(self, factor=max(factor / (_RELAX if share > _GOOD_RATIO else 1.0), _LEAST_DAMPING))
         if not gain > 0:
             return Taken(at, predicted, 0.0, later, stuck=True)
         held_back = share > _GOOD_RATIO and damping_term > _ACCEPTED_RATIO * predicted > _NEGLIGIBLE_GAIN * at.value
         return Taken(trial, predicted, gain, later, held_back)
+
+    def reached(self, newton: Newton[At], step: Array, good: float) -> At:
+        """The point that a step leads to. A method may work on it further while its loss is above `good`."""
+        return newton.at.moved(step)

@@ -241,3 +241,68 @@ def modal_gram(
                     if p < starts.shape[1]:
                         starts[window, p, i] = gram[lane, p, i]
                     gram[lane, p, i] = 0.0
+
+
+@kernel
+def feedback_gradient(
+    share: Share,
+    band: Array,
+    directions: Array,
+    reach: Array,
+    variables: Array,
+    tree: Array,
+    forces: Array,
+    edges: Array,
+    points: Array,
+    output: Array,
+    weighted: Array,
+    unknowns: Array,
+    products: Array,
+) -> None:
+    """Set products[window] to J^T `weighted`, with J as in `feedback_normal`, by one pass back through the window.
+
+    `output` gives the signals from the state and the forces. The pass costs about two simulations, however many the
+    unknowns.
+    """
+    size = len(band)
+    inside = output.shape[1]
+    entries = points.shape[1]
+    numbers = np.empty(entries + 2 * len(tree) + 2 * len(variables))
+    work = numbers[entries:]
+    slopes = np.empty((len(forces), len(directions)))
+    sums = np.empty((inside + len(directions), entries + len(tree)))
+    for window in range(*share):
+        own = points[edges[window] : edges[window + 1]]
+        seen = np.empty((len(own), inside))
+        gemm(weighted[edges[window] : edges[window + 1]], False, output, False, 0.0, seen)
+        targets = np.zeros((len(own), len(sums)))
+        sources = np.empty((len(own), sums.shape[1]))
+        adjoint = np.zeros(size)
+        for s in range(len(own) - 1, -1, -1):
+            for k in range(entries):
+                numbers[k] = own[s, k]
+            forces_point(directions, reach, variables, tree, forces, numbers, work)
+            slopes_point(variables, tree, forces, work, slopes)
+            for k in range(sources.shape[1]):
+                sources[s, k] = numbers[k]
+            for i in range(size):
+                targets[s, i] = adjoint[i]
+            for f in range(len(forces)):
+                total = seen[s, size + f]
+                for i in range(size):
+                    total += band[i, 3 + f] * adjoint[i]
+                targets[s, size + f] = total
+                for d in range(len(directions)):
+                    targets[s, inside + d] += slopes[f, d] * total
+            for i in range(size):
+                total = seen[s, i] + band[i, 1] * targets[s, i]
+                total += band[i - 1, 2] * targets[s, i - 1] if i else 0.0
+                total += band[i + 1, 0] * targets[s, i + 1] if i + 1 < size else 0.0
+                for d in range(len(directions)):
+                    total += directions[d, i] * targets[s, inside + d]
+                adjoint[i] = total * (abs(total) > _FADED)
+        gemm(targets, True, sources, False, 0.0, sums)
+        for i in range(size):
+            products[window, i] = adjoint[i]
+        for p in range(len(unknowns)):
+            products[window, size + p] = sums[unknowns[p, 0], unknowns[p, 1]]

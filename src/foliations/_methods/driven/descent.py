@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from ..._solver.damping import TrustRegion
 from ..._solver.minimise import Descent, minimise
 from ..._solver.prior import evidence_variances
 from ..._solver.resampling import gradient_draws
 from ..._solver.step import Newton, dense_inverse
 from ..._solver.stopping import Stopping
 from ..._types import Array
+from .corrections import Corrected
 from .loss import DIRECTION, FORCE, STEP
 from .simulation import Simulation
 from .start import peaked
@@ -96,6 +96,17 @@ def _sums(at: Simulation) -> Array:
     return np.r_[np.where(table == FORCE, signals + row, -1), np.repeat(np.arange(signals), columns)]
 
 
+def _free_scales(at: Simulation) -> list[Array]:
+    """Returns the groups of unknowns whose common scale the data leave open: each force and each polynomial direction.
+
+    The prior would push those scales about, and a step can follow such a product only a little way.
+    """
+    table, row, _ = at.loss.free.T
+    forces = [(table == FORCE) & (row == k) for k in range(len(at.model.forces))]
+    directions = [(table == DIRECTION) & (row == k) for k in np.flatnonzero(at.model.polynomial)]
+    return [np.flatnonzero(group) for group in forces + directions]
+
+
 class _Prior:
     """Sets up the linear problem of each step. The prior's variances follow MacKay's fixed point."""
 
@@ -108,6 +119,7 @@ class _Prior:
         self._gentle = gentle
         self._sums = _sums(start)
         self._held = np.array([gentle and kind[:1] == (FORCE,) for kind in kinds])
+        self._scales = _free_scales(start)
         squares = np.bincount(self._member, start.unknowns**2) / np.bincount(self._member)
         first = np.where(self._coupling, _COUPLING_VARIANCE, _NEW_VARIANCE)
         self._prior = np.where(
@@ -150,7 +162,8 @@ class _Prior:
         diagonal = at.normal.diagonal
         factors = np.where(held, _HOLDING_DAMPING, factor * np.where(self._sums < 0, 1.0, _OWN_DAMPING))
         damping = np.where(diagonal > 0, factors * diagonal, _HOLDING_DAMPING * self.penalty)
-        return at.normal.damped(self._sums, factor).inverse(self.penalty + damping)
+        normal = at.normal.with_scales_held(self._scales, at.unknowns)
+        return normal.damped(self._sums, factor).inverse(self.penalty + damping)
 
     def _newton(self, at: Simulation, factor: float) -> Newton[Simulation]:
         return Newton(at, self.penalty, self._inverse(at, factor), damped=partial(self._newton, at))
@@ -165,5 +178,5 @@ def fitted(
     predicts their couplings. The two act as a product, so the prior alone would trade a weak force's couplings away.
     """
     prior = _Prior(start, gentle)
-    end, descent = minimise(start, prior, stopping, TrustRegion(damping), notify)
+    end, descent = minimise(start, prior, stopping, Corrected(damping), notify)
     return Solved(end, prior.penalty, descent.damping.factor, descent.converged or descent.gain < _CONVERGED_GAIN)

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from ..._linear.realisation import modal_frame, partners
+from ..._algebra.feedback import Feedback
+from ..._linear.realisation import modal_frame, modal_step, partners
 from ..._linear.residues import Residues
 from ..._solver.step import dense_inverse
 from ..._types import Array
@@ -18,13 +19,11 @@ from .start import (
     SHORT_DELAY_MULTIPLIER,
     Runs,
     delay_of,
-    without_peaks,
     without_twins,
 )
 
 _MODE_GAIN = 0.05  # the share of the mean square residual that each new mode must remove. Empirical (shaker).
 TWIN_GAIN = 0.7  # the least for all of them, if one resembles an existing mode. Empirical (shaker).
-_FILTER_GAIN = 0.5  # the least for poles without a peak, while they rival the feedback's moves. Empirical (shaker).
 # Through the feedback, a mode may gain this many times what it gains for the signals directly. Empirical (shaker).
 _FEEDBACK_FACTOR = 4.0
 # A mode is needed if the mean square residual rises by more than this share when the others stand in for it.
@@ -64,14 +63,6 @@ def more_modes(at: Simulation) -> Grown | None:
     return _with_modes(at, partial(without_twins, beside=at.model))
 
 
-def more_filters(at: Simulation) -> Grown | None:
-    """Adds only the poles without a peak, such as those of a filter before or after the nonlinearity.
-
-    The taps and the other poles hide them from the linear stage, but a direction cannot be found without them.
-    """
-    return _with_modes(at, without_peaks, _FILTER_GAIN)
-
-
 def twin_modes(at: Simulation) -> Grown | None:
     """Adds modes as `more_modes` does, even if they resemble existing ones.
 
@@ -105,24 +96,32 @@ def _with_modes(at: Simulation, chosen: Callable[[Residues], Residues | None], l
     found = chosen(proposals[0])
     if found is None or not len(found.poles) or found.worth().max() < worth:
         return None
-    step, drive, _ = found.system()
-    wider, own = model.with_room(len(step))
-    rows = np.zeros((len(own), wider.step.shape[1]))
-    output = wider.output.copy()
-    rows[:, own] = step
-    rows[:, acting + len(own)] = drive * gains
-    rows[:, wider.known - 1] = -drive @ (at.points[:, acting] * gains).mean(0)
-    partner = np.r_[model.partner, old + partners(found.poles)]
-    grown = replace(wider, step=np.vstack([wider.step, rows]), partner=partner)
-    points = grown.simulate(np.insert(at.points, np.full(len(own), old), 0.0, 1), at.loss.edges)
+    drive = np.zeros((found.states, at.points.shape[1]))
+    drive[:, acting] = found.system()[0] * gains
+    grown, points = with_poles(at, found.poles, drive)
+    own = np.arange(old, grown.size)
+    output = grown.output.copy()
     # A mode beyond the inputs' band acts much as the taps do, so those must change with it.
-    columns = np.r_[own, own[-1] + 1 + np.flatnonzero(sample.distance < 2), wider.known - 1 : points.shape[1]]
+    columns = np.r_[own, own[-1] + 1 + np.flatnonzero(sample.distance < 2), grown.known - 1 : points.shape[1]]
     regressors = points[np.ix_(sample.known, columns)]
     normal = regressors.T @ regressors
     solve = dense_inverse(normal, 1e-6 * np.diag(normal) + 1e-300)
     output[:, columns] += solve(regressors.T @ residual[sample.known]).T
     least_gain = max(least_gain, _MODE_GAIN * max(len(own) / 2, 1))
     return Grown(*normalised(replace(grown, output=output), points), least_gain)
+
+
+def with_poles(at: Simulation, poles: Array, drive: Array) -> tuple[Feedback, Array]:
+    """Returns the model with states for these poles, and its points. A row of `drive` gives a state's push by a point."""
+    model = at.model
+    wider, own = model.with_room(len(drive))
+    places = np.full(len(own), model.size)
+    rows = np.insert(drive, places, modal_step(poles), 1)
+    rows[:, wider.known - 1] = -drive @ at.points.mean(0)
+    grown = replace(
+        wider, step=np.vstack([wider.step, rows]), partner=np.r_[model.partner, model.size + partners(poles)]
+    )
+    return grown, grown.simulate(np.insert(at.points, places, 0.0, 1), at.loss.edges)
 
 
 def fewer_modes(at: Simulation) -> Grown | None:

@@ -10,7 +10,7 @@ from ..._algebra.polynomial import symmetric_sum
 from ..._threads import contiguous, lanes, launch
 from ..._types import Array
 from ..._work import worked
-from ...kernels._sensitivities import feedback_normal, modal_gram
+from ...kernels._sensitivities import feedback_gradient, feedback_normal, modal_gram
 from ...kernels._simd import in_packs
 from .loss import DIRECTION, FORCE, Loss
 
@@ -44,6 +44,14 @@ def sensitivity_products(model: Feedback, loss: Loss, points: Array, residual: A
 def start_products(model: Feedback, loss: Loss, points: Array, residual: Array) -> Array:
     """Returns the `starts` of the products for a model that has no other unknowns."""
     return _under_feedback(model, loss, points, residual, loss.free[:0], 0)[2]
+
+
+def residual_products(model: Feedback, loss: Loss, points: Array, weighted: Array) -> Array:
+    """Returns (windows, states and free entries): the products of their derivatives with these weighted residuals."""
+    products = np.empty((len(loss.edges) - 1, model.size + len(loss.free)))
+    arrays = points, contiguous(model.output[:, model.inside]), weighted, _targets_and_sources(model, loss.free)
+    launch(feedback_gradient, len(products), _band(model), *model.tables[2:], loss.edges, *arrays, products)
+    return products
 
 
 def _waves(edges: Array, count: int, numbers: int) -> Iterator[tuple[Array, slice]]:

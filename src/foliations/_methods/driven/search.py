@@ -12,6 +12,7 @@ from ..._solver.monitor import Monitor
 from . import forces, modes, shedding, truncation
 from .descent import Solved
 from .elements import CUBIC, elements
+from .filters import more_filters
 from .integrators import slow_signals
 from .moves import LEAST_GAIN, Move, unchanged
 from .sample import Sample
@@ -95,7 +96,7 @@ class Search:
         if linear := self._changed(best, partial(shedding.no_feedback, least_gain=-allowed_rise)):
             self.plain = min(self.plain, linear, key=lambda trial: trial.score)
             return None
-        moves: list[Move] = [forces.more_forces, forces.more_directions, modes.more_filters]
+        moves: list[Move] = [forces.more_forces, forces.more_directions, more_filters]
         if self._order is None:
             moves += [forces.more_terms, forces.a_kink]
         else:

@@ -14,7 +14,7 @@ from ..._threads import contiguous, launch
 from ..._types import Array
 from ...kernels._feedback import simulation_error
 from .loss import DIRECTION, FORCE, STEP, Loss
-from .products import sensitivity_products, start_products
+from .products import residual_products, sensitivity_products, start_products
 
 EXACT = 1e-7  # a residual that is only rounding, on signals of unit size: about the epsilon of single precision
 # The largest correlation of successive residuals that lowers their effective count. Empirical (shaker).
@@ -23,7 +23,9 @@ _DIFFERENCE_STEP = 1e-6  # the share of a step that is taken for its finite diff
 # The starts have converged when a step would gain a smaller share of the loss. Empirical (shaker).
 _START_TOLERANCE = 1e-3
 _START_SHORTENING = 4  # a start's step is shortened by this factor after it fails. Empirical (shaker).
-_START_RIDGE = 0.1  # the ridge on a window's start, as a share of its mean square residual. Empirical (shaker).
+_START_RIDGE = 3.0  # the ridge on a window's start, over its mean square residual. Empirical (shaker).
+_LEAST_VARIANCE = 1e-4  # the least share of a state's variance that any mix of them counts with. Empirical (shaker).
+_CORRELATION_SAMPLES = 4096  # the most samples from which the states' correlations are found. Budget.
 _SHAPE_RIDGE = 1e-6  # the ridge on a refit of the shapes, as a share of the diagonal. Empirical (shaker).
 _MOST_CUTS = 3  # times that a window is cut, which takes the longest down to 32 samples. Empirical (shaker).
 _POINT_COLUMNS = 50  # linearising at one sample costs as much as carrying this many columns. Budget.
@@ -32,14 +34,20 @@ _CARRIED_COST = 20  # the cost of an operation on a sensitivity, against one in 
 _SIMULATED_COST = 100  # the same for one in a simulation, which a step repeats several times. Budget.
 
 
+class Slope(NamedTuple):
+    """Which way some residuals pull."""
+
+    gradient: Array  # by the unknowns, with the windows' starts eliminated
+    right_sides: Array  # of the starts, times the inverse roots of their own matrices
+
+
 class _Sums(NamedTuple):
     """The normal equations with the windows' starts eliminated, and what gives those back."""
 
     normal: Arrow
-    gradient: Array
+    slope: Slope
     inverse_roots: Array  # of each start's own matrix
     coupling: Array  # (windows, states, unknowns), times those
-    right_sides: Array  # the starts' right sides, likewise
 
 
 def _orbits(model: Feedback, loss: Loss, starts: Array) -> tuple[Array, Array]:
@@ -110,21 +118,42 @@ class Simulation:
         output = model.output + step[len(table) :].reshape(model.output.shape)
         return replace(model, step=tables[STEP], directions=tables[DIRECTION], forces=tables[FORCE], output=output)
 
-    def moved(self, step: Array) -> "Simulation":
-        """Returns the simulation after a step in the unknowns, which the starts follow to first order.
-
-        No damping shortens the starts' step, so after a failure they are fitted anew.
-        """
+    def start_step(self, step: Array, slope: Slope | None = None) -> Array:
+        """Returns how the starts follow a step in the unknowns to first order, and how they go down this slope."""
         sums = self._sums
+        right_sides = slope.right_sides if slope else 0.0
+        return np.einsum("wji,wj->wi", sums.inverse_roots, right_sides - sums.coupling @ step)
+
+    def moved(self, step: Array) -> "Simulation":
+        return self.stepped(step, self.value).refitted(self.value)
+
+    def stepped(self, step: Array, good: float) -> "Simulation":
+        """Returns the simulation after a step in the unknowns, which the starts follow.
+
+        No damping shortens the starts' own step. So unless the loss is below `good`, a window may go without it.
+        """
         model = self.changed(step).stable()
-        follow, right_side = np.einsum("wji,kwj->kwi", sums.inverse_roots, [-sums.coupling @ step, sums.right_sides])
-        trial = Simulation(model, self.loss, self.starts + follow + right_side)
-        if not trial.value < self.value:
-            trial = Simulation(model, self.loss, self.starts + follow).settled(1)
-        if not np.isfinite(trial.value):
+        trial = Simulation(model, self.loss, self.starts + self.start_step(step, self.slope))
+        if trial.value < good:
             return trial
-        trial = trial.with_best_shapes()
-        return trial.levelled() if self.loss.floats else trial
+        return trial.or_better(Simulation(model, self.loss, self.starts + self.start_step(step)))
+
+    def or_better(self, other: "Simulation") -> "Simulation":
+        """Returns the simulation with the other's start in each window where that does better."""
+        better = other.losses < self.losses
+        if better.all() or not better.any():
+            return other if better.all() else self
+        rows = np.repeat(better, np.diff(self.loss.edges))[:, None]
+        orbits = np.where(rows, other.points, self.points), np.where(rows, other.residual, self.residual)
+        return Simulation(self.model, self.loss, np.where(better[:, None], other.starts, self.starts), orbits)
+
+    def refitted(self, before: float) -> "Simulation":
+        """Refits what is cheap to refit after a step: the shapes, the baseline, and the starts if the loss has risen."""
+        at = self if self.value < before else self.settled(1)
+        if not np.isfinite(at.value):
+            return at
+        at = at.with_best_shapes()
+        return at.levelled() if at.loss.floats else at
 
     def levelled(self) -> "Simulation":
         """Refits the baseline. One that is left from larger residuals would draw in slow poles to cancel it."""
@@ -149,9 +178,8 @@ class Simulation:
 
     def aimed(self, step: Array) -> "Simulation":
         """Returns the simulation against the signals that this step would fit exactly, to first order."""
-        sums = self._sums
         sample = self.loss.sample
-        follow = np.einsum("wji,wj->wi", sums.inverse_roots, -sums.coupling @ step)
+        follow = self.start_step(step)
         near = Simulation(self.changed(_DIFFERENCE_STEP * step), self.loss, self.starts + _DIFFERENCE_STEP * follow)
         change = (self.residual - near.residual) / _DIFFERENCE_STEP
         baseline = sample.baseline + np.nan_to_num(self.residual - change, posinf=0.0, neginf=0.0)
@@ -170,9 +198,8 @@ class Simulation:
             trial = Simulation(
                 at.model, at.loss, at.starts + length * np.einsum("wji,wj->wi", inverse_root, right_side)
             )
-            better = (trial.losses <= at.losses)[:, None]
-            length = np.where(better, 1.0, length / _START_SHORTENING)
-            at = trial if better.all() else Simulation(at.model, at.loss, np.where(better, trial.starts, at.starts))
+            length = np.where((trial.losses <= at.losses)[:, None], 1.0, length / _START_SHORTENING)
+            at = at.or_better(trial)
         return at
 
     def followed(self, limit: float) -> "Simulation":
@@ -195,13 +222,15 @@ class Simulation:
     def _inverse_roots(self, starts: Array) -> Array:
         """Returns the inverse Cholesky factor of each window's normal matrix for its start.
 
-        A ridge that grows with the noise holds back what the window's samples leave undetermined.
+        A ridge that grows with the noise holds back what the window's samples leave undetermined. It is largest along
+        mixes of the states that the motion never reaches, where a start would set off a transient far outside the data.
         """
         size = self.model.size
         own = np.nan_to_num(starts[..., :size], posinf=0.0, neginf=0.0)
         noise = np.minimum(self.losses, 1e100) / np.diff(self.loss.edges) / len(self.loss.weight)
-        floor = 1e-10 * np.einsum("wii->w", own) + _START_RIDGE * noise + 1e-30
-        return np.linalg.inv(np.linalg.cholesky(own + floor[:, None, None] * np.eye(size)))
+        floor = 1e-10 * np.einsum("wii->w", own) + 1e-30
+        ridge = _START_RIDGE * noise[:, None, None] * _precision(self.states) + floor[:, None, None] * np.eye(size)
+        return np.linalg.inv(np.linalg.cholesky(own + ridge))
 
     @cached_property
     def _sums(self) -> "_Sums":
@@ -212,12 +241,22 @@ class Simulation:
         regressors = self.points[loss.used]
         inverse_roots = self._inverse_roots(products.starts)
         coupling = inverse_roots @ np.delete(products.starts[..., size:], last - size, 2)
-        right_sides = np.einsum("wij,wj->wi", inverse_roots, products.starts[..., last])
-        explained = coupling.reshape(right_sides.size, -1)
         blocks = loss.weight[:, None, None] * (regressors.T @ regressors)
-        normal = Arrow.of(products.head, products.side, blocks, explained)
+        normal = Arrow.of(products.head, products.side, blocks, coupling.reshape(self.starts.size, -1))
         descent = np.r_[products.descent, ((self.residual[loss.used] * loss.weight).T @ regressors).ravel()]
-        return _Sums(normal, right_sides.ravel() @ explained - descent, inverse_roots, coupling, right_sides)
+        slope = _slope(inverse_roots, coupling, products.starts[..., last], descent)
+        return _Sums(normal, slope, inverse_roots, coupling)
+
+    @property
+    def slope(self) -> Slope:
+        return self._sums.slope
+
+    def slope_of(self, residual: Array) -> Slope:
+        """Returns the slope that other residuals have under the derivatives of this simulation."""
+        weighted = np.where(self.loss.used[:, None], residual * self.loss.weight, 0.0)
+        starts, free = np.hsplit(residual_products(self.model, self.loss, self.points, weighted), [self.model.size])
+        descent = np.r_[free.sum(0), (weighted.T @ self.points).ravel()]
+        return _slope(self._sums.inverse_roots, self._sums.coupling, starts, descent)
 
     @property
     def normal(self) -> Arrow:
@@ -226,10 +265,10 @@ class Simulation:
     @property
     def least_losses(self) -> Array:
         """Each window's loss from its best start, to first order. `rough_gradient` is the gradient of these."""
-        return np.asarray(self.losses - (self._sums.right_sides**2).sum(1))
+        return np.asarray(self.losses - (self.slope.right_sides**2).sum(1))
 
     def rough_gradient(self) -> Array:
-        return self._sums.gradient
+        return self.slope.gradient
 
     def rough_product(self, direction: Array) -> Array:
         return self.normal @ direction
@@ -252,6 +291,20 @@ class Simulation:
         solving = min(2 * count**2 * (count + self.starts.size), 4 * count * head**2)
         simulated = len(self.points) * (model.forces.size + _VARIABLE_COST * len(model.variables) + model.step.size)
         return float(products + _CARRIED_COST * carried + _SIMULATED_COST * simulated + solving)
+
+
+def _slope(inverse_roots: Array, coupling: Array, start_descent: Array, descent: Array) -> Slope:
+    right_sides = np.einsum("wij,wj->wi", inverse_roots, start_descent)
+    return Slope(np.tensordot(right_sides, coupling, 2) - descent, right_sides)
+
+
+def _precision(states: Array) -> Array:
+    """Returns the inverse of the states' correlation matrix."""
+    some = np.clip(np.nan_to_num(states[:: len(states) // _CORRELATION_SAMPLES + 1]), -1e50, 1e50)
+    some /= np.linalg.norm(some, axis=0) + 1e-300
+    correlation = some.T @ some
+    np.fill_diagonal(correlation, 1 + _LEAST_VARIANCE)
+    return np.linalg.inv(correlation)
 
 
 def _tables(model: Feedback) -> tuple[Array, Array, Array]:

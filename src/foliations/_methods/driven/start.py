@@ -7,7 +7,7 @@ import numpy as np
 from ..._algebra.feedback import Feedback
 from ..._data.batch import Batch
 from ..._exceptions import DataError
-from ..._linear.realisation import observabilities, partners
+from ..._linear.realisation import modal_step, observabilities, partners
 from ..._linear.residues import Residues, Run
 from ..._linear.shapes import likeness
 from ..._reduced.protocol import SIDE_TAPS
@@ -27,6 +27,9 @@ _LONG_DELAY_MULTIPLIER = 0.95  # the same for a long delay. Empirical (shaker).
 # A delay must lower the mean square residual by this factor. A smooth input predicts itself, so a lesser gain shows
 # none. Empirical (shaker).
 _DELAY_GAIN = 0.5
+# A delay must be worth more than so many states. Fewer may be a filter's lag, and a nonlinearity behind such a filter
+# needs the inputs on time. Empirical (shaker).
+_LAG_STATES = 3
 _DELAY_SAMPLES = 8192  # samples from which the delay is found. Budget.
 _DELAY_SIGNALS = 4  # signals from which it is found. Budget.
 _DELAY_RUN_FACTOR = 4  # the shortest run must be this many times as long as a delay. Empirical (shaker).
@@ -97,7 +100,7 @@ def linear_stage(sample: Sample) -> tuple[Sample, list[Residues]]:
         raise DataError("data have too few samples for so many channels and inputs. Record longer runs.")
     if delay := delay_of(runs, found[0].poles, 0):
         later = runs.shifted(delay).proposals(MOST_STATES)
-        if later and later[0].loss + LEAST_WORTH * later[0].states < found[0].loss + LEAST_WORTH * found[0].states:
+        if later and later[0].loss - found[0].loss < LEAST_WORTH * (found[0].states - later[0].states - _LAG_STATES):
             return sample.delayed(delay), later
     return sample, found
 
@@ -150,12 +153,6 @@ def peaked(model: Feedback) -> Array:
     return has_peak(model.multipliers)
 
 
-def without_peaks(found: Residues) -> Residues:
-    for pole in np.flatnonzero(has_peak(found.poles))[::-1]:
-        found = found.without(int(pole))
-    return found
-
-
 def has_peak(poles: Array) -> Array:
     logs = np.log(poles + (1e-300 + 0j))
     return np.asarray((-logs.real < _LIGHT_DAMPING * logs.imag) & (logs.imag < np.pi))
@@ -185,7 +182,8 @@ def _twins(poles: Array, shapes: Array) -> Array:
 
 
 def linear_model(found: Residues, sample: Sample) -> Feedback:
-    step, drive, shapes = found.system()
+    step = modal_step(found.poles)
+    drive, shapes = found.system()
     taps = np.zeros((len(step), len(sample.distance) + 1))
     taps[:, np.flatnonzero(sample.distance == 0)] = drive
     output = np.c_[shapes, found.direct, np.zeros(len(shapes))]

@@ -81,7 +81,7 @@ def further_element(stages: Stages, degree: int, best: Trial) -> Lead[Trial] | N
     gain = _log_loss(brief) - screened.loss
     if not gain > _BRIEF_SHARE * _ELEMENT_GAIN:
         return None
-    return Lead(gain, partial(guarded, _lengthened, stages, best, screened.solved, _ELEMENT_GAIN))
+    return Lead(gain - _ELEMENT_GAIN, partial(guarded, _lengthened, stages, best, screened.solved, _ELEMENT_GAIN))
 
 
 def _best_start(stages: Stages, models: list[Feedback], brief: Simulation) -> _Screened:
@@ -144,7 +144,7 @@ def _refitted(stages: Stages, best: Trial, grown: Grown) -> Lead[Trial] | None:
         lead = smaller and _refitted(stages, best, smaller._replace(least_gain=grown.least_gain))
         return lead and lead.pursue()
 
-    return Lead(gain, partial(guarded, pursued))
+    return Lead(gain - grown.least_gain, partial(guarded, pursued))
 
 
 def _has_room(model: Feedback, at: Simulation) -> bool:
