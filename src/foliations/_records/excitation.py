@@ -136,7 +136,8 @@ def read_excitation(data: Dataset) -> Excitation:
     sample, at_rest = scaling.of(batch)
     power = _power(sample, at_rest, data.inputs.names)
     low, high = np.quantile(batch.inputs, (_RARE, 1 - _RARE), axis=0)
-    idle = np.where((low > 0) | (high < 0), rest, 0.0)
+    struck = np.array([_hits(own[:, None]) is not None for own in batch.inputs.T])  # it is idle between its hits
+    idle = np.where((low > 0) | (high < 0) | struck, rest, 0.0)
     return Excitation(sample, at_rest, scaling, data.pairs <= _SAMPLES, idle, power)
 
 

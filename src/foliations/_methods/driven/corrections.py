@@ -15,6 +15,9 @@ from ..._types import Array
 from .simulation import Simulation
 
 _MOST_CORRECTIONS = 3  # for one step. Budget.
+# A step is corrected if it promises a share of the loss above this many times the RMS residual. Gauss-Newton steps
+# neglect curvature of the residuals' size, so lesser gains along a valley only chase misfit. Empirical (shaker).
+_LEAST_GAIN = 0.3
 # A correction gets this many times the damping of its step, so that it moves across the valley and not along it.
 # Empirical (shaker).
 _STIFFNESS = 1e3
@@ -28,7 +31,8 @@ class Corrected(TrustRegion):
         assert newton.damped is not None
         at = newton.at
         best = at.stepped(step, good - float(newton.penalty @ at.unknowns**2))
-        if good < newton.loss(best) < np.inf:
+        worthwhile = good < (1 - _LEAST_GAIN * np.sqrt(at.mean_square)) * newton.loss(at)
+        if worthwhile and good < newton.loss(best) < np.inf:
             solve = newton.damped(_STIFFNESS * self.factor).precondition
             promised = at.rough_gradient() + at.rough_product(step) + newton.penalty * step
             for _ in range(_MOST_CORRECTIONS):

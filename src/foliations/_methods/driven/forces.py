@@ -90,7 +90,8 @@ def more_directions(at: Simulation) -> Grown | None:
     rows = bounded_directions(model)
     if len(rows) >= min(MOST_DIRECTIONS, model.size + at.loss.sample.inputs):
         return None
-    near = np.r_[np.ones(model.size, bool), at.loss.sample.distance == 0, False]
+    sample = at.loss.sample
+    near = np.r_[np.ones(model.size, bool), (sample.distance == 0) & sample.sustained, False]
     spanned = np.vstack([np.eye(model.known)[-1], rows, np.eye(model.known)[near]])
     points = at.points[:, : model.known]
     fresh = whitening_of(points[:, near], points @ spanned[: 1 + len(rows)].T).T @ spanned

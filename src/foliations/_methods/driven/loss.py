@@ -23,7 +23,7 @@ def free_entries(model: Feedback, sample: Sample) -> Array:
     step[:, model.known - 1] = states == model.partner  # so would a constant, unless the state integrates it
     step[:, model.known :] = True
     directions = np.ones(model.directions.shape, bool)
-    directions[:, size:-1] &= sample.distance < 2
+    directions[:, size:-1] &= (sample.distance < 2) & sample.sustained
     directions[:, -1] = ~model.polynomial
     raw = model.monomials.powers[:, model.variables[:, 1] == RAW].any(1)
     terms = np.tile(~raw & (model.monomials.degree > 0), (len(model.forces), 1))

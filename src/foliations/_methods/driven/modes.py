@@ -112,15 +112,14 @@ def _with_modes(at: Simulation, chosen: Callable[[Residues], Residues | None], l
 
 
 def with_poles(at: Simulation, poles: Array, drive: Array) -> tuple[Feedback, Array]:
-    """Returns the model with states for these poles, and its points. A row of `drive` gives a state's push by a point."""
+    """Returns the model with states for these poles, and its points. `drive` @ point pushes the new states."""
     model = at.model
     wider, own = model.with_room(len(drive))
     places = np.full(len(own), model.size)
     rows = np.insert(drive, places, modal_step(poles), 1)
     rows[:, wider.known - 1] = -drive @ at.points.mean(0)
-    grown = replace(
-        wider, step=np.vstack([wider.step, rows]), partner=np.r_[model.partner, model.size + partners(poles)]
-    )
+    partner = np.r_[model.partner, model.size + partners(poles)]
+    grown = replace(wider, step=np.vstack([wider.step, rows]), partner=partner)
     return grown, grown.simulate(np.insert(at.points, places, 0.0, 1), at.loss.edges)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._algebra.feedback import Feedback
 from ..._cached import cached_property
 from ..._data.batch import Batch, by_need, evenly_random, ranges
 from ..._linear.residues import tapped, trend_basis
@@ -61,6 +62,19 @@ class Sample:
     def distance(self) -> Array:
         """The distance of each column of `taps` from the middle tap, in samples."""
         return np.repeat(np.abs(np.arange(len(self.reach)) - len(self.reach) // 2), self.inputs)
+
+    @cached_property
+    def sustained(self) -> Array:
+        """A mask of the columns of `taps` whose input has most of its power outside hits.
+
+        Only those can enter a nonlinearity. A hit is too brief to show how, and would dwarf the states' parts.
+        """
+        squares = self.batch.inputs**2
+        return np.tile(2 * (squares * (squares > _PULSE_RATIO**2)).sum(0) <= squares.sum(0), len(self.reach))
+
+    def from_rest(self, model: Feedback) -> Array:
+        """Returns the model's points when each run starts from the state zero."""
+        return model.simulate(model.points(np.zeros(model.size), self.taps), self.batch.edges)
 
     def runs(self, values: Array) -> list[Array]:
         return np.split(values, self.batch.edges[1:-1])

@@ -36,6 +36,7 @@ _FINAL_TOLERANCE = 5e-4
 _UNFINISHED_FALL = 0.8
 # An orbit has lost a window if its mean loss is this many times that of the search's worst. Empirical (shaker).
 _LOST_FACTOR = 4.0
+_RUNAWAY = 3.0  # an orbit has run away where a direction is this many times its reach. Empirical (shaker).
 _SHEDDING = (
     truncation.fewer_filters,
     modes.fewer_modes,
@@ -128,6 +129,18 @@ class Search:
         lead = None if self._monitor.stopped else guarded(self._change(move), best)
         return lead and lead.pursue()
 
+    def _unless_wild(self, lead: Lead[Trial], best: Trial) -> Trial | None:
+        """Pursues a change, unless it makes the model run away in whole runs, which the search sees only in part."""
+        trial = lead.pursue()
+        return None if trial and self._runs_away(trial.at) and not self._runs_away(best.at) else trial
+
+    def _runs_away(self, at: Simulation) -> bool:
+        model = at.model
+        if not len(model.directions):
+            return False
+        points = replace(self._whole, reach=at.loss.sample.reach).from_rest(model)
+        return not (np.abs(points[:, : model.known] @ model.directions.T) < _RUNAWAY * model.reach).all()
+
     def _grown(self, best: Trial, tiers: list[list[Change]]) -> Trial:
         """Applies the changes while they gain, then adds modes, then sheds what is not needed.
 
@@ -139,7 +152,8 @@ class Search:
 
         def screened(best: Trial, change: Change) -> Lead[Trial] | None:
             ended = self._monitor.stopped if change in (fewer_filters, *smaller) else self._is_done(best)
-            return None if ended else guarded(change, best)
+            lead = None if ended else guarded(change, best)
+            return lead and lead._replace(pursue=partial(self._unless_wild, lead, best))
 
         later = [self._change(modes.more_modes), *smaller, self._change(modes.twin_modes)]
         tiers = [[fewer_filters], *tiers, *([change] for change in later)]

@@ -96,10 +96,15 @@ class Simulation:
         squares = np.einsum("sc,sc->c", self.residual[samples], self.residual[samples]) / max(samples.sum(), 1)
         return np.nan_to_num(squares, nan=1e30, posinf=1e30) + EXACT**2
 
+    @property
+    def mean_square(self) -> float:
+        """The weighted mean square of the used residuals."""
+        return float(self.value / (self.loss.used.sum() * len(self.loss.weight)))
+
     @cached_property
     def variance(self) -> float:
         """The variance of independent residuals that would move the fit as much. Correlated ones count as fewer."""
-        return float(self.value / (self.loss.used.sum() * len(self.loss.weight)) + EXACT**2) * self.redundancy
+        return (self.mean_square + EXACT**2) * self.redundancy
 
     @cached_property
     def redundancy(self) -> float:
@@ -148,7 +153,7 @@ class Simulation:
         return Simulation(self.model, self.loss, np.where(better[:, None], other.starts, self.starts), orbits)
 
     def refitted(self, before: float) -> "Simulation":
-        """Refits what is cheap to refit after a step: the shapes, the baseline, and the starts if the loss has risen."""
+        """Refits the shapes and the baseline after a step, and the starts too if the loss is not below `before`."""
         at = self if self.value < before else self.settled(1)
         if not np.isfinite(at.value):
             return at

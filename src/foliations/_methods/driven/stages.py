@@ -69,7 +69,7 @@ class Stages:
 
     def from_rest(self, model: Feedback, sample: Sample, weight: Array) -> Simulation:
         """Sets up the loss by simulating from rest, for when nothing is known of the starts or the baseline."""
-        points = model.simulate(model.points(np.zeros(model.size), sample.taps), sample.batch.edges)
+        points = sample.from_rest(model)
         residual = sample.signals - points @ model.output.T
         output = model.output.copy()
         output[:, model.known - 1] += residual.mean(0)
