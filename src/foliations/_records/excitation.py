@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._data.batch import Batch, edges_of, spread
 from .._data.dataset import Dataset
@@ -35,6 +36,8 @@ _HIT_SHARE = 0.1  # share of a run that hits take at most. Empirical (shaker).
 # Samples of rest before a hit, in which a lightly damped mode would show that it already rang. Empirical (shaker).
 _LEAD_IN = 512
 _SHORT_LEAD_IN = _LEAD_IN // 16  # samples before a hit that are too few to show the state of rest. Empirical (shaker).
+_LEVEL_TAPS = 96  # the most taps of the filter that takes the ringing off a run's level. Budget.
+_LEVEL_WINDOWS = 512  # places at which it is fitted and applied. Budget.
 # A frequency with less than this share of the inputs' usual power was not excited. Empirical (shaker).
 _UNEXCITED = 1e-4
 _BAND_LOW = 0.95  # times a frequency: the lower edge of the band in which that power is sought. Empirical (shaker).
@@ -189,6 +192,21 @@ def _starts_at_rest(signals: Array, inputs: Array) -> int:
     return calm if motion[:calm].mean() < _MOTION_AT_REST * motion.max() else 0
 
 
+def _level(signals: Array) -> Array:
+    """Return the level that each signal rings about.
+
+    The median of a few periods is off by more than the noise, and a fit would follow that step with slow poles. So the
+    ringing is first removed by the filter of least output that passes a constant (Capon 1969).
+    """
+    length = min(len(signals) // 2, _LEVEL_TAPS)
+    windows = sliding_window_view(signals.T, length, 1)
+    windows = windows[:, spread(windows.shape[1], _LEVEL_WINDOWS)]
+    centred = (windows - windows.mean(1, keepdims=True)).reshape(-1, length)
+    gram = centred.T @ centred
+    taps = np.linalg.solve(gram + (1e-10 * np.trace(gram) + 1e-100) * np.eye(length), np.ones(length))
+    return np.median(windows @ taps / taps.sum(), 1)
+
+
 def _with_more_rest(batch: Batch) -> tuple[Batch, Array]:
     """Return the batch with samples of rest put before each early hit, and which runs start at rest.
 
@@ -200,7 +218,7 @@ def _with_more_rest(batch: Batch) -> tuple[Batch, Array]:
         calm = _starts_at_rest(y, u)
         resting.append(calm)
         count = max(min(len(y) // 4, _LEAD_IN) - calm, 0) if calm else 0
-        level = y[:calm].mean(0) if calm > _SHORT_LEAD_IN else np.median(y, 0)
+        level = y[: max(calm, 1)].mean(0) if calm > _SHORT_LEAD_IN or not count else _level(y)
         parts.append(np.vstack([np.tile(np.r_[level, np.median(u, 0)], (count, 1)), np.c_[y, u]]))
     states, inputs = np.hsplit(np.vstack(parts), [batch.states.shape[1]])
     edges = edges_of(np.array([len(part) for part in parts]))
