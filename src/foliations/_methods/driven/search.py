@@ -10,8 +10,9 @@ from ..._linear.residues import Residues
 from ..._solver.choice import Lead, explore
 from ..._solver.monitor import Monitor
 from . import forces, modes, shedding, truncation
+from .chance import required_gain
 from .descent import Solved
-from .elements import CUBIC, elements
+from .elements import CUBIC
 from .filters import more_filters
 from .integrators import slow_signals
 from .moves import LEAST_GAIN, Move, unchanged
@@ -19,7 +20,7 @@ from .sample import Sample
 from .simulation import Simulation
 from .stages import Stages, Trial, weights_of
 from .start import linear_model, linear_stage, without_twins
-from .trials import LEAST_PREDICTED_GAIN, Change, first_element, further_element, guarded, moved, required_gain
+from .trials import Change, first_element, further_element, guarded, moved, shows_feedback
 
 _SEARCH_SAMPLES = 45_000  # samples on which the model's size is chosen; the last steps see them all. Budget.
 _TARGET_ERROR = 3e-5  # the search ends when the residuals are below this share of the signals' RMS. Empirical (shaker).
@@ -85,10 +86,7 @@ class Search:
     @cached_property
     def nonlinear(self) -> Trial | None:
         """The best model with feedback, or None unless it is clearly better than the linear model."""
-        if self._order == 1 or self._is_done(self.plain):
-            return None
-        predicted = [element.gain for element in elements(self.plain.at, self._first, True)]
-        if max(predicted, default=0.0) < LEAST_PREDICTED_GAIN:
+        if self._order == 1 or self._is_done(self.plain) or not shows_feedback(self.plain.at, self._first):
             return None
         best = guarded(self._with_feedback)
         if best is None:

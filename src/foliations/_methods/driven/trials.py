@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._algebra.feedback import Feedback
 from ..._solver.choice import Lead
+from .chance import independent_values, required_gain
 from .descent import Solved
 from .elements import elements, in_phase, with_element
 from .loss import free_entries
@@ -21,17 +22,14 @@ from .terms import MOST_TERMS
 # Independent values that each unknown needs; with fewer, held-out stretches are too like their neighbours.
 # Empirical (shaker).
 _VALUES_PER_UNKNOWN = 2
-# New unknowns must also remove this many times what as many useless ones remove of noise. Empirical (shaker).
-_CHANCE_MARGIN = 2.0
-# Removing this share of the mean square residual is enough however few the data are, since the prior then holds.
-# Empirical (shaker).
-_AMPLE_GAIN = 0.5
 # A smaller model may raise the logarithm of the mean square residual by this at first, before the other modes have
 # followed. Empirical (shaker).
 _EARLY_RISE = 1.0
 # The share of the mean square residual that an element must be predicted to remove; the prediction is generous.
 # Empirical (shaker).
-LEAST_PREDICTED_GAIN = 0.02
+_LEAST_PREDICTED_GAIN = 0.02
+# It must also be predicted to remove as much as so many useless unknowns would. Empirical (shaker).
+_CHANCE_UNKNOWNS = 150
 # The share that a further element must remove. It brings a direction and a force at once, and lesser gains are left to
 # the moves that bring one of them. Empirical (shaker).
 _ELEMENT_GAIN = 0.2
@@ -55,6 +53,12 @@ class _Screened(NamedTuple):
         return _log_loss(self.solved.at)
 
 
+def shows_feedback(at: Simulation, degree: int) -> bool:
+    """Whether the residuals of a linear model promise an element enough to try one."""
+    predicted = max((element.gain for element in elements(at, degree, of_inputs=True)), default=0.0)
+    return predicted >= max(_LEAST_PREDICTED_GAIN, _CHANCE_UNKNOWNS / independent_values(at))
+
+
 def first_element(stages: Stages, degree: int, start: Trial) -> Trial | None:
     """Fits a first force on windows that grow, and returns None unless it clearly gains.
 
@@ -72,7 +76,7 @@ def further_element(stages: Stages, degree: int, best: Trial) -> Lead[Trial] | N
     """Screens one more element. It may also be the share of another mode in a known one, which shedding then merges."""
     brief = stages.brief(best.at)
     found = elements(brief, degree, of_inputs=False)
-    if not found or found[0].gain < LEAST_PREDICTED_GAIN:
+    if not found or found[0].gain < _LEAST_PREDICTED_GAIN:
         return None
     grown = with_element(brief, found[0])
     if len(grown.monomials) > MOST_TERMS or not _has_room(grown, best.at):
@@ -160,10 +164,3 @@ def guarded(attempt: Callable[..., Result], *arguments: object) -> Result | None
         return attempt(*arguments)
     except np.linalg.LinAlgError:
         return None
-
-
-def required_gain(larger: Simulation, smaller: Simulation, least: float) -> float:
-    """Returns the share of the mean square residual that the larger model must remove."""
-    added = max(len(larger.unknowns) - len(smaller.unknowns), 1)
-    values = larger.loss.used.sum() * len(larger.loss.weight) / smaller.redundancy
-    return min(least + _CHANCE_MARGIN * added / values, _AMPLE_GAIN)
