@@ -15,11 +15,13 @@ from foliations._identify.judge import judge
 from foliations._identify.recording import Recording
 from foliations._linear.selection import Selection
 from foliations._methods.driven.assemble import about_rest
+from foliations._methods.driven.chance import _peakedness
 from foliations._methods.driven.rest import pole_errors
 from foliations._methods.driven.simulation import Simulation
 from foliations._methods.driven.steps import Driven
 from foliations._methods.request import Options, Request
 from foliations._progress import Progress
+from foliations._records.excitation import read_excitation
 from foliations._report.pictures import measured_response
 from foliations._solver.monitor import Monitor
 
@@ -123,6 +125,58 @@ def test_hits_at_the_start_of_each_run_show_how_the_force_enters():
     u = 0.05 * random_force(1, 1000)
     true = respond(*system, u)
     assert np.std(model.forecast([], 1000, inputs=u) - true) < 0.01 * true.std()
+
+
+def test_short_runs_after_early_hits_gain_no_slow_poles():
+    system = structure([9, 23, 51, 96], [0.008, 0.003, 0.002, 0.002], 4, 2)
+    forces = np.zeros((12, 220, 2))
+    for k, force in enumerate(forces):
+        force[4:7, k % 2] = (1 + k / 10) * np.array([0.5, 1.0, 0.5])
+    runs = np.split(noisy(np.vstack([respond(*system, u) for u in forces])), len(forces))
+    model = fl.identify(fl.Trajectories(runs, DT, inputs=list(forces)))
+    assert model.summary.notes[0].startswith("The model has 8 states and no nonlinear force")
+    u = 0.05 * random_force(1, 1000, 2)
+    true = respond(*system, u)
+    assert np.std(model.forecast([], 1000, inputs=u) - true) < 0.003 * true.std()
+
+
+@pytest.mark.parametrize("kind", ["drag", "saturation"])
+def test_a_nonlinearity_whose_residuals_ring_is_found(kind):
+    def response(u):
+        y = np.zeros(len(u))
+        push = np.tanh(2 * u[:, 0]) if kind == "saturation" else u[:, 0]
+        for k in range(2, len(u)):
+            speed = y[k - 1] - y[k - 2]
+            y[k] = 1.92 * y[k - 1] - 0.985 * y[k - 2] - (kind == "drag") * 0.3 * abs(speed) * speed + 0.1 * push[k - 1]
+        return y[:, None]
+
+    u = random_force(0, 3000)
+    model = fl.identify(fl.Trajectories(noisy(response(u), 0.01), 1.0, inputs=u))
+    other = 0.8 * random_force(1, 1000)
+    assert np.std(model.forecast([], 1000, inputs=other) - response(other)) < 0.02 * response(other).std()
+
+
+def test_a_load_cell_s_offset_is_where_a_hammer_is_idle():
+    hit = np.zeros((3000, 1))
+    hit[100:103, 0] = 0.5, 1.0, 0.5
+    measured = hit + 0.002 + 0.003 * np.random.default_rng(2).standard_normal(hit.shape)
+    y = noisy(respond(*structure([10, 27], [0.02, 0.01], 2, 1), hit))
+    idle = read_excitation(dataset_of(fl.Trajectories(y, DT, inputs=measured))).idle
+    assert idle == pytest.approx([0.002], abs=2e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_on_the_force_makes_no_nonlinear_force(seed):
+    u = random_force(seed, 2500)
+    y = noisy(respond(*structure([23, 110], [0.02, 0.007], 4, 1), u))
+    model = fl.identify(fl.Trajectories(y, DT, inputs=u + 0.05 * np.random.default_rng(9).standard_normal(u.shape)))
+    assert model.summary.map_order == 1 and len(model.modes) == 2
+
+
+@pytest.mark.parametrize(("pole", "copies"), [(0.0, 1), (0.9, 1), (0.0, 3), (0.8, 2)])
+def test_the_peakedness_of_residuals_is_the_sum_of_their_squared_correlations(pole, copies):
+    residual = lfilter([1], [1, -pole], np.random.default_rng(0).standard_normal((20_000, 1)), axis=0)
+    assert _peakedness(np.tile(residual, copies)) == pytest.approx(copies * (1 + pole**2) / (1 - pole**2), rel=0.15)
 
 
 @pytest.mark.parametrize("first", [0, 100])

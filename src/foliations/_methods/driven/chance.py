@@ -19,10 +19,10 @@ _MOST_SEGMENTS = 32  # segments that are used. Budget.
 def required_gain(larger: Simulation, smaller: Simulation, least: float) -> float:
     """Returns the share of the mean square residual that the larger model must remove."""
     added = max(len(larger.unknowns) - len(smaller.unknowns), 1)
-    return min(least + _CHANCE_MARGIN * added / independent_values(larger), _AMPLE_GAIN)
+    return min(least + _CHANCE_MARGIN * added / _independent_values(larger), _AMPLE_GAIN)
 
 
-def independent_values(at: Simulation) -> float:
+def _independent_values(at: Simulation) -> float:
     """Returns how many independent values the residuals are worth.
 
     Noise on an input, or a force that was not measured, leaves residuals that ring in a few modes. So do the terms of

@@ -31,7 +31,7 @@ _MOST_CUTS = 3  # times that a window is cut, which takes the longest down to 32
 _POINT_COLUMNS = 50  # linearising at one sample costs as much as carrying this many columns. Budget.
 _VARIABLE_COST = 100  # operations in one nonlinear variable. Budget.
 _CARRIED_COST = 20  # the cost of an operation on a sensitivity, against one in BLAS. Budget.
-_SIMULATED_COST = 100  # the same for one in a simulation, which a step repeats several times. Budget.
+_SIMULATED_COST = 150  # the same for one in a simulation, which a step and its corrections repeat. Budget.
 
 
 class Slope(NamedTuple):

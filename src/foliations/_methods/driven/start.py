@@ -178,6 +178,10 @@ def overlapping(poles: Array, glide: float) -> Array:
 
 def _twins(poles: Array, shapes: Array) -> Array:
     near = overlapping(poles, GLIDE * (shapes.shape[1] >= _FEWEST_SENSORS))
+    # Damping that grows with amplitude shows as a broad pole right beneath the peak.
+    angles = np.angle(poles)
+    peaks = has_peak(poles)
+    near |= (np.abs(angles - angles[:, None]) < GLIDE * np.minimum(angles, angles[:, None])) & (peaks != peaks[:, None])
     return np.asarray((near & (likeness(shapes, shapes) > _TWIN_MAC)).any(1))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._algebra.feedback import Feedback
 from ..._solver.choice import Lead
-from .chance import independent_values, required_gain
+from .chance import required_gain
 from .descent import Solved
 from .elements import elements, in_phase, with_element
 from .loss import free_entries
@@ -28,8 +28,6 @@ _EARLY_RISE = 1.0
 # The share of the mean square residual that an element must be predicted to remove; the prediction is generous.
 # Empirical (shaker).
 _LEAST_PREDICTED_GAIN = 0.02
-# It must also be predicted to remove as much as so many useless unknowns would. Empirical (shaker).
-_CHANCE_UNKNOWNS = 150
 # The share that a further element must remove. It brings a direction and a force at once, and lesser gains are left to
 # the moves that bring one of them. Empirical (shaker).
 _ELEMENT_GAIN = 0.2
@@ -56,7 +54,7 @@ class _Screened(NamedTuple):
 def shows_feedback(at: Simulation, degree: int) -> bool:
     """Whether the residuals of a linear model promise an element enough to try one."""
     predicted = max((element.gain for element in elements(at, degree, of_inputs=True)), default=0.0)
-    return predicted >= max(_LEAST_PREDICTED_GAIN, _CHANCE_UNKNOWNS / independent_values(at))
+    return predicted >= _LEAST_PREDICTED_GAIN
 
 
 def first_element(stages: Stages, degree: int, start: Trial) -> Trial | None:
@@ -126,29 +124,31 @@ def moved(stages: Stages, move: Move, best: Trial) -> Lead[Trial] | None:
 def _refitted(stages: Stages, best: Trial, grown: Grown) -> Lead[Trial] | None:
     at = best.at
     sample = at.loss.sample
-    needed = grown.least_gain
-    if needed > 0 and not _has_room(grown.model, at):
+    least = grown.least_gain
+    if least > 0 and not _has_room(grown.model, at):
         return None
     placed = stages.posed(grown.model, grown.states, grown.sample or sample, weights_of(at))
-    if needed > 0:
-        needed = max(required_gain(placed, at, needed), needed)
-    solved = stages.improved(placed, _SCREENING_STEPS, min(abs(needed), STAGE_TOLERANCE))
+
+    def needed(fit: Simulation) -> float:
+        return max(required_gain(fit, at, least), least) if least > 0 else least
+
+    solved = stages.improved(placed, _SCREENING_STEPS, min(abs(least), STAGE_TOLERANCE))
     gain = float(np.log(at.spread(sample.known) / solved.at.spread(sample.known)).mean())
-    if not gain > (needed / 2 if needed > 0 else -_EARLY_RISE):
+    if not gain > (needed(solved.at) / 2 if least > 0 else -_EARLY_RISE):
         return None
 
     def pursued() -> Trial | None:
-        trial = stages.tried(solved, 0 if solved.converged and gain > needed else _TRIAL_STEPS)
-        if not trial.score < best.score - needed:
+        trial = stages.tried(solved, 0 if solved.converged and gain > needed(solved.at) else _TRIAL_STEPS)
+        if not trial.score < best.score - needed(trial.at):
             return None
         new_twins = trial.at.model.size > at.model.size and count_twins(trial.at.model) > count_twins(at.model)
         if not new_twins or trial.score < best.score - TWIN_GAIN:
             return trial
         smaller = fewer_modes(trial.at)  # a true mode may have come in with the twin
-        lead = smaller and _refitted(stages, best, smaller._replace(least_gain=grown.least_gain))
+        lead = smaller and _refitted(stages, best, smaller._replace(least_gain=least))
         return lead and lead.pursue()
 
-    return Lead(gain - grown.least_gain, partial(guarded, pursued))
+    return Lead(gain - least, partial(guarded, pursued))
 
 
 def _has_room(model: Feedback, at: Simulation) -> bool:
