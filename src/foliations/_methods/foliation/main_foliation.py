@@ -24,6 +24,9 @@ _GOOD_ENOUGH = 5e-6  # the typical relative error at which a costly model stops 
 _COSTLY_ORDER = 7  # the order from which a model is costly; lower ones take little time. Empirical (states).
 _LEAST_GROWTH = 1.25  # an order that multiplies the unknowns by less is not worth a fit. Empirical (states).
 _WORTHWHILE = 0.92  # growth pays if it takes the held-out score below this share of the last. Empirical (states).
+# Under noise a costly model stops growing if its last order left this share of the score. What the next could gain is
+# then less than the fit's own scatter, unless the data are large. Empirical (states).
+_HARDLY_BETTER = 0.997
 _STANDARD_ERRORS = 2.0  # under noise it also pays if its gain exceeds this many standard errors. Empirical (states).
 
 _OVERFIT = 1.2  # held-out error over training error, from which the penalties are too weak. Empirical (states).
@@ -143,8 +146,12 @@ def _grow(problem: Problem, training: Batch, held: Batch | None, along_runs: boo
             # Under noise the penalties keep spare terms harmless, and a model with one too few is biased.
             worse = _pays(score, best.score, True) if along_runs else score.sum() > best.score.sum()
             return None if worse else _Rung(trial, score, last=True)
-        enough = _GOOD_ENOUGH if order >= _COSTLY_ORDER else _EXCELLENT
-        return _Rung(trial, score, order >= required and not along_runs and (score.sum() / held.pairs) ** 2 < enough)
+        costly = order >= _COSTLY_ORDER
+        if along_runs:
+            enough = costly and not problem.plan.large and score.sum() > _HARDLY_BETTER * best.score.sum()
+        else:
+            enough = (score.sum() / held.pairs) ** 2 < (_GOOD_ENOUGH if costly else _EXCELLENT)
+        return _Rung(trial, score, order >= required and enough)
 
     top = climb(_Rung(problem.linear_fit(problem.modes), np.zeros(0)), orders, grown)
     return _grow(problem, training, held, True) if top.noisy else top.fit
