@@ -330,6 +330,16 @@ def test_a_sensor_s_filter_is_no_mode():
     assert len(model.modes) == 1 and model.summary.forecast_error < 3e-4
 
 
+def test_a_forecast_from_a_history_does_not_depend_on_a_channel_s_unit():
+    u = random_force(0, 3000)
+    y = noisy(respond(*structure([23, 51, 96], [0.01, 0.02, 0.01], 2, 1), u), 0.05)
+    paths = []
+    for units in ([1.0, 1.0], [1e-6, 1e3]):
+        model = fl.identify(fl.Trajectories(y * units, DT, inputs=u))
+        paths.append(model.forecast(y[500:540] * units, 200, inputs=u[500:743]) / units)
+    np.testing.assert_allclose(*paths, atol=1e-5 * y.std())
+
+
 def test_units_and_rounding_change_nothing():
     u = random_force(0, 3000)
     other = random_force(1, 300)

@@ -14,6 +14,7 @@ from .._cached import cached_property
 from .._types import Array
 from ..kernels._region import EDGE, FADE
 from .encoder import Encoder, Turned
+from .norms import norms
 from .polynomial import Polynomial
 from .ranks import quantile
 
@@ -45,7 +46,7 @@ class ValidRegion:
         return cls(gauge / margin, quantile(np.abs(nonlinear.T, order="C").max(0), bulk) * margin**3 + 1e-300)
 
     def level(self, x: Array) -> Array:
-        return np.sqrt(np.square(x @ self.gauge.T) @ np.ones(len(self.gauge)))
+        return norms(x @ self.gauge.T)
 
 
 def table_of(region: ValidRegion | None) -> Array:

@@ -28,7 +28,8 @@ _HIT_GAIN = 0.05  # there was one if a shorter window cuts the mean square resid
 _HIT_SHRINK = 0.8  # the ratio of successive windows in that search. Empirical (decays).
 _PHASE_GUESSES = 12  # first guesses of each phase, if it is unknown. Budget.
 _REFINED_GUESSES = 3  # the best of them, which are refined. Budget.
-_SIZE_FLOOR = 1e-3  # a value's RMS motion counts as at least this share of the largest. Empirical (states, decays).
+# Over its usual size, a value's RMS motion counts as at least this share of the largest. Empirical (states, decays).
+_SIZE_FLOOR = 1e-3
 # In the weights, its noise counts as at least this share of its motion. Empirical (states, decays).
 _NOISE_FLOOR = 1e-2
 _SAMPLES_AN_EXPONENT = 8  # a window needs so many for each of `History.others` to project them out. Empirical (decays).
@@ -112,10 +113,18 @@ def _variance(residual: Array, count: int) -> float:
     return total / max(residual.size - count, 1) * (1 + correlation) / (1 - correlation)
 
 
+def _sizes(history: History, first: int) -> Array:
+    """Return each value's RMS motion. Values may have units of their own, so each is floored by its usual size."""
+    size = np.sqrt((_motion(history, first) ** 2).mean(0))
+    states = np.vstack([0 * history.sizes, np.diag(history.sizes / 2)])
+    found = np.nan_to_num(history.residuals(np.pad(states, ((0, 0), (0, history.phases))), first, first + 1)[:, 0])
+    usual = np.hypot(np.abs(found[1:] - found[0]).max(0), size) + 1e-300
+    return np.maximum(size, _SIZE_FLOOR * usual * (size / usual).max()) + 1e-300
+
+
 def _first_fit(history: History, first: int) -> tuple[Estimate, Array]:
     """Fit the shortest window, and return the fit with a weight for each value, the inverse of its RMS residual."""
-    size = np.sqrt((_motion(history, first) ** 2).mean(0))
-    size = np.maximum(size, _SIZE_FLOOR * size.max()) + 1e-300
+    size = _sizes(history, first)
     offsets = (
         np.indices((_PHASE_GUESSES,) * history.phases).reshape(history.phases, _PHASE_GUESSES**history.phases).T
         * 2

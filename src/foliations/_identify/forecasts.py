@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._algebra.norms import norms
 from .._data.batch import spread
 from .._data.runs import Run
-from .._linear.regression import norms
 from .._model.record import Record
 from .._model.tracks import Track, forecasts
 from .._records.faults import bridged

@@ -6,9 +6,9 @@ from functools import cache, partial
 
 import numpy as np
 
+from .._algebra.norms import norms
 from .._data.batch import by_need, spread
 from .._data.runs import Run
-from .._linear.regression import norms
 from .._methods.request import Candidate
 from .._model.record import Record
 from .._records.raw import SHORTEST

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._algebra.norms import norms
 from .._algebra.polynomial import Polynomial
 from .._algebra.ranks import median, medians
 from .._data.batch import Batch
@@ -12,7 +13,7 @@ from .._records.prepared import ECHO, Prepared
 from .._types import Array
 from .bundles import Bundle
 from .chart import Chart
-from .regression import norms, unexplained
+from .regression import unexplained
 from .spectrum import Mode, exponent_of, ranking
 from .torus import CLEAR, LocalMap
 

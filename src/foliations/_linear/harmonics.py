@@ -13,9 +13,10 @@ from scipy.linalg import eigh, null_space, qr
 
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
+from .._algebra.norms import norms
 from .._data.batch import Batch, spread
 from .._types import Array
-from .regression import least_squares, lightest_columns, norms
+from .regression import least_squares, lightest_columns
 
 # The degrees that are tried, by the base's dimension. Channels count alike however weak, so a faint tenth harmonic must
 # be fitted too. Empirical (states, simulations).

@@ -17,7 +17,6 @@ _CHOLESKY_MARGIN = 100
 _REFINEMENTS = 3  # steps of conjugate gradients, each of which takes the error to about a quarter. Budget.
 # Degrees that a harmonic, or a power of a parameter, counts as in the choice of terms. Empirical (states).
 _HARMONIC_COST = 0.4
-_SHORT_ROW = 10  # the longest rows whose squares a matrix product sums faster than einsum does. Budget.
 _LINEAR_RIDGE = 1e-12  # the ridge on constant and linear terms, as a share of the diagonal. Empirical (states).
 _NONLINEAR_RIDGE = 1e-9  # the same on nonlinear terms. Empirical (states).
 
@@ -130,9 +129,3 @@ def unexplained(x: Array, y: Array) -> float:
 def robust_weight(residual: Array | float, scale: float) -> Array:
     """Returns the weight under which least squares grows only linearly with residuals beyond `scale`."""
     return 1 / np.sqrt(1 + (residual / scale) ** 2)
-
-
-def norms(rows: Array) -> Array:
-    if rows.shape[1] <= _SHORT_ROW:
-        return np.sqrt(np.square(rows) @ np.ones(rows.shape[1]))
-    return np.sqrt(np.einsum("ij,ij->i", rows, rows))

@@ -8,6 +8,7 @@ from scipy.linalg import qr
 
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
+from .._algebra.norms import norms
 from .._algebra.polynomial import Polynomial
 from .._algebra.ranks import median, quantile
 from .._cached import cached_property
@@ -16,7 +17,7 @@ from .._exceptions import DataError, EmbeddingNeeded
 from .._records.prepared import Prepared
 from .._types import Array
 from .harmonics import without_harmonics
-from .regression import Regression, least_squares, lightest_columns, norms, robust_weight, unexplained
+from .regression import Regression, least_squares, lightest_columns, robust_weight, unexplained
 
 _TEST_ROWS = 8000  # rows that a test looks at, since more would not change its verdict. Budget.
 _ROWS_PER_TERM = 20  # rows that a test needs for each term. Empirical (states, decays).

@@ -8,13 +8,14 @@ import numpy as np
 
 from .._algebra.basis import Basis
 from .._algebra.monomials import Monomials
+from .._algebra.norms import norms
 from .._algebra.polynomial import Polynomial
 from .._algebra.ranks import median, medians, quantile
 from .._data.batch import Batch, spread
 from .._exceptions import DataError
 from .._records.prepared import Plan
 from .._types import Array
-from .regression import Regression, least_squares, lightest_columns, norms, robust_weight
+from .regression import Regression, least_squares, lightest_columns, robust_weight
 
 # Bounds the weights near the torus, as a share of the data's radius. The value is that of equation (16) of
 # arXiv:2403.14514.

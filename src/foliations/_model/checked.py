@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._algebra.norms import norms
 from .._exceptions import DataError, warn
-from .._linear.regression import norms
 from .._threads import limited
 from .._types import Array
 from ..kernels._model import FAR

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._algebra.norms import norms
 from .._data.batch import spread
 from .._data.dataset import Dataset
 from .._exceptions import DataError
-from .._linear.regression import norms
 from .._types import Array
 from .arguments import parameter_values
 from .checked import require_step

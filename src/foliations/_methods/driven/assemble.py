@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._algebra.feedback import Feedback
 from ..._algebra.monomials import Monomials
+from ..._algebra.norms import norms
 from ..._data.dataset import Dataset
 from ..._linear.realisation import members, modal_frame, partners
-from ..._linear.regression import norms
 from ..._records.excitation import Excitation
 from ..._reduced.feedback.model import FeedbackModel
 from ..._types import Array

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._algebra.norms import norms
 from ..._algebra.polynomial import Polynomial
 from ..._analysis.errors import Errors
 from ..._cached import cached_property
-from ..._linear.regression import norms
 from ..._reduced.polynomial.model import PolynomialModel
 from ..._types import Array
 from .function import Equations

@@ -5,13 +5,13 @@ from math import comb
 
 import numpy as np
 
+from ..._algebra.norms import norms
 from ..._algebra.polynomial import Polynomial
 from ..._analysis.doubts import Doubt
 from ..._data.batch import Batch, spread
 from ..._data.dataset import Dataset
 from ..._exceptions import DataError
 from ..._linear.analysis import resampled_chart
-from ..._linear.regression import norms
 from ..._linear.spectrum import Spectrum, named, resonances
 from ..._model.record import Record
 from ..._model.summary import Summary

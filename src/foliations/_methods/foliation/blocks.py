@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._algebra.monomials import side_by_side
+from ..._algebra.norms import norms
 from ..._algebra.polynomial import gram, gram_of
 from ..._algebra.ranks import quantile
 from ..._data.batch import by_need
-from ..._linear.regression import norms
 from ..._threads import launch
 from ..._types import Array
 from .losses import Iterate, StepIterate

@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..._algebra.monomials import Monomials
+from ..._algebra.norms import norms
 from ..._algebra.polynomial import Polynomial
 from ..._algebra.region import ValidRegion, enclosing_gauge
 from ..._data.batch import ranges, spread
-from ..._linear.regression import Regression, lightest_columns, norms
+from ..._linear.regression import Regression, lightest_columns
 from ..._records.prepared import Prepared
 from ..._reduced.polynomial.model import PolynomialModel
 from ..request import Candidate

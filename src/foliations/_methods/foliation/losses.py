@@ -9,11 +9,11 @@ from typing import Self
 import numpy as np
 
 from ..._algebra.basis import Basis
+from ..._algebra.norms import norms
 from ..._algebra.polynomial import Polynomial, adjoint
 from ..._algebra.ranks import median, quantile
 from ..._cached import cached_property
 from ..._data.batch import Batch
-from ..._linear.regression import norms
 from ..._linear.torus import EPSILON, INNER
 from ..._solver.shooting import shoot
 from ..._threads import blocks, contiguous, launch

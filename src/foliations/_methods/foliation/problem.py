@@ -8,12 +8,12 @@ import numpy as np
 
 from ..._algebra.basis import Basis
 from ..._algebra.monomials import Monomials
+from ..._algebra.norms import norms
 from ..._algebra.polynomial import Polynomial
 from ..._algebra.ranks import median, quantile
 from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._linear.analysis import LinearModel
-from ..._linear.regression import norms
 from ..._linear.torus import CLEAR, EPSILON
 from ..._records.prepared import Plan
 from ..._solver.monitor import Monitor

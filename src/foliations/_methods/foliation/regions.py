@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._algebra.encoder import Encoder
+from ..._algebra.norms import norms
 from ..._algebra.region import ValidRegion, enclosing_gauge
 from ..._data.batch import Batch
-from ..._linear.regression import norms
 from ..._reduced.polynomial.model import PolynomialModel
 from ..._types import Array
 from .losses import WILD

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._algebra.norms import norms
 from ..._algebra.polynomial import Polynomial, substituted
 from ..._algebra.ranks import quantile
 from ..._algebra.region import ValidRegion, enclosing_gauge
@@ -13,7 +14,6 @@ from ..._data.batch import Batch, spread
 from ..._exceptions import DataError
 from ..._linear.analysis import LinearModel, with_graph
 from ..._linear.chart import Chart
-from ..._linear.regression import norms
 from ..._linear.spectrum import Spectrum, named
 from ..._model.record import Record
 from ..._model.summary import Summary

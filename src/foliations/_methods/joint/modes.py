@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._algebra.monomials import Monomials
+from ..._algebra.norms import norms
 from ..._algebra.polynomial import Polynomial
 from ..._algebra.ranks import quantile
 from ..._data.batch import Batch, ranges
 from ..._exceptions import DataError
-from ..._linear.regression import least_squares, norms
+from ..._linear.regression import least_squares
 from ..._linear.spectrum import AUXILIARY, Mode, exponent_of, ranking
 from ..._types import Array
 from .regression import Normal, evaluate, orders_for

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._algebra.norms import norms
 from ..._algebra.polynomial import Polynomial
 from ..._algebra.ranks import median
 from ..._cached import cached_property
 from ..._data.batch import Batch
 from ..._exceptions import DataError
-from ..._linear.regression import norms
 from ..._records.prepared import ECHO, Prepared
 from ..._solver.monitor import Monitor
 from ..._solver.resampling import flipped

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..._algebra.basis import Basis
 from ..._algebra.feedback import Feedback
+from ..._algebra.norms import norms
 from ..._analysis.backbone import PolarManifold, RealManifold
 from ..._analysis.balances import Forced, Modal
 from ..._analysis.normal_form import NormalForm, Term
 from ..._cached import cached_property
 from ..._exceptions import DataError
-from ..._linear.regression import norms
 from ..._linear.spectrum import Mode, exponent_of
 from ..._threads import contiguous, launch
 from ..._types import Array

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._algebra.norms import norms
 from ..._analysis.backbone import ANGLES
-from ..._linear.regression import norms
 from ..._types import Array
 from .normal_form import coordinates_of, simplify
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..._algebra.basis import Basis
 from ..._algebra.encoder import Encoder
 from ..._algebra.grid import Grid
+from ..._algebra.norms import norms
 from ..._algebra.polynomial import Polynomial
 from ..._algebra.region import Bounded, ValidRegion, affine_part, bounded, table_of
 from ..._analysis.backbone import PolarManifold
@@ -18,7 +19,6 @@ from ..._cached import cached_property
 from ..._exceptions import DataError
 from ..._linear.bundles import Bundle, invariant_bundles
 from ..._linear.chart import Chart
-from ..._linear.regression import norms
 from ..._linear.spectrum import Mode, exponent_of
 from ..._threads import contiguous, launch
 from ..._types import Array
