@@ -80,8 +80,9 @@ class Search:
 
     @cached_property
     def linear(self) -> Trial:
-        """The best linear model."""
-        return self._grown(self.plain, [])
+        """The best linear model. Where a feedback has been found, twin modes would only mimic it."""
+        twins = self.nonlinear is None
+        return self._grown(self.plain, [], twins)
 
     @cached_property
     def nonlinear(self) -> Trial | None:
@@ -139,7 +140,7 @@ class Search:
         points = replace(self._whole, reach=at.loss.sample.reach).from_rest(model)
         return not (np.abs(points[:, : model.known] @ model.directions.T) < _RUNAWAY * model.reach).all()
 
-    def _grown(self, best: Trial, tiers: list[list[Change]]) -> Trial:
+    def _grown(self, best: Trial, tiers: list[list[Change]], twins: bool = True) -> Trial:
         """Applies the changes while they gain, then adds modes, then sheds what is not needed.
 
         Modes come late, because under a sweep or a few hits enough of them can stand in for any missing term. Twin
@@ -153,7 +154,9 @@ class Search:
             lead = None if ended else guarded(change, best)
             return lead and lead._replace(pursue=partial(self._unless_wild, lead, best))
 
-        later = [self._change(modes.more_modes), *smaller, self._change(modes.twin_modes)]
+        later = [self._change(modes.more_modes), *smaller]
+        if twins:
+            later.append(self._change(modes.twin_modes))
         tiers = [[fewer_filters], *tiers, *([change] for change in later)]
         best = explore(best, tiers, screened, lambda trial: trial.score)
         return self._changed(best, shedding.plainer_directions) or best
