@@ -167,13 +167,17 @@ def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:
         for entry in known
         if min(entry.score.excess, entry.score.most) <= _GROSS_FAILURE * max(least, entry.fitted.excess) + EXACT
     ]
-    # Where they hold out the same samples, those decide.
-    alike = all(entry.held and entry.candidate.held_out is sound[0].candidate.held_out for entry in sound)
-    scores = {entry: entry.held if alike and entry.held else entry.fitted for entry in sound}
+    # Where they hold out the same samples, those decide first. They may miss the brief large motion after a hit.
+    if all(entry.held and entry.candidate.held_out is sound[0].candidate.held_out for entry in sound):
+        sound = _unbeaten({entry: entry.held for entry in sound if entry.held})
+    unbeaten = _unbeaten({entry: entry.fitted for entry in sound})
+    return min(unbeaten, key=lambda entry: entry.candidate.record.summary.unknowns or 0)
+
+
+def _unbeaten(scores: dict[Judged, Score]) -> list[Judged]:
     best = min(score.error for score in scores.values())
-    close = [entry for entry in sound if scores[entry].error <= _CLOSE_RATIO * best]
-    unbeaten = [entry for entry in close if not any(scores[other].beats(scores[entry]) for other in close)]
-    return min(unbeaten or close, key=lambda entry: entry.candidate.record.summary.unknowns or 0)
+    close = [entry for entry, score in scores.items() if score.error <= _CLOSE_RATIO * best]
+    return [entry for entry in close if not any(scores[other].beats(scores[entry]) for other in close)] or close
 
 
 def score_of(record: Record, runs: Sequence[Run], noise: Array) -> Score:

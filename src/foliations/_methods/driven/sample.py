@@ -13,7 +13,8 @@ from ..._threads import contiguous
 from ..._types import Array
 
 LONGEST_WINDOW = 2048  # samples in a window; longer ones would leave the threads too few. Budget.
-_PIECE = 2 * LONGEST_WINDOW  # samples in a piece of a larger sample, which then makes two windows. Budget.
+_LONGEST_DECAY = 2**14  # samples in a window where the inputs only strike. Budget.
+_PIECE_WINDOWS = 2  # windows in a piece of a larger sample. Budget.
 _LONGEST_HELD = 256  # samples in a stretch that is held out. Empirical (shaker).
 _FEWEST_STRETCHES = 20  # stretches that the samples are cut into, held out or not. Empirical (shaker).
 _HELD_EVERY = 5  # one stretch in this many is held out. Empirical (shaker).
@@ -72,6 +73,14 @@ class Sample:
         squares = self.batch.inputs**2
         return np.tile(2 * (squares * (squares > _PULSE_RATIO**2)).sum(0) <= squares.sum(0), len(self.reach))
 
+    @property
+    def window(self) -> int:
+        """The samples in the longest window.
+
+        A hit is followed for longer. Nothing else moves the modes, so a new start would hide what went wrong since.
+        """
+        return LONGEST_WINDOW if self.sustained.any() else _LONGEST_DECAY
+
     def from_rest(self, model: Feedback) -> Array:
         """Returns the model's points when each run starts from the state zero."""
         return model.simulate(model.points(np.zeros(model.size), self.taps), self.batch.edges)
@@ -123,13 +132,16 @@ class Sample:
     def delayed(self, delay: int) -> "Sample":
         """Returns the sample with the inputs acting `delay` samples late."""
         spare = len(self.reach) // 2
-        return replace(self, reach=range(-delay - spare, -delay + spare + 1))
+        return self.reaching(range(-delay - spare, -delay + spare + 1))
+
+    def reaching(self, reach: range) -> "Sample":
+        return self if reach == self.reach else replace(self, reach=reach)
 
     def part(self, most: int) -> tuple["Sample", Array]:
         """Returns pieces of about `most` samples in all, more of them where the motion is large, and their rows."""
         if len(self.signals) <= most:
             return self, np.arange(len(self.signals))
-        edges = split_edges(self.batch, _PIECE, 0)
+        edges = split_edges(self.batch, _PIECE_WINDOWS * self.window, 0)
         centred = [piece - piece.mean(0) for piece in np.split(self.batch.states, edges[1:-1])]
         power = np.array([(piece**2).mean() for piece in centred])
         chosen = by_need(power + power.mean(), max(most * len(power) // len(self.signals), 1))[0]

@@ -37,7 +37,8 @@ _FINAL_TOLERANCE = 5e-4
 _UNFINISHED_FALL = 0.8
 # An orbit has lost a window if its mean loss is this many times that of the search's worst. Empirical (shaker).
 _LOST_FACTOR = 4.0
-_RUNAWAY = 3.0  # an orbit has run away where a direction is this many times its reach. Empirical (shaker).
+# An orbit has run away where a direction is this many times its largest value in the fit. Empirical (shaker).
+_RUNAWAY = 5.0
 _SHEDDING = (
     truncation.fewer_filters,
     modes.fewer_modes,
@@ -137,8 +138,9 @@ class Search:
         model = at.model
         if not len(model.directions):
             return False
-        points = replace(self._whole, reach=at.loss.sample.reach).from_rest(model)
-        return not (np.abs(points[:, : model.known] @ model.directions.T) < _RUNAWAY * model.reach).all()
+        points = self._whole.reaching(at.loss.sample.reach).from_rest(model)
+        along = [np.abs(own[:, : model.known] @ model.directions.T).max(0) for own in (points, at.points)]
+        return not (along[0] < _RUNAWAY * along[1]).all()
 
     def _grown(self, best: Trial, tiers: list[list[Change]], twins: bool = True) -> Trial:
         """Applies the changes while they gain, then adds modes, then sheds what is not needed.
@@ -168,7 +170,7 @@ class Search:
         """
         at = best.at
         if self._sample is not self._whole:
-            at = self.stages.from_rest(at.model, replace(self._whole, reach=at.loss.sample.reach), weights_of(at))
+            at = self.stages.from_rest(at.model, self._whole.reaching(at.loss.sample.reach), weights_of(at))
         at = self.stages.again(at)
         sample = at.loss.sample
         if ((sample.baseline**2).mean(0) < at.spread(sample.known)).all():

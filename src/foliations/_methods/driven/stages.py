@@ -13,7 +13,7 @@ from ..._types import Array
 from .descent import Solved, fitted
 from .loss import Loss, free_entries
 from .moves import normalised
-from .sample import LONGEST_WINDOW, Sample
+from .sample import Sample
 from .simulation import Simulation
 
 _VALUES_PER_UNKNOWN = 60  # values of the signals that are fitted during the search; the last steps see all. Budget.
@@ -76,7 +76,7 @@ class Stages:
         return self.posed(*normalised(replace(model, output=output), points), sample.levelled(residual), weight)
 
     def posed(self, model: Feedback, states: Array, sample: Sample, weight: Array, splits: int = 0) -> Simulation:
-        edges = split_edges(sample.batch, LONGEST_WINDOW, splits)
+        edges = split_edges(sample.batch, sample.window, splits)
         free = free_entries(model, sample)
         signals = len(weight)
         values = max(_VALUES_PER_UNKNOWN * (len(free) + model.output.size), _FEWEST_VALUES)
