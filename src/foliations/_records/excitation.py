@@ -75,16 +75,21 @@ class Excitation:
     power: Array  # of the scaled inputs together, from zero to half the sampling rate
 
     def runs(self, shown: Array) -> tuple[Run, ...]:
-        """Return the stretches in the user's units, with all their inputs but only the `shown` samples of signals."""
-        signals = np.where(shown[:, None], self.scaling.mean + self.sample.states @ self.scaling.shapes, np.nan)
-        inputs = self.scaling.rest + self.sample.inputs * self.scaling.scale
+        """Return the stretches in the user's units, with all their inputs but only the `shown` samples of signals.
+
+        The rest before a hit is shown too, so that a forecast starts there and not in the midst of large motion.
+        """
+        sample = self.sample
         none = np.zeros(0)
-        parts = map(slice, self.sample.edges[:-1], self.sample.edges[1:])
-        return tuple(
-            Run(number, signals[rows], none, none, inputs[rows])
-            for number, rows in zip(self.sample.runs.tolist(), parts, strict=True)
-            if shown[rows].any()
-        )
+        runs = []
+        for number, rows in zip(sample.runs.tolist(), map(slice, sample.edges[:-1], sample.edges[1:]), strict=True):
+            if not shown[rows].any():
+                continue
+            calm = _starts_at_rest(sample.states[rows], sample.inputs[rows])
+            signals = self.scaling.mean + sample.states[rows] @ self.scaling.shapes
+            signals[calm:][~shown[rows][calm:]] = np.nan
+            runs.append(Run(number, signals, none, none, self.scaling.rest + sample.inputs[rows] * self.scaling.scale))
+        return tuple(runs)
 
     def excites(self, rate: float) -> bool:
         """Whether the inputs have power within 5% of this frequency, in radians a sample."""

@@ -19,11 +19,13 @@ from .start import (
     SHORT_DELAY_MULTIPLIER,
     Runs,
     delay_of,
+    has_peak,
     without_twins,
 )
 
 _MODE_GAIN = 0.05  # the share of the mean square residual that each new mode must remove. Empirical (shaker).
 TWIN_GAIN = 0.7  # the least for all of them, if one resembles an existing mode. Empirical (shaker).
+_PEAK_GAIN = 0.5  # the least for one that comes while the feedback still grows. Empirical (shaker).
 # Through the feedback, a mode may gain this many times what it gains for the signals directly. Empirical (shaker).
 _FEEDBACK_FACTOR = 4.0
 # A mode is needed if the mean square residual rises by more than this share when the others stand in for it.
@@ -61,6 +63,18 @@ def retimed(at: Simulation) -> Grown | None:
 def more_modes(at: Simulation) -> Grown | None:
     """Adds the modes of a linear model of the residuals, which larger residuals had hidden."""
     return _with_modes(at, partial(without_twins, beside=at.model))
+
+
+def missing_peak(at: Simulation) -> Grown | None:
+    """Adds the strongest peak of `more_modes` alone, if it gains much. A larger feedback would stand in for it."""
+
+    def strongest(found: Residues) -> Residues | None:
+        found = without_twins(found, at.model)
+        while len(found.poles) > 1:
+            found = found.without(int((found.worth() * has_peak(found.poles)).argmin()))
+        return found if has_peak(found.poles).any() else None
+
+    return _with_modes(at, strongest, _PEAK_GAIN)
 
 
 def twin_modes(at: Simulation) -> Grown | None:

@@ -105,6 +105,12 @@ class Sample:
     def _pulses(self) -> Array:
         return np.asarray((np.abs(self.taps) > _PULSE_RATIO).any(1))
 
+    @cached_property
+    def resting(self) -> Array:
+        """A mask of the samples before the first hit, in the runs that start from rest."""
+        before = np.concatenate([np.cumsum(pulses) == 0 for pulses in self.runs(self._pulses)])
+        return np.asarray(before & np.repeat(self.at_rest, self.batch.lengths))
+
     def thinned(self, edges: Array, most: float, head: int) -> Array:
         """Returns a mask of about `most` samples that are not held out, and of the `head` of each window.
 
@@ -148,7 +154,8 @@ class Sample:
         starts = edges[chosen]
         lengths = np.diff(edges)[chosen]
         batch = self.batch.stretches(starts, lengths)
-        part = Sample(batch, self.reach, np.zeros(len(chosen), bool), np.zeros_like(batch.states), self.integrating)
+        at_rest = np.isin(starts, self.batch.edges[:-1][self.at_rest])
+        part = Sample(batch, self.reach, at_rest, np.zeros_like(batch.states), self.integrating)
         return part, ranges(starts, lengths)
 
     def with_baseline(self, baseline: Array) -> "Sample":

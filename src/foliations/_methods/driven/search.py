@@ -39,6 +39,7 @@ _UNFINISHED_FALL = 0.8
 _LOST_FACTOR = 4.0
 # An orbit has run away where a direction is this many times its largest value in the fit. Empirical (shaker).
 _RUNAWAY = 5.0
+_MIMICKED_SHARE = 0.9  # the share of twin modes' gain from which a feedback replaces them. Empirical (shaker).
 _SHEDDING = (
     truncation.fewer_filters,
     modes.fewer_modes,
@@ -47,6 +48,10 @@ _SHEDDING = (
     shedding.fewer_directions,
     shedding.fewer_kinks,
 )
+
+
+def _is_clearly_better(larger: Trial, smaller: Trial) -> bool:
+    return larger.score < smaller.score - required_gain(larger.at, smaller.at, LEAST_GAIN)
 
 
 class Search:
@@ -97,14 +102,26 @@ class Search:
         if linear := self._changed(best, partial(shedding.no_feedback, least_gain=-allowed_rise)):
             self.plain = min(self.plain, linear, key=lambda trial: trial.score)
             return None
-        moves: list[Move] = [forces.more_forces, forces.more_directions, more_filters]
+        moves: list[Move] = [forces.more_forces, forces.more_directions, more_filters, modes.missing_peak]
         if self._order is None:
             moves += [forces.more_terms, forces.a_kink]
         else:
             best = self._changed(best, partial(forces.of_order, order=self._order)) or best
         rivals: list[Change] = [partial(further_element, self.stages, self._first), *map(self._change, moves)]
         best = self._grown(best, [[self._change(unchanged)], [self._change(modes.retimed)], rivals])
-        return best if best.score < self.plain.score - required_gain(best.at, self.plain.at, LEAST_GAIN) else None
+        if not _is_clearly_better(best, self.plain) and self._explains_the_twins(best):
+            self.plain = self._lean
+        return best if _is_clearly_better(best, self.plain) else None
+
+    @cached_property
+    def _lean(self) -> Trial:
+        """The plain linear model without its twin modes."""
+        poles = without_twins(self._poles)
+        return self.plain if poles is self._poles else self._started(poles)
+
+    def _explains_the_twins(self, best: Trial) -> bool:
+        """Whether a feedback gains about as much as twin modes do. They then mimic it, and only at these levels."""
+        return self._lean.score - best.score > _MIMICKED_SHARE * (self._lean.score - self.plain.score)
 
     def _is_done(self, best: Trial) -> bool:
         return self._monitor.stopped or best.score < 2 * np.log(_TARGET_ERROR) or self.stages.work > _MOST_WORK
@@ -114,12 +131,10 @@ class Search:
         return self.stages.tried(self.stages.improved(at, _START_STEPS), _LINEAR_STEPS)
 
     def _with_feedback(self) -> Trial | None:
-        lean = without_twins(self._poles)
-        start = self.plain if lean is self._poles else self._started(lean)
-        if best := first_element(self.stages, self._first, start):
+        if best := first_element(self.stages, self._first, self._lean):
             return best
         self.stages.gentle = True  # the force may be one of the inputs, or so weak that the prior has removed it
-        return first_element(self.stages, self._first, start)
+        return first_element(self.stages, self._first, self._lean)
 
     def _change(self, move: Move) -> Change:
         return partial(moved, self.stages, move)

@@ -107,7 +107,8 @@ class Stages:
     def tried(self, solved: Solved, most: int) -> Trial:
         """Scores a fit after up to `most` more steps on the longest windows.
 
-        For the score, each window is simulated from a start that is fitted to its first quarter alone.
+        For the score, each window is simulated from a start that is fitted to its first quarter alone, or to the rest
+        before its hit. A state that is hidden until the hit could otherwise carry what it has learned of that run.
         """
         if most and np.isfinite(solved.at.value):
             solved = self.improved(self.again(solved.at), most)
@@ -115,7 +116,10 @@ class Stages:
         sample = solved.at.loss.sample
         lengths = np.diff(at.loss.edges)
         early = _START_PARTS * ranges(0 * lengths, lengths) < np.repeat(lengths, lengths)
-        unaided = Simulation(at.model, replace(at.loss, used=early & sample.known), at.starts).settled(2)
+        struck = sample.resting[at.loss.edges[:-1]]
+        early = np.where(np.repeat(struck, lengths), sample.resting, early)
+        starts = np.where(struck[:, None], 0.0, at.starts)
+        unaided = Simulation(at.model, replace(at.loss, used=early & sample.known), starts).settled(2)
         share = min(len(at.unknowns) / (at.loss.used.sum() * len(at.loss.weight)), _MOST_UNKNOWN_SHARE)
         chance = 1 + 2 * share / (1 - share) * at.loss.used.mean()  # after Akaike
         held = unaided.spread(sample.held)

@@ -10,14 +10,16 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 from ..._types import Array
+from .modes import TWIN_GAIN
 from .moves import TOLERATED_RISE, Grown, normalised, regression
 from .sample import LONGEST_WINDOW
 from .simulation import Simulation
-from .start import GLIDE, overlapping, peaked
+from .start import GLIDE, count_twins, overlapping, peaked
 
 _NUDGE = 1e-4  # the share by which a direction is changed, to see how the signals follow. Empirical (shaker).
 _HARMLESS_RISE = 1.2  # states go together while they raise the loss by a smaller factor. Empirical (shaker).
 _HOPELESS_RISE = 30.0  # no state goes if one raises it by a larger factor. Empirical (shaker).
+_TWIN_RISE = TWIN_GAIN / 2  # the loss that a twin's removal may add; half of what it takes to come in, so it stays out
 
 
 def fewer_filters(at: Simulation) -> Grown | None:
@@ -47,7 +49,9 @@ def merged_neighbours(at: Simulation) -> Grown | None:
         smaller = _truncated(at, own, _balanced_frame(at, own), 2)
         trials.append((_rise(at, smaller), smaller))
     rise, merged = min(trials, key=lambda trial: trial[0], default=(np.inf, None))
-    return merged if rise < _HOPELESS_RISE else None
+    if merged is None or not rise < _HOPELESS_RISE:
+        return None
+    return merged._replace(least_gain=-_TWIN_RISE) if count_twins(merged.model) < count_twins(model) else merged
 
 
 def _rise(at: Simulation, smaller: Grown) -> float:
