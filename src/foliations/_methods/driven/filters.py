@@ -21,10 +21,13 @@ _FILTER_GAIN = 0.5  # the share of the mean square residual that they must remov
 
 
 def more_filters(at: Simulation) -> Grown | None:
-    """Adds the bank. Nothing depends on its states until the first step."""
+    """Adds the bank. Nothing depends on its states until the first step.
+
+    Hits get none. Its response to them would be a set of transients that could stand in for any missing term.
+    """
     model = at.model
     frequencies = np.r_[_BEFORE, _AFTER]
-    if model.size + 2 * len(frequencies) > MOST_STATES:
+    if model.size + 2 * len(frequencies) > MOST_STATES or at.loss.sample.struck:
         return None
     motion = at.states @ model.output[:, : model.size].T
     mean = min(np.sqrt(np.diff(motion, axis=0).var(0).sum() / (motion.var(0).sum() + 1e-300)), _HIGHEST_MEAN)

@@ -16,6 +16,7 @@ LONGEST_WINDOW = 2048  # samples in a window; longer ones would leave the thread
 _LONGEST_DECAY = 2**14  # samples in a window where the inputs only strike. Budget.
 _PIECE_WINDOWS = 2  # windows in a piece of a larger sample. Budget.
 _LONGEST_HELD = 256  # samples in a stretch that is held out. Empirical (shaker).
+_HELD_OF_DECAY = 64  # the same after hits, where one stretch must not take all the largest motion. Empirical (shaker).
 _FEWEST_STRETCHES = 20  # stretches that the samples are cut into, held out or not. Empirical (shaker).
 _HELD_EVERY = 5  # one stretch in this many is held out. Empirical (shaker).
 _DRIFT_PERIODS = 25  # periods in a run, from which a cubic in time is drift and not motion. Empirical (shaker).
@@ -74,12 +75,17 @@ class Sample:
         return np.tile(2 * (squares * (squares > _PULSE_RATIO**2)).sum(0) <= squares.sum(0), len(self.reach))
 
     @property
+    def struck(self) -> bool:
+        """Whether all the inputs are hits."""
+        return not self.sustained.any()
+
+    @property
     def window(self) -> int:
         """The samples in the longest window.
 
         A hit is followed for longer. Nothing else moves the modes, so a new start would hide what went wrong since.
         """
-        return LONGEST_WINDOW if self.sustained.any() else _LONGEST_DECAY
+        return _LONGEST_DECAY if self.struck else LONGEST_WINDOW
 
     def from_rest(self, model: Feedback) -> Array:
         """Returns the model's points when each run starts from the state zero."""
@@ -98,7 +104,8 @@ class Sample:
     @cached_property
     def held(self) -> Array:
         """A mask of the held-out stretches. Simulations run through them, so that a sweep keeps all its resonances."""
-        length = max(min(_LONGEST_HELD, len(self.signals) // _FEWEST_STRETCHES), 1)
+        longest = _HELD_OF_DECAY if self.struck else _LONGEST_HELD
+        length = max(min(longest, len(self.signals) // _FEWEST_STRETCHES), 1)
         return (np.arange(len(self.signals)) // length % _HELD_EVERY == 2) & self.known & ~self._pulses
 
     @cached_property
