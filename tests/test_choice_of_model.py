@@ -29,6 +29,14 @@ def test_samples_that_all_candidates_held_out_decide(held_out, kept):
     assert simplest_of_the_best([feedback, linear]).candidate.record.summary.unknowns == kept
 
 
+@pytest.mark.parametrize("fitted, kept", [(0.07 * SCATTER, 100), (0.1 * SCATTER[::-1], 10)])
+def test_fitted_runs_decide_where_the_held_out_samples_tie(fitted, kept):
+    runs = ["the same for both"]
+    linear = candidate(10, 0.1 * SCATTER, 0.05 * SCATTER, runs)
+    feedback = candidate(100, fitted, 0.05 * SCATTER[::-1], runs)
+    assert simplest_of_the_best([feedback, linear]).candidate.record.summary.unknowns == kept
+
+
 def missing(count, error):
     return np.where(np.arange(16) < count, error, 0.02 * SCATTER)
 

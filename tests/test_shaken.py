@@ -340,6 +340,17 @@ def test_a_forecast_from_a_history_does_not_depend_on_a_channel_s_unit():
     np.testing.assert_allclose(*paths, atol=1e-5 * y.std())
 
 
+@pytest.mark.parametrize("units", [[1.0, 1.0], [1e-6, 1e3], [1e3, 1e-6]])
+def test_a_history_with_a_foreign_channel_is_doubted_in_any_unit(units):
+    u = random_force(0, 3000)
+    y = noisy(respond(*structure([23, 51], [0.01, 0.02], 2, 1), u)) * units
+    model = fl.identify(fl.Trajectories(y, DT, inputs=u))
+    history = y[500:700].copy()
+    history[:, 0] += 3 * y[:, 0].std() * np.sin(0.55 * np.arange(200))
+    with pytest.warns(fl.FoliationWarning, match="No orbit of the model explains history"):
+        model.forecast(history, 20, inputs=u[500:723])
+
+
 def test_units_and_rounding_change_nothing():
     u = random_force(0, 3000)
     other = random_force(1, 300)

@@ -135,12 +135,17 @@ def _doubt(track: Track, found: Estimate, recent: int) -> str:
     """Return a warning if the residuals of the last samples are more than noise can explain."""
     times = np.arange(len(track.signals))
     start = found.unknowns[None]
+    residual = found.residual
     if track.record.is_state:
         motion = track.encoded(times, start)[0]
     else:
         motion = track.signals - track.record.reduction.torus(track.phases(times, start))[:, : track.signals.shape[1]]
         motion -= motion.mean(0)
-    residual = found.residual[-recent:]
+        # A channel counts by the share of it that the orbit moves, so neither its unit nor a dead sensor has a say.
+        weight = (motion - residual).std(0) / (motion.var(0) + 1e-300)
+        motion *= weight
+        residual = residual * weight
+    residual = residual[-recent:]
     motion = motion[-recent:]
     last = np.mean(residual[-2:] ** 2)
     late = last * (last > _HIT_RATIO * np.median(np.mean(residual**2, 1)))

@@ -96,7 +96,7 @@ def _planes(at: Simulation, of_inputs: bool) -> list[Array]:
     if real.size:
         strongest = np.argsort(-(model.output[:, : model.size] ** 2).sum(0), kind="stable")
         planes.append(unit[[*real[np.argsort(np.argsort(strongest)[real])], *np.setdiff1d(strongest, real)][:2]])
-    inputs = np.flatnonzero((at.loss.sample.distance == 0) & at.loss.sample.sustained)
+    inputs = np.flatnonzero(at.loss.sample.driving)
     if of_inputs and inputs.size:
         planes.append(np.eye(model.known)[model.size + inputs[:2]])
     return planes

@@ -90,8 +90,7 @@ def more_directions(at: Simulation) -> Grown | None:
     rows = bounded_directions(model)
     if len(rows) >= min(MOST_DIRECTIONS, model.size + at.loss.sample.inputs):
         return None
-    sample = at.loss.sample
-    near = np.r_[np.ones(model.size, bool), (sample.distance == 0) & sample.sustained, False]
+    near = np.r_[np.ones(model.size, bool), at.loss.sample.driving, False]
     spanned = np.vstack([np.eye(model.known)[-1], rows, np.eye(model.known)[near]])
     points = at.points[:, : model.known]
     fresh = whitening_of(points[:, near], points @ spanned[: 1 + len(rows)].T).T @ spanned

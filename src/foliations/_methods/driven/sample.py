@@ -75,6 +75,11 @@ class Sample:
         return np.tile(2 * (squares * (squares > _PULSE_RATIO**2)).sum(0) <= squares.sum(0), len(self.reach))
 
     @property
+    def driving(self) -> Array:
+        """A mask of the middle taps of the `sustained` inputs."""
+        return np.asarray((self.distance == 0) & self.sustained)
+
+    @property
     def struck(self) -> bool:
         """Whether all the inputs are hits."""
         return not self.sustained.any()
