@@ -26,6 +26,9 @@ _NOISE_RESIDUAL = 0.5
 _NYQUIST_RESIDUAL = 0.1  # the same for a bundle at the Nyquist frequency, coherent or not. Empirical (states, decays).
 _NOISE_COHERENCE = 0.3  # a bundle is incoherent below this correlation over a horizon. Empirical (states, decays).
 _MODE_COHERENCE = 0.4  # above this one, its earlier samples serve as instruments. Empirical (states, decays).
+# An instrument drops singular values below this share of the largest. Empirical (states).
+_WEAK_INSTRUMENT = 1e-4
+_PRECISE = 0.03  # an exponent's likely error, over its decay rate, below which noise is no concern. Empirical (states).
 # Noise below this share of the data's radius, such as that of single precision, moves no exponent. Empirical (states).
 _NEGLIGIBLE_NOISE = 1e-6
 # Among delays, a real mode with a smaller share of the motion's energy is a wandering offset. Empirical (decays).
@@ -38,17 +41,34 @@ _NOISE_RIDGE = 1e-3
 class _Instrument:
     """An instrumental variable for one mode's multiplier.
 
-    Noise in the regressor looks like damping. An earlier sample, whose noise is independent, undoes that.
+    Noise in the regressor looks like damping. An earlier sample, whose noise is independent, undoes that. Along a run
+    the noise of successive steps then cancels, so this also shows a change with amplitude that single steps hide.
     """
 
     rows: Array  # where the steps start
-    earlier: Array  # the mode's coordinate a horizon before, conjugated and weighted
-    coordinate: Array
+    earlier: Array  # the terms a horizon before, conjugated and weighted
+    terms: Array  # (terms, rows): the mode's coordinate, then its products with squared amplitudes
 
     def change(self, residual: Array, used: Array | slice = slice(None)) -> complex:
-        """Returns the correction to the multiplier, from the residual of the step into each row."""
-        earlier = self.earlier[used]
-        return complex(earlier @ residual[self.rows[used] + 1] / (earlier @ self.coordinate[used] + 1e-300))
+        """Returns the correction to the multiplier at rest, from the residual of the step into each row."""
+        return complex(self._estimator(used)[0] @ residual[self.rows[used] + 1])
+
+    def error(self, residual: Array, blocks: Array, gap: float) -> float:
+        """Returns the likely error of `change`: its scatter between the rows' `blocks`, and the terms of second order.
+
+        Those are the square of what the noise and the amplitudes each do, over the `gap` to the nearest resonance.
+        """
+        estimator = self._estimator(slice(None))
+        steps = residual[self.rows + 1]
+        coefficients = estimator @ steps
+        influence = estimator[0] * (steps - coefficients @ self.terms)
+        scatter = np.linalg.norm([np.bincount(blocks[self.rows], part) for part in (influence.real, influence.imag)])
+        at_amplitude = self.earlier[0] @ steps / (self.earlier[0] @ self.terms[0] + 1e-300)
+        return float(scatter + (abs(at_amplitude) + abs(at_amplitude - coefficients[0])) ** 2 / gap)
+
+    def _estimator(self, used: Array | slice) -> Array:
+        earlier = self.earlier[:, used]
+        return np.linalg.pinv(earlier @ self.terms[:, used].T, _WEAK_INSTRUMENT) @ earlier
 
 
 def examine(
@@ -57,7 +77,7 @@ def examine(
     """Returns the bundles as modes, with artefacts marked, and what the residuals say about them.
 
     The other results are the decay rates' standard errors, if they could change the numbering; the covariance of the
-    one-step residuals; and whether those look like sensor noise.
+    one-step residuals; and whether sensor noise may have left the exponents in error.
     """
     data = prepared.data
     horizon = prepared.plan.horizon
@@ -81,6 +101,9 @@ def examine(
     nonlinear = local.polynomial.coefficients[..., 1 + x.shape[1] :].any()
     early = active.followed(horizon)
     later = active.followed(horizon + 1)
+    powers = np.abs(coordinates) ** 2
+    powers /= powers.sum(0).mean() + 1e-300
+    total = powers.sum(0)
     modes = []
     instruments = {}
     for j, (bundle, z, e) in enumerate(zip(bundles, coordinates, residuals, strict=True)):
@@ -89,8 +112,9 @@ def examine(
         value = bundle.value
         coherence = abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
         if noisy and coherence > _MODE_COHERENCE and len(later):
-            earlier = z[later].conj() / (distance[later] ** 2 + (CLEAR * local.floor) ** 2 if nonlinear else 1.0)
-            instruments[j] = _Instrument(later + horizon, earlier, z[later + horizon])
+            terms = z[None] if local.straight else z * np.array([np.ones(len(z)), powers[j], total - powers[j]])
+            earlier = terms[:, later].conj() / (distance[later] ** 2 + (CLEAR * local.floor) ** 2 if nonlinear else 1.0)
+            instruments[j] = _Instrument(later + horizon, earlier, terms[:, later + horizon])
             value += instruments[j].change(e)
         artefact = ""
         relative_residual = median(np.abs(e[rows + 1])) / (median(np.abs(z)) + 1e-300)
@@ -111,11 +135,18 @@ def examine(
     carried = np.array([bundle.value for bundle in bundles])[:, None] * residuals[:, twice + 1]
     sign_correlation = np.sign((carried.conj() * residuals[:, twice + 2]).real).sum(1).min() / max(len(twice), 1)
     anticorrelated = sign_correlation < -ECHO and median(sizes) > _NEGLIGIBLE_NOISE
+    blocks = _blocks(active, prepared.plan.runs_scatter)
+    exponents = np.array([mode.exponent for mode in modes]) * data.dt
+    gaps = np.where(np.eye(len(modes)), np.abs(exponents), np.abs(exponents - exponents[:, None])).min(1) + 1e-300
+    precise = len(instruments) == len(modes) and all(
+        own.error(residuals[j], blocks, gaps[j]) < _PRECISE * abs(exponents[j].real) for j, own in instruments.items()
+    )
+    biased = anticorrelated and not precise
     noise = _noise_shape(residual.take(rows + 1, 0), chart, data)
     # The error in a rate if every step's residual pushed it the same way.
     bounds = medians((np.abs(residuals[:, 1:]) / (np.abs(coordinates[:, :-1]) + 1e-300)).take(rows, 1)) / data.dt
     if not _ties_matter(modes, bounds):
-        return modes, None, noise, anticorrelated
+        return modes, None, noise, biased
 
     def rates_of(polynomial: Polynomial, used: Array) -> Array:
         multipliers = _multipliers(bundles, local, polynomial, chart)
@@ -125,7 +156,6 @@ def examine(
                 multipliers[j] += instrument.change(errors[j], used[instrument.rows])
         return np.array([exponent_of(value, data.dt).real for value in multipliers])
 
-    blocks = _blocks(active, prepared.plan.runs_scatter)
     fits, share = local.without_each(blocks)
     rates = [rates_of(polynomial, blocks != block) for block, polynomial in enumerate(fits)]
     variance = (1.0 if instruments else share) * (len(rates) - 1) * np.var(rates, 0)  # the jackknife
@@ -133,7 +163,7 @@ def examine(
     predictable = 1 - unexplained(residual[apart], residual[apart + horizon + 1]) if len(apart) else 0.0
     if nonlinear and predictable > _SYSTEMATIC_SHARE + x.shape[1] / len(rows):
         variance += bounds**2  # terms that the map lacks bias every run alike, which no scatter shows
-    return modes, np.sqrt(variance), noise, anticorrelated
+    return modes, np.sqrt(variance), noise, biased
 
 
 def _mixes(bundles: list[Bundle]) -> Array:
