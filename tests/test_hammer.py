@@ -9,6 +9,8 @@ import shaker
 
 import foliations as fl
 from foliations._data.trajectories import dataset_of
+from foliations._linear.spectrum import Mode, Spectrum
+from foliations._methods.driven.listing import lost_peak
 from foliations._methods.driven.modes import missing_peak
 from foliations._methods.driven.search import Search
 from foliations._methods.driven.simulation import Simulation
@@ -64,6 +66,52 @@ def test_one_long_decay_in_a_draught_gets_a_spring_and_no_twin_modes(seed):
     model = fl.identify(fl.Trajectories(signals, DT, inputs=forces))
     assert frequencies(model) == pytest.approx(FREQUENCIES, rel=2e-3)
     assert error_at_another_level(model, 4500, **options) < 0.1
+
+
+def accelerations(force, samples, noise=0.005, **options):
+    x, u = shaker.shake(force, samples, cubic=0.0, **options)
+    return x[:, 4:] + noise * x[:, 4:].std(0) * np.random.default_rng(samples).standard_normal((samples, 2)), u
+
+
+@pytest.mark.parametrize("noise", [0.003, 0.01])
+def test_errors_in_the_force_of_each_hit_make_no_nonlinear_force(noise):
+    runs = [accelerations(hit(level), 2000 + k) for k, level in enumerate((1.6, 1.0, 0.5))]
+    rng = np.random.default_rng(0)
+    forces = [u + noise * 1.6 * rng.standard_normal(u.shape) for _, u in runs]
+    model = fl.identify(fl.Trajectories([y for y, _ in runs], DT, inputs=forces))
+    assert model.summary.map_order == 1 and frequencies(model) == pytest.approx(FREQUENCIES, rel=1e-3)
+    true, u = accelerations(hit(1.2), 1000, noise=0.0)
+    assert np.std(model.forecast([], 997, inputs=u) - true[:-3]) < 3 * noise * true.std()
+
+
+@pytest.mark.parametrize("units", [[1.0, 1.0], [1e4, 1e-3]])
+def test_a_hammer_beside_a_shaker_loses_its_noise_and_the_shaker_nothing(units):
+    y, u = accelerations(lambda time: np.c_[hit(1.6)(time), shaker.noise(0, 0.01)(time)], 30_000)
+    measured = u + [0.003, 0.0] * np.random.default_rng(0).standard_normal(u.shape)
+    model = fl.identify(fl.Trajectories(y, DT, inputs=measured * units))
+    assert model.summary.map_order == 1 and model.summary.forecast_error < 0.02
+
+
+def test_a_long_quiet_tail_draws_no_warning_from_the_fit_or_its_own_forecast():
+    y, u = accelerations(hit(1.6), 16_384, noise=0.03, damping=0.08)
+    model = fl.identify(fl.Trajectories(y, DT, inputs=u))
+    assert np.std(model.forecast([], 16_000, inputs=u[:16_003]) - y[:16_000]) < 0.035 * y.std()
+
+
+@pytest.mark.parametrize("levels, noted", [(LEVELS[:1], True), (LEVELS, False)])
+def test_a_nonlinear_force_from_one_hit_gets_a_note(levels, noted):
+    signals, forces = struck(levels, 1500, damping=0.02)
+    notes = fl.identify(fl.Trajectories(signals, DT, inputs=forces)).summary.notes
+    assert any(note.startswith("One hit") for note in notes) == noted
+
+
+def test_a_resonance_that_is_no_mode_at_rest_is_named():
+    data = dataset_of(fl.Trajectories(np.ones((9, 1)), DT, inputs=np.ones(9)))
+    modes = [Mode(complex(-0.02, frequency), 2, "") for frequency in FREQUENCIES]
+    linear = search().plain.at.model
+    assert not lost_peak(linear, Spectrum(tuple(modes), DT), data)
+    (note,) = lost_peak(linear, Spectrum(tuple(modes[1:]), DT), data)
+    assert "near 0.159 Hz" in note
 
 
 @cache

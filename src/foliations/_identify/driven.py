@@ -30,7 +30,11 @@ _LEAST_MULTIPLIER = 0.1
 class _DrivenRecording(Recording):
     @cached_property
     def judged_runs(self) -> list[Run]:
-        return [replace(run, inputs=windowed_force(np.asarray(run.inputs))) for run in self.runs]
+        inputs = [np.asarray(run.inputs) for run in self.runs]
+        scale = np.nanstd(np.vstack(inputs), 0) + 1e-300
+        return [
+            replace(run, inputs=scale * windowed_force(u / scale)) for run, u in zip(self.runs, inputs, strict=True)
+        ]
 
 
 class DrivenRoute:

@@ -126,14 +126,15 @@ def judge(candidate: Candidate, recording: Recording) -> Judged:
     noise = recording.noise if recording.noise.any() or candidate.noise is None else candidate.noise
     fitted = score_of(candidate.record, runs, noise)
     held = None
-    full = cache(partial(in_full, candidate.record, recording.judged_runs, noise))
-    # White noise is cheap to find, but noise may be coloured.
-    if fitted.error > _POOR and not candidate.ambient:
-        noise = _noise_in_residuals([found for _, found in full()], recording)
-        fitted = replace(fitted, noise=noise)
     if candidate.rehearsal is not None and candidate.held_out:
         runs = [candidate.held_out[k] for k in spread(len(candidate.held_out), SAMPLED)]
         held = score_of(replace(candidate.record, reduction=candidate.rehearsal), runs, noise)
+    full = cache(partial(in_full, candidate.record, recording.judged_runs, noise))
+    # White noise is cheap to find, but noise may be coloured.
+    if max(fitted.error, (held or fitted).error) > _POOR and not candidate.ambient:
+        noise = _noise_in_residuals([found for _, found in full()], recording)
+        fitted = replace(fitted, noise=noise)
+        held = held and replace(held, noise=noise)
     return Judged(candidate, fitted, held, full)
 
 

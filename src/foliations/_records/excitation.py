@@ -33,6 +33,10 @@ _MOTION_AT_REST = 0.1  # the same for the motion, whose sensors are noisier. Emp
 _ABOVE_NOISE = 8.0
 _FLANK = 3  # samples on either side of a hit, in which it may lie below that. Empirical (shaker).
 _HIT_SHARE = 0.1  # share of a run that hits take at most. Empirical (shaker).
+_RUNNING = 0.5  # an input of unit RMS runs if its median size is above this; Gaussian noise has 0.67. Convention.
+# Amid louder noise they take a smaller share, unlike a burst beside a quiet excitation. Empirical (shaker).
+_NOISY_HIT_SHARE = 0.01
+_CLEAR_HIT = 3.0  # their peak is then this many times the level that a hit exceeds. Empirical (shaker).
 # Samples of rest before a hit, in which a lightly damped mode would show that it already rang. Empirical (shaker).
 _LEAD_IN = 512
 _SHORT_LEAD_IN = _LEAD_IN // 16  # samples before a hit that are too few to show the state of rest. Empirical (shaker).
@@ -144,8 +148,7 @@ def read_excitation(data: Dataset) -> Excitation:
     sample, at_rest = scaling.of(batch)
     power = _power(sample, at_rest, data.inputs.names)
     low, high = np.quantile(batch.inputs, (_RARE, 1 - _RARE), axis=0)
-    struck = np.array([_hits(own[:, None]) is not None for own in batch.inputs.T])  # it is idle between its hits
-    idle = np.where((low > 0) | (high < 0) | struck, rest, 0.0)
+    idle = np.where((low > 0) | (high < 0) | _hammers(batch.inputs), rest, 0.0)
     return Excitation(sample, at_rest, scaling, data.pairs <= _SAMPLES, idle, power)
 
 
@@ -164,10 +167,27 @@ def _require_independent(inputs: Array, names: tuple[str, ...]) -> None:
 
 
 def _hits(inputs: Array) -> Array | None:
-    """Return the samples at which a run's inputs (time, inputs) strike it, or None if they drive it for longer."""
-    size = np.abs(inputs - np.median(inputs, 0)).max(1)
+    """Return the samples at which a run's inputs (time, inputs) strike it, or None if they drive it for longer.
+
+    If there are several, each has unit RMS over all the runs.
+    """
+    sizes = np.abs(inputs - np.median(inputs, 0))
+    usual = np.median(sizes, 0)
+    hardest = sizes.max(0).argmax()
+    if (np.delete(usual, hardest) > _RUNNING).any():
+        return None
+    size = sizes.max(1)
     loud = size > _INPUT_AT_REST * size.max()
-    return np.flatnonzero(loud) if 0 < loud.mean() < _HIT_SHARE else None
+    if 0 < loud.mean() < _HIT_SHARE:
+        return np.flatnonzero(loud)
+    noise = _ABOVE_NOISE * usual[hardest]
+    loud = size > noise
+    return np.flatnonzero(loud) if size.max() > _CLEAR_HIT * noise and loud.mean() < _NOISY_HIT_SHARE else None
+
+
+def _hammers(inputs: Array) -> Array:
+    """Return which of the inputs (time, inputs) are idle between hits."""
+    return np.array([_hits(own[:, None]) is not None for own in inputs.T])
 
 
 def windowed_force(inputs: Array) -> Array:
@@ -177,12 +197,15 @@ def windowed_force(inputs: Array) -> Array:
     """
     from scipy.ndimage import binary_dilation
 
-    if not np.isfinite(inputs).all() or _hits(inputs) is None:
+    if not np.isfinite(inputs).all():
+        return inputs
+    driving = ~_hammers(inputs) & (_hits(inputs) is None)
+    if driving.all():
         return inputs
     rest = np.median(inputs, 0)
     size = np.abs(inputs - rest)
     clear = size > _ABOVE_NOISE * np.median(size, 0)
-    return np.where(binary_dilation(clear, np.ones((2 * _FLANK + 1, 1), bool)), inputs, rest)
+    return np.where(binary_dilation(clear, np.ones((2 * _FLANK + 1, 1), bool)) | driving, inputs, rest)
 
 
 def _starts_at_rest(signals: Array, inputs: Array) -> int:

@@ -64,7 +64,8 @@ def about_rest(model: Feedback, at: Simulation, excitation: Excitation, sums: In
     values, frame = modal_frame(centred.step[:, : centred.size])
     states = np.linalg.solve(frame, states.T).T
     member = members(values)
-    radii = np.array([np.quantile(norms(states[:, member == j]), _RADIUS_QUANTILE) for j in range(len(values))]) + 1e-12
+    quantile = 1.0 if at.loss.sample.has_hits else _RADIUS_QUANTILE  # the motion just after a hit is brief, yet true
+    radii = np.array([np.quantile(norms(states[:, member == j]), quantile) for j in range(len(values))]) + 1e-12
     return Modal(centred.in_frame(frame * radii[member], partners(values)), values, states / radii[member])
 
 

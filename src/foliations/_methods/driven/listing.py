@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._algebra.feedback import Feedback
 from ..._analysis.doubts import Doubt
-from ..._linear.realisation import members
+from ..._data.dataset import Dataset
+from ..._data.units import hertz
+from ..._linear.realisation import members, modal_frame
 from ..._linear.spectrum import AUXILIARY, Mode, Spectrum, exponent_of, named
 from ..._records.excitation import Excitation
 from ..._types import Array
@@ -25,6 +28,7 @@ _VISIBLE_RATIO = 0.1  # a mode must give this share of the residuals' RMS to som
 # The largest standard error of a mode without a peak, as a share of its exponent. The feedback's misfit can make the
 # true error ten times as large. Empirical (shaker).
 _MOST_POLE_ERROR = 0.02
+_MOST_SHIFT = 1.5  # the factor within which a resonance lies from its own mode at rest. Empirical (shaker).
 
 
 class Listing(NamedTuple):
@@ -94,6 +98,21 @@ def _notes(errors: Array, listed: Array) -> list[str]:
             "still use every pole."
         )
     return notes
+
+
+def lost_peak(linear: Feedback, spectrum: Spectrum, data: Dataset) -> list[str]:
+    """Says if a major resonance of the `linear` model, whose states have unit RMS, is far from every mode at rest."""
+    values, frame = modal_frame(linear.step[:, : linear.size])
+    shares = np.sqrt(np.bincount(members(values), ((linear.output[:, : linear.size] @ frame) ** 2).mean(0)))
+    at_rest = np.array([abs(mode.exponent) for mode in spectrum.modes if not mode.artefact and mode.dimension == 2])
+    for value in values[has_peak(values) & (shares > _MAJOR_SHARE)]:
+        frequency = abs(exponent_of(value, data.dt))
+        if not (np.abs(np.log(at_rest / frequency)) < np.log(_MOST_SHIFT)).any():
+            return [
+                f"The resonance near {hertz(frequency, data.time_unit)} Hz is no mode at rest, as when friction locks "
+                "it, so it is not listed. Forecasts hold it, and order=1 gives its mean frequency and damping."
+            ]
+    return []
 
 
 def _covariance(states: Array) -> Array:

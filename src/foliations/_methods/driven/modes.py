@@ -140,7 +140,7 @@ def with_poles(at: Simulation, poles: Array, drive: Array) -> tuple[Feedback, Ar
 def fewer_modes(at: Simulation) -> Grown | None:
     """Removes the mode that the other states best make up for, in the signals and along the directions."""
     model = at.model
-    known = at.loss.sample.known
+    known = at.loss.sample.between_hits.known
     firsts = np.flatnonzero(np.arange(model.size) <= model.partner)
     if len(firsts) < 2:
         return None

@@ -22,6 +22,8 @@ _HELD_EVERY = 5  # one stretch in this many is held out. Empirical (shaker).
 _DRIFT_PERIODS = 25  # periods in a run, from which a cubic in time is drift and not motion. Empirical (shaker).
 # An input above this many times its RMS is a hit, and shows what no other sample does. Empirical (shaker).
 _PULSE_RATIO = 5.0
+_AFTER_HIT = 16  # samples in which an anti-alias filter still rings. Empirical (shaker).
+_OF_THE_BASELINE = ("baseline", "signals", "between_hits")  # what a sample cannot hand on to one with another
 
 
 def trend(values: Array, drifts: bool) -> Array:
@@ -80,6 +82,10 @@ class Sample:
         return np.asarray((self.distance == 0) & self.sustained)
 
     @property
+    def has_hits(self) -> bool:
+        return not self.sustained.all()
+
+    @property
     def struck(self) -> bool:
         """Whether all the inputs are hits."""
         return not self.sustained.any()
@@ -118,10 +124,19 @@ class Sample:
         return np.asarray((np.abs(self.taps) > _PULSE_RATIO).any(1))
 
     @cached_property
-    def resting(self) -> Array:
-        """A mask of the samples before the first hit, in the runs that start from rest."""
-        before = np.concatenate([np.cumsum(pulses) == 0 for pulses in self.runs(self._pulses)])
-        return np.asarray(before & np.repeat(self.at_rest, self.batch.lengths))
+    def between_hits(self) -> "Sample":
+        """The sample without the hits and the few samples after them, which a force's noise and filter rule."""
+        hits = self._pulses & self.has_hits
+        near = np.concatenate([np.convolve(own, np.ones(_AFTER_HIT))[: len(own)] > 0 for own in self.runs(hits)])
+        decays = self.with_baseline(self.baseline)
+        vars(decays).update(known=self.known & ~near, held=self.held & ~near)
+        return decays
+
+    @cached_property
+    def after_hits(self) -> Array:
+        """The first sample of `between_hits` after each hit."""
+        known = self.between_hits.known
+        return 1 + np.flatnonzero((self.known & ~known)[:-1] & known[1:])
 
     def thinned(self, edges: Array, most: float, head: int) -> Array:
         """Returns a mask of about `most` samples that are not held out, and of the `head` of each window.
@@ -172,7 +187,7 @@ class Sample:
 
     def with_baseline(self, baseline: Array) -> "Sample":
         moved = replace(self, baseline=baseline)
-        vars(moved).update({name: value for name, value in vars(self).items() if name not in ("signals", "baseline")})
+        vars(moved).update({name: value for name, value in vars(self).items() if name not in _OF_THE_BASELINE})
         return moved
 
     @cached_property

@@ -19,7 +19,7 @@ from .moves import LEAST_GAIN, Move, unchanged
 from .sample import Sample
 from .simulation import Simulation
 from .stages import Stages, Trial, weights_of
-from .start import linear_model, linear_stage, without_twins
+from .start import count_twins, linear_model, linear_stage, without_twins
 from .trials import Change, first_element, further_element, guarded, moved, shows_feedback
 
 _SEARCH_SAMPLES = 45_000  # samples on which the model's size is chosen; the last steps see them all. Budget.
@@ -93,7 +93,10 @@ class Search:
     @cached_property
     def nonlinear(self) -> Trial | None:
         """The best model with feedback, or None unless it is clearly better than the linear model."""
-        if self._order == 1 or self._is_done(self.plain) or not shows_feedback(self.plain.at, self._first):
+        if self._order == 1 or self._is_done(self.plain):
+            return None
+        # With a new start after each hit, twin modes can follow any decay.
+        if not shows_feedback(self.plain.at if count_twins(self.plain.at.model) else self.plain.unaided, self._first):
             return None
         best = guarded(self._with_feedback)
         if best is None:
@@ -121,7 +124,8 @@ class Search:
 
     def _explains_the_twins(self, best: Trial) -> bool:
         """Whether a feedback gains about as much as twin modes do. They then mimic it, and only at these levels."""
-        return self._lean.score - best.score > _MIMICKED_SHARE * (self._lean.score - self.plain.score)
+        replaced = count_twins(best.at.model) < count_twins(self.plain.at.model)
+        return replaced and self._lean.score - best.score > _MIMICKED_SHARE * (self._lean.score - self.plain.score)
 
     def _is_done(self, best: Trial) -> bool:
         return self._monitor.stopped or best.score < 2 * np.log(_TARGET_ERROR) or self.stages.work > _MOST_WORK

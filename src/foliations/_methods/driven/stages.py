@@ -49,6 +49,7 @@ _START_PARTS = 4  # for the score, a window's start is fitted to the first of so
 @dataclass(frozen=True, eq=False)
 class Trial:
     solved: Solved
+    unaided: Simulation  # the one that is scored
     held: Array  # each signal's mean square residual on the stretches that were held out
     score: float  # the mean logarithm of those and of the fitted ones, which are raised by what a fit gains by chance
 
@@ -105,25 +106,16 @@ class Stages:
         return solved
 
     def tried(self, solved: Solved, most: int) -> Trial:
-        """Scores a fit after up to `most` more steps on the longest windows.
-
-        For the score, each window is simulated from a start that is fitted to its first quarter alone, or to the rest
-        before its hit. A state that is hidden until the hit could otherwise carry what it has learned of that run.
-        """
+        """Scores a fit after up to `most` more steps on the longest windows."""
         if most and np.isfinite(solved.at.value):
             solved = self.improved(self.again(solved.at), most)
         at = solved.at
-        sample = solved.at.loss.sample
-        lengths = np.diff(at.loss.edges)
-        early = _START_PARTS * ranges(0 * lengths, lengths) < np.repeat(lengths, lengths)
-        struck = sample.resting[at.loss.edges[:-1]]
-        early = np.where(np.repeat(struck, lengths), sample.resting, early)
-        starts = np.where(struck[:, None], 0.0, at.starts)
-        unaided = Simulation(at.model, replace(at.loss, used=early & sample.known), starts).settled(2)
+        unaided = _unaided(at)
+        sample = unaided.loss.sample
         share = min(len(at.unknowns) / (at.loss.used.sum() * len(at.loss.weight)), _MOST_UNKNOWN_SHARE)
         chance = 1 + 2 * share / (1 - share) * at.loss.used.mean()  # after Akaike
         held = unaided.spread(sample.held)
-        return Trial(solved, held, float(np.log(held * chance * unaided.spread(sample.known)).mean() / 2))
+        return Trial(solved, unaided, held, float(np.log(held * chance * unaided.spread(sample.known)).mean() / 2))
 
     def brief(self, at: Simulation) -> Simulation:
         """Returns the simulation on windows that are short enough for the missing nonlinearity to be a small error."""
@@ -148,6 +140,24 @@ class Stages:
         while 0 < splits < len(errors) - 1 and errors[splits] < _ABOVE_NOISE * errors[splits + 1]:
             splits -= 1
         return levels[splits]
+
+
+def _unaided(at: Simulation) -> Simulation:
+    """Returns the simulation with each window's start fitted to its first quarter alone.
+
+    A window also starts after each hit. No hit's force is measured exactly, and a feedback would otherwise gain by
+    telling the hits apart. For the same reason a run from rest forgets its fitted start, where a hidden state may ring.
+    """
+    loss = at.loss
+    resting = np.isin(loss.edges[:-1], loss.sample.batch.edges[:-1][loss.sample.at_rest])
+    if resting.any():
+        at = Simulation(at.model, loss, np.where(resting[:, None], 0.0, at.starts))
+    sample = loss.sample.between_hits
+    edges = np.union1d(loss.edges, loss.sample.after_hits)
+    lengths = np.diff(edges)
+    early = _START_PARTS * ranges(0 * lengths, lengths) < np.repeat(lengths, lengths)
+    starts = np.nan_to_num(at.states[edges[:-1]], posinf=0.0, neginf=0.0)
+    return Simulation(at.model, replace(loss, sample=sample, edges=edges, used=early & sample.known), starts).settled(2)
 
 
 def weights_of(at: Simulation) -> Array:

@@ -21,7 +21,7 @@ from .all_data import polish
 from .assemble import Modal, about_rest, dimensions_of, finished
 from .descent import Solved
 from .integrators import without_integrators
-from .listing import modes_of, out_of_band
+from .listing import lost_peak, modes_of, out_of_band
 from .sample import Sample
 from .search import Search
 from .stages import Trial
@@ -86,6 +86,8 @@ class Driven:
         modes = (*chosen, *(j for j in range(len(found)) if j not in chosen))
         order = np.concatenate([coordinates[ranks[j]] for j in modes])
         model = finished(modal, order, tuple(spectrum.modes[j].dimension for j in modes), solved.at, excitation, data)
+        if len(model.feedback.forces):
+            notes += lost_peak(self._search.plain.at.model, spectrum, data)
         doubts = out_of_band(spectrum, excitation, self._names)
         sample = solved.at.loss.sample
         asked = not request.selection.default
@@ -155,6 +157,11 @@ class Driven:
         if sample.baseline.any():
             notes.append(
                 "The channels' offsets drift or differ between runs, so a forecast takes them from its history."
+            )
+        if forces and sample.struck and len(sample.after_hits) == 1 and model.feedback.size > 2:
+            notes.append(
+                "One hit hardly shows which mode a nonlinear force depends on, so forecasts under another excitation "
+                "may be far off. Record hits of several strengths, at several places."
             )
         if unasked:
             notes.append(f"The inputs also move {named(unasked)}, so the model's state holds that motion too.")
