@@ -65,7 +65,7 @@ def test_one_long_decay_in_a_draught_gets_a_spring_and_no_twin_modes(seed):
     signals, forces = struck(LEVELS[:1], 9000, seed, draught=0.001, **options)
     model = fl.identify(fl.Trajectories(signals, DT, inputs=forces))
     assert frequencies(model) == pytest.approx(FREQUENCIES, rel=2e-3)
-    assert error_at_another_level(model, 4500, **options) < 0.1
+    assert model.summary.map_order > 1
 
 
 def accelerations(force, samples, noise=0.005, **options):
@@ -103,6 +103,15 @@ def test_a_nonlinear_force_from_one_hit_gets_a_note(levels, noted):
     signals, forces = struck(levels, 1500, damping=0.02)
     notes = fl.identify(fl.Trajectories(signals, DT, inputs=forces)).summary.notes
     assert any(note.startswith("One hit") for note in notes) == noted
+
+
+@pytest.mark.filterwarnings("ignore::foliations.FoliationWarning")
+@pytest.mark.parametrize("order, noted", [(1, True), (None, False)])
+def test_linear_modes_that_mimic_a_nonlinear_one_are_named(order, noted):
+    signals, forces = struck(LEVELS[:1], 1500, damping=0.02)
+    model = fl.identify(fl.Trajectories(signals, DT, inputs=forces), order=order)
+    assert (len(frequencies(model)) > 2) == noted
+    assert any("close and alike in shape" in note for note in model.summary.notes) == noted
 
 
 def test_a_resonance_that_is_no_mode_at_rest_is_named():

@@ -31,6 +31,14 @@ def test_noise_is_recognised_and_its_bias_removed(free_data):
     assert abs(biased.backbone([0.0]).damping_ratio[0] / truth.FREE[1][0] - 1) > 0.1
 
 
+def test_the_linear_stage_alone_gives_the_exponents_at_rest_under_noise(monkeypatch):
+    monkeypatch.setattr("foliations._methods.joint.steps.search", lambda *_: pytest.fail("the joint map was fitted"))
+    runs = noisy(states(simulate(fl.systems.shaw_pierre(), runs=600)), 0.005)
+    found = np.array([mode.exponent for mode in fl.spectrum(fl.Trajectories(runs, 0.8)).modes])
+    np.testing.assert_allclose(found.imag, truth.FREE_EXPONENTS.imag, rtol=3e-4)
+    np.testing.assert_allclose(found.real, truth.FREE_EXPONENTS.real, rtol=0.015)
+
+
 def test_noise_with_forcing(forced_data):
     x = noisy(states(forced_data), 0.01)
     phase = phases(forced_data)[:, 0]

@@ -28,7 +28,9 @@ _NOISE_COHERENCE = 0.3  # a bundle is incoherent below this correlation over a h
 _MODE_COHERENCE = 0.4  # above this one, its earlier samples serve as instruments. Empirical (states, decays).
 # An instrument drops singular values below this share of the largest. Empirical (states).
 _WEAK_INSTRUMENT = 1e-4
-_PRECISE = 0.03  # an exponent's likely error, over its decay rate, below which noise is no concern. Empirical (states).
+# Noise is no concern if each exponent's likely error is below both of these shares:
+_PRECISE_DECAY = 0.03  # of its decay rate. Empirical (states).
+_PRECISE_EXPONENT = 0.003  # of its modulus. Empirical (states).
 # Noise below this share of the data's radius, such as that of single precision, moves no exponent. Empirical (states).
 _NEGLIGIBLE_NOISE = 1e-6
 # Among delays, a real mode with a smaller share of the motion's energy is a wandering offset. Empirical (decays).
@@ -104,6 +106,7 @@ def examine(
     powers = np.abs(coordinates) ** 2
     powers /= powers.sum(0).mean() + 1e-300
     total = powers.sum(0)
+    varied = prepared.plan.runs_scatter and not local.straight  # in a few runs, amplitude only stands for time
     modes = []
     instruments = {}
     for j, (bundle, z, e) in enumerate(zip(bundles, coordinates, residuals, strict=True)):
@@ -112,7 +115,7 @@ def examine(
         value = bundle.value
         coherence = abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
         if noisy and coherence > _MODE_COHERENCE and len(later):
-            terms = z[None] if local.straight else z * np.array([np.ones(len(z)), powers[j], total - powers[j]])
+            terms = z * np.array([np.ones(len(z)), powers[j], total - powers[j]]) if varied else z[None]
             earlier = terms[:, later].conj() / (distance[later] ** 2 + (CLEAR * local.floor) ** 2 if nonlinear else 1.0)
             instruments[j] = _Instrument(later + horizon, earlier, terms[:, later + horizon])
             value += instruments[j].change(e)
@@ -138,10 +141,11 @@ def examine(
     blocks = _blocks(active, prepared.plan.runs_scatter)
     exponents = np.array([mode.exponent for mode in modes]) * data.dt
     gaps = np.where(np.eye(len(modes)), np.abs(exponents), np.abs(exponents - exponents[:, None])).min(1) + 1e-300
-    precise = len(instruments) == len(modes) and all(
-        own.error(residuals[j], blocks, gaps[j]) < _PRECISE * abs(exponents[j].real) for j, own in instruments.items()
+    allowed = np.minimum(_PRECISE_DECAY * np.abs(exponents.real), _PRECISE_EXPONENT * np.abs(exponents))
+    precise = (
+        j in instruments and instruments[j].error(e, blocks, gaps[j]) < allowed[j] for j, e in enumerate(residuals)
     )
-    biased = anticorrelated and not precise
+    biased = anticorrelated and not (varied and all(precise))
     noise = _noise_shape(residual.take(rows + 1, 0), chart, data)
     # The error in a rate if every step's residual pushed it the same way.
     bounds = medians((np.abs(residuals[:, 1:]) / (np.abs(coordinates[:, :-1]) + 1e-300)).take(rows, 1)) / data.dt

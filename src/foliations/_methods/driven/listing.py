@@ -16,7 +16,7 @@ from .assemble import Modal, dimensions_of
 from .descent import Solved
 from .rest import pole_errors
 from .sample import LONGEST_WINDOW
-from .start import GLIDE, has_peak
+from .start import GLIDE, has_peak, twins_among
 
 _RESONANT_DAMPING = 0.3  # the damping ratio up to which a mode makes a peak. Empirical (shaker).
 # A state without a peak that gives a smaller share of every signal's RMS is a filter, as of a sensor or a shaker.
@@ -37,7 +37,7 @@ class Listing(NamedTuple):
     notes: list[str]
 
 
-def modes_of(modal: Modal, solved: Solved, excitation: Excitation, dt: float) -> Listing:
+def modes_of(modal: Modal, solved: Solved, excitation: Excitation, data: Dataset) -> Listing:
     """Marks as artefacts the states that stand for a filter, an offset or modes out of band, or are ill determined."""
     at = solved.at
     member = members(modal.values)
@@ -71,10 +71,10 @@ def modes_of(modal: Modal, solved: Solved, excitation: Excitation, dt: float) ->
     modes = []
     coordinates = []
     for value, dimensions, own, real in zip(modal.values, dimensions_of(modal.values), parts, listed, strict=True):
-        exponent = exponent_of(abs(value) if len(dimensions) > 1 else value, dt)
+        exponent = exponent_of(abs(value) if len(dimensions) > 1 else value, data.dt)
         modes += [Mode(exponent, dimension, "" if real else AUXILIARY) for dimension in dimensions]
         coordinates += np.split(own, len(dimensions))
-    return Listing(modes, coordinates, _notes(errors, listed))
+    return Listing(modes, coordinates, _notes(errors, listed) + _twin_notes(modal, listed, data))
 
 
 def _relative_errors(values: Array, solved: Solved, excitation: Excitation) -> Array:
@@ -98,6 +98,22 @@ def _notes(errors: Array, listed: Array) -> list[str]:
             "still use every pole."
         )
     return notes
+
+
+def _twin_notes(modal: Modal, listed: Array, data: Dataset) -> list[str]:
+    """Names the listed modes that may be one nonlinear mode."""
+    model = modal.model
+    pairs = listed & (modal.values.imag > 0)
+    firsts = np.searchsorted(members(modal.values), np.flatnonzero(pairs))
+    shapes = (model.output[:, firsts] + 1j * model.output[:, firsts + 1]).T
+    twins = modal.values[pairs][twins_among(modal.values[pairs], shapes)]
+    if not len(twins):
+        return []
+    places = ", ".join([hertz(angle / data.dt, data.time_unit) for angle in np.sort(np.angle(twins))])
+    return [
+        f"The modes at {places} Hz are close and alike in shape, so some may be one mode that changes with amplitude. "
+        "More sensors, or runs at several levels, would tell."
+    ]
 
 
 def lost_peak(linear: Feedback, spectrum: Spectrum, data: Dataset) -> list[str]:

@@ -20,6 +20,7 @@ from .start import (
     Runs,
     delay_of,
     has_peak,
+    only_peaks,
     without_twins,
 )
 
@@ -69,9 +70,7 @@ def missing_peak(at: Simulation) -> Grown | None:
     """Adds the strongest peak of `more_modes` alone, if it gains much. A larger feedback would stand in for it."""
 
     def strongest(found: Residues) -> Residues | None:
-        found = without_twins(found, at.model)
-        while len(found.poles) > 1:
-            found = found.without(int((found.worth() * has_peak(found.poles)).argmin()))
+        found = only_peaks(without_twins(found, at.model)).pruned(np.inf)
         return found if has_peak(found.poles).any() else None
 
     return _with_modes(at, strongest, _PEAK_GAIN)

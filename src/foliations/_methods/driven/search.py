@@ -19,7 +19,7 @@ from .moves import LEAST_GAIN, Move, unchanged
 from .sample import Sample
 from .simulation import Simulation
 from .stages import Stages, Trial, weights_of
-from .start import count_twins, linear_model, linear_stage, without_twins
+from .start import count_twins, linear_model, linear_stage, only_peaks, without_twins
 from .trials import Change, first_element, further_element, guarded, moved, shows_feedback
 
 _SEARCH_SAMPLES = 45_000  # samples on which the model's size is chosen; the last steps see them all. Budget.
@@ -118,9 +118,9 @@ class Search:
 
     @cached_property
     def _lean(self) -> Trial:
-        """The plain linear model without its twin modes."""
+        """The plain linear model without its twin modes, and without the broad poles that would take their place."""
         poles = without_twins(self._poles)
-        return self.plain if poles is self._poles else self._started(poles)
+        return self.plain if poles is self._poles else self._started(only_peaks(poles))
 
     def _explains_the_twins(self, best: Trial) -> bool:
         """Whether a feedback gains about as much as twin modes do. They then mimic it, and only at these levels."""

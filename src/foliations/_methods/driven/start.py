@@ -141,10 +141,18 @@ def without_twins(found: Residues, beside: Feedback | None = None) -> Residues:
         known, known_shapes = _modes(beside)
     while len(found.poles):
         shapes = [np.linalg.svd(found.residue(j), full_matrices=False)[0][:, 0] for j in range(len(found.poles))]
-        twins = _twins(np.r_[found.poles, known], np.vstack([shapes, known_shapes]))[: len(shapes)]
+        twins = twins_among(np.r_[found.poles, known], np.vstack([shapes, known_shapes]))[: len(shapes)]
         if not twins.any():
             break
         found = found.without(int(np.where(twins, found.worth(), np.inf).argmin()))
+    return found
+
+
+def only_peaks(found: Residues) -> Residues:
+    """Drops the poles without a resonance peak, unless no other is left."""
+    peaks = has_peak(found.poles)
+    for pole in np.flatnonzero(~peaks & peaks.any())[::-1].tolist():
+        found = found.without(pole)
     return found
 
 
@@ -159,7 +167,7 @@ def has_peak(poles: Array) -> Array:
 
 
 def count_twins(model: Feedback) -> int:
-    return int(_twins(*_modes(model)).sum())
+    return int(twins_among(*_modes(model)).sum())
 
 
 def _modes(model: Feedback) -> tuple[Array, Array]:
@@ -176,7 +184,8 @@ def overlapping(poles: Array, glide: float) -> Array:
     return np.asarray(near & ~np.eye(len(logs), dtype=bool))
 
 
-def _twins(poles: Array, shapes: Array) -> Array:
+def twins_among(poles: Array, shapes: Array) -> Array:
+    """Returns which poles have a close neighbour of the same shape."""
     near = overlapping(poles, GLIDE * (shapes.shape[1] >= _FEWEST_SENSORS))
     # Damping that grows with amplitude shows as a broad pole right beneath the peak.
     angles = np.angle(poles)

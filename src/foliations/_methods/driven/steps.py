@@ -72,7 +72,7 @@ class Driven:
             with passes(data.chunks(), request.client, request.threads, notify) as over_all:
                 solved = polish(solved, excitation.scaling, self._sums, over_all)
         modal = about_rest(solved.at.model, solved.at, excitation, self._sums)
-        found, coordinates, notes = modes_of(modal, solved, excitation, data.dt)
+        found, coordinates, notes = modes_of(modal, solved, excitation, data)
         ranks = ranking(found)
         spectrum = Spectrum(tuple(found[j] for j in ranks), data.dt)
         true = [j for j, mode in enumerate(spectrum.modes) if not mode.artefact]

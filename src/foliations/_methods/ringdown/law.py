@@ -302,12 +302,16 @@ def _minimise(start: LawIterate, window: int, allowed: Array, variance_inflation
                 * windows.precision
                 / np.maximum(excess, max(np.median(excess), 1.0))
             )
+            if _has_diverged(iterate):  # new weights move the windows' starts
+                return None
             right_side = iterate.normal @ iterate.unknowns - iterate.rough_gradient()
             variances = _evidence(iterate.normal, right_side, allowed)
         return Newton(iterate, 1 / variances, dense_inverse(iterate.normal, 1 / variances))
 
     end, descent = minimise(start, linearise, _STOPPING)
-    return None if _has_diverged(end) else LawFit(end, variances, window, descent.steps, descent.converged)
+    if _has_diverged(end) or not descent.steps:
+        return None
+    return LawFit(end, variances, window, descent.steps, descent.converged)
 
 
 def _has_diverged(iterate: LawIterate) -> bool:
