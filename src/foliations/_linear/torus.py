@@ -43,7 +43,7 @@ _LOG_SIZE_RANGE = 4
 _LINEAR_HARMONICS = 2  # harmonics in the matrix of a map without nonlinear terms, if chosen here. Empirical (states).
 _FEW_TERMS = 250  # terms that are enough for a small unforced system. Budget.
 _ROUGH_TERMS = 400  # terms that are enough to find any torus. Budget.
-_MOST_TERMS = 1000  # terms in any other regression. Budget.
+_MOST_TERMS = 600  # terms in any other regression. Budget.
 _SMALL_DIMENSION = 12  # dimensions, below which the quadratic terms alone leave room among `_FEW_TERMS`. Budget.
 # Each term must lower the logarithm of the squared residuals by this over the number of samples. Empirical (states).
 _TERM_PENALTY = 4

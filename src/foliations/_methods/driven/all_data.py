@@ -33,6 +33,7 @@ class _Task:
     scaling: Scaling
     sums: Integrators
     reach: range
+    window: int
     floating: bool
     integrating: tuple[int, ...]
     weight: Array
@@ -52,7 +53,7 @@ def _sums(batch: Batch, task: _Task) -> Array:
     model.simulate(points, batch.edges)
     if task.floating:
         sample = sample.with_baseline(sample.trends(sample.signals - points @ model.output.T))
-    edges = split_edges(batch, LONGEST_WINDOW, 0)
+    edges = split_edges(batch, task.window, 0)
     loss = Loss(sample, edges, sample.known, task.weight, task.free)
     at = Simulation(model, loss, np.nan_to_num(points[edges[:-1], : model.size]))
     limits = _FAULT_FACTOR * task.mean_loss * np.diff(edges)
@@ -84,6 +85,7 @@ def polish(solved: Solved, scaling: Scaling, sums: Integrators, over_all: Pass) 
         scaling,
         sums,
         loss.sample.reach,
+        loss.sample.window,
         floating,
         loss.sample.integrating,
         loss.weight,

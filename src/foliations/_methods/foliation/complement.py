@@ -25,9 +25,9 @@ _SLOPE_ROWS = 4000  # samples at which that slope is checked. Budget.
 # The least width of the weights about the manifold, as a share of the amplitude; a narrower one would leave too few
 # samples. Empirical (states).
 _NARROWEST_FADE = 0.05
-# The factor on the tolerance, squared under the trajectory loss, since the manifold enters the backbone only through
-# the amplitude. Empirical (states).
-_SLACK = 10.0
+# The factors on the tolerance are large, since the manifold enters the backbone only through the amplitude:
+_STEP_SLACK = 40.0  # under the one-step loss. Empirical (states).
+_TRAJECTORY_SLACK = 100.0  # under the trajectory loss. Empirical (states).
 _FINAL_STEPS = 15  # most Gauss-Newton steps at the last order. Budget.
 
 
@@ -68,7 +68,7 @@ def _fit(problem: Problem, main: Fit, orders: list[int], costs: Array, budget: f
     fits = [
         replace(problem.linear_fit((j,)), loss=replace(main.loss, scale=np.inf, cap=np.inf)) for j in problem.others
     ]
-    slack = _SLACK**2 if main.loss.window else _SLACK
+    slack = _TRAJECTORY_SLACK if main.loss.window else _STEP_SLACK
     for order in orders:
         last = order == orders[-1]
         fade = _fade(problem, fits)
