@@ -1,5 +1,6 @@
 """Which candidate the judge keeps, from given errors on sixteen runs."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -55,6 +56,13 @@ def test_a_larger_model_is_kept_if_its_typical_run_is_better(fitted, held_out, k
     small = candidate(20, 0.08 * SCATTER)
     large = candidate(70, fitted, held_out)
     assert simplest_of_the_best([small, large]) is (large if kept else small)
+
+
+def test_misfit_that_passes_for_noise_does_not_rule_a_better_model_out():
+    rough = candidate(3, 0.09 * SCATTER)
+    rough = replace(rough, fitted=replace(rough.fitted, noise=np.array([0.09**2])))
+    fine = candidate(1400, 0.006 * SCATTER, 0.04 * SCATTER)
+    assert simplest_of_the_best([fine, rough]) is fine
 
 
 def test_a_small_model_that_runs_away_is_not_kept_for_its_good_start():

@@ -92,6 +92,14 @@ def test_a_hammer_beside_a_shaker_loses_its_noise_and_the_shaker_nothing(units):
     assert model.summary.map_order == 1 and model.summary.forecast_error < 0.02
 
 
+@pytest.mark.parametrize("background", [0.005, 0.05])
+def test_a_low_force_between_hits_is_kept_if_it_moves_the_structure(background):
+    y, u = accelerations(lambda time: hit(1.6)(time) + shaker.noise(0, background)(time), 6000)
+    model = fl.identify(fl.Trajectories(y, DT, inputs=u))
+    assert frequencies(model) == pytest.approx(FREQUENCIES, rel=1e-3)
+    assert np.std(model.forecast([], 5997, inputs=u)[100:] - y[100:-3]) < 0.006 * y.std()
+
+
 def test_a_long_quiet_tail_draws_no_warning_from_the_fit_or_its_own_forecast():
     y, u = accelerations(hit(1.6), 16_384, noise=0.03, damping=0.08)
     model = fl.identify(fl.Trajectories(y, DT, inputs=u))

@@ -33,7 +33,8 @@ class _DrivenRecording(Recording):
         inputs = [np.asarray(run.inputs) for run in self.runs]
         scale = np.nanstd(np.vstack(inputs), 0) + 1e-300
         return [
-            replace(run, inputs=scale * windowed_force(u / scale)) for run, u in zip(self.runs, inputs, strict=True)
+            replace(run, inputs=scale * windowed_force(u / scale, run.signals))
+            for run, u in zip(self.runs, inputs, strict=True)
         ]
 
 

@@ -162,7 +162,9 @@ def simplest_of_the_best(judged: Sequence[Judged]) -> Judged:
         return judged[-1]
     known = [entry for entry in judged if entry.known] or judged
     # Candidates hold out different runs, or none, so only a gross failure on many of those rules one out.
-    least = min(entry.score.excess for entry in known)
+    # A poor candidate may take its own misfit for coloured noise, but no noise exceeds the error of another.
+    noise = _NOISE_MARGIN * min(entry.fitted.error for entry in known) ** 2
+    least = min(max(entry.score.excess, np.sqrt(max(entry.score.error**2 - noise, 0.0))) for entry in known)
     sound = [
         entry
         for entry in known

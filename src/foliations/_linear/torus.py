@@ -42,8 +42,9 @@ _HIGHEST_DEGREE = 5  # the degree of the local map. Empirical (states).
 _LOG_SIZE_RANGE = 4
 _LINEAR_HARMONICS = 2  # harmonics in the matrix of a map without nonlinear terms, if chosen here. Empirical (states).
 _FEW_TERMS = 250  # terms that are enough for a small unforced system. Budget.
+_FORCED_TERMS = 600  # terms that are enough for a small forced one. Budget.
 _ROUGH_TERMS = 400  # terms that are enough to find any torus. Budget.
-_MOST_TERMS = 600  # terms in any other regression. Budget.
+_MOST_TERMS = 1000  # terms in any other regression. Budget.
 _SMALL_DIMENSION = 12  # dimensions, below which the quadratic terms alone leave room among `_FEW_TERMS`. Budget.
 # Each term must lower the logarithm of the squared residuals by this over the number of samples. Empirical (states).
 _TERM_PENALTY = 4
@@ -135,9 +136,8 @@ def fit_local_map(batch: Batch, basis: Basis, rotation: Array, choose_harmonics:
     torus = least_squares(now, x)
     sizes = medians(np.abs(x - now @ torus).T) + 1e-300
     costs = 1 + np.clip(np.log(sizes.max() / sizes) / _LOG_SIZE_RANGE, 0, 1)
-    budget = min(
-        _FEW_TERMS if basis.size == 1 and count < _SMALL_DIMENSION else _MOST_TERMS, len(rows) // _ROWS_PER_TERM
-    )
+    enough = _FEW_TERMS if basis.size == 1 else _FORCED_TERMS
+    budget = min(enough if count < _SMALL_DIMENSION else _MOST_TERMS, len(rows) // _ROWS_PER_TERM)
     monomials = Monomials.weighted(costs, _HIGHEST_DEGREE, budget)
     columns = lightest_columns(monomials, basis, costs, budget)
     level = basis.level[columns[:, 0]]

@@ -10,6 +10,7 @@ from .._data.dataset import Dataset
 from .._data.runs import Run
 from .._exceptions import DataError, TooLargeError, listed
 from .._types import Array
+from .symptoms import ignores_its_inputs
 
 _SAMPLES = 2**17  # samples of larger data that settle the model before the passes over all of them. Budget.
 _PIECE = 2**13  # samples in one piece of those. Budget.
@@ -64,9 +65,10 @@ class Scaling:
         batch = batch.select(batch.lengths > _SHORTEST)
         if not batch.pairs:
             return batch, np.zeros(0, bool)
-        runs = np.split((batch.inputs - self.rest) / self.scale, batch.edges[1:-1])
-        inputs = np.vstack([windowed_force(run) for run in runs])
-        return _with_more_rest(replace(batch, states=(batch.states - self.mean) @ self.projection.T, inputs=inputs))
+        states = (batch.states - self.mean) @ self.projection.T
+        runs = (np.split(values, batch.edges[1:-1]) for values in ((batch.inputs - self.rest) / self.scale, states))
+        inputs = np.vstack(list(map(windowed_force, *runs)))
+        return _with_more_rest(replace(batch, states=states, inputs=inputs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,8 +192,8 @@ def _hammers(inputs: Array) -> Array:
     return np.array([_hits(own[:, None]) is not None for own in inputs.T])
 
 
-def windowed_force(inputs: Array) -> Array:
-    """Return the inputs without the noise of a hammer's sensor between hits.
+def windowed_force(inputs: Array, signals: Array) -> Array:
+    """Return the inputs without the noise of a hammer's sensor between hits, unless the signals respond to it.
 
     That noise moved nothing, and a fit would learn to gate it.
     """
@@ -199,13 +201,15 @@ def windowed_force(inputs: Array) -> Array:
 
     if not np.isfinite(inputs).all():
         return inputs
-    driving = ~_hammers(inputs) & (_hits(inputs) is None)
-    if driving.all():
+    struck = _hammers(inputs) | (_hits(inputs) is not None)
+    if not struck.any():
         return inputs
     rest = np.median(inputs, 0)
     size = np.abs(inputs - rest)
-    clear = size > _ABOVE_NOISE * np.median(size, 0)
-    return np.where(binary_dilation(clear, np.ones((2 * _FLANK + 1, 1), bool)) | driving, inputs, rest)
+    kept = binary_dilation(size > _ABOVE_NOISE * np.median(size, 0), np.ones((2 * _FLANK + 1, 1), bool))
+    if ignores_its_inputs(signals, np.where(kept, np.nan, inputs)[:, struck]) is False:
+        return inputs
+    return np.where(kept | ~struck, inputs, rest)
 
 
 def _starts_at_rest(signals: Array, inputs: Array) -> int:

@@ -252,14 +252,20 @@ def is_unrelated(runs: Sequence[Array], channel: int) -> bool:
     return all(unexplained_share(others, y - y.mean()) > 1 - _RELATED for y in (own[:, 0], own[:, 1] - own[:, 0]))
 
 
-def ignores_its_inputs(signals: Array, inputs: Array) -> bool:
-    """Whether the inputs add no more than chance to what each signal's own past says about it."""
-    if len(signals) < _ROWS_A_TERM * _TAPS * (1 + inputs.shape[1]) or not np.isfinite(signals).all():
-        return False
-    times = spread(len(signals) - _TAPS, _INPUT_ROWS)[:, None] + np.arange(_TAPS)
-    taps = (inputs - inputs.mean(0))[times].reshape(len(times), -1)
+def ignores_its_inputs(signals: Array, inputs: Array) -> bool | None:
+    """Whether the inputs add no more than chance to what each signal's own past says about it.
+
+    Samples with NaN are passed over, and None means that too few are left to tell.
+    """
+    known = np.isfinite(signals).all(1) & np.isfinite(inputs).all(1)
+    gaps = np.r_[0, np.cumsum(~known)]
+    firsts = np.flatnonzero(gaps[_TAPS:] == gaps[:-_TAPS])
+    if len(firsts) < _ROWS_A_TERM * _TAPS * (1 + inputs.shape[1]):
+        return None
+    times = firsts[spread(len(firsts), _INPUT_ROWS), None] + np.arange(_TAPS)
+    taps = (inputs - inputs[known].mean(0))[times].reshape(len(times), -1)
     now = 3 * _TAPS // 4
-    for signal in (signals - signals.mean(0)).T[:_TESTED_CHANNELS]:
+    for signal in (signals - signals[known].mean(0)).T[:_TESTED_CHANNELS]:
         past = signal[times[:, :now]]
         present = signal[times[:, now]]
         alone, driven = (unexplained_share(x, present) for x in (past, np.c_[past, taps]))

@@ -20,7 +20,7 @@ from .sample import Sample
 from .simulation import Simulation
 from .stages import Stages, Trial, weights_of
 from .start import count_twins, linear_model, linear_stage, only_peaks, without_twins
-from .trials import Change, first_element, further_element, guarded, moved, shows_feedback
+from .trials import Change, first_element, further_element, guarded, is_clearly_better, moved, shows_feedback
 
 _SEARCH_SAMPLES = 45_000  # samples on which the model's size is chosen; the last steps see them all. Budget.
 _TARGET_ERROR = 3e-5  # the search ends when the residuals are below this share of the signals' RMS. Empirical (shaker).
@@ -48,10 +48,6 @@ _SHEDDING = (
     shedding.fewer_directions,
     shedding.fewer_kinks,
 )
-
-
-def _is_clearly_better(larger: Trial, smaller: Trial) -> bool:
-    return larger.score < smaller.score - required_gain(larger.at, smaller.at, LEAST_GAIN)
 
 
 class Search:
@@ -112,9 +108,9 @@ class Search:
             best = self._changed(best, partial(forces.of_order, order=self._order)) or best
         rivals: list[Change] = [partial(further_element, self.stages, self._first), *map(self._change, moves)]
         best = self._grown(best, [[self._change(unchanged)], [self._change(modes.retimed)], rivals])
-        if not _is_clearly_better(best, self.plain) and self._explains_the_twins(best):
+        if not is_clearly_better(best, self.plain) and self._explains_the_twins(best):
             self.plain = self._lean
-        return best if _is_clearly_better(best, self.plain) else None
+        return best if is_clearly_better(best, self.plain) else None
 
     @cached_property
     def _lean(self) -> Trial:

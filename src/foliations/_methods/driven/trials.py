@@ -112,7 +112,11 @@ def _lengthened(stages: Stages, start: Trial, solved: Solved, least_gain: float)
     for level in range(solved.at.loss.splits, 0, -1):
         solved = stages.improved(stages.again(solved.at, level), _WINDOW_STEPS, _WINDOW_TOLERANCE)
     trial = stages.tried(solved, _TRIAL_STEPS)
-    return trial if trial.score < start.score - required_gain(trial.at, start.at, least_gain) else None
+    return trial if is_clearly_better(trial, start, least_gain) else None
+
+
+def is_clearly_better(larger: Trial, smaller: Trial, least_gain: float = LEAST_GAIN) -> bool:
+    return larger.score < smaller.score - required_gain(larger.at, smaller.at, least_gain)
 
 
 def moved(stages: Stages, move: Move, best: Trial) -> Lead[Trial] | None:
