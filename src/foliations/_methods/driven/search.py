@@ -24,7 +24,8 @@ from .trials import Change, first_element, further_element, guarded, is_clearly_
 
 _SEARCH_SAMPLES = 45_000  # samples on which the model's size is chosen; the last steps see them all. Budget.
 _TARGET_ERROR = 3e-5  # the search ends when the residuals are below this share of the signals' RMS. Empirical (shaker).
-_MOST_WORK = 1.2e12  # operations, after which the model grows no more. Budget.
+_MOST_WORK = 1.2e12  # operations, after which the feedback grows no more. Budget.
+_MOST_WORK_ON_MODES = 1.5 * _MOST_WORK  # the same for modes, which come last and must not be crowded out
 _START_WORK_SHARE = 0.02  # the share of those within which smaller sets of poles are fitted too. Budget.
 _START_STEPS = 2  # the most Gauss-Newton steps on a set of proposed poles, before the baseline is renewed. Budget.
 _LINEAR_STEPS = 6  # the most further steps before that linear model is scored. Budget.
@@ -123,8 +124,8 @@ class Search:
         replaced = count_twins(best.at.model) < count_twins(self.plain.at.model)
         return replaced and self._lean.score - best.score > _MIMICKED_SHARE * (self._lean.score - self.plain.score)
 
-    def _is_done(self, best: Trial) -> bool:
-        return self._monitor.stopped or best.score < 2 * np.log(_TARGET_ERROR) or self.stages.work > _MOST_WORK
+    def _is_done(self, best: Trial, most_work: float = _MOST_WORK) -> bool:
+        return self._monitor.stopped or best.score < 2 * np.log(_TARGET_ERROR) or self.stages.work > most_work
 
     def _started(self, poles: Residues) -> Trial:
         at = self.stages.from_rest(linear_model(poles, self._sample), self._sample, 1 / poles.residual_squares)
@@ -165,13 +166,15 @@ class Search:
         """
         smaller = [self._change(move) for move in _SHEDDING]
         fewer_filters = self._change(truncation.fewer_filters)
+        more_modes = self._change(modes.more_modes)
 
         def screened(best: Trial, change: Change) -> Lead[Trial] | None:
-            ended = self._monitor.stopped if change in (fewer_filters, *smaller) else self._is_done(best)
+            most_work = _MOST_WORK_ON_MODES if change is more_modes else _MOST_WORK
+            ended = self._monitor.stopped if change in (fewer_filters, *smaller) else self._is_done(best, most_work)
             lead = None if ended else guarded(change, best)
             return lead and lead._replace(pursue=partial(self._unless_wild, lead, best))
 
-        later = [self._change(modes.more_modes), *smaller]
+        later = [more_modes, *smaller]
         if twins:
             later.append(self._change(modes.twin_modes))
         tiers = [[fewer_filters], *tiers, *([change] for change in later)]
